@@ -1,0 +1,27 @@
+//! The rules of Hindcast. Nothing here opens a socket or a file, or reads a clock: callers pass
+//! in bytes and the time, so nodes, tests and the simulator all run the same code.
+//!
+//! Times named `_ms` are Unix milliseconds on a channel's clock, or lengths.
+
+pub mod channel;
+pub mod clock;
+pub mod codec;
+pub mod header;
+pub mod id;
+pub mod ledger;
+pub mod limits;
+pub mod link;
+pub mod media;
+pub mod placement;
+pub mod playlist;
+pub mod repair;
+pub mod roster;
+pub mod signed;
+pub mod stamp;
+pub mod takeover;
+pub mod timeline;
+pub mod units;
+pub mod wire;
+
+#[cfg(test)]
+mod fixtures;

@@ -1,0 +1,36 @@
+//! Bounds on what a peer, a feed or a user can make a node hold. `docs/limits.md` lists them.
+
+/// Largest segment: 14 s at 36 Mbit/s. The cutter closes a segment early to stay below it.
+pub const SEGMENT_BYTES: u32 = 64 << 20;
+/// Longest HLS target duration, and with that the longest segment.
+pub const TARGET_S: u8 = 30;
+/// Headers in one timeline: the longest window in segments of 1.2 s.
+pub const TIMELINE_HEADERS: usize = 1_000_000;
+/// Longest window.
+pub const WINDOW_MS: u64 = 14 * 24 * 3_600_000;
+/// Slices in one window: the longest window in slices of the default length, and some to spare.
+pub const WINDOW_SLICES: u64 = 50_000;
+/// Copies of a slice.
+pub const REPLICAS: u8 = 16;
+/// Characters in a channel's name.
+pub const NAME_CHARS: usize = 48;
+/// Recorders of one channel.
+pub const ROSTER: usize = 1024;
+/// Channels that one node has joined, and separately, channels that it only plays.
+pub const CHANNELS: usize = 64;
+/// Addresses kept or passed on for one peer.
+pub const ADDRESSES: usize = 8;
+/// Bytes in one binary multiaddress.
+pub const ADDRESS_BYTES: usize = 320;
+/// Separate stretches of time that a full recorder can turn down.
+pub const DECLINED_SPANS: usize = 64;
+/// An encoded request.
+pub const REQUEST_BYTES: usize = 64 << 10;
+/// An encoded response, without its video.
+pub const RESPONSE_BYTES: usize = 4 << 20;
+/// A gossip message.
+pub const NOTICE_BYTES: usize = 8 << 10;
+/// Slice keys in one withdrawal.
+pub const WITHDRAWN_KEYS: usize = 1024;
+/// The latest time, in the year 9892. Keeps sums of times far from overflow.
+pub const TIME_MS: u64 = 250_000_000_000_000;

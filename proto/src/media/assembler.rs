@@ -1,0 +1,236 @@
+//! Gathers one programme's packets into segments, and decides where they end.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use super::{
+    Segment,
+    packet::{Packet, ticks_between},
+    programme::Programme,
+};
+use crate::limits;
+
+const SECOND: u64 = 90_000;
+/// A segment ends at the first random-access point in a new cell of this grid on the media clock.
+/// Unlike "2 s after the last cut", a grid gives every node the same cuts, whenever it started.
+const GRID_TICKS: u64 = 2 * SECOND;
+/// Steps in the media clock that are no break: frames sent without their DTS, and lost seconds.
+const ORDINARY_STEP: std::ops::RangeInclusive<i64> = -(SECOND as i64) / 2..=5 * SECOND as i64;
+/// Audio that runs on this long without video is cut by its own clock.
+const STARVED_TICKS: u64 = 3 * SECOND;
+/// Leaves room for the tables.
+const BODY_BYTES: usize = limits::SEGMENT_BYTES as usize - (1 << 20);
+
+/// The start of a frame of the main track.
+#[derive(Clone, Copy)]
+pub(super) struct Frame {
+    pub time: u64,
+    pub after_loss: bool,
+}
+
+struct Draft {
+    programme: Arc<Programme>,
+    body: Vec<u8>,
+    /// The media time at which it starts. Unknown until a frame starts in it.
+    start: Option<u64>,
+    ticks: u64,
+    independent: bool,
+    discontinuity: bool,
+}
+
+/// The PES packet or section that a PID is in the middle of.
+#[derive(Default)]
+struct Unit {
+    /// Bytes to come; `usize::MAX` until the next unit starts.
+    remaining: usize,
+    /// It began before the last cut, and its rest goes to the segment before.
+    straddles: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Assembler {
+    pub longest_ticks: Option<u64>,
+    pub forced_cuts: u64,
+    programme: Option<Arc<Programme>>,
+    /// `None` while a random-access point is awaited.
+    open: Option<Draft>,
+    /// The segment before, until the audio and data that straddle the cut are whole.
+    closing: Option<Draft>,
+    done: Vec<Segment>,
+    units: BTreeMap<u16, Unit>,
+    last_time: u64,
+    frame_ticks: u64,
+    last_audio_time: Option<u64>,
+    starved_ticks: u64,
+    /// The tracks changed. Players are told at the next random-access point.
+    break_due: bool,
+}
+
+impl Assembler {
+    pub(super) fn is_recording(&self) -> bool {
+        self.open.is_some()
+    }
+
+    pub(super) fn take(&mut self) -> Vec<Segment> {
+        std::mem::take(&mut self.done)
+    }
+
+    pub(super) fn retune(&mut self, programme: Arc<Programme>) {
+        if let Some(old) = self.programme.replace(programme.clone()) {
+            self.break_due |= old.tracks != programme.tracks;
+            if old.main() != programme.main() {
+                self.stop();
+            }
+        }
+    }
+
+    /// Ends the open segment, and drops everything up to the next random-access point.
+    pub(super) fn stop(&mut self) {
+        self.end_open(false);
+        self.open = None;
+        self.units.clear();
+    }
+
+    /// Ends the open segment. What follows goes into a new one.
+    pub(super) fn flush(&mut self) {
+        self.end_open(true);
+    }
+
+    pub(super) fn frame(&mut self, frame: Frame, random_access: bool) {
+        let step = ticks_between(self.last_time, frame.time);
+        let resumed = self.open.as_ref().is_some_and(|open| open.start.is_none());
+        let broken = !ORDINARY_STEP.contains(&step) || resumed && frame.after_loss;
+        if broken && frame.after_loss && (resumed || !random_access) {
+            self.stop();
+        }
+        self.starved_ticks = 0;
+        let step = if broken { self.frame_ticks } else { step.max(0) as u64 };
+        if broken || step > 0 || self.open.is_none() {
+            self.last_time = frame.time;
+        }
+        if (1..SECOND).contains(&step) {
+            self.frame_ticks = step;
+        }
+
+        let longest = self.longest_ticks.unwrap_or(u64::from(limits::TARGET_S) * SECOND);
+        let break_due = self.break_due && random_access;
+        match (&mut self.open, &self.programme) {
+            (None, _) if random_access => self.begin(Some(frame.time), true, true),
+            (Some(open), Some(programme)) => {
+                let Some(start) = open.start else {
+                    (open.start, open.programme) = (Some(frame.time), programme.clone());
+                    (open.independent, open.discontinuity) = (random_access, broken || break_due);
+                    self.break_due &= !break_due;
+                    return;
+                };
+                open.ticks += step;
+                let on_grid = frame.time / GRID_TICKS != start / GRID_TICKS || !open.independent;
+                let wanted = broken || break_due || random_access && on_grid;
+                let overlong = open.ticks + self.frame_ticks > longest;
+                if wanted || overlong || open.programme.tracks != programme.tracks {
+                    self.forced_cuts += u64::from(overlong && !random_access);
+                    self.begin(Some(frame.time), random_access, broken || break_due);
+                } else if open.ticks > SECOND {
+                    self.end_closing(false);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub(super) fn packet(&mut self, packet: Packet<'_>) {
+        if self.open.is_none() {
+            return;
+        }
+        if packet.starts_unit() {
+            self.watch_audio(packet);
+        }
+        let Some(straddles) = self.follow(packet) else { return };
+        let draft = if straddles { self.closing.as_mut() } else { self.open.as_mut() };
+        let is_full = draft.is_some_and(|draft| {
+            draft.body.extend_from_slice(packet.0);
+            draft.body.len() >= BODY_BYTES
+        });
+        if self.closing.is_some() && (is_full || !self.units.values().any(|unit| unit.straddles)) {
+            self.end_closing(false);
+        }
+        if is_full && !straddles {
+            self.forced_cuts += 1;
+            self.begin(Some(self.last_time), false, false);
+        }
+    }
+
+    /// Tracks the packet's unit. Returns whether the packet belongs to the closing segment, or
+    /// `None` for the rest of a unit whose start was never seen.
+    fn follow(&mut self, packet: Packet<'_>) -> Option<bool> {
+        let size = packet.payload().len();
+        if packet.starts_unit() {
+            let whole = packet.pes().map_or(0, |pes| pes.size().unwrap_or(usize::MAX));
+            let unit = Unit { remaining: whole.saturating_sub(size), straddles: false };
+            self.units.insert(packet.pid(), unit);
+            return Some(false);
+        }
+        let Some(unit) = self.units.get_mut(&packet.pid()) else {
+            return (!packet.has_payload()).then_some(false);
+        };
+        unit.remaining = unit.remaining.saturating_sub(size);
+        let straddles = unit.straddles;
+        unit.straddles &= unit.remaining > 0;
+        Some(straddles)
+    }
+
+    /// Keeps segments coming when the video stops and the sound goes on.
+    fn watch_audio(&mut self, packet: Packet<'_>) {
+        let audio = self.programme.as_ref().and_then(|programme| programme.first_audio());
+        let Some(pes) = packet.pes().filter(|_| audio.is_some_and(|it| it.pid == packet.pid()))
+        else {
+            return;
+        };
+        let last = std::mem::replace(&mut self.last_audio_time, pes.decode_time());
+        if let (Some(last), Some(time), Some(open)) = (last, self.last_audio_time, &mut self.open) {
+            self.starved_ticks += ticks_between(last, time).clamp(0, SECOND as i64) as u64;
+            if self.starved_ticks > STARVED_TICKS {
+                let ticks = std::mem::take(&mut self.starved_ticks);
+                open.ticks += ticks;
+                self.last_time += ticks;
+                self.begin(Some(self.last_time), false, false);
+            }
+        }
+    }
+
+    /// Cuts here.
+    fn begin(&mut self, start: Option<u64>, independent: bool, discontinuity: bool) {
+        let Some(programme) = self.programme.clone() else { return };
+        self.end_closing(false);
+        let main = programme.main().map(|track| track.pid);
+        let body = Vec::with_capacity(self.open.as_ref().map_or(0, |open| open.body.len()));
+        self.closing = self.open.replace(Draft {
+            programme,
+            body,
+            start,
+            ticks: 0,
+            independent,
+            discontinuity,
+        });
+        self.break_due &= !discontinuity;
+        for (pid, unit) in &mut self.units {
+            unit.straddles = self.closing.is_some() && unit.remaining > 0 && Some(*pid) != main;
+        }
+    }
+
+    fn end_open(&mut self, cut_short: bool) {
+        self.end_closing(cut_short);
+        if let Some(open) = self.open.as_mut().filter(|open| open.start.is_some()) {
+            open.ticks += self.frame_ticks;
+            self.begin(None, false, false);
+            self.end_closing(cut_short);
+        }
+    }
+
+    fn end_closing(&mut self, cut_short: bool) {
+        let Some(draft) = self.closing.take() else { return };
+        self.units.values_mut().for_each(|unit| unit.straddles = false);
+        let Draft { programme, body, ticks, independent, discontinuity, .. } = draft;
+        let segment = Segment::new(programme.weave(&body, ticks).into(), ticks);
+        self.done.push(Segment { independent, discontinuity, cut_short, ..segment });
+    }
+}

@@ -1,0 +1,233 @@
+//! Turns a feed's bytes into segments: finds packets, follows the tables, and tells the
+//! assembler where each frame of the main track starts.
+
+use std::sync::Arc;
+
+use super::{
+    Problem, Segment, TICKS_PER_MS,
+    assembler::{Assembler, Frame},
+    framer::Framer,
+    packet::{self, NULL_PID, PIDS, Packet, SIZE},
+    picture::{Scanner, Syntax},
+    programme::{Kind, Programme, Track},
+    tuner::Tuner,
+};
+use crate::header;
+
+/// Packets kept while the tables, or the first slice of a frame, are awaited.
+const HELD_BYTES: usize = 8 << 20;
+/// This much without a packet is not a glitch.
+const NOT_TS_BYTES: u64 = 4096;
+
+/// What a cutter has seen of its feed.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Health {
+    /// The codec of each track.
+    pub codecs: Vec<&'static str>,
+    /// Packets of those tracks. A feed of padding alone adds none.
+    pub media_packets: u64,
+    /// Times that a continuity counter showed packets to be missing.
+    pub continuity_errors: u64,
+    /// Times that packet boundaries had to be found again.
+    pub sync_losses: u64,
+    /// Segments closed for length or size, with no random-access point to cut at.
+    pub forced_cuts: u64,
+    /// Why nothing is being recorded, if that is so.
+    pub problem: Option<Problem>,
+}
+
+/// Cuts one feed. The segments depend on the bytes alone, not on how they were split into reads.
+pub struct Cutter {
+    framer: Framer,
+    demuxer: Demuxer,
+}
+
+/// A frame whose kind is not known yet, and all packets since it started.
+struct Undecided {
+    frame: Frame,
+    scanner: Scanner,
+    packets: Vec<u8>,
+}
+
+struct Demuxer {
+    tuner: Tuner,
+    programme: Option<Arc<Programme>>,
+    main: Option<Track>,
+    /// Packets from before the tables, among which may be the first random-access point.
+    early: Vec<u8>,
+    undecided: Option<Undecided>,
+    counters: Vec<Option<u8>>,
+    /// Packets of the main track were lost since its last frame started.
+    lossy: bool,
+    scrambled: bool,
+    media_packets: u64,
+    continuity_errors: u64,
+    assembler: Assembler,
+}
+
+impl Cutter {
+    /// Cuts the programme with this number, or the only one.
+    pub fn new(programme: Option<u16>) -> Self {
+        let demuxer = Demuxer {
+            tuner: Tuner::new(programme),
+            programme: None,
+            main: None,
+            early: Vec::new(),
+            undecided: None,
+            counters: vec![None; PIDS],
+            lossy: false,
+            scrambled: false,
+            media_packets: 0,
+            continuity_errors: 0,
+            assembler: Assembler::default(),
+        };
+        Self { framer: Framer::default(), demuxer }
+    }
+
+    /// Keeps segments within a channel's HLS target duration, even where that splits a GOP.
+    pub fn set_target(&mut self, target_s: u8) {
+        self.demuxer.assembler.longest_ticks =
+            Some(u64::from(header::longest_ms(target_s)) * TICKS_PER_MS);
+    }
+
+    /// Takes more of the feed, and returns the segments that it completes.
+    pub fn push(&mut self, bytes: &[u8]) -> Vec<Segment> {
+        self.framer.push(bytes, |packet| self.demuxer.read(packet));
+        self.demuxer.assembler.take()
+    }
+
+    /// Closes the open segment, as the feed is silent or over. If it resumes, nothing is lost.
+    pub fn flush(&mut self) -> Vec<Segment> {
+        self.demuxer.decide(false);
+        self.demuxer.assembler.flush();
+        self.demuxer.assembler.take()
+    }
+
+    /// Says that the next bytes come from a new connection, and do not finish the last packet.
+    pub fn reconnect(&mut self) {
+        self.framer.reset();
+    }
+
+    /// What has been seen so far.
+    pub fn health(&self) -> Health {
+        let Self { framer, demuxer } = self;
+        let problem = if framer.packets == 0 || framer.skipped > NOT_TS_BYTES {
+            Some(Problem::NotTs)
+        } else if demuxer.tuner.programme().is_none() {
+            Some(demuxer.tuner.problem())
+        } else if demuxer.main.is_none() {
+            Some(Problem::NoMedia)
+        } else if demuxer.scrambled {
+            Some(Problem::Scrambled)
+        } else {
+            (!demuxer.assembler.is_recording()).then_some(Problem::NoCutPoint)
+        };
+        let tracks = demuxer.programme.iter().flat_map(|programme| &programme.tracks);
+        Health {
+            codecs: tracks.map(|track| track.codec).collect(),
+            media_packets: demuxer.media_packets,
+            continuity_errors: demuxer.continuity_errors,
+            sync_losses: framer.sync_losses,
+            forced_cuts: demuxer.assembler.forced_cuts,
+            problem,
+        }
+    }
+}
+
+impl Demuxer {
+    fn read(&mut self, packet: Packet<'_>) {
+        if packet.pid() == NULL_PID {
+            return;
+        }
+        if self.tuner.read(packet) {
+            if let Some(programme) = self.tuner.programme()
+                && self.programme.as_ref().is_none_or(|known| !Arc::ptr_eq(known, programme))
+            {
+                self.retune(programme.clone());
+            }
+        } else if self.tuner.programme().is_some() {
+            self.route(packet);
+        } else {
+            if self.early.len() >= HELD_BYTES {
+                self.early.drain(..HELD_BYTES / 2 / SIZE * SIZE);
+            }
+            self.early.extend_from_slice(packet.0);
+        }
+    }
+
+    fn retune(&mut self, programme: Arc<Programme>) {
+        self.decide(false);
+        self.main = programme.main();
+        self.assembler.retune(programme.clone());
+        self.programme = Some(programme);
+        packet::packets(&std::mem::take(&mut self.early)).for_each(|packet| self.route(packet));
+    }
+
+    fn route(&mut self, packet: Packet<'_>) {
+        let (Some(programme), Some(main)) = (&self.programme, self.main) else { return };
+        if !programme.carries(packet.pid()) {
+            return;
+        }
+        self.media_packets += u64::from(packet.has_payload() && programme.has_track(packet.pid()));
+        let lost = self.count(packet);
+        let mut verdict = None;
+        if packet.pid() == main.pid && packet.has_payload() {
+            self.lossy |= lost;
+            self.scrambled = packet.is_scrambled() && !packet.is_damaged();
+            if self.scrambled {
+                self.decide(false);
+                return self.assembler.stop();
+            }
+            verdict = self.inspect(packet, main.kind);
+        }
+        match &mut self.undecided {
+            None => self.assembler.packet(packet),
+            Some(undecided) => {
+                undecided.packets.extend_from_slice(packet.0);
+                if let Some(verdict) =
+                    verdict.or((undecided.packets.len() > HELD_BYTES).then_some(false))
+                {
+                    self.decide(verdict);
+                }
+            }
+        }
+    }
+
+    /// Follows a PID's continuity counter. Returns whether packets are missing before this one.
+    fn count(&mut self, packet: Packet<'_>) -> bool {
+        if !packet.has_payload() {
+            return false;
+        }
+        let last = self.counters[usize::from(packet.pid())].replace(packet.counter());
+        let lost = last.is_some_and(|last| packet.counter().wrapping_sub(last) % 16 > 1);
+        self.continuity_errors += u64::from(lost && !packet.flags_discontinuity());
+        lost
+    }
+
+    /// Reads a packet of the main track. Returns whether its frame is a random-access point, once
+    /// that is known.
+    fn inspect(&mut self, packet: Packet<'_>, kind: Kind) -> Option<bool> {
+        let pes = packet.pes();
+        if let Some(time) = pes.and_then(|pes| pes.decode_time()) {
+            let syntax = if let Kind::Video(syntax) = kind { syntax } else { Syntax::Flagged };
+            if self.undecided.as_ref().is_none_or(|open| !open.scanner.has_parameters()) {
+                self.decide(false);
+                let frame = Frame { time, after_loss: std::mem::take(&mut self.lossy) };
+                self.undecided =
+                    Some(Undecided { frame, scanner: Scanner::new(syntax), packets: Vec::new() });
+            }
+            if syntax == Syntax::Flagged {
+                return Some(kind == Kind::Audio || packet.flags_random_access());
+            }
+        }
+        self.undecided.as_mut()?.scanner.push(pes.map_or(packet.payload(), |pes| pes.data()))
+    }
+
+    fn decide(&mut self, random_access: bool) {
+        if let Some(Undecided { frame, packets, .. }) = self.undecided.take() {
+            self.assembler.frame(frame, random_access);
+            packet::packets(&packets).for_each(|packet| self.assembler.packet(packet));
+        }
+    }
+}

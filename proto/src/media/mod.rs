@@ -1,0 +1,98 @@
+//! MPEG-TS (ISO/IEC 13818-1): from a feed's bytes to segments.
+//!
+//! Parsed by hand, because demuxer libraries hand out elementary streams, and a recorder has to
+//! pass on the packets themselves, unchanged and in place.
+
+mod assembler;
+mod cutter;
+mod datagram;
+mod framer;
+mod mux;
+mod packet;
+mod picture;
+mod programme;
+mod section;
+mod splice;
+mod tuner;
+
+#[cfg(test)]
+mod tests;
+
+use bytes::Bytes;
+pub use cutter::{Cutter, Health};
+pub use datagram::Unwrapper;
+pub use mux::Muxer;
+pub use splice::Splicer;
+
+use crate::id::Hash;
+
+/// Ticks of the 90 kHz media clock in a millisecond.
+pub const TICKS_PER_MS: u64 = 90;
+
+/// A piece of a feed, cut but not yet stamped.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Segment {
+    /// MPEG-TS that starts with PAT and PMT.
+    pub bytes: Bytes,
+    /// The hash of `bytes`.
+    pub hash: Hash,
+    /// Its duration on the media clock.
+    pub ticks: u64,
+    /// It starts on a random-access point.
+    pub independent: bool,
+    /// Its timestamps or tracks do not continue those of the segment before.
+    pub discontinuity: bool,
+    /// It was closed because the feed fell silent or ended.
+    pub cut_short: bool,
+}
+
+impl Segment {
+    /// An ordinary segment.
+    pub fn new(bytes: Bytes, ticks: u64) -> Self {
+        let hash = Hash::of(&bytes);
+        Self { bytes, hash, ticks, independent: true, discontinuity: false, cut_short: false }
+    }
+
+    /// Its duration, rounded down.
+    pub fn duration_ms(&self) -> u64 {
+        self.ticks / TICKS_PER_MS
+    }
+}
+
+/// Why a feed yields no segments.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Problem {
+    /// No run of sync bytes.
+    #[error("it is not MPEG-TS; send it with `ffmpeg -i INPUT -c copy -f mpegts`")]
+    NotTs,
+    /// No PAT, or no PMT for the programme.
+    #[error("it has no programme tables (PAT and PMT); have the sender include them")]
+    NoTables,
+    /// No programme was chosen. Holds the list of them.
+    #[error("it holds several programmes: {0}; choose one with --program")]
+    SeveralProgrammes(String),
+    /// The chosen programme is not in the PAT. Holds the list of those that are.
+    #[error("it has no programme {0}, only {1}; choose one of those with --program")]
+    NoSuchProgramme(u16, String),
+    /// The programme lists neither video nor audio.
+    #[error("its programme has neither video nor audio; check the sender, or use --program")]
+    NoMedia,
+    /// The main track is encrypted.
+    #[error("it is scrambled; descramble it before it reaches Hindcast")]
+    Scrambled,
+    /// No place to start at has come.
+    #[error(
+        "no random-access point has come (a keyframe with its parameter sets); \
+         have the encoder send one every few seconds"
+    )]
+    NoCutPoint,
+}
+
+impl Problem {
+    /// Whether a sound feed also has this problem for a moment, when it starts.
+    pub fn may_pass(&self) -> bool {
+        matches!(self, Self::NoTables | Self::NoCutPoint)
+    }
+}

@@ -1,0 +1,104 @@
+//! One 188-byte transport packet, and the start of the PES packet in it.
+
+pub(super) const SIZE: usize = 188;
+pub(super) const SYNC: u8 = 0x47;
+pub(super) const PAT_PID: u16 = 0;
+pub(super) const SDT_PID: u16 = 0x11;
+pub(super) const NULL_PID: u16 = 0x1fff;
+pub(super) const PIDS: usize = 1 << 13;
+
+#[derive(Clone, Copy)]
+pub(super) struct Packet<'a>(pub &'a [u8; SIZE]);
+
+/// The whole packets in aligned bytes.
+pub(super) fn packets(bytes: &[u8]) -> impl Iterator<Item = Packet<'_>> {
+    bytes.as_chunks().0.iter().map(Packet)
+}
+
+/// The 13-bit field that holds a PID.
+pub(super) fn pid(high: u8, low: u8) -> u16 {
+    u16::from_be_bytes([high & 0x1f, low])
+}
+
+/// The shorter way from one 33-bit timestamp to another, so that a wrap is an ordinary step.
+pub(super) fn ticks_between(from: u64, to: u64) -> i64 {
+    (to.wrapping_sub(from) << 31) as i64 >> 31
+}
+
+impl<'a> Packet<'a> {
+    pub(super) fn pid(self) -> u16 {
+        pid(self.0[1], self.0[2])
+    }
+
+    pub(super) fn is_damaged(self) -> bool {
+        self.0[1] & 0x80 != 0
+    }
+
+    pub(super) fn starts_unit(self) -> bool {
+        self.0[1] & 0x40 != 0
+    }
+
+    pub(super) fn is_scrambled(self) -> bool {
+        self.0[3] & 0xc0 != 0
+    }
+
+    pub(super) fn has_payload(self) -> bool {
+        self.0[3] & 0x10 != 0
+    }
+
+    pub(super) fn counter(self) -> u8 {
+        self.0[3] & 0x0f
+    }
+
+    fn flags(self) -> u8 {
+        if self.0[3] & 0x20 != 0 && self.0[4] > 0 { self.0[5] } else { 0 }
+    }
+
+    pub(super) fn flags_discontinuity(self) -> bool {
+        self.flags() & 0x80 != 0
+    }
+
+    pub(super) fn flags_random_access(self) -> bool {
+        self.flags() & 0x40 != 0
+    }
+
+    pub(super) fn payload(self) -> &'a [u8] {
+        let start = if self.0[3] & 0x20 == 0 { 4 } else { 5 + usize::from(self.0[4]) };
+        self.0.get(start..).filter(|_| self.has_payload()).unwrap_or_default()
+    }
+
+    /// The PES packet that starts here, if one does and it can be read.
+    pub(super) fn pes(self) -> Option<Pes<'a>> {
+        let payload = self.payload();
+        let readable = self.starts_unit() && !self.is_scrambled() && !self.is_damaged();
+        (readable && payload.len() >= 6 && payload.starts_with(&[0, 0, 1])).then_some(Pes(payload))
+    }
+}
+
+/// The first bytes of a PES packet: at least its start code and length.
+#[derive(Clone, Copy)]
+pub(super) struct Pes<'a>(&'a [u8]);
+
+impl<'a> Pes<'a> {
+    /// Its whole size, unless it runs until the next one starts.
+    pub(super) fn size(self) -> Option<usize> {
+        let length = usize::from(u16::from_be_bytes([self.0[4], self.0[5]]));
+        (length > 0).then_some(length + 6)
+    }
+
+    /// Its DTS, or its PTS where the two are the same.
+    pub(super) fn decode_time(self) -> Option<u64> {
+        let at = match self.0.get(7)? >> 6 {
+            2 => 9,
+            3 => 14,
+            _ => return None,
+        };
+        let [a, b, c, d, e] = self.0.get(at..)?.first_chunk::<5>()?.map(u64::from);
+        Some((a >> 1 & 7) << 30 | b << 22 | (c >> 1) << 15 | d << 7 | e >> 1)
+    }
+
+    /// What follows its header in this transport packet.
+    pub(super) fn data(self) -> &'a [u8] {
+        self.0.get(8).and_then(|length| self.0.get(9 + usize::from(*length)..)).unwrap_or_default()
+    }
+}

@@ -1,0 +1,110 @@
+//! Decides from the first bytes of a video frame whether decoding can start at it.
+//!
+//! It reads the bitstream, because many encoders set no random-access flag. A few bits of each
+//! header are enough, where a codec library would need the parameter sets parsed and kept.
+
+/// Headers longer than this before the first slice mean that the frame is no place to start.
+const MAX_HEADERS: usize = 64 << 10;
+const RECOVERY_POINT: usize = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Syntax {
+    H264,
+    Hevc,
+    Mpeg2,
+    /// Any other codec: the transport packet's flag has to say.
+    Flagged,
+}
+
+pub(super) struct Scanner {
+    syntax: Syntax,
+    bytes: Vec<u8>,
+    searched: usize,
+    /// Where the unit being read starts, after its start code.
+    unit: Option<usize>,
+    has_parameters: bool,
+    has_recovery_point: bool,
+}
+
+impl Scanner {
+    pub(super) fn new(syntax: Syntax) -> Self {
+        let (has_parameters, has_recovery_point) = (false, false);
+        Self {
+            syntax,
+            bytes: Vec::new(),
+            searched: 0,
+            unit: None,
+            has_parameters,
+            has_recovery_point,
+        }
+    }
+
+    /// Whether a sequence's parameters have come. Some encoders send them in a PES of their own.
+    pub(super) fn has_parameters(&self) -> bool {
+        self.has_parameters
+    }
+
+    /// Reads more of the frame. Once its first picture starts, says whether that is a
+    /// random-access point: parameter sets, then an intra picture or a recovery point.
+    pub(super) fn push(&mut self, data: &[u8]) -> Option<bool> {
+        self.bytes.extend_from_slice(data);
+        while let Some(window) = self.bytes.get(self.searched..).and_then(<[u8]>::first_chunk::<6>)
+        {
+            if let [0, 0, 1, a, b, c] = *window {
+                let previous = self.unit.replace(self.searched + 3);
+                let previous = previous.and_then(|start| self.bytes.get(start..self.searched));
+                self.has_recovery_point |=
+                    previous.is_some_and(|unit| self.is_recovery_point(unit));
+                if let Some(intra) = self.read_header([a, b, c]) {
+                    return Some(self.has_parameters && (intra || self.has_recovery_point));
+                }
+            }
+            self.searched += 1;
+        }
+        (self.bytes.len() > MAX_HEADERS).then_some(false)
+    }
+
+    /// For a picture's header, whether it is intra-coded.
+    fn read_header(&mut self, [a, b, c]: [u8; 3]) -> Option<bool> {
+        match (self.syntax, a & 0x1f, a >> 1 & 0x3f) {
+            (Syntax::H264, 5, _) | (Syntax::Hevc, _, 16..=21) => return Some(true),
+            // first_mb_in_slice 0, then slice_type 2 or 7, in Exp-Golomb codes.
+            (Syntax::H264, 1 | 2, _) => return Some(b >> 4 == 0b1011 || b == 0b1000_1000),
+            (Syntax::Hevc, _, 0..=15) => return Some(false),
+            (Syntax::Mpeg2, ..) if a == 0 => return Some(c >> 3 & 7 == 1),
+            (Syntax::H264, 7, _) | (Syntax::Hevc, _, 33) => self.has_parameters = true,
+            (Syntax::Mpeg2, ..) if a == 0xb3 => self.has_parameters = true,
+            _ => {}
+        }
+        None
+    }
+
+    fn is_recovery_point(&self, unit: &[u8]) -> bool {
+        let escaped = match (self.syntax, unit) {
+            (Syntax::H264, [header, rest @ ..]) if header & 0x1f == 6 => rest,
+            (Syntax::Hevc, [header, _, rest @ ..]) if header >> 1 & 0x3f == 39 => rest,
+            _ => return false,
+        };
+        let is_escape = |at: usize| at >= 2 && escaped[at - 2..=at] == [0, 0, 3];
+        let mut bytes = (0..escaped.len()).filter(|at| !is_escape(*at)).map(|at| escaped[at]);
+        while let (Some(kind), Some(size)) = (sei_number(&mut bytes), sei_number(&mut bytes)) {
+            if kind == RECOVERY_POINT {
+                return true;
+            }
+            bytes.by_ref().take(size).for_each(drop);
+        }
+        false
+    }
+}
+
+/// A sum of bytes that ends with the first below 255.
+fn sei_number(bytes: &mut impl Iterator<Item = u8>) -> Option<usize> {
+    let mut sum = 0;
+    loop {
+        let byte = bytes.next()?;
+        sum += usize::from(byte);
+        if byte < 0xff {
+            return Some(sum);
+        }
+    }
+}

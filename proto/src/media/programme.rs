@@ -1,0 +1,137 @@
+//! One programme: its tracks, and the tables that announce it alone.
+
+use super::{
+    packet::{self, PAT_PID, SDT_PID, SIZE},
+    picture::Syntax,
+    section::{self, Section},
+};
+
+/// The DVB service, event and time tables.
+const SERVICE_PIDS: [u16; 3] = [SDT_PID, 0x12, 0x14];
+/// Tables repeat at least this often. DVB allows half a second.
+const REPEAT_TICKS: u64 = 36_000;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Video(Syntax),
+    Audio,
+    Data,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Track {
+    pub pid: u16,
+    pub kind: Kind,
+    pub codec: &'static str,
+}
+
+#[derive(PartialEq, Eq)]
+pub(super) struct Programme {
+    pub tracks: Vec<Track>,
+    /// PIDs that are recorded but are no tracks: the clock, and service information.
+    other_pids: Vec<u16>,
+    pat: Vec<[u8; SIZE]>,
+    pmt: Vec<[u8; SIZE]>,
+}
+
+impl Programme {
+    /// Service information is kept only when the programme is `alone`, as it names the others too.
+    pub(super) fn new(pat: &Section, pmt: &Section, pmt_pid: u16, alone: bool) -> Option<Self> {
+        let ([pcr_high, pcr_low, high, low], rest) = pmt.body().split_first_chunk::<4>()?;
+        let tracks =
+            section::entries(rest.get(section::length(*high, *low)..)?).map(|(head, tags)| {
+                let (kind, codec) = identify(head[0], tags);
+                Track { pid: packet::pid(head[1], head[2]), kind, codec }
+            });
+        let mut other_pids = vec![packet::pid(*pcr_high, *pcr_low)];
+        other_pids.extend(SERVICE_PIDS.iter().filter(|_| alone));
+        let entry = [pmt.extension().to_be_bytes(), (pmt_pid | 0xe000).to_be_bytes()].concat();
+        Some(Self {
+            tracks: tracks.collect(),
+            other_pids,
+            pat: Section::build(0, pat.extension(), pat.version(), &entry).packets(PAT_PID),
+            pmt: pmt.packets(pmt_pid),
+        })
+    }
+
+    /// The track that segments are cut by: the first video, or else the first audio.
+    pub(super) fn main(&self) -> Option<Track> {
+        let video = self.tracks.iter().find(|track| matches!(track.kind, Kind::Video(_)));
+        video.copied().or(self.first_audio())
+    }
+
+    pub(super) fn first_audio(&self) -> Option<Track> {
+        self.tracks.iter().find(|track| track.kind == Kind::Audio).copied()
+    }
+
+    pub(super) fn has_track(&self, pid: u16) -> bool {
+        self.tracks.iter().any(|track| track.pid == pid)
+    }
+
+    pub(super) fn carries(&self, pid: u16) -> bool {
+        self.has_track(pid) || self.other_pids.contains(&pid)
+    }
+
+    /// Spreads the tables through a segment's packets, starting with them.
+    ///
+    /// They appear a multiple of 16 times, so their continuity counters start at 0 in every
+    /// segment. Segments then join cleanly, and their bytes do not depend on when cutting began.
+    pub(super) fn weave(&self, body: &[u8], ticks: u64) -> Vec<u8> {
+        let repeats = 16 * ticks.div_ceil(16 * REPEAT_TICKS).clamp(1, 8) as usize;
+        let count = body.len() / SIZE;
+        let mut woven =
+            Vec::with_capacity(body.len() + repeats * (self.pat.len() + self.pmt.len()) * SIZE);
+        for repeat in 0..repeats {
+            for table in [&self.pat, &self.pmt] {
+                for (number, mut packet) in table.iter().copied().enumerate() {
+                    packet[3] |= ((repeat * table.len() + number) % 16) as u8;
+                    woven.extend_from_slice(&packet);
+                }
+            }
+            let [from, to] =
+                [repeat, repeat + 1].map(|edge| (count * edge).div_ceil(repeats) * SIZE);
+            woven.extend_from_slice(&body[from..to]);
+        }
+        woven
+    }
+}
+
+fn identify(stream_type: u8, descriptors: &[u8]) -> (Kind, &'static str) {
+    let flagged = Kind::Video(Syntax::Flagged);
+    match stream_type {
+        0x01 => (Kind::Video(Syntax::Mpeg2), "MPEG-1 video"),
+        0x02 => (Kind::Video(Syntax::Mpeg2), "MPEG-2 video"),
+        0x1b => (Kind::Video(Syntax::H264), "H.264"),
+        0x24 => (Kind::Video(Syntax::Hevc), "HEVC"),
+        0x10 => (flagged, "MPEG-4 video"),
+        0x33 => (flagged, "VVC"),
+        0x42 | 0xd2 | 0xd4 => (flagged, "AVS"),
+        0xea => (flagged, "VC-1"),
+        0x03 | 0x04 => (Kind::Audio, "MPEG audio"),
+        0x0f | 0x11 | 0x1c => (Kind::Audio, "AAC"),
+        0x2d => (Kind::Audio, "MPEG-H audio"),
+        0x81 => (Kind::Audio, "AC-3"),
+        0x82 | 0x85 => (Kind::Audio, "DTS"),
+        0x83 => (Kind::Audio, "TrueHD"),
+        0x87 => (Kind::Audio, "E-AC-3"),
+        0x86 => (Kind::Data, "SCTE-35"),
+        _ => section::descriptors(descriptors).find_map(private).unwrap_or((Kind::Data, "data")),
+    }
+}
+
+/// What a DVB or registration descriptor says that a private stream is.
+fn private(descriptor: (u8, &[u8])) -> Option<(Kind, &'static str)> {
+    Some(match descriptor {
+        (0x6a, _) | (0x05, b"AC-3") => (Kind::Audio, "AC-3"),
+        (0x7a, _) | (0x05, b"EAC3") => (Kind::Audio, "E-AC-3"),
+        (0x7b, _) | (0x05, [b'D', b'T', b'S', ..]) => (Kind::Audio, "DTS"),
+        (0x7c, _) => (Kind::Audio, "AAC"),
+        (0x7f, [0x15, ..]) | (0x05, b"AC-4") => (Kind::Audio, "AC-4"),
+        (0x05, b"Opus") => (Kind::Audio, "Opus"),
+        (0x05, b"BSSD") => (Kind::Audio, "SMPTE 302M"),
+        (0x05, b"AV01") => (Kind::Video(Syntax::Flagged), "AV1"),
+        (0x56, _) => (Kind::Data, "teletext"),
+        (0x59, _) => (Kind::Data, "DVB subtitles"),
+        _ => return None,
+    })
+}

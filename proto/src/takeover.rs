@@ -1,0 +1,110 @@
+//! Where a standby source carries on when the leader stops.
+//!
+//! Cutting is deterministic, so two nodes with one feed make segments with the same hashes. The
+//! standby finds the timeline's end among the segments that it has kept.
+
+use crate::{header::Header, media::Segment, timeline::Timeline};
+
+/// How much of its feed a standby keeps.
+pub const KEPT_MS: u64 = 60_000;
+
+/// Two cuts of one feed agree to within this, whatever the rounding and slewing of stamps.
+const AGREEMENT_MS: u64 = 50;
+
+/// The next term. It grows with time, so a source that lost its records still outranks its old
+/// self, and `luck` parts two standbys that take over in the same second.
+pub fn next_term(highest_seen: u64, now_ms: u64, luck: u16) -> u64 {
+    (now_ms / 1000).max((highest_seen >> 16) + 1) << 16 | u64::from(luck)
+}
+
+/// How the kept segments join the timeline.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Join {
+    /// The standby's feed has not got past the timeline's end yet.
+    Wait,
+    /// The same stream goes on: `kept[from]` comes directly after `last`.
+    Continue {
+        /// The last segment that stands.
+        last: Header,
+        /// The first kept segment to sign.
+        from: usize,
+    },
+    /// The feeds have nothing in common.
+    Break,
+}
+
+/// Finds how `kept`, oldest first, joins the timeline.
+pub fn join(timeline: &Timeline, kept: &[&Segment]) -> Join {
+    let Some(newest) = timeline.newest() else { return Join::Break };
+    let mut recent = timeline.starting(newest.start_ms.saturating_sub(KEPT_MS)..u64::MAX).rev();
+    let shared = recent.find_map(|header| {
+        Some((header, kept.iter().rposition(|segment| segment.hash == header.hash)?))
+    });
+    let Some((shared, at)) = shared else { return Join::Break };
+
+    // If the leader's feed died within a segment, the standby has all of it and replaces it.
+    let mut unshared = timeline.starting(shared.end_ms()..u64::MAX).rev();
+    let last = unshared.find(|header| !header.cut_short).unwrap_or(shared);
+
+    // Segments after the shared one differ if the leader's feed lost packets. Skip as much time.
+    let mut time_ms = shared.end_ms();
+    for (from, segment) in kept.iter().enumerate().skip(at + 1) {
+        if time_ms.abs_diff(last.end_ms()) <= AGREEMENT_MS {
+            return Join::Continue { last: (**last).clone(), from };
+        }
+        if time_ms > last.end_ms() {
+            return Join::Break;
+        }
+        time_ms += segment.duration_ms();
+    }
+    Join::Wait
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        fixtures::sign,
+        stamp::{Arrival, Stamper},
+    };
+
+    fn segment(content: u8) -> Segment {
+        Segment::new(vec![content; 188].into(), 180_000)
+    }
+
+    /// The number of the last segment that stands, and the content of the first one to sign.
+    fn joined(led: &[Segment], kept: &[u8]) -> Result<(u64, u8), Join> {
+        let (mut timeline, mut stamper) = (Timeline::default(), Stamper::first(1, 0, None));
+        for segment in led {
+            timeline.insert(sign(stamper.stamp(segment, Arrival::Stored)));
+        }
+        let segments: Vec<Segment> = kept.iter().copied().map(segment).collect();
+        match join(&timeline, &segments.iter().collect::<Vec<_>>()) {
+            Join::Continue { last, from } => Ok((last.start_ms / 2000 + 1, kept[from])),
+            other => Err(other),
+        }
+    }
+
+    #[test]
+    fn the_standby_goes_on_from_the_exact_segment() {
+        let led = [1, 2, 3].map(segment);
+        assert_eq!(joined(&led, &[2, 3, 4, 5]), Ok((3, 4)));
+        assert_eq!(joined(&led, &[2, 3]), Err(Join::Wait));
+        assert_eq!(joined(&led, &[1, 2]), Err(Join::Wait), "its feed lags");
+        assert_eq!(joined(&led, &[7, 8, 9]), Err(Join::Break));
+    }
+
+    #[test]
+    fn a_damaged_last_segment_stands_but_one_cut_short_is_replaced() {
+        assert_eq!(joined(&[1, 2, 99].map(segment), &[1, 2, 3, 4]), Ok((3, 4)));
+        let short = Segment { ticks: 60_000, cut_short: true, ..segment(99) };
+        assert_eq!(joined(&[segment(1), segment(2), short], &[1, 2, 3, 4]), Ok((2, 3)));
+    }
+
+    #[test]
+    fn terms_grow_even_when_the_clock_does_not() {
+        let first = next_term(0, 5_000_000, u16::MAX);
+        assert!(next_term(first, 1000, 0) > first);
+        assert!(next_term(0, 5_001_000, 0) > first);
+    }
+}

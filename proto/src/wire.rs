@@ -1,0 +1,166 @@
+//! What nodes say to each other. `docs/formats.md` describes the framing.
+//!
+//! Variants and fields are encoded by position: add variants at the end, and change none.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    channel::Descriptor,
+    header::{Header, Pulse},
+    id::{ChannelId, DhtKey, Hash, NodeId},
+    placement::Offer,
+    signed::Signed,
+    timeline::{Difference, Digest},
+};
+
+/// The libp2p protocol of [`Request`] and [`Response`].
+pub const PROTOCOL: &str = "/hindcast/1";
+/// The libp2p protocol of the DHT.
+pub const DHT_PROTOCOL: &str = "/hindcast/kad/1";
+
+/// The gossipsub topic of a channel's [`Notice`]s.
+pub fn topic(channel: &ChannelId) -> String {
+    format!("/hindcast/1/{channel}")
+}
+
+/// The channel that a topic belongs to.
+pub fn channel_of_topic(topic: &str) -> Option<ChannelId> {
+    topic.strip_prefix("/hindcast/1/")?.parse().ok()
+}
+
+/// A question to one peer. None makes the peer store anything.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Request {
+    /// Which channels have you joined?
+    Channels,
+    /// What is this channel, and who records it?
+    Hello(ChannelId),
+    /// How does your timeline differ from mine?
+    Compare {
+        /// The channel.
+        channel: ChannelId,
+        /// Headers that start within this span count.
+        span: Range<u64>,
+        /// The asker's digest of them.
+        digest: Digest,
+    },
+    /// Which slices do you hold?
+    Holdings {
+        /// The channel.
+        channel: ChannelId,
+        /// Slices that start within this span count.
+        span: Range<u64>,
+    },
+    /// Send me a segment.
+    Segment {
+        /// The channel.
+        channel: ChannelId,
+        /// When it starts.
+        start_ms: u64,
+        /// Its hash.
+        hash: Hash,
+        /// Its size. The asker reads no more than this.
+        size: u32,
+    },
+    /// Forget my provider records under these keys. Kademlia has no message for that.
+    Withdraw(Vec<DhtKey>),
+}
+
+/// The answer to a [`Request`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Response {
+    /// I do not have that channel or segment.
+    NotFound,
+    /// I have too many requests; ask again later, or ask another.
+    Busy,
+    /// Done.
+    Done,
+    /// Answers [`Request::Channels`].
+    Channels(Vec<Listing>),
+    /// Answers [`Request::Hello`].
+    Hello(Box<Hello>),
+    /// Answers [`Request::Compare`].
+    Compare(Difference),
+    /// Answers [`Request::Holdings`].
+    Holdings(Vec<Holding>),
+    /// Answers [`Request::Segment`].
+    Segment {
+        /// The segment. It follows the encoded message on the stream, to spare a copy.
+        #[serde(skip)]
+        video: Bytes,
+    },
+}
+
+/// A channel that a peer has joined.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listing {
+    /// The channel.
+    pub descriptor: Signed<Descriptor>,
+    /// Whether its feed is arriving.
+    pub live: bool,
+    /// From the start of its oldest segment to the end of its newest.
+    pub recorded: Option<Range<u64>>,
+}
+
+/// What a member knows of a channel besides its timeline.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hello {
+    /// The channel.
+    pub listing: Listing,
+    /// The time on the channel's clock.
+    pub now_ms: u64,
+    /// The node that last led as source.
+    pub source: Option<NodeId>,
+    /// The roster.
+    pub members: Vec<Member>,
+}
+
+/// One line of a roster.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Who.
+    pub node: NodeId,
+    /// Its last heartbeat.
+    pub heartbeat: Heartbeat,
+    /// How long ago that was.
+    pub age_ms: u32,
+}
+
+/// A recorder saying that it is there.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Heartbeat {
+    /// What it offers.
+    pub offer: Offer,
+    /// Its binary multiaddresses. Most heartbeats leave them out.
+    pub addresses: Vec<Bytes>,
+}
+
+/// What a peer holds of one slice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holding {
+    /// When the slice starts.
+    pub slice_ms: u64,
+    /// [`Tally::held_digest`](crate::ledger::Tally::held_digest).
+    pub digest: u64,
+    /// Whether the peer counts itself an owner.
+    pub keeping: bool,
+}
+
+/// News for all members of a channel. Gossipsub signs each with its author's node key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Notice {
+    /// A new live segment.
+    Header(Signed<Header>),
+    /// The source is there.
+    Pulse(Signed<Pulse>),
+    /// The author is recording.
+    Heartbeat(Heartbeat),
+    /// The author has imported video or changed the settings; compare timelines with it.
+    Changed,
+}
