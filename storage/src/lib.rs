@@ -1,1 +1,60 @@
-//! x
+//! Hindcast's store: what a node has joined, each channel's timeline, and its video.
+//!
+//! Every call blocks, and nothing here knows of the network. `docs/formats.md` has the layout.
+
+mod channel;
+mod files;
+mod index;
+mod membership;
+mod space;
+mod store;
+mod volume;
+
+#[cfg(test)]
+mod tests;
+
+use std::{io, path::PathBuf};
+
+pub use channel::{ChannelStore, Contents};
+pub use files::write_private;
+pub use membership::{Feed, Membership, Role};
+pub use space::{Limits, Priority};
+pub use store::Store;
+
+/// Why the store could not do something.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Another process has the folder.
+    #[error("the data folder {} is in use by another node; stop that one or choose another --data", .0.display())]
+    InUse(PathBuf),
+    /// The folder was written by a later version.
+    #[error("the data folder {} has the format `{}`, which this Hindcast cannot read; upgrade it", .0.display(), .1)]
+    Format(PathBuf, String),
+    /// Storing more would pass the quota.
+    #[error("the quota is used up; raise --quota, add recorders or shorten the window")]
+    Quota,
+    /// Storing more would eat into the free-space reserve.
+    #[error("the disk is down to its reserve of free space; free some, or add recorders")]
+    Reserve,
+    /// Stored bytes are not what was written.
+    #[error("{} is damaged: {}", .0.display(), .1)]
+    Damaged(PathBuf, String),
+    /// The operating system refused.
+    #[error("cannot use {}: {}", .0.display(), .1)]
+    Io(PathBuf, io::Error),
+}
+
+impl Error {
+    /// Whether the cause is a lack of room.
+    pub fn is_full(&self) -> bool {
+        match self {
+            Self::Io(_, error) => {
+                matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+            }
+            other => matches!(other, Self::Quota | Self::Reserve),
+        }
+    }
+}
+
+type Result<T> = std::result::Result<T, Error>;

@@ -1,0 +1,38 @@
+//! What a node does for a channel, remembered across restarts.
+
+use hindcast_proto::{channel::Descriptor, signed::Signed};
+use serde::{Deserialize, Serialize};
+
+/// A node's part in a channel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Role {
+    /// Stores its share of slices.
+    Recorder,
+    /// Stores no share.
+    Viewer,
+    /// Hands its slices over, then forgets the channel.
+    Leaving,
+}
+
+/// The feed of a channel that this node publishes.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Feed {
+    /// A URL, which may hold a password, or an absolute path.
+    pub source: String,
+    /// The programme to record, where the feed has several.
+    pub programme: Option<u16>,
+}
+
+/// One joined channel.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Membership {
+    /// The channel.
+    pub descriptor: Signed<Descriptor>,
+    /// This node's part in it.
+    pub role: Role,
+    /// Its feed, if this node is a source.
+    pub feed: Option<Feed>,
+    /// How far the channel's clock was ahead of this machine's.
+    pub clock_lead_ms: i64,
+}

@@ -1,0 +1,104 @@
+//! Counts real disk use, and refuses writes that would pass the quota or the reserve.
+
+use std::{
+    path::{Path, PathBuf},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use crate::{
+    Error, Result,
+    files::{self, At},
+};
+
+/// A write can grow a sled database by twice its payload, and by two 512 KiB log segments.
+const GROWTH_FLOOR: u64 = 1 << 20;
+const DEFAULT_RESERVE: u64 = 1 << 30;
+
+/// How much disk a store may use.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Limits {
+    /// The most that the data folder may take.
+    pub quota_bytes: Option<u64>,
+    /// Free space to leave on the disk. By default 1 GiB, or a twentieth of a smaller disk.
+    pub reserve_bytes: Option<u64>,
+}
+
+/// Who is writing. Copies stop earlier, which leaves a source room for new video.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Priority {
+    /// Video that exists elsewhere. It may fill 85% of the quota.
+    Copy,
+    /// Video that exists nowhere else. It may fill 95%; the rest is for timelines.
+    Original,
+}
+
+pub(crate) struct Space {
+    root: PathBuf,
+    quota_bytes: u64,
+    reserve_bytes: u64,
+    used: AtomicU64,
+}
+
+/// Bytes counted as used for as long as this lives.
+pub(crate) struct Share {
+    space: Arc<Space>,
+    bytes: AtomicU64,
+}
+
+impl Space {
+    pub(crate) fn new(root: &Path, limits: Limits) -> Result<Arc<Self>> {
+        let default_reserve = DEFAULT_RESERVE.min(fs4::total_space(root).at(root)? / 20);
+        Ok(Arc::new(Self {
+            root: root.into(),
+            quota_bytes: limits.quota_bytes.unwrap_or(u64::MAX),
+            reserve_bytes: limits.reserve_bytes.unwrap_or(default_reserve),
+            used: AtomicU64::new(0),
+        }))
+    }
+
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    pub(crate) fn share(self: &Arc<Self>) -> Share {
+        Share { space: self.clone(), bytes: AtomicU64::new(0) }
+    }
+
+    /// Sets aside the most that writing a payload can take.
+    pub(crate) fn admit(self: &Arc<Self>, payload_bytes: u64, priority: Priority) -> Result<Share> {
+        let (share, growth) = (self.share(), 2 * payload_bytes + GROWTH_FLOOR);
+        share.set(growth);
+        let percent = if priority == Priority::Copy { 85 } else { 95 };
+        if self.used_bytes() > self.quota_bytes / 100 * percent {
+            Err(Error::Quota)
+        } else if fs4::available_space(&self.root).at(&self.root)?
+            < self.reserve_bytes.saturating_add(growth)
+        {
+            Err(Error::Reserve)
+        } else {
+            Ok(share)
+        }
+    }
+}
+
+impl Share {
+    /// Counts what a folder takes now.
+    pub(crate) fn measure(&self, path: &Path) {
+        self.set(files::disk_bytes(path));
+    }
+
+    fn set(&self, bytes: u64) {
+        self.space.used.fetch_add(bytes, Relaxed);
+        self.space.used.fetch_sub(self.bytes.swap(bytes, Relaxed), Relaxed);
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}

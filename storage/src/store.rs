@@ -1,0 +1,91 @@
+//! The data folder as a whole: its lock, its format, its channels and their keys.
+
+use std::{
+    fs::{File, TryLockError},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use hindcast_proto::{channel::KeyFile, codec, id::ChannelId};
+
+use crate::{
+    ChannelStore, Contents, Error, Limits, Result,
+    files::{self, At},
+    space::Space,
+    volume::OpenVolumes,
+};
+
+const FORMAT: &str = "hindcast data 1, payloads in sled";
+
+/// A data folder, held by this process alone.
+pub struct Store {
+    path: PathBuf,
+    space: Arc<Space>,
+    open: Arc<OpenVolumes>,
+    _lock: File,
+}
+
+impl Store {
+    /// Opens a data folder, making it if need be.
+    pub fn open(path: &Path, limits: Limits) -> Result<Self> {
+        files::create_private_folder(path)?;
+        let lock = File::options().create(true).append(true).open(path.join("lock")).at(path)?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.into())),
+            Err(TryLockError::Error(error)) => return Err(error).at(path),
+        }
+        match files::read_if_there(&path.join("format"))?.as_deref().map(String::from_utf8_lossy) {
+            None => files::write_private(&path.join("format"), format!("{FORMAT}\n").as_bytes())?,
+            Some(format) if format.trim() == FORMAT => {}
+            Some(format) => return Err(Error::Format(path.into(), format.trim().into())),
+        }
+        files::create_private_folder(&path.join("channels"))?;
+        files::create_private_folder(&path.join("keys"))?;
+        Ok(Self {
+            path: path.into(),
+            space: Space::new(path, limits)?,
+            open: Arc::default(),
+            _lock: lock,
+        })
+    }
+
+    /// The channels that have a folder. Call it before any is opened.
+    pub fn channels(&self) -> Result<Vec<ChannelId>> {
+        let folders = files::sweep(&self.path.join("channels"))?;
+        Ok(folders.iter().filter_map(|folder| folder.file_name()?.to_str()?.parse().ok()).collect())
+    }
+
+    /// Opens a channel's folder, making it if need be. Open each only once at a time.
+    pub fn channel(&self, id: &ChannelId) -> Result<(ChannelStore, Contents)> {
+        let path = self.path.join("channels").join(id.to_string());
+        ChannelStore::open(path, self.space.clone(), self.open.clone())
+    }
+
+    /// Remembers a channel's secret key.
+    pub fn save_key(&self, key: &KeyFile) -> Result<()> {
+        files::write_private(&self.key_path(&key.descriptor.id()), &codec::encode(key))
+    }
+
+    /// A channel's secret key, if this node has it.
+    pub fn key(&self, id: &ChannelId) -> Result<Option<KeyFile>> {
+        files::read_record(&self.key_path(id))
+    }
+
+    /// The key that this node has for a channel of this name, joined or left.
+    pub fn key_named(&self, name: &str) -> Result<Option<KeyFile>> {
+        let paths = files::sweep(&self.path.join("keys"))?;
+        let ids = paths.iter().filter_map(|path| path.file_name()?.to_str()?.parse().ok());
+        let mut keys = ids.filter_map(|id| self.key(&id).ok()?);
+        Ok(keys.find(|key| key.descriptor.name() == name))
+    }
+
+    /// What timelines and video take on disk, sled's overhead included.
+    pub fn disk_bytes(&self) -> u64 {
+        self.space.used_bytes()
+    }
+
+    fn key_path(&self, id: &ChannelId) -> PathBuf {
+        self.path.join("keys").join(id.to_string())
+    }
+}

@@ -1,0 +1,178 @@
+//! The video of one slice, in a sled database of its own.
+//!
+//! One database for everything does not give space back when keys are deleted, is read through at
+//! every start, and is spoilt by one bad page. With one per slice, dropping a slice removes a
+//! folder, the quota is exact, and damage stays within seconds of video.
+
+use std::{
+    collections::{BTreeSet, VecDeque},
+    path::{Path, PathBuf},
+    sync::{Arc, Weak},
+};
+
+use hindcast_proto::id::Hash;
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::{
+    Error, Result,
+    files::{self, open_sled, with_sled},
+    space::Share,
+};
+
+/// sled rewrites a page of 16 values whole, so large values multiply disk use and memory.
+const CHUNK_BYTES: usize = 16 << 10;
+const CACHE_BYTES: u64 = 1 << 20;
+/// Databases kept open. Opening one takes a few milliseconds.
+const OPEN_VOLUMES: usize = 8;
+
+/// The volumes that are open, least recently used first.
+#[derive(Default)]
+pub(crate) struct OpenVolumes(Mutex<VecDeque<Weak<Volume>>>);
+
+pub(crate) struct Volume {
+    path: PathBuf,
+    share: Share,
+    open: Arc<OpenVolumes>,
+    db: Mutex<Option<sled::Db>>,
+}
+
+/// Sole access to a volume.
+pub(crate) struct Access<'a> {
+    volume: &'a Arc<Volume>,
+    db: MutexGuard<'a, Option<sled::Db>>,
+}
+
+impl OpenVolumes {
+    fn touch(&self, volume: &Arc<Volume>) {
+        let mut open = self.0.lock();
+        open.retain(|other| other.as_ptr() != Arc::as_ptr(volume));
+        open.push_back(Arc::downgrade(volume));
+        let mut closing = Vec::new();
+        for _ in OPEN_VOLUMES..open.len() {
+            let Some(oldest) = open.pop_front().and_then(|oldest| oldest.upgrade()) else {
+                continue;
+            };
+            match oldest.db.try_lock() {
+                Some(mut db) => closing.push(db.take()),
+                None => open.push_back(Arc::downgrade(&oldest)),
+            }
+        }
+        // Closing flushes, so it happens outside the lock.
+        drop(open);
+    }
+}
+
+impl Volume {
+    pub(crate) fn new(path: PathBuf, share: Share, open: Arc<OpenVolumes>) -> Arc<Self> {
+        share.measure(&path);
+        Arc::new(Self { path, share, open, db: Mutex::new(None) })
+    }
+
+    pub(crate) fn access(self: &Arc<Self>) -> Access<'_> {
+        Access { volume: self, db: self.db.lock() }
+    }
+}
+
+impl Access<'_> {
+    fn db(&mut self) -> Result<sled::Db> {
+        let db = match self.db.clone() {
+            Some(db) => db,
+            None => {
+                let db = self.db.insert(open(&self.volume.path)?).clone();
+                self.volume.share.measure(&self.volume.path);
+                db
+            }
+        };
+        self.volume.open.touch(self.volume);
+        Ok(db)
+    }
+
+    /// Returns once the segment is on disk.
+    pub(crate) fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()> {
+        let written = write(&self.db()?, &self.volume.path, hash, bytes);
+        self.volume.share.measure(&self.volume.path);
+        // After a failed write sled refuses everything until it is opened again.
+        written.inspect_err(|_| *self.db = None)
+    }
+
+    /// Reads a segment and checks it against its hash.
+    pub(crate) fn read(&mut self, hash: &Hash, size_hint: usize) -> Result<Vec<u8>> {
+        let (db, path) = (self.db()?, &self.volume.path);
+        let mut bytes = Vec::with_capacity(size_hint);
+        with_sled(path, || {
+            db.scan_prefix(hash.0)
+                .values()
+                .try_for_each(|chunk| chunk.map(|it| bytes.extend_from_slice(&it)))
+        })?;
+        if Hash::of(&bytes) != *hash {
+            return Err(Error::Damaged(path.clone(), format!("segment {hash:.8} fails its hash")));
+        }
+        Ok(bytes)
+    }
+
+    /// The hashes that have chunks here, as far as the database can be read.
+    pub(crate) fn list(&mut self) -> Result<BTreeSet<Hash>> {
+        let mut hashes = BTreeSet::new();
+        let listed = self.db().and_then(|db| {
+            with_sled(&self.volume.path, || {
+                db.iter().keys().try_for_each(|key| {
+                    key.map(|key| hashes.extend(key.first_chunk().copied().map(Hash)))
+                })
+            })
+        });
+        sound(listed).map(|_| hashes)
+    }
+
+    /// Copies the segments that are still sound into a fresh database, which takes this one's
+    /// place, since sled cannot overwrite a page that it cannot read. Returns them with their sizes.
+    pub(crate) fn salvage(
+        &mut self,
+        hashes: impl IntoIterator<Item = Hash>,
+    ) -> Result<Vec<(Hash, u32)>> {
+        let fresh_path = self.volume.path.with_extension("new");
+        files::discard(&fresh_path)?;
+        let (fresh, mut kept) = (open(&fresh_path)?, Vec::new());
+        let copied = hashes.into_iter().try_for_each(|hash| {
+            if let Some(bytes) = sound(self.read(&hash, 0))? {
+                write(&fresh, &fresh_path, &hash, &bytes)?;
+                kept.push((hash, bytes.len() as u32));
+            }
+            Ok(())
+        });
+        drop(fresh);
+        *self.db = None;
+        copied.inspect_err(|_| drop(files::discard(&fresh_path)))?;
+        files::create_private_folder(&self.volume.path)?;
+        files::replace(&self.volume.path)?;
+        self.volume.share.measure(&self.volume.path);
+        Ok(kept)
+    }
+
+    pub(crate) fn delete(&mut self) -> Result<()> {
+        *self.db = None;
+        files::discard(&self.volume.path)?;
+        self.volume.share.measure(&self.volume.path);
+        Ok(())
+    }
+}
+
+/// Turns damage into `None`, and leaves other errors.
+pub(crate) fn sound<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(Error::Damaged(..)) => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn open(path: &Path) -> Result<sled::Db> {
+    open_sled(path, sled::Config::new().cache_capacity(CACHE_BYTES).flush_every_ms(None))
+}
+
+fn write(db: &sled::Db, path: &Path, hash: &Hash, bytes: &[u8]) -> Result<()> {
+    with_sled(path, || {
+        for (number, chunk) in (0u32..).zip(bytes.chunks(CHUNK_BYTES)) {
+            db.insert([&hash.0[..], &number.to_be_bytes()].concat(), chunk)?;
+        }
+        db.flush().map(drop)
+    })
+}
