@@ -1,1 +1,33 @@
-//! x
+//! A running Hindcast node. Start one with [`Node::start`], and drive it over its HTTP API,
+//! whose JSON forms are in [`api`].
+
+pub mod api;
+mod channel;
+mod clock;
+mod config;
+mod directory;
+mod error;
+mod folder;
+mod http;
+mod hub;
+mod ingest;
+mod membership;
+mod net;
+mod node;
+mod record;
+mod replay;
+mod report;
+mod serve;
+
+pub use config::{Config, DEFAULT_PORT};
+pub use error::Error;
+pub use folder::Endpoint;
+pub use libp2p::Multiaddr;
+pub use node::Node;
+
+/// A timer that ticks at once, and does not make up for ticks that it missed.
+fn every(period: std::time::Duration) -> tokio::time::Interval {
+    let mut interval = tokio::time::interval(period);
+    interval.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    interval
+}

@@ -21,7 +21,7 @@ pub fn target_for_longest(duration_ms: u64) -> u8 {
 
 /// The target duration of a new channel of which only the first segment is known. A feed that
 /// starts with a long GOP gets room for 12 s ones, at the cost of live delay in HLS players.
-fn target_for_first(duration_ms: u64) -> u8 {
+pub(crate) fn target_for_first(duration_ms: u64) -> u8 {
     target_for_longest(if duration_ms <= 4100 { 0 } else { duration_ms.max(12_000) + 2000 })
 }
 

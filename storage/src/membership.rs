@@ -33,6 +33,8 @@ pub struct Membership {
     pub role: Role,
     /// Its feed, if this node is a source.
     pub feed: Option<Feed>,
+    /// When it was joined. Of two channels with one name, the earlier keeps the name.
+    pub joined_ms: u64,
     /// How far the channel's clock was ahead of this machine's.
     pub clock_lead_ms: i64,
 }

@@ -64,6 +64,12 @@ impl Space {
         self.used.load(Relaxed)
     }
 
+    pub(crate) fn is_ample(&self) -> bool {
+        let wanted = self.reserve_bytes.saturating_add(GROWTH_FLOOR).saturating_mul(2);
+        self.used_bytes() < self.quota_bytes / 2
+            && fs4::available_space(&self.root).is_ok_and(|free| free > wanted)
+    }
+
     pub(crate) fn share(self: &Arc<Self>) -> Share {
         Share { space: self.clone(), bytes: AtomicU64::new(0) }
     }

@@ -85,6 +85,11 @@ impl Store {
         self.space.used_bytes()
     }
 
+    /// Whether the store is far from both its quota and the disk's reserve.
+    pub fn has_ample_room(&self) -> bool {
+        self.space.is_ample()
+    }
+
     fn key_path(&self, id: &ChannelId) -> PathBuf {
         self.path.join("keys").join(id.to_string())
     }

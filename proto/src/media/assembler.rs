@@ -3,11 +3,11 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
-    Segment,
+    Segment, TICKS_PER_MS,
     packet::{Packet, ticks_between},
     programme::Programme,
 };
-use crate::limits;
+use crate::{header, limits, stamp};
 
 const SECOND: u64 = 90_000;
 /// A segment ends at the first random-access point in a new cell of this grid on the media clock.
@@ -48,7 +48,8 @@ struct Unit {
 
 #[derive(Default)]
 pub(super) struct Assembler {
-    pub longest_ticks: Option<u64>,
+    /// The channel's target duration. Unless it is given, the first segment sets it.
+    pub target_s: Option<u8>,
     pub forced_cuts: u64,
     programme: Option<Arc<Programme>>,
     /// `None` while a random-access point is awaited.
@@ -111,7 +112,8 @@ impl Assembler {
             self.frame_ticks = step;
         }
 
-        let longest = self.longest_ticks.unwrap_or(u64::from(limits::TARGET_S) * SECOND);
+        let longest =
+            u64::from(header::longest_ms(self.target_s.unwrap_or(limits::TARGET_S))) * TICKS_PER_MS;
         let break_due = self.break_due && random_access;
         match (&mut self.open, &self.programme) {
             (None, _) if random_access => self.begin(Some(frame.time), true, true),
@@ -231,6 +233,7 @@ impl Assembler {
         self.units.values_mut().for_each(|unit| unit.straddles = false);
         let Draft { programme, body, ticks, independent, discontinuity, .. } = draft;
         let segment = Segment::new(programme.weave(&body, ticks).into(), ticks);
+        self.target_s.get_or_insert(stamp::target_for_first(segment.duration_ms()));
         self.done.push(Segment { independent, discontinuity, cut_short, ..segment });
     }
 }

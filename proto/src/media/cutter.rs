@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::{
-    Problem, Segment, TICKS_PER_MS,
+    Problem, Segment,
     assembler::{Assembler, Frame},
     framer::Framer,
     packet::{self, NULL_PID, PIDS, Packet, SIZE},
@@ -12,7 +12,6 @@ use super::{
     programme::{Kind, Programme, Track},
     tuner::Tuner,
 };
-use crate::header;
 
 /// Packets kept while the tables, or the first slice of a frame, are awaited.
 const HELD_BYTES: usize = 8 << 20;
@@ -87,8 +86,7 @@ impl Cutter {
 
     /// Keeps segments within a channel's HLS target duration, even where that splits a GOP.
     pub fn set_target(&mut self, target_s: u8) {
-        self.demuxer.assembler.longest_ticks =
-            Some(u64::from(header::longest_ms(target_s)) * TICKS_PER_MS);
+        self.demuxer.assembler.target_s = Some(target_s);
     }
 
     /// Takes more of the feed, and returns the segments that it completes.

@@ -1,0 +1,220 @@
+//! The JSON forms of the control API. `docs/http.md` lists the routes.
+//!
+//! Times named `_ms` are Unix milliseconds on the channel's clock, or lengths.
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! forms {
+    ($($(#[$meta:meta])* pub struct $name:ident $fields:tt)*) => {$(
+        #[derive(Clone, Default, Serialize, Deserialize)]
+        $(#[$meta])*
+        #[serde(default)]
+        #[non_exhaustive]
+        pub struct $name $fields
+    )*};
+}
+
+forms! {
+    /// The body of every error.
+    pub struct Failure {
+        /// The cause, and what to try.
+        pub error: String,
+    }
+
+    /// A node.
+    pub struct Status {
+        /// Its libp2p peer id.
+        pub peer_id: String,
+        /// Where peers can dial it, each ending in `/p2p/`.
+        pub addresses: Vec<String>,
+        /// Its base URL.
+        pub http: String,
+        /// The ids of the peers that it is connected to.
+        pub peers: Vec<String>,
+        /// Video that it holds.
+        pub stored_bytes: u64,
+        /// What that takes on disk, with timelines and sled's overhead.
+        pub disk_bytes: u64,
+        /// The bound on that.
+        pub quota_bytes: Option<u64>,
+        /// Video sent to peers since it started.
+        pub uploaded_bytes: u64,
+        /// Video received from peers since it started.
+        pub downloaded_bytes: u64,
+        /// The channels that it has joined.
+        pub channels: Vec<Channel>,
+    }
+
+    /// A channel, as one node knows it.
+    pub struct Channel {
+        /// Its id.
+        pub id: String,
+        /// Its name.
+        pub name: String,
+        /// A link with the addresses of some members.
+        pub link: String,
+        /// Whether its feed is arriving.
+        pub live: bool,
+        /// The start of its oldest video.
+        pub oldest_ms: Option<u64>,
+        /// The end of its newest video.
+        pub newest_ms: Option<u64>,
+        /// How far back video is kept.
+        pub window_ms: u64,
+        /// The copies of each slice that it asks for.
+        pub replicas: u8,
+        /// The span of a slice.
+        pub slice_ms: u64,
+        /// `recorder`, `viewer` or `leaving`, if the node has joined it.
+        pub role: Option<String>,
+        /// The recorders on its roster.
+        pub recorders: usize,
+        /// Whether there are fewer of them than `replicas`.
+        pub short_of_copies: bool,
+        /// Its video on this node.
+        pub stored_bytes: u64,
+        /// Video that this node owns and has yet to fetch.
+        pub backlog_bytes: u64,
+        /// Its feed, if this node is a source.
+        pub feed: Option<Feed>,
+        /// What an operator should know.
+        pub warnings: Vec<String>,
+    }
+
+    /// The health of a feed.
+    pub struct Feed {
+        /// Where it comes from, without anything that could be a password.
+        pub source: String,
+        /// `waiting`, `recording`, `standby`, `silent` or `ended`.
+        pub state: String,
+        /// Why it is not being recorded.
+        pub problem: Option<String>,
+        /// Its rate over the last few seconds, in bits a second.
+        pub bit_rate: u64,
+        /// The codec of each track.
+        pub codecs: Vec<String>,
+        /// All that came.
+        pub received_bytes: u64,
+        /// Times that a continuity counter showed packets to be missing.
+        pub continuity_errors: u64,
+        /// Times that packet boundaries had to be found again.
+        pub sync_losses: u64,
+        /// Datagrams that this machine dropped because the receive buffer was full.
+        pub dropped_datagrams: u64,
+        /// RTP datagrams that never came.
+        pub lost_datagrams: u64,
+        /// Segments that had to be closed in the middle of a GOP.
+        pub forced_cuts: u64,
+        /// Time since the last packet, if any came.
+        pub silent_ms: Option<u64>,
+    }
+
+    /// One slice, and who holds it.
+    pub struct Slice {
+        /// When it starts.
+        pub start_ms: u64,
+        /// When it ends.
+        pub end_ms: u64,
+        /// Its key in the DHT.
+        pub key: String,
+        /// The size of its video.
+        pub bytes: u64,
+        /// The reachable peers that hold all of it.
+        pub holders: Vec<String>,
+        /// The peers that should hold it.
+        pub owners: Vec<String>,
+    }
+
+    /// Makes a node a source of a channel, or records a file into one.
+    #[serde(deny_unknown_fields)]
+    pub struct Publish {
+        /// The channel's name.
+        pub name: String,
+        /// A URL, an absolute path on the node's machine, or `-` to send the feed in a request.
+        pub source: Option<String>,
+        /// How far back video is kept. Left out, each setting stays as it is, or is the default.
+        pub window_ms: Option<u64>,
+        /// The copies of each slice.
+        pub replicas: Option<u8>,
+        /// The span of a slice.
+        pub slice_ms: Option<u64>,
+        /// The programme to record, where the stream has several.
+        pub program: Option<u16>,
+        /// The longest segment to expect. It sets a new channel's HLS target duration.
+        pub longest_ms: Option<u64>,
+        /// The text of an exported key.
+        pub key: Option<String>,
+        /// For an import: its start.
+        pub at_ms: Option<u64>,
+        /// For an import: its start, before the present.
+        pub ago_ms: Option<u64>,
+        /// For an import: its length. With it, a file that does not fit is refused whole.
+        pub duration_ms: Option<u64>,
+    }
+
+    /// Joins a channel.
+    #[serde(deny_unknown_fields)]
+    pub struct Join {
+        /// A name, an id or a link.
+        pub channel: String,
+        /// Join as a viewer.
+        pub no_record: bool,
+    }
+
+    /// A channel's secret key.
+    pub struct Key {
+        /// The text of the key file.
+        pub key: String,
+    }
+
+    /// A stretch to replay. With no start it begins at the oldest video.
+    #[serde(deny_unknown_fields)]
+    pub struct Replay {
+        /// Its start.
+        pub at_ms: Option<u64>,
+        /// Its start, before the present.
+        pub ago_ms: Option<u64>,
+        /// Its length.
+        pub for_ms: Option<u64>,
+        /// Its end.
+        pub to_ms: Option<u64>,
+        /// With no end: go on with live video, where otherwise it stops at the live edge.
+        pub follow: bool,
+    }
+}
+
+/// One line of a replay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct ReplayEvent {
+    /// What the line says.
+    pub event: Happening,
+    /// The start of the stretch that it is about.
+    pub start_ms: u64,
+    /// The end of that stretch.
+    pub end_ms: u64,
+    /// How many bytes of MPEG-TS follow the line.
+    pub bytes: usize,
+}
+
+/// The kinds of [`ReplayEvent`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Happening {
+    /// The first line: the stretch that is recorded so far.
+    Start,
+    /// A segment.
+    Video,
+    /// Nothing was recorded in this stretch.
+    OffAir,
+    /// Video was recorded in this stretch, but no peer can supply it.
+    Missing,
+    /// The replay is at the live edge, and the channel is off air.
+    Waiting,
+    /// The last line of a replay that was not cut off.
+    End,
+    /// A kind that a later version added.
+    #[serde(other)]
+    Unknown,
+}

@@ -1,0 +1,179 @@
+//! Fetches what gossip missed: compares timelines and rosters with other members.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use hindcast_proto::{
+    clock::Uptime,
+    id::ChannelId,
+    limits,
+    timeline::{self, Difference},
+    wire::{Hello, Request, Response},
+};
+use libp2p::PeerId;
+use rand::seq::{IndexedRandom, SliceRandom};
+use tokio::{
+    sync::{Semaphore, mpsc},
+    time::{Instant, timeout},
+};
+
+use super::{Channel, gossip};
+use crate::{
+    clock::uptime,
+    error::blocking,
+    hub::Hub,
+    net::{self, CONTROL_DEADLINE, Standing},
+};
+
+const PERIOD: Duration = Duration::from_secs(5);
+/// How often the DHT is asked for recorders while some member is connected. It joins up groups
+/// that started apart.
+const DISCOVERY_PERIOD: Duration = Duration::from_secs(60);
+/// A comparison that takes longer goes on beside the next ones.
+const HEAD_START: Duration = Duration::from_secs(1);
+const COMPARISONS_AT_ONCE: usize = 8;
+const REQUESTS_AT_ONCE: usize = 8;
+/// Enough for the longest timeline, and an end to a peer that splits for ever.
+const MAX_REQUESTS: usize = 10_000;
+const COMPARISON_DEADLINE: Duration = Duration::from_secs(300);
+
+/// Asks a peer to describe a channel. Only an authentic answer is returned.
+pub(crate) async fn greet(hub: &Hub, id: ChannelId, peer: PeerId) -> Option<Hello> {
+    let Ok(Response::Hello(hello)) =
+        hub.net.request(peer, Request::Hello(id), CONTROL_DEADLINE).await
+    else {
+        return None;
+    };
+    let descriptor = &hello.listing.descriptor;
+    if descriptor.id() != id || !descriptor.is_authentic() {
+        hub.net.ban(peer, "a forged channel description").await;
+        return None;
+    }
+    Some(*hello)
+}
+
+/// Takes in a peer's description, then the headers that it has and this node lacks. Returns
+/// whether the peer answered to the end.
+pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hello: Hello) -> bool {
+    let now = uptime();
+    let is_revised = {
+        let mut state = channel.state();
+        state
+            .clock
+            .hear_peer(hello.now_ms.max(hello.listing.recorded.map_or(0, |span| span.end)), now);
+        if !std::mem::replace(&mut state.greeted, true) && hello.listing.live {
+            state.fed_at = Some(now);
+        }
+        state.source = state.source.or(hello.source);
+        state.revise(&hello.listing.descriptor)
+    };
+    let grace_ms = hub.config.grace.as_millis() as u64;
+    for member in
+        hello.members.into_iter().take(limits::ROSTER).filter(|it| u64::from(it.age_ms) < grace_ms)
+    {
+        // The answer took time to come, so the heartbeat is a little older than it says.
+        let at = Uptime(now.0.saturating_sub(u64::from(member.age_ms) + 500));
+        gossip::hear_member(hub, channel, member.node, member.heartbeat, at);
+    }
+    if is_revised {
+        channel.save_or_complain().await;
+    }
+    timeout(COMPARISON_DEADLINE, compare(hub, channel, peer)).await.is_ok_and(|done| done.is_some())
+}
+
+async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> Option<()> {
+    let mut spans = Vec::from_iter(Some(channel.state().horizon_ms..u64::MAX));
+    let mut asked = FuturesUnordered::new();
+    for _ in 0..MAX_REQUESTS {
+        while asked.len() < REQUESTS_AT_ONCE
+            && let Some(span) = spans.pop()
+        {
+            let digest = channel.state().timeline().digest(span.clone());
+            let request = Request::Compare { channel: channel.id, span: span.clone(), digest };
+            asked.push(async move {
+                (span, hub.net.request(peer, request, 3 * CONTROL_DEADLINE).await)
+            });
+        }
+        let Some((span, answer)) = asked.next().await else { return Some(()) };
+        match answer.ok()? {
+            Response::Compare(Difference::None) => {}
+            Response::Compare(Difference::Split(points)) => {
+                spans.extend(timeline::split(span, &points)?)
+            }
+            Response::Compare(Difference::Headers(mut headers)) => {
+                let descriptor = {
+                    let state = channel.state();
+                    headers.retain(|header| !state.timeline().contains(header));
+                    state.descriptor.clone()
+                };
+                let verify =
+                    move || headers.iter().all(|it| descriptor.vouches_for(it)).then_some(headers);
+                let Some(headers) = blocking(verify).await else {
+                    hub.net.ban(peer, "a forged header").await;
+                    return None;
+                };
+                channel.add_headers(headers).await;
+            }
+            _ => return None,
+        }
+    }
+    None
+}
+
+async fn exchange(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> bool {
+    match greet(hub, channel.id, peer).await {
+        Some(hello) => absorb(hub, channel, peer, hello).await,
+        None => false,
+    }
+}
+
+/// Catches up before a decision that a stale timeline would spoil: with the source if it answers
+/// promptly, else with other members. Gives up after `patience`.
+pub(crate) async fn refresh(hub: &Hub, channel: &Arc<Channel>, patience: Duration) {
+    let source = channel.state().source.map(|node| net::peer_id(&node));
+    let mut peers = hub.net.members(channel.id).await;
+    peers.extend(channel.state().roster().members().map(|(node, ..)| net::peer_id(&node)));
+    peers.sort();
+    peers.dedup();
+    peers.shuffle(&mut rand::rng());
+    peers.retain(|peer| hub.net.peers().standing(peer) == Standing::Connected);
+    peers.sort_by_key(|peer| Some(*peer) != source);
+
+    let mut exchanges: FuturesUnordered<_> = (0..3)
+        .zip(peers)
+        .map(|(turn, peer)| async move {
+            tokio::time::sleep(Duration::from_millis(200) * turn).await;
+            exchange(hub, channel, peer).await
+        })
+        .collect();
+    let _ = timeout(patience, async { while exchanges.next().await == Some(false) {} }).await;
+}
+
+pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>, mut nudges: mpsc::Receiver<PeerId>) {
+    let (mut tick, room) = (crate::every(PERIOD), Arc::new(Semaphore::new(COMPARISONS_AT_ONCE)));
+    let mut discovered = Instant::now();
+    loop {
+        let peer = tokio::select! {
+            Some(peer) = nudges.recv() => peer,
+            _ = tick.tick() => {
+                let members = hub.net.members(channel.id).await;
+                if members.is_empty() || discovered.elapsed() > DISCOVERY_PERIOD {
+                    discovered = Instant::now();
+                    // Providers are dialled as they are found, and then show up as members.
+                    let mut found = hub.net.find_providers(channel.id.roster_key()).await;
+                    hub.spawn(&channel.stop, async move { while found.recv().await.is_some() {} });
+                }
+                let Some(peer) = members.choose(&mut rand::rng()) else { continue };
+                *peer
+            }
+        };
+        let Ok(permit) = room.clone().acquire_owned().await else { return };
+        let (done, finished) = tokio::sync::oneshot::channel::<()>();
+        let (task_hub, task_channel) = (hub.clone(), channel.clone());
+        hub.spawn(&channel.stop, async move {
+            exchange(&task_hub, &task_channel, peer).await;
+            drop((permit, done));
+        });
+        let _ = timeout(HEAD_START, finished).await;
+    }
+}

@@ -1,0 +1,35 @@
+//! The only reads of the machine's clocks.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use hindcast_proto::clock::Uptime;
+
+/// A monotonic clock that also runs while the machine sleeps, so a channel's time does too.
+#[cfg(target_os = "linux")]
+pub(crate) fn uptime() -> Uptime {
+    let time = rustix::time::clock_gettime(rustix::time::ClockId::Boottime);
+    Uptime(time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000)
+}
+
+/// A monotonic clock. It starts a day in, so that earlier moments can be named.
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn uptime() -> Uptime {
+    static START: std::sync::LazyLock<std::time::Instant> =
+        std::sync::LazyLock::new(std::time::Instant::now);
+    Uptime(86_400_000 + START.elapsed().as_millis() as u64)
+}
+
+/// Milliseconds since a moment.
+pub(crate) fn since(earlier: Uptime) -> u64 {
+    uptime().since(earlier)
+}
+
+/// The system clock, in Unix milliseconds. It may be wrong, and may step.
+pub(crate) fn system_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64)
+}
+
+/// A time for a message, in this machine's zone.
+pub(crate) fn spell(time_ms: u64) -> String {
+    hindcast_proto::units::spell(time_ms, &jiff::tz::TimeZone::system())
+}

@@ -1,0 +1,65 @@
+//! How a node is set up.
+
+use std::{path::PathBuf, time::Duration};
+
+use hindcast_proto::roster::GRACE_MS;
+use libp2p::{Multiaddr, multiaddr::Protocol};
+
+/// The port of QUIC and TCP, by default.
+pub const DEFAULT_PORT: u16 = 4747;
+
+/// A node's settings. Start from [`Config::new`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The data folder.
+    pub data: PathBuf,
+    /// Where peers reach this node.
+    pub listen: Vec<Multiaddr>,
+    /// Where players and commands reach it, as `HOST:PORT`.
+    pub http: String,
+    /// Host names that HTTP requests to a loopback address may carry, besides `localhost`.
+    pub allowed_hosts: Vec<String>,
+    /// Peers to stay connected to.
+    pub peers: Vec<Multiaddr>,
+    /// Channels to record, as links, ids or names. The node keeps trying until it has joined them.
+    pub join: Vec<String>,
+    /// The most that the data folder may take on disk.
+    pub quota_bytes: Option<u64>,
+    /// Free space to leave on the disk.
+    pub reserve_bytes: Option<u64>,
+    /// How long a silent recorder keeps its slices before they are copied elsewhere.
+    pub grace: Duration,
+    /// How long one check of all stored video takes.
+    pub scrub_period: Duration,
+    /// The node will be gone soon, so it keeps no DHT records for others.
+    pub temporary: bool,
+}
+
+impl Config {
+    /// The defaults, with this data folder.
+    pub fn new(data: PathBuf) -> Self {
+        Self {
+            data,
+            listen: Self::addresses([0, 0, 0, 0].into(), DEFAULT_PORT),
+            http: "127.0.0.1:4780".into(),
+            allowed_hosts: Vec::new(),
+            peers: Vec::new(),
+            join: Vec::new(),
+            quota_bytes: None,
+            reserve_bytes: None,
+            grace: Duration::from_millis(GRACE_MS),
+            scrub_period: Duration::from_secs(3600),
+            temporary: false,
+        }
+    }
+
+    /// The QUIC and TCP multiaddresses of one IP address and port.
+    pub fn addresses(ip: std::net::IpAddr, port: u16) -> Vec<Multiaddr> {
+        let host = Multiaddr::from(ip);
+        vec![
+            host.clone().with(Protocol::Udp(port)).with(Protocol::QuicV1),
+            host.with(Protocol::Tcp(port)),
+        ]
+    }
+}

@@ -1,0 +1,88 @@
+//! The node's own files in the data folder: identity, API token, and where it can be reached.
+
+use std::{fs, io::ErrorKind, path::Path};
+
+use data_encoding::HEXLOWER;
+use hindcast_storage::write_private;
+use libp2p::identity::Keypair;
+
+use crate::error::{Error, Result};
+
+const IDENTITY: &str = "identity";
+const TOKEN: &str = "token";
+const ENDPOINT: &str = "http";
+pub(crate) const PEERS: &str = "peers";
+
+/// How a command reaches a node.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Endpoint {
+    /// The base URL.
+    pub url: String,
+    /// The API token.
+    pub token: String,
+}
+
+impl Endpoint {
+    /// A node at a URL.
+    pub fn new(url: &str, token: &str) -> Self {
+        Self { url: url.trim().trim_end_matches('/').into(), token: token.trim().into() }
+    }
+
+    /// The node that is running on a data folder, if one is.
+    pub fn find(data: &Path) -> std::io::Result<Option<Self>> {
+        let read = || {
+            // A killed node leaves its URL behind, and another program may have that port by now.
+            if fs::File::open(data.join("lock"))?.try_lock_shared().is_ok() {
+                return Ok(None);
+            }
+            let url = fs::read_to_string(data.join(ENDPOINT))?;
+            Ok(Some(Self::new(&url, &fs::read_to_string(data.join(TOKEN))?)))
+        };
+        read().or_else(
+            |error: std::io::Error| {
+                if error.kind() == ErrorKind::NotFound { Ok(None) } else { Err(error) }
+            },
+        )
+    }
+
+    pub(crate) fn advertise(&self, data: &Path) -> Result<()> {
+        Ok(write_private(&data.join(ENDPOINT), format!("{}\n", self.url).as_bytes())?)
+    }
+
+    pub(crate) fn retract(data: &Path) {
+        let _ = fs::remove_file(data.join(ENDPOINT));
+    }
+}
+
+/// Reads a secret, or makes one of 32 random bytes in hexadecimal.
+fn secret(path: &Path) -> Result<String> {
+    match fs::read(path) {
+        Ok(bytes) => Ok(hindcast_proto::units::decode_text(&bytes).trim().into()),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            let secret = HEXLOWER.encode(&rand::random::<[u8; 32]>());
+            write_private(path, format!("{secret}\n").as_bytes())?;
+            Ok(secret)
+        }
+        Err(error) => Err(hindcast_storage::Error::Io(path.into(), error).into()),
+    }
+}
+
+fn damaged(path: &Path, what: &str) -> Error {
+    Error::Invalid(format!(
+        "{} is damaged; restore it, or delete it to get a new {what}",
+        path.display()
+    ))
+}
+
+pub(crate) fn identity(data: &Path) -> Result<Keypair> {
+    let path = data.join(IDENTITY);
+    let seed = HEXLOWER.decode(secret(&path)?.as_bytes()).ok();
+    seed.and_then(|seed| Keypair::ed25519_from_bytes(seed).ok())
+        .ok_or_else(|| damaged(&path, "peer id"))
+}
+
+pub(crate) fn token(data: &Path) -> Result<String> {
+    let path = data.join(TOKEN);
+    Some(secret(&path)?).filter(|token| token.len() >= 16).ok_or_else(|| damaged(&path, "token"))
+}

@@ -1,0 +1,70 @@
+//! Keeps web pages that the operator visits away from the node.
+
+use std::{net::IpAddr, sync::Arc};
+
+use axum::{
+    extract::{Request, State},
+    http::{HeaderName, HeaderValue, StatusCode, header, uri::Authority},
+    middleware::Next,
+    response::Response,
+};
+
+use super::failure;
+use crate::hub::Hub;
+
+fn text<'a>(request: &'a Request, name: &HeaderName) -> Option<&'a str> {
+    request.headers().get(name).map(|value| value.to_str().unwrap_or_default())
+}
+
+/// A page can make its own host name resolve to 127.0.0.1, and so become same-origin with the
+/// node. Its requests then still carry that name.
+pub(super) async fn host(State(hub): State<Arc<Hub>>, request: Request, next: Next) -> Response {
+    let is_known = |host: &str| {
+        let host = host.trim_matches(['[', ']']);
+        let mut names = hub.config.allowed_hosts.iter().map(String::as_str).chain(["localhost"]);
+        host.parse::<IpAddr>().is_ok() || names.any(|name| name.eq_ignore_ascii_case(host))
+    };
+    if text(&request, &header::HOST)
+        .is_none_or(|host| host.parse::<Authority>().is_ok_and(|it| is_known(it.host())))
+    {
+        return next.run(request).await;
+    }
+    let error = "this node does not answer to that host name; use its IP address, or start it with --allow-host";
+    failure(StatusCode::FORBIDDEN, error.into())
+}
+
+/// Only a header carries the token. A page of another origin cannot set one without CORS, which
+/// the API never grants; and such a page is refused even if it has the token.
+pub(super) async fn token(State(hub): State<Arc<Hub>>, request: Request, next: Next) -> Response {
+    let origin = text(&request, &header::ORIGIN)
+        .map(|origin| origin.split_once("://").map(|(_, host)| host));
+    if origin.is_some_and(|origin| origin.is_none() || origin != text(&request, &header::HOST)) {
+        return failure(
+            StatusCode::FORBIDDEN,
+            "the API takes no requests from other web pages".into(),
+        );
+    }
+    let given = text(&request, &header::AUTHORIZATION).and_then(|value| value.split_once(' '));
+    let given = given
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map(|(_, token)| token.trim());
+    // BLAKE3 hashes compare in constant time.
+    if given.is_some_and(|given| {
+        blake3::hash(given.as_bytes()) == blake3::hash(hub.endpoint.token.as_bytes())
+    }) {
+        return next.run(request).await;
+    }
+    let error =
+        "the token is missing or wrong; it is in the file `token` in the node's data folder";
+    let mut response = failure(StatusCode::UNAUTHORIZED, error.into());
+    response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    response
+}
+
+/// Video and names come from peers, so no browser may take a response for a page.
+pub(super) async fn headers(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
+    response
+}

@@ -1,0 +1,58 @@
+//! What all of a node's tasks share.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicU64},
+};
+
+use hindcast_proto::id::{ChannelId, NodeId};
+use hindcast_storage::Store;
+use parking_lot::RwLock;
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{Config, Endpoint, channel::Channel, directory::Directory, net::Net, replay::Fetcher};
+
+pub(crate) struct Hub {
+    pub config: Config,
+    pub endpoint: Endpoint,
+    pub node: NodeId,
+    pub net: Net,
+    pub store: Arc<Store>,
+    /// The channels that this node has joined or is playing.
+    pub channels: RwLock<HashMap<ChannelId, Arc<Channel>>>,
+    /// Held while a channel is created, joined or forgotten, or its feed changes.
+    pub admin: tokio::sync::Mutex<()>,
+    pub directory: Directory,
+    pub fetcher: Fetcher,
+    pub uploaded_bytes: AtomicU64,
+    pub downloaded_bytes: AtomicU64,
+    pub tasks: TaskTracker,
+    pub stop: CancellationToken,
+}
+
+impl Hub {
+    pub(crate) fn channel(&self, id: &ChannelId) -> Option<Arc<Channel>> {
+        self.channels.read().get(id).cloned()
+    }
+
+    pub(crate) fn all_channels(&self) -> Vec<Arc<Channel>> {
+        self.channels.read().values().cloned().collect()
+    }
+
+    /// The joined channels, in the order that they were joined.
+    pub(crate) fn joined(&self) -> Vec<Arc<Channel>> {
+        let mut channels = self.all_channels();
+        channels.retain(|channel| channel.state().role.is_some());
+        channels.sort_by_cached_key(|channel| (channel.state().joined_ms, channel.id));
+        channels
+    }
+
+    /// Runs a task until it ends or `stop` is cancelled.
+    pub(crate) fn spawn(
+        &self,
+        stop: &CancellationToken,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) {
+        self.tasks.spawn(stop.clone().run_until_cancelled_owned(task));
+    }
+}

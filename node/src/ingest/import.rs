@@ -1,0 +1,200 @@
+//! Records a file into a channel's past, at full speed.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt};
+use hindcast_proto::{
+    media::{Cutter, Problem, Segment},
+    stamp::{self, Arrival, Stamper},
+    takeover,
+    units::Length,
+    wire::Notice,
+};
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Claim;
+use crate::{
+    api,
+    channel::{self, Channel},
+    clock::{self, spell},
+    error::{Error, Result},
+    hub::Hub,
+};
+
+/// An import may end this far in the future, since lengths get rounded.
+const FUTURE_MS: u64 = 10_000;
+const READ_DEADLINE: Duration = Duration::from_secs(60);
+/// With no room left, an import waits this long for other recorders to take slices over.
+const ROOM_DEADLINE: Duration = Duration::from_secs(20);
+const NOTICE_PERIOD: Duration = Duration::from_secs(1);
+
+/// The free stretch of a timeline that an import goes into.
+struct Room {
+    span: Range<u64>,
+    /// Recorded video follows it, or live video will.
+    is_bounded: bool,
+}
+
+struct Writer {
+    channel: Arc<Channel>,
+    stamper: Stamper,
+    /// What has been stored so far.
+    done: Range<u64>,
+    noticed: Instant,
+}
+
+/// The channel is created only once the file has yielded a segment.
+pub(crate) async fn import(
+    hub: &Arc<Hub>,
+    request: &api::Publish,
+    body: &mut (impl Stream<Item = std::result::Result<Bytes, axum::Error>> + Unpin),
+) -> Result<Arc<Channel>> {
+    let claim = Claim::check(hub, request).await?;
+    if let Some(channel) = &claim.channel {
+        channel::refresh(hub, channel, Duration::from_secs(3)).await;
+    }
+    let now_ms = claim.channel.as_ref().map_or_else(clock::system_ms, |it| it.state().now_ms());
+    let start_ms = match (request.at_ms, request.ago_ms) {
+        (Some(at_ms), None) => at_ms,
+        (None, Some(ago_ms)) => now_ms.saturating_sub(ago_ms),
+        _ => {
+            return Err(Error::Invalid("give the import's start with one of --at and --ago".into()));
+        }
+    };
+    if start_ms < claim.settings.horizon(now_ms) {
+        return Err(Error::Invalid(format!(
+            "{} is outside the window, which is the last {}; import it later than that, or widen it with --window",
+            spell(start_ms),
+            Length(claim.settings.window_ms)
+        )));
+    }
+    room(claim.channel.as_deref(), start_ms)
+        .admit(start_ms.saturating_add(request.duration_ms.unwrap_or(1)))?;
+
+    let known_s =
+        claim.channel.as_ref().and_then(|it| it.state().timeline().newest().map(|it| it.target_s));
+    let target_s = known_s.or(request.longest_ms.map(stamp::target_for_longest));
+    let mut cutter = Cutter::new(request.program);
+    target_s.into_iter().for_each(|target_s| cutter.set_target(target_s));
+
+    let (mut claim, mut writer, mut is_over) = (Some(claim), None, false);
+    let outcome = async {
+        while !is_over {
+            let segments = match timeout(READ_DEADLINE, body.next()).await {
+                Ok(Some(Ok(bytes))) => cutter.push(&bytes),
+                Ok(None) => {
+                    is_over = true;
+                    cutter.flush()
+                }
+                _ => return Err(Error::Invalid("the file stopped arriving".into())),
+            };
+            if let Some(claim) = claim.take_if(|_| !segments.is_empty()) {
+                writer = Some(Writer::begin(hub, claim, start_ms, target_s).await?);
+            }
+            for segment in segments {
+                if let Some(writer) = &mut writer {
+                    writer.write(hub, segment).await?;
+                }
+            }
+        }
+        Ok(())
+    };
+    let outcome = outcome.await;
+    let Some(Writer { channel, done, .. }) = writer else {
+        outcome?;
+        let problem = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
+        return Err(Error::Invalid(format!("the file cannot be recorded: {problem}")));
+    };
+    hub.net.publish(channel.id, &Notice::Changed).await;
+    match outcome {
+        Err(error) if !done.is_empty() => Err(Error::Conflict(format!(
+            "{error}. Its first {} are stored, up to {}",
+            Length(done.end - done.start),
+            spell(done.end)
+        ))),
+        other => other.map(|()| channel),
+    }
+}
+
+fn room(channel: Option<&Channel>, start_ms: u64) -> Room {
+    let Some(state) = channel.map(Channel::state) else {
+        return Room { span: start_ms..clock::system_ms() + FUTURE_MS, is_bounded: false };
+    };
+    let later =
+        state.timeline().overlapping(start_ms..u64::MAX).next().map(|header| header.start_ms);
+    let bound = later.or(state.listing().live.then(|| state.now_ms().saturating_sub(FUTURE_MS)));
+    Room {
+        span: start_ms..bound.unwrap_or(state.now_ms() + FUTURE_MS),
+        is_bounded: bound.is_some(),
+    }
+}
+
+impl Room {
+    fn admit(&self, end_ms: u64) -> Result<()> {
+        let (start, end) = (spell(self.span.start), spell(end_ms));
+        match self.is_bounded {
+            _ if end_ms <= self.span.end => Ok(()),
+            true => Err(Error::Conflict(format!(
+                "from {start} to {end} the file would overlap the channel's video at {}; import it into a free stretch",
+                spell(self.span.end.max(self.span.start))
+            ))),
+            false => Err(Error::Invalid(format!(
+                "from {start} the file would end in the future, at {end}; start it earlier with --ago or --at"
+            ))),
+        }
+    }
+}
+
+impl Writer {
+    async fn begin(
+        hub: &Arc<Hub>,
+        claim: Claim,
+        start_ms: u64,
+        target_s: Option<u8>,
+    ) -> Result<Self> {
+        let _admin = hub.admin.lock().await;
+        let (channel, _) = claim.settle(hub).await?;
+        let stamper = {
+            let state = channel.state();
+            let term = takeover::next_term(state.highest_term(), state.now_ms(), rand::random());
+            match state.timeline().newest() {
+                None => Stamper::first(term, start_ms, target_s),
+                Some(newest) if newest.start_ms < start_ms => {
+                    Stamper::after(term, newest, start_ms)
+                }
+                Some(newest) => Stamper::backfill(term, start_ms, newest.target_s),
+            }
+        };
+        Ok(Self { channel, stamper, done: start_ms..start_ms, noticed: Instant::now() })
+    }
+
+    async fn write(&mut self, hub: &Hub, segment: Segment) -> Result<()> {
+        let (channel, header) = (&self.channel, self.stamper.stamp(&segment, Arrival::Stored));
+        room(Some(channel), header.start_ms).admit(header.end_ms())?;
+        let key = channel
+            .state()
+            .key
+            .clone()
+            .ok_or_else(|| Error::Conflict("the channel's key is gone".into()))?;
+        let (signed, deadline) = (key.sign(&channel.id, header), Instant::now() + ROOM_DEADLINE);
+        loop {
+            let stored = channel.store_own(hub, signed.clone(), segment.bytes.clone()).await;
+            if self.noticed.elapsed() > NOTICE_PERIOD {
+                self.noticed = Instant::now();
+                hub.net.publish(channel.id, &Notice::Changed).await;
+            }
+            let has_help = || channel.state().recorders().any(|node| node != hub.node);
+            match stored {
+                Err(error) if error.is_full() && has_help() && Instant::now() < deadline => {
+                    sleep(Duration::from_millis(200)).await;
+                }
+                stored => break stored?,
+            }
+        }
+        let slice = spell(channel.state().settings().slice_of(signed.start_ms));
+        tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
+        self.done.end = signed.end_ms();
+        Ok(())
+    }
+}

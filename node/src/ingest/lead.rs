@@ -1,0 +1,290 @@
+//! Signs a feed's segments while this node leads, and keeps them while it stands by.
+//!
+//! Every source starts as a standby and takes the lead when it hears no other. Of two that lead,
+//! the one with the earlier term steps down.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use hindcast_proto::{
+    clock::Uptime,
+    header::Header,
+    media::Segment,
+    stamp::{Arrival, Stamper},
+    takeover::{self, Join, KEPT_MS},
+    wire::Notice,
+};
+use tokio::sync::mpsc;
+
+use super::{Running, pump::Cut};
+use crate::{
+    channel::{self, Channel},
+    clock::{self, since, uptime},
+    hub::Hub,
+};
+
+const TICK: Duration = Duration::from_millis(100);
+const PULSE_MS: u64 = 700;
+/// A standby takes over when three pulses in a row are missing. Each adds its own share of the
+/// jitter, so that two seldom start together.
+const LEADER_SILENCE_MS: u64 = 2400;
+const JITTER_MS: u64 = 500;
+const REFRESH_PATIENCE: Duration = Duration::from_millis(600);
+/// A leader keeps less, as it needs only to find its place if it steps down.
+const LEADER_KEPT_MS: u64 = 10_000;
+const KEPT_BYTES: usize = 512 << 20;
+/// How much later than the feed's silence limit a segment may be before it opens a gap.
+const PATIENCE_MS: u64 = 1000;
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Start {
+    /// The channel was just created, so no other source can be leading.
+    pub is_new: bool,
+    pub target_s: Option<u8>,
+}
+
+struct Kept {
+    cut: Cut,
+    is_signed: bool,
+}
+
+struct Leader {
+    hub: Arc<Hub>,
+    channel: Arc<Channel>,
+    running: Arc<Running>,
+    start: Start,
+    kept: VecDeque<Kept>,
+    /// The term and stamper, while this node leads.
+    lead: Option<(u64, Stamper)>,
+    /// When this node began to listen for a leader, or last found nothing to take over.
+    listening_since: Uptime,
+    silence_ms: u64,
+}
+
+pub(super) async fn run(
+    hub: Arc<Hub>,
+    channel: Arc<Channel>,
+    running: Arc<Running>,
+    start: Start,
+    mut cuts: mpsc::Receiver<Cut>,
+) {
+    let _ended = running.ended.clone().drop_guard();
+    let silence_ms = LEADER_SILENCE_MS + rand::random_range(0..JITTER_MS);
+    let mut leader = Leader {
+        hub,
+        channel,
+        running,
+        start,
+        kept: VecDeque::new(),
+        lead: None,
+        listening_since: uptime(),
+        silence_ms,
+    };
+    let (mut tick, mut pulsed_at, mut said) = (crate::every(TICK), Uptime(0), None);
+    loop {
+        tokio::select! {
+            cut = cuts.recv() => match cut {
+                Some(cut) => leader.take(cut).await,
+                None => break,
+            },
+            _ = tick.tick() => leader.say_problem(&mut said),
+        }
+        leader.reconsider(false).await;
+        if let Some((term, _)) = leader.lead
+            && since(pulsed_at) >= PULSE_MS
+        {
+            pulsed_at = uptime();
+            channel::pulse(&leader.hub, &leader.channel, term, leader.running.is_flowing()).await;
+        }
+    }
+    leader.reconsider(true).await;
+    leader.end(said).await;
+}
+
+impl Leader {
+    fn say_problem(&self, said: &mut Option<String>) {
+        let problem = self.running.problem();
+        if problem != *said {
+            match &problem {
+                Some(problem) => tracing::warn!(channel = self.channel.name, "{problem}"),
+                None => tracing::info!(channel = self.channel.name, "the feed is arriving"),
+            }
+            *said = problem;
+        }
+    }
+
+    async fn take(&mut self, cut: Cut) {
+        self.step_down_if_outranked();
+        self.kept.push_back(Kept { cut, is_signed: false });
+        self.sign_from(self.kept.len() - 1, false).await;
+        let limit_ms = if self.lead.is_some() { LEADER_KEPT_MS } else { KEPT_MS };
+        let (mut total_ms, mut bytes) = (0, 0);
+        let enough = self.kept.iter().rposition(|Kept { cut, .. }| {
+            (total_ms, bytes) =
+                (total_ms + cut.segment.duration_ms().max(100), bytes + cut.segment.bytes.len());
+            total_ms >= limit_ms || bytes >= KEPT_BYTES
+        });
+        self.kept.drain(..enough.unwrap_or(0));
+    }
+
+    fn step_down_if_outranked(&mut self) {
+        let state = self.channel.state();
+        let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
+        if self.lead.take_if(|(term, _)| highest > *term).is_some() {
+            tracing::info!(channel = self.channel.name, "another source leads; standing by");
+            self.running.gauges().leading = false;
+        }
+    }
+
+    /// Takes the lead if nobody has it. At the feed's end there is no time left to listen.
+    async fn reconsider(&mut self, is_ending: bool) {
+        self.step_down_if_outranked();
+        let has_listened = std::mem::take(&mut self.start.is_new)
+            || is_ending
+            || since(self.listening_since) > self.silence_ms;
+        // With no feed there is nothing to take over, but nobody else to wait for either.
+        let is_first = has_listened && self.channel.state().highest_term() == 0;
+        let has_unsigned = self.kept.back().is_some_and(|kept| !kept.is_signed);
+        if self.lead.is_some() || !has_listened || self.hears_rival() || !(has_unsigned || is_first)
+        {
+            return;
+        }
+        channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
+        let Some((term, stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival())
+        else {
+            // Look again in half a second.
+            self.listening_since = Uptime((uptime().0 + 500).saturating_sub(self.silence_ms));
+            return;
+        };
+        if self.channel.state().rival.is_some() {
+            let how = if is_seamless {
+                "at the segment where the last leader stopped"
+            } else {
+                "with a discontinuity"
+            };
+            tracing::info!(channel = self.channel.name, "taking the lead {how}");
+        }
+        self.lead = Some((term, stamper));
+        self.running.gauges().leading = true;
+        channel::pulse(&self.hub, &self.channel, term, self.running.is_flowing()).await;
+        self.sign_from(from, is_seamless).await;
+        self.rescue(from).await;
+    }
+
+    fn hears_rival(&self) -> bool {
+        self.channel.state().rival.is_some_and(|(_, at)| since(at) < self.silence_ms)
+    }
+
+    /// The term, the stamper, the first kept segment to sign, and whether it joins without a break.
+    fn plan(&self) -> Option<(u64, Stamper, usize, bool)> {
+        let state = self.channel.state();
+        let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
+        let term = takeover::next_term(highest, state.now_ms(), rand::random());
+        let Some(newest) = state.timeline().newest() else {
+            let from = self.kept.iter().take_while(|kept| kept.is_signed).count();
+            return Some((term, Stamper::first(term, 0, self.start.target_s), from, false));
+        };
+        // Without a leader in the meantime, equal segments mean a file sent again, not one feed.
+        let rival_at = state.rival.map(|(_, at)| at);
+        let opened_at =
+            self.kept.front().map(|kept| Uptime(kept.cut.closed_at.0.saturating_sub(KEPT_MS)));
+        let segments: Vec<&Segment> = self.kept.iter().map(|kept| &kept.cut.segment).collect();
+        match if rival_at > opened_at {
+            takeover::join(state.timeline(), &segments)
+        } else {
+            Join::Break
+        } {
+            Join::Wait => None,
+            Join::Continue { last, from } => {
+                Some((term, Stamper::continuing(term, &last), from, true))
+            }
+            Join::Break => {
+                let is_new = |kept: &Kept| {
+                    !kept.is_signed
+                        && kept.cut.segment.independent
+                        && Some(kept.cut.closed_at) > rival_at
+                };
+                Some((
+                    term,
+                    Stamper::after(term, newest, 0),
+                    self.kept.iter().position(is_new)?,
+                    false,
+                ))
+            }
+        }
+    }
+
+    async fn sign_from(&mut self, from: usize, is_seamless: bool) {
+        let Self { hub, channel, running, kept, lead: Some((_, stamper)), .. } = self else {
+            return;
+        };
+        for Kept { cut, is_signed } in kept.range_mut(from..) {
+            let signed = {
+                let state = channel.state();
+                let closed_ms = state.clock.now_ms(uptime()).saturating_sub(since(cut.closed_at));
+                let patience_ms = running.source.silence_ms() + PATIENCE_MS;
+                let arrival = if is_seamless {
+                    Arrival::Stored
+                } else {
+                    Arrival::Live { closed_ms, patience_ms }
+                };
+                let Some(key) = &state.key else { return };
+                key.sign(&channel.id, stamper.stamp(&cut.segment, arrival))
+            };
+            *is_signed = true;
+            // From the cache, recorders can pull it even if this node has no room.
+            hub.fetcher.remember(channel.id, signed.hash, cut.segment.bytes.clone());
+            let stored = channel.store_own(hub, signed.clone(), cut.segment.bytes.clone()).await;
+            if stored.is_err() {
+                channel.add_unstored(signed.clone()).await;
+            }
+            running.gauges().unstored = stored
+                .err()
+                .map(|error| format!("new video is kept only by other recorders: {error}"));
+            let slice = clock::spell(channel.state().settings().slice_of(signed.start_ms));
+            tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
+            hub.net.publish(channel.id, &Notice::Header(signed)).await;
+        }
+    }
+
+    /// Stores the last leader's segments, as it may have died before anyone had pulled them.
+    async fn rescue(&self, until: usize) {
+        let recent: Vec<Header> = {
+            let state = self.channel.state();
+            let headers =
+                state.timeline().starting(state.now_ms().saturating_sub(2 * KEPT_MS)..u64::MAX);
+            headers
+                .rev()
+                .filter(|it| !state.ledger.holds(it.start_ms, &it.hash))
+                .map(|it| (**it).clone())
+                .collect()
+        };
+        for header in recent {
+            if let Some(kept) =
+                self.kept.range(..until).find(|kept| kept.cut.segment.hash == header.hash)
+            {
+                let _ = self
+                    .channel
+                    .store_copy(&self.hub, &header, kept.cut.segment.bytes.clone())
+                    .await;
+            }
+        }
+    }
+
+    async fn end(self, mut said: Option<String>) {
+        if let Some((term, _)) = self.lead {
+            channel::pulse(&self.hub, &self.channel, term, false).await;
+        }
+        self.running.gauges().leading = false;
+        self.running.gauges().bit_rate = 0;
+        if !self.running.finish.is_cancelled() {
+            // A file that played to its end does not start again with the node.
+            self.channel.state().feed = None;
+            self.channel.save_or_complain().await;
+            self.running.ended.cancel();
+            if self.running.problem().is_some() {
+                self.say_problem(&mut said);
+            }
+            tracing::info!(channel = self.channel.name, "the feed has ended");
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Finds or makes the channel, and the key, that a name stands for when publishing.
+
+use std::sync::Arc;
+
+use hindcast_proto::{
+    channel::{Descriptor, KeyFile, Settings},
+    link::Link,
+    signed::SecretKey,
+};
+use hindcast_storage::Role;
+
+use crate::{
+    api,
+    channel::{self, Channel},
+    directory,
+    error::{Error, Result},
+    hub::Hub,
+    membership, report,
+};
+
+/// The right to sign for a channel. Nothing is stored until it is settled.
+pub(super) struct Claim {
+    /// The channel, if it exists here or on a peer within reach.
+    pub channel: Option<Arc<Channel>>,
+    pub settings: Settings,
+    key: KeyFile,
+    is_new: bool,
+}
+
+impl Claim {
+    pub(super) async fn check(hub: &Arc<Hub>, request: &api::Publish) -> Result<Self> {
+        let name = &request.name;
+        let known = match (&request.key, directory::joined(hub, name)) {
+            (Some(text), _) => Some(text.parse::<KeyFile>()?),
+            (None, Ok(joined)) => Some(hub.store.key(&joined.id)?.ok_or_else(|| {
+                Error::Conflict(format!(
+                    "`{name}` is another publisher's channel on this node; choose another name, \
+                     or give its key with --key to become a standby source"
+                ))
+            })?),
+            (None, Err(_)) => hub.store.key_named(name)?,
+        };
+        let is_new = known.is_none();
+        let key = match known {
+            Some(key) if key.descriptor.name() != name => {
+                let other = key.descriptor.name();
+                return Err(Error::Invalid(format!(
+                    "that key is for the channel `{other}`; publish under that name"
+                )));
+            }
+            Some(key) => key,
+            None => {
+                let key = SecretKey::from_seed(rand::random());
+                let descriptor =
+                    Descriptor::create(&key, name, settings(Settings::default(), request))?;
+                KeyFile { key, descriptor, addresses: Vec::new() }
+            }
+        };
+
+        let link = Link { channel: key.descriptor.id(), addresses: key.addresses.clone() };
+        let channel =
+            if is_new { None } else { directory::open(hub, &link.to_string()).await.ok() };
+        let current = channel
+            .as_ref()
+            .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor.clone());
+        let settings = settings(current.settings(), request);
+        current.revise(&key.key, settings)?;
+        Ok(Self { channel, settings, key, is_new })
+    }
+
+    /// Joins the channel as its source, and says whether it is new. The caller holds `hub.admin`.
+    pub(super) async fn settle(self, hub: &Arc<Hub>) -> Result<(Arc<Channel>, bool)> {
+        let Self { channel, settings, key, is_new } = self;
+        if is_new && directory::joined(hub, key.descriptor.name()).is_ok() {
+            return Err(Error::Conflict(
+                "another command has just created that channel; try again".into(),
+            ));
+        }
+        let channel = match channel {
+            Some(channel) => channel,
+            None => Channel::new(hub, key.descriptor.clone(), None).activate(hub).await,
+        };
+        hub.store.save_key(&key)?;
+        let role =
+            channel.state().role.filter(|role| *role == Role::Viewer).unwrap_or(Role::Recorder);
+        {
+            let mut state = channel.state();
+            if state.settings() != settings {
+                let revised = state.descriptor.revise(&key.key, settings)?;
+                state.revise(&revised);
+            }
+            state.key = Some(key.key);
+            state.greeted |= is_new;
+        }
+        membership::enrol(hub, &channel, role).await?;
+        if is_new {
+            channel::pulse(hub, &channel, 0, false).await;
+        }
+        let is_cut_off = !channel.state().greeted;
+        for address in key.addresses.iter().filter(|_| is_cut_off).filter_map(|it| it.parse().ok())
+        {
+            hub.net.keep_dialling(address).await;
+        }
+        Ok((channel, is_new))
+    }
+}
+
+fn settings(current: Settings, request: &api::Publish) -> Settings {
+    Settings {
+        window_ms: request.window_ms.unwrap_or(current.window_ms),
+        replicas: request.replicas.unwrap_or(current.replicas),
+        slice_ms: request.slice_ms.unwrap_or(current.slice_ms),
+    }
+}
+
+pub(crate) fn export_key(hub: &Hub, channel: &Channel) -> Result<api::Key> {
+    let addresses = report::link_of(hub, channel).addresses;
+    let state = channel.state();
+    let key = state.key.clone().ok_or_else(|| {
+        Error::NotFound(format!(
+            "this node does not have the key of `{}`; export it on a source",
+            channel.name
+        ))
+    })?;
+    Ok(api::Key {
+        key: KeyFile { key, descriptor: state.descriptor.clone(), addresses }.to_string(),
+    })
+}

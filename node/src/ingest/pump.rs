@@ -1,0 +1,131 @@
+//! Runs the cutter over a feed: closes the open segment on silence, and holds a fast feed back.
+
+use std::{collections::VecDeque, mem::discriminant, sync::Arc, time::Duration};
+
+use hindcast_proto::{
+    clock::Uptime,
+    media::{Cutter, Segment, TICKS_PER_MS},
+};
+use tokio::{sync::mpsc, time::sleep};
+
+use super::{Running, source::Read};
+use crate::{
+    channel::Channel,
+    clock::{since, uptime},
+};
+
+const TICK: Duration = Duration::from_millis(100);
+const RATE_SPAN_MS: u64 = 6000;
+
+/// A segment, and when its last packet came.
+pub(super) struct Cut {
+    pub segment: Segment,
+    pub closed_at: Uptime,
+}
+
+pub(super) async fn run(
+    channel: Arc<Channel>,
+    running: Arc<Running>,
+    target_s: Option<u8>,
+    mut reads: mpsc::Receiver<Read>,
+    out: mpsc::Sender<Cut>,
+) {
+    let (mut cutter, mut tick) = (Cutter::new(running.feed.programme), crate::every(TICK));
+    let (mut pacer, mut rates) = (Pacer::default(), VecDeque::new());
+    let mut is_over = false;
+    while !is_over {
+        let segments = tokio::select! {
+            read = reads.recv() => match read {
+                Some(Read::Bytes(bytes)) => {
+                    let target_s = channel.state().timeline().newest().map(|it| it.target_s).or(target_s);
+                    target_s.into_iter().for_each(|target_s| cutter.set_target(target_s));
+                    let segments = cutter.push(&bytes);
+                    observe(&running, &cutter, bytes.len(), &mut rates);
+                    segments
+                }
+                Some(Read::Reconnected) => {
+                    cutter.reconnect();
+                    continue;
+                }
+                None => {
+                    is_over = true;
+                    cutter.flush()
+                }
+            },
+            _ = tick.tick() => {
+                measure_rate(&mut running.gauges(), &mut rates);
+                // Reads that wait in the queue show that this task was held up, not the feed.
+                let is_silent = running.gauges().media_at.is_some_and(|at| since(at) >= running.source.silence_ms());
+                if is_silent && reads.is_empty() { cutter.flush() } else { continue }
+            }
+        };
+        for segment in segments {
+            if !pacer.wait(&running, &segment).await {
+                return;
+            }
+            let closed_at = running.gauges().media_at.unwrap_or_else(uptime);
+            if out.send(Cut { segment, closed_at }).await.is_err() {
+                return;
+            }
+        }
+    }
+}
+
+fn observe(running: &Running, cutter: &Cutter, size: usize, rates: &mut VecDeque<(Uptime, u64)>) {
+    let (health, now, mut gauges) = (cutter.health(), uptime(), running.gauges());
+    if gauges.data_at.is_none()
+        || health.problem.as_ref().map(discriminant)
+            != gauges.cutter.problem.as_ref().map(discriminant)
+    {
+        gauges.cutter_since = Some(now);
+    }
+    if health.media_packets > gauges.cutter.media_packets {
+        gauges.media_at = Some(now);
+    }
+    gauges.received_bytes += size as u64;
+    (gauges.cutter, gauges.data_at, gauges.fault) = (health, Some(now), None);
+    measure_rate(&mut gauges, rates);
+}
+
+/// `samples` holds the bytes received by each of the last few half-seconds.
+fn measure_rate(gauges: &mut super::running::Gauges, samples: &mut VecDeque<(Uptime, u64)>) {
+    if gauges.data_at.is_some() && samples.back().is_none_or(|(at, _)| since(*at) >= 500) {
+        if let Some((at, bytes)) = samples.front() {
+            gauges.bit_rate = (gauges.received_bytes - bytes) * 8000 / since(*at).max(1);
+        }
+        samples.push_back((uptime(), gauges.received_bytes));
+        samples.retain(|(at, _)| since(*at) < RATE_SPAN_MS);
+    }
+}
+
+/// Holds segments until their time, where the source can be made to wait.
+#[derive(Default)]
+struct Pacer {
+    started_at: Option<Uptime>,
+    ticks: u64,
+}
+
+impl Pacer {
+    /// Returns false if the feed was stopped before the segment was due.
+    async fn wait(&mut self, running: &Running, segment: &Segment) -> bool {
+        let Some(lead_ms) = running.source.lead_ms() else { return true };
+        self.ticks += segment.ticks;
+        let mut played_ms = self.ticks / TICKS_PER_MS;
+        if lead_ms > 0 {
+            // A live encoder whose clock is fast must never be held back.
+            played_ms -= played_ms / 1000;
+        }
+        let due = Uptime(
+            self.started_at.get_or_insert_with(uptime).0 + played_ms.saturating_sub(lead_ms),
+        );
+        let wait_ms = due.since(uptime());
+        if wait_ms == 0 {
+            return true;
+        }
+        {
+            let mut gauges = running.gauges();
+            (gauges.media_at, gauges.data_at) = (Some(due), Some(due));
+        }
+        running.finish.run_until_cancelled(sleep(Duration::from_millis(wait_ms))).await.is_some()
+    }
+}

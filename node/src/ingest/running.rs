@@ -1,0 +1,161 @@
+//! A feed in progress: its health, and the means to stop it.
+
+use std::{sync::Arc, time::Duration};
+
+use hindcast_proto::{clock::Uptime, media::Health, units::Length};
+use hindcast_storage::Feed;
+use parking_lot::{Mutex, MutexGuard};
+use tokio_util::sync::CancellationToken;
+
+use super::{Input, Source};
+use crate::{
+    api,
+    clock::{since, uptime},
+};
+
+/// A feed that has sent nothing for this long is reported.
+const ABSENT_MS: u64 = 5000;
+/// Tables and a first random-access point get this long to come.
+const TUNING_MS: u64 = 15_000;
+/// Bytes get this long to turn out to be MPEG-TS, and its programmes to be named.
+const SNIFFING_MS: u64 = 1000;
+const STOP_DEADLINE: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Gauges {
+    pub cutter: Health,
+    /// When the cutter's problem, or its lack of one, began.
+    pub cutter_since: Option<Uptime>,
+    pub received_bytes: u64,
+    pub bit_rate: u64,
+    /// When any bytes, and when the programme's packets, last came.
+    pub data_at: Option<Uptime>,
+    pub media_at: Option<Uptime>,
+    pub dropped_datagrams: u64,
+    pub lost_datagrams: u64,
+    /// Why the source is not delivering.
+    pub fault: Option<String>,
+    /// Why segments are not being stored here.
+    pub unstored: Option<String>,
+    pub leading: bool,
+}
+
+pub(crate) struct Running {
+    pub(super) feed: Feed,
+    pub(super) source: Source,
+    /// Asks the source to stop. The pump and the leader then finish what they have.
+    pub(super) finish: CancellationToken,
+    pub(super) ended: CancellationToken,
+    /// The way in for a feed that comes in an API request, until a request takes it.
+    pub(super) pushed: Mutex<Option<Input>>,
+    gauges: Mutex<Gauges>,
+    started_at: Uptime,
+}
+
+impl Running {
+    pub(super) fn new(feed: Feed, source: Source) -> Arc<Self> {
+        let (finish, ended) = (CancellationToken::new(), CancellationToken::new());
+        Arc::new(Self {
+            feed,
+            source,
+            finish,
+            ended,
+            pushed: Mutex::new(None),
+            gauges: Mutex::default(),
+            started_at: uptime(),
+        })
+    }
+
+    pub(super) fn gauges(&self) -> MutexGuard<'_, Gauges> {
+        self.gauges.lock()
+    }
+
+    pub(crate) fn take_input(&self) -> Option<Input> {
+        self.pushed.lock().take()
+    }
+
+    pub(crate) fn is_leading(&self) -> bool {
+        self.gauges().leading
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.ended.is_cancelled()
+    }
+
+    /// Returns once the last segment is stored.
+    pub(crate) async fn stop(&self) {
+        self.finish.cancel();
+        drop(self.take_input());
+        self.wait().await;
+    }
+
+    pub(crate) async fn wait(&self) {
+        let _ = tokio::time::timeout(STOP_DEADLINE, self.ended.cancelled()).await;
+    }
+
+    /// Whether the feed is arriving in a form that can be cut.
+    pub(super) fn is_flowing(&self) -> bool {
+        let gauges = self.gauges();
+        gauges.cutter.problem.is_none()
+            && gauges.media_at.is_some_and(|at| since(at) < self.source.silence_ms())
+    }
+
+    /// Why nothing is being recorded. The text stays the same while the cause does.
+    pub(super) fn problem(&self) -> Option<String> {
+        let (gauges, source) = (self.gauges(), &self.source);
+        let absent_ms = ABSENT_MS.max(source.silence_ms());
+        let is_absent = |at: Option<Uptime>| {
+            since(at.unwrap_or(self.started_at)) > absent_ms && !self.has_ended()
+        };
+        let cutter = gauges.cutter.problem.as_ref().filter(|problem| {
+            let grace_ms = if problem.may_pass() { TUNING_MS } else { SNIFFING_MS };
+            gauges.cutter_since.is_some_and(|at| since(at) > grace_ms || self.has_ended())
+        });
+        match (&gauges.fault, cutter) {
+            (Some(fault), _) => Some(format!("the feed from {source} failed: {fault}")),
+            (_, Some(problem)) => {
+                Some(format!("the feed from {source} cannot be recorded: {problem}"))
+            }
+            _ if gauges.data_at.is_none() && (is_absent(None) || self.has_ended()) => {
+                Some(format!(
+                    "no data has arrived from {source}; check the sender, its address and any firewall"
+                ))
+            }
+            _ if is_absent(gauges.media_at.or(gauges.cutter_since))
+                && gauges.cutter.problem.is_none() =>
+            {
+                Some(format!(
+                    "the feed from {source} has been silent for over {}; check the sender",
+                    Length(absent_ms)
+                ))
+            }
+            _ => gauges.unstored.clone(),
+        }
+    }
+
+    pub(crate) fn report(&self) -> api::Feed {
+        let (problem, is_flowing) = (self.problem(), self.is_flowing());
+        let gauges = self.gauges();
+        let state = match () {
+            () if self.has_ended() => "ended",
+            () if is_flowing && gauges.leading => "recording",
+            () if is_flowing => "standby",
+            () if gauges.media_at.is_some() && gauges.cutter.problem.is_none() => "silent",
+            () => "waiting",
+        };
+        api::Feed {
+            source: self.source.to_string(),
+            state: state.into(),
+            problem,
+            bit_rate: gauges.bit_rate,
+            codecs: gauges.cutter.codecs.iter().map(|codec| codec.to_string()).collect(),
+            received_bytes: gauges.received_bytes,
+            continuity_errors: gauges.cutter.continuity_errors,
+            sync_losses: gauges.cutter.sync_losses,
+            dropped_datagrams: gauges.dropped_datagrams,
+            lost_datagrams: gauges.lost_datagrams,
+            forced_cuts: gauges.cutter.forced_cuts,
+            silent_ms: gauges.data_at.map(since),
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! Making and keeping connections.
+
+use std::{collections::HashMap, sync::Arc};
+
+use libp2p::{
+    Multiaddr, PeerId, Swarm, identify,
+    swarm::{ConnectionId, DialError, SwarmEvent, dial_opts::DialOpts},
+};
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::{
+    Peers, Standing, address,
+    behaviour::{Behaviour, BehaviourEvent, DHT_PROTOCOL},
+    peers::Backoff,
+};
+use crate::{Config, error::root_cause};
+
+type Reply = oneshot::Sender<Result<PeerId, String>>;
+
+/// An address given with `--peer`, which is dialled for as long as the node runs.
+struct Seed {
+    address: Multiaddr,
+    peer: Option<PeerId>,
+    backoff: Backoff,
+}
+
+enum Dial {
+    Seed(usize),
+    Asked(Reply),
+}
+
+/// A connected peer.
+#[derive(Default)]
+struct Link {
+    /// Its identify agent, which is new for each run of its process.
+    agent: Option<String>,
+    /// An address that reached it, which it may not know of itself.
+    dialled: Option<Multiaddr>,
+    over_loopback: bool,
+}
+
+pub(super) struct Connections {
+    peers: Arc<Mutex<Peers>>,
+    seeds: Vec<Seed>,
+    dials: HashMap<ConnectionId, Dial>,
+    links: HashMap<PeerId, Link>,
+}
+
+impl Connections {
+    pub(super) fn new(peers: Arc<Mutex<Peers>>, config: &Config) -> Self {
+        let mut connections =
+            Self { peers, seeds: Vec::new(), dials: HashMap::new(), links: HashMap::new() };
+        config.peers.iter().for_each(|address| connections.add_seed(address.clone()));
+        connections
+    }
+
+    pub(super) fn add_seed(&mut self, address: Multiaddr) {
+        if self.seeds.iter().all(|seed| seed.address != address) {
+            let peer = address::split_peer(address.clone()).1;
+            self.seeds.push(Seed { address, peer, backoff: Backoff::default() });
+        }
+    }
+
+    pub(super) fn addresses(&self, peer: &PeerId) -> Vec<Multiaddr> {
+        self.peers.lock().addresses(peer)
+    }
+
+    pub(super) fn tick(&mut self, swarm: &mut Swarm<Behaviour>) {
+        for number in 0..self.seeds.len() {
+            let seed = &mut self.seeds[number];
+            let is_there = seed
+                .peer
+                .is_some_and(|peer| swarm.is_connected(&peer) || peer == *swarm.local_peer_id());
+            if !is_there && seed.backoff.is_due() {
+                seed.backoff.dialling = true;
+                let address = seed.address.clone();
+                self.start(swarm, address, Dial::Seed(number));
+            }
+        }
+        let (due, pardoned) = {
+            let mut peers = self.peers.lock();
+            (peers.due(), peers.pardon())
+        };
+        due.into_iter().for_each(|peer| self.dial_peer(swarm, peer));
+        for peer in pardoned {
+            swarm.behaviour_mut().blocked.unblock_peer(peer);
+        }
+    }
+
+    pub(super) fn dial_address(
+        &mut self,
+        swarm: &mut Swarm<Behaviour>,
+        address: Multiaddr,
+        reply: Reply,
+    ) {
+        let (bare, named) = address::split_peer(address.clone());
+        let is_at = |peer: &&PeerId| {
+            named.map_or_else(|| self.addresses(peer).contains(&bare), |id| id == **peer)
+        };
+        if let Some(peer) = self.links.keys().find(is_at) {
+            let _ = reply.send(Ok(*peer));
+        } else if self.peers.lock().listening.contains(&bare) {
+            let _ = reply.send(Err("that is this node".into()));
+        } else {
+            self.start(swarm, address, Dial::Asked(reply));
+        }
+    }
+
+    pub(super) fn dial_provider(&mut self, swarm: &mut Swarm<Behaviour>, peer: PeerId) {
+        if peer != *swarm.local_peer_id() && !swarm.is_connected(&peer) {
+            self.peers.lock().learn(peer, swarm.behaviour_mut().dht.store_mut().addresses(&peer));
+            if self.peers.lock().standing(&peer) != Standing::Down {
+                self.dial_peer(swarm, peer);
+            }
+        }
+    }
+
+    fn dial_peer(&mut self, swarm: &mut Swarm<Behaviour>, peer: PeerId) {
+        let options = DialOpts::peer_id(peer)
+            .addresses(self.addresses(&peer))
+            .extend_addresses_through_behaviour();
+        match (swarm.dial(options.build()), self.peers.lock().backoff(peer)) {
+            (Ok(()), Some(backoff)) => backoff.dialling = true,
+            (Err(DialError::DialPeerConditionFalse(_)), _) | (_, None) => {}
+            (Err(_), Some(backoff)) => backoff.fail(),
+        }
+    }
+
+    fn start(&mut self, swarm: &mut Swarm<Behaviour>, address: Multiaddr, dial: Dial) {
+        let options = DialOpts::from(address);
+        let id = options.connection_id();
+        self.dials.insert(id, dial);
+        if let Err(error) = swarm.dial(options) {
+            self.finish(id, Err(&error));
+        }
+    }
+
+    fn finish(&mut self, id: ConnectionId, outcome: Result<PeerId, &DialError>) {
+        let seed = match self.dials.remove(&id) {
+            Some(Dial::Asked(reply)) => return drop(reply.send(outcome.map_err(explain))),
+            Some(Dial::Seed(number)) => &mut self.seeds[number],
+            None => return,
+        };
+        match outcome {
+            Ok(peer) => (seed.peer, seed.backoff) = (Some(peer), Backoff::default()),
+            Err(error) => {
+                if seed.backoff.failures == 0 {
+                    tracing::warn!(
+                        "cannot reach the peer {}: {}; will keep trying",
+                        seed.address,
+                        explain(error)
+                    );
+                }
+                seed.backoff.fail();
+            }
+        }
+    }
+
+    pub(super) fn on_event(
+        &mut self,
+        swarm: &mut Swarm<Behaviour>,
+        event: SwarmEvent<BehaviourEvent>,
+    ) {
+        match event {
+            SwarmEvent::NewListenAddr { address, .. } => {
+                self.peers.lock().listening.push(address);
+                self.advertise(swarm);
+            }
+            SwarmEvent::ExpiredListenAddr { address, .. } => {
+                self.peers.lock().listening.retain(|listening| *listening != address);
+                self.advertise(swarm);
+            }
+            SwarmEvent::ConnectionEstablished {
+                peer_id: peer,
+                connection_id,
+                endpoint,
+                num_established,
+                ..
+            } => {
+                let remote = address::split_peer(endpoint.get_remote_address().clone()).0;
+                if num_established.get() == 1 {
+                    tracing::debug!(%peer, %remote, "connected");
+                }
+                let link = self.links.entry(peer).or_default();
+                link.over_loopback |= address::is_loopback(&remote);
+                link.dialled = endpoint.is_dialer().then_some(remote).or(link.dialled.take());
+                self.peers.lock().learn(peer, link.dialled.clone());
+                self.peers.lock().set_connected(peer, true);
+                self.finish(connection_id, Ok(peer));
+            }
+            SwarmEvent::ConnectionClosed { peer_id: peer, num_established: 0, .. } => {
+                tracing::debug!(%peer, "disconnected");
+                self.links.remove(&peer);
+                self.peers.lock().set_connected(peer, false);
+            }
+            SwarmEvent::OutgoingConnectionError { peer_id, connection_id, error } => {
+                self.finish(connection_id, Err(&error));
+                if let Some(peer) = peer_id.filter(|peer| !swarm.is_connected(peer)) {
+                    // Kademlia keeps dead peers for ever, and every query waits for them.
+                    swarm.behaviour_mut().dht.remove_peer(&peer);
+                    self.peers.lock().backoff(peer).into_iter().for_each(Backoff::fail);
+                }
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {
+                peer_id,
+                info,
+                ..
+            })) => {
+                self.on_identity(swarm, peer_id, info);
+            }
+            _ => {}
+        }
+    }
+
+    fn on_identity(&mut self, swarm: &mut Swarm<Behaviour>, peer: PeerId, info: identify::Info) {
+        let Some(link) = self.links.get_mut(&peer) else { return };
+        let mut addresses = info.listen_addrs;
+        addresses.retain(|it| {
+            address::is_usable(it) && (link.over_loopback || !address::is_loopback(it))
+        });
+        addresses.splice(0..0, link.dialled.clone());
+        if info.protocols.contains(&DHT_PROTOCOL) {
+            self.peers.lock().confirm(peer, addresses);
+            let dht = &mut swarm.behaviour_mut().dht;
+            let addresses = self.peers.lock().addresses(&peer);
+            dht.remove_peer(&peer);
+            for address in addresses {
+                dht.add_address(&peer, address);
+            }
+        }
+        // After a crash, the connection to the old process lingers. While it does, requests vanish
+        // into it, and gossipsub does not tell the new process its topics. So start afresh.
+        if link
+            .agent
+            .replace(info.agent_version.clone())
+            .is_some_and(|old| old != info.agent_version)
+        {
+            tracing::debug!(%peer, "reconnecting to a peer that restarted");
+            let _ = swarm.disconnect_peer_id(peer);
+        }
+    }
+
+    /// Kademlia and identify tell peers only of addresses that are marked external.
+    fn advertise(&self, swarm: &mut Swarm<Behaviour>) {
+        let addresses = self.peers.lock().advertised();
+        let stale: Vec<Multiaddr> =
+            swarm.external_addresses().filter(|it| !addresses.contains(it)).cloned().collect();
+        stale.iter().for_each(|address| swarm.remove_external_address(address));
+        addresses.into_iter().for_each(|address| swarm.add_external_address(address));
+    }
+}
+
+fn explain(error: &DialError) -> String {
+    match error {
+        DialError::Transport(failures) if !failures.is_empty() => {
+            let cause = root_cause(&failures[0].1);
+            cause.lines().last().unwrap_or_default().trim_start_matches([' ', '-']).into()
+        }
+        DialError::WrongPeerId { obtained, .. } => format!("another peer is there now, {obtained}"),
+        DialError::LocalPeerId { .. } => "that is this node".into(),
+        other => root_cause(other),
+    }
+}

@@ -1,0 +1,304 @@
+//! The task that owns the Swarm. It does no hashing and no disk work.
+
+use std::{collections::HashMap, sync::Arc, time::Duration};
+
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use hindcast_proto::{
+    codec, limits,
+    wire::{self, Request, Response},
+};
+use libp2p::{
+    PeerId, Swarm,
+    gossipsub::{self, IdentTopic, MessageAcceptance},
+    identity::Keypair,
+    kad, ping,
+    request_response::{
+        self, InboundRequestId, Message, OutboundFailure, OutboundRequestId, ResponseChannel,
+    },
+    swarm::SwarmEvent,
+};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    Command, Event, Failure, Net, Peers, Ticket, address,
+    behaviour::{self, Behaviour, BehaviourEvent},
+    connections::Connections,
+    dht::Dht,
+};
+use crate::{
+    Config,
+    error::{Error, Result, root_cause},
+};
+
+const QUEUE: usize = 1024;
+const TICK: Duration = Duration::from_millis(500);
+/// Requests being answered, from one peer and from all. Past either, the answer is `Busy`.
+const REQUESTS_PER_PEER: usize = 64;
+const REQUESTS: usize = 256;
+/// Own requests that wait for an answer, abandoned ones included.
+const OWN_REQUESTS: usize = 8192;
+/// How long a stopping node waits for its peers to see the connections close.
+const FAREWELL: Duration = Duration::from_millis(500);
+
+pub(crate) struct Driver {
+    swarm: Swarm<Behaviour>,
+    commands: mpsc::Receiver<Command>,
+    events: mpsc::Sender<Event>,
+    connections: Connections,
+    dht: Dht,
+    asked: HashMap<OutboundRequestId, oneshot::Sender<std::result::Result<Response, Failure>>>,
+    answering: HashMap<InboundRequestId, PeerId>,
+    answers: FuturesUnordered<BoxFuture<'static, (ResponseChannel<Response>, Response)>>,
+}
+
+impl Driver {
+    /// Returns once every listener has an address.
+    pub(crate) async fn bind(
+        key: Keypair,
+        config: &Config,
+        remembered: &str,
+    ) -> Result<(Self, Net, mpsc::Receiver<Event>)> {
+        config.listen.iter().try_for_each(address::check_free)?;
+        let mut swarm = behaviour::swarm(key, config.temporary)
+            .map_err(|error| Error::Unavailable(format!("cannot start libp2p: {error}")))?;
+        let mut silent = Vec::new();
+        for address in &config.listen {
+            let refused = |error| {
+                Error::Conflict(format!("cannot listen on {address}: {}", root_cause(&error)))
+            };
+            silent.push(swarm.listen_on(address.clone()).map_err(refused)?);
+        }
+
+        let peers = Arc::new(Mutex::new(Peers::default()));
+        peers.lock().load(remembered);
+        let ((commands, inbox), (events, outbox)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
+        let net = Net { local: *swarm.local_peer_id(), commands, peers: peers.clone() };
+        let mut driver = Self {
+            swarm,
+            commands: inbox,
+            events,
+            connections: Connections::new(peers, config),
+            dht: Dht::new(),
+            asked: HashMap::new(),
+            answering: HashMap::new(),
+            answers: FuturesUnordered::new(),
+        };
+
+        // A wildcard listener reports its interfaces one by one, so wait for a pause as well.
+        let patience =
+            |silent: &[_]| Duration::from_millis(if silent.is_empty() { 20 } else { 3000 });
+        while let Ok(event) =
+            tokio::time::timeout(patience(&silent), driver.swarm.select_next_some()).await
+        {
+            let listener = if let SwarmEvent::NewListenAddr { listener_id, .. } = event {
+                Some(listener_id)
+            } else {
+                None
+            };
+            silent.retain(|id| Some(*id) != listener);
+            driver.on_event(event);
+            if listener.is_none() && silent.is_empty() {
+                break;
+            }
+        }
+        Ok((driver, net, outbox))
+    }
+
+    pub(crate) async fn run(mut self, stop: CancellationToken) {
+        let mut tick = crate::every(TICK);
+        loop {
+            tokio::select! {
+                biased;
+                () = stop.cancelled() => break,
+                _ = tick.tick() => self.tick(),
+                Some((channel, response)) = self.answers.next() => {
+                    let _ = self.swarm.behaviour_mut().transfer.send_response(channel, response);
+                }
+                Some(command) = self.commands.recv() => self.on_command(command),
+                event = self.swarm.select_next_some() => self.on_event(event),
+            }
+        }
+        for peer in self.swarm.connected_peers().copied().collect::<Vec<_>>() {
+            let _ = self.swarm.disconnect_peer_id(peer);
+        }
+        let closed = async {
+            while self.swarm.connected_peers().next().is_some() {
+                self.swarm.select_next_some().await;
+            }
+        };
+        let _ = tokio::time::timeout(FAREWELL, closed).await;
+    }
+
+    fn tick(&mut self) {
+        self.connections.tick(&mut self.swarm);
+        let behaviour = self.swarm.behaviour_mut();
+        for (peer, withdrawal) in self.dht.tick(&mut behaviour.dht) {
+            behaviour.transfer.send_request(&peer, withdrawal);
+        }
+    }
+
+    fn on_command(&mut self, command: Command) {
+        let behaviour = self.swarm.behaviour_mut();
+        let topic = |channel| IdentTopic::new(wire::topic(&channel));
+        match command {
+            Command::Request { reply, .. } if self.asked.len() >= OWN_REQUESTS => {
+                drop(reply.send(Err(Failure::Broken)))
+            }
+            Command::Request { peer, request, reply } => {
+                let addresses = self.connections.addresses(&peer);
+                self.asked.insert(
+                    behaviour.transfer.send_request_with_addresses(&peer, request, addresses),
+                    reply,
+                );
+            }
+            Command::Dial { address, reply } => {
+                self.connections.dial_address(&mut self.swarm, address, reply)
+            }
+            Command::KeepDialling(address) => self.connections.add_seed(address),
+            Command::Subscribe(channel) => drop(behaviour.gossip.subscribe(&topic(channel))),
+            Command::Unsubscribe(channel) => drop(behaviour.gossip.unsubscribe(&topic(channel))),
+            // It fails when nobody is listening. Whoever comes later compares timelines.
+            Command::Publish(channel, bytes) => {
+                drop(behaviour.gossip.publish(topic(channel), bytes))
+            }
+            Command::Judge(ticket, verdict) => {
+                behaviour.gossip.report_message_validation_result(&ticket.id, &ticket.via, verdict);
+            }
+            Command::Members { channel, reply } => {
+                let topic = topic(channel).hash();
+                let members =
+                    behaviour.gossip.all_peers().filter(|(_, topics)| topics.contains(&&topic));
+                let _ = reply.send(members.map(|(peer, _)| *peer).collect());
+            }
+            Command::Provide(key) => self.dht.provide(&mut behaviour.dht, key),
+            Command::Withdraw(key) => self.dht.withdraw(&mut behaviour.dht, key),
+            Command::FindProviders { key, found } => self.dht.find(&mut behaviour.dht, key, found),
+            Command::Ban(peer) => {
+                behaviour.dht.remove_peer(&peer);
+                behaviour.blocked.block_peer(peer);
+            }
+        }
+    }
+
+    fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        match event {
+            SwarmEvent::Behaviour(BehaviourEvent::Transfer(event)) => self.on_transfer(event),
+            SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => self.on_gossip(event),
+            SwarmEvent::Behaviour(BehaviourEvent::Dht(kad::Event::OutboundQueryProgressed {
+                id,
+                result,
+                step,
+                ..
+            })) => {
+                for peer in
+                    self.dht.progress(&mut self.swarm.behaviour_mut().dht, id, result, step.last)
+                {
+                    self.connections.dial_provider(&mut self.swarm, peer);
+                }
+            }
+            SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
+                peer,
+                connection,
+                result: Err(error),
+            })) => {
+                if !matches!(error, ping::Failure::Unsupported) {
+                    tracing::debug!(%peer, "closing a connection that answers no pings");
+                    self.swarm.close_connection(connection);
+                }
+            }
+            other => self.connections.on_event(&mut self.swarm, other),
+        }
+    }
+
+    fn on_transfer(&mut self, event: request_response::Event<Request, Response>) {
+        use request_response::Event::{
+            InboundFailure, Message as Came, OutboundFailure as Failed, ResponseSent,
+        };
+        let (id, outcome) = match event {
+            Came { peer, message: Message::Request { request_id, request, channel }, .. } => {
+                return self.on_request(peer, request_id, request, channel);
+            }
+            ResponseSent { request_id, .. } | InboundFailure { request_id, .. } => {
+                self.answering.remove(&request_id);
+                return;
+            }
+            Came { message: Message::Response { request_id, response }, .. } => {
+                (request_id, Ok(response))
+            }
+            Failed { request_id, error: OutboundFailure::Timeout, .. } => {
+                (request_id, Err(Failure::Late))
+            }
+            Failed {
+                request_id,
+                error: OutboundFailure::ConnectionClosed | OutboundFailure::Io(_),
+                ..
+            } => (request_id, Err(Failure::Broken)),
+            Failed { request_id, .. } => (request_id, Err(Failure::Unreachable)),
+        };
+        if let Some(reply) = self.asked.remove(&id) {
+            let _ = reply.send(outcome);
+        }
+    }
+
+    fn on_request(
+        &mut self,
+        peer: PeerId,
+        id: InboundRequestId,
+        request: Request,
+        channel: ResponseChannel<Response>,
+    ) {
+        let behaviour = self.swarm.behaviour_mut();
+        if let Request::Withdraw(keys) = &request {
+            keys.iter().for_each(|key| behaviour.dht.store_mut().forget(key, &peer));
+            return drop(behaviour.transfer.send_response(channel, Response::Done));
+        }
+        let (reply, answer) = oneshot::channel();
+        let has_room = self.answering.len() < REQUESTS
+            && self.answering.values().filter(|asker| **asker == peer).count() < REQUESTS_PER_PEER;
+        if has_room && self.events.try_send(Event::Request { peer, request, reply }).is_ok() {
+            self.answering.insert(id, peer);
+            self.answers
+                .push(answer.map(|answer| (channel, answer.unwrap_or(Response::Busy))).boxed());
+        } else {
+            let _ = behaviour.transfer.send_response(channel, Response::Busy);
+        }
+    }
+
+    /// Gossip that finds the queue full is dropped; comparing timelines makes up for it.
+    fn on_gossip(&mut self, event: gossipsub::Event) {
+        let event = match event {
+            gossipsub::Event::Message { propagation_source: via, message_id: id, message } => {
+                let notice = (message.data.len() <= limits::NOTICE_BYTES)
+                    .then(|| codec::decode(&message.data).ok());
+                match (
+                    wire::channel_of_topic(message.topic.as_str()),
+                    message.source,
+                    notice.flatten(),
+                ) {
+                    (Some(channel), Some(author), Some(notice)) => {
+                        Some(Event::Notice { channel, author, notice, ticket: Ticket { id, via } })
+                    }
+                    _ => {
+                        let gossip = &mut self.swarm.behaviour_mut().gossip;
+                        gossip.report_message_validation_result(
+                            &id,
+                            &via,
+                            MessageAcceptance::Ignore,
+                        );
+                        None
+                    }
+                }
+            }
+            gossipsub::Event::Subscribed { peer_id: peer, topic } => {
+                wire::channel_of_topic(topic.as_str())
+                    .map(|channel| Event::Member { channel, peer })
+            }
+            _ => None,
+        };
+        if let Some(event) = event {
+            let _ = self.events.try_send(event);
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! The libp2p side of a node. One task owns the Swarm; the rest of the node holds a [`Net`].
+
+mod address;
+mod behaviour;
+mod codec;
+mod connections;
+mod dht;
+mod driver;
+mod peers;
+mod providers;
+
+use std::{sync::Arc, time::Duration};
+
+pub(crate) use address::{node_id, peer_id};
+pub(crate) use driver::Driver;
+use hindcast_proto::{
+    id::{ChannelId, DhtKey},
+    wire::{Notice, Request, Response},
+};
+use libp2p::{Multiaddr, PeerId, gossipsub};
+use parking_lot::{Mutex, MutexGuard};
+pub(crate) use peers::{Peers, Standing};
+use tokio::sync::{mpsc, oneshot};
+
+/// The deadline of a request whose answer is small.
+pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(5);
+/// The deadline of any request.
+const LONGEST_REQUEST: Duration = Duration::from_secs(120);
+
+/// Why a request got no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Failure {
+    /// There is no connection, and none could be made.
+    Unreachable,
+    /// The deadline passed.
+    Late,
+    /// The stream or connection broke. Another try may work.
+    Broken,
+}
+
+/// What peers bring to this node.
+pub(crate) enum Event {
+    Request {
+        peer: PeerId,
+        request: Request,
+        reply: oneshot::Sender<Response>,
+    },
+    /// Gossip, which is passed on only once [`Net::judge`] accepts it.
+    Notice {
+        channel: ChannelId,
+        author: PeerId,
+        notice: Notice,
+        ticket: Ticket,
+    },
+    /// A connected peer turns out to be a member of a channel.
+    Member {
+        channel: ChannelId,
+        peer: PeerId,
+    },
+}
+
+/// Names one gossip message.
+pub(crate) struct Ticket {
+    id: gossipsub::MessageId,
+    /// The peer that passed it on.
+    pub via: PeerId,
+}
+
+enum Command {
+    Request { peer: PeerId, request: Request, reply: oneshot::Sender<Result<Response, Failure>> },
+    Dial { address: Multiaddr, reply: oneshot::Sender<Result<PeerId, String>> },
+    KeepDialling(Multiaddr),
+    Subscribe(ChannelId),
+    Unsubscribe(ChannelId),
+    Publish(ChannelId, Vec<u8>),
+    Judge(Ticket, gossipsub::MessageAcceptance),
+    Members { channel: ChannelId, reply: oneshot::Sender<Vec<PeerId>> },
+    Provide(DhtKey),
+    Withdraw(DhtKey),
+    FindProviders { key: DhtKey, found: mpsc::Sender<PeerId> },
+    Ban(PeerId),
+}
+
+/// A cheap handle to the Swarm's task. Once that has stopped, calls do nothing or fail.
+#[derive(Clone)]
+pub(crate) struct Net {
+    pub local: PeerId,
+    commands: mpsc::Sender<Command>,
+    peers: Arc<Mutex<Peers>>,
+}
+
+impl Net {
+    /// What is known of other nodes. Hold it briefly, and take no other lock meanwhile.
+    pub(crate) fn peers(&self) -> MutexGuard<'_, Peers> {
+        self.peers.lock()
+    }
+
+    async fn send(&self, command: Command) {
+        let _ = self.commands.send(command).await;
+    }
+
+    async fn call<T>(&self, command: impl FnOnce(oneshot::Sender<T>) -> Command) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.send(command(reply)).await;
+        answer.await.ok()
+    }
+
+    /// Asks a peer, dialling it if need be. A peer that is known to be down fails at once.
+    pub(crate) async fn request(
+        &self,
+        peer: PeerId,
+        request: Request,
+        deadline: Duration,
+    ) -> Result<Response, Failure> {
+        if peer == self.local || self.peers().standing(&peer) == Standing::Down {
+            return Err(Failure::Unreachable);
+        }
+        match tokio::time::timeout(
+            deadline,
+            self.call(|reply| Command::Request { peer, request, reply }),
+        )
+        .await
+        {
+            Ok(answer) => answer.unwrap_or(Err(Failure::Unreachable)),
+            Err(_) => {
+                self.peers().mark_late(peer);
+                Err(Failure::Late)
+            }
+        }
+    }
+
+    /// Connects to an address, which need not name its peer.
+    pub(crate) async fn dial(&self, address: Multiaddr) -> Result<PeerId, String> {
+        self.call(|reply| Command::Dial { address, reply })
+            .await
+            .unwrap_or(Err("the node is stopping".into()))
+    }
+
+    /// Treats an address as if it had been given with `--peer`.
+    pub(crate) async fn keep_dialling(&self, address: Multiaddr) {
+        self.send(Command::KeepDialling(address)).await;
+    }
+
+    pub(crate) async fn subscribe(&self, channel: ChannelId) {
+        self.send(Command::Subscribe(channel)).await;
+    }
+
+    pub(crate) async fn unsubscribe(&self, channel: ChannelId) {
+        self.send(Command::Unsubscribe(channel)).await;
+    }
+
+    pub(crate) async fn publish(&self, channel: ChannelId, notice: &Notice) {
+        self.send(Command::Publish(channel, hindcast_proto::codec::encode(notice))).await;
+    }
+
+    pub(crate) async fn judge(&self, ticket: Ticket, pass_on: bool) {
+        let verdict = if pass_on {
+            gossipsub::MessageAcceptance::Accept
+        } else {
+            gossipsub::MessageAcceptance::Ignore
+        };
+        self.send(Command::Judge(ticket, verdict)).await;
+    }
+
+    /// The connected members of a channel, viewers included.
+    pub(crate) async fn members(&self, channel: ChannelId) -> Vec<PeerId> {
+        self.call(|reply| Command::Members { channel, reply }).await.unwrap_or_default()
+    }
+
+    /// Announces in the DHT that this node has what a key names, until it is withdrawn.
+    pub(crate) async fn provide(&self, key: DhtKey) {
+        self.send(Command::Provide(key)).await;
+    }
+
+    pub(crate) async fn withdraw(&self, key: DhtKey) {
+        self.send(Command::Withdraw(key)).await;
+    }
+
+    /// Yields a key's providers as the DHT names them, some more than once. It closes when the
+    /// query ends, which frozen peers can delay by many seconds, so act on first results.
+    pub(crate) async fn find_providers(&self, key: DhtKey) -> mpsc::Receiver<PeerId> {
+        let (found, providers) = mpsc::channel(128);
+        self.send(Command::FindProviders { key, found }).await;
+        providers
+    }
+
+    /// Drops a peer that sent bad data, and refuses it for a while.
+    pub(crate) async fn ban(&self, peer: PeerId, offence: &str) {
+        tracing::warn!(%peer, "dropping a peer that sent {offence}");
+        if self.peers().ban(peer) {
+            self.send(Command::Ban(peer)).await;
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! What a node knows of other nodes: where they are, how they behave, and when to dial them.
+
+use std::{
+    collections::HashMap,
+    time::{Duration, Instant},
+};
+
+use hindcast_proto::limits;
+use libp2p::{Multiaddr, PeerId};
+
+use super::address;
+
+const MAX_PEERS: usize = 4096;
+/// Peers written to the data folder.
+const REMEMBERED: usize = 128;
+/// Below this many connections, a node dials any peer that it knows.
+const FEW_CONNECTIONS: usize = 12;
+const DIALS_PER_TICK: usize = 8;
+const LATE_FOR: Duration = Duration::from_secs(60);
+const BANNED_FOR: Duration = Duration::from_secs(3600);
+/// A recorder is redialled for this long after its last heartbeat, so that partitions heal.
+const WANTED_FOR: Duration = Duration::from_secs(7 * 86_400);
+const MAX_BACKOFF: Duration = Duration::from_secs(5);
+/// After this many failures in a row, which take about an hour, a peer is dialled less often.
+const LONG_GONE: u32 = 500;
+const LONG_GONE_BACKOFF: Duration = Duration::from_secs(60);
+
+/// How good a peer is to ask, best first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Standing {
+    Connected,
+    Untried,
+    /// It kept a request waiting not long ago.
+    Late,
+    /// It cannot be dialled just now, or is banned.
+    Down,
+}
+
+/// When to try again.
+#[derive(Default)]
+pub(super) struct Backoff {
+    pub failures: u32,
+    until: Option<Instant>,
+    pub dialling: bool,
+}
+
+impl Backoff {
+    /// The jitter keeps two nodes from dialling each other at the same moment for ever.
+    pub(super) fn fail(&mut self) {
+        let most = if self.failures > LONG_GONE { LONG_GONE_BACKOFF } else { MAX_BACKOFF };
+        let wait = Duration::from_millis(500 << self.failures.min(7)).min(most);
+        let until = Some(Instant::now() + wait.mul_f64(rand::random_range(0.5..1.0)));
+        *self = Self { failures: self.failures.saturating_add(1), until, dialling: false };
+    }
+
+    pub(super) fn is_due(&self) -> bool {
+        !self.dialling && self.until.is_none_or(|until| until <= Instant::now())
+    }
+}
+
+#[derive(Default)]
+struct Peer {
+    /// Likeliest first.
+    addresses: Vec<Multiaddr>,
+    connected: bool,
+    last_connected: Option<Instant>,
+    backoff: Backoff,
+    wanted_at: Option<Instant>,
+    late_at: Option<Instant>,
+    banned_at: Option<Instant>,
+}
+
+fn within(at: Option<Instant>, length: Duration) -> bool {
+    at.is_some_and(|at| at.elapsed() < length)
+}
+
+#[derive(Default)]
+pub(crate) struct Peers {
+    /// Where this node listens, with each interface spelt out.
+    pub(super) listening: Vec<Multiaddr>,
+    all: HashMap<PeerId, Peer>,
+}
+
+impl Peers {
+    /// This node's addresses, those for other machines first.
+    pub(crate) fn own_addresses(&self) -> Vec<Multiaddr> {
+        let mut addresses: Vec<_> =
+            self.listening.iter().filter(|it| address::is_usable(it)).cloned().collect();
+        addresses.sort_by_key(address::is_loopback);
+        addresses
+    }
+
+    /// The addresses that peers are told: loopback ones only if there are no others.
+    pub(crate) fn advertised(&self) -> Vec<Multiaddr> {
+        let mut addresses = self.own_addresses();
+        let local = addresses.first().is_some_and(address::is_loopback);
+        addresses.retain(|address| address::is_loopback(address) == local);
+        addresses.truncate(limits::ADDRESSES);
+        addresses
+    }
+
+    pub(crate) fn addresses(&self, peer: &PeerId) -> Vec<Multiaddr> {
+        self.all.get(peer).map(|peer| peer.addresses.clone()).unwrap_or_default()
+    }
+
+    /// One address to put in a link: TCP, which firewalls pass most often, and not loopback.
+    pub(crate) fn best_address(&self, peer: &PeerId) -> Option<Multiaddr> {
+        self.addresses(peer)
+            .into_iter()
+            .min_by_key(|it| (address::is_loopback(it), !address::is_tcp(it)))
+    }
+
+    pub(crate) fn connected(&self) -> Vec<PeerId> {
+        self.all.iter().filter(|(_, peer)| peer.connected).map(|(id, _)| *id).collect()
+    }
+
+    pub(crate) fn standing(&self, peer: &PeerId) -> Standing {
+        match self.all.get(peer) {
+            Some(peer) if peer.banned_at.is_some() => Standing::Down,
+            Some(peer)
+                if !peer.connected && peer.backoff.failures > 0 && !peer.backoff.is_due() =>
+            {
+                Standing::Down
+            }
+            Some(peer) if within(peer.late_at, LATE_FOR) => Standing::Late,
+            Some(peer) if peer.connected => Standing::Connected,
+            _ => Standing::Untried,
+        }
+    }
+
+    /// Takes addresses that a peer advertised, in place of older ones. New ones are tried soon.
+    pub(crate) fn learn(&mut self, peer: PeerId, addresses: impl IntoIterator<Item = Multiaddr>) {
+        let Some(peer) = self.entry(peer) else { return };
+        let usable =
+            addresses.into_iter().map(|it| address::split_peer(it).0).filter(address::is_usable);
+        for address in usable.take(limits::ADDRESSES) {
+            if !peer.addresses.contains(&address) {
+                peer.addresses.insert(0, address);
+                peer.backoff.until = None;
+            }
+        }
+        peer.addresses.truncate(limits::ADDRESSES);
+    }
+
+    /// Drops the addresses of a peer's earlier runs, now that it has named its own.
+    pub(super) fn confirm(&mut self, peer: PeerId, addresses: Vec<Multiaddr>) {
+        if let Some(known) = self.entry(peer) {
+            known.addresses.clear();
+        }
+        self.learn(peer, addresses);
+    }
+
+    /// Asks for a connection to be kept to a peer.
+    pub(crate) fn want(&mut self, peer: PeerId) {
+        if let Some(peer) = self.entry(peer) {
+            peer.wanted_at = Some(Instant::now());
+        }
+    }
+
+    pub(crate) fn mark_late(&mut self, peer: PeerId) {
+        if let Some(peer) = self.entry(peer) {
+            peer.late_at = Some(Instant::now());
+        }
+    }
+
+    /// Returns whether the ban could be noted, and so will end.
+    pub(super) fn ban(&mut self, peer: PeerId) -> bool {
+        self.entry(peer).map(|peer| peer.banned_at = Some(Instant::now())).is_some()
+    }
+
+    /// Ends the bans that are served, and returns whose they were.
+    pub(super) fn pardon(&mut self) -> Vec<PeerId> {
+        let served =
+            |peer: &mut Peer| peer.banned_at.take_if(|at| at.elapsed() > BANNED_FOR).is_some();
+        self.all.iter_mut().filter_map(|(id, peer)| served(peer).then_some(*id)).collect()
+    }
+
+    pub(super) fn set_connected(&mut self, peer: PeerId, connected: bool) {
+        if let Some(peer) = self.entry(peer) {
+            (peer.connected, peer.last_connected) = (connected, Some(Instant::now()));
+            peer.backoff = Backoff::default();
+        }
+    }
+
+    pub(super) fn backoff(&mut self, peer: PeerId) -> Option<&mut Backoff> {
+        self.all.get_mut(&peer).map(|peer| &mut peer.backoff)
+    }
+
+    /// The peers to dial now, those that failed least first.
+    pub(super) fn due(&self) -> Vec<PeerId> {
+        let lonely = self.all.values().filter(|peer| peer.connected).count() < FEW_CONNECTIONS;
+        let mut due: Vec<(&PeerId, &Peer)> = (self.all.iter())
+            .filter(|(_, peer)| {
+                !peer.connected && peer.banned_at.is_none() && peer.backoff.is_due()
+            })
+            .filter(|(_, peer)| {
+                !peer.addresses.is_empty() && (lonely || within(peer.wanted_at, WANTED_FOR))
+            })
+            .collect();
+        due.sort_by_key(|(_, peer)| peer.backoff.failures);
+        due.iter().take(DIALS_PER_TICK).map(|(id, _)| **id).collect()
+    }
+
+    /// The peers worth remembering, as one multiaddress a line.
+    pub(crate) fn to_text(&self) -> String {
+        let mut peers: Vec<(&PeerId, &Peer)> = self
+            .all
+            .iter()
+            .filter(|(_, peer)| !peer.addresses.is_empty() && peer.banned_at.is_none())
+            .collect();
+        peers.sort_by_key(|(_, peer)| std::cmp::Reverse((peer.connected, peer.last_connected)));
+        let lines = peers.iter().take(REMEMBERED).flat_map(|(id, peer)| {
+            peer.addresses.iter().map(move |address| format!("{address}/p2p/{id}\n"))
+        });
+        let mut lines: Vec<String> = lines.collect();
+        lines.sort();
+        lines.concat()
+    }
+
+    pub(super) fn load(&mut self, text: &str) {
+        for (address, peer) in
+            text.lines().filter_map(|line| line.trim().parse().ok()).map(address::split_peer)
+        {
+            peer.into_iter().for_each(|peer| self.learn(peer, [address.clone()]));
+        }
+    }
+
+    /// When full, makes room by forgetting the peer that was connected longest ago, or never.
+    fn entry(&mut self, id: PeerId) -> Option<&mut Peer> {
+        if self.all.len() >= MAX_PEERS && !self.all.contains_key(&id) {
+            let spare =
+                self.all.iter().filter(|(_, peer)| !peer.connected && peer.banned_at.is_none());
+            let victim =
+                *spare.min_by_key(|(_, peer)| (!peer.addresses.is_empty(), peer.last_connected))?.0;
+            self.all.remove(&victim);
+        }
+        Some(self.all.entry(id).or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strangers_cannot_grow_the_book_or_push_out_a_peer_that_worked() {
+        let (mut peers, friend) = (Peers::default(), PeerId::random());
+        let address: Multiaddr = "/ip4/127.0.0.1/tcp/1".parse().unwrap();
+        peers.learn(friend, [address.clone()]);
+        peers.set_connected(friend, false);
+        (0..MAX_PEERS + 50).for_each(|_| peers.learn(PeerId::random(), [address.clone()]));
+        assert_eq!(peers.all.len(), MAX_PEERS);
+
+        let mut restarted = Peers::default();
+        restarted.load(&peers.to_text());
+        assert_eq!(
+            (restarted.all.len(), restarted.addresses(&friend)),
+            (REMEMBERED, vec![address])
+        );
+    }
+}

@@ -1,0 +1,152 @@
+//! Starting and stopping a node.
+
+use std::{
+    net::SocketAddr,
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
+
+use hindcast_proto::units::Size;
+use hindcast_storage::{Limits, Store, write_private};
+use tokio::{net::TcpListener, time::timeout};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use crate::{
+    Config, Endpoint,
+    error::{Error, Result, blocking},
+    folder, http,
+    hub::Hub,
+    ingest, membership,
+    net::{self, Driver},
+    serve,
+};
+
+/// Below this, timelines and sled's fixed costs would leave no room for video.
+const LEAST_QUOTA: u64 = 5_000_000;
+/// The steps of a stop, which together stay under 5 s.
+const FEEDS_DEADLINE: Duration = Duration::from_millis(1000);
+const LAST_PULLS: Duration = Duration::from_millis(700);
+const TASKS_DEADLINE: Duration = Duration::from_millis(1500);
+
+/// A running node. Dropping it stops it abruptly; [`Node::shutdown`] does so in good order.
+pub struct Node {
+    hub: Arc<Hub>,
+}
+
+impl Node {
+    /// Opens the data folder, binds the ports and resumes the node's channels.
+    pub async fn start(config: Config) -> Result<Self> {
+        if config.quota_bytes.is_some_and(|quota| quota < LEAST_QUOTA) {
+            return Err(Error::Invalid(format!("--quota must be at least {}", Size(LEAST_QUOTA))));
+        }
+        let store = Arc::new(open_store(&config).await?);
+        Endpoint::retract(&config.data);
+        let (key, token) = (folder::identity(&config.data)?, folder::token(&config.data)?);
+        let remembered =
+            std::fs::read_to_string(config.data.join(folder::PEERS)).unwrap_or_default();
+        let (driver, net, events) = Driver::bind(key, &config, &remembered).await?;
+        let refused = |error| Error::bind(&config.http, &error, "--http");
+        let listener = TcpListener::bind(&config.http).await.map_err(refused)?;
+        let bound = listener.local_addr().map_err(refused)?;
+
+        let hub = Arc::new(Hub {
+            endpoint: Endpoint::new(&base_url(bound), &token),
+            node: net::node_id(&net.local).expect("the identity is an Ed25519 key"),
+            config,
+            net,
+            store,
+            channels: Default::default(),
+            admin: Default::default(),
+            directory: Default::default(),
+            fetcher: Default::default(),
+            uploaded_bytes: AtomicU64::new(0),
+            downloaded_bytes: AtomicU64::new(0),
+            tasks: TaskTracker::new(),
+            stop: CancellationToken::new(),
+        });
+        let node = Self { hub: hub.clone() };
+        hub.tasks.spawn(driver.run(hub.stop.clone()));
+        hub.spawn(&hub.stop, serve::run(hub.clone(), events));
+        membership::resume(&hub).await?;
+        hub.spawn(&hub.stop, remember_peers(hub.clone(), remembered));
+        hub.spawn(&hub.stop, http::serve(hub.clone(), listener, bound.ip().is_loopback()));
+        hub.endpoint.advertise(&hub.config.data)?;
+        Ok(node)
+    }
+
+    /// How to reach the node's HTTP API.
+    pub fn endpoint(&self) -> Endpoint {
+        self.hub.endpoint.clone()
+    }
+
+    /// Closes each feed's open segment, gives recorders a moment to pull it, and stops.
+    pub async fn shutdown(self) {
+        let hub = &self.hub;
+        Endpoint::retract(&hub.config.data);
+        let channels = hub.all_channels();
+        let was_feeding =
+            channels.iter().any(|channel| channel.feed().is_some_and(|feed| feed.is_leading()));
+        let feeds = futures::future::join_all(channels.iter().map(|channel| ingest::stop(channel)));
+        let _ = timeout(FEEDS_DEADLINE, feeds).await;
+        if was_feeding && !hub.net.peers().connected().is_empty() {
+            tokio::time::sleep(LAST_PULLS).await;
+        }
+        save_peers(hub, "").await;
+        hub.stop.cancel();
+        hub.tasks.close();
+        let flushed = futures::future::join_all(channels.iter().map(|channel| channel.flush()));
+        let _ = timeout(TASKS_DEADLINE, async { tokio::join!(hub.tasks.wait(), flushed) }).await;
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.hub.stop.cancel();
+    }
+}
+
+/// A command that looks for a running node holds the lock for an instant, so try a few times.
+async fn open_store(config: &Config) -> Result<Store> {
+    let mut limits = Limits::default();
+    (limits.quota_bytes, limits.reserve_bytes) = (config.quota_bytes, config.reserve_bytes);
+    for _ in 0..5 {
+        match Store::open(&config.data, limits) {
+            Err(hindcast_storage::Error::InUse(_)) => {
+                tokio::time::sleep(Duration::from_millis(50)).await
+            }
+            opened => return Ok(opened?),
+        }
+    }
+    Ok(Store::open(&config.data, limits)?)
+}
+
+fn base_url(mut bound: SocketAddr) -> String {
+    if bound.ip().is_unspecified() {
+        bound.set_ip(if bound.is_ipv4() {
+            [127, 0, 0, 1].into()
+        } else {
+            std::net::Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    format!("http://{bound}")
+}
+
+async fn remember_peers(hub: Arc<Hub>, mut saved: String) {
+    let mut tick = crate::every(Duration::from_secs(1));
+    loop {
+        tick.tick().await;
+        saved = save_peers(&hub, &saved).await;
+    }
+}
+
+/// Writes the known peers unless they are as `saved`, and returns them.
+async fn save_peers(hub: &Hub, saved: &str) -> String {
+    let (text, path) = (hub.net.peers().to_text(), hub.config.data.join(folder::PEERS));
+    if text != saved {
+        let bytes = text.clone().into_bytes();
+        if let Err(error) = blocking(move || write_private(&path, &bytes)).await {
+            tracing::warn!("peers will not be remembered: {error}");
+        }
+    }
+    text
+}

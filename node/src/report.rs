@@ -1,0 +1,207 @@
+//! Describes the node, its channels and their slices for the API.
+
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use hindcast_proto::{
+    id::{ChannelId, NodeId},
+    link::Link,
+    units::Length,
+    wire::Listing,
+};
+use hindcast_storage::Role;
+use libp2p::PeerId;
+
+use crate::{
+    api,
+    channel::{self, Channel, State},
+    clock, directory,
+    hub::Hub,
+    net::{self, Standing},
+    record,
+};
+
+/// Other members in a link. Any one that is still running is enough.
+const LINK_PEERS: usize = 5;
+const OWN_LINK_ADDRESSES: usize = 4;
+/// A channel's clock that is further than this from the machine's is worth a word.
+const CLOCK_WARNING_MS: u64 = 60_000;
+
+pub(crate) fn status(hub: &Hub) -> api::Status {
+    let channels: Vec<api::Channel> = hub.joined().iter().map(|it| channel(hub, it)).collect();
+    let (addresses, mut peers) = {
+        let peers = hub.net.peers();
+        (peers.own_addresses(), peers.connected())
+    };
+    peers.sort();
+    api::Status {
+        peer_id: hub.net.local.to_string(),
+        addresses: addresses
+            .iter()
+            .map(|address| format!("{address}/p2p/{}", hub.net.local))
+            .collect(),
+        http: hub.endpoint.url.clone(),
+        peers: peers.iter().map(PeerId::to_string).collect(),
+        stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum(),
+        disk_bytes: hub.store.disk_bytes(),
+        quota_bytes: hub.config.quota_bytes,
+        uploaded_bytes: hub.uploaded_bytes.load(Relaxed),
+        downloaded_bytes: hub.downloaded_bytes.load(Relaxed),
+        channels,
+    }
+}
+
+/// The joined channels, then those that connected peers have joined.
+pub(crate) async fn channels(hub: &Hub) -> Vec<api::Channel> {
+    let mut listings = directory::listings(hub).await;
+    let mut open = hub.joined();
+    open.extend(hub.all_channels().into_iter().filter(|it| it.state().role.is_none()));
+    listings.retain(|id, _| open.iter().all(|channel| channel.id != *id));
+    let others = listings
+        .into_iter()
+        .map(|(id, (listing, peer))| outline(&listing, link(hub, id, vec![peer])));
+    open.iter().map(|it| channel(hub, it)).chain(others).collect()
+}
+
+/// A link through these members, this node, and other peers, which can all find the channel.
+fn link(hub: &Hub, channel: ChannelId, mut members: Vec<PeerId>) -> Link {
+    let peers = hub.net.peers();
+    members.retain(|peer| peers.standing(peer) != Standing::Down);
+    let mut others = peers.connected();
+    others.retain(|peer| !members.contains(peer));
+    others.sort();
+    let own = peers.advertised().into_iter().take(if hub.config.temporary {
+        0
+    } else {
+        OWN_LINK_ADDRESSES
+    });
+    let theirs =
+        members.iter().chain(&others).filter_map(|peer| peers.best_address(peer)).take(LINK_PEERS);
+    Link { channel, addresses: own.chain(theirs).map(|address| address.to_string()).collect() }
+}
+
+pub(crate) fn link_of(hub: &Hub, channel: &Channel) -> Link {
+    let members = channel
+        .state()
+        .recorders()
+        .filter(|node| *node != hub.node)
+        .map(|node| net::peer_id(&node))
+        .collect();
+    link(hub, channel.id, members)
+}
+
+fn outline(listing: &Listing, link: Link) -> api::Channel {
+    let settings = listing.descriptor.settings();
+    api::Channel {
+        id: link.channel.to_string(),
+        name: listing.descriptor.name().into(),
+        link: link.to_string(),
+        live: listing.live,
+        oldest_ms: listing.recorded.as_ref().map(|span| span.start),
+        newest_ms: listing.recorded.as_ref().map(|span| span.end),
+        window_ms: settings.window_ms,
+        replicas: settings.replicas,
+        slice_ms: settings.slice_ms,
+        ..api::Channel::default()
+    }
+}
+
+pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
+    let (link, stored_bytes) = (link_of(hub, channel), channel.stored_bytes());
+    let feed = channel.feed().map(|feed| feed.report());
+    let mut state = channel.state();
+    let (slices, replicas): (Vec<_>, usize) =
+        (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
+    let backlog = slices
+        .iter()
+        .filter(|(at, _)| state.owns(*at))
+        .map(|(_, tally)| tally.bytes - tally.held_bytes);
+    let backlog_bytes = backlog.sum();
+    let recorders = state.recorders().count();
+    let unplaced = slices.iter().filter(|(at, _)| state.owners(*at).len() < replicas).count();
+    let shortage = if recorders < replicas {
+        Some(format!(
+            "short of copies: {recorders} of the {replicas} recorders that it needs; join it on more nodes"
+        ))
+    } else {
+        (unplaced > 0).then(|| format!("short of copies: too few recorders have room for {unplaced} slices; add recorders or space"))
+    };
+    let role = state.role.map(|role| match role {
+        Role::Recorder => "recorder",
+        Role::Leaving => "leaving",
+        _ => "viewer",
+    });
+    api::Channel {
+        role: role.map(String::from),
+        recorders,
+        short_of_copies: shortage.is_some(),
+        stored_bytes,
+        backlog_bytes,
+        warnings: shortage.into_iter().chain(warnings(&state, feed.as_ref())).collect(),
+        feed,
+        ..outline(&state.listing(), link)
+    }
+}
+
+fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = String> {
+    let full = state.full.as_ref().filter(|_| state.offer.is_full());
+    let lead_ms = state.clock_lead_ms();
+    let clock = format!(
+        "the channel's clock is {} {} this machine's; check the time here and on the source",
+        Length(lead_ms.unsigned_abs()),
+        if lead_ms > 0 { "ahead of" } else { "behind" }
+    );
+    [
+        feed.and_then(|feed| feed.problem.clone()),
+        feed.filter(|feed| feed.forced_cuts > 0).map(|_| {
+            "some segments start in mid-GOP, as keyframes came too rarely; shorten the encoder's GOP".into()
+        }),
+        full.map(|why| format!("this node is full and passes its share on: {why}")),
+        (lead_ms.unsigned_abs() > CLOCK_WARNING_MS).then_some(clock),
+        state.misnumbered_ms.map(|at| {
+            format!("two runs of the source used the same segment numbers around {}; restart HLS players", clock::spell(at))
+        }),
+    ]
+    .into_iter()
+    .flatten()
+}
+
+/// Every slice, and who holds all of it. Each member is asked now.
+pub(crate) async fn slices(hub: &Hub, channel: &Arc<Channel>) -> Vec<api::Slice> {
+    channel::refresh(hub, channel, Duration::from_secs(2)).await;
+    let members = channel.state().roster().members().map(|(node, ..)| node).collect();
+    let tallies: Vec<_> = channel.state().ledger.slices(0..u64::MAX).collect();
+    let mut holdings = record::survey(hub, channel, members, 0..u64::MAX).await;
+    let ids = |nodes: &[NodeId]| {
+        let mut ids: Vec<String> =
+            nodes.iter().map(|node| net::peer_id(node).to_string()).collect();
+        ids.sort();
+        ids
+    };
+    let mut state = channel.state();
+    let describe = |(start_ms, tally): (u64, hindcast_proto::ledger::Tally)| {
+        // The newest slice can grow while the members are asked.
+        let is_whole = |digest| {
+            digest == tally.digest
+                || state.ledger.tally(start_ms).is_some_and(|now| digest == now.digest)
+        };
+        let others = holdings
+            .remove(&start_ms)
+            .unwrap_or_default()
+            .into_iter()
+            .filter(|(_, it)| is_whole(it.digest));
+        let holders: Vec<NodeId> =
+            others.map(|(node, _)| node).chain(tally.is_whole().then_some(hub.node)).collect();
+        api::Slice {
+            start_ms,
+            end_ms: start_ms + state.settings().slice_ms,
+            key: channel.id.slice_key(start_ms).to_string(),
+            bytes: tally.bytes,
+            holders: ids(&holders),
+            owners: ids(state.owners(start_ms)),
+        }
+    };
+    tallies.into_iter().map(describe).collect()
+}

@@ -1,0 +1,115 @@
+//! Answers peers.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use bytes::Bytes;
+use hindcast_proto::{
+    clock::Uptime,
+    id::Hash,
+    wire::{Heartbeat, Hello, Holding, Member, Request, Response},
+};
+use libp2p::PeerId;
+use tokio::sync::mpsc;
+
+use crate::{
+    channel::{self, Channel},
+    clock::{self, since},
+    hub::Hub,
+    net::{self, Event},
+};
+
+/// The network's task bounds the requests in progress.
+pub(crate) async fn run(hub: Arc<Hub>, mut events: mpsc::Receiver<Event>) {
+    while let Some(event) = events.recv().await {
+        match event {
+            Event::Request { peer, request, reply } => {
+                let task_hub = hub.clone();
+                hub.spawn(&hub.stop, async move {
+                    let _ = reply
+                        .send(answer(&task_hub, peer, request).await.unwrap_or(Response::NotFound));
+                });
+            }
+            Event::Notice { channel, author, notice, ticket } => match hub.channel(&channel) {
+                Some(channel) => channel::hear(&hub, &channel, author, notice, ticket).await,
+                None => hub.net.judge(ticket, false).await,
+            },
+            Event::Member { channel, peer } => {
+                hub.channel(&channel).iter().for_each(|it| it.nudge(peer))
+            }
+        }
+    }
+}
+
+async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
+    Some(match request {
+        Request::Channels => {
+            Response::Channels(hub.joined().iter().map(|it| it.state().listing()).collect())
+        }
+        Request::Hello(id) => Response::Hello(Box::new(hello(hub, &*hub.channel(&id)?))),
+        Request::Compare { channel, span, digest } => {
+            Response::Compare(hub.channel(&channel)?.state().timeline().compare(span, digest))
+        }
+        Request::Holdings { channel, span } => {
+            let channel = hub.channel(&channel)?;
+            let mut state = channel.state();
+            let held: Vec<_> =
+                state.ledger.slices(span).filter(|(_, tally)| tally.held_segments > 0).collect();
+            let holding = |(slice_ms, tally): (u64, hindcast_proto::ledger::Tally)| Holding {
+                slice_ms,
+                digest: tally.held_digest,
+                keeping: state.offer.weight > 0 && state.owns(slice_ms),
+            };
+            Response::Holdings(held.into_iter().map(holding).collect())
+        }
+        Request::Segment { channel, start_ms, hash, size } => Response::Segment {
+            video: segment(hub, &hub.channel(&channel)?, peer, start_ms, hash, size).await?,
+        },
+        _ => return None,
+    })
+}
+
+fn hello(hub: &Hub, channel: &Channel) -> Hello {
+    let state = channel.state();
+    let members: Vec<(_, _, Uptime)> =
+        state.roster().members().map(|(node, offer, at)| (node, offer.clone(), at)).collect();
+    let mut hello = Hello {
+        listing: state.listing(),
+        now_ms: state.now_ms(),
+        source: state.source,
+        members: Vec::new(),
+    };
+    drop(state);
+    let peers = hub.net.peers();
+    for (node, offer, at) in members {
+        let addresses = if node == hub.node {
+            peers.advertised()
+        } else {
+            peers.addresses(&net::peer_id(&node))
+        };
+        let addresses = addresses.iter().map(|address| Bytes::from(address.to_vec())).collect();
+        let age_ms = since(at).try_into().unwrap_or(u32::MAX);
+        hello.members.push(Member { node, heartbeat: Heartbeat { offer, addresses }, age_ms });
+    }
+    hello
+}
+
+async fn segment(
+    hub: &Hub,
+    channel: &Arc<Channel>,
+    peer: PeerId,
+    start_ms: u64,
+    hash: Hash,
+    size: u32,
+) -> Option<Bytes> {
+    let video = match hub.fetcher.cached(channel.id, hash) {
+        Some(video) => video,
+        None => channel.stored_segment(hub, start_ms, hash).await?,
+    };
+    if video.len() != size as usize {
+        return None;
+    }
+    hub.uploaded_bytes.fetch_add(size.into(), Relaxed);
+    let slice_ms = channel.state().settings().slice_of(start_ms);
+    tracing::debug!(channel = channel.name, slice = %clock::spell(slice_ms), segment = start_ms, "served to {peer}");
+    Some(video)
+}
