@@ -59,7 +59,9 @@ pub(crate) async fn import(
         (Some(at_ms), None) => at_ms,
         (None, Some(ago_ms)) => now_ms.saturating_sub(ago_ms),
         _ => {
-            return Err(Error::Invalid("give the import's start with one of --at and --ago".into()));
+            return Err(Error::Invalid(
+                "give the import's start with one of --at and --ago".into(),
+            ));
         }
     };
     if start_ms < claim.settings.horizon(now_ms) {

@@ -1,0 +1,32 @@
+use anyhow::Result;
+use hindcast_node::api;
+use hindcast_proto::units::Length;
+
+use crate::{options::Global, output, session};
+
+pub(super) async fn run(global: &Global) -> Result<()> {
+    let channels: Vec<api::Channel> = session::running(global)?.get(&["channels"]).await?;
+    let describe =
+        |channel: &api::Channel| format!("{}\n  Link      {}\n", summary(channel), channel.link);
+    let text = match channels.iter().map(describe).collect::<Vec<_>>().join("\n") {
+        text if text.is_empty() => "No channels. Make one with `hindcast publish`, or record one with `hindcast join LINK`.".into(),
+        text => text,
+    };
+    output::result(global, &channels, text);
+    Ok(())
+}
+
+pub(super) fn summary(channel: &api::Channel) -> String {
+    let role = match (&channel.feed, &channel.role) {
+        (Some(feed), Some(role)) if feed.state != "ended" => format!("source and {role}"),
+        (_, Some(role)) => role.clone(),
+        (_, None) => "not joined".into(),
+    };
+    format!(
+        "{} ({}, {role})\n  Recorded  {} in a window of {}",
+        channel.name,
+        if channel.live { "live" } else { "off air" },
+        output::recorded(channel),
+        Length(channel.window_ms),
+    )
+}

@@ -1,0 +1,59 @@
+use std::{io::Write, path::PathBuf};
+
+use anyhow::{Context, Result, bail};
+use hindcast_node::api;
+use hindcast_proto::{channel::KeyFile, units};
+
+use crate::{options::Global, output, session};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Save a channel's key, for a standby source or a backup
+    Export {
+        /// The channel's name
+        name: String,
+        /// The file to write, or - for standard output. Whoever has it can publish as the channel
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+    },
+}
+
+pub(super) async fn run(
+    global: &Global,
+    Command::Export { name, output: path }: Command,
+) -> Result<()> {
+    let key: api::Key = session::running(global)?.get(&["channels", &name, "key"]).await?;
+    if path == *"-" {
+        output::result(global, &key, &key.key);
+        return Ok(());
+    }
+    let id = key.key.parse::<KeyFile>()?.descriptor.id();
+    let old = std::fs::read(&path).unwrap_or_default();
+    if !old.is_empty()
+        && !units::decode_text(&old).parse::<KeyFile>().is_ok_and(|old| old.descriptor.id() == id)
+    {
+        bail!(
+            "{} holds something else, perhaps another key; choose another file, or delete it",
+            path.display()
+        );
+    }
+    // A temporary file is readable by its owner alone, and stays so under its new name.
+    let write = || -> std::io::Result<()> {
+        let mut file =
+            tempfile::NamedTempFile::new_in(std::path::absolute(&path)?.parent().unwrap_or(&path))?;
+        writeln!(file, "{}", key.key)?;
+        file.as_file().sync_all()?;
+        file.persist(&path).map(drop).map_err(|error| error.error)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))?;
+    let text = format!(
+        "Saved the key of `{name}` to {}. Keep it secret: whoever has it can publish as the channel.",
+        path.display()
+    );
+    output::result(
+        global,
+        &serde_json::json!({ "id": id.to_string(), "file": path.to_string_lossy() }),
+        text,
+    );
+    Ok(())
+}

@@ -1,0 +1,51 @@
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use hindcast_node::api;
+use hindcast_proto::units::Size;
+use tokio::time::{Instant, sleep};
+
+use crate::{options::Global, output, session};
+
+const POLL: Duration = Duration::from_millis(200);
+/// Longer than it takes for a dead recorder to lose its slices, and for others to copy one.
+const STALL: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A name, an id or a link
+    channel: String,
+    /// Delete this node's video at once, even if no other node has it
+    #[arg(long)]
+    force: bool,
+}
+
+pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    let client = session::running(global)?;
+    let leave = client.post(&["channels", &args.channel, "leave"]).query(&[("force", args.force)]);
+    let mut channel: api::Channel = client.call(leave).await?;
+    let (total, name) = (channel.stored_bytes, channel.name.clone());
+    let bar = output::bar("Handing over", total, output::BYTES);
+    let (mut left, mut moved_at) = (total, Instant::now());
+    while let Some(now) = client.joined(&channel.id).await? {
+        if now.role.as_deref() != Some("leaving") {
+            bail!("another command joined `{name}` again");
+        } else if now.stored_bytes < left {
+            (left, moved_at) = (now.stored_bytes, Instant::now());
+            bar.set_position(total - left);
+        } else if moved_at.elapsed() > STALL {
+            bail!(
+                "no recorder is taking the last {} of `{name}`; the node keeps trying. Add a \
+                 recorder with room, or delete the video with `hindcast leave --force`",
+                Size(left)
+            );
+        }
+        sleep(POLL).await;
+    }
+    bar.finish_and_clear();
+    (channel.role, channel.stored_bytes) = (None, 0);
+    let handed =
+        if total > 0 { format!(", after handing {} over", Size(total)) } else { String::new() };
+    output::result(global, &channel, format_args!("Left `{name}`{handed}."));
+    Ok(())
+}

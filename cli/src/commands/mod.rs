@@ -1,0 +1,67 @@
+//! The subcommands, a file each.
+
+mod channels;
+mod demo;
+mod import;
+mod join;
+mod key;
+mod leave;
+mod node;
+mod publish;
+mod replay;
+mod slices;
+mod status;
+mod unpublish;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use crate::options::Global;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Start five nodes on this machine, with a built-in channel to try
+    Demo(demo::Args),
+    /// Run a node
+    Node(node::Args),
+    /// Make this node the source of a channel
+    Publish(publish::Args),
+    /// Record a file into a channel's past
+    Import(import::Args),
+    /// Stop a channel's feed; what was recorded stays until it expires
+    Unpublish(unpublish::Args),
+    /// Record a share of a channel
+    Join(join::Args),
+    /// Hand this node's share of a channel over, and forget the channel
+    Leave(leave::Args),
+    /// Play or save a channel from any time in its window
+    Replay(replay::Args),
+    /// List the channels of this node and its peers
+    Channels,
+    /// Draw who holds which part of a channel
+    Slices(slices::Args),
+    /// Show the node's addresses, peers, channels and feeds
+    Status,
+    /// Work with channels' keys
+    #[command(subcommand)]
+    Key(key::Command),
+}
+
+impl Command {
+    pub(crate) async fn run(self, global: &Global) -> Result<()> {
+        match self {
+            Self::Demo(args) => demo::run(global, args).await,
+            Self::Node(args) => node::run(global, args).await,
+            Self::Publish(args) => publish::run(global, args).await,
+            Self::Import(args) => import::run(global, args).await,
+            Self::Unpublish(args) => unpublish::run(global, args).await,
+            Self::Join(args) => join::run(global, args).await,
+            Self::Leave(args) => leave::run(global, args).await,
+            Self::Replay(args) => replay::run(global, args).await,
+            Self::Channels => channels::run(global).await,
+            Self::Slices(args) => slices::run(global, args).await,
+            Self::Status => status::run(global).await,
+            Self::Key(command) => key::run(global, command).await,
+        }
+    }
+}

@@ -1,0 +1,208 @@
+use std::{io::IsTerminal, path::PathBuf};
+
+use anyhow::{Context, Result, bail};
+use futures::TryStreamExt;
+use hindcast_node::{
+    Multiaddr,
+    api::{self, Happening, ReplayEvent},
+};
+use hindcast_proto::{
+    limits,
+    units::{Length, Moment, Size},
+};
+use indicatif::ProgressBar;
+use reqwest::Method;
+use serde::Serialize;
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
+use tokio_util::io::StreamReader;
+
+use crate::{
+    Exit,
+    client::Client,
+    options::{self, Global, Start},
+    output,
+    session::{Session, Signals},
+    sink::Sink,
+};
+
+const LINE_BYTES: u64 = 4096;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A name, an id or a link
+    channel: String,
+    #[command(flatten)]
+    start: Start,
+    /// Stop after this long
+    #[arg(long = "for", value_name = "LENGTH", conflicts_with = "to")]
+    length: Option<Length>,
+    /// Stop at this time
+    #[arg(long, value_name = "TIME", value_parser = options::moment)]
+    to: Option<Moment>,
+    /// Write MPEG-TS to a file, which stops at the live edge, or to -, which follows it [default: play it]
+    #[arg(short, long, value_name = "FILE|-")]
+    output: Option<PathBuf>,
+    /// With no node running: a member to find the channel through; may be repeated
+    #[arg(long, value_name = "MULTIADDR", value_parser = options::peer)]
+    peer: Vec<Multiaddr>,
+}
+
+#[derive(Serialize)]
+struct Stretch {
+    start_ms: u64,
+    end_ms: u64,
+}
+
+#[derive(Default, Serialize)]
+struct Summary {
+    start_ms: Option<u64>,
+    end_ms: Option<u64>,
+    bytes: u64,
+    off_air: Vec<Stretch>,
+    missing: Vec<Stretch>,
+}
+
+pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    let is_stdout = args.output.as_deref().is_some_and(|path| path == "-");
+    if is_stdout && (global.json || std::io::stdout().is_terminal()) {
+        bail!(Exit::Usage(
+            "-o - writes video to standard output; pipe it to a player, and leave out --json"
+                .into()
+        ));
+    }
+    let mut request = api::Replay::default();
+    (request.at_ms, request.ago_ms) = args.start.fields();
+    request.for_ms = args.length.map(|length| length.0);
+    request.follow = (is_stdout || args.output.is_none()) && args.to.is_none();
+    request.to_ms = match args.to {
+        Some(Moment::At(to_ms)) => Some(to_ms),
+        Some(Moment::Start) => bail!(Exit::Usage("a replay cannot end at `start`".into())),
+        _ => None,
+    };
+
+    let (mut signals, mut summary) = (Signals::catch()?, Summary::default());
+    let session = Session::viewer(global, &args.channel, &args.peer).await?;
+    let finished = session
+        .run(&mut signals, async |client| copy(client, &args, &request, &mut summary).await)
+        .await?;
+
+    let written = summary
+        .start_ms
+        .zip(summary.end_ms)
+        .map(|(start_ms, end_ms)| output::stretch(start_ms, end_ms));
+    match (&args.output, &written) {
+        _ if is_stdout => {}
+        (Some(path), Some(written)) => {
+            output::result(
+                global,
+                &summary,
+                format_args!("Wrote {written} to {}: {}.", path.display(), Size(summary.bytes)),
+            );
+        }
+        _ if global.json => output::result(global, &summary, ""),
+        _ => {}
+    }
+    if !summary.missing.is_empty() {
+        let stretches: Vec<String> =
+            summary.missing.iter().map(|it| output::stretch(it.start_ms, it.end_ms)).collect();
+        bail!(Exit::InPart(format!(
+            "no peer could supply the recorded video from {}; `hindcast slices` shows who holds what",
+            stretches.join(", ")
+        )));
+    }
+    match (finished, written) {
+        (None, _) if args.output.is_some() && !is_stdout => bail!("interrupted before the end"),
+        (Some(()), None) => {
+            bail!("nothing was recorded in that stretch; `hindcast slices` shows what was")
+        }
+        _ => Ok(()),
+    }
+}
+
+async fn copy(
+    client: &Client,
+    args: &Args,
+    request: &api::Replay,
+    summary: &mut Summary,
+) -> Result<()> {
+    let response = client
+        .send(client.stream(Method::GET, &["channels", &args.channel, "replay"]).query(request))
+        .await?;
+    let mut body = StreamReader::new(response.bytes_stream().map_err(std::io::Error::other));
+    let (mut sink, mut bar, mut origin_ms, mut video) =
+        (None, ProgressBar::hidden(), 0, Vec::new());
+    let mut is_missing = false;
+    loop {
+        let event = next(&mut body, &mut video)
+            .await
+            .context("the node stopped in the middle of the replay")?;
+        let ReplayEvent { start_ms, end_ms, .. } = event;
+        let was_missing = std::mem::replace(&mut is_missing, event.event == Happening::Missing);
+        match event.event {
+            Happening::Start if args.output.as_deref().is_some_and(|path| path != "-") => {
+                (bar, origin_ms) = (
+                    output::bar("Replaying", end_ms.saturating_sub(start_ms), "{msg}, {eta} left"),
+                    start_ms,
+                );
+            }
+            Happening::Video => {
+                // Opened only now, so that a replay that fails leaves an existing file alone.
+                let sink = match &mut sink {
+                    Some(sink) => sink,
+                    None => sink.insert(Sink::open(args.output.as_deref()).await?),
+                };
+                summary.start_ms.get_or_insert(start_ms);
+                (summary.end_ms, summary.bytes) =
+                    (Some(end_ms), summary.bytes + video.len() as u64);
+                if !sink.write(&video).await? {
+                    break;
+                }
+                bar.set_position(end_ms.saturating_sub(origin_ms));
+                bar.set_message(Size(summary.bytes).to_string());
+            }
+            Happening::OffAir => {
+                bar.suspend(|| {
+                    output::note(format_args!(
+                        "The source was off air from {}.",
+                        output::stretch(start_ms, end_ms)
+                    ))
+                });
+                summary.off_air.push(Stretch { start_ms, end_ms });
+            }
+            Happening::Missing => match summary.missing.last_mut().filter(|_| was_missing) {
+                Some(stretch) => stretch.end_ms = end_ms,
+                None => {
+                    bar.suspend(|| {
+                        output::note(format_args!(
+                            "warning: the video at {} is out of reach; going on",
+                            output::time(start_ms)
+                        ))
+                    });
+                    summary.missing.push(Stretch { start_ms, end_ms });
+                }
+            },
+            Happening::Waiting => output::note(format_args!(
+                "The source has been off air since {}. Waiting for it.",
+                output::time(start_ms)
+            )),
+            Happening::End => break,
+            _ => {}
+        }
+    }
+    bar.finish_and_clear();
+    match sink {
+        Some(sink) => sink.finish().await,
+        None => Ok(()),
+    }
+}
+
+/// Reads one line of a replay, and its video into `video`.
+async fn next(body: &mut (impl AsyncBufRead + Unpin), video: &mut Vec<u8>) -> Result<ReplayEvent> {
+    let mut line = Vec::new();
+    body.take(LINE_BYTES).read_until(b'\n', &mut line).await?;
+    let event: ReplayEvent =
+        serde_json::from_slice(&line).ok().context("the stream ended early")?;
+    video.resize(event.bytes.min(limits::SEGMENT_BYTES as usize), 0);
+    body.read_exact(video).await?;
+    Ok(event)
+}

@@ -1,0 +1,133 @@
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use hindcast_node::{Multiaddr, api};
+use hindcast_proto::units::{Length, Size};
+
+use crate::{
+    client::Client,
+    options::{self, Global},
+    output,
+    session::{Session, Signals},
+};
+
+/// Room for a row's label and its total.
+const LABEL: usize = 14;
+const TOTAL: usize = 11;
+const SHADES: [char; 3] = ['░', '▒', '▓'];
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// A name, an id or a link
+    channel: String,
+    /// With no node running: a member to find the channel through; may be repeated
+    #[arg(long, value_name = "MULTIADDR", value_parser = options::peer)]
+    peer: Vec<Multiaddr>,
+}
+
+pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    let mut signals = Signals::catch()?;
+    let show = async |client: &Client| {
+        let channel: api::Channel = client.get(&["channels", &args.channel]).await?;
+        let slices: Vec<api::Slice> = client.get(&["channels", &channel.id, "slices"]).await?;
+        let status: api::Status = client.get(&["status"]).await?;
+        let width = terminal_size::terminal_size().map_or(100, |(width, _)| width.0.into());
+        output::result(global, &slices, picture(&channel, &slices, &status.peer_id, width));
+        Ok(())
+    };
+    Session::viewer(global, &args.channel, &args.peer)
+        .await?
+        .run(&mut signals, show)
+        .await
+        .map(drop)
+}
+
+/// A row for each holder, and time from left to right.
+fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: usize) -> String {
+    let (Some(first), Some(last)) = (slices.first(), slices.last()) else {
+        return format!("`{}` has no video yet.", channel.name);
+    };
+    let slice_ms = channel.slice_ms.max(1);
+    let span = (last.start_ms.saturating_sub(first.start_ms) / slice_ms + 1) as usize;
+    let room = width.saturating_sub(LABEL + TOTAL).max(20);
+    let (per_column, repeat) = (span.div_ceil(room), (room / span).clamp(1, 3));
+    let mut columns: Vec<Vec<&api::Slice>> = vec![Vec::new(); span.div_ceil(per_column)];
+    for slice in slices {
+        let number = (slice.start_ms.saturating_sub(first.start_ms) / slice_ms) as usize;
+        columns.get_mut(number / per_column).into_iter().for_each(|column| column.push(slice));
+    }
+    let row = |label: &str, cell: &dyn Fn(&[&api::Slice]) -> char| {
+        let cells = columns
+            .iter()
+            .flat_map(|it| std::iter::repeat_n(if it.is_empty() { ' ' } else { cell(it) }, repeat));
+        format!("{label:LABEL$}{}", cells.collect::<String>())
+    };
+
+    let (count, each) = (slices.len(), Length(slice_ms));
+    let mut lines = vec![format!(
+        "{}: {count} slices of {each}, {}\n",
+        channel.name,
+        output::stretch(first.start_ms, last.end_ms)
+    )];
+    let holders: BTreeSet<&String> =
+        slices.iter().flat_map(|slice| slice.holders.iter().chain(&slice.owners)).collect();
+    for holder in holders {
+        let cell = |column: &[&api::Slice]| match column
+            .iter()
+            .filter(|it| it.holders.contains(holder))
+            .count()
+        {
+            0 => '·',
+            held if held == column.len() => '█',
+            held => SHADES[held * SHADES.len() / column.len()],
+        };
+        let short: String = holder.chars().skip(holder.chars().count().saturating_sub(6)).collect();
+        let bytes = slices
+            .iter()
+            .filter(|slice| slice.holders.contains(holder))
+            .map(|slice| slice.bytes)
+            .sum();
+        lines.push(format!(
+            "{} {:>9}",
+            row(&format!("…{short}{}", if holder == own_id { " (here)" } else { "" }), &cell),
+            Size(bytes)
+        ));
+    }
+    let fewest =
+        |column: &[&api::Slice]| column.iter().map(|slice| slice.holders.len()).min().unwrap_or(0);
+    lines.push(row("copies", &|column| char::from_digit(fewest(column) as u32, 10).unwrap_or('+')));
+
+    let partly =
+        if per_column > 1 { format!("  ▒ some of {per_column} slices") } else { String::new() };
+    lines.push(format!("\n█ held{partly}  · not held  (blank: off air)"));
+    let short = slices.iter().filter(|slice| slice.holders.len() < channel.replicas.into()).count();
+    let lost = slices.iter().filter(|slice| slice.holders.is_empty()).count();
+    lines.push(match (short, channel.replicas) {
+        (0, replicas) => format!("Every slice has {replicas} or more copies."),
+        (_, replicas) => format!("Slices with fewer than {replicas} copies: {short}. With no whole copy within reach: {lost}."),
+    });
+    lines.join("\n")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_picture_shows_holders_gaps_and_shortage() {
+        let slice = |number: u64, holders: &[&str]| serde_json::json!({ "start_ms": number * 1000, "end_ms": number * 1000 + 1000, "holders": holders });
+        let slices = serde_json::json!([slice(0, &["a", "b"]), slice(1, &["b"]), slice(3, &[])]);
+        let slices: Vec<api::Slice> = serde_json::from_value(slices).unwrap();
+        let channel =
+            serde_json::from_value(serde_json::json!({ "slice_ms": 1000, "replicas": 2 })).unwrap();
+        let picture = picture(&channel, &slices, "b", 80);
+        for part in [
+            "…a            ███···   ···",
+            "…b (here)     ██████   ···",
+            "222111   000",
+            "copies: 2. With no whole copy within reach: 1",
+        ] {
+            assert!(picture.contains(part), "{part} in\n{picture}");
+        }
+    }
+}

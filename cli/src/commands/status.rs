@@ -1,0 +1,71 @@
+use anyhow::Result;
+use hindcast_node::api;
+use hindcast_proto::units::{Length, Size};
+
+use crate::{options::Global, output, session};
+
+pub(super) async fn run(global: &Global) -> Result<()> {
+    let status: api::Status = session::running(global)?.get(&["status"]).await?;
+    let quota = status
+        .quota_bytes
+        .map(|quota| format!(" of a quota of {}", Size(quota)))
+        .unwrap_or_default();
+    let mut lines = vec![
+        identity(&status),
+        format!("Peers       {} connected", status.peers.len()),
+        format!(
+            "Stored      {} of video, taking {} on disk{quota}",
+            Size(status.stored_bytes),
+            Size(status.disk_bytes)
+        ),
+        format!(
+            "Traffic     {} up, {} down",
+            Size(status.uploaded_bytes),
+            Size(status.downloaded_bytes)
+        ),
+    ];
+    for channel in &status.channels {
+        let backlog = (channel.backlog_bytes > 0)
+            .then(|| format!(", {} to fetch", Size(channel.backlog_bytes)));
+        lines.push(format!("\n{}", super::channels::summary(channel)));
+        lines.push(format!(
+            "  Copies    {} wanted, recorders: {}",
+            channel.replicas, channel.recorders
+        ));
+        lines.push(format!(
+            "  Here      {}{}",
+            Size(channel.stored_bytes),
+            backlog.unwrap_or_default()
+        ));
+        lines.extend(channel.feed.as_ref().map(feed));
+        lines.extend(channel.warnings.iter().map(|warning| format!("  Warning   {warning}")));
+    }
+    output::result(global, &status, lines.join("\n"));
+    Ok(())
+}
+
+pub(super) fn identity(status: &api::Status) -> String {
+    let addresses = status.addresses.join("\n            ");
+    format!("Peer id     {}\nAddresses   {addresses}\nHTTP        {}", status.peer_id, status.http)
+}
+
+fn feed(feed: &api::Feed) -> String {
+    let headline = format!("  Feed      {}: {}", feed.source, feed.state);
+    let Some(silent_ms) = feed.silent_ms else { return headline };
+    let mut facts = vec![format!("{:.2} Mbit/s", feed.bit_rate as f64 / 1e6)];
+    facts.extend((!feed.codecs.is_empty()).then(|| feed.codecs.join(" + ")));
+    facts.push(format!("last packet {} ago", Length(silent_ms)));
+    facts.push(format!("{} continuity errors", feed.continuity_errors));
+    let faults = [
+        (feed.sync_losses, "sync losses"),
+        (feed.lost_datagrams, "datagrams lost"),
+        (feed.dropped_datagrams, "datagrams dropped here"),
+    ];
+    facts.extend(
+        faults
+            .iter()
+            .filter(|(count, _)| *count > 0)
+            .map(|(count, what)| format!("{count} {what}")),
+    );
+    format!("{headline}\n            {}", facts.join(", "))
+}

@@ -1,0 +1,65 @@
+//! What commands print. Results go to standard output, and all else to standard error.
+
+use std::{fmt::Display, io::Write};
+
+use hindcast_node::api;
+use hindcast_proto::units::{self, Length};
+use indicatif::{ProgressBar, ProgressStyle};
+use jiff::tz::TimeZone;
+use serde::Serialize;
+
+use crate::options::Global;
+
+/// Prints a result as JSON or as text. A reader that has gone away is no error.
+pub(crate) fn result(global: &Global, value: &impl Serialize, text: impl Display) {
+    let text = if global.json {
+        serde_json::to_string_pretty(value).unwrap_or_default()
+    } else {
+        text.to_string()
+    };
+    let _ = writeln!(std::io::stdout(), "{}", text.trim_end());
+}
+
+pub(crate) fn note(text: impl Display) {
+    let _ = writeln!(std::io::stderr(), "{text}");
+}
+
+pub(crate) fn time(time_ms: u64) -> String {
+    units::spell(time_ms, &TimeZone::system())
+}
+
+pub(crate) fn stretch(start_ms: u64, end_ms: u64) -> String {
+    format!("{} to {} ({})", time(start_ms), time(end_ms), Length(end_ms.saturating_sub(start_ms)))
+}
+
+/// What a channel has recorded.
+pub(crate) fn recorded(channel: &api::Channel) -> String {
+    channel
+        .oldest_ms
+        .zip(channel.newest_ms)
+        .map_or("nothing yet".into(), |(oldest, newest)| stretch(oldest, newest))
+}
+
+/// How to watch a channel through a node, and how to record it elsewhere.
+pub(crate) fn directions(channel: &api::Channel, http: &str) -> String {
+    format!(
+        "  Play:  {}\n  Link:  {}\nOn other machines, run `hindcast join LINK` to record it too.",
+        play_url(channel, http),
+        channel.link
+    )
+}
+
+pub(crate) fn play_url(channel: &api::Channel, http: &str) -> String {
+    let is_plain = channel.name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    format!("{http}/channels/{}/index.m3u8", if is_plain { &channel.name } else { &channel.id })
+}
+
+/// A progress bar, which shows only on a terminal. `tail` is the template after the bar.
+pub(crate) fn bar(label: &str, total: u64, tail: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{prefix}} {{wide_bar}} {tail}"));
+    let bar =
+        ProgressBar::new(total).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    bar.with_prefix(label.to_string()).with_finish(indicatif::ProgressFinish::AndClear)
+}
+
+pub(crate) const BYTES: &str = "{decimal_bytes} of {decimal_total_bytes}, {eta} left";

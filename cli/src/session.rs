@@ -1,0 +1,186 @@
+//! Gets a command a node to talk to: the running one, or one in this process.
+
+use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+
+use anyhow::{Context, Result, anyhow};
+use hindcast_node::{Config, DEFAULT_PORT, Endpoint, Multiaddr, Node};
+use hindcast_proto::link::Link;
+use tempfile::TempDir;
+
+use crate::{
+    Exit,
+    client::Client,
+    log,
+    options::{Global, NodeOptions},
+    output,
+};
+
+pub(crate) struct Session {
+    pub client: Client,
+    /// The node, if it runs in this process.
+    own: Option<Node>,
+    _folder: Option<TempDir>,
+}
+
+fn find(global: &Global) -> Result<Option<Client>> {
+    let endpoint = match (&global.node, &global.token) {
+        (Some(url), Some(token)) => Some(Endpoint::new(url, token)),
+        (Some(_), None) => {
+            return Err(Exit::Usage(
+                "--node needs --token; it is in the file `token` in that node's data folder".into(),
+            )
+            .into());
+        }
+        (None, _) => {
+            let data = global.data()?;
+            Endpoint::find(&data)
+                .with_context(|| format!("cannot read the data folder {}", data.display()))?
+        }
+    };
+    endpoint.map(Client::new).transpose()
+}
+
+fn no_node(global: &Global, or: &str) -> anyhow::Error {
+    let data = global.data().unwrap_or_default();
+    anyhow!("no node is running on {}; start one with `hindcast node`, {or}", data.display())
+}
+
+/// The node that is running already.
+pub(crate) fn running(global: &Global) -> Result<Client> {
+    find(global)?.ok_or_else(|| no_node(global, "or name another with --data or --node"))
+}
+
+impl Session {
+    pub(crate) async fn start(config: Config, folder: Option<TempDir>) -> Result<Self> {
+        let node = Node::start(config).await?;
+        Ok(Self { client: Client::new(node.endpoint())?, own: Some(node), _folder: folder })
+    }
+
+    /// The running node, or else one in the foreground.
+    pub(crate) async fn foreground(global: &Global, options: &NodeOptions) -> Result<Self> {
+        if let Some(client) = find(global)? {
+            if *options != NodeOptions::default() {
+                output::note(
+                    "warning: a node is running already, so the options for starting one are not used",
+                );
+            }
+            return Ok(Self { client, own: None, _folder: None });
+        }
+        log::start(global, "info")?;
+        let mut config = options.config(global.data()?);
+        // Nobody asked for the default ports, so a second node on one machine takes others.
+        let any = (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT);
+        if options.listen.is_empty()
+            && (TcpListener::bind(any).is_err() || UdpSocket::bind(any).is_err())
+        {
+            config.listen = Config::addresses(any.0.into(), 0);
+        }
+        if options.http.is_none() && TcpListener::bind(&config.http).is_err() {
+            config.http = "127.0.0.1:0".into();
+        }
+        Self::start(config, None).await
+    }
+
+    /// The running node, or else a viewer that lasts as long as the command and stores nothing.
+    pub(crate) async fn viewer(
+        global: &Global,
+        channel: &str,
+        peers: &[Multiaddr],
+    ) -> Result<Self> {
+        if let Some(client) = find(global)? {
+            if !peers.is_empty() {
+                output::note("warning: a node is running already, so --peer is not used");
+            }
+            return Ok(Self { client, own: None, _folder: None });
+        }
+        if !Link::is_meant(channel) && peers.is_empty() {
+            return Err(no_node(global, "or give the channel's hindcast:// link"));
+        }
+        log::start(global, "warn")?;
+        let folder = tempfile::Builder::new().prefix("hindcast-viewer-").tempdir()?;
+        let mut config = Config::new(folder.path().into());
+        // Nobody needs to reach it, but QUIC dials from a listening socket where it has one, and
+        // so a replay from this machine stays on loopback.
+        config.listen = Config::addresses(Ipv4Addr::LOCALHOST.into(), 0);
+        (config.http, config.peers, config.temporary) =
+            ("127.0.0.1:0".into(), peers.to_vec(), true);
+        Self::start(config, Some(folder)).await
+    }
+
+    pub(crate) fn is_own(&self) -> bool {
+        self.own.is_some()
+    }
+
+    /// Runs `work`, and returns `None` if the user interrupts it. Stops an own node afterwards.
+    pub(crate) async fn run<T>(
+        self,
+        signals: &mut Signals,
+        work: impl AsyncFnOnce(&Client) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let outcome = tokio::select! {
+            outcome = work(&self.client) => outcome.map(Some),
+            () = signals.next() => Ok(None),
+        };
+        self.close().await;
+        outcome
+    }
+
+    /// As [`Self::run`], but an own node then runs on until the user interrupts it.
+    pub(crate) async fn run_and_stay(
+        self,
+        signals: &mut Signals,
+        work: impl AsyncFnOnce(&Client) -> Result<()>,
+    ) -> Result<()> {
+        let is_own = self.is_own();
+        let stay = async |client: &Client| {
+            work(client).await?;
+            if is_own {
+                output::note("The node runs until you press Ctrl-C.");
+                std::future::pending::<()>().await;
+            }
+            Ok(())
+        };
+        self.run(signals, stay).await.map(drop)
+    }
+
+    pub(crate) async fn close(self) {
+        if let Some(node) = self.own {
+            node.shutdown().await;
+        }
+    }
+}
+
+/// Requests to stop. From its making on, none ends the process by itself.
+#[cfg(unix)]
+pub(crate) struct Signals([tokio::signal::unix::Signal; 2]);
+
+#[cfg(unix)]
+impl Signals {
+    pub(crate) fn catch() -> Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]))
+    }
+
+    pub(crate) async fn next(&mut self) {
+        let [interrupt, terminate] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+}
+
+/// Requests to stop.
+#[cfg(not(unix))]
+pub(crate) struct Signals;
+
+#[cfg(not(unix))]
+impl Signals {
+    pub(crate) fn catch() -> Result<Self> {
+        Ok(Self)
+    }
+
+    pub(crate) async fn next(&mut self) {
+        let _ = tokio::signal::ctrl_c().await;
+    }
+}
