@@ -13,8 +13,8 @@ use crate::{
     files::{self, At},
 };
 
-/// A write can grow a sled database by twice its payload, and by two 512 KiB log segments.
-const GROWTH_FLOOR: u64 = 1 << 20;
+/// A write can grow a sled database by twice its payload, and by a few log segments.
+const GROWTH_FLOOR: u64 = 512 << 10;
 const DEFAULT_RESERVE: u64 = 1 << 30;
 
 /// How much disk a store may use.

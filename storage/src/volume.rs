@@ -21,6 +21,9 @@ use crate::{
 
 /// sled rewrites a page of 16 values whole, so large values multiply disk use and memory.
 const CHUNK_BYTES: usize = 16 << 10;
+/// The step that the file grows in. With these chunks, it wastes the least of the sizes from 32 to
+/// 512 KiB. sled refuses to open a database with another.
+const LOG_SEGMENT_BYTES: usize = 128 << 10;
 const CACHE_BYTES: u64 = 1 << 20;
 /// Databases kept open. Opening one takes a few milliseconds.
 const OPEN_VOLUMES: usize = 8;
@@ -165,7 +168,13 @@ pub(crate) fn sound<T>(result: Result<T>) -> Result<Option<T>> {
 }
 
 fn open(path: &Path) -> Result<sled::Db> {
-    open_sled(path, sled::Config::new().cache_capacity(CACHE_BYTES).flush_every_ms(None))
+    open_sled(
+        path,
+        sled::Config::new()
+            .segment_size(LOG_SEGMENT_BYTES)
+            .cache_capacity(CACHE_BYTES)
+            .flush_every_ms(None),
+    )
 }
 
 fn write(db: &sled::Db, path: &Path, hash: &Hash, bytes: &[u8]) -> Result<()> {

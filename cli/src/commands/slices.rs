@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Room for a row's label and its total.
-const LABEL: usize = 14;
+const LABEL: usize = 16;
 const TOTAL: usize = 11;
 const SHADES: [char; 3] = ['░', '▒', '▓'];
 
@@ -122,8 +122,8 @@ mod tests {
             serde_json::from_value(serde_json::json!({ "slice_ms": 1000, "replicas": 2 })).unwrap();
         let picture = picture(&channel, &slices, "b", 80);
         for part in [
-            "…a            ███···   ···",
-            "…b (here)     ██████   ···",
+            "…a              ███···   ···",
+            "…b (here)       ██████   ···",
             "222111   000",
             "copies: 2. With no whole copy within reach: 1",
         ] {

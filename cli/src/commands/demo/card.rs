@@ -8,7 +8,7 @@ use hindcast_proto::{
 use jiff::tz::TimeZone;
 use openh264::{
     OpenH264API,
-    encoder::{BitRate, Complexity, Encoder, EncoderConfig, FrameRate, IntraFramePeriod},
+    encoder::{Complexity, Encoder, EncoderConfig, FrameRate, IntraFramePeriod, RateControlMode},
     formats::YUVSlices,
 };
 
@@ -63,7 +63,7 @@ pub(super) struct Card {
 impl Card {
     pub(super) fn new() -> Result<Self> {
         let config = EncoderConfig::new()
-            .bitrate(BitRate::from_bps(400_000))
+            .rate_control_mode(RateControlMode::Off)
             .max_frame_rate(FrameRate::from_hz(1000.0 / FRAME_MS as f32))
             .intra_frame_period(IntraFramePeriod::from_num_frames((GOP_MS / FRAME_MS) as u32))
             .complexity(Complexity::Low)

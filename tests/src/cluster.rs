@@ -1,0 +1,271 @@
+//! Real `hindcast` processes.
+
+use std::{
+    collections::BTreeSet,
+    fs::{self, File},
+    net::{Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+    process::Command,
+    sync::atomic::{AtomicU16, Ordering},
+};
+
+use rustix::process::Signal;
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::{Outcome, Process, command, wait_for, wait_until};
+
+/// The binary that was built beside the running test or benchmark.
+pub fn binary() -> PathBuf {
+    let own = std::env::current_exe().unwrap();
+    let found = own
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|folder| folder.join("hindcast"))
+        .find(|path| path.is_file());
+    found.expect("build hindcast first, as tests/run does")
+}
+
+/// A loopback address and port that nothing else uses, and that stays free across restarts.
+pub fn free_address() -> SocketAddr {
+    static COUNT: AtomicU16 = AtomicU16::new(1);
+    let (number, [_, _, high, low]) =
+        (COUNT.fetch_add(1, Ordering::Relaxed), std::process::id().to_be_bytes());
+    SocketAddr::new(
+        Ipv4Addr::new(127, high | 1, low, (number % 250) as u8 + 1).into(),
+        20_000 + number,
+    )
+}
+
+pub fn text(value: &Value) -> String {
+    value.as_str().unwrap_or_else(|| panic!("{value} is no string")).into()
+}
+
+pub fn list(value: &Value) -> Vec<Value> {
+    value.as_array().unwrap_or_else(|| panic!("{value} is no list")).clone()
+}
+
+/// A data folder, and the node on it when one runs.
+pub struct Node {
+    pub address: SocketAddr,
+    /// More arguments for `hindcast node`.
+    pub options: String,
+    /// Set for the node and for every command.
+    pub environment: Vec<(String, String)>,
+    pub namespace: Option<String>,
+    pub id: String,
+    pub http: String,
+    process: Option<Process>,
+    folder: TempDir,
+}
+
+impl Node {
+    /// A node that is not running yet.
+    pub fn new(options: &str) -> Self {
+        Self {
+            address: free_address(),
+            options: options.into(),
+            environment: Vec::new(),
+            namespace: None,
+            id: String::new(),
+            http: String::new(),
+            process: None,
+            folder: tempfile::tempdir().unwrap(),
+        }
+    }
+
+    pub fn started(options: &str) -> Self {
+        let mut node = Self::new(options);
+        node.start();
+        node
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn multiaddr(&self) -> String {
+        format!("/ip4/{}/tcp/{}", self.address.ip(), self.address.port())
+    }
+
+    pub fn listen_options(&self) -> String {
+        let (ip, port) = (self.address.ip(), self.address.port());
+        format!(
+            "--listen {} --listen /ip4/{ip}/udp/{port}/quic-v1 --http 127.0.0.1:0",
+            self.multiaddr()
+        )
+    }
+
+    /// `hindcast` on this node's data folder, in a working folder of its own.
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut hindcast = match &self.namespace {
+            Some(name) => {
+                command("ip", &format!("netns exec {name} {} {arguments}", binary().display()))
+            }
+            None => command(binary(), arguments),
+        };
+        hindcast
+            .current_dir(self.path(""))
+            .env("HINDCAST_DATA", self.path("data"))
+            .env("TZ", "UTC")
+            .env("TMPDIR", self.path(""));
+        hindcast.env_remove("HINDCAST_NODE").envs(self.environment.clone());
+        hindcast
+    }
+
+    pub fn start(&mut self) {
+        self.start_with(&format!("node {} {}", self.listen_options(), self.options));
+    }
+
+    /// Runs a command that becomes the node, and returns its JSON.
+    pub fn start_with(&mut self, arguments: &str) -> Value {
+        let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
+        let mut node = self.command(&format!("{arguments} --json -v"));
+        let mut process =
+            Process::spawn(node.stdout(File::create(self.path("out")).unwrap()).stderr(log));
+        let greeting = wait_for("the node to start", || {
+            assert!(process.0.try_wait().unwrap().is_none(), "the node ended: {}", self.log());
+            serde_json::from_slice(&fs::read(self.path("out")).unwrap()).ok()
+        });
+        self.process = Some(process);
+        let status = self.status();
+        (self.id, self.http) = (text(&status["peer_id"]), text(&status["http"]));
+        greeting
+    }
+
+    pub fn kill(&mut self) {
+        self.process = None;
+    }
+
+    /// Sends SIGTERM, and checks that the node ends well.
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert_eq!(self.process.take().unwrap().wait(), Some(0));
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        self.process.as_ref().unwrap().signal(signal);
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().unwrap().0.id()
+    }
+
+    pub fn run(&self, arguments: &str) -> Outcome {
+        Outcome::of(&mut self.command(arguments))
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &str) -> Value {
+        self.run(&format!("{arguments} --json")).ok().json()
+    }
+
+    pub fn status(&self) -> Value {
+        self.json("status")
+    }
+
+    pub fn count(&self, field: &str) -> u64 {
+        self.status()[field].as_u64().unwrap()
+    }
+
+    /// The first joined channel, as `status` has it.
+    pub fn channel(&self) -> Value {
+        self.status()["channels"][0].clone()
+    }
+
+    /// From the oldest video to the newest, in milliseconds.
+    pub fn recorded_ms(&self) -> u64 {
+        let channel = self.channel();
+        channel["newest_ms"].as_u64().unwrap_or(0) - channel["oldest_ms"].as_u64().unwrap_or(0)
+    }
+
+    pub fn link(&self) -> String {
+        text(&self.channel()["link"])
+    }
+
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.path("log")).unwrap_or_default()).into()
+    }
+
+    #[track_caller]
+    pub fn wait_for_log(&self, words: &str) {
+        wait_until(words, || self.log().contains(words));
+    }
+
+    /// Publishes `news` from UDP. Returns where to send, and the link.
+    pub fn publish(&self, options: &str) -> (SocketAddr, String) {
+        let port = SocketAddr::new(self.address.ip(), self.address.port() + 10_000);
+        (port, text(&self.json(&format!("publish news --from udp://{port} {options}"))["link"]))
+    }
+
+    /// Imports a file into `news`, and returns the link.
+    pub fn import(&self, file: &Path, options: &str) -> String {
+        text(&self.json(&format!("import news {} {options}", file.display()))["link"])
+    }
+
+    /// Replays all of a channel into a file.
+    #[track_caller]
+    pub fn replay(&self, channel: &str) -> PathBuf {
+        self.json(&format!("replay {channel} --at start -o replay.ts"));
+        self.path("replay.ts")
+    }
+
+    /// The holders of each slice of `news`.
+    pub fn holders(&self) -> Vec<BTreeSet<String>> {
+        list(&self.json("slices news"))
+            .iter()
+            .map(|slice| list(&slice["holders"]).iter().map(text).collect())
+            .collect()
+    }
+
+    /// Waits until the roster has this many recorders, and each slice is held by its owners alone.
+    #[track_caller]
+    pub fn wait_until_settled(&self, recorders: usize) {
+        wait_until("every slice to be with its owners", || {
+            let is_roster_right = self.channel()["recorders"] == recorders;
+            let slices = list(&self.json("slices news"));
+            is_roster_right
+                && !slices.is_empty()
+                && slices.iter().all(|slice| slice["holders"] == slice["owners"])
+        });
+    }
+
+    /// What the data folder takes on disk.
+    pub fn disk_bytes(&self) -> u64 {
+        let du = Outcome::of(command("du", "-sB1").arg(self.path("data")));
+        du.stdout.split_whitespace().next().unwrap().parse().unwrap()
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        let log = self.log();
+        if std::thread::panicking() {
+            let is_routine = |line: &&str| {
+                ["served to", "received from", "recorded", "handed over"]
+                    .iter()
+                    .any(|it| line.contains(it))
+            };
+            let lines: Vec<&str> = log.lines().filter(|line| !is_routine(line)).collect();
+            eprintln!(
+                "--- {} {}\n{}",
+                self.id,
+                self.address,
+                lines[lines.len().saturating_sub(25)..].join("\n")
+            );
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
+
+/// Starts recorders of a channel.
+pub fn recorders(count: usize, link: &str, options: &str) -> Vec<Node> {
+    let join = |_| {
+        let node = Node::started(options);
+        node.json(&format!("join {link}"));
+        node
+    };
+    (0..count).map(join).collect()
+}

@@ -1,0 +1,110 @@
+//! Test video from ffmpeg, and a sender that plays it over UDP.
+
+use std::{
+    collections::HashMap,
+    net::{SocketAddr, UdpSocket},
+    ops::Range,
+    path::{Path, PathBuf},
+    sync::{Arc, LazyLock, Mutex, OnceLock},
+    time::{Duration, Instant},
+};
+
+use crate::{Outcome, cluster, command};
+
+pub const PICTURE: &str = "-f lavfi -i testsrc2=s=160x120:r=25";
+pub const SOUND: &str = "-f lavfi -i anoisesrc=r=48000:a=0.1:seed=1";
+pub const H264: &str = "-c:v libx264 -preset veryfast -b:v 150k -sc_threshold 0";
+pub const AAC: &str = "-c:a aac -b:a 48k";
+
+/// The output of an ffmpeg command line, which is made once and kept beside the build.
+pub fn encode(arguments: &str) -> PathBuf {
+    static MADE: LazyLock<Mutex<HashMap<String, Arc<OnceLock<PathBuf>>>>> =
+        LazyLock::new(Mutex::default);
+    let cell = MADE.lock().unwrap().entry(arguments.into()).or_default().clone();
+    let make = || {
+        let folder = cluster::binary().with_file_name("feeds");
+        let path =
+            folder.join(format!("{:.16}", hindcast_proto::id::Hash::of(arguments.as_bytes())));
+        if !path.exists() {
+            std::fs::create_dir_all(&folder).unwrap();
+            let draft = path.with_extension(std::process::id().to_string());
+            Outcome::of(command("ffmpeg", &format!("-v error -y {arguments}")).arg(&draft)).ok();
+            std::fs::rename(draft, &path).unwrap();
+        }
+        path
+    };
+    cell.get_or_init(make).clone()
+}
+
+/// H.264 and AAC, with a keyframe every 2 s unless `options` say otherwise.
+pub fn tv(seconds: u32, options: &str) -> PathBuf {
+    encode(&format!("{PICTURE} {SOUND} -t {seconds} {H264} -g 50 {AAC} {options} -f mpegts"))
+}
+
+/// Tiny pictures at 2 a second, each unlike the others, with a keyframe every 2 s.
+pub fn long(seconds: u32) -> PathBuf {
+    encode(&format!(
+        "-f lavfi -i color=gray:s=32x32:r=2,noise=alls=30:allf=t -t {seconds} {H264} -b:v 8k -g 4 -f mpegts"
+    ))
+}
+
+/// Video of about this rate that is quick to make.
+pub fn heavy(seconds: u32, kbit: u32) -> PathBuf {
+    let picture = "-f lavfi -i color=gray:s=256x144:r=10,noise=alls=60:allf=t";
+    encode(&format!(
+        "{picture} -t {seconds} {H264} -preset ultrafast -b:v {kbit}k -maxrate {kbit}k -bufsize {kbit}k -g 20 -f mpegts"
+    ))
+}
+
+/// A file as datagrams, each with its time by the PCR.
+pub struct Sender {
+    pub datagrams: Vec<(Duration, Vec<u8>)>,
+    pub speed: f64,
+}
+
+impl Sender {
+    pub fn new(file: &Path) -> Self {
+        Self::sized(file, 1316)
+    }
+
+    pub fn sized(file: &Path, size: usize) -> Self {
+        let bytes = std::fs::read(file).unwrap();
+        let (mut last, mut elapsed) = (None, 0);
+        let times = bytes.chunks_exact(188).map(|packet| {
+            if packet[3] & 0x20 != 0 && packet[4] >= 7 && packet[5] & 0x10 != 0 {
+                let pcr =
+                    packet[6..11].iter().fold(0, |sum, byte| sum << 8 | u64::from(*byte)) >> 7;
+                elapsed += last
+                    .replace(pcr)
+                    .map_or(0, |last| (pcr.wrapping_sub(last) % (1 << 33)).min(45_000));
+            }
+            Duration::from_secs_f64(elapsed as f64 / 90_000.0)
+        });
+        let times: Vec<Duration> = times.collect();
+        let datagrams = bytes
+            .chunks(size)
+            .enumerate()
+            .map(|(number, chunk)| (times[number * size / 188], chunk.to_vec()));
+        Self { datagrams: datagrams.collect(), speed: 1.0 }
+    }
+
+    pub fn at_speed(self, speed: f64) -> Self {
+        Self { speed, ..self }
+    }
+
+    pub fn send(&self, targets: &[SocketAddr]) {
+        self.send_part(0.0..f64::MAX, targets);
+    }
+
+    /// Sends what is due between two times in the file, in seconds.
+    pub fn send_part(&self, part: Range<f64>, targets: &[SocketAddr]) {
+        let (socket, started) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Instant::now());
+        for (due, datagram) in
+            self.datagrams.iter().filter(|(due, _)| part.contains(&due.as_secs_f64()))
+        {
+            let due = Duration::from_secs_f64((due.as_secs_f64() - part.start) / self.speed);
+            std::thread::sleep(due.saturating_sub(started.elapsed()));
+            targets.iter().for_each(|target| drop(socket.send_to(datagram, target).unwrap()));
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! ffmpeg's view of a stream.
+
+use std::{collections::BTreeMap, ffi::OsStr};
+
+use crate::{Outcome, command};
+
+/// A hash of every packet, for each kind and number of stream.
+pub type Frames = BTreeMap<(String, u32), Vec<String>>;
+
+/// Reads a file or a URL.
+pub fn frames(input: impl AsRef<OsStr>) -> Frames {
+    let arguments = "-v quiet -of csv=p=0 -show_data_hash md5 -show_entries packet=codec_type,stream_index,data_hash";
+    let mut frames = Frames::new();
+    let (mut stream, output) = (None, Outcome::of(command("ffprobe", arguments).arg(input)).stdout);
+    // Side data breaks a packet's line in two.
+    for line in output.lines() {
+        if let [kind @ ("video" | "audio" | "subtitle" | "data"), index, ..] =
+            line.split(',').collect::<Vec<_>>()[..]
+        {
+            stream = Some((kind.to_string(), index.parse().unwrap()));
+        }
+        if let Some((_, hash)) = line.split_once("MD5:") {
+            frames.entry(stream.clone().unwrap()).or_default().push(hash[..32].into());
+        }
+    }
+    frames
+}
+
+pub fn video(input: impl AsRef<OsStr>) -> Vec<String> {
+    frames(input)
+        .into_iter()
+        .find(|((kind, _), _)| kind == "video")
+        .map(|(_, hashes)| hashes)
+        .unwrap_or_default()
+}
+
+/// Where `part` lies in `whole`, if it is an unbroken run of it.
+pub fn position(part: &[String], whole: &[String]) -> Option<usize> {
+    whole.windows(part.len().max(1)).position(|run| run == part)
+}
+
+/// Checks that every packet of every stream came through, once and in order.
+#[track_caller]
+pub fn assert_same(source: impl AsRef<OsStr>, replay: impl AsRef<OsStr>) {
+    let (source, replay) = (frames(source), frames(replay));
+    let sizes = |frames: &Frames| {
+        frames.iter().map(|(stream, hashes)| (stream.clone(), hashes.len())).collect::<Vec<_>>()
+    };
+    assert!(
+        !source.is_empty() && source == replay,
+        "the source has {:?}, the replay {:?}",
+        sizes(&source),
+        sizes(&replay)
+    );
+}
+
+/// What ffmpeg complains of while decoding, continuity errors included.
+pub fn complaints(input: impl AsRef<OsStr>) -> Vec<String> {
+    let outcome = Outcome::of(
+        command("ffmpeg", "-v level+debug -i")
+            .arg(input)
+            .args(["-map", "0:v?", "-map", "0:a?", "-f", "null", "-"]),
+    );
+    let is_complaint = |line: &&str| {
+        [
+            "[error]",
+            "[fatal]",
+            "Continuity check failed",
+            "Packet corrupt",
+            "PES packet size mismatch",
+        ]
+        .iter()
+        .any(|it| line.contains(it))
+    };
+    outcome
+        .stderr
+        .lines()
+        .filter(is_complaint)
+        .map(|line| line.rsplit("] ").next().unwrap_or(line).into())
+        .collect()
+}
+
+/// An HLS media playlist, as a player numbers it.
+#[derive(Debug, Default, PartialEq)]
+pub struct Playlist {
+    pub target_s: u64,
+    pub entries: Vec<Entry>,
+    pub is_finite: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Entry {
+    pub sequence: u64,
+    pub discontinuities: u64,
+    pub seconds: f32,
+    pub url: String,
+}
+
+impl Playlist {
+    /// Fetches and parses one, and checks the rule of RFC 8216 on durations.
+    pub fn fetch(url: &str) -> Self {
+        let parsed = m3u8_rs::parse_media_playlist_res(&crate::http::get(url).ok()).unwrap();
+        let mut discontinuities = parsed.discontinuity_sequence;
+        let entries = (parsed.media_sequence..).zip(&parsed.segments).map(|(sequence, segment)| {
+            assert!(
+                segment.duration.round() as u64 <= parsed.target_duration
+                    && segment.program_date_time.is_some()
+            );
+            discontinuities += u64::from(segment.discontinuity);
+            Entry { sequence, discontinuities, seconds: segment.duration, url: segment.uri.clone() }
+        });
+        Self {
+            target_s: parsed.target_duration,
+            entries: entries.collect(),
+            is_finite: parsed.end_list,
+        }
+    }
+
+    pub fn breaks(&self) -> u64 {
+        self.entries.last().unwrap().discontinuities - self.entries[0].discontinuities
+    }
+}

@@ -1,0 +1,111 @@
+//! Hosts in network namespaces, on a bridge that leads nowhere else.
+
+use std::{
+    io::Write,
+    net::{Ipv4Addr, SocketAddr},
+};
+
+use crate::{
+    Outcome,
+    cluster::{self, Node},
+    command,
+};
+
+/// Removes its namespaces when dropped.
+pub struct Lan {
+    switch: String,
+    hosts: Vec<String>,
+}
+
+fn ip(arguments: &str) {
+    Outcome::of(&mut command("ip", arguments)).ok();
+}
+
+impl Lan {
+    /// `None`, after saying that the test is skipped, without the rights or the tools.
+    pub fn new(test: &str) -> Option<Self> {
+        let switch = format!("hindcast-{}-{}", std::process::id(), cluster::free_address().port());
+        let works = |arguments: String| {
+            command("ip", &arguments).output().is_ok_and(|output| output.status.success())
+        };
+        let lan = works(format!("netns add {switch}"))
+            .then(|| Self { switch: switch.clone(), hosts: Vec::new() });
+        let is_usable = lan.is_some()
+            && works(format!("-n {switch} link add name lan up type bridge mcast_snooping 0"))
+            && works(format!("netns exec {switch} nft add table inet probe"));
+        if !is_usable {
+            // Written directly, as the test harness hides what passing tests print.
+            let _ = writeln!(
+                std::io::stderr(),
+                "SKIPPED {test}: it needs root, network namespaces and nftables"
+            );
+        }
+        lan.filter(|_| is_usable)
+    }
+
+    /// A node on a host of its own, at 192.0.2.N and 2001:db8::N. It is not running yet.
+    pub fn host(&mut self, options: &str) -> Node {
+        let (switch, number) = (&self.switch, self.hosts.len() as u8 + 1);
+        let name = format!("{switch}-{number}");
+        ip(&format!("netns add {name}"));
+        self.hosts.push(name.clone());
+        ip(&format!(
+            "-n {switch} link add name port{number} up master lan type veth peer name eth0 netns {name}"
+        ));
+        for step in [
+            "link set lo up".into(),
+            "link set eth0 up".into(),
+            format!("address add 192.0.2.{number}/24 dev eth0"),
+            "route add 224.0.0.0/4 dev eth0".into(),
+        ] {
+            ip(&format!("-n {name} {step}"));
+        }
+        // A kernel may lack IPv6; `has_ipv6` tells.
+        let _ =
+            command("ip", &format!("-n {name} address add 2001:db8::{number}/64 dev eth0 nodad"))
+                .output();
+        let mut node = Node::new(options);
+        (node.address, node.namespace) =
+            (SocketAddr::new(Ipv4Addr::new(192, 0, 2, number).into(), 4747), Some(name));
+        node
+    }
+
+    pub fn has_ipv6(node: &Node) -> bool {
+        Outcome::of(&mut Self::command(node, "ip -6 address")).stdout.contains("2001:db8::")
+    }
+
+    /// A command line on a node's host.
+    pub fn command(node: &Node, line: &str) -> std::process::Command {
+        command("ip", &format!("netns exec {} {line}", node.namespace.as_ref().unwrap()))
+    }
+
+    /// Makes a host drop the incoming packets that an nftables expression matches.
+    pub fn drop_at(node: &Node, expression: &str) {
+        let rules = format!(
+            "add table inet faults ; add chain inet faults input {{ type filter hook input priority 0 ; }} ; \
+             add rule inet faults input iifname eth0 {expression} drop"
+        );
+        Outcome::of(Self::command(node, "nft").arg(rules)).ok();
+    }
+
+    /// Cuts all traffic between two groups but that to UDP port 5000, which is the feed.
+    pub fn partition(one: &[&Node], other: &[&Node]) {
+        for (here, there) in
+            one.iter().flat_map(|a| other.iter().flat_map(move |b| [(a, b), (b, a)]))
+        {
+            Self::drop_at(here, &format!("ip saddr {} th dport != 5000", there.address.ip()));
+        }
+    }
+
+    pub fn heal(&self) {
+        self.hosts.iter().for_each(|name| ip(&format!("netns exec {name} nft flush ruleset")));
+    }
+}
+
+impl Drop for Lan {
+    fn drop(&mut self) {
+        for name in self.hosts.iter().chain([&self.switch]) {
+            let _ = command("ip", &format!("netns delete {name}")).output();
+        }
+    }
+}
