@@ -101,7 +101,7 @@ forms! {
         pub sync_losses: u64,
         /// Datagrams that this machine dropped because the receive buffer was full.
         pub dropped_datagrams: u64,
-        /// RTP datagrams that never came.
+        /// RTP or SRT datagrams that never came.
         pub lost_datagrams: u64,
         /// Segments that had to be closed in the middle of a GOP.
         pub forced_cuts: u64,

@@ -6,6 +6,7 @@ mod channel;
 mod clock;
 mod config;
 mod directory;
+mod download;
 mod error;
 mod folder;
 mod http;
@@ -22,6 +23,7 @@ mod serve;
 pub use config::{Config, DEFAULT_PORT};
 pub use error::Error;
 pub use folder::Endpoint;
+pub use ingest::VideoFile;
 pub use libp2p::Multiaddr;
 pub use node::Node;
 

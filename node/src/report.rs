@@ -110,7 +110,7 @@ fn outline(listing: &Listing, link: Link) -> api::Channel {
 
 pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
     let (link, stored_bytes) = (link_of(hub, channel), channel.stored_bytes());
-    let feed = channel.feed().map(|feed| feed.report());
+    let (feed, warning) = channel.feed().map(|feed| (feed.report(), feed.warning())).unzip();
     let mut state = channel.state();
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
@@ -139,7 +139,9 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
         short_of_copies: shortage.is_some(),
         stored_bytes,
         backlog_bytes,
-        warnings: shortage.into_iter().chain(warnings(&state, feed.as_ref())).collect(),
+        warnings: (shortage.into_iter().chain(warning.flatten()))
+            .chain(warnings(&state, feed.as_ref()))
+            .collect(),
         feed,
         ..outline(&state.listing(), link)
     }

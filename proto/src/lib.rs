@@ -17,6 +17,7 @@ pub mod playlist;
 pub mod repair;
 pub mod roster;
 pub mod signed;
+pub mod srt;
 pub mod stamp;
 pub mod takeover;
 pub mod timeline;
@@ -25,3 +26,5 @@ pub mod wire;
 
 #[cfg(test)]
 mod fixtures;
+#[cfg(test)]
+mod golden;

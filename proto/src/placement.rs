@@ -114,8 +114,27 @@ impl Placement {
     /// A recorder's distance is the XOR distance of its nearest position, divided by its weight.
     /// That distance is close to exponentially distributed, so shares follow weights.
     pub fn owners(&self, slice_ms: u64, replicas: u8) -> Vec<NodeId> {
+        self.closest(slice_ms, replicas, self.recorders.iter())
+    }
+
+    /// As [`Self::owners`], of some recorders only. After a join, the old owners and the joiner
+    /// are all that need comparing.
+    pub fn owners_among(&self, slice_ms: u64, replicas: u8, nodes: &[NodeId]) -> Vec<NodeId> {
+        self.closest(
+            slice_ms,
+            replicas,
+            nodes.iter().filter_map(|it| self.recorders.get_key_value(it)),
+        )
+    }
+
+    fn closest<'a>(
+        &self,
+        slice_ms: u64,
+        replicas: u8,
+        recorders: impl Iterator<Item = (&'a NodeId, &'a Recorder)>,
+    ) -> Vec<NodeId> {
         let key = id::prefix(&self.channel.slice_key(slice_ms).0);
-        let mut ranked: Vec<(u64, &NodeId)> = (self.recorders.iter())
+        let mut ranked: Vec<(u64, &NodeId)> = recorders
             .filter(|(_, recorder)| recorder.offer.weight > 0 && !recorder.offer.declines(slice_ms))
             .map(|(node, it)| (nearest(&it.positions, key) / u64::from(it.offer.weight), node))
             .collect();
@@ -173,6 +192,8 @@ mod tests {
                 stayers.retain(|owner| *owner != node(first));
                 let owners = after.owners(slice, replicas);
                 prop_assert!(owners.starts_with(&stayers));
+                let rivals = [&owners[..], &[node(first)]].concat();
+                prop_assert_eq!(before.owners_among(slice, replicas, &rivals), before.owners(slice, replicas));
                 prop_assert_eq!(owners.len() as u64, (count - 1).min(replicas.into()));
             }
         }

@@ -1,10 +1,12 @@
 //! Plain files and folders, and errors that name them.
 
 use std::{
+    cell::Cell,
     fs,
     io::{self, ErrorKind, Write},
     panic::{self, AssertUnwindSafe},
     path::{Path, PathBuf},
+    sync::Once,
     time::{Duration, Instant},
 };
 
@@ -30,7 +32,7 @@ impl<T> At<T> for io::Result<T> {
 /// Runs sled calls, and tells damage, which is repaired by throwing data away, from a passing
 /// refusal such as a full disk. sled meets some damage with a panic.
 pub(crate) fn with_sled<T>(path: &Path, calls: impl FnOnce() -> sled::Result<T>) -> Result<T> {
-    match panic::catch_unwind(AssertUnwindSafe(calls)) {
+    match catch_quietly(calls) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(sled::Error::Io(error)))
             if !matches!(
@@ -43,6 +45,24 @@ pub(crate) fn with_sled<T>(path: &Path, calls: impl FnOnce() -> sled::Result<T>)
         Ok(Err(error)) => Err(Error::Damaged(path.into(), error.to_string())),
         Err(_) => Err(Error::Damaged(path.into(), "sled could not read it".into())),
     }
+}
+
+/// Catches a panic, and keeps its backtrace out of the log. Other panics are reported as before.
+fn catch_quietly<T>(calls: impl FnOnce() -> T) -> std::thread::Result<T> {
+    thread_local!(static IS_CATCHING: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |panic| {
+            if !IS_CATCHING.get() {
+                report(panic);
+            }
+        }));
+    });
+    let was_catching = IS_CATCHING.replace(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(calls));
+    IS_CATCHING.set(was_catching);
+    outcome
 }
 
 pub(crate) fn open_sled(path: &Path, config: sled::Config) -> Result<sled::Db> {

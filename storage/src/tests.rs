@@ -118,3 +118,15 @@ fn damage_anywhere_in_a_volume_is_never_returned_and_can_be_written_over() {
         assert_eq!((0..4).filter(is_sound).count(), 4);
     }
 }
+
+#[test]
+fn a_membership_encodes_as_it_always_has() {
+    use hindcast_proto::{channel::Descriptor, codec, signed::SecretKey};
+    let descriptor =
+        Descriptor::create(&SecretKey::from_seed([1; 32]), "a", Default::default()).unwrap();
+    let golden = [&codec::encode(&descriptor)[..], &[2, 1, 1, b'-', 1, 7, 9, 5]].concat();
+    let feed = Some(Feed { source: "-".into(), programme: Some(7) });
+    let membership =
+        Membership { descriptor, role: Role::Leaving, feed, joined_ms: 9, clock_lead_ms: -3 };
+    assert_eq!(codec::encode(&membership), golden);
+}

@@ -2,8 +2,18 @@
 
 #![cfg(test)]
 
+mod clocks;
+mod datagrams;
 mod demo;
+mod disk;
+mod holders;
+mod limits;
 mod live;
 mod ownership;
+mod partitions;
 mod refusals;
+mod repair;
+mod sources;
+mod standby;
+mod streams;
 mod window;

@@ -3,8 +3,7 @@
 use hindcast_tests::{
     cluster::{self, Node, list, recorders},
     feed::{self, Sender},
-    judge::{self, Playlist},
-    now_s, wait_until,
+    judge, now_s, wait_until,
 };
 
 #[test]
@@ -50,7 +49,7 @@ fn a_restarted_node_has_its_identity_channels_slices_peers_and_feed() {
             node.recorded_ms(),
         )
     };
-    let (before, numbered) = ([describe(&source), describe(&recorder)], playlist(&source));
+    let (before, numbered) = ([describe(&source), describe(&recorder)], source.playlist());
 
     source.kill();
     recorder.stop();
@@ -64,12 +63,8 @@ fn a_restarted_node_has_its_identity_channels_slices_peers_and_feed() {
     Sender::new(&file).at_speed(4.0).send(&[port]);
     let twice = [judge::video(&file), judge::video(&file)].concat();
     wait_until("the feed to be recorded again", || judge::video(recorder.replay("news")) == twice);
-    let after = playlist(&recorder);
+    let after = recorder.playlist();
     assert!(after.entries.starts_with(&numbered.entries) && after.breaks() == 1, "{after:?}");
-}
-
-fn playlist(node: &Node) -> Playlist {
-    Playlist::fetch(&format!("{}/channels/news/index.m3u8", node.http))
 }
 
 #[test]
@@ -77,9 +72,9 @@ fn imports_fill_the_past_in_any_order_and_never_overwrite() {
     let (node, now_s) = (Node::started(""), now_s());
     let files = [feed::tv(6, ""), feed::tv(6, "-vf hflip"), feed::tv(6, "-vf vflip")];
     node.import(&files[1], &format!("--at {}", now_s - 200));
-    let newest = playlist(&node).entries;
+    let newest = node.playlist().entries;
     node.import(&files[0], &format!("--at {}", now_s - 300));
-    assert!(playlist(&node).entries.ends_with(&newest));
+    assert!(node.playlist().entries.ends_with(&newest));
     node.import(&files[2], &format!("--at {}", now_s - 100));
     node.run(&format!("import news {} --at {}", files[0].display(), now_s - 203))
         .says(1, &["overlap"]);

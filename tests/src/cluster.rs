@@ -13,7 +13,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Outcome, Process, command, wait_for, wait_until};
+use crate::{Outcome, Process, command, judge::Playlist, wait_for, wait_until};
 
 /// The binary that was built beside the running test or benchmark.
 pub fn binary() -> PathBuf {
@@ -174,6 +174,28 @@ impl Node {
         self.status()["channels"][0].clone()
     }
 
+    /// A joined channel, as `status` has it.
+    pub fn named(&self, name: &str) -> Value {
+        list(&self.status()["channels"]).into_iter().find(|it| it["name"] == name).unwrap()
+    }
+
+    /// Waits until a channel has nearly this much video, and replays it.
+    #[track_caller]
+    pub fn replay_once_it_has(&self, name: &str, seconds: u64) -> PathBuf {
+        wait_until(&format!("{seconds} s of `{name}`"), || {
+            let channel = self.named(name);
+            let span = channel["newest_ms"].as_u64().zip(channel["oldest_ms"].as_u64());
+            span.is_some_and(|(newest, oldest)| newest - oldest + 100 > seconds * 1000)
+        });
+        self.replay(name)
+    }
+
+    /// Waits until a channel's feed has a problem with these words.
+    #[track_caller]
+    pub fn wait_for_problem(&self, name: &str, words: &str) {
+        wait_until(words, || self.named(name)["feed"]["problem"].to_string().contains(words));
+    }
+
     /// From the oldest video to the newest, in milliseconds.
     pub fn recorded_ms(&self) -> u64 {
         let channel = self.channel();
@@ -193,9 +215,13 @@ impl Node {
         wait_until(words, || self.log().contains(words));
     }
 
+    pub fn feed_address(&self) -> SocketAddr {
+        SocketAddr::new(self.address.ip(), self.address.port() + 10_000)
+    }
+
     /// Publishes `news` from UDP. Returns where to send, and the link.
     pub fn publish(&self, options: &str) -> (SocketAddr, String) {
-        let port = SocketAddr::new(self.address.ip(), self.address.port() + 10_000);
+        let port = self.feed_address();
         (port, text(&self.json(&format!("publish news --from udp://{port} {options}"))["link"]))
     }
 
@@ -209,6 +235,11 @@ impl Node {
     pub fn replay(&self, channel: &str) -> PathBuf {
         self.json(&format!("replay {channel} --at start -o replay.ts"));
         self.path("replay.ts")
+    }
+
+    /// The live playlist of `news`.
+    pub fn playlist(&self) -> Playlist {
+        Playlist::fetch(&format!("{}/channels/news/index.m3u8", self.http))
     }
 
     /// The holders of each slice of `news`.

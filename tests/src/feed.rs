@@ -98,13 +98,21 @@ impl Sender {
 
     /// Sends what is due between two times in the file, in seconds.
     pub fn send_part(&self, part: Range<f64>, targets: &[SocketAddr]) {
-        let (socket, started) = (UdpSocket::bind("127.0.0.1:0").unwrap(), Instant::now());
+        // Any other target is on a test's own network, where the sender then is too.
+        let local = match targets[0].ip() {
+            ip if ip.is_loopback() && ip.is_ipv4() => "127.0.0.1:0",
+            ip if ip.is_ipv4() => "0.0.0.0:0",
+            _ => "[::]:0",
+        };
+        let (socket, started) = (UdpSocket::bind(local).unwrap(), Instant::now());
         for (due, datagram) in
             self.datagrams.iter().filter(|(due, _)| part.contains(&due.as_secs_f64()))
         {
             let due = Duration::from_secs_f64((due.as_secs_f64() - part.start) / self.speed);
             std::thread::sleep(due.saturating_sub(started.elapsed()));
-            targets.iter().for_each(|target| drop(socket.send_to(datagram, target).unwrap()));
+            for target in targets {
+                socket.send_to(datagram, target).unwrap();
+            }
         }
     }
 }

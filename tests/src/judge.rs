@@ -54,6 +54,15 @@ pub fn assert_same(source: impl AsRef<OsStr>, replay: impl AsRef<OsStr>) {
     );
 }
 
+/// A hash of every decoded picture, which a change of container leaves alone.
+pub fn pictures(input: impl AsRef<OsStr>) -> Vec<String> {
+    let mut decode = command("ffmpeg", "-v error -i");
+    decode.arg(input).args(["-map", "0:v", "-vsync", "passthrough", "-f", "framemd5", "-"]);
+    let lines = Outcome::of(&mut decode).ok().stdout;
+    let frames = lines.lines().filter(|line| !line.starts_with('#'));
+    frames.map(|line| line.rsplit(' ').next().unwrap().into()).collect()
+}
+
 /// What ffmpeg complains of while decoding, continuity errors included.
 pub fn complaints(input: impl AsRef<OsStr>) -> Vec<String> {
     let outcome = Outcome::of(

@@ -9,6 +9,7 @@ pub mod http;
 pub mod judge;
 pub mod namespaces;
 pub mod peer;
+pub mod server;
 pub mod simulator;
 
 use std::{

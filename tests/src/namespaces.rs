@@ -1,9 +1,13 @@
 //! Hosts in network namespaces, on a bridge that leads nowhere else.
 
 use std::{
+    fs::File,
     io::Write,
     net::{Ipv4Addr, SocketAddr},
+    os::fd::AsFd,
 };
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::{
     Outcome,
@@ -43,8 +47,8 @@ impl Lan {
         lan.filter(|_| is_usable)
     }
 
-    /// A node on a host of its own, at 192.0.2.N and 2001:db8::N. It is not running yet.
-    pub fn host(&mut self, options: &str) -> Node {
+    /// A node on a host of its own, at 192.0.2.N and 2001:db8::N.
+    pub fn started(&mut self, options: &str) -> Node {
         let (switch, number) = (&self.switch, self.hosts.len() as u8 + 1);
         let name = format!("{switch}-{number}");
         ip(&format!("netns add {name}"));
@@ -67,7 +71,18 @@ impl Lan {
         let mut node = Node::new(options);
         (node.address, node.namespace) =
             (SocketAddr::new(Ipv4Addr::new(192, 0, 2, number).into(), 4747), Some(name));
+        node.start();
         node
+    }
+
+    /// Runs work on a node's host: the sockets and processes that it makes are there.
+    pub fn within<T: Send>(node: &Node, work: impl FnOnce() -> T + Send) -> T {
+        let host = File::open(format!("/run/netns/{}", node.namespace.as_ref().unwrap())).unwrap();
+        let enter = || {
+            move_into_link_name_space(host.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+            work()
+        };
+        std::thread::scope(|scope| scope.spawn(enter).join().unwrap())
     }
 
     pub fn has_ipv6(node: &Node) -> bool {
@@ -88,12 +103,13 @@ impl Lan {
         Outcome::of(Self::command(node, "nft").arg(rules)).ok();
     }
 
-    /// Cuts all traffic between two groups but that to UDP port 5000, which is the feed.
+    /// Cuts all traffic between two groups, but not their feeds.
     pub fn partition(one: &[&Node], other: &[&Node]) {
         for (here, there) in
             one.iter().flat_map(|a| other.iter().flat_map(move |b| [(a, b), (b, a)]))
         {
-            Self::drop_at(here, &format!("ip saddr {} th dport != 5000", there.address.ip()));
+            let (ip, feed) = (there.address.ip(), here.feed_address().port());
+            Self::drop_at(here, &format!("ip saddr {ip} th dport != {feed}"));
         }
     }
 

@@ -296,9 +296,9 @@ impl Driver {
                     ..
                 })) = result
                 {
-                    providers
-                        .into_iter()
-                        .for_each(|peer| drop(self.lookups.get(&id).map(|found| found.send(peer))));
+                    for peer in providers {
+                        let _ = self.lookups.get(&id).map(|found| found.send(peer));
+                    }
                 }
                 self.lookups.retain(|query, _| *query != id || !step.last);
             }

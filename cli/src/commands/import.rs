@@ -1,14 +1,10 @@
-use std::{
-    io::Read,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
-use futures::TryStreamExt;
-use hindcast_node::api;
-use hindcast_proto::media::{Cutter, Problem, TICKS_PER_MS};
+use anyhow::{Result, bail};
+use futures::{StreamExt, TryStreamExt, stream};
+use hindcast_node::{VideoFile, api};
+use hindcast_proto::media::{Cutter, TICKS_PER_MS};
 use reqwest::{Body, Method};
-use tokio::io::AsyncRead;
 use tokio_util::io::ReaderStream;
 
 use crate::{
@@ -23,7 +19,7 @@ const READ_BYTES: usize = 256 << 10;
 pub(crate) struct Args {
     #[command(flatten)]
     channel: ChannelOptions,
-    /// An MPEG-TS file, or - for standard input
+    /// A video file, or - for MPEG-TS on standard input. Other containers need ffmpeg
     file: PathBuf,
     #[command(flatten)]
     start: Start,
@@ -36,24 +32,23 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         bail!(Exit::Usage("an import needs a time to start at, which `start` is not".into()));
     }
     let (client, path) = (session::running(global)?, &args.file);
-    let unreadable = || format!("cannot read {}", path.display());
-    let (reader, size): (Box<dyn AsyncRead + Send + Unpin>, u64) = if path == "-" {
-        (Box::new(tokio::io::stdin()), 0)
+    let mut size = 0;
+    let body = if path == "-" {
+        ReaderStream::with_capacity(tokio::io::stdin(), READ_BYTES).err_into().boxed()
     } else {
-        let file = tokio::fs::File::open(path).await.with_context(unreadable)?;
-        let metadata = file.metadata().await.with_context(unreadable)?;
-        if metadata.is_file() || metadata.is_dir() {
-            let (duration_ms, longest_ms) = measure(path, metadata.len(), request.program)?;
-            request.duration_ms = Some(duration_ms);
-            request.longest_ms = request.longest_ms.max(Some(longest_ms));
+        if let Some(metadata) = path.metadata().ok().filter(|it| it.is_file() || it.is_dir()) {
+            let measured = measure(path, metadata.len(), request.program).await?;
+            request.duration_ms = Some(measured.duration_ms);
+            request.longest_ms = request.longest_ms.max(Some(measured.longest_ms));
+            size = measured.bytes;
         }
-        (Box::new(file), metadata.len())
+        let read = async |mut file: VideoFile| anyhow::Ok(file.read().await?.map(|it| (it, file)));
+        stream::try_unfold(VideoFile::open(path).await?, read).boxed()
     };
 
     let bar = output::bar("Importing", size, output::BYTES);
     let progress = bar.clone();
-    let body = ReaderStream::with_capacity(reader, READ_BYTES)
-        .inspect_ok(move |bytes| progress.inc(bytes.len() as u64));
+    let body = body.inspect_ok(move |bytes| progress.inc(bytes.len() as u64));
     let mut upload = client.stream(Method::POST, &["import"]).body(Body::wrap_stream(body));
     if let Some(key) = request.key.take() {
         upload = upload.header("hindcast-key", key);
@@ -71,29 +66,28 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     Ok(())
 }
 
-/// The length of a file and of its longest segment. Knowing them first lets the node refuse a
-/// file that does not fit before it stores any of it.
-fn measure(path: &Path, size: u64, programme: Option<u16>) -> Result<(u64, u64)> {
-    let unreadable = || format!("cannot read {}", path.display());
-    let bar = output::bar("Checking", size, output::BYTES);
-    let mut file = bar.wrap_read(std::fs::File::open(path).with_context(unreadable)?);
-    let (mut cutter, mut buffer, mut durations) =
-        (Cutter::new(programme), vec![0; READ_BYTES], Vec::new());
+struct Measured {
+    bytes: u64,
+    duration_ms: u64,
+    /// Of its longest segment.
+    longest_ms: u64,
+}
+
+/// Measuring a file first lets the node refuse one that does not fit before it stores any of it.
+async fn measure(path: &Path, size: u64, programme: Option<u16>) -> Result<Measured> {
+    let (mut file, bar) =
+        (VideoFile::open(path).await?, output::bar("Checking", size, output::BYTES));
+    let (mut cutter, mut durations) = (Cutter::new(programme), Vec::new());
     cutter.set_target(hindcast_proto::limits::TARGET_S);
-    loop {
-        let count = file.read(&mut buffer).with_context(unreadable)?;
-        let segments = if count == 0 { cutter.flush() } else { cutter.push(&buffer[..count]) };
-        durations.extend(segments.iter().map(|segment| segment.ticks));
-        if count == 0 {
-            break;
-        }
+    while let Some(bytes) = file.read().await? {
+        bar.inc(bytes.len() as u64);
+        durations.extend(cutter.push(&bytes).iter().map(|segment| segment.ticks));
     }
-    let Some(longest) = durations.iter().max() else {
-        bail!(
-            "{} cannot be recorded: {}",
-            path.display(),
-            cutter.health().problem.unwrap_or(Problem::NoCutPoint)
-        );
-    };
-    Ok((durations.iter().sum::<u64>() / TICKS_PER_MS, longest / TICKS_PER_MS))
+    durations.extend(cutter.flush().iter().map(|segment| segment.ticks));
+    let bytes = bar.position();
+    drop(bar);
+    let longest = durations.iter().max().ok_or_else(|| file.refusal(&cutter))?;
+    file.warning().into_iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
+    let duration_ms = durations.iter().sum::<u64>() / TICKS_PER_MS;
+    Ok(Measured { bytes, duration_ms, longest_ms: longest / TICKS_PER_MS })
 }

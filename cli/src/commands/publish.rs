@@ -20,7 +20,7 @@ const VERDICT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The feed: a URL such as udp://0.0.0.0:5000, a file (played in real time), or - for standard input
+    /// The feed: a URL (udp, rtp, srt, http, https, rtmp, rtsp), a file (played in real time), or - for standard input
     #[arg(long, value_name = "SOURCE")]
     from: String,
     #[command(flatten)]

@@ -217,11 +217,11 @@ impl Leader {
         let Self { hub, channel, running, kept, lead: Some((_, stamper)), .. } = self else {
             return;
         };
+        let patience_ms = running.gauges().silence_ms() + PATIENCE_MS;
         for Kept { cut, is_signed } in kept.range_mut(from..) {
             let signed = {
                 let state = channel.state();
                 let closed_ms = state.clock.now_ms(uptime()).saturating_sub(since(cut.closed_at));
-                let patience_ms = running.source.silence_ms() + PATIENCE_MS;
                 let arrival = if is_seamless {
                     Arrival::Stored
                 } else {

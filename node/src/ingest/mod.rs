@@ -1,5 +1,6 @@
 //! From a feed to signed segments: a source reads it, the pump cuts it, and the leader signs.
 
+mod burst;
 mod import;
 mod lead;
 mod ownership;
@@ -16,6 +17,7 @@ use ownership::Claim;
 pub(crate) use ownership::export_key;
 pub(crate) use running::Running;
 pub(crate) use source::Input;
+pub use source::VideoFile;
 use source::{Opened, Source};
 use tokio::sync::mpsc;
 
@@ -46,7 +48,7 @@ pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Ar
     let is_unchanged =
         old.as_ref().is_some_and(|(_, old)| old.feed == feed) && source != Source::Pushed;
     if let Some((channel, _)) =
-        old.filter(|(_, old)| !is_unchanged && old.feed.source == feed.source)
+        old.filter(|(_, old)| !is_unchanged && old.source.to_string() == source.to_string())
     {
         stop(&channel).await;
     }

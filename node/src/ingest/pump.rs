@@ -8,7 +8,7 @@ use hindcast_proto::{
 };
 use tokio::{sync::mpsc, time::sleep};
 
-use super::{Running, source::Read};
+use super::{Running, burst::Burst, source::Read};
 use crate::{
     channel::Channel,
     clock::{since, uptime},
@@ -31,16 +31,19 @@ pub(super) async fn run(
     out: mpsc::Sender<Cut>,
 ) {
     let (mut cutter, mut tick) = (Cutter::new(running.feed.programme), crate::every(TICK));
-    let (mut pacer, mut rates) = (Pacer::default(), VecDeque::new());
+    let (mut pacer, mut rates, mut burst) = (Pacer::default(), VecDeque::new(), Burst::default());
     let mut is_over = false;
     while !is_over {
+        let mut is_silent = false;
         let segments = tokio::select! {
             read = reads.recv() => match read {
                 Some(Read::Bytes(bytes)) => {
                     let target_s = channel.state().timeline().newest().map(|it| it.target_s).or(target_s);
                     target_s.into_iter().for_each(|target_s| cutter.set_target(target_s));
                     let segments = cutter.push(&bytes);
-                    observe(&running, &cutter, bytes.len(), &mut rates);
+                    if observe(&running, &cutter, bytes.len(), &mut rates) {
+                        burst.note_data(uptime());
+                    }
                     segments
                 }
                 Some(Read::Reconnected) => {
@@ -53,25 +56,43 @@ pub(super) async fn run(
                 }
             },
             _ = tick.tick() => {
-                measure_rate(&mut running.gauges(), &mut rates);
+                let mut gauges = running.gauges();
+                measure_rate(&mut gauges, &mut rates);
                 // Reads that wait in the queue show that this task was held up, not the feed.
-                let is_silent = running.gauges().media_at.is_some_and(|at| since(at) >= running.source.silence_ms());
-                if is_silent && reads.is_empty() { cutter.flush() } else { continue }
+                is_silent = reads.is_empty() && gauges.media_at.is_some_and(|at| since(at) >= gauges.silence_ms());
+                drop(gauges);
+                if is_silent { cutter.flush() } else { Vec::new() }
             }
         };
         for segment in segments {
             if !pacer.wait(&running, &segment).await {
-                return;
+                is_over = true;
+                break;
             }
-            let closed_at = running.gauges().media_at.unwrap_or_else(uptime);
-            if out.send(Cut { segment, closed_at }).await.is_err() {
-                return;
-            }
+            burst
+                .push(Cut { segment, closed_at: running.gauges().media_at.unwrap_or_else(uptime) });
+            pass_on(&mut burst, &out).await;
         }
+        if is_silent || is_over {
+            burst.note_stall();
+        }
+        pass_on(&mut burst, &out).await;
     }
 }
 
-fn observe(running: &Running, cutter: &Cutter, size: usize, rates: &mut VecDeque<(Uptime, u64)>) {
+async fn pass_on(burst: &mut Burst, out: &mpsc::Sender<Cut>) {
+    for cut in burst.release(uptime()) {
+        let _ = out.send(cut).await;
+    }
+}
+
+/// Returns whether any of the programme's packets came.
+fn observe(
+    running: &Running,
+    cutter: &Cutter,
+    size: usize,
+    rates: &mut VecDeque<(Uptime, u64)>,
+) -> bool {
     let (health, now, mut gauges) = (cutter.health(), uptime(), running.gauges());
     if gauges.data_at.is_none()
         || health.problem.as_ref().map(discriminant)
@@ -79,12 +100,14 @@ fn observe(running: &Running, cutter: &Cutter, size: usize, rates: &mut VecDeque
     {
         gauges.cutter_since = Some(now);
     }
-    if health.media_packets > gauges.cutter.media_packets {
+    let has_media = health.media_packets > gauges.cutter.media_packets;
+    if has_media {
         gauges.media_at = Some(now);
     }
     gauges.received_bytes += size as u64;
-    (gauges.cutter, gauges.data_at, gauges.fault) = (health, Some(now), None);
+    (gauges.cutter, gauges.data_at) = (health, Some(now));
     measure_rate(&mut gauges, rates);
+    has_media
 }
 
 /// `samples` holds the bytes received by each of the last few half-seconds.

@@ -13,6 +13,8 @@ use crate::{
     clock::{since, uptime},
 };
 
+/// After this long without packets, the open segment is closed.
+const SILENCE_MS: u64 = 2000;
 /// A feed that has sent nothing for this long is reported.
 const ABSENT_MS: u64 = 5000;
 /// Tables and a first random-access point get this long to come.
@@ -35,9 +37,20 @@ pub(super) struct Gauges {
     pub lost_datagrams: u64,
     /// Why the source is not delivering.
     pub fault: Option<String>,
+    /// A track that is recorded but will not play.
+    pub warning: Option<String>,
+    /// How long the source pauses by its nature, as HLS does between segments.
+    pub pause_ms: u64,
     /// Why segments are not being stored here.
     pub unstored: Option<String>,
     pub leading: bool,
+}
+
+impl Gauges {
+    /// How long the feed can be without packets before it counts as silent.
+    pub(super) fn silence_ms(&self) -> u64 {
+        SILENCE_MS + self.pause_ms
+    }
 }
 
 pub(crate) struct Running {
@@ -97,13 +110,13 @@ impl Running {
     pub(super) fn is_flowing(&self) -> bool {
         let gauges = self.gauges();
         gauges.cutter.problem.is_none()
-            && gauges.media_at.is_some_and(|at| since(at) < self.source.silence_ms())
+            && gauges.media_at.is_some_and(|at| since(at) < gauges.silence_ms())
     }
 
     /// Why nothing is being recorded. The text stays the same while the cause does.
     pub(super) fn problem(&self) -> Option<String> {
         let (gauges, source) = (self.gauges(), &self.source);
-        let absent_ms = ABSENT_MS.max(source.silence_ms());
+        let absent_ms = ABSENT_MS.max(gauges.silence_ms());
         let is_absent = |at: Option<Uptime>| {
             since(at.unwrap_or(self.started_at)) > absent_ms && !self.has_ended()
         };
@@ -131,6 +144,10 @@ impl Running {
             }
             _ => gauges.unstored.clone(),
         }
+    }
+
+    pub(crate) fn warning(&self) -> Option<String> {
+        self.gauges().warning.clone()
     }
 
     pub(crate) fn report(&self) -> api::Feed {

@@ -29,6 +29,15 @@ use crate::id::Hash;
 /// Ticks of the 90 kHz media clock in a millisecond.
 pub const TICKS_PER_MS: u64 = 90;
 
+/// Whether the start of a file or stream has transport packets in it.
+pub fn is_transport_stream(head: &[u8]) -> bool {
+    let mut framer = framer::Framer::default();
+    head.chunks(4096).take(256).any(|chunk| {
+        framer.push(chunk, |_| {});
+        framer.packets > 0
+    })
+}
+
 /// A piece of a feed, cut but not yet stamped.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

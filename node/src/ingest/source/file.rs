@@ -2,53 +2,103 @@
 
 use std::{io, path::Path};
 
-use bytes::BytesMut;
-use hindcast_proto::media::{Cutter, Problem};
-use tokio::{
-    fs::File,
-    io::{AsyncRead, AsyncReadExt},
-};
+use bytes::{Bytes, BytesMut};
+use hindcast_proto::media::{self, Cutter, Problem};
+use tokio::{fs::File, io::AsyncReadExt};
 
-use super::Input;
+use super::{Input, READ_BYTES, Remuxer};
 use crate::error::{Error, Result};
 
-const READ_BYTES: usize = 64 << 10;
+/// A file with no transport packets in this much is left to ffmpeg.
+const SNIFFED_BYTES: u64 = 1 << 20;
 /// A file that yields no segment in this much is refused.
-const PROBE_BYTES: u64 = 96 << 20;
+const PROBE_BYTES: usize = 96 << 20;
+
+/// A video file, read as MPEG-TS. Any other container goes through ffmpeg, with no re-encoding.
+pub struct VideoFile {
+    name: String,
+    reader: Reader,
+}
+
+enum Reader {
+    Plain(File),
+    Remuxed(Remuxer),
+}
+
+impl VideoFile {
+    /// Opens a file. A pipe or a device is taken to be MPEG-TS, as it can be read only once.
+    pub async fn open(path: &Path) -> Result<Self> {
+        let name = path.display().to_string();
+        let open = async {
+            let (file, mut head) = (File::open(path).await?, Vec::new());
+            if file.metadata().await?.is_file() {
+                File::open(path).await?.take(SNIFFED_BYTES).read_to_end(&mut head).await?;
+            }
+            io::Result::Ok((head.is_empty() || media::is_transport_stream(&head)).then_some(file))
+        };
+        let reader = match open.await.map_err(|error| unreadable(&name, &error))? {
+            Some(file) => Reader::Plain(file),
+            None => Reader::Remuxed(Remuxer::file(path).map_err(|error| foreign(&name, &error))?),
+        };
+        Ok(Self { name, reader })
+    }
+
+    /// The next bytes, or `None` at the end.
+    pub async fn read(&mut self) -> Result<Option<Bytes>> {
+        match &mut self.reader {
+            Reader::Remuxed(remuxer) => remuxer.read().await.map_err(|it| foreign(&self.name, &it)),
+            Reader::Plain(file) => {
+                let mut buffer = BytesMut::with_capacity(4 * READ_BYTES);
+                let count = file.read_buf(&mut buffer).await;
+                Ok((count.map_err(|it| unreadable(&self.name, &it))? > 0).then(|| buffer.freeze()))
+            }
+        }
+    }
+
+    /// Names a track that will not play, if there is one.
+    pub fn warning(&self) -> Option<String> {
+        match &self.reader {
+            Reader::Remuxed(remuxer) => remuxer.warning(),
+            Reader::Plain(_) => None,
+        }
+    }
+
+    /// The error for a file of which a cutter made no segment.
+    pub fn refusal(&self, cutter: &Cutter) -> Error {
+        let problem = || cutter.health().problem.unwrap_or(Problem::NoCutPoint).to_string();
+        let why = self.warning().unwrap_or_else(problem);
+        Error::Invalid(format!("{} cannot be recorded: {why}", self.name))
+    }
+}
+
+fn unreadable(name: &str, error: &io::Error) -> Error {
+    Error::Invalid(format!("cannot read {name}: {error}"))
+}
+
+fn foreign(name: &str, error: &Error) -> Error {
+    Error::Invalid(format!("{name} is not MPEG-TS; {error}"))
+}
 
 /// Fails unless the file starts with something that can be recorded.
 pub(super) async fn probe(path: &Path, programme: Option<u16>) -> Result<()> {
-    let unreadable = |error| {
-        Error::Invalid(format!("cannot read {} on the node's machine: {error}", path.display()))
-    };
-    let mut file = File::open(path).await.map_err(unreadable)?.take(PROBE_BYTES);
-    let (mut cutter, mut buffer) = (Cutter::new(programme), vec![0; READ_BYTES]);
-    loop {
-        let count = file.read(&mut buffer).await.map_err(unreadable)?;
-        let segments = if count == 0 { cutter.flush() } else { cutter.push(&buffer[..count]) };
-        if !segments.is_empty() {
+    let (mut file, mut cutter, mut seen) =
+        (VideoFile::open(path).await?, Cutter::new(programme), 0);
+    while seen < PROBE_BYTES
+        && let Some(bytes) = file.read().await?
+    {
+        if !cutter.push(&bytes).is_empty() {
             return Ok(());
         }
-        if count == 0 {
-            let problem = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
-            return Err(Error::Invalid(format!(
-                "{} cannot be recorded: {problem}",
-                path.display()
-            )));
-        }
+        seen += bytes.len();
     }
+    if cutter.flush().is_empty() { Err(file.refusal(&cutter)) } else { Ok(()) }
 }
 
-pub(super) async fn read(path: &Path, input: &Input) -> std::result::Result<(), String> {
-    async { copy(File::open(path).await?, input).await }.await.map_err(|error| error.to_string())
-}
-
-/// Passes on all that a reader has.
-pub(super) async fn copy(mut reader: impl AsyncRead + Unpin, input: &Input) -> io::Result<()> {
-    loop {
-        let mut buffer = BytesMut::with_capacity(READ_BYTES);
-        if reader.read_buf(&mut buffer).await? == 0 || !input.send(buffer.freeze()).await {
-            return Ok(());
-        }
+pub(super) async fn read(path: &Path, input: &Input) -> Result<()> {
+    let mut file = VideoFile::open(path).await?;
+    while let Some(bytes) = file.read().await? {
+        input.running.gauges().warning = file.warning();
+        input.send(bytes).await;
     }
+    Ok(())
 }

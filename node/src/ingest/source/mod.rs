@@ -1,23 +1,42 @@
 //! Where a feed's bytes come from.
 
+mod address;
+mod ffmpeg;
 mod file;
+mod hls;
+mod location;
 mod multicast;
+mod srt;
 mod udp;
+mod web;
 
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
+use address::{SrtAddress, UdpAddress};
 use bytes::Bytes;
-use tokio::sync::mpsc;
+use ffmpeg::Remuxer;
+pub use file::VideoFile;
+pub(crate) use location::Location;
+use tokio::{net::UdpSocket, sync::mpsc};
 
 use super::Running;
 use crate::error::{Error, Result};
 
-const RETRY: Duration = Duration::from_secs(1);
+const READ_BYTES: usize = 64 << 10;
+/// The wait before a source is opened again. It doubles while no data comes.
+const SOONEST_RETRY: Duration = Duration::from_millis(250);
+const LATEST_RETRY: Duration = Duration::from_secs(4);
+/// How far a server may run ahead of real time: enough for the burst with which many begin.
+const NETWORK_LEAD_MS: u64 = 30_000;
 
 /// A parsed `--from`. Its `Display` leaves out all that could be a password.
 #[derive(Clone, PartialEq, Eq)]
 pub(super) enum Source {
-    Udp(udp::Address),
+    Udp(UdpAddress),
+    Srt(SrtAddress),
+    Web(Location),
+    /// A protocol that is left to ffmpeg.
+    Foreign(Location),
     /// A regular file, played in real time.
     File(PathBuf),
     /// A named pipe or a device.
@@ -28,10 +47,24 @@ pub(super) enum Source {
 
 /// A source that is known to work, as far as that can be known before data comes.
 pub(super) enum Opened {
-    Udp(tokio::net::UdpSocket),
-    File(PathBuf),
+    Udp(UdpSocket),
+    Srt { socket: UdpSocket, receiver: Box<hindcast_proto::srt::Receiver>, is_listener: bool },
+    Web(Location),
+    Foreign(Remuxer),
+    File(PathBuf, Ending),
     Pushed,
 }
+
+/// What it means that a source has no more.
+pub(super) enum Ending {
+    /// It was a file, and all of it has been read.
+    Finished,
+    /// It is live, so it is opened again.
+    Interrupted,
+}
+
+/// How reading a source ended, or why it failed.
+type Outcome = std::result::Result<Ending, String>;
 
 pub(super) enum Read {
     Bytes(Bytes),
@@ -52,6 +85,7 @@ impl Input {
 
     /// Waits for room. Returns false once the feed has been stopped.
     pub(crate) async fn send(&self, bytes: Bytes) -> bool {
+        self.running.gauges().fault = None;
         self.queue.send(Read::Bytes(bytes)).await.is_ok()
     }
 
@@ -59,50 +93,63 @@ impl Input {
     pub(crate) async fn stopped(&self) {
         self.running.finish.cancelled().await;
     }
+
+    /// Says that the connection has ended, and why.
+    async fn interrupt(&self, fault: Option<String>) {
+        self.running.gauges().fault = fault;
+        let _ = self.queue.send(Read::Reconnected).await;
+    }
 }
 
 impl Source {
     pub(super) fn parse(text: &str) -> Result<Self> {
         let path = PathBuf::from(text);
-        match text.split_once("://").map(|(scheme, rest)| (scheme.to_lowercase(), rest)) {
+        if path.is_absolute() {
+            let is_special = path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir());
+            return Ok(if is_special { Self::Pipe(path) } else { Self::File(path) });
+        }
+        let text = text.trim();
+        let (scheme, rest) = text.split_once("://").unwrap_or_default();
+        match scheme.to_lowercase().as_str() {
             _ if text == "-" => Ok(Self::Pushed),
-            Some((scheme, rest)) if scheme == "udp" || scheme == "rtp" => {
-                rest.parse().map(Self::Udp)
-            }
-            _ if path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir())
-                && path.is_absolute() =>
-            {
-                Ok(Self::Pipe(path))
-            }
-            _ if path.is_absolute() => Ok(Self::File(path)),
-            _ => Err(Error::Invalid(
-                "a feed is a URL such as udp://0.0.0.0:5000, a file's absolute path, or -".into(),
-            )),
+            "udp" | "rtp" => rest.parse().map(Self::Udp).map_err(Error::Invalid),
+            "srt" => rest.parse().map(Self::Srt).map_err(Error::Invalid),
+            "http" | "https" => Location::parse(text).map(Self::Web),
+            "file" if rest.starts_with('/') => Self::parse(rest),
+            scheme if ffmpeg::SCHEMES.contains(&scheme) => Location::parse(text).map(Self::Foreign),
+            _ => Err(Error::Invalid(format!(
+                "a feed is a file's absolute path, -, or a URL such as udp://0.0.0.0:5000; the \
+                 schemes are udp, rtp, srt, http, https, {}",
+                ffmpeg::SCHEMES.join(", ")
+            ))),
         }
     }
 
     pub(super) async fn open(&self, programme: Option<u16>) -> Result<Opened> {
         Ok(match self {
             Self::Udp(address) => Opened::Udp(address.bind().await?),
-            Self::File(path) => {
-                file::probe(path, programme).await.map(|()| Opened::File(path.clone()))?
+            Self::Srt(address) => {
+                let (socket, receiver) = address.bind().await?;
+                Opened::Srt { socket, receiver, is_listener: address.is_listener }
             }
-            Self::Pipe(path) => Opened::File(path.clone()),
+            Self::Web(location) => Opened::Web(location.clone()),
+            Self::Foreign(location) => Opened::Foreign(Remuxer::url(location)?),
+            Self::File(path) => {
+                file::probe(path, programme).await?;
+                Opened::File(path.clone(), Ending::Finished)
+            }
+            Self::Pipe(path) => Opened::File(path.clone(), Ending::Interrupted),
             Self::Pushed => Opened::Pushed,
         })
-    }
-
-    /// After this long without packets, the open segment is closed.
-    pub(super) fn silence_ms(&self) -> u64 {
-        2000
     }
 
     /// How far ahead of real time the feed may run, if it can be held back at all.
     pub(super) fn lead_ms(&self) -> Option<u64> {
         match self {
-            Self::Udp(_) => None,
+            Self::Udp(_) | Self::Srt(_) => None,
+            Self::Web(_) | Self::Foreign(_) => Some(NETWORK_LEAD_MS),
             Self::File(_) => Some(0),
-            _ => Some(10_000),
+            Self::Pipe(_) | Self::Pushed => Some(10_000),
         }
     }
 }
@@ -111,32 +158,59 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Udp(address) => address.fmt(f),
+            Self::Srt(address) => address.fmt(f),
+            Self::Web(location) | Self::Foreign(location) => location.fmt(f),
             Self::File(path) | Self::Pipe(path) => path.display().fmt(f),
             Self::Pushed => f.write_str("standard input"),
         }
     }
 }
 
+impl Opened {
+    async fn read(self, progress: &mut web::Progress, input: &Input) -> Outcome {
+        match self {
+            Self::Udp(socket) => udp::read(socket, input).await,
+            Self::Srt { socket, receiver, is_listener } => {
+                srt::read(socket, receiver, is_listener, input).await
+            }
+            Self::Web(location) => web::read(&location, progress, input).await,
+            Self::Foreign(remuxer) => {
+                ffmpeg::copy(remuxer, input).await.map(|()| Ending::Interrupted)
+            }
+            Self::File(path, ending) => {
+                file::read(&path, input).await.map(|()| ending).map_err(|error| error.to_string())
+            }
+            Self::Pushed => Ok(Ending::Finished),
+        }
+    }
+}
+
 /// Reads a source until it ends or is stopped, opening it again whenever it fails.
 pub(super) async fn run(running: Arc<Running>, mut opened: Option<Opened>, input: Input) {
+    let (mut progress, mut retry) = (web::Progress::default(), SOONEST_RETRY);
     let read = async {
         loop {
+            let before = running.gauges().received_bytes;
             let opened = match opened.take() {
                 Some(opened) => Ok(opened),
                 None => running.source.open(running.feed.programme).await,
             };
             let outcome = match opened {
-                Ok(Opened::Udp(socket)) => udp::read(socket, &input).await,
-                Ok(Opened::File(path)) => file::read(&path, &input).await,
-                Ok(Opened::Pushed) => return,
+                Ok(opened) => opened.read(&mut progress, &input).await,
                 Err(error) => Err(error.to_string()),
             };
-            if outcome.is_ok() && matches!(running.source, Source::File(_)) {
-                return;
+            let has_flowed = running.gauges().received_bytes > before;
+            match outcome {
+                Ok(Ending::Finished) => return,
+                // Reading a damaged file again would record its start for ever.
+                Err(fault) if has_flowed && matches!(running.source, Source::File(_)) => {
+                    return running.gauges().fault = Some(fault);
+                }
+                Err(fault) if progress.is_seamless() => running.gauges().fault = Some(fault),
+                other => input.interrupt(other.err()).await,
             }
-            running.gauges().fault = outcome.err();
-            let _ = input.queue.send(Read::Reconnected).await;
-            tokio::time::sleep(RETRY).await;
+            retry = if has_flowed { SOONEST_RETRY } else { (retry * 2).min(LATEST_RETRY) };
+            tokio::time::sleep(retry).await;
         }
     };
     running.finish.run_until_cancelled(read).await;

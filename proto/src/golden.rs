@@ -1,0 +1,128 @@
+//! Holds the encodings fixed. A line of `golden.txt` never changes; a new kind of record adds one.
+
+use std::fmt::Debug;
+
+use data_encoding::HEXLOWER;
+use proptest::prelude::*;
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{
+    channel::KeyFile,
+    codec::{decode, encode},
+    fixtures::{descriptor, header, key, node, seeded},
+    header::Pulse,
+    id::Hash,
+    placement::{Offer, Placement},
+    timeline::{Difference, Timeline},
+    wire::*,
+};
+
+fn heartbeat() -> Heartbeat {
+    let mut offer = Offer::for_quota(None);
+    offer.decline(30_000..60_000);
+    Heartbeat { offer, addresses: vec![vec![4, 127, 0, 0, 1, 6, 18, 139].into()] }
+}
+
+fn requests() -> Vec<Request> {
+    let (channel, mut timeline) = (descriptor().id(), Timeline::default());
+    timeline.insert(header(2000, 2000, 1));
+    vec![
+        Request::Channels,
+        Request::Hello(channel),
+        Request::Compare { channel, span: 1..u64::MAX, digest: timeline.digest(0..9000) },
+        Request::Holdings { channel, span: 1..70_000 },
+        Request::Segment { channel, start_ms: 2000, hash: Hash::of(b"video"), size: 188 },
+        Request::Withdraw(vec![channel.slice_key(30_000), channel.roster_key()]),
+    ]
+}
+
+fn responses() -> Vec<Response> {
+    let listing = Listing { descriptor: descriptor(), live: true, recorded: Some(1..2) };
+    let members = vec![Member { node: node(1), heartbeat: heartbeat(), age_ms: 300 }];
+    vec![
+        Response::NotFound,
+        Response::Busy,
+        Response::Done,
+        Response::Channels(vec![listing.clone()]),
+        Response::Hello(Box::new(Hello { listing, now_ms: 3, source: Some(node(2)), members })),
+        Response::Compare(Difference::None),
+        Response::Compare(Difference::Headers(vec![header(2000, 1999, 1)])),
+        Response::Compare(Difference::Split(vec![1, 300])),
+        Response::Holdings(vec![Holding { slice_ms: 30_000, digest: 7, keeping: true }]),
+        Response::Segment { video: Vec::new().into() },
+    ]
+}
+
+fn notices() -> Vec<Notice> {
+    let pulse = Pulse { term: 1, node: node(1), now_ms: 2, feeding: true };
+    vec![
+        Notice::Header(header(2000, 1999, 1)),
+        Notice::Pulse(key().sign(&descriptor().id(), pulse)),
+        Notice::Heartbeat(heartbeat()),
+        Notice::Changed,
+    ]
+}
+
+/// Nodes of different versions must also agree on who owns a slice.
+fn owners() -> Vec<u8> {
+    let mut placement = Placement::new(descriptor().id());
+    for number in 0..8 {
+        placement.set(node(number), Offer::for_quota(Some((16 + 8 * number) << 30)));
+    }
+    (0..12).flat_map(|slice| placement.owners(slice * 30_000, 2)).map(|node| node.0[0]).collect()
+}
+
+#[test]
+fn every_record_encodes_as_it_always_has() {
+    let key_file = KeyFile { key: key(), descriptor: descriptor(), addresses: vec!["/a".into()] };
+    let groups: [(&str, Vec<Vec<u8>>); 5] = [
+        ("request", requests().iter().map(encode).collect()),
+        ("response", responses().iter().map(encode).collect()),
+        ("notice", notices().iter().map(encode).collect()),
+        ("key", vec![encode(&key_file)]),
+        ("owners", vec![owners()]),
+    ];
+    let lines = groups.iter().flat_map(|(kind, all)| {
+        all.iter().map(move |bytes| format!("{kind} {}\n", HEXLOWER.encode(bytes)))
+    });
+    let text: String = lines.collect();
+    assert!(text == include_str!("golden.txt"), "the encodings are now:\n{text}");
+}
+
+/// Each decodes to itself, and no part of it decodes. A damaged one is refused, or is a value
+/// that also decodes to itself.
+fn check<T: Serialize + DeserializeOwned + PartialEq + Debug>(
+    values: &[T],
+    damage: &[(usize, u8)],
+) {
+    for value in values {
+        let mut bytes = encode(value);
+        assert_eq!(decode(&bytes).as_ref(), Ok(value));
+        for &(at, byte) in damage {
+            assert!(decode::<T>(&encode(value)[..at % bytes.len()]).is_err());
+            let at = at % bytes.len();
+            bytes[at] = byte;
+            if let Ok(other) = decode::<T>(&bytes) {
+                assert_eq!(decode(&encode(&other)), Ok(other));
+            }
+        }
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(128))]
+
+    #[test]
+    fn messages_round_trip_and_damage_is_no_panic(
+        damage in prop::collection::vec(any::<(usize, u8)>(), 1..6),
+        (start_ms, end_ms, size) in any::<(u64, u64, u32)>(),
+    ) {
+        let (channel, hash) = (descriptor().id(), Hash::of(&size.to_be_bytes()));
+        check(&[Request::Holdings { channel, span: start_ms..end_ms }], &damage);
+        check(&[Request::Segment { channel, start_ms, hash, size }], &damage);
+        check(&[Notice::Header(header(start_ms, size, end_ms))], &damage);
+        check(&requests(), &damage);
+        check(&responses(), &damage);
+        check(&notices(), &damage);
+    }
+}

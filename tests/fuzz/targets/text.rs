@@ -1,0 +1,31 @@
+//! What users type: lengths, sizes, times, links, keys, names and the addresses of feeds.
+
+#![no_main]
+
+#[path = "../../../node/src/ingest/source/address.rs"]
+mod address;
+
+use hindcast_proto::{
+    channel::{self, KeyFile},
+    link::Link,
+    units::{self, Length, Moment, Size},
+};
+use jiff::tz::TimeZone;
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let (text, zone) = (units::decode_text(bytes), TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3"));
+    let zone = zone.expect("the rule is sound");
+    if let Ok(length) = text.parse::<Length>() {
+        assert!(length.to_string().parse::<Length>().is_ok_and(|it| it.0.abs_diff(length.0) <= 500));
+    }
+    if let Ok(Moment::At(time_ms)) = Moment::parse(&text, 1_800_000_000_000, &zone) {
+        assert!(Moment::parse(&units::spell(time_ms, &zone), 0, &zone).is_ok());
+    }
+    if let Ok(link) = format!("hindcast://{}{text}", "ab".repeat(32)).parse::<Link>() {
+        assert_eq!(link.channel.0, [0xab; 32]);
+    }
+    let _ = (text.parse::<Link>(), text.parse::<Size>().map(|it| it.to_string()));
+    let _ = (format!("hindcast-channel-key:{text}").parse::<KeyFile>(), channel::check_name(&text));
+    let _ = text.parse::<address::UdpAddress>().map(|it| it.to_string());
+    let _ = text.parse::<address::SrtAddress>().map(|it| it.to_string());
+});

@@ -1,0 +1,93 @@
+//! Disks that fill up, rot, or lose their node in mid-write.
+
+use std::fs;
+
+use hindcast_tests::{
+    Process,
+    cluster::{Node, recorders, text},
+    feed::{self, Sender},
+    judge, now_s, wait_until,
+};
+
+#[test]
+fn full_nodes_stay_within_bounds_pass_their_share_on_and_keep_serving() {
+    let (file, source) = (feed::heavy(120, 2000), Node::started(""));
+    let link = source.import(&file, "--ago 5m --slice 4s --replicas 2");
+    let [roomy, small, crowded] = ["", "--quota 10MB", "--reserve 900TB"]
+        .map(|options| recorders(1, &link, options).remove(0));
+    wait_until("two copies of every slice", || {
+        assert!(small.disk_bytes() <= 10_000_000);
+        let is_full = |node: &Node| node.channel()["warnings"].to_string().contains("is full");
+        is_full(&small) && is_full(&crowded) && roomy.holders().iter().all(|it| it.len() == 2)
+    });
+    source.wait_until_settled(4);
+    assert!(small.count("stored_bytes") > 2_000_000 && crowded.count("stored_bytes") == 0);
+    assert!(
+        small.log().contains("raise --quota") && crowded.log().contains("reserve of free space")
+    );
+    drop(source);
+    judge::assert_same(&file, crowded.replay("news"));
+}
+
+#[test]
+fn a_source_with_no_room_still_gets_its_feed_recorded() {
+    let (file, source) = (feed::tv(6, ""), Node::started("--reserve 900TB"));
+    let (port, link) = source.publish("");
+    let recorder = recorders(1, &link, "").remove(0);
+    Sender::new(&file).send(&[port]);
+    wait_until("all of the feed", || recorder.recorded_ms() > 5900);
+    recorder.wait_until_settled(2);
+    assert!(source.run("status").stdout.contains("kept only by other recorders"));
+    drop(source);
+    judge::assert_same(&file, recorder.replay("news"));
+}
+
+#[test]
+fn the_scrub_finds_damage_and_fetches_it_again() {
+    let (file, source) = (feed::heavy(20, 2000), Node::started(""));
+    let link = source.import(&file, "--ago 1m --slice 5s");
+    let mut recorder = recorders(1, &link, "--scrub 1s").remove(0);
+    source.wait_until_settled(2);
+    let whole = recorder.count("stored_bytes");
+    let slices = recorder.path(&format!("data/channels/{}/slices", text(&source.channel()["id"])));
+    recorder.stop();
+    for (slice, stride) in fs::read_dir(slices).unwrap().zip([50_021, 997]) {
+        let path = slice.unwrap().path().join("db");
+        let mut bytes = fs::read(&path).unwrap();
+        bytes.iter_mut().step_by(stride).for_each(|byte| *byte ^= 0x55);
+        fs::write(path, bytes).unwrap();
+    }
+    recorder.start();
+    wait_until("both slices to be mended", || {
+        recorder.log().matches("fetching it again").count() >= 2
+            && recorder.count("stored_bytes") == whole
+    });
+    drop(source);
+    judge::assert_same(&file, recorder.replay("news"));
+}
+
+#[test]
+fn what_was_acknowledged_outlives_a_kill_in_mid_write() {
+    let (small, large, mut node) = (feed::tv(6, ""), feed::heavy(120, 2000), Node::started(""));
+    let (mut start_s, mut acknowledged) = (now_s() - 3000, Vec::new());
+    for round in 1..=6 {
+        node.import(&small, &format!("--at {start_s} --slice 4s"));
+        acknowledged.push(start_s);
+        let import = format!("import news {} --at {}", large.display(), start_s + 10);
+        let enough = node.count("stored_bytes") + round * 900_000;
+        let _import = Process::spawn(node.command(&import).stderr(std::process::Stdio::null()));
+        let stored = hindcast_tests::wait_for("some of the import", || {
+            Some(node.count("stored_bytes")).filter(|stored| *stored > enough)
+        });
+        node.kill();
+        node.start();
+        assert!(node.count("stored_bytes") >= stored);
+        start_s += 200;
+    }
+    for start_s in acknowledged {
+        node.json(&format!("replay news --at {start_s} --for 6s -o part.ts"));
+        judge::assert_same(&small, node.path("part.ts"));
+    }
+    // No header is there without its video, or this would end with status 3.
+    node.replay("news");
+}

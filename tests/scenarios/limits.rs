@@ -1,0 +1,65 @@
+//! Peers that ask for too much, or offer what nobody wants.
+
+use std::fs;
+
+use hindcast_proto::{
+    channel::{Descriptor, Settings},
+    codec,
+    id::DhtKey,
+    limits,
+    signed::SecretKey,
+    wire::{Listing, Request, Response},
+};
+use hindcast_tests::{
+    cluster::{Node, list},
+    feed,
+    peer::{Peer, frame},
+    wait_until,
+};
+
+use crate::ownership::{headers, id, segment_request};
+
+#[test]
+fn oversized_and_malformed_requests_are_refused_and_the_node_goes_on() {
+    let (node, peer) = (Node::started(""), Peer::start());
+    peer.connect(&node);
+    let withdrawal = |keys| frame(codec::encode(&Request::Withdraw(vec![DhtKey([1; 32]); keys])));
+    let requests = vec![
+        withdrawal(limits::REQUEST_BYTES / 32),
+        u32::MAX.to_be_bytes().into(),
+        frame(vec![1, 5, 253, 255, 255, 255, 255, 255, 255, 255, 127]),
+        frame(vec![2, 0]),
+        frame(Vec::new()),
+        withdrawal(limits::WITHDRAWN_KEYS),
+    ];
+    assert_eq!(peer.send(&node.id, requests), [None, None, None, None, None, Some(Response::Done)]);
+}
+
+#[test]
+fn a_flood_of_requests_is_refused_in_part_and_the_node_goes_on() {
+    let (node, peer) = (Node::started(""), Peer::start());
+    node.import(&feed::heavy(20, 8000), "--ago 1m");
+    peer.connect(&node);
+    let request = segment_request(id(&node), &headers(&peer, &node)[1]);
+    let answers = peer.send(&node.id, vec![frame(codec::encode(&request)); 180]);
+    let is_video = |answer: &Option<Response>| matches!(answer, Some(Response::Segment { .. }));
+    assert!(answers.iter().any(is_video) && answers.contains(&Some(Response::Busy)));
+    assert!(is_video(&peer.ask(&node.id, &request)));
+}
+
+#[test]
+fn a_stranger_can_list_a_bounded_number_of_channels_and_have_none_stored() {
+    let (node, stranger, key) = (Node::started(""), Peer::start(), SecretKey::from_seed([3; 32]));
+    let listing = |number| Listing {
+        descriptor: Descriptor::create(&key, &format!("ad {number}"), Settings::default()).unwrap(),
+        live: true,
+        recorded: None,
+    };
+    let listings: Vec<Listing> = (0..10 * limits::CHANNELS).map(listing).collect();
+    listings.iter().take(9).for_each(|it| stranger.provide(it.descriptor.id().roster_key()));
+    stranger.answer_with(move |_| Some(Response::Channels(listings.clone())));
+    stranger.connect(&node);
+    wait_until("the listing", || list(&node.json("channels")).len() == limits::CHANNELS);
+    assert_eq!(node.status()["channels"], serde_json::json!([]));
+    assert_eq!(fs::read_dir(node.path("data/channels")).unwrap().count(), 0);
+}
