@@ -14,7 +14,7 @@ const SEARCH_DEADLINE: Duration = Duration::from_secs(8);
 
 enum Step {
     Dialled(Multiaddr, std::result::Result<PeerId, String>),
-    Greeted(PeerId, Option<Hello>),
+    Greeted(PeerId, Option<Box<Hello>>),
     Provider(Option<PeerId>, tokio::sync::mpsc::Receiver<PeerId>),
 }
 
@@ -52,7 +52,7 @@ impl<'a> Search<'a> {
             self.asked.push(peer);
             self.steps.push(
                 channel::greet(self.hub, self.id, peer)
-                    .map(move |hello| Step::Greeted(peer, hello))
+                    .map(move |hello| Step::Greeted(peer, hello.map(Box::new)))
                     .boxed(),
             );
         }
@@ -77,7 +77,7 @@ impl<'a> Search<'a> {
                 Step::Dialled(address, Err(why)) => {
                     self.failures.push(format!("{address} ({why})"))
                 }
-                Step::Greeted(peer, Some(hello)) => return Some((peer, hello)),
+                Step::Greeted(peer, Some(hello)) => return Some((peer, *hello)),
                 Step::Greeted(_, None) if self.lookups < 2 => self.look_up(),
                 Step::Provider(Some(peer), mut found) => {
                     self.greet(peer);
