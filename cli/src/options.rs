@@ -134,8 +134,37 @@ pub(crate) fn moment(text: &str) -> Result<Moment, ParseError> {
     Moment::parse(text, system_ms(), &TimeZone::system())
 }
 
+/// A URL or `-` as it is, and a path as an absolute one, since the node has another working folder.
+pub(crate) fn source(text: &str) -> Result<String> {
+    if text == "-" || text.contains("://") {
+        return Ok(text.into());
+    }
+    let path = std::path::absolute(text).context("--from is empty")?;
+    Ok(path.to_str().context("the file's path is not valid UTF-8")?.into())
+}
+
+/// Where to start viewing.
 #[derive(Args)]
-#[group(required = true, multiple = false)]
+pub(crate) struct Viewing {
+    #[command(flatten)]
+    start: Start,
+    /// Start with the latest broadcast of this title in the guide, and stop at its end
+    #[arg(long, value_name = "TITLE", conflicts_with_all = ["ago", "at"])]
+    programme: Option<String>,
+}
+
+impl Viewing {
+    pub(crate) fn request(&self) -> api::Replay {
+        let mut request = api::Replay::default();
+        (request.at_ms, request.ago_ms) = self.start.fields();
+        request.from_start = self.start.at == Some(Moment::Start);
+        request.programme = self.programme.clone();
+        request
+    }
+}
+
+#[derive(Args)]
+#[group(multiple = false)]
 pub(crate) struct Start {
     /// Start this long ago: 90, 90s, 15m, 1h30m or 01:30:00
     #[arg(long, value_name = "LENGTH")]

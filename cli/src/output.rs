@@ -43,7 +43,7 @@ pub(crate) fn recorded(channel: &api::Channel) -> String {
 /// How to watch a channel through a node, and how to record it elsewhere.
 pub(crate) fn directions(channel: &api::Channel, http: &str) -> String {
     format!(
-        "  Play:  {}\n  Link:  {}\nOn other machines, run `hindcast join LINK` to record it too.",
+        "  Watch: {http}/\n  HLS:   {}\n  Link:  {}\nOn other machines, run `hindcast join LINK` to record it too.",
         play_url(channel, http),
         channel.link
     )

@@ -79,6 +79,67 @@ forms! {
         pub feed: Option<Feed>,
         /// What an operator should know.
         pub warnings: Vec<String>,
+        /// The present on its clock, if the node has it open.
+        pub now_ms: Option<u64>,
+        /// What its guide has for the present.
+        pub on_now: Option<Programme>,
+    }
+
+    /// One broadcast.
+    pub struct Programme {
+        /// When it starts.
+        pub start_ms: u64,
+        /// When it ends.
+        pub end_ms: u64,
+        /// Its title.
+        pub title: String,
+        /// What it is about. It may be empty.
+        pub description: String,
+    }
+
+    /// A channel's programme guide.
+    pub struct Guide {
+        /// Where this node reads it from, if it does, without anything that could be a password.
+        pub source: Option<String>,
+        /// From the start of the window on.
+        pub programmes: Vec<Programme>,
+    }
+
+    /// Gives a channel a guide.
+    #[serde(deny_unknown_fields)]
+    pub struct Listings {
+        /// XMLTV, at a URL or an absolute path on the node's machine.
+        pub source: String,
+        /// The id or display name of a channel in it. By default the only one, or the channel's name.
+        pub id: Option<String>,
+    }
+
+    /// A stream that is being watched.
+    pub struct Watch {
+        /// Names it in the API.
+        pub id: u64,
+        /// The channel's id.
+        pub channel: String,
+        /// The channel's name.
+        pub name: String,
+        /// `playing`, `paused`, `waiting` for video, or `ended`.
+        pub state: String,
+        /// The time of the picture that was last sent.
+        pub position_ms: u64,
+        /// Whether that is as near the present as it can be.
+        pub live: bool,
+        /// The start of the oldest video.
+        pub oldest_ms: u64,
+        /// The present.
+        pub now_ms: u64,
+        /// The title of the programme at the position.
+        pub programme: Option<String>,
+        /// The latest things that the viewer should be told, oldest first.
+        pub notes: Vec<String>,
+        /// How many there have been.
+        pub note_count: usize,
+        /// How much recorded video was passed over, as no peer could supply it.
+        pub missing_ms: u64,
     }
 
     /// The health of a feed.
@@ -167,20 +228,48 @@ forms! {
         pub key: String,
     }
 
-    /// A stretch to replay. With no start it begins at the oldest video.
+    /// A stretch to replay or watch. With no start, a replay begins at the oldest video, and a
+    /// watch with live video.
     #[serde(deny_unknown_fields)]
     pub struct Replay {
         /// Its start.
         pub at_ms: Option<u64>,
         /// Its start, before the present.
         pub ago_ms: Option<u64>,
+        /// Begin at the oldest video.
+        pub from_start: bool,
         /// Its length.
         pub for_ms: Option<u64>,
         /// Its end.
         pub to_ms: Option<u64>,
         /// With no end: go on with live video, where otherwise it stops at the live edge.
         pub follow: bool,
+        /// A title in the guide. Its latest broadcast gives the start, and the end if none is given.
+        pub programme: Option<String>,
     }
+}
+
+/// What a viewer can do to a [`Watch`]. A jump stops at the ends of the window, and plays.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Control {
+    /// Holds the picture.
+    Pause,
+    /// Goes on from there.
+    Resume,
+    /// Jumps from the position.
+    Skip {
+        /// How far; back if it is negative.
+        by_ms: i64,
+    },
+    /// Jumps to a time.
+    Seek {
+        /// The time.
+        at_ms: u64,
+    },
+    /// Jumps to the present.
+    Live,
 }
 
 /// One line of a replay.

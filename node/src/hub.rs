@@ -10,7 +10,10 @@ use hindcast_storage::Store;
 use parking_lot::RwLock;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use crate::{Config, Endpoint, channel::Channel, directory::Directory, net::Net, replay::Fetcher};
+use crate::{
+    Config, Endpoint, channel::Channel, directory::Directory, net::Net, replay::Fetcher,
+    watch::Watches,
+};
 
 pub(crate) struct Hub {
     pub config: Config,
@@ -24,6 +27,7 @@ pub(crate) struct Hub {
     pub admin: tokio::sync::Mutex<()>,
     pub directory: Directory,
     pub fetcher: Fetcher,
+    pub watches: Watches,
     pub uploaded_bytes: AtomicU64,
     pub downloaded_bytes: AtomicU64,
     pub tasks: TaskTracker,

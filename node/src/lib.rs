@@ -12,6 +12,7 @@ mod folder;
 mod http;
 mod hub;
 mod ingest;
+mod listings;
 mod membership;
 mod net;
 mod node;
@@ -19,6 +20,7 @@ mod record;
 mod replay;
 mod report;
 mod serve;
+mod watch;
 
 pub use config::{Config, DEFAULT_PORT};
 pub use error::Error;

@@ -59,6 +59,7 @@ impl Node {
             admin: Default::default(),
             directory: Default::default(),
             fetcher: Default::default(),
+            watches: Default::default(),
             uploaded_bytes: AtomicU64::new(0),
             downloaded_bytes: AtomicU64::new(0),
             tasks: TaskTracker::new(),

@@ -6,6 +6,7 @@ use std::{
 };
 
 use hindcast_proto::{
+    guide::Programme,
     id::{ChannelId, NodeId},
     link::Link,
     units::Length,
@@ -143,7 +144,24 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
             .chain(warnings(&state, feed.as_ref()))
             .collect(),
         feed,
+        now_ms: Some(state.now_ms()),
+        on_now: state.guide.as_ref().and_then(|guide| guide.at(state.now_ms()).map(programme)),
         ..outline(&state.listing(), link)
+    }
+}
+
+pub(crate) fn programme(programme: &Programme) -> api::Programme {
+    let Programme { start_ms, end_ms, title, description } = programme.clone();
+    api::Programme { start_ms, end_ms, title, description }
+}
+
+/// The programmes that end within the window or later.
+pub(crate) fn guide(channel: &Channel) -> api::Guide {
+    let state = channel.state();
+    let all = state.guide.iter().flat_map(|guide| guide.programmes());
+    api::Guide {
+        source: state.listings.as_ref().and_then(crate::listings::describe),
+        programmes: all.filter(|it| it.end_ms > state.horizon_ms).map(programme).collect(),
     }
 }
 
@@ -157,6 +175,7 @@ fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = Str
     );
     [
         feed.and_then(|feed| feed.problem.clone()),
+        state.listings_fault.clone(),
         feed.filter(|feed| feed.forced_cuts > 0).map(|_| {
             "some segments start in mid-GOP, as keyframes came too rarely; shorten the encoder's GOP".into()
         }),

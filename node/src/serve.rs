@@ -64,6 +64,10 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
         Request::Segment { channel, start_ms, hash, size } => Response::Segment {
             video: segment(hub, &hub.channel(&channel)?, peer, start_ms, hash, size).await?,
         },
+        Request::Guide { channel, revision } => {
+            let guide = hub.channel(&channel)?.guide().filter(|it| it.revision() > revision)?;
+            Response::Guide((*guide).clone())
+        }
         _ => return None,
     })
 }

@@ -10,6 +10,7 @@ use crate::{
     channel::KeyFile,
     codec::{decode, encode},
     fixtures::{descriptor, header, key, node, seeded},
+    guide::{Guide, Programme},
     header::Pulse,
     id::Hash,
     placement::{Offer, Placement},
@@ -33,11 +34,15 @@ fn requests() -> Vec<Request> {
         Request::Holdings { channel, span: 1..70_000 },
         Request::Segment { channel, start_ms: 2000, hash: Hash::of(b"video"), size: 188 },
         Request::Withdraw(vec![channel.slice_key(30_000), channel.roster_key()]),
+        Request::Guide { channel, revision: 9 },
     ]
 }
 
 fn responses() -> Vec<Response> {
     let listing = Listing { descriptor: descriptor(), live: true, recorded: Some(1..2) };
+    let programme =
+        Programme { start_ms: 1, end_ms: 2, title: "a".into(), description: "b".into() };
+    let guide = Guide::default().revised(vec![programme], 0, 9).unwrap();
     let members = vec![Member { node: node(1), heartbeat: heartbeat(), age_ms: 300 }];
     vec![
         Response::NotFound,
@@ -50,6 +55,7 @@ fn responses() -> Vec<Response> {
         Response::Compare(Difference::Split(vec![1, 300])),
         Response::Holdings(vec![Holding { slice_ms: 30_000, digest: 7, keeping: true }]),
         Response::Segment { video: Vec::new().into() },
+        Response::Guide(key().sign(&descriptor().id(), guide)),
     ]
 }
 

@@ -6,6 +6,7 @@
 pub mod channel;
 pub mod clock;
 pub mod codec;
+pub mod guide;
 pub mod header;
 pub mod id;
 pub mod ledger;

@@ -28,6 +28,8 @@ pub const DECLINED_SPANS: usize = 64;
 pub const REQUEST_BYTES: usize = 64 << 10;
 /// An encoded response, without its video.
 pub const RESPONSE_BYTES: usize = 4 << 20;
+/// A channel's programme guide: some two months of one with long descriptions.
+pub const GUIDE_BYTES: usize = 2 << 20;
 /// A gossip message.
 pub const NOTICE_BYTES: usize = 8 << 10;
 /// Slice keys in one withdrawal.

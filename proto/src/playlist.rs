@@ -2,12 +2,15 @@
 //!
 //! Written by hand, since a playlist is a dozen tags of numbers and this runs on every poll.
 
-use std::fmt::Write;
+use std::{fmt::Write, ops::Range};
 
-use crate::{header::Header, units};
+use crate::{header::Header, timeline::Timeline, units};
 
 /// Most placeholders for one run of headers that have not arrived.
 const MAX_PLACEHOLDERS: u64 = 1000;
+
+/// Most players begin a live playlist this many segments before its end.
+const PLAYERS_LAG: usize = 3;
 
 /// How a playlist will change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,8 +18,13 @@ const MAX_PLACEHOLDERS: u64 = 1000;
 pub enum Kind {
     /// It grows at the end and loses its start.
     Live,
-    /// As `Live`, and players should begin at its start.
-    FromStart,
+    /// As `Live`, and players should begin this long before its end.
+    Behind {
+        /// How long.
+        ahead_ms: u64,
+    },
+    /// It was sliding, and has reached its end.
+    Ended,
     /// It is complete.
     Finite,
 }
@@ -24,6 +32,27 @@ pub enum Kind {
 /// The path of a segment, relative to its playlist. It names the content, so it can be cached.
 pub fn segment_path(header: &Header) -> String {
     format!("segments/{}-{:.16}.ts", header.start_ms, header.hash)
+}
+
+/// The headers of a playlist that runs behind live, and how long before its end `time_ms` lies.
+/// Only segments that start within `span` count.
+///
+/// It ends so that a player begins at `time_ms`, and is as short as RFC 8216 allows.
+pub fn sliding(timeline: &Timeline, time_ms: u64, span: Range<u64>) -> (Vec<&Header>, u64) {
+    let time_ms = time_ms.max(span.start);
+    let ahead = timeline.overlapping(time_ms..u64::MAX).take(PLAYERS_LAG);
+    let ahead: Vec<_> = ahead.filter(|header| span.contains(&header.start_ms)).collect();
+    let end_ms = ahead.last().map_or(time_ms.min(span.end), |last| last.start_ms + 1);
+    let mut total_ms = 0;
+    let is_needed = |header: &&Header| {
+        let is_short = total_ms < 3000 * u64::from(header.target_s);
+        total_ms += u64::from(header.duration_ms);
+        is_short
+    };
+    let back = timeline.starting(span.start..end_ms).rev().map(|header| &**header);
+    let mut headers: Vec<&Header> = back.take_while(is_needed).collect();
+    headers.reverse();
+    (headers, ahead.iter().map(|header| u64::from(header.duration_ms)).sum())
 }
 
 /// Segments that the numbers show to lie between two headers, but whose headers are missing.
@@ -56,11 +85,13 @@ pub fn render(headers: &[&Header], kind: Kind) -> String {
         last_seq.saturating_sub(entries),
         last_breaks.saturating_sub(breaks),
     );
-    text += match kind {
-        Kind::Live => "",
-        Kind::FromStart => "#EXT-X-START:TIME-OFFSET=0\n",
-        Kind::Finite => "#EXT-X-PLAYLIST-TYPE:VOD\n",
-    };
+    match kind {
+        Kind::Live | Kind::Ended => {}
+        Kind::Behind { ahead_ms } => {
+            text += &format!("#EXT-X-START:TIME-OFFSET=-{:.3}\n", ahead_ms as f64 / 1000.0)
+        }
+        Kind::Finite => text += "#EXT-X-PLAYLIST-TYPE:VOD\n",
+    }
     let mut earlier: Option<&Header> = None;
     for &header in headers {
         if let Some(earlier) = earlier.replace(header) {
@@ -77,7 +108,7 @@ pub fn render(headers: &[&Header], kind: Kind) -> String {
         let _ = writeln!(text, "#EXT-X-PROGRAM-DATE-TIME:{:.3}", units::timestamp(header.start_ms));
         entry(&mut text, header.duration_ms.into(), &segment_path(header));
     }
-    if kind == Kind::Finite {
+    if matches!(kind, Kind::Finite | Kind::Ended) {
         text += "#EXT-X-ENDLIST\n";
     }
     text
@@ -118,6 +149,20 @@ mod tests {
             header.start_ms += 60_000;
         }
         headers
+    }
+
+    #[test]
+    fn a_sliding_playlist_ends_three_segments_on_and_keeps_within_its_span() {
+        let mut timeline = Timeline::default();
+        (0..50).for_each(|at| drop(timeline.insert(crate::fixtures::header(at * 2000, 2000, 1))));
+        let seconds = |time_ms, span| {
+            let headers = sliding(&timeline, time_ms, span).0;
+            headers[0].start_ms / 1000..headers[headers.len() - 1].end_ms() / 1000
+        };
+        assert_eq!(seconds(41_000, 0..u64::MAX), 28..46);
+        assert_eq!(seconds(39_000, 40_000..u64::MAX), 40..46);
+        assert_eq!(seconds(77_000, 40_000..51_000), 40..52);
+        assert_eq!(seconds(999_000, 0..u64::MAX), 82..100);
     }
 
     #[test]

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     channel::Descriptor,
+    guide::Guide,
     header::{Header, Pulse},
     id::{ChannelId, DhtKey, Hash, NodeId},
     placement::Offer,
@@ -68,6 +69,13 @@ pub enum Request {
     },
     /// Forget my provider records under these keys. Kademlia has no message for that.
     Withdraw(Vec<DhtKey>),
+    /// Send me the programme guide, if yours is later than mine.
+    Guide {
+        /// The channel.
+        channel: ChannelId,
+        /// The asker's revision, or 0.
+        revision: u64,
+    },
 }
 
 /// The answer to a [`Request`].
@@ -94,6 +102,8 @@ pub enum Response {
         #[serde(skip)]
         video: Bytes,
     },
+    /// Answers [`Request::Guide`].
+    Guide(Signed<Guide>),
 }
 
 /// A channel that a peer has joined.

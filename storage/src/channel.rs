@@ -7,11 +7,11 @@ use std::{
 };
 
 use bytes::Bytes;
-use hindcast_proto::{codec, header::Header, id::Hash, signed::Signed};
+use hindcast_proto::{codec, guide::Guide, header::Header, id::Hash, signed::Signed};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::{
-    Error, Membership, Priority, Result, files,
+    Error, Listings, Membership, Priority, Result, files,
     index::Index,
     space::Space,
     volume::{Access, OpenVolumes, Volume, sound},
@@ -84,8 +84,27 @@ impl ChannelStore {
 
     /// Remembers the membership.
     pub fn save_membership(&self, membership: &Membership) -> Result<()> {
-        let _alive = self.index()?;
-        files::write_private(&self.path.join("membership"), &codec::encode(membership))
+        self.save("membership", membership)
+    }
+
+    /// Remembers the programme guide.
+    pub fn save_guide(&self, guide: &Signed<Guide>) -> Result<()> {
+        self.save("guide", guide)
+    }
+
+    /// The programme guide, if there is one.
+    pub fn guide(&self) -> Result<Option<Signed<Guide>>> {
+        files::read_record(&self.path.join("guide"))
+    }
+
+    /// Remembers where this node reads the guide from, or that it does not.
+    pub fn save_listings(&self, listings: &Option<Listings>) -> Result<()> {
+        self.save("listings", listings)
+    }
+
+    /// Where this node reads the guide from, if it does.
+    pub fn listings(&self) -> Result<Option<Listings>> {
+        files::read_record(&self.path.join("listings")).map(Option::flatten)
     }
 
     /// Stores headers in place of those that they overlap. They are durable after [`Self::flush`].
@@ -197,6 +216,11 @@ impl ChannelStore {
         *self.index.write() = None;
         self.slices.lock().clear();
         files::discard(&self.path)
+    }
+
+    fn save(&self, name: &str, record: &impl serde::Serialize) -> Result<()> {
+        let _alive = self.index()?;
+        files::write_private(&self.path.join(name), &codec::encode(record))
     }
 
     fn index(&self) -> Result<parking_lot::MappedRwLockReadGuard<'_, Index>> {

@@ -24,6 +24,15 @@ pub struct Feed {
     pub programme: Option<u16>,
 }
 
+/// Where a source reads a channel's programme guide from.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Listings {
+    /// XMLTV, at a URL that may hold a password, or at an absolute path.
+    pub source: String,
+    /// Which of its channels is meant, where the name does not say.
+    pub id: Option<String>,
+}
+
 /// One joined channel.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Membership {

@@ -13,7 +13,7 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Outcome, Process, command, judge::Playlist, wait_for, wait_until};
+use crate::{Outcome, Process, command, http, judge::Playlist, wait_for, wait_until};
 
 /// The binary that was built beside the running test or benchmark.
 pub fn binary() -> PathBuf {
@@ -235,6 +235,19 @@ impl Node {
     pub fn replay(&self, channel: &str) -> PathBuf {
         self.json(&format!("replay {channel} --at start -o replay.ts"));
         self.path("replay.ts")
+    }
+
+    /// Calls the control API, with a POST if there is a body.
+    #[track_caller]
+    pub fn api(&self, path: &str, body: Option<Value>) -> Value {
+        let token = fs::read_to_string(self.path("data/token")).unwrap();
+        let url = format!("{}/api/v1/{path}", self.http);
+        let request = match body {
+            Some(body) => http::client().post(url).json(&body),
+            None => http::client().get(url),
+        };
+        serde_json::from_slice(&http::send(request.bearer_auth(token.trim()), usize::MAX).ok())
+            .unwrap()
     }
 
     /// The live playlist of `news`.

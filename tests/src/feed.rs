@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{Outcome, cluster, command};
+use crate::{Outcome, Process, cluster, command};
 
 pub const PICTURE: &str = "-f lavfi -i testsrc2=s=160x120:r=25";
 pub const SOUND: &str = "-f lavfi -i anoisesrc=r=48000:a=0.1:seed=1";
@@ -54,6 +54,25 @@ pub fn heavy(seconds: u32, kbit: u32) -> PathBuf {
     encode(&format!(
         "{picture} -t {seconds} {H264} -preset ultrafast -b:v {kbit}k -maxrate {kbit}k -bufsize {kbit}k -g 20 -f mpegts"
     ))
+}
+
+/// Pictures that show their second, counted from `first`, as ten stripes in binary: the lowest
+/// bit on the left, white for 1.
+pub fn counting(first: u32, seconds: u32, options: &str) -> PathBuf {
+    let stripes =
+        format!("geq=lum='16+219*mod(floor((floor(T)+{first})/pow(2,X)),2)':cb=128:cr=128");
+    encode(&format!(
+        "-f lavfi -i color=s=10x2:r=25,{stripes},scale=160:90:flags=neighbor {SOUND} -t {seconds} {H264} -g 50 {AAC} {options} -f mpegts"
+    ))
+}
+
+/// Sends a file in real time until it is dropped.
+pub fn broadcast(file: &Path, port: SocketAddr) -> Process {
+    let arguments = format!(
+        "-v error -re -i {} -c copy -f mpegts udp://{port}?pkt_size=1316&localaddr=127.0.0.1",
+        file.display()
+    );
+    Process::spawn(&mut command("ffmpeg", &arguments))
 }
 
 /// A file as datagrams, each with its time by the PCR.

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use reqwest::{Method, header::HeaderMap};
+use reqwest::{Client, Method, RequestBuilder, header::HeaderMap};
 use tokio::runtime::Runtime;
 
 pub static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Runtime::new().unwrap());
@@ -31,18 +31,18 @@ pub fn get(url: &str) -> Reply {
     request(Method::GET, url, &[], usize::MAX)
 }
 
+pub fn client() -> Client {
+    Client::builder().no_proxy().tls_certs_only([]).timeout(crate::PATIENCE).build().unwrap()
+}
+
 /// Stops reading once it has `enough` bytes.
 pub fn request(method: Method, url: &str, headers: &[(&str, &str)], enough: usize) -> Reply {
+    let add = |request: RequestBuilder, (name, value): &(&str, &str)| request.header(*name, *value);
+    send(headers.iter().fold(client().request(method, url), add), enough)
+}
+
+pub fn send(request: RequestBuilder, enough: usize) -> Reply {
     RUNTIME.block_on(async {
-        let client = reqwest::Client::builder()
-            .no_proxy()
-            .tls_certs_only([])
-            .timeout(crate::PATIENCE)
-            .build()
-            .unwrap();
-        let request = headers.iter().fold(client.request(method, url), |request, (name, value)| {
-            request.header(*name, *value)
-        });
         let mut response = request.send().await.unwrap();
         let (status, headers) = (response.status().as_u16(), response.headers().clone());
         let mut reply = Reply { status, headers, body: Vec::new(), is_whole: true };

@@ -63,6 +63,25 @@ pub fn pictures(input: impl AsRef<OsStr>) -> Vec<String> {
     frames.map(|line| line.rsplit(' ').next().unwrap().into()).collect()
 }
 
+/// The seconds that a Y4M file of [`crate::feed::counting`] shows, each once for each time it comes.
+pub fn seconds_shown(y4m: &[u8]) -> Vec<u32> {
+    let starts = y4m.windows(6 + 160).filter(|frame| frame.starts_with(b"FRAME\n"));
+    let second =
+        |frame: &[u8]| (0..10).map(|bit| u32::from(frame[6 + 8 + 16 * bit] > 128) << bit).sum();
+    let mut seconds: Vec<u32> = starts.map(second).collect();
+    seconds.dedup();
+    seconds
+}
+
+/// The second of [`crate::feed::counting`] that ffmpeg begins a file or URL with.
+pub fn first_second(input: impl AsRef<OsStr>) -> u32 {
+    let mut decode = command("ffmpeg", "-v error -analyzeduration 500000 -i");
+    let output = decode.arg(input).args(["-frames:v", "1", "-f", "yuv4mpegpipe", "-y"]);
+    let picture = tempfile::NamedTempFile::new().unwrap();
+    Outcome::of(output.arg(picture.path())).ok();
+    seconds_shown(&std::fs::read(picture).unwrap())[0]
+}
+
 /// What ffmpeg complains of while decoding, continuity errors included.
 pub fn complaints(input: impl AsRef<OsStr>) -> Vec<String> {
     let outcome = Outcome::of(

@@ -11,6 +11,7 @@ pub mod namespaces;
 pub mod peer;
 pub mod server;
 pub mod simulator;
+pub mod studio;
 
 use std::{
     process::{Child, Command, Stdio},

@@ -6,8 +6,15 @@ use crate::{options::Global, output, session};
 
 pub(super) async fn run(global: &Global) -> Result<()> {
     let channels: Vec<api::Channel> = session::running(global)?.get(&["channels"]).await?;
-    let describe =
-        |channel: &api::Channel| format!("{}\n  Link      {}\n", summary(channel), channel.link);
+    let describe = |channel: &api::Channel| {
+        let on_now = channel.on_now.as_ref().map(|it| format!("  On now    {}\n", it.title));
+        format!(
+            "{}\n{}  Link      {}\n",
+            summary(channel),
+            on_now.unwrap_or_default(),
+            channel.link
+        )
+    };
     let text = match channels.iter().map(describe).collect::<Vec<_>>().join("\n") {
         text if text.is_empty() => "No channels. Make one with `hindcast publish`, or record one with `hindcast join LINK`.".into(),
         text => text,

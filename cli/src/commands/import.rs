@@ -16,6 +16,7 @@ use crate::{
 const READ_BYTES: usize = 256 << 10;
 
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("when").args(["ago", "at"]).required(true)))]
 pub(crate) struct Args {
     #[command(flatten)]
     channel: ChannelOptions,

@@ -2,6 +2,7 @@
 
 mod channels;
 mod demo;
+mod guide;
 mod import;
 mod join;
 mod key;
@@ -12,6 +13,7 @@ mod replay;
 mod slices;
 mod status;
 mod unpublish;
+mod watch;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -34,8 +36,12 @@ pub(crate) enum Command {
     Join(join::Args),
     /// Hand this node's share of a channel over, and forget the channel
     Leave(leave::Args),
+    /// Play a channel, with keys to pause, rewind and return to live
+    Watch(watch::Args),
     /// Play or save a channel from any time in its window
     Replay(replay::Args),
+    /// Show a channel's programme guide, or attach one
+    Guide(guide::Args),
     /// List the channels of this node and its peers
     Channels,
     /// Draw who holds which part of a channel
@@ -58,6 +64,8 @@ impl Command {
             Self::Join(args) => join::run(global, args).await,
             Self::Leave(args) => leave::run(global, args).await,
             Self::Replay(args) => replay::run(global, args).await,
+            Self::Watch(args) => watch::run(global, args).await,
+            Self::Guide(args) => guide::run(global, args).await,
             Self::Channels => channels::run(global).await,
             Self::Slices(args) => slices::run(global, args).await,
             Self::Status => status::run(global).await,

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use hindcast_node::api;
 use reqwest::{Body, Method};
 use tokio::time::{Instant, sleep};
@@ -8,7 +8,7 @@ use tokio_util::io::ReaderStream;
 
 use crate::{
     client::Client,
-    options::{ChannelOptions, Global, NodeOptions},
+    options::{self, ChannelOptions, Global, NodeOptions},
     output,
     session::{Session, Signals},
 };
@@ -31,12 +31,7 @@ pub(crate) struct Args {
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let (mut request, is_stdin) = (args.channel.request()?, args.from == "-");
-    request.source = Some(if is_stdin || args.from.contains("://") {
-        args.from
-    } else {
-        let path = std::path::absolute(&args.from).context("--from is empty")?;
-        path.to_str().context("the file's path is not valid UTF-8")?.into()
-    });
+    request.source = Some(options::source(&args.from)?);
     let mut signals = Signals::catch()?;
     let session = Session::foreground(global, &args.node).await?;
     // A node in this process logs the feed's problems itself.

@@ -1,4 +1,7 @@
-use std::{io::IsTerminal, path::PathBuf};
+use std::{
+    io::IsTerminal,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, bail};
 use futures::TryStreamExt;
@@ -16,10 +19,11 @@ use serde::Serialize;
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 use tokio_util::io::StreamReader;
 
+use super::watch;
 use crate::{
     Exit,
     client::Client,
-    options::{self, Global, Start},
+    options::{self, Global, Viewing},
     output,
     session::{Session, Signals},
     sink::Sink,
@@ -28,18 +32,19 @@ use crate::{
 const LINE_BYTES: u64 = 4096;
 
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("when").args(["ago", "at", "programme"]).required(true)))]
 pub(crate) struct Args {
     /// A name, an id or a link
     channel: String,
     #[command(flatten)]
-    start: Start,
+    start: Viewing,
     /// Stop after this long
     #[arg(long = "for", value_name = "LENGTH", conflicts_with = "to")]
     length: Option<Length>,
     /// Stop at this time
     #[arg(long, value_name = "TIME", value_parser = options::moment)]
     to: Option<Moment>,
-    /// Write MPEG-TS to a file, which stops at the live edge, or to -, which follows it [default: play it]
+    /// Write to a file, which stops at the live edge, or to -, which follows it. It is MPEG-TS unless the name ends in .mp4, .mov or .mkv [default: play as `watch` does]
     #[arg(short, long, value_name = "FILE|-")]
     output: Option<PathBuf>,
     /// With no node running: a member to find the channel through; may be repeated
@@ -70,29 +75,36 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
                 .into()
         ));
     }
-    let mut request = api::Replay::default();
-    (request.at_ms, request.ago_ms) = args.start.fields();
+    let mut request = args.start.request();
     request.for_ms = args.length.map(|length| length.0);
-    request.follow = (is_stdout || args.output.is_none()) && args.to.is_none();
+    request.follow = is_stdout && args.to.is_none();
     request.to_ms = match args.to {
         Some(Moment::At(to_ms)) => Some(to_ms),
         Some(Moment::Start) => bail!(Exit::Usage("a replay cannot end at `start`".into())),
         _ => None,
     };
 
+    let Some(path) = &args.output else {
+        let Args { channel, start, peer, .. } = args;
+        let args = watch::Args { channel, start, udp: None, player: None, peer };
+        return watch::play(global, &args, &request).await;
+    };
+
     let (mut signals, mut summary) = (Signals::catch()?, Summary::default());
     let session = Session::viewer(global, &args.channel, &args.peer).await?;
     let finished = session
-        .run(&mut signals, async |client| copy(client, &args, &request, &mut summary).await)
+        .run(&mut signals, async |client| {
+            copy(client, &args.channel, path, &request, &mut summary).await
+        })
         .await?;
 
     let written = summary
         .start_ms
         .zip(summary.end_ms)
         .map(|(start_ms, end_ms)| output::stretch(start_ms, end_ms));
-    match (&args.output, &written) {
+    match &written {
         _ if is_stdout => {}
-        (Some(path), Some(written)) => {
+        Some(written) => {
             output::result(
                 global,
                 &summary,
@@ -111,7 +123,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         )));
     }
     match (finished, written) {
-        (None, _) if args.output.is_some() && !is_stdout => bail!("interrupted before the end"),
+        (None, _) if !is_stdout => bail!("interrupted before the end"),
         (Some(()), None) => {
             bail!("nothing was recorded in that stretch; `hindcast slices` shows what was")
         }
@@ -121,12 +133,13 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
 
 async fn copy(
     client: &Client,
-    args: &Args,
+    channel: &str,
+    path: &Path,
     request: &api::Replay,
     summary: &mut Summary,
 ) -> Result<()> {
     let response = client
-        .send(client.stream(Method::GET, &["channels", &args.channel, "replay"]).query(request))
+        .send(client.stream(Method::GET, &["channels", channel, "replay"]).query(request))
         .await?;
     let mut body = StreamReader::new(response.bytes_stream().map_err(std::io::Error::other));
     let (mut sink, mut bar, mut origin_ms, mut video) =
@@ -139,7 +152,7 @@ async fn copy(
         let ReplayEvent { start_ms, end_ms, .. } = event;
         let was_missing = std::mem::replace(&mut is_missing, event.event == Happening::Missing);
         match event.event {
-            Happening::Start if args.output.as_deref().is_some_and(|path| path != "-") => {
+            Happening::Start if path != "-" => {
                 (bar, origin_ms) = (
                     output::bar("Replaying", end_ms.saturating_sub(start_ms), "{msg}, {eta} left"),
                     start_ms,
@@ -149,7 +162,7 @@ async fn copy(
                 // Opened only now, so that a replay that fails leaves an existing file alone.
                 let sink = match &mut sink {
                     Some(sink) => sink,
-                    None => sink.insert(Sink::open(args.output.as_deref()).await?),
+                    None => sink.insert(Sink::file(path).await?),
                 };
                 summary.start_ms.get_or_insert(start_ms);
                 (summary.end_ms, summary.bytes) =

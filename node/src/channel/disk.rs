@@ -19,7 +19,7 @@ type Result<T> = std::result::Result<T, StoreError>;
 
 impl Channel {
     /// Runs work on the store. A channel that is only played has none, and gives the default.
-    async fn with_store<T: Default + Send + 'static>(
+    pub(super) async fn with_store<T: Default + Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self, &ChannelStore) -> Result<T> + Send + 'static,
     ) -> Result<T> {
@@ -35,7 +35,7 @@ impl Channel {
         }
     }
 
-    fn complain(&self, result: Result<()>) {
+    pub(super) fn complain(&self, result: Result<()>) {
         if let Err(error) = result
             && !self.stop.is_cancelled()
         {
@@ -76,6 +76,7 @@ impl Channel {
             store.put_headers(&unsaved, &[]).and_then(|()| store.flush())
         })
         .await?;
+        self.load_guide().await;
         for slice_ms in slices {
             hub.net.provide(self.id.slice_key(slice_ms)).await;
         }

@@ -2,6 +2,7 @@
 
 mod disk;
 mod gossip;
+mod guide;
 mod state;
 mod sync;
 
@@ -17,7 +18,7 @@ pub(crate) use sync::{absorb, greet, refresh};
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::{hub::Hub, ingest::Running, record};
+use crate::{hub::Hub, ingest::Running, listings, record};
 
 pub(crate) struct Channel {
     pub id: ChannelId,
@@ -28,7 +29,7 @@ pub(crate) struct Channel {
     store: OnceLock<ChannelStore>,
     /// Shared by writers of video, and taken whole by whatever deletes video.
     writing: RwLock<()>,
-    /// Keeps writes of the membership in order.
+    /// Keeps writes of the membership, and of the guide, in order.
     saving: Mutex<()>,
     feed: Mutex<Option<Arc<Running>>>,
     changed: watch::Sender<()>,
@@ -68,6 +69,7 @@ impl Channel {
         if let Some(inbox) = inbox {
             hub.spawn(&self.stop, sync::run(hub.clone(), self.clone(), inbox));
             hub.spawn(&self.stop, gossip::run(hub.clone(), self.clone()));
+            hub.spawn(&self.stop, listings::run(hub.clone(), self.clone()));
             record::start(hub, &self);
             hub.net.subscribe(self.id).await;
         }

@@ -1,10 +1,11 @@
 //! What a node knows of a channel, behind one lock.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use hindcast_proto::{
     channel::{Descriptor, Settings},
     clock::{Clock, Uptime},
+    guide::Guide,
     header::{Header, Pulse},
     id::NodeId,
     ledger::Ledger,
@@ -14,7 +15,7 @@ use hindcast_proto::{
     timeline::Timeline,
     wire::Listing,
 };
-use hindcast_storage::{Feed, Role};
+use hindcast_storage::{Feed, Listings, Role};
 
 use crate::clock::{self, since, uptime};
 
@@ -32,6 +33,10 @@ pub(crate) struct State {
     pub key: Option<SecretKey>,
     /// The feed to resume after a restart.
     pub feed: Option<Feed>,
+    pub guide: Option<Arc<Signed<Guide>>>,
+    /// Where this node reads the guide from, and why that last failed.
+    pub listings: Option<Listings>,
+    pub listings_fault: Option<String>,
     pub ledger: Ledger,
     /// Slices before this have expired.
     pub horizon_ms: u64,
@@ -74,6 +79,9 @@ impl State {
             joined_ms: 0,
             key: None,
             feed: None,
+            guide: None,
+            listings: None,
+            listings_fault: None,
             ledger: Ledger::new(descriptor.settings()),
             horizon_ms: 0,
             clock: Clock::new(clock::system_ms(), clock_lead_ms, now),

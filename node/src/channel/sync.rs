@@ -17,7 +17,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Channel, gossip};
+use super::{Channel, gossip, guide};
 use crate::{
     clock::uptime,
     error::blocking,
@@ -52,7 +52,7 @@ pub(crate) async fn greet(hub: &Hub, id: ChannelId, peer: PeerId) -> Option<Hell
     Some(*hello)
 }
 
-/// Takes in a peer's description, then the headers that it has and this node lacks. Returns
+/// Takes in a peer's description, then the headers and the guide that this node lacks. Returns
 /// whether the peer answered to the end.
 pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hello: Hello) -> bool {
     let now = uptime();
@@ -78,7 +78,8 @@ pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hell
     if is_revised {
         channel.save_or_complain().await;
     }
-    timeout(COMPARISON_DEADLINE, compare(hub, channel, peer)).await.is_ok_and(|done| done.is_some())
+    let compared = timeout(COMPARISON_DEADLINE, compare(hub, channel, peer));
+    tokio::join!(compared, guide::fetch(hub, channel, peer)).0.is_ok_and(|done| done.is_some())
 }
 
 async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> Option<()> {

@@ -1,55 +1,30 @@
-//! The control API, under `/api/v1`.
+//! The control API, under `/api/v1`, but for the routes that give video.
 
-use std::{convert::Infallible, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
     body::Body,
-    extract::{
-        Path, Query, State,
-        rejection::{JsonRejection, QueryRejection},
-    },
-    http::{HeaderMap, header},
-    response::IntoResponse,
+    extract::{Path, Query, State},
+    http::HeaderMap,
     routing::{get, post},
 };
-use bytes::Bytes;
-use futures::{StreamExt, stream};
-use hindcast_proto::units::Moment;
-use hindcast_storage::Role;
+use futures::StreamExt;
+use hindcast_storage::{Listings, Role};
 use serde::Deserialize;
 
+use super::{JsonBody, Node, Parameters};
 use crate::{
-    api::{self, Happening},
-    clock::spell,
-    directory,
+    api, directory,
     error::{Error, Result},
     hub::Hub,
-    ingest, membership,
-    replay::{self, End, Piece},
-    report,
+    ingest, listings, membership, report,
 };
 
 /// Carries the key of an import, which would end up in proxies' logs if it were in the URL.
 const KEY_HEADER: &str = "hindcast-key";
 /// The rest of a refused upload is read for this long, so that the client gets to see the answer.
 const LINGER: Duration = Duration::from_secs(5);
-
-type Node = State<Arc<Hub>>;
-type JsonBody<T> = std::result::Result<Json<T>, JsonRejection>;
-type Parameters<T> = std::result::Result<Query<T>, QueryRejection>;
-
-impl From<JsonRejection> for Error {
-    fn from(rejection: JsonRejection) -> Self {
-        Self::Invalid(rejection.body_text())
-    }
-}
-
-impl From<QueryRejection> for Error {
-    fn from(rejection: QueryRejection) -> Self {
-        Self::Invalid(rejection.body_text())
-    }
-}
 
 pub(super) fn routes() -> Router<Arc<Hub>> {
     Router::new()
@@ -60,7 +35,10 @@ pub(super) fn routes() -> Router<Arc<Hub>> {
         .route("/join", post(join))
         .route("/channels/{channel}", get(describe))
         .route("/channels/{channel}/slices", get(slices))
-        .route("/channels/{channel}/replay", get(replay))
+        .route(
+            "/channels/{channel}/guide",
+            get(guide).post(attach_guide).delete(|hub, channel| set_guide(hub, channel, None)),
+        )
         .route("/channels/{channel}/key", get(key))
         .route("/channels/{channel}/feed", post(feed))
         .route("/channels/{channel}/unpublish", post(unpublish))
@@ -178,41 +156,27 @@ async fn leave(
     .await
 }
 
-/// Answers with lines of JSON, each followed by as many bytes of MPEG-TS as it says.
-async fn replay(
+async fn guide(State(hub): Node, Path(channel): Path<String>) -> Result<Json<api::Guide>> {
+    Ok(Json(report::guide(&*directory::open(&hub, &channel).await?)))
+}
+
+async fn attach_guide(
+    hub: Node,
+    channel: Path<String>,
+    request: JsonBody<api::Listings>,
+) -> Result<Json<api::Guide>> {
+    let Json(api::Listings { source, id }) = request?;
+    set_guide(hub, channel, Some(Listings { source, id })).await
+}
+
+async fn set_guide(
     State(hub): Node,
     Path(channel): Path<String>,
-    request: Parameters<api::Replay>,
-) -> Result<impl IntoResponse> {
-    let (Query(request), channel) = (request?, directory::open(&hub, &channel).await?);
-    let moment =
-        request.at_ms.map(Moment::At).or(request.ago_ms.map(Moment::Ago)).unwrap_or(Moment::Start);
-    let from_ms = replay::locate(&hub, &channel, moment).await?;
-    let (now_ms, newest_ms) = {
-        let state = channel.state();
-        (state.now_ms(), state.recorded().map_or(from_ms, |span| span.end))
-    };
-    let (end, end_ms) =
-        match request.to_ms.or(request.for_ms.map(|length_ms| from_ms.saturating_add(length_ms))) {
-            Some(end_ms) if end_ms <= from_ms => {
-                return Err(Error::Invalid(format!(
-                    "the replay would end at {}, which is not after its start at {}",
-                    spell(end_ms),
-                    spell(from_ms)
-                )));
-            }
-            Some(end_ms) => (End::At(end_ms), end_ms),
-            None if request.follow => (End::Never, newest_ms),
-            None => (End::Edge(now_ms), newest_ms),
-        };
-    let note = |event| stream::iter([Piece::note(event, from_ms, end_ms)]);
-    let stop = channel.stop.clone();
-    let last = note(Happening::End).filter(move |_| std::future::ready(!stop.is_cancelled()));
-    let pieces =
-        note(Happening::Start).chain(replay::read(&hub, &channel, from_ms, end)).chain(last);
-    let frames = pieces.flat_map(|piece| {
-        let line = Bytes::from(format!("{}\n", serde_json::json!(piece.event)));
-        stream::iter([line, piece.video].map(Ok::<_, Infallible>))
-    });
-    Ok(([(header::CONTENT_TYPE, "application/x-hindcast-replay")], Body::from_stream(frames)))
+    listings: Option<Listings>,
+) -> Result<Json<api::Guide>> {
+    let channel = directory::joined(&hub, &channel)?;
+    whole(&hub, |hub| async move {
+        listings::attach(&hub, &channel, listings).await.map(|()| Json(report::guide(&channel)))
+    })
+    .await
 }

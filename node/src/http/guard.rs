@@ -1,12 +1,12 @@
-//! Keeps web pages that the operator visits away from the node.
+//! Decides what web pages that the operator visits can reach: playback, and nothing else.
 
 use std::{net::IpAddr, sync::Arc};
 
 use axum::{
     extract::{Request, State},
-    http::{HeaderName, HeaderValue, StatusCode, header, uri::Authority},
+    http::{HeaderName, HeaderValue, Method, StatusCode, header, uri::Authority},
     middleware::Next,
-    response::Response,
+    response::{IntoResponse, Response},
 };
 
 use super::failure;
@@ -58,6 +58,20 @@ pub(super) async fn token(State(hub): State<Arc<Hub>>, request: Request, next: N
         "the token is missing or wrong; it is in the file `token` in the node's data folder";
     let mut response = failure(StatusCode::UNAUTHORIZED, error.into());
     response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    response
+}
+
+/// Lets players on other sites' pages read a playback route.
+pub(super) async fn share(request: Request, next: Next) -> Response {
+    let mut response = match *request.method() {
+        Method::OPTIONS => {
+            (StatusCode::NO_CONTENT, [(header::ACCESS_CONTROL_ALLOW_HEADERS, "*")]).into_response()
+        }
+        _ => next.run(request).await,
+    };
+    response
+        .headers_mut()
+        .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
     response
 }
 

@@ -1,13 +1,21 @@
-//! The HTTP server: playback for players, and the control API for commands.
+//! The HTTP server: playback for players, the page for browsers, and the control API for commands.
 
 mod control;
 mod guard;
+mod lineup;
+mod page;
 mod playback;
+mod target;
+mod viewing;
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
+    extract::{
+        Query, State,
+        rejection::{JsonRejection, QueryRejection},
+    },
     http::StatusCode,
     middleware,
     response::{IntoResponse, Response},
@@ -25,12 +33,37 @@ const CONNECTIONS: usize = 4096;
 /// How long a connection may take to send the head of its next request.
 const IDLE: Duration = Duration::from_secs(60);
 
+/// The headers of an endless stream. The second keeps nginx from holding it back.
+const STREAM: [(&str, &str); 2] = [("content-type", "video/mp2t"), ("x-accel-buffering", "no")];
+
+type Node = State<Arc<Hub>>;
+type JsonBody<T> = std::result::Result<Json<T>, JsonRejection>;
+type Parameters<T> = std::result::Result<Query<T>, QueryRejection>;
+
+impl From<JsonRejection> for Error {
+    fn from(rejection: JsonRejection) -> Self {
+        Self::Invalid(rejection.body_text())
+    }
+}
+
+impl From<QueryRejection> for Error {
+    fn from(rejection: QueryRejection) -> Self {
+        Self::Invalid(rejection.body_text())
+    }
+}
+
 pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener, is_loopback: bool) {
     let control = control::routes()
+        .merge(viewing::routes())
         .fallback(unknown)
         .layer(middleware::from_fn_with_state(hub.clone(), guard::token));
-    let mut routes =
-        Router::new().nest("/api/v1", control).merge(playback::routes()).fallback(unknown);
+    let playback =
+        playback::routes().merge(lineup::routes()).layer(middleware::from_fn(guard::share));
+    let mut routes = Router::new()
+        .nest("/api/v1", control)
+        .merge(playback)
+        .merge(page::routes())
+        .fallback(unknown);
     if is_loopback {
         routes = routes.layer(middleware::from_fn_with_state(hub.clone(), guard::host));
     }

@@ -1,13 +1,13 @@
 //! The URLs that players open.
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use axum::{
     Router,
     body::Body,
-    extract::{Path, Query, State, rejection::QueryRejection},
+    extract::{Path, State},
     http::header,
-    response::{IntoResponse, Response},
+    response::{IntoResponse, Redirect, Response},
     routing::get,
 };
 use futures::StreamExt;
@@ -18,6 +18,10 @@ use hindcast_proto::{
 };
 use serde::Deserialize;
 
+use super::{
+    Node, Parameters, STREAM,
+    target::{self, Target},
+};
 use crate::{
     api::Happening,
     channel::{self, Channel},
@@ -29,7 +33,6 @@ use crate::{
 };
 
 const PLAYLIST: &str = "application/vnd.apple.mpegurl";
-const STREAM: &str = "video/mp2t";
 /// A player that opens a channel as it starts waits this long for the first segment.
 const FIRST_SEGMENT: Duration = Duration::from_secs(15);
 /// A playlist may name a segment by a start that a rival timeline has since shifted this far.
@@ -38,6 +41,9 @@ const SHIFT_MS: u64 = 30_000;
 #[derive(Deserialize)]
 struct Shift {
     utc: Option<u64>,
+    /// Where a sliding playlist begins and ends. Only this node's own redirects give them.
+    from_ms: Option<u64>,
+    to_ms: Option<u64>,
 }
 
 pub(super) fn routes() -> Router<Arc<Hub>> {
@@ -47,7 +53,7 @@ pub(super) fn routes() -> Router<Arc<Hub>> {
 }
 
 /// These routes need no token, so they take no link: that would let anyone make the node dial.
-async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Channel>> {
+pub(super) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Channel>> {
     if Link::is_meant(text) {
         return Err(Error::Invalid("name the channel by its name or id, not by a link".into()));
     }
@@ -55,37 +61,54 @@ async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Channel>> {
 }
 
 async fn file(
-    State(hub): State<Arc<Hub>>,
+    State(hub): Node,
     Path((channel, file)): Path<(String, String)>,
-    shift: std::result::Result<Query<Shift>, QueryRejection>,
+    shift: Parameters<Shift>,
 ) -> Result<Response> {
-    let from_ms = shift?.utc.map(|start_s| start_s.saturating_mul(1000));
-    let archive = file.strip_prefix("archive-").and_then(|rest| {
-        let (span, extension) = rest.rsplit_once('.')?;
-        let (start_s, length_s) = span.split_once('-')?;
-        let [start_ms, length_ms] =
-            [start_s.parse::<u64>().ok()?, length_s.parse().ok()?].map(|s| s.saturating_mul(1000));
-        Some((start_ms, start_ms.saturating_add(length_ms), extension))
-    });
-    let (from_ms, end_ms, is_playlist) = match (file.as_str(), archive) {
-        ("index.m3u8", _) => (from_ms, None, true),
-        ("mpegts", _) => (from_ms, None, false),
-        (_, Some((start_ms, end_ms, kind @ ("m3u8" | "ts")))) => {
-            (Some(start_ms), Some(end_ms), kind == "m3u8")
-        }
-        _ => {
-            return Err(Error::NotFound(
-                "a channel has index.m3u8, mpegts, and archive-START-SECONDS as .m3u8 or .ts"
+    let (shift, (target, is_playlist)) = (
+        shift?,
+        target::parse(&file).ok_or_else(|| {
+            Error::NotFound(
+                "a channel has index.m3u8, mpegts, and as .m3u8 or .ts: timeshift_rel-SECONDS, \
+             timeshift_abs-START and archive-START-SECONDS"
                     .into(),
-            ));
+            )
+        })?,
+    );
+    let channel = open(&hub, &channel).await?;
+    let (from_ms, end_ms) = match target {
+        Target::Live => (shift.utc.map(|start_s| start_s.saturating_mul(1000)), None),
+        Target::From(from_ms, end_ms) => (Some(from_ms), end_ms),
+        Target::Behind(delay_ms) => {
+            let state = channel.state();
+            let time_ms = state.now_ms().saturating_sub(delay_ms);
+            let is_recorded = state.recorded().is_some_and(|span| span.start <= time_ms);
+            if is_playlist && (is_recorded || shift.from_ms.is_some()) {
+                let span = shift.from_ms.unwrap_or(0)..shift.to_ms.unwrap_or(u64::MAX);
+                return Ok(sliding(&state, time_ms, span));
+            }
+            (Some(time_ms), None)
         }
     };
-    let channel = open(&hub, &channel).await?;
     let start_ms = start(&hub, &channel, from_ms, end_ms).await?;
-    Ok(match from_ms {
-        _ if !is_playlist => transport_stream(&hub, &channel, start_ms, end_ms),
-        Some(_) => playlist(&channel, start_ms, end_ms, Kind::FromStart),
-        None => playlist(&channel, 0, None, Kind::Live),
+    if !is_playlist {
+        return Ok(transport_stream(&hub, &channel, start_ms, end_ms));
+    }
+    let state = channel.state();
+    Ok(match (from_ms, end_ms) {
+        (None, _) => respond(&headers(&state, 0..u64::MAX), Kind::Live),
+        (_, Some(end_ms)) if is_complete(&state, end_ms) => {
+            respond(&headers(&state, start_ms..end_ms), Kind::Finite)
+        }
+        // Players begin near the end of a playlist that grows, so its end has to run behind live.
+        // No further behind than the window, or its video would expire a slice at a time.
+        _ => {
+            let delay_ms = (state.now_ms() + 1000).saturating_sub(start_ms);
+            let delay_s = delay_ms.min(state.settings().window_ms).div_ceil(1000);
+            let end = end_ms.map(|end_ms| format!("&to_ms={end_ms}")).unwrap_or_default();
+            Redirect::temporary(&format!("timeshift_rel-{delay_s}.m3u8?from_ms={start_ms}{end}"))
+                .into_response()
+        }
     })
 }
 
@@ -99,11 +122,7 @@ async fn start(
     let find = || {
         let state = channel.state();
         let newest = state.timeline().newest()?;
-        let Some(from_ms) = from_ms else {
-            // One segment in hand covers the wait for the next.
-            let before = state.timeline().before(newest.start_ms).filter(|_| !newest.discontinuity);
-            return Some(before.unwrap_or(newest).start_ms);
-        };
+        let Some(from_ms) = from_ms else { return replay::live_start(&state) };
         let is_being_cut =
             state.listing().live && (newest.end_ms()..=state.now_ms() + 1000).contains(&from_ms);
         let first = state.timeline().seek(from_ms).or(is_being_cut.then_some(newest))?;
@@ -129,17 +148,31 @@ async fn start(
     })
 }
 
-fn playlist(channel: &Channel, start_ms: u64, end_ms: Option<u64>, growing: Kind) -> Response {
-    let state = channel.state();
-    let headers: Vec<&Header> =
-        state.timeline().starting(start_ms..end_ms.unwrap_or(u64::MAX)).map(|it| &**it).collect();
-    let is_complete =
-        |end_ms| !state.listing().live || state.recorded().is_some_and(|span| span.end >= end_ms);
-    let text = playlist::render(
-        &headers,
-        if end_ms.is_some_and(is_complete) { Kind::Finite } else { growing },
-    );
-    ([(header::CONTENT_TYPE, PLAYLIST), (header::CACHE_CONTROL, "no-cache")], text).into_response()
+fn headers(state: &channel::State, span: Range<u64>) -> Vec<&Header> {
+    state.timeline().starting(span).map(|header| &**header).collect()
+}
+
+/// Whether no more video is expected before a time.
+fn is_complete(state: &channel::State, end_ms: u64) -> bool {
+    !state.listing().live || state.recorded().is_some_and(|span| span.end >= end_ms)
+}
+
+fn sliding(state: &channel::State, time_ms: u64, span: Range<u64>) -> Response {
+    let (headers, ahead_ms) = playlist::sliding(state.timeline(), time_ms, span.clone());
+    let is_over = span.end != u64::MAX
+        && is_complete(state, span.end)
+        && state.timeline().before(span.end).map(|last| &**last) == headers.last().copied();
+    respond(&headers, if is_over { Kind::Ended } else { Kind::Behind { ahead_ms } })
+}
+
+/// A cache may keep even a finite playlist only briefly, as imports and expiry can change it.
+fn respond(headers: &[&Header], kind: Kind) -> Response {
+    let life = if kind == Kind::Finite { "public, max-age=10" } else { "public, max-age=1" };
+    (
+        [(header::CONTENT_TYPE, PLAYLIST), (header::CACHE_CONTROL, life)],
+        playlist::render(headers, kind),
+    )
+        .into_response()
 }
 
 /// Video that no peer can supply is left out. A finite stream then ends in an error, after all
@@ -167,11 +200,11 @@ fn transport_stream(
             })
         },
     );
-    ([(header::CONTENT_TYPE, STREAM)], Body::from_stream(body)).into_response()
+    (STREAM, Body::from_stream(body)).into_response()
 }
 
 async fn segment(
-    State(hub): State<Arc<Hub>>,
+    State(hub): Node,
     Path((channel, file)): Path<(String, String)>,
 ) -> Result<Response> {
     let channel = open(&hub, &channel).await?;
@@ -198,7 +231,10 @@ async fn segment(
         ))
     })?;
     Ok((
-        [(header::CONTENT_TYPE, STREAM), (header::CACHE_CONTROL, "max-age=86400, immutable")],
+        [
+            (header::CONTENT_TYPE, "video/mp2t"),
+            (header::CACHE_CONTROL, "public, max-age=86400, immutable"),
+        ],
         video,
     )
         .into_response())

@@ -16,8 +16,8 @@ pub(crate) use import::import;
 use ownership::Claim;
 pub(crate) use ownership::export_key;
 pub(crate) use running::Running;
-pub(crate) use source::Input;
 pub use source::VideoFile;
+pub(crate) use source::{Input, Location};
 use source::{Opened, Source};
 use tokio::sync::mpsc;
 

@@ -2,6 +2,16 @@
 
 mod fetch;
 mod reader;
+mod stretch;
+
+use std::time::Duration;
 
 pub(crate) use fetch::{Fetcher, from_holders, segment};
-pub(crate) use reader::{End, Piece, locate, read, window};
+pub(crate) use reader::{End, Piece, SEAM_MS, read};
+pub(crate) use stretch::{live_start, stretch, window};
+
+/// A time this close before the oldest video counts as its start, since people round.
+const ROUNDING_MS: u64 = 5000;
+/// A channel counts as off air after this long, which is longer than a standby's takeover.
+const OFF_AIR_MS: u64 = 10_000;
+const REFRESH_PATIENCE: Duration = Duration::from_secs(3);

@@ -4,31 +4,22 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
-use hindcast_proto::{
-    header::Header,
-    media::Splicer,
-    units::{Length, Moment},
-};
+use hindcast_proto::{header::Header, media::Splicer};
 use tokio::{sync::watch, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 
+use super::{OFF_AIR_MS, REFRESH_PATIENCE, ROUNDING_MS};
 use crate::{
     api::{Happening, ReplayEvent},
-    channel::{self, Channel, State},
-    clock::{spell, uptime},
-    error::{Error, Result},
+    channel::{self, Channel},
+    clock::uptime,
     hub::Hub,
 };
 
 const AHEAD_BYTES: u32 = 16 << 20;
 const AHEAD_SEGMENTS: u32 = 8;
-/// A time this close before the oldest video counts as its start, since people round.
-const ROUNDING_MS: u64 = 5000;
 /// Stamps of two sources differ by less than this.
-const SEAM_MS: u64 = 100;
-/// A channel counts as off air after this long, which is longer than a standby's takeover.
-const OFF_AIR_MS: u64 = 10_000;
-const REFRESH_PATIENCE: Duration = Duration::from_secs(3);
+pub(crate) const SEAM_MS: u64 = 100;
 
 /// Where a replay stops.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,64 +35,18 @@ pub(crate) enum End {
 pub(crate) struct Piece {
     pub event: ReplayEvent,
     pub video: Bytes,
+    /// Its video does not continue the video before.
+    pub after_break: bool,
 }
 
 impl Piece {
     pub(crate) fn note(event: Happening, start_ms: u64, end_ms: u64) -> Self {
-        Self { event: ReplayEvent { event, start_ms, end_ms, bytes: 0 }, video: Bytes::new() }
-    }
-}
-
-/// Says what a channel has, for a message about a time that it has not.
-pub(crate) fn window(state: &State) -> String {
-    let (name, length) = (state.descriptor.name(), Length(state.settings().window_ms));
-    match state.recorded() {
-        None => format!("`{name}` has no video in its window of {length}"),
-        Some(span) => format!(
-            "the window of `{name}` is {length}, and holds video from {} to {} ({} to {} ago)",
-            spell(span.start),
-            spell(span.end),
-            Length(state.now_ms() - span.start),
-            Length(state.now_ms() - span.end),
-        ),
-    }
-}
-
-/// The time that a moment means, if the channel has video then or a gap that video follows.
-pub(crate) async fn locate(hub: &Hub, channel: &Arc<Channel>, moment: Moment) -> Result<u64> {
-    let attempt = || {
-        let state = channel.state();
-        let Some(span) = state.recorded() else {
-            return Err(Error::NotFound(format!(
-                "{}; `hindcast status` on its source shows the feed",
-                window(&state)
-            )));
-        };
-        let time_ms = match moment {
-            Moment::At(time_ms) => time_ms,
-            Moment::Ago(length_ms) => state.now_ms().saturating_sub(length_ms),
-            _ => span.start,
-        };
-        let is_being_cut =
-            state.was_fed_within(OFF_AIR_MS) && time_ms <= state.now_ms() + ROUNDING_MS;
-        if time_ms + ROUNDING_MS >= span.start
-            && (time_ms < span.end || is_being_cut || moment == Moment::Ago(0))
-        {
-            return Ok(time_ms.clamp(span.start, span.end - 1));
+        Self {
+            event: ReplayEvent { event, start_ms, end_ms, bytes: 0 },
+            video: Bytes::new(),
+            after_break: false,
         }
-        Err(Error::NotFound(format!(
-            "{} is outside the window: {}; choose a time within that",
-            spell(time_ms),
-            window(&state)
-        )))
-    };
-    if moment != Moment::Start
-        && let Ok(time_ms) = attempt()
-    {
-        return Ok(time_ms);
     }
-    channel::refresh(hub, channel, REFRESH_PATIENCE).await;
-    attempt()
 }
 
 enum Step {
@@ -239,7 +184,8 @@ pub(crate) fn read(
         first_done.send_replace(true);
         after_break |= is_break;
         if piece.event.event == Happening::Video {
-            piece.video = splicer.pass(piece.video, std::mem::take(&mut after_break));
+            piece.after_break = std::mem::take(&mut after_break);
+            piece.video = splicer.pass(piece.video, piece.after_break);
             piece.event.bytes = piece.video.len();
         }
         piece

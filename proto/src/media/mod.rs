@@ -10,6 +10,7 @@ mod framer;
 mod mux;
 mod packet;
 mod picture;
+mod playout;
 mod programme;
 mod section;
 mod splice;
@@ -22,6 +23,7 @@ use bytes::Bytes;
 pub use cutter::{Cutter, Health};
 pub use datagram::Unwrapper;
 pub use mux::Muxer;
+pub use playout::{Beat, Played, Playout};
 pub use splice::Splicer;
 
 use crate::id::Hash;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{
-    packet::{PAT_PID, SIZE, SYNC},
+    packet::{PAT_PID, SIZE, SYNC, time_field},
     section::Section,
 };
 
@@ -45,9 +45,7 @@ impl Muxer {
     pub fn frame(&mut self, out: &mut Vec<u8>, pid: u16, time: u64, data: &[u8]) {
         let is_main = pid == self.clock_pid();
         let length = u16::try_from(data.len() + 8).ok().filter(|_| !is_main).unwrap_or(0);
-        let pts = time + BUFFER_TICKS;
-        let pts = [0x21 | pts >> 29 & 0x0e, pts >> 22, pts >> 14 | 1, pts >> 7, pts << 1 | 1]
-            .map(|bits| bits as u8);
+        let pts = time_field(2, time + BUFFER_TICKS);
         let start = [0, 0, 1, if is_main { 0xe0 } else { 0xc0 }];
         let pes = [&start[..], &length.to_be_bytes(), &[0x84, 0x80, 5], &pts, data].concat();
 

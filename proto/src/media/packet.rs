@@ -25,6 +25,12 @@ pub(super) fn ticks_between(from: u64, to: u64) -> i64 {
     (to.wrapping_sub(from) << 31) as i64 >> 31
 }
 
+/// A PTS or DTS as a PES header holds it, after four bits that say which it is.
+pub(super) fn time_field(kind: u8, time: u64) -> [u8; 5] {
+    let first = u64::from(kind) << 4 | time >> 29 & 0x0e | 1;
+    [first, time >> 22, time >> 14 | 1, time >> 7, time << 1 | 1].map(|bits| bits as u8)
+}
+
 impl<'a> Packet<'a> {
     pub(super) fn pid(self) -> u16 {
         pid(self.0[1], self.0[2])
@@ -62,6 +68,12 @@ impl<'a> Packet<'a> {
         self.flags() & 0x40 != 0
     }
 
+    /// The 90 kHz part of its programme clock reference.
+    pub(super) fn pcr(self) -> Option<u64> {
+        let bits = self.0[6..11].iter().fold(0, |bits, byte| bits << 8 | u64::from(*byte));
+        (self.flags() & 0x10 != 0 && self.0[4] >= 7).then_some(bits >> 7)
+    }
+
     pub(super) fn payload(self) -> &'a [u8] {
         let start = if self.0[3] & 0x20 == 0 { 4 } else { 5 + usize::from(self.0[4]) };
         self.0.get(start..).filter(|_| self.has_payload()).unwrap_or_default()
@@ -88,11 +100,23 @@ impl<'a> Pes<'a> {
 
     /// Its DTS, or its PTS where the two are the same.
     pub(super) fn decode_time(self) -> Option<u64> {
-        let at = match self.0.get(7)? >> 6 {
-            2 => 9,
-            3 => 14,
-            _ => return None,
-        };
+        self.time(self.decode_field()?)
+    }
+
+    pub(super) fn presentation_time(self) -> Option<u64> {
+        self.decode_field().and(self.time(9))
+    }
+
+    /// Where [`Self::decode_time`] is written.
+    pub(super) fn decode_field(self) -> Option<usize> {
+        match self.0.get(7)? >> 6 {
+            2 => Some(9),
+            3 => Some(14),
+            _ => None,
+        }
+    }
+
+    fn time(self, at: usize) -> Option<u64> {
         let [a, b, c, d, e] = self.0.get(at..)?.first_chunk::<5>()?.map(u64::from);
         Some((a >> 1 & 7) << 30 | b << 22 | (c >> 1) << 15 | d << 7 | e >> 1)
     }

@@ -72,6 +72,11 @@ impl Programme {
         self.has_track(pid) || self.other_pids.contains(&pid)
     }
 
+    /// The PAT and PMT, with their continuity counters at 0.
+    pub(super) fn tables(&self) -> Vec<[u8; SIZE]> {
+        [&self.pat[..], &self.pmt].concat()
+    }
+
     /// Spreads the tables through a segment's packets, starting with them.
     ///
     /// They appear a multiple of 16 times, so their continuity counters start at 0 in every

@@ -269,6 +269,35 @@ fn an_endless_frame_makes_bounded_segments() {
     assert!(matches!(&segments[..], [one] if one.bytes.len() <= limits::SEGMENT_BYTES as usize));
 }
 
+#[test]
+fn playout_hides_jumps_and_pauses_in_mid_gop_and_across_the_wrap() {
+    let segments = cut(&Feed::at((1 << 33) - 60 * FRAME).gops(&[50; 4]).end());
+    let (mut playout, mut out, mut ticks) = (Playout::default(), Vec::new(), 0);
+    for (number, frames, is_jump) in [(0, 50, true), (1, 17, false), (0, 3, true), (3, 50, true)] {
+        if is_jump {
+            playout.jump();
+        }
+        for beat in playout.beats(&segments[number].bytes).iter().take(frames) {
+            let played = playout.play(beat);
+            ticks += played.after_ticks;
+            out.extend(played.packets);
+            out.extend(playout.tables());
+        }
+    }
+    assert!(counters_hold(&out));
+    assert_eq!(ticks, (120 - 3) * FRAME, "only the first frame after a jump is not waited for");
+    let steps = |time: &dyn Fn(packet::Packet<'_>) -> Option<u64>| -> Vec<i64> {
+        let times: Vec<u64> = packet::packets(&out).filter_map(time).collect();
+        times.windows(2).map(|pair| packet::ticks_between(pair[0], pair[1])).collect()
+    };
+    assert_eq!(steps(&|packet| packet.pcr()), [FRAME as i64; 119]);
+    for pid in [VIDEO, AUDIO] {
+        let time = |it: packet::Packet<'_>| it.pes().filter(|_| it.pid() == pid)?.decode_time();
+        assert_eq!(steps(&time), [FRAME as i64; 119]);
+    }
+    assert_eq!(tracks(&out)[&AUDIO].len(), 120 * 2 * SIZE, "every unit of sound is whole");
+}
+
 fn unwrapped(datagrams: impl IntoIterator<Item = Vec<u8>>) -> (Vec<u8>, u64) {
     let (mut unwrapper, mut out) = (Unwrapper::default(), Vec::new());
     datagrams.into_iter().for_each(|datagram| unwrapper.push(&datagram, Uptime(0), &mut out));

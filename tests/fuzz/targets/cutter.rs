@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use hindcast_proto::media::{Cutter, Muxer, Segment, Splicer};
+use hindcast_proto::media::{Cutter, Muxer, Playout, Segment, Splicer};
 
 /// Chance seldom gets past a table's checksum, so most of a feed is built from steps.
 fn feed(steps: &[(u8, u32, Vec<u8>)]) -> Vec<u8> {
@@ -48,6 +48,13 @@ libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u32, Vec<u8>)>)| {
     let (feed, mut splicer) = (feed(&input.1), Splicer::default());
     let segments = cut(&feed, usize::MAX);
     assert!(segments == cut(&feed, 50 + usize::from(input.0)));
+    let mut playout = Playout::default();
+    // A segment is signed, but its publisher can put anything in it.
+    for bytes in segments.iter().map(|segment| &segment.bytes[..]).chain([&feed[..]]) {
+        playout.jump();
+        playout.beats(bytes).iter().for_each(|beat| drop(playout.play(beat)));
+        playout.tables();
+    }
     for segment in segments {
         let spliced = splicer.pass(segment.bytes, segment.discontinuity);
         assert!(spliced.chunks(188).all(|packet| packet.len() == 188 && packet[0] == 0x47));

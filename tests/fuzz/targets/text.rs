@@ -1,9 +1,11 @@
-//! What users type: lengths, sizes, times, links, keys, names and the addresses of feeds.
+//! What users type: lengths, sizes, times, links, keys, names, and the URLs of feeds and channels.
 
 #![no_main]
 
 #[path = "../../../node/src/ingest/source/address.rs"]
 mod address;
+#[path = "../../../node/src/http/target.rs"]
+mod target;
 
 use hindcast_proto::{
     channel::{self, KeyFile},
@@ -26,6 +28,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let _ = (text.parse::<Link>(), text.parse::<Size>().map(|it| it.to_string()));
     let _ = (format!("hindcast-channel-key:{text}").parse::<KeyFile>(), channel::check_name(&text));
+    target::parse(&text);
     let _ = text.parse::<address::UdpAddress>().map(|it| it.to_string());
     let _ = text.parse::<address::SrtAddress>().map(|it| it.to_string());
 });

@@ -7,7 +7,11 @@ use std::{net::Ipv4Addr, path::Path, time::Duration};
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use hindcast_node::{Config, api};
-use hindcast_proto::units::Length;
+use hindcast_proto::{
+    guide::{Programme, write_xmltv},
+    id::ChannelId,
+    units::Length,
+};
 use reqwest::{Body, Method};
 use tokio::{sync::mpsc, time::sleep};
 
@@ -25,6 +29,7 @@ const NODES: usize = 5;
 const NAME: &str = "demo";
 const WINDOW_MS: u64 = 3_600_000;
 const SLICE_MS: u64 = 10_000;
+const PROGRAMME_MS: u64 = 120_000;
 const POLL: Duration = Duration::from_millis(100);
 const SETTLE_DEADLINE: Duration = Duration::from_secs(20);
 
@@ -80,6 +85,7 @@ async fn broadcast(global: &Global, clients: &[Client], folder: &Path, past_ms: 
     ));
     let prepare = async {
         record_past(source, origin_ms, past_ms).await?;
+        attach_guide(source, folder, origin_ms).await?;
         let is_spread = async || {
             let slices: Vec<api::Slice> = source.get(&["channels", NAME, "slices"]).await?;
             Ok(slices.iter().rev().skip(2).all(|slice| slice.holders == slice.owners).then_some(()))
@@ -128,6 +134,25 @@ async fn record_past(source: &Client, origin_ms: u64, past_ms: u64) -> Result<()
         .await?;
     bar.finish_and_clear();
     Ok(())
+}
+
+/// Gives the card programmes of two minutes for the next day, so that there is a guide to try.
+async fn attach_guide(source: &Client, folder: &Path, origin_ms: u64) -> Result<()> {
+    const TITLES: [&str; 3] = ["Colour Bars", "The Clock Show", "Test Card Tonight"];
+    let programme = |number: u64| Programme {
+        start_ms: number * PROGRAMME_MS,
+        end_ms: (number + 1) * PROGRAMME_MS,
+        title: TITLES[number as usize % TITLES.len()].into(),
+        description: "The time at which it was recorded, in large digits.".into(),
+    };
+    let programmes: Vec<_> = (origin_ms / PROGRAMME_MS..).take(720).map(programme).collect();
+    let (path, mut listings) = (folder.join("guide.xml"), api::Listings::default());
+    std::fs::write(&path, write_xmltv(&[(ChannelId([0; 32]), NAME, &programmes)]))?;
+    listings.source = path.display().to_string();
+    source
+        .call::<api::Guide>(source.post(&["channels", NAME, "guide"]).json(&listings))
+        .await
+        .map(drop)
 }
 
 /// The card over a span that counts from `origin_ms`. No frame comes before its time.
@@ -182,8 +207,9 @@ fn announce(
     let (live, start_s) = (output::play_url(channel, http), (system_ms() - past_ms * 3 / 5) / 1000);
     let text = format!(
         "Five nodes on this machine are recording the channel `{NAME}`, a test card with a clock.\n\
-         Its last {past} are recorded already. In another terminal, try these.\n\n\
-         Watch live, in mpv, ffplay or VLC:\n  mpv {live}\n\n\
+         Its last {past} are recorded already. Try these.\n\n\
+         Watch and rewind in a browser:\n  {http}/\n\n\
+         Or in mpv, VLC or ffplay, with keys to pause and rewind, or as plain HLS:\n  {hindcast} watch {NAME}\n  mpv {live}\n\n\
          Replay from {ago} ago, and see the earlier time on the card:\n  {hindcast} replay {NAME} --ago {ago}\n  \
          mpv {http}/channels/{NAME}/archive-{start_s}-60.m3u8\n\n\
          See which node holds which part:\n  {hindcast} slices {NAME}\n\n\

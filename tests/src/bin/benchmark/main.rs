@@ -4,13 +4,15 @@
 #![allow(clippy::unwrap_used)]
 
 mod failures;
+mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 5] = [
+const BENCHMARKS: [(&str, fn()); 6] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
     ("balance", failures::balance),
     ("soak", failures::soak),
+    ("seek", viewing::seek),
 ];
 
 /// Prints a figure that should be no more than its target.

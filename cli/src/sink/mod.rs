@@ -1,0 +1,73 @@
+//! Where video goes: a file, standard output, a player, or a UDP port.
+
+mod player;
+mod remux;
+mod udp;
+
+use std::{io::ErrorKind, path::Path};
+
+use anyhow::{Context, Result};
+pub(crate) use player::Player;
+use remux::Remuxer;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+pub(crate) use udp::Udp;
+
+/// Returns false if the reader has gone away, which is no error.
+async fn write(writer: &mut (impl AsyncWrite + Unpin), name: &str, video: &[u8]) -> Result<bool> {
+    match async { writer.write_all(video).await.and(writer.flush().await) }.await {
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
+        other => other.map(|()| true).with_context(|| format!("cannot write to {name}")),
+    }
+}
+
+pub(crate) enum Sink {
+    Plain(Box<dyn AsyncWrite + Unpin>, String),
+    Remuxer(Remuxer),
+    Player(Player),
+    Udp(Udp),
+}
+
+impl Sink {
+    /// A file, or `-` for standard output. A name such as `clip.mp4` chooses its container.
+    pub(crate) async fn file(path: &Path) -> Result<Self> {
+        if path == "-" {
+            return Ok(Self::Plain(Box::new(tokio::io::stdout()), "standard output".into()));
+        }
+        if let Some(remuxer) = Remuxer::for_path(path)? {
+            return Ok(Self::Remuxer(remuxer));
+        }
+        let file = tokio::fs::File::create(path).await;
+        let file = file.with_context(|| format!("cannot write {}", path.display()))?;
+        Ok(Self::Plain(Box::new(file), path.display().to_string()))
+    }
+
+    /// Returns false if the reader has gone away.
+    pub(crate) async fn write(&mut self, video: &[u8]) -> Result<bool> {
+        match self {
+            Self::Plain(writer, name) => write(writer, name, video).await,
+            Self::Remuxer(remuxer) => write(&mut remuxer.input, "ffmpeg", video).await,
+            Self::Player(player) => write(&mut player.input, &player.name, video).await,
+            Self::Udp(udp) => udp.send(video).await.map(|()| true),
+        }
+    }
+
+    /// Lets a player play to the end, or a file be completed.
+    pub(crate) async fn finish(self) -> Result<()> {
+        match self {
+            Self::Plain(..) => Ok(()),
+            Self::Remuxer(remuxer) => remuxer.finish().await,
+            Self::Player(player) => player.finish().await,
+            Self::Udp(udp) => udp.finish().await,
+        }
+    }
+}
+
+/// A child's last words, from the file that its standard error went to.
+fn last_line(log: &tempfile::NamedTempFile) -> String {
+    let log = std::fs::read(log).unwrap_or_default();
+    let log = String::from_utf8_lossy(&log);
+    log.lines()
+        .rfind(|line| !line.trim().is_empty())
+        .unwrap_or("nothing")
+        .replace(char::is_control, "")
+}

@@ -1,0 +1,67 @@
+//! Has ffmpeg copy MPEG-TS into another container.
+
+use std::{
+    io::ErrorKind,
+    path::{Path, PathBuf},
+    process::Stdio,
+};
+
+use anyhow::{Context, Result, bail};
+use tempfile::{NamedTempFile, TempDir};
+use tokio::process::{Child, ChildStdin, Command};
+
+const EXTENSIONS: [&str; 4] = ["mp4", "m4v", "mov", "mkv"];
+/// A step of over a second in the timestamps is a break, and is closed up.
+const ARGUMENTS: &str = "-v error -dts_delta_threshold 1 -f mpegts -i pipe:0 -map 0:V? -map 0:a? -c copy -movflags +faststart";
+
+pub(crate) struct Remuxer {
+    pub(super) input: ChildStdin,
+    child: Child,
+    log: NamedTempFile,
+    /// Such a file is of no use until it is complete, so it takes its place only then.
+    draft: PathBuf,
+    path: PathBuf,
+    _folder: TempDir,
+}
+
+impl Remuxer {
+    /// `None` if the name asks for no other container.
+    pub(super) fn for_path(path: &Path) -> Result<Option<Self>> {
+        let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        if !EXTENSIONS.contains(&extension.as_str()) {
+            return Ok(None);
+        }
+        let path = std::path::absolute(path)?;
+        let folder = tempfile::Builder::new()
+            .prefix(".hindcast-")
+            .tempdir_in(path.parent().unwrap_or(&path));
+        let folder = folder.with_context(|| format!("cannot write {}", path.display()))?;
+        let (draft, log) = (folder.path().join(format!("clip.{extension}")), NamedTempFile::new()?);
+        let mut command = Command::new("ffmpeg");
+        command.args(ARGUMENTS.split(' ')).arg(&draft).kill_on_drop(true);
+        let mut child = match command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .stderr(log.reopen()?)
+            .spawn()
+        {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                bail!(
+                    "a .{extension} file needs ffmpeg, which is not installed; install it, or write a .ts file"
+                )
+            }
+            spawned => spawned.context("cannot start ffmpeg")?,
+        };
+        Ok(child.stdin.take().map(|input| Self { input, child, log, draft, path, _folder: folder }))
+    }
+
+    pub(super) async fn finish(mut self) -> Result<()> {
+        drop(self.input);
+        if !self.child.wait().await?.success() {
+            let (path, why) = (self.path.display(), super::last_line(&self.log));
+            bail!("ffmpeg could not write {path}, and said: {why}; a .ts file takes every codec");
+        }
+        std::fs::rename(&self.draft, &self.path)
+            .with_context(|| format!("cannot write {}", self.path.display()))
+    }
+}

@@ -1,0 +1,90 @@
+//! The list of channels and their guide, as IPTV clients load them.
+
+use std::{fmt::Write, sync::Arc};
+
+use axum::{
+    Router,
+    extract::{Query, State},
+    http::{HeaderMap, header, uri::Authority},
+    response::IntoResponse,
+    routing::get,
+};
+use hindcast_proto::guide;
+use serde::Deserialize;
+
+use super::{Node, Parameters};
+use crate::{
+    error::{Result, blocking},
+    hub::Hub,
+    report,
+};
+
+const DAY_MS: u64 = 86_400_000;
+
+pub(super) fn routes() -> Router<Arc<Hub>> {
+    Router::new().route("/playlist.m3u", get(playlist)).route("/guide.xml", get(guide))
+}
+
+#[derive(Deserialize)]
+struct Choice {
+    /// The id of the only channel to list.
+    channel: Option<String>,
+}
+
+/// The node's URL as the client knows it.
+fn base(hub: &Hub, headers: &HeaderMap) -> String {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let is_plain = |host: &&str| host.parse::<Authority>().is_ok() && !host.contains([',', '@']);
+    let scheme = if text("x-forwarded-proto") == Some("https") { "https" } else { "http" };
+    text("host")
+        .filter(is_plain)
+        .map_or(hub.endpoint.url.clone(), |host| format!("{scheme}://{host}"))
+}
+
+async fn playlist(
+    State(hub): Node,
+    headers: HeaderMap,
+    choice: Parameters<Choice>,
+) -> Result<impl IntoResponse> {
+    let (Query(choice), base) = (choice?, base(&hub, &headers));
+    let mut text = format!("#EXTM3U x-tvg-url=\"{base}/guide.xml\"\n");
+    for channel in report::channels(&hub).await {
+        let (id, days) = (channel.id, channel.window_ms.div_ceil(DAY_MS));
+        // M3U has no escapes. Clients end a value at a quote, and find the name after a comma.
+        let name = channel.name.replace('"', "'").replace(',', "\u{201a}");
+        if choice.channel.as_ref().is_none_or(|only| *only == id) {
+            let _ = writeln!(
+                text,
+                "#EXTINF:-1 tvg-id=\"{id}\" tvg-name=\"{name}\" catchup=\"flussonic\" catchup-days=\"{days}\",{name}\n\
+                 {base}/channels/{id}/mpegts"
+            );
+        }
+    }
+    let head = [
+        (header::CONTENT_TYPE, "audio/x-mpegurl; charset=utf-8"),
+        // It is made of request headers, which a shared cache may not tell apart.
+        (header::CACHE_CONTROL, "private, max-age=10"),
+    ];
+    Ok((head, text))
+}
+
+async fn guide(State(hub): Node) -> impl IntoResponse {
+    let mut channels = hub.all_channels();
+    channels.sort_by_key(|channel| channel.id);
+    let write = move || {
+        let guides: Vec<_> = channels.iter().map(|channel| (channel, channel.guide())).collect();
+        let entries = guides.iter().map(|(channel, guide)| {
+            (
+                channel.id,
+                channel.name.as_str(),
+                guide.as_ref().map_or(&[][..], |it| it.programmes()),
+            )
+        });
+        guide::write_xmltv(&entries.collect::<Vec<_>>())
+    };
+    let head = [
+        (header::CONTENT_TYPE, "application/xml; charset=utf-8"),
+        (header::CACHE_CONTROL, "public, max-age=60"),
+    ];
+    (head, blocking(write).await)
+}

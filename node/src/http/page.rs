@@ -1,0 +1,148 @@
+//! The web page, and the JSON that it draws. That needs no token, so it holds only what any
+//! member of a channel could tell a peer: no addresses, and nothing of feeds.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Extension, Json, Router,
+    extract::{Path, State},
+    http::header,
+    routing::get,
+};
+use hindcast_proto::{id::ChannelId, media::Cutter};
+use serde_json::{Value, json};
+use tokio::{sync::Mutex, time::Instant};
+
+use super::{Node, playback::open};
+use crate::{
+    api,
+    error::{Result, blocking},
+    hub::Hub,
+    replay, report,
+};
+
+macro_rules! files {
+    ($($name:literal),*) => { [$((concat!("/page/", $name), include_str!(concat!("../../web/src/", $name)))),*] };
+}
+
+const FILES: [(&str, &str); 10] = files!(
+    "style.css",
+    "icon.svg",
+    "main.js",
+    "data.js",
+    "dom.js",
+    "channels.js",
+    "engine.js",
+    "network.js",
+    "player.js",
+    "scrubber.js"
+);
+const INDEX: &str = include_str!("../../web/src/index.html");
+/// Empty unless the build found it installed.
+const HLS_JS: &str = include_str!(concat!(env!("OUT_DIR"), "/hls.js"));
+const HLS_JS_CDN: &str = env!("HLS_JS_CDN");
+const HLS_JS_INTEGRITY: &str = env!("HLS_JS_INTEGRITY");
+
+/// However many pages are open, a channel's members are asked what they hold no more often.
+const SURVEY_LIFE: Duration = Duration::from_secs(1);
+/// The page marks programmes this far into the future.
+const GUIDE_AHEAD_MS: u64 = 6 * 3_600_000;
+
+type Surveys = Arc<quick_cache::sync::Cache<ChannelId, Arc<Mutex<Option<(Instant, Value)>>>>>;
+
+pub(super) fn routes() -> Router<Arc<Hub>> {
+    let (hls_js, allowed) =
+        if HLS_JS.is_empty() { (HLS_JS_CDN, HLS_JS_CDN) } else { ("page/hls.js", "") };
+    let index = INDEX.replace("{hls.js}", hls_js).replace("{integrity}", HLS_JS_INTEGRITY);
+    let policy = format!(
+        "default-src 'self'; script-src 'self' {allowed}; media-src 'self' blob:; worker-src blob:; base-uri 'none'"
+    );
+    let head = [
+        (header::CONTENT_TYPE, "text/html; charset=utf-8".into()),
+        (header::CONTENT_SECURITY_POLICY, policy),
+    ];
+    let mut routes = Router::new()
+        .route("/", get((head, index)))
+        .route("/page/channels", get(channels))
+        .route("/page/channels/{channel}", get(channel))
+        .route("/page/channels/{channel}/codecs", get(codecs))
+        .route("/page/channels/{channel}/network", get(network))
+        .layer(Extension(Surveys::new(quick_cache::sync::Cache::new(128))));
+    for (path, text) in FILES.into_iter().chain([("/page/hls.js", HLS_JS)]) {
+        let kind = match path.rsplit('.').next() {
+            Some("css") => "text/css; charset=utf-8",
+            Some("svg") => "image/svg+xml",
+            _ => "text/javascript; charset=utf-8",
+        };
+        routes = routes.route(path, get(([(header::CONTENT_TYPE, kind)], text)));
+    }
+    routes
+}
+
+fn outline(channel: api::Channel) -> Value {
+    let api::Channel { id, name, live, oldest_ms, newest_ms, now_ms, window_ms, on_now, .. } =
+        channel;
+    json!({
+        "id": id, "name": name, "live": live, "oldest_ms": oldest_ms, "newest_ms": newest_ms,
+        "now_ms": now_ms, "window_ms": window_ms, "on_now": on_now,
+    })
+}
+
+async fn channels(State(hub): Node) -> Json<Vec<Value>> {
+    Json(report::channels(&hub).await.into_iter().map(outline).collect())
+}
+
+/// A channel with the stretches that are recorded, and its programmes.
+async fn channel(State(hub): Node, Path(channel): Path<String>) -> Result<Json<Value>> {
+    let channel = open(&hub, &channel).await?;
+    let (mut value, mut programmes) =
+        (outline(report::channel(&hub, &channel)), report::guide(&channel).programmes);
+    let (state, mut spans) = (channel.state(), Vec::<[u64; 2]>::new());
+    for header in state.timeline().starting(0..u64::MAX) {
+        match spans.last_mut().filter(|[_, end_ms]| header.start_ms <= end_ms + replay::SEAM_MS) {
+            Some([_, end_ms]) => *end_ms = header.end_ms(),
+            None => spans.push([header.start_ms, header.end_ms()]),
+        }
+    }
+    programmes.retain(|programme| programme.start_ms < state.now_ms() + GUIDE_AHEAD_MS);
+    (value["spans"], value["programmes"]) = (json!(spans), json!(programmes));
+    Ok(Json(value))
+}
+
+/// The codecs of the live video. hls.js passes over a track that it does not know in silence.
+async fn codecs(State(hub): Node, Path(channel): Path<String>) -> Result<Json<Vec<&'static str>>> {
+    let channel = open(&hub, &channel).await?;
+    let Some(newest) = channel.state().timeline().newest().cloned() else {
+        return Ok(Json(Vec::new()));
+    };
+    let video = replay::segment(&hub, &channel, &newest).await.unwrap_or_default();
+    let read = move || {
+        let mut cutter = Cutter::new(None);
+        cutter.push(&video[..video.len().min(16 << 10)]);
+        cutter.health().codecs
+    };
+    Ok(Json(blocking(read).await))
+}
+
+async fn network(
+    State(hub): Node,
+    Extension(surveys): Extension<Surveys>,
+    Path(channel): Path<String>,
+) -> Result<Json<Value>> {
+    let channel = open(&hub, &channel).await?;
+    let Ok(survey) = surveys
+        .get_or_insert_with(&channel.id, || Ok::<_, std::convert::Infallible>(Arc::default()));
+    let mut survey = survey.lock().await;
+    if let Some((_, value)) = survey.as_ref().filter(|(at, _)| at.elapsed() < SURVEY_LIFE) {
+        return Ok(Json(value.clone()));
+    }
+    let (slices, status) = (report::slices(&hub, &channel).await, report::status(&hub));
+    let (replicas, source) = {
+        let state = channel.state();
+        (state.settings().replicas, state.source.map(|node| crate::net::peer_id(&node).to_string()))
+    };
+    let value = json!({
+        "own": status.peer_id, "peers": status.peers, "source": source, "replicas": replicas, "slices": slices,
+    });
+    Ok(Json(survey.insert((Instant::now(), value)).1.clone()))
+}

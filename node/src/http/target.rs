@@ -1,0 +1,31 @@
+//! Reads the last part of a channel's URL. It uses nothing else of this crate, so that a fuzz
+//! target can include it.
+
+/// What is asked for. Times are in milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Target {
+    Live,
+    Behind(u64),
+    /// From a time, to another or without end.
+    From(u64, Option<u64>),
+}
+
+/// The target, and whether it is wanted as a playlist.
+pub(crate) fn parse(file: &str) -> Option<(Target, bool)> {
+    let (name, is_playlist) = match file.rsplit_once('.') {
+        None if file == "mpegts" => ("index", false),
+        Some((name, kind @ ("m3u8" | "ts"))) => (name, kind == "m3u8"),
+        _ => return None,
+    };
+    let time = |seconds: &str| Some(seconds.parse::<u64>().ok()?.saturating_mul(1000));
+    let target = match name.split('-').collect::<Vec<_>>()[..] {
+        ["index"] => Target::Live,
+        ["timeshift_rel", delay] => Target::Behind(time(delay)?),
+        ["timeshift_abs", start] | ["archive", start, "now"] => Target::From(time(start)?, None),
+        ["archive", start, length] => {
+            Target::From(time(start)?, Some(time(start)?.saturating_add(time(length)?)))
+        }
+        _ => return None,
+    };
+    Some((target, is_playlist))
+}

@@ -1,0 +1,142 @@
+//! Streams that are watched: paced in real time, and steered through the API.
+
+mod player;
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use hindcast_proto::{clock::Uptime, units::Moment};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+
+use crate::{
+    api::{self, Control},
+    channel::Channel,
+    clock::since,
+    error::{Error, Result},
+    hub::Hub,
+    replay,
+};
+
+const WATCHES: usize = 64;
+const NOTES: usize = 8;
+/// Some 170 kB wait for a player that has stopped reading.
+const QUEUE: usize = 32;
+/// One that has ended can be asked about for this long.
+const AFTERLIFE_MS: u64 = 10_000;
+const CONTROL_DEADLINE: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(crate) struct Watches {
+    all: Mutex<BTreeMap<u64, Arc<Watch>>>,
+    started: AtomicU64,
+}
+
+pub(crate) struct Watch {
+    pub id: u64,
+    channel: Arc<Channel>,
+    controls: mpsc::Sender<(Control, oneshot::Sender<()>)>,
+    progress: Mutex<Progress>,
+}
+
+#[derive(Default)]
+struct Progress {
+    position_ms: u64,
+    is_paused: bool,
+    is_waiting: bool,
+    ended_at: Option<Uptime>,
+    notes: Vec<String>,
+    note_count: usize,
+    missing_ms: u64,
+}
+
+impl Watches {
+    pub(crate) fn list(&self) -> Vec<Arc<Watch>> {
+        let mut all = self.all.lock();
+        all.retain(|_, it| it.progress.lock().ended_at.is_none_or(|at| since(at) < AFTERLIFE_MS));
+        all.values().cloned().collect()
+    }
+
+    pub(crate) fn get(&self, id: &str) -> Result<Arc<Watch>> {
+        self.list().into_iter().find(|watch| id.parse() == Ok(watch.id)).ok_or_else(|| {
+            Error::NotFound("there is no such watch; /api/v1/watches lists them".into())
+        })
+    }
+}
+
+/// Starts a stream, which ends when its receiver is dropped.
+pub(crate) async fn start(
+    hub: &Arc<Hub>,
+    channel: Arc<Channel>,
+    request: &api::Replay,
+) -> Result<(Arc<Watch>, mpsc::Receiver<Bytes>)> {
+    let (from_ms, end_ms) = replay::stretch(hub, &channel, request, Moment::Ago(0)).await?;
+    if hub.watches.list().len() >= WATCHES {
+        return Err(Error::Unavailable(format!(
+            "{WATCHES} streams are being watched on this node; end one, or play its HLS URL"
+        )));
+    }
+    let ((controls, inbox), (out, stream)) = (mpsc::channel(16), mpsc::channel(QUEUE));
+    let id = hub.watches.started.fetch_add(1, Relaxed) + 1;
+    let watch = Arc::new(Watch { id, channel, controls, progress: Mutex::default() });
+    hub.watches.all.lock().insert(id, watch.clone());
+    let player = player::Player::new(hub.clone(), watch.clone(), from_ms, end_ms);
+    hub.spawn(&watch.channel.stop, player.run(inbox, out));
+    Ok((watch, stream))
+}
+
+impl Watch {
+    /// Returns once it is carried out.
+    pub(crate) async fn control(&self, control: Control) -> Result<()> {
+        let (done, carried_out) = oneshot::channel();
+        let _ = self.controls.try_send((control, done));
+        match tokio::time::timeout(CONTROL_DEADLINE, carried_out).await {
+            Ok(Ok(())) => Ok(()),
+            _ => Err(Error::Conflict("that watch has ended; start another".into())),
+        }
+    }
+
+    fn note(&self, text: String) {
+        let mut progress = self.progress.lock();
+        progress.note_count += 1;
+        progress.notes.push(text);
+        if progress.notes.len() > NOTES {
+            progress.notes.remove(0);
+        }
+    }
+
+    pub(crate) fn report(&self) -> api::Watch {
+        let (state, progress) = (self.channel.state(), self.progress.lock());
+        let position_ms = progress.position_ms;
+        let word = match () {
+            () if progress.ended_at.is_some() => "ended",
+            () if progress.is_paused => "paused",
+            () if progress.is_waiting => "waiting",
+            () => "playing",
+        };
+        // Live play starts one segment back, and the next can be in just before it moves on.
+        let edge_ms = replay::live_start(&state)
+            .map(|at| state.timeline().before(at).map_or(at, |it| it.start_ms));
+        api::Watch {
+            id: self.id,
+            channel: self.channel.id.to_string(),
+            name: self.channel.name.clone(),
+            state: word.into(),
+            position_ms,
+            live: !progress.is_paused && state.listing().live && Some(position_ms) >= edge_ms,
+            oldest_ms: state.recorded().map_or(position_ms, |span| span.start),
+            now_ms: state.now_ms(),
+            programme: state.guide.as_ref().and_then(|it| Some(it.at(position_ms)?.title.clone())),
+            notes: progress.notes.clone(),
+            note_count: progress.note_count,
+            missing_ms: progress.missing_ms,
+        }
+    }
+}

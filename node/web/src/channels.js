@@ -1,0 +1,52 @@
+// The list of channels, and a channel's list of programmes.
+
+import { byId, clock, fill, length, make } from "./dom.js";
+
+/** @import { Channel, Outline } from "./data.js" */
+
+/**
+ * @param {Outline[]} channels
+ * @param {string | null} chosen
+ * @returns {void}
+ */
+export function drawChannels(channels, chosen) {
+  const entries = channels.map(({ id, name, live, on_now, oldest_ms, newest_ms }) => {
+    const recordedMs = (newest_ms ?? 0) - (oldest_ms ?? 0);
+    const recorded = recordedMs < 3_600_000 ? `${Math.ceil(recordedMs / 60_000)} min` : length(recordedMs);
+    const about = on_now?.title ?? (recordedMs > 0 ? `${recorded} to rewind` : "Nothing recorded yet");
+    return { id, name, live, about, isChosen: id === chosen };
+  });
+  fill(byId("channels"), entries, ({ id, name, live, about, isChosen }) => {
+    const badge = make("span", { className: live ? "badge live" : "badge" }, live ? "● LIVE" : "OFF AIR");
+    const link = { href: `#channel=${id}`, ariaCurrent: String(isChosen) };
+    return make("li", {}, make("a", link, make("b", {}, name), badge, make("small", {}, about)));
+  });
+}
+
+/**
+ * Lists the next programme and those that can be played, latest first.
+ * @param {Channel} channel
+ * @param {number} time What is being shown.
+ * @param {(time: number) => void} seek
+ * @returns {void}
+ */
+export function drawProgrammes({ id, programmes, now_ms, oldest_ms }, time, seek) {
+  const next = programmes.find((it) => it.start_ms > now_ms);
+  const listed = programmes.filter((it) => it === next || (it.start_ms <= now_ms && it.end_ms > (oldest_ms ?? now_ms)));
+  const entries = listed.reverse().map((it) => ({
+    ...it,
+    id,
+    isNext: it === next,
+    isWhole: it.start_ms >= (oldest_ms ?? 0),
+    isCurrent: it.start_ms <= time && time < it.end_ms,
+  }));
+  byId("guide").hidden = entries.length === 0;
+  fill(byId("programmes"), entries, ({ start_ms, title, description, isNext, isWhole, isCurrent }) => {
+    const label = isWhole ? "From the start" : "What is left";
+    const action = isNext
+      ? make("small", { className: "quiet" }, "Next")
+      : make("button", { onclick: () => seek(start_ms), ariaLabel: `${label}: ${title}` }, label);
+    const start = make("time", {}, clock(start_ms, false));
+    return make("li", { className: isCurrent ? "current" : "" }, start, make("span", { title: description }, title), action);
+  });
+}

@@ -1,0 +1,49 @@
+// What the node tells the page. Times are Unix milliseconds on the channel's clock.
+
+/**
+ * @typedef {{ start_ms: number, end_ms: number, title: string, description: string }} Programme
+ * @typedef {{ id: string, name: string, live: boolean, oldest_ms: number | null,
+ *   newest_ms: number | null, on_now: Programme | null }} Outline
+ * @typedef {Outline & { now_ms: number, spans: [number, number][], programmes: Programme[] }} Channel
+ * @typedef {{ start_ms: number, end_ms: number, bytes: number, holders: string[], owners: string[] }} Slice
+ * @typedef {{ own: string, peers: string[], source: string | null, replicas: number, slices: Slice[] }} Network
+ */
+
+const DEADLINE_MS = 15_000;
+
+/** The node's refusal, in its words. */
+export class Refusal extends Error {}
+
+/**
+ * @template T
+ * @param {string} path
+ * @returns {Promise<T>}
+ */
+export async function ask(path) {
+  const response = await fetch(`page/${path}`, { signal: AbortSignal.timeout(DEADLINE_MS) });
+  const body = await response.json();
+  if (!response.ok) throw new Refusal(body.error);
+  return body;
+}
+
+/**
+ * Asks again and again until `signal` ends it, and rests while the page is hidden.
+ * @template T
+ * @param {string} path
+ * @param {number} periodMs
+ * @param {AbortSignal} signal
+ * @param {(value: T) => void} use
+ * @param {(error: unknown) => void} [fail]
+ * @returns {Promise<void>}
+ */
+export async function poll(path, periodMs, signal, use, fail) {
+  for (let isFirst = true; !signal.aborted; isFirst = false) {
+    if (isFirst || !document.hidden) {
+      await /** @type {Promise<T>} */ (ask(path)).then(
+        (value) => signal.aborted || use(value),
+        (error) => signal.aborted || fail?.(error),
+      );
+    }
+    await new Promise((resolve) => setTimeout(resolve, periodMs));
+  }
+}

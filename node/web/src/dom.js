@@ -1,0 +1,134 @@
+// Builds elements from text, never from markup, and spells times.
+
+/** @typedef {[from: number, to: number]} Span */
+
+/**
+ * @template {Element} [T=HTMLElement]
+ * @param {string} id
+ * @param {new () => T} [kind]
+ * @returns {T}
+ */
+export function byId(id, kind) {
+  const found = document.getElementById(id);
+  if (!(found instanceof (kind ?? HTMLElement))) throw new Error(`the page has no #${id}`);
+  return /** @type {T} */ (/** @type {Element} */ (found));
+}
+
+/**
+ * @template {keyof HTMLElementTagNameMap} K
+ * @param {K} tag
+ * @param {Partial<HTMLElementTagNameMap[K]>} properties
+ * @param {(Node | string)[]} children
+ * @returns {HTMLElementTagNameMap[K]}
+ */
+export function make(tag, properties, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+/** @type {WeakMap<Element, string>} */
+const drawn = new WeakMap();
+
+/**
+ * Fills an element anew if its data has changed, and leaves the focus at the same place in it.
+ * @template T
+ * @param {Element} parent
+ * @param {T[]} items
+ * @param {(item: T) => Node} build
+ * @returns {void}
+ */
+export function fill(parent, items, build) {
+  const key = JSON.stringify(items);
+  if (drawn.get(parent) === key) return;
+  drawn.set(parent, key);
+  const stops = () => [.../** @type {NodeListOf<HTMLElement>} */ (parent.querySelectorAll("a, button"))];
+  const focused = stops().findIndex((stop) => stop === document.activeElement);
+  parent.replaceChildren(...items.map(build));
+  stops()[focused]?.focus({ preventScroll: true });
+}
+
+/**
+ * Sets text only if it differs, as a screen reader announces every change.
+ * @param {string} id
+ * @param {string} text
+ * @returns {void}
+ */
+export function write(id, text) {
+  if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+/**
+ * How far into a span a time lies, from 0 to 100.
+ * @param {number} time
+ * @param {Span} span
+ * @returns {number}
+ */
+export function percent(time, [from, to]) {
+  return Math.min(100, Math.max(0, (100 * (time - from)) / Math.max(1, to - from)));
+}
+
+/**
+ * Lays an element over its part of a span.
+ * @template {HTMLElement} T
+ * @param {T} element
+ * @param {Span} part
+ * @param {Span} span
+ * @returns {T}
+ */
+export function place(element, [from, to], span) {
+  element.style.left = `${percent(from, span)}%`;
+  element.style.width = `${percent(to, span) - percent(from, span)}%`;
+  return element;
+}
+
+/**
+ * The time of day, with the weekday if that is not today.
+ * @param {number} time
+ * @param {boolean} [withSeconds]
+ * @returns {string}
+ */
+export function clock(time, withSeconds = true) {
+  const isToday = new Date(time).toDateString() === new Date().toDateString();
+  return new Date(time).toLocaleString([], {
+    weekday: isToday ? undefined : "short",
+    hour: "2-digit",
+    minute: "2-digit",
+    second: withSeconds ? "2-digit" : undefined,
+    hourCycle: "h23",
+  });
+}
+
+/**
+ * @param {number} lengthMs
+ * @returns {string}
+ */
+export function length(lengthMs) {
+  const seconds = Math.max(0, Math.round(lengthMs / 1000));
+  const minutes = Math.floor(seconds / 60);
+  if (minutes >= 60) return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+  return minutes > 0 ? `${minutes} min ${seconds % 60} s` : `${seconds} s`;
+}
+
+const TICK_SECONDS = [10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400, 172_800];
+const TICK_PIXELS = 90;
+
+/**
+ * Writes round local times along an axis.
+ * @param {HTMLElement} axis
+ * @param {Span} span
+ * @returns {void}
+ */
+export function drawTicks(axis, span) {
+  const [from, to] = span;
+  const least = ((to - from) * TICK_PIXELS) / Math.max(TICK_PIXELS, axis.clientWidth);
+  const step = 1000 * (TICK_SECONDS.find((seconds) => seconds * 1000 >= least) ?? 604_800);
+  const offset = new Date(from).getTimezoneOffset() * 60_000;
+  const ticks = [];
+  for (let time = Math.ceil((from - offset) / step) * step + offset; time < to; time += step) {
+    const tick = make("span", {}, clock(time, step < 60_000));
+    tick.style.left = `${percent(time, span)}%`;
+    if (Math.abs(percent(time, span) - 50) < 47) ticks.push(tick);
+  }
+  axis.replaceChildren(...ticks);
+}

@@ -1,0 +1,60 @@
+// The map of time against recorder, and the list of peers.
+
+import { byId, clock, drawTicks, fill, make, place, write } from "./dom.js";
+
+/** @import { Network, Slice } from "./data.js" */
+/** @import { Span } from "./dom.js" */
+
+/**
+ * A lane in which neighbouring slices of one kind are one bar.
+ * @param {Slice[]} slices
+ * @param {Span} span
+ * @param {(slice: Slice) => string} kindOf
+ * @returns {HTMLElement}
+ */
+function lane(slices, span, kindOf) {
+  /** @type {{ kind: string, part: Span }[]} */
+  const runs = [];
+  for (const slice of slices) {
+    const [kind, last] = [kindOf(slice), runs.at(-1)];
+    if (last?.kind === kind && last.part[1] === slice.start_ms) last.part[1] = slice.end_ms;
+    else if (kind) runs.push({ kind, part: [slice.start_ms, slice.end_ms] });
+  }
+  const bars = runs.map(({ kind, part }) => place(make("i", { className: kind, title: part.map((it) => clock(it)).join(" to ") }), part, span));
+  return make("div", { className: "lane" }, ...bars);
+}
+
+/**
+ * @param {Network} network
+ * @param {boolean} isLive
+ * @returns {void}
+ */
+export function drawNetwork({ own, peers, source, replicas, slices }, isLive) {
+  /** @type {Span} */
+  const span = [slices[0]?.start_ms ?? 0, slices.at(-1)?.end_ms ?? 0];
+  const recorders = [...new Set(slices.flatMap((slice) => [...slice.holders, ...slice.owners]))].sort();
+  // The newest slice is still being written, so it is no fault that it is not everywhere yet.
+  const growing = isLive ? slices.at(-1) : undefined;
+  const rows = recorders.flatMap((id) => {
+    const isAway = id !== own && !peers.includes(id);
+    const role = [id === own && "this node", id === source && "source", isAway && "away"].filter(Boolean).join(", ");
+    const label = make("span", { title: id }, `…${id.slice(-6)} `, make("small", { className: "quiet" }, role));
+    const bars = lane(slices, span, (it) => (it.holders.includes(id) ? "held" : it.owners.includes(id) ? "due" : ""));
+    const held = slices.filter((slice) => slice.holders.includes(id)).length;
+    return [label, Object.assign(bars, { role: "img", ariaLabel: `holds ${held} of ${slices.length} slices` })];
+  });
+
+  const closed = slices.filter((slice) => slice !== growing);
+  const copies = lane(closed, span, ({ holders }) => (holders.length >= replicas ? "held" : holders.length > 0 ? "due" : "lost"));
+  copies.classList.add("copies");
+  byId("map").replaceChildren(...rows, make("span", { className: "quiet" }, "All copies"), copies);
+  drawTicks(byId("map-ticks"), span);
+
+  const short = closed.filter((slice) => slice.holders.length < replicas).length;
+  const wanted = replicas === 1 ? "1 copy" : `${replicas} copies`;
+  write("health", short > 0 ? `${short} of ${closed.length} slices are short of ${wanted}` : `Every slice has ${wanted}`);
+  byId("health").classList.toggle("short", short > 0);
+  write("peer-count", `${peers.length} ${peers.length === 1 ? "peer" : "peers"} connected`);
+  const entries = peers.map((id) => `${id}${recorders.includes(id) ? " (recorder)" : ""}`);
+  fill(byId("peers"), entries, (entry) => make("li", {}, entry));
+}

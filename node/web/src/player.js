@@ -1,0 +1,255 @@
+// One channel's player: its buttons and keys, and what it says.
+
+import { drawProgrammes } from "./channels.js";
+import { ask } from "./data.js";
+import { byId, clock, length, write } from "./dom.js";
+import { chooseEngine, unplayable } from "./engine.js";
+import { Scrubber } from "./scrubber.js";
+
+/** @import { Channel } from "./data.js" */
+/** @import { Span } from "./dom.js" */
+/** @import { Engine } from "./engine.js" */
+
+const REDRAW_MS = 250;
+const NOTE_MS = 6000;
+/** A jump to nearer the newest video than this is one to live. */
+const EDGE_MS = 4000;
+const ICONS = {
+  play: "M8 5v14l11-7z",
+  pause: "M6 5h4v14H6zm8 0h4v14h-4z",
+  sound: "M3 9h4l5-5v16l-5-5H3zm12-1a5 5 0 0 1 0 8zm1-4a9 9 0 0 1 0 16l-.6-1.8a7 7 0 0 0 0-12.4z",
+  muted: "M3 9h4l5-5v16l-5-5H3zm11.5 1 1.5-1.5 2 2 2-2 1.5 1.5-2 2 2 2-1.5 1.5-2-2-2 2-1.5-1.5 2-2z",
+};
+
+export class Player {
+  #video = byId("video", HTMLVideoElement);
+  /** @type {Scrubber} */
+  #scrubber;
+  /** @type {AbortSignal} */
+  #signal;
+  /** @type {Channel} */
+  #channel;
+  #heardAt = performance.now();
+  /** @type {Engine | undefined} */
+  #engine;
+  #isStarting = false;
+  /** What is being shown, or is about to be. Null is live. @type {number | null} */
+  #time;
+  /** @type {[number | null, number | null]} */
+  #marks = [null, null];
+  #note = { text: "", until: 0 };
+  #codecFault = "";
+
+  /**
+   * @param {Channel} channel
+   * @param {number | null} start
+   * @param {AbortSignal} signal Ends it.
+   */
+  constructor(channel, start, signal) {
+    [this.#channel, this.#time, this.#signal] = [channel, start, signal];
+    this.#scrubber = new Scrubber((time) => this.seek(time), signal);
+    this.#listen();
+    const timer = setInterval(() => this.#draw(), REDRAW_MS);
+    signal.addEventListener("abort", () => {
+      clearInterval(timer);
+      this.#engine?.stop();
+    });
+    this.update(channel);
+  }
+
+  /**
+   * @param {Channel} channel
+   * @returns {void}
+   */
+  update(channel) {
+    [this.#channel, this.#heardAt] = [channel, performance.now()];
+    if (channel.oldest_ms !== null && !this.#isStarting) this.#start();
+    this.#draw();
+  }
+
+  /**
+   * @param {number | null} time Null is live.
+   * @returns {void}
+   */
+  seek(time) {
+    this.#time = this.#reachable(time);
+    this.#engine?.seek(this.#time);
+    this.#play();
+    this.#draw();
+  }
+
+  /** @returns {Promise<void>} */
+  async #start() {
+    this.#isStarting = true;
+    const { id, live, oldest_ms } = this.#channel;
+    const create = await chooseEngine();
+    if (this.#signal.aborted) return;
+    // A channel that is off air has nothing live to show.
+    this.#time = this.#reachable(this.#time ?? (live ? null : oldest_ms));
+    const refuse = () => (this.#codecFault ||= "This browser cannot play the channel.");
+    this.#engine = create(this.#video, `channels/${id}`, this.#time, refuse);
+    this.#play();
+    const { picture, sound } = unplayable(await ask(`channels/${id}/codecs`).catch(() => []), this.#video);
+    if (picture) this.#codecFault = `This browser cannot play the channel's picture, which is ${picture}.`;
+    else if (sound) this.#codecFault = `This browser cannot play the channel's sound, which is ${sound}.`;
+  }
+
+  /**
+   * The nearest time that has video. It says so where that is another.
+   * @param {number | null} time
+   * @returns {number | null}
+   */
+  #reachable(time) {
+    const { spans, live, newest_ms } = this.#channel;
+    if (time === null || time > (newest_ms ?? 0) - (live ? EDGE_MS : 0)) return null;
+    const next = spans.find(([, to]) => to > time);
+    if (!next || next[0] - 1500 <= time) return time;
+    this.#say(next === spans[0] ? `The oldest video is from ${clock(next[0])}.` : `The channel was off air until ${clock(next[0])}.`);
+    return next[0];
+  }
+
+  /**
+   * @param {number} seconds
+   * @returns {void}
+   */
+  #skip(seconds) {
+    const time = this.#shown() + seconds * 1000;
+    // A step back into a gap goes on to the video before it, or it would land where it began.
+    const before = this.#channel.spans.findLast(([from]) => from <= time);
+    this.seek(seconds < 0 && before && before[1] < time ? Math.max(before[0], before[1] - 5000) : time);
+  }
+
+  /** @returns {Promise<void>} */
+  async #play() {
+    await this.#video.play().catch((error) => {
+      if (error.name !== "NotAllowedError" || this.#video.muted) return undefined;
+      // Browsers start only silent video by themselves.
+      this.#video.muted = true;
+      this.#say("The sound is off. The loudspeaker button turns it on.");
+      return this.#play();
+    });
+  }
+
+  /** @returns {void} */
+  #toggle() {
+    const oldest = this.#channel.oldest_ms ?? 0;
+    if (!this.#video.paused) return this.#video.pause();
+    if (this.#shown() >= oldest) return void this.#play();
+    this.seek(oldest);
+    this.#say(`The pause outlasted the window. Playing from its oldest point, ${clock(oldest)}.`);
+  }
+
+  /** @returns {Promise<void>} */
+  async #copyLink() {
+    const link = byId("moment", HTMLAnchorElement).href;
+    history.replaceState(null, "", link);
+    // There is no clipboard on plain HTTP.
+    const isCopied = await navigator.clipboard?.writeText(link).then(() => true, () => false);
+    this.#say(`The link to ${clock(this.#shown())} is ${isCopied ? "copied" : "in the address bar"}.`);
+  }
+
+  /**
+   * @param {0 | 1} end
+   * @returns {void}
+   */
+  #mark(end) {
+    this.#marks[end] = this.#shown();
+    this.#draw();
+  }
+
+  /** @returns {void} */
+  #listen() {
+    const [video, options] = [this.#video, { signal: this.#signal }];
+    /** @type {[id: string, keys: string[], action: () => unknown][]} */
+    const actions = [
+      ["play", [" ", "k"], () => this.#toggle()],
+      ["video", [], () => this.#toggle()],
+      ["live", ["l", "End"], () => this.seek(null)],
+      ["mute", ["m"], () => (video.muted = !video.muted)],
+      ["full", ["f"], () => (document.fullscreenElement ? document.exitFullscreen() : byId("player").requestFullscreen())],
+      ["moment", [], () => this.#copyLink()],
+      ["mark-in", ["i"], () => this.#mark(0)],
+      ["mark-out", ["o"], () => this.#mark(1)],
+    ];
+    for (const [id, , action] of actions) {
+      byId(id).addEventListener("click", (event) => void (event.preventDefault(), action()), options);
+    }
+    for (const button of document.querySelectorAll("[data-skip]")) {
+      button.addEventListener("click", () => this.#skip(Number(button.getAttribute("data-skip"))), options);
+    }
+    byId("full").hidden = !document.fullscreenEnabled;
+    document.addEventListener("keydown", (event) => {
+      const isPressing = event.key === " " && event.target instanceof Element && event.target.matches("button, summary");
+      if (event.ctrlKey || event.metaKey || event.altKey || isPressing) return;
+      const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+      const action = step ? () => this.#skip(step * (event.shiftKey ? 60 : 10)) : actions.find(([, keys]) => keys.includes(event.key))?.[2];
+      if (action) event.preventDefault();
+      action?.();
+    }, options);
+  }
+
+  /**
+   * @param {string} text
+   * @returns {void}
+   */
+  #say(text) {
+    this.#note = { text, until: performance.now() + NOTE_MS };
+  }
+
+  /** @returns {number} */
+  #shown() {
+    return this.#time ?? this.#channel.newest_ms ?? this.#channel.now_ms;
+  }
+
+  /** @returns {string} */
+  #message() {
+    const { live, newest_ms } = this.#channel;
+    if (this.#codecFault) return this.#codecFault;
+    if (performance.now() < this.#note.until) return this.#note.text;
+    if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives.";
+    return !live && this.#shown() > newest_ms - 2000 ? `The channel has been off air since ${clock(newest_ms)}.` : "";
+  }
+
+  /** @returns {void} */
+  #draw() {
+    const [channel, video] = [this.#channel, this.#video];
+    // While it is paused, the playlist can slide away from under the picture.
+    if (!video.paused) this.#time = this.#engine?.time() ?? this.#time;
+    const [time, now] = [this.#shown(), channel.now_ms + performance.now() - this.#heardAt];
+    const isLive = channel.live && !video.paused && this.#engine?.isAtEdge() === true;
+    const [from, to] = [this.#marks[0] ?? time, this.#marks[1] ?? time];
+    /** @type {Span | null} */
+    const stretch = this.#marks.some(Boolean) ? [Math.min(from, to), Math.max(from, to)] : null;
+
+    this.#scrubber.draw(channel, now, time, stretch);
+    drawProgrammes(channel, time, (start) => this.seek(start));
+    const programme = channel.programmes.find((it) => it.start_ms <= time && time < it.end_ms);
+    write("name", channel.name);
+    write("showing", [programme?.title, programme?.description].filter(Boolean).join(" · "));
+    write("clock", clock(time));
+    write("lag", isLive ? "" : `${length(now - time)} ago`);
+    write("message-text", this.#message());
+    byId("message").hidden = this.#message() === "";
+    Object.assign(byId("vlc"), { hidden: !this.#codecFault, href: `playlist.m3u?channel=${channel.id}`, download: `${channel.name}.m3u` });
+    byId("live").ariaPressed = String(isLive);
+    byId("play").ariaLabel = video.paused ? "Play" : "Pause";
+    byId("mute").ariaLabel = video.muted ? "Turn the sound on" : "Mute";
+    byId("play-icon", SVGPathElement).setAttribute("d", video.paused ? ICONS.play : ICONS.pause);
+    byId("mute-icon", SVGPathElement).setAttribute("d", video.muted ? ICONS.muted : ICONS.sound);
+    byId("moment", HTMLAnchorElement).href = `#channel=${channel.id}&at=${Math.floor(time / 1000)}`;
+    this.#drawDownload(stretch);
+  }
+
+  /**
+   * @param {Span | null} stretch
+   * @returns {void}
+   */
+  #drawDownload(stretch) {
+    const [from, to] = stretch ?? [0, 0];
+    const [start, seconds] = [Math.floor(from / 1000), Math.ceil(to / 1000) - Math.floor(from / 1000)];
+    const href = `channels/${this.#channel.id}/archive-${start}-${seconds}.ts`;
+    const download = `${this.#channel.name} ${new Date(from).toLocaleString("sv").replaceAll(":", ".")}.ts`;
+    Object.assign(byId("download"), { hidden: stretch === null, href, download });
+    write("download", `Download ${length(seconds * 1000)}`);
+  }
+}

@@ -1,0 +1,21 @@
+//! Listings, whole and as the inside of a programme. What is read must sign, and be written back.
+
+#![no_main]
+
+use hindcast_proto::{
+    guide::{Guide, read_xmltv, write_xmltv},
+    id::ChannelId,
+    signed::Record,
+};
+
+libfuzzer_sys::fuzz_target!(|parts: [&[u8]; 4]| {
+    let [whole, start, stop, title] = parts;
+    let pieces: [&[u8]; 7] =
+        [b"<tv><programme start='2026", start, b"' stop='", stop, b"'><title>", title, b"</title></programme></tv>"];
+    for file in [whole, &pieces.concat()] {
+        let Ok(programmes) = read_xmltv(file, None, "news") else { continue };
+        assert!(Guide::default().revised(programmes.clone(), 0, 1).is_some_and(|it| it.is_sound()));
+        let written = write_xmltv(&[(ChannelId([0; 32]), "news", &programmes)]);
+        assert_eq!(read_xmltv(written.as_bytes(), None, "news"), Ok(programmes));
+    }
+});
