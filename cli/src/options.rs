@@ -64,7 +64,7 @@ pub(crate) struct NodeOptions {
     /// A peer to stay connected to; may be repeated
     #[arg(long, value_name = "MULTIADDR", value_parser = peer)]
     pub peer: Vec<Multiaddr>,
-    /// The most that the data folder may take on disk, such as 500MB or 20GiB
+    /// The most that the data folder may take on disk, such as 500MB or 20GiB; at least 5MB
     #[arg(long, value_name = "SIZE")]
     quota: Option<Size>,
     /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
@@ -138,6 +138,12 @@ pub(crate) fn moment(text: &str) -> Result<Moment, ParseError> {
 pub(crate) fn source(text: &str) -> Result<String> {
     if text == "-" || text.contains("://") {
         return Ok(text.into());
+    }
+    let has_password = text.split_once('@').is_some_and(|(user, _)| user.contains(':'));
+    if has_password && !Path::new(text).exists() {
+        anyhow::bail!(
+            "--from names no file, and as a URL it needs a scheme, such as http:// or rtsp://"
+        );
     }
     let path = std::path::absolute(text).context("--from is empty")?;
     Ok(path.to_str().context("the file's path is not valid UTF-8")?.into())

@@ -37,7 +37,7 @@ pub(crate) fn recorded(channel: &api::Channel) -> String {
     channel
         .oldest_ms
         .zip(channel.newest_ms)
-        .map_or("nothing yet".into(), |(oldest, newest)| stretch(oldest, newest))
+        .map_or("nothing".into(), |(oldest, newest)| stretch(oldest, newest))
 }
 
 /// How to watch a channel through a node, and how to record it elsewhere.

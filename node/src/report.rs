@@ -177,7 +177,7 @@ fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = Str
         feed.and_then(|feed| feed.problem.clone()),
         state.listings_fault.clone(),
         feed.filter(|feed| feed.forced_cuts > 0).map(|_| {
-            "some segments start in mid-GOP, as keyframes came too rarely; shorten the encoder's GOP".into()
+            "some segments start in mid-GOP, as keyframes came too rarely; shorten the encoder's GOP, or make a new channel with --max-gop".into()
         }),
         full.map(|why| format!("this node is full and passes its share on: {why}")),
         (lead_ms.unsigned_abs() > CLOCK_WARNING_MS).then_some(clock),

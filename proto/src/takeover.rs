@@ -3,7 +3,13 @@
 //! Cutting is deterministic, so two nodes with one feed make segments with the same hashes. The
 //! standby finds the timeline's end among the segments that it has kept.
 
-use crate::{header::Header, media::Segment, timeline::Timeline};
+use std::ops::Range;
+
+use crate::{
+    header::Header,
+    media::{self, Segment},
+    timeline::Timeline,
+};
 
 /// How much of its feed a standby keeps.
 pub const KEPT_MS: u64 = 60_000;
@@ -33,24 +39,38 @@ pub enum Join {
     Break,
 }
 
+/// The newest header whose segment is kept, and where that is.
+fn shared<'a>(timeline: &'a Timeline, kept: &[&Segment]) -> Option<(&'a Header, usize)> {
+    let recent = timeline.starting(timeline.newest()?.start_ms.saturating_sub(KEPT_MS)..u64::MAX);
+    recent.rev().find_map(|header| {
+        Some((&**header, kept.iter().rposition(|segment| segment.hash == header.hash)?))
+    })
+}
+
+/// If the leader stopped in mid-segment: which kept segments to put what in place of, so that they
+/// are cut as it cut them. What viewers have seen then stands, and the standby adds the rest.
+pub fn align(timeline: &Timeline, kept: &[&Segment]) -> Option<(Range<usize>, Vec<Segment>)> {
+    let (shared, at) = shared(timeline, kept)?;
+    let short: Vec<&Header> =
+        timeline.starting(shared.end_ms()..u64::MAX).map(|it| &**it).collect();
+    let place = at + 1..at + 1 + short.len();
+    let pairs: Vec<_> = short.into_iter().zip(kept.get(place.clone())?.iter().copied()).collect();
+    (pairs.last()?.0.cut_short).then(|| media::recut(&pairs))?.map(|parts| (place, parts))
+}
+
 /// Finds how `kept`, oldest first, joins the timeline.
 pub fn join(timeline: &Timeline, kept: &[&Segment]) -> Join {
-    let Some(newest) = timeline.newest() else { return Join::Break };
-    let mut recent = timeline.starting(newest.start_ms.saturating_sub(KEPT_MS)..u64::MAX).rev();
-    let shared = recent.find_map(|header| {
-        Some((header, kept.iter().rposition(|segment| segment.hash == header.hash)?))
-    });
-    let Some((shared, at)) = shared else { return Join::Break };
+    let Some((shared, at)) = shared(timeline, kept) else { return Join::Break };
 
-    // If the leader's feed died within a segment, the standby has all of it and replaces it.
+    // A segment that was cut short and could not be aligned is replaced with the whole one.
     let mut unshared = timeline.starting(shared.end_ms()..u64::MAX).rev();
-    let last = unshared.find(|header| !header.cut_short).unwrap_or(shared);
+    let last = unshared.find(|header| !header.cut_short).map_or(shared, |it| &**it);
 
     // Segments after the shared one differ if the leader's feed lost packets. Skip as much time.
     let mut time_ms = shared.end_ms();
     for (from, segment) in kept.iter().enumerate().skip(at + 1) {
         if time_ms.abs_diff(last.end_ms()) <= AGREEMENT_MS {
-            return Join::Continue { last: (**last).clone(), from };
+            return Join::Continue { last: last.clone(), from };
         }
         if time_ms > last.end_ms() {
             return Join::Break;

@@ -112,13 +112,40 @@ fn hls_is_pulled_from_a_master_playlist_byte_ranges_and_fmp4() {
 }
 
 #[test]
-fn live_hls_is_followed() {
-    let (file, origin, node) = (feed::tv(20, ""), Node::started(""), Node::started(""));
+fn live_hls_is_followed_through_a_restart_of_the_node() {
+    let (file, origin, mut node) = (feed::tv(20, ""), Node::started(""), Node::started(""));
     let (port, _) = origin.publish("");
     node.json(&format!("publish news --from {}/channels/news/index.m3u8", origin.http));
-    Sender::new(&file).send(&[port]);
+    std::thread::scope(|scope| {
+        scope.spawn(|| Sender::new(&file).send(&[port]));
+        wait_until("a few segments", || node.recorded_ms() > 5000);
+        node.kill();
+        node.start();
+    });
     judge::assert_same(&file, node.replay_once_it_has("news", 20));
     assert_eq!(node.playlist().breaks(), 0);
+}
+
+#[test]
+fn fmp4_hls_is_taken_up_again_when_its_numbers_start_anew() {
+    let (node, second) = (Node::started(""), feed::tv(20, "-vf hflip"));
+    let package = |file: &Path, first: u32| {
+        let options = format!(
+            "-f hls -hls_segment_type fmp4 -hls_flags omit_endlist -hls_list_size 0 -start_number {first} v.m3u8"
+        );
+        let package =
+            format!("-v error -y -i {} -c copy -bsf:a aac_adtstoasc {options}", file.display());
+        Outcome::of(command("ffmpeg", &package).current_dir(node.path(""))).ok();
+    };
+    package(&feed::tv(20, ""), 5000);
+    node.json(&format!(
+        "publish news --from http://{}/v.m3u8",
+        server::serve_folder(node.path(""), "")
+    ));
+    wait_until("the first run", || node.recorded_ms() > 3000);
+    package(&second, 0);
+    let picture = &judge::pictures(&second)[400];
+    wait_until("the second run", || judge::pictures(node.replay("news")).contains(picture));
 }
 
 /// Checks for all of a file's video but its last frames, which ffmpeg's SRT drops as it hangs up.

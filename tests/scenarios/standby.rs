@@ -3,6 +3,7 @@
 use std::{fs, net::SocketAddr};
 
 use hindcast_tests::{
+    Process,
     cluster::{Node, recorders},
     feed::{self, Sender},
     judge,
@@ -30,9 +31,16 @@ fn survives(fail: impl FnOnce(&mut Node, [SocketAddr; 2]) -> Vec<SocketAddr>) {
         ([port, stand_by(&standby, &leader)], recorders(1, &link, "").remove(0));
     let sender = Sender::new(&file);
     sender.send_part(0.0..9.0, &ports);
+    let mut follow = recorder.command("replay news --at start -o -");
+    let _follower =
+        Process::spawn(follow.stdout(fs::File::create(recorder.path("live.ts")).unwrap()));
     sender.send_part(9.0..99.0, &fail(&mut leader, ports));
     wait_until("all of the feed", || recorder.recorded_ms() > 23_900);
     judge::assert_same(&file, recorder.replay("news"));
+    let archive = fs::read(recorder.path("replay.ts")).unwrap();
+    wait_until("a live viewer to get the same", || {
+        fs::read(recorder.path("live.ts")).unwrap() == archive
+    });
     assert_eq!(recorder.playlist().breaks(), 0);
     assert!(standby.log().contains("taking the lead at the segment where the last leader stopped"));
 }
@@ -41,6 +49,14 @@ fn survives(fail: impl FnOnce(&mut Node, [SocketAddr; 2]) -> Vec<SocketAddr>) {
 fn a_standby_takes_over_from_a_killed_leader_with_no_frame_lost_or_doubled() {
     survives(|leader, ports| {
         leader.kill();
+        ports.into()
+    });
+}
+
+#[test]
+fn a_standby_takes_over_from_a_leader_that_is_told_to_stop() {
+    survives(|leader, ports| {
+        leader.signal(rustix::process::Signal::TERM);
         ports.into()
     });
 }

@@ -45,7 +45,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
 /// A row for each holder, and time from left to right.
 fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: usize) -> String {
     let (Some(first), Some(last)) = (slices.first(), slices.last()) else {
-        return format!("`{}` has no video yet.", channel.name);
+        return format!("`{}` has no video in its window.", channel.name);
     };
     let slice_ms = channel.slice_ms.max(1);
     let span = (last.start_ms.saturating_sub(first.start_ms) / slice_ms + 1) as usize;
@@ -99,7 +99,7 @@ fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: u
 
     let partly =
         if per_column > 1 { format!("  ▒ some of {per_column} slices") } else { String::new() };
-    lines.push(format!("\n█ held{partly}  · not held  (blank: off air)"));
+    lines.push(format!("\n█ held{partly}  · not held, or no answer  (blank: off air)"));
     let short = slices.iter().filter(|slice| slice.holders.len() < channel.replicas.into()).count();
     let lost = slices.iter().filter(|slice| slice.holders.is_empty()).count();
     lines.push(match (short, channel.replicas) {

@@ -55,7 +55,7 @@ fn feed(feed: &api::Feed) -> String {
     let mut facts = vec![format!("{:.2} Mbit/s", feed.bit_rate as f64 / 1e6)];
     facts.extend((!feed.codecs.is_empty()).then(|| feed.codecs.join(" + ")));
     facts.push(format!("last packet {} ago", Length(silent_ms)));
-    facts.push(format!("{} continuity errors", feed.continuity_errors));
+    facts.push(format!("continuity errors: {}", feed.continuity_errors));
     let faults = [
         (feed.sync_losses, "sync losses"),
         (feed.lost_datagrams, "datagrams lost"),
@@ -65,7 +65,7 @@ fn feed(feed: &api::Feed) -> String {
         faults
             .iter()
             .filter(|(count, _)| *count > 0)
-            .map(|(count, what)| format!("{count} {what}")),
+            .map(|(count, what)| format!("{what}: {count}")),
     );
     format!("{headline}\n            {}", facts.join(", "))
 }

@@ -170,7 +170,7 @@ async fn unknown(hub: &Hub, text: &str) -> Error {
         format!("the known ones are: {}", names.join(", "))
     };
     Error::NotFound(format!(
-        "there is no channel `{}` on this node or its peers, and {known}; for another, give its hindcast:// link",
+        "there is no channel `{}` on this node or its peers, and {known}; for another, join it by its hindcast:// link",
         text.escape_debug()
     ))
 }

@@ -48,7 +48,10 @@ impl From<JsonRejection> for Error {
 
 impl From<QueryRejection> for Error {
     fn from(rejection: QueryRejection) -> Self {
-        Self::Invalid(rejection.body_text())
+        Self::Invalid(format!(
+            "the URL's query cannot be read: {}",
+            crate::error::root_cause(&rejection)
+        ))
     }
 }
 

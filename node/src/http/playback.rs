@@ -78,6 +78,9 @@ async fn file(
     let channel = open(&hub, &channel).await?;
     let (from_ms, end_ms) = match target {
         Target::Live => (shift.utc.map(|start_s| start_s.saturating_mul(1000)), None),
+        Target::From(from_ms, end_ms) if end_ms == Some(from_ms) => {
+            return Err(Error::Invalid("an archive must be at least a second long".into()));
+        }
         Target::From(from_ms, end_ms) => (Some(from_ms), end_ms),
         Target::Behind(delay_ms) => {
             let state = channel.state();

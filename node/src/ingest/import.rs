@@ -111,7 +111,7 @@ pub(crate) async fn import(
     hub.net.publish(channel.id, &Notice::Changed).await;
     match outcome {
         Err(error) if !done.is_empty() => Err(Error::Conflict(format!(
-            "{error}. Its first {} are stored, up to {}",
+            "{error}. Its first {} are stored, up to {}; import the rest from that time",
             Length(done.end - done.start),
             spell(done.end)
         ))),

@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 
 use super::{Running, pump::Cut};
 use crate::{
-    channel::{self, Channel},
+    channel::{self, Channel, State},
     clock::{self, since, uptime},
     hub::Hub,
 };
@@ -39,6 +39,8 @@ const PATIENCE_MS: u64 = 1000;
 pub(super) struct Start {
     /// The channel was just created, so no other source can be leading.
     pub is_new: bool,
+    /// The node has restarted, and a server may send it again what it had before.
+    pub may_repeat: bool,
     pub target_s: Option<u8>,
 }
 
@@ -114,6 +116,17 @@ impl Leader {
 
     async fn take(&mut self, cut: Cut) {
         self.step_down_if_outranked();
+        // What came before a long silence belongs to no run that a leader is now signing.
+        let is_stale = |last: &Kept| {
+            let silence_ms =
+                cut.closed_at.since(last.cut.closed_at).saturating_sub(cut.segment.duration_ms());
+            last.cut.segment.cut_short
+                && cut.segment.discontinuity
+                && silence_ms > LEADER_SILENCE_MS
+        };
+        if self.hears_rival() && self.kept.back().is_some_and(is_stale) {
+            self.kept.clear();
+        }
         self.kept.push_back(Kept { cut, is_signed: false });
         self.sign_from(self.kept.len() - 1, false).await;
         let limit_ms = if self.lead.is_some() { LEADER_KEPT_MS } else { KEPT_MS };
@@ -149,6 +162,7 @@ impl Leader {
             return;
         }
         channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
+        self.align();
         let Some((term, stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival())
         else {
             // Look again in half a second.
@@ -163,7 +177,7 @@ impl Leader {
             };
             tracing::info!(channel = self.channel.name, "taking the lead {how}");
         }
-        self.lead = Some((term, stamper));
+        (self.lead, self.start.may_repeat) = (Some((term, stamper)), false);
         self.running.gauges().leading = true;
         channel::pulse(&self.hub, &self.channel, term, self.running.is_flowing()).await;
         self.sign_from(from, is_seamless).await;
@@ -172,6 +186,31 @@ impl Leader {
 
     fn hears_rival(&self) -> bool {
         self.channel.state().rival.is_some_and(|(_, at)| since(at) < self.silence_ms)
+    }
+
+    /// Whether equal segments mean one feed. Otherwise they are a file that is sent again.
+    fn may_share_feed(&self, state: &State) -> bool {
+        let opened_at =
+            self.kept.front().map(|kept| Uptime(kept.cut.closed_at.0.saturating_sub(KEPT_MS)));
+        self.start.may_repeat || state.rival.map(|(_, at)| at) > opened_at
+    }
+
+    fn segments(&self) -> Vec<&Segment> {
+        self.kept.iter().map(|kept| &kept.cut.segment).collect()
+    }
+
+    fn align(&mut self) {
+        let state = self.channel.state();
+        let aligned = self
+            .may_share_feed(&state)
+            .then(|| takeover::align(state.timeline(), &self.segments()));
+        if let Some((place, parts)) = aligned.flatten() {
+            let closed_at = self.kept[place.end - 1].cut.closed_at;
+            let later = self.kept.split_off(place.end);
+            self.kept.truncate(place.start);
+            let parts = parts.into_iter().map(|segment| Cut { segment, closed_at });
+            self.kept.extend(parts.map(|cut| Kept { cut, is_signed: false }).chain(later));
+        }
     }
 
     /// The term, the stamper, the first kept segment to sign, and whether it joins without a break.
@@ -183,16 +222,10 @@ impl Leader {
             let from = self.kept.iter().take_while(|kept| kept.is_signed).count();
             return Some((term, Stamper::first(term, 0, self.start.target_s), from, false));
         };
-        // Without a leader in the meantime, equal segments mean a file sent again, not one feed.
         let rival_at = state.rival.map(|(_, at)| at);
-        let opened_at =
-            self.kept.front().map(|kept| Uptime(kept.cut.closed_at.0.saturating_sub(KEPT_MS)));
-        let segments: Vec<&Segment> = self.kept.iter().map(|kept| &kept.cut.segment).collect();
-        match if rival_at > opened_at {
-            takeover::join(state.timeline(), &segments)
-        } else {
-            Join::Break
-        } {
+        let join =
+            self.may_share_feed(&state).then(|| takeover::join(state.timeline(), &self.segments()));
+        match join.unwrap_or(Join::Break) {
             Join::Wait => None,
             Join::Continue { last, from } => {
                 Some((term, Stamper::continuing(term, &last), from, true))
@@ -237,9 +270,17 @@ impl Leader {
             if stored.is_err() {
                 channel.add_unstored(signed.clone()).await;
             }
-            running.gauges().unstored = stored
-                .err()
-                .map(|error| format!("new video is kept only by other recorders: {error}"));
+            let has_help =
+                channel.state().roster().members().any(|(node, offer, _)| {
+                    node != hub.node && offer.weight > 0 && !offer.is_full()
+                });
+            let fate = if has_help {
+                "is kept only by other recorders"
+            } else {
+                "is being lost, as no recorder has room"
+            };
+            running.gauges().unstored =
+                stored.err().map(|error| format!("new video {fate}: {error}"));
             let slice = clock::spell(channel.state().settings().slice_of(signed.start_ms));
             tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
             hub.net.publish(channel.id, &Notice::Header(signed)).await;

@@ -60,8 +60,11 @@ pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Ar
         channel.state().feed = (source != Source::Pushed).then(|| feed.clone());
         channel.save().await?;
         let running = Running::new(feed, source);
-        let start =
-            lead::Start { is_new, target_s: request.longest_ms.map(stamp::target_for_longest) };
+        let start = lead::Start {
+            is_new,
+            may_repeat: false,
+            target_s: request.longest_ms.map(stamp::target_for_longest),
+        };
         run(hub, &channel, running, Some(opened), start);
     }
     hub.net.publish(channel.id, &Notice::Changed).await;
@@ -71,7 +74,13 @@ pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Ar
 /// Takes a feed up again after a restart. If it does not open, it is tried until it does.
 pub(crate) fn resume(hub: &Arc<Hub>, channel: &Arc<Channel>, feed: Feed) {
     match Source::parse(&feed.source) {
-        Ok(source) => run(hub, channel, Running::new(feed, source), None, lead::Start::default()),
+        Ok(source) => {
+            let start = lead::Start {
+                may_repeat: matches!(source, Source::Web(_)),
+                ..lead::Start::default()
+            };
+            run(hub, channel, Running::new(feed, source), None, start);
+        }
         Err(error) => tracing::error!(channel = channel.name, "{error}"),
     }
 }

@@ -124,7 +124,7 @@ async fn locate(hub: &Hub, channel: &Arc<Channel>, moment: Moment) -> Result<u64
             return Ok(time_ms.clamp(span.start, span.end - 1));
         }
         Err(Error::NotFound(format!(
-            "{} is outside the window: {}; choose a time within that",
+            "{} is outside the window as it is recorded: {}; choose a time within that",
             spell(time_ms),
             window(&state)
         )))

@@ -15,8 +15,9 @@ const SECOND: u64 = 90_000;
 const GRID_TICKS: u64 = 2 * SECOND;
 /// Steps in the media clock that are no break: frames sent without their DTS, and lost seconds.
 const ORDINARY_STEP: std::ops::RangeInclusive<i64> = -(SECOND as i64) / 2..=5 * SECOND as i64;
-/// Audio that runs on this long without video is cut by its own clock.
-const STARVED_TICKS: u64 = 3 * SECOND;
+/// Audio that runs on without video for the first of these is cut by its own clock, once the segment
+/// is as long as the second. That leaves room for radio with a picture every 5 s.
+const STARVED_TICKS: [u64; 2] = [3 * SECOND, 11 * SECOND / 2];
 /// Leaves room for the tables.
 const BODY_BYTES: usize = limits::SEGMENT_BYTES as usize - (1 << 20);
 
@@ -190,7 +191,9 @@ impl Assembler {
         let last = std::mem::replace(&mut self.last_audio_time, pes.decode_time());
         if let (Some(last), Some(time), Some(open)) = (last, self.last_audio_time, &mut self.open) {
             self.starved_ticks += ticks_between(last, time).clamp(0, SECOND as i64) as u64;
-            if self.starved_ticks > STARVED_TICKS {
+            if self.starved_ticks > STARVED_TICKS[0]
+                && open.ticks + self.starved_ticks > STARVED_TICKS[1]
+            {
                 let ticks = std::mem::take(&mut self.starved_ticks);
                 open.ticks += ticks;
                 self.last_time += ticks;

@@ -7,6 +7,7 @@ use super::{
     Problem, Segment,
     assembler::{Assembler, Frame},
     framer::Framer,
+    overlap::Overlap,
     packet::{self, NULL_PID, PIDS, Packet, SIZE},
     picture::{Scanner, Syntax},
     programme::{Kind, Programme, Track},
@@ -17,6 +18,9 @@ use super::{
 const HELD_BYTES: usize = 8 << 20;
 /// This much without a packet is not a glitch.
 const NOT_TS_BYTES: u64 = 4096;
+
+/// Marks a continuity counter from before a reconnection, after which a step is no error.
+const EARLIER_RUN: u8 = 0x10;
 
 /// What a cutter has seen of its feed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -39,6 +43,7 @@ pub struct Health {
 /// Cuts one feed. The segments depend on the bytes alone, not on how they were split into reads.
 pub struct Cutter {
     framer: Framer,
+    overlap: Overlap,
     demuxer: Demuxer,
 }
 
@@ -81,7 +86,7 @@ impl Cutter {
             continuity_errors: 0,
             assembler: Assembler::default(),
         };
-        Self { framer: Framer::default(), demuxer }
+        Self { framer: Framer::default(), overlap: Overlap::default(), demuxer }
     }
 
     /// Keeps segments within a channel's HLS target duration, even where that splits a GOP.
@@ -91,7 +96,10 @@ impl Cutter {
 
     /// Takes more of the feed, and returns the segments that it completes.
     pub fn push(&mut self, bytes: &[u8]) -> Vec<Segment> {
-        self.framer.push(bytes, |packet| self.demuxer.read(packet));
+        self.framer.push(bytes, |packet| {
+            let main = self.demuxer.main.map(|track| track.pid);
+            self.overlap.push(packet, main, |packet| self.demuxer.read(packet));
+        });
         self.demuxer.assembler.take()
     }
 
@@ -102,14 +110,17 @@ impl Cutter {
         self.demuxer.assembler.take()
     }
 
-    /// Says that the next bytes come from a new connection, and do not finish the last packet.
+    /// Says that the next bytes come from a new connection, and do not finish the last packet. If
+    /// they repeat the last few seconds, those are left out.
     pub fn reconnect(&mut self) {
         self.framer.reset();
+        self.overlap.reconnect();
+        self.demuxer.counters.iter_mut().flatten().for_each(|counter| *counter |= EARLIER_RUN);
     }
 
     /// What has been seen so far.
     pub fn health(&self) -> Health {
-        let Self { framer, demuxer } = self;
+        let Self { framer, demuxer, .. } = self;
         let problem = if framer.packets == 0 || framer.skipped > NOT_TS_BYTES {
             Some(Problem::NotTs)
         } else if demuxer.tuner.programme().is_none() {
@@ -199,7 +210,8 @@ impl Demuxer {
         }
         let last = self.counters[usize::from(packet.pid())].replace(packet.counter());
         let lost = last.is_some_and(|last| packet.counter().wrapping_sub(last) % 16 > 1);
-        self.continuity_errors += u64::from(lost && !packet.flags_discontinuity());
+        self.continuity_errors +=
+            u64::from(lost && last < Some(EARLIER_RUN) && !packet.flags_discontinuity());
         lost
     }
 

@@ -10,6 +10,8 @@ use super::{
 const SERVICE_PIDS: [u16; 3] = [SDT_PID, 0x12, 0x14];
 /// Tables repeat at least this often. DVB allows half a second.
 const REPEAT_TICKS: u64 = 36_000;
+/// How often they can appear in a segment.
+pub(super) const REPEATS: [usize; 8] = [16, 32, 48, 64, 80, 96, 112, 128];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {
@@ -82,7 +84,11 @@ impl Programme {
     /// They appear a multiple of 16 times, so their continuity counters start at 0 in every
     /// segment. Segments then join cleanly, and their bytes do not depend on when cutting began.
     pub(super) fn weave(&self, body: &[u8], ticks: u64) -> Vec<u8> {
-        let repeats = 16 * ticks.div_ceil(16 * REPEAT_TICKS).clamp(1, 8) as usize;
+        let steps = (ticks.div_ceil(16 * REPEAT_TICKS) as usize).clamp(1, REPEATS.len());
+        self.weave_times(body, REPEATS[steps - 1])
+    }
+
+    pub(super) fn weave_times(&self, body: &[u8], repeats: usize) -> Vec<u8> {
         let count = body.len() / SIZE;
         let mut woven =
             Vec::with_capacity(body.len() + repeats * (self.pat.len() + self.pmt.len()) * SIZE);

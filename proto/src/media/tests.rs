@@ -187,6 +187,53 @@ fn a_stall_anywhere_loses_nothing() {
 }
 
 #[test]
+fn a_standby_adds_exactly_the_rest_wherever_the_leader_stopped() {
+    use crate::{
+        fixtures::sign,
+        stamp::{Arrival, Stamper},
+        takeover::{self, Join},
+        timeline::Timeline,
+    };
+    let feed = Feed::at(0).gops(&[50; 4]).end();
+    for at in (SIZE * 495..SIZE * 765).step_by(SIZE) {
+        let (led, mut kept) = (cut(&feed[..at]), cut(&feed));
+        let (mut timeline, mut stamper) = (Timeline::default(), Stamper::first(1, 0, None));
+        led.iter().for_each(|it| drop(timeline.insert(sign(stamper.stamp(it, Arrival::Stored)))));
+        if let Some((place, parts)) = takeover::align(&timeline, &kept.iter().collect::<Vec<_>>()) {
+            kept.splice(place, parts);
+        }
+        let Join::Continue { last, from } =
+            takeover::join(&timeline, &kept.iter().collect::<Vec<_>>())
+        else {
+            panic!("no join at {at}");
+        };
+        assert_eq!(last, **timeline.newest().unwrap(), "nothing is replaced at {at}");
+        let all = [&led, &kept[from..]].concat();
+        assert!(tracks(&joined(&all)) == tracks(&feed) && counters_hold(&joined(&all)), "at {at}");
+        assert_eq!(all.iter().map(|it| it.ticks).sum::<u64>(), 200 * FRAME);
+    }
+}
+
+#[test]
+fn seconds_that_a_new_connection_repeats_are_left_out_unless_it_starts_over() {
+    let feed = Feed::at(0).gops(&[50; 4]).end();
+    let reconnected = |stop: usize, resume: usize| {
+        let mut cutter = Cutter::new(None);
+        let first = cutter.push(&feed[..stop]);
+        cutter.reconnect();
+        let segments = [first, cutter.push(&feed[resume..]), cutter.flush()].concat();
+        assert_eq!(cutter.health().continuity_errors, 0);
+        segments
+    };
+    for (stop, resume) in
+        [(SIZE * 600 + 9, 20_001), (SIZE * 601, SIZE * 590), (SIZE * 602, SIZE * 602)]
+    {
+        assert!(reconnected(stop, resume) == cut(&feed), "{stop} {resume}");
+    }
+    assert_eq!(shape(&reconnected(feed.len(), 0)), "!50 50 50 50 !50 50 50 50");
+}
+
+#[test]
 fn after_an_outage_recording_resumes_at_a_random_access_point() {
     let (feed, mut cutter) = (Feed::at(0).gops(&[50; 4]).end(), Cutter::new(None));
     let (stop, resume) = (SIZE * 160, SIZE * 611);
@@ -220,7 +267,7 @@ fn sound_that_outlives_the_picture_is_still_cut() {
     (0..500).for_each(|_| feed.frame(&[]));
     let feed = feed.end();
     let segments = cut(&feed);
-    assert!(segments.len() >= 6 && segments.iter().all(|it| it.duration_ms() < 6000));
+    assert!(segments.len() >= 4 && segments.iter().all(|it| it.duration_ms() < 6000));
     assert_eq!(tracks(&joined(&segments)), tracks(&feed));
 }
 

@@ -101,13 +101,31 @@ pub(super) async fn read(
             let chosen = Location::parse(downloader.authorised(url.clone()).as_str()).ok();
             let chosen =
                 chosen.filter(|it| !has_sound_apart && it.url().scheme().starts_with("http"));
-            ffmpeg::copy(web::start_ffmpeg(chosen.as_ref().unwrap_or(location))?, input).await?;
+            let remuxer = web::start_ffmpeg(chosen.as_ref().unwrap_or(location))?;
+            tokio::select! {
+                copied = ffmpeg::copy(remuxer, input) => copied?,
+                () = restart(downloader, &url, playlist.media_sequence, target) => return Ok(Ending::Interrupted),
+            }
         }
         if position.is_finite {
             return Ok(Ending::Finished);
         }
         sleep(target / 2).await;
         (playlist, base) = load(downloader, &url).await?;
+    }
+}
+
+/// Returns when a playlist's numbers start anew. ffmpeg would wait for them to pass the old ones.
+async fn restart(downloader: &Downloader, url: &Url, mut highest: u64, target: Duration) {
+    let mut times_behind = 0;
+    // Once or twice can be a cache's old copy.
+    while times_behind < 3 {
+        sleep(target / 2).await;
+        if let Ok((playlist, _)) = load(downloader, url).await {
+            let end = playlist.media_sequence.saturating_add(playlist.segments.len() as u64);
+            times_behind = if end < highest { times_behind + 1 } else { 0 };
+            highest = highest.max(end);
+        }
     }
 }
 

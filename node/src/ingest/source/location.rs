@@ -7,7 +7,8 @@ use url::Url;
 
 use crate::error::{Error, Result};
 
-/// Parts of a path or query that are shorter than this are too common to be hidden.
+/// Parts of a path or query that are shorter than this are too common to be hidden. A user or a
+/// password this short is hidden only as a whole word.
 const SHORTEST_TOKEN: usize = 4;
 
 /// Its `Display` has the scheme, host and port alone.
@@ -43,9 +44,15 @@ impl Location {
             })
             .collect();
         secrets.sort_by_key(|secret| std::cmp::Reverse(secret.len()));
-        let words = message.split_whitespace().filter(|word| !word.contains("://"));
-        let text = words.collect::<Vec<_>>().join(" ");
-        secrets.iter().fold(text, |text, secret| text.replace(secret, "…"))
+        let (long, short): (Vec<_>, Vec<_>) =
+            secrets.iter().partition(|it| it.len() >= SHORTEST_TOKEN);
+        let hide = |word: &str| match word.trim_matches(|c: char| c.is_ascii_punctuation()) {
+            _ if word.contains("://") => self.to_string(),
+            bare if short.iter().any(|secret| *secret == bare || *secret == word) => "…".into(),
+            _ => word.into(),
+        };
+        let text = message.split_whitespace().map(hide).collect::<Vec<String>>().join(" ");
+        long.iter().fold(text, |text, secret| text.replace(*secret, "…"))
     }
 }
 
@@ -69,8 +76,9 @@ mod tests {
         assert_eq!(location.to_string(), "rtsp://cam:554");
         assert_eq!(
             location.redact("rtsp://other:x@cam/a: admin and p@ss, p%40ss, 'KEY1' or TOKEN fail"),
-            "… and …, …, '…' or … fail"
+            "rtsp://cam:554 … and …, …, '…' or … fail"
         );
+        assert_eq!(Location::parse("rtsp://u@cam").unwrap().redact("u not found"), "… not found");
         assert_eq!(Location::parse("rtsp://admin:12/34@cam/").unwrap().to_string(), "rtsp://…");
     }
 }
