@@ -89,7 +89,7 @@ pub(crate) fn describe(listings: &Listings) -> Option<String> {
 async fn read(listings: &Listings, channel: &Channel) -> Result<Vec<Programme>> {
     let origin = Origin::parse(&listings.source)?;
     let failed =
-        |why| Error::Invalid(format!("the guide from {} cannot be read: {why}", origin.name()));
+        |why| Error::Invalid(format!("the guide from {} cannot be used: {why}", origin.name()));
     let (mut bytes, id, name) =
         (origin.bytes().await.map_err(failed)?, listings.id.clone(), channel.name.clone());
     let parse = move || {

@@ -35,7 +35,7 @@ fn a_guide_spreads_is_refreshed_outlives_its_source_and_names_what_to_replay() {
 
     save("<tv><programme");
     wait_until("the warning", || source.run("status").stdout.contains("damaged or cut short"));
-    source.run("guide news --from absent.xml").says(1, &["absent.xml", "cannot be read"]);
+    source.run("guide news --from absent.xml").says(1, &["absent.xml", "cannot be used"]);
     recorder.run("guide news --remove").says(1, &["no source of"]);
     save(&xmltv(start_s, &[(60, "Evening News"), (80, "Tom &amp; &lt;Jerry&gt;"), (9000, "Late")]));
     let all = ["Weather", "Evening News", "Tom & <Jerry>", "Late"];

@@ -137,6 +137,28 @@ fn replay_with_no_output_plays_a_stretch_in_the_player_that_is_there() {
 }
 
 #[test]
+fn hevc_decodes_without_error_across_jumps_into_open_gops() {
+    let node = Node::started("");
+    node.import(
+        &feed::tv(20, "-c:v libx265 -preset ultrafast -x265-params log-level=none -c:a libopus"),
+        "--ago 1m",
+    );
+    let mut watch = node.command("watch news --at start --player");
+    let _watch = Process::spawn(watch.arg("dd of=played.ts bs=188").stderr(Stdio::null()));
+    wait_until("the watch", || list(&node.api("watches", None)).len() == 1);
+    let oldest_ms = node.channel()["oldest_ms"].as_u64().unwrap();
+    for at_ms in [4000, 4000, 2000, 18_000].map(|offset_ms| oldest_ms + offset_ms) {
+        node.api("watches/1", Some(json!({ "action": "seek", "at_ms": at_ms })));
+        wait_until("a second", || {
+            node.api("watches/1", None)["position_ms"].as_u64() > Some(at_ms + 1000)
+        });
+    }
+    node.api("watches/1", Some(json!({ "action": "pause" })));
+    wait_until("whole frames", || judge::complaints(node.path("played.ts")).is_empty());
+    assert_smooth(&node.path("played.ts"));
+}
+
+#[test]
 fn a_pause_that_outlasts_the_window_resumes_at_its_oldest_point_and_says_so() {
     let (studio, tap) = (Studio::new("", ""), UdpSocket::bind(cluster::free_address()).unwrap());
     let node = &studio.source;
@@ -170,6 +192,11 @@ fn a_clip_is_remuxed_by_its_name_and_a_failure_leaves_an_old_one_alone() {
         judge::pictures(node.path("clip.mp4"))
             == [judge::pictures(&file), judge::pictures(&file)].concat()
     );
+    let other = feed::tv(6, "-s 320x240 -c:a mp2 -mpegts_start_pid 0x300");
+    node.import(&other, "--ago 15s");
+    node.run("replay news --at start -o all.mkv").says(0, &["tracks change", "all.2.mkv"]);
+    assert!(judge::pictures(node.path("all.2.mkv")) == judge::pictures(&other));
+    assert_eq!(judge::pictures(node.path("all.mkv")).len(), 300);
     node.environment = vec![("PATH".into(), String::new())];
     node.run("replay news --at start -o clip.mp4").says(1, &["needs ffmpeg"]);
     assert!(fs::read(node.path("clip.mp4")).unwrap() == clip);

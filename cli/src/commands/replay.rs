@@ -105,10 +105,12 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     match &written {
         _ if is_stdout => {}
         Some(written) => {
+            let size =
+                path.metadata().ok().filter(|it| it.is_file()).map_or(summary.bytes, |it| it.len());
             output::result(
                 global,
                 &summary,
-                format_args!("Wrote {written} to {}: {}.", path.display(), Size(summary.bytes)),
+                format_args!("Wrote {written} to {}: {}.", path.display(), Size(size)),
             );
         }
         _ if global.json => output::result(global, &summary, ""),

@@ -45,8 +45,8 @@ impl Sink {
     pub(crate) async fn write(&mut self, video: &[u8]) -> Result<bool> {
         match self {
             Self::Plain(writer, name) => write(writer, name, video).await,
-            Self::Remuxer(remuxer) => write(&mut remuxer.input, "ffmpeg", video).await,
-            Self::Player(player) => write(&mut player.input, &player.name, video).await,
+            Self::Remuxer(remuxer) => remuxer.write(video).await,
+            Self::Player(player) => player.write(video).await,
             Self::Udp(udp) => udp.send(video).await.map(|()| true),
         }
     }
@@ -68,6 +68,6 @@ fn last_line(log: &tempfile::NamedTempFile) -> String {
     let log = String::from_utf8_lossy(&log);
     log.lines()
         .rfind(|line| !line.trim().is_empty())
-        .unwrap_or("nothing")
+        .unwrap_or("none")
         .replace(char::is_control, "")
 }

@@ -3,6 +3,7 @@
 use std::{io::ErrorKind, path::Path, process::Stdio};
 
 use anyhow::{Context, Result, bail};
+use hindcast_proto::media::Lineup;
 use tempfile::NamedTempFile;
 use tokio::process::{Child, ChildStdin, Command};
 
@@ -25,7 +26,9 @@ const PLAYERS: [(&str, &str); 4] = [
 
 pub(crate) struct Player {
     pub name: String,
-    pub(super) input: ChildStdin,
+    arguments: Vec<String>,
+    lineup: Lineup,
+    input: ChildStdin,
     child: Child,
     log: NamedTempFile,
 }
@@ -61,16 +64,36 @@ impl Player {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             spawned => {
                 let mut child = spawned.with_context(|| format!("cannot start {name}"))?;
-                Ok(child.stdin.take().map(|input| Self { name: name.into(), input, child, log }))
+                Ok(child.stdin.take().map(|input| Self {
+                    name: name.into(),
+                    arguments: arguments.into(),
+                    lineup: Lineup::default(),
+                    input,
+                    child,
+                    log,
+                }))
             }
         }
+    }
+
+    /// mpv and ffplay would wait for ever for a track that has gone, so they are started again.
+    pub(super) async fn write(&mut self, video: &[u8]) -> Result<bool> {
+        let is_rigid =
+            Path::new(&self.name).file_stem().is_some_and(|it| it == "mpv" || it == "ffplay");
+        if self.lineup.push(video)
+            && is_rigid
+            && let Some(fresh) = Self::spawn(&self.name, &self.arguments)?
+        {
+            *self = fresh;
+        }
+        super::write(&mut self.input, &self.name, video).await
     }
 
     pub(super) async fn finish(mut self) -> Result<()> {
         drop(self.input);
         if !self.child.wait().await?.success() {
             bail!(
-                "{} failed, and said: {}; with no display, use --udp or `hindcast replay -o FILE`",
+                "{} failed; its last words: {}. If there is no display, use --udp or `hindcast replay -o FILE`",
                 self.name,
                 super::last_line(&self.log)
             );

@@ -6,7 +6,8 @@ use std::{
     process::Stdio,
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+use hindcast_proto::media::Lineup;
 use tempfile::{NamedTempFile, TempDir};
 use tokio::process::{Child, ChildStdin, Command};
 
@@ -15,7 +16,10 @@ const EXTENSIONS: [&str; 4] = ["mp4", "m4v", "mov", "mkv"];
 const ARGUMENTS: &str = "-v error -dts_delta_threshold 1 -f mpegts -i pipe:0 -map 0:V? -map 0:a? -c copy -movflags +faststart";
 
 pub(crate) struct Remuxer {
-    pub(super) input: ChildStdin,
+    lineup: Lineup,
+    /// The first file, and how many there are so far.
+    series: (PathBuf, u32),
+    input: ChildStdin,
     child: Child,
     log: NamedTempFile,
     /// Such a file is of no use until it is complete, so it takes its place only then.
@@ -35,7 +39,8 @@ impl Remuxer {
         let folder = tempfile::Builder::new()
             .prefix(".hindcast-")
             .tempdir_in(path.parent().unwrap_or(&path));
-        let folder = folder.with_context(|| format!("cannot write {}", path.display()))?;
+        let folder =
+            folder.map_err(|error| anyhow!("cannot write {}: {}", path.display(), error.kind()))?;
         let (draft, log) = (folder.path().join(format!("clip.{extension}")), NamedTempFile::new()?);
         let mut command = Command::new("ffmpeg");
         command.args(ARGUMENTS.split(' ')).arg(&draft).kill_on_drop(true);
@@ -52,14 +57,45 @@ impl Remuxer {
             }
             spawned => spawned.context("cannot start ffmpeg")?,
         };
-        Ok(child.stdin.take().map(|input| Self { input, child, log, draft, path, _folder: folder }))
+        Ok(child.stdin.take().map(|input| Self {
+            lineup: Lineup::default(),
+            series: (path.clone(), 1),
+            input,
+            child,
+            log,
+            draft,
+            path,
+            _folder: folder,
+        }))
+    }
+
+    /// Such a file cannot change its tracks, so where the stream does, the next file begins.
+    pub(super) async fn write(&mut self, video: &[u8]) -> Result<bool> {
+        if self.lineup.push(video) {
+            let (first, number) = (self.series.0.clone(), self.series.1 + 1);
+            let path = first.with_extension(format!(
+                "{number}.{}",
+                first.extension().unwrap_or_default().display()
+            ));
+            let mut next = Self::for_path(&path)?.context("the next file has no name")?;
+            next.lineup.push(video);
+            next.series = (first, number);
+            std::mem::replace(self, next).finish().await?;
+            crate::output::note(format_args!(
+                "warning: the channel's tracks change; the rest goes to {}",
+                path.display()
+            ));
+        }
+        super::write(&mut self.input, "ffmpeg", video).await
     }
 
     pub(super) async fn finish(mut self) -> Result<()> {
         drop(self.input);
         if !self.child.wait().await?.success() {
             let (path, why) = (self.path.display(), super::last_line(&self.log));
-            bail!("ffmpeg could not write {path}, and said: {why}; a .ts file takes every codec");
+            bail!(
+                "ffmpeg could not write {path}; its last words: {why}; a .ts file takes every codec"
+            );
         }
         std::fs::rename(&self.draft, &self.path)
             .with_context(|| format!("cannot write {}", self.path.display()))

@@ -9,17 +9,12 @@ use axum::{
     http::header,
     routing::get,
 };
-use hindcast_proto::{id::ChannelId, media::Cutter};
+use hindcast_proto::{id::ChannelId, media::Lineup};
 use serde_json::{Value, json};
 use tokio::{sync::Mutex, time::Instant};
 
 use super::{Node, playback::open};
-use crate::{
-    api,
-    error::{Result, blocking},
-    hub::Hub,
-    replay, report,
-};
+use crate::{api, error::Result, hub::Hub, replay, report};
 
 macro_rules! files {
     ($($name:literal),*) => { [$((concat!("/page/", $name), include_str!(concat!("../../web/src/", $name)))),*] };
@@ -116,12 +111,9 @@ async fn codecs(State(hub): Node, Path(channel): Path<String>) -> Result<Json<Ve
         return Ok(Json(Vec::new()));
     };
     let video = replay::segment(&hub, &channel, &newest).await.unwrap_or_default();
-    let read = move || {
-        let mut cutter = Cutter::new(None);
-        cutter.push(&video[..video.len().min(16 << 10)]);
-        cutter.health().codecs
-    };
-    Ok(Json(blocking(read).await))
+    let mut lineup = Lineup::default();
+    lineup.push(&video[..video.len().min(16 << 10)]);
+    Ok(Json(lineup.codecs()))
 }
 
 async fn network(

@@ -61,10 +61,16 @@ fn programme(state: &State, title: &str) -> Result<Range<u64>> {
             .programmes()
             .iter()
             .filter(|it| it.start_ms <= now_ms && it.end_ms > recorded.start);
-        let titles: Vec<String> =
-            past.rev().take(TITLES).map(|it| format!("\"{}\"", it.title)).collect();
+        let mut titles: Vec<String> = past.rev().map(|it| format!("\"{}\"", it.title)).collect();
+        let fits = |other: &String| other.to_lowercase().contains(&title.to_lowercase());
+        let fault =
+            if titles.iter().any(fits) { "several programmes of" } else { "no programme of" };
+        if titles.iter().any(fits) {
+            titles.retain(fits);
+        }
+        titles.truncate(TITLES);
         return Err(Error::NotFound(format!(
-            "no one programme of `{name}` is called \"{}\"; `hindcast guide` lists all, and the latest recorded are: {}",
+            "\"{}\" fits {fault} `{name}`; `hindcast guide` lists all, and the latest recorded are: {}",
             title.escape_debug(),
             if titles.is_empty() { "none".into() } else { titles.join(", ") }
         )));

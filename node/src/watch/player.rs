@@ -7,10 +7,7 @@ use futures::{
     StreamExt,
     stream::{self, BoxStream},
 };
-use hindcast_proto::{
-    media::{Beat, Playout, TICKS_PER_MS},
-    units::Length,
-};
+use hindcast_proto::media::{Beat, Playout, TICKS_PER_MS};
 use tokio::{
     sync::{mpsc, oneshot},
     time::{Instant, sleep_until},
@@ -152,8 +149,7 @@ impl Player {
                 }
             }
             Happening::OffAir => {
-                let (length, start) = (Length(end_ms - start_ms), spell(start_ms));
-                self.watch.note(format!("The source was off air for {length} from {start}."));
+                self.watch.note(format!("The source was off air until {}.", spell(end_ms)));
             }
             Happening::Waiting => self.watch.note("The source is off air. Waiting for it.".into()),
             _ => {}

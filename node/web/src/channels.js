@@ -12,8 +12,8 @@ import { byId, clock, fill, length, make } from "./dom.js";
 export function drawChannels(channels, chosen) {
   const entries = channels.map(({ id, name, live, on_now, oldest_ms, newest_ms }) => {
     const recordedMs = (newest_ms ?? 0) - (oldest_ms ?? 0);
-    const recorded = recordedMs < 3_600_000 ? `${Math.ceil(recordedMs / 60_000)} min` : length(recordedMs);
-    const about = on_now?.title ?? (recordedMs > 0 ? `${recorded} to rewind` : "Nothing recorded yet");
+    const recorded = length(recordedMs).replace(/ min .*/, " min");
+    const about = on_now?.title ?? (recordedMs > 0 ? `Goes back ${recorded}` : "Nothing recorded yet");
     return { id, name, live, about, isChosen: id === chosen };
   });
   fill(byId("channels"), entries, ({ id, name, live, about, isChosen }) => {

@@ -4,7 +4,7 @@
  * @typedef {{ start_ms: number, end_ms: number, title: string, description: string }} Programme
  * @typedef {{ id: string, name: string, live: boolean, oldest_ms: number | null,
  *   newest_ms: number | null, on_now: Programme | null }} Outline
- * @typedef {Outline & { now_ms: number, spans: [number, number][], programmes: Programme[] }} Channel
+ * @typedef {Outline & { now_ms: number, window_ms: number, spans: [number, number][], programmes: Programme[] }} Channel
  * @typedef {{ start_ms: number, end_ms: number, bytes: number, holders: string[], owners: string[] }} Slice
  * @typedef {{ own: string, peers: string[], source: string | null, replicas: number, slices: Slice[] }} Network
  */

@@ -24,8 +24,15 @@ const TYPES = new Map([
   ["AC-3", 'audio/mp4; codecs="ac-3"'],
   ["MPEG audio", "audio/mpeg"],
 ]);
-const VIDEO = /H\.264|HEVC|video|VVC|AV[S1]|VC-1/;
 const DATA = /data|teletext|subtitles|SCTE/;
+
+/**
+ * @param {string} codec
+ * @returns {boolean}
+ */
+export function isVideo(codec) {
+  return /H\.264|HEVC|video|VVC|AV[S1]|VC-1/.test(codec);
+}
 
 /**
  * The codecs of the picture and of the first sound track, where this browser cannot play them.
@@ -36,8 +43,8 @@ const DATA = /data|teletext|subtitles|SCTE/;
 export function unplayable(codecs, video) {
   /** @type {(codec: string | undefined) => string | undefined} */
   const unless = (codec) => (video.canPlayType(TYPES.get(codec ?? "") ?? "") ? undefined : codec);
-  const sound = codecs.find((codec) => !VIDEO.test(codec) && !DATA.test(codec));
-  return { picture: unless(codecs.find((codec) => VIDEO.test(codec))), sound: unless(sound) };
+  const sound = codecs.find((codec) => !isVideo(codec) && !DATA.test(codec));
+  return { picture: unless(codecs.find(isVideo)), sound: unless(sound) };
 }
 
 /** @type {Promise<HlsJs | undefined>} */

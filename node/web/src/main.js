@@ -33,6 +33,7 @@ function showInstead(text) {
  */
 function openChannel(name, start) {
   open?.end.abort();
+  scrollTo(0, 0);
   /** @type {NonNullable<typeof open>} */
   const view = (open = { name, id: name, end: new AbortController() });
   const [path, signal] = [`channels/${encodeURIComponent(name)}`, view.end.signal];
@@ -69,6 +70,7 @@ function showChannels(list) {
   drawChannels(channels, open?.id ?? null);
 }
 
+byId("skip").onclick = () => byId("play").focus();
 addEventListener("hashchange", route);
 if (location.hash) route();
 poll("channels", PERIOD_MS, new AbortController().signal, showChannels, () => (byId("offline").hidden = false));

@@ -46,13 +46,13 @@ export function drawNetwork({ own, peers, source, replicas, slices }, isLive) {
 
   const closed = slices.filter((slice) => slice !== growing);
   const copies = lane(closed, span, ({ holders }) => (holders.length >= replicas ? "held" : holders.length > 0 ? "due" : "lost"));
-  copies.classList.add("copies");
   byId("map").replaceChildren(...rows, make("span", { className: "quiet" }, "All copies"), copies);
   drawTicks(byId("map-ticks"), span);
 
   const short = closed.filter((slice) => slice.holders.length < replicas).length;
   const wanted = replicas === 1 ? "1 copy" : `${replicas} copies`;
-  write("health", short > 0 ? `${short} of ${closed.length} slices are short of ${wanted}` : `Every slice has ${wanted}`);
+  const health = short > 0 ? `${short} of ${closed.length} slices are short of ${wanted}` : `Every slice has ${wanted}`;
+  write("health", closed.length > 0 ? health : "");
   byId("health").classList.toggle("short", short > 0);
   write("peer-count", `${peers.length} ${peers.length === 1 ? "peer" : "peers"} connected`);
   const entries = peers.map((id) => `${id}${recorders.includes(id) ? " (recorder)" : ""}`);

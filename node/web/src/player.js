@@ -3,7 +3,7 @@
 import { drawProgrammes } from "./channels.js";
 import { ask } from "./data.js";
 import { byId, clock, length, write } from "./dom.js";
-import { chooseEngine, unplayable } from "./engine.js";
+import { chooseEngine, isVideo, unplayable } from "./engine.js";
 import { Scrubber } from "./scrubber.js";
 
 /** @import { Channel } from "./data.js" */
@@ -39,6 +39,7 @@ export class Player {
   #marks = [null, null];
   #note = { text: "", until: 0 };
   #codecFault = "";
+  #isRadio = false;
 
   /**
    * @param {Channel} channel
@@ -47,7 +48,7 @@ export class Player {
    */
   constructor(channel, start, signal) {
     [this.#channel, this.#time, this.#signal] = [channel, start, signal];
-    this.#scrubber = new Scrubber((time) => this.seek(time), signal);
+    this.#scrubber = new Scrubber((time) => this.#move(time), (time) => this.seek(time), signal);
     this.#listen();
     const timer = setInterval(() => this.#draw(), REDRAW_MS);
     signal.addEventListener("abort", () => {
@@ -72,9 +73,21 @@ export class Player {
    * @returns {void}
    */
   seek(time) {
+    this.#move(time);
+    this.#play();
+  }
+
+  /**
+   * A seek that leaves a pause as it is, so that a moment can be found and marked.
+   * @param {number | null} time
+   * @returns {void}
+   */
+  #move(time) {
+    const wasPlaying = !this.#video.paused;
     this.#time = this.#reachable(time);
     this.#engine?.seek(this.#time);
-    this.#play();
+    // A browser's own player pauses when it is given another playlist.
+    if (wasPlaying) this.#play();
     this.#draw();
   }
 
@@ -89,7 +102,10 @@ export class Player {
     const refuse = () => (this.#codecFault ||= "This browser cannot play the channel.");
     this.#engine = create(this.#video, `channels/${id}`, this.#time, refuse);
     this.#play();
-    const { picture, sound } = unplayable(await ask(`channels/${id}/codecs`).catch(() => []), this.#video);
+    /** @type {string[]} */
+    const codecs = await ask(`channels/${id}/codecs`).catch(() => []);
+    const { picture, sound } = unplayable(codecs, this.#video);
+    this.#isRadio = codecs.length > 0 && !codecs.some(isVideo);
     if (picture) this.#codecFault = `This browser cannot play the channel's picture, which is ${picture}.`;
     else if (sound) this.#codecFault = `This browser cannot play the channel's sound, which is ${sound}.`;
   }
@@ -116,7 +132,7 @@ export class Player {
     const time = this.#shown() + seconds * 1000;
     // A step back into a gap goes on to the video before it, or it would land where it began.
     const before = this.#channel.spans.findLast(([from]) => from <= time);
-    this.seek(seconds < 0 && before && before[1] < time ? Math.max(before[0], before[1] - 5000) : time);
+    this.#move(seconds < 0 && before && before[1] < time ? Math.max(before[0], before[1] - 5000) : time);
   }
 
   /** @returns {Promise<void>} */
@@ -132,9 +148,11 @@ export class Player {
 
   /** @returns {void} */
   #toggle() {
-    const oldest = this.#channel.oldest_ms ?? 0;
+    const { oldest_ms, now_ms, window_ms } = this.#channel;
     if (!this.#video.paused) return this.#video.pause();
-    if (this.#shown() >= oldest) return void this.#play();
+    if (this.#shown() >= (oldest_ms ?? 0)) return void this.#play();
+    // Anything older would expire while it plays.
+    const oldest = Math.max(oldest_ms ?? 0, now_ms - window_ms + EDGE_MS);
     this.seek(oldest);
     this.#say(`The pause outlasted the window. Playing from its oldest point, ${clock(oldest)}.`);
   }
@@ -177,6 +195,10 @@ export class Player {
     for (const button of document.querySelectorAll("[data-skip]")) {
       button.addEventListener("click", () => this.#skip(Number(button.getAttribute("data-skip"))), options);
     }
+    // After a click with the mouse, Space is for pausing and not for that button again.
+    document.addEventListener("click", ({ detail, target }) => {
+      if (detail > 0 && target instanceof Element) target.closest("button")?.blur();
+    }, options);
     byId("full").hidden = !document.fullscreenEnabled;
     document.addEventListener("keydown", (event) => {
       const isPressing = event.key === " " && event.target instanceof Element && event.target.matches("button, summary");
@@ -207,7 +229,8 @@ export class Player {
     if (this.#codecFault) return this.#codecFault;
     if (performance.now() < this.#note.until) return this.#note.text;
     if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives.";
-    return !live && this.#shown() > newest_ms - 2000 ? `The channel has been off air since ${clock(newest_ms)}.` : "";
+    if (!live && this.#shown() > newest_ms - 2000) return `The channel has been off air since ${clock(newest_ms)}.`;
+    return this.#isRadio ? `This channel is sound only${this.#video.muted ? ", and the sound is off" : ""}.` : "";
   }
 
   /** @returns {void} */
@@ -227,7 +250,7 @@ export class Player {
     write("name", channel.name);
     write("showing", [programme?.title, programme?.description].filter(Boolean).join(" · "));
     write("clock", clock(time));
-    write("lag", isLive ? "" : `${length(now - time)} ago`);
+    write("lag", isLive || channel.newest_ms === null ? "" : `${length(now - time)} ago`);
     write("message-text", this.#message());
     byId("message").hidden = this.#message() === "";
     Object.assign(byId("vlc"), { hidden: !this.#codecFault, href: `playlist.m3u?channel=${channel.id}`, download: `${channel.name}.m3u` });

@@ -14,14 +14,15 @@ export class Scrubber {
   /** @type {Span} */
   #span = [0, 1];
   /** @type {(time: number) => void} */
-  #seek;
+  #playFrom;
 
   /**
    * @param {(time: number) => void} seek
+   * @param {(time: number) => void} playFrom
    * @param {AbortSignal} signal
    */
-  constructor(seek, signal) {
-    this.#seek = seek;
+  constructor(seek, playFrom, signal) {
+    this.#playFrom = playFrom;
     const slider = this.#slider;
     const release = () => ([this.#isDragging, this.#hover.hidden] = [false, true]);
     slider.addEventListener("pointerdown", () => (this.#isDragging = true), { signal });
@@ -81,7 +82,7 @@ export class Scrubber {
     const shown = channel.programmes.filter((it) => it.end_ms > span[0] && it.start_ms < now);
     fill(byId("marks"), shown.map((it) => ({ ...it, id: channel.id })), ({ title, start_ms }) => {
       // The list of programmes has the same for the keyboard.
-      const properties = { title: `${title}: from the start`, tabIndex: -1, onclick: () => this.#seek(start_ms) };
+      const properties = { title: `${title}: from the start`, tabIndex: -1, onclick: () => this.#playFrom(start_ms) };
       return make("button", properties, title);
     });
     shown.forEach(({ start_ms, end_ms }, number) => {

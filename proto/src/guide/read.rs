@@ -24,7 +24,7 @@ const CHANNELS_NAMED: usize = 20;
 #[non_exhaustive]
 pub enum ReadError {
     /// It has no `<tv>` element.
-    #[error("it is not XMLTV, which starts with <tv>")]
+    #[error("it is not XMLTV, which starts with <tv>; unpack it first if it is xz or zip")]
     NotXmltv,
     /// It breaks off, or is not well-formed, at this line.
     #[error("it is damaged or cut short at line {0}")]

@@ -7,6 +7,8 @@ use std::collections::HashMap;
 
 use super::{
     packet::{self, Packet, SIZE, ticks_between},
+    picture::Syntax,
+    programme::Kind,
     tuner::Tuner,
 };
 
@@ -80,6 +82,24 @@ fn later(a: u64, b: u64) -> u64 {
     if ticks_between(a, b) > 0 { b } else { a }
 }
 
+/// Turns an HEVC clean-random-access picture into a broken-link one, so that a decoder starts its
+/// count of pictures anew. H.264 has no such picture.
+fn break_link(packets: &mut [u8], pid: u16) {
+    const CLEAN_RANDOM_ACCESS: u8 = 21 << 1;
+    const BROKEN_LINK: u8 = 16 << 1;
+    let mut recent = u32::MAX;
+    for packet in packets.as_chunks_mut().0.iter_mut().filter(|packet| Packet(packet).pid() == pid)
+    {
+        let data = Packet(packet).pes().map_or(Packet(packet).payload(), |pes| pes.data()).len();
+        for byte in &mut packet[SIZE - data..] {
+            if recent << 8 == 0x100 && *byte == CLEAN_RANDOM_ACCESS {
+                *byte = BROKEN_LINK;
+            }
+            recent = recent << 8 | u32::from(*byte);
+        }
+    }
+}
+
 impl Playout {
     /// Says that the next beat does not follow the last. It should start on a random-access point.
     pub fn jump(&mut self) {
@@ -126,6 +146,11 @@ impl Playout {
             if self.admit(packet, shift, Some(packet.pid()) == main, is_undecodable) {
                 packets.extend(self.rewrite(packet, shift));
             }
+        }
+        let main_track = self.tuner.programme().and_then(|programme| programme.main());
+        if let Some(track) = main_track.filter(|it| is_jump && it.kind == Kind::Video(Syntax::Hevc))
+        {
+            break_link(&mut packets, track.pid);
         }
         let due = beat.clock.or(beat.times.map(|(dts, _)| dts).filter(|_| self.last_pcr.is_none()));
         let due = due.map(|time| add(time, shift));

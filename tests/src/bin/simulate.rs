@@ -8,7 +8,7 @@ fn main() {
         "| Recorders | Deaths | 1 copy | 2 copies | 3 copies | 4 copies |\n|---|---|---|---|---|---|"
     );
     for nodes in [1000, 10] {
-        for (churn, disaster) in [(0.01, 0.0), (0.1, 0.0), (0.5, 0.0), (0.01, 0.2)] {
+        for (churn, disaster) in [(0.01, 0.0), (0.1, 0.0), (0.01, 0.2)] {
             let cells = [1, 2, 3, 4].map(|replicas| {
                 let partitions = 1.0 / 6.0;
                 let report =
