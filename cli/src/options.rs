@@ -12,7 +12,7 @@ use clap::Args;
 use hindcast_node::{Config, Multiaddr, api};
 use hindcast_proto::{
     channel::{self, KeyFile},
-    units::{self, Length, Moment, ParseError, Size},
+    units::{self, Length, Moment, ParseError, Rate, Size},
 };
 use jiff::tz::TimeZone;
 
@@ -70,6 +70,12 @@ pub(crate) struct NodeOptions {
     /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
     #[arg(long, value_name = "SIZE")]
     reserve: Option<Size>,
+    /// The most video to send to peers, such as 8Mbit
+    #[arg(long, value_name = "RATE")]
+    max_upload: Option<Rate>,
+    /// The most video to fetch from peers, such as 700kbit
+    #[arg(long, value_name = "RATE")]
+    max_download: Option<Rate>,
     /// How long a silent recorder keeps its slices before they are copied [default: 15s]
     #[arg(long, value_name = "LENGTH", value_parser = grace)]
     grace: Option<Length>,
@@ -95,6 +101,8 @@ impl NodeOptions {
         config.scrub_period = self
             .scrub
             .map_or(config.scrub_period, |length| Duration::from_millis(length.0.max(1000)));
+        config.max_upload = self.max_upload.map(|rate| rate.0);
+        config.max_download = self.max_download.map(|rate| rate.0);
         config.allowed_hosts = self.allow_host.clone();
         config
     }
@@ -147,6 +155,35 @@ pub(crate) fn source(text: &str) -> Result<String> {
     }
     let path = std::path::absolute(text).context("--from is empty")?;
     Ok(path.to_str().context("the file's path is not valid UTF-8")?.into())
+}
+
+/// A stretch of a channel.
+#[derive(Args)]
+#[command(group(clap::ArgGroup::new("when").args(["ago", "at", "programme"]).required(true)))]
+pub(crate) struct Stretch {
+    #[command(flatten)]
+    pub start: Viewing,
+    /// Stop after this long
+    #[arg(long = "for", value_name = "LENGTH", conflicts_with = "to")]
+    length: Option<Length>,
+    /// Stop at this time
+    #[arg(long, value_name = "TIME", value_parser = moment)]
+    pub to: Option<Moment>,
+}
+
+impl Stretch {
+    pub(crate) fn request(&self) -> Result<api::Replay> {
+        let mut request = self.start.request();
+        request.for_ms = self.length.map(|length| length.0);
+        request.to_ms = match self.to {
+            Some(Moment::At(to_ms)) => Some(to_ms),
+            Some(Moment::Start) => {
+                anyhow::bail!(crate::Exit::Usage("a stretch cannot end at `start`".into()))
+            }
+            _ => None,
+        };
+        Ok(request)
+    }
 }
 
 /// Where to start viewing.

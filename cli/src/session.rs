@@ -94,7 +94,7 @@ impl Session {
             return Ok(Self { client, own: None, _folder: None });
         }
         if !Link::is_meant(channel) && peers.is_empty() {
-            return Err(no_node(global, "or give the channel's hindcast:// link"));
+            return Err(no_node(global, "or give a hindcast:// link"));
         }
         log::start(global, "warn")?;
         let folder = tempfile::Builder::new().prefix("hindcast-viewer-").tempdir()?;

@@ -28,6 +28,10 @@ pub struct Config {
     pub quota_bytes: Option<u64>,
     /// Free space to leave on the disk.
     pub reserve_bytes: Option<u64>,
+    /// The most bits of video a second to send to peers.
+    pub max_upload: Option<u64>,
+    /// The most to fetch from them.
+    pub max_download: Option<u64>,
     /// How long a silent recorder keeps its slices before they are copied elsewhere.
     pub grace: Duration,
     /// How long one check of all stored video takes.
@@ -48,6 +52,8 @@ impl Config {
             join: Vec::new(),
             quota_bytes: None,
             reserve_bytes: None,
+            max_upload: None,
+            max_download: None,
             grace: Duration::from_millis(GRACE_MS),
             scrub_period: Duration::from_secs(3600),
             temporary: false,

@@ -12,12 +12,14 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Endpoint, channel::Channel, directory::Directory, net::Net, replay::Fetcher,
-    watch::Watches,
+    throttle::Throttle, vod::Library, watch::Watches,
 };
 
 pub(crate) struct Hub {
     pub config: Config,
     pub endpoint: Endpoint,
+    /// Whether HTTP listens on a loopback address.
+    pub is_loopback: bool,
     pub node: NodeId,
     pub net: Net,
     pub store: Arc<Store>,
@@ -28,6 +30,9 @@ pub(crate) struct Hub {
     pub directory: Directory,
     pub fetcher: Fetcher,
     pub watches: Watches,
+    pub library: Library,
+    pub upload: Throttle,
+    pub download: Throttle,
     pub uploaded_bytes: AtomicU64,
     pub downloaded_bytes: AtomicU64,
     pub tasks: TaskTracker,
@@ -35,6 +40,11 @@ pub(crate) struct Hub {
 }
 
 impl Hub {
+    /// Whether HTTP requests come from this machine's own users.
+    pub(crate) fn is_private(&self) -> bool {
+        self.is_loopback && self.config.allowed_hosts.is_empty()
+    }
+
     pub(crate) fn channel(&self, id: &ChannelId) -> Option<Arc<Channel>> {
         self.channels.read().get(id).cloned()
     }

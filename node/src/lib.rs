@@ -20,6 +20,8 @@ mod record;
 mod replay;
 mod report;
 mod serve;
+mod throttle;
+mod vod;
 mod watch;
 
 pub use config::{Config, DEFAULT_PORT};

@@ -19,6 +19,8 @@ use crate::{
     ingest, membership,
     net::{self, Driver},
     serve,
+    throttle::Throttle,
+    vod,
 };
 
 /// Below this, timelines and sled's fixed costs would leave no room for video.
@@ -52,6 +54,10 @@ impl Node {
         let hub = Arc::new(Hub {
             endpoint: Endpoint::new(&base_url(bound), &token),
             node: net::node_id(&net.local).expect("the identity is an Ed25519 key"),
+            upload: Throttle::new(config.max_upload),
+            download: Throttle::new(config.max_download),
+            library: Default::default(),
+            is_loopback: bound.ip().is_loopback(),
             config,
             net,
             store,
@@ -69,8 +75,9 @@ impl Node {
         hub.tasks.spawn(driver.run(hub.stop.clone()));
         hub.spawn(&hub.stop, serve::run(hub.clone(), events));
         membership::resume(&hub).await?;
+        vod::resume(&hub).await?;
         hub.spawn(&hub.stop, remember_peers(hub.clone(), remembered));
-        hub.spawn(&hub.stop, http::serve(hub.clone(), listener, bound.ip().is_loopback()));
+        hub.spawn(&hub.stop, http::serve(hub.clone(), listener));
         hub.endpoint.advertise(&hub.config.data)?;
         Ok(node)
     }

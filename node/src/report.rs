@@ -45,7 +45,9 @@ pub(crate) fn status(hub: &Hub) -> api::Status {
             .collect(),
         http: hub.endpoint.url.clone(),
         peers: peers.iter().map(PeerId::to_string).collect(),
-        stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum(),
+        stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum::<u64>()
+            + hub.library.stored_bytes(),
+        rates: api::Rates { max_upload: hub.upload.rate(), max_download: hub.download.rate() },
         disk_bytes: hub.store.disk_bytes(),
         quota_bytes: hub.config.quota_bytes,
         uploaded_bytes: hub.uploaded_bytes.load(Relaxed),
@@ -67,7 +69,7 @@ pub(crate) async fn channels(hub: &Hub) -> Vec<api::Channel> {
 }
 
 /// A link through these members, this node, and other peers, which can all find the channel.
-fn link(hub: &Hub, channel: ChannelId, mut members: Vec<PeerId>) -> Link {
+pub(crate) fn link(hub: &Hub, channel: ChannelId, mut members: Vec<PeerId>) -> Link {
     let peers = hub.net.peers();
     members.retain(|peer| peers.standing(peer) != Standing::Down);
     let mut others = peers.connected();

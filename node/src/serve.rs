@@ -1,11 +1,15 @@
 //! Answers peers.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use hindcast_proto::{
     clock::Uptime,
     id::Hash,
+    item::Piece,
     wire::{Heartbeat, Hello, Holding, Member, Request, Response},
 };
 use libp2p::PeerId;
@@ -16,7 +20,11 @@ use crate::{
     clock::{self, since},
     hub::Hub,
     net::{self, Event},
+    vod,
 };
+
+/// How long a segment waits for its turn under `--max-upload`, which is within the asker's deadline.
+const UPLOAD_PATIENCE: Duration = Duration::from_secs(4);
 
 /// The network's task bounds the requests in progress.
 pub(crate) async fn run(hub: Arc<Hub>, mut events: mpsc::Receiver<Event>) {
@@ -61,9 +69,26 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
             };
             Response::Holdings(held.into_iter().map(holding).collect())
         }
-        Request::Segment { channel, start_ms, hash, size } => Response::Segment {
-            video: segment(hub, &hub.channel(&channel)?, peer, start_ms, hash, size).await?,
+        Request::Segment { channel, start_ms, hash, size } => match hub.channel(&channel) {
+            Some(channel) => segment(hub, &channel, peer, start_ms, hash, size).await?,
+            None => {
+                vod::serve_piece(
+                    hub,
+                    &*hub.library.get(&channel)?,
+                    peer,
+                    start_ms,
+                    Piece { hash, size },
+                )
+                .await?
+            }
         },
+        Request::Items => {
+            Response::Cards(hub.library.all().iter().map(|it| it.card.clone()).collect())
+        }
+        Request::Card(id) => Response::Cards(vec![hub.library.get(&id)?.card.clone()]),
+        Request::Swarm(id, theirs) => {
+            Response::Swarm(vod::answer_swarm(hub, &*hub.library.get(&id)?, peer, *theirs)?)
+        }
         Request::Guide { channel, revision } => {
             let guide = hub.channel(&channel)?.guide().filter(|it| it.revision() > revision)?;
             Response::Guide((*guide).clone())
@@ -104,7 +129,7 @@ async fn segment(
     start_ms: u64,
     hash: Hash,
     size: u32,
-) -> Option<Bytes> {
+) -> Option<Response> {
     let video = match hub.fetcher.cached(channel.id, hash) {
         Some(video) => video,
         None => channel.stored_segment(hub, start_ms, hash).await?,
@@ -112,8 +137,11 @@ async fn segment(
     if video.len() != size as usize {
         return None;
     }
+    if tokio::time::timeout(UPLOAD_PATIENCE, hub.upload.pass(size)).await.is_err() {
+        return Some(Response::Busy);
+    }
     hub.uploaded_bytes.fetch_add(size.into(), Relaxed);
     let slice_ms = channel.state().settings().slice_of(start_ms);
     tracing::debug!(channel = channel.name, slice = %clock::spell(slice_ms), segment = start_ms, "served to {peer}");
-    Some(video)
+    Some(Response::Segment { video })
 }

@@ -13,7 +13,11 @@ use crate::{
     guide::{Guide, Programme},
     header::Pulse,
     id::Hash,
+    item::{Card, Format, Manifest, Piece, Unit, vp9},
+    media::{Muxer, thin},
     placement::{Offer, Placement},
+    signed::Signed,
+    swarm::Have,
     timeline::{Difference, Timeline},
     wire::*,
 };
@@ -22,6 +26,30 @@ fn heartbeat() -> Heartbeat {
     let mut offer = Offer::for_quota(None);
     offer.decline(30_000..60_000);
     Heartbeat { offer, addresses: vec![vec![4, 127, 0, 0, 1, 6, 18, 139].into()] }
+}
+
+fn standing() -> Box<Standing> {
+    let (mut have, Heartbeat { offer, addresses }) = (Have::default(), heartbeat());
+    have.insert(3..300);
+    let (givers, peers) = (vec![(node(1), 9)], vec![(node(2), addresses[0].clone())]);
+    Box::new(Standing { seeding: Some((offer, have.clone())), have, givers, peers })
+}
+
+/// A card, and its manifest.
+fn item(format: Format) -> (Signed<Card>, Vec<u8>) {
+    let unit = Unit { ticks: 900, discontinuity: true, parts: vec![vec![Piece::of(b"a")]; 2] };
+    let manifest = Manifest::new(format, &[(2, 3), (4, 6)], vec![unit]).unwrap();
+    Card::create(&key(), ("Film", 3), &manifest, 7).unwrap()
+}
+
+/// The layers of a unit in each format that has encodings of its own.
+fn layers() -> Vec<Vec<u8>> {
+    let superframe = vec![1, 2, 2, 0xc1, 1, 2, 0xc1].into();
+    let vp9 = vp9::split(5, &[(6, superframe)], vec![vec![7].into()], 2).unwrap();
+    let (mut muxer, mut stream) = (Muxer::new(&[(0x100, 0x1b)]), Vec::new());
+    muxer.tables(&mut stream);
+    [0x65, 0x01].iter().for_each(|nal| muxer.frame(&mut stream, 0x100, 0, &[0, 0, 1, *nal, 8]));
+    vp9.into_iter().chain(thin(stream.into()).pop()).map(Vec::from).collect()
 }
 
 fn requests() -> Vec<Request> {
@@ -35,6 +63,9 @@ fn requests() -> Vec<Request> {
         Request::Segment { channel, start_ms: 2000, hash: Hash::of(b"video"), size: 188 },
         Request::Withdraw(vec![channel.slice_key(30_000), channel.roster_key()]),
         Request::Guide { channel, revision: 9 },
+        Request::Items,
+        Request::Card(channel),
+        Request::Swarm(channel, standing()),
     ]
 }
 
@@ -56,6 +87,8 @@ fn responses() -> Vec<Response> {
         Response::Holdings(vec![Holding { slice_ms: 30_000, digest: 7, keeping: true }]),
         Response::Segment { video: Vec::new().into() },
         Response::Guide(key().sign(&descriptor().id(), guide)),
+        Response::Cards(vec![item(Format::Temporal).0]),
+        Response::Swarm(standing()),
     ]
 }
 
@@ -81,12 +114,16 @@ fn owners() -> Vec<u8> {
 #[test]
 fn every_record_encodes_as_it_always_has() {
     let key_file = KeyFile { key: key(), descriptor: descriptor(), addresses: vec!["/a".into()] };
-    let groups: [(&str, Vec<Vec<u8>>); 5] = [
+    let formats =
+        [Format::Vp9 { has_sound: true }, Format::Svc { parameter_sets: vec![vec![7].into()] }];
+    let groups: [(&str, Vec<Vec<u8>>); 7] = [
         ("request", requests().iter().map(encode).collect()),
         ("response", responses().iter().map(encode).collect()),
         ("notice", notices().iter().map(encode).collect()),
         ("key", vec![encode(&key_file)]),
         ("owners", vec![owners()]),
+        ("manifest", formats.map(|format| item(format).1).into()),
+        ("layer", layers()),
     ];
     let lines = groups.iter().flat_map(|(kind, all)| {
         all.iter().map(move |bytes| format!("{kind} {}\n", HEXLOWER.encode(bytes)))

@@ -30,6 +30,14 @@ pub const REQUEST_BYTES: usize = 64 << 10;
 pub const RESPONSE_BYTES: usize = 4 << 20;
 /// A channel's programme guide: some two months of one with long descriptions.
 pub const GUIDE_BYTES: usize = 2 << 20;
+/// Items that one node keeps.
+pub const ITEMS: usize = 256;
+/// Layers of an item.
+pub const LAYERS: usize = 8;
+/// Pieces of an item: 55 GB.
+pub const PIECES: usize = 1_000_000;
+/// Units of an item: three days.
+pub const UNITS: usize = 100_000;
 /// A gossip message.
 pub const NOTICE_BYTES: usize = 8 << 10;
 /// Slice keys in one withdrawal.

@@ -1,4 +1,4 @@
-//! Lengths, sizes and times as people write them.
+//! Lengths, sizes, rates and times as people write them.
 
 use std::{fmt, str::FromStr};
 
@@ -106,6 +106,34 @@ impl fmt::Display for Size {
         let count = self.0 as f64 / 1000f64.powi(power as i32);
         let unit = ["B", "kB", "MB", "GB", "TB"][power as usize];
         f.pad(&format!("{count:.*} {unit}", usize::from(power > 0)))
+    }
+}
+
+/// A rate in bits a second: `700kbit`, `8Mbit`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rate(pub u64);
+
+impl FromStr for Rate {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let bits = number(&text.trim().to_lowercase()).and_then(|(count, unit)| {
+            let prefix = ["bit/s", "bit", "bps"].iter().find_map(|it| unit.strip_suffix(it))?;
+            Some(
+                count
+                    * 1000f64.powi(["", "k", "m", "g"].iter().position(|it| *it == prefix)? as i32),
+            )
+        });
+        (bits.filter(|bits| (8000.0..1e15).contains(bits)).map(|bits| Self(bits as u64)))
+            .ok_or_else(|| {
+                ParseError("write a rate like 700kbit or 8Mbit; the least is 8kbit".into())
+            })
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{} kbit/s", self.0 / 1000))
     }
 }
 
@@ -225,6 +253,10 @@ mod tests {
     fn sizes() {
         assert_eq!("500MB".parse(), Ok(Size(500_000_000)));
         assert_eq!("20 GiB".parse(), Ok(Size(20 << 30)));
+        assert_eq!(
+            ["0.7Mbit", "700 kbit/s", "700kB"].map(|it| it.parse().ok()),
+            [Some(Rate(700_000)), Some(Rate(700_000)), None]
+        );
         assert!("20 apples".parse::<Size>().is_err());
         assert_eq!(Size(1_500_000).to_string(), "1.5 MB");
     }

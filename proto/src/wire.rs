@@ -12,8 +12,10 @@ use crate::{
     guide::Guide,
     header::{Header, Pulse},
     id::{ChannelId, DhtKey, Hash, NodeId},
+    item::{Card, ItemId},
     placement::Offer,
     signed::Signed,
+    swarm::Have,
     timeline::{Difference, Digest},
 };
 
@@ -76,6 +78,13 @@ pub enum Request {
         /// The asker's revision, or 0.
         revision: u64,
     },
+    /// Which items do you hold any of?
+    Items,
+    /// What is this item? Its manifest and its pieces are then asked for as segments: a piece
+    /// with its number for `start_ms`, and the manifest with `u64::MAX`.
+    Card(ItemId),
+    /// This is what I have of an item; what have you?
+    Swarm(ItemId, Box<Standing>),
 }
 
 /// The answer to a [`Request`].
@@ -104,6 +113,23 @@ pub enum Response {
     },
     /// Answers [`Request::Guide`].
     Guide(Signed<Guide>),
+    /// Answers [`Request::Items`] and [`Request::Card`].
+    Cards(Vec<Signed<Card>>),
+    /// Answers [`Request::Swarm`].
+    Swarm(Box<Standing>),
+}
+
+/// A peer's part in an item's swarm.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    /// Its pieces.
+    pub have: Have,
+    /// If it seeds a share: what it offers, and the blocks that it counts as its own.
+    pub seeding: Option<(Offer, Have)>,
+    /// Who has given it how many bytes of late.
+    pub givers: Vec<(NodeId, u32)>,
+    /// Others in the swarm, each with a binary multiaddress. Most messages name none.
+    pub peers: Vec<(NodeId, Bytes)>,
 }
 
 /// A channel that a peer has joined.

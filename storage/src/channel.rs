@@ -11,7 +11,7 @@ use hindcast_proto::{codec, guide::Guide, header::Header, id::Hash, signed::Sign
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::{
-    Error, Listings, Membership, Priority, Result, files,
+    Custody, Error, Listings, Membership, Priority, Result, files,
     index::Index,
     space::Space,
     volume::{Access, OpenVolumes, Volume, sound},
@@ -33,7 +33,7 @@ struct Slice {
     sizes: HashMap<Hash, u32>,
 }
 
-/// One channel's folder.
+/// One channel's folder, or one item's: its pieces are kept as segments, and its blocks as slices.
 ///
 /// Video is written before the index lists it, and deleted before the index forgets it. Whatever
 /// moment a crash picks, opening can therefore set the index right from the volumes.
@@ -105,6 +105,16 @@ impl ChannelStore {
     /// Where this node reads the guide from, if it does.
     pub fn listings(&self) -> Result<Option<Listings>> {
         files::read_record(&self.path.join("listings")).map(Option::flatten)
+    }
+
+    /// Remembers that this folder holds an item. Until then it is a draft.
+    pub fn save_custody(&self, custody: &Custody) -> Result<()> {
+        self.save("item", custody)
+    }
+
+    /// The item in this folder, unless it is a draft.
+    pub fn custody(&self) -> Result<Option<Custody>> {
+        files::read_record(&self.path.join("item"))
     }
 
     /// Stores headers in place of those that they overlap. They are durable after [`Self::flush`].

@@ -17,7 +17,7 @@ use std::{io, path::PathBuf};
 
 pub use channel::{ChannelStore, Contents};
 pub use files::write_private;
-pub use membership::{Feed, Listings, Membership, Role};
+pub use membership::{Custody, Feed, Interest, Listings, Membership, Role};
 pub use space::{Limits, Priority};
 pub use store::Store;
 

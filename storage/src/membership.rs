@@ -1,6 +1,10 @@
-//! What a node does for a channel, remembered across restarts.
+//! What a node does for a channel or an item, remembered across restarts.
 
-use hindcast_proto::{channel::Descriptor, signed::Signed};
+use hindcast_proto::{
+    channel::Descriptor,
+    item::Card,
+    signed::{SecretKey, Signed},
+};
 use serde::{Deserialize, Serialize};
 
 /// A node's part in a channel.
@@ -31,6 +35,29 @@ pub struct Listings {
     pub source: String,
     /// Which of its channels is meant, where the name does not say.
     pub id: Option<String>,
+}
+
+/// How much of an item a node fetches and keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum Interest {
+    /// What is played, until the node has no more use for it.
+    Passing,
+    /// This many of the lowest layers, and whatever else is played.
+    Layers(u8),
+    /// Its share among the seeders.
+    Share,
+}
+
+/// One item on a node.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Custody {
+    /// The item.
+    pub card: Signed<Card>,
+    /// What the node does about it.
+    pub interest: Interest,
+    /// Its secret key, if it was published here.
+    pub key: Option<SecretKey>,
 }
 
 /// One joined channel.

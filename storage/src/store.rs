@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use hindcast_proto::{channel::KeyFile, codec, id::ChannelId};
+use hindcast_proto::{channel::KeyFile, codec, id::ChannelId, item::ItemId};
 
 use crate::{
     ChannelStore, Contents, Error, Limits, Result,
@@ -40,8 +40,9 @@ impl Store {
             Some(format) if format.trim() == FORMAT => {}
             Some(format) => return Err(Error::Format(path.into(), format.trim().into())),
         }
-        files::create_private_folder(&path.join("channels"))?;
-        files::create_private_folder(&path.join("keys"))?;
+        for folder in ["channels", "items", "keys"] {
+            files::create_private_folder(&path.join(folder))?;
+        }
         Ok(Self {
             path: path.into(),
             space: Space::new(path, limits)?,
@@ -52,7 +53,22 @@ impl Store {
 
     /// The channels that have a folder. Call it before any is opened.
     pub fn channels(&self) -> Result<Vec<ChannelId>> {
-        let folders = files::sweep(&self.path.join("channels"))?;
+        self.ids("channels")
+    }
+
+    /// The items that have a folder. Call it before any is opened.
+    pub fn items(&self) -> Result<Vec<ItemId>> {
+        self.ids("items")
+    }
+
+    /// Opens an item's folder, making it if need be. Open each only once at a time.
+    pub fn item(&self, id: &ItemId) -> Result<(ChannelStore, Contents)> {
+        let path = self.path.join("items").join(id.to_string());
+        ChannelStore::open(path, self.space.clone(), self.open.clone())
+    }
+
+    fn ids(&self, folder: &str) -> Result<Vec<ChannelId>> {
+        let folders = files::sweep(&self.path.join(folder))?;
         Ok(folders.iter().filter_map(|folder| folder.file_name()?.to_str()?.parse().ok()).collect())
     }
 

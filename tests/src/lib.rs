@@ -5,6 +5,7 @@
 
 pub mod cluster;
 pub mod feed;
+pub mod film;
 pub mod http;
 pub mod judge;
 pub mod namespaces;

@@ -13,6 +13,7 @@ mod replay;
 mod slices;
 mod status;
 mod unpublish;
+mod vod;
 mod watch;
 
 use anyhow::Result;
@@ -48,6 +49,9 @@ pub(crate) enum Command {
     Slices(slices::Args),
     /// Show the node's addresses, peers, channels and feeds
     Status,
+    /// Publish, watch and seed video on demand
+    #[command(subcommand)]
+    Vod(vod::Command),
     /// Work with channels' keys
     #[command(subcommand)]
     Key(key::Command),
@@ -69,6 +73,7 @@ impl Command {
             Self::Channels => channels::run(global).await,
             Self::Slices(args) => slices::run(global, args).await,
             Self::Status => status::run(global).await,
+            Self::Vod(command) => command.run(global).await,
             Self::Key(command) => key::run(global, command).await,
         }
     }

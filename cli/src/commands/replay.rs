@@ -9,10 +9,7 @@ use hindcast_node::{
     Multiaddr,
     api::{self, Happening, ReplayEvent},
 };
-use hindcast_proto::{
-    limits,
-    units::{Length, Moment, Size},
-};
+use hindcast_proto::{limits, units::Size};
 use indicatif::ProgressBar;
 use reqwest::Method;
 use serde::Serialize;
@@ -23,7 +20,7 @@ use super::watch;
 use crate::{
     Exit,
     client::Client,
-    options::{self, Global, Viewing},
+    options::{self, Global, Stretch},
     output,
     session::{Session, Signals},
     sink::Sink,
@@ -32,18 +29,11 @@ use crate::{
 const LINE_BYTES: u64 = 4096;
 
 #[derive(clap::Args)]
-#[command(group(clap::ArgGroup::new("when").args(["ago", "at", "programme"]).required(true)))]
 pub(crate) struct Args {
     /// A name, an id or a link
     channel: String,
     #[command(flatten)]
-    start: Viewing,
-    /// Stop after this long
-    #[arg(long = "for", value_name = "LENGTH", conflicts_with = "to")]
-    length: Option<Length>,
-    /// Stop at this time
-    #[arg(long, value_name = "TIME", value_parser = options::moment)]
-    to: Option<Moment>,
+    stretch: Stretch,
     /// Write to a file, which stops at the live edge, or to -, which follows it. It is MPEG-TS unless the name ends in .mp4, .mov or .mkv [default: play as `watch` does]
     #[arg(short, long, value_name = "FILE|-")]
     output: Option<PathBuf>,
@@ -53,7 +43,7 @@ pub(crate) struct Args {
 }
 
 #[derive(Serialize)]
-struct Stretch {
+struct Span {
     start_ms: u64,
     end_ms: u64,
 }
@@ -63,8 +53,8 @@ struct Summary {
     start_ms: Option<u64>,
     end_ms: Option<u64>,
     bytes: u64,
-    off_air: Vec<Stretch>,
-    missing: Vec<Stretch>,
+    off_air: Vec<Span>,
+    missing: Vec<Span>,
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
@@ -75,18 +65,11 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
                 .into()
         ));
     }
-    let mut request = args.start.request();
-    request.for_ms = args.length.map(|length| length.0);
-    request.follow = is_stdout && args.to.is_none();
-    request.to_ms = match args.to {
-        Some(Moment::At(to_ms)) => Some(to_ms),
-        Some(Moment::Start) => bail!(Exit::Usage("a replay cannot end at `start`".into())),
-        _ => None,
-    };
-
+    let mut request = args.stretch.request()?;
+    request.follow = is_stdout && args.stretch.to.is_none();
     let Some(path) = &args.output else {
-        let Args { channel, start, peer, .. } = args;
-        let args = watch::Args { channel, start, udp: None, player: None, peer };
+        let Args { channel, stretch, peer, .. } = args;
+        let args = watch::Args { channel, start: stretch.start, udp: None, player: None, peer };
         return watch::play(global, &args, &request).await;
     };
 
@@ -182,7 +165,7 @@ async fn copy(
                         output::stretch(start_ms, end_ms)
                     ))
                 });
-                summary.off_air.push(Stretch { start_ms, end_ms });
+                summary.off_air.push(Span { start_ms, end_ms });
             }
             Happening::Missing => match summary.missing.last_mut().filter(|_| was_missing) {
                 Some(stretch) => stretch.end_ms = end_ms,
@@ -193,7 +176,7 @@ async fn copy(
                             output::time(start_ms)
                         ))
                     });
-                    summary.missing.push(Stretch { start_ms, end_ms });
+                    summary.missing.push(Span { start_ms, end_ms });
                 }
             },
             Happening::Waiting => output::note(format_args!(

@@ -22,8 +22,8 @@ async fn write(writer: &mut (impl AsyncWrite + Unpin), name: &str, video: &[u8])
 
 pub(crate) enum Sink {
     Plain(Box<dyn AsyncWrite + Unpin>, String),
-    Remuxer(Remuxer),
-    Player(Player),
+    Remuxer(Box<Remuxer>),
+    Player(Box<Player>),
     Udp(Udp),
 }
 
@@ -33,9 +33,14 @@ impl Sink {
         if path == "-" {
             return Ok(Self::Plain(Box::new(tokio::io::stdout()), "standard output".into()));
         }
-        if let Some(remuxer) = Remuxer::for_path(path)? {
-            return Ok(Self::Remuxer(remuxer));
+        match Remuxer::for_path(path)? {
+            Some(remuxer) => Ok(Self::Remuxer(Box::new(remuxer))),
+            None => Self::plain(path).await,
         }
+    }
+
+    /// A file that gets the bytes as they are, whatever its name.
+    pub(crate) async fn plain(path: &Path) -> Result<Self> {
         let file = tokio::fs::File::create(path).await;
         let file = file.with_context(|| format!("cannot write {}", path.display()))?;
         Ok(Self::Plain(Box::new(file), path.display().to_string()))

@@ -1,4 +1,4 @@
-//! A player that reads MPEG-TS on its standard input.
+//! A player, which reads MPEG-TS on its standard input or opens a URL.
 
 use std::{io::ErrorKind, path::Path, process::Stdio};
 
@@ -9,20 +9,33 @@ use tokio::process::{Child, ChildStdin, Command};
 
 use crate::Exit;
 
-/// Players in order of choice, and the arguments with which each reads standard input. The
-/// stream is paced, so whatever they buffer would only delay the keys.
-const PLAYERS: [(&str, &str); 4] = [
-    (
+/// Players in order of choice: their usual arguments, those to read standard input, and those to
+/// keep the picture at one size. A stream on standard input is paced, so whatever they buffer of
+/// it would only delay the keys.
+const PLAYERS: [[&str; 4]; 4] = [
+    [
         "mpv",
-        "--msg-level=all=fatal --force-window --title=Hindcast --cache=no --demuxer-lavf-format=mpegts --demuxer-lavf-analyzeduration=0.5 -",
-    ),
-    ("vlc", "--quiet --play-and-exit --meta-title=Hindcast --demux=ts -"),
-    (
+        "--msg-level=all=fatal --force-window --title=Hindcast",
+        "--cache=no --demuxer-lavf-format=mpegts --demuxer-lavf-analyzeduration=0.5 -",
+        "--vf=scale={w}:{h}",
+    ],
+    [
+        "vlc",
+        "--quiet --play-and-exit --meta-title=Hindcast",
+        "--demux=ts -",
+        "--width={w} --height={h}",
+    ],
+    [
         "ffplay",
-        "-loglevel fatal -autoexit -window_title Hindcast -analyzeduration 500000 -f mpegts -",
-    ),
-    ("cvlc", "--quiet --play-and-exit --demux=ts -"),
+        "-loglevel fatal -autoexit -window_title Hindcast -analyzeduration 500000",
+        "-f mpegts -",
+        "-vf scale={w}:{h}",
+    ],
+    ["cvlc", "--quiet --play-and-exit", "--demux=ts -", "--width={w} --height={h}"],
 ];
+
+/// A URL to play in place of standard input, and the size of its largest picture, if that varies.
+pub(crate) type Address<'a> = (&'a str, Option<(u16, u16)>);
 
 pub(crate) struct Player {
     pub name: String,
@@ -35,31 +48,46 @@ pub(crate) struct Player {
 
 impl Player {
     /// Starts a command line, with no shell, or else the first player that is installed.
-    pub(crate) fn start(line: Option<&str>) -> Result<Self> {
+    pub(crate) fn start(line: Option<&str>, address: Option<Address<'_>>) -> Result<Self> {
         let Some(line) = line else {
-            let mut started = PLAYERS.iter().map(|(name, _)| Self::spawn(name, &[]));
+            let mut started = PLAYERS.iter().map(|[name, ..]| Self::spawn(name, &[], address));
             return started.find_map(Result::transpose).context(
                 "none of mpv, VLC and ffplay is installed; install one, name another with \
-                 --player, or save the video with `hindcast replay -o FILE`",
+                 --player, or save the video to a file",
             )?;
         };
         let words = shlex::split(line).unwrap_or_default();
         let Some((name, arguments)) = words.split_first() else {
             bail!(Exit::Usage("--player takes a command, such as vlc or \"mpv --fs\"".into()));
         };
-        Self::spawn(name, arguments)?
+        Self::spawn(name, arguments, address)?
             .with_context(|| format!("there is no player `{name}`; check --player"))
     }
 
     /// `None` if it is not installed.
-    fn spawn(name: &str, arguments: &[String]) -> Result<Option<Self>> {
+    fn spawn(
+        name: &str,
+        arguments: &[String],
+        address: Option<Address<'_>>,
+    ) -> Result<Option<Self>> {
         let (mut command, log) = (Command::new(name), NamedTempFile::new()?);
         let known = PLAYERS
             .iter()
-            .find(|(known, _)| Path::new(name).file_stem().is_some_and(|it| it == *known));
-        // The user's arguments come last, so that they win.
-        let usual = known.filter(|_| !arguments.iter().any(|it| it == "-")).map_or("", |it| it.1);
-        command.args(usual.split_whitespace()).args(arguments).kill_on_drop(true);
+            .find(|[known, ..]| Path::new(name).file_stem().is_some_and(|it| it == *known));
+        if let Some([_, usual, piped, sized]) =
+            known.filter(|_| !arguments.iter().any(|it| it == "-"))
+        {
+            let more = match address {
+                None => piped.to_string(),
+                Some((_, Some((w, h)))) => {
+                    sized.replace("{w}", &w.to_string()).replace("{h}", &h.to_string())
+                }
+                Some((_, None)) => String::new(),
+            };
+            command.args(usual.split_whitespace().chain(more.split_whitespace()));
+        }
+        // The user's arguments come later, so that they win.
+        command.args(arguments).args(address.map(|(url, _)| url)).kill_on_drop(true);
         match command.stdin(Stdio::piped()).stdout(log.reopen()?).stderr(log.reopen()?).spawn() {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
             spawned => {
@@ -82,18 +110,18 @@ impl Player {
             Path::new(&self.name).file_stem().is_some_and(|it| it == "mpv" || it == "ffplay");
         if self.lineup.push(video)
             && is_rigid
-            && let Some(fresh) = Self::spawn(&self.name, &self.arguments)?
+            && let Some(fresh) = Self::spawn(&self.name, &self.arguments, None)?
         {
             *self = fresh;
         }
         super::write(&mut self.input, &self.name, video).await
     }
 
-    pub(super) async fn finish(mut self) -> Result<()> {
+    pub(crate) async fn finish(mut self) -> Result<()> {
         drop(self.input);
         if !self.child.wait().await?.success() {
             bail!(
-                "{} failed; its last words: {}. If there is no display, use --udp or `hindcast replay -o FILE`",
+                "{} failed; its last words: {}. If there is no display, save the video to a file",
                 self.name,
                 super::last_line(&self.log)
             );

@@ -1,4 +1,4 @@
-//! Has ffmpeg copy MPEG-TS into another container.
+//! Has ffmpeg copy a stream into another container.
 
 use std::{
     io::ErrorKind,
@@ -11,9 +11,10 @@ use hindcast_proto::media::Lineup;
 use tempfile::{NamedTempFile, TempDir};
 use tokio::process::{Child, ChildStdin, Command};
 
-const EXTENSIONS: [&str; 4] = ["mp4", "m4v", "mov", "mkv"];
+const EXTENSIONS: [&str; 5] = ["mp4", "m4v", "mov", "mkv", "webm"];
 /// A step of over a second in the timestamps is a break, and is closed up.
-const ARGUMENTS: &str = "-v error -dts_delta_threshold 1 -f mpegts -i pipe:0 -map 0:V? -map 0:a? -c copy -movflags +faststart";
+const ARGUMENTS: &str =
+    "-v error -dts_delta_threshold 1 -i pipe:0 -map 0:V? -map 0:a? -c copy -movflags +faststart";
 
 pub(crate) struct Remuxer {
     lineup: Lineup,

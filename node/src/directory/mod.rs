@@ -12,8 +12,9 @@ use hindcast_proto::{
     wire::{Listing, Request, Response},
 };
 use libp2p::{Multiaddr, PeerId};
+pub(crate) use search::Search;
 use tokio::{
-    sync::{Mutex, Semaphore},
+    sync::{Mutex, Semaphore, SemaphorePermit},
     time::{Instant, sleep},
 };
 
@@ -46,7 +47,18 @@ impl Default for Directory {
     }
 }
 
-fn nearby(hub: &Hub) -> Vec<PeerId> {
+impl Directory {
+    pub(crate) fn admit_search(&self) -> Result<SemaphorePermit<'_>> {
+        let busy = |_| {
+            Error::Unavailable(
+                "this node is searching for too much at once; try again later".into(),
+            )
+        };
+        self.searches.try_acquire().map_err(busy)
+    }
+}
+
+pub(crate) fn nearby(hub: &Hub) -> Vec<PeerId> {
     let peers = hub.net.peers();
     let mut connected = peers.connected();
     connected.sort_by_key(|peer| peers.standing(peer));
@@ -80,7 +92,7 @@ pub(crate) async fn listings(hub: &Hub) -> Listings {
 }
 
 /// A link, or an id as a link with no addresses. `None` for a name.
-fn as_link(text: &str) -> Result<Option<Link>> {
+pub(crate) fn as_link(text: &str) -> Result<Option<Link>> {
     if Link::is_meant(text) {
         return text
             .parse()
@@ -175,25 +187,28 @@ async fn unknown(hub: &Hub, text: &str) -> Error {
     ))
 }
 
+pub(crate) fn addresses(link: &Link) -> Result<Vec<Multiaddr>> {
+    let damaged = |_| Error::Invalid(hindcast_proto::link::ParseError.to_string());
+    link.addresses.iter().map(|text| text.parse().map_err(damaged)).collect()
+}
+
 async fn open_link(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Channel>> {
-    let parse = |text: &String| {
-        text.parse().map_err(|_| Error::Invalid(hindcast_proto::link::ParseError.to_string()))
-    };
-    let addresses: Vec<Multiaddr> = link.addresses.iter().map(parse).collect::<Result<_>>()?;
+    let addresses = addresses(link)?;
     if let Some(channel) = hub.channel(&link.channel) {
         // A fresh link can lead a node back to members that it lost.
         dial_all(hub, addresses);
         return Ok(channel);
     }
-    let busy = |what| {
-        Error::Unavailable(format!("this node is {what} too many channels; try again later"))
-    };
     if hub.all_channels().len() - hub.joined().len() >= limits::CHANNELS {
-        return Err(busy("playing"));
+        return Err(Error::Unavailable(
+            "this node is playing too many channels; try again later".into(),
+        ));
     }
-    let _searching = hub.directory.searches.try_acquire().map_err(|_| busy("looking for"))?;
+    let _searching = hub.directory.admit_search()?;
 
-    let mut search = search::Search::new(hub, link.channel, addresses);
+    let mut search = Search::new(hub, link.channel, addresses, |hub, id, peer| {
+        channel::greet(hub, id, peer).boxed()
+    });
     let mut opened: Option<Arc<Channel>> = None;
     let mut absorbing = FuturesUnordered::new();
     let (mut exhausted, mut next_turn) = (false, Instant::now());

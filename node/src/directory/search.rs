@@ -1,27 +1,31 @@
-//! Finds members of a channel: at a link's addresses, among connected peers, and in the DHT.
+//! Finds peers that have a channel or an item: at a link's addresses, among connected peers, and in the DHT.
 
 use std::time::Duration;
 
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
-use hindcast_proto::{id::ChannelId, wire::Hello};
+use hindcast_proto::id::ChannelId;
 use libp2p::{Multiaddr, PeerId};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::nearby;
-use crate::{channel, hub::Hub};
+use crate::hub::Hub;
 
 const SEARCH_DEADLINE: Duration = Duration::from_secs(8);
 
-enum Step {
+/// Asks a peer for its description of what is searched for.
+type Greet<T> = for<'a> fn(&'a Hub, ChannelId, PeerId) -> BoxFuture<'a, Option<T>>;
+
+enum Step<T> {
     Dialled(Multiaddr, std::result::Result<PeerId, String>),
-    Greeted(PeerId, Option<Box<Hello>>),
+    Greeted(PeerId, Option<Box<T>>),
     Provider(Option<PeerId>, tokio::sync::mpsc::Receiver<PeerId>),
 }
 
-pub(super) struct Search<'a> {
+pub(crate) struct Search<'a, T> {
+    greet: Greet<T>,
     hub: &'a Hub,
     id: ChannelId,
-    steps: FuturesUnordered<BoxFuture<'a, Step>>,
+    steps: FuturesUnordered<BoxFuture<'a, Step<T>>>,
     asked: Vec<PeerId>,
     lookups: usize,
     /// The addresses that could not be dialled, and why.
@@ -29,11 +33,24 @@ pub(super) struct Search<'a> {
     deadline: Instant,
 }
 
-impl<'a> Search<'a> {
-    pub(super) fn new(hub: &'a Hub, id: ChannelId, addresses: Vec<Multiaddr>) -> Self {
+impl<'a, T: Send + 'static> Search<'a, T> {
+    pub(crate) fn new(
+        hub: &'a Hub,
+        id: ChannelId,
+        addresses: Vec<Multiaddr>,
+        greet: Greet<T>,
+    ) -> Self {
         let (steps, deadline) = (FuturesUnordered::new(), Instant::now() + SEARCH_DEADLINE);
-        let mut search =
-            Self { hub, id, steps, asked: Vec::new(), lookups: 0, failures: Vec::new(), deadline };
+        let mut search = Self {
+            greet,
+            hub,
+            id,
+            steps,
+            asked: Vec::new(),
+            lookups: 0,
+            failures: Vec::new(),
+            deadline,
+        };
         // Configured peers too, which a node that has just started may not have reached yet.
         for address in addresses.into_iter().chain(hub.config.peers.iter().cloned()) {
             search.steps.push(
@@ -51,7 +68,7 @@ impl<'a> Search<'a> {
         if !self.asked.contains(&peer) {
             self.asked.push(peer);
             self.steps.push(
-                channel::greet(self.hub, self.id, peer)
+                (self.greet)(self.hub, self.id, peer)
                     .map(move |hello| Step::Greeted(peer, hello.map(Box::new)))
                     .boxed(),
             );
@@ -70,7 +87,7 @@ impl<'a> Search<'a> {
         self.steps.push(first.boxed());
     }
 
-    pub(super) async fn next(&mut self) -> Option<(PeerId, Hello)> {
+    pub(crate) async fn next(&mut self) -> Option<(PeerId, T)> {
         loop {
             match timeout_at(self.deadline, self.steps.next()).await.ok()?? {
                 Step::Dialled(_, Ok(peer)) => self.greet(peer),

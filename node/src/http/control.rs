@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
-    body::Body,
+    body::{Body, BodyDataStream},
     extract::{Path, Query, State},
     http::HeaderMap,
     routing::{get, post},
@@ -23,6 +23,7 @@ use crate::{
 
 /// Carries the key of an import, which would end up in proxies' logs if it were in the URL.
 const KEY_HEADER: &str = "hindcast-key";
+const LEAST_RATE: u64 = 8000;
 /// The rest of a refused upload is read for this long, so that the client gets to see the answer.
 const LINGER: Duration = Duration::from_secs(5);
 
@@ -32,6 +33,7 @@ pub(super) fn routes() -> Router<Arc<Hub>> {
         .route("/channels", get(async |State(hub): Node| Json(report::channels(&hub).await)))
         .route("/publish", post(publish))
         .route("/import", post(import))
+        .route("/rates", post(set_rates))
         .route("/join", post(join))
         .route("/channels/{channel}", get(describe))
         .route("/channels/{channel}/slices", get(slices))
@@ -52,7 +54,7 @@ async fn publish(State(hub): Node, request: JsonBody<api::Publish>) -> Result<Js
 }
 
 /// Runs a change to its end, even if the client goes away.
-async fn whole<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
+pub(super) async fn whole<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static>(
     hub: &Arc<Hub>,
     change: impl FnOnce(Arc<Hub>) -> F,
 ) -> Result<T> {
@@ -61,6 +63,24 @@ async fn whole<T: Send + 'static, F: Future<Output = Result<T>> + Send + 'static
         .ok()
         .flatten()
         .unwrap_or_else(|| Err(Error::Unavailable("the node is stopping".into())))
+}
+
+pub(super) fn linger(hub: &Hub, mut body: BodyDataStream) {
+    let rest = async move { while let Some(Ok(_)) = body.next().await {} };
+    hub.spawn(&hub.stop, async { drop(tokio::time::timeout(LINGER, rest).await) });
+}
+
+/// They last until the node stops.
+async fn set_rates(State(hub): Node, request: JsonBody<api::Rates>) -> Result<Json<api::Rates>> {
+    let Json(rates) = request?;
+    if [rates.max_upload, rates.max_download].iter().flatten().any(|rate| *rate < LEAST_RATE) {
+        return Err(Error::Invalid(format!(
+            "a rate is in bits a second, and at least {LEAST_RATE}"
+        )));
+    }
+    hub.upload.set_rate(rates.max_upload);
+    hub.download.set_rate(rates.max_download);
+    Ok(Json(rates))
 }
 
 async fn import(
@@ -74,8 +94,7 @@ async fn import(
     let channel = whole(&hub, |hub| async move {
         let mut body = body.into_data_stream();
         let imported = ingest::import(&hub, &request, &mut body).await;
-        let rest = async move { while let Some(Ok(_)) = body.next().await {} };
-        hub.spawn(&hub.stop, async { drop(tokio::time::timeout(LINGER, rest).await) });
+        linger(&hub, body);
         imported
     });
     Ok(Json(report::channel(&hub, &*channel.await?)))

@@ -32,7 +32,7 @@ struct Choice {
 }
 
 /// The node's URL as the client knows it.
-fn base(hub: &Hub, headers: &HeaderMap) -> String {
+pub(super) fn base(hub: &Hub, headers: &HeaderMap) -> String {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let is_plain = |host: &&str| host.parse::<Authority>().is_ok() && !host.contains([',', '@']);
     let scheme = if text("x-forwarded-proto") == Some("https") { "https" } else { "http" };

@@ -2,7 +2,9 @@
 
 mod control;
 mod guard;
+mod items;
 mod lineup;
+mod on_demand;
 mod page;
 mod playback;
 mod target;
@@ -55,19 +57,22 @@ impl From<QueryRejection> for Error {
     }
 }
 
-pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener, is_loopback: bool) {
+pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener) {
     let control = control::routes()
         .merge(viewing::routes())
+        .merge(items::routes())
         .fallback(unknown)
         .layer(middleware::from_fn_with_state(hub.clone(), guard::token));
-    let playback =
-        playback::routes().merge(lineup::routes()).layer(middleware::from_fn(guard::share));
+    let playback = playback::routes()
+        .merge(lineup::routes())
+        .merge(on_demand::routes())
+        .layer(middleware::from_fn(guard::share));
     let mut routes = Router::new()
         .nest("/api/v1", control)
         .merge(playback)
         .merge(page::routes())
         .fallback(unknown);
-    if is_loopback {
+    if hub.is_loopback {
         routes = routes.layer(middleware::from_fn_with_state(hub.clone(), guard::host));
     }
     let routes = routes.layer(middleware::map_response(guard::headers)).with_state(hub.clone());

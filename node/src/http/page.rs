@@ -14,13 +14,13 @@ use serde_json::{Value, json};
 use tokio::{sync::Mutex, time::Instant};
 
 use super::{Node, playback::open};
-use crate::{api, error::Result, hub::Hub, replay, report};
+use crate::{api, error::Result, hub::Hub, replay, report, vod};
 
 macro_rules! files {
     ($($name:literal),*) => { [$((concat!("/page/", $name), include_str!(concat!("../../web/src/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 10] = files!(
+const FILES: [(&str, &str); 11] = files!(
     "style.css",
     "icon.svg",
     "main.js",
@@ -28,6 +28,7 @@ const FILES: [(&str, &str); 10] = files!(
     "dom.js",
     "channels.js",
     "engine.js",
+    "item.js",
     "network.js",
     "player.js",
     "scrubber.js"
@@ -62,6 +63,8 @@ pub(super) fn routes() -> Router<Arc<Hub>> {
         .route("/page/channels/{channel}", get(channel))
         .route("/page/channels/{channel}/codecs", get(codecs))
         .route("/page/channels/{channel}/network", get(network))
+        .route("/page/items", get(items))
+        .route("/page/items/{item}", get(item))
         .layer(Extension(Surveys::new(quick_cache::sync::Cache::new(128))));
     for (path, text) in FILES.into_iter().chain([("/page/hls.js", HLS_JS)]) {
         let kind = match path.rsplit('.').next() {
@@ -81,6 +84,23 @@ fn outline(channel: api::Channel) -> Value {
         "id": id, "name": name, "live": live, "oldest_ms": oldest_ms, "newest_ms": newest_ms,
         "now_ms": now_ms, "window_ms": window_ms, "on_now": on_now,
     })
+}
+
+async fn items(State(hub): Node) -> Json<Vec<api::Item>> {
+    Json(vod::list(&hub).await.into_iter().map(without_secrets).collect())
+}
+
+async fn item(State(hub): Node, Path(item): Path<String>) -> Result<Json<api::Item>> {
+    Ok(Json(without_secrets(vod::describe(
+        &hub,
+        &*super::on_demand::open(&hub, &item).await?,
+        true,
+    ))))
+}
+
+/// A link has addresses, and a problem can name a path.
+fn without_secrets(item: api::Item) -> api::Item {
+    api::Item { link: String::new(), problem: None, ..item }
 }
 
 async fn channels(State(hub): Node) -> Json<Vec<Value>> {

@@ -32,7 +32,7 @@ use crate::{
     replay::{self, End},
 };
 
-const PLAYLIST: &str = "application/vnd.apple.mpegurl";
+pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
 /// A player that opens a channel as it starts waits this long for the first segment.
 const FIRST_SEGMENT: Duration = Duration::from_secs(15);
 /// A playlist may name a segment by a start that a rival timeline has since shifted this far.
@@ -53,10 +53,14 @@ pub(super) fn routes() -> Router<Arc<Hub>> {
 }
 
 /// These routes need no token, so they take no link: that would let anyone make the node dial.
+pub(super) fn refuse_link(text: &str) -> Result<()> {
+    (!Link::is_meant(text))
+        .then_some(())
+        .ok_or(Error::Invalid("give a name or an id here, not a link".into()))
+}
+
 pub(super) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Channel>> {
-    if Link::is_meant(text) {
-        return Err(Error::Invalid("name the channel by its name or id, not by a link".into()));
-    }
+    refuse_link(text)?;
     directory::open(hub, text).await
 }
 

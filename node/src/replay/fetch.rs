@@ -13,6 +13,7 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     header::Header,
     id::{ChannelId, DhtKey, Hash},
+    item::Piece,
     wire::{Request, Response},
 };
 use libp2p::PeerId;
@@ -210,6 +211,8 @@ impl<'a> Race<'a> {
         let (hub, header) = (self.hub, self.header);
         let (mut asked, mut awaited) = (FuturesUnordered::new(), None);
         let (mut providers, mut may_look_up): (Option<Providers>, bool) = (None, look_up);
+        // Before the first peer is asked, as the wait would otherwise count against it.
+        hub.download.pass(header.size).await;
         let mut late_at = Instant::now();
         loop {
             if awaited.is_none() {
@@ -279,26 +282,15 @@ async fn more(lookup: &mut Option<Providers>) -> Vec<PeerId> {
     found
 }
 
-/// A segment in the answer has passed its hash.
 async fn ask(
     hub: &Hub,
     channel: ChannelId,
     header: &Header,
     peer: PeerId,
 ) -> (PeerId, Result<Response, Failure>) {
-    let Header { start_ms, hash, size, .. } = *header;
-    let deadline =
-        TRANSFER_DEADLINE + Duration::from_millis(u64::from(size) / SLOWEST_BYTES_PER_MS);
-    let started = Instant::now();
-    let answer =
-        hub.net.request(peer, Request::Segment { channel, start_ms, hash, size }, deadline).await;
-    if let Ok(Response::Segment { video }) = &answer {
-        let (video, header) = (video.clone(), header.clone());
-        if !blocking(move || header.matches(&video)).await {
-            hub.net.ban(peer, "a segment that fails its hash").await;
-            return (peer, Err(Failure::Unreachable));
-        }
-        hub.downloaded_bytes.fetch_add(size.into(), Relaxed);
+    let (started, piece) = (Instant::now(), Piece { hash: header.hash, size: header.size });
+    let answer = transfer(hub, peer, channel, header.start_ms, piece).await;
+    if let Ok(Response::Segment { .. }) = &answer {
         let usual_ms = &hub.fetcher.usual_ms;
         usual_ms.store(
             (3 * usual_ms.load(Relaxed) + started.elapsed().as_millis() as u64) / 4,
@@ -306,4 +298,28 @@ async fn ask(
         );
     }
     (peer, answer)
+}
+
+/// Asks a peer for a channel's segment or an item's piece. Video in the answer has passed its hash.
+pub(crate) async fn transfer(
+    hub: &Hub,
+    peer: PeerId,
+    channel: ChannelId,
+    start_ms: u64,
+    piece: Piece,
+) -> Result<Response, Failure> {
+    let Piece { hash, size } = piece;
+    let deadline =
+        TRANSFER_DEADLINE + Duration::from_millis(u64::from(size) / SLOWEST_BYTES_PER_MS);
+    let answer =
+        hub.net.request(peer, Request::Segment { channel, start_ms, hash, size }, deadline).await;
+    if let Ok(Response::Segment { video }) = &answer {
+        let video = video.clone();
+        if blocking(move || Piece::of(&video)).await != piece {
+            hub.net.ban(peer, "a segment that fails its hash").await;
+            return Err(Failure::Unreachable);
+        }
+        hub.downloaded_bytes.fetch_add(size.into(), Relaxed);
+    }
+    answer
 }

@@ -6,7 +6,7 @@ mod stretch;
 
 use std::time::Duration;
 
-pub(crate) use fetch::{Fetcher, from_holders, segment};
+pub(crate) use fetch::{Fetcher, from_holders, segment, transfer};
 pub(crate) use reader::{End, Piece, SEAM_MS, read};
 pub(crate) use stretch::{live_start, stretch, window};
 

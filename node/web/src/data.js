@@ -6,6 +6,8 @@
  *   newest_ms: number | null, on_now: Programme | null }} Outline
  * @typedef {Outline & { now_ms: number, window_ms: number, spans: [number, number][], programmes: Programme[] }} Channel
  * @typedef {{ start_ms: number, end_ms: number, bytes: number, holders: string[], owners: string[] }} Slice
+ * @typedef {{ id: string, title: string, duration_ms: number, peers: number, grid: string[],
+ *   layers: { width: number, height: number, bit_rate: number }[] }} Item
  * @typedef {{ own: string, peers: string[], source: string | null, replicas: number, slices: Slice[] }} Network
  */
 

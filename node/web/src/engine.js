@@ -48,7 +48,7 @@ export function unplayable(codecs, video) {
 }
 
 /** @type {Promise<HlsJs | undefined>} */
-const library = new Promise((resolve) => {
+export const library = new Promise((resolve) => {
   const { src, integrity } = byId("hls-js").dataset;
   const done = () => resolve(Reflect.get(window, "Hls"));
   const properties = { src, integrity, crossOrigin: "anonymous", onload: done, onerror: done };

@@ -113,7 +113,7 @@ impl Guide {
 }
 
 /// Text that is safe in a terminal and legal in XML, with single spaces, and no longer than this.
-fn one_line(text: &str, chars: usize) -> String {
+pub(crate) fn one_line(text: &str, chars: usize) -> String {
     let is_gap = |c: char| {
         c.is_whitespace()
             || c.is_control()

@@ -17,6 +17,7 @@ mod programme;
 mod recut;
 mod section;
 mod splice;
+mod temporal;
 mod tuner;
 
 #[cfg(test)]
@@ -30,6 +31,8 @@ pub use mux::Muxer;
 pub use playout::{Beat, Played, Playout};
 pub(crate) use recut::recut;
 pub use splice::Splicer;
+pub use temporal::thin;
+pub(crate) use temporal::{frames, thicken};
 
 use crate::id::Hash;
 

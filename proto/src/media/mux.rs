@@ -1,4 +1,4 @@
-//! Writes a single-programme transport stream, for the demo's test card and for tests.
+//! Writes a single-programme transport stream.
 
 use std::collections::BTreeMap;
 
@@ -8,16 +8,17 @@ use super::{
 };
 
 const PMT_PID: u16 = 0x1000;
-/// Frames are presented this long after they arrive.
-const BUFFER_TICKS: u64 = 27_000;
 
-/// A multiplexer for frames that need no reordering.
+/// A multiplexer.
 pub struct Muxer {
     tracks: Vec<(u16, u8)>,
     counters: BTreeMap<u16, u8>,
 }
 
 impl Muxer {
+    /// Frames are decoded this long after they arrive.
+    pub(crate) const BUFFER_TICKS: u64 = 27_000;
+
     /// A programme of these PIDs and stream types. The first carries the clock.
     pub fn new(tracks: &[(u16, u8)]) -> Self {
         Self { tracks: tracks.to_vec(), counters: BTreeMap::new() }
@@ -43,11 +44,27 @@ impl Muxer {
 
     /// Writes one frame of a track, due at `time` on the 90 kHz clock.
     pub fn frame(&mut self, out: &mut Vec<u8>, pid: u16, time: u64, data: &[u8]) {
-        let is_main = pid == self.clock_pid();
-        let length = u16::try_from(data.len() + 8).ok().filter(|_| !is_main).unwrap_or(0);
-        let pts = time_field(2, time + BUFFER_TICKS);
+        self.reordered_frame(out, pid, time, 0, data);
+    }
+
+    /// As [`Self::frame`], for one that is shown some time after it is decoded.
+    pub(crate) fn reordered_frame(
+        &mut self,
+        out: &mut Vec<u8>,
+        pid: u16,
+        time: u64,
+        delay: u64,
+        data: &[u8],
+    ) {
+        let (is_main, dts) = (pid == self.clock_pid(), time + Self::BUFFER_TICKS);
+        let times = match delay {
+            0 => [&[0x80, 5][..], &time_field(2, dts)].concat(),
+            _ => [&[0xc0, 10][..], &time_field(3, dts + delay), &time_field(1, dts)].concat(),
+        };
+        let length =
+            u16::try_from(1 + times.len() + data.len()).ok().filter(|_| !is_main).unwrap_or(0);
         let start = [0, 0, 1, if is_main { 0xe0 } else { 0xc0 }];
-        let pes = [&start[..], &length.to_be_bytes(), &[0x84, 0x80, 5], &pts, data].concat();
+        let pes = [&start[..], &length.to_be_bytes(), &[0x84], &times, data].concat();
 
         let mut rest = &pes[..];
         while !rest.is_empty() {

@@ -1,9 +1,41 @@
-//! Prints the simulator's table for `docs/failures.md`. Takes a seed, which is 1 by default.
+//! Prints a simulator's table: `simulate repair [SEED]` for `docs/failures.md`, and
+//! `simulate swarm [SEED]` for `docs/vod.md`. The seed is 1 by default.
 
-use hindcast_tests::simulator::{Scenario, run};
+use hindcast_tests::simulator::{
+    Scenario, run,
+    swarm::{self, Strategy},
+};
 
 fn main() {
-    let seed = std::env::args().nth(1).map_or(1, |seed| seed.parse().expect("a seed is a number"));
+    let seed = std::env::args().nth(2).map_or(1, |seed| seed.parse().expect("a seed is a number"));
+    match std::env::args().nth(1).as_deref() {
+        Some("repair") => repair(seed),
+        Some("swarm") => pickers(seed),
+        _ => eprintln!("usage: simulate repair|swarm [SEED]"),
+    }
+}
+
+fn pickers(seed: u64) {
+    println!(
+        "| Strategy | Stalls | On good links | Layers | Rate | On the worst kind of link | Switches | Wasted |"
+    );
+    println!("|---|---|---|---|---|---|---|---|");
+    for (name, strategy) in [
+        ("Hindcast", Strategy::Picker),
+        ("In order", Strategy::InOrder),
+        ("Rarest first", Strategy::RarestFirst),
+        ("Lowest layer first", Strategy::LowestLayerFirst),
+    ] {
+        let it = swarm::run(seed, 200, 235, strategy);
+        let [share, worst, wasted] = [it.share, it.worst_share, it.wasted].map(|part| 100.0 * part);
+        println!(
+            "| {name} | {} | {} | {:.2} | {share:.0}% | {worst:.0}% | {:.1} | {wasted:.1}% |",
+            it.stalls, it.stalls_on_good_links, it.layers, it.switches
+        );
+    }
+}
+
+fn repair(seed: u64) {
     println!(
         "| Recorders | Deaths | 1 copy | 2 copies | 3 copies | 4 copies |\n|---|---|---|---|---|---|"
     );

@@ -69,8 +69,8 @@ pub(super) async fn play(global: &Global, args: &Args, request: &api::Replay) ->
         let id = id.context("the node did not start a watch")?.to_string();
         let (place, sink) = match udp {
             Some(udp) => (format!("to udp://{}", udp.target), Sink::Udp(udp)),
-            None => Player::start(args.player.as_deref())
-                .map(|it| (format!("in {}", it.name), Sink::Player(it)))?,
+            None => Player::start(args.player.as_deref(), None)
+                .map(|it| (format!("in {}", it.name), Sink::Player(Box::new(it))))?,
         };
         state = client.get(&["watches", &id]).await?;
         output::note(format_args!("Playing `{}` {place}, as watch {id}.", state.name));

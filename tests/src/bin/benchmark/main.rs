@@ -6,13 +6,14 @@
 mod failures;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 6] = [
+const BENCHMARKS: [(&str, fn()); 7] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
     ("balance", failures::balance),
     ("soak", failures::soak),
     ("seek", viewing::seek),
+    ("adapt", viewing::adapt),
 ];
 
 /// Prints a figure that should be no more than its target.

@@ -2,6 +2,9 @@
 //!
 //! Times named `_ms` are Unix milliseconds on the channel's clock, or lengths.
 
+mod items;
+
+pub use items::*;
 use serde::{Deserialize, Serialize};
 
 macro_rules! forms {
@@ -13,6 +16,7 @@ macro_rules! forms {
         pub struct $name $fields
     )*};
 }
+use forms;
 
 forms! {
     /// The body of every error.
@@ -41,8 +45,19 @@ forms! {
         pub uploaded_bytes: u64,
         /// Video received from peers since it started.
         pub downloaded_bytes: u64,
+        /// The limits on those.
+        pub rates: Rates,
         /// The channels that it has joined.
         pub channels: Vec<Channel>,
+    }
+
+    /// Limits on video traffic with peers, in bits a second. One that is left out is none.
+    #[serde(deny_unknown_fields)]
+    pub struct Rates {
+        /// To them.
+        pub max_upload: Option<u64>,
+        /// From them.
+        pub max_download: Option<u64>,
     }
 
     /// A channel, as one node knows it.

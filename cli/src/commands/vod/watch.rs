@@ -1,0 +1,78 @@
+use std::time::Duration;
+
+use anyhow::Result;
+use hindcast_node::api;
+use hindcast_proto::units::{Length, Rate};
+
+use super::{Choice, Viewer};
+use crate::{
+    client::Client,
+    options::Global,
+    output,
+    session::{Session, Signals},
+    sink::Player,
+};
+
+const REDRAW: Duration = Duration::from_millis(500);
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    choice: Choice,
+    /// The player, with any arguments; it gets a URL after them [default: mpv, VLC or ffplay]
+    #[arg(long, value_name = "CMD")]
+    player: Option<String>,
+    #[command(flatten)]
+    viewer: Viewer,
+}
+
+pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    let (mut signals, session) =
+        (Signals::catch()?, Session::viewer(global, &args.choice.item, &args.choice.peer).await?);
+    let watch = async |client: &Client| {
+        let (item, layers) = args.viewer.open(client, &args.choice.item).await?;
+        // This fails with the reason if nobody has the start, where a player would only fail.
+        drop(client.send(client.stream(reqwest::Method::HEAD, &["items", &item.id, "file"]).query(&[("layers", 1)])).await.map_err(|_| {
+            anyhow::anyhow!("nobody within reach seeds the start of it; start a node that has it, or get a fresh link")
+        })?);
+        let url = format!(
+            "{}/vod/{}/index.m3u8?layers={layers}&seed=false",
+            client.endpoint.url, item.id
+        );
+        let top = item.layers.get(layers - 1).filter(|_| item.format.as_deref() == Some("vp9"));
+        let player = Player::start(
+            args.player.as_deref(),
+            Some((&url, top.map(|it| (it.width, it.height)))),
+        )?;
+        output::note(format_args!("Playing \"{}\" in {}.", item.title, player.name));
+        tokio::select! {
+            played = player.finish() => played?,
+            () = show_quality(client, &item) => {}
+        }
+        if global.json {
+            output::result(global, &client.get::<api::Item>(&["items", &item.id]).await?, "");
+        }
+        Ok(())
+    };
+    session.run(&mut signals, watch).await.map(drop)
+}
+
+async fn show_quality(client: &Client, item: &api::Item) {
+    let bar = output::bar("Fetched to", item.duration_ms, "{msg}");
+    loop {
+        tokio::time::sleep(REDRAW).await;
+        let Ok(now) = client.get::<api::Item>(&["items", &item.id]).await else { continue };
+        let Some(player) = now.players.iter().max_by_key(|player| player.position_ms) else {
+            continue;
+        };
+        let rate =
+            Rate(now.layers.iter().take(player.layers).next_back().map_or(0, |it| it.bit_rate));
+        bar.set_position(player.position_ms);
+        bar.set_message(format!(
+            "{}, {} of {} layers, {rate}",
+            Length(player.position_ms),
+            player.layers,
+            now.layers.len()
+        ));
+    }
+}

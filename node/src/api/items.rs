@@ -1,0 +1,103 @@
+//! The forms of video on demand.
+
+use hindcast_proto::item::{Format, Limits};
+use serde::{Deserialize, Serialize};
+
+super::forms! {
+    /// An item, as one node knows it.
+    pub struct Item {
+        /// Its id.
+        pub id: String,
+        /// Its title.
+        pub title: String,
+        /// A link with the addresses of some peers.
+        pub link: String,
+        /// How long it plays.
+        pub duration_ms: u64,
+        /// How many seeders hold each part of it.
+        pub replicas: u8,
+        /// Its layers, the base first.
+        pub layers: Vec<ItemLayer>,
+        /// `vp9`, `svc` or `temporal`, if the node has it open.
+        pub format: Option<String>,
+        /// `publisher`, `seeder`, `keeper` or `viewer`, if the node has it open.
+        pub role: Option<String>,
+        /// What the node holds of it.
+        pub stored_bytes: u64,
+        /// What it is to keep and has yet to fetch.
+        pub backlog_bytes: u64,
+        /// The peers that it exchanges pieces with.
+        pub peers: usize,
+        /// The seeders that it knows of, itself included.
+        pub seeders: usize,
+        /// Why the backlog does not shrink.
+        pub problem: Option<String>,
+        /// For each layer, a character for each unit: `#` here, `+` on its way, `~` given up for
+        /// now, `x` played without it, `.` not asked for. Only a single item has this.
+        pub grid: Vec<String>,
+        /// The players that are reading it.
+        pub players: Vec<ItemPlayer>,
+    }
+
+    /// One layer of an item.
+    pub struct ItemLayer {
+        /// The width of its pictures, or 0 if that is not known.
+        pub width: u16,
+        /// Their height.
+        pub height: u16,
+        /// Its bits a second, with those of the layers below.
+        pub bit_rate: u64,
+        /// Its own size.
+        pub bytes: u64,
+        /// How much of that the node holds.
+        pub stored_bytes: u64,
+        /// How much distortion it takes away.
+        pub utility: u16,
+    }
+
+    /// A player that is reading an item.
+    pub struct ItemPlayer {
+        /// Where the next unit that it will get starts.
+        pub position_ms: u64,
+        /// The layers of the last unit that it got.
+        pub layers: usize,
+    }
+
+    /// Has a node fetch an item and keep it.
+    #[serde(deny_unknown_fields)]
+    pub struct Want {
+        /// The layers to fetch; by default all.
+        pub limits: Limits,
+        /// Keep this node's share among the seeders, in all layers.
+        pub share: bool,
+    }
+
+    /// What a publisher chooses for a new item.
+    pub struct NewItem {
+        /// Its title.
+        pub title: Option<String>,
+        /// How many seeders are to hold each part of it; 3 by default.
+        pub replicas: Option<u8>,
+    }
+}
+
+/// One line in the upload of an item.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Upload {
+    /// The next unit. Its layers follow the line, the base first.
+    Unit {
+        /// Its duration on the 90 kHz clock.
+        ticks: u32,
+        /// The size of each layer.
+        sizes: Vec<u32>,
+    },
+    /// The last line. Without it, nothing is published.
+    End {
+        /// What the layers hold.
+        format: Format,
+        /// The width and height of each layer's pictures.
+        pictures: Vec<(u16, u16)>,
+    },
+}

@@ -1,0 +1,141 @@
+//! An item as HLS. Each fetch of the playlist is a player of its own, which its URLs name.
+//!
+//! The HLS reader of ffmpeg 5 cannot seek in fragmented MP4, so ffmpeg gets VP9 in Matroska. Once it
+//! has read that to the end it cannot seek either, and mpv reads far ahead, so mpv gets an edit list.
+
+use std::{fmt::Write, sync::Arc};
+
+use axum::{
+    Router,
+    body::Body,
+    extract::{Path, Query, State},
+    http::{HeaderMap, header},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use hindcast_proto::item::{Format, Limits, Unit};
+use hindcast_storage::Interest;
+use serde::Deserialize;
+
+use super::{
+    Node, Parameters, lineup,
+    playback::{PLAYLIST, refuse_link},
+};
+use crate::{
+    error::{Error, Result},
+    hub::Hub,
+    vod::{self, Item, Packing, Viewer},
+};
+
+pub(super) fn routes() -> Router<Arc<Hub>> {
+    Router::new().route("/vod/{item}/{file}", get(file))
+}
+
+#[derive(Deserialize)]
+struct Session {
+    #[serde(default)]
+    player: u64,
+    /// `false` keeps the node from fetching the rest afterwards.
+    seed: Option<bool>,
+}
+
+pub(super) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Item>> {
+    refuse_link(text)?;
+    vod::open(hub, text).await
+}
+
+async fn file(
+    State(hub): Node,
+    Path((item, file)): Path<(String, String)>,
+    limits: Parameters<Limits>,
+    session: Parameters<Session>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    let (Query(limits), Query(session), item) = (limits?, session?, open(&hub, &item).await?);
+    let layers = limits.allow(&item.card);
+    let number = file.split_once('.').and_then(|(number, _)| number.parse().ok());
+    match (file.as_str(), number.filter(|number| *number < item.layout.units())) {
+        ("index.m3u8", _) => {
+            // On a public address anyone could ask, and so fill the disk with anything.
+            if session.seed != Some(false) && hub.is_private() {
+                item.want(Interest::Layers(layers as u8)).await?;
+            }
+            let agent =
+                headers.get(header::USER_AGENT).and_then(|it| it.to_str().ok()).unwrap_or_default();
+            let text = match item.manifest.format() {
+                Format::Vp9 { .. } if agent.trim_start_matches("lib").starts_with("mpv") => {
+                    edit_list(&item, layers, &lineup::base(&hub, &headers))
+                }
+                Format::Vp9 { .. } if agent.starts_with("Lavf/") => playlist(&item, layers, "mkv"),
+                Format::Vp9 { .. } => playlist(&item, layers, "m4s"),
+                _ => playlist(&item, layers, "ts"),
+            };
+            Ok(([(header::CONTENT_TYPE, PLAYLIST), (header::VARY, "User-Agent")], text)
+                .into_response())
+        }
+        ("init.mp4", _) => {
+            let header = item
+                .manifest
+                .mp4_header(layers)
+                .ok_or(Error::NotFound("this item is MPEG-TS".into()))?;
+            Ok(([(header::CONTENT_TYPE, "video/mp4")], header).into_response())
+        }
+        (_, Some(unit)) => {
+            let packing = if file.ends_with(".mkv") { Packing::Matroska } else { Packing::Usual };
+            // ffmpeg and browsers decode only the base layer of H.264/SVC, and trip over the rest.
+            let (layers, kind) = match item.manifest.format() {
+                Format::Vp9 { .. } if packing == Packing::Matroska => (layers, "video/x-matroska"),
+                Format::Vp9 { .. } => (layers, "video/mp4"),
+                Format::Svc { .. } => (1, "video/mp2t"),
+                _ => (layers, "video/mp2t"),
+            };
+            let video = vod::unit(&item, Viewer { id: session.player, layers, packing }, unit)?;
+            vod::unit_problem(&item, unit, 1).await?;
+            // The head goes out at once: ffmpeg reads no unit until it has the head of the next.
+            Ok(([(header::CONTENT_TYPE, kind)], Body::from_stream(futures::stream::once(video)))
+                .into_response())
+        }
+        _ => Err(Error::NotFound("an item plays at /vod/ID/index.m3u8".into())),
+    }
+}
+
+fn new_player(layers: usize) -> String {
+    format!("player={}&layers={layers}", rand::random::<u32>())
+}
+
+/// Rounded down, so that no unit is listed as starting after its keyframe.
+fn seconds(unit: &Unit) -> f64 {
+    (f64::from(unit.ticks) / 0.09).floor() / 1e6
+}
+
+/// mpv's own kind of playlist, in which `%N%` says that the next N bytes are one value.
+fn edit_list(item: &Item, layers: usize, base: &str) -> String {
+    let query = new_player(layers);
+    let url = |file: &str| {
+        let url = format!("{base}/vod/{}/{file}?{query}", item.id);
+        format!("%{}%{url}", url.len())
+    };
+    let mut text = format!("# mpv EDL v0\n!mp4_dash,init={}\n", url("init.mp4"));
+    for (number, unit) in item.manifest.units().iter().enumerate() {
+        let _ = writeln!(text, "{},length={:.6}", url(&format!("{number}.m4s")), seconds(unit));
+    }
+    text
+}
+
+fn playlist(item: &Item, layers: usize, kind: &str) -> String {
+    let (units, query) = (item.manifest.units(), new_player(layers));
+    let target_s = units.iter().map(|unit| unit.ticks.div_ceil(90_000)).max().unwrap_or(1);
+    let mut text = format!(
+        "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{target_s}\n#EXT-X-PLAYLIST-TYPE:VOD\n"
+    );
+
+    if kind == "m4s" {
+        let _ = writeln!(text, "#EXT-X-MAP:URI=\"init.mp4?layers={layers}\"");
+    }
+    for (number, unit) in units.iter().enumerate() {
+        let mark = if unit.discontinuity { "#EXT-X-DISCONTINUITY\n" } else { "" };
+
+        let _ = writeln!(text, "{mark}#EXTINF:{:.6},\n{number}.{kind}?{query}", seconds(unit));
+    }
+    text + "#EXT-X-ENDLIST\n"
+}

@@ -1,0 +1,243 @@
+//! One item on one node: what is known of its swarm, and its pieces on disk.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    ops::Range,
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use hindcast_proto::{
+    clock::Uptime,
+    id::{Hash, NodeId},
+    item::{Card, ItemId, Layout, Manifest},
+    placement::Offer,
+    roster::Roster,
+    signed::Signed,
+    swarm::{Have, Picker, Playhead},
+};
+use hindcast_storage::{ChannelStore, Custody, Error as StoreError, Interest, Priority};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    clock::{since, uptime},
+    error::blocking,
+    hub::Hub,
+};
+
+/// The manifest is stored as the one piece of a block that no item reaches.
+pub(super) const MANIFEST_BLOCK: u64 = 1 << 40;
+
+/// How many units are fetched ahead of a file that is being read, and for how long after.
+const READ_AHEAD: usize = 16;
+const READING_MS: u64 = 10_000;
+
+pub(crate) struct Item {
+    pub id: ItemId,
+    pub card: Signed<Card>,
+    pub manifest: Manifest,
+    pub layout: Arc<Layout>,
+    pub stop: CancellationToken,
+    pub(super) store: Arc<ChannelStore>,
+    state: Mutex<State>,
+    /// Wakes when pieces come or go, or anything else that a decision rests on changes.
+    pub(super) changed: watch::Sender<()>,
+    /// Keeps writes of the custody in order.
+    saving: tokio::sync::Mutex<()>,
+}
+
+pub(super) struct State {
+    pub custody: Custody,
+    pub picker: Picker,
+    pub players: BTreeMap<u64, Player>,
+    pub peers: BTreeMap<NodeId, Peer>,
+    /// The seeders, this node included if it is one, and the blocks that it then owns.
+    pub roster: Roster,
+    pub offer: Offer,
+    pub owned: Have,
+    /// What each peer has given this node of late.
+    pub givers: BTreeMap<NodeId, u32>,
+    /// Why pieces cannot be stored.
+    pub fault: Option<String>,
+    /// When the node last had, or could get, a piece that it wants.
+    pub hopeful_at: Uptime,
+    pub used_at: Uptime,
+    /// When a unit last went to a player or into a file.
+    pub played_at: Option<Uptime>,
+    /// The unit and the layers that a file was last read at, and when.
+    pub reading: Option<(usize, usize, Uptime)>,
+}
+
+pub(super) struct Player {
+    pub playhead: Playhead,
+    /// The units that its requests are waiting for.
+    pub waiting: Vec<usize>,
+    pub used_at: Uptime,
+}
+
+pub(super) struct Peer {
+    /// When it last answered or asked; until then, when it was named.
+    pub heard_at: Uptime,
+    pub is_heard: bool,
+    pub asked_at: Uptime,
+    /// The blocks that it owns, if it is a seeder.
+    pub owned: Option<Have>,
+}
+
+impl Item {
+    pub(super) fn new(
+        hub: &Hub,
+        custody: Custody,
+        manifest: Manifest,
+        store: Arc<ChannelStore>,
+        held: &BTreeMap<u64, HashSet<Hash>>,
+    ) -> Arc<Self> {
+        let (card, layout, now) =
+            (custody.card.clone(), Arc::new(Layout::new(&manifest)), uptime());
+        let mut have = Have::default();
+        for (number, (piece, unit, _)) in
+            (0..).map_while(|number| Some((number, layout.piece(number)?)))
+        {
+            if held.get(&Layout::block_of(unit)).is_some_and(|held| held.contains(&piece.hash)) {
+                have.insert(number..number + 1);
+            }
+        }
+        let state = State {
+            custody,
+            picker: Picker::new(layout.clone(), have),
+            players: BTreeMap::new(),
+            peers: BTreeMap::new(),
+            roster: Roster::new(card.id()),
+            offer: Offer::for_quota(hub.config.quota_bytes),
+            owned: Have::default(),
+            givers: BTreeMap::new(),
+            fault: None,
+            hopeful_at: now,
+            used_at: now,
+            played_at: None,
+            reading: None,
+        };
+        Arc::new(Self {
+            id: card.id(),
+            card,
+            manifest,
+            layout,
+            stop: hub.stop.child_token(),
+            store,
+            state: Mutex::new(state),
+            changed: watch::Sender::new(()),
+            saving: Default::default(),
+        })
+    }
+
+    /// Never hold it across an `await`.
+    pub(super) fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock()
+    }
+
+    pub(super) fn notify(&self) {
+        self.changed.send_replace(());
+    }
+
+    /// Has the node keep at least this much. A seeder stays one.
+    pub(crate) async fn want(&self, interest: Interest) -> Result<(), StoreError> {
+        let _in_order = self.saving.lock().await;
+        let mut custody = self.state().custody.clone();
+        custody.interest = match (custody.interest, interest) {
+            (old, _) if custody.key.is_some() => old,
+            (Interest::Layers(old), Interest::Layers(new)) => Interest::Layers(old.max(new)),
+            (old @ Interest::Share, _) | (old, Interest::Passing) => old,
+            (_, new) => new,
+        };
+        if custody.interest != self.state().custody.interest {
+            let (store, saved) = (self.store.clone(), custody.clone());
+            blocking(move || store.save_custody(&saved)).await?;
+            let mut state = self.state();
+            (state.custody, state.hopeful_at) = (custody, uptime());
+            self.notify();
+        }
+        Ok(())
+    }
+
+    /// The pieces that the node is to keep, here or not.
+    pub(super) fn backlog(&self, state: &State) -> impl Iterator<Item = Range<u32>> {
+        self.layout.blocks().flat_map(move |(block, _)| {
+            let layers = match state.custody.interest {
+                Interest::Layers(layers) => layers.into(),
+                Interest::Share if state.owned.contains(block as u32) => self.layout.layers(),
+                _ => 0,
+            };
+            self.block_runs(block).take(layers)
+        })
+    }
+
+    /// The runs with pieces that are to be fetched, besides those for players, in order.
+    pub(super) fn wanted(&self, state: &State) -> Vec<Range<u32>> {
+        let reading = state.reading.filter(|(.., at)| since(*at) < READING_MS).into_iter();
+        let read = reading.flat_map(|(unit, layers, _)| {
+            (unit..unit + READ_AHEAD)
+                .flat_map(move |unit| (0..layers).map(move |layer| self.layout.cell(unit, layer)))
+        });
+        read.chain(self.backlog(state))
+            .filter(|run| !state.picker.have().covers(run.clone()))
+            .collect()
+    }
+
+    pub(super) async fn put(&self, number: u32, bytes: Bytes) -> Result<(), StoreError> {
+        let Some((piece, unit, _)) = self.layout.piece(number) else { return Ok(()) };
+        let (store, block) = (self.store.clone(), Layout::block_of(unit));
+        let stored =
+            blocking(move || store.put_segment(block, &piece.hash, &bytes, Priority::Copy)).await;
+        if let Err(damage @ StoreError::Damaged(..)) = &stored {
+            self.salvage(block, damage).await;
+        }
+        stored
+    }
+
+    /// A piece from disk, checked against its hash. Damage is thrown out, to be fetched again.
+    pub(super) async fn piece(&self, number: u32) -> Option<Bytes> {
+        let (piece, unit, _) = self.layout.piece(number)?;
+        let (store, block) = (self.store.clone(), Layout::block_of(unit));
+        match blocking(move || store.segment(block, &piece.hash)).await {
+            Ok(Some(bytes)) => return Some(bytes),
+            Ok(None) => self.state().picker.have_mut().remove(number..number + 1),
+            Err(damage @ StoreError::Damaged(..)) => self.salvage(block, &damage).await,
+            Err(error) => self.state().fault = Some(error.to_string()),
+        }
+        None
+    }
+
+    /// The lowest layers of a unit, each whole.
+    pub(super) async fn parts(&self, unit: usize, layers: usize) -> Option<Vec<Bytes>> {
+        let mut parts = Vec::new();
+        for layer in 0..layers {
+            let mut part = Vec::new();
+            for number in self.layout.cell(unit, layer) {
+                part.extend_from_slice(&self.piece(number).await?);
+            }
+            parts.push(part.into());
+        }
+        Some(parts)
+    }
+
+    async fn salvage(&self, block: u64, damage: &StoreError) {
+        tracing::warn!(item = self.card.title, "{damage}; fetching it again");
+        let store = self.store.clone();
+        let left = blocking(move || store.salvage(block)).await.unwrap_or_default();
+        let is_lost =
+            |number: &u32| self.layout.piece(*number).is_some_and(|it| !left.contains(&it.0.hash));
+        let mut state = self.state();
+        for number in self.block_runs(block).flatten().filter(is_lost) {
+            state.picker.have_mut().remove(number..number + 1);
+        }
+        self.notify();
+    }
+
+    /// A block's pieces, a run for each layer.
+    pub(super) fn block_runs(&self, block: u64) -> impl Iterator<Item = Range<u32>> {
+        let units = Layout::units_of(block);
+        (0..self.layout.layers()).map(move |layer| self.layout.run(units.clone(), layer))
+    }
+}

@@ -1,0 +1,47 @@
+//! Video on demand: the items on this node, and their swarms.
+
+mod download;
+mod exchange;
+mod item;
+mod open;
+mod play;
+mod publish;
+mod report;
+mod share;
+mod upload;
+
+use std::{collections::BTreeMap, sync::Arc};
+
+pub(crate) use exchange::answer_swarm;
+use hindcast_proto::item::ItemId;
+pub(crate) use item::Item;
+pub(crate) use open::{kept, open, remove, resume};
+use parking_lot::RwLock;
+pub(crate) use play::{Packing, Viewer, file, unit, unit_problem};
+pub(crate) use publish::{keep, receive};
+pub(crate) use report::{describe, list};
+pub(crate) use upload::serve_piece;
+
+/// The items that this node has open.
+#[derive(Default)]
+pub(crate) struct Library {
+    items: RwLock<BTreeMap<ItemId, Arc<Item>>>,
+    /// Held while an item's folder is made or deleted.
+    admin: tokio::sync::Mutex<()>,
+    listings: open::Listings,
+    uploads: upload::Queue,
+}
+
+impl Library {
+    pub(crate) fn get(&self, id: &ItemId) -> Option<Arc<Item>> {
+        self.items.read().get(id).cloned()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Item>> {
+        self.items.read().values().cloned().collect()
+    }
+
+    pub(crate) fn stored_bytes(&self) -> u64 {
+        self.all().iter().map(|item| item.store.stored_bytes()).sum()
+    }
+}

@@ -1,0 +1,207 @@
+//! Gives units to players and to files, merged at the last moment.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, stream};
+use hindcast_proto::{
+    item::{Format, svc},
+    media::Splicer,
+    swarm::Playhead,
+    units::Length,
+};
+use tokio::time::{Instant, timeout};
+
+use super::{Item, item::Player};
+use crate::{
+    clock::{since, uptime},
+    error::{Error, Result, blocking},
+};
+
+const PLAYERS: usize = 64;
+const POLL: Duration = Duration::from_millis(50);
+/// How long peers get to turn up with a unit, and how long it then gets to come.
+const SEARCH_PATIENCE: Duration = Duration::from_secs(5);
+const UNIT_DEADLINE: Duration = Duration::from_secs(120);
+/// A request for a unit this far past one that is still awaited is reading ahead, and no seek.
+const READ_AHEAD: usize = 3;
+
+/// How merged layers are packed. An item that cannot be packed so gets the usual.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Packing {
+    /// MP4 or MPEG-TS.
+    Usual,
+    /// For VP9.
+    Matroska,
+    /// For H.264/SVC.
+    ByteStream,
+}
+
+/// One player, as its URLs name it.
+#[derive(Clone, Copy)]
+pub(crate) struct Viewer {
+    pub id: u64,
+    pub layers: usize,
+    pub packing: Packing,
+}
+
+/// A request that is waiting. The player is forgotten only once it has none.
+struct Waiting {
+    item: Arc<Item>,
+    viewer: Viewer,
+    unit: usize,
+}
+
+impl Waiting {
+    fn new(item: &Arc<Item>, viewer: Viewer, unit: usize) -> Result<Self> {
+        let (mut state, now) = (item.state(), uptime());
+        if state.players.len() >= PLAYERS && !state.players.contains_key(&viewer.id) {
+            let idle = state.players.iter().filter(|(_, player)| player.waiting.is_empty());
+            let oldest = idle.min_by_key(|(_, player)| player.used_at).map(|(id, _)| *id);
+            state.players.remove(
+                &oldest.ok_or(Error::Unavailable(
+                    "too many players are waiting for this item".into(),
+                ))?,
+            );
+        }
+        let new = Player {
+            playhead: Playhead::new(viewer.layers, now),
+            waiting: Vec::new(),
+            used_at: now,
+        };
+        state.players.entry(viewer.id).or_insert(new).waiting.push(unit);
+        item.notify();
+        Ok(Self { item: item.clone(), viewer, unit })
+    }
+
+    /// The layers to merge, once the unit should go out. Of requests that are far apart, the
+    /// latest goes first.
+    fn poll(&self) -> Option<usize> {
+        let (state, now) = (&mut *self.item.state(), uptime());
+        let player = state.players.get_mut(&self.viewer.id)?;
+        let latest = *player.waiting.last()?;
+        let first = player
+            .waiting
+            .iter()
+            .filter(|unit| (latest.saturating_sub(READ_AHEAD)..=latest).contains(unit))
+            .min();
+        (first == Some(&self.unit)).then_some(())?;
+        if player.playhead.next() != self.unit {
+            self.item.notify();
+        }
+        player.playhead.ask(self.unit, now);
+        let layers = player.playhead.take(&state.picker, now)?;
+        (player.used_at, state.used_at, state.played_at) = (now, now, Some(now));
+        Some(layers)
+    }
+}
+
+impl Drop for Waiting {
+    fn drop(&mut self) {
+        if let Some(player) = self.item.state().players.get_mut(&self.viewer.id)
+            && let Some(at) = player.waiting.iter().position(|unit| *unit == self.unit)
+        {
+            player.waiting.remove(at);
+            if player.playhead.next() == self.unit && player.waiting.is_empty() {
+                player.playhead.abandon();
+            }
+        }
+        self.item.notify();
+    }
+}
+
+fn out_of_reach(item: &Item, unit: usize) -> Error {
+    let time = Length(item.layout.start_ms(unit));
+    Error::Unavailable(item.state().fault.clone().unwrap_or_else(|| {
+        format!("nobody within reach seeds the part at {time}; start a node that has it, or get a fresh link")
+    }))
+}
+
+/// Fails if no peer turns up with a unit's lowest layers.
+pub(crate) async fn unit_problem(item: &Item, unit: usize, layers: usize) -> Result<()> {
+    let mut changes = item.changed.subscribe();
+    item.state().used_at = uptime();
+    let is_there =
+        || (0..layers).all(|layer| item.state().picker.can_get(item.layout.cell(unit, layer)));
+    let found = async { while !is_there() && changes.changed().await.is_ok() {} };
+    timeout(SEARCH_PATIENCE, found).await.map_err(|_| out_of_reach(item, unit))
+}
+
+async fn merge(
+    item: &Arc<Item>,
+    unit: usize,
+    parts: Vec<Bytes>,
+    packing: Packing,
+) -> Result<Bytes> {
+    let item = item.clone();
+    let merge = move || match item.manifest.format() {
+        Format::Svc { parameter_sets } if packing == Packing::ByteStream => {
+            svc::byte_stream(parameter_sets, &parts)
+        }
+        Format::Vp9 { .. } if packing == Packing::Matroska => {
+            item.manifest.merge_as_matroska(unit, &parts)
+        }
+        _ => item.manifest.merge(unit, &parts),
+    };
+    blocking(merge).await.map(Bytes::from).map_err(|error| Error::Invalid(error.to_string()))
+}
+
+/// A unit for a player, with the best layers that came in time. The request counts from this call.
+pub(crate) fn unit(
+    item: &Arc<Item>,
+    viewer: Viewer,
+    unit: usize,
+) -> Result<impl Future<Output = Result<Bytes>> + use<>> {
+    let (waiting, deadline) = (Waiting::new(item, viewer, unit)?, Instant::now() + UNIT_DEADLINE);
+    Ok(async move {
+        let (item, mut changes) = (&waiting.item, waiting.item.changed.subscribe());
+        while Instant::now() < deadline && !item.stop.is_cancelled() {
+            if let Some(layers) = waiting.poll()
+                && let Some(parts) = item.parts(unit, layers).await
+            {
+                return merge(item, unit, parts, viewer.packing).await;
+            }
+            unit_problem(item, unit, 1).await?;
+            let _ = timeout(POLL, changes.changed()).await;
+        }
+        Err(out_of_reach(item, unit))
+    })
+}
+
+/// The whole item in exactly these layers, fetched as it is read. `is_raw` asks for H.264/SVC as a
+/// byte stream.
+pub(crate) fn file(
+    item: &Arc<Item>,
+    layers: usize,
+    is_raw: bool,
+) -> impl Stream<Item = Result<Bytes>> + use<> {
+    let (item, header) = (item.clone(), item.manifest.mp4_header(layers));
+    let packing = if is_raw { Packing::ByteStream } else { Packing::Usual };
+    let (mut splicer, is_ts) = (Splicer::default(), header.is_none() && !is_raw);
+    let units = stream::iter(0..item.layout.units()).then(move |unit| {
+        let item = item.clone();
+        async move { merge(&item, unit, exact_parts(&item, unit, layers).await?, packing).await }
+    });
+    let units = units
+        .map(move |unit| unit.map(|bytes| if is_ts { splicer.pass(bytes, true) } else { bytes }));
+    stream::iter(header.map(|header| Ok(header.into()))).chain(units)
+}
+
+/// Waits for a unit's layers. While it does, they and the next ones lead the backlog.
+async fn exact_parts(item: &Item, unit: usize, layers: usize) -> Result<Vec<Bytes>> {
+    let (mut changes, started) = (item.changed.subscribe(), uptime());
+    while since(started) < UNIT_DEADLINE.as_millis() as u64 && !item.stop.is_cancelled() {
+        let is_here = {
+            let mut state = item.state();
+            (state.used_at, state.played_at) = (uptime(), Some(uptime()));
+            state.reading = Some((unit, layers, uptime()));
+            state.picker.layers_at_hand(unit) >= layers
+        };
+        if is_here && let Some(parts) = item.parts(unit, layers).await {
+            return Ok(parts);
+        }
+        unit_problem(item, unit, layers).await?;
+        let _ = timeout(POLL, changes.changed()).await;
+    }
+    Err(out_of_reach(item, unit))
+}

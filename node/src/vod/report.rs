@@ -1,0 +1,118 @@
+//! Describes items for the API.
+
+use hindcast_proto::{
+    item::{Card, Format},
+    swarm::State as Piece,
+};
+use hindcast_storage::Interest;
+use libp2p::PeerId;
+
+use super::{Item, item::State, open};
+use crate::{api, clock::since, hub::Hub, net, report};
+
+/// How long nothing that is wanted may be out of reach before that is a problem.
+const PATIENCE_MS: u64 = 5000;
+
+fn outline(hub: &Hub, card: &Card, peers: Vec<PeerId>) -> api::Item {
+    let layer = |(count, layer): (usize, &hindcast_proto::item::Layer)| api::ItemLayer {
+        width: layer.width,
+        height: layer.height,
+        bit_rate: card.bit_rate(count),
+        bytes: layer.bytes,
+        stored_bytes: 0,
+        utility: layer.utility,
+    };
+    api::Item {
+        id: card.id().to_string(),
+        title: card.title.clone(),
+        link: report::link(hub, card.id(), peers).to_string(),
+        duration_ms: card.duration_ms,
+        replicas: card.replicas,
+        layers: (1..).zip(&card.layers).map(layer).collect(),
+        ..api::Item::default()
+    }
+}
+
+/// This node's items and those of its connected peers, newest first.
+pub(crate) async fn list(hub: &Hub) -> Vec<api::Item> {
+    let (mut others, own) = (open::listings(hub).await, hub.library.all());
+    others.retain(|id, _| hub.library.get(id).is_none());
+    let others =
+        others.values().map(|(card, peer)| (card.published_ms, outline(hub, card, vec![*peer])));
+    let mut all: Vec<_> = own
+        .iter()
+        .map(|item| (item.card.published_ms, describe(hub, item, false)))
+        .chain(others)
+        .collect();
+    all.sort_by_key(|(published_ms, _)| std::cmp::Reverse(*published_ms));
+    all.into_iter().map(|(_, item)| item).collect()
+}
+
+pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
+    let heard = |state: &State| {
+        state
+            .peers
+            .iter()
+            .filter(|(_, it)| it.is_heard)
+            .map(|(node, _)| net::peer_id(node))
+            .collect()
+    };
+    let peers: Vec<PeerId> = heard(&item.state());
+    let (count, mut report) = (peers.len(), outline(hub, &item.card, peers));
+    let (state, layout) = (item.state(), &item.layout);
+    for (number, layer) in report.layers.iter_mut().enumerate() {
+        layer.stored_bytes = layer
+            .bytes
+            .saturating_sub(state.picker.missing_bytes(layout.run(0..layout.units(), number)));
+    }
+    let role = match state.custody.interest {
+        _ if state.custody.key.is_some() => "publisher",
+        Interest::Share => "seeder",
+        Interest::Layers(_) => "keeper",
+        _ => "viewer",
+    };
+    let format = match item.manifest.format() {
+        Format::Vp9 { .. } => "vp9",
+        Format::Svc { .. } => "svc",
+        _ => "temporal",
+    };
+    let backlog_bytes = item.backlog(&state).map(|run| state.picker.missing_bytes(run)).sum();
+    let unseeded = (backlog_bytes > 0 && since(state.hopeful_at) > PATIENCE_MS)
+        .then(|| "nobody within reach seeds the rest of it; start a node that has it, or get a fresh link".into());
+    let player = |it: &super::item::Player| api::ItemPlayer {
+        position_ms: layout.start_ms(it.playhead.next()),
+        layers: it.playhead.played(),
+    };
+    api::Item {
+        format: Some(format.into()),
+        role: Some(role.into()),
+        stored_bytes: report.layers.iter().map(|layer| layer.stored_bytes).sum(),
+        backlog_bytes,
+        peers: count,
+        seeders: state.roster.members().count(),
+        problem: state.fault.clone().or(unseeded),
+        grid: (0..layout.layers())
+            .filter(|_| with_grid)
+            .map(|layer| row(item, &state, layer))
+            .collect(),
+        players: state.players.values().map(player).collect(),
+        ..report
+    }
+}
+
+fn row(item: &Item, state: &State, layer: usize) -> String {
+    let latest = state.players.values().max_by_key(|player| player.used_at);
+    let next_unit = latest.map_or(0, |player| player.playhead.next());
+    let cell = |unit| {
+        let states: Vec<Piece> =
+            item.layout.cell(unit, layer).map(|it| state.picker.state(it, next_unit)).collect();
+        let marks = [
+            (Piece::Downloading, '+'),
+            (Piece::Stalled, '~'),
+            (Piece::Expired, 'x'),
+            (Piece::Undecided, '.'),
+        ];
+        marks.into_iter().find(|(state, _)| states.contains(state)).map_or('#', |(_, mark)| mark)
+    };
+    (0..item.layout.units()).map(cell).collect()
+}

@@ -1,0 +1,109 @@
+//! A seeder's share: the blocks that it owns among the seeders, placed and let go of as a channel's
+//! slices are. This also scrubs what is stored, and ends an item that nobody plays any more.
+
+use std::{sync::Arc, time::Duration};
+
+use hindcast_proto::{
+    repair::{Keeper, Replica, Slice},
+    roster::HEARTBEAT_MS,
+    swarm::Have,
+};
+use hindcast_storage::Interest;
+
+use super::{Item, item::State};
+use crate::{
+    clock::{since, uptime},
+    error::blocking,
+    hub::Hub,
+};
+
+const TICK: Duration = Duration::from_secs(1);
+const IDLE_MS: u64 = 10 * 60_000;
+/// What a seeder has fetched to play stays for this long.
+const PLAYED_MS: u64 = 60_000;
+/// The most pieces that the scrub reads in a tick.
+const SCRUB_PIECES: u64 = 64;
+
+pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
+    let (mut tick, mut seeding_since, mut scrubbed) = (crate::every(TICK), None, 0.0f64);
+    loop {
+        tick.tick().await;
+        let (interest, idle_ms) = {
+            let state = item.state();
+            (
+                state.custody.interest,
+                if state.players.is_empty() { since(state.used_at) } else { 0 },
+            )
+        };
+        item.state().roster.expire(uptime(), hub.config.grace.as_millis() as u64);
+        if interest == Interest::Passing && idle_ms > IDLE_MS {
+            let task_hub = hub.clone();
+            return hub
+                .spawn(&hub.stop, async move { drop(super::remove(&task_hub, &item).await) });
+        }
+        // Until it has heard of the others, a seeder would think that every block is its own.
+        if interest == Interest::Share
+            && since(*seeding_since.get_or_insert_with(uptime)) > HEARTBEAT_MS / 2
+        {
+            let spare = place(&hub, &item, &mut item.state());
+            for block in spare {
+                item.block_runs(block).for_each(|run| item.state().picker.have_mut().remove(run));
+                let store = item.store.clone();
+                if let Err(error) = blocking(move || store.drop_slice(block)).await {
+                    tracing::error!(item = item.card.title, "{error}");
+                }
+                tracing::debug!(item = item.card.title, block, "handed over");
+            }
+        }
+
+        let count = item.layout.run(0..item.layout.units(), item.layout.layers() - 1).end.max(1);
+        let step =
+            (f64::from(count) / hub.config.scrub_period.as_secs_f64()).min(SCRUB_PIECES as f64);
+        for number in
+            (scrubbed as u64..(scrubbed + step) as u64).map(|it| (it % u64::from(count)) as u32)
+        {
+            if item.state().picker.have().contains(number) {
+                item.piece(number).await;
+            }
+        }
+        scrubbed += step;
+    }
+}
+
+/// Works out which blocks this node owns, and returns those that it may drop.
+fn place(hub: &Hub, item: &Item, state: &mut State) -> Vec<u64> {
+    if state.offer.is_full() && hub.store.has_ample_room() {
+        state.offer.accept_until(u64::MAX);
+    }
+    state.roster.hear(hub.node, state.offer.clone(), uptime());
+    let (keeper, mut owned) =
+        (Keeper { node: hub.node, replicas: item.card.replicas, leaving: false }, Have::default());
+    let is_played = state.played_at.is_some_and(|at| since(at) < PLAYED_MS);
+    let slice = |(block, _)| {
+        let replica = |node| {
+            let keeping = state.peers.get(node)?.owned.as_ref()?.contains(block as u32);
+            let whole =
+                item.block_runs(block).all(|run| state.picker.holders(run).any(|it| it == *node));
+            Some(Replica { node: *node, whole, keeping })
+        };
+        let owners = state.roster.placement().owners(block, keeper.replicas);
+        owned.insert(block as u32..block as u32 + u32::from(owners.contains(&hub.node)));
+        let held =
+            item.block_runs(block).flatten().any(|piece| state.picker.have().contains(piece));
+        let replicas = owners.iter().filter_map(replica).collect();
+        Slice {
+            start_ms: block,
+            owners: owners.clone(),
+            held,
+            whole: true,
+            closed: !is_played,
+            replicas,
+        }
+    };
+    let release = keeper.plan(&item.layout.blocks().map(slice).collect::<Vec<_>>()).release;
+    if state.owned != owned {
+        state.owned = owned;
+        item.notify();
+    }
+    release
+}

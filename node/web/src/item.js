@@ -1,0 +1,86 @@
+// Video on demand: the list of items, an item's player, and its grid of time against layer.
+
+import { byId, fill, length, make, place, write } from "./dom.js";
+import { library } from "./engine.js";
+
+/** @import { Item } from "./data.js" */
+
+/** @type {Record<string, string>} */
+const KINDS = { "#": "held", "+": "due", "~": "due", x: "missed" };
+/** A unit is held back until it is needed, so its first byte can be long in coming. */
+const PATIENCE = { maxTimeToFirstByteMs: 30_000, maxLoadTimeMs: 130_000, timeoutRetry: null, errorRetry: null };
+const RETRY_MS = 3000;
+
+/**
+ * @param {Item[]} items
+ * @param {string | null} chosen
+ * @returns {void}
+ */
+export function drawItems(items, chosen) {
+  byId("library").hidden = items.length === 0;
+  const entries = items.map(({ id, title, duration_ms }) => ({ id, title, duration_ms, isChosen: id === chosen }));
+  fill(byId("items"), entries, ({ id, title, duration_ms, isChosen }) => {
+    const link = { href: `#item=${id}`, ariaCurrent: String(isChosen) };
+    return make("li", {}, make("a", link, make("b", {}, title), make("small", {}, length(duration_ms))));
+  });
+}
+
+/**
+ * @param {Item} item
+ * @returns {void}
+ */
+export function drawItem({ title, duration_ms, layers, grid, peers }) {
+  const video = byId("item-video", HTMLVideoElement);
+  const rows = layers.map(({ width, height, bit_rate }, layer) => {
+    const marks = grid[layer] ?? "";
+    const bars = [...marks.matchAll(/([#+~x])\1*/g)].map(({ 0: run, 1: mark = "", index }) =>
+      place(make("i", { className: KINDS[mark] }), [index, index + run.length], [0, marks.length]),
+    );
+    const now = place(make("i", { className: "now" }), [video.currentTime * 1000, 0], [0, duration_ms]);
+    const name = height > 0 ? `${width}×${height} ` : `Layer ${layer + 1} `;
+    const label = make("span", {}, name, make("small", { className: "quiet" }, `${Math.round(bit_rate / 1000)} kbit/s`));
+    const ariaLabel = `${marks.replaceAll(/[^#]/g, "").length} of ${marks.length} units are here`;
+    return [label, make("div", { className: "lane", role: "img", ariaLabel }, ...bars, now)];
+  });
+  byId("grid").replaceChildren(...rows.reverse().flat());
+  write("item-title", title);
+  write("item-peers", `${peers} ${peers === 1 ? "peer" : "peers"}`);
+}
+
+/**
+ * @param {Item} item
+ * @param {AbortSignal} signal Ends it.
+ * @returns {Promise<void>}
+ */
+export async function playItem({ id, layers }, signal) {
+  const [video, url, top] = [byId("item-video", HTMLVideoElement), `vod/${id}/index.m3u8`, layers.at(-1)];
+  /** @type {(text: string) => void} */
+  const say = (text) => {
+    write("item-message", text);
+    byId("item-message").hidden = text === "";
+  };
+  const unplayable = `This browser cannot play the item. mpv can: hindcast vod watch ${id}`;
+  // The box has the top layer's shape, so the picture keeps its size whichever layers come.
+  byId("item-screen").style.aspectRatio = top?.height ? `${top.width} / ${top.height}` : "";
+  say("");
+  const Hls = await library;
+  if (signal.aborted) return;
+  if (Hls?.isSupported()) {
+    const hls = new Hls({ maxBufferLength: 8, maxMaxBufferLength: 8, fragLoadPolicy: { default: PATIENCE } });
+    hls.on(Hls.Events.FRAG_LOADED, () => say(""));
+    hls.on(Hls.Events.ERROR, (_, { fatal, type }) => {
+      const isNetwork = type === Hls.ErrorTypes.NETWORK_ERROR;
+      if (fatal) say(isNetwork ? "Nobody within reach seeds this part. Trying again…" : unplayable);
+      if (fatal && isNetwork) setTimeout(() => signal.aborted || hls.startLoad(video.currentTime), RETRY_MS);
+    });
+    hls.attachMedia(video);
+    hls.loadSource(url);
+    signal.addEventListener("abort", () => hls.destroy());
+  } else {
+    video.addEventListener("error", () => say(unplayable), { signal });
+    video.src = url;
+    signal.addEventListener("abort", () => (video.removeAttribute("src"), video.load()));
+  }
+  // Where the browser will not start it, the viewer does.
+  await video.play().catch(() => undefined);
+}

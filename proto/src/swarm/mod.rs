@@ -1,0 +1,20 @@
+//! The rules of a swarm: which pieces a viewer asks whom for, when a unit goes to its player, and
+//! whom a peer with little upload serves first.
+//!
+//! Picking is the greedy algorithm of the P2P-Next project with the changes of Deftpack, and the
+//! choice of uploads is Give-to-Get. `docs/vod.md` says how they are applied.
+
+mod have;
+mod meter;
+mod picker;
+mod playhead;
+mod uploads;
+mod window;
+
+#[cfg(test)]
+mod tests;
+
+pub use have::Have;
+pub use picker::{Decision, Outcome, Picker, State};
+pub use playhead::Playhead;
+pub use uploads::Uploads;
