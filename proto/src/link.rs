@@ -21,7 +21,9 @@ pub struct Link {
 
 /// Text that is not a whole link.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("this link is damaged or cut short; copy all of it from `hindcast channels` on a member")]
+#[error(
+    "this link is damaged or cut short; copy all of it from `hindcast channels` or `hindcast vod list`"
+)]
 pub struct ParseError;
 
 impl Link {

@@ -32,7 +32,9 @@ pub enum Error {
     #[error("the data folder {} has the format `{}`, which this Hindcast cannot read; upgrade it", .0.display(), .1)]
     Format(PathBuf, String),
     /// Storing more would pass the quota.
-    #[error("the quota is used up; raise --quota, add recorders or shorten the window")]
+    #[error(
+        "the quota is used up; raise --quota, add recorders, shorten a window or remove an item"
+    )]
     Quota,
     /// Storing more would eat into the free-space reserve.
     #[error("the disk is down to its reserve of free space; free some, or add recorders")]

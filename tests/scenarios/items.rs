@@ -174,7 +174,7 @@ fn mpv_plays_from_a_link_alone_and_it_and_ffmpeg_seek() {
     let mut watch = viewer.command(&format!("vod watch {link} --player"));
     Outcome::of(
         watch
-            .arg("mpv --start=6.5 --force-window=no --no-audio --of=yuv4mpegpipe --ovc=wrapped_avframe --o=seen.y4m"),
+            .arg("mpv --start=6.5 --vf-append=format=yuv420p --no-audio --of=yuv4mpegpipe --ovc=wrapped_avframe --o=seen.y4m"),
     )
     .ok();
     assert_eq!(
@@ -196,4 +196,20 @@ fn chromium_plays_through_changes_of_layers() {
     let source = feed::counting(0, 20, "");
     node.json(&format!("vod add {} --title <i>film", source.display()));
     Outcome::of(&mut browser("layers.js", &node.http)).ok();
+}
+
+#[test]
+fn a_film_that_breaks_off_is_an_error_though_the_player_ends_well() {
+    let (mut publisher, viewer) = (Node::started("--max-upload 60kbit"), Node::started(""));
+    let link = text(&add(&publisher, &feed::counting(0, 20, ""), "")["link"]);
+    let mut watch = viewer.command(&format!("vod watch {link} --layers 1 --player"));
+    watch.arg("mpv --vo=null --ao=null");
+    std::thread::scope(|scope| {
+        let watched = scope.spawn(|| Outcome::of(&mut watch));
+        wait_until("the first unit to play", || {
+            viewer.json(&format!("vod show {link}"))["players"][0]["layers"] == 1
+        });
+        publisher.kill();
+        watched.join().unwrap().says(1, &["nobody within reach seeds the part at"]);
+    });
 }

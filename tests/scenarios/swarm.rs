@@ -134,3 +134,20 @@ fn an_item_that_nobody_seeds_says_so_and_leaves_no_file() {
     }
     viewer.run(&format!("vod watch {link} --player true")).says(1, &["nobody within reach seeds"]);
 }
+
+#[test]
+fn a_full_node_says_so_and_still_plays() {
+    let (publisher, viewer) = (Node::started(""), Node::started("--quota 8MB"));
+    let link = film::publish(&publisher, 24, 1);
+    assert!(download(&viewer, &link) == download(&publisher, "film"));
+    assert!(viewer.status()["warnings"][0].to_string().contains("this node is full"));
+    assert!(viewer.disk_bytes() <= 8_000_000);
+}
+
+#[test]
+fn a_download_whose_upper_layers_nobody_has_names_those_that_are_left() {
+    let (mut publisher, keeper) = (Node::started(""), Node::started(""));
+    keeper.json(&format!("vod get {} --layers 1 -o base.mp4", film::publish(&publisher, 2, 1)));
+    publisher.kill();
+    keeper.run("vod get film -o film.mp4").says(1, &["try --layers 1"]);
+}

@@ -24,6 +24,7 @@ pub(super) async fn run(global: &Global) -> Result<()> {
             Size(status.downloaded_bytes)
         ),
     ];
+    lines.extend(status.warnings.iter().map(|warning| format!("Warning     {warning}")));
     for channel in &status.channels {
         let backlog = (channel.backlog_bytes > 0)
             .then(|| format!(", {} to fetch", Size(channel.backlog_bytes)));

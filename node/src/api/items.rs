@@ -32,6 +32,8 @@ super::forms! {
         pub seeders: usize,
         /// Why the backlog does not shrink.
         pub problem: Option<String>,
+        /// Why a player or a file went without a unit, since the last request for the file.
+        pub interruption: Option<String>,
         /// For each layer, a character for each unit: `#` here, `+` on its way, `~` given up for
         /// now, `x` played without it, `.` not asked for. Only a single item has this.
         pub grid: Vec<String>,

@@ -193,6 +193,11 @@ pub(crate) fn addresses(link: &Link) -> Result<Vec<Multiaddr>> {
 }
 
 async fn open_link(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Channel>> {
+    if hub.library.get(&link.channel).is_some() {
+        return Err(Error::Invalid(
+            "that is an item, not a channel; use `hindcast vod watch` or `hindcast vod get`".into(),
+        ));
+    }
     let addresses = addresses(link)?;
     if let Some(channel) = hub.channel(&link.channel) {
         // A fresh link can lead a node back to members that it lost.

@@ -92,7 +92,7 @@ async fn file(
 ) -> Result<impl IntoResponse> {
     let (limits, is_raw, item) = (limits?, form?.raw, vod::open(&hub, &item).await?);
     let layers = limits.allow(&item.card);
-    vod::unit_problem(&item, 0, layers).await?;
+    vod::begin(&item, layers).await?;
     let is_raw =
         is_raw && matches!(item.manifest.format(), hindcast_proto::item::Format::Svc { .. });
     let body = Body::from_stream(vod::file(&item, layers, is_raw));

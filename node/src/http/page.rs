@@ -100,7 +100,7 @@ async fn item(State(hub): Node, Path(item): Path<String>) -> Result<Json<api::It
 
 /// A link has addresses, and a problem can name a path.
 fn without_secrets(item: api::Item) -> api::Item {
-    api::Item { link: String::new(), problem: None, ..item }
+    api::Item { link: String::new(), problem: None, interruption: None, ..item }
 }
 
 async fn channels(State(hub): Node) -> Json<Vec<Value>> {

@@ -41,7 +41,7 @@ pub(crate) async fn stretch(
         request.to_ms.or(request.for_ms.map(|length_ms| from_ms.saturating_add(length_ms)));
     match end_ms.or(programme_end_ms) {
         Some(end_ms) if end_ms <= from_ms => Err(Error::Invalid(format!(
-            "the replay would end at {}, which is not after its start at {}",
+            "the stretch would end at {}, which is not after its start at {}",
             spell(end_ms),
             spell(from_ms)
         ))),

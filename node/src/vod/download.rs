@@ -25,7 +25,7 @@ use crate::{
 const PLAYER_LIFE_MS: u64 = 120_000;
 /// Pieces of the backlog that one decision looks at.
 const BACKLOG_PIECES: usize = 512;
-/// After the disk has refused a piece.
+/// After the disk has failed.
 const FAULT_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
@@ -92,13 +92,9 @@ async fn fetch(hub: &Hub, item: &Item, number: u32, node: NodeId) -> (u32, NodeI
     };
     let stored = item.put(number, video).await;
     item.state().fault = stored.as_ref().err().map(ToString::to_string);
-    let Err(error) = stored else {
+    if stored.is_ok() {
         tracing::debug!(item = item.card.title, unit, layer, "received from {peer}");
         return (number, node, Outcome::Received);
-    };
-    if error.is_full() {
-        let block = hindcast_proto::item::Layout::block_of(unit);
-        item.state().offer.decline(block..block + 1);
     }
     sleep(FAULT_PAUSE).await;
     (number, node, Outcome::Refused)

@@ -1,7 +1,7 @@
 //! One item on one node: what is known of its swarm, and its pieces on disk.
 
 use std::{
-    collections::{BTreeMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashSet},
     ops::Range,
     sync::Arc,
 };
@@ -21,6 +21,7 @@ use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use super::overflow::Overflow;
 use crate::{
     clock::{since, uptime},
     error::blocking,
@@ -34,6 +35,8 @@ pub(super) const MANIFEST_BLOCK: u64 = 1 << 40;
 const READ_AHEAD: usize = 16;
 const READING_MS: u64 = 10_000;
 
+pub(super) const FULL: &str = "this node is full, so it plays the item but keeps no more of it; raise --quota, or drop one with `hindcast vod remove`";
+
 pub(crate) struct Item {
     pub id: ItemId,
     pub card: Signed<Card>,
@@ -41,6 +44,7 @@ pub(crate) struct Item {
     pub layout: Arc<Layout>,
     pub stop: CancellationToken,
     pub(super) store: Arc<ChannelStore>,
+    overflow: Arc<Overflow>,
     state: Mutex<State>,
     /// Wakes when pieces come or go, or anything else that a decision rests on changes.
     pub(super) changed: watch::Sender<()>,
@@ -61,6 +65,11 @@ pub(super) struct State {
     pub givers: BTreeMap<NodeId, u32>,
     /// Why pieces cannot be stored.
     pub fault: Option<String>,
+    /// The pieces that the disk had no room for. While there are any, the backlog waits.
+    pub unsaved: BTreeSet<u32>,
+    pub full_at: Uptime,
+    /// Why a player or a file went without a unit, since the last one started.
+    pub interruption: Option<String>,
     /// When the node last had, or could get, a piece that it wants.
     pub hopeful_at: Uptime,
     pub used_at: Uptime,
@@ -114,6 +123,9 @@ impl Item {
             owned: Have::default(),
             givers: BTreeMap::new(),
             fault: None,
+            unsaved: BTreeSet::new(),
+            full_at: now,
+            interruption: None,
             hopeful_at: now,
             used_at: now,
             played_at: None,
@@ -126,6 +138,7 @@ impl Item {
             layout,
             stop: hub.stop.child_token(),
             store,
+            overflow: hub.library.overflow.clone(),
             state: Mutex::new(state),
             changed: watch::Sender::new(()),
             saving: Default::default(),
@@ -180,18 +193,28 @@ impl Item {
             (unit..unit + READ_AHEAD)
                 .flat_map(move |unit| (0..layers).map(move |layer| self.layout.cell(unit, layer)))
         });
-        read.chain(self.backlog(state))
+        read.chain(self.backlog(state).filter(|_| state.unsaved.is_empty()))
             .filter(|run| !state.picker.have().covers(run.clone()))
             .collect()
     }
 
     pub(super) async fn put(&self, number: u32, bytes: Bytes) -> Result<(), StoreError> {
         let Some((piece, unit, _)) = self.layout.piece(number) else { return Ok(()) };
-        let (store, block) = (self.store.clone(), Layout::block_of(unit));
+        let (store, block, copy) = (self.store.clone(), Layout::block_of(unit), bytes.clone());
         let stored =
-            blocking(move || store.put_segment(block, &piece.hash, &bytes, Priority::Copy)).await;
-        if let Err(damage @ StoreError::Damaged(..)) = &stored {
-            self.salvage(block, damage).await;
+            blocking(move || store.put_segment(block, &piece.hash, &copy, Priority::Copy)).await;
+        match &stored {
+            Err(damage @ StoreError::Damaged(..)) => self.salvage(block, damage).await,
+            Err(error) if error.is_full() => {
+                self.overflow.put(piece.hash, bytes);
+                let State { unsaved, full_at, .. } = &mut *self.state();
+                *full_at = uptime();
+                if unsaved.insert(number) && unsaved.len() == 1 {
+                    tracing::warn!(item = self.card.title, "{FULL}");
+                }
+                return Ok(());
+            }
+            _ => {}
         }
         stored
     }
@@ -199,6 +222,11 @@ impl Item {
     /// A piece from disk, checked against its hash. Damage is thrown out, to be fetched again.
     pub(super) async fn piece(&self, number: u32) -> Option<Bytes> {
         let (piece, unit, _) = self.layout.piece(number)?;
+        if self.state().unsaved.contains(&number)
+            && let Some(bytes) = self.overflow.get(&piece.hash)
+        {
+            return Some(bytes);
+        }
         let (store, block) = (self.store.clone(), Layout::block_of(unit));
         match blocking(move || store.segment(block, &piece.hash)).await {
             Ok(Some(bytes)) => return Some(bytes),

@@ -4,6 +4,7 @@ mod download;
 mod exchange;
 mod item;
 mod open;
+mod overflow;
 mod play;
 mod publish;
 mod report;
@@ -17,9 +18,9 @@ use hindcast_proto::item::ItemId;
 pub(crate) use item::Item;
 pub(crate) use open::{kept, open, remove, resume};
 use parking_lot::RwLock;
-pub(crate) use play::{Packing, Viewer, file, unit, unit_problem};
+pub(crate) use play::{Packing, Viewer, begin, file, unit, unit_problem};
 pub(crate) use publish::{keep, receive};
-pub(crate) use report::{describe, list};
+pub(crate) use report::{describe, list, warnings};
 pub(crate) use upload::serve_piece;
 
 /// The items that this node has open.
@@ -30,6 +31,7 @@ pub(crate) struct Library {
     admin: tokio::sync::Mutex<()>,
     listings: open::Listings,
     uploads: upload::Queue,
+    overflow: Arc<overflow::Overflow>,
 }
 
 impl Library {

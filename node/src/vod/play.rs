@@ -111,10 +111,23 @@ impl Drop for Waiting {
 }
 
 fn out_of_reach(item: &Item, unit: usize) -> Error {
-    let time = Length(item.layout.start_ms(unit));
-    Error::Unavailable(item.state().fault.clone().unwrap_or_else(|| {
-        format!("nobody within reach seeds the part at {time}; start a node that has it, or get a fresh link")
-    }))
+    let (time, mut state) = (Length(item.layout.start_ms(unit)), item.state());
+    let layers = (0..item.layout.layers())
+        .take_while(|layer| state.picker.can_get(item.layout.cell(unit, *layer)))
+        .count();
+    let why = state.fault.clone().unwrap_or_else(|| match layers {
+        _ if item.stop.is_cancelled() => "the item was removed from the node, or the node is stopping".into(),
+        0 => format!("nobody within reach seeds the part at {time}; start a node that has it, or get a fresh link"),
+        _ if layers == item.layout.layers() => format!("the peers that have the part at {time} did not send it in time"),
+        _ => format!("nobody within reach seeds layer {} at {time}; try --layers {layers}, or start a node that has it", layers + 1),
+    });
+    Error::Unavailable(state.interruption.insert(why).clone())
+}
+
+/// Checks that a player or a file can start.
+pub(crate) async fn begin(item: &Item, layers: usize) -> Result<()> {
+    item.state().interruption = None;
+    unit_problem(item, 0, layers).await
 }
 
 /// Fails if no peer turns up with a unit's lowest layers.

@@ -7,7 +7,11 @@ use hindcast_proto::{
 use hindcast_storage::Interest;
 use libp2p::PeerId;
 
-use super::{Item, item::State, open};
+use super::{
+    Item,
+    item::{FULL, State},
+    open,
+};
 use crate::{api, clock::since, hub::Hub, net, report};
 
 /// How long nothing that is wanted may be out of reach before that is a problem.
@@ -89,8 +93,9 @@ pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
         stored_bytes: report.layers.iter().map(|layer| layer.stored_bytes).sum(),
         backlog_bytes,
         peers: count,
-        seeders: state.roster.members().count(),
-        problem: state.fault.clone().or(unseeded),
+        seeders: state.roster.members().count().max((role == "seeder").into()),
+        problem: disk_problem(&state).or(unseeded),
+        interruption: state.interruption.clone(),
         grid: (0..layout.layers())
             .filter(|_| with_grid)
             .map(|layer| row(item, &state, layer))
@@ -98,6 +103,17 @@ pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
         players: state.players.values().map(player).collect(),
         ..report
     }
+}
+
+fn disk_problem(state: &State) -> Option<String> {
+    state.fault.clone().or_else(|| (!state.unsaved.is_empty()).then(|| FULL.into()))
+}
+
+/// What keeps this node from storing its items.
+pub(crate) fn warnings(hub: &Hub) -> Vec<String> {
+    let warning =
+        |item: &Item| Some(format!("\"{}\": {}", item.card.title, disk_problem(&item.state())?));
+    hub.library.all().iter().filter_map(|item| warning(item)).collect()
 }
 
 fn row(item: &Item, state: &State, layer: usize) -> String {

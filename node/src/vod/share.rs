@@ -21,6 +21,8 @@ const TICK: Duration = Duration::from_secs(1);
 const IDLE_MS: u64 = 10 * 60_000;
 /// What a seeder has fetched to play stays for this long.
 const PLAYED_MS: u64 = 60_000;
+/// A disk that had no room is not tried again for this long.
+const FULL_MS: u64 = 60_000;
 /// The most pieces that the scrub reads in a tick.
 const SCRUB_PIECES: u64 = 64;
 
@@ -36,6 +38,12 @@ pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
             )
         };
         item.state().roster.expire(uptime(), hub.config.grace.as_millis() as u64);
+        if since(item.state().full_at) > FULL_MS && hub.store.has_ample_room() {
+            let state = &mut *item.state();
+            for piece in std::mem::take(&mut state.unsaved) {
+                state.picker.have_mut().remove(piece..piece + 1);
+            }
+        }
         if interest == Interest::Passing && idle_ms > IDLE_MS {
             let task_hub = hub.clone();
             return hub
@@ -72,8 +80,16 @@ pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
 
 /// Works out which blocks this node owns, and returns those that it may drop.
 fn place(hub: &Hub, item: &Item, state: &mut State) -> Vec<u64> {
-    if state.offer.is_full() && hub.store.has_ample_room() {
+    if state.offer.is_full() && state.unsaved.is_empty() && hub.store.has_ample_room() {
         state.offer.accept_until(u64::MAX);
+    }
+    for (block, _) in item.layout.blocks().filter(|_| !state.unsaved.is_empty()) {
+        let is_saved = |run: std::ops::Range<u32>| {
+            state.picker.have().covers(run.clone()) && state.unsaved.range(run).next().is_none()
+        };
+        if !state.offer.declines(block) && !item.block_runs(block).all(is_saved) {
+            state.offer.decline(block..block + 1);
+        }
     }
     state.roster.hear(hub.node, state.offer.clone(), uptime());
     let (keeper, mut owned) =

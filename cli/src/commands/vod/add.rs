@@ -99,8 +99,20 @@ fn make(args: &Args, outbox: &Outbox) -> Result<()> {
     let read = File::open(path)
         .and_then(|file| (&file).take(READ_BYTES).read_to_end(&mut head).map(|_| file));
     let file = read.with_context(|| format!("cannot read {}", path.display()))?;
-    if !svc::is_svc(&head) {
+    // One that is named as a byte stream may have lost its start, and is still not encoded anew.
+    let is_named =
+        path.extension().is_some_and(|it| ["264", "h264", "svc"].iter().any(|name| it == *name));
+    let start = head.windows(3).position(|bytes| bytes == [0, 0, 1]).filter(|_| is_named);
+    if !svc::is_svc(&head[start.unwrap_or(0)..]) {
+        if args.frame_rate.is_some() {
+            bail!(Exit::Usage(
+                "--frame-rate is for H.264/SVC; other video keeps its own times".into()
+            ));
+        }
         return encode(args, outbox);
+    }
+    if args.ladder != Ladder::Auto {
+        bail!(Exit::Usage("H.264/SVC keeps its own layers; leave out --ladder".into()));
     }
     let bar = output::bar("Splitting", file.metadata()?.len(), output::BYTES);
     let frame_ticks = args.frame_rate.map(|rate| (90_000.0 / rate).round() as u64);

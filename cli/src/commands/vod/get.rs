@@ -22,7 +22,7 @@ use crate::{
 pub(crate) struct Args {
     #[command(flatten)]
     choice: Choice,
-    /// The file to write, or -. Its name chooses the container: .mp4, .mkv, .ts, or .264 for H.264/SVC
+    /// The file to write, or -. Its name chooses the container: .mp4, .mkv, .ts (not for VP9), or .264 for H.264/SVC
     #[arg(short, long, value_name = "FILE")]
     output: PathBuf,
     #[command(flatten)]
@@ -47,6 +47,11 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         let (path, cannot) = (std::path::absolute(&args.output)?, || {
             format!("cannot write {}", args.output.display())
         });
+        anyhow::ensure!(
+            path.parent().is_some_and(Path::is_dir),
+            "{}: there is no such folder",
+            cannot()
+        );
         let folder = tempfile::Builder::new()
             .prefix(".hindcast-")
             .tempdir_in(path.parent().unwrap_or(&path));
@@ -90,6 +95,10 @@ async fn download(client: &Client, item: &api::Item, layers: usize, path: &Path)
     let mut response = client.send(request).await?;
     if is_mp4 && (is_raw || extension == "ts") {
         output::note("warning: the item is VP9, so the file is an MP4 whatever its name");
+    } else if is_raw && item.format.as_deref() != Some("svc") {
+        output::note(
+            "warning: the item is not H.264/SVC, so the file is MPEG-TS whatever its name",
+        );
     }
     let mut sink = if is_mp4 && extension == "mp4" {
         Sink::plain(path).await?
@@ -106,9 +115,8 @@ async fn download(client: &Client, item: &api::Item, layers: usize, path: &Path)
             Ok(Some(bytes)) if sink.write(&bytes).await? => bar.inc(bytes.len() as u64),
             Ok(_) => return sink.finish().await,
             Err(_) => {
-                let problem = client.get::<api::Item>(&["items", &item.id]).await?.problem;
-                let unseeded = "nobody within reach seeds the rest of it; start a node that has it";
-                bail!("the download stopped, as {}", problem.as_deref().unwrap_or(unseeded));
+                super::outcome(client, item).await?;
+                bail!("the download broke off: the node stopped, or the item was removed from it");
             }
         }
     }

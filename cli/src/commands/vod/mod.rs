@@ -135,9 +135,20 @@ impl Publisher {
     }
 }
 
+/// The item as it is now, or why some of it could not be given out.
+async fn outcome(client: &Client, item: &api::Item) -> Result<api::Item> {
+    let item: api::Item = client.get(&["items", &item.id]).await?;
+    item.interruption.clone().map_or(Ok(item), |why| Err(anyhow::anyhow!(why)))
+}
+
 fn announce(global: &Global, client: &Client, item: &api::Item) {
+    let format = match item.format.as_deref() {
+        Some("vp9") => "encoded as VP9",
+        Some("svc") => "split as H.264/SVC",
+        _ => "kept as it was sent",
+    };
     let text = format!(
-        "Published \"{}\": {}, {}.\n{}  Watch: {}/#item={}\n  Link:  {}\n\
+        "Published \"{}\": {}, {}, {format}.\n{}  Watch: {}/#item={}\n  Link:  {}\n\
          On other machines, run `hindcast vod watch LINK`, or `hindcast vod seed LINK` to keep a share.",
         item.title,
         Length(item.duration_ms),

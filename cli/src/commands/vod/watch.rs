@@ -4,7 +4,9 @@ use anyhow::Result;
 use hindcast_node::api;
 use hindcast_proto::units::{Length, Rate};
 
-use super::{Choice, Viewer};
+use reqwest::Method;
+
+use super::{Choice, Viewer, outcome};
 use crate::{
     client::Client,
     options::Global,
@@ -32,9 +34,10 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let watch = async |client: &Client| {
         let (item, layers) = args.viewer.open(client, &args.choice.item).await?;
         // This fails with the reason if nobody has the start, where a player would only fail.
-        drop(client.send(client.stream(reqwest::Method::HEAD, &["items", &item.id, "file"]).query(&[("layers", 1)])).await.map_err(|_| {
-            anyhow::anyhow!("nobody within reach seeds the start of it; start a node that has it, or get a fresh link")
-        })?);
+        let check = client
+            .send(client.stream(Method::HEAD, &["items", &item.id, "file"]).query(&[("layers", 1)]))
+            .await;
+        outcome(client, &item).await.and(check)?;
         let url = format!(
             "{}/vod/{}/index.m3u8?layers={layers}&seed=false",
             client.endpoint.url, item.id
@@ -45,12 +48,15 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             Some((&url, top.map(|it| (it.width, it.height)))),
         )?;
         output::note(format_args!("Playing \"{}\" in {}.", item.title, player.name));
-        tokio::select! {
-            played = player.finish() => played?,
-            () = show_quality(client, &item) => {}
-        }
+        let played = tokio::select! {
+            played = player.finish() => played,
+            () = show_quality(client, &item) => Ok(()),
+        };
+        // A player passes over units that it cannot have, and ends as if all were well.
+        let item = outcome(client, &item).await?;
+        played?;
         if global.json {
-            output::result(global, &client.get::<api::Item>(&["items", &item.id]).await?, "");
+            output::result(global, &item, "");
         }
         Ok(())
     };

@@ -164,7 +164,7 @@ impl Splitter {
             || self.sizes.len() == limits::LAYERS
         {
             return Err(SplitError(
-                "its layers do not start in order, from the base, or are more than 8",
+                "it must start with an IDR picture of its base layer, and have up to 8 layers in order",
             ));
         }
         // A slice header names its PPS third.

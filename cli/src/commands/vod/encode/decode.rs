@@ -20,6 +20,9 @@ use super::{
 /// The most sound that is kept after the last picture: ten minutes.
 const TRAILING_PACKETS: u64 = 30_000;
 
+/// From HDR to BT.709, as the layers have 8 bits.
+const TONE_MAP: &str = "zscale=t=linear:npl=203,format=gbrpf32le,zscale=p=bt709,tonemap=mobius:desat=0,zscale=t=bt709:m=bt709:r=tv,";
+
 /// A child that is ended when this is dropped.
 struct Ffmpeg {
     child: Child,
@@ -87,8 +90,9 @@ impl Pictures {
     /// `-fps_mode` came with ffmpeg 5.1.
     pub(super) fn start(path: &Path, source: &Source, plan: &Plan) -> Result<Self> {
         let Plan { width, height, inner: (inner_width, inner_height), .. } = plan;
+        let tones = if source.is_hdr { TONE_MAP } else { "" };
         let filters = format!(
-            "yadif=deint=interlaced,scale={inner_width}:{inner_height},format=yuv420p,pad={width}:{height}:-1:-1,\
+            "yadif=deint=interlaced,scale={inner_width}:{inner_height},{tones}format=yuv420p,pad={width}:{height}:-1:-1,\
              settb=1/90000,metadata=add:key=t:value=t,metadata=print:direct=1:file=times"
         );
         let arguments =

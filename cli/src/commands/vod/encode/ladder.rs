@@ -34,6 +34,7 @@ impl Plan {
         };
         let frame_ticks = (90_000.0 / source.frame_rate).round() as u64;
         let colour_space = match source.colour_space.as_str() {
+            _ if source.is_hdr => 2,
             "bt470bg" | "smpte170m" => 1,
             "bt709" => 2,
             "bt2020nc" => 5,
@@ -101,6 +102,7 @@ mod tests {
                 frame_rate: 50.0,
                 duration_ms: 0,
                 has_sound: true,
+                is_hdr: false,
                 colour_space: String::new(),
             };
             Plan::new(&source, ladder)

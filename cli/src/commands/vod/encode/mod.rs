@@ -56,9 +56,17 @@ pub(super) fn encode(args: &Args, outbox: &Outbox) -> Result<()> {
             }
             count += frames.len();
             if !frames.is_empty() {
-                // The last unit takes the sound that outlasts the picture.
+                // The last unit takes the sound that outlasts the picture, and its last frame stays for that long.
                 let until = next.as_ref().map(|_| end_ticks);
                 let packets = sound.as_mut().map_or(Ok(Vec::new()), |sound| sound.until(until))?;
+                let sound_end = (start_ticks.div_ceil(vp9::SOUND_TICKS) + packets.len() as u64)
+                    * vp9::SOUND_TICKS;
+                if let Some((ticks, _)) = frames
+                    .last_mut()
+                    .filter(|_| sound_end > end_ticks + plan.frame_ticks + 2 * vp9::SOUND_TICKS)
+                {
+                    *ticks += (sound_end - end_ticks) as u32;
+                }
                 jobs.push_back(scope.spawn(move || unit(plan, start_ticks, frames, packets)));
                 start_ticks = end_ticks;
             }
@@ -98,7 +106,10 @@ fn unit(
 ) -> Result<(u32, Vec<Bytes>)> {
     let ticks: u32 = frames.iter().map(|(ticks, _)| ticks).sum();
     // The rate control is told the mean duration, which it copes with better than with each.
-    let mut encoder = libvpx::Encoder::new(plan, (ticks / frames.len() as u32).clamp(375, 90_000))?;
+    // The last frame is left out of that, as it may stay for long.
+    let others = &frames[..(frames.len() - 1).max(1)];
+    let mean = others.iter().map(|(ticks, _)| ticks).sum::<u32>() / others.len() as u32;
+    let mut encoder = libvpx::Encoder::new(plan, mean.clamp(375, 90_000))?;
     let encode = |(ticks, mut picture): (u32, Vec<u8>)| Ok((ticks, encoder.encode(&mut picture)?));
     let superframes: Vec<(u32, Bytes)> = frames.into_iter().map(encode).collect::<Result<_>>()?;
     let parts = vp9::split(start_ticks, &superframes, sound, plan.layers.len());

@@ -17,6 +17,8 @@ pub(super) struct Source {
     pub frame_rate: f64,
     pub duration_ms: u64,
     pub has_sound: bool,
+    /// It is PQ or HLG.
+    pub is_hdr: bool,
     /// ffmpeg's name for its matrix, if it has one.
     pub colour_space: String,
 }
@@ -84,6 +86,7 @@ pub(super) fn probe(path: &Path) -> Result<Source> {
         has_sound: streams
             .iter()
             .any(|it| it["codec_type"] == "audio" && it["channels"].as_u64() > Some(0)),
+        is_hdr: matches!(video["color_transfer"].as_str(), Some("smpte2084" | "arib-std-b67")),
         colour_space: video["color_space"].as_str().unwrap_or_default().into(),
     })
 }
