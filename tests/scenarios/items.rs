@@ -170,11 +170,11 @@ fn a_kept_stretch_has_two_layers_where_frames_are_spare_and_outlives_its_channel
 #[test]
 fn mpv_plays_from_a_link_alone_and_it_and_ffmpeg_seek() {
     let (publisher, viewer) = (Node::started(""), Node::new(""));
-    let link = text(&add(&publisher, &feed::counting(0, 12, ""), "")["link"]);
+    let link = text(&add(&publisher, &feed::counting(0, 12, "-aspect 16:9"), "")["link"]);
     let mut watch = viewer.command(&format!("vod watch {link} --player"));
     Outcome::of(
         watch
-            .arg("mpv --start=6.5 --vf-append=format=yuv420p --no-audio --of=yuv4mpegpipe --ovc=wrapped_avframe --o=seen.y4m"),
+            .arg("mpv --start=6.5 --no-audio --of=yuv4mpegpipe --ovc=wrapped_avframe --o=seen.y4m"),
     )
     .ok();
     assert_eq!(
