@@ -67,6 +67,9 @@ pub(crate) struct NodeOptions {
     /// The most that the data folder may take on disk, such as 500MB or 20GiB; at least 5MB
     #[arg(long, value_name = "SIZE")]
     quota: Option<Size>,
+    /// Where a new data folder keeps video; files are cheaper on a busy server [default: sled]
+    #[arg(long, value_name = "sled|files")]
+    payloads: Option<hindcast_node::Payloads>,
     /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
     #[arg(long, value_name = "SIZE")]
     reserve: Option<Size>,
@@ -103,6 +106,7 @@ impl NodeOptions {
             .map_or(config.scrub_period, |length| Duration::from_millis(length.0.max(1000)));
         config.max_upload = self.max_upload.map(|rate| rate.0);
         config.max_download = self.max_download.map(|rate| rate.0);
+        config.payloads = self.payloads;
         config.allowed_hosts = self.allow_host.clone();
         config
     }

@@ -3,6 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use hindcast_proto::roster::GRACE_MS;
+use hindcast_storage::Payloads;
 use libp2p::{Multiaddr, multiaddr::Protocol};
 
 /// The port of QUIC and TCP, by default.
@@ -26,6 +27,8 @@ pub struct Config {
     pub join: Vec<String>,
     /// The most that the data folder may take on disk.
     pub quota_bytes: Option<u64>,
+    /// Where a new data folder keeps video, and an old one must.
+    pub payloads: Option<Payloads>,
     /// Free space to leave on the disk.
     pub reserve_bytes: Option<u64>,
     /// The most bits of video a second to send to peers.
@@ -51,6 +54,7 @@ impl Config {
             peers: Vec::new(),
             join: Vec::new(),
             quota_bytes: None,
+            payloads: None,
             reserve_bytes: None,
             max_upload: None,
             max_download: None,

@@ -27,6 +27,7 @@ mod watch;
 pub use config::{Config, DEFAULT_PORT};
 pub use error::Error;
 pub use folder::Endpoint;
+pub use hindcast_storage::Payloads;
 pub use ingest::VideoFile;
 pub use libp2p::Multiaddr;
 pub use node::Node;

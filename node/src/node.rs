@@ -118,14 +118,14 @@ async fn open_store(config: &Config) -> Result<Store> {
     let mut limits = Limits::default();
     (limits.quota_bytes, limits.reserve_bytes) = (config.quota_bytes, config.reserve_bytes);
     for _ in 0..5 {
-        match Store::open(&config.data, limits) {
+        match Store::open_as(&config.data, limits, config.payloads) {
             Err(hindcast_storage::Error::InUse(_)) => {
                 tokio::time::sleep(Duration::from_millis(50)).await
             }
             opened => return Ok(opened?),
         }
     }
-    Ok(Store::open(&config.data, limits)?)
+    Ok(Store::open_as(&config.data, limits, config.payloads)?)
 }
 
 fn base_url(mut bound: SocketAddr) -> String {

@@ -48,6 +48,7 @@ pub(crate) fn status(hub: &Hub) -> api::Status {
         stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum::<u64>()
             + hub.library.stored_bytes(),
         warnings: crate::vod::warnings(hub),
+        payloads: hub.store.payloads().to_string(),
         rates: api::Rates { max_upload: hub.upload.rate(), max_download: hub.download.rate() },
         disk_bytes: hub.store.disk_bytes(),
         quota_bytes: hub.config.quota_bytes,

@@ -14,7 +14,7 @@ use crate::{
     Custody, Error, Listings, Membership, Priority, Result, files,
     index::Index,
     space::Space,
-    volume::{Access, OpenVolumes, Volume, sound},
+    volume::{Access, Volume, Volumes, sound},
 };
 
 /// What a channel's store held when it was opened.
@@ -40,7 +40,7 @@ struct Slice {
 pub struct ChannelStore {
     path: PathBuf,
     space: Arc<Space>,
-    open: Arc<OpenVolumes>,
+    volumes: Arc<Volumes>,
     /// `None` once the channel is deleted. Every call holds it, so none can write after that.
     index: RwLock<Option<Index>>,
     /// Changed only while the slice's volume is accessed.
@@ -51,7 +51,7 @@ impl ChannelStore {
     pub(crate) fn open(
         path: PathBuf,
         space: Arc<Space>,
-        open: Arc<OpenVolumes>,
+        volumes: Arc<Volumes>,
     ) -> Result<(Self, Contents)> {
         let membership = files::read_record(&path.join("membership"))?;
         files::create_private_folder(&path.join("slices"))?;
@@ -64,10 +64,10 @@ impl ChannelStore {
             else {
                 continue;
             };
-            let volume = Volume::new(folder, space.share(), open.clone());
+            let volume = volumes.at(folder, space.share());
             let sizes = match listed.remove(&slice_ms) {
                 Some(sizes) => sizes,
-                None => adopt(&index, slice_ms, &mut volume.access())?,
+                None => adopt(&index, slice_ms, &mut *volume.access())?,
             };
             if !sizes.is_empty() {
                 slices.insert(slice_ms, Slice { volume, sizes });
@@ -77,8 +77,13 @@ impl ChannelStore {
 
         let held =
             slices.iter().map(|(at, slice)| (*at, slice.sizes.keys().copied().collect())).collect();
-        let store =
-            Self { path, space, open, index: RwLock::new(Some(index)), slices: Mutex::new(slices) };
+        let store = Self {
+            path,
+            space,
+            volumes,
+            index: RwLock::new(Some(index)),
+            slices: Mutex::new(slices),
+        };
         Ok((store, Contents { membership, headers, held }))
     }
 
@@ -186,7 +191,7 @@ impl ChannelStore {
         let Some(volume) = self.volume(slice_ms) else { return Ok(HashSet::new()) };
         let mut access = volume.access();
         let listed = self.slices.lock().get(&slice_ms).map(|slice| slice.sizes.clone());
-        let kept = access.salvage(listed.unwrap_or_default().into_keys())?;
+        let kept = access.salvage(listed.unwrap_or_default().into_keys().collect())?;
         index.remove_slice(slice_ms)?;
         kept.iter().try_for_each(|(hash, size)| index.put_segment(slice_ms, hash, *size))?;
         index.flush()?;
@@ -249,17 +254,14 @@ impl ChannelStore {
     fn volume_or_new(&self, slice_ms: u64) -> Arc<Volume> {
         let new = || {
             let path = self.path.join("slices").join(slice_ms.to_string());
-            Slice {
-                volume: Volume::new(path, self.space.share(), self.open.clone()),
-                sizes: HashMap::new(),
-            }
+            Slice { volume: self.volumes.at(path, self.space.share()), sizes: HashMap::new() }
         };
         self.slices.lock().entry(slice_ms).or_insert_with(new).volume.clone()
     }
 }
 
 /// Lists the sound segments of a volume that the index does not know.
-fn adopt(index: &Index, slice_ms: u64, access: &mut Access<'_>) -> Result<HashMap<Hash, u32>> {
+fn adopt(index: &Index, slice_ms: u64, access: &mut dyn Access) -> Result<HashMap<Hash, u32>> {
     let mut sizes = HashMap::new();
     for hash in access.list()? {
         if let Some(bytes) = sound(access.read(&hash, 0))? {

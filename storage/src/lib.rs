@@ -20,6 +20,7 @@ pub use files::write_private;
 pub use membership::{Custody, Feed, Interest, Listings, Membership, Role};
 pub use space::{Limits, Priority};
 pub use store::Store;
+pub use volume::Payloads;
 
 /// Why the store could not do something.
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +32,9 @@ pub enum Error {
     /// The folder was written by a later version.
     #[error("the data folder {} has the format `{}`, which this Hindcast cannot read; upgrade it", .0.display(), .1)]
     Format(PathBuf, String),
+    /// The folder keeps video in another way than was asked for.
+    #[error("the data folder {} keeps its video in {}, which cannot change; leave out --payloads, or choose a new --data and join again", .0.display(), .1)]
+    Payloads(PathBuf, Payloads),
     /// Storing more would pass the quota.
     #[error(
         "the quota is used up; raise --quota, add recorders, shorten a window or remove an item"

@@ -9,25 +9,31 @@ use std::{
 use hindcast_proto::{channel::KeyFile, codec, id::ChannelId, item::ItemId};
 
 use crate::{
-    ChannelStore, Contents, Error, Limits, Result,
+    ChannelStore, Contents, Error, Limits, Payloads, Result,
     files::{self, At},
     space::Space,
-    volume::OpenVolumes,
+    volume::Volumes,
 };
 
-const FORMAT: &str = "hindcast data 1, payloads in sled";
+/// The file `format` has this, and the kind of payloads.
+const FORMAT: &str = "hindcast data 1, payloads in ";
 
 /// A data folder, held by this process alone.
 pub struct Store {
     path: PathBuf,
     space: Arc<Space>,
-    open: Arc<OpenVolumes>,
+    volumes: Arc<Volumes>,
     _lock: File,
 }
 
 impl Store {
     /// Opens a data folder, making it if need be.
     pub fn open(path: &Path, limits: Limits) -> Result<Self> {
+        Self::open_as(path, limits, None)
+    }
+
+    /// The same, for a folder that must keep video in one way. With none, a new one uses sled.
+    pub fn open_as(path: &Path, limits: Limits, wanted: Option<Payloads>) -> Result<Self> {
         files::create_private_folder(path)?;
         let lock = File::options().create(true).append(true).open(path.join("lock")).at(path)?;
         match lock.try_lock() {
@@ -35,18 +41,14 @@ impl Store {
             Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.into())),
             Err(TryLockError::Error(error)) => return Err(error).at(path),
         }
-        match files::read_if_there(&path.join("format"))?.as_deref().map(String::from_utf8_lossy) {
-            None => files::write_private(&path.join("format"), format!("{FORMAT}\n").as_bytes())?,
-            Some(format) if format.trim() == FORMAT => {}
-            Some(format) => return Err(Error::Format(path.into(), format.trim().into())),
-        }
+        let payloads = settle_format(path, wanted)?;
         for folder in ["channels", "items", "keys"] {
             files::create_private_folder(&path.join(folder))?;
         }
         Ok(Self {
             path: path.into(),
             space: Space::new(path, limits)?,
-            open: Arc::default(),
+            volumes: Volumes::new(payloads),
             _lock: lock,
         })
     }
@@ -64,7 +66,7 @@ impl Store {
     /// Opens an item's folder, making it if need be. Open each only once at a time.
     pub fn item(&self, id: &ItemId) -> Result<(ChannelStore, Contents)> {
         let path = self.path.join("items").join(id.to_string());
-        ChannelStore::open(path, self.space.clone(), self.open.clone())
+        ChannelStore::open(path, self.space.clone(), self.volumes.clone())
     }
 
     fn ids(&self, folder: &str) -> Result<Vec<ChannelId>> {
@@ -75,7 +77,7 @@ impl Store {
     /// Opens a channel's folder, making it if need be. Open each only once at a time.
     pub fn channel(&self, id: &ChannelId) -> Result<(ChannelStore, Contents)> {
         let path = self.path.join("channels").join(id.to_string());
-        ChannelStore::open(path, self.space.clone(), self.open.clone())
+        ChannelStore::open(path, self.space.clone(), self.volumes.clone())
     }
 
     /// Remembers a channel's secret key.
@@ -96,6 +98,11 @@ impl Store {
         Ok(keys.find(|key| key.descriptor.name() == name))
     }
 
+    /// Where the folder keeps video.
+    pub fn payloads(&self) -> Payloads {
+        self.volumes.payloads
+    }
+
     /// What timelines and video take on disk, sled's overhead included.
     pub fn disk_bytes(&self) -> u64 {
         self.space.used_bytes()
@@ -108,5 +115,22 @@ impl Store {
 
     fn key_path(&self, id: &ChannelId) -> PathBuf {
         self.path.join("keys").join(id.to_string())
+    }
+}
+
+/// Reads a folder's format, or writes that of a new one.
+fn settle_format(path: &Path, wanted: Option<Payloads>) -> Result<Payloads> {
+    let Some(format) = files::read_if_there(&path.join("format"))? else {
+        let payloads = wanted.unwrap_or_default();
+        files::write_private(&path.join("format"), format!("{FORMAT}{payloads}\n").as_bytes())?;
+        return Ok(payloads);
+    };
+    let format = String::from_utf8_lossy(&format);
+    match format.trim().strip_prefix(FORMAT).and_then(|kind| kind.parse().ok()) {
+        None => Err(Error::Format(path.into(), format.trim().into())),
+        Some(found) if wanted.is_some_and(|it| it != found) => {
+            Err(Error::Payloads(path.into(), found))
+        }
+        Some(found) => Ok(found),
     }
 }

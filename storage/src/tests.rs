@@ -15,6 +15,19 @@ fn video(number: u64) -> (Hash, Vec<u8>) {
     (Hash::of(&bytes), bytes)
 }
 
+/// Runs a test on a new folder of each kind.
+fn with_each_kind(test: impl Fn(tempfile::TempDir)) {
+    for kind in [Payloads::Sled, Payloads::Files] {
+        test(new_folder(kind));
+    }
+}
+
+fn new_folder(kind: Payloads) -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    Store::open_as(folder.path(), Limits::default(), Some(kind)).unwrap();
+    folder
+}
+
 fn open(path: &Path, limits: Limits) -> (Store, ChannelStore, Contents) {
     let store = Store::open(path, limits).unwrap();
     let (channel, contents) = store.channel(&ID).unwrap();
@@ -36,18 +49,21 @@ fn held(contents: &Contents) -> Vec<(u64, usize)> {
 
 #[test]
 fn video_is_there_after_reopening_and_its_space_comes_back_when_it_is_dropped() {
-    let folder = tempfile::tempdir().unwrap();
-    let (store, channel, _) = open(folder.path(), Limits::default());
-    (0..24).for_each(|number| put(&channel, number / 2, number).unwrap());
-    drop((store, channel));
+    with_each_kind(|folder| {
+        let (store, channel, _) = open(folder.path(), Limits::default());
+        (0..24).for_each(|number| put(&channel, number / 2, number).unwrap());
+        drop((store, channel));
 
-    let (store, channel, contents) = open(folder.path(), Limits::default());
-    assert_eq!(held(&contents), (0..12).map(|slice| (slice, 2)).collect::<Vec<_>>());
-    assert!((0..24).all(|n| channel.segment(n / 2, &video(n).0).unwrap().unwrap() == video(n).1));
-    assert_eq!(channel.stored_bytes(), 24 * 320_000);
-    (0..12).for_each(|slice_ms| channel.drop_slice(slice_ms).unwrap());
-    assert_eq!(channel.segment(0, &video(0).0).unwrap(), None);
-    assert!(store.disk_bytes().max(disk_bytes(folder.path())) < 500_000);
+        let (store, channel, contents) = open(folder.path(), Limits::default());
+        assert_eq!(held(&contents), (0..12).map(|slice| (slice, 2)).collect::<Vec<_>>());
+        assert!(
+            (0..24).all(|n| channel.segment(n / 2, &video(n).0).unwrap().unwrap() == video(n).1)
+        );
+        assert_eq!(channel.stored_bytes(), 24 * 320_000);
+        (0..12).for_each(|slice_ms| channel.drop_slice(slice_ms).unwrap());
+        assert_eq!(channel.segment(0, &video(0).0).unwrap(), None);
+        assert!(store.disk_bytes().max(disk_bytes(folder.path())) < 500_000);
+    });
 }
 
 #[test]
@@ -62,16 +78,19 @@ fn a_folder_in_use_or_of_a_later_format_is_refused() {
 
 #[test]
 fn the_quota_bounds_the_folder_and_leaves_room_for_originals() {
-    let (folder, quota) = (tempfile::tempdir().unwrap(), 20_000_000);
-    let (_store, channel, _) =
-        open(folder.path(), Limits { quota_bytes: Some(quota), ..Limits::default() });
-    let stored = (0..100).take_while(|number| put(&channel, number / 5, *number).is_ok()).count();
-    assert!((15..60).contains(&stored), "{stored}");
-    assert!(matches!(put(&channel, 99, 99), Err(Error::Quota)));
-    channel.put_segment(99, &video(99).0, &video(99).1, Priority::Original).unwrap();
-    assert!(disk_bytes(folder.path()) <= quota);
-    (0..2).for_each(|slice_ms| channel.drop_slice(slice_ms).unwrap());
-    put(&channel, 98, 98).unwrap();
+    with_each_kind(|folder| {
+        let quota = 20_000_000;
+        let (_store, channel, _) =
+            open(folder.path(), Limits { quota_bytes: Some(quota), ..Limits::default() });
+        let stored =
+            (0..100).take_while(|number| put(&channel, number / 5, *number).is_ok()).count();
+        assert!((15..60).contains(&stored), "{stored}");
+        assert!(matches!(put(&channel, 99, 99), Err(Error::Quota)));
+        channel.put_segment(99, &video(99).0, &video(99).1, Priority::Original).unwrap();
+        assert!(disk_bytes(folder.path()) <= quota);
+        (0..2).for_each(|slice_ms| channel.drop_slice(slice_ms).unwrap());
+        put(&channel, 98, 98).unwrap();
+    });
 }
 
 #[test]
@@ -84,14 +103,15 @@ fn the_reserve_keeps_the_store_off_a_full_disk() {
 
 #[test]
 fn a_lost_index_is_rebuilt_from_the_volumes_and_a_lost_volume_is_forgotten() {
-    let folder = tempfile::tempdir().unwrap();
-    let (store, channel, _) = open(folder.path(), Limits::default());
-    (0..6).for_each(|number| put(&channel, number / 2, number).unwrap());
-    drop((store, channel));
-    fs::remove_dir_all(inside(folder.path(), "slices/1")).unwrap();
-    assert_eq!(held(&open(folder.path(), Limits::default()).2), [(0, 2), (2, 2)]);
-    fs::remove_dir_all(inside(folder.path(), "index")).unwrap();
-    assert_eq!(held(&open(folder.path(), Limits::default()).2), [(0, 2), (2, 2)]);
+    with_each_kind(|folder| {
+        let (store, channel, _) = open(folder.path(), Limits::default());
+        (0..6).for_each(|number| put(&channel, number / 2, number).unwrap());
+        drop((store, channel));
+        fs::remove_dir_all(inside(folder.path(), "slices/1")).unwrap();
+        assert_eq!(held(&open(folder.path(), Limits::default()).2), [(0, 2), (2, 2)]);
+        fs::remove_dir_all(inside(folder.path(), "index")).unwrap();
+        assert_eq!(held(&open(folder.path(), Limits::default()).2), [(0, 2), (2, 2)]);
+    });
 }
 
 #[test]
@@ -117,6 +137,30 @@ fn damage_anywhere_in_a_volume_is_never_returned_and_can_be_written_over() {
         (0..4).for_each(|number| put(&channel, 0, number).unwrap());
         assert_eq!((0..4).filter(is_sound).count(), 4);
     }
+}
+
+#[test]
+fn a_folder_remembers_its_kind_and_refuses_the_other() {
+    let folder = new_folder(Payloads::Files);
+    assert_eq!(Store::open(folder.path(), Limits::default()).unwrap().payloads(), Payloads::Files);
+    let other = Store::open_as(folder.path(), Limits::default(), Some(Payloads::Sled));
+    assert!(matches!(other, Err(Error::Payloads(_, Payloads::Files))));
+    fs::write(folder.path().join("format"), "hindcast data 1, payloads in sled\n").unwrap();
+    assert_eq!(Store::open(folder.path(), Limits::default()).unwrap().payloads(), Payloads::Sled);
+}
+
+#[test]
+fn a_file_that_is_cut_short_or_gone_is_never_returned_and_can_be_written_again() {
+    let folder = new_folder(Payloads::Files);
+    let (_store, channel, _) = open(folder.path(), Limits::default());
+    (0..3).for_each(|number| put(&channel, 0, number).unwrap());
+    let file = |number| inside(folder.path(), &format!("slices/0/{}", video(number).0));
+    fs::write(file(0), &video(0).1[..1000]).unwrap();
+    fs::remove_file(file(1)).unwrap();
+    assert!((0..2).all(|n| matches!(channel.segment(0, &video(n).0), Err(Error::Damaged(..)))));
+    assert_eq!(channel.salvage(0).unwrap(), [video(2).0].into());
+    (0..3).for_each(|number| put(&channel, 0, number).unwrap());
+    assert!((0..3).all(|n| channel.segment(0, &video(n).0).unwrap().unwrap() == video(n).1));
 }
 
 #[test]

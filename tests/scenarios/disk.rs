@@ -11,10 +11,19 @@ use hindcast_tests::{
 
 #[test]
 fn full_nodes_stay_within_bounds_pass_their_share_on_and_keep_serving() {
+    fill_up("--payloads sled");
+}
+
+#[test]
+fn with_files_full_nodes_stay_within_bounds_pass_their_share_on_and_keep_serving() {
+    fill_up("--payloads files");
+}
+
+fn fill_up(kind: &str) {
     let (file, source) = (feed::heavy(120, 2000), Node::started(""));
     let link = source.import(&file, "--ago 5m --slice 4s --replicas 2");
     let [roomy, small, crowded] = ["", "--quota 10MB", "--reserve 900TB"]
-        .map(|options| recorders(1, &link, options).remove(0));
+        .map(|options| recorders(1, &link, &format!("{options} {kind}")).remove(0));
     wait_until("two copies of every slice", || {
         assert!(small.disk_bytes() <= 10_000_000);
         let is_full = |node: &Node| node.channel()["warnings"].to_string().contains("is full");
@@ -68,7 +77,16 @@ fn the_scrub_finds_damage_and_fetches_it_again() {
 
 #[test]
 fn what_was_acknowledged_outlives_a_kill_in_mid_write() {
-    let (small, large, mut node) = (feed::tv(6, ""), feed::heavy(120, 2000), Node::started(""));
+    kill_in_mid_write("--payloads sled");
+}
+
+#[test]
+fn with_files_what_was_acknowledged_outlives_a_kill_in_mid_write() {
+    kill_in_mid_write("--payloads files");
+}
+
+fn kill_in_mid_write(kind: &str) {
+    let (small, large, mut node) = (feed::tv(6, ""), feed::heavy(120, 2000), Node::started(kind));
     let (mut start_s, mut acknowledged) = (now_s() - 3000, Vec::new());
     for round in 1..=6 {
         node.import(&small, &format!("--at {start_s} --slice 4s"));

@@ -14,8 +14,9 @@ pub(super) async fn run(global: &Global) -> Result<()> {
         identity(&status),
         format!("Peers       {} connected", status.peers.len()),
         format!(
-            "Stored      {} of video, taking {} on disk{quota}",
+            "Stored      {} of video in {}, taking {} on disk{quota}",
             Size(status.stored_bytes),
+            status.payloads,
             Size(status.disk_bytes)
         ),
         format!(

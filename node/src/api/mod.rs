@@ -47,6 +47,8 @@ forms! {
         pub downloaded_bytes: u64,
         /// The limits on those.
         pub rates: Rates,
+        /// Where it keeps video: `sled` or `files`.
+        pub payloads: String,
         /// What keeps it from storing its items. Each channel has warnings of its own.
         pub warnings: Vec<String>,
         /// The channels that it has joined.

@@ -3,10 +3,11 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod cost;
 mod failures;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 7] = [
+const BENCHMARKS: [(&str, fn()); 9] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -14,6 +15,8 @@ const BENCHMARKS: [(&str, fn()); 7] = [
     ("soak", failures::soak),
     ("seek", viewing::seek),
     ("adapt", viewing::adapt),
+    ("record", cost::record),
+    ("serve", cost::serve),
 ];
 
 /// Prints a figure that should be no more than its target.

@@ -13,8 +13,9 @@ use std::{
 use hindcast_proto::id::Hash;
 use parking_lot::{Mutex, MutexGuard};
 
+use super::{Access, check, sound};
 use crate::{
-    Error, Result,
+    Result,
     files::{self, open_sled, with_sled},
     space::Share,
 };
@@ -26,32 +27,32 @@ const CHUNK_BYTES: usize = 16 << 10;
 const LOG_SEGMENT_BYTES: usize = 128 << 10;
 const CACHE_BYTES: u64 = 1 << 20;
 /// Databases kept open. Opening one takes a few milliseconds.
-const OPEN_VOLUMES: usize = 8;
+const OPEN_DATABASES: usize = 8;
 
-/// The volumes that are open, least recently used first.
+/// The databases that are open, least recently used first.
 #[derive(Default)]
-pub(crate) struct OpenVolumes(Mutex<VecDeque<Weak<Volume>>>);
+pub(crate) struct OpenDatabases(Mutex<VecDeque<Weak<Database>>>);
 
-pub(crate) struct Volume {
+pub(crate) struct Database {
     path: PathBuf,
     share: Share,
-    open: Arc<OpenVolumes>,
+    open: Arc<OpenDatabases>,
     db: Mutex<Option<sled::Db>>,
 }
 
-/// Sole access to a volume.
-pub(crate) struct Access<'a> {
-    volume: &'a Arc<Volume>,
+/// Sole access to a database.
+struct Held<'a> {
+    volume: &'a Arc<Database>,
     db: MutexGuard<'a, Option<sled::Db>>,
 }
 
-impl OpenVolumes {
-    fn touch(&self, volume: &Arc<Volume>) {
+impl OpenDatabases {
+    fn touch(&self, volume: &Arc<Database>) {
         let mut open = self.0.lock();
         open.retain(|other| other.as_ptr() != Arc::as_ptr(volume));
         open.push_back(Arc::downgrade(volume));
         let mut closing = Vec::new();
-        for _ in OPEN_VOLUMES..open.len() {
+        for _ in OPEN_DATABASES..open.len() {
             let Some(oldest) = open.pop_front().and_then(|oldest| oldest.upgrade()) else {
                 continue;
             };
@@ -65,18 +66,18 @@ impl OpenVolumes {
     }
 }
 
-impl Volume {
-    pub(crate) fn new(path: PathBuf, share: Share, open: Arc<OpenVolumes>) -> Arc<Self> {
+impl Database {
+    pub(crate) fn new(path: PathBuf, share: Share, open: Arc<OpenDatabases>) -> Arc<Self> {
         share.measure(&path);
         Arc::new(Self { path, share, open, db: Mutex::new(None) })
     }
 
-    pub(crate) fn access(self: &Arc<Self>) -> Access<'_> {
-        Access { volume: self, db: self.db.lock() }
+    pub(crate) fn access<'a>(self: &'a Arc<Self>) -> Box<dyn Access + 'a> {
+        Box::new(Held { volume: self, db: self.db.lock() })
     }
 }
 
-impl Access<'_> {
+impl Held<'_> {
     fn db(&mut self) -> Result<sled::Db> {
         let db = match self.db.clone() {
             Some(db) => db,
@@ -89,17 +90,17 @@ impl Access<'_> {
         self.volume.open.touch(self.volume);
         Ok(db)
     }
+}
 
-    /// Returns once the segment is on disk.
-    pub(crate) fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()> {
+impl Access for Held<'_> {
+    fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()> {
         let written = write(&self.db()?, &self.volume.path, hash, bytes);
         self.volume.share.measure(&self.volume.path);
         // After a failed write sled refuses everything until it is opened again.
         written.inspect_err(|_| *self.db = None)
     }
 
-    /// Reads a segment and checks it against its hash.
-    pub(crate) fn read(&mut self, hash: &Hash, size_hint: usize) -> Result<Vec<u8>> {
+    fn read(&mut self, hash: &Hash, size_hint: usize) -> Result<Vec<u8>> {
         let (db, path) = (self.db()?, &self.volume.path);
         let mut bytes = Vec::with_capacity(size_hint);
         with_sled(path, || {
@@ -107,14 +108,10 @@ impl Access<'_> {
                 .values()
                 .try_for_each(|chunk| chunk.map(|it| bytes.extend_from_slice(&it)))
         })?;
-        if Hash::of(&bytes) != *hash {
-            return Err(Error::Damaged(path.clone(), format!("segment {hash:.8} fails its hash")));
-        }
-        Ok(bytes)
+        check(path, hash, bytes)
     }
 
-    /// The hashes that have chunks here, as far as the database can be read.
-    pub(crate) fn list(&mut self) -> Result<BTreeSet<Hash>> {
+    fn list(&mut self) -> Result<BTreeSet<Hash>> {
         let mut hashes = BTreeSet::new();
         let listed = self.db().and_then(|db| {
             with_sled(&self.volume.path, || {
@@ -127,11 +124,8 @@ impl Access<'_> {
     }
 
     /// Copies the segments that are still sound into a fresh database, which takes this one's
-    /// place, since sled cannot overwrite a page that it cannot read. Returns them with their sizes.
-    pub(crate) fn salvage(
-        &mut self,
-        hashes: impl IntoIterator<Item = Hash>,
-    ) -> Result<Vec<(Hash, u32)>> {
+    /// place, since sled cannot overwrite a page that it cannot read.
+    fn salvage(&mut self, hashes: Vec<Hash>) -> Result<Vec<(Hash, u32)>> {
         let fresh_path = self.volume.path.with_extension("new");
         files::discard(&fresh_path)?;
         let (fresh, mut kept) = (open(&fresh_path)?, Vec::new());
@@ -151,19 +145,11 @@ impl Access<'_> {
         Ok(kept)
     }
 
-    pub(crate) fn delete(&mut self) -> Result<()> {
+    fn delete(&mut self) -> Result<()> {
         *self.db = None;
         files::discard(&self.volume.path)?;
         self.volume.share.measure(&self.volume.path);
         Ok(())
-    }
-}
-
-/// Turns damage into `None`, and leaves other errors.
-pub(crate) fn sound<T>(result: Result<T>) -> Result<Option<T>> {
-    match result {
-        Err(Error::Damaged(..)) => Ok(None),
-        other => other.map(Some),
     }
 }
 
