@@ -38,7 +38,7 @@ export function drawItem({ title, duration_ms, layers, grid, peers }) {
     );
     const now = place(make("i", { className: "now" }), [video.currentTime * 1000, 0], [0, duration_ms]);
     const name = height > 0 ? `${width}×${height} ` : `Layer ${layer + 1} `;
-    const label = make("span", {}, name, make("small", { className: "quiet" }, `${Math.round(bit_rate / 1000)} kbit/s`));
+    const label = make("span", {}, name, make("small", { className: "quiet" }, `${Math.floor(bit_rate / 1000)} kbit/s`));
     const ariaLabel = `${marks.replaceAll(/[^#]/g, "").length} of ${marks.length} units are here`;
     return [label, make("div", { className: "lane", role: "img", ariaLabel }, ...bars, now)];
   });
