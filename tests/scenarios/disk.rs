@@ -22,15 +22,22 @@ fn with_files_full_nodes_stay_within_bounds_pass_their_share_on_and_keep_serving
 fn fill_up(kind: &str) {
     let (file, source) = (feed::heavy(120, 2000), Node::started(""));
     let link = source.import(&file, "--ago 5m --slice 4s --replicas 2");
-    let [roomy, small, crowded] = ["", "--quota 10MB", "--reserve 900TB"]
-        .map(|options| recorders(1, &link, &format!("{options} {kind}")).remove(0));
+    let join = |options: &str| recorders(1, &link, &format!("{options} {kind}")).remove(0);
+    let is_full = |node: &Node| node.channel()["warnings"].to_string().contains("is full");
+    // While they are alone with the source, each owns more than fits, whatever its id.
+    let [small, crowded] = ["--quota 10MB", "--reserve 900TB"].map(join);
+    wait_until("both to be full", || {
+        assert!(small.disk_bytes() <= 10_000_000);
+        is_full(&small) && is_full(&crowded)
+    });
+    assert!(small.count("stored_bytes") > 2_000_000);
+    let roomy = join("");
     wait_until("two copies of every slice", || {
         assert!(small.disk_bytes() <= 10_000_000);
-        let is_full = |node: &Node| node.channel()["warnings"].to_string().contains("is full");
-        is_full(&small) && is_full(&crowded) && roomy.holders().iter().all(|it| it.len() == 2)
+        roomy.holders().iter().all(|it| it.len() == 2)
     });
     source.wait_until_settled(4);
-    assert!(small.count("stored_bytes") > 2_000_000 && crowded.count("stored_bytes") == 0);
+    assert_eq!(crowded.count("stored_bytes"), 0);
     assert!(
         small.log().contains("raise --quota") && crowded.log().contains("reserve of free space")
     );
