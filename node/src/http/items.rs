@@ -93,8 +93,6 @@ async fn file(
     let (limits, is_raw, item) = (limits?, form?.raw, vod::open(&hub, &item).await?);
     let layers = limits.allow(&item.card);
     vod::begin(&item, layers).await?;
-    let is_raw =
-        is_raw && matches!(item.manifest.format(), hindcast_proto::item::Format::Svc { .. });
     let body = Body::from_stream(vod::file(&item, layers, is_raw));
     Ok(([(header::CONTENT_TYPE, "application/octet-stream")], body))
 }

@@ -189,6 +189,7 @@ pub(crate) fn file(
     is_raw: bool,
 ) -> impl Stream<Item = Result<Bytes>> + use<> {
     let (item, header) = (item.clone(), item.manifest.mp4_header(layers));
+    let is_raw = is_raw && matches!(item.manifest.format(), Format::Svc { .. });
     let packing = if is_raw { Packing::ByteStream } else { Packing::Usual };
     let (mut splicer, is_ts) = (Splicer::default(), header.is_none() && !is_raw);
     let units = stream::iter(0..item.layout.units()).then(move |unit| {

@@ -59,11 +59,6 @@ impl Layout {
         self.starts_ms[unit.min(self.units())]
     }
 
-    /// The unit that plays at a time, or the last.
-    pub fn unit_at(&self, time_ms: u64) -> usize {
-        self.starts_ms.partition_point(|start_ms| *start_ms <= time_ms).min(self.units()) - 1
-    }
-
     /// The pieces of one layer of some units.
     pub fn run(&self, units: Range<usize>, layer: usize) -> Range<u32> {
         let first =

@@ -46,7 +46,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 && let Ok(manifest) = Manifest::new(Format::Temporal, &sizes, units)
             {
                 let layout = Layout::new(&manifest);
-                assert!(!layout.cell(layout.unit_at(u64::MAX), 0).is_empty());
+                assert!(!layout.cell(layout.units() - 1, 0).is_empty());
             }
         }
     }

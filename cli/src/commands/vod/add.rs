@@ -12,7 +12,7 @@ use indicatif::ProgressBar;
 use reqwest::{Body, Method};
 use tokio::sync::mpsc;
 
-use super::Publisher;
+use super::{BYTE_STREAMS, Publisher};
 use crate::{
     Exit,
     options::Global,
@@ -100,8 +100,7 @@ fn make(args: &Args, outbox: &Outbox) -> Result<()> {
         .and_then(|file| (&file).take(READ_BYTES).read_to_end(&mut head).map(|_| file));
     let file = read.with_context(|| format!("cannot read {}", path.display()))?;
     // One that is named as a byte stream may have lost its start, and is still not encoded anew.
-    let is_named =
-        path.extension().is_some_and(|it| ["264", "h264", "svc"].iter().any(|name| it == *name));
+    let is_named = path.extension().is_some_and(|it| BYTE_STREAMS.iter().any(|name| it == *name));
     let start = head.windows(3).position(|bytes| bytes == [0, 0, 1]).filter(|_| is_named);
     if !svc::is_svc(&head[start.unwrap_or(0)..]) {
         if args.frame_rate.is_some() {

@@ -8,7 +8,7 @@ use hindcast_node::api;
 use hindcast_proto::units::Size;
 use reqwest::Method;
 
-use super::{Choice, Viewer};
+use super::{BYTE_STREAMS, Choice, Viewer};
 use crate::{
     Exit,
     client::Client,
@@ -87,7 +87,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
 async fn download(client: &Client, item: &api::Item, layers: usize, path: &Path) -> Result<()> {
     let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
     let (is_raw, is_mp4) =
-        (["264", "h264", "svc"].contains(&&*extension), item.format.as_deref() == Some("vp9"));
+        (BYTE_STREAMS.contains(&&*extension), item.format.as_deref() == Some("vp9"));
     let request = client
         .stream(Method::GET, &["items", &item.id, "file"])
         .query(&[("layers", layers)])

@@ -23,6 +23,9 @@ use crate::{
     output, session,
 };
 
+/// The extensions of an H.264/SVC byte stream.
+const BYTE_STREAMS: [&str; 3] = ["264", "h264", "svc"];
+
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Publish a video file as an item in layers
