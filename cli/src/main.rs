@@ -5,6 +5,7 @@ mod commands;
 mod log;
 mod options;
 mod output;
+mod process;
 mod session;
 mod sink;
 
@@ -53,18 +54,8 @@ fn run(cli: Cli) -> anyhow::Result<()> {
     outcome
 }
 
-/// glibc raises its threshold for `mmap` whenever a large block is freed. Segments and sled's
-/// buffers then come from its heaps, which it seldom shrinks. Setting the threshold stops that.
-#[cfg(all(target_os = "linux", target_env = "gnu"))]
-#[allow(unsafe_code)]
-fn return_large_blocks() {
-    // SAFETY: it takes two integers, and no other thread is running yet.
-    unsafe { libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10) };
-}
-
 fn main() -> ExitCode {
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    return_large_blocks();
+    process::prepare();
     let Err(error) = run(Cli::parse()) else { return ExitCode::SUCCESS };
     output::note(format_args!("error: {error:#}"));
     ExitCode::from(match error.downcast_ref() {

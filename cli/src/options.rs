@@ -73,6 +73,9 @@ pub(crate) struct NodeOptions {
     /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
     #[arg(long, value_name = "SIZE")]
     reserve: Option<Size>,
+    /// Memory for the segments that are being played [default: 64MiB]
+    #[arg(long, value_name = "SIZE")]
+    cache: Option<Size>,
     /// The most video to send to peers, such as 8Mbit
     #[arg(long, value_name = "RATE")]
     max_upload: Option<Rate>,
@@ -106,6 +109,7 @@ impl NodeOptions {
             .map_or(config.scrub_period, |length| Duration::from_millis(length.0.max(1000)));
         config.max_upload = self.max_upload.map(|rate| rate.0);
         config.max_download = self.max_download.map(|rate| rate.0);
+        config.cache_bytes = self.cache.map_or(config.cache_bytes, |size| size.0);
         config.payloads = self.payloads;
         config.allowed_hosts = self.allow_host.clone();
         config

@@ -99,9 +99,12 @@ impl Session {
         log::start(global, "warn")?;
         let folder = tempfile::Builder::new().prefix("hindcast-viewer-").tempdir()?;
         let mut config = Config::new(folder.path().into());
-        // Nobody needs to reach it, but QUIC dials from a listening socket where it has one, and
-        // so a replay from this machine stays on loopback.
-        config.listen = Config::addresses(Ipv4Addr::LOCALHOST.into(), 0);
+        // Other viewers fetch live video from it. Where all members are on this machine, so are they.
+        let linked = channel.parse::<Link>().map(|link| link.addresses).unwrap_or_default();
+        let mut members = peers.iter().map(Multiaddr::to_string).chain(linked);
+        let is_local = members.all(|it| it.starts_with("/ip4/127.") || it.starts_with("/ip6/::1/"));
+        let ip = if is_local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
+        config.listen = Config::addresses(ip.into(), 0);
         (config.http, config.peers, config.temporary) =
             ("127.0.0.1:0".into(), peers.to_vec(), true);
         Self::start(config, Some(folder)).await

@@ -31,6 +31,8 @@ pub struct Config {
     pub payloads: Option<Payloads>,
     /// Free space to leave on the disk.
     pub reserve_bytes: Option<u64>,
+    /// The memory for segments that were played or recorded of late.
+    pub cache_bytes: u64,
     /// The most bits of video a second to send to peers.
     pub max_upload: Option<u64>,
     /// The most to fetch from them.
@@ -56,6 +58,7 @@ impl Config {
             quota_bytes: None,
             payloads: None,
             reserve_bytes: None,
+            cache_bytes: 64 << 20,
             max_upload: None,
             max_download: None,
             grace: Duration::from_millis(GRACE_MS),

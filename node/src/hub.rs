@@ -11,8 +11,8 @@ use parking_lot::RwLock;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Config, Endpoint, channel::Channel, directory::Directory, net::Net, replay::Fetcher,
-    throttle::Throttle, vod::Library, watch::Watches,
+    Config, Endpoint, channel::Channel, directory::Directory, http::Playlists, net::Net,
+    replay::Fetcher, throttle::Throttle, vod::Library, watch::Watches,
 };
 
 pub(crate) struct Hub {
@@ -29,6 +29,7 @@ pub(crate) struct Hub {
     pub admin: tokio::sync::Mutex<()>,
     pub directory: Directory,
     pub fetcher: Fetcher,
+    pub playlists: Playlists,
     pub watches: Watches,
     pub library: Library,
     pub upload: Throttle,

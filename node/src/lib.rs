@@ -13,6 +13,7 @@ mod http;
 mod hub;
 mod ingest;
 mod listings;
+mod live;
 mod membership;
 mod net;
 mod node;

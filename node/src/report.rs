@@ -116,6 +116,7 @@ fn outline(listing: &Listing, link: Link) -> api::Channel {
 pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
     let (link, stored_bytes) = (link_of(hub, channel), channel.stored_bytes());
     let (feed, warning) = channel.feed().map(|feed| (feed.report(), feed.warning())).unzip();
+    let relay = channel.live.report();
     let mut state = channel.state();
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
@@ -148,6 +149,7 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
             .chain(warnings(&state, feed.as_ref()))
             .collect(),
         feed,
+        relay,
         now_ms: Some(state.now_ms()),
         on_now: state.guide.as_ref().and_then(|guide| guide.at(state.now_ms()).map(programme)),
         ..outline(&state.listing(), link)

@@ -8,8 +8,8 @@ use std::{
 use bytes::Bytes;
 use hindcast_proto::{
     clock::Uptime,
-    id::Hash,
     item::Piece,
+    proof::Proof,
     wire::{Heartbeat, Hello, Holding, Member, Request, Response},
 };
 use libp2p::PeerId;
@@ -18,9 +18,11 @@ use tokio::sync::mpsc;
 use crate::{
     channel::{self, Channel},
     clock::{self, since},
+    error::blocking,
     hub::Hub,
+    live,
     net::{self, Event},
-    vod,
+    replay, vod,
 };
 
 /// How long a segment waits for its turn under `--max-upload`, which is within the asker's deadline.
@@ -70,7 +72,10 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
             Response::Holdings(held.into_iter().map(holding).collect())
         }
         Request::Segment { channel, start_ms, hash, size } => match hub.channel(&channel) {
-            Some(channel) => segment(hub, &channel, peer, start_ms, hash, size).await?,
+            Some(channel) => {
+                let video = segment(hub, &channel, start_ms, Piece { hash, size }).await?;
+                give(hub, &channel, peer, start_ms, video).await
+            }
             None => {
                 vod::serve_piece(
                     hub,
@@ -82,6 +87,27 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
                 .await?
             }
         },
+        Request::Fetch { channel, start_ms, piece, may_refer, wants_proof } => {
+            let channel = hub.channel(&channel)?;
+            if may_refer {
+                replay::arrival(hub, &channel, start_ms, piece.hash).await;
+            }
+            let video = segment(hub, &channel, start_ms, piece).await?;
+            if let Some(others) =
+                may_refer.then(|| live::refer(hub, &channel, peer, piece.hash)).flatten()
+            {
+                return Some(others);
+            }
+            match give(hub, &channel, peer, start_ms, video).await {
+                Response::Segment { video } if wants_proof => {
+                    blocking(move || Response::Proven { proof: Proof::of(&video), video }).await
+                }
+                other => other,
+            }
+        }
+        Request::Follow { channel, after, wake, insist } => {
+            live::answer(hub, &*hub.channel(&channel)?, peer, after, (wake, insist)).await?
+        }
         Request::Items => {
             Response::Cards(hub.library.all().iter().map(|it| it.card.clone()).collect())
         }
@@ -122,26 +148,20 @@ fn hello(hub: &Hub, channel: &Channel) -> Hello {
     hello
 }
 
-async fn segment(
-    hub: &Hub,
-    channel: &Arc<Channel>,
-    peer: PeerId,
-    start_ms: u64,
-    hash: Hash,
-    size: u32,
-) -> Option<Response> {
-    let video = match hub.fetcher.cached(channel.id, hash) {
+async fn segment(hub: &Hub, channel: &Arc<Channel>, start_ms: u64, piece: Piece) -> Option<Bytes> {
+    let video = match hub.fetcher.cached(channel.id, piece.hash) {
         Some(video) => video,
-        None => channel.stored_segment(hub, start_ms, hash).await?,
+        None => channel.stored_segment(hub, start_ms, piece.hash).await?,
     };
-    if video.len() != size as usize {
-        return None;
+    (video.len() == piece.size as usize).then_some(video)
+}
+
+async fn give(hub: &Hub, channel: &Channel, peer: PeerId, start_ms: u64, video: Bytes) -> Response {
+    if tokio::time::timeout(UPLOAD_PATIENCE, hub.upload.pass(video.len() as u32)).await.is_err() {
+        return Response::Busy;
     }
-    if tokio::time::timeout(UPLOAD_PATIENCE, hub.upload.pass(size)).await.is_err() {
-        return Some(Response::Busy);
-    }
-    hub.uploaded_bytes.fetch_add(size.into(), Relaxed);
+    hub.uploaded_bytes.fetch_add(video.len() as u64, Relaxed);
     let slice_ms = channel.state().settings().slice_of(start_ms);
     tracing::debug!(channel = channel.name, slice = %clock::spell(slice_ms), segment = start_ms, "served to {peer}");
-    Some(Response::Segment { video })
+    Response::Segment { video }
 }

@@ -14,8 +14,10 @@ use crate::{
     header::Pulse,
     id::Hash,
     item::{Card, Format, Manifest, Piece, Unit, vp9},
+    live::{Mark, Writer},
     media::{Muxer, thin},
     placement::{Offer, Placement},
+    proof::Proof,
     signed::Signed,
     swarm::Have,
     timeline::{Difference, Timeline},
@@ -66,6 +68,19 @@ fn requests() -> Vec<Request> {
         Request::Items,
         Request::Card(channel),
         Request::Swarm(channel, standing()),
+        Request::Fetch {
+            channel,
+            start_ms: 2000,
+            piece: Piece::of(b"a"),
+            may_refer: true,
+            wants_proof: false,
+        },
+        Request::Follow {
+            channel,
+            after: Some(Mark { term: 1, number: 2 }),
+            wake: true,
+            insist: false,
+        },
     ]
 }
 
@@ -89,6 +104,13 @@ fn responses() -> Vec<Response> {
         Response::Guide(key().sign(&descriptor().id(), guide)),
         Response::Cards(vec![item(Format::Temporal).0]),
         Response::Swarm(standing()),
+        Response::Elsewhere(vec![(node(1), heartbeat().addresses)]),
+        Response::Proven { proof: Proof::of(&[7; 9000]), video: Vec::new().into() },
+        Response::Parts {
+            hops: 1,
+            parts: Writer::new(key(), descriptor().id(), 1)
+                .close(&header(2000, 1999, 1), &vec![7; 3].into()),
+        },
     ]
 }
 

@@ -2,6 +2,9 @@
 
 /// Largest segment: 14 s at 36 Mbit/s. The cutter closes a segment early to stay below it.
 pub const SEGMENT_BYTES: u32 = 64 << 20;
+/// Largest part of a live segment: whole packets, within 1 MiB.
+pub const PART_BYTES: usize = 5577 * 188;
+
 /// Longest HLS target duration, and with that the longest segment.
 pub const TARGET_S: u8 = 30;
 /// Headers in one timeline: the longest window in segments of 1.2 s.

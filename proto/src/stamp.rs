@@ -99,6 +99,11 @@ impl Stamper {
         self.next.target_s
     }
 
+    /// When the next segment starts, if it continues the last.
+    pub fn next_start_ms(&self) -> Option<u64> {
+        (!self.next.discontinuity).then_some(self.next.start_ms)
+    }
+
     /// Makes the header of the next segment.
     pub fn stamp(&mut self, segment: &Segment, arrival: Arrival) -> Header {
         let next = &mut self.next;

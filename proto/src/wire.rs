@@ -12,8 +12,10 @@ use crate::{
     guide::Guide,
     header::{Header, Pulse},
     id::{ChannelId, DhtKey, Hash, NodeId},
-    item::{Card, ItemId},
+    item::{Card, ItemId, Piece},
+    live::{Mark, Part},
     placement::Offer,
+    proof::Proof,
     signed::Signed,
     swarm::Have,
     timeline::{Difference, Digest},
@@ -85,6 +87,31 @@ pub enum Request {
     Card(ItemId),
     /// This is what I have of an item; what have you?
     Swarm(ItemId, Box<Standing>),
+    /// Send me a segment, with leave to answer in other ways. A peer that closes the stream
+    /// instead may know only [`Request::Segment`].
+    Fetch {
+        /// The channel.
+        channel: ChannelId,
+        /// When it starts.
+        start_ms: u64,
+        /// Its hash and size.
+        piece: Piece,
+        /// It is new, so [`Response::Elsewhere`] will do.
+        may_refer: bool,
+        /// A player is waiting for it, so [`Response::Proven`] would help.
+        wants_proof: bool,
+    },
+    /// Send me the next live parts, as soon as there are any, or none after a second.
+    Follow {
+        /// The channel.
+        channel: ChannelId,
+        /// The last part that the asker has.
+        after: Option<Mark>,
+        /// If you record the channel and follow nobody, start to.
+        wake: bool,
+        /// The asker found no place elsewhere.
+        insist: bool,
+    },
 }
 
 /// The answer to a [`Request`].
@@ -117,6 +144,23 @@ pub enum Response {
     Cards(Vec<Signed<Card>>),
     /// Answers [`Request::Swarm`].
     Swarm(Box<Standing>),
+    /// Ask one of these, each with its binary multiaddresses. They have it from me.
+    Elsewhere(Vec<(NodeId, Vec<Bytes>)>),
+    /// A segment whose start can be checked before its end has come.
+    Proven {
+        /// The means to do so.
+        proof: Proof,
+        /// As in [`Response::Segment`].
+        #[serde(skip)]
+        video: Bytes,
+    },
+    /// Answers [`Request::Follow`].
+    Parts {
+        /// How far I am from the source.
+        hops: u8,
+        /// In order.
+        parts: Vec<Part>,
+    },
 }
 
 /// A peer's part in an item's swarm.

@@ -7,6 +7,7 @@ use std::sync::{
 
 use hindcast_proto::{
     header::Header,
+    item::Piece,
     placement::Offer,
     signed::SecretKey,
     wire::{Heartbeat, Notice, Request, Response},
@@ -44,7 +45,7 @@ fn replay_beside(video: fn(usize) -> Option<Vec<u8>>) -> (Node, Peer, usize) {
     let (owner, asked) = (Peer::start(), Arc::new(AtomicUsize::new(0)));
     let count = asked.clone();
     owner.answer_with(move |request| match request {
-        Request::Segment { size, .. } => {
+        Request::Segment { size, .. } | Request::Fetch { piece: Piece { size, .. }, .. } => {
             count.fetch_add(1, SeqCst);
             video(size as usize).map(|video| Response::Segment { video: video.into() })
         }

@@ -59,7 +59,7 @@ fn a_udp_feed_comes_back_unchanged_from_another_node() {
 
     assert_eq!(viewer.count("stored_bytes"), 0);
     assert!(source.log().contains("recorded") && source.log().contains("served to"));
-    assert!(viewer.log().contains("received from"));
+    assert!(["received from", "following"].iter().any(|words| viewer.log().contains(words)));
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod clocks;
 mod datagrams;
 mod demo;
 mod disk;
+mod fanout;
 mod guide;
 mod holders;
 mod iptv;

@@ -37,10 +37,18 @@ fn survives(fail: impl FnOnce(&mut Node, [SocketAddr; 2]) -> Vec<SocketAddr>) {
     sender.send_part(9.0..99.0, &fail(&mut leader, ports));
     wait_until("all of the feed", || recorder.recorded_ms() > 23_900);
     judge::assert_same(&file, recorder.replay("news"));
-    let archive = fs::read(recorder.path("replay.ts")).unwrap();
-    wait_until("a live viewer to get the same", || {
-        fs::read(recorder.path("live.ts")).unwrap() == archive
-    });
+    // Live parts repeat the tables at other places than whole segments do.
+    let tracks = |name: &str| {
+        let is_track =
+            |packet: &&[u8]| ![[0, 0], [0x10, 0]].contains(&[packet[1] & 0x1f, packet[2]]);
+        fs::read(recorder.path(name))
+            .unwrap()
+            .chunks_exact(188)
+            .filter(is_track)
+            .collect::<Vec<_>>()
+            .concat()
+    };
+    wait_until("a live viewer to get the same", || tracks("live.ts") == tracks("replay.ts"));
     assert_eq!(recorder.playlist().breaks(), 0);
     assert!(standby.log().contains("taking the lead at the segment where the last leader stopped"));
 }

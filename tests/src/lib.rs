@@ -118,3 +118,8 @@ pub fn command(program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> Command
     command.args(arguments.split_whitespace()).stdin(Stdio::null());
     command
 }
+
+/// A script in `tests/tools`, run by the Python that Debian's packages are for.
+pub fn tool(name: &str) -> String {
+    format!("/usr/bin/python3 {}/tools/{name}", env!("CARGO_MANIFEST_DIR"))
+}

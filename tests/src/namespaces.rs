@@ -10,15 +10,16 @@ use std::{
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::{
-    Outcome,
+    Outcome, Process,
     cluster::{self, Node},
-    command,
+    command, wait_until,
 };
 
 /// Removes its namespaces when dropped.
 pub struct Lan {
     switch: String,
     hosts: Vec<String>,
+    cables: Vec<Process>,
 }
 
 fn ip(arguments: &str) {
@@ -32,8 +33,11 @@ impl Lan {
         let works = |arguments: String| {
             command("ip", &arguments).output().is_ok_and(|output| output.status.success())
         };
-        let lan = works(format!("netns add {switch}"))
-            .then(|| Self { switch: switch.clone(), hosts: Vec::new() });
+        let lan = works(format!("netns add {switch}")).then(|| Self {
+            switch: switch.clone(),
+            hosts: Vec::new(),
+            cables: Vec::new(),
+        });
         let is_usable = lan.is_some()
             && works(format!("-n {switch} link add name lan up type bridge mcast_snooping 0"))
             && works(format!("netns exec {switch} nft add table inet probe"));
@@ -49,13 +53,30 @@ impl Lan {
 
     /// A node on a host of its own, at 192.0.2.N and 2001:db8::N.
     pub fn started(&mut self, options: &str) -> Node {
+        self.started_at_distance(options, 0)
+    }
+
+    /// The same, at the end of a cable that adds this much to each round trip.
+    pub fn started_at_distance(&mut self, options: &str, round_trip_ms: u32) -> Node {
         let (switch, number) = (&self.switch, self.hosts.len() as u8 + 1);
         let name = format!("{switch}-{number}");
         ip(&format!("netns add {name}"));
         self.hosts.push(name.clone());
-        ip(&format!(
-            "-n {switch} link add name port{number} up master lan type veth peer name eth0 netns {name}"
-        ));
+        if round_trip_ms == 0 {
+            ip(&format!(
+                "-n {switch} link add name port{number} up master lan type veth peer name eth0 netns {name}"
+            ));
+        } else {
+            let cable = format!(
+                "netns exec {switch} {} port{number} far {}",
+                crate::tool("delay.py"),
+                round_trip_ms / 2
+            );
+            self.cables.push(Process::spawn(&mut command("ip", &cable)));
+            let plug = format!("-n {switch} link set far netns {name} name eth0");
+            wait_until("the cable", || Outcome::of(&mut command("ip", &plug)).code == Some(0));
+            ip(&format!("-n {switch} link set port{number} up master lan"));
+        }
         for step in [
             "link set lo up".into(),
             "link set eth0 up".into(),
@@ -83,6 +104,13 @@ impl Lan {
             work()
         };
         std::thread::scope(|scope| scope.spawn(enter).join().unwrap())
+    }
+
+    /// All the bytes that a node's host has put on its cable, and taken from it.
+    pub fn traffic(node: &Node) -> [u64; 2] {
+        let table = std::fs::read_to_string(format!("/proc/{}/net/dev", node.pid())).unwrap();
+        let row: Vec<&str> = table.split_once("eth0:").unwrap().1.split_whitespace().collect();
+        [row[8], row[0]].map(|count| count.parse().unwrap())
     }
 
     pub fn has_ipv6(node: &Node) -> bool {

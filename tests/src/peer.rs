@@ -86,6 +86,7 @@ type Answerer = Arc<dyn Fn(Request) -> Option<Response> + Send + Sync>;
 struct Driver {
     swarm: Swarm<Behaviour>,
     answerer: Answerer,
+    is_unknown: Box<dyn Fn(&Request) -> bool + Send>,
     asked: HashMap<OutboundRequestId, mpsc::Sender<Vec<u8>>>,
     lookups: HashMap<kad::QueryId, mpsc::Sender<PeerId>>,
     unanswered: Vec<request_response::ResponseChannel<Vec<u8>>>,
@@ -159,6 +160,7 @@ impl Peer {
         let mut driver = Driver {
             swarm,
             answerer,
+            is_unknown: Box::new(|_| false),
             asked: HashMap::new(),
             lookups: HashMap::new(),
             unanswered: Vec::new(),
@@ -206,6 +208,16 @@ impl Peer {
         answerer: impl Fn(Request) -> Option<Response> + Send + Sync + 'static,
     ) {
         self.with(|driver| driver.answerer = Arc::new(answerer));
+    }
+
+    /// Treats some requests as a node does that is too old to know them.
+    pub fn close_streams_of(&self, is_unknown: impl Fn(&Request) -> bool + Send + 'static) {
+        self.with(|driver| driver.is_unknown = Box::new(is_unknown));
+    }
+
+    pub fn subscribe(&self, channel: ChannelId) {
+        let topic = gossipsub::IdentTopic::new(wire::topic(&channel));
+        self.with(move |driver| driver.swarm.behaviour_mut().gossip.subscribe(&topic).unwrap());
     }
 
     /// Sends requests of any bytes, all at once. An answer is `None` if the stream failed.
@@ -262,7 +274,11 @@ impl Driver {
             SwarmEvent::Behaviour(BehaviourEvent::Transfer(Came { message, .. })) => {
                 match message {
                     Message::Request { request, channel, .. } => {
-                        match (self.answerer)(codec::decode(&request[4..]).unwrap()) {
+                        let request = codec::decode(&request[4..]).unwrap();
+                        if (self.is_unknown)(&request) {
+                            return;
+                        }
+                        match (self.answerer)(request) {
                             Some(response) => {
                                 let mut bytes = frame(codec::encode(&response));
                                 if let Response::Segment { video } = response {

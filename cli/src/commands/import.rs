@@ -78,7 +78,7 @@ struct Measured {
 async fn measure(path: &Path, size: u64, programme: Option<u16>) -> Result<Measured> {
     let (mut file, bar) =
         (VideoFile::open(path).await?, output::bar("Checking", size, output::BYTES));
-    let (mut cutter, mut durations) = (Cutter::new(programme), Vec::new());
+    let (mut cutter, mut durations) = (Cutter::measuring(programme), Vec::new());
     cutter.set_target(hindcast_proto::limits::TARGET_S);
     while let Some(bytes) = file.read().await? {
         bar.inc(bytes.len() as u64);

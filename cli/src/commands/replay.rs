@@ -67,6 +67,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     }
     let mut request = args.stretch.request()?;
     request.follow = is_stdout && args.stretch.to.is_none();
+    request.early = is_stdout;
     let Some(path) = &args.output else {
         let Args { channel, stretch, peer, .. } = args;
         let args = watch::Args { channel, start: stretch.start, udp: None, player: None, peer };

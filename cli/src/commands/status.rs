@@ -39,6 +39,12 @@ pub(super) async fn run(global: &Global) -> Result<()> {
             Size(channel.stored_bytes),
             backlog.unwrap_or_default()
         ));
+        lines.extend(channel.relay.as_ref().map(|relay| {
+            format!(
+                "  Live      hops from the source: {}, followers: {}",
+                relay.hops, relay.followers
+            )
+        }));
         lines.extend(channel.feed.as_ref().map(feed));
         lines.extend(channel.warnings.iter().map(|warning| format!("  Warning   {warning}")));
     }

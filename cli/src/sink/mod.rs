@@ -4,7 +4,10 @@ mod player;
 mod remux;
 mod udp;
 
-use std::{io::ErrorKind, path::Path};
+use std::{
+    io::{ErrorKind, Write},
+    path::Path,
+};
 
 use anyhow::{Context, Result};
 pub(crate) use player::Player;
@@ -22,6 +25,8 @@ async fn write(writer: &mut (impl AsyncWrite + Unpin), name: &str, video: &[u8])
 
 pub(crate) enum Sink {
     Plain(Box<dyn AsyncWrite + Unpin>, String),
+    /// A regular file is written in place, as Tokio would first copy the bytes.
+    File(std::fs::File, String),
     Remuxer(Box<Remuxer>),
     Player(Box<Player>),
     Udp(Udp),
@@ -43,13 +48,20 @@ impl Sink {
     pub(crate) async fn plain(path: &Path) -> Result<Self> {
         let file = tokio::fs::File::create(path).await;
         let file = file.with_context(|| format!("cannot write {}", path.display()))?;
-        Ok(Self::Plain(Box::new(file), path.display().to_string()))
+        let name = path.display().to_string();
+        Ok(match file.metadata().await?.is_file() {
+            true => Self::File(file.into_std().await, name),
+            false => Self::Plain(Box::new(file), name),
+        })
     }
 
     /// Returns false if the reader has gone away.
     pub(crate) async fn write(&mut self, video: &[u8]) -> Result<bool> {
         match self {
             Self::Plain(writer, name) => write(writer, name, video).await,
+            Self::File(file, name) => tokio::task::block_in_place(|| file.write_all(video))
+                .map(|()| true)
+                .with_context(|| format!("cannot write to {name}")),
             Self::Remuxer(remuxer) => remuxer.write(video).await,
             Self::Player(player) => player.write(video).await,
             Self::Udp(udp) => udp.send(video).await.map(|()| true),
@@ -59,7 +71,7 @@ impl Sink {
     /// Lets a player play to the end, or a file be completed.
     pub(crate) async fn finish(self) -> Result<()> {
         match self {
-            Self::Plain(..) => Ok(()),
+            Self::Plain(..) | Self::File(..) => Ok(()),
             Self::Remuxer(remuxer) => remuxer.finish().await,
             Self::Player(player) => player.finish().await,
             Self::Udp(udp) => udp.finish().await,

@@ -102,6 +102,16 @@ forms! {
         pub now_ms: Option<u64>,
         /// What its guide has for the present.
         pub on_now: Option<Programme>,
+        /// The node's place in the tree that carries live video, while it has one.
+        pub relay: Option<Relay>,
+    }
+
+    /// A place in the tree that carries live video.
+    pub struct Relay {
+        /// How far from the source it is. The source is at 0.
+        pub hops: u8,
+        /// The members that get live video from here.
+        pub followers: usize,
     }
 
     /// One broadcast.
@@ -265,6 +275,9 @@ forms! {
         pub follow: bool,
         /// A title in the guide. Its latest broadcast gives the start, and the end if none is given.
         pub programme: Option<String>,
+        /// For a replay: send video as soon as it is verified, even if that splits segments.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub early: bool,
     }
 }
 
@@ -312,7 +325,7 @@ pub struct ReplayEvent {
 pub enum Happening {
     /// The first line: the stretch that is recorded so far.
     Start,
-    /// A segment.
+    /// A segment, or with `early` some packets of one.
     Video,
     /// Nothing was recorded in this stretch.
     OffAir,

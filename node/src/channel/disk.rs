@@ -69,6 +69,7 @@ impl Channel {
                     .held
                     .into_iter()
                     .for_each(|(slice_ms, held)| state.ledger.set_held(slice_ms, held));
+                state.revision = state.revision.wrapping_add(1);
                 let end_ms = state.recorded().map_or(0, |span| span.end);
                 state.clock.raise_to(end_ms, uptime());
                 unsaved

@@ -18,12 +18,19 @@ pub(crate) use sync::{absorb, greet, refresh};
 use tokio::sync::{mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::{hub::Hub, ingest::Running, listings, record};
+use crate::{
+    hub::Hub,
+    ingest::Running,
+    listings,
+    live::{self, Live},
+    record,
+};
 
 pub(crate) struct Channel {
     pub id: ChannelId,
     pub name: String,
     pub stop: CancellationToken,
+    pub live: Live,
     state: Mutex<State>,
     /// Set when the channel is joined. One that is only played lives in memory.
     store: OnceLock<ChannelStore>,
@@ -50,6 +57,7 @@ impl Channel {
             id: descriptor.id(),
             name: descriptor.name().into(),
             stop: hub.stop.child_token(),
+            live: Live::default(),
             state: Mutex::new(State::new(hub.node, descriptor, clock_lead_ms)),
             store: OnceLock::new(),
             writing: RwLock::new(()),
@@ -70,6 +78,7 @@ impl Channel {
             hub.spawn(&self.stop, sync::run(hub.clone(), self.clone(), inbox));
             hub.spawn(&self.stop, gossip::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, listings::run(hub.clone(), self.clone()));
+            hub.spawn(&self.stop, live::run(hub.clone(), self.clone()));
             record::start(hub, &self);
             hub.net.subscribe(self.id).await;
         }

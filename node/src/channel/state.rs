@@ -38,6 +38,8 @@ pub(crate) struct State {
     pub listings: Option<Listings>,
     pub listings_fault: Option<String>,
     pub ledger: Ledger,
+    /// Differs after every change of the timeline, and from that of an earlier opening.
+    pub revision: u64,
     /// Slices before this have expired.
     pub horizon_ms: u64,
     pub clock: Clock,
@@ -83,6 +85,7 @@ impl State {
             listings: None,
             listings_fault: None,
             ledger: Ledger::new(descriptor.settings()),
+            revision: rand::random(),
             horizon_ms: 0,
             clock: Clock::new(clock::system_ms(), clock_lead_ms, now),
             saved_lead_ms: clock_lead_ms.unwrap_or(0),
@@ -175,6 +178,7 @@ impl State {
             return None;
         }
         let displaced = self.ledger.insert(header.clone())?;
+        self.revision = self.revision.wrapping_add(1);
         let name = self.descriptor.name();
         if displaced.iter().any(|old| old.seq == header.seq && old.hash != header.hash) {
             tracing::warn!(channel = name, seq = header.seq, "a later source replaced a segment");
@@ -225,7 +229,7 @@ impl State {
     }
 
     pub(crate) fn expire(&mut self, horizon_ms: u64) {
-        self.horizon_ms = horizon_ms;
+        (self.horizon_ms, self.revision) = (horizon_ms, self.revision.wrapping_add(1));
         self.ledger.expire(horizon_ms);
         self.offer.accept_until(horizon_ms);
         self.owners = self.owners.split_off(&horizon_ms);

@@ -8,9 +8,12 @@ use libp2p::{Multiaddr, PeerId};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::nearby;
-use crate::hub::Hub;
+use crate::{hub::Hub, net};
 
 const SEARCH_DEADLINE: Duration = Duration::from_secs(8);
+
+/// QUIC would win the race, and takes half as much CPU again for the same video.
+const TCP_HEAD_START: Duration = Duration::from_millis(300);
 
 /// Asks a peer for its description of what is searched for.
 type Greet<T> = for<'a> fn(&'a Hub, ChannelId, PeerId) -> BoxFuture<'a, Option<T>>;
@@ -52,13 +55,16 @@ impl<'a, T: Send + 'static> Search<'a, T> {
             deadline,
         };
         // Configured peers too, which a node that has just started may not have reached yet.
+        let has_tcp = addresses.iter().any(net::is_tcp);
         for address in addresses.into_iter().chain(hub.config.peers.iter().cloned()) {
-            search.steps.push(
-                hub.net
-                    .dial(address.clone())
-                    .map(|outcome| Step::Dialled(address, outcome))
-                    .boxed(),
-            );
+            let dial = async move {
+                if has_tcp && !net::is_tcp(&address) {
+                    sleep(TCP_HEAD_START).await;
+                }
+                let outcome = hub.net.dial(address.clone()).await;
+                Step::Dialled(address, outcome)
+            };
+            search.steps.push(dial.boxed());
         }
         nearby(hub).into_iter().for_each(|peer| search.greet(peer));
         search

@@ -7,6 +7,7 @@ mod lineup;
 mod on_demand;
 mod page;
 mod playback;
+mod playlists;
 mod target;
 mod viewing;
 
@@ -27,6 +28,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+pub(crate) use playlists::Playlists;
 use tokio::{net::TcpListener, sync::Semaphore};
 
 use crate::{api, error::Error, hub::Hub};

@@ -17,10 +17,7 @@ use hindcast_proto::item::{Format, Limits, Unit};
 use hindcast_storage::Interest;
 use serde::Deserialize;
 
-use super::{
-    Node, Parameters, lineup,
-    playback::{PLAYLIST, refuse_link},
-};
+use super::{Node, Parameters, lineup, playback::refuse_link, playlists::PLAYLIST};
 use crate::{
     error::{Error, Result},
     hub::Hub,

@@ -6,13 +6,12 @@ use axum::{
     Router,
     body::Body,
     extract::{Path, State},
-    http::header,
+    http::{HeaderMap, header},
     response::{IntoResponse, Redirect, Response},
     routing::get,
 };
 use futures::StreamExt;
 use hindcast_proto::{
-    header::Header,
     link::Link,
     playlist::{self, Kind},
 };
@@ -20,6 +19,7 @@ use serde::Deserialize;
 
 use super::{
     Node, Parameters, STREAM,
+    playlists::{Excerpt, respond},
     target::{self, Target},
 };
 use crate::{
@@ -29,10 +29,10 @@ use crate::{
     directory,
     error::{Error, Result},
     hub::Hub,
-    replay::{self, End},
+    live,
+    replay::{self, End, Grain},
 };
 
-pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
 /// A player that opens a channel as it starts waits this long for the first segment.
 const FIRST_SEGMENT: Duration = Duration::from_secs(15);
 /// A playlist may name a segment by a start that a rival timeline has since shifted this far.
@@ -68,6 +68,7 @@ async fn file(
     State(hub): Node,
     Path((channel, file)): Path<(String, String)>,
     shift: Parameters<Shift>,
+    request: HeaderMap,
 ) -> Result<Response> {
     let (shift, (target, is_playlist)) = (
         shift?,
@@ -87,36 +88,42 @@ async fn file(
         }
         Target::From(from_ms, end_ms) => (Some(from_ms), end_ms),
         Target::Behind(delay_ms) => {
-            let state = channel.state();
-            let time_ms = state.now_ms().saturating_sub(delay_ms);
-            let is_recorded = state.recorded().is_some_and(|span| span.start <= time_ms);
+            let time_ms = channel.state().now_ms().saturating_sub(delay_ms);
+            let is_recorded = channel.state().recorded().is_some_and(|span| span.start <= time_ms);
             if is_playlist && (is_recorded || shift.from_ms.is_some()) {
                 let span = shift.from_ms.unwrap_or(0)..shift.to_ms.unwrap_or(u64::MAX);
-                return Ok(sliding(&state, time_ms, span));
+                let excerpt = sliding(&channel.state(), time_ms, span);
+                return Ok(respond(&hub, &channel, excerpt, &request).await);
             }
             (Some(time_ms), None)
         }
     };
     let start_ms = start(&hub, &channel, from_ms, end_ms).await?;
     if !is_playlist {
-        return Ok(transport_stream(&hub, &channel, start_ms, end_ms));
+        let mut edge_ms = None;
+        if from_ms.is_none() {
+            live::reach(&channel).await;
+            edge_ms = channel.live.edge_ms();
+        }
+        return Ok(transport_stream(&hub, &channel, edge_ms.unwrap_or(start_ms), end_ms));
     }
-    let state = channel.state();
-    Ok(match (from_ms, end_ms) {
-        (None, _) => respond(&headers(&state, 0..u64::MAX), Kind::Live),
-        (_, Some(end_ms)) if is_complete(&state, end_ms) => {
-            respond(&headers(&state, start_ms..end_ms), Kind::Finite)
+    let excerpt = match (from_ms, end_ms) {
+        (None, _) => Excerpt { span: 0..u64::MAX, kind: Kind::Live },
+        (_, Some(end_ms)) if is_complete(&channel.state(), end_ms) => {
+            Excerpt { span: start_ms..end_ms, kind: Kind::Finite }
         }
         // Players begin near the end of a playlist that grows, so its end has to run behind live.
         // No further behind than the window, or its video would expire a slice at a time.
         _ => {
+            let state = channel.state();
             let delay_ms = (state.now_ms() + 1000).saturating_sub(start_ms);
             let delay_s = delay_ms.min(state.settings().window_ms).div_ceil(1000);
             let end = end_ms.map(|end_ms| format!("&to_ms={end_ms}")).unwrap_or_default();
-            Redirect::temporary(&format!("timeshift_rel-{delay_s}.m3u8?from_ms={start_ms}{end}"))
-                .into_response()
+            let target = format!("timeshift_rel-{delay_s}.m3u8?from_ms={start_ms}{end}");
+            return Ok(Redirect::temporary(&target).into_response());
         }
-    })
+    };
+    Ok(respond(&hub, &channel, excerpt, &request).await)
 }
 
 /// Where playback starts. A time before the window means its oldest point; none means live.
@@ -155,31 +162,19 @@ async fn start(
     })
 }
 
-fn headers(state: &channel::State, span: Range<u64>) -> Vec<&Header> {
-    state.timeline().starting(span).map(|header| &**header).collect()
-}
-
 /// Whether no more video is expected before a time.
 fn is_complete(state: &channel::State, end_ms: u64) -> bool {
     !state.listing().live || state.recorded().is_some_and(|span| span.end >= end_ms)
 }
 
-fn sliding(state: &channel::State, time_ms: u64, span: Range<u64>) -> Response {
+fn sliding(state: &channel::State, time_ms: u64, span: Range<u64>) -> Excerpt {
     let (headers, ahead_ms) = playlist::sliding(state.timeline(), time_ms, span.clone());
     let is_over = span.end != u64::MAX
         && is_complete(state, span.end)
         && state.timeline().before(span.end).map(|last| &**last) == headers.last().copied();
-    respond(&headers, if is_over { Kind::Ended } else { Kind::Behind { ahead_ms } })
-}
-
-/// A cache may keep even a finite playlist only briefly, as imports and expiry can change it.
-fn respond(headers: &[&Header], kind: Kind) -> Response {
-    let life = if kind == Kind::Finite { "public, max-age=10" } else { "public, max-age=1" };
-    (
-        [(header::CONTENT_TYPE, PLAYLIST), (header::CACHE_CONTROL, life)],
-        playlist::render(headers, kind),
-    )
-        .into_response()
+    let span =
+        headers.first().zip(headers.last()).map_or(0..0, |(a, b)| a.start_ms..b.start_ms + 1);
+    Excerpt { span, kind: if is_over { Kind::Ended } else { Kind::Behind { ahead_ms } } }
 }
 
 /// Video that no peer can supply is left out. A finite stream then ends in an error, after all
@@ -190,7 +185,8 @@ fn transport_stream(
     start_ms: u64,
     end_ms: Option<u64>,
 ) -> Response {
-    let pieces = replay::read(hub, channel, start_ms, end_ms.map_or(End::Never, End::At));
+    let pieces =
+        replay::read(hub, channel, start_ms, end_ms.map_or(End::Never, End::At), Grain::Packets);
     let body = futures::stream::unfold(
         (Box::pin(pieces.fuse()), false),
         |(mut pieces, mut is_short)| async move {
@@ -231,6 +227,9 @@ async fn segment(
     let header = find().ok_or_else(|| {
         Error::NotFound(format!("no such segment: {}", replay::window(&channel.state())))
     })?;
+    if replay::is_recent(&channel, &header) {
+        channel.live.want();
+    }
     let video = replay::segment(&hub, &channel, &header).await.ok_or_else(|| {
         Error::Unavailable(format!(
             "no peer can supply the video at {}; `hindcast slices` shows who should",

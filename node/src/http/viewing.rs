@@ -20,7 +20,7 @@ use crate::{
     directory,
     error::Result,
     hub::Hub,
-    replay::{self, End, Piece},
+    replay::{self, End, Grain, Piece},
     watch,
 };
 
@@ -45,11 +45,12 @@ async fn replay(
         (state.now_ms(), state.recorded().map_or(from_ms, |span| span.end))
     };
     let end = end_ms.map_or(if request.follow { End::Never } else { End::Edge(now_ms) }, End::At);
+    let grain = if request.early { Grain::Packets } else { Grain::Segments };
     let note = |event| stream::iter([Piece::note(event, from_ms, end_ms.unwrap_or(newest_ms))]);
     let stop = channel.stop.clone();
     let last = note(Happening::End).filter(move |_| std::future::ready(!stop.is_cancelled()));
     let pieces =
-        note(Happening::Start).chain(replay::read(&hub, &channel, from_ms, end)).chain(last);
+        note(Happening::Start).chain(replay::read(&hub, &channel, from_ms, end, grain)).chain(last);
     let frames = pieces.flat_map(|piece| {
         let line = Bytes::from(format!("{}\n", serde_json::json!(piece.event)));
         stream::iter([line, piece.video].map(Ok::<_, Infallible>))

@@ -32,6 +32,10 @@ impl Burst {
         (self.began_at, self.is_flowing) = (None, false);
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.held.is_empty()
+    }
+
     pub(super) fn push(&mut self, cut: Cut) {
         self.held.push(cut);
     }

@@ -8,14 +8,18 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use hindcast_proto::{
     clock::Uptime,
     header::Header,
-    media::Segment,
+    live::Writer,
+    media::{Fragment, Segment},
     stamp::{Arrival, Stamper},
     takeover::{self, Join, KEPT_MS},
     wire::Notice,
 };
 use tokio::sync::mpsc;
 
-use super::{Running, pump::Cut};
+use super::{
+    Running,
+    pump::{Cut, Yield},
+};
 use crate::{
     channel::{self, Channel, State},
     clock::{self, since, uptime},
@@ -57,6 +61,8 @@ struct Leader {
     kept: VecDeque<Kept>,
     /// The term and stamper, while this node leads.
     lead: Option<(u64, Stamper)>,
+    /// Signs the parts of that term.
+    writer: Option<Writer>,
     /// When this node began to listen for a leader, or last found nothing to take over.
     listening_since: Uptime,
     silence_ms: u64,
@@ -67,7 +73,7 @@ pub(super) async fn run(
     channel: Arc<Channel>,
     running: Arc<Running>,
     start: Start,
-    mut cuts: mpsc::Receiver<Cut>,
+    mut cuts: mpsc::Receiver<Yield>,
 ) {
     let _ended = running.ended.clone().drop_guard();
     let silence_ms = LEADER_SILENCE_MS + rand::random_range(0..JITTER_MS);
@@ -78,6 +84,7 @@ pub(super) async fn run(
         start,
         kept: VecDeque::new(),
         lead: None,
+        writer: None,
         listening_since: uptime(),
         silence_ms,
     };
@@ -85,7 +92,8 @@ pub(super) async fn run(
     loop {
         tokio::select! {
             cut = cuts.recv() => match cut {
-                Some(cut) => leader.take(cut).await,
+                Some(Yield::Segment(cut)) => leader.take(cut).await,
+                Some(Yield::Fragment(fragment)) => leader.sign_early(fragment),
                 None => break,
             },
             _ = tick.tick() => leader.say_problem(&mut said),
@@ -139,6 +147,14 @@ impl Leader {
         self.kept.drain(..enough.unwrap_or(0));
     }
 
+    fn sign_early(&mut self, fragment: Fragment) {
+        if let (Some((_, stamper)), Some(writer)) = (&self.lead, &mut self.writer)
+            && let Some(start_ms) = stamper.next_start_ms()
+        {
+            self.channel.live.push(writer.early(start_ms, fragment));
+        }
+    }
+
     fn step_down_if_outranked(&mut self) {
         let state = self.channel.state();
         let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
@@ -178,6 +194,8 @@ impl Leader {
             tracing::info!(channel = self.channel.name, "taking the lead {how}");
         }
         (self.lead, self.start.may_repeat) = (Some((term, stamper)), false);
+        self.writer =
+            self.channel.state().key.clone().map(|key| Writer::new(key, self.channel.id, term));
         self.running.gauges().leading = true;
         channel::pulse(&self.hub, &self.channel, term, self.running.is_flowing()).await;
         self.sign_from(from, is_seamless).await;
@@ -247,7 +265,16 @@ impl Leader {
     }
 
     async fn sign_from(&mut self, from: usize, is_seamless: bool) {
-        let Self { hub, channel, running, kept, lead: Some((_, stamper)), .. } = self else {
+        let Self {
+            hub,
+            channel,
+            running,
+            kept,
+            lead: Some((_, stamper)),
+            writer: Some(writer),
+            ..
+        } = self
+        else {
             return;
         };
         let patience_ms = running.gauges().silence_ms() + PATIENCE_MS;
@@ -270,6 +297,7 @@ impl Leader {
             if stored.is_err() {
                 channel.add_unstored(signed.clone()).await;
             }
+            channel.live.push(writer.close(&signed, &cut.segment.bytes));
             let has_help =
                 channel.state().roster().members().any(|(node, offer, _)| {
                     node != hub.node && offer.weight > 0 && !offer.is_full()

@@ -30,7 +30,7 @@ use crate::{
 
 /// Reads between a source and the pump, and segments between the pump and the leader.
 const READ_QUEUE: usize = 128;
-const SEGMENT_QUEUE: usize = 32;
+const SEGMENT_QUEUE: usize = 64;
 
 /// Makes this node a source of a channel, creating the channel if need be.
 pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Arc<Channel>> {

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, mem::discriminant, sync::Arc, time::Duration};
 
 use hindcast_proto::{
     clock::Uptime,
-    media::{Cutter, Segment, TICKS_PER_MS},
+    media::{Cutter, Fragment, Segment, TICKS_PER_MS},
 };
 use tokio::{sync::mpsc, time::sleep};
 
@@ -23,16 +23,22 @@ pub(super) struct Cut {
     pub closed_at: Uptime,
 }
 
+/// What the cutter yields, in the feed's order.
+pub(super) enum Yield {
+    Fragment(Fragment),
+    Segment(Cut),
+}
+
 pub(super) async fn run(
     channel: Arc<Channel>,
     running: Arc<Running>,
     target_s: Option<u8>,
     mut reads: mpsc::Receiver<Read>,
-    out: mpsc::Sender<Cut>,
+    out: mpsc::Sender<Yield>,
 ) {
     let (mut cutter, mut tick) = (Cutter::new(running.feed.programme), crate::every(TICK));
     let (mut pacer, mut rates, mut burst) = (Pacer::default(), VecDeque::new(), Burst::default());
-    let mut is_over = false;
+    let (mut is_over, mut count) = (false, 0);
     while !is_over {
         let mut is_silent = false;
         let segments = tokio::select! {
@@ -64,11 +70,26 @@ pub(super) async fn run(
                 if is_silent { cutter.flush() } else { Vec::new() }
             }
         };
-        for segment in segments {
-            if !pacer.wait(&running, &segment).await {
+        let mut fragments = cutter.fragments().into_iter().peekable();
+        'cuts: for segment in segments.into_iter().map(Some).chain([None]) {
+            while let Some(fragment) = fragments.next_if(|it| it.segment == count) {
+                if !pacer.wait(&running, fragment.ticks.end).await {
+                    is_over = true;
+                    break 'cuts;
+                }
+                // A feed that pauses by its nature would stall a player at its very edge.
+                let is_steady = burst.is_empty() && running.gauges().pause_ms == 0;
+                // Fragments can be done without, so they leave half the queue to segments.
+                if is_steady && out.capacity() > out.max_capacity() / 2 {
+                    let _ = out.try_send(Yield::Fragment(fragment));
+                }
+            }
+            let Some(segment) = segment else { break };
+            if !pacer.wait(&running, segment.ticks).await {
                 is_over = true;
                 break;
             }
+            (pacer.ticks, count) = (pacer.ticks + segment.ticks, count + 1);
             burst
                 .push(Cut { segment, closed_at: running.gauges().media_at.unwrap_or_else(uptime) });
             pass_on(&mut burst, &out).await;
@@ -80,9 +101,9 @@ pub(super) async fn run(
     }
 }
 
-async fn pass_on(burst: &mut Burst, out: &mpsc::Sender<Cut>) {
+async fn pass_on(burst: &mut Burst, out: &mpsc::Sender<Yield>) {
     for cut in burst.release(uptime()) {
-        let _ = out.send(cut).await;
+        let _ = out.send(Yield::Segment(cut)).await;
     }
 }
 
@@ -121,19 +142,19 @@ fn measure_rate(gauges: &mut super::running::Gauges, samples: &mut VecDeque<(Upt
     }
 }
 
-/// Holds segments until their time, where the source can be made to wait.
+/// Holds video until their time, where the source can be made to wait.
 #[derive(Default)]
 struct Pacer {
     started_at: Option<Uptime>,
+    /// Up to the open segment.
     ticks: u64,
 }
 
 impl Pacer {
-    /// Returns false if the feed was stopped before the segment was due.
-    async fn wait(&mut self, running: &Running, segment: &Segment) -> bool {
+    /// Waits until this far into the open segment is due. Returns false if the feed is stopped first.
+    async fn wait(&mut self, running: &Running, ticks: u64) -> bool {
         let Some(lead_ms) = running.source.lead_ms() else { return true };
-        self.ticks += segment.ticks;
-        let mut played_ms = self.ticks / TICKS_PER_MS;
+        let mut played_ms = (self.ticks + ticks) / TICKS_PER_MS;
         if lead_ms > 0 {
             // A live encoder whose clock is fast must never be held back.
             played_ms -= played_ms / 1000;

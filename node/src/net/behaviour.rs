@@ -4,9 +4,9 @@ use std::{num::NonZeroUsize, time::Duration};
 
 use hindcast_proto::{limits, wire};
 use libp2p::{
-    StreamProtocol, Swarm, SwarmBuilder, allow_block_list, connection_limits, dns, gossipsub,
-    identify, identity::Keypair, kad, noise, ping, request_response, swarm::NetworkBehaviour, tcp,
-    yamux,
+    StreamProtocol, Swarm, SwarmBuilder, allow_block_list, connection_limits,
+    core::upgrade::Version, dns, gossipsub, identify, identity::Keypair, kad, noise, ping,
+    request_response, swarm::NetworkBehaviour, tcp, yamux,
 };
 
 use super::{LONGEST_REQUEST, codec::Codec, providers::Providers};
@@ -61,7 +61,10 @@ pub(super) fn swarm(key: Keypair, temporary: bool) -> Result<Swarm<Behaviour>, B
 }
 
 fn settings(config: libp2p::swarm::Config) -> libp2p::swarm::Config {
-    config.with_idle_connection_timeout(Duration::from_secs(600))
+    // A request then goes out with its protocol's name, which saves a round trip.
+    config
+        .with_idle_connection_timeout(Duration::from_secs(600))
+        .with_substream_upgrade_protocol_override(Version::V1Lazy)
 }
 
 fn behaviour(key: &Keypair, temporary: bool) -> Result<Behaviour, BuildError> {

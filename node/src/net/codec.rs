@@ -2,19 +2,64 @@
 
 use std::io;
 
+use bytes::Bytes;
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use hindcast_proto::{
-    codec, limits,
+    codec,
+    item::Piece,
+    limits,
+    proof::{self, Proof},
     wire::{Request, Response},
 };
 use libp2p::{StreamProtocol, request_response};
 use serde::{Serialize, de::DeserializeOwned};
+use tokio::sync::mpsc;
 
 /// libp2p clones it for each stream.
 #[derive(Clone, Default)]
 pub(super) struct Codec {
-    /// The size of the segment that this stream asked for.
-    video_bytes: u32,
+    /// The segment that this stream asked for.
+    wanted: Option<Piece>,
+    tap: Option<Tap>,
+}
+
+/// Takes verified stretches of a segment, each with its offset.
+pub(crate) type Tap = mpsc::Sender<(usize, Bytes)>;
+
+#[derive(Debug)]
+pub(super) struct Question {
+    pub request: Request,
+    pub tap: Option<Tap>,
+}
+
+impl From<Request> for Question {
+    fn from(request: Request) -> Self {
+        Self { request, tap: None }
+    }
+}
+
+impl Codec {
+    /// The caller still checks the whole against its hash.
+    async fn read_video(
+        &mut self,
+        io: &mut (impl AsyncRead + Unpin),
+        proof: Option<Proof>,
+    ) -> io::Result<Response> {
+        let Piece { hash, size } = self.wanted.ok_or(io::Error::other("no video was asked for"))?;
+        let mut video = vec![0; size.min(limits::SEGMENT_BYTES) as usize];
+        let whole = (hash, video.len());
+        for (number, stretch) in proof::stretches(video.len()).enumerate() {
+            let (offset, is_last, bytes) =
+                (stretch.start, stretch.end == whole.1, &mut video[stretch]);
+            io.read_exact(bytes).await?;
+            if let (Some(proof), Some(tap), false) = (&proof, &self.tap, is_last)
+                && proof.vouches_for(whole, number, bytes)
+            {
+                let _ = tap.try_send((offset, Bytes::copy_from_slice(bytes)));
+            }
+        }
+        Ok(Response::Segment { video: video.into() })
+    }
 }
 
 async fn read<M: DeserializeOwned>(
@@ -39,16 +84,17 @@ fn frame(message: &impl Serialize) -> Vec<u8> {
 
 impl request_response::Codec for Codec {
     type Protocol = StreamProtocol;
-    type Request = Request;
+    type Request = Question;
     type Response = Response;
 
     async fn read_request<T: AsyncRead + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-    ) -> io::Result<Request> {
+    ) -> io::Result<Question> {
         // Otherwise a peer could hold a stream for as long as the largest segment may take.
-        tokio::time::timeout(super::CONTROL_DEADLINE, read(io, limits::REQUEST_BYTES)).await?
+        let request = read::<Request>(io, limits::REQUEST_BYTES);
+        tokio::time::timeout(super::CONTROL_DEADLINE, request).await?.map(Question::from)
     }
 
     async fn read_response<T: AsyncRead + Unpin + Send>(
@@ -56,24 +102,25 @@ impl request_response::Codec for Codec {
         _: &StreamProtocol,
         io: &mut T,
     ) -> io::Result<Response> {
-        let mut response = read(io, limits::RESPONSE_BYTES).await?;
-        if let Response::Segment { video } = &mut response {
-            let mut bytes = vec![0; self.video_bytes as usize];
-            io.read_exact(&mut bytes).await?;
-            *video = bytes.into();
+        match read(io, limits::RESPONSE_BYTES).await? {
+            Response::Segment { .. } => self.read_video(io, None).await,
+            Response::Proven { proof, .. } => self.read_video(io, Some(proof)).await,
+            other => Ok(other),
         }
-        Ok(response)
     }
 
     async fn write_request<T: AsyncWrite + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-        request: Request,
+        Question { request, tap }: Question,
     ) -> io::Result<()> {
-        if let Request::Segment { size, .. } = request {
-            self.video_bytes = size.min(limits::SEGMENT_BYTES);
-        }
+        self.tap = tap;
+        self.wanted = match request {
+            Request::Segment { hash, size, .. } => Some(Piece { hash, size }),
+            Request::Fetch { piece, .. } => Some(piece),
+            _ => None,
+        };
         io.write_all(&frame(&request)).await
     }
 
@@ -85,7 +132,9 @@ impl request_response::Codec for Codec {
     ) -> io::Result<()> {
         io.write_all(&frame(&response)).await?;
         match response {
-            Response::Segment { video } => io.write_all(&video).await,
+            Response::Segment { video } | Response::Proven { video, .. } => {
+                io.write_all(&video).await
+            }
             _ => Ok(()),
         }
     }

@@ -63,7 +63,7 @@ impl Connections {
     }
 
     pub(super) fn addresses(&self, peer: &PeerId) -> Vec<Multiaddr> {
-        self.peers.lock().addresses(peer)
+        self.peers.lock().whereabouts(peer)
     }
 
     pub(super) fn tick(&mut self, swarm: &mut Swarm<Behaviour>) {
@@ -228,6 +228,8 @@ impl Connections {
             for address in addresses {
                 dht.add_address(&peer, address);
             }
+        } else {
+            self.peers.lock().confirm_passing(peer, addresses);
         }
         // After a crash, the connection to the old process lingers. While it does, requests vanish
         // into it, and gossipsub does not tell the new process its topics. So start afresh.

@@ -22,7 +22,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Command, Event, Failure, Net, Peers, Ticket, address,
+    Command, Event, Failure, Net, Peers, Question, Ticket, address,
     behaviour::{self, Behaviour, BehaviourEvent},
     connections::Connections,
     dht::Dht,
@@ -37,6 +37,8 @@ const TICK: Duration = Duration::from_millis(500);
 /// Requests being answered, from one peer and from all. Past either, the answer is `Busy`.
 const REQUESTS_PER_PEER: usize = 64;
 const REQUESTS: usize = 256;
+/// Requests for live parts mostly wait, so they are counted apart.
+const FOLLOWS: usize = 2048;
 /// Own requests that wait for an answer, abandoned ones included.
 const OWN_REQUESTS: usize = 8192;
 /// How long a stopping node waits for its peers to see the connections close.
@@ -49,7 +51,8 @@ pub(crate) struct Driver {
     connections: Connections,
     dht: Dht,
     asked: HashMap<OutboundRequestId, oneshot::Sender<std::result::Result<Response, Failure>>>,
-    answering: HashMap<InboundRequestId, PeerId>,
+    /// Who asked, and whether for live parts.
+    answering: HashMap<InboundRequestId, (PeerId, bool)>,
     answers: FuturesUnordered<BoxFuture<'static, (ResponseChannel<Response>, Response)>>,
 }
 
@@ -135,7 +138,7 @@ impl Driver {
         self.connections.tick(&mut self.swarm);
         let behaviour = self.swarm.behaviour_mut();
         for (peer, withdrawal) in self.dht.tick(&mut behaviour.dht) {
-            behaviour.transfer.send_request(&peer, withdrawal);
+            behaviour.transfer.send_request(&peer, withdrawal.into());
         }
     }
 
@@ -146,10 +149,10 @@ impl Driver {
             Command::Request { reply, .. } if self.asked.len() >= OWN_REQUESTS => {
                 drop(reply.send(Err(Failure::Broken)))
             }
-            Command::Request { peer, request, reply } => {
+            Command::Request { peer, question, reply } => {
                 let addresses = self.connections.addresses(&peer);
                 self.asked.insert(
-                    behaviour.transfer.send_request_with_addresses(&peer, request, addresses),
+                    behaviour.transfer.send_request_with_addresses(&peer, question, addresses),
                     reply,
                 );
             }
@@ -212,13 +215,13 @@ impl Driver {
         }
     }
 
-    fn on_transfer(&mut self, event: request_response::Event<Request, Response>) {
+    fn on_transfer(&mut self, event: request_response::Event<Question, Response>) {
         use request_response::Event::{
             InboundFailure, Message as Came, OutboundFailure as Failed, ResponseSent,
         };
         let (id, outcome) = match event {
             Came { peer, message: Message::Request { request_id, request, channel }, .. } => {
-                return self.on_request(peer, request_id, request, channel);
+                return self.on_request(peer, request_id, request.request, channel);
             }
             ResponseSent { request_id, .. } | InboundFailure { request_id, .. } => {
                 self.answering.remove(&request_id);
@@ -255,10 +258,12 @@ impl Driver {
             return drop(behaviour.transfer.send_response(channel, Response::Done));
         }
         let (reply, answer) = oneshot::channel();
-        let has_room = self.answering.len() < REQUESTS
-            && self.answering.values().filter(|asker| **asker == peer).count() < REQUESTS_PER_PEER;
+        let is_follow = matches!(request, Request::Follow { .. });
+        let alike = || self.answering.values().filter(|(_, follows)| *follows == is_follow);
+        let has_room = alike().count() < if is_follow { FOLLOWS } else { REQUESTS }
+            && alike().filter(|(asker, _)| *asker == peer).count() < REQUESTS_PER_PEER;
         if has_room && self.events.try_send(Event::Request { peer, request, reply }).is_ok() {
-            self.answering.insert(id, peer);
+            self.answering.insert(id, (peer, is_follow));
             self.answers
                 .push(answer.map(|answer| (channel, answer.unwrap_or(Response::Busy))).boxed());
         } else {

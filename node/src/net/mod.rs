@@ -11,10 +11,13 @@ mod providers;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use address::{node_id, peer_id};
+pub(crate) use address::{is_tcp, node_id, peer_id};
+use bytes::Bytes;
+use codec::Question;
+pub(crate) use codec::Tap;
 pub(crate) use driver::Driver;
 use hindcast_proto::{
-    id::{ChannelId, DhtKey},
+    id::{ChannelId, DhtKey, NodeId},
     wire::{Notice, Request, Response},
 };
 use libp2p::{Multiaddr, PeerId, gossipsub};
@@ -26,6 +29,9 @@ use tokio::sync::{mpsc, oneshot};
 pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(5);
 /// The deadline of any request.
 const LONGEST_REQUEST: Duration = Duration::from_secs(120);
+
+/// The peers of one referral that count.
+const REFERRED: usize = 3;
 
 /// Why a request got no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +73,7 @@ pub(crate) struct Ticket {
 }
 
 enum Command {
-    Request { peer: PeerId, request: Request, reply: oneshot::Sender<Result<Response, Failure>> },
+    Request { peer: PeerId, question: Question, reply: oneshot::Sender<Result<Response, Failure>> },
     Dial { address: Multiaddr, reply: oneshot::Sender<Result<PeerId, String>> },
     KeepDialling(Multiaddr),
     Subscribe(ChannelId),
@@ -112,12 +118,27 @@ impl Net {
         request: Request,
         deadline: Duration,
     ) -> Result<Response, Failure> {
+        self.request_tapped(peer, request, None, deadline).await
+    }
+
+    /// The same. If the answer is video with a proof, its start goes to `tap` as it is verified.
+    pub(crate) async fn request_tapped(
+        &self,
+        peer: PeerId,
+        request: Request,
+        tap: Option<Tap>,
+        deadline: Duration,
+    ) -> Result<Response, Failure> {
         if peer == self.local || self.peers().standing(&peer) == Standing::Down {
             return Err(Failure::Unreachable);
         }
         match tokio::time::timeout(
             deadline,
-            self.call(|reply| Command::Request { peer, request, reply }),
+            self.call(|reply| Command::Request {
+                peer,
+                question: Question { request, tap },
+                reply,
+            }),
         )
         .await
         {
@@ -127,6 +148,19 @@ impl Net {
                 Err(Failure::Late)
             }
         }
+    }
+
+    /// Notes where the peers of a referral are, and returns those worth asking.
+    pub(crate) fn meet(&self, referred: Vec<(NodeId, Vec<Bytes>)>) -> Vec<PeerId> {
+        let mut peers = self.peers();
+        let meet = |(node, addresses): (NodeId, Vec<Bytes>)| {
+            let peer = Some(peer_id(&node)).filter(|peer| *peer != self.local)?;
+            if peers.standing(&peer) == Standing::Untried {
+                peers.learn(peer, addresses.iter().filter_map(|it| it.to_vec().try_into().ok()));
+            }
+            (peers.standing(&peer) < Standing::Late).then_some(peer)
+        };
+        referred.into_iter().take(REFERRED).filter_map(meet).collect()
     }
 
     /// Connects to an address, which need not name its peer.

@@ -62,6 +62,8 @@ impl Backoff {
 struct Peer {
     /// Likeliest first.
     addresses: Vec<Multiaddr>,
+    /// Where a temporary viewer listens. It is neither remembered, redialled nor put in links.
+    passing: Vec<Multiaddr>,
     connected: bool,
     last_connected: Option<Instant>,
     backoff: Backoff,
@@ -101,6 +103,21 @@ impl Peers {
 
     pub(crate) fn addresses(&self, peer: &PeerId) -> Vec<Multiaddr> {
         self.all.get(peer).map(|peer| peer.addresses.clone()).unwrap_or_default()
+    }
+
+    /// Where another node could reach a peer just now.
+    pub(crate) fn whereabouts(&self, peer: &PeerId) -> Vec<Multiaddr> {
+        let all =
+            self.all.get(peer).into_iter().flat_map(|it| it.addresses.iter().chain(&it.passing));
+        all.take(limits::ADDRESSES).cloned().collect()
+    }
+
+    /// Takes the addresses of a peer that will be gone soon.
+    pub(super) fn confirm_passing(&mut self, peer: PeerId, mut addresses: Vec<Multiaddr>) {
+        addresses.truncate(limits::ADDRESSES);
+        if let Some(known) = self.entry(peer) {
+            (known.addresses, known.passing) = (Vec::new(), addresses);
+        }
     }
 
     /// One address to put in a link: TCP, which firewalls pass most often, and not loopback.

@@ -1,13 +1,18 @@
 //! From a time to video: finding segments, fetching them, and reading them in order.
 
+mod cursor;
 mod fetch;
+mod head;
+mod race;
 mod reader;
 mod stretch;
 
 use std::time::Duration;
 
-pub(crate) use fetch::{Fetcher, from_holders, segment, transfer};
-pub(crate) use reader::{End, Piece, SEAM_MS, read};
+pub(crate) use cursor::{End, SEAM_MS};
+pub(crate) use fetch::{Fetcher, arrival, from_holders, is_recent, segment};
+pub(crate) use race::transfer;
+pub(crate) use reader::{Grain, Piece, read};
 pub(crate) use stretch::{live_start, stretch, window};
 
 /// A time this close before the oldest video counts as its start, since people round.

@@ -1,34 +1,39 @@
 //! Reads a stretch of a channel in order, ahead of its consumer.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, task::Poll};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
-use hindcast_proto::{header::Header, media::Splicer};
-use tokio::{sync::watch, time::timeout};
+use hindcast_proto::{
+    header::Header,
+    media::{self, Splicer},
+};
+use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{OFF_AIR_MS, REFRESH_PATIENCE, ROUNDING_MS};
+use super::{
+    End,
+    cursor::{Cursor, Step},
+    fetch::segment_with_head,
+    head::Head,
+};
 use crate::{
     api::{Happening, ReplayEvent},
-    channel::{self, Channel},
-    clock::uptime,
+    channel::Channel,
     hub::Hub,
 };
 
 const AHEAD_BYTES: u32 = 16 << 20;
 const AHEAD_SEGMENTS: u32 = 8;
-/// Stamps of two sources differ by less than this.
-pub(crate) const SEAM_MS: u64 = 100;
 
-/// Where a replay stops.
+/// What a reader's pieces of video end with. The finer, the sooner they come.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum End {
-    /// At the newest video, or this time.
-    Edge(u64),
-    /// At this time, following live video until then.
-    At(u64),
-    Never,
+pub(crate) enum Grain {
+    Segments,
+    /// Live video comes in parts, if the stretch has no end.
+    Frames,
+    /// That, and the first segment as it arrives.
+    Packets,
 }
 
 /// What happened in a stretch, and its video if it has any.
@@ -49,92 +54,6 @@ impl Piece {
     }
 }
 
-enum Step {
-    Segment(Header),
-    Note(Piece),
-}
-
-/// Walks the timeline, and waits at its end.
-struct Cursor {
-    hub: Arc<Hub>,
-    channel: Arc<Channel>,
-    changes: watch::Receiver<()>,
-    /// Everything before this time is done.
-    time_ms: u64,
-    last: Option<Header>,
-    end: End,
-    /// Peers were asked about the timeline at this position.
-    refreshed: bool,
-    said_waiting: bool,
-}
-
-impl Cursor {
-    async fn next(&mut self) -> Option<Step> {
-        let end_ms =
-            if let End::Edge(end_ms) | End::At(end_ms) = self.end { end_ms } else { u64::MAX };
-        while self.time_ms < end_ms && !self.channel.stop.is_cancelled() {
-            self.changes.mark_unchanged();
-            let (next, is_live, now_ms) = {
-                let mut state = self.channel.state();
-                state.used_at = uptime();
-                let next = if self.last.is_some() {
-                    state.timeline().next(self.time_ms)
-                } else {
-                    state.timeline().seek(self.time_ms)
-                };
-                (
-                    next.map(|header| (**header).clone()),
-                    state.was_fed_within(OFF_AIR_MS),
-                    state.now_ms(),
-                )
-            };
-            let is_over = self.end != End::Never && (matches!(self.end, End::Edge(_)) || !is_live);
-            match next {
-                Some(header) if header.start_ms <= self.time_ms + SEAM_MS => {
-                    (self.time_ms, self.refreshed, self.said_waiting) =
-                        (header.end_ms(), false, false);
-                    return Some(Step::Segment(self.last.insert(header).clone()));
-                }
-                // Before a gap or the end is believed, peers are asked for headers that fill it.
-                _ if !self.refreshed && (next.is_some() || is_over) => {
-                    channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
-                    self.refreshed = true;
-                }
-                Some(header) => {
-                    let skips =
-                        |last: &Header| last.term == header.term && header.seq > last.seq + 1;
-                    let was_off_air =
-                        header.discontinuity && !self.last.as_ref().is_some_and(skips);
-                    let event = if was_off_air { Happening::OffAir } else { Happening::Missing };
-                    let from_ms = std::mem::replace(&mut self.time_ms, header.start_ms);
-                    return Some(Step::Note(Piece::note(
-                        event,
-                        from_ms,
-                        header.start_ms.min(end_ms),
-                    )));
-                }
-                None if is_over => {
-                    let from_ms = std::mem::replace(&mut self.time_ms, end_ms);
-                    let falls_short = matches!(self.end, End::At(_))
-                        && from_ms + ROUNDING_MS < end_ms.min(now_ms);
-                    return falls_short.then(|| {
-                        Step::Note(Piece::note(Happening::OffAir, from_ms, end_ms.min(now_ms)))
-                    });
-                }
-                None if !is_live && !self.said_waiting => {
-                    self.said_waiting = true;
-                    return Some(Step::Note(Piece::note(Happening::Waiting, self.time_ms, now_ms)));
-                }
-                None => {
-                    self.refreshed = false;
-                    let _ = timeout(Duration::from_secs(1), self.changes.changed()).await;
-                }
-            }
-        }
-        None
-    }
-}
-
 /// The pieces from the random-access point at or before `from_ms`. Their video, end to end, is
 /// one transport stream.
 pub(crate) fn read(
@@ -142,52 +61,74 @@ pub(crate) fn read(
     channel: &Arc<Channel>,
     from_ms: u64,
     end: End,
+    grain: Grain,
 ) -> impl Stream<Item = Piece> + use<> {
     let size = channel.state().timeline().seek(from_ms).map_or(1, |header| header.size);
     let ahead = (AHEAD_BYTES / size).clamp(2, AHEAD_SEGMENTS) as usize;
     let (hub, channel) = (hub.clone(), channel.clone());
-    let cursor = Cursor {
-        hub: hub.clone(),
-        channel: channel.clone(),
-        changes: channel.watch(),
-        time_ms: from_ms,
-        last: None,
-        end,
-        refreshed: false,
-        said_waiting: false,
-    };
+    let takes_parts = grain != Grain::Segments && end == End::Never;
+    let cursor = Cursor::new(hub.clone(), channel.clone(), from_ms, end, takes_parts);
     let steps = stream::unfold(cursor, |mut cursor| async {
         cursor.next().await.map(|step| (step, cursor))
     });
-
     // The first segment has the link to itself, which brings the first picture sooner.
     let (first_done, may_go) = watch::channel(false);
+    let (head, mut head_packets) = Head::new();
+    let mut head = (grain == Grain::Packets).then_some(head);
     let fetches = steps.enumerate().map(move |(number, step)| {
-        let (hub, channel, mut may_go) = (hub.clone(), channel.clone(), may_go.clone());
+        let (hub, channel, mut may_go, head) =
+            (hub.clone(), channel.clone(), may_go.clone(), head.take());
         AbortOnDropHandle::new(tokio::spawn(async move {
-            let header = match step {
-                Step::Segment(header) => header,
-                Step::Note(piece) => return (piece, true),
-            };
-            let _ = may_go.wait_for(|done| *done || number == 0).await;
-            let piece = |event| Piece::note(event, header.start_ms, header.end_ms());
-            match super::segment(&hub, &channel, &header).await {
-                Some(video) => (Piece { video, ..piece(Happening::Video) }, header.discontinuity),
-                None => (piece(Happening::Missing), true),
+            match step {
+                Step::Segment(header, sent) => {
+                    let _ = may_go.wait_for(|done| *done || number == 0).await;
+                    finish(&header, &sent, segment_with_head(&hub, &channel, &header, head).await)
+                }
+                Step::Ready(piece) => (piece.event.event != Happening::Video, piece),
             }
         }))
     });
-
-    let (mut splicer, mut after_break) = (Splicer::default(), false);
-    let fetched = fetches.buffered(ahead).scan((), |(), joined| std::future::ready(joined.ok()));
-    fetched.map(move |(mut piece, is_break)| {
+    let mut fetched = Box::pin(fetches.buffered(ahead));
+    let (mut splicer, mut after_break, mut head_bytes) = (Splicer::default(), false, 0);
+    stream::poll_fn(move |context| {
+        let is_first_done = *first_done.borrow();
+        let mut piece = match (fetched.poll_next_unpin(context), is_first_done) {
+            (Poll::Ready(Some(Ok((is_break, piece)))), _) => {
+                after_break |= is_break;
+                piece
+            }
+            (Poll::Ready(_), _) => return Poll::Ready(None),
+            (Poll::Pending, true) => return Poll::Pending,
+            (Poll::Pending, false) => {
+                let Poll::Ready(Some(video)) = head_packets.poll_recv(context) else {
+                    return Poll::Pending;
+                };
+                head_bytes += video.len();
+                let mut piece = Piece::note(Happening::Video, from_ms, from_ms);
+                (piece.event.bytes, piece.video) = (video.len(), video);
+                return Poll::Ready(Some(piece));
+            }
+        };
         first_done.send_replace(true);
-        after_break |= is_break;
+        let sent_bytes = std::mem::take(&mut head_bytes);
         if piece.event.event == Happening::Video {
             piece.after_break = std::mem::take(&mut after_break);
-            piece.video = splicer.pass(piece.video, piece.after_break);
+            // The splicer leaves its first segment as it is, so the head is the start of this.
+            piece.video = splicer.pass(piece.video, piece.after_break).slice(sent_bytes..);
             piece.event.bytes = piece.video.len();
         }
-        piece
+        Poll::Ready(Some(piece))
     })
+}
+
+/// What is left of a segment after the parts that were sent, and whether that is a break.
+fn finish(header: &Header, sent: &[Bytes], video: Option<Bytes>) -> (bool, Piece) {
+    let piece = |event| Piece::note(event, header.start_ms, header.end_ms());
+    let Some(whole) = video else { return (true, piece(Happening::Missing)) };
+    let (is_break, video) = match media::rest(sent, &whole) {
+        Some(rest) => (header.discontinuity && sent.is_empty(), rest),
+        // The parts were of a feed that broke off.
+        None => (true, whole),
+    };
+    (is_break, Piece { video, ..piece(Happening::Video) })
 }

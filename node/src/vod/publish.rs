@@ -193,8 +193,10 @@ pub(crate) async fn keep(
         .or(programme)
         .unwrap_or_else(|| format!("{} {}", channel.name, spell(from_ms)));
     let mut draft = Draft::new(hub, &title, request.replicas).await?;
-    let (mut pieces, mut lineup) =
-        (Box::pin(replay::read(hub, channel, from_ms, end)), Lineup::default());
+    let (mut pieces, mut lineup) = (
+        Box::pin(replay::read(hub, channel, from_ms, end, replay::Grain::Segments)),
+        Lineup::default(),
+    );
     let (mut bytes, mut ticks, mut discontinuity) = (Vec::new(), 0, false);
     loop {
         let piece = pieces.next().await;

@@ -22,7 +22,7 @@ use crate::{
     clock::since,
     error::{Error, Result},
     hub::Hub,
-    replay,
+    live, replay,
 };
 
 const WATCHES: usize = 64;
@@ -78,6 +78,9 @@ pub(crate) async fn start(
     request: &api::Replay,
 ) -> Result<(Arc<Watch>, mpsc::Receiver<Bytes>)> {
     let (from_ms, end_ms) = replay::stretch(hub, &channel, request, Moment::Ago(0)).await?;
+    if channel.state().recorded().is_some_and(|span| span.end <= from_ms + 1) {
+        live::reach(&channel).await;
+    }
     if hub.watches.list().len() >= WATCHES {
         return Err(Error::Unavailable(format!(
             "{WATCHES} streams are being watched on this node; end one, or play its HLS URL"
@@ -95,6 +98,9 @@ pub(crate) async fn start(
 impl Watch {
     /// Returns once it is carried out.
     pub(crate) async fn control(&self, control: Control) -> Result<()> {
+        if control == Control::Live {
+            live::reach(&self.channel).await;
+        }
         let (done, carried_out) = oneshot::channel();
         let _ = self.controls.try_send((control, done));
         match tokio::time::timeout(CONTROL_DEADLINE, carried_out).await {

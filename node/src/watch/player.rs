@@ -18,13 +18,15 @@ use crate::{
     api::{Control, Happening, ReplayEvent},
     clock::{spell, uptime},
     hub::Hub,
-    replay::{self, End, Piece},
+    replay::{self, End, Grain, Piece},
 };
 
 /// A large frame goes out in parts of this size, so that it overruns no UDP buffer.
 const PART_BYTES: usize = 4 * 1316;
 /// This much is sent at once at the start, to fill the player's buffer. No more is ever made up for.
 const LEAD: Duration = Duration::from_millis(300);
+/// Live play that is no further than this behind the newest part is left alone.
+const LIVE_SLACK_MS: u64 = 500;
 /// With no video to send, the tables go out this often.
 const IDLE_PERIOD: Duration = Duration::from_millis(250);
 
@@ -43,6 +45,8 @@ pub(super) struct Player {
     /// Where the last jump was aimed. Playing starts at the random-access point before that.
     aim_ms: u64,
     was_missing: bool,
+    /// Live play began at the last random-access point, and has not yet seen the next.
+    is_catching_up: bool,
 }
 
 fn length(ticks: u64) -> Duration {
@@ -66,6 +70,7 @@ impl Player {
             clock: ago(LEAD),
             aim_ms: 0,
             was_missing: false,
+            is_catching_up: false,
         };
         player.jump(from_ms);
         player
@@ -78,6 +83,7 @@ impl Player {
     ) {
         let mut idle_at = Instant::now() + IDLE_PERIOD;
         loop {
+            self.catch_up();
             let is_paused = self.watch.progress.lock().is_paused;
             while self.parts.is_empty()
                 && !is_paused
@@ -104,6 +110,20 @@ impl Player {
                     room.send(self.parts.pop_front().map_or_else(|| self.filler(), |(_, part)| part));
                 }
             }
+        }
+    }
+
+    /// A late start would keep live play up to a GOP behind for good, so it skips ahead once.
+    fn catch_up(&mut self) {
+        let live = &self.watch.channel.live;
+        if !self.is_catching_up {
+            return;
+        }
+        if let Some(edge_ms) = live.edge_ms().filter(|edge_ms| *edge_ms > self.aim_ms) {
+            if edge_ms > self.watch.progress.lock().position_ms + LIVE_SLACK_MS {
+                self.jump(u64::MAX);
+            }
+            self.is_catching_up = false;
         }
     }
 
@@ -157,6 +177,7 @@ impl Player {
     }
 
     fn obey(&mut self, control: Control) {
+        self.is_catching_up = false;
         let position_ms = self.watch.progress.lock().position_ms;
         let was_paused =
             std::mem::replace(&mut self.watch.progress.lock().is_paused, control == Control::Pause);
@@ -195,18 +216,25 @@ impl Player {
     }
 
     fn jump(&mut self, target_ms: u64) {
-        let (oldest_ms, live_ms) = {
+        let (recorded, live_ms) = {
             let state = self.watch.channel.state();
             let last_ms = self.watch.progress.lock().position_ms;
-            (state.recorded().map_or(last_ms, |span| span.start), replay::live_start(&state))
+            (state.recorded().unwrap_or(last_ms..u64::MAX), replay::live_start(&state))
         };
-        self.aim_ms = target_ms.min(live_ms.unwrap_or(oldest_ms)).max(oldest_ms);
+        let is_live = target_ms >= recorded.end - 1
+            && !matches!(self.end, End::At(end_ms) if end_ms > recorded.end);
+        let edge_ms = self.watch.channel.live.edge_ms().filter(|_| is_live);
+        self.is_catching_up = edge_ms.is_some();
+        self.aim_ms =
+            edge_ms.unwrap_or(target_ms.min(live_ms.unwrap_or(recorded.start)).max(recorded.start));
         // A viewer who jumps past the end that was asked for wants to see more.
         if matches!(self.end, End::At(end_ms) if end_ms <= self.aim_ms) {
             self.end = End::Never;
         }
         self.watch.progress.lock().position_ms = self.aim_ms;
-        self.pieces = replay::read(&self.hub, &self.watch.channel, self.aim_ms, self.end).boxed();
+        self.pieces =
+            replay::read(&self.hub, &self.watch.channel, self.aim_ms, self.end, Grain::Frames)
+                .boxed();
         self.beats.clear();
         self.playout.jump();
     }

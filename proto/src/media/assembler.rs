@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
-    Segment, TICKS_PER_MS,
+    Fragment, Segment, TICKS_PER_MS,
     packet::{Packet, ticks_between},
     programme::Programme,
 };
@@ -18,6 +18,9 @@ const ORDINARY_STEP: std::ops::RangeInclusive<i64> = -(SECOND as i64) / 2..=5 * 
 /// Audio that runs on without video for the first of these is cut by its own clock, once the segment
 /// is as long as the second. That leaves room for radio with a picture every 5 s.
 const STARVED_TICKS: [u64; 2] = [3 * SECOND, 11 * SECOND / 2];
+/// A fragment is at least this long. Each costs a signature, and a request at every member.
+const FRAGMENT_TICKS: u64 = SECOND / 5;
+
 /// Leaves room for the tables.
 const BODY_BYTES: usize = limits::SEGMENT_BYTES as usize - (1 << 20);
 
@@ -36,6 +39,8 @@ struct Draft {
     ticks: u64,
     independent: bool,
     discontinuity: bool,
+    /// How many fragments are made of it, and the bytes and ticks in those.
+    fragmented: (usize, usize, u64),
 }
 
 /// The PES packet or section that a PID is in the middle of.
@@ -52,6 +57,13 @@ pub(super) struct Assembler {
     /// The channel's target duration. Unless it is given, the first segment sets it.
     pub target_s: Option<u8>,
     pub forced_cuts: u64,
+    /// `None` unless they are wanted.
+    pub fragments: Option<Vec<Fragment>>,
+    /// Segments are wanted for their lengths alone, and get no bytes.
+    pub is_measuring: bool,
+    segments: u64,
+    /// The body of an earlier segment, as fresh memory costs more than the cutting does.
+    spare: Vec<u8>,
     programme: Option<Arc<Programme>>,
     /// `None` while a random-access point is awaited.
     open: Option<Draft>,
@@ -132,8 +144,11 @@ impl Assembler {
                 if wanted || overlong || open.programme.tracks != programme.tracks {
                     self.forced_cuts += u64::from(overlong && !random_access);
                     self.begin(Some(frame.time), random_access, broken || break_due);
-                } else if open.ticks > SECOND {
-                    self.end_closing(false);
+                } else {
+                    if open.ticks > SECOND {
+                        self.end_closing(false);
+                    }
+                    self.fragment();
                 }
             }
             _ => {}
@@ -160,6 +175,32 @@ impl Assembler {
             self.forced_cuts += 1;
             self.begin(Some(self.last_time), false, false);
         }
+    }
+
+    /// Makes a fragment of the frames so far, if they are enough and nothing can come before them.
+    /// After a break a segment's time is not known until it ends, so that one gets none.
+    fn fragment(&mut self) {
+        let (Some(fragments), Some(open), None) =
+            (&mut self.fragments, &mut self.open, &self.closing)
+        else {
+            return;
+        };
+        let (index, size, ticks) = open.fragmented;
+        if open.discontinuity || open.ticks < ticks + FRAGMENT_TICKS {
+            return;
+        }
+        let mut bytes = Vec::new();
+        open.programme.write_tables(&mut bytes, index);
+        bytes.extend_from_slice(&open.body[size..]);
+        open.fragmented = (index + 1, open.body.len(), open.ticks);
+        let (segment, independent) = (self.segments, open.independent);
+        fragments.push(Fragment {
+            bytes: bytes.into(),
+            segment,
+            index,
+            ticks: ticks..open.ticks,
+            independent,
+        });
     }
 
     /// Tracks the packet's unit. Returns whether the packet belongs to the closing segment, or
@@ -207,7 +248,7 @@ impl Assembler {
         let Some(programme) = self.programme.clone() else { return };
         self.end_closing(false);
         let main = programme.main().map(|track| track.pid);
-        let body = Vec::with_capacity(self.open.as_ref().map_or(0, |open| open.body.len()));
+        let body = std::mem::take(&mut self.spare);
         self.closing = self.open.replace(Draft {
             programme,
             body,
@@ -215,6 +256,7 @@ impl Assembler {
             ticks: 0,
             independent,
             discontinuity,
+            fragmented: (0, 0, 0),
         });
         self.break_due &= !discontinuity;
         for (pid, unit) in &mut self.units {
@@ -234,8 +276,11 @@ impl Assembler {
     fn end_closing(&mut self, cut_short: bool) {
         let Some(draft) = self.closing.take() else { return };
         self.units.values_mut().for_each(|unit| unit.straddles = false);
-        let Draft { programme, body, ticks, independent, discontinuity, .. } = draft;
-        let segment = Segment::new(programme.weave(&body, ticks).into(), ticks);
+        let Draft { programme, mut body, ticks, independent, discontinuity, .. } = draft;
+        let bytes = if self.is_measuring { Vec::new() } else { programme.weave(&body, ticks) };
+        let segment = Segment::new(bytes.into(), ticks);
+        body.clear();
+        (self.spare, self.segments) = (body, self.segments + 1);
         self.target_s.get_or_insert(stamp::target_for_first(segment.duration_ms()));
         self.done.push(Segment { independent, discontinuity, cut_short, ..segment });
     }

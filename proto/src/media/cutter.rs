@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::{
-    Problem, Segment,
+    Fragment, Problem, Segment,
     assembler::{Assembler, Frame},
     framer::Framer,
     overlap::Overlap,
@@ -89,6 +89,13 @@ impl Cutter {
         Self { framer: Framer::default(), overlap: Overlap::default(), demuxer }
     }
 
+    /// Cuts at the same places, but gives segments with no bytes, which spares copying and hashing.
+    pub fn measuring(programme: Option<u16>) -> Self {
+        let mut cutter = Self::new(programme);
+        cutter.demuxer.assembler.is_measuring = true;
+        cutter
+    }
+
     /// Keeps segments within a channel's HLS target duration, even where that splits a GOP.
     pub fn set_target(&mut self, target_s: u8) {
         self.demuxer.assembler.target_s = Some(target_s);
@@ -101,6 +108,11 @@ impl Cutter {
             self.overlap.push(packet, main, |packet| self.demuxer.read(packet));
         });
         self.demuxer.assembler.take()
+    }
+
+    /// The fragments made since the last call, oldest first. None are made before the first.
+    pub fn fragments(&mut self) -> Vec<Fragment> {
+        std::mem::take(self.demuxer.assembler.fragments.get_or_insert_default())
     }
 
     /// Closes the open segment, as the feed is silent or over. If it resumes, nothing is lost.

@@ -22,8 +22,22 @@ pub(super) struct Framer {
 
 impl Framer {
     pub(super) fn push(&mut self, bytes: &[u8], mut each: impl FnMut(Packet<'_>)) {
-        let mut buffer = std::mem::take(&mut self.unread);
-        buffer.extend_from_slice(bytes);
+        let (mut buffer, head) = (std::mem::take(&mut self.unread), bytes.len().min(2 * LOOKAHEAD));
+        // Only the bytes around a seam are copied. Less than `LOOKAHEAD` is ever left unread.
+        buffer.extend_from_slice(&bytes[..head]);
+        let left = self.scan(&buffer, &mut each);
+        if head == bytes.len() {
+            buffer.drain(..buffer.len() - left);
+        } else {
+            let left = self.scan(&bytes[head - left..], &mut each);
+            buffer.clear();
+            buffer.extend_from_slice(&bytes[bytes.len() - left..]);
+        }
+        self.unread = buffer;
+    }
+
+    /// Returns how many bytes at the end are left unread.
+    fn scan(&mut self, buffer: &[u8], each: &mut impl FnMut(Packet<'_>)) -> usize {
         let mut at = self.owed;
         while let Some(rest) = buffer.get(at..) {
             match (self.stride, rest.first_chunk::<SIZE>()) {
@@ -46,8 +60,7 @@ impl Framer {
             }
         }
         self.owed = at.saturating_sub(buffer.len());
-        buffer.drain(..at - self.owed);
-        self.unread = buffer;
+        buffer.len().saturating_sub(at)
     }
 
     /// Drops half a packet that a broken connection left, so that it cannot swallow the next one.

@@ -6,6 +6,7 @@
 mod assembler;
 mod cutter;
 mod datagram;
+mod fragment;
 mod framer;
 mod lineup;
 mod mux;
@@ -26,6 +27,7 @@ mod tests;
 use bytes::Bytes;
 pub use cutter::{Cutter, Health};
 pub use datagram::Unwrapper;
+pub use fragment::{Fragment, rebuild, rest};
 pub use lineup::Lineup;
 pub use mux::Muxer;
 pub use playout::{Beat, Played, Playout};
@@ -38,6 +40,9 @@ use crate::id::Hash;
 
 /// Ticks of the 90 kHz media clock in a millisecond.
 pub const TICKS_PER_MS: u64 = 90;
+
+/// The size of a transport packet.
+pub const PACKET_BYTES: usize = packet::SIZE;
 
 /// Whether the start of a file or stream has transport packets in it.
 pub fn is_transport_stream(head: &[u8]) -> bool {

@@ -79,6 +79,16 @@ impl Programme {
         [&self.pat[..], &self.pmt].concat()
     }
 
+    /// Appends the tables, with the continuity counters of their `repeat`th time, from 0.
+    pub(super) fn write_tables(&self, out: &mut Vec<u8>, repeat: usize) {
+        for table in [&self.pat, &self.pmt] {
+            for (number, mut packet) in table.iter().copied().enumerate() {
+                packet[3] |= ((repeat * table.len() + number) % 16) as u8;
+                out.extend_from_slice(&packet);
+            }
+        }
+    }
+
     /// Spreads the tables through a segment's packets, starting with them.
     ///
     /// They appear a multiple of 16 times, so their continuity counters start at 0 in every
@@ -93,12 +103,7 @@ impl Programme {
         let mut woven =
             Vec::with_capacity(body.len() + repeats * (self.pat.len() + self.pmt.len()) * SIZE);
         for repeat in 0..repeats {
-            for table in [&self.pat, &self.pmt] {
-                for (number, mut packet) in table.iter().copied().enumerate() {
-                    packet[3] |= ((repeat * table.len() + number) % 16) as u8;
-                    woven.extend_from_slice(&packet);
-                }
-            }
+            self.write_tables(&mut woven, repeat);
             let [from, to] =
                 [repeat, repeat + 1].map(|edge| (count * edge).div_ceil(repeats) * SIZE);
             woven.extend_from_slice(&body[from..to]);

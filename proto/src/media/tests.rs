@@ -402,3 +402,26 @@ proptest! {
         prop_assert!(cut_reads(reads) == cut(&feed));
     }
 }
+
+#[test]
+fn fragments_stand_in_for_their_segment_and_rebuild_it() {
+    let (feed, mut cutter) = (Feed::at(0).gops(&[50, 50, 120, 25, 50]).end(), Cutter::new(None));
+    assert_eq!(cutter.fragments(), []);
+    let segments = [cutter.push(&feed), cutter.flush()].concat();
+    assert_eq!(shape(&segments), shape(&cut(&feed)));
+    let (fragments, mut stamper) = (cutter.fragments(), crate::stamp::Stamper::first(1, 0, None));
+    let (mut stream, mut counts) = (Vec::new(), Vec::new());
+    for (number, segment) in (0..).zip(&segments) {
+        let own = fragments.iter().filter(|it| it.segment == number);
+        let mut sent: Vec<Bytes> = own.map(|it| it.bytes.clone()).collect();
+        counts.push(sent.len());
+        assert!(sent.is_empty() || rest(&sent, &segments[0].bytes).is_none());
+        sent.push(rest(&sent, &segment.bytes).unwrap());
+        let header = stamper.stamp(segment, crate::stamp::Arrival::Stored);
+        assert_eq!(rebuild(&sent, &header).as_ref(), Some(&segment.bytes));
+        assert_eq!(rebuild(&sent[1..], &header), None);
+        stream.extend(sent.concat());
+    }
+    assert_eq!(counts, [0, 9, 23, 4, 9]);
+    assert!(tracks(&stream) == tracks(&joined(&segments)) && counters_hold(&stream));
+}

@@ -5,8 +5,11 @@
 use hindcast_proto::{
     clock::Uptime,
     codec,
-    id::ChannelId,
+    id::{ChannelId, Hash},
+    live::Log,
+    proof,
     roster::Roster,
+    signed::Record,
     timeline::{self, Difference, Timeline},
     wire::{Notice, Request, Response},
 };
@@ -30,6 +33,19 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 roster.hear(member.node, member.heartbeat.offer, Uptime(member.age_ms.into()));
             }
             assert!(roster.placement().owners(0, 3).len() <= 3);
+        }
+        Ok(Response::Proven { proof, .. }) => {
+            for (number, stretch) in proof::stretches(1 << 20).enumerate().take(2) {
+                assert!(!proof.vouches_for((Hash([0; 32]), 1 << 20), number, &vec![0; stretch.len()]));
+            }
+        }
+        Ok(Response::Parts { parts, .. }) => {
+            let mut log = Log::default();
+            for part in parts.into_iter().filter(|part| part.label.is_sound()) {
+                log.segment_with(&part);
+                log.push(part, Uptime(0));
+                log.answer(None);
+            }
         }
         _ => {}
     }

@@ -1,37 +1,17 @@
 //! What Hindcast costs beside the tools of a single server, in one run.
 
-use std::{fs, path::PathBuf};
+use std::{fs, io::Read, process::Stdio, time::Instant};
 
 use hindcast_tests::{
     Outcome, Process,
     cluster::{self, Node},
-    command, feed, http, wait_until,
+    command, http, tool, wait_until,
 };
 
-use crate::report;
-
-/// This many times 20 s at 6 Mbit/s.
-fn film(times: u32) -> PathBuf {
-    let picture = "-f lavfi -i testsrc2=s=640x360:r=25,noise=alls=30:allf=t";
-    let (sound, video, aac) =
-        (feed::SOUND, "-c:v libx264 -preset ultrafast -b:v 5800k -g 50", feed::AAC);
-    let once = feed::encode(&format!("{picture} {sound} -t 20 {video} {aac} -f mpegts"));
-    feed::encode(&format!("-stream_loop {} -i {} -c copy -f mpegts", times - 1, once.display()))
-}
-
-/// Two fields of `/proc/PID/stat` together, counted from the third, in seconds.
-fn cpu_s(pid: u32, field: usize) -> f64 {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-    let fields = stat.rsplit_once(") ").unwrap().1.split(' ').skip(field).take(2);
-    fields.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
-}
-
-/// The CPU time of the children that end meanwhile.
-fn children_s(work: impl FnOnce()) -> f64 {
-    let before = cpu_s(std::process::id(), 13);
-    work();
-    cpu_s(std::process::id(), 13) - before
-}
+use crate::{
+    gauges::{children_s, film, node_cpu_s, quiet},
+    report, report_floor,
+};
 
 /// The command's CPU time counts as well as the node's.
 pub(crate) fn record() {
@@ -45,8 +25,8 @@ pub(crate) fn record() {
         children_s(|| drop(Outcome::of(command("ffmpeg", &cut).current_dir(&folder)).ok()));
     drop(folder);
     for (kind, target) in [("files", 1.0), ("sled", 2.5)] {
-        let node = Node::started(&format!("--payloads {kind}"));
-        let own_s = children_s(|| drop(node.import(&file, "--ago 1h"))) + cpu_s(node.pid(), 11);
+        let node = quiet(&format!("--payloads {kind}"));
+        let own_s = children_s(|| drop(node.import(&file, "--ago 1h"))) + node_cpu_s(&node);
         let what = format!(
             "CPU to record {gigabytes:.2} GB in {kind} ({own_s:.1} s) over ffmpeg's ({ffmpeg_s:.1} s)"
         );
@@ -66,7 +46,7 @@ fn throughput(url: &str, size: usize) -> f64 {
 
 /// Each server has the first core.
 pub(crate) fn serve() {
-    let (node, address) = (Node::started("--payloads files"), cluster::free_address());
+    let (node, address) = (quiet("--payloads files"), cluster::free_address());
     node.import(&film(1), "--ago 1m");
     Outcome::of(&mut command("taskset", &format!("-a -c -p 0 {}", node.pid()))).ok();
     let url = format!("{}/channels/news/{}", node.http, node.playlist().entries[3].url);
@@ -85,8 +65,49 @@ pub(crate) fn serve() {
     wait_until("nginx to listen", || std::net::TcpStream::connect(address).is_ok());
     let [nginx, own] = [format!("http://{address}/segment.ts"), url]
         .map(|url| throughput(&url, segment.len()) / 1e9);
-    let what = format!(
-        "nginx's rate of one hot segment to 64 connections ({nginx:.2} GB/s) over ours ({own:.2} GB/s)"
+    let what =
+        format!("One hot segment to 64 connections ({own:.2} GB/s) over nginx ({nginx:.2} GB/s)");
+    report_floor(&what, own / nginx, 0.9, "");
+}
+
+/// Each side has one peer with the file, and a new process that fetches it to disk.
+pub(crate) fn transfer() {
+    let (file, folder, address) = (film(66), tempfile::tempdir().unwrap(), cluster::free_address());
+    let megabytes = file.metadata().unwrap().len() as f64 / 1e6;
+    let torrent = |arguments: String| {
+        let mut script = command("env", &format!("{} {arguments}", tool("torrent.py")));
+        script.current_dir(&folder);
+        script
+    };
+    let mut seeder = Process::spawn(
+        torrent(format!("seed {} a.torrent {address}", file.display())).stdout(Stdio::piped()),
     );
-    report(&what, nginx / own, 1.11, "");
+    seeder.0.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    let theirs = best_of_three(|| {
+        let out = tempfile::tempdir().unwrap();
+        let seconds =
+            Outcome::of(&mut torrent(format!("get a.torrent {address} {}", out.path().display())))
+                .ok()
+                .stdout;
+        megabytes / seconds.trim().parse::<f64>().unwrap()
+    });
+    drop(seeder);
+    for kind in ["files", "sled"] {
+        let holder = quiet(&format!("--payloads {kind}"));
+        let link = holder.import(&file, "--ago 1h");
+        let own = best_of_three(|| {
+            let (viewer, started) = (Node::new(""), Instant::now());
+            viewer.replay(&link).metadata().unwrap().len() as f64
+                / 1e6
+                / started.elapsed().as_secs_f64()
+        });
+        let what = format!(
+            "Replay of {megabytes:.0} MB from a peer in {kind} ({own:.0} MB/s) over libtorrent ({theirs:.0} MB/s)"
+        );
+        report_floor(&what, own / theirs, 1.0, "");
+    }
+}
+
+fn best_of_three(rate: impl Fn() -> f64) -> f64 {
+    (0..3).map(|_| rate()).fold(0.0, f64::max)
 }

@@ -14,7 +14,7 @@ use hindcast_tests::{
 };
 use rustix::process::Signal;
 
-use crate::report;
+use crate::{gauges, report};
 
 /// Six recorders with three copies of ten minutes at 4 Mbit/s.
 fn six_recorders() -> Vec<Node> {
@@ -106,9 +106,7 @@ pub(crate) fn balance() {
 }
 
 fn resident_bytes(node: &Node) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", node.pid())).unwrap();
-    let line = status.lines().find(|line| line.starts_with("VmRSS:")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
+    gauges::memory(node, "VmRSS")
 }
 
 /// Ten windows of 40 s at 8 Mbit/s. The segment cache is full by the third.

@@ -5,9 +5,13 @@
 
 mod cost;
 mod failures;
+mod gauges;
+mod live;
+mod load;
+mod scale;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 9] = [
+const BENCHMARKS: [(&str, fn()); 17] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -17,18 +21,37 @@ const BENCHMARKS: [(&str, fn()); 9] = [
     ("adapt", viewing::adapt),
     ("record", cost::record),
     ("serve", cost::serve),
+    ("transfer", cost::transfer),
+    ("crowd", load::crowd),
+    ("distant", load::distant),
+    ("delay", live::delay),
+    ("fanout", live::fanout),
+    ("control", live::control),
+    ("memory", scale::memory),
+    ("scale", scale::scale),
 ];
 
 /// Prints a figure that should be no more than its target.
 fn report(what: &str, measured: f64, target: f64, unit: &str) {
-    println!("| {what} | {measured:.2}{unit} | {target}{unit} | {:.2} |", measured / target);
+    row(what, measured, &format!("at most {target:.2}"), unit, measured <= target);
+}
+
+/// Prints a figure that should be no less than its target.
+fn report_floor(what: &str, measured: f64, target: f64, unit: &str) {
+    row(what, measured, &format!("at least {target:.2}"), unit, measured >= target);
+}
+
+fn row(what: &str, measured: f64, target: &str, unit: &str, is_met: bool) {
+    let (target, verdict) =
+        (target.trim_end_matches('0').trim_end_matches('.'), if is_met { "yes" } else { "no" });
+    println!("| {what} | {measured:.2}{unit} | {target}{unit} | {verdict} |");
 }
 
 fn main() {
     let wanted: Vec<String> = std::env::args().skip(1).collect();
     let names = BENCHMARKS.map(|(name, _)| name);
     assert!(wanted.iter().all(|name| names.contains(&name.as_str())), "choose from {names:?}");
-    println!("| Figure | Measured | Target | Ratio |\n|---|---|---|---|");
+    println!("| Figure | Measured | Target | Met |\n|---|---|---|---|");
     for (name, benchmark) in BENCHMARKS {
         if wanted.is_empty() || wanted.iter().any(|it| it == name) {
             benchmark();

@@ -1,0 +1,135 @@
+//! Media playlists, rendered and compressed once for all the players that poll them.
+
+use std::{convert::Infallible, io::Write, ops::Range, sync::Arc};
+
+use axum::{
+    http::{HeaderMap, HeaderValue, header},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use flate2::{Compression, write::GzEncoder};
+use hindcast_proto::{
+    header::Header,
+    id::ChannelId,
+    playlist::{self, Kind},
+};
+use quick_cache::{OptionsBuilder, Weighter, sync::Cache};
+
+use crate::{channel::Channel, error::blocking, hub::Hub};
+
+pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
+
+/// A window of a day is 4 MB of text.
+const CACHE_BYTES: u64 = 16 << 20;
+/// Below this, compression would save less than a packet.
+const LEAST_COMPRESSED: usize = 1400;
+
+/// The segments that start within a span, as a playlist.
+pub(super) struct Excerpt {
+    pub span: Range<u64>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    channel: ChannelId,
+    span: Range<u64>,
+    kind: Kind,
+    may_compress: bool,
+}
+
+#[derive(Clone)]
+struct Rendered {
+    /// Of the timeline.
+    revision: u64,
+    body: Bytes,
+    is_compressed: bool,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Key, Rendered> for BySize {
+    fn weight(&self, _: &Key, rendered: &Rendered) -> u64 {
+        rendered.body.len() as u64 + 200
+    }
+}
+
+/// Each is replaced when its timeline has changed.
+pub(crate) struct Playlists(Cache<Key, Rendered, BySize>);
+
+impl Default for Playlists {
+    fn default() -> Self {
+        let options = OptionsBuilder::new()
+            .shards(1)
+            .estimated_items_capacity(1024)
+            .weight_capacity(CACHE_BYTES)
+            .build();
+        let options = options.expect("the capacities are set");
+        Self(Cache::with_options(options, BySize, Default::default(), Default::default()))
+    }
+}
+
+fn accepts_gzip(request: &HeaderMap) -> bool {
+    let values = request.get_all(header::ACCEPT_ENCODING).iter().filter_map(|it| it.to_str().ok());
+    values.flat_map(|value| value.split(',')).any(|coding| {
+        let (name, weight) = coding.split_once(';').unwrap_or((coding, "q=1"));
+        let weight = weight.split_once('=').and_then(|(_, it)| it.trim().parse::<f32>().ok());
+        name.trim().eq_ignore_ascii_case("gzip") && weight.is_some_and(|it| it > 0.0)
+    })
+}
+
+fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
+    let text = playlist::render(&headers.iter().collect::<Vec<_>>(), key.kind);
+    let compress = || {
+        let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+        encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).ok()
+    };
+    let compressed = (key.may_compress && text.len() >= LEAST_COMPRESSED).then(compress).flatten();
+    Rendered {
+        revision,
+        is_compressed: compressed.is_some(),
+        body: compressed.map_or(text.into(), Bytes::from),
+    }
+}
+
+/// A cache may keep even a finite playlist only briefly, as imports and expiry can change it.
+pub(super) async fn respond(
+    hub: &Hub,
+    channel: &Arc<Channel>,
+    Excerpt { span, kind }: Excerpt,
+    request: &HeaderMap,
+) -> Response {
+    let (key, cache) = (
+        Key { channel: channel.id, span, kind, may_compress: accepts_gzip(request) },
+        &hub.playlists.0,
+    );
+    let revision = channel.state().revision;
+    if cache.peek(&key).is_some_and(|old| old.revision != revision) {
+        cache.remove_if(&key, |old| old.revision != revision);
+    }
+    let load = async {
+        let (channel, key) = (channel.clone(), key.clone());
+        let load = move || {
+            let state = channel.state();
+            let headers: Vec<Header> =
+                state.timeline().starting(key.span.clone()).map(|it| (**it).clone()).collect();
+            let revision = state.revision;
+            drop(state);
+            render(revision, &headers, &key)
+        };
+        Ok::<_, Infallible>(blocking(load).await)
+    };
+    let Ok(Rendered { body, is_compressed, .. }) = cache.get_or_insert_async(&key, load).await;
+    let life = if kind == Kind::Finite { "public, max-age=10" } else { "public, max-age=1" };
+    let head = [
+        (header::CONTENT_TYPE, PLAYLIST),
+        (header::CACHE_CONTROL, life),
+        (header::VARY, "Accept-Encoding"),
+    ];
+    let mut response = (head, body).into_response();
+    if is_compressed {
+        response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+    }
+    response
+}

@@ -1,0 +1,194 @@
+//! Walks a channel's timeline, and goes on through its live parts.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use hindcast_proto::{header::Header, live::Mark};
+use tokio::{sync::watch, time::sleep};
+
+use super::{OFF_AIR_MS, Piece, REFRESH_PATIENCE, ROUNDING_MS};
+use crate::{
+    api::Happening,
+    channel::{self, Channel},
+    clock::uptime,
+    hub::Hub,
+};
+
+/// Stamps of two sources differ by less than this.
+pub(crate) const SEAM_MS: u64 = 100;
+
+/// Where a replay stops.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum End {
+    /// At the newest video, or this time.
+    Edge(u64),
+    /// At this time, following live video until then.
+    At(u64),
+    Never,
+}
+
+pub(super) enum Step {
+    /// A segment, and the parts of it that have gone out already.
+    Segment(Header, Vec<Bytes>),
+    /// A note, or a live part.
+    Ready(Piece),
+}
+
+pub(super) struct Cursor {
+    hub: Arc<Hub>,
+    channel: Arc<Channel>,
+    changes: watch::Receiver<()>,
+    /// Everything before this time is done.
+    time_ms: u64,
+    last: Option<Header>,
+    end: End,
+    /// Peers were asked about the timeline at this position.
+    refreshed: bool,
+    said_waiting: bool,
+    /// Wakes when a live part comes, if parts are wanted.
+    parts: Option<watch::Receiver<()>>,
+    /// The last part of the segment after `time_ms` that has gone out, and the bytes of them all.
+    open: Option<(Mark, Vec<Bytes>)>,
+}
+
+impl Cursor {
+    pub(super) fn new(
+        hub: Arc<Hub>,
+        channel: Arc<Channel>,
+        from_ms: u64,
+        end: End,
+        takes_parts: bool,
+    ) -> Self {
+        Self {
+            hub,
+            changes: channel.watch(),
+            parts: takes_parts.then(|| channel.live.watch()),
+            channel,
+            time_ms: from_ms,
+            last: None,
+            end,
+            refreshed: false,
+            said_waiting: false,
+            open: None,
+        }
+    }
+
+    fn pass(&mut self, header: &Header) {
+        (self.time_ms, self.refreshed, self.said_waiting) = (header.end_ms(), false, false);
+        self.last = Some(header.clone());
+    }
+
+    /// The next live part, if it is here.
+    fn part(&mut self) -> Option<Step> {
+        self.parts.as_mut()?.mark_unchanged();
+        let part = match (&self.open, &self.channel.live.relay().log) {
+            (Some((mark, _)), log) => log.next(*mark).filter(|it| !it.label.is_first)?.clone(),
+            (None, log) => log.opening(self.time_ms)?.clone(),
+        };
+        let mut sent = self.open.take().map(|(_, sent)| sent).unwrap_or_default();
+        sent.push(part.bytes.clone());
+        match &part.label.closes {
+            Some(header) => self.pass(header),
+            None => self.open = Some((part.label.mark, sent)),
+        }
+        self.channel.live.want();
+        let span = &part.label.span;
+        Some(Step::Ready(Piece {
+            video: part.bytes,
+            ..Piece::note(Happening::Video, span.start, span.end)
+        }))
+    }
+
+    async fn wait(&mut self) {
+        let parts = async { self.parts.as_mut()?.changed().await.ok() };
+        tokio::select! {
+            _ = self.changes.changed() => {}
+            Some(()) = parts => {}
+            () = sleep(Duration::from_secs(1)) => {}
+        }
+    }
+
+    pub(super) async fn next(&mut self) -> Option<Step> {
+        let end_ms =
+            if let End::Edge(end_ms) | End::At(end_ms) = self.end { end_ms } else { u64::MAX };
+        while self.time_ms < end_ms && !self.channel.stop.is_cancelled() {
+            self.changes.mark_unchanged();
+            let (next, is_live, now_ms) = {
+                let mut state = self.channel.state();
+                state.used_at = uptime();
+                let next = if self.last.is_some() {
+                    state.timeline().next(self.time_ms)
+                } else {
+                    state.timeline().seek(self.time_ms)
+                };
+                (
+                    next.map(|header| (**header).clone()),
+                    state.was_fed_within(OFF_AIR_MS),
+                    state.now_ms(),
+                )
+            };
+            if (next.is_none() || self.open.is_some())
+                && let Some(step) = self.part()
+            {
+                return Some(step);
+            }
+            let is_over = self.end != End::Never && (matches!(self.end, End::Edge(_)) || !is_live);
+            match next {
+                Some(header) if header.start_ms <= self.time_ms + SEAM_MS => {
+                    if self.open.is_some() {
+                        // Gossip was quicker than the last parts.
+                        self.channel.live.settle(&header).await;
+                        if let Some(step) = self.part() {
+                            return Some(step);
+                        }
+                    }
+                    self.pass(&header);
+                    let sent = self.open.take().map(|(_, sent)| sent).unwrap_or_default();
+                    return Some(Step::Segment(header, sent));
+                }
+                // Before a gap or the end is believed, peers are asked for headers that fill it.
+                _ if !self.refreshed && (next.is_some() || is_over) => {
+                    channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
+                    self.refreshed = true;
+                }
+                Some(header) => {
+                    let skips =
+                        |last: &Header| last.term == header.term && header.seq > last.seq + 1;
+                    let was_off_air =
+                        header.discontinuity && !self.last.as_ref().is_some_and(skips);
+                    let event = if was_off_air { Happening::OffAir } else { Happening::Missing };
+                    let from_ms = std::mem::replace(&mut self.time_ms, header.start_ms);
+                    return Some(Step::Ready(Piece::note(
+                        event,
+                        from_ms,
+                        header.start_ms.min(end_ms),
+                    )));
+                }
+                None if is_over => {
+                    let from_ms = std::mem::replace(&mut self.time_ms, end_ms);
+                    let falls_short = matches!(self.end, End::At(_))
+                        && from_ms + ROUNDING_MS < end_ms.min(now_ms);
+                    return falls_short.then(|| {
+                        Step::Ready(Piece::note(Happening::OffAir, from_ms, end_ms.min(now_ms)))
+                    });
+                }
+                None if !is_live && !self.said_waiting => {
+                    self.said_waiting = true;
+                    return Some(Step::Ready(Piece::note(
+                        Happening::Waiting,
+                        self.time_ms,
+                        now_ms,
+                    )));
+                }
+                None => {
+                    self.refreshed = false;
+                    if is_live {
+                        self.channel.live.want();
+                    }
+                    self.wait().await;
+                }
+            }
+        }
+        None
+    }
+}
