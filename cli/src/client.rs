@@ -84,6 +84,12 @@ impl Client {
             .find(|channel| channel.id == id))
     }
 
+    /// The viewing token, if a player needs it.
+    pub(crate) async fn viewing_token(&self, is_closed: bool) -> Option<String> {
+        let viewing: api::Viewing = self.get(&["viewing"]).await.ok()?;
+        (viewing.required || is_closed && viewing.required_if_closed).then_some(viewing.token)
+    }
+
     fn stranger(&self) -> String {
         format!("{} did not answer as a Hindcast node does", self.endpoint.url)
     }

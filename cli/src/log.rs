@@ -1,37 +1,87 @@
 //! The log, on standard error.
 
-use std::io::IsTerminal;
+use std::{io::IsTerminal, sync::OnceLock};
 
 use anyhow::Result;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::{EnvFilter, Registry, fmt, prelude::*, reload};
 
 use crate::{Exit, options::Global};
 
-/// `default` is the level of Hindcast's own messages when the user names none.
-pub(crate) fn start(global: &Global, default: &str) -> Result<()> {
-    let chosen = global.log.clone().or(global.verbose.then(|| "debug".into()));
-    let chosen = chosen.or(std::env::var("RUST_LOG").ok()).filter(|text| !text.is_empty());
-    let filter = match chosen.as_deref().unwrap_or(default) {
+static STARTED: OnceLock<(reload::Handle<EnvFilter, Registry>, Format)> = OnceLock::new();
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
+pub(crate) enum Format {
+    /// For people
+    #[default]
+    Text,
+    /// An object on each line
+    Json,
+}
+
+#[derive(Default)]
+pub(crate) struct Choice {
+    pub level: Option<String>,
+    pub format: Format,
+}
+
+impl Choice {
+    /// With what the flags and the environment say on top.
+    pub(crate) fn under(self, global: &Global) -> Self {
+        let given = global.log.clone().or(global.verbose.then(|| "debug".into()));
+        // `RUST_LOG` may be meant for another program.
+        let shared = std::env::var("RUST_LOG").ok().filter(|it| level(it).is_ok());
+        let level = given.filter(|it| !it.is_empty()).or(shared).or(self.level);
+        Self { level, format: global.log_format.unwrap_or(self.format) }
+    }
+
+    fn filter(&self, default: &str) -> Result<EnvFilter> {
+        Ok(filter(self.level.as_deref().unwrap_or(default))
+            .map_err(|why| Exit::Usage(format!("--log: {why}")))?)
+    }
+}
+
+fn filter(text: &str) -> Result<EnvFilter, &'static str> {
+    match text {
         // libp2p warns of much that is ordinary here, such as gossip with nobody listening.
-        level @ ("off" | "error" | "warn" | "info" | "debug" | "trace") => {
-            EnvFilter::new(format!("off,hindcast={level}"))
+        "off" | "error" | "warn" | "info" | "debug" | "trace" => {
+            Ok(EnvFilter::new(format!("off,hindcast={text}")))
         }
-        directives => (EnvFilter::try_new(directives)
-            .ok()
-            .filter(|_| directives.contains(['=', ',']) || global.log.is_none()))
-        .ok_or_else(|| {
-            Exit::Usage(
-                "--log takes error, warn, info or debug, or filters like info,libp2p_kad=debug"
-                    .into(),
-            )
-        })?,
+        _ => (EnvFilter::try_new(text).ok())
+            .filter(|_| {
+                text.contains(['=', ','])
+                    || text.starts_with("hindcast")
+                    || text.starts_with("libp2p")
+            })
+            .ok_or("write error, warn, info or debug, or filters like info,libp2p_kad=debug"),
+    }
+}
+
+pub(crate) fn level(text: &str) -> Result<String, &'static str> {
+    filter(text).map(|_| text.into())
+}
+
+/// `default` is the level of Hindcast's own messages when the user names none.
+pub(crate) fn start(choice: &Choice, default: &str) -> Result<()> {
+    let (filter, handle) = reload::Layer::new(choice.filter(default)?);
+    let lines =
+        fmt::layer().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    let lines = match choice.format {
+        Format::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        Format::Json => lines.json().flatten_event(true).boxed(),
     };
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
+    tracing_subscriber::registry().with(filter).with(lines).init();
+    let _ = STARTED.set((handle, choice.format));
     Ok(())
+}
+
+/// Changes the level. Returns whether the format is as chosen, as that stays.
+pub(crate) fn reload(choice: &Choice, default: &str) -> Result<bool> {
+    let Some((handle, format)) = STARTED.get() else { return Ok(false) };
+    handle.reload(choice.filter(default)?)?;
+    Ok(*format == choice.format)
+}
+
+/// Whether a program reads standard error, so that nothing else may go there.
+pub(crate) fn is_json() -> bool {
+    STARTED.get().is_some_and(|(_, format)| *format == Format::Json)
 }

@@ -7,6 +7,7 @@ mod options;
 mod output;
 mod process;
 mod session;
+mod settings;
 mod sink;
 
 use std::process::ExitCode;
@@ -57,7 +58,10 @@ fn run(cli: Cli) -> anyhow::Result<()> {
 fn main() -> ExitCode {
     process::prepare();
     let Err(error) = run(Cli::parse()) else { return ExitCode::SUCCESS };
-    output::note(format_args!("error: {error:#}"));
+    match log::is_json() {
+        true => tracing::error!("{error:#}"),
+        false => output::note(format_args!("error: {error:#}")),
+    }
     ExitCode::from(match error.downcast_ref() {
         Some(Exit::Usage(_)) => 2,
         Some(Exit::InPart(_)) => 3,

@@ -2,22 +2,25 @@
 
 use std::{
     io::Read,
-    net::SocketAddr,
     path::{Path, PathBuf},
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{SystemTime, UNIX_EPOCH},
 };
 
 use anyhow::{Context, Result};
 use clap::Args;
-use hindcast_node::{Config, Multiaddr, api};
+use hindcast_node::api;
 use hindcast_proto::{
+    access::GrantFile,
     channel::{self, KeyFile},
-    units::{self, Length, Moment, ParseError, Rate, Size},
+    units::{self, Length, Moment, ParseError},
 };
 use jiff::tz::TimeZone;
 
-/// No key file is anywhere near this long.
-const KEY_FILE_BYTES: u64 = 64 << 10;
+pub(crate) use crate::settings::{NodeOptions, peer};
+use crate::{log, settings};
+
+/// No key, grant or configuration is anywhere near this long.
+const TEXT_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(Args)]
 #[command(next_help_heading = "Options of every command")]
@@ -25,6 +28,12 @@ pub(crate) struct Global {
     /// The node's data folder [default: the platform's usual one]
     #[arg(long, global = true, env = "HINDCAST_DATA", value_name = "DIR")]
     data: Option<PathBuf>,
+    /// The node's settings, in TOML
+    #[arg(long, global = true, env = "HINDCAST_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// Give the node this grant from `hindcast grant`, which it keeps; may be repeated
+    #[arg(long, global = true, value_name = "FILE")]
+    pub grant: Vec<PathBuf>,
     /// Use the node at this URL, with --token
     #[arg(long, global = true, env = "HINDCAST_NODE", value_name = "URL")]
     pub node: Option<String>,
@@ -37,105 +46,30 @@ pub(crate) struct Global {
     /// error, warn, info or debug; debug shows each slice's way
     #[arg(long, global = true, env = "HINDCAST_LOG", value_name = "LEVEL")]
     pub log: Option<String>,
+    /// How the log is written [default: text]
+    #[arg(long, global = true, env = "HINDCAST_LOG_FORMAT", value_name = "FORMAT")]
+    pub log_format: Option<log::Format>,
     /// The same as --log debug
     #[arg(short, long, global = true)]
     pub verbose: bool,
 }
 
 impl Global {
+    /// The data folder, if the user has named one.
+    pub(crate) fn named_data(&self) -> Result<Option<PathBuf>> {
+        match (&self.data, &self.config) {
+            (None, Some(path)) => settings::data_in(path),
+            (data, _) => Ok(data.clone()),
+        }
+    }
+
     pub(crate) fn data(&self) -> Result<PathBuf> {
         let usual =
             || Some(directories::ProjectDirs::from("", "", "hindcast")?.data_local_dir().into());
-        self.data
-            .clone()
+        self.named_data()?
             .or_else(usual)
             .context("there is no home folder to keep data in; name a folder with --data")
     }
-}
-
-#[derive(Args, Default, PartialEq)]
-pub(crate) struct NodeOptions {
-    /// Where peers reach the node; may be repeated [default: QUIC and TCP on port 4747]
-    #[arg(long, value_name = "MULTIADDR", value_parser = multiaddr)]
-    pub listen: Vec<Multiaddr>,
-    /// Where players and commands reach it; port 0 picks a free one [default: 127.0.0.1:4780]
-    #[arg(long, value_name = "HOST:PORT")]
-    pub http: Option<String>,
-    /// A peer to stay connected to; may be repeated
-    #[arg(long, value_name = "MULTIADDR", value_parser = peer)]
-    pub peer: Vec<Multiaddr>,
-    /// The most that the data folder may take on disk, such as 500MB or 20GiB; at least 5MB
-    #[arg(long, value_name = "SIZE")]
-    quota: Option<Size>,
-    /// Where a new data folder keeps video; files are cheaper on a busy server [default: sled]
-    #[arg(long, value_name = "sled|files")]
-    payloads: Option<hindcast_node::Payloads>,
-    /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
-    #[arg(long, value_name = "SIZE")]
-    reserve: Option<Size>,
-    /// Memory for the segments that are being played [default: 64MiB]
-    #[arg(long, value_name = "SIZE")]
-    cache: Option<Size>,
-    /// The most video to send to peers, such as 8Mbit
-    #[arg(long, value_name = "RATE")]
-    max_upload: Option<Rate>,
-    /// The most video to fetch from peers, such as 700kbit
-    #[arg(long, value_name = "RATE")]
-    max_download: Option<Rate>,
-    /// How long a silent recorder keeps its slices before they are copied [default: 15s]
-    #[arg(long, value_name = "LENGTH", value_parser = grace)]
-    grace: Option<Length>,
-    /// How long one check of all stored video takes [default: 1h]
-    #[arg(long, value_name = "LENGTH")]
-    scrub: Option<Length>,
-    /// A host name that a reverse proxy passes on to a loopback --http; may be repeated
-    #[arg(long, value_name = "NAME")]
-    allow_host: Vec<String>,
-}
-
-impl NodeOptions {
-    pub(crate) fn config(&self, data: PathBuf) -> Config {
-        let mut config = Config::new(data);
-        if !self.listen.is_empty() {
-            config.listen = self.listen.clone();
-        }
-        config.http = self.http.clone().unwrap_or(config.http);
-        config.peers = self.peer.clone();
-        config.quota_bytes = self.quota.map(|size| size.0);
-        config.reserve_bytes = self.reserve.map(|size| size.0);
-        config.grace = self.grace.map_or(config.grace, |length| Duration::from_millis(length.0));
-        config.scrub_period = self
-            .scrub
-            .map_or(config.scrub_period, |length| Duration::from_millis(length.0.max(1000)));
-        config.max_upload = self.max_upload.map(|rate| rate.0);
-        config.max_download = self.max_download.map(|rate| rate.0);
-        config.cache_bytes = self.cache.map_or(config.cache_bytes, |size| size.0);
-        config.payloads = self.payloads;
-        config.allowed_hosts = self.allow_host.clone();
-        config
-    }
-}
-
-fn multiaddr(text: &str) -> Result<Multiaddr, String> {
-    let address = text.parse().ok().filter(|address: &Multiaddr| !address.is_empty());
-    address.ok_or(
-        "write an address like /ip4/192.0.2.7/tcp/4747; `hindcast status` shows a node's".into(),
-    )
-}
-
-/// Also takes a plain `IP:PORT`.
-pub(crate) fn peer(text: &str) -> Result<Multiaddr, String> {
-    match text.parse::<SocketAddr>() {
-        Ok(socket) => multiaddr(&format!("{}/tcp/{}", Multiaddr::from(socket.ip()), socket.port())),
-        Err(_) => multiaddr(text),
-    }
-}
-
-fn grace(text: &str) -> Result<Length, String> {
-    let length: Length = text.parse().map_err(|error: ParseError| error.to_string())?;
-    (length.0 >= 5000)
-        .then_some(length)
-        .ok_or("it must be at least 5s, to outlast the time between heartbeats".into())
 }
 
 fn name(text: &str) -> Result<String, channel::Invalid> {
@@ -258,7 +192,13 @@ pub(crate) struct ChannelOptions {
     max_gop: Option<Length>,
     /// The channel's key from `hindcast key export`, to be a standby source or to restore one
     #[arg(long, value_name = "FILE")]
-    key: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    /// Make watching and recording take a grant from `hindcast grant`; this cannot be undone
+    #[arg(long)]
+    closed: bool,
+    /// Let anybody watch, and only those with a grant record; this cannot be undone
+    #[arg(long)]
+    invited: bool,
 }
 
 impl ChannelOptions {
@@ -269,6 +209,7 @@ impl ChannelOptions {
         request.replicas = self.replicas;
         request.slice_ms = self.slice.map(|length| length.0);
         request.program = self.program;
+        (request.closed, request.invited) = (self.closed, self.invited);
         // A segment is up to 2 s of short GOPs, and then one more.
         request.longest_ms = self.max_gop.map(|length| length.0 + 2000);
         request.key = self.key.as_deref().map(read_key).transpose()?;
@@ -276,12 +217,30 @@ impl ChannelOptions {
     }
 }
 
-fn read_key(path: &Path) -> Result<String> {
+/// A small text file, in any encoding that an editor may have saved it in.
+pub(crate) fn read_text(path: &Path, what: &str) -> Result<String> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path)
-        .and_then(|file| file.take(KEY_FILE_BYTES).read_to_end(&mut bytes));
-    read.with_context(|| format!("cannot read the key {}", path.display()))?;
-    let key: KeyFile =
-        units::decode_text(&bytes).parse().with_context(|| path.display().to_string())?;
-    Ok(key.to_string())
+        .and_then(|file| file.take(TEXT_FILE_BYTES).read_to_end(&mut bytes));
+    let size = read.with_context(|| format!("cannot read the {what} {}", path.display()))?;
+    anyhow::ensure!(
+        (size as u64) < TEXT_FILE_BYTES,
+        "{} is too large to be a {what}",
+        path.display()
+    );
+    Ok(units::decode_text(&bytes))
+}
+
+fn read_key(path: &Path) -> Result<String> {
+    Ok(read_text(path, "key")?
+        .parse::<KeyFile>()
+        .with_context(|| path.display().to_string())?
+        .to_string())
+}
+
+pub(crate) fn read_grant(path: &Path) -> Result<String> {
+    Ok(read_text(path, "grant")?
+        .parse::<GrantFile>()
+        .with_context(|| path.display().to_string())?
+        .to_string())
 }

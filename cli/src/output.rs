@@ -8,7 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use jiff::tz::TimeZone;
 use serde::Serialize;
 
-use crate::options::Global;
+use crate::{client::Client, options::Global};
 
 /// Prints a result as JSON or as text. A reader that has gone away is no error.
 pub(crate) fn result(global: &Global, value: &impl Serialize, text: impl Display) {
@@ -21,6 +21,9 @@ pub(crate) fn result(global: &Global, value: &impl Serialize, text: impl Display
 }
 
 pub(crate) fn note(text: impl Display) {
+    if crate::log::is_json() {
+        return tracing::info!("{text}");
+    }
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
@@ -41,12 +44,31 @@ pub(crate) fn recorded(channel: &api::Channel) -> String {
 }
 
 /// How to watch a channel through a node, and how to record it elsewhere.
-pub(crate) fn directions(channel: &api::Channel, http: &str) -> String {
+pub(crate) async fn directions(channel: &api::Channel, client: &Client) -> String {
+    let (http, (query, hint)) =
+        (&client.endpoint.url, token_hint(client, channel.access == "closed").await);
+    let next = match channel.access.as_str() {
+        "closed" => {
+            "It is closed. `hindcast grant` on its publisher lets a peer watch, or with --record also record."
+        }
+        "invited" => {
+            "Anybody can watch it. `hindcast grant --record` on its publisher lets a peer record it."
+        }
+        _ => "On other machines, run `hindcast join LINK` to record it too.",
+    };
     format!(
-        "  Watch: {http}/\n  HLS:   {}\n  Link:  {}\nOn other machines, run `hindcast join LINK` to record it too.",
+        "  Watch: {http}/{query}\n  HLS:   {}{query}\n  Link:  {}\n{hint}{next}",
         play_url(channel, http),
         channel.link
     )
+}
+
+/// What a URL needs after it, and a line about that. The token is left out, as output may be logged.
+pub(crate) async fn token_hint(client: &Client, is_closed: bool) -> (&'static str, &'static str) {
+    match client.viewing_token(is_closed).await {
+        Some(_) => ("?token=TOKEN", "`hindcast token` prints the TOKEN.\n"),
+        None => ("", ""),
+    }
 }
 
 pub(crate) fn play_url(channel: &api::Channel, http: &str) -> String {

@@ -1,19 +1,26 @@
 //! Gets a command a node to talk to: the running one, or one in this process.
 
-use std::net::{Ipv4Addr, TcpListener, UdpSocket};
+use std::{
+    net::{Ipv4Addr, TcpListener, UdpSocket},
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, anyhow};
-use hindcast_node::{Config, DEFAULT_PORT, Endpoint, Multiaddr, Node};
-use hindcast_proto::link::Link;
+use hindcast_node::{Config, DEFAULT_PORT, Endpoint, Multiaddr, Node, api};
+use hindcast_proto::{access::GrantFile, link::Link};
 use tempfile::TempDir;
 
 use crate::{
     Exit,
     client::Client,
     log,
-    options::{Global, NodeOptions},
+    options::{Global, NodeOptions, read_grant},
     output,
+    settings::{self, Settings},
 };
+
+/// Where the packaged service keeps its data.
+const SERVICE_DATA: &str = "/var/lib/hindcast";
 
 pub(crate) struct Session {
     pub client: Client,
@@ -22,7 +29,16 @@ pub(crate) struct Session {
     _folder: Option<TempDir>,
 }
 
-fn find(global: &Global) -> Result<Option<Client>> {
+/// The data folder that commands look in: the service's, if that runs and the user has no node.
+pub(crate) fn folder(global: &Global) -> Result<PathBuf> {
+    let is_running = |data: &Path| Endpoint::find(data).is_ok_and(|it| it.is_some());
+    let is_service = global.named_data()?.is_none()
+        && is_running(SERVICE_DATA.as_ref())
+        && !global.data().is_ok_and(|it| is_running(&it));
+    if is_service { Ok(SERVICE_DATA.into()) } else { global.data() }
+}
+
+pub(crate) fn find(global: &Global) -> Result<Option<Client>> {
     let endpoint = match (&global.node, &global.token) {
         (Some(url), Some(token)) => Some(Endpoint::new(url, token)),
         (Some(_), None) => {
@@ -32,7 +48,7 @@ fn find(global: &Global) -> Result<Option<Client>> {
             .into());
         }
         (None, _) => {
-            let data = global.data()?;
+            let data = folder(global)?;
             Endpoint::find(&data)
                 .with_context(|| format!("cannot read the data folder {}", data.display()))?
         }
@@ -42,12 +58,28 @@ fn find(global: &Global) -> Result<Option<Client>> {
 
 fn no_node(global: &Global, or: &str) -> anyhow::Error {
     let data = global.data().unwrap_or_default();
-    anyhow!("no node is running on {}; start one with `hindcast node`, {or}", data.display())
+    let is_hidden =
+        Endpoint::find(SERVICE_DATA.as_ref()).is_err() && matches!(global.named_data(), Ok(None));
+    let service = if is_hidden { ". To reach the system's service, use sudo" } else { "" };
+    anyhow!(
+        "no node is running on {}; start one with `hindcast node`, {or}{service}",
+        data.display()
+    )
 }
 
 /// The node that is running already.
 pub(crate) fn running(global: &Global) -> Result<Client> {
     find(global)?.ok_or_else(|| no_node(global, "or name another with --data or --node"))
+}
+
+/// Hands a node the grants of `--grant`.
+pub(crate) async fn give_grants(global: &Global, client: &Client) -> Result<()> {
+    for path in &global.grant {
+        let mut grant = api::Grant::default();
+        grant.grant = read_grant(path)?;
+        client.call::<api::Grant>(client.post(&["grants"]).json(&grant)).await?;
+    }
+    Ok(())
 }
 
 impl Session {
@@ -66,19 +98,34 @@ impl Session {
             }
             return Ok(Self { client, own: None, _folder: None });
         }
-        log::start(global, "info")?;
-        let mut config = options.config(global.data()?);
+        let Settings { mut config, log } = settings::load(global, options)?;
+        log::start(&log, "info")?;
+        let usual = Config::new(config.data.clone());
         // Nobody asked for the default ports, so a second node on one machine takes others.
         let any = (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT);
-        if options.listen.is_empty()
+        if config.listen == usual.listen
             && (TcpListener::bind(any).is_err() || UdpSocket::bind(any).is_err())
         {
-            config.listen = Config::addresses(any.0.into(), 0);
+            config.listen = Config::everywhere(0);
         }
-        if options.http.is_none() && TcpListener::bind(&config.http).is_err() {
+        if options.http.is_none()
+            && config.http == usual.http
+            && TcpListener::bind(&config.http).is_err()
+        {
             config.http = "127.0.0.1:0".into();
         }
-        Self::start(config, None).await
+        config.grants.truncate(config.grants.len() - global.grant.len());
+        Self::start(config, None).await?.with_grants(global).await
+    }
+
+    async fn with_grants(self, global: &Global) -> Result<Self> {
+        match give_grants(global, &self.client).await {
+            Ok(()) => Ok(self),
+            Err(error) => {
+                self.close().await;
+                Err(error)
+            }
+        }
     }
 
     /// The running node, or else a viewer that lasts as long as the command and stores nothing.
@@ -93,21 +140,33 @@ impl Session {
             }
             return Ok(Self { client, own: None, _folder: None });
         }
-        if !Link::is_meant(channel) && peers.is_empty() {
+        if !Link::is_meant(channel) && peers.is_empty() && global.grant.is_empty() {
             return Err(no_node(global, "or give a hindcast:// link"));
         }
-        log::start(global, "warn")?;
+        log::start(&log::Choice::default().under(global), "warn")?;
         let folder = tempfile::Builder::new().prefix("hindcast-viewer-").tempdir()?;
+        if !global.grant.is_empty() {
+            // A grant is for one peer id, so the viewer goes by that of the data folder.
+            let data = global.data()?;
+            hindcast_node::peer_id(&data)?;
+            std::fs::copy(data.join("identity"), folder.path().join("identity"))?;
+        }
         let mut config = Config::new(folder.path().into());
         // Other viewers fetch live video from it. Where all members are on this machine, so are they.
-        let linked = channel.parse::<Link>().map(|link| link.addresses).unwrap_or_default();
+        let mut linked = channel.parse::<Link>().map(|link| link.addresses).unwrap_or_default();
+        for path in &global.grant {
+            linked.extend(read_grant(path)?.parse::<GrantFile>()?.addresses);
+        }
         let mut members = peers.iter().map(Multiaddr::to_string).chain(linked);
         let is_local = members.all(|it| it.starts_with("/ip4/127.") || it.starts_with("/ip6/::1/"));
-        let ip = if is_local { Ipv4Addr::LOCALHOST } else { Ipv4Addr::UNSPECIFIED };
-        config.listen = Config::addresses(ip.into(), 0);
+        config.listen = if is_local {
+            Config::addresses(Ipv4Addr::LOCALHOST.into(), 0)
+        } else {
+            Config::everywhere(0)
+        };
         (config.http, config.peers, config.temporary) =
             ("127.0.0.1:0".into(), peers.to_vec(), true);
-        Self::start(config, Some(folder)).await
+        Self::start(config, Some(folder)).await?.with_grants(global).await
     }
 
     pub(crate) fn is_own(&self) -> bool {

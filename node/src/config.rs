@@ -4,7 +4,9 @@ use std::{path::PathBuf, time::Duration};
 
 use hindcast_proto::roster::GRACE_MS;
 use hindcast_storage::Payloads;
-use libp2p::{Multiaddr, multiaddr::Protocol};
+use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
+
+use crate::Declared;
 
 /// The port of QUIC and TCP, by default.
 pub const DEFAULT_PORT: u16 = 4747;
@@ -21,6 +23,22 @@ pub struct Config {
     pub http: String,
     /// Host names that HTTP requests to a loopback address may carry, besides `localhost`.
     pub allowed_hosts: Vec<String>,
+    /// On a public address, open channels and items play without the viewing token.
+    pub open_playback: bool,
+    /// Where peers reach this node, if it cannot tell from its interfaces.
+    pub external: Vec<Multiaddr>,
+    /// Carry the connections of peers that cannot reach each other.
+    pub relay: bool,
+    /// Find peers on the local network.
+    pub mdns: bool,
+    /// Ask the router to forward the node's ports.
+    pub upnp: bool,
+    /// The only peers to have connections with. With none, any.
+    pub allowed_peers: Vec<PeerId>,
+    /// Grants for this node, as text.
+    pub grants: Vec<String>,
+    /// The channels that a configuration names. With `None`, none is given up for not being named.
+    pub declared: Option<Declared>,
     /// Peers to stay connected to.
     pub peers: Vec<Multiaddr>,
     /// Channels to record, as links, ids or names. The node keeps trying until it has joined them.
@@ -50,9 +68,17 @@ impl Config {
     pub fn new(data: PathBuf) -> Self {
         Self {
             data,
-            listen: Self::addresses([0, 0, 0, 0].into(), DEFAULT_PORT),
+            listen: Self::everywhere(DEFAULT_PORT),
             http: "127.0.0.1:4780".into(),
             allowed_hosts: Vec::new(),
+            open_playback: false,
+            external: Vec::new(),
+            relay: false,
+            mdns: false,
+            upnp: false,
+            allowed_peers: Vec::new(),
+            grants: Vec::new(),
+            declared: None,
             peers: Vec::new(),
             join: Vec::new(),
             quota_bytes: None,
@@ -65,6 +91,11 @@ impl Config {
             scrub_period: Duration::from_secs(3600),
             temporary: false,
         }
+    }
+
+    /// QUIC and TCP on all IPv4 and IPv6 addresses. A machine without IPv6 leaves those out.
+    pub fn everywhere(port: u16) -> Vec<Multiaddr> {
+        [Self::addresses([0u8; 4].into(), port), Self::addresses([0u8; 16].into(), port)].concat()
     }
 
     /// The QUIC and TCP multiaddresses of one IP address and port.

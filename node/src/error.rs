@@ -15,6 +15,12 @@ pub enum Error {
     /// The request clashes with how things are.
     #[error("{0}")]
     Conflict(String),
+    /// The token is missing or wrong.
+    #[error("{0}")]
+    Unauthorised(String),
+    /// It takes a grant that is missing or no longer good.
+    #[error("{0}")]
+    Forbidden(String),
     /// No peer could supply what was needed, or the node is at a limit.
     #[error("{0}")]
     Unavailable(String),

@@ -9,7 +9,8 @@ use libp2p::identity::Keypair;
 use crate::error::{Error, Result};
 
 const IDENTITY: &str = "identity";
-const TOKEN: &str = "token";
+pub(crate) const TOKEN: &str = "token";
+pub(crate) const VIEWING_TOKEN: &str = "viewing-token";
 const ENDPOINT: &str = "http";
 pub(crate) const PEERS: &str = "peers";
 
@@ -82,7 +83,19 @@ pub(crate) fn identity(data: &Path) -> Result<Keypair> {
         .ok_or_else(|| damaged(&path, "peer id"))
 }
 
-pub(crate) fn token(data: &Path) -> Result<String> {
-    let path = data.join(TOKEN);
-    Some(secret(&path)?).filter(|token| token.len() >= 16).ok_or_else(|| damaged(&path, "token"))
+/// The peer id of the node on a data folder, running or not. A new folder gets its identity now.
+pub fn peer_id(data: &Path) -> Result<libp2p::PeerId> {
+    hindcast_storage::create_private_folder(data)?;
+    Ok(identity(data)?.public().to_peer_id())
+}
+
+pub(crate) fn token(data: &Path, name: &str) -> Result<String> {
+    let path = data.join(name);
+    // A viewing token goes into URLs and playlists as it is.
+    let is_plain = |token: &str| {
+        name == TOKEN || token.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    };
+    Some(secret(&path)?)
+        .filter(|token| token.len() >= 16 && is_plain(token))
+        .ok_or_else(|| damaged(&path, "token"))
 }

@@ -11,13 +11,17 @@ use parking_lot::RwLock;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Config, Endpoint, channel::Channel, directory::Directory, http::Playlists, net::Net,
-    replay::Fetcher, throttle::Throttle, vod::Library, watch::Watches,
+    Config, Endpoint, access::Gate, channel::Channel, declared::Declarations, directory::Directory,
+    http::Playlists, metrics::Metrics, net::Net, replay::Fetcher, throttle::Throttle, vod::Library,
+    watch::Watches,
 };
 
 pub(crate) struct Hub {
     pub config: Config,
     pub endpoint: Endpoint,
+    pub viewing_token: String,
+    pub declarations: Declarations,
+    pub metrics: Metrics,
     /// Whether HTTP listens on a loopback address.
     pub is_loopback: bool,
     pub node: NodeId,
@@ -48,6 +52,19 @@ impl Hub {
 
     pub(crate) fn channel(&self, id: &ChannelId) -> Option<Arc<Channel>> {
         self.channels.read().get(id).cloned()
+    }
+
+    /// The gate of a channel or an item that this node has open.
+    pub(crate) fn gate(&self, id: &ChannelId) -> Option<Arc<Gate>> {
+        self.channel(id)
+            .map(|it| it.gate.clone())
+            .or_else(|| Some(self.library.get(id)?.gate.clone()))
+    }
+
+    /// Asks the DHT for members. They are dialled as they are found, and then show up by gossip.
+    pub(crate) async fn discover(&self, id: ChannelId) {
+        let mut found = self.net.find_providers(id.roster_key()).await;
+        self.spawn(&self.stop, async move { while found.recv().await.is_some() {} });
     }
 
     pub(crate) fn all_channels(&self) -> Vec<Arc<Channel>> {

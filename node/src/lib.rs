@@ -1,10 +1,13 @@
 //! A running Hindcast node. Start one with [`Node::start`], and drive it over its HTTP API,
 //! whose JSON forms are in [`api`].
 
+mod access;
 pub mod api;
 mod channel;
+mod checkup;
 mod clock;
 mod config;
+mod declared;
 mod directory;
 mod download;
 mod error;
@@ -15,6 +18,7 @@ mod ingest;
 mod listings;
 mod live;
 mod membership;
+mod metrics;
 mod net;
 mod node;
 mod record;
@@ -26,11 +30,12 @@ mod vod;
 mod watch;
 
 pub use config::{Config, DEFAULT_PORT};
+pub use declared::Declared;
 pub use error::Error;
-pub use folder::Endpoint;
+pub use folder::{Endpoint, peer_id};
 pub use hindcast_storage::Payloads;
 pub use ingest::VideoFile;
-pub use libp2p::Multiaddr;
+pub use libp2p::{Multiaddr, PeerId};
 pub use node::Node;
 
 /// A timer that ticks at once, and does not make up for ticks that it missed.

@@ -1,11 +1,12 @@
 //! Joining and leaving channels, and taking them up again after a restart.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
-use hindcast_proto::{id::ChannelId, limits, placement::Offer, units::Size};
+use hindcast_proto::{access::Access, id::ChannelId, limits, placement::Offer, units::Size};
 use hindcast_storage::Role;
 
 use crate::{
+    access,
     channel::Channel,
     clock::{self, uptime},
     directory,
@@ -14,26 +15,12 @@ use crate::{
     ingest,
 };
 
-const JOIN_RETRY: Duration = Duration::from_secs(2);
-
-/// Opens the channels in the data folder, and starts joining those in the configuration.
+/// Opens the channels in the data folder.
 pub(crate) async fn resume(hub: &Arc<Hub>) -> Result<()> {
     for id in hub.store.channels()? {
         if let Err(error) = resume_one(hub, id).await {
             tracing::error!("channel {id} stays as it is on disk, but is not in use: {error}");
         }
-    }
-    for text in hub.config.join.clone() {
-        let task_hub = hub.clone();
-        hub.spawn(&hub.stop, async move {
-            let mut said = String::new();
-            while let Err(error) = join(&task_hub, &text, Role::Recorder).await {
-                if std::mem::replace(&mut said, error.to_string()) != said {
-                    tracing::warn!("--join: {error}; will keep trying");
-                }
-                tokio::time::sleep(JOIN_RETRY).await;
-            }
-        });
     }
     Ok(())
 }
@@ -49,7 +36,11 @@ async fn resume_one(hub: &Arc<Hub>, id: ChannelId) -> Result<()> {
     {
         let mut state = channel.state();
         (state.joined_ms, state.feed) = (membership.joined_ms, membership.feed.clone());
-        state.key = key.map(|file| file.key);
+        state.key = key.as_ref().map(|file| file.key.clone());
+    }
+    if let Some(file) = key.filter(|_| channel.gate.access() != Access::Open) {
+        access::own_grant(hub, &file.key, id, &channel.name);
+        channel.gate.show_own(hub);
     }
     take_role(hub, &channel, membership.role).await;
     let channel = channel.activate(hub).await;
@@ -61,6 +52,9 @@ async fn resume_one(hub: &Arc<Hub>, id: ChannelId) -> Result<()> {
 
 pub(crate) async fn join(hub: &Arc<Hub>, text: &str, role: Role) -> Result<Arc<Channel>> {
     let channel = directory::open(hub, text).await?;
+    if role == Role::Recorder {
+        channel.gate.check_own_recording(hub, &channel.name)?;
+    }
     let _admin = hub.admin.lock().await;
     enrol(hub, &channel, role).await?;
     Ok(channel)

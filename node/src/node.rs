@@ -12,7 +12,7 @@ use tokio::{net::TcpListener, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Config, Endpoint,
+    Config, Endpoint, access, declared,
     error::{Error, Result, blocking},
     folder, http,
     hub::Hub,
@@ -44,7 +44,9 @@ impl Node {
         }
         let store = Arc::new(open_store(&config).await?);
         Endpoint::retract(&config.data);
-        let (key, token) = (folder::identity(&config.data)?, folder::token(&config.data)?);
+        let (key, token) =
+            (folder::identity(&config.data)?, folder::token(&config.data, folder::TOKEN)?);
+        let viewing_token = folder::token(&config.data, folder::VIEWING_TOKEN)?;
         let remembered =
             std::fs::read_to_string(config.data.join(folder::PEERS)).unwrap_or_default();
         let (driver, net, events) = Driver::bind(key, &config, &remembered).await?;
@@ -54,6 +56,9 @@ impl Node {
 
         let hub = Arc::new(Hub {
             endpoint: Endpoint::new(&base_url(bound), &token),
+            viewing_token,
+            declarations: Default::default(),
+            metrics: Default::default(),
             node: net::node_id(&net.local).expect("the identity is an Ed25519 key"),
             upload: Throttle::new(config.max_upload),
             download: Throttle::new(config.max_download),
@@ -76,8 +81,12 @@ impl Node {
         let node = Self { hub: hub.clone() };
         hub.tasks.spawn(driver.run(hub.stop.clone()));
         hub.spawn(&hub.stop, serve::run(hub.clone(), events));
+        access::restore(&hub)?;
         membership::resume(&hub).await?;
         vod::resume(&hub).await?;
+        take_grants(&hub, &hub.config).await;
+        hub.declarations.set(&hub.config);
+        hub.spawn(&hub.stop, declared::run(hub.clone()));
         hub.spawn(&hub.stop, remember_peers(hub.clone(), remembered));
         hub.spawn(&hub.stop, http::serve(hub.clone(), listener));
         hub.endpoint.advertise(&hub.config.data)?;
@@ -87,6 +96,41 @@ impl Node {
     /// How to reach the node's HTTP API.
     pub fn endpoint(&self) -> Endpoint {
         self.hub.endpoint.clone()
+    }
+
+    /// Takes the declared channels, the grants, the rates and the allowed peers of a new
+    /// configuration. Returns whether that was all that differs from how the node runs.
+    pub async fn reload(&self, config: &Config) -> bool {
+        let (hub, old) = (&self.hub, &self.hub.config);
+        take_grants(hub, config).await;
+        hub.declarations.set(config);
+        hub.upload.set_rate(config.max_upload);
+        hub.download.set_rate(config.max_download);
+        let is_same_kind = config.allowed_peers.is_empty() == old.allowed_peers.is_empty();
+        if is_same_kind {
+            hub.net.allow(config.allowed_peers.clone()).await;
+        }
+        let fixed = |config: &Config| {
+            let (grants, allowed_peers) = (Vec::new(), Vec::new());
+            let (declared, max_upload, max_download) = (None, None, None);
+            format!(
+                "{:?}",
+                Config {
+                    grants,
+                    allowed_peers,
+                    declared,
+                    max_upload,
+                    max_download,
+                    ..config.clone()
+                }
+            )
+        };
+        is_same_kind && fixed(config) == fixed(old)
+    }
+
+    /// Whether the node's main task answers.
+    pub async fn is_healthy(&self) -> bool {
+        self.hub.net.is_running().await
     }
 
     /// Closes each feed's open segment, gives recorders a moment to pull it, and stops.
@@ -112,6 +156,15 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.hub.stop.cancel();
+    }
+}
+
+/// A grant that has expired since it was configured must not keep the other channels from running.
+async fn take_grants(hub: &Hub, config: &Config) {
+    for grant in &config.grants {
+        if let Err(error) = access::accept(hub, grant).await {
+            tracing::warn!("--grant: {error}");
+        }
     }
 }
 

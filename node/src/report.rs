@@ -6,6 +6,7 @@ use std::{
 };
 
 use hindcast_proto::{
+    access::Access,
     guide::Programme,
     id::{ChannelId, NodeId},
     link::Link,
@@ -29,12 +30,13 @@ const LINK_PEERS: usize = 5;
 const OWN_LINK_ADDRESSES: usize = 4;
 /// A channel's clock that is further than this from the machine's is worth a word.
 const CLOCK_WARNING_MS: u64 = 60_000;
+const EXPIRY_WARNING_MS: u64 = 14 * 86_400_000;
 
 pub(crate) fn status(hub: &Hub) -> api::Status {
     let channels: Vec<api::Channel> = hub.joined().iter().map(|it| channel(hub, it)).collect();
-    let (addresses, mut peers) = {
+    let (addresses, mut peers, reach) = {
         let peers = hub.net.peers();
-        (peers.own_addresses(), peers.connected())
+        (peers.own_addresses(), peers.connected(), peers.reach.clone())
     };
     peers.sort();
     api::Status {
@@ -47,7 +49,16 @@ pub(crate) fn status(hub: &Hub) -> api::Status {
         peers: peers.iter().map(PeerId::to_string).collect(),
         stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum::<u64>()
             + hub.library.stored_bytes(),
-        warnings: crate::vod::warnings(hub),
+        warnings: [hub.declarations.unmet(), crate::vod::warnings(hub)].concat(),
+        reachability: match reach.is_public {
+            None => "unknown",
+            Some(true) => "public",
+            Some(false) if reach.relayed.is_empty() => "private",
+            Some(false) => "relayed",
+        }
+        .into(),
+        relayed_peers: reach.relayed_peers,
+        circuits: reach.circuits,
         payloads: hub.store.payloads().to_string(),
         rates: api::Rates { max_upload: hub.upload.rate(), max_download: hub.download.rate() },
         disk_bytes: hub.store.disk_bytes(),
@@ -82,8 +93,12 @@ pub(crate) fn link(hub: &Hub, channel: ChannelId, mut members: Vec<PeerId>) -> L
     } else {
         OWN_LINK_ADDRESSES
     });
-    let theirs =
-        members.iter().chain(&others).filter_map(|peer| peers.best_address(peer)).take(LINK_PEERS);
+    let own = own.map(|address| net::in_link(address, hub.net.local));
+    let theirs = members
+        .iter()
+        .chain(&others)
+        .filter_map(|peer| Some(net::in_link(peers.best_address(peer)?, *peer)))
+        .take(LINK_PEERS);
     Link { channel, addresses: own.chain(theirs).map(|address| address.to_string()).collect() }
 }
 
@@ -97,6 +112,28 @@ pub(crate) fn link_of(hub: &Hub, channel: &Channel) -> Link {
     link(hub, channel.id, members)
 }
 
+pub(crate) fn access(access: Access) -> String {
+    match access {
+        Access::Open => "open",
+        Access::Invited => "invited",
+        _ => "closed",
+    }
+    .into()
+}
+
+/// What this node lacks a grant for, or soon will.
+fn grant_warning(hub: &Hub, channel: &Channel) -> Option<String> {
+    let (gate, name, is_recorder) =
+        (&channel.gate, &channel.name, channel.state().role == Some(Role::Recorder));
+    let verdict =
+        if is_recorder { gate.check_own_recording(hub, name) } else { gate.check_own(hub, name) };
+    let ends_ms = gate.book().expiry(&hub.node).filter(|at| {
+        is_recorder && gate.access() != Access::Open && *at < clock::system_ms() + EXPIRY_WARNING_MS
+    });
+    let ending = ends_ms.map(|at| format!("this node's grant to record expires at {}; have the publisher run `hindcast grant --record` again", clock::spell(at)));
+    verdict.err().map(|error| error.to_string()).or(ending)
+}
+
 fn outline(listing: &Listing, link: Link) -> api::Channel {
     let settings = listing.descriptor.settings();
     api::Channel {
@@ -106,6 +143,7 @@ fn outline(listing: &Listing, link: Link) -> api::Channel {
         live: listing.live,
         oldest_ms: listing.recorded.as_ref().map(|span| span.start),
         newest_ms: listing.recorded.as_ref().map(|span| span.end),
+        access: access(listing.descriptor.access()),
         window_ms: settings.window_ms,
         replicas: settings.replicas,
         slice_ms: settings.slice_ms,
@@ -116,7 +154,7 @@ fn outline(listing: &Listing, link: Link) -> api::Channel {
 pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
     let (link, stored_bytes) = (link_of(hub, channel), channel.stored_bytes());
     let (feed, warning) = channel.feed().map(|feed| (feed.report(), feed.warning())).unzip();
-    let relay = channel.live.report();
+    let (relay, refusal) = (channel.live.report(), grant_warning(hub, channel));
     let mut state = channel.state();
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
@@ -145,7 +183,7 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
         short_of_copies: shortage.is_some(),
         stored_bytes,
         backlog_bytes,
-        warnings: (shortage.into_iter().chain(warning.flatten()))
+        warnings: (refusal.into_iter().chain(shortage).chain(warning.flatten()))
             .chain(warnings(&state, feed.as_ref()))
             .collect(),
         feed,

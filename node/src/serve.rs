@@ -10,12 +10,13 @@ use hindcast_proto::{
     clock::Uptime,
     item::Piece,
     proof::Proof,
-    wire::{Heartbeat, Hello, Holding, Member, Request, Response},
+    wire::{Heartbeat, Hello, Holding, Member, Notice, Request, Response},
 };
 use libp2p::PeerId;
 use tokio::sync::mpsc;
 
 use crate::{
+    access,
     channel::{self, Channel},
     clock::{self, since},
     error::blocking,
@@ -39,21 +40,32 @@ pub(crate) async fn run(hub: Arc<Hub>, mut events: mpsc::Receiver<Event>) {
                         .send(answer(&task_hub, peer, request).await.unwrap_or(Response::NotFound));
                 });
             }
+            Event::Notice { channel, notice: Notice::Granted, ticket, .. } => {
+                hub.gate(&channel).iter().for_each(|gate| gate.nudge(ticket.via));
+                hub.net.judge(ticket, false).await;
+            }
             Event::Notice { channel, author, notice, ticket } => match hub.channel(&channel) {
                 Some(channel) => channel::hear(&hub, &channel, author, notice, ticket).await,
                 None => hub.net.judge(ticket, false).await,
             },
             Event::Member { channel, peer } => {
-                hub.channel(&channel).iter().for_each(|it| it.nudge(peer))
+                hub.gate(&channel).iter().for_each(|gate| gate.nudge(peer));
+                hub.channel(&channel).iter().for_each(|it| it.nudge(peer));
             }
         }
     }
 }
 
 async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
+    let node = net::node_id(&peer)?;
+    if let Some(response) = access::answer(hub, node, &request).await {
+        return Some(response);
+    }
     Some(match request {
+        Request::Time => Response::Time(clock::system_ms()),
         Request::Channels => {
-            Response::Channels(hub.joined().iter().map(|it| it.state().listing()).collect())
+            let shown = hub.joined().into_iter().filter(|it| it.gate.may_watch(&node).is_ok());
+            Response::Channels(shown.map(|it| it.state().listing()).collect())
         }
         Request::Hello(id) => Response::Hello(Box::new(hello(hub, &*hub.channel(&id)?))),
         Request::Compare { channel, span, digest } => {
@@ -109,7 +121,9 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
             live::answer(hub, &*hub.channel(&channel)?, peer, after, (wake, insist)).await?
         }
         Request::Items => {
-            Response::Cards(hub.library.all().iter().map(|it| it.card.clone()).collect())
+            // A card does not say that its item is closed, so a peer would list it for anybody.
+            let shown = hub.library.all().into_iter().filter(|it| !it.gate.is_closed());
+            Response::Cards(shown.map(|it| it.card.clone()).collect())
         }
         Request::Card(id) => Response::Cards(vec![hub.library.get(&id)?.card.clone()]),
         Request::Swarm(id, theirs) => {

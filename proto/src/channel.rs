@@ -2,10 +2,10 @@
 
 use std::{fmt, str::FromStr};
 
-use data_encoding::BASE64;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    access::Access,
     codec,
     id::ChannelId,
     limits,
@@ -79,6 +79,10 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
     Err(Invalid(format!("a channel's name {fault}; try one like `news`")))
 }
 
+/// The top two bits of a revision are the channel's [`Access`]. So no peer can leave that out, a
+/// stricter descriptor outranks every more open one, and the format is that of all versions.
+const ACCESS_SHIFT: u32 = 62;
+
 /// A channel's identity and settings.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Descriptor {
@@ -121,6 +125,27 @@ impl Descriptor {
         }
         let revision = self.revision.saturating_add(1);
         Ok(key.sign(&self.id(), Self { revision, settings, ..self.clone() }))
+    }
+
+    /// A revision that is at least this strict. None is ever less strict than the one before.
+    pub fn restrict(&self, key: &SecretKey, access: Access) -> Signed<Self> {
+        let count = self.revision & ((1 << ACCESS_SHIFT) - 1);
+        let revision = (access.max(self.access()) as u64) << ACCESS_SHIFT | count;
+        key.sign(&self.id(), Self { revision, ..self.clone() })
+    }
+
+    /// Whom the channel is for.
+    pub fn access(&self) -> Access {
+        match self.revision >> ACCESS_SHIFT {
+            0 => Access::Open,
+            1 => Access::Invited,
+            _ => Access::Closed,
+        }
+    }
+
+    /// The key that signs for the channel.
+    pub fn key(&self) -> PublicKey {
+        self.key
     }
 
     /// The channel's id.
@@ -175,7 +200,7 @@ const KEY_PREFIX: &str = "hindcast-channel-key:";
 
 impl fmt::Display for KeyFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{KEY_PREFIX}{}", BASE64.encode(&codec::encode(self)))
+        write!(f, "{KEY_PREFIX}{}", codec::encode_as_text(self))
     }
 }
 
@@ -187,8 +212,7 @@ impl FromStr for KeyFile {
         let text: String = text.split_whitespace().collect();
         let invalid = |why: &str| Invalid(format!("{why}; make one with `hindcast key export`"));
         let body = text.strip_prefix(KEY_PREFIX).ok_or(invalid("this is not a channel key"))?;
-        (BASE64.decode(body.as_bytes()).ok())
-            .and_then(|bytes| codec::decode::<Self>(&bytes).ok())
+        codec::decode_from_text::<Self>(body)
             .filter(|file| {
                 file.descriptor.is_authentic() && file.descriptor.key == file.key.public()
             })

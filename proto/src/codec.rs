@@ -4,6 +4,7 @@
 //! standard encoding (little-endian, variable-length integers).
 
 use bincode::config::{self, Config};
+use data_encoding::BASE64;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::limits;
@@ -33,6 +34,16 @@ pub fn encode<T: Serialize>(value: &T) -> Vec<u8> {
     bincode::serde::encode_into_std_write(value, &mut bytes, config())
         .expect("records hold only sized collections, and a Vec takes every write");
     bytes
+}
+
+/// Encodes a value in Base64.
+pub(crate) fn encode_as_text<T: Serialize>(value: &T) -> String {
+    BASE64.encode(&encode(value))
+}
+
+/// White space does not count, so the text survives being wrapped in a mail or an editor.
+pub(crate) fn decode_from_text<T: DeserializeOwned>(text: &str) -> Option<T> {
+    decode(&BASE64.decode(text.split_whitespace().collect::<String>().as_bytes()).ok()?).ok()
 }
 
 /// Decodes all of `bytes`. Unlike bincode itself, refuses trailing bytes.

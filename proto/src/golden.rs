@@ -7,6 +7,7 @@ use proptest::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
+    access::{Access, Book, Grant, GrantFile, Refusal, Revocation},
     channel::KeyFile,
     codec::{decode, encode},
     fixtures::{descriptor, header, key, node, seeded},
@@ -54,6 +55,13 @@ fn layers() -> Vec<Vec<u8>> {
     vp9.into_iter().chain(thin(stream.into()).pop()).map(Vec::from).collect()
 }
 
+fn grant() -> Signed<Grant> {
+    key().sign(
+        &descriptor().id(),
+        Grant { node: node(1), may_record: true, issued_ms: 1, expires_ms: 2 },
+    )
+}
+
 fn requests() -> Vec<Request> {
     let (channel, mut timeline) = (descriptor().id(), Timeline::default());
     timeline.insert(header(2000, 2000, 1));
@@ -81,6 +89,9 @@ fn requests() -> Vec<Request> {
             wake: true,
             insist: false,
         },
+        Request::Show(channel, grant()),
+        Request::Book(channel, 7),
+        Request::Time,
     ]
 }
 
@@ -89,6 +100,10 @@ fn responses() -> Vec<Response> {
     let programme =
         Programme { start_ms: 1, end_ms: 2, title: "a".into(), description: "b".into() };
     let guide = Guide::default().revised(vec![programme], 0, 9).unwrap();
+    let (mut book, revocation) =
+        (Book::default(), key().sign(&descriptor().id(), Revocation { node: node(2), at_ms: 3 }));
+    book.add_grant(grant());
+    book.add_revocation(revocation.clone());
     let members = vec![Member { node: node(1), heartbeat: heartbeat(), age_ms: 300 }];
     vec![
         Response::NotFound,
@@ -111,6 +126,13 @@ fn responses() -> Vec<Response> {
             parts: Writer::new(key(), descriptor().id(), 1)
                 .close(&header(2000, 1999, 1), &vec![7; 3].into()),
         },
+        Response::Refused(
+            Refusal::Revoked(revocation),
+            Some(descriptor().restrict(&key(), Access::Closed).into()),
+        ),
+        Response::Refused(Refusal::Expired(2), None),
+        Response::Book(book),
+        Response::Time(9),
     ]
 }
 
@@ -121,6 +143,8 @@ fn notices() -> Vec<Notice> {
         Notice::Pulse(key().sign(&descriptor().id(), pulse)),
         Notice::Heartbeat(heartbeat()),
         Notice::Changed,
+        Notice::Grown,
+        Notice::Granted,
     ]
 }
 
@@ -136,9 +160,16 @@ fn owners() -> Vec<u8> {
 #[test]
 fn every_record_encodes_as_it_always_has() {
     let key_file = KeyFile { key: key(), descriptor: descriptor(), addresses: vec!["/a".into()] };
+    let grant_file = GrantFile {
+        id: descriptor().id(),
+        key: key().public(),
+        name: "news".into(),
+        addresses: vec!["/a".into()],
+        grant: grant(),
+    };
     let formats =
         [Format::Vp9 { has_sound: true }, Format::Svc { parameter_sets: vec![vec![7].into()] }];
-    let groups: [(&str, Vec<Vec<u8>>); 7] = [
+    let groups: [(&str, Vec<Vec<u8>>); 8] = [
         ("request", requests().iter().map(encode).collect()),
         ("response", responses().iter().map(encode).collect()),
         ("notice", notices().iter().map(encode).collect()),
@@ -146,6 +177,7 @@ fn every_record_encodes_as_it_always_has() {
         ("owners", vec![owners()]),
         ("manifest", formats.map(|format| item(format).1).into()),
         ("layer", layers()),
+        ("grant", vec![encode(&grant_file)]),
     ];
     let lines = groups.iter().flat_map(|(kind, all)| {
         all.iter().map(move |bytes| format!("{kind} {}\n", HEXLOWER.encode(bytes)))

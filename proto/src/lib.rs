@@ -3,6 +3,7 @@
 //!
 //! Times named `_ms` are Unix milliseconds on a channel's clock, or lengths.
 
+pub mod access;
 pub mod channel;
 pub mod clock;
 pub mod codec;

@@ -41,6 +41,10 @@ pub const LAYERS: usize = 8;
 pub const PIECES: usize = 1_000_000;
 /// Units of an item: three days.
 pub const UNITS: usize = 100_000;
+/// Grants to record one channel or item.
+pub const GRANTS: usize = 4096;
+/// Peers whose grants for one channel or item are revoked.
+pub const REVOCATIONS: usize = 16_384;
 /// A gossip message.
 pub const NOTICE_BYTES: usize = 8 << 10;
 /// Slice keys in one withdrawal.

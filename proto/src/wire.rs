@@ -8,6 +8,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    access::{Book, Grant, Refusal},
     channel::Descriptor,
     guide::Guide,
     header::{Header, Pulse},
@@ -36,7 +37,7 @@ pub fn channel_of_topic(topic: &str) -> Option<ChannelId> {
     topic.strip_prefix("/hindcast/1/")?.parse().ok()
 }
 
-/// A question to one peer. None makes the peer store anything.
+/// A question to one peer. None makes the peer store video.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub enum Request {
@@ -112,6 +113,28 @@ pub enum Request {
         /// The asker found no place elsewhere.
         insist: bool,
     },
+    /// This is my grant for a channel or an item. The answer is [`Response::Done`] or a refusal.
+    Show(ChannelId, Signed<Grant>),
+    /// Send me your [`Book`] of a channel or an item, unless it has this digest.
+    Book(ChannelId, u64),
+    /// What does your system clock say?
+    Time,
+}
+
+impl Request {
+    /// The channel or item that a peer must be allowed to watch for an answer.
+    pub fn subject(&self) -> Option<ChannelId> {
+        match self {
+            Self::Hello(id) | Self::Card(id) | Self::Swarm(id, _) | Self::Book(id, _) => Some(*id),
+            Self::Compare { channel, .. }
+            | Self::Holdings { channel, .. }
+            | Self::Segment { channel, .. }
+            | Self::Guide { channel, .. }
+            | Self::Fetch { channel, .. }
+            | Self::Follow { channel, .. } => Some(*channel),
+            Self::Channels | Self::Items | Self::Withdraw(_) | Self::Show(..) | Self::Time => None,
+        }
+    }
 }
 
 /// The answer to a [`Request`].
@@ -161,6 +184,12 @@ pub enum Response {
         /// In order.
         parts: Vec<Part>,
     },
+    /// That is closed to you. A channel comes with its descriptor, which proves that it is closed.
+    Refused(Refusal, Option<Box<Signed<Descriptor>>>),
+    /// Answers [`Request::Book`].
+    Book(Book),
+    /// Answers [`Request::Time`], in Unix milliseconds.
+    Time(u64),
 }
 
 /// A peer's part in an item's swarm.
@@ -243,4 +272,8 @@ pub enum Notice {
     Heartbeat(Heartbeat),
     /// The author has imported video or changed the settings; compare timelines with it.
     Changed,
+    /// A closed channel has a new header. Anybody can hear gossip, so ask whoever passed this on.
+    Grown,
+    /// The author's [`Book`] has changed. It is not passed on.
+    Granted,
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use hindcast_proto::{codec, guide::Guide, header::Header, id::Hash, signed::Signed};
+use hindcast_proto::{access::Book, codec, guide::Guide, header::Header, id::Hash, signed::Signed};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::{
@@ -110,6 +110,16 @@ impl ChannelStore {
     /// Where this node reads the guide from, if it does.
     pub fn listings(&self) -> Result<Option<Listings>> {
         files::read_record(&self.path.join("listings")).map(Option::flatten)
+    }
+
+    /// Remembers who may record and who is revoked. An item that has a book is closed.
+    pub fn save_book(&self, book: &Book) -> Result<()> {
+        self.save("access", book)
+    }
+
+    /// The book, if there is one.
+    pub fn book(&self) -> Result<Option<Book>> {
+        files::read_record(&self.path.join("access"))
     }
 
     /// Remembers that this folder holds an item. Until then it is a draft.

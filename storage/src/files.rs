@@ -95,7 +95,8 @@ pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
     written.inspect_err(|_| drop(fs::remove_file(&draft))).at(path)
 }
 
-pub(crate) fn create_private_folder(path: &Path) -> Result<()> {
+/// Makes a folder, and any above it, that its owner alone can enter.
+pub fn create_private_folder(path: &Path) -> Result<()> {
     let mut builder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);

@@ -16,7 +16,7 @@ mod tests;
 use std::{io, path::PathBuf};
 
 pub use channel::{ChannelStore, Contents};
-pub use files::write_private;
+pub use files::{create_private_folder, write_private};
 pub use membership::{Custody, Feed, Interest, Listings, Membership, Role};
 pub use space::{Limits, Priority};
 pub use store::Store;

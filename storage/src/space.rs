@@ -39,7 +39,7 @@ pub enum Priority {
 pub(crate) struct Space {
     root: PathBuf,
     quota_bytes: u64,
-    reserve_bytes: u64,
+    pub reserve_bytes: u64,
     used: AtomicU64,
 }
 
@@ -95,6 +95,10 @@ impl Share {
     /// Counts what a folder takes now.
     pub(crate) fn measure(&self, path: &Path) {
         self.set(files::disk_bytes(path));
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
     }
 
     fn set(&self, bytes: u64) {

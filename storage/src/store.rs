@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use hindcast_proto::{channel::KeyFile, codec, id::ChannelId, item::ItemId};
+use hindcast_proto::{access::GrantFile, channel::KeyFile, codec, id::ChannelId, item::ItemId};
 
 use crate::{
     ChannelStore, Contents, Error, Limits, Payloads, Result,
@@ -42,7 +42,7 @@ impl Store {
             Err(TryLockError::Error(error)) => return Err(error).at(path),
         }
         let payloads = settle_format(path, wanted)?;
-        for folder in ["channels", "items", "keys"] {
+        for folder in ["channels", "grants", "items", "keys"] {
             files::create_private_folder(&path.join(folder))?;
         }
         Ok(Self {
@@ -96,6 +96,27 @@ impl Store {
         let ids = paths.iter().filter_map(|path| path.file_name()?.to_str()?.parse().ok());
         let mut keys = ids.filter_map(|id| self.key(&id).ok()?);
         Ok(keys.find(|key| key.descriptor.name() == name))
+    }
+
+    /// Remembers this node's grant for a channel or an item, in place of an earlier one.
+    pub fn save_grant(&self, grant: &GrantFile) -> Result<()> {
+        files::write_private(
+            &self.path.join("grants").join(grant.id.to_string()),
+            &codec::encode(grant),
+        )
+    }
+
+    /// This node's grants, each or the reason why it cannot be read.
+    pub fn grants(&self) -> Result<Vec<Result<GrantFile>>> {
+        let read = |id: &ChannelId| {
+            files::read_record(&self.path.join("grants").join(id.to_string())).transpose()
+        };
+        Ok(self.ids("grants")?.iter().filter_map(read).collect())
+    }
+
+    /// The space that is free on the folder's disk, and how much of that is to stay free.
+    pub fn free_bytes(&self) -> Result<(u64, u64)> {
+        Ok((fs4::available_space(&self.path).at(&self.path)?, self.space.reserve_bytes))
     }
 
     /// Where the folder keeps video.

@@ -16,9 +16,16 @@ fn set_clock(node: &Node, offset: &str) {
 }
 
 fn with_clock(offset: &str) -> Node {
-    let library = Outcome::of(&mut command("faketime", "-m -f +0 printenv LD_PRELOAD")).ok().stdout;
     let mut node = Node::new("");
-    set_clock(&node, offset);
+    shift(&mut node, offset);
+    node.start();
+    node
+}
+
+/// For the node once it starts, and for its commands.
+pub(crate) fn shift(node: &mut Node, offset: &str) {
+    let library = Outcome::of(&mut command("faketime", "-m -f +0 printenv LD_PRELOAD")).ok().stdout;
+    set_clock(node, offset);
     let file = node.path("offset").display().to_string();
     let variables = [
         ("LD_PRELOAD", library.trim()),
@@ -27,8 +34,6 @@ fn with_clock(offset: &str) -> Node {
         ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
     ];
     node.environment = variables.map(|(name, value)| (name.into(), value.into())).into();
-    node.start();
-    node
 }
 
 fn warns_of(node: &Node, words: &str) -> bool {

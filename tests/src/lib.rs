@@ -119,6 +119,11 @@ pub fn command(program: impl AsRef<std::ffi::OsStr>, arguments: &str) -> Command
     command
 }
 
+/// A file of the repository.
+pub fn source(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
+}
+
 /// A script in `tests/tools`, run by the Python that Debian's packages are for.
 pub fn tool(name: &str) -> String {
     format!("/usr/bin/python3 {}/tools/{name}", env!("CARGO_MANIFEST_DIR"))

@@ -58,6 +58,44 @@ impl Lan {
 
     /// The same, at the end of a cable that adds this much to each round trip.
     pub fn started_at_distance(&mut self, options: &str, round_trip_ms: u32) -> Node {
+        let mut node = self.host(round_trip_ms);
+        node.options = options.into();
+        node.start();
+        node
+    }
+
+    /// A node that is not running yet, at 192.168.N.2 behind a router at 192.0.2.N. `flags` are those
+    /// of nftables' `masquerade`: with `fully-random`, no hole can be punched.
+    pub fn behind_router(&mut self, flags: &str) -> Node {
+        let (mut node, number) = (self.host(0), self.hosts.len() as u8);
+        let router = node.namespace.clone().unwrap();
+        let home = format!("{router}-home");
+        ip(&format!("netns add {home}"));
+        self.hosts.push(home.clone());
+        ip(&format!("-n {router} link add name inside up type veth peer name eth0 netns {home}"));
+        ip(&format!("-n {router} address add 192.168.{number}.1/24 dev inside"));
+        for step in [
+            "link set lo up".into(),
+            "link set eth0 up".into(),
+            format!("address add 192.168.{number}.2/24 dev eth0"),
+            format!("route add default via 192.168.{number}.1"),
+        ] {
+            ip(&format!("-n {home} {step}"));
+        }
+        Self::within(&node, || std::fs::write("/proc/sys/net/ipv4/ip_forward", "1").unwrap());
+        let rules = format!(
+            "add table ip router ; add chain ip router out {{ type nat hook postrouting priority 100 ; }} ; \
+ add rule ip router out oifname eth0 masquerade {flags}"
+        );
+        Outcome::of(Self::command(&node, "nft").arg(rules)).ok();
+        Self::drop_at(&node, "meta l4proto { tcp, udp }");
+        (node.address, node.namespace) =
+            (SocketAddr::new(Ipv4Addr::new(192, 168, number, 2).into(), 4747), Some(home));
+        node
+    }
+
+    /// A node that is not running yet, on a host of its own.
+    pub fn host(&mut self, round_trip_ms: u32) -> Node {
         let (switch, number) = (&self.switch, self.hosts.len() as u8 + 1);
         let name = format!("{switch}-{number}");
         ip(&format!("netns add {name}"));
@@ -89,16 +127,17 @@ impl Lan {
         let _ =
             command("ip", &format!("-n {name} address add 2001:db8::{number}/64 dev eth0 nodad"))
                 .output();
-        let mut node = Node::new(options);
+        let mut node = Node::new("");
         (node.address, node.namespace) =
             (SocketAddr::new(Ipv4Addr::new(192, 0, 2, number).into(), 4747), Some(name));
-        node.start();
         node
     }
 
     /// Runs work on a node's host: the sockets and processes that it makes are there.
     pub fn within<T: Send>(node: &Node, work: impl FnOnce() -> T + Send) -> T {
         let host = File::open(format!("/run/netns/{}", node.namespace.as_ref().unwrap())).unwrap();
+        // Its threads would otherwise start on that host, and stay there.
+        std::sync::LazyLock::force(&crate::http::RUNTIME);
         let enter = || {
             move_into_link_name_space(host.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
             work()

@@ -86,6 +86,7 @@ type Answerer = Arc<dyn Fn(Request) -> Option<Response> + Send + Sync>;
 struct Driver {
     swarm: Swarm<Behaviour>,
     answerer: Answerer,
+    heard: Vec<Notice>,
     is_unknown: Box<dyn Fn(&Request) -> bool + Send>,
     asked: HashMap<OutboundRequestId, mpsc::Sender<Vec<u8>>>,
     lookups: HashMap<kad::QueryId, mpsc::Sender<PeerId>>,
@@ -160,6 +161,7 @@ impl Peer {
         let mut driver = Driver {
             swarm,
             answerer,
+            heard: Vec::new(),
             is_unknown: Box::new(|_| false),
             asked: HashMap::new(),
             lookups: HashMap::new(),
@@ -213,6 +215,11 @@ impl Peer {
     /// Treats some requests as a node does that is too old to know them.
     pub fn close_streams_of(&self, is_unknown: impl Fn(&Request) -> bool + Send + 'static) {
         self.with(|driver| driver.is_unknown = Box::new(is_unknown));
+    }
+
+    /// The notices that have come.
+    pub fn heard(&self) -> Vec<Notice> {
+        self.with(|driver| driver.heard.clone())
     }
 
     pub fn subscribe(&self, channel: ChannelId) {
@@ -271,6 +278,10 @@ impl Driver {
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
         use request_response::Event::{Message as Came, OutboundFailure};
         match event {
+            SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
+                message,
+                ..
+            })) => self.heard.push(codec::decode(&message.data).unwrap()),
             SwarmEvent::Behaviour(BehaviourEvent::Transfer(Came { message, .. })) => {
                 match message {
                     Message::Request { request, channel, .. } => {

@@ -29,8 +29,13 @@ pub(super) fn summary(channel: &api::Channel) -> String {
         (_, Some(role)) => role.clone(),
         (_, None) => "not joined".into(),
     };
+    let access = match channel.access.as_str() {
+        "closed" => ", closed",
+        "invited" => ", invited recorders",
+        _ => "",
+    };
     format!(
-        "{} ({}, {role})\n  Recorded  {} in a window of {}",
+        "{} ({}, {role}{access})\n  Recorded  {} in a window of {}",
         channel.name,
         if channel.live { "live" } else { "off air" },
         output::recorded(channel),

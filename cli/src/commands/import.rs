@@ -58,7 +58,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     bar.finish_and_clear();
     let channel = channel?;
     let (recorded, directions) =
-        (output::recorded(&channel), output::directions(&channel, &client.endpoint.url));
+        (output::recorded(&channel), output::directions(&channel, &client).await);
     output::result(
         global,
         &channel,

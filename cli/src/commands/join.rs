@@ -27,7 +27,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         let channel: api::Channel = client.call(client.post(&["join"]).json(&request)).await?;
         let role = if request.no_record { "a viewer" } else { "a recorder" };
         let (recorded, directions) =
-            (output::recorded(&channel), output::directions(&channel, &client.endpoint.url));
+            (output::recorded(&channel), output::directions(&channel, client).await);
         output::result(
             global,
             &channel,

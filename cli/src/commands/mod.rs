@@ -2,11 +2,15 @@
 
 mod channels;
 mod demo;
+mod doctor;
+mod grant;
 mod guide;
+mod identity;
 mod import;
 mod join;
 mod key;
 mod leave;
+mod manual;
 mod node;
 mod publish;
 mod replay;
@@ -19,14 +23,14 @@ mod watch;
 use anyhow::Result;
 use clap::Subcommand;
 
-use crate::options::Global;
+use crate::{options::Global, session};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Start five nodes on this machine, with a built-in channel to try
     Demo(demo::Args),
     /// Run a node
-    Node(node::Args),
+    Node(Box<node::Args>),
     /// Make this node the source of a channel
     Publish(publish::Args),
     /// Record a file into a channel's past
@@ -55,13 +59,34 @@ pub(crate) enum Command {
     /// Work with channels' keys
     #[command(subcommand)]
     Key(key::Command),
+    /// Let a peer watch or record a closed channel or item
+    Grant(grant::Args),
+    /// End a peer's grants for a channel or an item
+    Revoke(grant::Parties),
+    /// Print this node's peer id, which grants and --allow-peer name
+    Id,
+    /// Print the viewing token, which players need on a public address
+    Token,
+    /// Check the node and this machine, and say what to mend
+    Doctor,
+    /// Print a script that completes commands in a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manual { folder: std::path::PathBuf },
 }
 
 impl Command {
     pub(crate) async fn run(self, global: &Global) -> Result<()> {
+        if !global.grant.is_empty()
+            && !matches!(self, Self::Node(_))
+            && let Some(client) = session::find(global)?
+        {
+            session::give_grants(global, &client).await?;
+        }
         match self {
             Self::Demo(args) => demo::run(global, args).await,
-            Self::Node(args) => node::run(global, args).await,
+            Self::Node(args) => node::run(global, *args).await,
             Self::Publish(args) => publish::run(global, args).await,
             Self::Import(args) => import::run(global, args).await,
             Self::Unpublish(args) => unpublish::run(global, args).await,
@@ -75,6 +100,13 @@ impl Command {
             Self::Status => status::run(global).await,
             Self::Vod(command) => command.run(global).await,
             Self::Key(command) => key::run(global, command).await,
+            Self::Grant(args) => grant::run(global, args).await,
+            Self::Revoke(parties) => grant::revoke(global, parties).await,
+            Self::Id => identity::id(global).await,
+            Self::Token => identity::token(global).await,
+            Self::Doctor => doctor::run(global).await,
+            Self::Completions { shell } => manual::completions(shell),
+            Self::Manual { folder } => manual::pages(&folder),
         }
     }
 }

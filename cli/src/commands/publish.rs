@@ -39,7 +39,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let publish = async |client: &Client| {
         let channel: api::Channel = client.call(client.post(&["publish"]).json(&request)).await?;
         let source = channel.feed.as_ref().map(|feed| feed.source.clone()).unwrap_or_default();
-        let directions = output::directions(&channel, &client.endpoint.url);
+        let directions = output::directions(&channel, client).await;
         output::result(
             global,
             &channel,

@@ -12,7 +12,7 @@ pub(super) async fn run(global: &Global) -> Result<()> {
         .unwrap_or_default();
     let mut lines = vec![
         identity(&status),
-        format!("Peers       {} connected", status.peers.len()),
+        format!("Peers       {} connected{}", status.peers.len(), reach(&status)),
         format!(
             "Stored      {} of video in {}, taking {} on disk{quota}",
             Size(status.stored_bytes),
@@ -55,6 +55,19 @@ pub(super) async fn run(global: &Global) -> Result<()> {
 pub(super) fn identity(status: &api::Status) -> String {
     let addresses = status.addresses.join("\n            ");
     format!("Peer id     {}\nAddresses   {addresses}\nHTTP        {}", status.peer_id, status.http)
+}
+
+fn reach(status: &api::Status) -> String {
+    let own = match status.reachability.as_str() {
+        "relayed" => "; behind a router, and reached through a relay",
+        "private" => "; behind a router, and out of reach",
+        _ => "",
+    };
+    let relayed =
+        (status.relayed_peers > 0).then(|| format!(", {} through a relay", status.relayed_peers));
+    let carried =
+        (status.circuits > 0).then(|| format!("; relaying {} connections", status.circuits));
+    format!("{}{own}{}", relayed.unwrap_or_default(), carried.unwrap_or_default())
 }
 
 fn feed(feed: &api::Feed) -> String {

@@ -16,6 +16,8 @@ super::forms! {
         pub duration_ms: u64,
         /// How many seeders hold each part of it.
         pub replicas: u8,
+        /// Whether it takes a grant.
+        pub closed: bool,
         /// Its layers, the base first.
         pub layers: Vec<ItemLayer>,
         /// `vp9`, `svc` or `temporal`, if the node has it open.
@@ -69,17 +71,23 @@ super::forms! {
     #[serde(deny_unknown_fields)]
     pub struct Want {
         /// The layers to fetch; by default all.
+        #[schema(value_type = crate::http::LimitsForm)]
         pub limits: Limits,
         /// Keep this node's share among the seeders, in all layers.
         pub share: bool,
     }
 
     /// What a publisher chooses for a new item.
+    #[derive(utoipa::IntoParams)]
+    #[into_params(parameter_in = Query)]
     pub struct NewItem {
         /// Its title.
         pub title: Option<String>,
         /// How many seeders are to hold each part of it; 3 by default.
         pub replicas: Option<u8>,
+        /// Make it take a grant. One that is kept from a closed channel always does.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub closed: bool,
     }
 }
 

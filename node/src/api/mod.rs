@@ -2,14 +2,16 @@
 //!
 //! Times named `_ms` are Unix milliseconds on the channel's clock, or lengths.
 
+mod access;
 mod items;
 
+pub use access::*;
 pub use items::*;
 use serde::{Deserialize, Serialize};
 
 macro_rules! forms {
     ($($(#[$meta:meta])* pub struct $name:ident $fields:tt)*) => {$(
-        #[derive(Clone, Default, Serialize, Deserialize)]
+        #[derive(Clone, Default, Serialize, Deserialize, utoipa::ToSchema)]
         $(#[$meta])*
         #[serde(default)]
         #[non_exhaustive]
@@ -35,6 +37,13 @@ forms! {
         pub http: String,
         /// The ids of the peers that it is connected to.
         pub peers: Vec<String>,
+        /// How peers on other networks get to it: `public`, `relayed`, not at all if it is `private`,
+        /// or `unknown` until one has tried.
+        pub reachability: String,
+        /// How many of its peers it reaches through a relay alone.
+        pub relayed_peers: usize,
+        /// The connections that it carries for others, as a relay.
+        pub circuits: usize,
         /// Video that it holds.
         pub stored_bytes: u64,
         /// What that takes on disk, with timelines and sled's overhead.
@@ -49,10 +58,22 @@ forms! {
         pub rates: Rates,
         /// Where it keeps video: `sled` or `files`.
         pub payloads: String,
-        /// What keeps it from storing its items. Each channel has warnings of its own.
+        /// What keeps it from having its declared channels, or from storing its items. Each channel has warnings of its own.
         pub warnings: Vec<String>,
         /// The channels that it has joined.
         pub channels: Vec<Channel>,
+    }
+
+    /// One thing that `hindcast doctor` looks at.
+    pub struct Check {
+        /// What it is about.
+        pub name: String,
+        /// `ok`, `warning` or `failed`.
+        pub verdict: String,
+        /// What was found.
+        pub finding: String,
+        /// What to do about it.
+        pub advice: Option<String>,
     }
 
     /// Limits on video traffic with peers, in bits a second. One that is left out is none.
@@ -78,6 +99,8 @@ forms! {
         pub oldest_ms: Option<u64>,
         /// The end of its newest video.
         pub newest_ms: Option<u64>,
+        /// `open`, `invited` if recording it takes a grant, or `closed` if watching does too.
+        pub access: String,
         /// How far back video is kept.
         pub window_ms: u64,
         /// The copies of each slice that it asks for.
@@ -217,6 +240,8 @@ forms! {
 
     /// Makes a node a source of a channel, or records a file into one.
     #[serde(deny_unknown_fields)]
+    #[derive(utoipa::IntoParams)]
+    #[into_params(parameter_in = Query)]
     pub struct Publish {
         /// The channel's name.
         pub name: String,
@@ -232,6 +257,12 @@ forms! {
         pub program: Option<u16>,
         /// The longest segment to expect. It sets a new channel's HLS target duration.
         pub longest_ms: Option<u64>,
+        /// Make watching and recording take a grant. That cannot be undone.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub closed: bool,
+        /// Make recording take a grant. That cannot be undone.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub invited: bool,
         /// The text of an exported key.
         pub key: Option<String>,
         /// For an import: its start.
@@ -260,6 +291,8 @@ forms! {
     /// A stretch to replay or watch. With no start, a replay begins at the oldest video, and a
     /// watch with live video.
     #[serde(deny_unknown_fields)]
+    #[derive(utoipa::IntoParams)]
+    #[into_params(parameter_in = Query)]
     pub struct Replay {
         /// Its start.
         pub at_ms: Option<u64>,
@@ -281,8 +314,25 @@ forms! {
     }
 }
 
+impl Check {
+    /// Nothing needs doing.
+    pub fn ok(name: &str, finding: impl Into<String>) -> Self {
+        Self { name: name.into(), verdict: "ok".into(), finding: finding.into(), advice: None }
+    }
+
+    /// Something may go wrong, or is not there to be used.
+    pub fn warning(name: &str, finding: impl Into<String>, advice: impl Into<String>) -> Self {
+        Self { verdict: "warning".into(), advice: Some(advice.into()), ..Self::ok(name, finding) }
+    }
+
+    /// The node cannot do its work.
+    pub fn failed(name: &str, finding: impl Into<String>, advice: impl Into<String>) -> Self {
+        Self { verdict: "failed".into(), ..Self::warning(name, finding, advice) }
+    }
+}
+
 /// What a viewer can do to a [`Watch`]. A jump stops at the ends of the window, and plays.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Control {
@@ -305,7 +355,7 @@ pub enum Control {
 }
 
 /// One line of a replay.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[non_exhaustive]
 pub struct ReplayEvent {
     /// What the line says.
@@ -319,7 +369,7 @@ pub struct ReplayEvent {
 }
 
 /// The kinds of [`ReplayEvent`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Happening {

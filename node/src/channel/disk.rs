@@ -48,7 +48,7 @@ impl Channel {
     }
 
     pub(crate) fn stored_bytes(&self) -> u64 {
-        self.store.get().map_or(0, ChannelStore::stored_bytes)
+        self.store.get().map_or(0, |store| store.stored_bytes())
     }
 
     /// Gives the channel its store, and brings each up to date with the other.
@@ -58,7 +58,8 @@ impl Channel {
         store: ChannelStore,
         contents: Contents,
     ) -> Result<()> {
-        let _ = self.store.set(store);
+        let (gate, store) = (self.gate.clone(), Arc::new(store));
+        let _ = self.store.set(blocking(move || gate.attach(store.clone()).map(|()| store)).await?);
         let slices: Vec<u64> = contents.held.iter().map(|(slice_ms, _)| *slice_ms).collect();
         self.with_store(move |channel, store| {
             let unsaved: Vec<_> = {

@@ -5,9 +5,10 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use hindcast_proto::{
     clock::Uptime,
-    header::Pulse,
+    header::{Header, Pulse},
     id::NodeId,
     roster::HEARTBEAT_MS,
+    signed::Signed,
     wire::{Heartbeat, Notice},
 };
 use hindcast_storage::Role;
@@ -32,7 +33,7 @@ const VIEWER_CONNECTIONS: usize = 16;
 
 /// Handles a notice, and says whether gossipsub should pass it on.
 pub(crate) async fn hear(
-    hub: &Hub,
+    hub: &Arc<Hub>,
     channel: &Arc<Channel>,
     author: PeerId,
     notice: Notice,
@@ -49,10 +50,15 @@ pub(crate) async fn hear(
         hub.net.ban(ticket.via, "a forged header").await;
         return hub.net.judge(ticket, false).await;
     }
+    if notice == Notice::Grown {
+        return pull(hub, channel, ticket).await;
+    }
     let via = ticket.via;
     let is_news = match &notice {
         Notice::Pulse(pulse) => channel.state().hear_pulse(pulse),
-        Notice::Header(header) => header.start_ms >= channel.state().horizon_ms,
+        Notice::Header(header) => {
+            header.start_ms >= channel.state().horizon_ms && !channel.gate.is_closed()
+        }
         _ => true,
     };
     hub.net.judge(ticket, is_news).await;
@@ -72,6 +78,26 @@ pub(crate) async fn hear(
         Notice::Changed => channel.nudge(author),
         _ => {}
     }
+}
+
+/// Tells the members of a new header. Anybody can hear gossip, so a closed channel's is left out.
+pub(crate) async fn announce(hub: &Hub, channel: &Channel, header: Signed<Header>) {
+    let notice = if channel.gate.is_closed() { Notice::Grown } else { Notice::Header(header) };
+    hub.net.publish(channel.id, &notice).await;
+}
+
+/// Fetches a closed channel's new headers, and only then passes the news on to those who will ask
+/// for them here.
+async fn pull(hub: &Arc<Hub>, channel: &Arc<Channel>, ticket: Ticket) {
+    let Ok(room) = channel.pulls.clone().try_acquire_owned() else {
+        return hub.net.judge(ticket, false).await;
+    };
+    let (task_hub, task_channel) = (hub.clone(), channel.clone());
+    hub.spawn(&channel.stop, async move {
+        let is_here = super::sync::newest(&task_hub, &task_channel, ticket.via).await;
+        task_hub.net.judge(ticket, is_here).await;
+        drop(room);
+    });
 }
 
 pub(super) fn hear_member(

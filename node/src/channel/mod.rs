@@ -8,17 +8,18 @@ mod sync;
 
 use std::sync::{Arc, OnceLock};
 
-pub(crate) use gossip::{hear, pulse};
+pub(crate) use gossip::{announce, hear, pulse};
 use hindcast_proto::{channel::Descriptor, id::ChannelId, signed::Signed};
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use state::State;
 pub(crate) use sync::{absorb, greet, refresh};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    access::{self, Gate},
     hub::Hub,
     ingest::Running,
     listings,
@@ -31,9 +32,12 @@ pub(crate) struct Channel {
     pub name: String,
     pub stop: CancellationToken,
     pub live: Live,
+    pub gate: Arc<Gate>,
+    /// Bounds the fetches of a closed channel's new headers.
+    pulls: Arc<Semaphore>,
     state: Mutex<State>,
     /// Set when the channel is joined. One that is only played lives in memory.
-    store: OnceLock<ChannelStore>,
+    store: OnceLock<Arc<ChannelStore>>,
     /// Shared by writers of video, and taken whole by whatever deletes video.
     writing: RwLock<()>,
     /// Keeps writes of the membership, and of the guide, in order.
@@ -53,12 +57,16 @@ impl Channel {
         clock_lead_ms: Option<i64>,
     ) -> Arc<Self> {
         let (nudges, inbox) = mpsc::channel(16);
+        let gate = Gate::new(descriptor.id(), descriptor.key(), descriptor.access());
+        gate.show_own(hub);
         Arc::new(Self {
             id: descriptor.id(),
             name: descriptor.name().into(),
             stop: hub.stop.child_token(),
             live: Live::default(),
-            state: Mutex::new(State::new(hub.node, descriptor, clock_lead_ms)),
+            state: Mutex::new(State::new(hub.node, descriptor, gate.clone(), clock_lead_ms)),
+            gate,
+            pulls: Arc::new(Semaphore::new(8)),
             store: OnceLock::new(),
             writing: RwLock::new(()),
             saving: Mutex::new(()),
@@ -79,6 +87,7 @@ impl Channel {
             hub.spawn(&self.stop, gossip::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, listings::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, live::run(hub.clone(), self.clone()));
+            hub.spawn(&self.stop, access::run(hub.clone(), self.gate.clone()));
             record::start(hub, &self);
             hub.net.subscribe(self.id).await;
         }
@@ -88,6 +97,11 @@ impl Channel {
     /// Never hold it across an `await`.
     pub(crate) fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
+    }
+
+    /// False once the node has left it, or has lost its grant.
+    pub(crate) fn is_playable(&self, hub: &Hub) -> bool {
+        !self.stop.is_cancelled() && self.gate.check_own(hub, &self.name).is_ok()
     }
 
     pub(crate) fn feed(&self) -> Option<Arc<Running>> {

@@ -17,7 +17,10 @@ use hindcast_proto::{
 };
 use hindcast_storage::{Feed, Listings, Role};
 
-use crate::clock::{self, since, uptime};
+use crate::{
+    access::Gate,
+    clock::{self, since, uptime},
+};
 
 /// A channel is live for this long after its source last said so, which it does every second.
 const LIVE_MS: u64 = 4000;
@@ -64,6 +67,7 @@ pub(crate) struct State {
     pub used_at: Uptime,
     /// When a recorder last came or went. One turning a slice down does not count.
     pub roster_changed_at: Uptime,
+    gate: Arc<Gate>,
     roster: Roster,
     owners: BTreeMap<u64, Vec<NodeId>>,
 }
@@ -72,6 +76,7 @@ impl State {
     pub(super) fn new(
         node: NodeId,
         descriptor: Signed<Descriptor>,
+        gate: Arc<Gate>,
         clock_lead_ms: Option<i64>,
     ) -> Self {
         let now = uptime();
@@ -101,6 +106,7 @@ impl State {
             opened_at: now,
             used_at: now,
             roster_changed_at: now,
+            gate,
             roster: Roster::new(descriptor.id()),
             owners: BTreeMap::new(),
             descriptor,
@@ -199,6 +205,9 @@ impl State {
 
     /// Returns whether any slice may have new owners.
     pub(crate) fn hear_member(&mut self, node: NodeId, offer: Offer, at: Uptime) -> bool {
+        if self.gate.may_record(&node).is_err() {
+            return false;
+        }
         let is_same_share =
             self.roster.placement().offer(&node).is_some_and(|old| old.weight == offer.weight);
         let changed = self.roster.hear(node, offer, at);
@@ -223,6 +232,7 @@ impl State {
         let is_later = descriptor.supersedes(&self.descriptor);
         if is_later {
             self.descriptor = descriptor.clone();
+            self.gate.restrict(descriptor.access());
             self.forget_owners();
         }
         is_later

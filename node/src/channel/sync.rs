@@ -19,8 +19,9 @@ use tokio::{
 
 use super::{Channel, gossip, guide};
 use crate::{
+    access,
     clock::uptime,
-    error::blocking,
+    error::{Result, blocking},
     hub::Hub,
     net::{self, CONTROL_DEADLINE, Standing},
 };
@@ -38,18 +39,25 @@ const MAX_REQUESTS: usize = 10_000;
 const COMPARISON_DEADLINE: Duration = Duration::from_secs(300);
 
 /// Asks a peer to describe a channel. Only an authentic answer is returned.
-pub(crate) async fn greet(hub: &Hub, id: ChannelId, peer: PeerId) -> Option<Hello> {
-    let Ok(Response::Hello(hello)) =
-        hub.net.request(peer, Request::Hello(id), CONTROL_DEADLINE).await
-    else {
-        return None;
-    };
-    let descriptor = &hello.listing.descriptor;
+pub(crate) async fn greet(hub: &Hub, id: ChannelId, peer: PeerId) -> Option<Result<Hello>> {
+    let (descriptor, answer) =
+        match hub.net.request(peer, Request::Hello(id), CONTROL_DEADLINE).await.ok()? {
+            Response::Hello(hello) => (hello.listing.descriptor.clone(), Ok(*hello)),
+            Response::Refused(refusal, Some(descriptor)) => (*descriptor, Err(refusal)),
+            _ => return None,
+        };
     if descriptor.id() != id || !descriptor.is_authentic() {
         hub.net.ban(peer, "a forged channel description").await;
         return None;
     }
-    Some(*hello)
+    // So a member that is left out when a channel closes stops giving it to others.
+    if answer.is_err()
+        && let Some(channel) = hub.channel(&id)
+        && channel.state().revise(&descriptor)
+    {
+        channel.save_or_complain().await;
+    }
+    Some(answer.map_err(|refusal| access::refused(hub, &id, Some(descriptor.name()), &refusal)))
 }
 
 /// Takes in a peer's description, then the headers and the guide that this node lacks. Returns
@@ -67,6 +75,8 @@ pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hell
         state.source = state.source.or(hello.source);
         state.revise(&hello.listing.descriptor)
     };
+    // Before the roster, which takes only those that the book allows.
+    access::exchange(hub, &channel.gate, peer).await;
     let grace_ms = hub.config.grace.as_millis() as u64;
     for member in
         hello.members.into_iter().take(limits::ROSTER).filter(|it| u64::from(it.age_ms) < grace_ms)
@@ -78,12 +88,21 @@ pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hell
     if is_revised {
         channel.save_or_complain().await;
     }
-    let compared = timeout(COMPARISON_DEADLINE, compare(hub, channel, peer));
+    let from_ms = channel.state().horizon_ms;
+    let compared = timeout(COMPARISON_DEADLINE, compare(hub, channel, peer, from_ms));
     tokio::join!(compared, guide::fetch(hub, channel, peer)).0.is_ok_and(|done| done.is_some())
 }
 
-async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> Option<()> {
-    let mut spans = Vec::from_iter(Some(channel.state().horizon_ms..u64::MAX));
+/// Fetches the headers that a peer has after this node's last. Returns whether it answered.
+pub(super) async fn newest(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> bool {
+    let from_ms = channel.state().timeline().newest().map_or(0, |header| header.start_ms);
+    timeout(CONTROL_DEADLINE, compare(hub, channel, peer, from_ms))
+        .await
+        .is_ok_and(|done| done.is_some())
+}
+
+async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, from_ms: u64) -> Option<()> {
+    let mut spans = Vec::from_iter(Some(from_ms..u64::MAX));
     let mut asked = FuturesUnordered::new();
     for _ in 0..MAX_REQUESTS {
         while asked.len() < REQUESTS_AT_ONCE
@@ -123,8 +142,8 @@ async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> Option<()> 
 
 async fn exchange(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> bool {
     match greet(hub, channel.id, peer).await {
-        Some(hello) => absorb(hub, channel, peer, hello).await,
-        None => false,
+        Some(Ok(hello)) => absorb(hub, channel, peer, hello).await,
+        _ => false,
     }
 }
 
@@ -160,9 +179,7 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>, mut nudges: mpsc::
                 let members = hub.net.members(channel.id).await;
                 if members.is_empty() || discovered.elapsed() > DISCOVERY_PERIOD {
                     discovered = Instant::now();
-                    // Providers are dialled as they are found, and then show up as members.
-                    let mut found = hub.net.find_providers(channel.id.roster_key()).await;
-                    hub.spawn(&channel.stop, async move { while found.recv().await.is_some() {} });
+                    hub.discover(channel.id).await;
                 }
                 let Some(peer) = members.choose(&mut rand::rng()) else { continue };
                 *peer

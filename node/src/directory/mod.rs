@@ -6,6 +6,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
+    access::Access,
     id::ChannelId,
     limits,
     link::Link,
@@ -19,6 +20,7 @@ use tokio::{
 };
 
 use crate::{
+    access,
     channel::{self, Channel},
     clock::uptime,
     error::{Error, Result},
@@ -124,10 +126,12 @@ pub(crate) fn joined(hub: &Hub, text: &str) -> Result<Arc<Channel>> {
 
 /// The channel that a name, an id or a link means. One that is not joined is opened in memory.
 pub(crate) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Channel>> {
-    let channel = match as_link(text)? {
+    let granted = joined(hub, text).is_err().then(|| access::find(hub, text)).flatten();
+    let channel = match granted.map_or_else(|| as_link(text), |link| Ok(Some(link)))? {
         Some(link) => open_link(hub, &link).await?,
         None => open_name(hub, text).await?,
     };
+    channel.gate.check_own(hub, &channel.name)?;
     channel.state().used_at = uptime();
     Ok(channel)
 }
@@ -169,11 +173,12 @@ async fn open_name(hub: &Arc<Hub>, name: &str) -> Result<Arc<Channel>> {
 }
 
 async fn unknown(hub: &Hub, text: &str) -> Error {
-    let mut names: Vec<String> =
-        hub.all_channels().iter().map(|channel| channel.name.clone()).collect();
-    names.extend(
-        listings(hub).await.values().map(|(listing, _)| listing.descriptor.name().to_string()),
-    );
+    let mut all: Vec<_> =
+        hub.all_channels().iter().map(|it| it.state().descriptor.clone()).collect();
+    all.extend(listings(hub).await.into_values().map(|(listing, _)| listing.descriptor));
+    // Anybody who may play an open channel here can get this error.
+    let mut names: Vec<&str> =
+        all.iter().filter(|it| it.access() != Access::Closed).map(|it| it.name()).collect();
     names.sort();
     names.dedup();
     let known = if names.is_empty() {
@@ -232,6 +237,9 @@ async fn open_link(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Channel>> {
             },
             else => break,
         }
+    }
+    if let Some(refusal) = search.refusal.take() {
+        return Err(refusal);
     }
     if link.addresses.is_empty() || search.failures.len() < link.addresses.len() {
         return Err(unknown(hub, &link.channel.to_string()).await);

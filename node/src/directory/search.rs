@@ -8,19 +8,25 @@ use libp2p::{Multiaddr, PeerId};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::nearby;
-use crate::{hub::Hub, net};
+use crate::{
+    error::{Error, Result},
+    hub::Hub,
+    net,
+};
 
 const SEARCH_DEADLINE: Duration = Duration::from_secs(8);
 
 /// QUIC would win the race, and takes half as much CPU again for the same video.
 const TCP_HEAD_START: Duration = Duration::from_millis(300);
 
+const SECOND_OPINION: Duration = Duration::from_secs(2);
+
 /// Asks a peer for its description of what is searched for.
-type Greet<T> = for<'a> fn(&'a Hub, ChannelId, PeerId) -> BoxFuture<'a, Option<T>>;
+type Greet<T> = for<'a> fn(&'a Hub, ChannelId, PeerId) -> BoxFuture<'a, Option<Result<T>>>;
 
 enum Step<T> {
     Dialled(Multiaddr, std::result::Result<PeerId, String>),
-    Greeted(PeerId, Option<Box<T>>),
+    Greeted(PeerId, Option<Box<Result<T>>>),
     Provider(Option<PeerId>, tokio::sync::mpsc::Receiver<PeerId>),
 }
 
@@ -33,6 +39,8 @@ pub(crate) struct Search<'a, T> {
     lookups: usize,
     /// The addresses that could not be dialled, and why.
     pub failures: Vec<String>,
+    /// Why a peer that has it would not give it.
+    pub refusal: Option<Error>,
     deadline: Instant,
 }
 
@@ -52,6 +60,7 @@ impl<'a, T: Send + 'static> Search<'a, T> {
             asked: Vec::new(),
             lookups: 0,
             failures: Vec::new(),
+            refusal: None,
             deadline,
         };
         // Configured peers too, which a node that has just started may not have reached yet.
@@ -100,7 +109,14 @@ impl<'a, T: Send + 'static> Search<'a, T> {
                 Step::Dialled(address, Err(why)) => {
                     self.failures.push(format!("{address} ({why})"))
                 }
-                Step::Greeted(peer, Some(hello)) => return Some((peer, *hello)),
+                Step::Greeted(peer, Some(answer)) => match *answer {
+                    Ok(hello) => return Some((peer, hello)),
+                    Err(refusal) => {
+                        // Others will say the same, unless this one lies.
+                        self.deadline = self.deadline.min(Instant::now() + SECOND_OPINION);
+                        self.refusal = Some(refusal);
+                    }
+                },
                 Step::Greeted(_, None) if self.lookups < 2 => self.look_up(),
                 Step::Provider(Some(peer), mut found) => {
                     self.greet(peer);

@@ -3,17 +3,17 @@
 use std::{sync::Arc, time::Duration};
 
 use axum::{
-    Json, Router,
+    Json,
     body::{Body, BodyDataStream},
     extract::{Path, Query, State},
     http::HeaderMap,
-    routing::{get, post},
 };
 use futures::StreamExt;
 use hindcast_storage::{Listings, Role};
 use serde::Deserialize;
+use utoipa_axum::routes;
 
-use super::{JsonBody, Node, Parameters};
+use super::{JsonBody, Node, Parameters, Routes};
 use crate::{
     api, directory,
     error::{Error, Result},
@@ -27,26 +27,49 @@ const LEAST_RATE: u64 = 8000;
 /// The rest of a refused upload is read for this long, so that the client gets to see the answer.
 const LINGER: Duration = Duration::from_secs(5);
 
-pub(super) fn routes() -> Router<Arc<Hub>> {
-    Router::new()
-        .route("/status", get(async |State(hub): Node| Json(report::status(&hub))))
-        .route("/channels", get(async |State(hub): Node| Json(report::channels(&hub).await)))
-        .route("/publish", post(publish))
-        .route("/import", post(import))
-        .route("/rates", post(set_rates))
-        .route("/join", post(join))
-        .route("/channels/{channel}", get(describe))
-        .route("/channels/{channel}/slices", get(slices))
-        .route(
-            "/channels/{channel}/guide",
-            get(guide).post(attach_guide).delete(|hub, channel| set_guide(hub, channel, None)),
-        )
-        .route("/channels/{channel}/key", get(key))
-        .route("/channels/{channel}/feed", post(feed))
-        .route("/channels/{channel}/unpublish", post(unpublish))
-        .route("/channels/{channel}/leave", post(leave))
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(status))
+        .routes(routes!(checkup))
+        .routes(routes!(channels))
+        .routes(routes!(publish))
+        .routes(routes!(import))
+        .routes(routes!(set_rates))
+        .routes(routes!(join))
+        .routes(routes!(describe))
+        .routes(routes!(slices))
+        .routes(routes!(guide, attach_guide, remove_guide))
+        .routes(routes!(key))
+        .routes(routes!(feed))
+        .routes(routes!(unpublish))
+        .routes(routes!(leave))
 }
 
+/// The node, and the channels that it has joined
+#[utoipa::path(get, path = "/status", responses((status = OK, body = api::Status)))]
+async fn status(State(hub): Node) -> Json<api::Status> {
+    Json(report::status(&hub))
+}
+
+/// What `hindcast doctor` asks of the node
+#[utoipa::path(get, path = "/checkup", responses((status = OK, body = Vec<api::Check>)))]
+async fn checkup(State(hub): Node) -> Json<Vec<api::Check>> {
+    Json(crate::checkup::run(&hub).await)
+}
+
+/// The channels of the node and of its connected peers
+#[utoipa::path(get, path = "/channels", responses((status = OK, body = Vec<api::Channel>)))]
+async fn channels(State(hub): Node) -> Json<Vec<api::Channel>> {
+    Json(report::channels(&hub).await)
+}
+
+/// Make the node a source
+#[utoipa::path(
+    post,
+    path = "/publish",
+    request_body = api::Publish,
+    responses((status = OK, body = api::Channel)),
+)]
 async fn publish(State(hub): Node, request: JsonBody<api::Publish>) -> Result<Json<api::Channel>> {
     let request = request?;
     let channel = whole(&hub, |hub| async move { ingest::publish(&hub, &request).await }).await?;
@@ -70,7 +93,15 @@ pub(super) fn linger(hub: &Hub, mut body: BodyDataStream) {
     hub.spawn(&hub.stop, async { drop(tokio::time::timeout(LINGER, rest).await) });
 }
 
+/// Limit video traffic with peers
+///
 /// They last until the node stops.
+#[utoipa::path(
+    post,
+    path = "/rates",
+    request_body = api::Rates,
+    responses((status = OK, body = api::Rates)),
+)]
 async fn set_rates(State(hub): Node, request: JsonBody<api::Rates>) -> Result<Json<api::Rates>> {
     let Json(rates) = request?;
     if [rates.max_upload, rates.max_download].iter().flatten().any(|rate| *rate < LEAST_RATE) {
@@ -83,6 +114,14 @@ async fn set_rates(State(hub): Node, request: JsonBody<api::Rates>) -> Result<Js
     Ok(Json(rates))
 }
 
+/// Record the body into a channel's past
+#[utoipa::path(
+    post,
+    path = "/import",
+    params(api::Publish),
+    request_body(content_type = "video/mp2t"),
+    responses((status = OK, body = api::Channel)),
+)]
 async fn import(
     State(hub): Node,
     request: Parameters<api::Publish>,
@@ -100,6 +139,14 @@ async fn import(
     Ok(Json(report::channel(&hub, &*channel.await?)))
 }
 
+/// Send the feed of a channel whose source is `-`
+#[utoipa::path(
+    post,
+    path = "/channels/{channel}/feed",
+    params(("channel" = String, Path, description = "A name or an id")),
+    request_body(content_type = "video/mp2t"),
+    responses((status = OK, body = api::Channel)),
+)]
 async fn feed(
     State(hub): Node,
     Path(channel): Path<String>,
@@ -125,6 +172,13 @@ async fn feed(
     Ok(Json(report::channel(&hub, &channel)))
 }
 
+/// Record or view a channel
+#[utoipa::path(
+    post,
+    path = "/join",
+    request_body = api::Join,
+    responses((status = OK, body = api::Channel)),
+)]
 async fn join(State(hub): Node, request: JsonBody<api::Join>) -> Result<Json<api::Channel>> {
     let request = request?;
     let role = if request.no_record { Role::Viewer } else { Role::Recorder };
@@ -134,18 +188,46 @@ async fn join(State(hub): Node, request: JsonBody<api::Join>) -> Result<Json<api
     Ok(Json(report::channel(&hub, &channel)))
 }
 
+/// One channel
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}",
+    params(("channel" = String, Path, description = "A name or an id")),
+    responses((status = OK, body = api::Channel)),
+)]
 async fn describe(State(hub): Node, Path(channel): Path<String>) -> Result<Json<api::Channel>> {
     Ok(Json(report::channel(&hub, &*directory::open(&hub, &channel).await?)))
 }
 
+/// Who holds which slice
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/slices",
+    params(("channel" = String, Path, description = "A name or an id")),
+    responses((status = OK, body = Vec<api::Slice>)),
+)]
 async fn slices(State(hub): Node, Path(channel): Path<String>) -> Result<Json<Vec<api::Slice>>> {
     Ok(Json(report::slices(&hub, &directory::open(&hub, &channel).await?).await))
 }
 
+/// A channel's secret key
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/key",
+    params(("channel" = String, Path, description = "A name or an id")),
+    responses((status = OK, body = api::Key)),
+)]
 async fn key(State(hub): Node, Path(channel): Path<String>) -> Result<Json<api::Key>> {
     ingest::export_key(&hub, &*directory::joined(&hub, &channel)?).map(Json)
 }
 
+/// Stop a channel's feed
+#[utoipa::path(
+    post,
+    path = "/channels/{channel}/unpublish",
+    params(("channel" = String, Path, description = "A name or an id")),
+    responses((status = OK, body = api::Channel)),
+)]
 async fn unpublish(State(hub): Node, Path(channel): Path<String>) -> Result<Json<api::Channel>> {
     let channel = directory::joined(&hub, &channel)?;
     whole(&hub, |hub| async move {
@@ -161,6 +243,13 @@ struct Leave {
     force: bool,
 }
 
+/// Hand the node's slices over, and forget a channel
+#[utoipa::path(
+    post,
+    path = "/channels/{channel}/leave",
+    params(("channel" = String, Path, description = "A name or an id"), ("force" = Option<bool>, Query)),
+    responses((status = OK, body = api::Channel)),
+)]
 async fn leave(
     State(hub): Node,
     Path(channel): Path<String>,
@@ -175,10 +264,25 @@ async fn leave(
     .await
 }
 
+/// A channel's programme guide
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/guide",
+    params(("channel" = String, Path, description = "A name or an id")),
+    responses((status = OK, body = api::Guide)),
+)]
 async fn guide(State(hub): Node, Path(channel): Path<String>) -> Result<Json<api::Guide>> {
     Ok(Json(report::guide(&*directory::open(&hub, &channel).await?)))
 }
 
+/// Give a channel a guide
+#[utoipa::path(
+    post,
+    path = "/channels/{channel}/guide",
+    params(("channel" = String, Path, description = "A name or an id")),
+    request_body = api::Listings,
+    responses((status = OK, body = api::Guide)),
+)]
 async fn attach_guide(
     hub: Node,
     channel: Path<String>,
@@ -186,6 +290,17 @@ async fn attach_guide(
 ) -> Result<Json<api::Guide>> {
     let Json(api::Listings { source, id }) = request?;
     set_guide(hub, channel, Some(Listings { source, id })).await
+}
+
+/// Take a channel's guide away
+#[utoipa::path(
+    delete,
+    path = "/channels/{channel}/guide",
+    params(("channel" = String, Path, description = "A name or an id")),
+    responses((status = OK, body = api::Guide)),
+)]
+async fn remove_guide(hub: Node, channel: Path<String>) -> Result<Json<api::Guide>> {
+    set_guide(hub, channel, None).await
 }
 
 async fn set_guide(

@@ -10,10 +10,27 @@ use axum::{
 };
 
 use super::failure;
-use crate::hub::Hub;
+use crate::{error::Error, hub::Hub};
 
 fn text<'a>(request: &'a Request, name: &HeaderName) -> Option<&'a str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or_default())
+}
+
+/// Whether a page of another site sent it.
+pub(super) fn is_foreign(request: &Request) -> bool {
+    let origin =
+        text(request, &header::ORIGIN).map(|origin| origin.split_once("://").map(|(_, host)| host));
+    origin.is_some_and(|origin| origin.is_none() || origin != text(request, &header::HOST))
+}
+
+pub(super) fn bearer(request: &Request) -> Option<&str> {
+    let (scheme, token) = text(request, &header::AUTHORIZATION)?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+/// BLAKE3 hashes compare in constant time.
+pub(super) fn is_same(given: &str, secret: &str) -> bool {
+    blake3::hash(given.as_bytes()) == blake3::hash(secret.as_bytes())
 }
 
 /// A page can make its own host name resolve to 127.0.0.1, and so become same-origin with the
@@ -36,29 +53,18 @@ pub(super) async fn host(State(hub): State<Arc<Hub>>, request: Request, next: Ne
 /// Only a header carries the token. A page of another origin cannot set one without CORS, which
 /// the API never grants; and such a page is refused even if it has the token.
 pub(super) async fn token(State(hub): State<Arc<Hub>>, request: Request, next: Next) -> Response {
-    let origin = text(&request, &header::ORIGIN)
-        .map(|origin| origin.split_once("://").map(|(_, host)| host));
-    if origin.is_some_and(|origin| origin.is_none() || origin != text(&request, &header::HOST)) {
+    if is_foreign(&request) {
         return failure(
             StatusCode::FORBIDDEN,
             "the API takes no requests from other web pages".into(),
         );
     }
-    let given = text(&request, &header::AUTHORIZATION).and_then(|value| value.split_once(' '));
-    let given = given
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map(|(_, token)| token.trim());
-    // BLAKE3 hashes compare in constant time.
-    if given.is_some_and(|given| {
-        blake3::hash(given.as_bytes()) == blake3::hash(hub.endpoint.token.as_bytes())
-    }) {
+    if bearer(&request).is_some_and(|given| is_same(given, &hub.endpoint.token)) {
         return next.run(request).await;
     }
     let error =
         "the token is missing or wrong; it is in the file `token` in the node's data folder";
-    let mut response = failure(StatusCode::UNAUTHORIZED, error.into());
-    response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-    response
+    Error::Unauthorised(error.into()).into_response()
 }
 
 /// Lets players on other sites' pages read a playback route.
@@ -79,6 +85,8 @@ pub(super) async fn share(request: Request, next: Next) -> Response {
 pub(super) async fn headers(mut response: Response) -> Response {
     let headers = response.headers_mut();
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    // The URL may hold the viewing token.
+    headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
     headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     response
 }

@@ -1,34 +1,46 @@
 //! The routes of the control API for video on demand.
 
-use std::sync::Arc;
-
 use axum::{
-    Json, Router,
+    Json,
     body::Body,
     extract::{Path, Query, State},
     http::header,
     response::IntoResponse,
-    routing::{get, post},
 };
 use hindcast_proto::item::Limits;
 use hindcast_storage::Interest;
 use serde::Deserialize;
+use utoipa_axum::routes;
 
 use super::{
-    JsonBody, Node, Parameters,
+    JsonBody, LimitsForm, Node, Parameters, Routes,
     control::{linger, whole},
 };
-use crate::{api, directory, error::Result, hub::Hub, vod};
+use crate::{api, directory, error::Result, vod};
 
-pub(super) fn routes() -> Router<Arc<Hub>> {
-    Router::new()
-        .route("/items", get(async |State(hub): Node| Json(vod::list(&hub).await)).post(add))
-        .route("/items/{item}", get(describe).delete(remove))
-        .route("/items/{item}/want", post(want))
-        .route("/items/{item}/file", get(file))
-        .route("/channels/{channel}/keep", post(keep))
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(items, add))
+        .routes(routes!(describe_item, remove))
+        .routes(routes!(want))
+        .routes(routes!(file))
+        .routes(routes!(keep))
 }
 
+/// The items of the node and of its connected peers
+#[utoipa::path(get, path = "/items", responses((status = OK, body = Vec<api::Item>)))]
+async fn items(State(hub): Node) -> Json<Vec<api::Item>> {
+    Json(vod::list(&hub).await)
+}
+
+/// Publish an item from lines of `Upload`, each unit's followed by its layers
+#[utoipa::path(
+    post,
+    path = "/items",
+    params(api::NewItem),
+    request_body(content_type = "application/octet-stream"),
+    responses((status = OK, body = api::Item)),
+)]
 async fn add(
     State(hub): Node,
     request: Parameters<api::NewItem>,
@@ -44,7 +56,16 @@ async fn add(
     .await
 }
 
+/// Publish a stretch of a channel as an item
+///
 /// Nothing is published if the client goes away first.
+#[utoipa::path(
+    post,
+    path = "/channels/{channel}/keep",
+    params(("channel" = String, Path, description = "A name or an id"), api::Replay),
+    request_body = api::NewItem,
+    responses((status = OK, body = api::Item)),
+)]
 async fn keep(
     State(hub): Node,
     Path(channel): Path<String>,
@@ -56,22 +77,47 @@ async fn keep(
     Ok(Json(vod::describe(&hub, &*vod::keep(&hub, &channel, &stretch, &request).await?, true)))
 }
 
-async fn describe(State(hub): Node, Path(item): Path<String>) -> Result<Json<api::Item>> {
+/// One item
+#[utoipa::path(
+    get,
+    path = "/items/{item}",
+    params(("item" = String, Path, description = "A title or an id")),
+    responses((status = OK, body = api::Item)),
+)]
+async fn describe_item(State(hub): Node, Path(item): Path<String>) -> Result<Json<api::Item>> {
     Ok(Json(vod::describe(&hub, &*vod::open(&hub, &item).await?, true)))
 }
 
+/// Delete an item from the node
+#[utoipa::path(
+    delete,
+    path = "/items/{item}",
+    params(("item" = String, Path, description = "A title or an id")),
+    responses((status = OK, body = api::Item)),
+)]
 async fn remove(State(hub): Node, Path(item): Path<String>) -> Result<Json<api::Item>> {
     let item = vod::kept(&hub, &item)?;
     let last = Json(vod::describe(&hub, &item, false));
     whole(&hub, |hub| async move { vod::remove(&hub, &item).await.map(|()| last) }).await
 }
 
+/// Fetch an item and keep it
+#[utoipa::path(
+    post,
+    path = "/items/{item}/want",
+    params(("item" = String, Path, description = "A title or an id")),
+    request_body = api::Want,
+    responses((status = OK, body = api::Item)),
+)]
 async fn want(
     State(hub): Node,
     Path(item): Path<String>,
     request: JsonBody<api::Want>,
 ) -> Result<Json<api::Item>> {
     let (Json(request), item) = (request?, vod::open(&hub, &item).await?);
+    if request.share {
+        item.gate.check_own_recording(&hub, &item.card.title)?;
+    }
     let layers = Interest::Layers(request.limits.allow(&item.card) as u8);
     item.want(if request.share { Interest::Share } else { layers }).await?;
     Ok(Json(vod::describe(&hub, &item, true)))
@@ -84,6 +130,13 @@ struct Form {
     raw: bool,
 }
 
+/// An item as one MP4 or MPEG-TS
+#[utoipa::path(
+    get,
+    path = "/items/{item}/file",
+    params(("item" = String, Path, description = "A title or an id"), LimitsForm, ("raw" = Option<bool>, Query)),
+    responses((status = OK, content_type = "application/octet-stream")),
+)]
 async fn file(
     State(hub): Node,
     Path(item): Path<String>,

@@ -1,18 +1,18 @@
 //! The list of channels and their guide, as IPTV clients load them.
 
-use std::{fmt::Write, sync::Arc};
+use std::fmt::Write;
 
 use axum::{
-    Router,
+    Extension,
     extract::{Query, State},
     http::{HeaderMap, header, uri::Authority},
     response::IntoResponse,
-    routing::get,
 };
 use hindcast_proto::guide;
 use serde::Deserialize;
+use utoipa_axum::routes;
 
-use super::{Node, Parameters};
+use super::{Node, Parameters, Routes, pass::Pass};
 use crate::{
     error::{Result, blocking},
     hub::Hub,
@@ -21,8 +21,8 @@ use crate::{
 
 const DAY_MS: u64 = 86_400_000;
 
-pub(super) fn routes() -> Router<Arc<Hub>> {
-    Router::new().route("/playlist.m3u", get(playlist)).route("/guide.xml", get(guide))
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(playlist)).routes(routes!(guide))
 }
 
 #[derive(Deserialize)]
@@ -41,22 +41,34 @@ pub(super) fn base(hub: &Hub, headers: &HeaderMap) -> String {
         .map_or(hub.endpoint.url.clone(), |host| format!("{scheme}://{host}"))
 }
 
+/// All channels, with catch-up attributes
+#[utoipa::path(
+    get,
+    path = "/playlist.m3u",
+    params(("channel" = Option<String>, Query, description = "The id of the only one to list")),
+    responses((status = OK, content_type = "audio/x-mpegurl")),
+    operation_id = "lineup_playlist",
+)]
 async fn playlist(
     State(hub): Node,
+    Extension(pass): Extension<Pass>,
     headers: HeaderMap,
     choice: Parameters<Choice>,
 ) -> Result<impl IntoResponse> {
     let (Query(choice), base) = (choice?, base(&hub, &headers));
-    let mut text = format!("#EXTM3U x-tvg-url=\"{base}/guide.xml\"\n");
+    let token = pass.suffix('?');
+    let mut text = format!("#EXTM3U x-tvg-url=\"{base}/guide.xml{token}\"\n");
     for channel in report::channels(&hub).await {
         let (id, days) = (channel.id, channel.window_ms.div_ceil(DAY_MS));
         // M3U has no escapes. Clients end a value at a quote, and find the name after a comma.
         let name = channel.name.replace('"', "'").replace(',', "\u{201a}");
-        if choice.channel.as_ref().is_none_or(|only| *only == id) {
+        if pass.may_see(channel.access == "closed")
+            && choice.channel.as_ref().is_none_or(|only| *only == id)
+        {
             let _ = writeln!(
                 text,
                 "#EXTINF:-1 tvg-id=\"{id}\" tvg-name=\"{name}\" catchup=\"flussonic\" catchup-days=\"{days}\",{name}\n\
-                 {base}/channels/{id}/mpegts"
+                 {base}/channels/{id}/mpegts{token}"
             );
         }
     }
@@ -68,8 +80,16 @@ async fn playlist(
     Ok((head, text))
 }
 
-async fn guide(State(hub): Node) -> impl IntoResponse {
+/// Their programmes, as XMLTV
+#[utoipa::path(
+    get,
+    path = "/guide.xml",
+    responses((status = OK, content_type = "application/xml")),
+    operation_id = "lineup_guide",
+)]
+async fn guide(State(hub): Node, Extension(pass): Extension<Pass>) -> impl IntoResponse {
     let mut channels = hub.all_channels();
+    channels.retain(|it| pass.check(&it.gate).and(it.gate.check_own(&hub, &it.name)).is_ok());
     channels.sort_by_key(|channel| channel.id);
     let write = move || {
         let guides: Vec<_> = channels.iter().map(|channel| (channel, channel.guide())).collect();

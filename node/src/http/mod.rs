@@ -1,11 +1,15 @@
 //! The HTTP server: playback for players, the page for browsers, and the control API for commands.
 
 mod control;
+mod description;
+mod grants;
 mod guard;
 mod items;
 mod lineup;
+mod monitoring;
 mod on_demand;
 mod page;
+mod pass;
 mod playback;
 mod playlists;
 mod target;
@@ -19,10 +23,12 @@ use axum::{
         Query, State,
         rejection::{JsonRejection, QueryRejection},
     },
-    http::StatusCode,
+    http::{HeaderValue, StatusCode, header},
     middleware,
     response::{IntoResponse, Response},
+    routing::get,
 };
+pub(crate) use description::LimitsForm;
 use hyper::server::conn::http1;
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -40,6 +46,7 @@ const IDLE: Duration = Duration::from_secs(60);
 /// The headers of an endless stream. The second keeps nginx from holding it back.
 const STREAM: [(&str, &str); 2] = [("content-type", "video/mp2t"), ("x-accel-buffering", "no")];
 
+type Routes = utoipa_axum::router::OpenApiRouter<Arc<Hub>>;
 type Node = State<Arc<Hub>>;
 type JsonBody<T> = std::result::Result<Json<T>, JsonRejection>;
 type Parameters<T> = std::result::Result<Query<T>, QueryRejection>;
@@ -59,25 +66,40 @@ impl From<QueryRejection> for Error {
     }
 }
 
-pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener) {
+fn routes(hub: &Arc<Hub>) -> Router {
     let control = control::routes()
         .merge(viewing::routes())
         .merge(items::routes())
+        .merge(grants::routes())
         .fallback(unknown)
         .layer(middleware::from_fn_with_state(hub.clone(), guard::token));
+    let pass = middleware::from_fn_with_state(hub.clone(), pass::check);
     let playback = playback::routes()
         .merge(lineup::routes())
         .merge(on_demand::routes())
+        .layer(pass.clone())
         .layer(middleware::from_fn(guard::share));
-    let mut routes = Router::new()
+    let own_site = monitoring::guarded().merge(page::routes().into()).layer(pass);
+    let (routes, description) = Routes::new()
         .nest("/api/v1", control)
         .merge(playback)
-        .merge(page::routes())
-        .fallback(unknown);
+        .merge(own_site)
+        .merge(monitoring::probes())
+        .split_for_parts();
+    let description = (
+        [(header::CONTENT_TYPE, "application/json")],
+        bytes::Bytes::from(description::complete(description)),
+    );
+    let mut routes =
+        routes.route("/api/openapi.json", get(description)).merge(page::files()).fallback(unknown);
     if hub.is_loopback {
         routes = routes.layer(middleware::from_fn_with_state(hub.clone(), guard::host));
     }
-    let routes = routes.layer(middleware::map_response(guard::headers)).with_state(hub.clone());
+    routes.layer(middleware::map_response(guard::headers)).with_state(hub.clone())
+}
+
+pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener) {
+    let routes = routes(&hub);
     let room = Arc::new(Semaphore::new(CONNECTIONS));
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -106,7 +128,11 @@ async fn unknown() -> Error {
 }
 
 fn failure(status: StatusCode, error: String) -> Response {
-    (status, Json(api::Failure { error })).into_response()
+    let mut response = (status, Json(api::Failure { error })).into_response();
+    if status == StatusCode::UNAUTHORIZED {
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    }
+    response
 }
 
 impl IntoResponse for Error {
@@ -114,6 +140,8 @@ impl IntoResponse for Error {
         let status = match &self {
             Self::Invalid(_) => StatusCode::BAD_REQUEST,
             Self::NotFound(_) => StatusCode::NOT_FOUND,
+            Self::Unauthorised(_) => StatusCode::UNAUTHORIZED,
+            Self::Forbidden(_) => StatusCode::FORBIDDEN,
             Self::Conflict(_) => StatusCode::CONFLICT,
             Self::Unavailable(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Storage(error) if error.is_full() => StatusCode::INSUFFICIENT_STORAGE,

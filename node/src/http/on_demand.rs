@@ -6,26 +6,29 @@
 use std::{fmt::Write, sync::Arc};
 
 use axum::{
-    Router,
+    Extension,
     body::Body,
     extract::{Path, Query, State},
     http::{HeaderMap, header},
     response::{IntoResponse, Response},
-    routing::get,
 };
 use hindcast_proto::item::{Format, Limits, Unit};
 use hindcast_storage::Interest;
 use serde::Deserialize;
+use utoipa_axum::routes;
 
-use super::{Node, Parameters, lineup, playback::refuse_link, playlists::PLAYLIST};
+use super::{
+    LimitsForm, Node, Parameters, Routes, lineup, pass::Pass, playback::refuse_link,
+    playlists::PLAYLIST,
+};
 use crate::{
     error::{Error, Result},
     hub::Hub,
     vod::{self, Item, Packing, Viewer},
 };
 
-pub(super) fn routes() -> Router<Arc<Hub>> {
-    Router::new().route("/vod/{item}/{file}", get(file))
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(file))
 }
 
 #[derive(Deserialize)]
@@ -36,19 +39,32 @@ struct Session {
     seed: Option<bool>,
 }
 
-pub(super) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Item>> {
+pub(super) async fn open(hub: &Arc<Hub>, pass: &Pass, text: &str) -> Result<Arc<Item>> {
     refuse_link(text)?;
-    vod::open(hub, text).await
+    let item = vod::open(hub, text).await.map_err(|error| pass.screen(error))?;
+    pass.check(&item.gate).map(|()| item)
 }
 
+/// An item as HLS
+///
+/// The file is `index.m3u8`, which names the others.
+#[utoipa::path(
+    get,
+    path = "/vod/{item}/{file}",
+    params(("item" = String, Path, description = "A title or an id"), ("file" = String, Path, description = "See the description"), LimitsForm, ("seed" = Option<bool>, Query)),
+    responses((status = OK, content_type = "*/*")),
+    operation_id = "on_demand_file",
+)]
 async fn file(
     State(hub): Node,
+    Extension(pass): Extension<Pass>,
     Path((item, file)): Path<(String, String)>,
     limits: Parameters<Limits>,
     session: Parameters<Session>,
     headers: HeaderMap,
 ) -> Result<Response> {
-    let (Query(limits), Query(session), item) = (limits?, session?, open(&hub, &item).await?);
+    let (Query(limits), Query(session), item) =
+        (limits?, session?, open(&hub, &pass, &item).await?);
     let layers = limits.allow(&item.card);
     let number = file.split_once('.').and_then(|(number, _)| number.parse().ok());
     match (file.as_str(), number.filter(|number| *number < item.layout.units())) {
@@ -61,11 +77,13 @@ async fn file(
                 headers.get(header::USER_AGENT).and_then(|it| it.to_str().ok()).unwrap_or_default();
             let text = match item.manifest.format() {
                 Format::Vp9 { .. } if agent.trim_start_matches("lib").starts_with("mpv") => {
-                    edit_list(&item, layers, &lineup::base(&hub, &headers))
+                    edit_list(&item, layers, &pass, &lineup::base(&hub, &headers))
                 }
-                Format::Vp9 { .. } if agent.starts_with("Lavf/") => playlist(&item, layers, "mkv"),
-                Format::Vp9 { .. } => playlist(&item, layers, "m4s"),
-                _ => playlist(&item, layers, "ts"),
+                Format::Vp9 { .. } if agent.starts_with("Lavf/") => {
+                    playlist(&item, layers, &pass, "mkv")
+                }
+                Format::Vp9 { .. } => playlist(&item, layers, &pass, "m4s"),
+                _ => playlist(&item, layers, &pass, "ts"),
             };
             Ok(([(header::CONTENT_TYPE, PLAYLIST), (header::VARY, "User-Agent")], text)
                 .into_response())
@@ -96,8 +114,8 @@ async fn file(
     }
 }
 
-fn new_player(layers: usize) -> String {
-    format!("player={}&layers={layers}", rand::random::<u32>())
+fn new_player(layers: usize, pass: &Pass) -> String {
+    format!("player={}&layers={layers}{}", rand::random::<u32>(), pass.suffix('&'))
 }
 
 /// Rounded down, so that no unit is listed as starting after its keyframe.
@@ -106,8 +124,8 @@ fn seconds(unit: &Unit) -> f64 {
 }
 
 /// mpv's own kind of playlist, in which `%N%` says that the next N bytes are one value.
-fn edit_list(item: &Item, layers: usize, base: &str) -> String {
-    let query = new_player(layers);
+fn edit_list(item: &Item, layers: usize, pass: &Pass, base: &str) -> String {
+    let query = new_player(layers, pass);
     let url = |file: &str| {
         let url = format!("{base}/vod/{}/{file}?{query}", item.id);
         format!("%{}%{url}", url.len())
@@ -119,15 +137,15 @@ fn edit_list(item: &Item, layers: usize, base: &str) -> String {
     text
 }
 
-fn playlist(item: &Item, layers: usize, kind: &str) -> String {
-    let (units, query) = (item.manifest.units(), new_player(layers));
+fn playlist(item: &Item, layers: usize, pass: &Pass, kind: &str) -> String {
+    let (units, query) = (item.manifest.units(), new_player(layers, pass));
     let target_s = units.iter().map(|unit| unit.ticks.div_ceil(90_000)).max().unwrap_or(1);
     let mut text = format!(
         "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{target_s}\n#EXT-X-PLAYLIST-TYPE:VOD\n"
     );
 
     if kind == "m4s" {
-        let _ = writeln!(text, "#EXT-X-MAP:URI=\"init.mp4?layers={layers}\"");
+        let _ = writeln!(text, "#EXT-X-MAP:URI=\"init.mp4?layers={layers}{}\"", pass.suffix('&'));
     }
     for (number, unit) in units.iter().enumerate() {
         let mark = if unit.discontinuity { "#EXT-X-DISCONTINUITY\n" } else { "" };

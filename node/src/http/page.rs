@@ -1,4 +1,4 @@
-//! The web page, and the JSON that it draws. That needs no token, so it holds only what any
+//! The web page, and the JSON that it draws. Any viewer gets that, so it holds only what any
 //! member of a channel could tell a peer: no addresses, and nothing of feeds.
 
 use std::{sync::Arc, time::Duration};
@@ -13,7 +13,7 @@ use hindcast_proto::{id::ChannelId, media::Lineup};
 use serde_json::{Value, json};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{Node, playback::open};
+use super::{Node, pass::Pass, playback::open};
 use crate::{api, error::Result, hub::Hub, replay, report, vod};
 
 macro_rules! files {
@@ -57,7 +57,7 @@ pub(super) fn routes() -> Router<Arc<Hub>> {
         (header::CONTENT_TYPE, "text/html; charset=utf-8".into()),
         (header::CONTENT_SECURITY_POLICY, policy),
     ];
-    let mut routes = Router::new()
+    Router::new()
         .route("/", get((head, index)))
         .route("/page/channels", get(channels))
         .route("/page/channels/{channel}", get(channel))
@@ -65,7 +65,12 @@ pub(super) fn routes() -> Router<Arc<Hub>> {
         .route("/page/channels/{channel}/network", get(network))
         .route("/page/items", get(items))
         .route("/page/items/{item}", get(item))
-        .layer(Extension(Surveys::new(quick_cache::sync::Cache::new(128))));
+        .layer(Extension(Surveys::new(quick_cache::sync::Cache::new(128))))
+}
+
+/// These are the same on every node, so they need no token.
+pub(super) fn files() -> Router<Arc<Hub>> {
+    let mut routes = Router::new();
     for (path, text) in FILES.into_iter().chain([("/page/hls.js", HLS_JS)]) {
         let kind = match path.rsplit('.').next() {
             Some("css") => "text/css; charset=utf-8",
@@ -86,14 +91,25 @@ fn outline(channel: api::Channel) -> Value {
     })
 }
 
-async fn items(State(hub): Node) -> Json<Vec<api::Item>> {
-    Json(vod::list(&hub).await.into_iter().map(without_secrets).collect())
+async fn items(State(hub): Node, Extension(pass): Extension<Pass>) -> Json<Vec<api::Item>> {
+    Json(
+        vod::list(&hub)
+            .await
+            .into_iter()
+            .filter(|it| pass.may_see(it.closed))
+            .map(without_secrets)
+            .collect(),
+    )
 }
 
-async fn item(State(hub): Node, Path(item): Path<String>) -> Result<Json<api::Item>> {
+async fn item(
+    State(hub): Node,
+    Extension(pass): Extension<Pass>,
+    Path(item): Path<String>,
+) -> Result<Json<api::Item>> {
     Ok(Json(without_secrets(vod::describe(
         &hub,
-        &*super::on_demand::open(&hub, &item).await?,
+        &*super::on_demand::open(&hub, &pass, &item).await?,
         true,
     ))))
 }
@@ -103,13 +119,24 @@ fn without_secrets(item: api::Item) -> api::Item {
     api::Item { link: String::new(), problem: None, interruption: None, ..item }
 }
 
-async fn channels(State(hub): Node) -> Json<Vec<Value>> {
-    Json(report::channels(&hub).await.into_iter().map(outline).collect())
+async fn channels(State(hub): Node, Extension(pass): Extension<Pass>) -> Json<Vec<Value>> {
+    Json(
+        report::channels(&hub)
+            .await
+            .into_iter()
+            .filter(|it| pass.may_see(it.access == "closed"))
+            .map(outline)
+            .collect(),
+    )
 }
 
 /// A channel with the stretches that are recorded, and its programmes.
-async fn channel(State(hub): Node, Path(channel): Path<String>) -> Result<Json<Value>> {
-    let channel = open(&hub, &channel).await?;
+async fn channel(
+    State(hub): Node,
+    Extension(pass): Extension<Pass>,
+    Path(channel): Path<String>,
+) -> Result<Json<Value>> {
+    let channel = open(&hub, &pass, &channel).await?;
     let (mut value, mut programmes) =
         (outline(report::channel(&hub, &channel)), report::guide(&channel).programmes);
     let (state, mut spans) = (channel.state(), Vec::<[u64; 2]>::new());
@@ -125,8 +152,12 @@ async fn channel(State(hub): Node, Path(channel): Path<String>) -> Result<Json<V
 }
 
 /// The codecs of the live video. hls.js passes over a track that it does not know in silence.
-async fn codecs(State(hub): Node, Path(channel): Path<String>) -> Result<Json<Vec<&'static str>>> {
-    let channel = open(&hub, &channel).await?;
+async fn codecs(
+    State(hub): Node,
+    Extension(pass): Extension<Pass>,
+    Path(channel): Path<String>,
+) -> Result<Json<Vec<&'static str>>> {
+    let channel = open(&hub, &pass, &channel).await?;
     let Some(newest) = channel.state().timeline().newest().cloned() else {
         return Ok(Json(Vec::new()));
     };
@@ -138,10 +169,11 @@ async fn codecs(State(hub): Node, Path(channel): Path<String>) -> Result<Json<Ve
 
 async fn network(
     State(hub): Node,
+    Extension(pass): Extension<Pass>,
     Extension(surveys): Extension<Surveys>,
     Path(channel): Path<String>,
 ) -> Result<Json<Value>> {
-    let channel = open(&hub, &channel).await?;
+    let channel = open(&hub, &pass, &channel).await?;
     let Ok(survey) = surveys
         .get_or_insert_with(&channel.id, || Ok::<_, std::convert::Infallible>(Arc::default()));
     let mut survey = survey.lock().await;

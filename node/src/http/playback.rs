@@ -3,12 +3,11 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use axum::{
-    Router,
+    Extension,
     body::Body,
     extract::{Path, State},
     http::{HeaderMap, header},
     response::{IntoResponse, Redirect, Response},
-    routing::get,
 };
 use futures::StreamExt;
 use hindcast_proto::{
@@ -16,9 +15,11 @@ use hindcast_proto::{
     playlist::{self, Kind},
 };
 use serde::Deserialize;
+use utoipa_axum::routes;
 
 use super::{
-    Node, Parameters, STREAM,
+    Node, Parameters, Routes, STREAM,
+    pass::Pass,
     playlists::{Excerpt, respond},
     target::{self, Target},
 };
@@ -46,26 +47,37 @@ struct Shift {
     to_ms: Option<u64>,
 }
 
-pub(super) fn routes() -> Router<Arc<Hub>> {
-    Router::new()
-        .route("/channels/{channel}/{file}", get(file))
-        .route("/channels/{channel}/segments/{file}", get(segment))
+pub(super) fn routes() -> Routes {
+    Routes::new().routes(routes!(file)).routes(routes!(segment))
 }
 
-/// These routes need no token, so they take no link: that would let anyone make the node dial.
+/// These routes take no link, as that would let any viewer make the node dial.
 pub(super) fn refuse_link(text: &str) -> Result<()> {
     (!Link::is_meant(text))
         .then_some(())
         .ok_or(Error::Invalid("give a name or an id here, not a link".into()))
 }
 
-pub(super) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Channel>> {
+pub(super) async fn open(hub: &Arc<Hub>, pass: &Pass, text: &str) -> Result<Arc<Channel>> {
     refuse_link(text)?;
-    directory::open(hub, text).await
+    let channel = directory::open(hub, text).await.map_err(|error| pass.screen(error))?;
+    pass.check(&channel.gate).map(|()| channel)
 }
 
+/// A channel as HLS or MPEG-TS
+///
+/// The file is `index.m3u8` or `mpegts`, or as `.m3u8` or `.ts` one of `timeshift_rel-SECONDS`,
+/// `timeshift_abs-START` and `archive-START-SECONDS`. Times are Unix seconds.
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/{file}",
+    params(("channel" = String, Path, description = "A name or an id"), ("file" = String, Path, description = "See the description"), ("utc" = Option<u64>, Query)),
+    responses((status = OK, content_type = "*/*")),
+    operation_id = "playback_file",
+)]
 async fn file(
     State(hub): Node,
+    Extension(pass): Extension<Pass>,
     Path((channel, file)): Path<(String, String)>,
     shift: Parameters<Shift>,
     request: HeaderMap,
@@ -80,7 +92,7 @@ async fn file(
             )
         })?,
     );
-    let channel = open(&hub, &channel).await?;
+    let channel = open(&hub, &pass, &channel).await?;
     let (from_ms, end_ms) = match target {
         Target::Live => (shift.utc.map(|start_s| start_s.saturating_mul(1000)), None),
         Target::From(from_ms, end_ms) if end_ms == Some(from_ms) => {
@@ -93,7 +105,7 @@ async fn file(
             if is_playlist && (is_recorded || shift.from_ms.is_some()) {
                 let span = shift.from_ms.unwrap_or(0)..shift.to_ms.unwrap_or(u64::MAX);
                 let excerpt = sliding(&channel.state(), time_ms, span);
-                return Ok(respond(&hub, &channel, excerpt, &request).await);
+                return Ok(respond(&hub, &channel, excerpt, &pass, &request).await);
             }
             (Some(time_ms), None)
         }
@@ -119,11 +131,12 @@ async fn file(
             let delay_ms = (state.now_ms() + 1000).saturating_sub(start_ms);
             let delay_s = delay_ms.min(state.settings().window_ms).div_ceil(1000);
             let end = end_ms.map(|end_ms| format!("&to_ms={end_ms}")).unwrap_or_default();
-            let target = format!("timeshift_rel-{delay_s}.m3u8?from_ms={start_ms}{end}");
+            let target =
+                format!("timeshift_rel-{delay_s}.m3u8?from_ms={start_ms}{end}{}", pass.suffix('&'));
             return Ok(Redirect::temporary(&target).into_response());
         }
     };
-    Ok(respond(&hub, &channel, excerpt, &request).await)
+    Ok(respond(&hub, &channel, excerpt, &pass, &request).await)
 }
 
 /// Where playback starts. A time before the window means its oldest point; none means live.
@@ -206,11 +219,22 @@ fn transport_stream(
     (STREAM, Body::from_stream(body)).into_response()
 }
 
+/// A segment
+///
+/// Playlists name the file.
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/segments/{file}",
+    params(("channel" = String, Path, description = "A name or an id"), ("file" = String, Path, description = "See the description")),
+    responses((status = OK, content_type = "video/mp2t")),
+    operation_id = "playback_segment",
+)]
 async fn segment(
     State(hub): Node,
+    Extension(pass): Extension<Pass>,
     Path((channel, file)): Path<(String, String)>,
 ) -> Result<Response> {
-    let channel = open(&hub, &channel).await?;
+    let channel = open(&hub, &pass, &channel).await?;
     let find = || {
         let (start_ms, name) = file
             .split_once('-')
@@ -230,12 +254,14 @@ async fn segment(
     if replay::is_recent(&channel, &header) {
         channel.live.want();
     }
+    let asked_at = std::time::Instant::now();
     let video = replay::segment(&hub, &channel, &header).await.ok_or_else(|| {
         Error::Unavailable(format!(
             "no peer can supply the video at {}; `hindcast slices` shows who should",
             spell(header.start_ms)
         ))
     })?;
+    hub.metrics.segments.observe(asked_at.elapsed().as_secs_f64());
     Ok((
         [
             (header::CONTENT_TYPE, "video/mp2t"),

@@ -15,6 +15,7 @@ use hindcast_proto::{
 };
 use quick_cache::{OptionsBuilder, Weighter, sync::Cache};
 
+use super::pass::Pass;
 use crate::{channel::Channel, error::blocking, hub::Hub};
 
 pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
@@ -36,6 +37,8 @@ struct Key {
     span: Range<u64>,
     kind: Kind,
     may_compress: bool,
+    /// What follows each URL.
+    suffix: String,
 }
 
 #[derive(Clone)]
@@ -80,7 +83,8 @@ fn accepts_gzip(request: &HeaderMap) -> bool {
 }
 
 fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
-    let text = playlist::render(&headers.iter().collect::<Vec<_>>(), key.kind);
+    let text = playlist::render(&headers.iter().collect::<Vec<_>>(), key.kind)
+        .replace(".ts\n", &format!(".ts{}\n", key.suffix));
     let compress = || {
         let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
         encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).ok()
@@ -98,10 +102,17 @@ pub(super) async fn respond(
     hub: &Hub,
     channel: &Arc<Channel>,
     Excerpt { span, kind }: Excerpt,
+    pass: &Pass,
     request: &HeaderMap,
 ) -> Response {
     let (key, cache) = (
-        Key { channel: channel.id, span, kind, may_compress: accepts_gzip(request) },
+        Key {
+            channel: channel.id,
+            span,
+            kind,
+            may_compress: accepts_gzip(request),
+            suffix: pass.suffix('?'),
+        },
         &hub.playlists.0,
     );
     let revision = channel.state().revision;

@@ -1,38 +1,45 @@
 //! The routes of the control API that give video: replays, and watches with their controls.
 
-use std::{convert::Infallible, sync::Arc};
+use std::convert::Infallible;
 
 use axum::{
-    Json, Router,
+    Json,
     body::Body,
     extract::{Path, Query, State},
     http::header,
     response::IntoResponse,
-    routing::get,
 };
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use hindcast_proto::units::Moment;
+use utoipa_axum::routes;
 
-use super::{JsonBody, Node, Parameters, STREAM};
+use super::{JsonBody, Node, Parameters, Routes, STREAM};
 use crate::{
     api::{self, Happening},
     directory,
     error::Result,
-    hub::Hub,
     replay::{self, End, Grain, Piece},
     watch,
 };
 
-pub(super) fn routes() -> Router<Arc<Hub>> {
-    Router::new()
-        .route("/channels/{channel}/replay", get(replay))
-        .route("/channels/{channel}/watch", get(watch))
-        .route("/watches", get(watches))
-        .route("/watches/{id}", get(describe).post(control))
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(replay))
+        .routes(routes!(watch))
+        .routes(routes!(watches))
+        .routes(routes!(describe_watch, control))
 }
 
+/// A stretch of a channel, as fast as it comes
+///
 /// Answers with lines of JSON, each followed by as many bytes of MPEG-TS as it says.
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/replay",
+    params(("channel" = String, Path, description = "A name or an id"), api::Replay),
+    responses((status = OK, content_type = "application/x-hindcast-replay")),
+)]
 async fn replay(
     State(hub): Node,
     Path(channel): Path<String>,
@@ -47,8 +54,9 @@ async fn replay(
     let end = end_ms.map_or(if request.follow { End::Never } else { End::Edge(now_ms) }, End::At);
     let grain = if request.early { Grain::Packets } else { Grain::Segments };
     let note = |event| stream::iter([Piece::note(event, from_ms, end_ms.unwrap_or(newest_ms))]);
-    let stop = channel.stop.clone();
-    let last = note(Happening::End).filter(move |_| std::future::ready(!stop.is_cancelled()));
+    let (task_hub, played) = (hub.clone(), channel.clone());
+    let last =
+        note(Happening::End).filter(move |_| std::future::ready(played.is_playable(&task_hub)));
     let pieces =
         note(Happening::Start).chain(replay::read(&hub, &channel, from_ms, end, grain)).chain(last);
     let frames = pieces.flat_map(|piece| {
@@ -58,7 +66,15 @@ async fn replay(
     Ok(([(header::CONTENT_TYPE, "application/x-hindcast-replay")], Body::from_stream(frames)))
 }
 
+/// A channel in real time, with controls
+///
 /// Answers with paced MPEG-TS, and the id by which to control it.
+#[utoipa::path(
+    get,
+    path = "/channels/{channel}/watch",
+    params(("channel" = String, Path, description = "A name or an id"), api::Replay),
+    responses((status = OK, content_type = "video/mp2t")),
+)]
 async fn watch(
     State(hub): Node,
     Path(channel): Path<String>,
@@ -71,14 +87,31 @@ async fn watch(
     Ok((STREAM, id, Body::from_stream(body)))
 }
 
+/// The streams that are being watched
+#[utoipa::path(get, path = "/watches", responses((status = OK, body = Vec<api::Watch>)))]
 async fn watches(State(hub): Node) -> Json<Vec<api::Watch>> {
     Json(hub.watches.list().iter().map(|watch| watch.report()).collect())
 }
 
-async fn describe(State(hub): Node, Path(id): Path<String>) -> Result<Json<api::Watch>> {
+/// One of those
+#[utoipa::path(
+    get,
+    path = "/watches/{id}",
+    params(("id" = String, Path, description = "From the `Hindcast-Watch` header")),
+    responses((status = OK, body = api::Watch)),
+)]
+async fn describe_watch(State(hub): Node, Path(id): Path<String>) -> Result<Json<api::Watch>> {
     Ok(Json(hub.watches.get(&id)?.report()))
 }
 
+/// Pause, resume or jump
+#[utoipa::path(
+    post,
+    path = "/watches/{id}",
+    params(("id" = String, Path, description = "From the `Hindcast-Watch` header")),
+    request_body = api::Control,
+    responses((status = OK, body = api::Watch)),
+)]
 async fn control(
     State(hub): Node,
     Path(id): Path<String>,

@@ -12,7 +12,6 @@ use hindcast_proto::{
     media::{Fragment, Segment},
     stamp::{Arrival, Stamper},
     takeover::{self, Join, KEPT_MS},
-    wire::Notice,
 };
 use tokio::sync::mpsc;
 
@@ -311,7 +310,7 @@ impl Leader {
                 stored.err().map(|error| format!("new video {fate}: {error}"));
             let slice = clock::spell(channel.state().settings().slice_of(signed.start_ms));
             tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
-            hub.net.publish(channel.id, &Notice::Header(signed)).await;
+            channel::announce(hub, channel, signed).await;
         }
     }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hindcast_proto::{
+    access::Access,
     channel::{Descriptor, KeyFile, Settings},
     link::Link,
     signed::SecretKey,
@@ -10,12 +11,12 @@ use hindcast_proto::{
 use hindcast_storage::Role;
 
 use crate::{
-    api,
+    access, api,
     channel::{self, Channel},
     directory,
     error::{Error, Result},
     hub::Hub,
-    membership, report,
+    membership, net, report,
 };
 
 /// The right to sign for a channel. Nothing is stored until it is settled.
@@ -23,6 +24,7 @@ pub(super) struct Claim {
     /// The channel, if it exists here or on a peer within reach.
     pub channel: Option<Arc<Channel>>,
     pub settings: Settings,
+    access: Access,
     key: KeyFile,
     is_new: bool,
 }
@@ -57,6 +59,10 @@ impl Claim {
             }
         };
 
+        // A channel may have closed since its key was exported.
+        if !is_new {
+            access::own_grant(hub, &key.key, key.descriptor.id(), name);
+        }
         let link = Link { channel: key.descriptor.id(), addresses: key.addresses.clone() };
         let channel =
             if is_new { None } else { directory::open(hub, &link.to_string()).await.ok() };
@@ -65,12 +71,24 @@ impl Claim {
             .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor.clone());
         let settings = settings(current.settings(), request);
         current.revise(&key.key, settings)?;
-        Ok(Self { channel, settings, key, is_new })
+        let access = match (request.closed, request.invited) {
+            (true, _) => Access::Closed,
+            (_, true) => Access::Invited,
+            _ => Access::Open,
+        };
+        if let Some(channel) = channel
+            .as_ref()
+            .filter(|_| access > current.access() && current.access() == Access::Open)
+        {
+            check_recorders(hub, channel)?;
+        }
+        Ok(Self { channel, settings, access, key, is_new })
     }
 
     /// Joins the channel as its source, and says whether it is new. The caller holds `hub.admin`.
     pub(super) async fn settle(self, hub: &Arc<Hub>) -> Result<(Arc<Channel>, bool)> {
-        let Self { channel, settings, key, is_new } = self;
+        let Self { channel, settings, access, mut key, is_new } = self;
+        key.descriptor = key.descriptor.restrict(&key.key, access);
         if is_new && directory::joined(hub, key.descriptor.name()).is_ok() {
             return Err(Error::Conflict(
                 "another command has just created that channel; try again".into(),
@@ -89,8 +107,13 @@ impl Claim {
                 let revised = state.descriptor.revise(&key.key, settings)?;
                 state.revise(&revised);
             }
-            state.key = Some(key.key);
+            let restricted = state.descriptor.restrict(&key.key, key.descriptor.access());
+            state.revise(&restricted);
+            state.key = Some(key.key.clone());
             state.greeted |= is_new;
+        }
+        if channel.gate.access() != Access::Open {
+            access::own_grant(hub, &key.key, channel.id, &channel.name);
         }
         membership::enrol(hub, &channel, role).await?;
         if is_new {
@@ -103,6 +126,22 @@ impl Claim {
         }
         Ok((channel, is_new))
     }
+}
+
+/// Recorders that lose their place take their slices with them, so the publisher has to decide on each.
+fn check_recorders(hub: &Hub, channel: &Channel) -> Result<()> {
+    let mut nodes: Vec<_> = channel.state().recorders().collect();
+    nodes.retain(|node| *node != hub.node && !channel.gate.book().knows(node));
+    if nodes.is_empty() {
+        return Ok(());
+    }
+    let peers: Vec<String> = nodes.iter().map(|node| net::peer_id(node).to_string()).collect();
+    Err(Error::Conflict(format!(
+        "these peers record `{}` and have no grant: {}; first run `hindcast grant --record` for each that is to \
+ stay, and `hindcast revoke` for each that is not",
+        channel.name,
+        peers.join(", ")
+    )))
 }
 
 fn settings(current: Settings, request: &api::Publish) -> Settings {

@@ -20,7 +20,7 @@ pub(crate) fn node_id(peer: &PeerId) -> Option<NodeId> {
     peer.to_bytes().strip_prefix(&ED25519_PREFIX)?.try_into().ok().map(NodeId)
 }
 
-fn ip(address: &Multiaddr) -> Option<IpAddr> {
+pub(super) fn ip(address: &Multiaddr) -> Option<IpAddr> {
     match address.iter().next()? {
         Protocol::Ip4(ip) => Some(ip.into()),
         Protocol::Ip6(ip) => Some(ip.into()),
@@ -30,6 +30,34 @@ fn ip(address: &Multiaddr) -> Option<IpAddr> {
 
 pub(super) fn is_loopback(address: &Multiaddr) -> bool {
     ip(address).is_some_and(|ip| ip.is_loopback())
+}
+
+/// Whether only a local network can reach it.
+pub(super) fn is_private(address: &Multiaddr) -> bool {
+    ip(address).is_some_and(|ip| match ip {
+        // 100.64.0.0/10 is for carriers' NAT.
+        IpAddr::V4(ip) => {
+            ip.is_private() || ip.is_link_local() || ip.is_loopback() || ip.to_bits() >> 22 == 0x191
+        }
+        IpAddr::V6(ip) => ip.is_unique_local() || ip.is_unicast_link_local() || ip.is_loopback(),
+    })
+}
+
+pub(super) fn is_relayed(address: &Multiaddr) -> bool {
+    address.iter().any(|part| part == Protocol::P2pCircuit)
+}
+
+/// An address as it is dialled with no peer id beside it. A relay has to be told whom to reach.
+pub(crate) fn in_link(address: Multiaddr, peer: PeerId) -> Multiaddr {
+    if is_relayed(&address) { address.with(Protocol::P2p(peer)) } else { address }
+}
+
+/// Leaves out the IPv6 wildcard on a machine that has no IPv6, unless nothing else would be left.
+pub(super) fn available(wanted: &[Multiaddr]) -> Vec<Multiaddr> {
+    let has_ipv6 = if_addrs::get_if_addrs().is_ok_and(|all| all.iter().any(|it| it.ip().is_ipv6()));
+    let is_wildcard = |it: &Multiaddr| ip(it).is_some_and(|ip| ip.is_ipv6() && ip.is_unspecified());
+    let keeps_all = has_ipv6 || wanted.iter().all(is_wildcard);
+    wanted.iter().filter(|it| keeps_all || !is_wildcard(it)).cloned().collect()
 }
 
 pub(crate) fn is_tcp(address: &Multiaddr) -> bool {

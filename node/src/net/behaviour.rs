@@ -4,12 +4,17 @@ use std::{num::NonZeroUsize, time::Duration};
 
 use hindcast_proto::{limits, wire};
 use libp2p::{
-    StreamProtocol, Swarm, SwarmBuilder, allow_block_list, connection_limits,
-    core::upgrade::Version, dns, gossipsub, identify, identity::Keypair, kad, noise, ping,
-    request_response, swarm::NetworkBehaviour, tcp, yamux,
+    StreamProtocol, Swarm, SwarmBuilder, allow_block_list, autonat, connection_limits,
+    core::upgrade::Version,
+    dcutr, dns, gossipsub, identify,
+    identity::Keypair,
+    kad, mdns, noise, ping, relay, request_response,
+    swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
+    tcp, upnp, yamux,
 };
 
-use super::{LONGEST_REQUEST, codec::Codec, providers::Providers};
+use super::{LONGEST_REQUEST, codec::Codec, providers::Providers, reach};
+use crate::Config;
 
 pub(super) const DHT_PROTOCOL: StreamProtocol = StreamProtocol::new(wire::DHT_PROTOCOL);
 /// Nodes that keep each provider record. Kademlia's usual 20 makes an announcement several
@@ -27,24 +32,32 @@ type TopicFilter = gossipsub::MaxCountSubscriptionFilter<gossipsub::AllowAllSubs
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
     pub blocked: allow_block_list::Behaviour<allow_block_list::BlockedPeers>,
+    pub allowed: Toggle<allow_block_list::Behaviour<allow_block_list::AllowedPeers>>,
     limits: connection_limits::Behaviour,
     pub transfer: request_response::Behaviour<Codec>,
     pub gossip: gossipsub::Behaviour<gossipsub::IdentityTransform, TopicFilter>,
     pub dht: kad::Behaviour<Providers>,
     identify: identify::Behaviour,
     ping: ping::Behaviour,
+    pub autonat: autonat::Behaviour,
+    circuits: relay::client::Behaviour,
+    punching: dcutr::Behaviour,
+    relay: Toggle<relay::Behaviour>,
+    mdns: Toggle<mdns::tokio::Behaviour>,
+    upnp: Toggle<upnp::tokio::Behaviour>,
 }
 
 type BuildError = Box<dyn std::error::Error + Send + Sync>;
 
-pub(super) fn swarm(key: Keypair, temporary: bool) -> Result<Swarm<Behaviour>, BuildError> {
+pub(super) fn swarm(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>, BuildError> {
     let tcp = || {
         let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
         builder.with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
     };
     let builder = match tcp()?.with_quic().with_dns() {
         Ok(builder) => builder
-            .with_behaviour(|key| behaviour(key, temporary))?
+            .with_relay_client(noise::Config::new, yamux::Config::default)?
+            .with_behaviour(|key, circuits| behaviour(key, circuits, config))?
             .with_swarm_config(settings)
             .with_connection_timeout(DIAL_DEADLINE)
             .build(),
@@ -52,7 +65,8 @@ pub(super) fn swarm(key: Keypair, temporary: bool) -> Result<Swarm<Behaviour>, B
         Err(_) => tcp()?
             .with_quic()
             .with_dns_config(dns::ResolverConfig::default(), dns::ResolverOpts::default())
-            .with_behaviour(|key| behaviour(key, temporary))?
+            .with_relay_client(noise::Config::new, yamux::Config::default)?
+            .with_behaviour(|key, circuits| behaviour(key, circuits, config))?
             .with_swarm_config(settings)
             .with_connection_timeout(DIAL_DEADLINE)
             .build(),
@@ -67,7 +81,11 @@ fn settings(config: libp2p::swarm::Config) -> libp2p::swarm::Config {
         .with_substream_upgrade_protocol_override(Version::V1Lazy)
 }
 
-fn behaviour(key: &Keypair, temporary: bool) -> Result<Behaviour, BuildError> {
+fn behaviour(
+    key: &Keypair,
+    circuits: relay::client::Behaviour,
+    config: &Config,
+) -> Result<Behaviour, BuildError> {
     let peer = key.public().to_peer_id();
     let limits = connection_limits::ConnectionLimits::default()
         .with_max_established_incoming(Some(CONNECTIONS_EACH_WAY))
@@ -82,7 +100,15 @@ fn behaviour(key: &Keypair, temporary: bool) -> Result<Behaviour, BuildError> {
             .with_max_concurrent_streams(STREAMS_PER_CONNECTION),
     );
 
+    // Half the usual degrees, which halves control traffic. Comparing timelines mends what is lost.
     let gossip = gossipsub::ConfigBuilder::default()
+        .mesh_n(3)
+        .mesh_n_low(3)
+        .mesh_n_high(5)
+        .mesh_outbound_min(1)
+        .retain_scores(2)
+        .gossip_lazy(2)
+        .history_gossip(2)
         .validate_messages()
         .max_transmit_size(4 * limits::NOTICE_BYTES)
         .flood_publish(false)
@@ -91,8 +117,8 @@ fn behaviour(key: &Keypair, temporary: bool) -> Result<Behaviour, BuildError> {
         .build()?;
     let topics = TopicFilter {
         filter: gossipsub::AllowAllSubscriptionFilter {},
-        max_subscribed_topics: 2 * limits::CHANNELS,
-        max_subscriptions_per_request: 2 * limits::CHANNELS,
+        max_subscribed_topics: 2 * limits::CHANNELS + limits::ITEMS,
+        max_subscriptions_per_request: 2 * limits::CHANNELS + limits::ITEMS,
     };
     let author = gossipsub::MessageAuthenticity::Signed(key.clone());
 
@@ -104,7 +130,7 @@ fn behaviour(key: &Keypair, temporary: bool) -> Result<Behaviour, BuildError> {
         .set_query_timeout(Duration::from_secs(30))
         .set_kbucket_inserts(kad::BucketInserts::Manual);
     let mut dht = kad::Behaviour::with_config(peer, Providers::new(peer), dht);
-    dht.set_mode(Some(if temporary { kad::Mode::Client } else { kad::Mode::Server }));
+    dht.set_mode(Some(if config.temporary { kad::Mode::Client } else { kad::Mode::Server }));
 
     // The agent names this run of the process, by which peers notice a restart.
     let agent =
@@ -120,7 +146,20 @@ fn behaviour(key: &Keypair, temporary: bool) -> Result<Behaviour, BuildError> {
         .with_interval(Duration::from_secs(5))
         .with_timeout(Duration::from_secs(8));
 
+    let mut allowed = allow_block_list::Behaviour::<allow_block_list::AllowedPeers>::default();
+    for peer in &config.allowed_peers {
+        allowed.allow_peer(*peer);
+    }
+    let mdns = config.mdns.then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), peer));
+
     Ok(Behaviour {
+        allowed: (!config.allowed_peers.is_empty()).then_some(allowed).into(),
+        autonat: autonat::Behaviour::new(peer, reach::probing()),
+        circuits,
+        punching: dcutr::Behaviour::new(peer),
+        relay: config.relay.then(|| relay::Behaviour::new(peer, reach::relaying())).into(),
+        mdns: mdns.transpose()?.into(),
+        upnp: config.upnp.then(upnp::tokio::Behaviour::default).into(),
         blocked: allow_block_list::Behaviour::default(),
         limits: connection_limits::Behaviour::new(limits),
         transfer,

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, sync::Arc};
 
 use libp2p::{
-    Multiaddr, PeerId, Swarm, identify,
+    Multiaddr, PeerId, Swarm, identify, mdns,
     swarm::{ConnectionId, DialError, SwarmEvent, dial_opts::DialOpts},
 };
 use parking_lot::Mutex;
@@ -22,6 +22,8 @@ type Reply = oneshot::Sender<Result<PeerId, String>>;
 struct Seed {
     address: Multiaddr,
     peer: Option<PeerId>,
+    /// It turned out to be this node, as happens where all servers share one list.
+    is_own: bool,
     backoff: Backoff,
 }
 
@@ -58,7 +60,7 @@ impl Connections {
     pub(super) fn add_seed(&mut self, address: Multiaddr) {
         if self.seeds.iter().all(|seed| seed.address != address) {
             let peer = address::split_peer(address.clone()).1;
-            self.seeds.push(Seed { address, peer, backoff: Backoff::default() });
+            self.seeds.push(Seed { address, peer, is_own: false, backoff: Backoff::default() });
         }
     }
 
@@ -72,7 +74,7 @@ impl Connections {
             let is_there = seed
                 .peer
                 .is_some_and(|peer| swarm.is_connected(&peer) || peer == *swarm.local_peer_id());
-            if !is_there && seed.backoff.is_due() {
+            if !is_there && !seed.is_own && seed.backoff.is_due() {
                 seed.backoff.dialling = true;
                 let address = seed.address.clone();
                 self.start(swarm, address, Dial::Seed(number));
@@ -128,7 +130,11 @@ impl Connections {
     }
 
     fn start(&mut self, swarm: &mut Swarm<Behaviour>, address: Multiaddr, dial: Dial) {
-        let options = DialOpts::from(address);
+        // From the port that it listens on, a node cannot tell that it has dialled itself.
+        let is_doubtful =
+            matches!(dial, Dial::Seed(number) if self.seeds[number].backoff.failures == 1);
+        let options = DialOpts::unknown_peer_id().address(address);
+        let options = if is_doubtful { options.allocate_new_port() } else { options }.build();
         let id = options.connection_id();
         self.dials.insert(id, dial);
         if let Err(error) = swarm.dial(options) {
@@ -144,8 +150,12 @@ impl Connections {
         };
         match outcome {
             Ok(peer) => (seed.peer, seed.backoff) = (Some(peer), Backoff::default()),
+            Err(DialError::LocalPeerId { .. }) => {
+                tracing::debug!("leaving out the peer {}, which is this node", seed.address);
+                seed.is_own = true;
+            }
             Err(error) => {
-                if seed.backoff.failures == 0 {
+                if seed.backoff.failures == 1 {
                     tracing::warn!(
                         "cannot reach the peer {}: {}; will keep trying",
                         seed.address,
@@ -163,7 +173,13 @@ impl Connections {
         event: SwarmEvent<BehaviourEvent>,
     ) {
         match event {
-            SwarmEvent::NewListenAddr { address, .. } => {
+            SwarmEvent::Behaviour(BehaviourEvent::Mdns(mdns::Event::Discovered(found))) => {
+                found
+                    .iter()
+                    .for_each(|(peer, address)| self.peers.lock().learn(*peer, [address.clone()]));
+                found.iter().for_each(|(peer, _)| self.dial_provider(swarm, *peer));
+            }
+            SwarmEvent::NewListenAddr { address, .. } if !address::is_relayed(&address) => {
                 self.peers.lock().listening.push(address);
                 self.advertise(swarm);
             }
@@ -244,7 +260,7 @@ impl Connections {
     }
 
     /// Kademlia and identify tell peers only of addresses that are marked external.
-    fn advertise(&self, swarm: &mut Swarm<Behaviour>) {
+    pub(super) fn advertise(&self, swarm: &mut Swarm<Behaviour>) {
         let addresses = self.peers.lock().advertised();
         let stale: Vec<Multiaddr> =
             swarm.external_addresses().filter(|it| !addresses.contains(it)).cloned().collect();
@@ -261,6 +277,11 @@ fn explain(error: &DialError) -> String {
         }
         DialError::WrongPeerId { obtained, .. } => format!("another peer is there now, {obtained}"),
         DialError::LocalPeerId { .. } => "that is this node".into(),
+        DialError::Denied { cause }
+            if cause.downcast_ref::<libp2p::allow_block_list::NotAllowed>().is_some() =>
+        {
+            "it is not one of the peers of --allow-peer".into()
+        }
         other => root_cause(other),
     }
 }

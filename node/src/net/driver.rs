@@ -26,6 +26,7 @@ use super::{
     behaviour::{self, Behaviour, BehaviourEvent},
     connections::Connections,
     dht::Dht,
+    reach::Reach,
 };
 use crate::{
     Config,
@@ -49,6 +50,7 @@ pub(crate) struct Driver {
     commands: mpsc::Receiver<Command>,
     events: mpsc::Sender<Event>,
     connections: Connections,
+    reach: Reach,
     dht: Dht,
     asked: HashMap<OutboundRequestId, oneshot::Sender<std::result::Result<Response, Failure>>>,
     /// Who asked, and whether for live parts.
@@ -63,11 +65,12 @@ impl Driver {
         config: &Config,
         remembered: &str,
     ) -> Result<(Self, Net, mpsc::Receiver<Event>)> {
-        config.listen.iter().try_for_each(address::check_free)?;
-        let mut swarm = behaviour::swarm(key, config.temporary)
+        let listen = address::available(&config.listen);
+        listen.iter().try_for_each(address::check_free)?;
+        let mut swarm = behaviour::swarm(key, config)
             .map_err(|error| Error::Unavailable(format!("cannot start libp2p: {error}")))?;
         let mut silent = Vec::new();
-        for address in &config.listen {
+        for address in &listen {
             let refused = |error| {
                 Error::Conflict(format!("cannot listen on {address}: {}", root_cause(&error)))
             };
@@ -77,11 +80,17 @@ impl Driver {
         let peers = Arc::new(Mutex::new(Peers::default()));
         peers.lock().load(remembered);
         let ((commands, inbox), (events, outbox)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-        let net = Net { local: *swarm.local_peer_id(), commands, peers: peers.clone() };
+        let net = Net {
+            local: *swarm.local_peer_id(),
+            wallet: Default::default(),
+            commands,
+            peers: peers.clone(),
+        };
         let mut driver = Self {
             swarm,
             commands: inbox,
             events,
+            reach: Reach::new(peers.clone(), &config.external),
             connections: Connections::new(peers, config),
             dht: Dht::new(),
             asked: HashMap::new(),
@@ -136,6 +145,7 @@ impl Driver {
 
     fn tick(&mut self) {
         self.connections.tick(&mut self.swarm);
+        self.reach.tick(&mut self.swarm);
         let behaviour = self.swarm.behaviour_mut();
         for (peer, withdrawal) in self.dht.tick(&mut behaviour.dht) {
             behaviour.transfer.send_request(&peer, withdrawal.into());
@@ -178,6 +188,19 @@ impl Driver {
             Command::Provide(key) => self.dht.provide(&mut behaviour.dht, key),
             Command::Withdraw(key) => self.dht.withdraw(&mut behaviour.dht, key),
             Command::FindProviders { key, found } => self.dht.find(&mut behaviour.dht, key, found),
+            Command::Allow(peers) => {
+                if let Some(list) = behaviour.allowed.as_mut() {
+                    for peer in
+                        list.allowed_peers().clone().into_iter().filter(|it| !peers.contains(it))
+                    {
+                        list.disallow_peer(peer);
+                    }
+                    for peer in peers {
+                        list.allow_peer(peer);
+                    }
+                }
+            }
+            Command::Answer(reply) => drop(reply.send(())),
             Command::Ban(peer) => {
                 behaviour.dht.remove_peer(&peer);
                 behaviour.blocked.block_peer(peer);
@@ -186,6 +209,9 @@ impl Driver {
     }
 
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
+        if self.reach.on_event(&mut self.swarm, &event) {
+            self.connections.advertise(&mut self.swarm);
+        }
         match event {
             SwarmEvent::Behaviour(BehaviourEvent::Transfer(event)) => self.on_transfer(event),
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => self.on_gossip(event),

@@ -8,10 +8,12 @@ mod dht;
 mod driver;
 mod peers;
 mod providers;
+mod reach;
+mod wallet;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use address::{is_tcp, node_id, peer_id};
+pub(crate) use address::{in_link, is_tcp, node_id, peer_id};
 use bytes::Bytes;
 use codec::Question;
 pub(crate) use codec::Tap;
@@ -23,6 +25,7 @@ use hindcast_proto::{
 use libp2p::{Multiaddr, PeerId, gossipsub};
 use parking_lot::{Mutex, MutexGuard};
 pub(crate) use peers::{Peers, Standing};
+pub(crate) use reach::Reachability;
 use tokio::sync::{mpsc, oneshot};
 
 /// The deadline of a request whose answer is small.
@@ -85,12 +88,15 @@ enum Command {
     Withdraw(DhtKey),
     FindProviders { key: DhtKey, found: mpsc::Sender<PeerId> },
     Ban(PeerId),
+    Allow(Vec<PeerId>),
+    Answer(oneshot::Sender<()>),
 }
 
 /// A cheap handle to the Swarm's task. Once that has stopped, calls do nothing or fail.
 #[derive(Clone)]
 pub(crate) struct Net {
     pub local: PeerId,
+    pub wallet: wallet::Wallet,
     commands: mpsc::Sender<Command>,
     peers: Arc<Mutex<Peers>>,
 }
@@ -111,7 +117,8 @@ impl Net {
         answer.await.ok()
     }
 
-    /// Asks a peer, dialling it if need be. A peer that is known to be down fails at once.
+    /// Asks a peer, dialling it if need be. A peer that is known to be down fails at once. One
+    /// that turns this node away is shown its grant, if it has one, and asked again.
     pub(crate) async fn request(
         &self,
         peer: PeerId,
@@ -123,6 +130,27 @@ impl Net {
 
     /// The same. If the answer is video with a proof, its start goes to `tap` as it is verified.
     pub(crate) async fn request_tapped(
+        &self,
+        peer: PeerId,
+        request: Request,
+        tap: Option<Tap>,
+        deadline: Duration,
+    ) -> Result<Response, Failure> {
+        let Some(file) = request.subject().and_then(|id| self.wallet.get(&id)) else {
+            return self.ask(peer, request, tap, deadline).await;
+        };
+        let answer = self.ask(peer, request.clone(), tap.clone(), deadline).await?;
+        if !matches!(answer, Response::Refused(..)) {
+            return Ok(answer);
+        }
+        match self.ask(peer, Request::Show(file.id, file.grant), None, CONTROL_DEADLINE).await? {
+            Response::Done => self.ask(peer, request, tap, deadline).await,
+            refusal @ Response::Refused(..) => Ok(refusal),
+            _ => Ok(answer),
+        }
+    }
+
+    async fn ask(
         &self,
         peer: PeerId,
         request: Request,
@@ -216,6 +244,18 @@ impl Net {
         let (found, providers) = mpsc::channel(128);
         self.send(Command::FindProviders { key, found }).await;
         providers
+    }
+
+    /// Replaces the list of allowed peers, on a node that was started with one.
+    pub(crate) async fn allow(&self, peers: Vec<PeerId>) {
+        self.send(Command::Allow(peers)).await;
+    }
+
+    /// Whether the Swarm's task answers.
+    pub(crate) async fn is_running(&self) -> bool {
+        tokio::time::timeout(CONTROL_DEADLINE, self.call(Command::Answer))
+            .await
+            .is_ok_and(|it| it.is_some())
     }
 
     /// Drops a peer that sent bad data, and refuses it for a while.

@@ -8,7 +8,7 @@ use std::{
 use hindcast_proto::limits;
 use libp2p::{Multiaddr, PeerId};
 
-use super::address;
+use super::{Reachability, address};
 
 const MAX_PEERS: usize = 4096;
 /// Peers written to the data folder.
@@ -80,14 +80,22 @@ fn within(at: Option<Instant>, length: Duration) -> bool {
 pub(crate) struct Peers {
     /// Where this node listens, with each interface spelt out.
     pub(super) listening: Vec<Multiaddr>,
+    pub reach: Reachability,
     all: HashMap<PeerId, Peer>,
 }
 
 impl Peers {
     /// This node's addresses, those for other machines first.
     pub(crate) fn own_addresses(&self) -> Vec<Multiaddr> {
-        let mut addresses: Vec<_> =
-            self.listening.iter().filter(|it| address::is_usable(it)).cloned().collect();
+        let Reachability { given, confirmed, relayed, is_public, .. } = &self.reach;
+        let (mut listening, mut addresses) = (self.listening.clone(), Vec::new());
+        listening.sort_by_key(address::is_private);
+        let relayed = relayed.iter().filter(|_| *is_public == Some(false));
+        for address in given.iter().chain(relayed).chain(confirmed).chain(&listening) {
+            if address::is_usable(address) && !addresses.contains(address) {
+                addresses.push(address.clone());
+            }
+        }
         addresses.sort_by_key(address::is_loopback);
         addresses
     }
@@ -120,11 +128,17 @@ impl Peers {
         }
     }
 
-    /// One address to put in a link: TCP, which firewalls pass most often, and not loopback.
+    /// One address to put in a link: the one that reaches furthest, and TCP, which firewalls pass
+    /// most often. A peer has an address at a relay only if its own are of no use.
     pub(crate) fn best_address(&self, peer: &PeerId) -> Option<Multiaddr> {
-        self.addresses(peer)
-            .into_iter()
-            .min_by_key(|it| (address::is_loopback(it), !address::is_tcp(it)))
+        self.addresses(peer).into_iter().min_by_key(|it| {
+            (
+                !address::is_relayed(it),
+                address::is_loopback(it),
+                address::is_private(it),
+                !address::is_tcp(it),
+            )
+        })
     }
 
     pub(crate) fn connected(&self) -> Vec<PeerId> {
@@ -150,7 +164,7 @@ impl Peers {
         let Some(peer) = self.entry(peer) else { return };
         let usable =
             addresses.into_iter().map(|it| address::split_peer(it).0).filter(address::is_usable);
-        for address in usable.take(limits::ADDRESSES) {
+        for address in usable.take(limits::ADDRESSES).collect::<Vec<_>>().into_iter().rev() {
             if !peer.addresses.contains(&address) {
                 peer.addresses.insert(0, address);
                 peer.backoff.until = None;

@@ -111,7 +111,7 @@ impl Cursor {
     pub(super) async fn next(&mut self) -> Option<Step> {
         let end_ms =
             if let End::Edge(end_ms) | End::At(end_ms) = self.end { end_ms } else { u64::MAX };
-        while self.time_ms < end_ms && !self.channel.stop.is_cancelled() {
+        while self.time_ms < end_ms && self.channel.is_playable(&self.hub) {
             self.changes.mark_unchanged();
             let (next, is_live, now_ms) = {
                 let mut state = self.channel.state();

@@ -63,8 +63,9 @@ pub(crate) fn read(
     end: End,
     grain: Grain,
 ) -> impl Stream<Item = Piece> + use<> {
-    let size = channel.state().timeline().seek(from_ms).map_or(1, |header| header.size);
-    let ahead = (AHEAD_BYTES / size).clamp(2, AHEAD_SEGMENTS) as usize;
+    let size = channel.state().timeline().seek(from_ms).map(|header| header.size);
+    let mut seek = size.map(|_| (std::time::Instant::now(), hub.metrics.seeks.clone()));
+    let ahead = (AHEAD_BYTES / size.unwrap_or(1)).clamp(2, AHEAD_SEGMENTS) as usize;
     let (hub, channel) = (hub.clone(), channel.clone());
     let takes_parts = grain != Grain::Segments && end == End::Never;
     let cursor = Cursor::new(hub.clone(), channel.clone(), from_ms, end, takes_parts);
@@ -118,6 +119,11 @@ pub(crate) fn read(
             piece.event.bytes = piece.video.len();
         }
         Poll::Ready(Some(piece))
+    })
+    .inspect(move |piece| {
+        if let Some((asked_at, seeks)) = seek.take_if(|_| piece.event.event == Happening::Video) {
+            seeks.observe(asked_at.elapsed().as_secs_f64());
+        }
     })
 }
 

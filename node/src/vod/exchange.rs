@@ -92,7 +92,7 @@ fn hear(hub: &Hub, item: &Item, peer: PeerId, theirs: Standing) -> Option<bool> 
     (known.heard_at, known.owned) = (now, owned.map(|owned| owned.told()));
     let is_first = !std::mem::replace(&mut known.is_heard, true);
     state.picker.hear(node, theirs.have.told());
-    if let Some(offer) = offer {
+    if let Some(offer) = offer.filter(|_| item.gate.may_record(&node).is_ok()) {
         state.roster.hear(node, offer, now);
     }
     item.notify();

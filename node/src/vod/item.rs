@@ -8,12 +8,13 @@ use std::{
 
 use bytes::Bytes;
 use hindcast_proto::{
+    access::Access,
     clock::Uptime,
     id::{Hash, NodeId},
     item::{Card, ItemId, Layout, Manifest},
     placement::Offer,
     roster::Roster,
-    signed::Signed,
+    signed::{SecretKey, Signed},
     swarm::{Have, Picker, Playhead},
 };
 use hindcast_storage::{ChannelStore, Custody, Error as StoreError, Interest, Priority};
@@ -23,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::overflow::Overflow;
 use crate::{
+    access::{self, Gate},
     clock::{since, uptime},
     error::blocking,
     hub::Hub,
@@ -43,6 +45,7 @@ pub(crate) struct Item {
     pub manifest: Manifest,
     pub layout: Arc<Layout>,
     pub stop: CancellationToken,
+    pub gate: Arc<Gate>,
     pub(super) store: Arc<ChannelStore>,
     overflow: Arc<Overflow>,
     state: Mutex<State>,
@@ -96,13 +99,24 @@ pub(super) struct Peer {
 }
 
 impl Item {
+    /// It blocks.
     pub(super) fn new(
         hub: &Hub,
         custody: Custody,
         manifest: Manifest,
         store: Arc<ChannelStore>,
         held: &BTreeMap<u64, HashSet<Hash>>,
-    ) -> Arc<Self> {
+    ) -> Result<Arc<Self>, StoreError> {
+        // Only a closed item has grants, so no peer's word is needed to tell.
+        let (id, key) = (custody.card.id(), custody.card.key());
+        let is_closed =
+            store.book()?.is_some() || hub.net.wallet.get(&id).is_some_and(|it| it.key == key);
+        let gate = Gate::new(id, key, if is_closed { Access::Closed } else { Access::Open });
+        if let Some(key) = custody.key.as_ref().filter(|_| is_closed) {
+            access::own_grant(hub, key, id, &custody.card.title);
+        }
+        gate.show_own(hub);
+        gate.attach(store.clone())?;
         let (card, layout, now) =
             (custody.card.clone(), Arc::new(Layout::new(&manifest)), uptime());
         let mut have = Have::default();
@@ -131,8 +145,9 @@ impl Item {
             played_at: None,
             reading: None,
         };
-        Arc::new(Self {
-            id: card.id(),
+        Ok(Arc::new(Self {
+            id,
+            gate,
             card,
             manifest,
             layout,
@@ -142,7 +157,12 @@ impl Item {
             state: Mutex::new(state),
             changed: watch::Sender::new(()),
             saving: Default::default(),
-        })
+        }))
+    }
+
+    /// Its secret key, if it was published here.
+    pub(crate) fn key(&self) -> Option<SecretKey> {
+        self.state().custody.key.clone()
     }
 
     /// Never hold it across an `await`.

@@ -16,6 +16,7 @@ use tokio::{sync::Mutex, time::Instant};
 
 use super::{Item, download, exchange, item::MANIFEST_BLOCK, share, upload};
 use crate::{
+    access,
     clock::uptime,
     directory::{self, Search},
     error::{Error, Result, blocking},
@@ -86,7 +87,7 @@ pub(crate) async fn resume(hub: &Arc<Hub>) -> Result<()> {
                 manifest,
                 Arc::new(store),
                 &contents.held.into_iter().collect(),
-            )))
+            )?))
         };
         match blocking(load).await {
             Ok(Some(item)) => activate(hub, item).await,
@@ -105,6 +106,10 @@ pub(super) async fn activate(hub: &Arc<Hub>, item: Arc<Item>) {
     hub.spawn(&item.stop, download::run(hub.clone(), item.clone()));
     hub.spawn(&item.stop, share::run(hub.clone(), item.clone()));
     hub.net.provide(item.id.roster_key()).await;
+    if item.gate.is_closed() {
+        hub.spawn(&item.stop, access::run(hub.clone(), item.gate.clone()));
+        hub.net.subscribe(item.id).await;
+    }
 }
 
 /// Closes an item, and deletes what is stored of it. The caller is not one of its tasks.
@@ -116,6 +121,7 @@ pub(crate) async fn remove(hub: &Hub, item: &Item) -> Result<()> {
     item.stop.cancel();
     hub.library.items.write().remove(&item.id);
     hub.net.withdraw(item.id.roster_key()).await;
+    hub.net.unsubscribe(item.id).await;
     let store = item.store.clone();
     Ok(blocking(move || store.delete()).await?)
 }
@@ -157,13 +163,21 @@ pub(crate) fn kept(hub: &Hub, text: &str) -> Result<Arc<Item>> {
 
 /// The item that a title, an id or a link means.
 pub(crate) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Item>> {
-    let link = match (directory::as_link(text)?, kept(hub, text)) {
+    let own = kept(hub, text);
+    let granted = own.is_err().then(|| access::find(hub, text)).flatten();
+    let link = match (granted.or(directory::as_link(text)?), own) {
         (Some(link), _) => link,
         (None, Ok(item)) => Link { channel: item.id, addresses: Vec::new() },
         (None, Err(_)) => {
             let mut cards: BTreeMap<_, _> =
                 listings(hub).await.into_iter().map(|(id, it)| (id, it.0)).collect();
-            cards.extend(hub.library.all().iter().map(|item| (item.id, item.card.clone())));
+            // The error lists titles, and anybody who may play an open item here can get it.
+            let shown = hub
+                .library
+                .all()
+                .into_iter()
+                .filter(|it| !it.gate.is_closed() || it.card.title == text);
+            cards.extend(shown.map(|item| (item.id, item.card.clone())));
             Link {
                 channel: titled(text, cards.values().map(|card| &**card))?,
                 addresses: Vec::new(),
@@ -177,6 +191,7 @@ pub(crate) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Item>> {
         }
         None => fetch(hub, &link).await?,
     };
+    item.gate.check_own(hub, &item.card.title)?;
     item.state().used_at = uptime();
     Ok(item)
 }
@@ -190,17 +205,19 @@ pub(super) fn check_room(hub: &Hub) -> Result<()> {
     })
 }
 
-async fn ask_card(hub: &Hub, id: ItemId, peer: PeerId) -> Option<Signed<Card>> {
-    let Ok(Response::Cards(mut cards)) =
-        hub.net.request(peer, Request::Card(id), CONTROL_DEADLINE).await
-    else {
-        return None;
+async fn ask_card(hub: &Hub, id: ItemId, peer: PeerId) -> Option<Result<Signed<Card>>> {
+    let mut cards = match hub.net.request(peer, Request::Card(id), CONTROL_DEADLINE).await.ok()? {
+        Response::Cards(cards) => cards,
+        Response::Refused(refusal, None) => {
+            return Some(Err(access::refused(hub, &id, None, &refusal)));
+        }
+        _ => return None,
     };
     let card = cards.pop().filter(|card| card.id() == id && card.is_authentic());
     if card.is_none() {
         hub.net.ban(peer, "a forged item").await;
     }
-    card
+    card.map(Ok)
 }
 
 async fn fetch(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Item>> {
@@ -224,6 +241,9 @@ async fn fetch(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Item>> {
             },
             else => break,
         }
+    }
+    if let Some(refusal) = search.refusal.take() {
+        return Err(refusal);
     }
     let failures = Some(search.failures.join(", ")).filter(|it| !it.is_empty());
     let failures = failures.map(|it| format!(" (no answer from {it})")).unwrap_or_default();
@@ -268,9 +288,10 @@ async fn adopt(
                 manifest,
                 Arc::new(store),
                 &contents.held.into_iter().collect(),
-            ))
+            )?)
         };
         let item = blocking(create).await?;
+        access::exchange(&hub, &item.gate, peer).await;
         exchange::meet(&hub, &item, peer);
         activate(&hub, item.clone()).await;
         Ok(item)

@@ -10,6 +10,7 @@ use std::{
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
 use hindcast_proto::{
+    access::Book,
     id::Hash,
     item::{self, Card, Format, Layout, Manifest, Piece, Unit},
     limits,
@@ -51,7 +52,7 @@ struct Draft {
 }
 
 impl Draft {
-    async fn new(hub: &Hub, title: &str, replicas: Option<u8>) -> Result<Self> {
+    async fn new(hub: &Hub, title: &str, replicas: Option<u8>, is_closed: bool) -> Result<Self> {
         let (key, replicas) =
             (SecretKey::from_seed(rand::random()), replicas.unwrap_or(DEFAULT_REPLICAS));
         let (choices, root, id) = (
@@ -60,7 +61,14 @@ impl Draft {
             Card::id_of(&key.public()),
         );
         open::check_room(hub)?;
-        let store = Arc::new(blocking(move || root.item(&id)).await?.0);
+        let create = move || -> Result<ChannelStore> {
+            let store = root.item(&id)?.0;
+            if is_closed {
+                store.save_book(&Book::default())?;
+            }
+            Ok(store)
+        };
+        let store = Arc::new(blocking(create).await?);
         Ok(Self { key, choices, store, held: BTreeMap::new(), units: Vec::new(), is_signed: false })
     }
 
@@ -110,7 +118,7 @@ impl Draft {
             let custody = Custody { card, interest, key: Some(self.key.clone()) };
             self.store.save_custody(&custody)?;
             self.is_signed = true;
-            Ok(Item::new(&task_hub, custody, manifest, self.store.clone(), &self.held))
+            Ok(Item::new(&task_hub, custody, manifest, self.store.clone(), &self.held)?)
         };
         let item = blocking(sign).await?;
         open::activate(hub, item.clone()).await;
@@ -135,8 +143,13 @@ pub(crate) async fn receive(
     request: &api::NewItem,
     body: &mut (impl Stream<Item = std::result::Result<Bytes, axum::Error>> + Unpin),
 ) -> Result<Arc<Item>> {
-    let mut draft =
-        Draft::new(hub, request.title.as_deref().unwrap_or_default(), request.replicas).await?;
+    let mut draft = Draft::new(
+        hub,
+        request.title.as_deref().unwrap_or_default(),
+        request.replicas,
+        request.closed,
+    )
+    .await?;
     let mut body = StreamReader::new(body.map_err(io::Error::other));
     loop {
         let next = async {
@@ -192,7 +205,9 @@ pub(crate) async fn keep(
         .clone()
         .or(programme)
         .unwrap_or_else(|| format!("{} {}", channel.name, spell(from_ms)));
-    let mut draft = Draft::new(hub, &title, request.replicas).await?;
+    let mut draft =
+        Draft::new(hub, &title, request.replicas, request.closed || channel.gate.is_closed())
+            .await?;
     let (mut pieces, mut lineup) = (
         Box::pin(replay::read(hub, channel, from_ms, end, replay::Grain::Segments)),
         Lineup::default(),
@@ -234,6 +249,7 @@ pub(crate) async fn keep(
             _ => {}
         }
     }
+    channel.gate.check_own(hub, &channel.name)?;
     let layers = draft.units.iter().map(|unit| unit.parts.len()).max();
     let layers = layers.ok_or_else(|| {
         Error::NotFound(format!("nothing was recorded then: {}", replay::window(&channel.state())))

@@ -63,6 +63,7 @@ pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
     };
     let peers: Vec<PeerId> = heard(&item.state());
     let (count, mut report) = (peers.len(), outline(hub, &item.card, peers));
+    let refusal = item.gate.check_own(hub, &item.card.title).err().map(|it| it.to_string());
     let (state, layout) = (item.state(), &item.layout);
     for (number, layer) in report.layers.iter_mut().enumerate() {
         layer.stored_bytes = layer
@@ -88,13 +89,14 @@ pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
         layers: it.playhead.played(),
     };
     api::Item {
+        closed: item.gate.is_closed(),
         format: Some(format.into()),
         role: Some(role.into()),
         stored_bytes: report.layers.iter().map(|layer| layer.stored_bytes).sum(),
         backlog_bytes,
         peers: count,
         seeders: state.roster.members().count().max((role == "seeder").into()),
-        problem: disk_problem(&state).or(unseeded),
+        problem: refusal.or_else(|| disk_problem(&state)).or(unseeded),
         interruption: state.interruption.clone(),
         grid: (0..layout.layers())
             .filter(|_| with_grid)

@@ -13,6 +13,16 @@
 
 const DEADLINE_MS = 15_000;
 
+/**
+ * Passes on the viewing token that the page was opened with.
+ * @param {string} url
+ * @returns {string}
+ */
+export function withToken(url) {
+  const token = new URLSearchParams(location.search).get("token");
+  return token ? `${url}${url.includes("?") ? "&" : "?"}token=${encodeURIComponent(token)}` : url;
+}
+
 /** The node's refusal, in its words. */
 export class Refusal extends Error {}
 
@@ -22,7 +32,7 @@ export class Refusal extends Error {}
  * @returns {Promise<T>}
  */
 export async function ask(path) {
-  const response = await fetch(`page/${path}`, { signal: AbortSignal.timeout(DEADLINE_MS) });
+  const response = await fetch(withToken(`page/${path}`), { signal: AbortSignal.timeout(DEADLINE_MS) });
   const body = await response.json();
   if (!response.ok) throw new Refusal(body.error);
   return body;

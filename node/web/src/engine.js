@@ -1,5 +1,6 @@
 // Plays a channel in a video element, by wall-clock time: with hls.js, or the browser's own HLS.
 
+import { withToken } from "./data.js";
 import { byId } from "./dom.js";
 
 /**
@@ -99,11 +100,11 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
     if (!fatal) return;
     if (type !== Hls.ErrorTypes.NETWORK_ERROR) return recoveries++ < 2 ? hls.recoverMediaError() : onUnplayable();
     // Video that no peer can supply is passed over.
-    const resume = () => (isStarted ? hls.startLoad(frag?.end ?? video.currentTime) : hls.loadSource(`${base}/index.m3u8`));
+    const resume = () => (isStarted ? hls.startLoad(frag?.end ?? video.currentTime) : hls.loadSource(withToken(`${base}/index.m3u8`)));
     retry = setTimeout(resume, RETRY_MS);
   });
   hls.attachMedia(video);
-  hls.loadSource(`${base}/index.m3u8`);
+  hls.loadSource(withToken(`${base}/index.m3u8`));
 
   return {
     time() {
@@ -139,7 +140,7 @@ function native(video, base, start, onUnplayable) {
   /** @type {(time: number | null) => void} */
   const seek = (time) => {
     [from, isLive, origin] = [time ?? Date.now() - 6000, time === null, undefined];
-    video.src = `${base}/timeshift_abs-${Math.floor(from / 1000)}.m3u8`;
+    video.src = withToken(`${base}/timeshift_abs-${Math.floor(from / 1000)}.m3u8`);
   };
   video.onplaying = () => (origin ??= video.currentTime);
   video.onerror = onUnplayable;

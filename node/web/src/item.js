@@ -1,5 +1,6 @@
 // Video on demand: the list of items, an item's player, and its grid of time against layer.
 
+import { withToken } from "./data.js";
 import { byId, fill, length, make, place, write } from "./dom.js";
 import { library } from "./engine.js";
 
@@ -53,7 +54,7 @@ export function drawItem({ title, duration_ms, layers, grid, peers }) {
  * @returns {Promise<void>}
  */
 export async function playItem({ id, layers }, signal) {
-  const [video, url, top] = [byId("item-video", HTMLVideoElement), `vod/${id}/index.m3u8`, layers.at(-1)];
+  const [video, url, top] = [byId("item-video", HTMLVideoElement), withToken(`vod/${id}/index.m3u8`), layers.at(-1)];
   /** @type {(text: string) => void} */
   const say = (text) => {
     write("item-message", text);

@@ -1,7 +1,7 @@
 // Shows what the address names, as `#channel=ID&at=UNIX_SECONDS` or `#item=ID`, or else the first.
 
 import { drawChannels } from "./channels.js";
-import { Refusal, poll } from "./data.js";
+import { Refusal, poll, withToken } from "./data.js";
 import { byId, write } from "./dom.js";
 import { drawItem, drawItems, playItem } from "./item.js";
 import { drawNetwork } from "./network.js";
@@ -121,3 +121,4 @@ addEventListener("hashchange", route);
 route();
 poll("channels", PERIOD_MS, signal, (/** @type {Outline[]} */ list) => ((channels = list), onLists()), () => (byId("offline").hidden = false));
 poll("items", 2 * PERIOD_MS, signal, (/** @type {Item[]} */ list) => ((items = list), onLists()));
+byId("lineup", HTMLAnchorElement).href = withToken("playlist.m3u");

@@ -1,7 +1,7 @@
 // One channel's player: its buttons and keys, and what it says.
 
 import { drawProgrammes } from "./channels.js";
-import { ask } from "./data.js";
+import { ask, withToken } from "./data.js";
 import { byId, clock, length, write } from "./dom.js";
 import { chooseEngine, isVideo, unplayable } from "./engine.js";
 import { Scrubber } from "./scrubber.js";
@@ -253,7 +253,7 @@ export class Player {
     write("lag", isLive || channel.newest_ms === null ? "" : `${length(now - time)} ago`);
     write("message-text", this.#message());
     byId("message").hidden = this.#message() === "";
-    Object.assign(byId("vlc"), { hidden: !this.#codecFault, href: `playlist.m3u?channel=${channel.id}`, download: `${channel.name}.m3u` });
+    Object.assign(byId("vlc"), { hidden: !this.#codecFault, href: withToken(`playlist.m3u?channel=${channel.id}`), download: `${channel.name}.m3u` });
     byId("live").ariaPressed = String(isLive);
     byId("play").ariaLabel = video.paused ? "Play" : "Pause";
     byId("mute").ariaLabel = video.muted ? "Turn the sound on" : "Mute";
@@ -270,7 +270,7 @@ export class Player {
   #drawDownload(stretch) {
     const [from, to] = stretch ?? [0, 0];
     const [start, seconds] = [Math.floor(from / 1000), Math.ceil(to / 1000) - Math.floor(from / 1000)];
-    const href = `channels/${this.#channel.id}/archive-${start}-${seconds}.ts`;
+    const href = withToken(`channels/${this.#channel.id}/archive-${start}-${seconds}.ts`);
     const download = `${this.#channel.name} ${new Date(from).toLocaleString("sv").replaceAll(":", ".")}.ts`;
     Object.assign(byId("download"), { hidden: stretch === null, href, download });
     write("download", `Download ${length(seconds * 1000)}`);

@@ -16,7 +16,7 @@ function findChromium() {
 }
 
 export async function withPage(options, steps) {
-  const args = ["--disable-gpu", "--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"];
+  const args = ["--disable-gpu", "--disable-quic", "--no-proxy-server", "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE 192.0.2.1"];
   const browser = await chromium.launch({ executablePath: findChromium(), args });
   try {
     const [page, faults] = [await browser.newPage({ timezoneId: "UTC", ...options }), []];

@@ -278,6 +278,11 @@ impl Card {
         Ok((key.sign(&card.id(), card), bytes))
     }
 
+    /// The key that signs for the item.
+    pub fn key(&self) -> PublicKey {
+        self.key
+    }
+
     /// The item's id.
     pub fn id(&self) -> ItemId {
         Self::id_of(&self.key)

@@ -26,8 +26,10 @@ const CHUNK_BYTES: usize = 16 << 10;
 /// 512 KiB. sled refuses to open a database with another.
 const LOG_SEGMENT_BYTES: usize = 128 << 10;
 const CACHE_BYTES: u64 = 1 << 20;
-/// Databases kept open. Opening one takes a few milliseconds.
-const OPEN_DATABASES: usize = 8;
+/// Databases kept open, as opening one reads all of it. One that is open can be in memory whole,
+/// whatever its cache, so their size on disk is bounded too.
+const OPEN_DATABASES: std::ops::RangeInclusive<usize> = 2..=24;
+const OPEN_BYTES: u64 = 80 << 20;
 
 /// The databases that are open, least recently used first.
 #[derive(Default)]
@@ -52,7 +54,12 @@ impl OpenDatabases {
         open.retain(|other| other.as_ptr() != Arc::as_ptr(volume));
         open.push_back(Arc::downgrade(volume));
         let mut closing = Vec::new();
-        for _ in OPEN_DATABASES..open.len() {
+        let mut bytes = 0;
+        let fitting = open.iter().rev().take_while(|it| {
+            bytes += it.upgrade().map_or(0, |it| it.share.bytes());
+            bytes <= OPEN_BYTES
+        });
+        for _ in fitting.count().clamp(*OPEN_DATABASES.start(), *OPEN_DATABASES.end())..open.len() {
             let Some(oldest) = open.pop_front().and_then(|oldest| oldest.upgrade()) else {
                 continue;
             };

@@ -44,7 +44,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     if !(10_000..=WINDOW_MS / 2).contains(&args.past.0) {
         bail!(Exit::Usage("--past must be from 10s to 30m".into()));
     }
-    log::start(global, "warn")?;
+    log::start(&log::Choice::default().under(global), "warn")?;
     let mut signals = Signals::catch()?;
     let folder = tempfile::Builder::new().prefix("hindcast-demo-").tempdir()?;
     let mut sessions = Vec::new();

@@ -90,7 +90,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     // Whichever side failed first made the other fail too.
     match made.await? {
         Err(error) if !error.is::<mpsc::error::SendError<Bytes>>() => Err(error),
-        _ => item.map(|item| super::announce(global, &client, &item)),
+        _ => super::announce(global, &client, &item?).await,
     }
 }
 

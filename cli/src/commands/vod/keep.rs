@@ -30,5 +30,5 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     spinner.enable_steady_tick(Duration::from_millis(200));
     let item = client.call::<api::Item>(keep.json(&args.publisher.request())).await;
     spinner.finish_and_clear();
-    item.map(|item| super::announce(global, &client, &item))
+    super::announce(global, &client, &item?).await
 }

@@ -59,9 +59,10 @@ fn summary(item: &api::Item) -> String {
     );
     let backlog =
         (item.backlog_bytes > 0).then(|| format!(", {} to fetch", Size(item.backlog_bytes)));
+    let closed = if item.closed { ", closed" } else { "" };
     let problem = item.problem.as_ref().map(|problem| format!("  Warning   {problem}\n"));
     format!(
-        "{} ({}, {role})\n  Here      {} of {}{}\n  Link      {}\n{}",
+        "{} ({}, {role}{closed})\n  Here      {} of {}{}\n  Link      {}\n{}",
         item.title,
         Length(item.duration_ms),
         Size(item.stored_bytes),

@@ -85,6 +85,9 @@ struct Publisher {
     /// How many seeders hold each part of it [default: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
+    /// Make watching and seeding take a grant from `hindcast grant`
+    #[arg(long)]
+    closed: bool,
 }
 
 impl Command {
@@ -133,7 +136,8 @@ impl Viewer {
 impl Publisher {
     fn request(&self) -> api::NewItem {
         let mut request = api::NewItem::default();
-        (request.title, request.replicas) = (self.title.clone(), self.replicas);
+        (request.title, request.replicas, request.closed) =
+            (self.title.clone(), self.replicas, self.closed);
         request
     }
 }
@@ -144,15 +148,21 @@ async fn outcome(client: &Client, item: &api::Item) -> Result<api::Item> {
     item.interruption.clone().map_or(Ok(item), |why| Err(anyhow::anyhow!(why)))
 }
 
-fn announce(global: &Global, client: &Client, item: &api::Item) {
+async fn announce(global: &Global, client: &Client, item: &api::Item) -> Result<()> {
+    let (query, hint) = output::token_hint(client, item.closed).await;
+    let next = match item.closed {
+        true => "It is closed. `hindcast grant` lets a peer watch, or with --record also seed.",
+        false => {
+            "On other machines, run `hindcast vod watch LINK`, or `hindcast vod seed LINK` to keep a share."
+        }
+    };
     let format = match item.format.as_deref() {
         Some("vp9") => "encoded as VP9",
         Some("svc") => "split as H.264/SVC",
         _ => "kept as it was sent",
     };
     let text = format!(
-        "Published \"{}\": {}, {}, {format}.\n{}  Watch: {}/#item={}\n  Link:  {}\n\
-         On other machines, run `hindcast vod watch LINK`, or `hindcast vod seed LINK` to keep a share.",
+        "Published \"{}\": {}, {}, {format}.\n{}  Watch: {}/{query}#item={}\n  Link:  {}\n{hint}{next}",
         item.title,
         Length(item.duration_ms),
         Size(item.stored_bytes),
@@ -162,4 +172,5 @@ fn announce(global: &Global, client: &Client, item: &api::Item) {
         item.link
     );
     output::result(global, item, text);
+    Ok(())
 }

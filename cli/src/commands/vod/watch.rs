@@ -38,8 +38,13 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             .send(client.stream(Method::HEAD, &["items", &item.id, "file"]).query(&[("layers", 1)]))
             .await;
         outcome(client, &item).await.and(check)?;
+        let token = client
+            .viewing_token(item.closed)
+            .await
+            .map(|it| format!("&token={it}"))
+            .unwrap_or_default();
         let url = format!(
-            "{}/vod/{}/index.m3u8?layers={layers}&seed=false",
+            "{}/vod/{}/index.m3u8?layers={layers}&seed=false{token}",
             client.endpoint.url, item.id
         );
         let top = item.layers.get(layers - 1).filter(|_| item.format.as_deref() == Some("vp9"));

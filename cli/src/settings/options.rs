@@ -1,0 +1,164 @@
+//! The options of a node. Each is also a key of the configuration file, and an environment variable.
+
+use std::{
+    net::{IpAddr, SocketAddr},
+    time::Duration,
+};
+
+use clap::Args;
+use hindcast_node::{Config, DEFAULT_PORT, Multiaddr, PeerId};
+use hindcast_proto::units::{Length, ParseError, Rate, Size};
+
+#[derive(Args, Default, PartialEq)]
+pub(crate) struct NodeOptions {
+    /// Where peers reach the node; may be repeated [default: QUIC and TCP on port 4747]
+    #[arg(long, value_name = "MULTIADDR", value_parser = multiaddr)]
+    pub listen: Vec<Multiaddr>,
+    /// Where players and commands reach it; port 0 picks a free one [default: 127.0.0.1:4780]
+    #[arg(long, value_name = "HOST:PORT")]
+    pub http: Option<String>,
+    /// A peer to stay connected to: a host, HOST:PORT or a multiaddress; may be repeated
+    #[arg(long, value_name = "ADDRESS", value_parser = peer)]
+    pub peer: Vec<Multiaddr>,
+    /// The most that the data folder may take on disk, such as 500MB or 20GiB; at least 5MB
+    #[arg(long, value_name = "SIZE")]
+    quota: Option<Size>,
+    /// Where a new data folder keeps video; files are cheaper on a busy server [default: sled]
+    #[arg(long, value_name = "sled|files")]
+    payloads: Option<hindcast_node::Payloads>,
+    /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
+    #[arg(long, value_name = "SIZE")]
+    reserve: Option<Size>,
+    /// Memory for the segments that are being played [default: 64MiB]
+    #[arg(long, value_name = "SIZE")]
+    cache: Option<Size>,
+    /// The most video to send to peers, such as 8Mbit
+    #[arg(long, value_name = "RATE")]
+    max_upload: Option<Rate>,
+    /// The most video to fetch from peers, such as 700kbit
+    #[arg(long, value_name = "RATE")]
+    max_download: Option<Rate>,
+    /// How long a silent recorder keeps its slices before they are copied [default: 15s]
+    #[arg(long, value_name = "LENGTH", value_parser = grace)]
+    grace: Option<Length>,
+    /// How long one check of all stored video takes [default: 1h]
+    #[arg(long, value_name = "LENGTH")]
+    scrub: Option<Length>,
+    /// A host name that a reverse proxy passes on to a loopback --http; may be repeated
+    #[arg(long, value_name = "NAME")]
+    allow_host: Vec<String>,
+    /// Let anybody who reaches a public --http play open channels and items, with no viewing token
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
+    open_playback: Option<bool>,
+    /// Where peers reach the node, if that is not on its interfaces: a host, HOST:PORT or a multiaddress; may be repeated
+    #[arg(long, value_name = "ADDRESS", value_parser = external)]
+    external_address: Vec<Addresses>,
+    /// Carry the connections of peers that are behind routers; for a node with a public address
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
+    relay: Option<bool>,
+    /// Find peers on the local network
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
+    mdns: Option<bool>,
+    /// Ask the router to forward the node's ports
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
+    upnp: Option<bool>,
+    /// Have connections with these peers alone; may be repeated
+    #[arg(long, value_name = "PEER_ID", value_parser = peer_id)]
+    allow_peer: Vec<PeerId>,
+}
+
+impl NodeOptions {
+    /// Changes the settings that are given here, and leaves the others.
+    pub(crate) fn apply(&self, config: &mut Config) {
+        fn set<T>(setting: &mut T, given: Option<T>) {
+            if let Some(given) = given {
+                *setting = given;
+            }
+        }
+        fn list<T: Clone>(given: &[T]) -> Option<Vec<T>> {
+            (!given.is_empty()).then(|| given.to_vec())
+        }
+        set(&mut config.listen, list(&self.listen));
+        set(&mut config.http, self.http.clone());
+        set(&mut config.peers, list(&self.peer));
+        set(&mut config.quota_bytes, self.quota.map(|size| Some(size.0)));
+        set(&mut config.payloads, self.payloads.map(Some));
+        set(&mut config.reserve_bytes, self.reserve.map(|size| Some(size.0)));
+        set(&mut config.cache_bytes, self.cache.map(|size| size.0));
+        set(&mut config.max_upload, self.max_upload.map(|rate| Some(rate.0)));
+        set(&mut config.max_download, self.max_download.map(|rate| Some(rate.0)));
+        set(&mut config.grace, self.grace.map(|length| Duration::from_millis(length.0)));
+        set(
+            &mut config.scrub_period,
+            self.scrub.map(|length| Duration::from_millis(length.0.max(1000))),
+        );
+        set(&mut config.allowed_hosts, list(&self.allow_host));
+        set(&mut config.open_playback, self.open_playback);
+        set(&mut config.external, list(&self.external_address.concat()));
+        set(&mut config.relay, self.relay);
+        set(&mut config.mdns, self.mdns);
+        set(&mut config.upnp, self.upnp);
+        set(&mut config.allowed_peers, list(&self.allow_peer));
+    }
+}
+
+/// One value of an option. Under its own name, clap does not take it for several.
+type Addresses = Vec<Multiaddr>;
+
+fn switch(text: &str) -> Result<bool, &'static str> {
+    match &*text.to_lowercase() {
+        "true" | "yes" | "on" | "1" => Ok(true),
+        "false" | "no" | "off" | "0" => Ok(false),
+        _ => Err("write true or false"),
+    }
+}
+
+pub(crate) fn peer_id(text: &str) -> Result<PeerId, &'static str> {
+    text.trim()
+        .parse()
+        .map_err(|_| "that is no peer id; `hindcast id` prints a node's, which starts with 12D3Koo")
+}
+
+fn multiaddr(text: &str) -> Result<Multiaddr, String> {
+    let address = text.parse().ok().filter(|address: &Multiaddr| !address.is_empty());
+    address.ok_or(
+        "write an address like /ip4/192.0.2.7/tcp/4747; `hindcast status` shows a node's".into(),
+    )
+}
+
+/// `HOST` or `HOST:PORT`, as the start of a multiaddress and a port.
+fn host(text: &str) -> Option<(String, u16)> {
+    let ip =
+        text.trim_matches(['[', ']']).parse::<IpAddr>().map(|ip| SocketAddr::new(ip, DEFAULT_PORT));
+    if let Ok(socket) = ip.or_else(|_| text.parse()) {
+        return Some((Multiaddr::from(socket.ip()).to_string(), socket.port()));
+    }
+    let (name, port) = text
+        .split_once(':')
+        .map_or(Some((text, DEFAULT_PORT)), |(name, port)| Some((name, port.parse().ok()?)))?;
+    let is_name = name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        && name.contains(char::is_alphabetic);
+    is_name.then(|| (format!("/dns/{name}"), port))
+}
+
+pub(crate) fn peer(text: &str) -> Result<Multiaddr, String> {
+    host(text)
+        .map_or_else(|| multiaddr(text), |(host, port)| multiaddr(&format!("{host}/tcp/{port}")))
+}
+
+fn external(text: &str) -> Result<Addresses, String> {
+    match host(text) {
+        Some((host, port)) => [format!("{host}/tcp/{port}"), format!("{host}/udp/{port}/quic-v1")]
+            .iter()
+            .map(|it| multiaddr(it))
+            .collect(),
+        None => Ok(vec![multiaddr(text)?]),
+    }
+}
+
+fn grace(text: &str) -> Result<Length, String> {
+    let length: Length = text.parse().map_err(|error: ParseError| error.to_string())?;
+    (length.0 >= 5000)
+        .then_some(length)
+        .ok_or("it must be at least 5s, to outlast the time between heartbeats".into())
+}

@@ -1,0 +1,89 @@
+use super::*;
+
+const REFERENCE: &str = include_str!("../../../deploy/hindcast.toml");
+
+fn defaults() -> Settings {
+    Settings { config: Config::new("data".into()), log: log::Choice::default() }
+}
+
+fn layer(text: &str) -> Result<Layer> {
+    Layer::of_table(text.parse()?, Path::new("/etc"), |key| format!("`{key}`"))
+}
+
+fn refusal(text: &str) -> String {
+    format!("{:#}", layer(text).err().expect("it is refused"))
+}
+
+#[test]
+fn the_reference_is_the_defaults_and_has_every_key() {
+    let mut settings = defaults();
+    layer(REFERENCE).unwrap().apply(&mut settings).unwrap();
+    assert_eq!(format!("{:#?}", settings.config), format!("{:#?}", defaults().config));
+    assert_eq!(
+        (settings.log.level.as_deref(), settings.log.format),
+        (Some("info"), log::Format::Text)
+    );
+
+    // A setting with no default is there as an example, behind `#` and no space.
+    let lines = REFERENCE
+        .lines()
+        .map(|line| line.strip_prefix('#').filter(|it| !it.starts_with(' ')).unwrap_or(line));
+    let examples = lines.collect::<Vec<_>>().join("\n");
+    let (table, all) = (examples.parse::<Table>().unwrap(), layer(&examples).unwrap());
+    for (command, table) in
+        [(Keys::command(), &table), (Publication::command(), table[PUBLISH][0].as_table().unwrap())]
+    {
+        command
+            .get_arguments()
+            .map(table::key)
+            .for_each(|key| assert!(table.contains_key(&key), "{key}"));
+    }
+    let usual = hindcast_proto::channel::Settings::default();
+    let mut channel = all.publish.into_iter().next().unwrap().channel;
+    channel.key = None;
+    let request = channel.request().unwrap();
+    assert_eq!(
+        (request.window_ms, request.replicas, request.slice_ms),
+        (Some(usual.window_ms), Some(usual.replicas), Some(usual.slice_ms))
+    );
+}
+
+#[test]
+fn a_mistake_is_named_and_no_value_is_shown() {
+    assert_eq!(refusal("qouta = '1GB'"), "there is no key `qouta`; the nearest is `quota`");
+    assert_eq!(refusal("peers = []"), "there is no key `peers`; the nearest is `peer`");
+    assert_eq!(refusal("quota = 'lots'"), "`quota`: write a size like 500MB or 20GiB");
+    assert_eq!(refusal("log_format = 'xml'"), "`log_format`: write text or json");
+    assert!(
+        refusal("[[publish]]\nname = 'a'\nfrom = 'srt://u:secret@h'\nwindw = 1")
+            .ends_with("the nearest is `window`")
+    );
+    assert!(refusal("[[publish]]\nname = 'a'").ends_with("`from` is missing"));
+    assert!(refusal("[[publish]]\nquota = '1GB'").contains("move it above"));
+}
+
+#[test]
+fn the_environment_outranks_the_file_key_by_key() {
+    let mut settings = defaults();
+    layer("quota = '1GB'\ncache = 1000\nrelay = true\npeer = 'a.example'")
+        .unwrap()
+        .apply(&mut settings)
+        .unwrap();
+    let variables = [
+        ("HINDCAST_QUOTA", "2GB"),
+        ("HINDCAST_RELAY", "0"),
+        ("HINDCAST_PEER", "[::1]:5 b.example"),
+        ("HINDCAST_JOIN", "['two words']"),
+        ("HINDCAST_PUBLISH", "[{ name = '-a', from = 'udp://127.0.0.1:5000', closed = true }]"),
+    ];
+    let variable = |name: &str| variables.iter().find(|it| it.0 == name).map(|it| it.1.into());
+    Layer::of_environment(variable).unwrap().apply(&mut settings).unwrap();
+    let Config { quota_bytes, cache_bytes, relay, peers, declared, .. } = settings.config;
+    assert_eq!((quota_bytes, cache_bytes, relay), (Some(2_000_000_000), 1000, false));
+    assert_eq!(peers, ["/ip6/::1/tcp/5", "/dns/b.example/tcp/4747"].map(|it| it.parse().unwrap()));
+    let Declared { join, publish, .. } = declared.unwrap();
+    assert_eq!(
+        (&*join[0].channel, &*publish[0].name, publish[0].closed),
+        ("two words", "-a", true)
+    );
+}

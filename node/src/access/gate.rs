@@ -1,0 +1,152 @@
+//! The check that stands before all that a node gives out of one channel or item.
+
+use std::sync::{Arc, OnceLock};
+
+use hindcast_proto::{
+    access::{Access, Book, Grant, Refusal},
+    id::{ChannelId, NodeId},
+    signed::{PublicKey, Signed},
+};
+use hindcast_storage::{ChannelStore, Error as StoreError};
+use libp2p::PeerId;
+use parking_lot::{Mutex, MutexGuard};
+use quick_cache::sync::Cache;
+use tokio::sync::mpsc;
+
+use crate::{
+    clock::system_ms,
+    error::{Result, blocking},
+    hub::Hub,
+};
+
+/// A viewer whose grant is forgotten shows it again.
+const SHOWN_GRANTS: usize = 2048;
+
+pub(crate) struct Gate {
+    pub id: ChannelId,
+    pub(super) key: PublicKey,
+    access: Mutex<Access>,
+    book: Mutex<Book>,
+    shown: OnceLock<Cache<NodeId, Signed<Grant>>>,
+    /// The lock keeps writes in order. A channel that is only played has no store.
+    store: Mutex<Option<Arc<ChannelStore>>>,
+    /// Peers to compare books with soon.
+    nudges: mpsc::Sender<PeerId>,
+    pub(super) inbox: Mutex<Option<mpsc::Receiver<PeerId>>>,
+}
+
+impl Gate {
+    pub(crate) fn new(id: ChannelId, key: PublicKey, access: Access) -> Arc<Self> {
+        let (nudges, inbox) = mpsc::channel(16);
+        Arc::new(Self {
+            id,
+            key,
+            access: Mutex::new(access),
+            book: Mutex::default(),
+            shown: OnceLock::new(),
+            store: Mutex::new(None),
+            nudges,
+            inbox: Mutex::new(Some(inbox)),
+        })
+    }
+
+    /// Brings the book and a store up to date with each other. It blocks.
+    pub(crate) fn attach(&self, store: Arc<ChannelStore>) -> std::result::Result<(), StoreError> {
+        let saved = store.book()?;
+        let is_saved = {
+            let mut book = self.book();
+            book.merge(saved.clone().unwrap_or_default());
+            saved.as_ref() == Some(&book)
+                || self.access() == Access::Open && *book == Book::default()
+        };
+        *self.store.lock() = Some(store);
+        if is_saved { Ok(()) } else { self.write() }
+    }
+
+    fn write(&self) -> std::result::Result<(), StoreError> {
+        let store = self.store.lock();
+        let book = self.book().clone();
+        store.as_ref().map_or(Ok(()), |store| store.save_book(&book))
+    }
+
+    pub(super) async fn save(self: &Arc<Self>) -> Result<()> {
+        let gate = self.clone();
+        Ok(blocking(move || gate.write()).await?)
+    }
+
+    pub(crate) fn access(&self) -> Access {
+        *self.access.lock()
+    }
+
+    pub(crate) fn is_closed(&self) -> bool {
+        self.access() == Access::Closed
+    }
+
+    pub(crate) fn restrict(&self, access: Access) {
+        let mut current = self.access.lock();
+        *current = access.max(*current);
+    }
+
+    pub(crate) fn book(&self) -> MutexGuard<'_, Book> {
+        self.book.lock()
+    }
+
+    pub(crate) fn nudge(&self, peer: PeerId) {
+        if self.access() != Access::Open {
+            let _ = self.nudges.try_send(peer);
+        }
+    }
+
+    /// Checks a peer's grant and keeps it in mind. Returns whether the book changed.
+    pub(crate) fn show(
+        &self,
+        node: NodeId,
+        grant: Signed<Grant>,
+    ) -> std::result::Result<bool, Refusal> {
+        let verdict = self.book().check_shown((&self.key, &self.id), &node, &grant, system_ms());
+        if !matches!(verdict, Err(Refusal::Forged | Refusal::OtherPeer)) {
+            self.shown.get_or_init(|| Cache::new(SHOWN_GRANTS)).insert(node, grant.clone());
+        }
+        verdict.map(|()| self.book().add_grant(grant))
+    }
+
+    /// Takes this node's own grant into account, if it has one.
+    pub(crate) fn show_own(&self, hub: &Hub) {
+        if let Some(file) = hub.net.wallet.get(&self.id) {
+            let _ = self.show(hub.node, file.grant);
+        }
+    }
+
+    pub(crate) fn may_watch(&self, node: &NodeId) -> std::result::Result<(), Refusal> {
+        if !self.is_closed() {
+            return Ok(());
+        }
+        let shown = self.shown.get().and_then(|shown| shown.get(node));
+        self.book().may_watch(node, shown.as_deref(), system_ms())
+    }
+
+    pub(crate) fn may_record(&self, node: &NodeId) -> std::result::Result<(), Refusal> {
+        if self.access() == Access::Open {
+            return Ok(());
+        }
+        let verdict = self.book().may_record(node, system_ms());
+        verdict.map_err(|refusal| match refusal {
+            Refusal::NoGrant if self.may_watch(node).is_ok() => Refusal::WatchOnly,
+            other => other,
+        })
+    }
+
+    /// Whether this node itself may watch, in words for its user.
+    pub(crate) fn check_own(&self, hub: &Hub, name: &str) -> Result<()> {
+        if self.may_watch(&hub.node).is_err() {
+            self.show_own(hub);
+        }
+        self.may_watch(&hub.node).map_err(|why| super::refused(hub, &self.id, Some(name), &why))
+    }
+
+    /// The same for recording.
+    pub(crate) fn check_own_recording(&self, hub: &Hub, name: &str) -> Result<()> {
+        self.check_own(hub, name)?;
+        self.may_record(&hub.node).map_err(|why| super::refused(hub, &self.id, Some(name), &why))
+    }
+}

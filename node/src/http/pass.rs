@@ -1,0 +1,97 @@
+//! Decides who may play: the viewing token, and what it takes to see closed channels and items.
+
+use std::sync::Arc;
+
+use axum::{
+    extract::{Request, State},
+    http::{HeaderValue, header},
+    middleware::Next,
+    response::{IntoResponse, Response},
+};
+
+use super::guard;
+use crate::{
+    access::Gate,
+    error::{Error, Result},
+    hub::Hub,
+};
+
+/// What a request for playback has shown.
+#[derive(Clone)]
+pub(super) struct Pass {
+    /// The viewing token, if it came in the URL. It goes on in every URL of the answer.
+    pub token: Option<String>,
+    /// It has a token, or comes from this machine's own users and not from another site's page.
+    is_trusted: bool,
+}
+
+pub(super) fn is_required(hub: &Hub) -> bool {
+    !hub.is_loopback && !hub.config.open_playback
+}
+
+impl Pass {
+    pub(super) fn check_trust(&self) -> Result<()> {
+        self.is_trusted.then_some(()).ok_or_else(|| {
+            Error::Unauthorised(
+                "the viewing token is missing or wrong; add ?token=TOKEN to the URL. `hindcast token` on the node prints it".into(),
+            )
+        })
+    }
+
+    pub(super) fn check(&self, gate: &Gate) -> Result<()> {
+        if gate.is_closed() { self.check_trust() } else { Ok(()) }
+    }
+
+    /// Why the node itself is shut out of something is for its own users to know.
+    pub(super) fn screen(&self, error: Error) -> Error {
+        match (error, self.check_trust()) {
+            (Error::Forbidden(_), Err(refusal)) => refusal,
+            (error, _) => error,
+        }
+    }
+
+    /// Whether a list may have a channel or an item on it.
+    pub(super) fn may_see(&self, is_closed: bool) -> bool {
+        self.is_trusted || !is_closed
+    }
+
+    /// What follows a URL, with `joint` before it: `?`, or `&` if the URL has a query.
+    pub(super) fn suffix(&self, joint: char) -> String {
+        self.token.as_ref().map(|token| format!("{joint}token={token}")).unwrap_or_default()
+    }
+}
+
+pub(super) async fn check(
+    State(hub): State<Arc<Hub>>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    // Some TV boxes add `?utc=…` to a URL that has a query already.
+    let query = request.uri().query().unwrap_or_default().replace('?', "&");
+    if request.uri().query().is_some_and(|it| it != query)
+        && let Ok(mended) = format!("{}?{query}", request.uri().path()).parse()
+    {
+        *request.uri_mut() = mended;
+    }
+    let in_url = query.split('&').find_map(|pair| pair.strip_prefix("token="));
+    let token = in_url.filter(|it| guard::is_same(it, &hub.viewing_token)).map(String::from);
+    let has_token = token.is_some()
+        || guard::bearer(&request).is_some_and(|given| {
+            guard::is_same(given, &hub.viewing_token) || guard::is_same(given, &hub.endpoint.token)
+        });
+    let pass =
+        Pass { token, is_trusted: has_token || hub.is_private() && !guard::is_foreign(&request) };
+    if let Err(refusal) = pass.check_trust()
+        && is_required(&hub)
+    {
+        return refusal.into_response();
+    }
+    request.extensions_mut().insert(pass);
+    let mut response = next.run(request).await;
+    // A shared cache may not count the token as part of the URL.
+    if has_token && let Some(control) = response.headers_mut().get_mut(header::CACHE_CONTROL) {
+        let private = control.to_str().unwrap_or_default().replace("public", "private");
+        *control = HeaderValue::from_str(&private).unwrap_or(HeaderValue::from_static("no-store"));
+    }
+    response
+}

@@ -1,0 +1,77 @@
+//! What the first format's nodes wrote, which every version must read. `tests/fixtures` never changes.
+
+use std::fs;
+
+use hindcast_proto::{
+    channel::KeyFile,
+    codec,
+    id::Hash,
+    wire::{Notice, Request, Response},
+};
+use hindcast_tests::{
+    Outcome,
+    cluster::{Node, list, text},
+    command, feed, judge, source,
+};
+use serde_json::Value;
+
+#[test]
+fn messages_of_format_1_decode_and_encode_to_the_same_bytes() {
+    let lines = fs::read_to_string(source("tests/fixtures/format-1/wire.txt")).unwrap();
+    assert!(lines.lines().count() > 20);
+    for (kind, hex) in lines.lines().map(|line| line.split_once(' ').unwrap()) {
+        let bytes: Vec<u8> = (0..hex.len())
+            .step_by(2)
+            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
+            .collect();
+        let again = match kind {
+            "request" => codec::decode::<Request>(&bytes).map(|it| codec::encode(&it)),
+            "response" => codec::decode::<Response>(&bytes).map(|it| codec::encode(&it)),
+            "notice" => codec::decode::<Notice>(&bytes).map(|it| codec::encode(&it)),
+            _ => codec::decode::<KeyFile>(&bytes).map(|it| codec::encode(&it)),
+        };
+        assert_eq!(again, Ok(bytes), "{kind} {hex}");
+    }
+}
+
+#[test]
+fn data_folders_of_format_1_open_whole_and_go_on() {
+    for kind in ["sled", "files"] {
+        let mut node = Node::new("");
+        let archive = source(&format!("tests/fixtures/format-1/{kind}.tar.gz"));
+        Outcome::of(command("tar", "-xzf").arg(archive).current_dir(node.path(""))).ok();
+        let read = |name: &str| fs::read(node.path(name)).unwrap();
+        let (was, channel, item): (Value, _, _) = (
+            serde_json::from_slice(&read("status.json")).unwrap(),
+            read("channel.ts"),
+            read("item.ts"),
+        );
+        // Otherwise its video would expire, as it should.
+        let age_s =
+            hindcast_tests::now_s() as i64 - was["channels"][0]["now_ms"].as_i64().unwrap() / 1000;
+        crate::clocks::shift(&mut node, &format!("{:+}", 60 - age_s));
+        node.start();
+
+        let status = node.status();
+        for field in [
+            "/peer_id",
+            "/payloads",
+            "/stored_bytes",
+            "/channels/0/id",
+            "/channels/0/role",
+            "/channels/0/oldest_ms",
+            "/channels/0/newest_ms",
+        ] {
+            assert_eq!(status.pointer(field).unwrap(), was.pointer(field).unwrap(), "{field}");
+        }
+        assert_eq!(Hash::of(&fs::read(node.replay("news")).unwrap()), Hash::of(&channel));
+        node.json("vod get film -o again.ts");
+        assert_eq!(Hash::of(&fs::read(node.path("again.ts")).unwrap()), Hash::of(&item));
+        assert_eq!(text(&list(&node.json("guide news")["programmes"])[0]["title"]), "Weather");
+        node.import(&feed::tv(6, ""), "--ago 20s");
+        assert_eq!(
+            judge::video(node.replay("news")),
+            [node.path("channel.ts"), feed::tv(6, "")].map(judge::video).concat()
+        );
+    }
+}
