@@ -1,7 +1,8 @@
 # For `promtool test rules`.
 rule_files: [alerts.yml]
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'hindcast_feed_up{instance="a", channel="news"}', values: '1 1 0 0 0'}
     alert_rule_test:
       - {eval_time: 1m, alertname: HindcastFeedDown, exp_alerts: []}
@@ -11,7 +12,8 @@ tests:
           - exp_labels: {instance: a, channel: news, severity: critical}
             exp_annotations:
               summary: "a cannot record the feed of news. `hindcast status` says why."
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'hindcast_slices_short_of_copies{instance="a", channel="news"}', values: '0 4x9'}
       - {series: 'hindcast_slices_short_of_copies{instance="b", channel="news"}', values: '0 4x9'}
     alert_rule_test:
@@ -22,7 +24,8 @@ tests:
           - exp_labels: {channel: news, severity: warning}
             exp_annotations:
               summary: "Slices of news have too few copies. Add a recorder, or space."
-  - input_series:
+  - interval: 1m
+    input_series:
       - {series: 'hindcast_disk_used_bytes{instance="a"}', values: '10 90x9'}
       - {series: 'hindcast_disk_quota_bytes{instance="a"}', values: '100x10'}
     alert_rule_test:

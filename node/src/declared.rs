@@ -1,6 +1,10 @@
 //! Keeps the node's channels as its configuration declares them.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use hindcast_proto::id::ChannelId;
 use hindcast_storage::{Role, write_private};
@@ -76,6 +80,15 @@ impl Wish {
         }
     }
 
+    /// How the file records that it brought a channel.
+    fn line(&self, id: &ChannelId) -> Option<String> {
+        match self {
+            Self::Publish(_) => Some(format!("publish {id}")),
+            Self::Join(_) => Some(format!("join {id}")),
+            Self::Flag(_) => None,
+        }
+    }
+
     async fn fulfil(&self, hub: &Arc<Hub>) -> Result<ChannelId> {
         let channel = match self {
             Self::Publish(request) => ingest::publish(hub, request).await,
@@ -113,11 +126,7 @@ impl Declarations {
     /// A line for each channel that is as declared, and whether all are.
     fn met(&self) -> (Vec<String>, bool) {
         let entries = self.entries.lock();
-        let line = |entry: &Entry| match (&entry.wish, &entry.outcome) {
-            (Wish::Publish(_), Ok(id)) => Some(format!("publish {id}")),
-            (Wish::Join(_), Ok(id)) => Some(format!("join {id}")),
-            _ => None,
-        };
+        let line = |entry: &Entry| entry.wish.line(entry.outcome.as_ref().ok()?);
         (entries.values().filter_map(line).collect(), entries.values().all(|it| it.outcome.is_ok()))
     }
 
@@ -126,14 +135,16 @@ impl Declarations {
     }
 }
 
-async fn attempt(hub: &Arc<Hub>, hash: [u8; 32], wish: Wish) {
+/// Returns the line for what it brought, as a reload may have taken the wish away meanwhile.
+async fn attempt(hub: &Arc<Hub>, hash: [u8; 32], wish: Wish) -> Option<String> {
     let outcome = wish.fulfil(hub).await.map_err(|error| format!("{}: {error}", wish.label()));
     if let Some(entry) = hub.declarations.entries.lock().get_mut(&hash) {
         if let (Err(problem), true) = (&outcome, outcome != entry.outcome) {
             tracing::warn!("{problem}; will keep trying");
         }
-        entry.outcome = outcome;
+        entry.outcome = outcome.clone();
     }
+    wish.line(&outcome.ok()?)
 }
 
 async fn give_up(hub: &Hub, line: &str) -> Result<()> {
@@ -154,11 +165,13 @@ pub(crate) async fn run(hub: Arc<Hub>) {
     loop {
         let entries = declarations.entries.lock().clone();
         let unmet = entries.into_iter().filter(|(_, entry)| entry.outcome.is_err());
-        futures::future::join_all(unmet.map(|(hash, entry)| attempt(&hub, hash, entry.wish))).await;
+        let attempts = unmet.map(|(hash, entry)| attempt(&hub, hash, entry.wish));
+        let brought = futures::future::join_all(attempts).await.into_iter().flatten();
+        let known: BTreeSet<String> = saved.iter().cloned().chain(brought).collect();
 
         // Until all are met, any of them could turn out to mean a channel that seems to be dropped.
         let (mut lines, is_complete) = declarations.met();
-        for line in saved.iter().filter(|line| !lines.contains(line)).collect::<Vec<_>>() {
+        for line in known.iter().filter(|line| !lines.contains(line)).collect::<Vec<_>>() {
             if !is_complete || hub.config.declared.is_none() {
                 lines.push(line.clone());
             } else if let Err(error) = give_up(&hub, line).await {

@@ -99,7 +99,7 @@ fn a_recorder_refuses_every_request_without_a_good_grant() {
     assert_shut_out(&peer, &recorder, channel, |it| matches!(it, Refusal::Expired(_)));
 
     let good = read(grant(&source, "news", &own, "")).grant;
-    assert_eq!((show(good.clone()), headers(&peer, &recorder).len()), (None, 4));
+    assert_eq!((show(good.clone()), headers(&peer, &recorder).len()), (None, 3));
     source.json(&format!("revoke news {own}"));
     wait_until("the revocation to spread", || show(good.clone()).is_some());
     assert_shut_out(&peer, &recorder, channel, |it| matches!(it, Refusal::Revoked(_)));

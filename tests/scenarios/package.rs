@@ -27,12 +27,19 @@ impl Machine {
         let (namespace, home) = (host.namespace.clone().unwrap(), host.path("home"));
         fs::create_dir(&home).unwrap();
         fs::copy(package, home.join(package.file_name().unwrap())).unwrap();
-        let arguments = format!(
-            "--quiet --register=no --keep-unit --directory=/ --volatile=overlay --machine={namespace} --resolv-conf=off --link-journal=no \
-             --network-namespace-path=/run/netns/{namespace} --bind={}:/mnt --boot systemd.unit=sysinit.target",
+        fs::create_dir(host.path("overlay")).unwrap();
+        // The mounts are in a namespace of their own, and go with it.
+        let script = format!(
+            "mount -t tmpfs tmpfs overlay; cd overlay; mkdir upper work root
+             mount -t overlay -o lowerdir=/,upperdir=upper,workdir=work overlay root
+             exec systemd-nspawn --quiet --register=no --keep-unit --directory=root --machine={namespace} \
+             --resolv-conf=off --link-journal=no --network-namespace-path=/run/netns/{namespace} \
+             --bind={}:/mnt --boot systemd.unit=sysinit.target",
             home.display()
         );
-        let container = Process::spawn(command("systemd-nspawn", &arguments).stdout(Stdio::null()));
+        let mut boot = command("unshare", "--mount sh -ec");
+        let container =
+            Process::spawn(boot.arg(script).current_dir(host.path("")).stdout(Stdio::null()));
         let children = format!("/proc/{0}/task/{0}/children", container.0.id());
         let is_systemd = |pid: &&str| {
             fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|it| it == "systemd\n")
