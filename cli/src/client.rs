@@ -43,12 +43,16 @@ impl Client {
         self.http.request(method, url).bearer_auth(&self.endpoint.token)
     }
 
+    pub(crate) fn request(&self, method: Method, path: &[&str]) -> RequestBuilder {
+        self.stream(method, path).timeout(DEADLINE)
+    }
+
     pub(crate) fn post(&self, path: &[&str]) -> RequestBuilder {
-        self.stream(Method::POST, path).timeout(DEADLINE)
+        self.request(Method::POST, path)
     }
 
     pub(crate) async fn get<T: DeserializeOwned>(&self, path: &[&str]) -> Result<T> {
-        self.call(self.stream(Method::GET, path).timeout(DEADLINE)).await
+        self.call(self.request(Method::GET, path)).await
     }
 
     pub(crate) async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {

@@ -18,13 +18,17 @@ use crate::{commands::Command, options::Global};
 
 /// Live TV that a group of machines records together. To see it work, run `hindcast demo`.
 #[derive(Parser)]
-#[command(name = "hindcast", version)]
+#[command(name = "hindcast", version, after_long_help = NOTES)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
     #[command(flatten)]
     global: Global,
 }
+
+const NOTES: &str = "A node's settings can also stand in a TOML file (--config; the package's is \
+    /etc/hindcast/hindcast.toml) or in the environment: --max-upload is max_upload there, and \
+    HINDCAST_MAX_UPLOAD.\n\nExit status: 0 done; 1 failed; 2 wrong usage or settings; 3 done in part.";
 
 /// An error with an exit status other than 1.
 #[derive(Debug)]

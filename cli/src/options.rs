@@ -20,7 +20,7 @@ pub(crate) use crate::settings::{NodeOptions, peer};
 use crate::{log, settings};
 
 /// No key, grant or configuration is anywhere near this long.
-const TEXT_FILE_BYTES: u64 = 4 << 20;
+pub(crate) const TEXT_FILE_BYTES: u64 = 4 << 20;
 
 #[derive(Args)]
 #[command(next_help_heading = "Options of every command")]
@@ -217,18 +217,24 @@ impl ChannelOptions {
     }
 }
 
-/// A small text file, in any encoding that an editor may have saved it in.
-pub(crate) fn read_text(path: &Path, what: &str) -> Result<String> {
+/// A file of at most this size.
+pub(crate) fn read_bytes(path: &Path, what: &str, most: u64) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    let read = std::fs::File::open(path)
-        .and_then(|file| file.take(TEXT_FILE_BYTES).read_to_end(&mut bytes));
+    let read =
+        std::fs::File::open(path).and_then(|file| file.take(most + 1).read_to_end(&mut bytes));
     let size = read.with_context(|| format!("cannot read the {what} {}", path.display()))?;
     anyhow::ensure!(
-        (size as u64) < TEXT_FILE_BYTES,
-        "{} is too large to be a {what}",
-        path.display()
+        size as u64 <= most,
+        "{} is too large to be a {what}, which has {} at most",
+        path.display(),
+        units::Size(most)
     );
-    Ok(units::decode_text(&bytes))
+    Ok(bytes)
+}
+
+/// A small text file, in any encoding that an editor may have saved it in.
+pub(crate) fn read_text(path: &Path, what: &str) -> Result<String> {
+    Ok(units::decode_text(&read_bytes(path, what, TEXT_FILE_BYTES)?))
 }
 
 fn read_key(path: &Path) -> Result<String> {

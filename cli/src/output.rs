@@ -1,7 +1,8 @@
 //! What commands print. Results go to standard output, and all else to standard error.
 
-use std::{fmt::Display, io::Write};
+use std::{fmt::Display, io::Write, path::Path, time::Duration};
 
+use anyhow::Context;
 use hindcast_node::api;
 use hindcast_proto::units::{self, Length};
 use indicatif::{ProgressBar, ProgressStyle};
@@ -25,6 +26,35 @@ pub(crate) fn note(text: impl Display) {
         return tracing::info!("{text}");
     }
     let _ = writeln!(std::io::stderr(), "{text}");
+}
+
+/// Writes a file that takes its place only once it is whole, or with `-` standard output.
+pub(crate) fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
+    let write = || {
+        if path == Path::new("-") {
+            return std::io::stdout().write_all(bytes);
+        }
+        if path.symlink_metadata().is_ok_and(|it| !it.is_file()) {
+            return std::fs::write(path, bytes);
+        }
+        let path = std::path::absolute(path)?;
+        let folder = tempfile::Builder::new()
+            .prefix(".hindcast-")
+            .tempdir_in(path.parent().unwrap_or(&path));
+        let folder = folder.map_err(|error| std::io::Error::from(error.kind()))?;
+        std::fs::write(folder.path().join("draft"), bytes)?;
+        std::fs::rename(folder.path().join("draft"), path)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Waits for something that can take long, with a sign of life on a terminal.
+pub(crate) async fn waiting<T>(message: &'static str, work: impl Future<Output = T>) -> T {
+    let spinner = ProgressBar::new_spinner()
+        .with_message(message)
+        .with_finish(indicatif::ProgressFinish::AndClear);
+    spinner.enable_steady_tick(Duration::from_millis(200));
+    work.await
 }
 
 pub(crate) fn time(time_ms: u64) -> String {

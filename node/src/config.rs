@@ -2,11 +2,18 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use hindcast_proto::roster::GRACE_MS;
-use hindcast_storage::Payloads;
+use hindcast_proto::{roster::GRACE_MS, units::Size};
+use hindcast_storage::{Payloads, Store};
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
-use crate::Declared;
+use crate::{
+    Declared,
+    error::{Error, Result},
+    ingest,
+};
+
+/// Below this, timelines and sled's fixed costs would leave no room for video.
+const LEAST_QUOTA: u64 = 5_000_000;
 
 /// The port of QUIC and TCP, by default.
 pub const DEFAULT_PORT: u16 = 4747;
@@ -35,6 +42,10 @@ pub struct Config {
     pub upnp: bool,
     /// The only peers to have connections with. With none, any.
     pub allowed_peers: Vec<PeerId>,
+    /// Be a PPSP tracker, and serve its manifests and chunks.
+    pub ppsp: bool,
+    /// How long the tracker remembers a silent peer.
+    pub ppsp_timeout: Duration,
     /// Grants for this node, as text.
     pub grants: Vec<String>,
     /// The channels that a configuration names. With `None`, none is given up for not being named.
@@ -77,6 +88,8 @@ impl Config {
             mdns: false,
             upnp: false,
             allowed_peers: Vec::new(),
+            ppsp: false,
+            ppsp_timeout: Duration::from_secs(120),
             grants: Vec::new(),
             declared: None,
             peers: Vec::new(),
@@ -91,6 +104,50 @@ impl Config {
             scrub_period: Duration::from_secs(3600),
             temporary: false,
         }
+    }
+
+    /// Finds the mistakes that can be found without starting.
+    pub fn check(&self) -> Result<()> {
+        self.check_quota()?;
+        for request in self.declared.iter().flat_map(|it| &it.publish) {
+            ingest::check(request).map_err(|error| {
+                Error::Invalid(format!("the channel `{}`: {error}", request.name))
+            })?;
+        }
+        Ok(Store::check(&self.data, self.payloads)?)
+    }
+
+    pub(crate) fn check_quota(&self) -> Result<()> {
+        let is_enough = self.quota_bytes.is_none_or(|quota| quota >= LEAST_QUOTA);
+        is_enough.then_some(()).ok_or_else(|| {
+            Error::Invalid(format!("--quota must be at least {}", Size(LEAST_QUOTA)))
+        })
+    }
+
+    /// The keys in which another differs, of those that a running node cannot change.
+    pub(crate) fn fixed_differences(&self, other: &Self) -> Vec<&'static str> {
+        let differences = [
+            ("data", self.data != other.data),
+            ("listen", self.listen != other.listen),
+            ("http", self.http != other.http),
+            ("allow_host", self.allowed_hosts != other.allowed_hosts),
+            ("open_playback", self.open_playback != other.open_playback),
+            ("external_address", self.external != other.external),
+            ("relay", self.relay != other.relay),
+            ("mdns", self.mdns != other.mdns),
+            ("upnp", self.upnp != other.upnp),
+            ("allow_peer", self.allowed_peers.is_empty() != other.allowed_peers.is_empty()),
+            ("ppsp", self.ppsp != other.ppsp),
+            ("ppsp_timeout", self.ppsp_timeout != other.ppsp_timeout),
+            ("peer", self.peers != other.peers),
+            ("quota", self.quota_bytes != other.quota_bytes),
+            ("payloads", self.payloads != other.payloads),
+            ("reserve", self.reserve_bytes != other.reserve_bytes),
+            ("cache", self.cache_bytes != other.cache_bytes),
+            ("grace", self.grace != other.grace),
+            ("scrub", self.scrub_period != other.scrub_period),
+        ];
+        differences.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
     }
 
     /// QUIC and TCP on all IPv4 and IPv6 addresses. A machine without IPv6 leaves those out.

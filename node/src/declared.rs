@@ -91,7 +91,14 @@ impl Wish {
 
     async fn fulfil(&self, hub: &Arc<Hub>) -> Result<ChannelId> {
         let channel = match self {
-            Self::Publish(request) => ingest::publish(hub, request).await,
+            Self::Publish(request) => ingest::publish(hub, request).await.inspect(|channel| {
+                if channel.gate.is_closed() && !request.closed {
+                    tracing::warn!(
+                        channel = channel.name,
+                        "it stays closed, as that cannot be undone; publish under another name"
+                    );
+                }
+            }),
             Self::Join(it) if it.no_record => {
                 membership::join(hub, &it.channel, Role::Viewer).await
             }

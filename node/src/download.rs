@@ -3,8 +3,13 @@
 use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
-use hindcast_proto::units::Size;
-use reqwest::{Client, Response, StatusCode, header};
+use hindcast_proto::{catalogue::syndication::is_public, units::Size};
+use reqwest::{
+    Client, Response, StatusCode,
+    dns::{Addrs, Name, Resolve, Resolving},
+    header,
+    redirect::{Action, Attempt, Policy},
+};
 use url::{Host, Url};
 
 use crate::error::root_cause;
@@ -15,16 +20,57 @@ const STALL: Duration = Duration::from_secs(15);
 /// For a body that is read whole, so that a trickle ends too.
 const BODY_DEADLINE: Duration = Duration::from_secs(120);
 
+const PRIVATE: &str = "it is at a private address; add the feed with --allow-local to take it";
+
 type Result<T> = std::result::Result<T, String>;
 
 /// Fetches a URL, and others that it leads to.
 pub(crate) struct Downloader {
     client: Client,
     first: Url,
+    is_guarded: bool,
+}
+
+/// Fails for a name with any private address. The connection goes to what was checked.
+struct PublicOnly;
+
+impl Resolve for PublicOnly {
+    fn resolve(&self, name: Name) -> Resolving {
+        Box::pin(async move {
+            let found: Vec<_> = tokio::net::lookup_host((name.as_str(), 0)).await?.collect();
+            let is_allowed = found.iter().all(|it| is_public(it.ip()));
+            is_allowed.then(|| Box::new(found.into_iter()) as Addrs).ok_or(PRIVATE.into())
+        })
+    }
+}
+
+fn names_private_address(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Ipv4(ip)) => !is_public(ip.into()),
+        Some(Host::Ipv6(ip)) => !is_public(ip.into()),
+        _ => false,
+    }
+}
+
+fn follow_if_public(attempt: Attempt<'_>) -> Action {
+    if names_private_address(attempt.url()) {
+        attempt.error(PRIVATE)
+    } else {
+        Policy::default().redirect(attempt)
+    }
 }
 
 impl Downloader {
     pub(crate) fn new(first: &Url) -> Result<Self> {
+        Self::build(first, false)
+    }
+
+    /// One that connects to public addresses alone, wherever names and redirects lead.
+    pub(crate) fn guarded(first: &Url) -> Result<Self> {
+        Self::build(first, true)
+    }
+
+    fn build(first: &Url, is_guarded: bool) -> Result<Self> {
         let is_local = match first.host() {
             Some(Host::Ipv4(ip)) => ip.is_loopback(),
             Some(Host::Ipv6(ip)) => ip.is_loopback(),
@@ -37,11 +83,19 @@ impl Downloader {
                 .referer(false)
                 .connect_timeout(CONNECT_DEADLINE)
                 .read_timeout(STALL);
-            if is_local { builder.no_proxy() } else { builder }
+            match (is_guarded, is_local) {
+                // A proxy would look names up itself.
+                (true, _) => builder
+                    .no_proxy()
+                    .dns_resolver(PublicOnly)
+                    .redirect(Policy::custom(follow_if_public)),
+                (false, true) => builder.no_proxy(),
+                (false, false) => builder,
+            }
         };
         // A machine with no certificates can still use plain HTTP.
         let client = builder().build().or_else(|_| builder().tls_certs_only([]).build());
-        Ok(Self { client: client.map_err(explain)?, first: first.clone() })
+        Ok(Self { client: client.map_err(explain)?, first: first.clone(), is_guarded })
     }
 
     /// Adds the first URL's user and password to another on the same server.
@@ -55,6 +109,9 @@ impl Downloader {
 
     /// Follows redirects. A range that ends at `u64::MAX` is open.
     pub(crate) async fn get(&self, url: Url, range: Option<Range<u64>>) -> Result<Response> {
+        if self.is_guarded && names_private_address(&url) {
+            return Err(PRIVATE.into());
+        }
         let mut request = self.client.get(self.authorised(url));
         if let Some(Range { start, end }) = range {
             let last =

@@ -1,6 +1,6 @@
 //! What can go wrong, in words for the user.
 
-use hindcast_proto::channel::Invalid;
+use hindcast_proto::{channel::Invalid, item::Malformed};
 
 /// Why a node could not start, or could not do what it was asked.
 #[derive(Debug, thiserror::Error)]
@@ -58,6 +58,12 @@ pub(crate) fn root_cause(mut error: &dyn std::error::Error) -> String {
 impl From<Invalid> for Error {
     fn from(invalid: Invalid) -> Self {
         Self::Invalid(invalid.to_string())
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(malformed: Malformed) -> Self {
+        Self::Invalid(malformed.to_string())
     }
 }
 

@@ -76,6 +76,17 @@ fn damaged(path: &Path, what: &str) -> Error {
     ))
 }
 
+/// Reads a file that the node wrote, or gives the default if there is none.
+pub(crate) fn read_json<T: serde::de::DeserializeOwned + Default>(path: &Path) -> Result<T> {
+    use hindcast_storage::Error::{Damaged, Io};
+    match fs::read(path) {
+        Ok(bytes) => Ok(serde_json::from_slice(&bytes)
+            .map_err(|error| Damaged(path.into(), format!("{error}; restore it or delete it")))?),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(T::default()),
+        Err(error) => Err(Io(path.into(), error).into()),
+    }
+}
+
 pub(crate) fn identity(data: &Path) -> Result<Keypair> {
     let path = data.join(IDENTITY);
     let seed = HEXLOWER.decode(secret(&path)?.as_bytes()).ok();

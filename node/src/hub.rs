@@ -12,8 +12,8 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Endpoint, access::Gate, channel::Channel, declared::Declarations, directory::Directory,
-    http::Playlists, metrics::Metrics, net::Net, replay::Fetcher, throttle::Throttle, vod::Library,
-    watch::Watches,
+    feeds::Feeds, http::Playlists, metrics::Metrics, net::Net, replay::Fetcher, throttle::Throttle,
+    tracker::Tracker, usage::Usage, vod::Library, watch::Watches,
 };
 
 pub(crate) struct Hub {
@@ -21,6 +21,8 @@ pub(crate) struct Hub {
     pub endpoint: Endpoint,
     pub viewing_token: String,
     pub declarations: Declarations,
+    /// The keys that a reload changed, and that take a restart.
+    pub unapplied: parking_lot::Mutex<Vec<&'static str>>,
     pub metrics: Metrics,
     /// Whether HTTP listens on a loopback address.
     pub is_loopback: bool,
@@ -36,6 +38,9 @@ pub(crate) struct Hub {
     pub playlists: Playlists,
     pub watches: Watches,
     pub library: Library,
+    pub feeds: Feeds,
+    pub tracker: Tracker,
+    pub usage: Arc<Usage>,
     pub upload: Throttle,
     pub download: Throttle,
     pub uploaded_bytes: AtomicU64,

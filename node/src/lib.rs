@@ -11,6 +11,7 @@ mod declared;
 mod directory;
 mod download;
 mod error;
+mod feeds;
 mod folder;
 mod http;
 mod hub;
@@ -26,6 +27,8 @@ mod replay;
 mod report;
 mod serve;
 mod throttle;
+mod tracker;
+mod usage;
 mod vod;
 mod watch;
 

@@ -6,7 +6,6 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::units::Size;
 use hindcast_storage::{Limits, Store, write_private};
 use tokio::{net::TcpListener, time::timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -14,18 +13,18 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     Config, Endpoint, access, declared,
     error::{Error, Result, blocking},
-    folder, http,
+    feeds, folder, http,
     hub::Hub,
     ingest, membership,
     net::{self, Driver},
     replay::Fetcher,
     serve,
     throttle::Throttle,
+    tracker::Tracker,
+    usage::{self, Usage},
     vod,
 };
 
-/// Below this, timelines and sled's fixed costs would leave no room for video.
-const LEAST_QUOTA: u64 = 5_000_000;
 /// The steps of a stop, which together stay under 5 s.
 const FEEDS_DEADLINE: Duration = Duration::from_millis(1000);
 const LAST_PULLS: Duration = Duration::from_millis(700);
@@ -39,9 +38,7 @@ pub struct Node {
 impl Node {
     /// Opens the data folder, binds the ports and resumes the node's channels.
     pub async fn start(config: Config) -> Result<Self> {
-        if config.quota_bytes.is_some_and(|quota| quota < LEAST_QUOTA) {
-            return Err(Error::Invalid(format!("--quota must be at least {}", Size(LEAST_QUOTA))));
-        }
+        config.check_quota()?;
         let store = Arc::new(open_store(&config).await?);
         Endpoint::retract(&config.data);
         let (key, token) =
@@ -58,11 +55,15 @@ impl Node {
             endpoint: Endpoint::new(&base_url(bound), &token),
             viewing_token,
             declarations: Default::default(),
+            unapplied: Default::default(),
             metrics: Default::default(),
             node: net::node_id(&net.local).expect("the identity is an Ed25519 key"),
             upload: Throttle::new(config.max_upload),
             download: Throttle::new(config.max_download),
             library: Default::default(),
+            feeds: Default::default(),
+            tracker: Tracker::new(&config),
+            usage: Usage::new(&config.data),
             fetcher: Fetcher::new(config.cache_bytes),
             is_loopback: bound.ip().is_loopback(),
             config,
@@ -84,6 +85,8 @@ impl Node {
         access::restore(&hub)?;
         membership::resume(&hub).await?;
         vod::resume(&hub).await?;
+        feeds::resume(&hub);
+        hub.spawn(&hub.stop, usage::run(hub.clone()));
         take_grants(&hub, &hub.config).await;
         hub.declarations.set(&hub.config);
         hub.spawn(&hub.stop, declared::run(hub.clone()));
@@ -99,8 +102,8 @@ impl Node {
     }
 
     /// Takes the declared channels, the grants, the rates and the allowed peers of a new
-    /// configuration. Returns whether that was all that differs from how the node runs.
-    pub async fn reload(&self, config: &Config) -> bool {
+    /// configuration. Returns the keys of the other changes, which take a restart.
+    pub async fn reload(&self, config: &Config) -> Vec<&'static str> {
         let (hub, old) = (&self.hub, &self.hub.config);
         take_grants(hub, config).await;
         hub.declarations.set(config);
@@ -110,22 +113,9 @@ impl Node {
         if is_same_kind {
             hub.net.allow(config.allowed_peers.clone()).await;
         }
-        let fixed = |config: &Config| {
-            let (grants, allowed_peers) = (Vec::new(), Vec::new());
-            let (declared, max_upload, max_download) = (None, None, None);
-            format!(
-                "{:?}",
-                Config {
-                    grants,
-                    allowed_peers,
-                    declared,
-                    max_upload,
-                    max_download,
-                    ..config.clone()
-                }
-            )
-        };
-        is_same_kind && fixed(config) == fixed(old)
+        let keys = old.fixed_differences(config);
+        hub.unapplied.lock().clone_from(&keys);
+        keys
     }
 
     /// Whether the node's main task answers.
@@ -149,7 +139,10 @@ impl Node {
         hub.stop.cancel();
         hub.tasks.close();
         let flushed = futures::future::join_all(channels.iter().map(|channel| channel.flush()));
-        let _ = timeout(TASKS_DEADLINE, async { tokio::join!(hub.tasks.wait(), flushed) }).await;
+        let _ = timeout(TASKS_DEADLINE, async {
+            tokio::join!(hub.tasks.wait(), flushed, hub.usage.save())
+        })
+        .await;
     }
 }
 

@@ -49,7 +49,17 @@ pub(crate) fn status(hub: &Hub) -> api::Status {
         peers: peers.iter().map(PeerId::to_string).collect(),
         stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum::<u64>()
             + hub.library.stored_bytes(),
-        warnings: [hub.declarations.unmet(), crate::vod::warnings(hub)].concat(),
+        warnings: [
+            hub.declarations.unmet(),
+            hub.unapplied
+                .lock()
+                .iter()
+                .map(|key| format!("the change to `{key}` is not in force; restart the node"))
+                .collect(),
+            crate::vod::warnings(hub),
+            crate::feeds::warnings(hub),
+        ]
+        .concat(),
         reachability: match reach.is_public {
             None => "unknown",
             Some(true) => "public",

@@ -63,6 +63,13 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
     }
     Some(match request {
         Request::Time => Response::Time(clock::system_ms()),
+        Request::Entries { known, endings_after } => {
+            vod::answer_entries(hub, &node, &known, endings_after)
+        }
+        Request::Revised => {
+            hub.library.news.hint(peer);
+            Response::Done
+        }
         Request::Channels => {
             let shown = hub.joined().into_iter().filter(|it| it.gate.may_watch(&node).is_ok());
             Response::Channels(shown.map(|it| it.state().listing()).collect())
@@ -122,7 +129,7 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
         }
         Request::Items => {
             // A card does not say that its item is closed, so a peer would list it for anybody.
-            let shown = hub.library.all().into_iter().filter(|it| !it.gate.is_closed());
+            let shown = hub.library.all().into_iter().filter(|it| it.is_public());
             Response::Cards(shown.map(|it| it.card.clone()).collect())
         }
         Request::Card(id) => Response::Cards(vec![hub.library.get(&id)?.card.clone()]),
@@ -175,6 +182,7 @@ async fn give(hub: &Hub, channel: &Channel, peer: PeerId, start_ms: u64, video: 
         return Response::Busy;
     }
     hub.uploaded_bytes.fetch_add(video.len() as u64, Relaxed);
+    hub.usage.shared(channel, video.len());
     let slice_ms = channel.state().settings().slice_of(start_ms);
     tracing::debug!(channel = channel.name, slice = %clock::spell(slice_ms), segment = start_ms, "served to {peer}");
     Response::Segment { video }

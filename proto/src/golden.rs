@@ -8,6 +8,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
     access::{Access, Book, Grant, GrantFile, Refusal, Revocation},
+    catalogue::{Attachment, Ending, Entry, Facts, Role},
     channel::KeyFile,
     codec::{decode, encode},
     fixtures::{descriptor, header, key, node, seeded},
@@ -55,6 +56,31 @@ fn layers() -> Vec<Vec<u8>> {
     vp9.into_iter().chain(thin(stream.into()).pop()).map(Vec::from).collect()
 }
 
+fn entries() -> Vec<Signed<Entry>> {
+    let mut entry = Entry::of(&item(Format::Temporal).0);
+    let it = &mut entry.metadata;
+    [it.series, it.episode, it.synopsis, it.genre, it.language] =
+        ["a", "b", "c", "d", "e"].map(String::from);
+    [it.originator, it.produced, it.released, it.collection, it.work] =
+        ["f", "2001", "2002", "g", "h"].map(String::from);
+    (it.minimum_age, entry.from_ms, entry.until_ms) = (Some(1), Some(2), Some(3));
+    entry.facts = Facts {
+        video: "i".into(),
+        width: 4,
+        height: 5,
+        frames_per_ks: 6,
+        audio: "j".into(),
+        channels: 7,
+    };
+    entry.attach(Attachment::new("k", Role::File, b"l").unwrap());
+    let sign = |ending| {
+        let mut entry = entry.clone();
+        entry.ending = ending;
+        entry.sign(&key(), 8).unwrap()
+    };
+    [None, Some(Ending::Removed), Some(Ending::Replaced(descriptor().id()))].map(sign).into()
+}
+
 fn grant() -> Signed<Grant> {
     key().sign(
         &descriptor().id(),
@@ -92,6 +118,8 @@ fn requests() -> Vec<Request> {
         Request::Show(channel, grant()),
         Request::Book(channel, 7),
         Request::Time,
+        Request::Entries { known: vec![(channel, 3)], endings_after: Some(4) },
+        Request::Revised,
     ]
 }
 
@@ -133,6 +161,7 @@ fn responses() -> Vec<Response> {
         Response::Refused(Refusal::Expired(2), None),
         Response::Book(book),
         Response::Time(9),
+        Response::Entries(entries(), 5),
     ]
 }
 

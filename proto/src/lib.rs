@@ -4,6 +4,7 @@
 //! Times named `_ms` are Unix milliseconds on a channel's clock, or lengths.
 
 pub mod access;
+pub mod catalogue;
 pub mod channel;
 pub mod clock;
 pub mod codec;
@@ -18,9 +19,11 @@ pub mod live;
 pub mod media;
 pub mod placement;
 pub mod playlist;
+pub mod ppsp;
 pub mod proof;
 pub mod repair;
 pub mod roster;
+pub mod rtp;
 pub mod signed;
 pub mod srt;
 pub mod stamp;
@@ -29,6 +32,7 @@ pub mod takeover;
 pub mod timeline;
 pub mod units;
 pub mod wire;
+mod xml;
 
 #[cfg(test)]
 mod fixtures;

@@ -45,6 +45,12 @@ pub const UNITS: usize = 100_000;
 pub const GRANTS: usize = 4096;
 /// Peers whose grants for one channel or item are revoked.
 pub const REVOCATIONS: usize = 16_384;
+/// Files attached to an item.
+pub const ATTACHMENTS: usize = 32;
+/// One of them.
+pub const ATTACHMENT_BYTES: usize = 8 << 20;
+/// Removed and replaced items that a node remembers of its own, and separately, of others.
+pub const ENDINGS: usize = 4096;
 /// A gossip message.
 pub const NOTICE_BYTES: usize = 8 << 10;
 /// Slice keys in one withdrawal.

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     access::{Book, Grant, Refusal},
+    catalogue::Entry,
     channel::Descriptor,
     guide::Guide,
     header::{Header, Pulse},
@@ -119,6 +120,15 @@ pub enum Request {
     Book(ChannelId, u64),
     /// What does your system clock say?
     Time,
+    /// Send me the entries that are later than mine.
+    Entries {
+        /// Items, each with the asker's revision or 0.
+        known: Vec<(ItemId, u64)>,
+        /// The mark of your last answer, or 0, to get all endings that you have heard of since.
+        endings_after: Option<u64>,
+    },
+    /// I have a new entry; ask me.
+    Revised,
 }
 
 impl Request {
@@ -132,7 +142,13 @@ impl Request {
             | Self::Guide { channel, .. }
             | Self::Fetch { channel, .. }
             | Self::Follow { channel, .. } => Some(*channel),
-            Self::Channels | Self::Items | Self::Withdraw(_) | Self::Show(..) | Self::Time => None,
+            Self::Channels
+            | Self::Items
+            | Self::Withdraw(_)
+            | Self::Show(..)
+            | Self::Time
+            | Self::Entries { .. }
+            | Self::Revised => None,
         }
     }
 }
@@ -190,6 +206,8 @@ pub enum Response {
     Book(Book),
     /// Answers [`Request::Time`], in Unix milliseconds.
     Time(u64),
+    /// Answers [`Request::Entries`], with a mark for the next time.
+    Entries(Vec<Signed<Entry>>, u64),
 }
 
 /// A peer's part in an item's swarm.

@@ -7,7 +7,9 @@ use std::{
 };
 
 use bytes::Bytes;
-use hindcast_proto::{access::Book, codec, guide::Guide, header::Header, id::Hash, signed::Signed};
+use hindcast_proto::{
+    access::Book, catalogue::Entry, codec, guide::Guide, header::Header, id::Hash, signed::Signed,
+};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 use crate::{
@@ -120,6 +122,16 @@ impl ChannelStore {
     /// The book, if there is one.
     pub fn book(&self) -> Result<Option<Book>> {
         files::read_record(&self.path.join("access"))
+    }
+
+    /// Remembers an item's entry.
+    pub fn save_entry(&self, entry: &Signed<Entry>) -> Result<()> {
+        self.save("entry", entry)
+    }
+
+    /// The item's entry, if it has one.
+    pub fn entry(&self) -> Result<Option<Signed<Entry>>> {
+        files::read_record(&self.path.join("entry"))
     }
 
     /// Remembers that this folder holds an item. Until then it is a draft.

@@ -17,7 +17,7 @@ use std::{io, path::PathBuf};
 
 pub use channel::{ChannelStore, Contents};
 pub use files::{create_private_folder, write_private};
-pub use membership::{Custody, Feed, Interest, Listings, Membership, Role};
+pub use membership::{Custody, Epitaph, Feed, Interest, Listings, Membership, Role};
 pub use space::{Limits, Priority};
 pub use store::Store;
 pub use volume::Payloads;

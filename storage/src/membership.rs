@@ -1,6 +1,7 @@
 //! What a node does for a channel or an item, remembered across restarts.
 
 use hindcast_proto::{
+    catalogue::Entry,
     channel::Descriptor,
     item::Card,
     signed::{SecretKey, Signed},
@@ -58,6 +59,17 @@ pub struct Custody {
     pub interest: Interest,
     /// Its secret key, if it was published here.
     pub key: Option<SecretKey>,
+}
+
+/// What is left of an item that its publisher removed or replaced.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Epitaph {
+    /// The publisher's last word.
+    pub entry: Signed<Entry>,
+    /// Whether this node had the item.
+    pub was_here: bool,
+    /// What the node is to keep of the replacement, until it has found that.
+    pub bequest: Option<Interest>,
 }
 
 /// One joined channel.

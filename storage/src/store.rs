@@ -9,7 +9,7 @@ use std::{
 use hindcast_proto::{access::GrantFile, channel::KeyFile, codec, id::ChannelId, item::ItemId};
 
 use crate::{
-    ChannelStore, Contents, Error, Limits, Payloads, Result,
+    ChannelStore, Contents, Epitaph, Error, Limits, Payloads, Result,
     files::{self, At},
     space::Space,
     volume::Volumes,
@@ -51,6 +51,11 @@ impl Store {
             volumes: Volumes::new(payloads),
             _lock: lock,
         })
+    }
+
+    /// Checks that a data folder, if it exists, can be opened so. It may be in use.
+    pub fn check(path: &Path, wanted: Option<Payloads>) -> Result<()> {
+        if path.join("format").exists() { settle_format(path, wanted).map(drop) } else { Ok(()) }
     }
 
     /// The channels that have a folder. Call it before any is opened.
@@ -112,6 +117,16 @@ impl Store {
             files::read_record(&self.path.join("grants").join(id.to_string())).transpose()
         };
         Ok(self.ids("grants")?.iter().filter_map(read).collect())
+    }
+
+    /// Remembers the items that have ended.
+    pub fn save_epitaphs(&self, epitaphs: &[Epitaph]) -> Result<()> {
+        files::write_private(&self.path.join("endings"), &codec::encode(&epitaphs))
+    }
+
+    /// The items that have ended.
+    pub fn epitaphs(&self) -> Result<Vec<Epitaph>> {
+        Ok(files::read_record(&self.path.join("endings"))?.unwrap_or_default())
     }
 
     /// The space that is free on the folder's disk, and how much of that is to stay free.

@@ -31,6 +31,7 @@ fn declared_channels_come_and_go_with_the_file() {
     let publish = format!("[[publish]]\nname = 'local'\nfrom = 'udp://{}'", node.feed_address());
     save(&node, &format!("quota = '1GB'\n{publish}\nwindow = '1h'"));
     node.environment.push(("HINDCAST_QUOTA".into(), "2GB".into()));
+    node.environment.push(("HINDCAST_ALLOW_PEERS".into(), "a".into()));
     node.start();
     wait_until("the channel", || names(&node) == ["local"]);
     assert_eq!(
@@ -45,6 +46,15 @@ fn declared_channels_come_and_go_with_the_file() {
     reload("jion = ['news']");
     node.wait_for_log("there is no key `jion`; the nearest is `join`; the node runs on");
     node.run("node --config node.toml --check").says(2, &["node.toml", "`jion`", "`join`"]);
+    for (text, words) in [
+        (publish.replace("udp:", "udpp:"), "`local`: a feed is"),
+        (format!("{publish}\nreplicas = 99"), "replicas"),
+        ("allow_peer = []".into(), "is empty"),
+        ("payloads = 'files'".into(), "sled"),
+    ] {
+        save(&node, &text);
+        node.run("node --config node.toml --check").says(2, &[words]);
+    }
     reload(&format!("join = ['{link}', 'absent']\n{publish}\nwindow = '3h'"));
     wait_until("the changes", || {
         names(&node) == ["local", "news"] && node.channel()["window_ms"] == 10_800_000
@@ -53,7 +63,9 @@ fn declared_channels_come_and_go_with_the_file() {
     assert!(node.status()["warnings"].to_string().contains("joining `absent`"));
     reload(&format!("cache = '1MB'\n{publish}"));
     wait_until("news to be left", || names(&node) == ["local"]);
-    node.wait_for_log("take a restart");
+    node.wait_for_log("take a restart: cache");
+    assert!(node.status()["warnings"].to_string().contains("`cache` is not in force"));
+    node.wait_for_log("the nearest is HINDCAST_ALLOW_PEER");
     http::get(&format!("{}/readyz", node.http)).ok();
 
     node.stop();

@@ -72,6 +72,10 @@ fn assert_shut_out(peer: &Peer, node: &Node, subject: ChannelId, is_reason: fn(&
         assert!(refusal(peer, node, &request).as_ref().is_some_and(is_reason), "{request:?}");
     }
     assert_eq!(peer.ask(&node.id, &Request::Channels), Some(Response::Channels(Vec::new())));
+    assert_eq!(
+        peer.ask(&node.id, &Request::Entries { known: vec![(subject, 0)], endings_after: Some(0) }),
+        Some(Response::Entries(Vec::new(), 0))
+    );
     assert_eq!(peer.ask(&node.id, &Request::Items), Some(Response::Cards(Vec::new())));
 }
 

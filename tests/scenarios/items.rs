@@ -117,22 +117,9 @@ fn a_file_that_is_not_video_leaves_nothing_behind() {
     });
 }
 
-/// No encoder at hand makes SVC, so its NAL units are put around those of x264, with filler in them.
 #[test]
 fn svc_is_split_by_its_nal_headers_and_merged_into_the_same_units() {
-    let (plain, mut stream) =
-        (feed::encode(&format!("{PICTURE} -t 7 {H264} -g 25 -f h264")), Vec::new());
-    for (number, nal) in nal_units(&std::fs::read(&plain).unwrap()).enumerate() {
-        let mut put = |nal: &[u8]| stream.extend([&[0, 0, 0, 1], nal].concat());
-        let is_slice = matches!(nal[0] & 31, 1 | 5);
-        if is_slice {
-            put(&[0x6e, 0x80, 0x80, 0x07, 0x20]);
-        }
-        put(nal);
-        for ids in [0x10, 0x11].into_iter().filter(|_| is_slice) {
-            put(&[&[0x74, 0x80, ids, 0x07][..], &[number as u8 | 0x80; 300]].concat());
-        }
-    }
+    let (plain, stream) = feed::svc();
     let node = Node::started("");
     std::fs::write(node.path("layers.264"), &stream).unwrap();
     let item = add(&node, &node.path("layers.264"), "");

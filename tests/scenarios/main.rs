@@ -2,12 +2,14 @@
 
 #![cfg(test)]
 
+mod catalogue;
 mod clocks;
 mod config;
 mod datagrams;
 mod demo;
 mod disk;
 mod fanout;
+mod feeds;
 mod grants;
 mod guide;
 mod holders;
@@ -20,14 +22,18 @@ mod ownership;
 mod package;
 mod page;
 mod partitions;
+mod ppsp;
 mod refusals;
 mod released;
 mod repair;
+mod report;
 mod routers;
+mod rtp;
 mod sources;
 mod standby;
 mod streams;
 mod swarm;
 mod tokens;
+mod torrent;
 mod watch;
 mod window;

@@ -48,6 +48,7 @@ fn urls_of(node: &Node, name: &str) -> Vec<String> {
     let items = [
         format!("/vod/{name}/index.m3u8"),
         format!("/vod/{name}/0.ts"),
+        format!("/vod/{name}/video.ts"),
         format!("/page/items/{name}"),
     ];
     files
@@ -58,7 +59,14 @@ fn urls_of(node: &Node, name: &str) -> Vec<String> {
         .collect()
 }
 
-const LISTS: [&str; 4] = ["/playlist.m3u", "/guide.xml", "/page/channels", "/page/items"];
+const LISTS: [&str; 6] = [
+    "/feeds/live.xml",
+    "/feeds/items.xml",
+    "/playlist.m3u",
+    "/guide.xml",
+    "/page/channels",
+    "/page/items",
+];
 
 fn get(node: &Node, path: &str, headers: &[(&str, &str)]) -> http::Reply {
     let enough = if path.contains("mpegts") || path.contains("abs-0.ts") { 1 } else { usize::MAX };
@@ -112,7 +120,11 @@ fn on_a_public_address_every_route_wants_its_token() {
             };
             assert_eq!(
                 status(&url, &[]),
-                if path.ends_with('z') { 200 } else { 401 },
+                match &**path {
+                    "/healthz" | "/readyz" => 200,
+                    "/ppsp" => 404,
+                    _ => 401,
+                },
                 "{method} {path}"
             );
             if path.starts_with("/api/") {

@@ -250,6 +250,34 @@ impl Node {
             .unwrap()
     }
 
+    /// The titles in `vod list`, in order.
+    pub fn titles(&self, words: &str) -> Vec<String> {
+        let mut titles: Vec<String> = list(&self.json(&format!("vod list {words}")))
+            .iter()
+            .map(|it| text(&it["title"]))
+            .collect();
+        titles.sort();
+        titles
+    }
+
+    /// Publishes 6 s of TV with no encoding, and returns the item.
+    pub fn keep(&self, options: &str) -> Value {
+        if !list(&self.status()["channels"]).iter().any(|it| it["name"] == "stock") {
+            self.json(&format!("import stock {} --ago 1m", crate::feed::tv(6, "").display()));
+        }
+        self.json(&format!("vod keep stock --at start {options}"))
+    }
+
+    pub fn get(&self, path: &str) -> http::Reply {
+        http::get(&format!("{}{path}", self.http))
+    }
+
+    /// What `vod export` writes.
+    pub fn export(&self, arguments: &str) -> Vec<u8> {
+        self.json(&format!("vod export {arguments} -o exported"));
+        fs::read(self.path("exported")).unwrap()
+    }
+
     /// The live playlist of `news`.
     pub fn playlist(&self) -> Playlist {
         Playlist::fetch(&format!("{}/channels/news/index.m3u8", self.http))

@@ -135,3 +135,32 @@ impl Sender {
         }
     }
 }
+
+/// H.264, and SVC in three layers with that as its base. No encoder at hand makes SVC, so its NAL
+/// units are put around those of x264, with filler in them.
+pub fn svc() -> (PathBuf, Vec<u8>) {
+    let (plain, mut stream) = (encode(&format!("{PICTURE} -t 7 {H264} -g 25 -f h264")), Vec::new());
+    for (number, nal) in
+        hindcast_proto::item::svc::nal_units(&std::fs::read(&plain).unwrap()).enumerate()
+    {
+        let mut put = |nal: &[u8]| stream.extend([&[0, 0, 0, 1], nal].concat());
+        let is_slice = matches!(nal[0] & 31, 1 | 5);
+        if is_slice {
+            put(&[0x6e, 0x80, 0x80, 0x07, 0x20]);
+        }
+        put(nal);
+        for ids in [0x10, 0x11].into_iter().filter(|_| is_slice) {
+            put(&[&[0x74, 0x80, ids, 0x07][..], &[number as u8 | 0x80; 1500]].concat());
+        }
+    }
+    (plain, stream)
+}
+
+/// A short MP4 with sound.
+pub fn clip(seconds: u32) -> PathBuf {
+    encode(&format!("{PICTURE} {SOUND} -t {seconds} {H264} -g 50 {AAC} -f mp4"))
+}
+
+pub fn png() -> PathBuf {
+    encode(&format!("{PICTURE} -frames:v 1 -c:v png -f image2pipe"))
+}

@@ -148,3 +148,32 @@ impl Playlist {
         self.entries.last().unwrap().discontinuities - self.entries[0].discontinuities
     }
 }
+
+/// What `xmllint` finds at an XPath, in which `_:Name` is an element of any namespace. It must have
+/// no complaint about the document.
+#[track_caller]
+pub fn xpath(document: &[u8], path: &str) -> String {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, document).unwrap();
+    let mut parts = path.split("_:");
+    let mut path = parts.next().unwrap().to_string();
+    for part in parts {
+        let (name, rest) =
+            part.split_at(part.find(|c: char| !c.is_alphanumeric()).unwrap_or(part.len()));
+        path += &format!("*[local-name()='{name}']{rest}");
+    }
+    let outcome = Outcome::of(
+        command("xmllint", "--nonet --xpath").arg(format!("string({path})")).arg(file.path()),
+    )
+    .ok();
+    assert_eq!(outcome.stderr, "");
+    outcome.stdout.trim().into()
+}
+
+/// What Python's feedparser makes of the Atom at a URL.
+pub fn atom(url: &str) -> serde_json::Value {
+    let (file, body) = (tempfile::NamedTempFile::new().unwrap(), crate::http::get(url).ok());
+    assert!(!xpath(&body, "/_:feed/_:id").is_empty());
+    std::fs::write(&file, body).unwrap();
+    Outcome::of(command("env", &crate::tool("atom.py")).arg(file.path())).ok().json()
+}

@@ -2,6 +2,7 @@
 
 torrent.py seed FILE TORRENT IP:PORT   makes the torrent, prints a line, and seeds until killed
 torrent.py get TORRENT IP:PORT FOLDER  downloads from that peer, and prints the seconds taken
+torrent.py web TORRENT FOLDER          downloads from its web seeds, and prints the DID in it
 """
 
 import os
@@ -55,4 +56,10 @@ def get(torrent, peer, folder):
     print(time.monotonic() - started)
 
 
-{"seed": seed, "get": get}[sys.argv[1]](*sys.argv[2:])
+def web(torrent, folder):
+    wait_until_whole(*start("127.0.0.1:0", torrent, folder))
+    with open(torrent, "rb") as file:
+        sys.stdout.buffer.write(libtorrent.bdecode(file.read())[b"info"][b"ns-metadata"])
+
+
+{"seed": seed, "get": get, "web": web}[sys.argv[1]](*sys.argv[2:])

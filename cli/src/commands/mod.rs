@@ -3,6 +3,7 @@
 mod channels;
 mod demo;
 mod doctor;
+mod feed;
 mod grant;
 mod guide;
 mod identity;
@@ -12,8 +13,10 @@ mod key;
 mod leave;
 mod manual;
 mod node;
+mod ppsp;
 mod publish;
 mod replay;
+mod report;
 mod slices;
 mod status;
 mod unpublish;
@@ -55,7 +58,15 @@ pub(crate) enum Command {
     Status,
     /// Publish, watch and seed video on demand
     #[command(subcommand)]
-    Vod(vod::Command),
+    Vod(Box<vod::Command>),
+    /// Turn RSS and Atom feeds, or folders, into collections of items
+    #[command(subcommand)]
+    Feed(feed::Command),
+    /// Count the plays, bytes and layers that this node gave out
+    Report(report::Args),
+    /// Issue tokens for this node's PPSP tracker
+    #[command(subcommand)]
+    Ppsp(ppsp::Command),
     /// Work with channels' keys
     #[command(subcommand)]
     Key(key::Command),
@@ -99,6 +110,9 @@ impl Command {
             Self::Slices(args) => slices::run(global, args).await,
             Self::Status => status::run(global).await,
             Self::Vod(command) => command.run(global).await,
+            Self::Feed(command) => command.run(global).await,
+            Self::Report(args) => report::run(global, args).await,
+            Self::Ppsp(command) => command.run(global).await,
             Self::Key(command) => key::run(global, command).await,
             Self::Grant(args) => grant::run(global, args).await,
             Self::Revoke(parties) => grant::revoke(global, parties).await,

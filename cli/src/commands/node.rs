@@ -9,6 +9,7 @@ use {
 };
 
 use crate::{
+    Exit,
     client::Client,
     log,
     options::{Global, NodeOptions},
@@ -31,14 +32,28 @@ pub(crate) struct Args {
 
 impl Args {
     fn settings(&self, global: &Global) -> Result<Settings> {
-        let mut settings = settings::load(global, &self.node)?;
-        settings.config.join = self.join.clone();
-        Ok(settings)
+        let load = || {
+            let mut settings = settings::load(global, &self.node)?;
+            settings.config.join = self.join.clone();
+            settings.config.check()?;
+            Ok(settings)
+        };
+        // systemd does not restart a node that exits with 2, and no restart would mend its settings.
+        let is_configured = self.check || global.config.is_some();
+        load().map_err(
+            |error: anyhow::Error| {
+                if is_configured { Exit::Usage(format!("{error:#}")).into() } else { error }
+            },
+        )
     }
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    let Settings { config, log } = args.settings(global)?;
+    let Settings { config, log } = args
+        .settings(global)
+        .inspect_err(|_| drop(log::start(&log::Choice::default().under(global), "info")))?;
+    log::start(&log, "info")?;
+    settings::stray_variables().iter().for_each(|warning| tracing::warn!("{warning}"));
     if args.check {
         output::result(
             global,
@@ -47,7 +62,6 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         );
         return Ok(());
     }
-    log::start(&log, "info")?;
     let mut signals = Signals::catch()?;
     #[cfg(unix)]
     let hangups = signal(SignalKind::hangup())?;
@@ -98,8 +112,8 @@ async fn attend(
     loop {
         tokio::select! {
             Some(()) = hangups.recv() => match reload(global, args, node).await {
-                Ok(true) => tracing::info!("reloaded the configuration"),
-                Ok(false) => tracing::warn!("reloaded the configuration, but some of its changes take a restart"),
+                Ok(keys) if keys.is_empty() => tracing::info!("reloaded the configuration"),
+                Ok(keys) => tracing::warn!("reloaded the configuration, but these changes take a restart: {}", keys.join(", ")),
                 Err(error) => tracing::error!("{error:#}; the node runs on as it was"),
             },
             _ = tick.tick() => {
@@ -111,9 +125,10 @@ async fn attend(
     }
 }
 
-/// Returns whether all of the changes took effect.
+/// Returns the keys whose changes did not take effect.
 #[cfg(unix)]
-async fn reload(global: &Global, args: &Args, node: &Node) -> Result<bool> {
+async fn reload(global: &Global, args: &Args, node: &Node) -> Result<Vec<&'static str>> {
     let Settings { config, log } = args.settings(global)?;
-    Ok(log::reload(&log, "info")? & node.reload(&config).await)
+    let format = (!log::reload(&log, "info")?).then_some("log_format");
+    Ok(node.reload(&config).await.into_iter().chain(format).collect())
 }

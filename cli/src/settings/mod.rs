@@ -79,6 +79,12 @@ impl Layer {
             ),
             None => Vec::new(),
         };
+        if table.get("allow_peer").and_then(Value::as_array).is_some_and(Vec::is_empty) {
+            bail!(
+                "{} is empty; name a peer, or take it out to let every peer in",
+                spell("allow_peer")
+            );
+        }
         let mut publish: Vec<Publication> = Vec::new();
         for (number, table) in (1..).zip(tables.iter().filter_map(Value::as_table)) {
             let is_general = |name: &&String| {
@@ -109,7 +115,13 @@ impl Layer {
                     .take(error.span().map_or(0, |it| it.start))
                     .filter(|it| *it == b'\n')
                     .count();
-                anyhow!("line {}: {}", line + 1, error.message())
+                let has_backslash = text.lines().nth(line).is_some_and(|it| it.contains('\\'));
+                let hint = if has_backslash {
+                    "; put a path with backslashes in 'single quotes'"
+                } else {
+                    ""
+                };
+                anyhow!("line {}: {}{hint}", line + 1, error.message())
             })?;
             Self::of_table(table, std::path::absolute(path)?.parent().unwrap_or(path), |key| {
                 format!("`{key}`")
@@ -180,6 +192,25 @@ impl Layer {
 fn is_garbled(text: &str) -> bool {
     text.lines()
         .any(|line| line.split('#').next().unwrap_or(line).contains(char::REPLACEMENT_CHARACTER))
+}
+
+/// Warns of variables that look like settings and are none. They are no error, as container
+/// platforms make up such names.
+pub(crate) fn stray_variables() -> Vec<String> {
+    let others = [PUBLISH, "config", "node", "token"].map(String::from);
+    let known: Vec<String> =
+        Keys::command().get_arguments().map(table::key).chain(others).collect();
+    let names = std::env::vars_os()
+        .filter_map(|(name, _)| Some(name.to_str()?.strip_prefix("HINDCAST_")?.to_lowercase()));
+    let warning = |name: String| {
+        let nearest = table::nearest(&name, known.iter().cloned());
+        format!(
+            "HINDCAST_{} is no setting, and is left out; the nearest is HINDCAST_{}",
+            name.to_uppercase(),
+            nearest.to_uppercase()
+        )
+    };
+    names.filter(|name| !known.contains(name)).map(warning).collect()
 }
 
 /// The data folder that a configuration file names.

@@ -5,7 +5,10 @@ use std::{
     time::Duration,
 };
 
-use clap::Args;
+use clap::{
+    Args,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
 use hindcast_node::{Config, DEFAULT_PORT, Multiaddr, PeerId};
 use hindcast_proto::units::{Length, ParseError, Rate, Size};
 
@@ -24,7 +27,7 @@ pub(crate) struct NodeOptions {
     #[arg(long, value_name = "SIZE")]
     quota: Option<Size>,
     /// Where a new data folder keeps video; files are cheaper on a busy server [default: sled]
-    #[arg(long, value_name = "sled|files")]
+    #[arg(long, value_name = "sled|files", value_parser = PossibleValuesParser::new(["sled", "files"]).try_map(|it| it.parse::<hindcast_node::Payloads>()), hide_possible_values = true)]
     payloads: Option<hindcast_node::Payloads>,
     /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
     #[arg(long, value_name = "SIZE")]
@@ -62,6 +65,12 @@ pub(crate) struct NodeOptions {
     /// Ask the router to forward the node's ports
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
     upnp: Option<bool>,
+    /// Be a PPSP tracker at /ppsp, for the users of `hindcast ppsp add`
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
+    ppsp: Option<bool>,
+    /// How long the tracker remembers a silent peer [default: 2m]
+    #[arg(long, value_name = "LENGTH")]
+    ppsp_timeout: Option<Length>,
     /// Have connections with these peers alone; may be repeated
     #[arg(long, value_name = "PEER_ID", value_parser = peer_id)]
     allow_peer: Vec<PeerId>,
@@ -98,6 +107,11 @@ impl NodeOptions {
         set(&mut config.relay, self.relay);
         set(&mut config.mdns, self.mdns);
         set(&mut config.upnp, self.upnp);
+        set(&mut config.ppsp, self.ppsp);
+        set(
+            &mut config.ppsp_timeout,
+            self.ppsp_timeout.map(|length| Duration::from_millis(length.0.max(1000))),
+        );
         set(&mut config.allowed_peers, list(&self.allow_peer));
     }
 }

@@ -12,6 +12,11 @@ pub(super) fn is_list(arg: &Arg) -> bool {
     matches!(arg.get_action(), ArgAction::Append)
 }
 
+pub(super) fn nearest(name: &str, known: impl Iterator<Item = String>) -> String {
+    let likeness = |it: &String| strsim::jaro_winkler(&name.to_lowercase(), it);
+    known.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
+}
+
 /// The words on a command line for one value of a key.
 fn words(arg: &Arg, value: &Value) -> Result<Vec<String>> {
     let text = match value {
@@ -51,9 +56,7 @@ pub(super) fn parse<T: Parser>(
         else {
             let known =
                 command.get_arguments().map(key).chain(others.iter().map(|it| it.to_string()));
-            let likeness = |it: &String| strsim::jaro_winkler(&name.to_lowercase(), it);
-            let nearest =
-                known.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default();
+            let nearest = nearest(name, known);
             bail!("there is no key `{}`; the nearest is `{nearest}`", name.escape_debug());
         };
         anyhow::ensure!(!seen.contains(&key(arg)), "{} is given twice", spell(name));

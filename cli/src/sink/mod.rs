@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 pub(crate) use player::Player;
 use remux::Remuxer;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
-pub(crate) use udp::Udp;
+pub(crate) use udp::{Udp, socket_for};
 
 /// Returns false if the reader has gone away, which is no error.
 async fn write(writer: &mut (impl AsyncWrite + Unpin), name: &str, video: &[u8]) -> Result<bool> {

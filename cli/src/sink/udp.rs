@@ -15,26 +15,29 @@ pub(crate) struct Udp {
     unsent: Vec<u8>,
 }
 
+/// A socket that can send to the place that a flag names.
+pub(crate) async fn socket_for(place: &str, flag: &str) -> Result<(UdpSocket, SocketAddr)> {
+    let found =
+        tokio::net::lookup_host(place.trim_start_matches("udp://").trim_start_matches('@')).await;
+    let target =
+        found.ok().and_then(|all| all.min_by_key(SocketAddr::is_ipv6)).filter(|it| it.port() > 0);
+    let target = target.ok_or_else(|| {
+        Exit::Usage(format!("{flag} takes a known host and a port, like 127.0.0.1:1234"))
+    })?;
+    let local: IpAddr = match target.ip() {
+        IpAddr::V4(ip) if ip.is_loopback() => Ipv4Addr::LOCALHOST.into(),
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        ip if ip.is_loopback() => ip,
+        _ => Ipv6Addr::UNSPECIFIED.into(),
+    };
+    // Not connected, so that a player that is not listening yet causes no error.
+    Ok((UdpSocket::bind((local, 0)).await?, target))
+}
+
 impl Udp {
     pub(crate) async fn open(place: &str) -> Result<Self> {
-        let found =
-            tokio::net::lookup_host(place.trim_start_matches("udp://").trim_start_matches('@'))
-                .await;
-        let target = found
-            .ok()
-            .and_then(|all| all.min_by_key(SocketAddr::is_ipv6))
-            .filter(|it| it.port() > 0);
-        let target = target.ok_or_else(|| {
-            Exit::Usage("--udp takes a known host and a port, like 127.0.0.1:1234".into())
-        })?;
-        let local: IpAddr = match target.ip() {
-            IpAddr::V4(ip) if ip.is_loopback() => Ipv4Addr::LOCALHOST.into(),
-            IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            ip if ip.is_loopback() => ip,
-            _ => Ipv6Addr::UNSPECIFIED.into(),
-        };
-        // Not connected, so that a player that is not listening yet causes no error.
-        Ok(Self { target, socket: UdpSocket::bind((local, 0)).await?, unsent: Vec::new() })
+        let (socket, target) = socket_for(place, "--udp").await?;
+        Ok(Self { target, socket, unsent: Vec::new() })
     }
 
     pub(super) async fn send(&mut self, video: &[u8]) -> Result<()> {

@@ -23,7 +23,9 @@ pub(crate) fn refused(hub: &Hub, id: &ChannelId, name: Option<&str>, refusal: &R
             (format!("this node's grant for {name} was revoked at {}", spell(it.at_ms)), "")
         }
         Refusal::WatchOnly => (
-            format!("{name} takes invited recorders only, and this node may only watch it"),
+            format!(
+                "this node may only watch {name}, as it takes invited recorders only (`join --no-record` needs no more)"
+            ),
             " --record",
         ),
         Refusal::NoGrant => (format!("{name} is closed, and this node has no grant for it"), ""),
@@ -33,8 +35,10 @@ pub(crate) fn refused(hub: &Hub, id: &ChannelId, name: Option<&str>, refusal: &R
         true => "PEER_ID".into(),
         false => hub.net.local.to_string(),
     };
+    let more =
+        if option.is_empty() { " (and --record, if the node is to record or seed)" } else { "" };
     Error::Forbidden(format!(
-        "{why}; its publisher makes one with `hindcast grant {id} {peer}{option} -o FILE`, which you \
+        "{why}; its publisher makes a grant with `hindcast grant {id} {peer}{option} -o FILE`{more}, which you \
          then give with --grant FILE. `hindcast id` prints the peer id"
     ))
 }

@@ -1,6 +1,9 @@
 //! The forms of video on demand.
 
-use hindcast_proto::item::{Format, Limits};
+use hindcast_proto::{
+    catalogue::{Facts, Metadata},
+    item::{Format, Limits},
+};
 use serde::{Deserialize, Serialize};
 
 super::forms! {
@@ -18,6 +21,22 @@ super::forms! {
         pub replicas: u8,
         /// Whether it takes a grant.
         pub closed: bool,
+        /// When it was published.
+        pub published_ms: u64,
+        /// What its publisher says of it. `docs/catalogue.md` lists the fields.
+        #[schema(value_type = Object)]
+        pub metadata: Metadata,
+        /// What was read from its media.
+        #[schema(value_type = Object)]
+        pub facts: Facts,
+        /// The files that go with it.
+        pub attachments: Vec<super::Attachment>,
+        /// When it becomes available.
+        pub available_from_ms: Option<u64>,
+        /// When it stops being so.
+        pub available_until_ms: Option<u64>,
+        /// Why it is not available now.
+        pub unavailable: Option<String>,
         /// Its layers, the base first.
         pub layers: Vec<ItemLayer>,
         /// `vp9`, `svc` or `temporal`, if the node has it open.
@@ -88,6 +107,10 @@ super::forms! {
         /// Make it take a grant. One that is kept from a closed channel always does.
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         pub closed: bool,
+        /// Its metadata and window, in a JSON body. An upload has them as a line.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[param(ignore)]
+        pub description: Option<super::Description>,
     }
 }
 
@@ -110,4 +133,6 @@ pub enum Upload {
         /// The width and height of each layer's pictures.
         pictures: Vec<(u16, u16)>,
     },
+    /// Its metadata and window, anywhere before the end.
+    Describe(Box<super::Description>),
 }

@@ -3,9 +3,11 @@
 //! Times named `_ms` are Unix milliseconds on the channel's clock, or lengths.
 
 mod access;
+mod catalogue;
 mod items;
 
 pub use access::*;
+pub use catalogue::*;
 pub use items::*;
 use serde::{Deserialize, Serialize};
 

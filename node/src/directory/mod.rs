@@ -241,7 +241,11 @@ async fn open_link(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Channel>> {
     if let Some(refusal) = search.refusal.take() {
         return Err(refusal);
     }
-    if link.addresses.is_empty() || search.failures.len() < link.addresses.len() {
+    let was_dialled = search.failures.len() < link.addresses.len();
+    if was_dialled && hub.net.peers().connected().is_empty() {
+        return Err(Error::Unavailable("the peers in the link hang up on this node; if their network is private, have its `hindcast id` added to their allow_peer, and run a node".into()));
+    }
+    if link.addresses.is_empty() || was_dialled {
         return Err(unknown(hub, &link.channel.to_string()).await);
     }
     Err(Error::Unavailable(format!(

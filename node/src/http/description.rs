@@ -51,7 +51,8 @@ pub(super) fn complete(mut description: OpenApi) -> String {
         for operation in [&mut item.get, &mut item.post, &mut item.delete].into_iter().flatten() {
             operation.responses.responses.insert("default".into(), failure.clone().into());
             operation.security = Some(match path.as_str() {
-                "/healthz" | "/readyz" => Vec::new(),
+                "/healthz" | "/readyz" | "/ppsp" => Vec::new(),
+                _ if path.starts_with("/seed/") => Vec::new(),
                 _ if path.starts_with("/api/") => vec![needs("control")],
                 _ => {
                     vec![needs("viewing_in_url"), needs("viewing"), SecurityRequirement::default()]

@@ -27,10 +27,26 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(keep))
 }
 
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Search {
+    /// Words that an item's metadata must all have.
+    #[serde(default)]
+    pub search: String,
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Reach {
+    /// On its publisher: sign the removal, so that every node deletes it.
+    #[serde(default)]
+    everywhere: bool,
+}
+
 /// The items of the node and of its connected peers
-#[utoipa::path(get, path = "/items", responses((status = OK, body = Vec<api::Item>)))]
-async fn items(State(hub): Node) -> Json<Vec<api::Item>> {
-    Json(vod::list(&hub).await)
+#[utoipa::path(get, path = "/items", params(Search), responses((status = OK, body = Vec<api::Item>)))]
+async fn items(State(hub): Node, search: Parameters<Search>) -> Result<Json<Vec<api::Item>>> {
+    Ok(Json(vod::list(&hub, &search?.search).await))
 }
 
 /// Publish an item from lines of `Upload`, each unit's followed by its layers
@@ -92,13 +108,21 @@ async fn describe_item(State(hub): Node, Path(item): Path<String>) -> Result<Jso
 #[utoipa::path(
     delete,
     path = "/items/{item}",
-    params(("item" = String, Path, description = "A title or an id")),
+    params(("item" = String, Path, description = "A title or an id"), Reach),
     responses((status = OK, body = api::Item)),
 )]
-async fn remove(State(hub): Node, Path(item): Path<String>) -> Result<Json<api::Item>> {
-    let item = vod::kept(&hub, &item)?;
+async fn remove(
+    State(hub): Node,
+    Path(item): Path<String>,
+    reach: Parameters<Reach>,
+) -> Result<Json<api::Item>> {
+    let (is_signed, item) = (reach?.everywhere, vod::kept(&hub, &item)?);
     let last = Json(vod::describe(&hub, &item, false));
-    whole(&hub, |hub| async move { vod::remove(&hub, &item).await.map(|()| last) }).await
+    whole(&hub, |hub| async move {
+        if is_signed { vod::withdraw(&hub, &item).await } else { vod::remove(&hub, &item).await }
+            .map(|()| last)
+    })
+    .await
 }
 
 /// Fetch an item and keep it
@@ -115,6 +139,7 @@ async fn want(
     request: JsonBody<api::Want>,
 ) -> Result<Json<api::Item>> {
     let (Json(request), item) = (request?, vod::open(&hub, &item).await?);
+    item.check_available_here()?;
     if request.share {
         item.gate.check_own_recording(&hub, &item.card.title)?;
     }
@@ -145,6 +170,7 @@ async fn file(
 ) -> Result<impl IntoResponse> {
     let (limits, is_raw, item) = (limits?, form?.raw, vod::open(&hub, &item).await?);
     let layers = limits.allow(&item.card);
+    item.check_available_here()?;
     vod::begin(&item, layers).await?;
     let body = Body::from_stream(vod::file(&item, layers, is_raw));
     Ok(([(header::CONTENT_TYPE, "application/octet-stream")], body))

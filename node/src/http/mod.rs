@@ -1,7 +1,10 @@
 //! The HTTP server: playback for players, the page for browsers, and the control API for commands.
 
+mod atom;
+mod catalogue;
 mod control;
 mod description;
+mod feeds;
 mod grants;
 mod guard;
 mod items;
@@ -12,8 +15,10 @@ mod page;
 mod pass;
 mod playback;
 mod playlists;
+mod ppsp;
 mod target;
 mod viewing;
+mod web_seed;
 
 use std::{sync::Arc, time::Duration};
 
@@ -29,7 +34,10 @@ use axum::{
     routing::get,
 };
 pub(crate) use description::LimitsForm;
-use hyper::server::conn::http1;
+use hyper::{
+    server::conn::http1,
+    service::{Service, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -45,6 +53,10 @@ const IDLE: Duration = Duration::from_secs(60);
 
 /// The headers of an endless stream. The second keeps nginx from holding it back.
 const STREAM: [(&str, &str); 2] = [("content-type", "video/mp2t"), ("x-accel-buffering", "no")];
+
+/// Where a request comes from.
+#[derive(Clone, Copy, Hash)]
+struct Client(std::net::IpAddr);
 
 type Routes = utoipa_axum::router::OpenApiRouter<Arc<Hub>>;
 type Node = State<Arc<Hub>>;
@@ -70,6 +82,9 @@ fn routes(hub: &Arc<Hub>) -> Router {
     let control = control::routes()
         .merge(viewing::routes())
         .merge(items::routes())
+        .merge(catalogue::routes())
+        .merge(feeds::routes())
+        .merge(ppsp::control())
         .merge(grants::routes())
         .fallback(unknown)
         .layer(middleware::from_fn_with_state(hub.clone(), guard::token));
@@ -77,6 +92,8 @@ fn routes(hub: &Arc<Hub>) -> Router {
     let playback = playback::routes()
         .merge(lineup::routes())
         .merge(on_demand::routes())
+        .merge(atom::routes())
+        .merge(ppsp::playback())
         .layer(pass.clone())
         .layer(middleware::from_fn(guard::share));
     let own_site = monitoring::guarded().merge(page::routes().into()).layer(pass);
@@ -85,6 +102,8 @@ fn routes(hub: &Arc<Hub>) -> Router {
         .merge(playback)
         .merge(own_site)
         .merge(monitoring::probes())
+        .merge(ppsp::tracker())
+        .merge(web_seed::routes())
         .split_for_parts();
     let description = (
         [(header::CONTENT_TYPE, "application/json")],
@@ -102,23 +121,33 @@ pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener) {
     let routes = routes(&hub);
     let room = Arc::new(Semaphore::new(CONNECTIONS));
     loop {
-        let Ok((stream, _)) = listener.accept().await else {
+        let Ok((stream, from)) = listener.accept().await else {
             // Most likely out of file descriptors, until some connection closes.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         let Ok(permit) = room.clone().try_acquire_owned() else { continue };
         let _ = stream.set_nodelay(true);
+        let service = TowerToHyperService::new(routes.clone());
+        let service = service_fn(move |mut request: hyper::Request<_>| {
+            request.extensions_mut().insert(Client(from.ip().to_canonical()));
+            service.call(request)
+        });
         // `axum::serve` puts no deadline on a request's head, and no bound on connections.
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(IDLE)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
+            .serve_connection(TokioIo::new(stream), service);
         hub.spawn(&hub.stop, async move {
             let _ = connection.await;
             drop(permit);
         });
     }
+}
+
+/// A whole body, unless it is too large or too slow.
+async fn read_body(body: axum::body::Body, limit: usize) -> Option<bytes::Bytes> {
+    tokio::time::timeout(IDLE, axum::body::to_bytes(body, limit)).await.ok()?.ok()
 }
 
 async fn unknown() -> Error {

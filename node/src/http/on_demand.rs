@@ -9,11 +9,15 @@ use axum::{
     Extension,
     body::Body,
     extract::{Path, Query, State},
-    http::{HeaderMap, header},
-    response::{IntoResponse, Response},
+    http::{HeaderMap, Uri, header},
+    response::{IntoResponse, Redirect, Response},
 };
-use hindcast_proto::item::{Format, Limits, Unit};
+use hindcast_proto::{
+    catalogue::image_type,
+    item::{Format, Limits, Unit},
+};
 use hindcast_storage::Interest;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use utoipa_axum::routes;
 
@@ -27,8 +31,10 @@ use crate::{
     vod::{self, Item, Packing, Viewer},
 };
 
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-');
+
 pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(file))
+    Routes::new().routes(routes!(file)).routes(routes!(attached))
 }
 
 #[derive(Deserialize)]
@@ -42,12 +48,12 @@ struct Session {
 pub(super) async fn open(hub: &Arc<Hub>, pass: &Pass, text: &str) -> Result<Arc<Item>> {
     refuse_link(text)?;
     let item = vod::open(hub, text).await.map_err(|error| pass.screen(error))?;
-    pass.check(&item.gate).map(|()| item)
+    pass.check(&item.gate).and(item.check_available()).map(|()| item)
 }
 
 /// An item as HLS
 ///
-/// The file is `index.m3u8`, which names the others.
+/// The file is `index.m3u8`, which names the others, or `video.mp4` or `video.ts` for all of it.
 #[utoipa::path(
     get,
     path = "/vod/{item}/{file}",
@@ -58,13 +64,27 @@ pub(super) async fn open(hub: &Arc<Hub>, pass: &Pass, text: &str) -> Result<Arc<
 async fn file(
     State(hub): Node,
     Extension(pass): Extension<Pass>,
-    Path((item, file)): Path<(String, String)>,
+    Path((name, file)): Path<(String, String)>,
     limits: Parameters<Limits>,
     session: Parameters<Session>,
     headers: HeaderMap,
+    uri: Uri,
 ) -> Result<Response> {
     let (Query(limits), Query(session), item) =
-        (limits?, session?, open(&hub, &pass, &item).await?);
+        (limits?, session?, open(&hub, &pass, &name).await?);
+    if name.parse().is_ok_and(|id| item.id != id) {
+        // The units of a replacement would not fit into a player's old playlist.
+        let is_start = file == "index.m3u8" || file.starts_with("video.");
+        let target = format!(
+            "../{}/{file}{}",
+            item.id,
+            uri.query().map(|it| format!("?{it}")).unwrap_or_default()
+        );
+        let gone = Error::NotFound("the item was replaced; open its playlist again".into());
+        return (is_start && target.is_ascii() && !target.contains(char::is_control))
+            .then(|| Redirect::temporary(&target).into_response())
+            .ok_or(gone);
+    }
     let layers = limits.allow(&item.card);
     let number = file.split_once('.').and_then(|(number, _)| number.parse().ok());
     match (file.as_str(), number.filter(|number| *number < item.layout.units())) {
@@ -86,6 +106,16 @@ async fn file(
                 _ => playlist(&item, layers, &pass, "ts"),
             };
             Ok(([(header::CONTENT_TYPE, PLAYLIST), (header::VARY, "User-Agent")], text)
+                .into_response())
+        }
+        ("video.mp4" | "video.ts", _) => {
+            let (layers, kind) = match item.manifest.format() {
+                Format::Vp9 { .. } => (layers, "video/mp4"),
+                Format::Svc { .. } => (1, "video/mp2t"),
+                _ => (layers, "video/mp2t"),
+            };
+            vod::begin(&item, layers).await?;
+            Ok(([(header::CONTENT_TYPE, kind)], Body::from_stream(vod::file(&item, layers, false)))
                 .into_response())
         }
         ("init.mp4", _) => {
@@ -112,6 +142,36 @@ async fn file(
         }
         _ => Err(Error::NotFound("an item plays at /vod/ID/index.m3u8".into())),
     }
+}
+
+/// A file that is attached to an item
+///
+/// Only a PNG, JPEG, GIF or WebP is shown. All else is a download, so that no publisher's page or
+/// script runs as the node's own.
+#[utoipa::path(
+    get,
+    path = "/vod/{item}/files/{name}",
+    params(("item" = String, Path, description = "A title or an id"), ("name" = String, Path)),
+    responses((status = OK, content_type = "application/octet-stream")),
+)]
+async fn attached(
+    State(hub): Node,
+    Extension(pass): Extension<Pass>,
+    Path((item, name)): Path<(String, String)>,
+) -> Result<Response> {
+    let item = open(&hub, &pass, &item).await?;
+    Ok(inert(&name, vod::attachment(&hub, &item, &name).await?))
+}
+
+pub(super) fn inert(name: &str, bytes: bytes::Bytes) -> Response {
+    let (kind, manner) =
+        image_type(&bytes).map_or(("application/octet-stream", "attachment"), |it| (it, "inline"));
+    let disposition = format!("{manner}; filename*=UTF-8''{}", utf8_percent_encode(name, ESCAPED));
+    let head = [
+        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_SECURITY_POLICY, "sandbox; default-src 'none'"),
+    ];
+    (head, [(header::CONTENT_DISPOSITION, disposition)], bytes).into_response()
 }
 
 fn new_player(layers: usize, pass: &Pass) -> String {

@@ -13,7 +13,7 @@ use hindcast_proto::{id::ChannelId, media::Lineup};
 use serde_json::{Value, json};
 use tokio::{sync::Mutex, time::Instant};
 
-use super::{Node, pass::Pass, playback::open};
+use super::{Node, Parameters, items::Search, pass::Pass, playback::open};
 use crate::{api, error::Result, hub::Hub, replay, report, vod};
 
 macro_rules! files {
@@ -91,15 +91,18 @@ fn outline(channel: api::Channel) -> Value {
     })
 }
 
-async fn items(State(hub): Node, Extension(pass): Extension<Pass>) -> Json<Vec<api::Item>> {
-    Json(
-        vod::list(&hub)
-            .await
-            .into_iter()
-            .filter(|it| pass.may_see(it.closed))
+async fn items(
+    State(hub): Node,
+    Extension(pass): Extension<Pass>,
+    search: Parameters<Search>,
+) -> Result<Json<Vec<api::Item>>> {
+    let items = vod::list(&hub, &search?.search).await.into_iter();
+    Ok(Json(
+        items
+            .filter(|it| pass.may_see(it.closed) && it.unavailable.is_none())
             .map(without_secrets)
             .collect(),
-    )
+    ))
 }
 
 async fn item(

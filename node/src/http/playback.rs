@@ -18,7 +18,7 @@ use serde::Deserialize;
 use utoipa_axum::routes;
 
 use super::{
-    Node, Parameters, Routes, STREAM,
+    Client, Node, Parameters, Routes, STREAM,
     pass::Pass,
     playlists::{Excerpt, respond},
     target::{self, Target},
@@ -200,6 +200,7 @@ fn transport_stream(
 ) -> Response {
     let pieces =
         replay::read(hub, channel, start_ms, end_ms.map_or(End::Never, End::At), Grain::Packets);
+    let pieces = hub.usage.meter(channel, pieces);
     let body = futures::stream::unfold(
         (Box::pin(pieces.fuse()), false),
         |(mut pieces, mut is_short)| async move {
@@ -232,7 +233,9 @@ fn transport_stream(
 async fn segment(
     State(hub): Node,
     Extension(pass): Extension<Pass>,
+    Extension(client): Extension<Client>,
     Path((channel, file)): Path<(String, String)>,
+    request: HeaderMap,
 ) -> Result<Response> {
     let channel = open(&hub, &pass, &channel).await?;
     let find = || {
@@ -262,6 +265,11 @@ async fn segment(
         ))
     })?;
     hub.metrics.segments.observe(asked_at.elapsed().as_secs_f64());
+    hub.usage.played(
+        &channel,
+        hub.usage.is_new((channel.id, client, request.get(header::USER_AGENT))),
+        video.len(),
+    );
     Ok((
         [
             (header::CONTENT_TYPE, "video/mp2t"),

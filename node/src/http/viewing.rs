@@ -57,8 +57,9 @@ async fn replay(
     let (task_hub, played) = (hub.clone(), channel.clone());
     let last =
         note(Happening::End).filter(move |_| std::future::ready(played.is_playable(&task_hub)));
-    let pieces =
-        note(Happening::Start).chain(replay::read(&hub, &channel, from_ms, end, grain)).chain(last);
+    let pieces = note(Happening::Start)
+        .chain(hub.usage.meter(&channel, replay::read(&hub, &channel, from_ms, end, grain)))
+        .chain(last);
     let frames = pieces.flat_map(|piece| {
         let line = Bytes::from(format!("{}\n", serde_json::json!(piece.event)));
         stream::iter([line, piece.video].map(Ok::<_, Infallible>))

@@ -17,7 +17,7 @@ use ownership::Claim;
 pub(crate) use ownership::export_key;
 pub(crate) use running::Running;
 pub use source::VideoFile;
-pub(crate) use source::{Input, Location};
+pub(crate) use source::{Input, Location, Remuxer};
 use source::{Opened, Source};
 use tokio::sync::mpsc;
 
@@ -69,6 +69,12 @@ pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Ar
     }
     hub.net.publish(channel.id, &Notice::Changed).await;
     Ok(channel)
+}
+
+/// Checks a request as far as that takes no node.
+pub(crate) fn check(request: &api::Publish) -> Result<()> {
+    ownership::settings(Default::default(), request).check()?;
+    request.source.iter().try_for_each(|text| Source::parse(text).map(drop))
 }
 
 /// Takes a feed up again after a restart. If it does not open, it is tried until it does.

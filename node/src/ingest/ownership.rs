@@ -144,7 +144,7 @@ fn check_recorders(hub: &Hub, channel: &Channel) -> Result<()> {
     )))
 }
 
-fn settings(current: Settings, request: &api::Publish) -> Settings {
+pub(super) fn settings(current: Settings, request: &api::Publish) -> Settings {
     Settings {
         window_ms: request.window_ms.unwrap_or(current.window_ms),
         replicas: request.replicas.unwrap_or(current.replicas),

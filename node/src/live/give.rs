@@ -105,5 +105,6 @@ pub(crate) async fn answer(
         return Some(Response::Busy);
     }
     hub.uploaded_bytes.fetch_add(size as u64, Relaxed);
+    hub.usage.shared(channel, size);
     Some(Response::Parts { hops, parts })
 }

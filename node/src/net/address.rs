@@ -64,6 +64,12 @@ pub(crate) fn is_tcp(address: &Multiaddr) -> bool {
     address.iter().any(|part| matches!(part, Protocol::Tcp(_)))
 }
 
+/// The IP address and port of a direct address.
+pub(crate) fn socket(address: &Multiaddr) -> Option<(IpAddr, u16)> {
+    let (Protocol::Tcp(port) | Protocol::Udp(port)) = address.iter().nth(1)? else { return None };
+    ip(address).filter(|_| address.iter().all(|it| it != Protocol::P2pCircuit)).zip(Some(port))
+}
+
 /// Whether another node could dial it.
 pub(super) fn is_usable(address: &Multiaddr) -> bool {
     let is_local = |ip| matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());

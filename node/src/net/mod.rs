@@ -13,7 +13,9 @@ mod wallet;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use address::{in_link, is_tcp, node_id, peer_id};
+pub(crate) use address::{
+    in_link, node_id, peer_id, {is_tcp, socket},
+};
 use bytes::Bytes;
 use codec::Question;
 pub(crate) use codec::Tap;

@@ -156,6 +156,17 @@ async fn ask(hub: &Hub, item: &Item, node: NodeId) {
     }
 }
 
+/// Asks some peers what they have, for one who wants to know now.
+pub(crate) async fn survey(hub: &Hub, item: &Item, peers: Vec<PeerId>) {
+    let nodes =
+        peers.iter().filter_map(net::node_id).filter(|node| *node != hub.node).take(NEIGHBOURS);
+    let _ = tokio::time::timeout(
+        5 * TICK,
+        futures::future::join_all(nodes.map(|node| ask(hub, item, node))),
+    )
+    .await;
+}
+
 /// Tries the connected peers, and those that the DHT names.
 async fn search(hub: Arc<Hub>, item: Arc<Item>, is_in_reach: bool) {
     directory::nearby(&hub)

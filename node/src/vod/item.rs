@@ -9,6 +9,7 @@ use std::{
 use bytes::Bytes;
 use hindcast_proto::{
     access::Access,
+    catalogue::Entry,
     clock::Uptime,
     id::{Hash, NodeId},
     item::{Card, ItemId, Layout, Manifest},
@@ -25,9 +26,11 @@ use tokio_util::sync::CancellationToken;
 use super::overflow::Overflow;
 use crate::{
     access::{self, Gate},
+    api::Use,
     clock::{since, uptime},
     error::blocking,
     hub::Hub,
+    usage::Usage,
 };
 
 /// The manifest is stored as the one piece of a block that no item reaches.
@@ -47,12 +50,17 @@ pub(crate) struct Item {
     pub stop: CancellationToken,
     pub gate: Arc<Gate>,
     pub(super) store: Arc<ChannelStore>,
+    /// An item from before the catalogue has none.
+    pub(super) entry: Mutex<Option<Signed<Entry>>>,
+    /// Where each unit starts in the base layer's file in a torrent.
+    pub(super) base_offsets: tokio::sync::OnceCell<Vec<u64>>,
     overflow: Arc<Overflow>,
+    usage: Arc<Usage>,
     state: Mutex<State>,
     /// Wakes when pieces come or go, or anything else that a decision rests on changes.
     pub(super) changed: watch::Sender<()>,
-    /// Keeps writes of the custody in order.
-    saving: tokio::sync::Mutex<()>,
+    /// Keeps writes of the custody and the entry in order.
+    pub(super) saving: tokio::sync::Mutex<()>,
 }
 
 pub(super) struct State {
@@ -152,6 +160,9 @@ impl Item {
             manifest,
             layout,
             stop: hub.stop.child_token(),
+            entry: Mutex::new(store.entry()?),
+            base_offsets: Default::default(),
+            usage: hub.usage.clone(),
             store,
             overflow: hub.library.overflow.clone(),
             state: Mutex::new(state),
@@ -163,6 +174,26 @@ impl Item {
     /// Its secret key, if it was published here.
     pub(crate) fn key(&self) -> Option<SecretKey> {
         self.state().custody.key.clone()
+    }
+
+    /// Adds to the report.
+    pub(crate) fn count(&self, more: &Use) {
+        self.usage.count("item", self.id, || self.entry().metadata.title, more);
+    }
+
+    /// Whether the node means to keep any of it.
+    pub(crate) fn is_kept(&self) -> bool {
+        self.state().custody.interest != Interest::Passing
+    }
+
+    /// This node, and the peers that it has heard from, that hold the base layer of a unit.
+    pub(crate) fn holders(&self, hub: &Hub, unit: usize) -> Vec<NodeId> {
+        let (state, run) = (self.state(), self.layout.cell(unit, 0));
+        state
+            .picker
+            .holders(run.clone())
+            .chain(state.picker.have().covers(run).then_some(hub.node))
+            .collect()
     }
 
     /// Never hold it across an `await`.

@@ -1,25 +1,36 @@
 //! Video on demand: the items on this node, and their swarms.
 
+mod attachments;
 mod download;
+mod draft;
+mod endings;
+mod entry;
 mod exchange;
 mod item;
+mod listings;
+mod news;
 mod open;
 mod overflow;
 mod play;
 mod publish;
 mod report;
 mod share;
+pub(crate) mod torrent;
 mod upload;
 
 use std::{collections::BTreeMap, sync::Arc};
 
-pub(crate) use exchange::answer_swarm;
+pub(crate) use attachments::{attach, attachment, detach};
+pub(crate) use endings::{replace, withdraw};
+pub(crate) use entry::revise;
+pub(crate) use exchange::{answer_swarm, survey};
 use hindcast_proto::item::ItemId;
 pub(crate) use item::Item;
+pub(crate) use news::answer_entries;
 pub(crate) use open::{kept, open, remove, resume};
 use parking_lot::RwLock;
-pub(crate) use play::{Packing, Viewer, begin, file, unit, unit_problem};
-pub(crate) use publish::{keep, receive};
+pub(crate) use play::{Packing, Viewer, begin, exact_parts, exact_unit, file, unit, unit_problem};
+pub(crate) use publish::{from_segments, keep, receive};
 pub(crate) use report::{describe, list, warnings};
 pub(crate) use upload::serve_piece;
 
@@ -29,7 +40,9 @@ pub(crate) struct Library {
     items: RwLock<BTreeMap<ItemId, Arc<Item>>>,
     /// Held while an item's folder is made or deleted.
     admin: tokio::sync::Mutex<()>,
-    listings: open::Listings,
+    listings: listings::Listings,
+    endings: endings::Endings,
+    pub news: news::News,
     uploads: upload::Queue,
     overflow: Arc<overflow::Overflow>,
 }

@@ -1,9 +1,10 @@
 //! Opens items: from the data folder, or from peers by a link, an id or a title.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
+    catalogue::{Ending, Entry},
     item::{Card, ItemId, Manifest},
     limits,
     link::Link,
@@ -11,13 +12,15 @@ use hindcast_proto::{
     wire::{Request, Response},
 };
 use hindcast_storage::{Custody, Interest, Priority};
-use libp2p::PeerId;
-use tokio::{sync::Mutex, time::Instant};
+use libp2p::{Multiaddr, PeerId};
+use tokio::time::Instant;
 
-use super::{Item, download, exchange, item::MANIFEST_BLOCK, share, upload};
+use super::{
+    Item, download, entry, exchange, item::MANIFEST_BLOCK, listings::listings, news, share, upload,
+};
 use crate::{
     access,
-    clock::uptime,
+    clock::{spell, uptime},
     directory::{self, Search},
     error::{Error, Result, blocking},
     hub::Hub,
@@ -25,55 +28,26 @@ use crate::{
     replay,
 };
 
-const LISTING_DEADLINE: Duration = Duration::from_millis(1500);
-const LISTING_LIFE: Duration = Duration::from_secs(1);
-const KNOWN_ITEMS: usize = 1024;
+/// How many replacements in a row are followed.
+const REPLACEMENTS: usize = 256;
 /// Of the node's items, this many may be ones that are only being played.
 const PASSING_ITEMS: usize = 16;
 
-type Cards = BTreeMap<ItemId, (Signed<Card>, PeerId)>;
-
-/// What peers last listed.
-#[derive(Default)]
-pub(super) struct Listings(Mutex<Option<(Instant, Cards)>>);
-
-/// The items of connected peers, each with one that has it.
-pub(super) async fn listings(hub: &Hub) -> Cards {
-    let mut heard = hub.library.listings.0.lock().await;
-    if let Some((_, cards)) = heard.as_ref().filter(|(at, _)| at.elapsed() < LISTING_LIFE) {
-        return cards.clone();
-    }
-    let known = heard.take().map(|(_, cards)| cards).unwrap_or_default();
-    let ask =
-        |peer| hub.net.request(peer, Request::Items, LISTING_DEADLINE).map(move |it| (peer, it));
-    let answers = futures::future::join_all(directory::nearby(hub).into_iter().map(ask)).await;
-    let check = move || {
-        let mut cards = Cards::new();
-        for (peer, answer) in answers {
-            let Ok(Response::Cards(theirs)) = answer else { continue };
-            for (id, card) in theirs.into_iter().take(limits::ITEMS).map(|card| (card.id(), card)) {
-                let is_known = known.get(&id).is_some_and(|(old, _)| *old == card);
-                if cards.len() < KNOWN_ITEMS
-                    && !cards.contains_key(&id)
-                    && (is_known || card.is_authentic())
-                {
-                    cards.insert(id, (card, peer));
-                }
-            }
-        }
-        cards
-    };
-    heard.insert((Instant::now(), blocking(check).await)).1.clone()
-}
-
-/// Opens the items in the data folder. Drafts, and what was only being played, are deleted.
+/// Opens the items in the data folder. Drafts, what was only being played and what has ended
+/// are deleted.
 pub(crate) async fn resume(hub: &Arc<Hub>) -> Result<()> {
     hub.spawn(&hub.stop, upload::run(hub.clone()));
+    match hub.store.epitaphs() {
+        Ok(epitaphs) => drop(hub.library.endings.add(epitaphs)),
+        Err(error) => tracing::error!("{error}; peers will tell of removed items again"),
+    }
     for id in hub.store.items()? {
         let task_hub = hub.clone();
         let load = move || -> Result<Option<Arc<Item>>> {
             let (store, contents) = task_hub.store.item(&id)?;
-            let Some(custody) = store.custody()?.filter(|it| it.interest != Interest::Passing)
+            let is_over = task_hub.library.endings.get(&id).is_some();
+            let Some(custody) =
+                store.custody()?.filter(|it| it.interest != Interest::Passing && !is_over)
             else {
                 return Ok(store.delete().map(|()| None)?);
             };
@@ -97,6 +71,8 @@ pub(crate) async fn resume(hub: &Arc<Hub>) -> Result<()> {
             }
         }
     }
+    hub.spawn(&hub.stop, news::run(hub.clone()));
+    hub.spawn(&hub.stop, news::follow_up(hub.clone()));
     Ok(())
 }
 
@@ -126,14 +102,15 @@ pub(crate) async fn remove(hub: &Hub, item: &Item) -> Result<()> {
     Ok(blocking(move || store.delete()).await?)
 }
 
-/// The one of some cards that has a title.
-fn titled<'a>(title: &str, cards: impl Iterator<Item = &'a Card> + Clone) -> Result<ItemId> {
-    let ids: Vec<ItemId> = cards.clone().filter(|card| card.title == title).map(Card::id).collect();
+/// The one of some entries that has a title.
+fn titled(title: &str, entries: &[Entry]) -> Result<ItemId> {
+    let ids: Vec<ItemId> =
+        entries.iter().filter(|it| it.metadata.title == title).map(Entry::id).collect();
     match ids[..] {
         [id] => Ok(id),
         [] => {
             let titles: Vec<String> =
-                cards.take(20).map(|card| format!("\"{}\"", card.title)).collect();
+                entries.iter().take(20).map(|it| format!("\"{}\"", it.metadata.title)).collect();
             let known = if titles.is_empty() { "none".into() } else { titles.join(", ") };
             Err(Error::NotFound(format!(
                 "there is no item \"{}\"; give its link, or one of the known titles: {known}",
@@ -154,42 +131,62 @@ fn titled<'a>(title: &str, cards: impl Iterator<Item = &'a Card> + Clone) -> Res
 pub(crate) fn kept(hub: &Hub, text: &str) -> Result<Arc<Item>> {
     let id = match directory::as_link(text)? {
         Some(link) => link.channel,
-        None => titled(text, hub.library.all().iter().map(|item| &*item.card))?,
+        None => {
+            titled(text, &hub.library.all().iter().map(|item| item.entry()).collect::<Vec<_>>())?
+        }
     };
     hub.library.get(&id).ok_or_else(|| {
         Error::NotFound("this node does not have that item; see `hindcast vod list`".into())
     })
 }
 
-/// The item that a title, an id or a link means.
+/// The item that now stands for one.
+pub(super) fn follow(hub: &Hub, mut id: ItemId) -> Result<ItemId> {
+    for _ in 0..REPLACEMENTS {
+        let Some(entry) = hub.library.endings.get(&id) else { return Ok(id) };
+        let Some(Ending::Replaced(next)) = entry.ending else {
+            return Err(Error::NotFound(format!(
+                "its publisher removed that item at {}; see `hindcast vod list`",
+                spell(entry.revision)
+            )));
+        };
+        id = next;
+    }
+    Err(Error::NotFound("that item was replaced too often to follow; get a fresh link".into()))
+}
+
+/// The item that a title, an id or a link means, or its replacement.
 pub(crate) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Item>> {
     let own = kept(hub, text);
     let granted = own.is_err().then(|| access::find(hub, text)).flatten();
-    let link = match (granted.or(directory::as_link(text)?), own) {
+    let mut link = match (granted.or(directory::as_link(text)?), own) {
         (Some(link), _) => link,
         (None, Ok(item)) => Link { channel: item.id, addresses: Vec::new() },
         (None, Err(_)) => {
-            let mut cards: BTreeMap<_, _> =
-                listings(hub).await.into_iter().map(|(id, it)| (id, it.0)).collect();
+            let mut entries: Vec<Entry> =
+                listings(hub).await.into_iter().map(|it| it.entry).collect();
             // The error lists titles, and anybody who may play an open item here can get it.
-            let shown = hub
-                .library
-                .all()
-                .into_iter()
-                .filter(|it| !it.gate.is_closed() || it.card.title == text);
-            cards.extend(shown.map(|item| (item.id, item.card.clone())));
-            Link {
-                channel: titled(text, cards.values().map(|card| &**card))?,
-                addresses: Vec::new(),
-            }
+            let shown = hub.library.all().into_iter().map(|it| (it.is_public(), it.entry()));
+            entries.extend(
+                shown
+                    .filter(|(is_public, it)| *is_public || it.metadata.title == text)
+                    .map(|it| it.1),
+            );
+            Link { channel: titled(text, &entries)?, addresses: Vec::new() }
         }
     };
-    let item = match hub.library.get(&link.channel) {
-        Some(item) => {
+    let mut hops = 0..REPLACEMENTS;
+    let item = loop {
+        link.channel = follow(hub, link.channel)?;
+        if let Some(item) = hub.library.get(&link.channel) {
             directory::dial_all(hub, directory::addresses(&link)?);
-            item
+            break item;
         }
-        None => fetch(hub, &link).await?,
+        match fetch(hub, &link).await {
+            Err(_) if hub.library.endings.get(&link.channel).is_some() && hops.next().is_some() => {
+            }
+            outcome => break outcome?,
+        }
     };
     item.gate.check_own(hub, &item.card.title)?;
     item.state().used_at = uptime();
@@ -205,38 +202,52 @@ pub(super) fn check_room(hub: &Hub) -> Result<()> {
     })
 }
 
-async fn ask_card(hub: &Hub, id: ItemId, peer: PeerId) -> Option<Result<Signed<Card>>> {
-    let mut cards = match hub.net.request(peer, Request::Card(id), CONTROL_DEADLINE).await.ok()? {
-        Response::Cards(cards) => cards,
+/// An item's card, and its entry if that is not here.
+type Head = (Signed<Card>, Option<Signed<Entry>>);
+
+async fn ask_head(hub: &Hub, id: ItemId, peer: PeerId) -> Option<Result<Head>> {
+    let card = match hub.net.request(peer, Request::Card(id), CONTROL_DEADLINE).await.ok()? {
+        Response::Cards(mut cards) => {
+            let card = cards.pop().filter(|card| card.id() == id && card.is_authentic());
+            if card.is_none() {
+                hub.net.ban(peer, "a forged item").await;
+            }
+            Some(card?)
+        }
         Response::Refused(refusal, None) => {
             return Some(Err(access::refused(hub, &id, None, &refusal)));
         }
-        _ => return None,
+        _ => None,
     };
-    let card = cards.pop().filter(|card| card.id() == id && card.is_authentic());
-    if card.is_none() {
-        hub.net.ban(peer, "a forged item").await;
+    let entries = news::ask(hub, peer, vec![(id, 0)], None).await.unwrap_or_default().0;
+    let entry = entries.into_iter().find(|it| it.id() == id);
+    let ended = hub.library.endings.get(&id).map(|_| "that item has ended".into());
+    match ended.or(entry.as_deref().and_then(entry::unavailable)) {
+        Some(why) => Some(Err(Error::NotFound(why))),
+        None => Some(Ok((card?, entry))),
     }
-    card.map(Ok)
+}
+
+/// Finds the peers that have an item.
+pub(super) fn search(hub: &Hub, id: ItemId, addresses: Vec<Multiaddr>) -> Search<'_, Head> {
+    Search::new(hub, id, addresses, |hub, id, peer| ask_head(hub, id, peer).boxed())
 }
 
 async fn fetch(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Item>> {
     let (id, _searching) = (link.channel, hub.directory.admit_search()?);
-    let mut search = Search::new(hub, id, directory::addresses(link)?, |hub, id, peer| {
-        ask_card(hub, id, peer).boxed()
-    });
+    let mut search = search(hub, id, directory::addresses(link)?);
     let (mut fetches, mut is_exhausted, mut next_turn) =
         (FuturesUnordered::new(), false, Instant::now());
     // A second peer is brought in when the first is slow to hand over the manifest.
     loop {
         tokio::select! {
             found = async { tokio::time::sleep_until(next_turn).await; search.next().await }, if !is_exhausted => {
-                let Some((peer, card)) = found else { is_exhausted = true; continue };
+                let Some((peer, head)) = found else { is_exhausted = true; continue };
                 next_turn = Instant::now() + Duration::from_secs(1);
-                fetches.push(async move { (replay::transfer(hub, peer, id, u64::MAX, card.manifest).await, peer, card) });
+                fetches.push(async move { (replay::transfer(hub, peer, id, u64::MAX, head.0.manifest).await, peer, head) });
             }
-            Some((answer, peer, card)) = fetches.next() => match answer {
-                Ok(Response::Segment { video }) => return adopt(hub, card, video, peer).await,
+            Some((answer, peer, head)) = fetches.next() => match answer {
+                Ok(Response::Segment { video }) => return adopt(hub, head, video, peer).await,
                 _ => next_turn = Instant::now(),
             },
             else => break,
@@ -255,7 +266,7 @@ async fn fetch(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Item>> {
 /// Makes a folder for an item that a peer has described. It runs to its end, whatever the caller does.
 async fn adopt(
     hub: &Arc<Hub>,
-    card: Signed<Card>,
+    (card, entry): Head,
     bytes: bytes::Bytes,
     peer: PeerId,
 ) -> Result<Arc<Item>> {
@@ -272,6 +283,9 @@ async fn adopt(
             return Ok(item);
         }
         check_room(&hub)?;
+        if follow(&hub, card.id())? != card.id() {
+            return Err(Error::NotFound("that item has just been replaced; try again".into()));
+        }
         let task_hub = hub.clone();
         let create = move || -> Result<Arc<Item>> {
             let manifest = Manifest::read(&card, &bytes).ok_or_else(|| {
@@ -281,6 +295,7 @@ async fn adopt(
             })?;
             let (store, contents) = task_hub.store.item(&card.id())?;
             store.put_segment(MANIFEST_BLOCK, &card.manifest.hash, &bytes, Priority::Copy)?;
+            entry.iter().try_for_each(|entry| store.save_entry(entry))?;
             let custody = Custody { card, interest: Interest::Passing, key: None };
             Ok(Item::new(
                 &task_hub,

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use hindcast_proto::{
+    codec,
     item::{Format, svc},
     media::Splicer,
     swarm::Playhead,
@@ -14,6 +15,7 @@ use tokio::time::{Instant, timeout};
 
 use super::{Item, item::Player};
 use crate::{
+    api::Use,
     clock::{since, uptime},
     error::{Error, Result, blocking},
 };
@@ -35,6 +37,8 @@ pub(crate) enum Packing {
     Matroska,
     /// For H.264/SVC.
     ByteStream,
+    /// Not merged: the list of layers, encoded.
+    Apart,
 }
 
 /// One player, as its URLs name it.
@@ -69,7 +73,10 @@ impl Waiting {
             waiting: Vec::new(),
             used_at: now,
         };
+        let is_new = !state.players.contains_key(&viewer.id);
         state.players.entry(viewer.id).or_insert(new).waiting.push(unit);
+        drop(state);
+        item.count(&Use { plays: is_new.into(), ..Use::default() });
         item.notify();
         Ok(Self { item: item.clone(), viewer, unit })
     }
@@ -146,8 +153,10 @@ async fn merge(
     parts: Vec<Bytes>,
     packing: Packing,
 ) -> Result<Bytes> {
-    let item = item.clone();
+    let (counted, item) = (item, item.clone());
+    let layers = (1..=parts.len()).map(|count| u64::from(count == parts.len())).collect();
     let merge = move || match item.manifest.format() {
+        _ if packing == Packing::Apart => Ok(codec::encode(&parts)),
         Format::Svc { parameter_sets } if packing == Packing::ByteStream => {
             svc::byte_stream(parameter_sets, &parts)
         }
@@ -156,7 +165,9 @@ async fn merge(
         }
         _ => item.manifest.merge(unit, &parts),
     };
-    blocking(merge).await.map(Bytes::from).map_err(|error| Error::Invalid(error.to_string()))
+    let video = blocking(merge).await?;
+    counted.count(&Use { bytes: video.len() as u64, layers, ..Use::default() });
+    Ok(video.into())
 }
 
 /// A unit for a player, with the best layers that came in time. The request counts from this call.
@@ -194,15 +205,26 @@ pub(crate) fn file(
     let (mut splicer, is_ts) = (Splicer::default(), header.is_none() && !is_raw);
     let units = stream::iter(0..item.layout.units()).then(move |unit| {
         let item = item.clone();
-        async move { merge(&item, unit, exact_parts(&item, unit, layers).await?, packing).await }
+        async move { exact_unit(&item, unit, layers, packing).await }
     });
     let units = units
         .map(move |unit| unit.map(|bytes| if is_ts { splicer.pass(bytes, true) } else { bytes }));
     stream::iter(header.map(|header| Ok(header.into()))).chain(units)
 }
 
+/// A unit in exactly these layers. The first counts as a play.
+pub(crate) async fn exact_unit(
+    item: &Arc<Item>,
+    unit: usize,
+    layers: usize,
+    packing: Packing,
+) -> Result<Bytes> {
+    item.count(&Use { plays: (unit == 0).into(), ..Use::default() });
+    merge(item, unit, exact_parts(item, unit, layers).await?, packing).await
+}
+
 /// Waits for a unit's layers. While it does, they and the next ones lead the backlog.
-async fn exact_parts(item: &Item, unit: usize, layers: usize) -> Result<Vec<Bytes>> {
+pub(crate) async fn exact_parts(item: &Item, unit: usize, layers: usize) -> Result<Vec<Bytes>> {
     let (mut changes, started) = (item.changed.subscribe(), uptime());
     while since(started) < UNIT_DEADLINE.as_millis() as u64 && !item.stop.is_cancelled() {
         let is_here = {

@@ -1,6 +1,7 @@
 //! Describes items for the API.
 
 use hindcast_proto::{
+    catalogue::{Attachment, Entry},
     item::{Card, Format},
     swarm::State as Piece,
 };
@@ -8,16 +9,16 @@ use hindcast_storage::Interest;
 use libp2p::PeerId;
 
 use super::{
-    Item,
+    Item, entry,
     item::{FULL, State},
-    open,
+    listings::listings,
 };
 use crate::{api, clock::since, hub::Hub, net, report};
 
 /// How long nothing that is wanted may be out of reach before that is a problem.
 const PATIENCE_MS: u64 = 5000;
 
-fn outline(hub: &Hub, card: &Card, peers: Vec<PeerId>) -> api::Item {
+fn outline(hub: &Hub, card: &Card, entry: Entry, peers: Vec<PeerId>) -> api::Item {
     let layer = |(count, layer): (usize, &hindcast_proto::item::Layer)| api::ItemLayer {
         width: layer.width,
         height: layer.height,
@@ -26,9 +27,22 @@ fn outline(hub: &Hub, card: &Card, peers: Vec<PeerId>) -> api::Item {
         stored_bytes: 0,
         utility: layer.utility,
     };
+    let attachment = |it: &Attachment| api::Attachment {
+        name: it.name.clone(),
+        role: it.role,
+        bytes: it.piece.size,
+        hash: it.piece.hash.to_string(),
+    };
     api::Item {
         id: card.id().to_string(),
-        title: card.title.clone(),
+        title: entry.metadata.title.clone(),
+        published_ms: card.published_ms,
+        attachments: entry.attachments.iter().map(attachment).collect(),
+        available_from_ms: entry.from_ms,
+        available_until_ms: entry.until_ms,
+        unavailable: entry::unavailable(&entry),
+        metadata: entry.metadata,
+        facts: entry.facts,
         link: report::link(hub, card.id(), peers).to_string(),
         duration_ms: card.duration_ms,
         replicas: card.replicas,
@@ -37,19 +51,15 @@ fn outline(hub: &Hub, card: &Card, peers: Vec<PeerId>) -> api::Item {
     }
 }
 
-/// This node's items and those of its connected peers, newest first.
-pub(crate) async fn list(hub: &Hub) -> Vec<api::Item> {
-    let (mut others, own) = (open::listings(hub).await, hub.library.all());
-    others.retain(|id, _| hub.library.get(id).is_none());
+/// This node's items and those of its connected peers that have all of some words, newest first.
+pub(crate) async fn list(hub: &Hub, words: &str) -> Vec<api::Item> {
     let others =
-        others.values().map(|(card, peer)| (card.published_ms, outline(hub, card, vec![*peer])));
-    let mut all: Vec<_> = own
-        .iter()
-        .map(|item| (item.card.published_ms, describe(hub, item, false)))
-        .chain(others)
-        .collect();
-    all.sort_by_key(|(published_ms, _)| std::cmp::Reverse(*published_ms));
-    all.into_iter().map(|(_, item)| item).collect()
+        listings(hub).await.into_iter().map(|it| outline(hub, &it.card, it.entry, vec![it.peer]));
+    let mut all: Vec<_> =
+        hub.library.all().iter().map(|item| describe(hub, item, false)).chain(others).collect();
+    all.retain(|item| item.metadata.matches(words));
+    all.sort_by_key(|item| std::cmp::Reverse(item.published_ms));
+    all
 }
 
 pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
@@ -62,7 +72,7 @@ pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
             .collect()
     };
     let peers: Vec<PeerId> = heard(&item.state());
-    let (count, mut report) = (peers.len(), outline(hub, &item.card, peers));
+    let (count, mut report) = (peers.len(), outline(hub, &item.card, item.entry(), peers));
     let refusal = item.gate.check_own(hub, &item.card.title).err().map(|it| it.to_string());
     let (state, layout) = (item.state(), &item.layout);
     for (number, layer) in report.layers.iter_mut().enumerate() {

@@ -10,8 +10,8 @@ use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use super::{Item, item::MANIFEST_BLOCK};
-use crate::{clock::uptime, error::blocking, hub::Hub, net};
+use super::{Item, attachments, item::MANIFEST_BLOCK};
+use crate::{api::Use, clock::uptime, error::blocking, hub::Hub, net};
 
 const TICK: Duration = Duration::from_millis(100);
 
@@ -50,7 +50,7 @@ pub(super) async fn run(hub: Arc<Hub>) {
     }
 }
 
-/// `number` is that of a piece, or `u64::MAX` for the manifest.
+/// `number` is that of a piece, or `u64::MAX` for the manifest or an attached file.
 pub(crate) async fn serve_piece(
     hub: &Hub,
     item: &Item,
@@ -58,9 +58,12 @@ pub(crate) async fn serve_piece(
     number: u64,
     piece: Piece,
 ) -> Option<Response> {
+    item.check_available().ok()?;
     let video = if number == u64::MAX && piece == item.card.manifest {
         let store = item.store.clone();
         blocking(move || store.segment(MANIFEST_BLOCK, &piece.hash)).await.ok()??
+    } else if number == u64::MAX {
+        attachments::stored(item, piece).await?
     } else {
         let number =
             u32::try_from(number).ok().filter(|it| item.state().picker.have().contains(*it))?;
@@ -75,5 +78,6 @@ pub(crate) async fn serve_piece(
         item.piece(number).await?
     };
     hub.uploaded_bytes.fetch_add(piece.size.into(), Relaxed);
+    item.count(&Use { peer_bytes: piece.size.into(), ..Use::default() });
     Some(Response::Segment { video })
 }

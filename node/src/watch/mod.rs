@@ -87,6 +87,7 @@ pub(crate) async fn start(
         )));
     }
     let ((controls, inbox), (out, stream)) = (mpsc::channel(16), mpsc::channel(QUEUE));
+    hub.usage.played(&channel, true, 0);
     let id = hub.watches.started.fetch_add(1, Relaxed) + 1;
     let watch = Arc::new(Watch { id, channel, controls, progress: Mutex::default() });
     hub.watches.all.lock().insert(id, watch.clone());

@@ -153,6 +153,7 @@ impl Player {
                 if piece.after_break {
                     self.playout.jump();
                 }
+                self.hub.usage.played(&self.watch.channel, false, piece.video.len());
                 let beats = self.playout.beats(&piece.video).into_iter();
                 self.beats = beats.map(|beat| (start_ms + beat.offset_ms(), beat)).collect();
             }

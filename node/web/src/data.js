@@ -6,7 +6,10 @@
  *   newest_ms: number | null, on_now: Programme | null }} Outline
  * @typedef {Outline & { now_ms: number, window_ms: number, spans: [number, number][], programmes: Programme[] }} Channel
  * @typedef {{ start_ms: number, end_ms: number, bytes: number, holders: string[], owners: string[] }} Slice
+ * @typedef {{ series: string, episode: string, synopsis: string, genre: string, language: string,
+ *   originator: string, released: string, minimum_age: number | null }} Metadata
  * @typedef {{ id: string, title: string, duration_ms: number, peers: number, grid: string[],
+ *   metadata: Metadata, attachments: { name: string, role: string }[],
  *   layers: { width: number, height: number, bit_rate: number }[] }} Item
  * @typedef {{ own: string, peers: string[], source: string | null, replicas: number, slices: Slice[] }} Network
  */

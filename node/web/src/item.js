@@ -18,11 +18,18 @@ const RETRY_MS = 3000;
  * @returns {void}
  */
 export function drawItems(items, chosen) {
-  byId("library").hidden = items.length === 0;
-  const entries = items.map(({ id, title, duration_ms }) => ({ id, title, duration_ms, isChosen: id === chosen }));
-  fill(byId("items"), entries, ({ id, title, duration_ms, isChosen }) => {
+  const isSearching = byId("search", HTMLInputElement).value !== "";
+  byId("library").hidden = items.length === 0 && !isSearching && document.activeElement !== byId("search");
+  write("no-match", items.length === 0 && isSearching ? "No item has all of those words." : "");
+  const entries = items.map(({ id, title, duration_ms, metadata }) => ({
+    id,
+    title,
+    about: [length(duration_ms), metadata.series].filter(Boolean).join(" · "),
+    isChosen: id === chosen,
+  }));
+  fill(byId("items"), entries, ({ id, title, about, isChosen }) => {
     const link = { href: `#item=${id}`, ariaCurrent: String(isChosen) };
-    return make("li", {}, make("a", link, make("b", {}, title), make("small", {}, length(duration_ms))));
+    return make("li", {}, make("a", link, make("b", {}, title), make("small", {}, about)));
   });
 }
 
@@ -30,7 +37,7 @@ export function drawItems(items, chosen) {
  * @param {Item} item
  * @returns {void}
  */
-export function drawItem({ title, duration_ms, layers, grid, peers }) {
+export function drawItem({ id, title, duration_ms, layers, grid, peers, metadata, attachments }) {
   const video = byId("item-video", HTMLVideoElement);
   const rows = layers.map(({ width, height, bit_rate }, layer) => {
     const marks = grid[layer] ?? "";
@@ -45,6 +52,15 @@ export function drawItem({ title, duration_ms, layers, grid, peers }) {
   });
   byId("grid").replaceChildren(...rows.reverse().flat());
   write("item-title", title);
+  const { series, episode, genre, language, originator, released, minimum_age } = metadata;
+  const facts = [series, episode, genre, originator, released, language, minimum_age && `${minimum_age}+`];
+  write("item-facts", facts.filter(Boolean).join(" · "));
+  write("item-synopsis", metadata.synopsis);
+  const files = attachments.map((it) => ({ ...it, href: withToken(`vod/${id}/files/${encodeURIComponent(it.name)}`) }));
+  const poster = files.find((it) => it.role === "image")?.href ?? "";
+  if (video.getAttribute("poster") !== poster) video.setAttribute("poster", poster);
+  const downloads = files.filter((it) => it.role === "file");
+  fill(byId("item-files"), downloads, ({ name, href }) => make("a", { className: "button", href, download: name }, name));
   write("item-peers", `${peers} ${peers === 1 ? "peer" : "peers"}`);
 }
 

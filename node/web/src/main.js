@@ -115,10 +115,21 @@ function onLists() {
   drawLists();
 }
 
+let searching = new AbortController();
+
+/** @returns {void} */
+function search() {
+  searching.abort();
+  searching = new AbortController();
+  const path = `items?search=${encodeURIComponent(byId("search", HTMLInputElement).value)}`;
+  poll(path, 2 * PERIOD_MS, searching.signal, (/** @type {Item[]} */ list) => ((items = list), onLists()));
+}
+
 const { signal } = new AbortController();
 byId("skip").onclick = () => byId(byId("item").hidden ? "play" : "item-video").focus();
 addEventListener("hashchange", route);
 route();
 poll("channels", PERIOD_MS, signal, (/** @type {Outline[]} */ list) => ((channels = list), onLists()), () => (byId("offline").hidden = false));
-poll("items", 2 * PERIOD_MS, signal, (/** @type {Item[]} */ list) => ((items = list), onLists()));
+byId("search").oninput = search;
+search();
 byId("lineup", HTMLAnchorElement).href = withToken("playlist.m3u");

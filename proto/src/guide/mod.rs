@@ -6,6 +6,7 @@ mod write;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use read::offset;
 pub use read::{ReadError, read_xmltv};
 use serde::{Deserialize, Serialize};
 pub use write::write_xmltv;

@@ -1,17 +1,18 @@
 //! Reads one channel's programmes from XMLTV. Nothing that a DOCTYPE names or defines is used.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::collections::BTreeMap;
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use jiff::{civil::DateTime, tz::Offset};
 use quick_xml::{
     Reader, XmlVersion,
-    escape::resolve_predefined_entity,
-    events::{BytesRef, BytesStart, Event},
+    events::{BytesStart, Event},
 };
 
 use super::{DESCRIPTION_CHARS, Programme, TITLE_CHARS, one_line};
-use crate::limits;
+use crate::{
+    limits,
+    xml::{decode, resolve},
+};
 
 /// The length of a last programme that has no stop time.
 const OPEN_END_MS: u64 = 3_600_000;
@@ -115,24 +116,6 @@ fn choose<'a>(
     }
 }
 
-/// Files are often saved anew without their declaration being changed, so the bytes count first.
-fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
-    let label = head.split_once("encoding").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1));
-    let declared = label.and_then(|label| Encoding::for_label(label.as_bytes()));
-    let encoding = match bytes {
-        [1..=0x7f, 0, ..] => UTF_16LE,
-        [0, 1..=0x7f, ..] => UTF_16BE,
-        _ if str::from_utf8(bytes).is_ok() => UTF_8,
-        _ => match declared.filter(|it| it.output_encoding() != UTF_8) {
-            Some(declared) => declared,
-            None if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) => UTF_8,
-            None => WINDOWS_1252,
-        },
-    };
-    encoding.decode(bytes).0
-}
-
 fn walk(text: &str, mut each: impl FnMut(Entry)) -> Result<(), ReadError> {
     let mut reader = Reader::from_str(text);
     let config = reader.config_mut();
@@ -184,22 +167,23 @@ fn attribute(tag: &BytesStart<'_>, name: &str) -> String {
     one_line(&found.normalized_value(XmlVersion::Implicit1_0).unwrap_or(found.value), TITLE_CHARS)
 }
 
-/// An entity that XML does not define stays as it is written.
-fn resolve(reference: &BytesRef<'_>) -> String {
-    match (reference.resolve_char_ref(), resolve_predefined_entity(reference)) {
-        (Ok(Some(character)), _) => character.into(),
-        (_, Some(text)) => text.into(),
-        _ if &**reference == "nbsp" => " ".into(),
-        _ => format!("&{};", &**reference),
-    }
-}
-
 /// `YYYYMMDDhhmmss`, which may stop after the day, the hour or the minute, and then an offset or
 /// a zone's name. With neither it is UTC.
 fn time(text: &str) -> Option<u64> {
     let (digits, zone) =
         text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
     let digits = [8, 10, 12, 14].contains(&digits.len()).then(|| format!("{digits:0<14}"))?;
+    let offset = offset(zone)?;
+    // Some listings end the day at 24:00.
+    let is_midnight = digits.ends_with("240000");
+    let digits = if is_midnight { format!("{}000000", &digits[..8]) } else { digits };
+    let time = offset.to_timestamp(DateTime::strptime("%Y%m%d%H%M%S", digits).ok()?).ok()?;
+    let time_ms = time.as_millisecond() + 86_400_000 * i64::from(is_midnight);
+    u64::try_from(time_ms).ok().filter(|time_ms| time_ms + OPEN_END_MS <= limits::TIME_MS)
+}
+
+/// An offset like `+0100`, or a zone's name. Nothing means UTC.
+pub(crate) fn offset(zone: &str) -> Option<Offset> {
     let zone = zone.trim().replace(':', "");
     let offset: i32 = match zone.as_str() {
         "" | "Z" | "UT" | "UTC" | "GMT" | "WET" => 0,
@@ -214,11 +198,5 @@ fn time(text: &str) -> Option<u64> {
         number if number.len() == 3 => 100 * i32::from(number.parse::<i8>().ok()?),
         number => number.parse::<i16>().ok()?.into(),
     };
-    let offset = Offset::from_seconds(offset / 100 * 3600 + offset % 100 * 60).ok()?;
-    // Some listings end the day at 24:00.
-    let is_midnight = digits.ends_with("240000");
-    let digits = if is_midnight { format!("{}000000", &digits[..8]) } else { digits };
-    let time = offset.to_timestamp(DateTime::strptime("%Y%m%d%H%M%S", digits).ok()?).ok()?;
-    let time_ms = time.as_millisecond() + 86_400_000 * i64::from(is_midnight);
-    u64::try_from(time_ms).ok().filter(|time_ms| time_ms + OPEN_END_MS <= limits::TIME_MS)
+    Offset::from_seconds(offset / 100 * 3600 + offset % 100 * 60).ok()
 }

@@ -5,7 +5,7 @@
 
 mod layout;
 mod matroska;
-mod mp4;
+pub(crate) mod mp4;
 pub mod svc;
 pub mod vp9;
 

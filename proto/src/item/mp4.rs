@@ -18,9 +18,18 @@ const OTHER_SAMPLE: u32 = 0x0101_0000;
 const COLOUR: u8 = 2;
 
 /// One track's samples in a fragment, each with its duration.
-pub(super) struct Run<'a> {
+pub(crate) struct Run<'a> {
     pub start: u64,
     pub samples: Vec<(u32, &'a [u8])>,
+}
+
+impl<'a> Run<'a> {
+    /// Each sample with its time.
+    pub(crate) fn timed(&self) -> impl Iterator<Item = (u64, &'a [u8])> {
+        self.samples.iter().scan(self.start, |time, (duration, bytes)| {
+            Some((std::mem::replace(time, time.saturating_add((*duration).into())), *bytes))
+        })
+    }
 }
 
 fn track(track_id: u32, timescale: u32, handler: &[u8; 4], codec: Codec) -> Trak {

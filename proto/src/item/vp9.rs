@@ -61,11 +61,11 @@ fn frames(superframe: &Bytes) -> Option<Vec<Bytes>> {
 }
 
 /// `pack` puts the video and the sound in a container.
-pub(super) fn merge(
+pub(crate) fn merge<T>(
     layers: &[Layer],
     parts: &[Bytes],
-    pack: impl FnOnce([mp4::Run<'_>; 2]) -> Result<Vec<u8>, Malformed>,
-) -> Result<Vec<u8>, Malformed> {
+    pack: impl FnOnce([mp4::Run<'_>; 2]) -> Result<T, Malformed>,
+) -> Result<T, Malformed> {
     let (base, others) = parts.split_first().ok_or(Malformed)?;
     let base: Base = codec::decode(base).map_err(|_| Malformed)?;
     let others: Vec<Vec<Bytes>> = others

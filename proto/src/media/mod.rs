@@ -6,6 +6,7 @@
 mod assembler;
 mod cutter;
 mod datagram;
+pub(crate) mod facts;
 mod fragment;
 mod framer;
 mod lineup;

@@ -3,9 +3,11 @@
 #![no_main]
 
 use hindcast_proto::{
+    catalogue::Facts,
     codec,
     item::{self, Format, Layout, Manifest, Piece, Unit, svc, vp9},
     media,
+    rtp::Sender,
 };
 
 fn manifest(format: Format, layers: usize) -> Manifest {
@@ -25,6 +27,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
         1 => {
             let parts = media::thin(bytes.to_vec().into());
+            Facts::read(&manifest(Format::Temporal, 2), &parts);
             let merged = manifest(Format::Temporal, 2).merge(0, &parts).unwrap();
             assert!(bytes.starts_with(&merged) || bytes.chunks(188).any(|it| it[0] != 0x47));
         }
@@ -39,6 +42,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 parts.iter().for_each(|part| assert!(item::pieces(part).count() <= 1));
                 let manifest = manifest(format, 4);
                 let _ = (manifest.merge(0, &parts), manifest.merge_as_matroska(0, &parts));
+                Facts::read(&manifest, &parts);
+                let _ = Sender::new(manifest, 4, 0).unit(0, &parts);
             }
         }
         _ => {

@@ -15,6 +15,7 @@ use tokio::sync::mpsc;
 use super::{BYTE_STREAMS, Publisher};
 use crate::{
     Exit,
+    client::Client,
     options::Global,
     output,
     session::{self, Signals},
@@ -28,14 +29,14 @@ const NAL_BYTES: usize = 64 << 20;
 pub(crate) struct Args {
     /// Any video that ffmpeg reads, which is encoded anew; or an H.264/SVC byte stream, which is split
     pub file: PathBuf,
-    #[command(flatten)]
-    publisher: Publisher,
     /// The sizes and bit rates of the layers
     #[arg(long, value_enum, default_value_t)]
     pub ladder: Ladder,
     /// For H.264/SVC: its frames a second [default: its own, or 25]
     #[arg(long, value_name = "N")]
     frame_rate: Option<f64>,
+    #[command(flatten)]
+    pub(super) publisher: Publisher,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
@@ -65,19 +66,37 @@ impl Outbox {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    let (described, client) = (args.publisher.describing.read(None)?, session::running(global)?);
+    let item = upload(&client, args, described.description.clone()).await?;
+    super::announce(global, &client, &described.attach(&client, item).await?).await
+}
+
+pub(super) async fn upload(
+    client: &Client,
+    args: Args,
+    description: api::Description,
+) -> Result<api::Item> {
     if args.frame_rate.is_some_and(|rate| !(1.0..=240.0).contains(&rate)) {
         bail!(Exit::Usage("--frame-rate must be from 1 to 240".into()));
     }
-    let mut request = args.publisher.request();
+    let mut request = args.publisher.request(&description);
     let title = request
         .title
         .get_or_insert_with(|| args.file.file_stem().unwrap_or_default().to_string_lossy().into());
     Card::check(title, request.replicas.unwrap_or(1))
         .map_err(|error| Exit::Usage(error.to_string()))?;
-    let (client, mut signals) = (session::running(global)?, Signals::catch()?);
+    let mut signals = Signals::catch()?;
 
     let (sender, mut body) = mpsc::channel(16);
-    let made = tokio::task::spawn_blocking(move || make(&args, &Outbox(sender)));
+    let made = tokio::task::spawn_blocking(move || {
+        let (outbox, mut description) = (Outbox(sender), description);
+        // A node from before the catalogue takes an upload that says nothing but the title.
+        description.metadata.title.clear();
+        if description != api::Description::default() {
+            outbox.line(&Upload::Describe(description.into()))?;
+        }
+        make(&args, &outbox)
+    });
     let body = futures::stream::poll_fn(move |context| {
         body.poll_recv(context).map(|it| it.map(anyhow::Ok))
     });
@@ -90,7 +109,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     // Whichever side failed first made the other fail too.
     match made.await? {
         Err(error) if !error.is::<mpsc::error::SendError<Bytes>>() => Err(error),
-        _ => super::announce(global, &client, &item?).await,
+        _ => item,
     }
 }
 

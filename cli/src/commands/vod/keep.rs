@@ -1,14 +1,11 @@
-use std::time::Duration;
-
 use anyhow::Result;
 use hindcast_node::api;
-use indicatif::ProgressBar;
 use reqwest::Method;
 
 use super::Publisher;
 use crate::{
     options::{Global, Stretch},
-    session,
+    output, session,
 };
 
 #[derive(clap::Args)]
@@ -22,13 +19,13 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    let (client, spinner) = (session::running(global)?, ProgressBar::new_spinner());
+    let (described, client) = (args.publisher.describing.read(None)?, session::running(global)?);
+    let mut request = args.publisher.request(&described.description);
+    request.description = Some(described.description.clone());
     let keep = client
         .stream(Method::POST, &["channels", &args.channel, "keep"])
         .query(&args.stretch.request()?);
-    spinner.set_message("Copying the stretch. One that ends in the future is followed until then.");
-    spinner.enable_steady_tick(Duration::from_millis(200));
-    let item = client.call::<api::Item>(keep.json(&args.publisher.request())).await;
-    spinner.finish_and_clear();
-    super::announce(global, &client, &item?).await
+    let message = "Copying the stretch. One that ends in the future is followed until then.";
+    let item: api::Item = output::waiting(message, client.call(keep.json(&request))).await?;
+    super::announce(global, &client, &described.attach(&client, item).await?).await
 }

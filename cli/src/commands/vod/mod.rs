@@ -1,26 +1,33 @@
 //! Video on demand, a file for each subcommand.
 
 mod add;
+mod describe;
+mod edit;
 #[cfg(feature = "vp9")]
 mod encode;
+mod end;
+mod export;
 mod get;
 mod keep;
 mod list;
+mod rtp;
 mod seed;
 mod watch;
 
-use anyhow::Result;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
 use hindcast_node::{Multiaddr, api};
 use hindcast_proto::{
+    catalogue::dia::Constraints,
     item::Limits,
     units::{Length, Rate, Size},
 };
-use reqwest::Method;
 
 use crate::{
     client::Client,
     options::{self, Global},
-    output, session,
+    output,
 };
 
 /// The extensions of an H.264/SVC byte stream.
@@ -39,14 +46,17 @@ pub(crate) enum Command {
     /// Keep a share of an item for others
     Seed(seed::Args),
     /// List the items of this node and its peers
-    List,
+    List(list::Search),
     /// Show an item's layers, and which parts of them are here
     Show(Choice),
-    /// Delete an item from this node; other nodes keep theirs
-    Remove {
-        /// A title, an id or a link
-        item: String,
-    },
+    /// Change the metadata, the files or the window of an item that was published here
+    Edit(edit::Args),
+    /// Write an item as a torrent, as metadata, or for RTP or PPSP
+    Export(export::Args),
+    /// Delete an item from this node; on its publisher, from every node
+    Remove(end::Remove),
+    /// Have every node take a new video in place of an item that was published here
+    Replace(end::Replace),
 }
 
 /// An item, and how to find it.
@@ -71,6 +81,12 @@ struct Viewer {
     /// No layer that takes the bit rate above this, such as 1500kbit
     #[arg(long, value_name = "RATE")]
     max_rate: Option<Rate>,
+    /// Keep within the display, the decoder and the network of this MPEG-21 Usage Environment Description
+    #[arg(long, value_name = "FILE")]
+    ued: Option<PathBuf>,
+    /// Keep within this MPEG-21 Universal Constraints Description
+    #[arg(long, value_name = "FILE")]
+    ucd: Option<PathBuf>,
     /// Do not have the node keep the item and fetch the rest of it
     #[arg(long)]
     no_seed: bool,
@@ -79,15 +95,14 @@ struct Viewer {
 /// What a publisher chooses.
 #[derive(clap::Args)]
 struct Publisher {
-    /// The item's title [default: the file's name, or the channel's and the time]
-    #[arg(long, value_name = "T")]
-    title: Option<String>,
     /// How many seeders hold each part of it [default: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
     /// Make watching and seeding take a grant from `hindcast grant`
     #[arg(long)]
     closed: bool,
+    #[command(flatten)]
+    describing: describe::Describing,
 }
 
 impl Command {
@@ -98,20 +113,12 @@ impl Command {
             Self::Watch(args) => watch::run(global, args).await,
             Self::Get(args) => get::run(global, args).await,
             Self::Seed(args) => seed::run(global, args).await,
-            Self::List => list::run(global).await,
+            Self::List(search) => list::run(global, search).await,
             Self::Show(choice) => list::show(global, choice).await,
-            Self::Remove { item } => {
-                let client = session::running(global)?;
-                let item: api::Item =
-                    client.call(client.stream(Method::DELETE, &["items", &item])).await?;
-                let text = format!(
-                    "Removed \"{}\" from this node, which frees {}.",
-                    item.title,
-                    Size(item.stored_bytes)
-                );
-                output::result(global, &item, text);
-                Ok(())
-            }
+            Self::Edit(args) => edit::run(global, args).await,
+            Self::Export(args) => export::run(global, args).await,
+            Self::Remove(args) => end::remove(global, args).await,
+            Self::Replace(args) => end::replace(global, args).await,
         }
     }
 }
@@ -123,6 +130,19 @@ impl Viewer {
         let Limits { layers, max_height, max_rate, .. } = &mut want.limits;
         (*layers, *max_height, *max_rate) =
             (self.layers.map(usize::from), self.max_height, self.max_rate.map(|it| it.0));
+        if self.ued.is_some() || self.ucd.is_some() {
+            let (constraints, item) =
+                (self.constraints()?, client.get::<api::Item>(&["items", text]).await?);
+            let fitting = item
+                .layers
+                .iter()
+                .take_while(|it| constraints.allow(it.width, it.height, it.bit_rate))
+                .count();
+            if fitting == 0 {
+                output::note("warning: even the base layer is over the limits; taking that alone");
+            }
+            *layers = Some(layers.unwrap_or(usize::MAX).min(fitting.max(1)));
+        }
         let item: api::Item = match self.no_seed {
             true => client.get(&["items", text]).await?,
             false => client.call(client.post(&["items", text, "want"]).json(&want)).await?,
@@ -131,13 +151,36 @@ impl Viewer {
             want.limits.allow_of(item.layers.iter().map(|layer| (layer.height, layer.bit_rate)));
         Ok((item, layers))
     }
+
+    fn constraints(&self) -> Result<Constraints> {
+        let mut constraints = Constraints::default();
+        let steps = [
+            (&self.ued, Constraints::add_environment as fn(&mut _, &_) -> _),
+            (&self.ucd, Constraints::add_constraints),
+        ];
+        for (path, add) in steps.into_iter().filter_map(|(path, add)| path.as_ref().zip(Some(add)))
+        {
+            let bytes = options::read_bytes(path, "description", options::TEXT_FILE_BYTES)?;
+            add(&mut constraints, &bytes[..])
+                .with_context(|| format!("cannot take limits from {}", path.display()))?;
+        }
+        for terms in &constraints.ignored {
+            output::note(format_args!(
+                "warning: the constraint `{terms}` is not on width, height or bit rate, and is left out"
+            ));
+        }
+        Ok(constraints)
+    }
 }
 
 impl Publisher {
-    fn request(&self) -> api::NewItem {
+    fn request(&self, description: &api::Description) -> api::NewItem {
         let mut request = api::NewItem::default();
-        (request.title, request.replicas, request.closed) =
-            (self.title.clone(), self.replicas, self.closed);
+        (request.title, request.replicas, request.closed) = (
+            Some(description.metadata.title.clone()).filter(|it| !it.is_empty()),
+            self.replicas,
+            self.closed,
+        );
         request
     }
 }
@@ -162,11 +205,12 @@ async fn announce(global: &Global, client: &Client, item: &api::Item) -> Result<
         _ => "kept as it was sent",
     };
     let text = format!(
-        "Published \"{}\": {}, {}, {format}.\n{}  Watch: {}/{query}#item={}\n  Link:  {}\n{hint}{next}",
+        "Published \"{}\": {}, {}, {format}.\n{}{}  Watch: {}/{query}#item={}\n  Link:  {}\n{hint}{next}",
         item.title,
         Length(item.duration_ms),
         Size(item.stored_bytes),
         list::ladder(item),
+        item.unavailable.as_ref().map(|why| format!("  Note:  {why}\n")).unwrap_or_default(),
         client.endpoint.url,
         item.id,
         item.link

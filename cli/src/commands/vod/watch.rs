@@ -1,12 +1,12 @@
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use hindcast_node::api;
 use hindcast_proto::units::{Length, Rate};
 
 use reqwest::Method;
 
-use super::{Choice, Viewer, outcome};
+use super::{Choice, Viewer, outcome, rtp::Broadcast};
 use crate::{
     client::Client,
     options::Global,
@@ -24,6 +24,15 @@ pub(crate) struct Args {
     /// The player, with any arguments; it gets a URL after them [default: mpv, VLC or ffplay]
     #[arg(long, value_name = "CMD")]
     player: Option<String>,
+    /// Send it as RTP, to this even port and the next few, and start no player
+    #[arg(long, value_name = "HOST:PORT", conflicts_with = "player")]
+    rtp: Option<String>,
+    /// With --rtp: the SDP file to write for the receiver
+    #[arg(long, value_name = "FILE", default_value = "hindcast.sdp", requires = "rtp")]
+    sdp: PathBuf,
+    /// With --rtp: how long to give the receiver to start
+    #[arg(long, value_name = "LENGTH", default_value = "2s", requires = "rtp")]
+    wait: Length,
     #[command(flatten)]
     viewer: Viewer,
 }
@@ -33,6 +42,19 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         (Signals::catch()?, Session::viewer(global, &args.choice.item, &args.choice.peer).await?);
     let watch = async |client: &Client| {
         let (item, layers) = args.viewer.open(client, &args.choice.item).await?;
+        if let Some(why) = &item.unavailable {
+            bail!("{why}");
+        }
+        if let Some(place) = &args.rtp {
+            let broadcast = Broadcast::open(client, &item, layers, place).await?;
+            broadcast
+                .run(client, &item, (&args.sdp, args.wait), args.viewer.layers.is_some())
+                .await?;
+            if global.json {
+                output::result(global, &item, "");
+            }
+            return Ok(());
+        }
         // This fails with the reason if nobody has the start, where a player would only fail.
         let check = client
             .send(client.stream(Method::HEAD, &["items", &item.id, "file"]).query(&[("layers", 1)]))

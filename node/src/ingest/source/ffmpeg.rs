@@ -26,6 +26,7 @@ const STALL: Duration = Duration::from_secs(60);
 /// ffmpeg's own deadline for the network, in microseconds.
 const NETWORK_STALL: &str = "15000000";
 const EXIT_DEADLINE: Duration = Duration::from_secs(5);
+const COPY: &[&str] = &["-c", "copy"];
 const LINE_BYTES: usize = 16 << 10;
 
 /// What a child has said.
@@ -36,7 +37,7 @@ struct Said {
     warning: Option<String>,
 }
 
-/// A running ffmpeg that turns its input into MPEG-TS, with no re-encoding. Dropping it ends it.
+/// A running ffmpeg that turns its input into MPEG-TS. Dropping it ends it.
 pub(crate) struct Remuxer {
     child: Child,
     output: ChildStdout,
@@ -47,10 +48,17 @@ pub(crate) struct Remuxer {
 impl Remuxer {
     /// Reads a file.
     pub(super) fn file(path: &Path) -> Result<Self> {
+        Self::convert(path, &[], COPY)
+    }
+
+    /// Reads a file with more options, and with these in place of copying all tracks.
+    pub(crate) fn convert(path: &Path, options: &[&str], output: &[&str]) -> Result<Self> {
         let mut input = OsString::from("file:");
         input.push(path);
         let name = format!("{}: ", input.display());
-        Self::start(&["-fflags", "+genpts"], input, move |line| line.replace(&name, ""))
+        Self::start(&[&["-fflags", "+genpts"], options].concat(), input, output, move |line| {
+            line.replace(&name, "")
+        })
     }
 
     pub(super) fn url(location: &Location) -> Result<Self> {
@@ -59,17 +67,21 @@ impl Remuxer {
             _ => &["-rw_timeout", NETWORK_STALL],
         };
         let (input, location) = (location.url().as_str().into(), location.clone());
-        Self::start(options, input, move |line| location.redact(line))
+        Self::start(options, input, COPY, move |line| location.redact(line))
     }
 
     fn start(
         options: &[&str],
         input: OsString,
+        output: &[&str],
         redact: impl Fn(&str) -> String + Send + 'static,
     ) -> Result<Self> {
         let mut command = Command::new("ffmpeg");
         command.args(["-nostdin", "-loglevel", "level+warning"]).args(options).arg("-i").arg(input);
-        command.args(["-map", "0:V:0?", "-map", "0:a?", "-c", "copy", "-f", "mpegts", "pipe:1"]);
+        command
+            .args(["-map", "0:V:0?", "-map", "0:a?"])
+            .args(output)
+            .args(["-f", "mpegts", "pipe:1"]);
         // Its own group, so that Ctrl-C reaches the node alone, which then ends it in good order.
         #[cfg(unix)]
         command.process_group(0);
@@ -97,7 +109,7 @@ impl Remuxer {
     }
 
     /// The next bytes, or `None` once the input has ended as it should.
-    pub(super) async fn read(&mut self) -> Result<Option<Bytes>> {
+    pub(crate) async fn read(&mut self) -> Result<Option<Bytes>> {
         let mut buffer = BytesMut::with_capacity(READ_BYTES);
         match timeout(STALL, self.output.read_buf(&mut buffer)).await {
             Ok(Ok(1..)) => return Ok(Some(buffer.freeze())),

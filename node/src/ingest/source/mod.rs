@@ -14,7 +14,7 @@ use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
 use address::{SrtAddress, UdpAddress};
 use bytes::Bytes;
-use ffmpeg::Remuxer;
+pub(crate) use ffmpeg::Remuxer;
 pub use file::VideoFile;
 pub(crate) use location::Location;
 use tokio::{net::UdpSocket, sync::mpsc};

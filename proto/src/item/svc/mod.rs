@@ -5,6 +5,8 @@
 
 mod split;
 
+use std::collections::HashSet;
+
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
@@ -107,7 +109,22 @@ pub fn byte_stream(parameter_sets: &[Bytes], parts: &[Bytes]) -> Result<Vec<u8>,
     Ok(pictures(parameter_sets, parts).ok_or(Malformed)?.into_iter().flat_map(|it| it.2).collect())
 }
 
-/// The same in MPEG-TS. Its continuity counters start anew with each unit, unless it is the base alone.
+/// Each picture as its DTS, its PTS and a byte stream of what the top one of these layers adds.
+pub(crate) fn top_layer(
+    parameter_sets: &[Bytes],
+    parts: &[Bytes],
+) -> Option<Vec<(u64, u64, Vec<u8>)>> {
+    let base = pictures(parameter_sets, parts.get(..1)?)?;
+    let [first, .., top] = parts else { return Some(base) };
+    let mut merged = pictures(parameter_sets, &[first.clone(), top.clone()])?;
+    for ((.., data), (.., base)) in merged.iter_mut().zip(&base) {
+        let known: HashSet<&[u8]> = nal_units(base).collect();
+        *data = nal_units(data).filter(|nal| !known.contains(nal)).flat_map(annex_b).collect();
+    }
+    Some(merged)
+}
+
+/// A unit's lowest layers in MPEG-TS. Its continuity counters start anew with each unit, unless it is the base alone.
 pub(super) fn merge(parameter_sets: &[Bytes], parts: &[Bytes]) -> Result<Vec<u8>, Malformed> {
     if let [base] = parts {
         return Ok(base.to_vec());

@@ -1,0 +1,271 @@
+//! Follows RSS and Atom feeds and folders, and keeps their newest entries as items.
+
+mod enclosure;
+mod refresh;
+mod source;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use hindcast_proto::{catalogue::check_collection, item::Card, limits};
+use hindcast_storage::write_private;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    api,
+    clock::system_ms,
+    error::{Error, Result, blocking},
+    folder,
+    hub::Hub,
+    vod,
+};
+
+const FILE: &str = "feeds.json";
+const FEEDS: usize = 64;
+const LEAST_PERIOD_MS: u64 = 1000;
+
+/// A feed as the data folder has it.
+#[derive(Clone, Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Saved {
+    name: String,
+    title: String,
+    source: String,
+    window: usize,
+    every_ms: u64,
+    replicas: Option<u8>,
+    allow_local: bool,
+    closed: bool,
+    checked_ms: u64,
+    error: Option<String>,
+    problems: Vec<String>,
+    taken: Vec<Taken>,
+}
+
+/// An entry that was published. It stays while the feed has it, so that one that the operator
+/// removed does not come back.
+#[derive(Clone, Serialize, Deserialize)]
+struct Taken {
+    guid: String,
+    version: String,
+    time_ms: u64,
+    item: String,
+}
+
+struct Follower {
+    saved: Mutex<Saved>,
+    /// Held during a refresh.
+    busy: tokio::sync::Mutex<()>,
+    stop: CancellationToken,
+}
+
+#[derive(Default)]
+pub(crate) struct Feeds {
+    all: Mutex<BTreeMap<String, Arc<Follower>>>,
+    saving: tokio::sync::Mutex<()>,
+}
+
+impl Taken {
+    fn item(&self, hub: &Hub) -> Option<Arc<vod::Item>> {
+        hub.library.get(&self.item.parse().ok()?)
+    }
+}
+
+impl Follower {
+    fn describe(&self, hub: &Hub) -> api::Collection {
+        let Saved {
+            name,
+            title,
+            source,
+            window,
+            every_ms,
+            allow_local,
+            closed,
+            checked_ms,
+            error,
+            problems,
+            mut taken,
+            ..
+        } = self.saved.lock().clone();
+        taken.sort_by_key(|it| std::cmp::Reverse(it.time_ms));
+        let items =
+            taken.into_iter().filter(|it| it.item(hub).is_some()).map(|it| it.item).collect();
+        api::Collection {
+            name,
+            title,
+            source: source::shown(&source),
+            window,
+            every_ms,
+            allow_local,
+            closed,
+            checked_ms,
+            items,
+            error,
+            problems,
+        }
+    }
+}
+
+impl Feeds {
+    fn get(&self, name: &str) -> Result<Arc<Follower>> {
+        let found = self.all.lock().get(name).cloned();
+        found.ok_or(Error::NotFound(
+            "this node follows no feed of that name; see `hindcast feed list`".into(),
+        ))
+    }
+
+    /// The title of a collection that a feed fills.
+    pub(crate) fn title(&self, name: &str) -> Option<String> {
+        Some(self.get(name).ok()?.saved.lock().title.clone()).filter(|it| !it.is_empty())
+    }
+}
+
+async fn save(hub: &Hub) -> Result<()> {
+    let (path, _in_order) = (hub.config.data.join(FILE), hub.feeds.saving.lock().await);
+    let all: Vec<Saved> = hub.feeds.all.lock().values().map(|it| it.saved.lock().clone()).collect();
+    blocking(move || {
+        // A file that could not be read at the start is not written over.
+        folder::read_json::<Vec<Saved>>(&path)?;
+        Ok(write_private(&path, &serde_json::to_vec_pretty(&all).unwrap_or_default())?)
+    })
+    .await
+}
+
+pub(crate) fn resume(hub: &Arc<Hub>) {
+    let _ = std::fs::remove_dir_all(hub.config.data.join(enclosure::FOLDER));
+    match folder::read_json::<Vec<Saved>>(&hub.config.data.join(FILE)) {
+        Ok(all) => all.into_iter().for_each(|saved| drop(start(hub, saved))),
+        Err(error) => tracing::error!("no feed is followed: {error}"),
+    }
+}
+
+/// For a name that is taken, it returns that feed.
+fn start(hub: &Arc<Hub>, saved: Saved) -> Arc<Follower> {
+    let mut all = hub.feeds.all.lock();
+    let follower = all.entry(saved.name.clone()).or_insert_with(|| {
+        let follower = Arc::new(Follower {
+            saved: Mutex::new(saved),
+            busy: Default::default(),
+            stop: hub.stop.child_token(),
+        });
+        hub.spawn(&follower.stop, run(hub.clone(), follower.clone()));
+        follower
+    });
+    follower.clone()
+}
+
+async fn run(hub: Arc<Hub>, follower: Arc<Follower>) {
+    let mut tick = crate::every(Duration::from_millis(LEAST_PERIOD_MS));
+    loop {
+        tick.tick().await;
+        let _busy = follower.busy.lock().await;
+        let is_due = |it: &Saved| system_ms().abs_diff(it.checked_ms) >= it.every_ms;
+        if is_due(&follower.saved.lock())
+            && let Err(error) = refresh::refresh(&hub, &follower).await
+        {
+            tracing::error!("{error}");
+        }
+    }
+}
+
+pub(crate) fn list(hub: &Hub) -> Vec<api::Collection> {
+    hub.feeds.all.lock().values().map(|it| it.describe(hub)).collect()
+}
+
+/// Warns of the feeds that cannot be read.
+pub(crate) fn warnings(hub: &Hub) -> Vec<String> {
+    list(hub)
+        .into_iter()
+        .filter_map(|it| Some(format!("the feed `{}`: {}", it.name, it.error?)))
+        .collect()
+}
+
+pub(crate) async fn add(hub: &Arc<Hub>, request: api::NewFeed) -> Result<api::Collection> {
+    request.name.iter().try_for_each(|name| check_collection(name))?;
+    Card::check("feed", request.replicas.unwrap_or(1))?;
+    if request.window.is_some_and(|it| !(1..limits::ITEMS).contains(&it))
+        || request.every_ms.is_some_and(|it| it < LEAST_PERIOD_MS)
+    {
+        return Err(Error::Invalid(format!(
+            "--window must be from 1 to {}, and --every at least 1s",
+            limits::ITEMS - 1
+        )));
+    }
+    let title = source::read(&request.source, request.allow_local == Some(true))
+        .await
+        .map_err(Error::Invalid)?
+        .title;
+    let others: Vec<Saved> =
+        hub.feeds.all.lock().values().map(|it| it.saved.lock().clone()).collect();
+    let same = others.iter().find(|it| it.source == request.source).map(|it| it.name.clone());
+    let name = request.name.or(same).unwrap_or_else(|| name_for(&title));
+    match others.iter().find(|it| it.name == name) {
+        Some(other) if other.source != request.source => {
+            return Err(Error::Conflict(format!(
+                "another feed is called `{name}`; choose a --name, or remove that one"
+            )));
+        }
+        None if others.len() >= FEEDS => {
+            return Err(Error::Conflict(format!("a node follows {FEEDS} feeds; remove one")));
+        }
+        _ => {}
+    }
+    let new = Saved {
+        name: name.clone(),
+        source: request.source,
+        window: 10,
+        every_ms: 900_000,
+        checked_ms: system_ms(),
+        ..Saved::default()
+    };
+    {
+        let follower = start(hub, new);
+        let it = &mut *follower.saved.lock();
+        (it.window, it.every_ms) =
+            (request.window.unwrap_or(it.window), request.every_ms.unwrap_or(it.every_ms));
+        (it.allow_local, it.closed) =
+            (request.allow_local.unwrap_or(it.allow_local), request.closed.unwrap_or(it.closed));
+        it.replicas = request.replicas.or(it.replicas);
+    }
+    save(hub).await?;
+    update(hub, &name).await
+}
+
+fn name_for(title: &str) -> String {
+    let words = title.split(|c: char| !c.is_ascii_alphanumeric()).filter(|it| !it.is_empty());
+    let name = format!("{:.40}", words.collect::<Vec<_>>().join("-").to_lowercase());
+    if check_collection(&name).is_ok() {
+        name.trim_end_matches('-').into()
+    } else {
+        format!("feed-{:.6}", blake3::hash(title.as_bytes()).to_string())
+    }
+}
+
+pub(crate) async fn update(hub: &Arc<Hub>, name: &str) -> Result<api::Collection> {
+    let follower = hub.feeds.get(name)?;
+    let refresh = async {
+        let _busy = follower.busy.lock().await;
+        refresh::refresh(hub, &follower).await
+    };
+    follower
+        .stop
+        .run_until_cancelled(refresh)
+        .await
+        .ok_or(Error::Conflict("the feed was removed meanwhile".into()))??;
+    Ok(follower.describe(hub))
+}
+
+/// Stops following a feed, and removes its items from every node unless they are to stay.
+pub(crate) async fn remove(hub: &Hub, name: &str, keep_items: bool) -> Result<api::Collection> {
+    let follower = hub.feeds.get(name)?;
+    follower.stop.cancel();
+    let _busy = follower.busy.lock().await;
+    let (last, taken) = (follower.describe(hub), follower.saved.lock().taken.clone());
+    hub.feeds.all.lock().remove(name);
+    save(hub).await?;
+    for item in taken.iter().filter(|_| !keep_items).filter_map(|it| it.item(hub)) {
+        vod::withdraw(hub, &item).await?;
+    }
+    Ok(last)
+}

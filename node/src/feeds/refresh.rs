@@ -1,0 +1,115 @@
+//! Brings a feed's items in line with what it offers.
+
+use std::sync::Arc;
+
+use hindcast_proto::catalogue::syndication::Episode;
+
+use super::{Follower, Saved, Taken, enclosure, save, source};
+use crate::{clock::system_ms, error::Result, hub::Hub, vod};
+
+/// After this many entries have failed, older ones are left for the next time.
+const FAILURES: usize = 20;
+
+enum Candidate {
+    Held(Arc<vod::Item>),
+    /// With its version, and the item of an earlier version.
+    New(Box<Episode>, String, Option<Arc<vod::Item>>),
+}
+
+/// The caller holds `busy`.
+pub(super) async fn refresh(hub: &Arc<Hub>, follower: &Follower) -> Result<()> {
+    let (saved, mut problems) = (follower.saved.lock().clone(), Vec::new());
+    let (episodes, error) = match source::read(&saved.source, saved.allow_local).await {
+        Ok(feed) => {
+            let is_current = |it: &Taken| {
+                it.item(hub).is_some()
+                    || feed.episodes.iter().any(|episode| episode.guid == it.guid)
+            };
+            let now = &mut *follower.saved.lock();
+            now.taken.retain(is_current);
+            now.title = feed.title;
+            (feed.episodes, None)
+        }
+        Err(why) => (Vec::new(), Some(why)),
+    };
+    let mut room = saved.window;
+    for (time_ms, candidate) in candidates(hub, &saved, episodes) {
+        let spare = match candidate {
+            Candidate::New(episode, version, old) if room > 0 && problems.len() < FAILURES => {
+                match enclosure::publish(hub, &saved, &episode, &version).await {
+                    Ok(item) => {
+                        let taken = Taken {
+                            guid: episode.guid,
+                            version,
+                            time_ms,
+                            item: item.id.to_string(),
+                        };
+                        follower.saved.lock().taken.retain(|it| it.guid != taken.guid);
+                        follower.saved.lock().taken.push(taken);
+                        save(hub).await?;
+                        if let Some(old) = old {
+                            vod::replace(hub, &old, &item).await?;
+                        }
+                        Some(item)
+                    }
+                    Err(why) => {
+                        problems.push(format!(
+                            "\"{}\": {why}",
+                            episode.metadata.title.replace(char::is_control, " ")
+                        ));
+                        old
+                    }
+                }
+            }
+            Candidate::New(.., old) => old,
+            Candidate::Held(item) => Some(item),
+        };
+        match (spare, room) {
+            (None, _) => {}
+            (Some(item), 0) => {
+                follower.saved.lock().taken.retain(|it| it.item != item.id.to_string());
+                vod::withdraw(hub, &item).await?;
+            }
+            (Some(_), _) => room -= 1,
+        }
+    }
+    for why in problems
+        .iter()
+        .chain(&error)
+        .filter(|it| !saved.problems.contains(it) && saved.error.as_ref() != Some(it))
+    {
+        tracing::warn!(feed = saved.name, "{why}");
+    }
+    {
+        let now = &mut *follower.saved.lock();
+        (now.checked_ms, now.error, now.problems) = (system_ms(), error, problems);
+    }
+    save(hub).await
+}
+
+/// The items that are held and the entries that are not, newest first. An entry with no date counts
+/// as just older than the one above it.
+fn candidates(hub: &Hub, saved: &Saved, episodes: Vec<Episode>) -> Vec<(u64, Candidate)> {
+    let (mut all, mut held, mut above_ms) = (Vec::new(), saved.taken.clone(), system_ms());
+    let is_folder = source::is_folder(&saved.source);
+    for episode in episodes {
+        let known = saved.taken.iter().find(|it| it.guid == episode.guid);
+        above_ms =
+            episode.time_ms.or(known.map(|it| it.time_ms)).unwrap_or(above_ms.saturating_sub(1));
+        // A file that changes is published anew. Enclosures' URLs change for other reasons.
+        let version = if is_folder { above_ms.to_string() } else { String::new() };
+        if known.is_none_or(|it| it.version != version) {
+            held.retain(|it| it.guid != episode.guid);
+            all.push((
+                above_ms,
+                Candidate::New(episode.into(), version, known.and_then(|it| it.item(hub))),
+            ));
+        }
+    }
+    all.splice(
+        ..0,
+        held.iter().filter_map(|it| Some((it.time_ms, Candidate::Held(it.item(hub)?)))),
+    );
+    all.sort_by_key(|(time_ms, _)| std::cmp::Reverse(*time_ms));
+    all
+}

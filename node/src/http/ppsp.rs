@@ -1,0 +1,210 @@
+//! The routes of PPSP: the tracker, manifests and chunks, and the control of its users.
+
+use std::io::{Read, Write};
+
+use axum::{
+    Extension, Json,
+    body::Body,
+    extract::{Path, State},
+    http::{HeaderMap, StatusCode, header},
+    response::{IntoResponse, Response},
+};
+use flate2::{Compression, read::GzDecoder, write::GzEncoder};
+use hindcast_proto::ppsp::{self, Chunk, Envelope};
+use utoipa_axum::routes;
+
+use super::{
+    Client, JsonBody, Node, Routes, lineup, pass::Pass, playlists::accepts_gzip, read_body,
+};
+use crate::{
+    api,
+    error::{Error, Result, blocking},
+    hub::Hub,
+    replay,
+    tracker::{self, Subject},
+    vod,
+};
+
+/// A live manifest names this many segments, which is about the draft's ten seconds.
+const LIVE_SEGMENTS: usize = 5;
+
+/// Its requests carry a token of their own.
+pub(super) fn tracker() -> Routes {
+    Routes::new().routes(routes!(track))
+}
+
+pub(super) fn playback() -> Routes {
+    Routes::new().routes(routes!(ppsp_file))
+}
+
+pub(super) fn control() -> Routes {
+    Routes::new().routes(routes!(list_users, add_user)).routes(routes!(remove_user))
+}
+
+fn check_enabled(hub: &Hub) -> Result<()> {
+    hub.config
+        .ppsp
+        .then_some(())
+        .ok_or(Error::NotFound("this node is no PPSP tracker; start it with --ppsp".into()))
+}
+
+fn xml(request: &HeaderMap, text: String) -> Response {
+    let head = [
+        (header::CONTENT_TYPE, "application/xml; charset=utf-8"),
+        (header::VARY, "Accept-Encoding"),
+    ];
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    match accepts_gzip(request)
+        .then(|| encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()))
+    {
+        Some(Ok(packed)) => (head, [(header::CONTENT_ENCODING, "gzip")], packed).into_response(),
+        _ => (head, text).into_response(),
+    }
+}
+
+/// The PPSP tracker
+#[utoipa::path(post, path = "/ppsp", request_body(content_type = "application/xml"), responses((status = OK, content_type = "application/xml")))]
+async fn track(
+    State(hub): Node,
+    Extension(Client(from)): Extension<Client>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<Response> {
+    check_enabled(&hub)?;
+    let mut body = read_body(body, ppsp::BODY_BYTES).await.unwrap_or_default();
+    if body.starts_with(&[0x1f, 0x8b]) {
+        let mut unpacked = Vec::new();
+        let size =
+            GzDecoder::new(&body[..]).take(ppsp::BODY_BYTES as u64 + 1).read_to_end(&mut unpacked);
+        body = size
+            .ok()
+            .filter(|it| *it <= ppsp::BODY_BYTES)
+            .map(|_| unpacked.into())
+            .unwrap_or_default();
+    }
+    let (envelope, request) = blocking(move || Envelope::open(&body)).await;
+    let (status, text) =
+        envelope.answer(async { tracker::answer(&hub, &request?, from).await }.await);
+    Ok((StatusCode::from_u16(status).unwrap_or_default(), xml(&headers, text)).into_response())
+}
+
+fn tracker_url(hub: &Hub, base: &str) -> Option<String> {
+    hub.config.ppsp.then(|| format!("{base}/ppsp"))
+}
+
+pub(super) fn item_manifest(hub: &Hub, base: &str, item: &vod::Item) -> String {
+    ppsp::item_manifest(
+        tracker_url(hub, base).as_deref(),
+        &item.card,
+        &item.entry(),
+        &item.manifest,
+    )
+}
+
+/// A PPSP manifest or chunk
+///
+/// The file is `ID.xml`, `ID-L0-00000.EXT` for an item, or `ID-00000.ts` for a channel.
+#[utoipa::path(
+    get,
+    path = "/ppsp/{file}",
+    params(("file" = String, Path, description = "See the description")),
+    responses((status = OK, content_type = "*/*")),
+)]
+async fn ppsp_file(
+    State(hub): Node,
+    Extension(pass): Extension<Pass>,
+    Path(file): Path<String>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    check_enabled(&hub)?;
+    let absent =
+        || Error::NotFound("there is no such chunk; /ppsp/ID.xml says which there are".into());
+    let (chunk, base) = (Chunk::named(&file), lineup::base(&hub, &headers));
+    let id = chunk
+        .as_ref()
+        .map(|it| it.id)
+        .or_else(|| file.strip_suffix(".xml")?.parse().ok())
+        .ok_or_else(absent)?;
+    let bytes = match (tracker::subject(&hub, id).await.map_err(|error| pass.screen(error))?, chunk)
+    {
+        (Subject::Item(item), None) => return Ok(xml(&headers, item_manifest(&hub, &base, &item))),
+        (Subject::Channel(channel), None) => {
+            let state = channel.state();
+            let newest: Vec<u64> = state
+                .timeline()
+                .starting(0..u64::MAX)
+                .rev()
+                .take(LIVE_SEGMENTS)
+                .map(|it| it.seq)
+                .collect();
+            let (last, recorded) = newest
+                .first()
+                .zip(state.recorded())
+                .ok_or_else(|| Error::NotFound(replay::window(&state)))?;
+            let count = newest
+                .iter()
+                .zip((0..=*last).rev())
+                .take_while(|(seq, wanted)| **seq == *wanted)
+                .count() as u64;
+            let text = ppsp::channel_manifest(
+                tracker_url(&hub, &base).as_deref(),
+                id,
+                &channel.name,
+                last + 1 - count..=*last,
+                recorded,
+            );
+            return Ok(xml(&headers, text));
+        }
+        (Subject::Item(item), Some(chunk))
+            if chunk.number < item.layout.units() as u64 && chunk.level < item.layout.layers() =>
+        {
+            let bytes = chunk.cut(
+                &item.manifest,
+                &vod::exact_parts(&item, chunk.number as usize, chunk.level + 1).await?,
+            )?;
+            item.count(&api::Use { bytes: bytes.len() as u64, ..Default::default() });
+            bytes.into()
+        }
+        (Subject::Channel(channel), Some(Chunk { level: 0, number, .. })) => {
+            let video = replay::segment(
+                &hub,
+                &channel,
+                &tracker::header(&channel, number).ok_or_else(absent)?,
+            )
+            .await;
+            let video = video.ok_or(Error::Unavailable("no peer can supply that chunk".into()))?;
+            hub.usage.played(&channel, false, video.len());
+            video
+        }
+        _ => return Err(absent()),
+    };
+    Ok(([(header::CONTENT_TYPE, "application/octet-stream")], bytes).into_response())
+}
+
+/// The users of the PPSP tracker
+#[utoipa::path(get, path = "/ppsp/users", responses((status = OK, body = Vec<api::TrackerUser>)))]
+async fn list_users(State(hub): Node) -> Result<Json<Vec<api::TrackerUser>>> {
+    Ok(Json(
+        tracker::users(&hub)
+            .await?
+            .into_keys()
+            .map(|user| api::TrackerUser { user, token: None })
+            .collect(),
+    ))
+}
+
+/// Give a user a token, in place of any earlier one
+#[utoipa::path(post, path = "/ppsp/users", request_body = api::TrackerUser, responses((status = OK, body = api::TrackerUser)))]
+async fn add_user(
+    State(hub): Node,
+    request: JsonBody<api::TrackerUser>,
+) -> Result<Json<api::TrackerUser>> {
+    check_enabled(&hub)?;
+    tracker::enrol(hub, request?.0.user, true).await.map(Json)
+}
+
+/// Take a user's token back
+#[utoipa::path(delete, path = "/ppsp/users/{user}", params(("user" = String, Path)), responses((status = OK, body = api::TrackerUser)))]
+async fn remove_user(State(hub): Node, Path(user): Path<String>) -> Result<Json<api::TrackerUser>> {
+    tracker::enrol(hub, user, false).await.map(Json)
+}

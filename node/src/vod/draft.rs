@@ -1,0 +1,199 @@
+//! An item in the making, which no peer can see until it is whole and signed.
+
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use hindcast_proto::{
+    access::Book,
+    catalogue::{Entry, Facts},
+    id::Hash,
+    item::{self, Card, Format, Layout, Manifest, Piece, Unit},
+    limits,
+    media::{self, Segment},
+    signed::SecretKey,
+};
+use hindcast_storage::{ChannelStore, Custody, Interest, Priority};
+
+use super::{Item, entry, item::MANIFEST_BLOCK, open};
+use crate::{
+    api, clock,
+    error::{Error, Result, blocking},
+    hub::Hub,
+};
+
+const DEFAULT_REPLICAS: u8 = 3;
+
+/// Its folder is deleted if it is dropped unsigned, and after a crash at the next start.
+pub(super) struct Draft {
+    key: SecretKey,
+    choices: (String, u8),
+    store: Arc<ChannelStore>,
+    held: BTreeMap<u64, HashSet<Hash>>,
+    units: Vec<Unit>,
+    /// The layers of the first unit.
+    first: Vec<Bytes>,
+    /// The segments of the next unit.
+    open: Vec<Segment>,
+    description: api::Description,
+    is_signed: bool,
+}
+
+impl Draft {
+    pub(super) async fn new(
+        hub: &Hub,
+        title: &str,
+        replicas: Option<u8>,
+        is_closed: bool,
+    ) -> Result<Self> {
+        let (key, replicas) =
+            (SecretKey::from_seed(rand::random()), replicas.unwrap_or(DEFAULT_REPLICAS));
+        let (choices, root, id) = (
+            (Card::check(title, replicas)?, replicas),
+            hub.store.clone(),
+            Card::id_of(&key.public()),
+        );
+        open::check_room(hub)?;
+        let create = move || -> Result<ChannelStore> {
+            let store = root.item(&id)?.0;
+            if is_closed {
+                store.save_book(&Book::default())?;
+            }
+            Ok(store)
+        };
+        let store = Arc::new(blocking(create).await?);
+        Ok(Self {
+            key,
+            choices,
+            store,
+            held: BTreeMap::new(),
+            units: Vec::new(),
+            first: Vec::new(),
+            open: Vec::new(),
+            description: Default::default(),
+            is_signed: false,
+        })
+    }
+
+    pub(super) fn describe(&mut self, description: Option<&api::Description>) -> Result<()> {
+        self.description = description.cloned().unwrap_or_default();
+        self.description.metadata = self.description.metadata.clone().tidy()?;
+        self.description.metadata.title.clear();
+        Ok(Entry::check_window(
+            self.description.available_from_ms,
+            self.description.available_until_ms,
+        )?)
+    }
+
+    pub(super) async fn add(
+        &mut self,
+        ticks: u32,
+        discontinuity: bool,
+        parts: Vec<Bytes>,
+    ) -> Result<()> {
+        if self.units.len() >= limits::UNITS {
+            return Err(Error::Invalid(format!(
+                "an item has at most {} units; make it shorter",
+                limits::UNITS
+            )));
+        }
+        if self.units.is_empty() {
+            self.first = parts.clone();
+        }
+        let (store, block) = (self.store.clone(), Layout::block_of(self.units.len()));
+        let put = move |bytes: Bytes| -> Result<Piece> {
+            let piece = Piece::of(&bytes);
+            Ok(store.put_segment(block, &piece.hash, &bytes, Priority::Original).map(|()| piece)?)
+        };
+        let put_all =
+            move || parts.iter().map(|part| item::pieces(part).map(&put).collect()).collect();
+        let parts: Result<Vec<Vec<Piece>>> = blocking(put_all).await;
+        let parts = parts?;
+        self.held.entry(block).or_default().extend(parts.iter().flatten().map(|piece| piece.hash));
+        self.units.push(Unit { ticks, discontinuity, parts });
+        Ok(())
+    }
+
+    /// A unit is a segment, and any that cannot be decoded without it.
+    pub(super) async fn gather(&mut self, segment: Segment) -> Result<()> {
+        let is_full = self.open.iter().map(|it| it.bytes.len()).sum::<usize>()
+            > limits::SEGMENT_BYTES as usize / 4;
+        if segment.independent || segment.discontinuity || is_full {
+            self.close_unit().await?;
+        }
+        self.open.push(segment);
+        Ok(())
+    }
+
+    pub(super) fn has_segments(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    async fn close_unit(&mut self) -> Result<()> {
+        let open = std::mem::take(&mut self.open);
+        let Some(first) = open.first() else { return Ok(()) };
+        let (is_break, ticks) = (
+            first.discontinuity && !self.units.is_empty(),
+            open.iter().map(|it| it.ticks).sum::<u64>(),
+        );
+        let thin = move || {
+            media::thin(open.iter().map(|it| &it.bytes[..]).collect::<Vec<_>>().concat().into())
+        };
+        self.add(ticks.clamp(1, u32::MAX.into()) as u32, is_break, blocking(thin).await).await
+    }
+
+    pub(super) async fn sign_segments(mut self, hub: &Arc<Hub>) -> Result<Arc<Item>> {
+        self.close_unit().await?;
+        let layers = self.units.iter().map(|unit| unit.parts.len()).max().unwrap_or(1);
+        self.sign(hub, Format::Temporal, vec![(0, 0); layers]).await
+    }
+
+    pub(super) async fn sign(
+        mut self,
+        hub: &Arc<Hub>,
+        format: Format,
+        pictures: Vec<(u16, u16)>,
+    ) -> Result<Arc<Item>> {
+        let task_hub = hub.clone();
+        let sign = move || -> Result<Arc<Item>> {
+            let manifest = Manifest::new(format, &pictures, std::mem::take(&mut self.units))?;
+            let (card, bytes) = Card::create(
+                &self.key,
+                (&self.choices.0, self.choices.1),
+                &manifest,
+                clock::system_ms(),
+            )?;
+            self.store.put_segment(
+                MANIFEST_BLOCK,
+                &card.manifest.hash,
+                &bytes,
+                Priority::Original,
+            )?;
+            let mut entry = Entry::of(&card);
+            entry::describe(&mut entry, self.description.clone());
+            entry.facts = Facts::read(&manifest, &self.first);
+            self.store.save_entry(&entry.sign(&self.key, clock::system_ms())?)?;
+            let interest = Interest::Layers(card.layers.len() as u8);
+            let custody = Custody { card, interest, key: Some(self.key.clone()) };
+            self.store.save_custody(&custody)?;
+            self.is_signed = true;
+            Ok(Item::new(&task_hub, custody, manifest, self.store.clone(), &self.held)?)
+        };
+        let item = blocking(sign).await?;
+        open::activate(hub, item.clone()).await;
+        tracing::info!(item = item.card.title, id = %item.id, "published");
+        Ok(item)
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        if !self.is_signed
+            && let Err(error) = self.store.delete()
+        {
+            tracing::error!("{error}");
+        }
+    }
+}

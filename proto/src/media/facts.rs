@@ -1,0 +1,121 @@
+//! Technical facts about an item, read from its first unit.
+
+use bytes::Bytes;
+use h264_reader::nal::{Nal, RefNal, sps::SeqParameterSet};
+use serde::{Deserialize, Serialize};
+
+use super::{frames, packet, picture::Syntax, programme::Kind, tuner::Tuner};
+use crate::{
+    guide::one_line,
+    item::{Format, Manifest, svc::nal_units, vp9},
+};
+
+/// What is not known, or not there, is empty or 0.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Facts {
+    /// The codec of the picture.
+    pub video: String,
+    /// Its width in the top layer.
+    pub width: u16,
+    /// Its height.
+    pub height: u16,
+    /// Frames in 1000 seconds.
+    pub frames_per_ks: u32,
+    /// The codec of the first sound track.
+    pub audio: String,
+    /// Its channels.
+    pub channels: u8,
+}
+
+impl Facts {
+    /// Reads all layers of an item's first unit.
+    pub fn read(manifest: &Manifest, parts: &[Bytes]) -> Self {
+        let mut facts = match manifest.format() {
+            Format::Vp9 { has_sound } => {
+                let times = vp9::merge(manifest.layers(), parts, |[video, _]| {
+                    Ok(video.timed().map(|it| it.0).collect::<Vec<_>>())
+                });
+                let (audio, channels) = if *has_sound { ("Opus", 2) } else { ("", 0) };
+                Self {
+                    video: "VP9".into(),
+                    frames_per_ks: rate(&times.unwrap_or_default()),
+                    audio: audio.into(),
+                    channels,
+                    ..Self::default()
+                }
+            }
+            _ => Self::of_stream(&manifest.merge(0, parts).unwrap_or_default()),
+        };
+        if let Format::Svc { .. } = manifest.format() {
+            facts.video = "H.264/SVC".into();
+        }
+        if let Some(top) = manifest.layers().last().filter(|it| it.height > 0) {
+            (facts.width, facts.height) = (top.width, top.height);
+        }
+        facts
+    }
+
+    fn of_stream(stream: &[u8]) -> Self {
+        let (mut tuner, mut facts) = (Tuner::default(), Self::default());
+        let programme = packet::packets(stream).find_map(|packet| {
+            tuner.read(packet);
+            tuner.programme().cloned()
+        });
+        let Some(programme) = programme else { return facts };
+        if let Some(track) = programme.main()
+            && let Kind::Video(syntax) = track.kind
+        {
+            let frames = frames(stream, track.pid);
+            let times: Vec<u64> = frames.iter().map(|it| it.0).collect();
+            (facts.video, facts.frames_per_ks) = (track.codec.into(), rate(&times));
+            (facts.width, facts.height) =
+                frames.first().and_then(|it| picture(syntax, &it.2)).unwrap_or_default();
+        }
+        if let Some(track) = programme.first_audio() {
+            facts.audio = track.codec.into();
+            facts.channels =
+                match (track.codec, frames(stream, track.pid).first().map(|it| &it.2[..])) {
+                    ("AAC", Some([0xff, _, high, low, ..])) => {
+                        Some((high & 1) << 2 | low >> 6).map_or(0, |it| it + u8::from(it == 7))
+                    }
+                    ("MPEG audio", Some([0xff, _, _, mode, ..])) => 2 - u8::from(mode >> 6 == 3),
+                    _ => 0,
+                };
+        }
+        facts
+    }
+
+    /// Frames a second.
+    pub fn frame_rate(&self) -> Option<f64> {
+        (self.frames_per_ks > 0).then(|| f64::from(self.frames_per_ks) / 1000.0)
+    }
+
+    pub(crate) fn is_sound(&self) -> bool {
+        [&self.video, &self.audio].iter().all(|it| **it == one_line(it, 20))
+    }
+}
+
+fn rate(times: &[u64]) -> u32 {
+    let [first, .., last] = times else { return 0 };
+    let ticks = last.saturating_sub(*first);
+    ((times.len() as u64 - 1) * 90_000_000 + ticks / 2).checked_div(ticks).unwrap_or(0) as u32
+}
+
+fn picture(syntax: Syntax, frame: &[u8]) -> Option<(u16, u16)> {
+    nal_units(frame).find_map(|unit| match (syntax, unit) {
+        (Syntax::H264, [header, ..]) if header & 0x1f == 7 => {
+            let (width, height) =
+                SeqParameterSet::from_bits(RefNal::new(unit, &[], true).rbsp_bits())
+                    .ok()?
+                    .pixel_dimensions()
+                    .ok()?;
+            Some((width.try_into().ok()?, height.try_into().ok()?))
+        }
+        (Syntax::Mpeg2, &[0xb3, a, b, c, ..]) => {
+            Some((u16::from_be_bytes([a, b]) >> 4, u16::from_be_bytes([b, c]) & 0xfff))
+        }
+        _ => None,
+    })
+}
