@@ -100,10 +100,8 @@ fn metadata_reaches_a_peer_is_searched_and_its_files_are_fetched_on_demand() {
     });
 
     // A seeder has the files too, so they outlive the publisher.
-    let stored = viewer.count("stored_bytes")
-        + list(&item["layers"]).iter().map(|it| it["bytes"].as_u64().unwrap()).sum::<u64>();
     viewer.json("vod seed Beacon");
-    wait_until("the payment part", || viewer.count("stored_bytes") >= stored + 31);
+    viewer.wait_for_log("fetched price.xml");
     drop(publisher);
     assert_eq!(viewer.export("Beacon --file price.xml"), b"<Price currency='EUR'>3</Price>");
 }
@@ -156,14 +154,17 @@ fn a_viewer_keeps_to_its_ued_and_ucd() {
         <NetworkCharacteristic><AvailableBandwidth average='1600000'/></NetworkCharacteristic></UsageEnvironmentProperty></Description></DIA>";
     let ucd = "<DIA><AdaptationUnitConstraints><LimitConstraint><Argument semantics=':MEI:17'/>\
         <Argument><Constant><Value>352</Value></Constant></Argument><Operation operator=':SFO:38'/></LimitConstraint></AdaptationUnitConstraints></DIA>";
-    [("ued.xml", ued), ("ucd.xml", ucd)]
+    [("ued.xml", ued), ("ucd.xml", ucd), ("player", "echo \"$@\" > url")]
         .iter()
         .for_each(|(name, text)| fs::write(node.path(name), text).unwrap());
     for (options, layers) in [("", 4), ("--ued ued.xml", 3), ("--ued ued.xml --ucd ucd.xml", 2)] {
-        let url = node.run(&format!("vod watch film --player echo {options}")).ok();
+        Outcome::of(
+            node.command(&format!("vod watch film {options}")).args(["--player", "sh player"]),
+        )
+        .ok();
         assert!(
-            format!("{}{}", url.stdout, url.stderr).contains(&format!("layers={layers}&")),
-            "{options}: {url:?}"
+            fs::read_to_string(node.path("url")).unwrap().contains(&format!("layers={layers}&")),
+            "{options}"
         );
     }
     node.run("vod watch film --player echo --ued ucd.xml").says(1, &["ucd.xml", "no MPEG-21 UED"]);

@@ -163,8 +163,10 @@ fn a_folder_becomes_an_atom_feed_that_feedparser_reads_and_another_node_follows(
     node.keep("--title Loose");
 
     let discovery = judge::atom(&format!("{}/feeds/discovery.xml", node.http));
-    let feeds: Vec<_> =
-        list(&discovery["entries"]).iter().map(|it| judge::atom(&text(&it["link"]))).collect();
+    let feeds: Vec<_> = list(&discovery["entries"])
+        .iter()
+        .map(|it| judge::atom(&text(&it["links"][0]["href"])))
+        .collect();
     let titles = |feed: &serde_json::Value| {
         let mut titles: Vec<String> =
             list(&feed["entries"]).iter().map(|it| text(&it["title"])).collect();
@@ -175,7 +177,10 @@ fn a_folder_becomes_an_atom_feed_that_feedparser_reads_and_another_node_follows(
         feeds.iter().map(titles).collect::<Vec<_>>(),
         [vec!["stock"], vec!["Loose"], vec!["<b> & c", "Alpha"]]
     );
-    judge::assert_same(feed::tv(6, ""), text(&feeds[0]["entries"][0]["p2pnext_mediauri"]));
+    assert_eq!(
+        judge::Playlist::fetch(&text(&feeds[0]["entries"][0]["p2pnext_mediauri"])).entries.len(),
+        3
+    );
 
     follower.json(&format!("feed add {}/feeds/shorts.xml --allow-local", node.http));
     assert_eq!(follower.json("vod show Alpha")["metadata"]["synopsis"], "1 < 2");

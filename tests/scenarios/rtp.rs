@@ -8,13 +8,13 @@ use hindcast_tests::{
     command, feed, judge, wait_until,
 };
 
-/// What ffmpeg saves of the streams, and the SDP that `vod watch` wrote.
+/// The pictures that ffmpeg decodes with the sound, and the SDP that `vod watch` wrote.
 fn receive(node: &Node, item: &str, layers: usize) -> (PathBuf, String) {
     let ip = free_address().ip();
     let (name, options) = (format!("{layers}-{ip}"), format!("--layers {layers} --rtp {ip}:5004"));
     node.json(&format!("vod export {item} --sdp {options} -o {name}.sdp"));
     let arguments = format!(
-        "-v error -protocol_whitelist file,udp,rtp -localaddr {ip} -i {name}.sdp -map 0:v:0 -map 0:a? -c copy {name}.nut"
+        "-v error -protocol_whitelist file,udp,rtp -localaddr {ip} -i {name}.sdp -map 0:v:0 -map 0:a? -c:v rawvideo -vsync passthrough -c:a copy {name}.nut"
     );
     let mut ffmpeg = Process::spawn(command("ffmpeg", &arguments).current_dir(node.path("")));
     let std::net::IpAddr::V4(v4) = ip else { panic!() };
@@ -39,7 +39,12 @@ fn vp9_plays_at_every_count_of_layers() {
         let (received, sdp) = receive(&viewer, &link, layers);
         viewer.json(&format!("vod get {link} --layers {layers} -o film.mp4"));
         assert!(sdp.contains("a=group:DDP L1\r\n") && sdp.contains("a=depend:96 lay\r\n"));
-        judge::assert_same(viewer.path("film.mp4"), &received);
+        let sound = |file: &PathBuf| judge::frames(file).remove(&("audio".into(), 1)).unwrap();
+        let film = viewer.path("film.mp4");
+        assert!(
+            judge::pictures(&received) == judge::pictures(&film)
+                && sound(&received) == sound(&film)
+        );
         assert_eq!(
             (judge::pictures(&received).len(), judge::complaints(&received)),
             (100, Vec::new())

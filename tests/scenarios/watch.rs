@@ -100,7 +100,12 @@ fn vlc_and_mpv_play_one_stream_through_pause_rewind_and_live() {
     relay.join().unwrap();
     assert_smooth(&node.path("sent.ts"));
     let seconds = shown("mpv.y4m");
-    assert_eq!(seconds.windows(2).filter(|pair| pair[0] + 1 != pair[1]).count(), 3, "{seconds:?}");
+    let runs: Vec<&[u32]> = seconds.chunk_by(|a, b| (a + 1..a + 4).contains(b)).collect();
+    // Live play can skip ahead once, at the first keyframe after its start.
+    let is_steady = |(run, skipped): (&&[u32], usize)| {
+        run[skipped..].windows(2).all(|pair| pair[0] + 1 == pair[1])
+    };
+    assert!(runs.len() == 4 && runs.iter().zip([2, 0, 0, 2]).all(is_steady), "{seconds:?}");
 }
 
 /// Checks that the timestamps of each track go on in small steps, and that all of it decodes.

@@ -145,6 +145,7 @@ async fn want(
     }
     let layers = Interest::Layers(request.limits.allow(&item.card) as u8);
     item.want(if request.share { Interest::Share } else { layers }).await?;
+    hub.library.news.stir();
     Ok(Json(vod::describe(&hub, &item, true)))
 }
 

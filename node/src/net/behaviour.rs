@@ -108,7 +108,7 @@ fn behaviour(
         .mesh_outbound_min(1)
         .retain_scores(2)
         .gossip_lazy(2)
-        .history_gossip(2)
+        .history_gossip(1)
         .validate_messages()
         .max_transmit_size(4 * limits::NOTICE_BYTES)
         .flood_publish(false)

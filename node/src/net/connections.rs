@@ -3,7 +3,9 @@
 use std::{collections::HashMap, sync::Arc};
 
 use libp2p::{
-    Multiaddr, PeerId, Swarm, identify, mdns,
+    Multiaddr, PeerId, Swarm,
+    core::{ConnectedPoint, transport::PortUse},
+    identify, mdns,
     swarm::{ConnectionId, DialError, SwarmEvent, dial_opts::DialOpts},
 };
 use parking_lot::Mutex;
@@ -40,6 +42,8 @@ struct Link {
     /// An address that reached it, which it may not know of itself.
     dialled: Option<Multiaddr>,
     over_loopback: bool,
+    /// Its addresses in the routing table.
+    routed: Vec<Multiaddr>,
 }
 
 pub(super) struct Connections {
@@ -198,6 +202,13 @@ impl Connections {
                 if num_established.get() == 1 {
                     tracing::debug!(%peer, %remote, "connected");
                 }
+                // AutoNAT has dialled back, and needs no more. The connection would be pinged for ever.
+                let is_probe =
+                    matches!(endpoint, ConnectedPoint::Dialer { port_use: PortUse::New, .. });
+                if is_probe && num_established.get() > 1 && !self.dials.contains_key(&connection_id)
+                {
+                    swarm.close_connection(connection_id);
+                }
                 let link = self.links.entry(peer).or_default();
                 link.over_loopback |= address::is_loopback(&remote);
                 link.dialled = endpoint.is_dialer().then_some(remote).or(link.dialled.take());
@@ -239,10 +250,19 @@ impl Connections {
         if info.protocols.contains(&DHT_PROTOCOL) {
             self.peers.lock().confirm(peer, addresses);
             let dht = &mut swarm.behaviour_mut().dht;
-            let addresses = self.peers.lock().addresses(&peer);
-            dht.remove_peer(&peer);
-            for address in addresses {
-                dht.add_address(&peer, address);
+            let mut addresses = self.peers.lock().addresses(&peer);
+            // Kademlia refreshes all its buckets whenever a peer enters a small table.
+            let is_there = dht
+                .kbucket(peer)
+                .is_some_and(|it| it.iter().any(|entry| *entry.node.key.preimage() == peer));
+            addresses.sort();
+            if !is_there || link.routed != addresses {
+                let stale = link.routed.iter().filter(|it| !addresses.contains(it));
+                for address in &addresses {
+                    dht.add_address(&peer, address.clone());
+                }
+                stale.for_each(|address| drop(dht.remove_address(&peer, address)));
+                link.routed = addresses;
             }
         } else {
             self.peers.lock().confirm_passing(peer, addresses);
@@ -262,8 +282,11 @@ impl Connections {
     /// Kademlia and identify tell peers only of addresses that are marked external.
     pub(super) fn advertise(&self, swarm: &mut Swarm<Behaviour>) {
         let addresses = self.peers.lock().advertised();
-        let stale: Vec<Multiaddr> =
-            swarm.external_addresses().filter(|it| !addresses.contains(it)).cloned().collect();
+        // AutoNAT confirms an address with the peer id on it, and probes anew if that one goes.
+        let is_stale = |it: &&Multiaddr| {
+            !addresses.contains(it) && !addresses.contains(&address::split_peer((*it).clone()).0)
+        };
+        let stale: Vec<Multiaddr> = swarm.external_addresses().filter(is_stale).cloned().collect();
         stale.iter().for_each(|address| swarm.remove_external_address(address));
         addresses.into_iter().for_each(|address| swarm.add_external_address(address));
     }

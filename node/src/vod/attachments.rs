@@ -95,6 +95,7 @@ pub(crate) async fn attachment(hub: &Hub, item: &Item, name: &str) -> Result<Byt
         {
             // A full node still passes it on.
             let _ = put(item, &attachment, video.clone(), Priority::Copy).await;
+            tracing::debug!(item = item.card.title, "fetched {} from {peer}", attachment.name);
             return Ok(video);
         }
     }

@@ -52,6 +52,11 @@ impl News {
 
     pub(super) fn announce(&self) {
         self.is_untold.store(true, Relaxed);
+        self.stir();
+    }
+
+    /// Has the slow work done now.
+    pub(crate) fn stir(&self) {
         self.has_come.notify_one();
     }
 }
