@@ -36,10 +36,12 @@ struct Copies {
     lost: usize,
 }
 
+type Survey = Vec<(ChannelId, Copies)>;
+
 pub(crate) struct Metrics {
     pub seeks: Histogram,
     pub segments: Histogram,
-    survey: Mutex<Option<(Instant, Vec<(ChannelId, Copies)>)>>,
+    survey: Mutex<Option<(Instant, Survey)>>,
 }
 
 impl Default for Metrics {

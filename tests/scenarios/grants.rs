@@ -275,5 +275,5 @@ fn a_private_network_takes_no_other_peer() {
         .run(&format!("join hindcast://{}{}", "ab".repeat(32), stranger.multiaddr()))
         .says(1, &["--allow-peer"]);
     judge::assert_same(&file, friend.replay(&link));
-    assert_eq!(list(&source.status()["peers"]), [friend.id.clone()]);
+    assert_eq!(list(&source.status()["peers"]), [&*friend.id]);
 }

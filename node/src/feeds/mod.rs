@@ -56,7 +56,7 @@ struct Taken {
 struct Follower {
     saved: Mutex<Saved>,
     /// Held during a refresh.
-    busy: tokio::sync::Mutex<()>,
+    busy: tokio::sync::Mutex<refresh::Failures>,
     stop: CancellationToken,
 }
 
@@ -159,10 +159,10 @@ async fn run(hub: Arc<Hub>, follower: Arc<Follower>) {
     let mut tick = crate::every(Duration::from_millis(LEAST_PERIOD_MS));
     loop {
         tick.tick().await;
-        let _busy = follower.busy.lock().await;
+        let mut failures = follower.busy.lock().await;
         let is_due = |it: &Saved| system_ms().abs_diff(it.checked_ms) >= it.every_ms;
         if is_due(&follower.saved.lock())
-            && let Err(error) = refresh::refresh(&hub, &follower).await
+            && let Err(error) = refresh::refresh(&hub, &follower, &mut failures).await
         {
             tracing::error!("{error}");
         }
@@ -245,8 +245,9 @@ fn name_for(title: &str) -> String {
 pub(crate) async fn update(hub: &Arc<Hub>, name: &str) -> Result<api::Collection> {
     let follower = hub.feeds.get(name)?;
     let refresh = async {
-        let _busy = follower.busy.lock().await;
-        refresh::refresh(hub, &follower).await
+        let mut failures = follower.busy.lock().await;
+        failures.clear();
+        refresh::refresh(hub, &follower, &mut failures).await
     };
     follower
         .stop

@@ -1,6 +1,6 @@
 //! Brings a feed's items in line with what it offers.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use hindcast_proto::catalogue::syndication::Episode;
 
@@ -16,8 +16,19 @@ enum Candidate {
     New(Box<Episode>, String, Option<Arc<vod::Item>>),
 }
 
-/// The caller holds `busy`.
-pub(super) async fn refresh(hub: &Arc<Hub>, follower: &Follower) -> Result<()> {
+/// By guid and version: the refreshes since an entry first failed, and why it last did.
+pub(super) type Failures = HashMap<String, (u32, String)>;
+
+/// A large enclosure that is no video would else be downloaded at every refresh.
+fn is_retried(refreshes: u32) -> bool {
+    refreshes.is_power_of_two() || refreshes.is_multiple_of(128)
+}
+
+pub(super) async fn refresh(
+    hub: &Arc<Hub>,
+    follower: &Follower,
+    failures: &mut Failures,
+) -> Result<()> {
     let (saved, mut problems) = (follower.saved.lock().clone(), Vec::new());
     let (episodes, error) = match source::read(&saved.source, saved.allow_local).await {
         Ok(feed) => {
@@ -32,11 +43,18 @@ pub(super) async fn refresh(hub: &Arc<Hub>, follower: &Follower) -> Result<()> {
         }
         Err(why) => (Vec::new(), Some(why)),
     };
-    let mut room = saved.window;
+    let (mut room, mut earlier) = (saved.window, std::mem::take(failures));
     for (time_ms, candidate) in candidates(hub, &saved, episodes) {
         let spare = match candidate {
             Candidate::New(episode, version, old) if room > 0 && problems.len() < FAILURES => {
-                match enclosure::publish(hub, &saved, &episode, &version).await {
+                let attempt = format!("{} {version}", episode.guid);
+                let (refreshes, why) = earlier.remove(&attempt).unwrap_or_default();
+                let outcome = if is_retried(refreshes) {
+                    enclosure::publish(hub, &saved, &episode, &version).await
+                } else {
+                    Err(why)
+                };
+                match outcome {
                     Ok(item) => {
                         let taken = Taken {
                             guid: episode.guid,
@@ -57,6 +75,7 @@ pub(super) async fn refresh(hub: &Arc<Hub>, follower: &Follower) -> Result<()> {
                             "\"{}\": {why}",
                             episode.metadata.title.replace(char::is_control, " ")
                         ));
+                        failures.insert(attempt, (refreshes + 1, why));
                         old
                     }
                 }

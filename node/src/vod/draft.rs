@@ -42,14 +42,10 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub(super) async fn new(
-        hub: &Hub,
-        title: &str,
-        replicas: Option<u8>,
-        is_closed: bool,
-    ) -> Result<Self> {
+    pub(super) async fn new(hub: &Hub, request: &api::NewItem) -> Result<Self> {
+        let (title, is_closed) = (request.title.as_deref().unwrap_or_default(), request.closed);
         let (key, replicas) =
-            (SecretKey::from_seed(rand::random()), replicas.unwrap_or(DEFAULT_REPLICAS));
+            (SecretKey::from_seed(rand::random()), request.replicas.unwrap_or(DEFAULT_REPLICAS));
         let (choices, root, id) = (
             (Card::check(title, replicas)?, replicas),
             hub.store.clone(),
@@ -64,7 +60,7 @@ impl Draft {
             Ok(store)
         };
         let store = Arc::new(blocking(create).await?);
-        Ok(Self {
+        let mut draft = Self {
             key,
             choices,
             store,
@@ -74,11 +70,13 @@ impl Draft {
             open: Vec::new(),
             description: Default::default(),
             is_signed: false,
-        })
+        };
+        draft.describe(request.description.clone().unwrap_or_default())?;
+        Ok(draft)
     }
 
-    pub(super) fn describe(&mut self, description: Option<&api::Description>) -> Result<()> {
-        self.description = description.cloned().unwrap_or_default();
+    pub(super) fn describe(&mut self, description: api::Description) -> Result<()> {
+        self.description = description;
         self.description.metadata = self.description.metadata.clone().tidy()?;
         self.description.metadata.title.clear();
         Ok(Entry::check_window(

@@ -69,8 +69,7 @@ async fn ask_all(hub: &Hub, known: All) -> All {
         let entries = timeout(DEADLINE, news::ask(hub, peer, revisions, None)).await.ok().flatten();
         Some((peer, cards, entries.unwrap_or_default().0))
     };
-    let answers =
-        futures::future::join_all(directory::nearby(hub).into_iter().map(|peer| ask(peer))).await;
+    let answers = futures::future::join_all(directory::nearby(hub).into_iter().map(&ask)).await;
     blocking(move || {
         let mut all = All::new();
         for (peer, cards, entries) in answers.into_iter().flatten() {

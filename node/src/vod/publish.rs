@@ -36,13 +36,7 @@ pub(crate) async fn receive(
     request: &api::NewItem,
     body: &mut (impl Stream<Item = std::result::Result<Bytes, axum::Error>> + Unpin),
 ) -> Result<Arc<Item>> {
-    let mut draft = Draft::new(
-        hub,
-        request.title.as_deref().unwrap_or_default(),
-        request.replicas,
-        request.closed,
-    )
-    .await?;
+    let mut draft = Draft::new(hub, request).await?;
     let mut body = StreamReader::new(body.map_err(io::Error::other));
     loop {
         let next = async {
@@ -64,7 +58,7 @@ pub(crate) async fn receive(
         };
         match timeout(UNIT_DEADLINE, next).await.ok().flatten() {
             Some((Upload::Unit { ticks, .. }, parts)) => draft.add(ticks, false, parts).await?,
-            Some((Upload::Describe(description), _)) => draft.describe(Some(&description))?,
+            Some((Upload::Describe(description), _)) => draft.describe(*description)?,
             Some((Upload::End { format, pictures }, _)) => {
                 return draft.sign(hub, format, pictures).await;
             }
@@ -105,10 +99,12 @@ pub(crate) async fn keep(
         .or(described)
         .or(programme)
         .unwrap_or_else(|| format!("{} {}", channel.name, spell(from_ms)));
-    let mut draft =
-        Draft::new(hub, &title, request.replicas, request.closed || channel.gate.is_closed())
-            .await?;
-    draft.describe(request.description.as_ref())?;
+    let request = api::NewItem {
+        title: Some(title),
+        closed: request.closed || channel.gate.is_closed(),
+        ..request.clone()
+    };
+    let mut draft = Draft::new(hub, &request).await?;
     let (mut pieces, mut lineup) = (
         Box::pin(replay::read(hub, channel, from_ms, end, replay::Grain::Segments)),
         Lineup::default(),
@@ -154,14 +150,7 @@ pub(crate) async fn from_segments(
     request: &api::NewItem,
     segments: impl Stream<Item = Result<Segment>>,
 ) -> Result<Arc<Item>> {
-    let mut draft = Draft::new(
-        hub,
-        request.title.as_deref().unwrap_or_default(),
-        request.replicas,
-        request.closed,
-    )
-    .await?;
-    draft.describe(request.description.as_ref())?;
+    let mut draft = Draft::new(hub, request).await?;
     let mut segments = std::pin::pin!(segments);
     while let Some(segment) = segments.try_next().await? {
         draft.gather(segment).await?;

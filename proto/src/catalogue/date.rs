@@ -35,9 +35,7 @@ pub(super) fn time_ms(text: &str) -> Option<u64> {
 fn loose(text: &str) -> Option<Timestamp> {
     let (mut month, mut numbers, mut clock, mut offset) =
         (None, Vec::new(), None::<[i8; 3]>, Offset::UTC);
-    for word in
-        text.to_uppercase().split([' ', ',', '\t', '\n']).filter(|it| !it.is_empty()).take(12)
-    {
+    for word in text.to_uppercase().replace(',', " ").split_whitespace().take(12) {
         match &mut clock {
             Some([hour, ..]) if matches!(word, "AM" | "PM") => {
                 *hour = *hour % 12 + 12 * i8::from(word == "PM")

@@ -15,18 +15,22 @@ use crate::{
 
 /// The command's CPU time counts as well as the node's.
 pub(crate) fn record() {
-    let (file, folder) = (film(66), tempfile::tempdir().unwrap());
+    let file = film(66);
     let gigabytes = file.metadata().unwrap().len() as f64 / 1e9;
     let cut = format!(
         "-v error -i {} -c copy -f hls -hls_time 2 -hls_list_size 0 index.m3u8",
         file.display()
     );
-    let ffmpeg_s =
-        children_s(|| drop(Outcome::of(command("ffmpeg", &cut).current_dir(&folder)).ok()));
-    drop(folder);
+    let least = |seconds: &dyn Fn() -> f64| best_of_three(|| seconds().recip()).recip();
+    let ffmpeg_s = least(&|| {
+        let folder = tempfile::tempdir().unwrap();
+        children_s(|| drop(Outcome::of(command("ffmpeg", &cut).current_dir(&folder)).ok()))
+    });
     for (kind, target) in [("files", 1.0), ("sled", 2.5)] {
-        let node = quiet(&format!("--payloads {kind}"));
-        let own_s = children_s(|| drop(node.import(&file, "--ago 1h"))) + node_cpu_s(&node);
+        let own_s = least(&|| {
+            let node = quiet(&format!("--payloads {kind}"));
+            children_s(|| drop(node.import(&file, "--ago 1h"))) + node_cpu_s(&node)
+        });
         let what = format!(
             "CPU to record {gigabytes:.2} GB in {kind} ({own_s:.1} s) over ffmpeg's ({ffmpeg_s:.1} s)"
         );
