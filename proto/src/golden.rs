@@ -72,6 +72,7 @@ fn entries() -> Vec<Signed<Entry>> {
         audio: "j".into(),
         channels: 7,
     };
+    entry.closed = true;
     entry.attach(Attachment::new("k", Role::File, b"l").unwrap());
     let sign = |ending| {
         let mut entry = entry.clone();

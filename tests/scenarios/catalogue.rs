@@ -197,6 +197,11 @@ fn no_node_gives_an_item_out_outside_its_window() {
     };
     assert_eq!(peer.ask(&publisher.id, &manifest), Some(Response::NotFound));
 
+    let from_ms = publisher.json("vod edit Premiere --available-from 00:00")["available_from_ms"]
+        .as_u64()
+        .unwrap();
+    assert!(from_ms % 86_400_000 == 0 && from_ms > item["published_ms"].as_u64().unwrap());
+    publisher.json(&format!("vod edit Premiere --available-from {}", now_s() + 3600));
     publisher
         .run("vod edit Premiere --available-until now")
         .says(2, &["must become available before"]);
@@ -333,5 +338,20 @@ fn a_closed_item_stays_closed_through_every_door() {
         stranger
             .export(&format!("{link} --file poster.png --grant {}", node.path("grant").display())),
         fs::read(feed::png()).unwrap()
+    );
+}
+
+#[test]
+fn a_seeder_that_is_in_the_book_gets_a_closed_item_only_once_it_knows_that() {
+    let (publisher, seeder) = (Node::started(""), Node::started(""));
+    let link = text(&publisher.keep("--title Secret --closed")["link"]);
+    publisher.json(&format!("grant Secret {} --record -o grant", seeder.id));
+    seeder.run(&format!("vod seed {link} --whole")).says(1, &["no grant"]);
+    assert_eq!(
+        seeder.json(&format!(
+            "vod seed {link} --whole --grant {}",
+            publisher.path("grant").display()
+        ))["closed"],
+        true
     );
 }

@@ -70,7 +70,7 @@ fn an_rss_feed_becomes_items_that_another_node_plays_and_keeps_its_window() {
         added["problems"].to_string().contains("404") && list(&added["problems"]).len() == 2,
         "{added}"
     );
-    wait_until("the listing", || viewer.titles("café") == ["Früh", "Spät", "Talk & more"]);
+    wait_until("the listing", || viewer.titles("cafe") == ["Früh", "Spät", "Talk & more"]);
     let [late, talk_id, early] = [0, 1, 2].map(|at| text(&added["items"][at]));
     for (id, source) in [(&early, feed::clip(4)), (&late, feed::clip(6))] {
         assert_eq!(
@@ -87,11 +87,16 @@ fn an_rss_feed_becomes_items_that_another_node_plays_and_keeps_its_window() {
     viewer.json(&format!("vod get {talk_id} -o talk.ts"));
     judge::assert_same(&talk, viewer.path("talk.ts"));
 
+    let podcast = judge::atom(&format!("{}/feeds/cafe.xml", node.http));
+    let mut links = list(&podcast["entries"]).into_iter().flat_map(|it| list(&it["links"]));
+    judge::assert_same(&talk, text(&links.find(|it| it["type"] == "audio/mpeg").unwrap()["href"]));
+
     node.kill();
+    entries[4] = entries[4].replace("Spät", "Später");
     entries.push(entry("Web", "10 Jan 2026", "web"));
     rss(&site.join("tv/rss"), &entries);
     node.start();
-    wait_until("the window to move", || viewer.titles("") == ["Spät", "Talk & more", "Web"]);
+    wait_until("the window to move", || viewer.titles("") == ["Später", "Talk & more", "Web"]);
     assert_eq!(judge::pictures(format!("{}/vod/Web/index.m3u8", viewer.http)).len(), 75);
 
     fs::remove_file(site.join("tv/rss")).unwrap();
@@ -194,4 +199,16 @@ fn a_folder_becomes_an_atom_feed_that_feedparser_reads_and_another_node_follows(
     node.json("feed update");
     let items = list(&node.json("vod list shorts"));
     assert!(items.len() == 1 && items[0]["duration_ms"].as_u64() > Some(5900), "{items:?}");
+}
+
+#[test]
+fn a_feed_is_read_in_the_encoding_that_its_server_names() {
+    let address = server::serve(|_, _, stream| {
+        let feed = b"<rss><channel><title>\xf2\xc1\xc4\xc9\xcf</title></channel></rss>";
+        server::reply(stream, "200 OK\nContent-Type: text/xml; charset=KOI8-R", feed)
+    });
+    let node = Node::started("");
+    node.run(&format!("feed add http://{address}/"))
+        .says(1, &["`radio`", "no entry with sound or video"]);
+    assert_eq!(node.json("feed list")[0]["title"], "Радио");
 }

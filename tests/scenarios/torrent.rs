@@ -4,7 +4,7 @@ use std::{fs, path::PathBuf};
 
 use hindcast_tests::{
     Outcome,
-    cluster::{Node, free_address, list, text},
+    cluster::{Node, free_address, text},
     command, feed, http, judge,
     namespaces::Lan,
     tool,
@@ -28,8 +28,12 @@ fn aria2_and_libtorrent_download_and_verify_an_item_whose_base_plays() {
     let other = Node::started(&format!("--peer {}", publisher.multiaddr()));
     let vp9 = publisher
         .json(&format!("vod add {} --title Föhn/.. --ladder classic", feed::clip(6).display()));
-    for (item, frames) in [(vp9, 150..151), (publisher.keep(""), 50..150)] {
-        let (id, layers) = (text(&item["id"]), list(&item["layers"]).len());
+    publisher.import(&feed::tv(6, "-bf 0"), "--ago 1m");
+    let lone = publisher.json("vod keep news --at start");
+    for (item, frames, layers) in
+        [(vp9, 150..151, 4), (publisher.keep(""), 50..150, 2), (lone, 150..151, 1)]
+    {
+        let id = text(&item["id"]);
         // The other node holds nothing of it, and fetches what it is asked for.
         for (name, seed) in
             [("own", String::new()), ("other", format!("--web-seed {}", other.http))]
@@ -48,7 +52,6 @@ fn aria2_and_libtorrent_download_and_verify_an_item_whose_base_plays() {
             ["aria2", "libtorrent"].map(|client| files(publisher.path(&format!("{client}-{id}"))));
         assert!(
             one.len() == layers
-                && layers > 1
                 && one
                     .iter()
                     .map(|it| fs::read(it).unwrap())

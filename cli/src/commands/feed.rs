@@ -65,6 +65,13 @@ impl Command {
         };
         match self {
             Self::Add(it) => {
+                let is_there = it.source.contains("://")
+                    || global.node.is_some()
+                    || std::path::Path::new(&it.source).exists();
+                ensure!(
+                    is_there,
+                    "there is no such file or folder; a URL starts with http:// or https://"
+                );
                 let mut request = api::NewFeed::default();
                 (request.source, request.name, request.window) =
                     (options::source(&it.source)?, it.name, it.window);
@@ -146,7 +153,10 @@ fn summary(feed: &api::Collection, http: &str) -> String {
     let warnings: String =
         feed.error.iter().chain(&feed.problems).map(|it| format!("  Warning   {it}\n")).collect();
     let atom = if feed.closed {
-        "none, as it is closed".into()
+        format!(
+            "{http}/feeds/{}.xml has only items from before it was closed, which stay open",
+            feed.name
+        )
     } else {
         format!("{http}/feeds/{}.xml", feed.name)
     };

@@ -1,6 +1,6 @@
 use std::collections::BTreeMap;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use hindcast_node::api::Use;
 use hindcast_proto::{limits, units::Size};
 use jiff::civil::Date;
@@ -36,11 +36,11 @@ fn day(text: &str) -> Result<Date, &'static str> {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    if args.csv && global.json || args.from.zip(args.to).is_some_and(|(from, to)| from > to) {
-        bail!(Exit::Usage(
-            "choose one of --csv and --json, and a --from that is not after --to".into()
-        ));
-    }
+    ensure!(!(args.csv && global.json), Exit::Usage("choose one of --csv and --json".into()));
+    ensure!(
+        args.from.zip(args.to).is_none_or(|(from, to)| from <= to),
+        Exit::Usage("--from is after --to; swap them".into())
+    );
     let (client, days) = (session::running(global)?, [("from", args.from), ("to", args.to)]);
     let days = days.map(|(name, day)| (name, day.map(|it| it.to_string())));
     let mut sums = BTreeMap::<_, Use>::new();

@@ -125,6 +125,11 @@ impl Gate {
         self.book().may_watch(node, shown.as_deref(), system_ms())
     }
 
+    /// Whether a peer has shown a grant, and so knows that this takes one.
+    pub(super) fn is_known_to(&self, node: &NodeId) -> bool {
+        !self.is_closed() || self.shown.get().is_some_and(|shown| shown.peek(node).is_some())
+    }
+
     pub(crate) fn may_record(&self, node: &NodeId) -> std::result::Result<(), Refusal> {
         if self.access() == Access::Open {
             return Ok(());

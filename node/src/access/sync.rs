@@ -39,6 +39,8 @@ pub(crate) async fn answer(hub: &Hub, node: NodeId, request: &Request) -> Option
         (Err(refusal), _) => refuse(refusal),
         // A node that is shut out itself hears of no revocations, so it cannot judge others.
         _ if gate.check_own(hub, "").is_err() => Some(Response::NotFound),
+        // A seeder that is in the book, and does not have its grant yet, would take the item for open.
+        (Ok(()), Request::Card(_)) if !gate.is_known_to(&node) => refuse(Refusal::NoGrant),
         (Ok(()), Request::Book(_, digest)) => {
             let book = gate.book();
             Some(if book.digest() == *digest {

@@ -6,7 +6,11 @@ mod source;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use hindcast_proto::{catalogue::check_collection, item::Card, limits};
+use hindcast_proto::{
+    catalogue::{check_collection, slug},
+    item::Card,
+    limits,
+};
 use hindcast_storage::write_private;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -49,6 +53,8 @@ struct Saved {
 struct Taken {
     guid: String,
     version: String,
+    /// A hash of what the feed said of it, so that the operator's edits last until that changes.
+    said: String,
     time_ms: u64,
     item: String,
 }
@@ -233,13 +239,8 @@ pub(crate) async fn add(hub: &Arc<Hub>, request: api::NewFeed) -> Result<api::Co
 }
 
 fn name_for(title: &str) -> String {
-    let words = title.split(|c: char| !c.is_ascii_alphanumeric()).filter(|it| !it.is_empty());
-    let name = format!("{:.40}", words.collect::<Vec<_>>().join("-").to_lowercase());
-    if check_collection(&name).is_ok() {
-        name.trim_end_matches('-').into()
-    } else {
-        format!("feed-{:.6}", blake3::hash(title.as_bytes()).to_string())
-    }
+    let other = || format!("feed-{:.6}", blake3::hash(title.as_bytes()).to_string());
+    Some(slug(title)).filter(|it| check_collection(it).is_ok()).unwrap_or_else(other)
 }
 
 pub(crate) async fn update(hub: &Arc<Hub>, name: &str) -> Result<api::Collection> {

@@ -2,10 +2,10 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use hindcast_proto::catalogue::syndication::Episode;
+use hindcast_proto::{catalogue::syndication::Episode, codec, id::Hash};
 
 use super::{Follower, Saved, Taken, enclosure, save, source};
-use crate::{clock::system_ms, error::Result, hub::Hub, vod};
+use crate::{api, clock::system_ms, error::Result, hub::Hub, vod};
 
 /// After this many entries have failed, older ones are left for the next time.
 const FAILURES: usize = 20;
@@ -32,6 +32,11 @@ pub(super) async fn refresh(
     let (saved, mut problems) = (follower.saved.lock().clone(), Vec::new());
     let (episodes, error) = match source::read(&saved.source, saved.allow_local).await {
         Ok(feed) => {
+            problems.extend(feed.flaws.iter().take(FAILURES / 2).cloned());
+            if feed.episodes.is_empty() && !source::is_folder(&saved.source) {
+                problems.push("it has no entry with sound or video as its enclosure".into());
+            }
+            correct(hub, follower, &feed.episodes).await?;
             let is_current = |it: &Taken| {
                 it.item(hub).is_some()
                     || feed.episodes.iter().any(|episode| episode.guid == it.guid)
@@ -57,6 +62,7 @@ pub(super) async fn refresh(
                 match outcome {
                     Ok(item) => {
                         let taken = Taken {
+                            said: said(&episode),
                             guid: episode.guid,
                             version,
                             time_ms,
@@ -106,6 +112,36 @@ pub(super) async fn refresh(
     save(hub).await
 }
 
+fn said(episode: &Episode) -> String {
+    format!("{:.16}", Hash::of(&codec::encode(&episode.metadata)))
+}
+
+/// Signs what the feed now says of the entries that are published.
+async fn correct(hub: &Hub, follower: &Follower, episodes: &[Episode]) -> Result<()> {
+    let taken = follower.saved.lock().taken.clone();
+    for (at, old) in taken.iter().enumerate() {
+        let changed =
+            episodes.iter().find(|it| it.guid == old.guid).filter(|it| said(it) != old.said);
+        let Some((episode, item)) = changed.zip(old.item(hub)) else { continue };
+        let (entry, mut metadata) = (item.entry(), episode.metadata.clone());
+        metadata.collection = entry.metadata.collection;
+        metadata.work =
+            Some(metadata.work).filter(|it| !it.is_empty()).unwrap_or(entry.metadata.work);
+        vod::revise(
+            hub,
+            &item,
+            api::Description {
+                metadata,
+                available_from_ms: entry.from_ms,
+                available_until_ms: entry.until_ms,
+            },
+        )
+        .await?;
+        follower.saved.lock().taken[at].said = said(episode);
+    }
+    Ok(())
+}
+
 /// The items that are held and the entries that are not, newest first. An entry with no date counts
 /// as just older than the one above it.
 fn candidates(hub: &Hub, saved: &Saved, episodes: Vec<Episode>) -> Vec<(u64, Candidate)> {
@@ -115,8 +151,13 @@ fn candidates(hub: &Hub, saved: &Saved, episodes: Vec<Episode>) -> Vec<(u64, Can
         let known = saved.taken.iter().find(|it| it.guid == episode.guid);
         above_ms =
             episode.time_ms.or(known.map(|it| it.time_ms)).unwrap_or(above_ms.saturating_sub(1));
-        // A file that changes is published anew. Enclosures' URLs change for other reasons.
-        let version = if is_folder { above_ms.to_string() } else { String::new() };
+        // Only the name counts, as the rest of a URL changes with its host's tracking and tokens.
+        let name = episode
+            .enclosure
+            .as_ref()
+            .and_then(|it| it.path_segments()?.next_back())
+            .unwrap_or_default();
+        let version = if is_folder { above_ms.to_string() } else { name.into() };
         if known.is_none_or(|it| it.version != version) {
             held.retain(|it| it.guid != episode.guid);
             all.push((

@@ -11,9 +11,13 @@ use hindcast_proto::catalogue::{
     Metadata,
     syndication::{self, Episode, Feed, is_public},
 };
+use reqwest::header::CONTENT_TYPE;
 use url::Url;
 
-use crate::{download::Downloader, error::blocking};
+use crate::{
+    download::{self, Downloader},
+    error::blocking,
+};
 
 const FEED_BYTES: usize = 32 << 20;
 const FILES: usize = 10_000;
@@ -57,9 +61,7 @@ pub(super) async fn read(source: &str, allow_local: bool) -> Result<Feed, String
                 return blocking(move || folder(&path)).await;
             }
             ("file", Ok(path)) => (blocking(move || read_file(&path, FEED_BYTES)).await?, url),
-            ("http" | "https", _) => {
-                downloader(&url, allow_local).await?.whole(url, None, FEED_BYTES).await?
-            }
+            ("http" | "https", _) => fetch(url, allow_local).await?,
             _ => return Err("a feed's URL starts with http:// or https://".into()),
         };
         blocking(move || {
@@ -74,6 +76,28 @@ pub(super) async fn read(source: &str, allow_local: bool) -> Result<Feed, String
         .await
     };
     read.await.map_err(|why: String| format!("cannot read {}: {why}", shown(source)))
+}
+
+/// A feed that does not name its encoding gets the one that its server names.
+async fn fetch(url: Url, allow_local: bool) -> Result<(Vec<u8>, Url), String> {
+    let response = downloader(&url, allow_local).await?.get(url, None).await?;
+    let kind = response
+        .headers()
+        .get(CONTENT_TYPE)
+        .and_then(|it| it.to_str().ok())
+        .unwrap_or_default()
+        .to_lowercase();
+    let (url, mut bytes) =
+        (response.url().clone(), download::rest(response, Vec::new(), FEED_BYTES).await?);
+    let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
+    if let Some((_, charset)) = kind.split_once("charset=")
+        && !head.contains("encoding")
+        && !head.contains('\0')
+    {
+        let charset = charset.trim_start_matches('"').split(['"', ';']).next().unwrap_or_default();
+        bytes.splice(..0, format!("<?xml encoding=\"{charset}\"?>").into_bytes());
+    }
+    Ok((bytes, url))
 }
 
 /// The operator chose the feed's own address, so that may be private. A public feed cannot
@@ -112,7 +136,7 @@ fn folder(path: &Path) -> Result<Feed, String> {
         let mut episode = Episode::default();
         if let Ok(bytes) = read_file(&path.with_extension("xml"), FEED_BYTES) {
             let unread = |error: &_| {
-                tracing::warn!("{} is left out: {error}", path.with_extension("xml").display())
+                feed.flaws.push(format!("the metadata of {name:?} is left out: {error}"))
             };
             episode.metadata = Metadata::read(&bytes).inspect_err(unread).unwrap_or_default();
         }

@@ -12,8 +12,9 @@ use axum::{
     http::{HeaderMap, Uri, header},
     response::{IntoResponse, Redirect, Response},
 };
+use futures::TryStreamExt;
 use hindcast_proto::{
-    catalogue::image_type,
+    catalogue::{image_type, sound},
     item::{Format, Limits, Unit},
 };
 use hindcast_storage::Interest;
@@ -74,7 +75,8 @@ async fn file(
         (limits?, session?, open(&hub, &pass, &name).await?);
     if name.parse().is_ok_and(|id| item.id != id) {
         // The units of a replacement would not fit into a player's old playlist.
-        let is_start = file == "index.m3u8" || file.starts_with("video.");
+        let is_start =
+            file == "index.m3u8" || file.starts_with("video.") || file.starts_with("audio.");
         let target = format!(
             "../{}/{file}{}",
             item.id,
@@ -117,6 +119,14 @@ async fn file(
             vod::begin(&item, layers).await?;
             Ok(([(header::CONTENT_TYPE, kind)], Body::from_stream(vod::file(&item, layers, false)))
                 .into_response())
+        }
+        ("audio.mp3" | "audio.aac", _) => {
+            let kind = item.entry().facts.sound_file().filter(|(name, _)| *name == file);
+            let (_, kind) =
+                kind.ok_or(Error::NotFound("this item is not that kind of sound alone".into()))?;
+            vod::begin(&item, 1).await?;
+            let body = Body::from_stream(vod::file(&item, 1, false).map_ok(|unit| sound(&unit)));
+            Ok(([(header::CONTENT_TYPE, kind)], body).into_response())
         }
         ("init.mp4", _) => {
             let header = item

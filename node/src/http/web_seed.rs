@@ -1,6 +1,6 @@
 //! The files of an item's torrent, for BitTorrent clients (BEP 19).
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use axum::{
     body::Body,
@@ -14,12 +14,13 @@ use utoipa_axum::routes;
 use super::{Node, Routes, guard, pass};
 use crate::{
     error::{Error, Result},
+    hub::Hub,
     vod::{self, torrent},
 };
 
 /// A client adds to the path, so the viewing token cannot follow it.
 pub(super) fn routes() -> Routes {
-    Routes::new().routes(routes!(web_seed))
+    Routes::new().routes(routes!(web_seed)).routes(routes!(lone_web_seed))
 }
 
 /// One range of bytes. Anything else is ignored, as RFC 9110 allows.
@@ -47,8 +48,34 @@ async fn web_seed(
     Path((id, key, _, file)): Path<(String, String, String, String)>,
     headers: HeaderMap,
 ) -> Result<Response> {
+    serve(hub, (&id, &key), Some(&file), &headers).await
+}
+
+/// The only file of an item's torrent
+///
+/// libtorrent leaves out its name.
+#[utoipa::path(
+    get,
+    path = "/seed/{item}/{key}/{folder}",
+    params(("item" = String, Path, description = "An id"), ("key" = String, Path), ("folder" = String, Path)),
+    responses((status = OK, content_type = "*/*"), (status = PARTIAL_CONTENT, content_type = "*/*")),
+)]
+async fn lone_web_seed(
+    State(hub): Node,
+    Path((id, key, _)): Path<(String, String, String)>,
+    headers: HeaderMap,
+) -> Result<Response> {
+    serve(hub, (&id, &key), None, &headers).await
+}
+
+async fn serve(
+    hub: Arc<Hub>,
+    (id, key): (&str, &str),
+    file: Option<&str>,
+    headers: &HeaderMap,
+) -> Result<Response> {
     let id = id.parse::<ItemId>().ok().filter(|id| {
-        !pass::is_required(&hub) || guard::is_same(&key, &torrent::key(&hub.viewing_token, id))
+        !pass::is_required(&hub) || guard::is_same(key, &torrent::key(&hub.viewing_token, id))
     });
     let id = id.ok_or(Error::Unauthorised(
         "this node is no web seed of that torrent; export it again".into(),
@@ -60,8 +87,11 @@ async fn web_seed(
     item.check_public()?;
     let mut files =
         (0..item.layout.layers()).map(|layer| (layer, file_of(item.manifest.format(), layer)));
-    let (layer, (_, kind)) =
-        files.find(|(_, (name, _))| *name == file && item.id == id).ok_or_else(absent)?;
+    let (layer, (_, kind)) = files
+        .find(|(_, (name, _))| {
+            file.map_or(item.layout.layers() == 1, |it| it == name) && item.id == id
+        })
+        .ok_or_else(absent)?;
     let offsets = torrent::offsets(&item, layer).await?;
     let size = offsets.last().copied().unwrap_or(0);
     let wanted = headers.get(header::RANGE).and_then(|it| range(it.to_str().ok()?, size));

@@ -171,6 +171,7 @@ impl Draft {
             )?;
             let mut entry = Entry::of(&card);
             entry::describe(&mut entry, self.description.clone());
+            entry.closed = self.store.book()?.is_some();
             entry.facts = Facts::read(&manifest, &self.first);
             self.store.save_entry(&entry.sign(&self.key, clock::system_ms())?)?;
             let interest = Interest::Layers(card.layers.len() as u8);

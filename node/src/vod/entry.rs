@@ -63,7 +63,7 @@ impl Item {
     pub(crate) fn check_public(&self) -> Result<()> {
         if self.gate.is_closed() {
             return Err(Error::Forbidden(
-                "the item is closed, so it goes only to nodes with a grant".into(),
+                "the item is closed, and BitTorrent and PPSP know no grants; publish an open copy for those".into(),
             ));
         }
         self.check_available()

@@ -115,10 +115,12 @@ impl Item {
         store: Arc<ChannelStore>,
         held: &BTreeMap<u64, HashSet<Hash>>,
     ) -> Result<Arc<Self>, StoreError> {
-        // Only a closed item has grants, so no peer's word is needed to tell.
+        // Only a closed item has grants, so that shows even if a peer holds the entry back.
+        let entry = store.entry()?;
         let (id, key) = (custody.card.id(), custody.card.key());
-        let is_closed =
-            store.book()?.is_some() || hub.net.wallet.get(&id).is_some_and(|it| it.key == key);
+        let is_closed = entry.as_ref().is_some_and(|it| it.closed)
+            || store.book()?.is_some()
+            || hub.net.wallet.get(&id).is_some_and(|it| it.key == key);
         let gate = Gate::new(id, key, if is_closed { Access::Closed } else { Access::Open });
         if let Some(key) = custody.key.as_ref().filter(|_| is_closed) {
             access::own_grant(hub, key, id, &custody.card.title);
@@ -160,7 +162,7 @@ impl Item {
             manifest,
             layout,
             stop: hub.stop.child_token(),
-            entry: Mutex::new(store.entry()?),
+            entry: Mutex::new(entry),
             base_offsets: Default::default(),
             usage: hub.usage.clone(),
             store,

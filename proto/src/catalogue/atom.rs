@@ -76,6 +76,7 @@ impl Site<'_> {
             } else {
                 ("video.ts", "video/mp2t")
             };
+            let (file, media_type) = entry.facts.sound_file().unwrap_or((file, media_type));
             let image =
                 entry.attachments.iter().find(|it| it.role == Role::Image).and_then(|image| {
                     let mut url = Url::parse(&self.url(&format!("vod/{id}/files"))).ok()?;
@@ -84,7 +85,10 @@ impl Site<'_> {
                 });
             let published_ms =
                 super::date::time_ms(&it.released).filter(|_| it.released.len() == 10);
-            let element = head("entry", entry.urn(), &it.title, updated_ms)
+            let is_tag = !it.language.is_empty()
+                && it.language.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+            let element = head("entry", entry.urn(), &it.title, updated_ms);
+            let element = if is_tag { element.set("xml:lang", &it.language) } else { element }
                 .with(Element::leaf(
                     "published",
                     format!("{:.0}", timestamp(published_ms.unwrap_or(card.published_ms))),

@@ -14,7 +14,7 @@ pub mod tva;
 
 use serde::{Deserialize, Serialize};
 
-pub use crate::media::facts::Facts;
+pub use crate::media::facts::{Facts, sound};
 use crate::{
     channel::Invalid,
     guide::one_line,
@@ -89,15 +89,15 @@ impl Metadata {
         Ok(self)
     }
 
-    /// Whether each word is somewhere in its texts. Case does not count.
+    /// Whether each word is somewhere in its texts. Case, accents and the shape of quotes do not count.
     pub fn matches(&self, words: &str) -> bool {
         let Self {
             title, series, episode, synopsis, genre, originator, collection, released, ..
         } = self;
         let text = [title, series, episode, synopsis, genre, originator, collection, released]
-            .map(|it| it.to_lowercase())
+            .map(|it| fold(it))
             .join(" ");
-        words.to_lowercase().split_whitespace().all(|word| text.contains(word))
+        fold(words).split_whitespace().all(|word| text.contains(word))
     }
 
     /// Each title with its type in TV-Anytime and MPEG-7.
@@ -123,6 +123,18 @@ impl Metadata {
             ..Self::default()
         }
     }
+}
+
+fn fold(text: &str) -> String {
+    deunicode::deunicode(text).to_lowercase()
+}
+
+/// A title as up to 40 of a-z, 0-9 and `-`, for a name in a URL or a file system. It can be empty.
+pub fn slug(title: &str) -> String {
+    let folded = fold(title);
+    let words: Vec<&str> =
+        folded.split(|c: char| !c.is_ascii_alphanumeric()).filter(|it| !it.is_empty()).collect();
+    format!("{:.40}", words.join("-")).trim_end_matches('-').into()
 }
 
 /// A collection's name stands in a URL as it is.
@@ -216,6 +228,8 @@ pub struct Entry {
     pub revision: u64,
     /// An entry with an ending says nothing else, so anybody may have it. None follows it.
     pub ending: Option<Ending>,
+    /// Whether the item takes a grant.
+    pub closed: bool,
     /// Its core metadata.
     pub metadata: Metadata,
     /// What was read from its media.
@@ -256,6 +270,7 @@ impl Entry {
             key,
             revision: 0,
             ending: None,
+            closed: false,
             metadata,
             facts,
             attachments,

@@ -24,6 +24,8 @@ pub struct Feed {
     pub title: String,
     /// Its entries that have sound or video, in its order.
     pub episodes: Vec<Episode>,
+    /// What was left out of them, and why.
+    pub flaws: Vec<String>,
 }
 
 /// An entry with an enclosure.
@@ -68,7 +70,7 @@ pub fn read(bytes: &[u8], url: &Url) -> Result<Feed, Invalid> {
         episode.image = episode.image.or(picture.clone());
         episodes.extend(guids.insert(episode.guid.clone()).then_some(episode));
     }
-    Ok(Feed { title: shared.series, episodes })
+    Ok(Feed { title: shared.series, episodes, flaws: Vec::new() })
 }
 
 fn episode(entry: &Element, base: &Url, shared: &Metadata) -> Option<Episode> {
@@ -97,6 +99,10 @@ fn episode(entry: &Element, base: &Url, shared: &Metadata) -> Option<Episode> {
         genre: genre(entry).unwrap_or(shared.genre.clone()),
         originator: author(entry).unwrap_or(shared.originator.clone()),
         released: time_ms.map(|it| timestamp(it).strftime("%F").to_string()).unwrap_or_default(),
+        language: Some(entry.attribute("lang"))
+            .filter(|it| !it.is_empty())
+            .unwrap_or(&shared.language)
+            .into(),
         minimum_age: is_explicit.then_some(18),
         ..shared.clone()
     };

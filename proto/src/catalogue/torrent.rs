@@ -5,7 +5,7 @@
 use bytes::Bytes;
 use sha1::{Digest, Sha1};
 
-use super::{Entry, did, size};
+use super::{Entry, did, size, slug};
 use crate::item::{Card, Format, Malformed, Manifest};
 
 const PIECES: u64 = 1500;
@@ -115,19 +115,10 @@ impl Builder {
             ])
         };
         // No client has to escape this name, or to change it for its file system.
-        let words = entry
-            .metadata
-            .title
-            .split(|c: char| !c.is_ascii_alphanumeric())
-            .filter(|it| !it.is_empty());
-        let name = format!(
-            "{:.60}{:.8}",
-            words.map(|word| format!("{word}-")).collect::<String>(),
-            card.id()
-        );
+        let name = format!("{}-{:.8}", slug(&entry.metadata.title), card.id());
         let info = dictionary([
             ("files", list(self.lengths.iter().enumerate().map(file))),
-            ("name", string(name)),
+            ("name", string(name.trim_start_matches('-'))),
             ("ns-metadata", string(did::write(card, entry, format))),
             ("piece length", integer(self.piece_bytes as u64)),
             ("pieces", string(self.hashes)),

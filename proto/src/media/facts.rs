@@ -1,10 +1,17 @@
 //! Technical facts about an item, read from its first unit.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use h264_reader::nal::{Nal, RefNal, sps::SeqParameterSet};
 use serde::{Deserialize, Serialize};
 
-use super::{frames, packet, picture::Syntax, programme::Kind, tuner::Tuner};
+use super::{
+    frames, packet,
+    picture::Syntax,
+    programme::{Kind, Programme},
+    tuner::Tuner,
+};
 use crate::{
     guide::one_line,
     item::{Format, Manifest, svc::nal_units, vp9},
@@ -58,12 +65,8 @@ impl Facts {
     }
 
     fn of_stream(stream: &[u8]) -> Self {
-        let (mut tuner, mut facts) = (Tuner::default(), Self::default());
-        let programme = packet::packets(stream).find_map(|packet| {
-            tuner.read(packet);
-            tuner.programme().cloned()
-        });
-        let Some(programme) = programme else { return facts };
+        let mut facts = Self::default();
+        let Some(programme) = programme(stream) else { return facts };
         if let Some(track) = programme.main()
             && let Kind::Video(syntax) = track.kind
         {
@@ -87,6 +90,15 @@ impl Facts {
         facts
     }
 
+    /// For MP3 or AAC with no picture: the name and the media type of the file that [`sound`] makes.
+    pub fn sound_file(&self) -> Option<(&'static str, &'static str)> {
+        match (&*self.video, &*self.audio) {
+            ("", "MPEG audio") => Some(("audio.mp3", "audio/mpeg")),
+            ("", "AAC") if self.channels > 0 => Some(("audio.aac", "audio/aac")),
+            _ => None,
+        }
+    }
+
     /// Frames a second.
     pub fn frame_rate(&self) -> Option<f64> {
         (self.frames_per_ks > 0).then(|| f64::from(self.frames_per_ks) / 1000.0)
@@ -95,6 +107,20 @@ impl Facts {
     pub(crate) fn is_sound(&self) -> bool {
         [&self.video, &self.audio].iter().all(|it| **it == one_line(it, 20))
     }
+}
+
+fn programme(stream: &[u8]) -> Option<Arc<Programme>> {
+    let mut tuner = Tuner::default();
+    packet::packets(stream).find_map(|packet| {
+        tuner.read(packet);
+        tuner.programme().cloned()
+    })
+}
+
+/// The first sound track of a unit in MPEG-TS, with no container.
+pub fn sound(unit: &[u8]) -> Vec<u8> {
+    let track = programme(unit).and_then(|it| it.first_audio());
+    track.into_iter().flat_map(|it| frames(unit, it.pid)).flat_map(|(.., data)| data).collect()
 }
 
 fn rate(times: &[u64]) -> u32 {

@@ -7,8 +7,9 @@ use hindcast_node::api;
 use hindcast_proto::{
     catalogue::{Attachment, Entry, Metadata, Role},
     limits,
-    units::{Length, Moment},
+    units::{Length, Moment, ParseError},
 };
+use jiff::tz::TimeZone;
 
 use crate::{Exit, client::Client, options};
 
@@ -51,11 +52,11 @@ pub(crate) struct Describing {
     /// The collection, and so the Atom feed, that it is in
     #[arg(long, value_name = "NAME")]
     collection: Option<String>,
-    /// No node gives it out before this time
-    #[arg(long, value_name = "TIME", value_parser = options::moment)]
+    /// No node gives it out before this time; 20:15 is the next such
+    #[arg(long, value_name = "TIME", value_parser = coming)]
     available_from: Option<Moment>,
     /// Nor from this time on
-    #[arg(long, value_name = "TIME", value_parser = options::moment)]
+    #[arg(long, value_name = "TIME", value_parser = coming)]
     available_until: Option<Moment>,
     /// Nor after this long, from --available-from or from now
     #[arg(long, value_name = "LENGTH", conflicts_with = "available_until")]
@@ -78,6 +79,12 @@ pub(crate) struct Describing {
     /// Any other file to go with it; may be repeated
     #[arg(long, value_name = "FILE")]
     attach: Vec<PathBuf>,
+}
+
+/// A time of day alone is the next such, where elsewhere it is the latest.
+fn coming(text: &str) -> Result<Moment, ParseError> {
+    let ahead_ms = if text.contains('-') { 0 } else { 86_400_000 };
+    Moment::parse(text, options::system_ms() + ahead_ms, &TimeZone::system())
 }
 
 /// What the options come to. All of it is read and checked before anything is published.

@@ -1,6 +1,6 @@
 //! `vod remove` and `vod replace`.
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use hindcast_node::api;
 use hindcast_proto::units::Size;
 use reqwest::Method;
@@ -84,8 +84,15 @@ pub(super) async fn replace(global: &Global, mut args: Replace) -> Result<()> {
             ))
         );
     }
-    let mut new: api::Item =
-        client.call(client.post(&["items", &old.id, "replace"]).json(&request)).await?;
+    let mut new: api::Item = client
+        .call(client.post(&["items", &old.id, "replace"]).json(&request))
+        .await
+        .map_err(|error| match files {
+            None if error.to_string().starts_with("there is no item") => {
+                anyhow!("there is no such file, and {error}")
+            }
+            _ => error,
+        })?;
     if let Some(files) = files {
         new = files.attach(&client, new).await?;
     }

@@ -100,6 +100,11 @@ async fn download(client: &Client, item: &api::Item, layers: usize, path: &Path)
             "warning: the item is not H.264/SVC, so the file is MPEG-TS whatever its name",
         );
     }
+    if ["mp3", "m4a", "aac"].contains(&&*extension) {
+        output::note(
+            "warning: the file keeps the item's container whatever its name; a node serves sound alone at /vod/ID/audio.mp3 or audio.aac",
+        );
+    }
     let mut sink = if is_mp4 && extension == "mp4" {
         Sink::plain(path).await?
     } else {

@@ -55,7 +55,10 @@ pub(super) fn probe(path: &Path) -> Result<Source> {
     ensure!(facts["format"]["format_name"] != "tty", "it is text, not video");
     let is_video =
         |it: &&Value| it["codec_type"] == "video" && it["disposition"]["attached_pic"] != 1;
-    let video = streams.iter().find(is_video).context("it has no video track")?;
+    let video = streams
+        .iter()
+        .find(is_video)
+        .context("it has no video track; `hindcast feed add FOLDER` publishes sound alone")?;
     let size = |name: &str| {
         video[name]
             .as_f64()
