@@ -100,11 +100,11 @@ fn behaviour(
             .with_max_concurrent_streams(STREAMS_PER_CONNECTION),
     );
 
-    // Half the usual degrees, which halves control traffic. Comparing timelines mends what is lost.
+    // Under half the usual degrees, as control traffic grows with them. Comparing timelines mends what is lost.
     let gossip = gossipsub::ConfigBuilder::default()
         .mesh_n(3)
         .mesh_n_low(3)
-        .mesh_n_high(5)
+        .mesh_n_high(4)
         .mesh_outbound_min(1)
         .retain_scores(2)
         .gossip_lazy(2)
