@@ -14,7 +14,7 @@ fn receive(node: &Node, item: &str, layers: usize) -> (PathBuf, String) {
     let (name, options) = (format!("{layers}-{ip}"), format!("--layers {layers} --rtp {ip}:5004"));
     node.json(&format!("vod export {item} --sdp {options} -o {name}.sdp"));
     let arguments = format!(
-        "-v error -protocol_whitelist file,udp,rtp -localaddr {ip} -i {name}.sdp -map 0:v:0 -map 0:a? -c:v rawvideo -vsync passthrough -c:a copy {name}.nut"
+        "-v error -protocol_whitelist file,udp,rtp -listen_timeout 120 -localaddr {ip} -i {name}.sdp -map 0:v:0 -map 0:a? -c:v rawvideo -vsync passthrough -c:a copy {name}.nut"
     );
     let mut ffmpeg = Process::spawn(command("ffmpeg", &arguments).current_dir(node.path("")));
     let std::net::IpAddr::V4(v4) = ip else { panic!() };
@@ -32,9 +32,7 @@ fn receive(node: &Node, item: &str, layers: usize) -> (PathBuf, String) {
 #[test]
 fn vp9_plays_at_every_count_of_layers() {
     let (publisher, viewer) = (Node::started(""), Node::started(""));
-    let link = text(
-        &publisher.json(&format!("vod add {} --ladder classic", feed::clip(4).display()))["link"],
-    );
+    let link = text(&publisher.json(&format!("vod add {}", feed::clip(4).display()))["link"]);
     for layers in 1..=4 {
         let (received, sdp) = receive(&viewer, &link, layers);
         viewer.json(&format!("vod get {link} --layers {layers} -o film.mp4"));

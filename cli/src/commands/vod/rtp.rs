@@ -23,6 +23,8 @@ use crate::{Exit, client::Client, options, output, sink};
 
 /// A unit that comes this late moves the clock, so that it does not go out in one burst.
 const SLACK: Duration = Duration::from_millis(200);
+/// The wait before the last report. A receiver reads RTCP first, and would end with packets unread.
+const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Broadcast {
     pub sdp: String,
@@ -124,8 +126,7 @@ impl Broadcast {
             parts = sent.and(next)?;
             bar.set_position(ticks / TICKS_PER_MS);
         }
-        // A receiver reads RTCP first, and would end with packets unread.
-        sleep(SLACK).await;
+        sleep(LINGER).await;
         self.send(start, self.sender.reports(start_ms, ticks, true).into_iter()).await
     }
 
