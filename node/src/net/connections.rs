@@ -242,7 +242,8 @@ impl Connections {
 
     fn on_identity(&mut self, swarm: &mut Swarm<Behaviour>, peer: PeerId, info: identify::Info) {
         let Some(link) = self.links.get_mut(&peer) else { return };
-        let mut addresses = info.listen_addrs;
+        let mut addresses: Vec<_> =
+            info.listen_addrs.into_iter().map(|it| address::split_peer(it).0).collect();
         addresses.retain(|it| {
             address::is_usable(it) && (link.over_loopback || !address::is_loopback(it))
         });

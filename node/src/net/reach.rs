@@ -272,7 +272,9 @@ impl Reach {
         let Some(connection) = self.connections.get(id).filter(|it| !it.is_relayed) else { return };
         let is_relay = info.protocols.contains(&relay::HOP_PROTOCOL_NAME);
         if is_relay {
-            let mut addresses = info.listen_addrs.clone();
+            // One that AutoNAT has confirmed ends in the peer id already.
+            let mut addresses: Vec<_> =
+                info.listen_addrs.iter().map(|it| address::split_peer(it.clone()).0).collect();
             addresses.retain(|it| address::is_usable(it) && !address::is_relayed(it));
             addresses.truncate(hindcast_proto::limits::ADDRESSES);
             self.relays.entry(peer).or_insert(Relay { addresses, tried_at: None });
