@@ -8,6 +8,7 @@ use hindcast_proto::units::{self, Length};
 use indicatif::{ProgressBar, ProgressStyle};
 use jiff::tz::TimeZone;
 use serde::Serialize;
+use tempfile::TempDir;
 
 use crate::{client::Client, options::Global};
 
@@ -38,14 +39,19 @@ pub(crate) fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
             return std::fs::write(path, bytes);
         }
         let path = std::path::absolute(path)?;
-        let folder = tempfile::Builder::new()
-            .prefix(".hindcast-")
-            .tempdir_in(path.parent().unwrap_or(&path));
-        let folder = folder.map_err(|error| std::io::Error::from(error.kind()))?;
+        let folder = draft_folder(&path)?;
         std::fs::write(folder.path().join("draft"), bytes)?;
         std::fs::rename(folder.path().join("draft"), path)
     };
     write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// A hidden folder beside an absolute path, from which a finished draft can be renamed onto it.
+/// An error keeps only its kind, as the folder's random name means nothing to the user.
+pub(crate) fn draft_folder(path: &Path) -> std::io::Result<TempDir> {
+    let parent = path.parent().unwrap_or(path);
+    let folder = tempfile::Builder::new().prefix(".hindcast-").tempdir_in(parent);
+    folder.map_err(|error| error.kind().into())
 }
 
 /// Waits for something that can take long, with a sign of life on a terminal.

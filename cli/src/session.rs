@@ -22,6 +22,10 @@ use crate::{
 /// Where the packaged service keeps its data.
 const SERVICE_DATA: &str = "/var/lib/hindcast";
 
+pub(crate) fn is_default_port_taken(ip: Ipv4Addr) -> bool {
+    TcpListener::bind((ip, DEFAULT_PORT)).is_err() || UdpSocket::bind((ip, DEFAULT_PORT)).is_err()
+}
+
 pub(crate) struct Session {
     pub client: Client,
     /// The node, if it runs in this process.
@@ -102,10 +106,7 @@ impl Session {
         log::start(&log, "info")?;
         let usual = Config::new(config.data.clone());
         // Nobody asked for the default ports, so a second node on one machine takes others.
-        let any = (Ipv4Addr::UNSPECIFIED, DEFAULT_PORT);
-        if config.listen == usual.listen
-            && (TcpListener::bind(any).is_err() || UdpSocket::bind(any).is_err())
-        {
+        if config.listen == usual.listen && is_default_port_taken(Ipv4Addr::UNSPECIFIED) {
             config.listen = Config::everywhere(0);
         }
         if options.http.is_none()

@@ -1,8 +1,4 @@
-use std::{
-    net::{Ipv4Addr, TcpListener, UdpSocket},
-    process::Stdio,
-    time::Duration,
-};
+use std::{net::Ipv4Addr, process::Stdio, time::Duration};
 
 use anyhow::{Result, bail};
 use hindcast_node::{DEFAULT_PORT, api::Check};
@@ -55,8 +51,7 @@ pub(super) async fn run(global: &Global) -> Result<()> {
 }
 
 fn no_node(global: &Global) -> Result<Check> {
-    let any = (Ipv4Addr::LOCALHOST, DEFAULT_PORT);
-    let taken = (TcpListener::bind(any).is_err() || UdpSocket::bind(any).is_err()).then(|| {
+    let taken = session::is_default_port_taken(Ipv4Addr::LOCALHOST).then(|| {
         format!(" Port {DEFAULT_PORT} is in use: if that is the system's service, use sudo.")
     });
     Ok(Check::warning(

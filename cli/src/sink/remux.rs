@@ -11,6 +11,8 @@ use hindcast_proto::media::Lineup;
 use tempfile::{NamedTempFile, TempDir};
 use tokio::process::{Child, ChildStdin, Command};
 
+use crate::output;
+
 const EXTENSIONS: [&str; 5] = ["mp4", "m4v", "mov", "mkv", "webm"];
 /// A step of over a second in the timestamps is a break, and is closed up.
 const ARGUMENTS: &str =
@@ -37,11 +39,8 @@ impl Remuxer {
             return Ok(None);
         }
         let path = std::path::absolute(path)?;
-        let folder = tempfile::Builder::new()
-            .prefix(".hindcast-")
-            .tempdir_in(path.parent().unwrap_or(&path));
-        let folder =
-            folder.map_err(|error| anyhow!("cannot write {}: {}", path.display(), error.kind()))?;
+        let folder = output::draft_folder(&path)
+            .map_err(|error| anyhow!("cannot write {}: {}", path.display(), error.kind()))?;
         let (draft, log) = (folder.path().join(format!("clip.{extension}")), NamedTempFile::new()?);
         let mut command = Command::new("ffmpeg");
         command.args(ARGUMENTS.split(' ')).arg(&draft).kill_on_drop(true);

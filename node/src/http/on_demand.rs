@@ -111,11 +111,7 @@ async fn file(
                 .into_response())
         }
         ("video.mp4" | "video.ts", _) => {
-            let (layers, kind) = match item.manifest.format() {
-                Format::Vp9 { .. } => (layers, "video/mp4"),
-                Format::Svc { .. } => (1, "video/mp2t"),
-                _ => (layers, "video/mp2t"),
-            };
+            let (layers, kind) = playable(&item, layers, Packing::Usual);
             vod::begin(&item, layers).await?;
             Ok(([(header::CONTENT_TYPE, kind)], Body::from_stream(vod::file(&item, layers, false)))
                 .into_response())
@@ -137,13 +133,7 @@ async fn file(
         }
         (_, Some(unit)) => {
             let packing = if file.ends_with(".mkv") { Packing::Matroska } else { Packing::Usual };
-            // ffmpeg and browsers decode only the base layer of H.264/SVC, and trip over the rest.
-            let (layers, kind) = match item.manifest.format() {
-                Format::Vp9 { .. } if packing == Packing::Matroska => (layers, "video/x-matroska"),
-                Format::Vp9 { .. } => (layers, "video/mp4"),
-                Format::Svc { .. } => (1, "video/mp2t"),
-                _ => (layers, "video/mp2t"),
-            };
+            let (layers, kind) = playable(&item, layers, packing);
             let video = vod::unit(&item, Viewer { id: session.player, layers, packing }, unit)?;
             vod::unit_problem(&item, unit, 1).await?;
             // The head goes out at once: ffmpeg reads no unit until it has the head of the next.
@@ -151,6 +141,17 @@ async fn file(
                 .into_response())
         }
         _ => Err(Error::NotFound("an item plays at /vod/ID/index.m3u8".into())),
+    }
+}
+
+/// How many of the layers a player is sent, and as which media type.
+fn playable(item: &Item, layers: usize, packing: Packing) -> (usize, &'static str) {
+    match item.manifest.format() {
+        Format::Vp9 { .. } if packing == Packing::Matroska => (layers, "video/x-matroska"),
+        Format::Vp9 { .. } => (layers, "video/mp4"),
+        // ffmpeg and browsers decode only the base layer of H.264/SVC, and trip over the rest.
+        Format::Svc { .. } => (1, "video/mp2t"),
+        _ => (layers, "video/mp2t"),
     }
 }
 

@@ -82,14 +82,16 @@ pub(super) fn accepts_gzip(request: &HeaderMap) -> bool {
     })
 }
 
+pub(super) fn gzip(text: &str) -> Option<Vec<u8>> {
+    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
+    encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).ok()
+}
+
 fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
     let text = playlist::render(&headers.iter().collect::<Vec<_>>(), key.kind)
         .replace(".ts\n", &format!(".ts{}\n", key.suffix));
-    let compress = || {
-        let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-        encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()).ok()
-    };
-    let compressed = (key.may_compress && text.len() >= LEAST_COMPRESSED).then(compress).flatten();
+    let compressed =
+        (key.may_compress && text.len() >= LEAST_COMPRESSED).then(|| gzip(&text)).flatten();
     Rendered {
         revision,
         is_compressed: compressed.is_some(),

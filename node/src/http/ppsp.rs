@@ -1,6 +1,6 @@
 //! The routes of PPSP: the tracker, manifests and chunks, and the control of its users.
 
-use std::io::{Read, Write};
+use std::io::Read;
 
 use axum::{
     Extension, Json,
@@ -9,12 +9,15 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use flate2::{Compression, read::GzDecoder, write::GzEncoder};
+use flate2::read::GzDecoder;
 use hindcast_proto::ppsp::{self, Chunk, Envelope};
 use utoipa_axum::routes;
 
 use super::{
-    Client, JsonBody, Node, Routes, lineup, pass::Pass, playlists::accepts_gzip, read_body,
+    Client, JsonBody, Node, Routes, lineup,
+    pass::Pass,
+    playlists::{accepts_gzip, gzip},
+    read_body,
 };
 use crate::{
     api,
@@ -53,12 +56,9 @@ fn xml(request: &HeaderMap, text: String) -> Response {
         (header::CONTENT_TYPE, "application/xml; charset=utf-8"),
         (header::VARY, "Accept-Encoding"),
     ];
-    let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    match accepts_gzip(request)
-        .then(|| encoder.write_all(text.as_bytes()).and_then(|()| encoder.finish()))
-    {
-        Some(Ok(packed)) => (head, [(header::CONTENT_ENCODING, "gzip")], packed).into_response(),
-        _ => (head, text).into_response(),
+    match accepts_gzip(request).then(|| gzip(&text)).flatten() {
+        Some(packed) => (head, [(header::CONTENT_ENCODING, "gzip")], packed).into_response(),
+        None => (head, text).into_response(),
     }
 }
 

@@ -67,7 +67,7 @@ pub(crate) fn is_tcp(address: &Multiaddr) -> bool {
 /// The IP address and port of a direct address.
 pub(crate) fn socket(address: &Multiaddr) -> Option<(IpAddr, u16)> {
     let (Protocol::Tcp(port) | Protocol::Udp(port)) = address.iter().nth(1)? else { return None };
-    ip(address).filter(|_| address.iter().all(|it| it != Protocol::P2pCircuit)).zip(Some(port))
+    ip(address).filter(|_| !is_relayed(address)).zip(Some(port))
 }
 
 /// Whether another node could dial it.

@@ -13,9 +13,7 @@ mod wallet;
 
 use std::{sync::Arc, time::Duration};
 
-pub(crate) use address::{
-    in_link, node_id, peer_id, {is_tcp, socket},
-};
+pub(crate) use address::{in_link, is_tcp, node_id, peer_id, socket};
 use bytes::Bytes;
 use codec::Question;
 pub(crate) use codec::Tap;

@@ -79,14 +79,13 @@ impl Item {
         ))
     }
 
-    /// Takes an authentic entry, and returns whether it was news.
-    pub(super) async fn learn(&self, hub: &Hub, entry: Signed<Entry>) -> Result<bool> {
+    /// Takes an authentic entry, if it is newer than the one held.
+    pub(super) async fn learn(&self, hub: &Hub, entry: Signed<Entry>) -> Result<()> {
         let _in_order = self.saving.lock().await;
-        let is_news = entry.revision > self.revision();
-        if is_news {
+        if entry.revision > self.revision() {
             self.settle(hub, entry).await?;
         }
-        Ok(is_news)
+        Ok(())
     }
 
     /// Signs a change.

@@ -113,7 +113,7 @@ pub(super) async fn ask(
     let (mut others, mut outcome) = (Vec::new(), endings::bury(hub, ended).await);
     for entry in current {
         match hub.library.get(&entry.id()) {
-            Some(item) => outcome = outcome.and(item.learn(hub, entry).await.map(drop)),
+            Some(item) => outcome = outcome.and(item.learn(hub, entry).await),
             None => others.push(entry),
         }
     }

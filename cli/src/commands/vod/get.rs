@@ -52,11 +52,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             "{}: there is no such folder",
             cannot()
         );
-        let folder = tempfile::Builder::new()
-            .prefix(".hindcast-")
-            .tempdir_in(path.parent().unwrap_or(&path));
-        let folder =
-            folder.map_err(|error| std::io::Error::from(error.kind())).with_context(cannot)?;
+        let folder = output::draft_folder(&path).with_context(cannot)?;
         let is_special = path.metadata().is_ok_and(|it| !it.is_file());
         let draft = if is_special {
             path.clone()
