@@ -177,7 +177,7 @@ pub(crate) struct ChannelOptions {
     pub name: String,
     /// How far back video is kept [default for a new channel: 2h]
     #[arg(long, value_name = "LENGTH")]
-    window: Option<Length>,
+    window: Option<Lasting>,
     /// How many recorders hold each slice [default for a new channel: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
@@ -201,11 +201,42 @@ pub(crate) struct ChannelOptions {
     invited: bool,
 }
 
+/// A length that is usually hours or days.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Lasting {
+    pub length: Length,
+    has_unit: bool,
+}
+
+impl std::str::FromStr for Lasting {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        Ok(Self { length: text.parse()?, has_unit: text.trim().parse::<f64>().is_err() })
+    }
+}
+
+impl Lasting {
+    /// Warns of a bare number that may be meant as minutes, hours or days. Some whole minutes in
+    /// seconds, such as 300, are taken to be meant.
+    pub(crate) fn slip(self, option: &str) -> Option<String> {
+        let (length, number) = (self.length, self.length.0 as f64 / 1000.0);
+        let is_odd = length.0 <= 120_000 || length.0 <= 400_000 && !length.0.is_multiple_of(60_000);
+        (!self.has_unit && is_odd).then(|| {
+            format!("{option} {number} has no unit, so it means {length}; for hours write {number}h, and for days {number}d")
+        })
+    }
+}
+
 impl ChannelOptions {
+    pub(crate) fn slip(&self) -> Option<String> {
+        self.window?.slip("--window")
+    }
+
     pub(crate) fn request(&self) -> Result<api::Publish> {
         let mut request = api::Publish::default();
         request.name = self.name.clone();
-        request.window_ms = self.window.map(|length| length.0);
+        request.window_ms = self.window.map(|it| it.length.0);
         request.replicas = self.replicas;
         request.slice_ms = self.slice.map(|length| length.0);
         request.program = self.program;

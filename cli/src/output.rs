@@ -29,6 +29,10 @@ pub(crate) fn note(text: impl Display) {
     let _ = writeln!(std::io::stderr(), "{text}");
 }
 
+pub(crate) fn warn(warnings: impl IntoIterator<Item = impl Display>) {
+    warnings.into_iter().for_each(|warning| note(format_args!("warning: {warning}")));
+}
+
 /// Writes a file that takes its place only once it is whole, or with `-` standard output.
 pub(crate) fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
     let write = || {
@@ -40,7 +44,8 @@ pub(crate) fn write(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
         }
         let path = std::path::absolute(path)?;
         let folder = draft_folder(&path)?;
-        std::fs::write(folder.path().join("draft"), bytes)?;
+        let mut draft = std::fs::File::create(folder.path().join("draft"))?;
+        draft.write_all(bytes).and_then(|()| draft.sync_all())?;
         std::fs::rename(folder.path().join("draft"), path)
     };
     write().with_context(|| format!("cannot write {}", path.display()))

@@ -102,7 +102,7 @@ impl Session {
             }
             return Ok(Self { client, own: None, _folder: None });
         }
-        let Settings { mut config, log } = settings::load(global, options)?;
+        let Settings { mut config, log, .. } = settings::load(global, options)?;
         log::start(&log, "info")?;
         let usual = Config::new(config.data.clone());
         // Nobody asked for the default ports, so a second node on one machine takes others.

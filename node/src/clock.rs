@@ -24,6 +24,25 @@ pub(crate) fn since(earlier: Uptime) -> u64 {
     uptime().since(earlier)
 }
 
+/// Measures running time. Time asleep or frozen does not count.
+pub(crate) struct Stopwatch(std::time::Instant);
+
+impl Stopwatch {
+    /// A task that ticks more often than this and has not, was not running.
+    const LONGEST_LAP: std::time::Duration = std::time::Duration::from_secs(5);
+
+    pub(crate) fn start() -> Self {
+        Self(std::time::Instant::now())
+    }
+
+    /// The whole milliseconds since the last lap.
+    pub(crate) fn lap_ms(&mut self) -> u64 {
+        let lap_ms = self.0.elapsed().as_millis() as u64;
+        self.0 += std::time::Duration::from_millis(lap_ms);
+        lap_ms.min(Self::LONGEST_LAP.as_millis() as u64)
+    }
+}
+
 /// The system clock, in Unix milliseconds. It may be wrong, and may step.
 pub(crate) fn system_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64)

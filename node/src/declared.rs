@@ -1,4 +1,7 @@
 //! Keeps the node's channels as its configuration declares them.
+//!
+//! A restart decides nothing: a window or a number of copies is signed only when the file has
+//! changed it, as the channel may have been given another since.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -6,20 +9,25 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::id::ChannelId;
-use hindcast_storage::{Role, write_private};
+use hindcast_proto::{id::ChannelId, units::Length};
+use hindcast_storage::Role;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
 use crate::{
-    Config, api,
+    Config, api, directory,
     error::{Result, blocking},
+    folder,
     hub::Hub,
-    ingest, membership,
+    ingest,
+    membership::{self, Parting},
 };
 
 /// Lists the channels that a configuration brought here, so that it can take them away again.
 const FILE: &str = "declared";
+/// Has the settings that the configuration last named for each channel that it publishes.
+const SETTINGS_FILE: &str = "declared.json";
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Channels for a node to have. It keeps trying until it has them.
@@ -54,8 +62,22 @@ struct Entry {
     outcome: std::result::Result<ChannelId, String>,
 }
 
+/// What a configuration says of a channel's settings.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+struct Named {
+    window_ms: Option<u64>,
+    replicas: Option<u8>,
+}
+
 #[derive(Default)]
 pub(crate) struct Declarations {
+    /// There is a configuration, so what it does not name is to be given up.
+    is_whole: Mutex<bool>,
+    /// The channels that an earlier configuration brought, while there is none.
+    orphans: Mutex<Vec<String>>,
+    /// By the channel's name.
+    named: Mutex<BTreeMap<String, Named>>,
     /// By a hash of the wish, so that a reload leaves alone what it does not change.
     entries: Mutex<BTreeMap<[u8; 32], Entry>>,
     changed: Notify,
@@ -91,14 +113,7 @@ impl Wish {
 
     async fn fulfil(&self, hub: &Arc<Hub>) -> Result<ChannelId> {
         let channel = match self {
-            Self::Publish(request) => ingest::publish(hub, request).await.inspect(|channel| {
-                if channel.gate.is_closed() && !request.closed {
-                    tracing::warn!(
-                        channel = channel.name,
-                        "it stays closed, as that cannot be undone; publish under another name"
-                    );
-                }
-            }),
+            Self::Publish(request) => publish(hub, request).await,
             Self::Join(it) if it.no_record => {
                 membership::join(hub, &it.channel, Role::Viewer).await
             }
@@ -108,6 +123,68 @@ impl Wish {
         };
         Ok(channel?.id)
     }
+}
+
+/// Publishes with only those settings that have changed in the configuration.
+async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Arc<crate::channel::Channel>> {
+    let now = Named { window_ms: request.window_ms, replicas: request.replicas };
+    let here = directory::joined(hub, &request.name).ok();
+    let was_published = here.as_ref().is_some_and(|it| {
+        it.state().feed.as_ref().is_some_and(|feed| Some(&feed.source) == request.source.as_ref())
+    });
+    let last = hub.declarations.named.lock().get(&request.name).copied();
+    // A standby that is new to a channel has no say in it, and a feed that runs here had its say.
+    let last = last.or((was_published || request.key.is_some()).then_some(now));
+    let mut changes = request.clone();
+    if let Some(last) = last.filter(|_| here.is_some() || request.key.is_some()) {
+        changes.window_ms = now.window_ms.filter(|_| now.window_ms != last.window_ms);
+        changes.replicas = now.replicas.filter(|_| now.replicas != last.replicas);
+    }
+    let channel = ingest::publish(hub, &changes).await?.channel;
+    hub.declarations.named.lock().insert(request.name.clone(), now);
+    if channel.gate.is_closed() && !request.closed {
+        tracing::warn!(
+            channel = channel.name,
+            "it stays closed, as that cannot be undone; publish under another name"
+        );
+    }
+    Ok(channel)
+}
+
+/// Where the configuration and the channels differ.
+pub(crate) fn differences(hub: &Hub) -> Vec<String> {
+    let mut lines = Vec::new();
+    for entry in hub.declarations.entries.lock().clone().into_values() {
+        let (Wish::Publish(wish), Ok(id)) = (entry.wish, entry.outcome) else { continue };
+        let Some(settings) = hub.channel(&id).map(|it| it.state().settings()) else { continue };
+        let mut differ = |key: &str, named: String, is: String| {
+            lines.push(format!(
+                "the configuration gives `{}` {key} = {named}, but the channel has {is}; change the \
+                 file to match, or publish with --{key} {named} to change the channel",
+                wish.name
+            ));
+        };
+        if let Some(named) = wish.window_ms.filter(|it| *it != settings.window_ms) {
+            differ("window", Length(named).to_string(), Length(settings.window_ms).to_string());
+        }
+        if let Some(named) = wish.replicas.filter(|it| *it != settings.replicas) {
+            differ("replicas", named.to_string(), settings.replicas.to_string());
+        }
+    }
+    let orphans = hub.declarations.orphans.lock().clone();
+    let names: BTreeSet<String> =
+        orphans.iter().filter_map(|it| Some(brought(hub, it)?.name.clone())).collect();
+    lines.extend(names.iter().map(|name| {
+        format!(
+            "`{name}` came from a configuration that is now empty or not given; it stays as it is"
+        )
+    }));
+    lines
+}
+
+/// The channel that a line of the file names.
+fn brought(hub: &Hub, line: &str) -> Option<Arc<crate::channel::Channel>> {
+    hub.channel(&line.split_once(' ')?.1.parse().ok()?)
 }
 
 impl Declarations {
@@ -122,6 +199,7 @@ impl Declarations {
             (hash, entries.get(&hash).cloned().unwrap_or(Entry { wish, outcome }))
         };
         *entries = wishes.map(entry).collect();
+        *self.is_whole.lock() = config.declared.is_some();
         self.changed.notify_one();
     }
 
@@ -155,19 +233,31 @@ async fn attempt(hub: &Arc<Hub>, hash: [u8; 32], wish: Wish) -> Option<String> {
 }
 
 async fn give_up(hub: &Hub, line: &str) -> Result<()> {
-    let (kind, id) = line.split_once(' ').unwrap_or_default();
-    let Some(channel) = id.parse().ok().and_then(|id| hub.channel(&id)) else { return Ok(()) };
+    let (kind, _) = line.split_once(' ').unwrap_or_default();
+    let Some(channel) = brought(hub, line) else { return Ok(()) };
     tracing::info!(channel = channel.name, "no longer declared to {kind}");
     match kind {
         "publish" => ingest::unpublish(hub, &channel).await,
         _ if hub.declarations.has(&channel.id) || !channel.is_stored() => Ok(()),
-        _ => membership::leave(hub, &channel, false).await,
+        _ => membership::leave(hub, &channel, Parting::Undeclared).await,
+    }
+}
+
+async fn save(hub: &Hub, name: &str, bytes: Vec<u8>) {
+    let (store, path) = (hub.store.clone(), hub.config.data.join(name));
+    if let Err(error) = blocking(move || store.records().write(&path, &bytes)).await {
+        tracing::error!("{error}");
     }
 }
 
 pub(crate) async fn run(hub: Arc<Hub>) {
     let (path, declarations) = (hub.config.data.join(FILE), &hub.declarations);
-    let text = tokio::fs::read_to_string(&path).await.unwrap_or_default();
+    let records = hub.store.records();
+    let text = records.read(&path, |bytes| String::from_utf8(bytes.into()).ok());
+    let text = text.ok().flatten().unwrap_or_default();
+    let mut named: BTreeMap<String, Named> =
+        folder::mend_json(records, &hub.config.data.join(SETTINGS_FILE)).unwrap_or_default();
+    declarations.named.lock().clone_from(&named);
     let mut saved: Vec<String> = text.lines().map(String::from).collect();
     loop {
         let entries = declarations.entries.lock().clone();
@@ -178,8 +268,11 @@ pub(crate) async fn run(hub: Arc<Hub>) {
 
         // Until all are met, any of them could turn out to mean a channel that seems to be dropped.
         let (mut lines, is_complete) = declarations.met();
-        for line in known.iter().filter(|line| !lines.contains(line)).collect::<Vec<_>>() {
-            if !is_complete || hub.config.declared.is_none() {
+        let is_whole = *declarations.is_whole.lock();
+        let dropped: Vec<String> = known.into_iter().filter(|line| !lines.contains(line)).collect();
+        *declarations.orphans.lock() = if is_whole { Vec::new() } else { dropped.clone() };
+        for line in &dropped {
+            if !is_complete || !is_whole {
                 lines.push(line.clone());
             } else if let Err(error) = give_up(&hub, line).await {
                 tracing::warn!("{error}");
@@ -187,12 +280,15 @@ pub(crate) async fn run(hub: Arc<Hub>) {
         }
         lines.sort();
         if lines != saved {
-            let (path, text) =
-                (path.clone(), lines.iter().map(|it| format!("{it}\n")).collect::<String>());
-            if let Err(error) = blocking(move || write_private(&path, text.as_bytes())).await {
-                tracing::error!("{error}");
-            }
+            save(&hub, FILE, lines.iter().map(|it| format!("{it}\n")).collect::<String>().into())
+                .await;
             saved = lines;
+        }
+        let now_named = declarations.named.lock().clone();
+        if now_named != named {
+            save(&hub, SETTINGS_FILE, serde_json::to_vec_pretty(&now_named).unwrap_or_default())
+                .await;
+            named = now_named;
         }
         match is_complete {
             true => declarations.changed.notified().await,

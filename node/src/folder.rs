@@ -3,7 +3,7 @@
 use std::{fs, io::ErrorKind, path::Path};
 
 use data_encoding::HEXLOWER;
-use hindcast_storage::write_private;
+use hindcast_storage::{Records, write_private};
 use libp2p::identity::Keypair;
 
 use crate::error::{Error, Result};
@@ -57,23 +57,22 @@ impl Endpoint {
 }
 
 /// Reads a secret, or makes one of 32 random bytes in hexadecimal.
-fn secret(path: &Path) -> Result<String> {
-    match fs::read(path) {
-        Ok(bytes) => Ok(hindcast_proto::units::decode_text(&bytes).trim().into()),
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            let secret = HEXLOWER.encode(&rand::random::<[u8; 32]>());
-            write_private(path, format!("{secret}\n").as_bytes())?;
-            Ok(secret)
-        }
-        Err(error) => Err(hindcast_storage::Error::Io(path.into(), error).into()),
+fn secret<T>(records: &Records, path: &Path, parse: impl Fn(&str) -> Option<T>) -> Result<T> {
+    let read = |bytes: &[u8]| parse(hindcast_proto::units::decode_text(bytes).trim());
+    if let Some(secret) = records.read_secret(path, read)? {
+        return Ok(secret);
     }
+    let secret = HEXLOWER.encode(&rand::random::<[u8; 32]>());
+    records.write(path, format!("{secret}\n").as_bytes())?;
+    parse(&secret).ok_or_else(|| Error::Unavailable(format!("cannot make {}", path.display())))
 }
 
-fn damaged(path: &Path, what: &str) -> Error {
-    Error::Invalid(format!(
-        "{} is damaged; restore it, or delete it to get a new {what}",
-        path.display()
-    ))
+/// Reads a JSON file that the node keeps with a copy, and mends it. With none, it gives the default.
+pub(crate) fn mend_json<T: serde::de::DeserializeOwned + Default>(
+    records: &Records,
+    path: &Path,
+) -> Result<T> {
+    Ok(records.read(path, |bytes| serde_json::from_slice(bytes).ok())?.unwrap_or_default())
 }
 
 /// Reads a file that the node wrote, or gives the default if there is none.
@@ -87,26 +86,24 @@ pub(crate) fn read_json<T: serde::de::DeserializeOwned + Default>(path: &Path) -
     }
 }
 
-pub(crate) fn identity(data: &Path) -> Result<Keypair> {
-    let path = data.join(IDENTITY);
-    let seed = HEXLOWER.decode(secret(&path)?.as_bytes()).ok();
-    seed.and_then(|seed| Keypair::ed25519_from_bytes(seed).ok())
-        .ok_or_else(|| damaged(&path, "peer id"))
+pub(crate) fn identity(records: &Records, data: &Path) -> Result<Keypair> {
+    let parse =
+        |text: &str| Keypair::ed25519_from_bytes(HEXLOWER.decode(text.as_bytes()).ok()?).ok();
+    secret(records, &data.join(IDENTITY), parse)
 }
 
 /// The peer id of the node on a data folder, running or not. A new folder gets its identity now.
 pub fn peer_id(data: &Path) -> Result<libp2p::PeerId> {
     hindcast_storage::create_private_folder(data)?;
-    Ok(identity(data)?.public().to_peer_id())
+    Ok(identity(&Records::new(data), data)?.public().to_peer_id())
 }
 
-pub(crate) fn token(data: &Path, name: &str) -> Result<String> {
-    let path = data.join(name);
+pub(crate) fn token(records: &Records, data: &Path, name: &str) -> Result<String> {
     // A viewing token goes into URLs and playlists as it is.
-    let is_plain = |token: &str| {
-        name == TOKEN || token.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    let is_plain = |c: char| match name {
+        TOKEN => !c.is_control(),
+        _ => c.is_ascii_alphanumeric() || "-_".contains(c),
     };
-    Some(secret(&path)?)
-        .filter(|token| token.len() >= 16 && is_plain(token))
-        .ok_or_else(|| damaged(&path, "token"))
+    let parse = |text: &str| (text.len() >= 16 && text.chars().all(is_plain)).then(|| text.into());
+    secret(records, &data.join(name), parse)
 }

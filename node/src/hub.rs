@@ -12,8 +12,8 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
     Config, Endpoint, access::Gate, channel::Channel, declared::Declarations, directory::Directory,
-    feeds::Feeds, http::Playlists, metrics::Metrics, net::Net, replay::Fetcher, throttle::Throttle,
-    tracker::Tracker, usage::Usage, vod::Library, watch::Watches,
+    feeds::Feeds, http::Playlists, metrics::Metrics, net::Net, replay::Fetcher, shelf::Shelf,
+    throttle::Throttle, tracker::Tracker, usage::Usage, vod::Library, watch::Watches,
 };
 
 pub(crate) struct Hub {
@@ -33,6 +33,9 @@ pub(crate) struct Hub {
     pub channels: RwLock<HashMap<ChannelId, Arc<Channel>>>,
     /// Held while a channel is created, joined or forgotten, or its feed changes.
     pub admin: tokio::sync::Mutex<()>,
+    /// Held while video is deleted to make room.
+    pub making_room: tokio::sync::Mutex<()>,
+    pub shelf: Shelf,
     pub directory: Directory,
     pub fetcher: Fetcher,
     pub playlists: Playlists,

@@ -100,7 +100,7 @@ async fn read(listings: &Listings, channel: &Channel) -> Result<Vec<Programme>> 
         guide::read_xmltv(&bytes, id.as_deref(), &name).map_err(|error| error.to_string())
     };
     let programmes = blocking(parse).await.map_err(failed)?;
-    match programmes.last().filter(|last| last.end_ms <= channel.state().horizon_ms) {
+    match programmes.last().filter(|last| last.end_ms <= channel.state().window_start_ms) {
         Some(last) => Err(failed(format!(
             "it ends at {}, before the window",
             crate::clock::spell(last.end_ms)
@@ -113,7 +113,7 @@ async fn sign(hub: &Hub, channel: &Arc<Channel>, programmes: Vec<Programme>) {
     let current = channel.guide().map(|guide| (**guide).clone()).unwrap_or_default();
     let (key, horizon_ms, now_ms) = {
         let state = channel.state();
-        (state.key.clone(), state.horizon_ms, state.now_ms())
+        (state.key.clone(), state.kept_from_ms(), state.now_ms())
     };
     if let Some((key, guide)) = key.zip(current.revised(programmes, horizon_ms, now_ms)) {
         channel.set_guide(key.sign(&channel.id, guide)).await;

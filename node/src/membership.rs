@@ -1,56 +1,48 @@
-//! Joining and leaving channels, and taking them up again after a restart.
+//! Joining and leaving channels.
 
 use std::sync::Arc;
 
-use hindcast_proto::{access::Access, id::ChannelId, limits, placement::Offer, units::Size};
+use hindcast_proto::{limits, placement::Offer, units::Size};
 use hindcast_storage::Role;
 
 use crate::{
-    access,
     channel::Channel,
     clock::{self, uptime},
     directory,
     error::{Error, Result, blocking},
     hub::Hub,
-    ingest,
+    resume,
+    shelf::Why,
 };
 
-/// Opens the channels in the data folder.
-pub(crate) async fn resume(hub: &Arc<Hub>) -> Result<()> {
-    for id in hub.store.channels()? {
-        if let Err(error) = resume_one(hub, id).await {
-            tracing::error!("channel {id} stays as it is on disk, but is not in use: {error}");
-        }
-    }
-    Ok(())
+/// What becomes of the video that is left when a channel is forgotten.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Remains {
+    Deleted,
+    SetAside,
 }
 
-async fn resume_one(hub: &Arc<Hub>, id: ChannelId) -> Result<()> {
-    let root = hub.store.clone();
-    let (store, mut contents) = blocking(move || root.channel(&id)).await?;
-    // A crash can come between making the folder and joining.
-    let Some(membership) = contents.membership.take() else { return Ok(()) };
-    let channel = Channel::new(hub, membership.descriptor, Some(membership.clock_lead_ms));
-    channel.attach(hub, store, contents).await?;
-    let key = hub.store.key(&id).inspect_err(|error| tracing::error!("{error}")).ok().flatten();
-    {
-        let mut state = channel.state();
-        (state.joined_ms, state.feed) = (membership.joined_ms, membership.feed.clone());
-        state.key = key.as_ref().map(|file| file.key.clone());
-    }
-    if let Some(file) = key.filter(|_| channel.gate.access() != Access::Open) {
-        access::own_grant(hub, &file.key, id, &channel.name);
-        channel.gate.show_own(hub);
-    }
-    take_role(hub, &channel, membership.role).await;
-    let channel = channel.activate(hub).await;
-    if let Some(feed) = membership.feed {
-        ingest::resume(hub, &channel, feed);
-    }
-    Ok(())
+/// Who wants a channel left, and how.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Parting {
+    /// A user, who wants the video deleted at once.
+    Forced,
+    /// A user. Each slice is deleted once others hold it.
+    Orderly,
+    /// A configuration, which may be wrong on every node. The slices are copied, and set aside.
+    Undeclared,
 }
 
 pub(crate) async fn join(hub: &Arc<Hub>, text: &str, role: Role) -> Result<Arc<Channel>> {
+    // What was set aside comes back even if no other member is running.
+    let left = || hub.shelf.find(text).filter(|it| matches!(it.why, Why::Left(..)));
+    if directory::joined(hub, text).is_err() && left().is_some() {
+        let _admin = hub.admin.lock().await;
+        if let Some(shelved) = left() {
+            hub.shelf.take(&shelved.id)?;
+            resume::channel(hub, shelved.id).await;
+        }
+    }
     let channel = directory::open(hub, text).await?;
     if role == Role::Recorder {
         channel.gate.check_own_recording(hub, &channel.name)?;
@@ -76,8 +68,8 @@ pub(crate) async fn enrol(hub: &Hub, channel: &Arc<Channel>, role: Role) -> Resu
             )));
         }
         let (root, id) = (hub.store.clone(), channel.id);
-        let (store, contents) = blocking(move || root.channel(&id)).await?;
-        channel.attach(hub, store, contents).await?;
+        hub.shelf.take(&id)?;
+        channel.attach(hub, blocking(move || root.channel(&id)).await?, None).await?;
         let key = hub.store.key(&id)?;
         let latest = hub.joined().last().map_or(0, |channel| channel.state().joined_ms);
         let mut state = channel.state();
@@ -89,10 +81,11 @@ pub(crate) async fn enrol(hub: &Hub, channel: &Arc<Channel>, role: Role) -> Resu
     Ok(channel.save().await?)
 }
 
-async fn take_role(hub: &Hub, channel: &Channel, role: Role) {
+pub(crate) async fn take_role(hub: &Hub, channel: &Channel, role: Role) {
     {
         let mut state = channel.state();
         if state.role.replace(role) != Some(role) {
+            state.is_relieved = false;
             state.offer = if role == Role::Recorder {
                 Offer::for_quota(hub.config.quota_bytes)
             } else {
@@ -110,8 +103,8 @@ async fn take_role(hub: &Hub, channel: &Channel, role: Role) {
     }
 }
 
-/// Starts handing slices over; the channel is forgotten once they are safe. With `force`, at once.
-pub(crate) async fn leave(hub: &Hub, channel: &Arc<Channel>, force: bool) -> Result<()> {
+/// Starts handing slices over; the channel is forgotten once they are safe.
+pub(crate) async fn leave(hub: &Hub, channel: &Arc<Channel>, how: Parting) -> Result<()> {
     let _admin = hub.admin.lock().await;
     let name = &channel.name;
     if channel.feed().is_some_and(|feed| !feed.has_ended()) {
@@ -121,8 +114,8 @@ pub(crate) async fn leave(hub: &Hub, channel: &Arc<Channel>, force: bool) -> Res
     }
     let (stored, is_alone) =
         (channel.stored_bytes(), channel.state().recorders().all(|node| node == hub.node));
-    if force || stored == 0 && is_alone {
-        return forget(hub, channel).await;
+    if how == Parting::Forced || stored == 0 && is_alone {
+        return forget(hub, channel, Remains::Deleted).await;
     }
     if is_alone {
         return Err(Error::Conflict(format!(
@@ -131,17 +124,28 @@ pub(crate) async fn leave(hub: &Hub, channel: &Arc<Channel>, force: bool) -> Res
             Size(stored)
         )));
     }
+    if how == Parting::Undeclared {
+        return enrol(hub, channel, Role::Retiring).await;
+    }
+    channel.state().horizon.release_spares();
     enrol(hub, channel, Role::Leaving).await
 }
 
-/// Closes a channel and deletes what is stored of it. The caller holds `hub.admin`, and is not
-/// one of the channel's tasks, which this ends.
-pub(crate) async fn forget(hub: &Hub, channel: &Arc<Channel>) -> Result<()> {
+/// Closes a channel. The caller holds `hub.admin`, and is not one of the channel's tasks, which
+/// this ends.
+pub(crate) async fn forget(hub: &Hub, channel: &Arc<Channel>, remains: Remains) -> Result<()> {
     if channel.stop.is_cancelled() {
         return Ok(());
     }
     channel.stop.cancel();
-    let erased = channel.erase().await;
+    let erased = match channel.store() {
+        Some(store) if remains == Remains::SetAside && store.stored_bytes() > 0 => {
+            hub.shelf.put(channel.id, Why::Left(channel.name.clone(), 0), Some(store.clone()));
+            channel.flush().await;
+            blocking(move || store.save_absence(Some(0))).await
+        }
+        _ => channel.erase().await,
+    };
     hub.channels.write().remove(&channel.id);
     hub.net.unsubscribe(channel.id).await;
     if channel.is_stored() {

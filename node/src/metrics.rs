@@ -51,13 +51,14 @@ impl Default for Metrics {
     }
 }
 
-const NODE: [Figure<api::Status>; 9] = [
+const NODE: [Figure<api::Status>; 10] = [
     ("peers", "Connected peers", |it| Some(it.peers.len() as f64)),
     ("relayed_peers", "Peers reached through a relay alone", |it| Some(it.relayed_peers as f64)),
     ("relay_circuits", "Connections carried for others", |it| Some(it.circuits as f64)),
     ("uploaded_bytes_total", "Video sent to peers", |it| Some(it.uploaded_bytes as f64)),
     ("downloaded_bytes_total", "Video received from peers", |it| Some(it.downloaded_bytes as f64)),
     ("stored_bytes", "Video held", |it| Some(it.stored_bytes as f64)),
+    ("set_aside_bytes", "Video held that is set aside", |it| Some(it.set_aside_bytes as f64)),
     ("disk_used_bytes", "What the data folder takes on disk", |it| Some(it.disk_bytes as f64)),
     ("disk_quota_bytes", "The most that it may take", |it| Some(it.quota_bytes? as f64)),
     ("warnings", "Warnings that `hindcast status` shows", |it| {
@@ -136,8 +137,8 @@ async fn count_copies(hub: &Hub, channel: Arc<Channel>) -> (ChannelId, Copies) {
     let mut slices = report::slices(hub, &channel).await;
     let state = channel.state();
     // The oldest slice may expire on one node while it is counted on another.
-    let settled =
-        state.horizon_ms + state.settings().slice_ms..state.now_ms().saturating_sub(COPYING_MS);
+    let settled = state.window_start_ms + state.settings().slice_ms
+        ..state.now_ms().saturating_sub(COPYING_MS);
     slices.retain(|slice| settled.start <= slice.start_ms && slice.end_ms <= settled.end);
     let below =
         |count: u8| slices.iter().filter(|slice| slice.holders.len() < count.into()).count();

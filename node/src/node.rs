@@ -15,12 +15,12 @@ use crate::{
     error::{Error, Result, blocking},
     feeds, folder, http,
     hub::Hub,
-    ingest, membership,
+    ingest,
     net::{self, Driver},
     replay::Fetcher,
-    serve,
+    resume, serve, shelf,
     throttle::Throttle,
-    tracker::Tracker,
+    tracker::{self, Tracker},
     usage::{self, Usage},
     vod,
 };
@@ -41,11 +41,11 @@ impl Node {
         config.check_quota()?;
         let store = Arc::new(open_store(&config).await?);
         Endpoint::retract(&config.data);
-        let (key, token) =
-            (folder::identity(&config.data)?, folder::token(&config.data, folder::TOKEN)?);
-        let viewing_token = folder::token(&config.data, folder::VIEWING_TOKEN)?;
-        let remembered =
-            std::fs::read_to_string(config.data.join(folder::PEERS)).unwrap_or_default();
+        let key = folder::identity(store.records(), &config.data)?;
+        let token = folder::token(store.records(), &config.data, folder::TOKEN)?;
+        let viewing_token = folder::token(store.records(), &config.data, folder::VIEWING_TOKEN)?;
+        let remembered = std::fs::read(config.data.join(folder::PEERS)).unwrap_or_default();
+        let remembered = String::from_utf8_lossy(&remembered).into_owned();
         let (driver, net, events) = Driver::bind(key, &config, &remembered).await?;
         let refused = |error| Error::bind(&config.http, &error, "--http");
         let listener = TcpListener::bind(&config.http).await.map_err(refused)?;
@@ -63,7 +63,7 @@ impl Node {
             library: Default::default(),
             feeds: Default::default(),
             tracker: Tracker::new(&config),
-            usage: Usage::new(&config.data),
+            usage: Usage::new(&config.data, store.clone()),
             fetcher: Fetcher::new(config.cache_bytes),
             is_loopback: bound.ip().is_loopback(),
             config,
@@ -71,6 +71,8 @@ impl Node {
             store,
             channels: Default::default(),
             admin: Default::default(),
+            making_room: Default::default(),
+            shelf: Default::default(),
             directory: Default::default(),
             playlists: Default::default(),
             watches: Default::default(),
@@ -83,9 +85,13 @@ impl Node {
         hub.tasks.spawn(driver.run(hub.stop.clone()));
         hub.spawn(&hub.stop, serve::run(hub.clone(), events));
         access::restore(&hub)?;
-        membership::resume(&hub).await?;
+        resume::channels(&hub).await?;
         vod::resume(&hub).await?;
         feeds::resume(&hub);
+        tracker::resume(&hub);
+        hub.store.records().findings().iter().for_each(|finding| tracing::warn!("{finding}"));
+        hub.spawn(&hub.stop, resume::keep_trying(hub.clone()));
+        hub.spawn(&hub.stop, shelf::run(hub.clone()));
         hub.spawn(&hub.stop, usage::run(hub.clone()));
         take_grants(&hub, &hub.config).await;
         hub.declarations.set(&hub.config);

@@ -30,6 +30,8 @@ const LINK_PEERS: usize = 5;
 const OWN_LINK_ADDRESSES: usize = 4;
 /// A channel's clock that is further than this from the machine's is worth a word.
 const CLOCK_WARNING_MS: u64 = 60_000;
+/// How long a member's word stands that another node has this one's identity.
+const TWIN_MS: u64 = 120_000;
 const EXPIRY_WARNING_MS: u64 = 14 * 86_400_000;
 
 pub(crate) fn status(hub: &Hub) -> api::Status {
@@ -48,9 +50,16 @@ pub(crate) fn status(hub: &Hub) -> api::Status {
         http: hub.endpoint.url.clone(),
         peers: peers.iter().map(PeerId::to_string).collect(),
         stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum::<u64>()
-            + hub.library.stored_bytes(),
+            + hub.library.stored_bytes()
+            + hub.shelf.stored_bytes(),
+        set_aside_bytes: channels.iter().map(|channel| channel.set_aside_bytes).sum::<u64>()
+            + hub.shelf.set_aside_bytes(),
         warnings: [
+            hub.store.records().findings(),
+            hub.shelf.warnings(),
+            twins(hub),
             hub.declarations.unmet(),
+            crate::declared::differences(hub),
             hub.unapplied
                 .lock()
                 .iter()
@@ -77,6 +86,21 @@ pub(crate) fn status(hub: &Hub) -> api::Status {
         downloaded_bytes: hub.downloaded_bytes.load(Relaxed),
         channels,
     }
+}
+
+/// Warns of nodes that share an identity, as a cloned data folder makes them.
+fn twins(hub: &Hub) -> Vec<String> {
+    let mut twins = hub.net.peers().twins();
+    let is_told =
+        |it: &Arc<Channel>| it.state().twin_at.is_some_and(|at| clock::since(at) < TWIN_MS);
+    twins.extend(hub.joined().iter().any(is_told).then_some(hub.net.local));
+    let warning = |peer: &PeerId| {
+        format!(
+            "two nodes share the identity {peer}, and count as one recorder; on one of them, delete \
+             the file `identity` in the data folder and restart it"
+        )
+    };
+    twins.iter().map(warning).collect()
 }
 
 /// The joined channels, then those that connected peers have joined.
@@ -165,6 +189,7 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
     let (link, stored_bytes) = (link_of(hub, channel), channel.stored_bytes());
     let (feed, warning) = channel.feed().map(|feed| (feed.report(), feed.warning())).unzip();
     let (relay, refusal) = (channel.live.report(), grant_warning(hub, channel));
+    let set_aside_bytes = channel.set_aside_bytes();
     let mut state = channel.state();
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
@@ -182,26 +207,51 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
     } else {
         (unplaced > 0).then(|| format!("short of copies: too few recorders have room for {unplaced} slices; add recorders or space"))
     };
+    let short_of_copies = shortage.is_some();
+    let shortage = match (shortage, at_risk(&state)) {
+        (Some(shortage), Some(risk)) => Some(format!("{shortage}. As it is, {risk}")),
+        (shortage, risk) => shortage.or(risk),
+    };
     let role = state.role.map(|role| match role {
         Role::Recorder => "recorder",
-        Role::Leaving => "leaving",
+        Role::Leaving | Role::Retiring => "leaving",
         _ => "viewer",
     });
     api::Channel {
         role: role.map(String::from),
         recorders,
-        short_of_copies: shortage.is_some(),
+        short_of_copies,
         stored_bytes,
+        set_aside_bytes,
         backlog_bytes,
         warnings: (refusal.into_iter().chain(shortage).chain(warning.flatten()))
             .chain(warnings(&state, feed.as_ref()))
             .collect(),
         feed,
         relay,
-        now_ms: Some(state.now_ms()),
+        now_ms: Some(state.time_ms()),
         on_now: state.guide.as_ref().and_then(|guide| guide.at(state.now_ms()).map(programme)),
         ..outline(&state.listing(), link)
     }
+}
+
+/// Warns of video that one more failure would lose.
+fn at_risk(state: &State) -> Option<String> {
+    let copies = state.ledger.slices(0..u64::MAX).filter_map(|(at, _)| state.copies_of(at));
+    let (one, none) = copies
+        .fold((0, 0), |(one, none), it| (one + u32::from(it == 1), none + u32::from(it == 0)));
+    let slices =
+        |count| if count == 1 { "1 slice has".into() } else { format!("{count} slices have") };
+    let risks = [
+        (one > 0).then(|| format!("{} one copy only", slices(one))),
+        (none > 0).then(|| format!("{} no whole copy within reach", slices(none))),
+    ];
+    let is_keeper = state.role.is_some_and(|it| it != Role::Viewer) || state.key.is_some();
+    risks
+        .into_iter()
+        .flatten()
+        .reduce(|one, none| format!("{one}, and {none}"))
+        .filter(|_| is_keeper)
 }
 
 pub(crate) fn programme(programme: &Programme) -> api::Programme {
@@ -215,15 +265,15 @@ pub(crate) fn guide(channel: &Channel) -> api::Guide {
     let all = state.guide.iter().flat_map(|guide| guide.programmes());
     api::Guide {
         source: state.listings.as_ref().and_then(crate::listings::describe),
-        programmes: all.filter(|it| it.end_ms > state.horizon_ms).map(programme).collect(),
+        programmes: all.filter(|it| it.end_ms > state.window_start_ms).map(programme).collect(),
     }
 }
 
 fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = String> {
-    let full = state.full.as_ref().filter(|_| state.offer.is_full());
+    let moving_ms = state.misdated_ms();
     let lead_ms = state.clock_lead_ms();
     let clock = format!(
-        "the channel's clock is {} {} this machine's; check the time here and on the source",
+        "the channel's clock is {} {} this machine's; `hindcast clock` shows who disagrees",
         Length(lead_ms.unsigned_abs()),
         if lead_ms > 0 { "ahead of" } else { "behind" }
     );
@@ -233,7 +283,9 @@ fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = Str
         feed.filter(|feed| feed.forced_cuts > 0).map(|_| {
             "some segments start in mid-GOP, as keyframes came too rarely; shorten the encoder's GOP, or make a new channel with --max-gop".into()
         }),
-        full.map(|why| format!("this node is full and passes its share on: {why}")),
+        (moving_ms > 0).then(|| {
+            format!("{} of video was stamped by a wrong clock, and plays once a source has moved it", Length(moving_ms))
+        }),
         (lead_ms.unsigned_abs() > CLOCK_WARNING_MS).then_some(clock),
         state.misnumbered_ms.map(|at| {
             format!("two runs of the source used the same segment numbers around {}; restart HLS players", clock::spell(at))
@@ -241,6 +293,7 @@ fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = Str
     ]
     .into_iter()
     .flatten()
+    .chain(state.health.warnings(state.offer.is_full()))
 }
 
 /// Every slice, and who holds all of it. Each member is asked now.
@@ -267,8 +320,10 @@ pub(crate) async fn slices(hub: &Hub, channel: &Arc<Channel>) -> Vec<api::Slice>
             .unwrap_or_default()
             .into_iter()
             .filter(|(_, it)| is_whole(it.digest));
-        let holders: Vec<NodeId> =
-            others.map(|(node, _)| node).chain(tally.is_whole().then_some(hub.node)).collect();
+        let holders: Vec<NodeId> = others
+            .map(|(node, _)| node)
+            .chain((tally.is_whole() && state.health.can_read(start_ms)).then_some(hub.node))
+            .collect();
         api::Slice {
             start_ms,
             end_ms: start_ms + state.settings().slice_ms,

@@ -56,7 +56,7 @@ pub(crate) async fn run(hub: Arc<Hub>, mut events: mpsc::Receiver<Event>) {
     }
 }
 
-async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
+async fn answer(hub: &Arc<Hub>, peer: PeerId, request: Request) -> Option<Response> {
     let node = net::node_id(&peer)?;
     if let Some(response) = access::answer(hub, node, &request).await {
         return Some(response);
@@ -81,8 +81,8 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
         Request::Holdings { channel, span } => {
             let channel = hub.channel(&channel)?;
             let mut state = channel.state();
-            let held: Vec<_> =
-                state.ledger.slices(span).filter(|(_, tally)| tally.held_segments > 0).collect();
+            let mut held: Vec<_> = state.ledger.slices(span).collect();
+            held.retain(|(at, tally)| tally.held_segments > 0 && state.health.can_read(*at));
             let holding = |(slice_ms, tally): (u64, hindcast_proto::ledger::Tally)| Holding {
                 slice_ms,
                 digest: tally.held_digest,
@@ -124,6 +124,16 @@ async fn answer(hub: &Hub, peer: PeerId, request: Request) -> Option<Response> {
                 other => other,
             }
         }
+        Request::Forward { channel, start_ms, piece } => {
+            let channel = hub.channel(&channel)?;
+            let header = channel.state().timeline().get(start_ms).cloned()?;
+            (Piece { hash: header.hash, size: header.size } == piece).then_some(())?;
+            let video = replay::segment(hub, &channel, &header).await?;
+            give(hub, &channel, peer, start_ms, video).await
+        }
+        Request::Clock { channel, rulings } => {
+            channel::clocks::answer(hub, &*hub.channel(&channel)?, peer, rulings)
+        }
         Request::Follow { channel, after, wake, insist } => {
             live::answer(hub, &*hub.channel(&channel)?, peer, after, (wake, insist)).await?
         }
@@ -150,7 +160,7 @@ fn hello(hub: &Hub, channel: &Channel) -> Hello {
         state.roster().members().map(|(node, offer, at)| (node, offer.clone(), at)).collect();
     let mut hello = Hello {
         listing: state.listing(),
-        now_ms: state.now_ms(),
+        now_ms: state.time_ms(),
         source: state.source,
         members: Vec::new(),
     };

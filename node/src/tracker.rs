@@ -14,7 +14,6 @@ use hindcast_proto::{
     id::{ChannelId, DhtKey},
     ppsp::{self, PeerInfo, Request, Status},
 };
-use hindcast_storage::write_private;
 use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::{sync::Semaphore, time::timeout};
@@ -58,6 +57,14 @@ impl Tracker {
     }
 }
 
+/// Mends the file of users, if that is damaged.
+pub(crate) fn resume(hub: &Hub) {
+    if let Err(error) = folder::mend_json::<Users>(hub.store.records(), &hub.config.data.join(FILE))
+    {
+        tracing::error!("{error}");
+    }
+}
+
 pub(crate) async fn users(hub: &Hub) -> Result<Users> {
     let path = hub.config.data.join(FILE);
     blocking(move || folder::read_json(&path)).await
@@ -89,7 +96,7 @@ pub(crate) async fn enrol(
         if users.len() > USERS {
             return Err(Error::Conflict(format!("a tracker has {USERS} users; remove one")));
         }
-        write_private(&path, &serde_json::to_vec_pretty(&users).unwrap_or_default())?;
+        hub.store.records().write(&path, &serde_json::to_vec_pretty(&users).unwrap_or_default())?;
         hub.tracker.peers.lock().expel(&user);
         Ok(api::TrackerUser { user, token })
     })

@@ -11,7 +11,7 @@ use std::{
 
 use futures::{Stream, StreamExt};
 use hindcast_proto::{clock::Uptime, id::ChannelId, units::timestamp};
-use hindcast_storage::{create_private_folder, write_private};
+use hindcast_storage::{Store, create_private_folder, write_private};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
@@ -20,7 +20,6 @@ use crate::{
     channel::Channel,
     clock::{since, system_ms, uptime},
     error::{Result, blocking},
-    folder,
     hub::Hub,
     replay::Piece,
 };
@@ -35,6 +34,7 @@ const PLAYERS: usize = 16_384;
 
 pub(crate) struct Usage {
     folder: PathBuf,
+    store: Arc<Store>,
     /// What is not yet in the files, by day and id.
     fresh: Mutex<BTreeMap<(u64, ChannelId), Use>>,
     saving: Mutex<()>,
@@ -44,10 +44,11 @@ pub(crate) struct Usage {
 }
 
 impl Usage {
-    pub(crate) fn new(data: &Path) -> Arc<Self> {
+    pub(crate) fn new(data: &Path, store: Arc<Store>) -> Arc<Self> {
         let (fresh, saving, hasher) = Default::default();
         Arc::new(Self {
             folder: data.join("usage"),
+            store,
             fresh,
             saving,
             players: Cache::new(PLAYERS),
@@ -120,12 +121,17 @@ impl Usage {
         self.folder.join(format!("{day}.json"))
     }
 
+    fn read(&self, day: &str) -> Result<Vec<Use>> {
+        let parse = |bytes: &[u8]| serde_json::from_slice(bytes).ok();
+        Ok(self.store.records().read_single(&self.path(day), parse)?.unwrap_or_default())
+    }
+
     fn write(&self) -> Result<()> {
         let _in_order = self.saving.lock();
         let fresh: Vec<Use> = std::mem::take(&mut *self.fresh.lock()).into_values().collect();
         for rows in fresh.chunk_by(|a, b| a.day == b.day) {
             let path = self.path(&rows[0].day);
-            let mut all: Vec<Use> = folder::read_json(&path)?;
+            let mut all: Vec<Use> = self.read(&rows[0].day)?;
             for row in rows {
                 match all.iter_mut().find(|it| it.id == row.id) {
                     Some(known) => known.add(row),
@@ -159,10 +165,7 @@ impl Usage {
         blocking(move || {
             usage.write()?;
             let days = usage.days().into_iter().filter(|day| (&from..=&to).contains(&day));
-            Ok(days
-                .map(|day| folder::read_json(&usage.path(&day)))
-                .collect::<Result<Vec<Vec<Use>>>>()?
-                .concat())
+            Ok(days.map(|day| usage.read(&day)).collect::<Result<Vec<Vec<Use>>>>()?.concat())
         })
         .await
     }

@@ -57,7 +57,7 @@ impl Settings {
         time_ms - time_ms % self.slice_ms
     }
 
-    /// The start of the oldest slice that is kept at `now_ms`. Slices expire whole.
+    /// The start of the oldest slice that plays at `now_ms`. Slices leave the window whole.
     pub fn horizon(&self, now_ms: u64) -> u64 {
         self.slice_of(now_ms.saturating_sub(self.window_ms))
     }

@@ -82,6 +82,13 @@ impl Ledger {
         self.tallies = self.tallies.split_off(&horizon_ms);
     }
 
+    /// As [`Timeline::extract`].
+    pub fn extract(&mut self, is_chosen: impl Fn(&Header) -> bool) -> Vec<Signed<Header>> {
+        let chosen = self.timeline.extract(is_chosen);
+        chosen.iter().for_each(|header| self.recount(self.settings.slice_of(header.start_ms)));
+        chosen
+    }
+
     /// Notes that a segment is on disk.
     pub fn hold(&mut self, slice_ms: u64, hash: Hash) {
         self.held.entry(slice_ms).or_default().insert(hash);

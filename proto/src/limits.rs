@@ -55,5 +55,12 @@ pub const ENDINGS: usize = 4096;
 pub const NOTICE_BYTES: usize = 8 << 10;
 /// Slice keys in one withdrawal.
 pub const WITHDRAWN_KEYS: usize = 1024;
+/// How far a feed that comes too fast can get its stamps ahead of the channel's clock. Servers
+/// begin with a burst of up to 30 s.
+pub const LEAD_MS: u64 = 40_000;
+/// Corrections of a channel's time that are remembered.
+pub const CORRECTIONS: usize = 32;
+/// Runs of a source whose video one correction moves.
+pub const CORRECTED_TERMS: usize = 4096;
 /// The latest time, in the year 9892. Keeps sums of times far from overflow.
 pub const TIME_MS: u64 = 250_000_000_000_000;

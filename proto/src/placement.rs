@@ -57,6 +57,16 @@ impl Offer {
         }
     }
 
+    /// Takes back the refusal of a stretch.
+    pub fn accept(&mut self, span: Range<u64>) {
+        let around: Vec<_> =
+            self.declined.extract_if(.., |it| it.start < span.end && span.start < it.end).collect();
+        for old in around {
+            let ends = [old.start..span.start, span.end..old.end];
+            ends.into_iter().filter(|it| !it.is_empty()).for_each(|it| self.decline(it));
+        }
+    }
+
     /// Forgets the refusals that end by this time.
     pub fn accept_until(&mut self, time_ms: u64) {
         self.declined.retain(|span| span.end > time_ms);

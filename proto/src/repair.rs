@@ -1,6 +1,6 @@
 //! What a recorder does about its slices: which it copies, in what order, and which it may drop.
 
-use crate::id::NodeId;
+use crate::id::{Hash, NodeId};
 
 /// What another member reported holding of a slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,6 +63,17 @@ impl Keeper {
             && slice.closed
             && !slice.owners.contains(&self.node)
             && slice.owners.len() >= enough
+    }
+
+    /// Whether this node may give up its copy of a slice to make room for new video. An owner
+    /// relies only on one that ranks above it, so that two never drop in favour of each other.
+    pub fn can_spare(&self, slice: &Slice) -> bool {
+        let rank = |node: &NodeId| Hash::of(&[&node.0[..], &slice.start_ms.to_be_bytes()].concat());
+        let is_owner = slice.owners.contains(&self.node);
+        let keeps = |it: &Replica| {
+            it.whole && it.keeping && (!is_owner || rank(&it.node) > rank(&self.node))
+        };
+        slice.held && slice.closed && slice.replicas.iter().any(keeps)
     }
 
     /// Pulls go fewest copies first, and among equals newest first, as those have longest to live.
@@ -129,6 +140,19 @@ mod tests {
             doubtful.replicas[0] = Replica { node: node(1), whole, keeping };
             assert!(!releases(&doubtful));
         }
+    }
+
+    #[test]
+    fn of_full_owners_that_all_look_at_once_exactly_one_keeps_its_copy() {
+        for start_ms in 0..50 {
+            let spares = |number: &u64| {
+                let others: Vec<u64> = (0..3).filter(|it| it != number).collect();
+                let keeper = Keeper { node: node(*number), ..keeper() };
+                keeper.can_spare(&slice(start_ms, &[0, 1, 2], &others, true))
+            };
+            assert_eq!((0..3).filter(spares).count(), 2);
+        }
+        assert!(!keeper().can_spare(&slice(1, &[0], &[], true)));
     }
 
     #[test]

@@ -113,6 +113,7 @@ impl Stamper {
         let mut discontinuity = std::mem::take(&mut next.discontinuity) || segment.discontinuity;
 
         if let Arrival::Live { closed_ms, patience_ms } = arrival {
+            next.target_s.get_or_insert_with(|| target_for_first(duration_ms));
             let opened_ms = closed_ms.saturating_sub(duration_ms);
             let late_ms = opened_ms.saturating_sub(next.start_ms);
             // The rest of a GOP that a stall cut in two stays with its first half.
@@ -124,6 +125,9 @@ impl Stamper {
             } else if next.start_ms > opened_ms + SLACK_MS {
                 duration_ms -= duration_ms.div_ceil(SLEW_PARTS);
             }
+            // Video that comes much too fast is all kept, in less of the timeline than it lasts.
+            duration_ms =
+                duration_ms.min((closed_ms + limits::LEAD_MS).saturating_sub(next.start_ms));
         }
 
         let target_s = *next.target_s.get_or_insert_with(|| target_for_first(duration_ms));
@@ -198,6 +202,15 @@ mod tests {
                 .windows(2)
                 .all(|two| two[0].end_ms() == two[1].start_ms && !two[1].discontinuity)
         );
+    }
+
+    #[test]
+    fn a_film_that_comes_all_at_once_keeps_its_order_and_stays_near_the_clock() {
+        let mut stamper = Stamper::first(1, 0, None);
+        let headers: Vec<_> =
+            (0..3600).map(|_| stamper.stamp(&segment(180_000), live(NOON))).collect();
+        assert!(headers.windows(2).all(|two| two[0].end_ms() == two[1].start_ms));
+        assert!(headers[3599].end_ms() <= NOON + limits::LEAD_MS + 3600);
     }
 
     #[test]

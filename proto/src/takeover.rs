@@ -23,6 +23,17 @@ pub fn next_term(highest_seen: u64, now_ms: u64, luck: u16) -> u64 {
     (now_ms / 1000).max((highest_seen >> 16) + 1) << 16 | u64::from(luck)
 }
 
+/// The term of video whose stamps rest on a clock that nobody has confirmed. It is below every
+/// term from [`next_term`], so such video never displaces what a leader recorded.
+pub fn provisional_term(luck: u16) -> u64 {
+    luck.max(1).into()
+}
+
+/// Whether a term is from [`provisional_term`].
+pub fn is_provisional(term: u64) -> bool {
+    term <= u16::MAX.into()
+}
+
 /// How the kept segments join the timeline.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Join {

@@ -68,6 +68,11 @@ impl Timeline {
         self.headers = self.headers.split_off(&horizon_ms);
     }
 
+    /// Takes out the headers that are chosen, and returns them in order.
+    pub fn extract(&mut self, is_chosen: impl Fn(&Header) -> bool) -> Vec<Signed<Header>> {
+        self.headers.extract_if(.., |_, it| is_chosen(it)).map(|(_, header)| header).collect()
+    }
+
     /// The header that starts at exactly this time.
     pub fn get(&self, start_ms: u64) -> Option<&Signed<Header>> {
         self.headers.get(&start_ms)

@@ -18,6 +18,7 @@ use crate::{
     live::{Mark, Part},
     placement::Offer,
     proof::Proof,
+    rulings::Rulings,
     signed::Signed,
     swarm::Have,
     timeline::{Difference, Digest},
@@ -129,6 +130,22 @@ pub enum Request {
     },
     /// I have a new entry; ask me.
     Revised,
+    /// What do your clocks say, and what has the channel's key ruled?
+    Clock {
+        /// The channel.
+        channel: ChannelId,
+        /// [`Rulings::digest`](crate::rulings::Rulings::digest) of the asker's rulings.
+        rulings: u64,
+    },
+    /// Fetch me a segment, as I can reach none of its holders. You need not store it.
+    Forward {
+        /// The channel.
+        channel: ChannelId,
+        /// When it starts.
+        start_ms: u64,
+        /// Its hash and size.
+        piece: Piece,
+    },
 }
 
 impl Request {
@@ -141,6 +158,8 @@ impl Request {
             | Self::Segment { channel, .. }
             | Self::Guide { channel, .. }
             | Self::Fetch { channel, .. }
+            | Self::Clock { channel, .. }
+            | Self::Forward { channel, .. }
             | Self::Follow { channel, .. } => Some(*channel),
             Self::Channels
             | Self::Items
@@ -208,6 +227,23 @@ pub enum Response {
     Time(u64),
     /// Answers [`Request::Entries`], with a mark for the next time.
     Entries(Vec<Signed<Entry>>, u64),
+    /// Answers [`Request::Clock`].
+    Clock(Box<Reading>),
+}
+
+/// A member's clocks.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reading {
+    /// Its machine's time.
+    pub system_ms: u64,
+    /// Its idea of the channel's time.
+    pub channel_ms: u64,
+    /// If that is more than a guess: the number of the last correction that it follows, or 0.
+    pub epoch: Option<u64>,
+    /// Its rulings, unless the asker has the same.
+    pub rulings: Option<Rulings>,
+    /// It has met two running nodes with the asker's identity.
+    pub sees_twin: bool,
 }
 
 /// A peer's part in an item's swarm.
@@ -288,7 +324,7 @@ pub enum Notice {
     Pulse(Signed<Pulse>),
     /// The author is recording.
     Heartbeat(Heartbeat),
-    /// The author has imported video or changed the settings; compare timelines with it.
+    /// The author has imported video, changed the settings or made a ruling; compare timelines with it.
     Changed,
     /// A closed channel has a new header. Anybody can hear gossip, so ask whoever passed this on.
     Grown,

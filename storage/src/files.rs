@@ -1,22 +1,12 @@
-//! Plain files and folders, and errors that name them.
+//! Plain files and folders, made durable, and errors that name them.
 
 use std::{
-    cell::Cell,
-    fs,
+    fs::{self, File},
     io::{self, ErrorKind, Write},
-    panic::{self, AssertUnwindSafe},
     path::{Path, PathBuf},
-    sync::Once,
-    time::{Duration, Instant},
 };
 
-use hindcast_proto::codec;
-use serde::de::DeserializeOwned;
-
 use crate::{Error, Result};
-
-/// sled lets go of a database's lock on another thread, a moment after it is dropped.
-const SLED_LOCK_WAIT: Duration = Duration::from_secs(5);
 
 /// Adds the path to an error.
 pub(crate) trait At<T> {
@@ -29,81 +19,69 @@ impl<T> At<T> for io::Result<T> {
     }
 }
 
-/// Runs sled calls, and tells damage, which is repaired by throwing data away, from a passing
-/// refusal such as a full disk. sled meets some damage with a panic.
-pub(crate) fn with_sled<T>(path: &Path, calls: impl FnOnce() -> sled::Result<T>) -> Result<T> {
-    match catch_quietly(calls) {
-        Ok(Ok(value)) => Ok(value),
-        Ok(Err(sled::Error::Io(error)))
-            if !matches!(
-                error.kind(),
-                ErrorKind::UnexpectedEof | ErrorKind::NotFound | ErrorKind::InvalidData
-            ) =>
-        {
-            Err(Error::Io(path.into(), error))
-        }
-        Ok(Err(error)) => Err(Error::Damaged(path.into(), error.to_string())),
-        Err(_) => Err(Error::Damaged(path.into(), "sled could not read it".into())),
+/// A path with more at the end of its last name.
+pub(crate) fn suffixed(path: &Path, suffix: &str) -> PathBuf {
+    let mut longer = path.as_os_str().to_owned();
+    longer.push(suffix);
+    longer.into()
+}
+
+/// Makes the names in a folder durable.
+pub(crate) fn sync_names(folder: &Path) -> Result<()> {
+    if !cfg!(unix) {
+        return Ok(());
+    }
+    match File::open(if folder == Path::new("") { Path::new(".") } else { folder }) {
+        // The folder above a data folder may be one that can be entered but not read.
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(()),
+        opened => opened.and_then(|it| it.sync_all()).at(folder),
     }
 }
 
-/// Catches a panic, and keeps its backtrace out of the log. Other panics are reported as before.
-fn catch_quietly<T>(calls: impl FnOnce() -> T) -> std::thread::Result<T> {
-    thread_local!(static IS_CATCHING: Cell<bool> = const { Cell::new(false) });
-    static HOOK: Once = Once::new();
-    HOOK.call_once(|| {
-        let report = panic::take_hook();
-        panic::set_hook(Box::new(move |panic| {
-            if !IS_CATCHING.get() {
-                report(panic);
-            }
-        }));
-    });
-    let was_catching = IS_CATCHING.replace(true);
-    let outcome = panic::catch_unwind(AssertUnwindSafe(calls));
-    IS_CATCHING.set(was_catching);
-    outcome
+/// Makes the name of a file or a folder durable.
+pub(crate) fn sync_name(path: &Path) -> Result<()> {
+    path.parent().map_or(Ok(()), sync_names)
 }
 
-pub(crate) fn open_sled(path: &Path, config: sled::Config) -> Result<sled::Db> {
-    let (config, deadline) = (config.path(path), Instant::now() + SLED_LOCK_WAIT);
-    loop {
-        match with_sled(path, || config.open()) {
-            Err(Error::Io(_, error))
-                if error.to_string().contains("acquire lock") && Instant::now() < deadline =>
-            {
-                std::thread::sleep(Duration::from_millis(2));
-            }
-            opened => return opened,
+/// Makes all that is in a folder durable.
+pub(crate) fn sync_tree(folder: &Path) -> Result<()> {
+    for path in list(folder)? {
+        match path.is_dir() {
+            true => sync_tree(&path)?,
+            false => File::open(&path).and_then(|file| file.sync_data()).at(&path)?,
         }
     }
+    sync_names(folder)
 }
 
-/// Replaces a file in one step, readable by its owner alone.
+/// Replaces a file in one step, readable by its owner alone. The new file outlives a power cut.
 pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(".draft");
+    let draft = suffixed(path, ".draft");
     let mut options = fs::OpenOptions::new();
     #[cfg(unix)]
     std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-    absent_is_fine(fs::remove_file(&draft)).at(path)?;
+    remove_file(&draft)?;
     let mut file = options.write(true).create_new(true).open(&draft).at(path)?;
     let written = file
         .write_all(bytes)
         .and_then(|()| file.sync_all())
         .and_then(|()| fs::rename(&draft, path));
-    written.inspect_err(|_| drop(fs::remove_file(&draft))).at(path)
+    written.inspect_err(|_| drop(fs::remove_file(&draft))).at(path)?;
+    sync_name(path)
 }
 
 /// Makes a folder, and any above it, that its owner alone can enter.
 pub fn create_private_folder(path: &Path) -> Result<()> {
+    let is_new = |it: &&Path| *it != Path::new("") && !it.is_dir();
+    let new: Vec<&Path> = path.ancestors().take_while(is_new).collect();
     let mut builder = fs::DirBuilder::new();
     #[cfg(unix)]
     std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
-    builder.recursive(true).create(path).at(path)
+    builder.recursive(true).create(path).at(path)?;
+    new.into_iter().try_for_each(sync_name)
 }
 
-fn absent_is_fine<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+pub(crate) fn absent_is_fine<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
@@ -114,41 +92,43 @@ pub(crate) fn read_if_there(path: &Path) -> Result<Option<Vec<u8>>> {
     absent_is_fine(fs::read(path)).at(path)
 }
 
-pub(crate) fn read_record<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
-    let record = read_if_there(path)?.map(|bytes| codec::decode(&bytes));
-    record.transpose().map_err(|error| Error::Damaged(path.into(), error.to_string()))
+pub(crate) fn remove_file(path: &Path) -> Result<()> {
+    absent_is_fine(fs::remove_file(path)).at(path).map(drop)
 }
 
-/// Deletes a folder so that a crash leaves all of it or only a `.trash`, which [`sweep`] removes.
+/// What is in a folder, in order. A folder that is not there has nothing.
+pub(crate) fn list(folder: &Path) -> Result<Vec<PathBuf>> {
+    let entries = absent_is_fine(fs::read_dir(folder)).at(folder)?.into_iter().flatten();
+    let mut paths: Vec<PathBuf> =
+        entries.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>().at(folder)?;
+    paths.sort();
+    Ok(paths)
+}
+
+/// What the last name of a path spells.
+pub(crate) fn named<T: std::str::FromStr>(path: &Path) -> Option<T> {
+    path.file_name()?.to_str()?.parse().ok()
+}
+
+/// The one function that deletes video. A crash leaves all of the folder or only a `.trash`,
+/// which [`sweep`] removes.
 pub(crate) fn discard(path: &Path) -> Result<()> {
-    let trash = path.with_extension("trash");
+    let trash = suffixed(path, ".trash");
     absent_is_fine(fs::remove_dir_all(&trash)).at(&trash)?;
     absent_is_fine(fs::rename(path, &trash)).at(path)?;
     absent_is_fine(fs::remove_dir_all(&trash)).at(&trash).map(drop)
 }
 
-/// Swaps a folder for its finished `.new` copy.
-pub(crate) fn replace(path: &Path) -> Result<()> {
-    let old = path.with_extension("old");
-    fs::rename(path, &old).and_then(|()| fs::rename(path.with_extension("new"), path)).at(path)?;
-    discard(&old)
-}
-
-/// Finishes or undoes what a crash interrupted in a folder, and lists what is left.
-pub(crate) fn sweep(folder: &Path) -> Result<Vec<PathBuf>> {
-    let list =
-        || fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>();
-    for path in list().at(folder)? {
-        match path.extension().and_then(|extension| extension.to_str()) {
-            Some("old") if !path.with_extension("").exists() => {
-                fs::rename(&path, path.with_extension(""))
-            }
-            Some("old" | "new" | "trash") => fs::remove_dir_all(&path),
-            _ => Ok(()),
-        }
-        .at(&path)?;
-    }
-    list().at(folder)
+/// Finishes the deletions that a crash interrupted in a folder whose own entries are named by a
+/// `T`, and lists the folder. Whatever else is there, such as an operator's backup, stays.
+pub(crate) fn sweep<T: std::str::FromStr>(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths = list(folder)?;
+    paths.retain(|path| {
+        let is_trash = path.extension().is_some_and(|it| it == "trash")
+            && named::<T>(&path.with_extension("")).is_some();
+        !is_trash || fs::remove_dir_all(path).is_err()
+    });
+    Ok(paths)
 }
 
 /// What a folder takes on disk, by the larger of each file's length and its blocks.

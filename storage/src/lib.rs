@@ -4,8 +4,14 @@
 
 mod channel;
 mod files;
+mod format;
+mod guarded;
 mod index;
+mod inventory;
 mod membership;
+mod records;
+mod resume;
+mod slice;
 mod space;
 mod store;
 mod volume;
@@ -15,9 +21,10 @@ mod tests;
 
 use std::{io, path::PathBuf};
 
-pub use channel::{ChannelStore, Contents};
+pub use channel::{ChannelStore, Contents, Video};
 pub use files::{create_private_folder, write_private};
 pub use membership::{Custody, Epitaph, Feed, Interest, Listings, Membership, Role};
+pub use records::Records;
 pub use space::{Limits, Priority};
 pub use store::Store;
 pub use volume::Payloads;

@@ -18,6 +18,8 @@ pub enum Role {
     Viewer,
     /// Hands its slices over, then forgets the channel.
     Leaving,
+    /// Lets others copy its slices, then sets them aside. A configuration has dropped the channel.
+    Retiring,
 }
 
 /// The feed of a channel that this node publishes.

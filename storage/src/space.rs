@@ -13,7 +13,7 @@ use crate::{
     files::{self, At},
 };
 
-/// A write can grow a sled database by twice its payload, and by a few log segments.
+/// A write is given room for twice its payload, and this much for the index and the inventory.
 const GROWTH_FLOOR: u64 = 512 << 10;
 const DEFAULT_RESERVE: u64 = 1 << 30;
 
@@ -41,6 +41,7 @@ pub(crate) struct Space {
     quota_bytes: u64,
     pub reserve_bytes: u64,
     used: AtomicU64,
+    admitting: parking_lot::Mutex<()>,
 }
 
 /// Bytes counted as used for as long as this lives.
@@ -57,6 +58,7 @@ impl Space {
             quota_bytes: limits.quota_bytes.unwrap_or(u64::MAX),
             reserve_bytes: limits.reserve_bytes.unwrap_or(default_reserve),
             used: AtomicU64::new(0),
+            admitting: Default::default(),
         }))
     }
 
@@ -74,31 +76,37 @@ impl Space {
         Share { space: self.clone(), bytes: AtomicU64::new(0) }
     }
 
-    /// Sets aside the most that writing a payload can take.
-    pub(crate) fn admit(self: &Arc<Self>, payload_bytes: u64, priority: Priority) -> Result<Share> {
-        let (share, growth) = (self.share(), 2 * payload_bytes + GROWTH_FLOOR);
-        share.set(growth);
+    /// By how much writing a payload could pass the quota, and the reserve.
+    pub(crate) fn excess(&self, payload_bytes: u64, priority: Priority) -> Result<(u64, u64)> {
         let percent = if priority == Priority::Copy { 85 } else { 95 };
-        if self.used_bytes() > self.quota_bytes / 100 * percent {
-            Err(Error::Quota)
-        } else if fs4::available_space(&self.root).at(&self.root)?
-            < self.reserve_bytes.saturating_add(growth)
-        {
-            Err(Error::Reserve)
-        } else {
-            Ok(share)
-        }
+        let free = fs4::available_space(&self.root).at(&self.root)?;
+        Ok((
+            (self.used_bytes() + growth(payload_bytes))
+                .saturating_sub(self.quota_bytes / 100 * percent),
+            self.reserve_bytes.saturating_add(growth(payload_bytes)).saturating_sub(free),
+        ))
     }
+
+    /// Counts the most that writing a payload can take, if there is room for that.
+    pub(crate) fn admit(self: &Arc<Self>, payload_bytes: u64, priority: Priority) -> Result<Share> {
+        let (share, _in_turn) = (self.share(), self.admitting.lock());
+        match self.excess(payload_bytes, priority)? {
+            (0, 0) => share.set(growth(payload_bytes)),
+            (0, _) => return Err(Error::Reserve),
+            _ => return Err(Error::Quota),
+        }
+        Ok(share)
+    }
+}
+
+fn growth(payload_bytes: u64) -> u64 {
+    2 * payload_bytes + GROWTH_FLOOR
 }
 
 impl Share {
     /// Counts what a folder takes now.
     pub(crate) fn measure(&self, path: &Path) {
         self.set(files::disk_bytes(path));
-    }
-
-    pub(crate) fn bytes(&self) -> u64 {
-        self.bytes.load(Relaxed)
     }
 
     fn set(&self, bytes: u64) {

@@ -1,28 +1,42 @@
-//! The data folder as a whole: its lock, its format, its channels and their keys.
+//! The data folder as a whole: its lock, its channels and their keys.
 
 use std::{
+    collections::BTreeSet,
     fs::{File, TryLockError},
     path::{Path, PathBuf},
     sync::Arc,
 };
 
 use hindcast_proto::{access::GrantFile, channel::KeyFile, codec, id::ChannelId, item::ItemId};
+use serde::de::DeserializeOwned;
 
 use crate::{
-    ChannelStore, Contents, Epitaph, Error, Limits, Payloads, Result,
+    ChannelStore, Contents, Epitaph, Error, Limits, Payloads, Priority, Records, Result,
     files::{self, At},
+    format,
+    records::COPY,
+    slice::{Sizes, Slice},
     space::Space,
     volume::Volumes,
 };
 
-/// The file `format` has this, and the kind of payloads.
-const FORMAT: &str = "hindcast data 1, payloads in ";
+/// What all channels and items of a data folder have in common.
+pub(crate) struct Shared {
+    pub space: Arc<Space>,
+    pub records: Arc<Records>,
+    volumes: Volumes,
+}
+
+impl Shared {
+    pub(crate) fn slice(&self, path: PathBuf, sizes: Sizes) -> Slice {
+        Slice::new(path.clone(), self.space.share(), self.volumes.at(path), sizes)
+    }
+}
 
 /// A data folder, held by this process alone.
 pub struct Store {
     path: PathBuf,
-    space: Arc<Space>,
-    volumes: Arc<Volumes>,
+    shared: Arc<Shared>,
     _lock: File,
 }
 
@@ -41,132 +55,133 @@ impl Store {
             Err(TryLockError::WouldBlock) => return Err(Error::InUse(path.into())),
             Err(TryLockError::Error(error)) => return Err(error).at(path),
         }
-        let payloads = settle_format(path, wanted)?;
+        let records = Arc::new(Records::new(path));
+        let volumes = Volumes::new(format::settle(path, wanted, &records)?);
         for folder in ["channels", "grants", "items", "keys"] {
             files::create_private_folder(&path.join(folder))?;
         }
-        Ok(Self {
-            path: path.into(),
-            space: Space::new(path, limits)?,
-            volumes: Volumes::new(payloads),
-            _lock: lock,
-        })
+        let shared = Arc::new(Shared { space: Space::new(path, limits)?, records, volumes });
+        Ok(Self { path: path.into(), shared, _lock: lock })
     }
 
     /// Checks that a data folder, if it exists, can be opened so. It may be in use.
     pub fn check(path: &Path, wanted: Option<Payloads>) -> Result<()> {
-        if path.join("format").exists() { settle_format(path, wanted).map(drop) } else { Ok(()) }
+        if path.join("format").exists() { format::check(path, wanted).map(drop) } else { Ok(()) }
+    }
+
+    /// The folder's small files, and what was wrong in the folder.
+    pub fn records(&self) -> &Records {
+        &self.shared.records
     }
 
     /// The channels that have a folder. Call it before any is opened.
     pub fn channels(&self) -> Result<Vec<ChannelId>> {
-        self.ids("channels")
+        self.folders("channels")
     }
 
     /// The items that have a folder. Call it before any is opened.
     pub fn items(&self) -> Result<Vec<ItemId>> {
-        self.ids("items")
+        self.folders("items")
+    }
+
+    fn folders(&self, name: &str) -> Result<Vec<ChannelId>> {
+        let paths = files::sweep::<ChannelId>(&self.path.join(name))?;
+        let id = |path: &PathBuf| {
+            let id = files::named(path).filter(|_| !path.is_file());
+            if id.is_none() {
+                self.records().note(path, "is not in use, and is left alone");
+            }
+            id
+        };
+        Ok(paths.iter().filter_map(id).collect())
+    }
+
+    /// The ids that have a file, or the copy of one.
+    fn ids(&self, folder: &str) -> Result<BTreeSet<ChannelId>> {
+        let id = |path: &PathBuf| path.file_name()?.to_str()?.trim_end_matches(COPY).parse().ok();
+        Ok(files::list(&self.path.join(folder))?.iter().filter_map(id).collect())
     }
 
     /// Opens an item's folder, making it if need be. Open each only once at a time.
     pub fn item(&self, id: &ItemId) -> Result<(ChannelStore, Contents)> {
-        let path = self.path.join("items").join(id.to_string());
-        ChannelStore::open(path, self.space.clone(), self.volumes.clone())
-    }
-
-    fn ids(&self, folder: &str) -> Result<Vec<ChannelId>> {
-        let folders = files::sweep(&self.path.join(folder))?;
-        Ok(folders.iter().filter_map(|folder| folder.file_name()?.to_str()?.parse().ok()).collect())
+        ChannelStore::open(self.place("items", id), self.shared.clone())
     }
 
     /// Opens a channel's folder, making it if need be. Open each only once at a time.
     pub fn channel(&self, id: &ChannelId) -> Result<(ChannelStore, Contents)> {
-        let path = self.path.join("channels").join(id.to_string());
-        ChannelStore::open(path, self.space.clone(), self.volumes.clone())
+        ChannelStore::open(self.place("channels", id), self.shared.clone())
     }
 
     /// Remembers a channel's secret key.
     pub fn save_key(&self, key: &KeyFile) -> Result<()> {
-        files::write_private(&self.key_path(&key.descriptor.id()), &codec::encode(key))
+        self.records().write(&self.place("keys", &key.descriptor.id()), &codec::encode(key))
     }
 
     /// A channel's secret key, if this node has it.
     pub fn key(&self, id: &ChannelId) -> Result<Option<KeyFile>> {
-        files::read_record(&self.key_path(id))
+        let is_sound =
+            |it: &KeyFile| it.descriptor.id() == *id && it.descriptor.key() == it.key.public();
+        let parse = |bytes: &[u8]| codec::decode(bytes).ok().filter(is_sound);
+        self.records().read(&self.place("keys", id), parse)
     }
 
     /// The key that this node has for a channel of this name, joined or left.
     pub fn key_named(&self, name: &str) -> Result<Option<KeyFile>> {
-        let paths = files::sweep(&self.path.join("keys"))?;
-        let ids = paths.iter().filter_map(|path| path.file_name()?.to_str()?.parse().ok());
-        let mut keys = ids.filter_map(|id| self.key(&id).ok()?);
+        let mut keys = self.ids("keys")?.into_iter().filter_map(|id| self.key(&id).ok()?);
         Ok(keys.find(|key| key.descriptor.name() == name))
     }
 
     /// Remembers this node's grant for a channel or an item, in place of an earlier one.
     pub fn save_grant(&self, grant: &GrantFile) -> Result<()> {
-        files::write_private(
-            &self.path.join("grants").join(grant.id.to_string()),
-            &codec::encode(grant),
-        )
+        self.records().write(&self.place("grants", &grant.id), &codec::encode(grant))
     }
 
     /// This node's grants, each or the reason why it cannot be read.
     pub fn grants(&self) -> Result<Vec<Result<GrantFile>>> {
-        let read = |id: &ChannelId| {
-            files::read_record(&self.path.join("grants").join(id.to_string())).transpose()
-        };
+        let read = |id: &ChannelId| self.read(&self.place("grants", id)).transpose();
         Ok(self.ids("grants")?.iter().filter_map(read).collect())
     }
 
     /// Remembers the items that have ended.
     pub fn save_epitaphs(&self, epitaphs: &[Epitaph]) -> Result<()> {
-        files::write_private(&self.path.join("endings"), &codec::encode(&epitaphs))
+        self.records().write(&self.path.join("endings"), &codec::encode(&epitaphs))
     }
 
     /// The items that have ended.
     pub fn epitaphs(&self) -> Result<Vec<Epitaph>> {
-        Ok(files::read_record(&self.path.join("endings"))?.unwrap_or_default())
+        Ok(self.read(&self.path.join("endings"))?.unwrap_or_default())
     }
 
     /// The space that is free on the folder's disk, and how much of that is to stay free.
     pub fn free_bytes(&self) -> Result<(u64, u64)> {
-        Ok((fs4::available_space(&self.path).at(&self.path)?, self.space.reserve_bytes))
+        Ok((fs4::available_space(&self.path).at(&self.path)?, self.shared.space.reserve_bytes))
+    }
+
+    /// How much would have to be deleted to make room for a payload.
+    pub fn shortfall(&self, payload_bytes: u64, priority: Priority) -> Result<u64> {
+        self.shared.space.excess(payload_bytes, priority).map(|(quota, reserve)| quota.max(reserve))
     }
 
     /// Where the folder keeps video.
     pub fn payloads(&self) -> Payloads {
-        self.volumes.payloads
+        self.shared.volumes.payloads
     }
 
     /// What timelines and video take on disk, sled's overhead included.
     pub fn disk_bytes(&self) -> u64 {
-        self.space.used_bytes()
+        self.shared.space.used_bytes()
     }
 
     /// Whether the store is far from both its quota and the disk's reserve.
     pub fn has_ample_room(&self) -> bool {
-        self.space.is_ample()
+        self.shared.space.is_ample()
     }
 
-    fn key_path(&self, id: &ChannelId) -> PathBuf {
-        self.path.join("keys").join(id.to_string())
+    fn read<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
+        self.records().read(path, |bytes| codec::decode(bytes).ok())
     }
-}
 
-/// Reads a folder's format, or writes that of a new one.
-fn settle_format(path: &Path, wanted: Option<Payloads>) -> Result<Payloads> {
-    let Some(format) = files::read_if_there(&path.join("format"))? else {
-        let payloads = wanted.unwrap_or_default();
-        files::write_private(&path.join("format"), format!("{FORMAT}{payloads}\n").as_bytes())?;
-        return Ok(payloads);
-    };
-    let format = String::from_utf8_lossy(&format);
-    match format.trim().strip_prefix(FORMAT).and_then(|kind| kind.parse().ok()) {
-        None => Err(Error::Format(path.into(), format.trim().into())),
-        Some(found) if wanted.is_some_and(|it| it != found) => {
-            Err(Error::Payloads(path.into(), found))
-        }
-        Some(found) => Ok(found),
+    fn place(&self, folder: &str, id: &ChannelId) -> PathBuf {
+        self.path.join(folder).join(id.to_string())
     }
 }

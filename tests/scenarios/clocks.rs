@@ -1,10 +1,10 @@
 //! System clocks that are wrong, or that step. libfaketime shifts them for one process.
 
-use std::fs;
+use std::{fs, path::PathBuf};
 
 use hindcast_tests::{
     Outcome,
-    cluster::Node,
+    cluster::{Node, list, recorders},
     command,
     feed::{self, Sender},
     judge, now_s, wait_until,
@@ -75,4 +75,128 @@ fn nodes_whose_clocks_are_ten_minutes_off_record_keep_and_replay() {
         judge::assert_same(&file, node.replay("news"));
         node.json("replay news --ago 140s -o part.ts");
     }
+}
+
+/// How far a node's idea of the channel's time is ahead of the true time, in seconds.
+fn error_s(node: &Node) -> i64 {
+    node.channel()["now_ms"].as_i64().unwrap() / 1000 - now_s() as i64
+}
+
+/// Waits until a node has the right time, and plays all of some files from the past, in order.
+#[track_caller]
+fn wait_until_right(node: &Node, files: &[PathBuf]) {
+    let all: Vec<String> = files.iter().flat_map(judge::video).collect();
+    wait_until("the right time, and all the video before it", || {
+        let is_past =
+            node.channel()["newest_ms"].as_u64().is_some_and(|it| it / 1000 <= now_s() + 5);
+        error_s(node).abs() <= 3 && is_past && node.pictures() == all
+    });
+}
+
+/// Sends a file in real time, and waits until the source has recorded its last picture.
+fn record(source: &Node, file: &PathBuf) {
+    Sender::new(file).send(&[source.feed_address()]);
+    let last = judge::video(file).pop();
+    wait_until("the end of the feed", || source.pictures().pop() == last);
+}
+
+#[test]
+fn a_source_that_boots_years_ahead_before_its_recorders_is_put_right_by_them() {
+    let (files, mut source) =
+        ([feed::long(20), feed::tv(6, ""), feed::tv(6, "-vf hflip")], with_clock("+0"));
+    let mut others = recorders(2, &source.import(&files[0], "--ago 10m --slice 4s"), "");
+    source.publish("");
+    source.wait_until_settled(3);
+    others.iter_mut().chain([&mut source]).for_each(Node::kill);
+    set_clock(&source, "+3y");
+    source.start();
+    record(&source, &files[1]);
+    assert!(error_s(&source) > 90_000_000 && source.count("set_aside_bytes") > 0);
+
+    others.iter_mut().for_each(Node::start);
+    wait_until_right(&others[0], &files[..2]);
+    record(&source, &files[2]);
+    others.iter().chain([&source]).for_each(|node| wait_until_right(node, &files));
+    wait_until("the misdated copy to go", || source.count("set_aside_bytes") == 0);
+}
+
+#[test]
+fn a_lone_source_that_booted_ahead_follows_its_clock_once_that_is_right() {
+    for is_restarted in [false, true] {
+        let (files, mut source) = ([feed::long(20), feed::tv(6, "")], with_clock("+0"));
+        source.import(&files[0], "--ago 10m --slice 4s");
+        source.publish("");
+        source.kill();
+        set_clock(&source, "+3h");
+        source.start();
+        record(&source, &files[1]);
+        if is_restarted {
+            source.kill();
+        }
+        set_clock(&source, "+0");
+        if is_restarted {
+            source.start();
+        }
+        wait_until_right(&source, &files);
+    }
+}
+
+#[test]
+fn a_channel_that_was_made_at_a_wrong_time_is_mended_by_a_reset() {
+    for (offset, way) in [("+3h", "back"), ("-5y", "forward")] {
+        let (files, source) = ([feed::tv(6, ""), feed::tv(6, "-vf hflip")], with_clock(offset));
+        let (recorder, standby) =
+            (recorders(1, &source.publish("--slice 4s").1, "").remove(0), Node::started(""));
+        record(&source, &files[0]);
+        recorder.wait_until_settled(2);
+        let members = list(&recorder.json("clock news")["members"]);
+        let agreeing: Vec<_> = members.iter().filter(|it| it["agrees"] == true).collect();
+        assert!(
+            members.len() == 2 && agreeing.len() == 1 && agreeing[0]["peer_id"] == source.id,
+            "{members:?}"
+        );
+        recorder.run("clock news --reset").says(1, &["no source"]);
+
+        // On a standby, whose clock is right while that of the leader stays wrong.
+        source.json(&format!("key export news -o {}", standby.path("key").display()));
+        standby.publish("--key key");
+        assert!(standby.run("clock news --reset").ok().stdout.contains(way));
+        wait_until_right(&source, &files[..1]);
+        record(&source, &files[1]);
+        [&recorder, &standby].iter().for_each(|node| wait_until_right(node, &files));
+    }
+}
+
+#[test]
+fn a_standby_that_boots_behind_and_cut_off_overwrites_nothing() {
+    let (file, leader, mut standby) = (feed::tv(40, ""), Node::started(""), with_clock("+0"));
+    let (port, link) = leader.publish("--slice 4s");
+    leader.json(&format!("key export news -o {}", standby.path("key").display()));
+    let ports = [port, standby.publish("--key key").0];
+    std::thread::scope(|scope| {
+        scope.spawn(|| Sender::new(&file).send(&ports));
+        wait_until("some video", || standby.recorded_ms() > 1000);
+        standby.stop();
+        let stopped_ms = leader.recorded_ms();
+        wait_until("more video", || leader.recorded_ms() > stopped_ms + 12_000);
+        set_clock(&standby, "-12");
+        fs::remove_file(standby.path("data/peers")).unwrap();
+        // At another address, so that the leader does not find it either.
+        standby.address = hindcast_tests::cluster::free_address();
+        standby.start();
+        wait_until("it to record alone", || standby.recorded_ms() > stopped_ms + 5000);
+        standby.json(&format!("join {link}"));
+    });
+    [&leader, &standby].iter().for_each(|node| wait_until_right(node, std::slice::from_ref(&file)));
+}
+
+#[test]
+fn a_film_that_is_sent_all_at_once_is_kept_and_does_not_move_the_time() {
+    let (files, source) = ([feed::long(20), feed::long(600)], Node::started(""));
+    let recorder = recorders(1, &source.import(&files[0], "--ago 1m --window 5m"), "").remove(0);
+    Sender::new(&files[1]).at_speed(150.0).send(&[source.publish("").0]);
+    let all = files.map(judge::video).concat();
+    wait_until("all of both", || recorder.pictures() == all);
+    assert!(error_s(&source).abs() <= 3 && error_s(&recorder).abs() <= 3);
+    assert!(warns_of(&source, "much faster than it plays"));
 }

@@ -5,6 +5,7 @@ use std::fs;
 use hindcast_tests::{
     Process,
     cluster::{Node, recorders, text},
+    faults::{Fault, Faults},
     feed::{self, Sender},
     judge, now_s, wait_until,
 };
@@ -115,4 +116,61 @@ fn kill_in_mid_write(kind: &str) {
     }
     // No header is there without its video, or this would end with status 3.
     node.replay("news");
+}
+
+#[test]
+fn read_errors_delete_nothing_and_are_reported_while_they_last() {
+    for (kind, percent) in [("sled", 100), ("sled", 30), ("files", 100)] {
+        let (file, mut node) = (feed::long(40), Node::started(&format!("--payloads {kind}")));
+        node.import(&file, "--ago 10m --slice 2s");
+        let (stored, faults) = (node.count("stored_bytes"), Faults::new(&node.path("")));
+        node.stop();
+        node.start_faulty(&faults);
+        node.import(&feed::tv(6, ""), "--ago 5m");
+        faults.set(Fault::Reads, percent);
+        wait_until("the warning", || {
+            node.pictures();
+            node.warnings().contains("cannot be read")
+        });
+        assert!(node.count("stored_bytes") > stored);
+        faults.set(Fault::Reads, 0);
+        wait_until("the warning to end", || !node.warnings().contains("cannot be read"));
+        assert_eq!(node.pictures(), [file, feed::tv(6, "")].map(judge::video).concat());
+    }
+}
+
+#[test]
+fn a_recorder_that_cannot_write_passes_its_share_on_and_takes_it_back() {
+    let (source, mut sick) = (Node::started(""), Node::new(""));
+    let (link, faults) =
+        (source.import(&feed::long(20), "--ago 20m --slice 2s"), Faults::new(&sick.path("")));
+    let _others = recorders(2, &link, "");
+    sick.start_faulty(&faults);
+    sick.json(&format!("join {link}"));
+    source.wait_until_settled(4);
+    faults.set(Fault::Writes, 100);
+    source.import(&feed::long(40), "--ago 10m");
+    sick.wait_for_warning("cannot write");
+    wait_until("three copies of all", || source.holders().iter().all(|it| it.len() >= 3));
+    let stored = sick.count("stored_bytes");
+    faults.set(Fault::Writes, 0);
+    wait_until("it to record again", || {
+        sick.count("stored_bytes") > stored && sick.warnings().is_empty()
+    });
+    source.wait_until_settled(4);
+}
+
+#[test]
+fn where_all_are_full_old_video_gives_up_spare_copies_and_no_last_one() {
+    let (files, source) =
+        ([feed::heavy(20, 2000), feed::heavy(22, 2000)], Node::started("--quota 10MB"));
+    let link = source.import(&files[0], "--ago 100m --slice 2s");
+    let others = recorders(2, &link, "--quota 10MB");
+    source.wait_until_settled(3);
+    Sender::new(&files[1]).send(&[source.publish("").0]);
+    let all = files.map(judge::video).concat();
+    wait_until("a copy of all", || {
+        others[0].pictures() == all && source.holders().iter().all(|it| !it.is_empty())
+    });
+    assert!(source.holders()[..10].iter().any(|it| it.len() < 3));
 }

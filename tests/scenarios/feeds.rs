@@ -212,3 +212,52 @@ fn a_feed_is_read_in_the_encoding_that_its_server_names() {
         .says(1, &["`radio`", "no entry with sound or video"]);
     assert_eq!(node.json("feed list")[0]["title"], "Радио");
 }
+
+#[test]
+fn a_file_that_is_touched_renamed_or_half_copied_leaves_its_item_alone() {
+    let (node, film) = (Node::started(""), fs::read(feed::tv(20, "")).unwrap());
+    let folder = node.path("Films");
+    put(&folder, "a.ts", &feed::tv(20, ""));
+    let items = node.json("feed add Films")["items"].clone();
+    let update = || node.json("feed update")[0].clone();
+
+    fs::write(folder.join("a.ts"), &film).unwrap();
+    assert_eq!(update()["items"], items);
+    fs::write(folder.join("a.ts"), &film[..film.len() / 2]).unwrap();
+    let feed = update();
+    assert!(
+        feed["items"] == items && feed["problems"].to_string().contains("half copied"),
+        "{feed}"
+    );
+    fs::write(folder.join("a.ts"), &film).unwrap();
+    fs::rename(folder.join("a.ts"), folder.join("b.ts")).unwrap();
+    assert_eq!((&update()["items"], node.titles("").len()), (&items, 1));
+}
+
+#[test]
+fn new_guids_push_nothing_out_and_a_lower_window_sets_items_aside() {
+    let node = Node::started("");
+    let site = node.path("site");
+    let write = |guid: &str, days: &[u32]| {
+        let one = |day: &u32| {
+            put(&site, &format!("{day}.mp4"), &feed::clip(4));
+            entry(&format!("Day {day}"), &format!("{day} Jan 2026"), &format!("{day}.mp4"))
+                .replace("<title>", &format!("<guid>{guid}{day}</guid><title>"))
+        };
+        rss(&site.join("rss"), &days.iter().map(one).collect::<Vec<_>>());
+    };
+    let add = |window: u32| {
+        node.json(&format!("feed add site/rss --allow-local --name days --window {window}"))
+    };
+    write("a", &[1, 2, 3]);
+    let items = add(3)["items"].clone();
+    write("b", &[2, 3]);
+    assert_eq!(add(3)["items"], items);
+
+    assert_eq!((list(&add(1)["set_aside"]).len(), node.titles("").len()), (2, 3));
+    assert!(node.warnings().contains("--window 3"));
+    assert_eq!(add(3)["items"], items);
+    add(2);
+    node.json("prune days");
+    assert_eq!(node.titles(""), ["Day 2", "Day 3"]);
+}

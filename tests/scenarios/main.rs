@@ -2,9 +2,12 @@
 
 #![cfg(test)]
 
+mod accidents;
 mod catalogue;
 mod clocks;
 mod config;
+mod copies;
+mod damage;
 mod datagrams;
 mod demo;
 mod disk;
@@ -17,6 +20,7 @@ mod iptv;
 mod items;
 mod limits;
 mod live;
+mod mistakes;
 mod monitoring;
 mod ownership;
 mod package;

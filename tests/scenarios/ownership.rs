@@ -115,6 +115,8 @@ fn expired_slices_leave_the_disk_and_the_records() {
 
     // Publishing again is how the window changes. It goes by in a few seconds from here.
     source.publish("--window 15s");
+    wait_until("the slices to leave the window", || source.recorded_ms() == 0);
+    source.json("prune news");
     nodes.push(source);
     for node in &nodes {
         wait_until("the slices to expire", || {

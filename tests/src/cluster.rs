@@ -13,17 +13,20 @@ use rustix::process::Signal;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Outcome, Process, command, http, judge::Playlist, wait_for, wait_until};
+use crate::{
+    Outcome, Process, command, faults::Faults, http, judge::Playlist, wait_for, wait_until,
+};
 
-/// The binary that was built beside the running test or benchmark.
+/// The `hindcast` to run: the one that `UNDER_TEST` names, or else the one that was built.
 pub fn binary() -> PathBuf {
+    std::env::var_os("UNDER_TEST").map_or_else(|| built("hindcast"), PathBuf::from)
+}
+
+/// A program that was built beside the running test or benchmark.
+pub fn built(name: &str) -> PathBuf {
     let own = std::env::current_exe().unwrap();
-    let found = own
-        .ancestors()
-        .skip(1)
-        .take(2)
-        .map(|folder| folder.join("hindcast"))
-        .find(|path| path.is_file());
+    let found =
+        own.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
     found.expect("build hindcast first, as tests/run does")
 }
 
@@ -118,6 +121,13 @@ impl Node {
         self.start_with(&format!("node {} {}", self.listen_options(), self.options));
     }
 
+    /// Starts the node with faults that can be set while it runs. Its commands have none.
+    pub fn start_faulty(&mut self, faults: &Faults) {
+        self.environment = faults.environment();
+        self.start();
+        self.environment.clear();
+    }
+
     /// Runs a command that becomes the node, and returns its JSON.
     pub fn start_with(&mut self, arguments: &str) -> Value {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
@@ -194,6 +204,30 @@ impl Node {
     #[track_caller]
     pub fn wait_for_problem(&self, name: &str, words: &str) {
         wait_until(words, || self.named(name)["feed"]["problem"].to_string().contains(words));
+    }
+
+    /// All that `status` warns of.
+    pub fn warnings(&self) -> String {
+        let status = self.status();
+        let of_channels =
+            list(&status["channels"]).into_iter().flat_map(|it| list(&it["warnings"]));
+        list(&status["warnings"])
+            .into_iter()
+            .chain(of_channels)
+            .map(|it| text(&it) + "\n")
+            .collect()
+    }
+
+    #[track_caller]
+    pub fn wait_for_warning(&self, words: &str) {
+        wait_until(words, || self.warnings().contains(words));
+    }
+
+    /// The pictures of `news`, or as many as replay just now.
+    pub fn pictures(&self) -> Vec<String> {
+        let _ = fs::remove_file(self.path("all.ts"));
+        self.run("replay news --at start -o all.ts");
+        crate::judge::video(self.path("all.ts"))
     }
 
     /// From the oldest video to the newest, in milliseconds.

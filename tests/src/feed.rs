@@ -22,7 +22,7 @@ pub fn encode(arguments: &str) -> PathBuf {
         LazyLock::new(Mutex::default);
     let cell = MADE.lock().unwrap().entry(arguments.into()).or_default().clone();
     let make = || {
-        let folder = cluster::binary().with_file_name("feeds");
+        let folder = cluster::built("hindcast").with_file_name("feeds");
         let path =
             folder.join(format!("{:.16}", hindcast_proto::id::Hash::of(arguments.as_bytes())));
         if !path.exists() {

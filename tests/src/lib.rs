@@ -3,7 +3,9 @@
 
 #![allow(clippy::unwrap_used, missing_docs)]
 
+pub mod accidents;
 pub mod cluster;
+pub mod faults;
 pub mod feed;
 pub mod film;
 pub mod http;

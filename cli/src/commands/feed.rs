@@ -150,8 +150,8 @@ fn check(feed: &api::Collection) -> Result<()> {
 }
 
 fn summary(feed: &api::Collection, http: &str) -> String {
-    let warnings: String =
-        feed.error.iter().chain(&feed.problems).map(|it| format!("  Warning   {it}\n")).collect();
+    let warnings = feed.error.iter().chain(&feed.problems).cloned().chain(feed.notice());
+    let warnings: String = warnings.map(|it| format!("  Warning   {it}\n")).collect();
     let atom = if feed.closed {
         format!(
             "{http}/feeds/{}.xml has only items from before it was closed, which stay open",

@@ -27,6 +27,7 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    output::warn(args.channel.slip());
     let mut request = args.channel.request()?;
     (request.at_ms, request.ago_ms) = args.start.fields();
     if request.at_ms.or(request.ago_ms).is_none() {
@@ -57,6 +58,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let channel = client.call::<api::Channel>(upload.query(&request)).await;
     bar.finish_and_clear();
     let channel = channel?;
+    output::warn(&channel.notices);
     let (recorded, directions) =
         (output::recorded(&channel), output::directions(&channel, &client).await);
     output::result(
@@ -88,7 +90,7 @@ async fn measure(path: &Path, size: u64, programme: Option<u16>) -> Result<Measu
     let bytes = bar.position();
     drop(bar);
     let longest = durations.iter().max().ok_or_else(|| file.refusal(&cutter))?;
-    file.warning().into_iter().for_each(|warning| output::note(format_args!("warning: {warning}")));
+    output::warn(file.warning());
     let duration_ms = durations.iter().sum::<u64>() / TICKS_PER_MS;
     Ok(Measured { bytes, duration_ms, longest_ms: longest / TICKS_PER_MS })
 }

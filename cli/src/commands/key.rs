@@ -39,11 +39,14 @@ pub(super) async fn run(
     }
     // A temporary file is readable by its owner alone, and stays so under its new name.
     let write = || -> std::io::Result<()> {
-        let mut file =
-            tempfile::NamedTempFile::new_in(std::path::absolute(&path)?.parent().unwrap_or(&path))?;
+        let absolute = std::path::absolute(&path)?;
+        let folder = absolute.parent().unwrap_or(&path);
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
         writeln!(file, "{}", key.key)?;
         file.as_file().sync_all()?;
-        file.persist(&path).map(drop).map_err(|error| error.error)
+        file.persist(&path)?;
+        // Not every system can open a folder, which syncing the name takes.
+        std::fs::File::open(folder).map_or(Ok(()), |folder| folder.sync_all())
     };
     write().with_context(|| format!("cannot write {}", path.display()))?;
     let text = format!(

@@ -1,6 +1,7 @@
 //! The subcommands, a file each.
 
 mod channels;
+mod clock;
 mod demo;
 mod doctor;
 mod feed;
@@ -14,6 +15,7 @@ mod leave;
 mod manual;
 mod node;
 mod ppsp;
+mod prune;
 mod publish;
 mod replay;
 mod report;
@@ -56,6 +58,10 @@ pub(crate) enum Command {
     Slices(slices::Args),
     /// Show the node's addresses, peers, channels and feeds
     Status,
+    /// Show a channel's time beside its members' clocks, or set it
+    Clock(clock::Args),
+    /// Delete the video that is set aside
+    Prune(prune::Args),
     /// Publish, watch and seed video on demand
     #[command(subcommand)]
     Vod(Box<vod::Command>),
@@ -109,6 +115,8 @@ impl Command {
             Self::Channels => channels::run(global).await,
             Self::Slices(args) => slices::run(global, args).await,
             Self::Status => status::run(global).await,
+            Self::Clock(args) => clock::run(global, args).await,
+            Self::Prune(args) => prune::run(global, args).await,
             Self::Vod(command) => command.run(global).await,
             Self::Feed(command) => command.run(global).await,
             Self::Report(args) => report::run(global, args).await,

@@ -49,11 +49,14 @@ impl Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    let Settings { config, log } = args
+    let Settings { config, log, warnings } = args
         .settings(global)
         .inspect_err(|_| drop(log::start(&log::Choice::default().under(global), "info")))?;
     log::start(&log, "info")?;
-    settings::stray_variables().iter().for_each(|warning| tracing::warn!("{warning}"));
+    settings::stray_variables()
+        .iter()
+        .chain(&warnings)
+        .for_each(|warning| tracing::warn!("{warning}"));
     if args.check {
         output::result(
             global,
@@ -128,7 +131,8 @@ async fn attend(
 /// Returns the keys whose changes did not take effect.
 #[cfg(unix)]
 async fn reload(global: &Global, args: &Args, node: &Node) -> Result<Vec<&'static str>> {
-    let Settings { config, log } = args.settings(global)?;
+    let Settings { config, log, warnings } = args.settings(global)?;
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let format = (!log::reload(&log, "info")?).then_some("log_format");
     Ok(node.reload(&config).await.into_iter().chain(format).collect())
 }

@@ -30,6 +30,7 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    output::warn(args.channel.slip());
     let (mut request, is_stdin) = (args.channel.request()?, args.from == "-");
     request.source = Some(options::source(&args.from)?);
     let mut signals = Signals::catch()?;
@@ -38,6 +39,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let is_quiet = session.is_own();
     let publish = async |client: &Client| {
         let channel: api::Channel = client.call(client.post(&["publish"]).json(&request)).await?;
+        output::warn(channel.notices.iter().filter(|_| !is_quiet));
         let source = channel.feed.as_ref().map(|feed| feed.source.clone()).unwrap_or_default();
         let directions = output::directions(&channel, client).await;
         output::result(

@@ -14,10 +14,11 @@ pub(super) async fn run(global: &Global) -> Result<()> {
         identity(&status),
         format!("Peers       {} connected{}", status.peers.len(), reach(&status)),
         format!(
-            "Stored      {} of video in {}, taking {} on disk{quota}",
+            "Stored      {} of video in {}, taking {} on disk{quota}{}",
             Size(status.stored_bytes),
             status.payloads,
-            Size(status.disk_bytes)
+            Size(status.disk_bytes),
+            set_aside(status.set_aside_bytes)
         ),
         format!(
             "Traffic     {} up, {} down",
@@ -35,9 +36,10 @@ pub(super) async fn run(global: &Global) -> Result<()> {
             channel.replicas, channel.recorders
         ));
         lines.push(format!(
-            "  Here      {}{}",
+            "  Here      {}{}{}",
             Size(channel.stored_bytes),
-            backlog.unwrap_or_default()
+            backlog.unwrap_or_default(),
+            set_aside(channel.set_aside_bytes)
         ));
         lines.extend(channel.relay.as_ref().map(|relay| {
             format!(
@@ -55,6 +57,10 @@ pub(super) async fn run(global: &Global) -> Result<()> {
 pub(super) fn identity(status: &api::Status) -> String {
     let addresses = status.addresses.join("\n            ");
     format!("Peer id     {}\nAddresses   {addresses}\nHTTP        {}", status.peer_id, status.http)
+}
+
+fn set_aside(bytes: u64) -> String {
+    if bytes > 0 { format!("; {} of it is set aside", Size(bytes)) } else { String::new() }
 }
 
 fn reach(status: &api::Status) -> String {

@@ -55,11 +55,15 @@ struct Layer {
     publish: Vec<Publication>,
     /// What relative paths start from.
     folder: PathBuf,
+    /// The file has nothing in it, not even a comment, as a failed copy leaves one.
+    is_blank: bool,
 }
 
 pub(crate) struct Settings {
     pub config: Config,
     pub log: log::Choice,
+    /// What is allowed, but looks like a mistake.
+    pub warnings: Vec<String>,
 }
 
 pub(crate) fn channel(text: &str) -> Result<String, link::ParseError> {
@@ -101,11 +105,19 @@ impl Layer {
             }
             publish.push(one);
         }
-        Ok(Self { keys: table::parse(&table, &[PUBLISH], spell)?, publish, folder: folder.into() })
+        Ok(Self {
+            keys: table::parse(&table, &[PUBLISH], spell)?,
+            publish,
+            folder: folder.into(),
+            is_blank: false,
+        })
     }
 
     fn of_file(path: &Path) -> Result<Self> {
         let text = read_text(path, "configuration")?;
+        if text.trim_matches(|c: char| c == '\0' || c.is_whitespace()).is_empty() {
+            return Ok(Self { is_blank: true, ..Self::default() });
+        }
         let read = || {
             anyhow::ensure!(!is_garbled(&text), "it is not UTF-8 or UTF-16; save it as UTF-8");
             // The parser's own message quotes the line, which may hold a password.
@@ -150,7 +162,11 @@ impl Layer {
     }
 
     fn apply(self, settings: &mut Settings) -> Result<()> {
-        let (Self { keys, publish, folder }, Settings { config, log }) = (self, settings);
+        let (Self { keys, publish, folder, .. }, Settings { config, log, warnings }) =
+            (self, settings);
+        let slip =
+            |it: &Publication| Some(format!("`{}`: {}", it.channel.name, it.channel.slip()?));
+        warnings.extend(publish.iter().filter_map(slip));
         keys.node.apply(config);
         (log.level, log.format) =
             (keys.log.or(log.level.take()), keys.log_format.unwrap_or(log.format));
@@ -220,11 +236,20 @@ pub(crate) fn data_in(path: &Path) -> Result<Option<PathBuf>> {
 }
 
 pub(crate) fn load(global: &Global, flags: &NodeOptions) -> Result<Settings> {
-    let mut settings =
-        Settings { config: Config::new(global.data()?), log: log::Choice::default() };
+    let mut settings = Settings {
+        config: Config::new(global.data()?),
+        log: log::Choice::default(),
+        warnings: Vec::new(),
+    };
     if let Some(path) = &global.config {
-        settings.config.declared = Some(Declared::default());
-        Layer::of_file(path)?.apply(&mut settings)?;
+        let file = Layer::of_file(path)?;
+        match file.is_blank {
+            true => settings
+                .warnings
+                .push(format!("{} is empty, so no channel is given up", path.display())),
+            false => settings.config.declared = Some(Declared::default()),
+        }
+        file.apply(&mut settings)?;
     }
     Layer::of_environment(|name| std::env::var(name).ok())?.apply(&mut settings)?;
     flags.apply(&mut settings.config);

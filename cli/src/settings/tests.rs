@@ -3,7 +3,11 @@ use super::*;
 const REFERENCE: &str = include_str!("../../../deploy/hindcast.toml");
 
 fn defaults() -> Settings {
-    Settings { config: Config::new("data".into()), log: log::Choice::default() }
+    Settings {
+        config: Config::new("data".into()),
+        log: log::Choice::default(),
+        warnings: Vec::new(),
+    }
 }
 
 fn layer(text: &str) -> Result<Layer> {

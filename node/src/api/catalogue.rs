@@ -76,6 +76,8 @@ super::forms! {
         pub checked_ms: u64,
         /// The ids of its items, newest first.
         pub items: Vec<String>,
+        /// The ids of its items that are outside the window, and are not removed yet.
+        pub set_aside: Vec<String>,
         /// Why it could not be read then.
         pub error: Option<String>,
         /// The entries that could not be published then, and why.
@@ -124,5 +126,19 @@ impl Use {
         {
             *sum = sum.saturating_add(*more);
         }
+    }
+}
+
+impl Collection {
+    /// Says what is set aside, and how to keep or remove that.
+    pub fn notice(&self) -> Option<String> {
+        let (count, name) = (self.set_aside.len(), &self.name);
+        (count > 0).then(|| {
+            format!(
+                "items outside its window are set aside: {count}. To keep them, add the feed again \
+                 with --window {}. They are removed after 24h, or with `hindcast prune {name}`",
+                self.items.len() + count
+            )
+        })
     }
 }

@@ -5,10 +5,12 @@
 mod access;
 mod catalogue;
 mod items;
+mod keeping;
 
 pub use access::*;
 pub use catalogue::*;
 pub use items::*;
+pub use keeping::*;
 use serde::{Deserialize, Serialize};
 
 macro_rules! forms {
@@ -48,7 +50,9 @@ forms! {
         pub circuits: usize,
         /// Video that it holds.
         pub stored_bytes: u64,
-        /// What that takes on disk, with timelines and sled's overhead.
+        /// The part of that which is set aside.
+        pub set_aside_bytes: u64,
+        /// What all takes on disk, with timelines and sled's overhead.
         pub disk_bytes: u64,
         /// The bound on that.
         pub quota_bytes: Option<u64>,
@@ -60,7 +64,7 @@ forms! {
         pub rates: Rates,
         /// Where it keeps video: `sled` or `files`.
         pub payloads: String,
-        /// What keeps it from having its declared channels, or from storing its items. Each channel has warnings of its own.
+        /// What is wrong with its folder, its configuration or its items. Each channel has warnings of its own.
         pub warnings: Vec<String>,
         /// The channels that it has joined.
         pub channels: Vec<Channel>,
@@ -117,12 +121,17 @@ forms! {
         pub short_of_copies: bool,
         /// Its video on this node.
         pub stored_bytes: u64,
+        /// The part of that which is set aside: it is kept only in case a clock or a setting is wrong.
+        pub set_aside_bytes: u64,
         /// Video that this node owns and has yet to fetch.
         pub backlog_bytes: u64,
         /// Its feed, if this node is a source.
         pub feed: Option<Feed>,
         /// What an operator should know.
         pub warnings: Vec<String>,
+        /// In the answer to a change of its settings: what that has set aside, and how to get it back.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub notices: Vec<String>,
         /// The present on its clock, if the node has it open.
         pub now_ms: Option<u64>,
         /// What its guide has for the present.

@@ -2,20 +2,37 @@
 //!
 //! Each runs whole on a blocking thread, so that a caller that gives up cannot part the two.
 
-use std::{collections::HashSet, sync::Arc};
+use std::{collections::HashSet, ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use hindcast_proto::{header::Header, id::Hash, signed::Signed};
-use hindcast_storage::{ChannelStore, Contents, Error as StoreError, Membership, Priority};
+use hindcast_proto::{
+    header::Header,
+    id::Hash,
+    retention::{Elsewhere, Need, Verdict},
+    signed::Signed,
+};
+use hindcast_storage::{ChannelStore, Contents, Error as StoreError, Membership, Priority, Video};
 
 use super::{Channel, State};
 use crate::{
     clock::{self, uptime},
     error::blocking,
     hub::Hub,
+    record,
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
+
+/// Where video that is to be stored comes from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// This node has just signed it.
+    Own,
+    /// Others hold it too.
+    Copy,
+    /// It is new, and no other node has room for it.
+    Stray,
+}
 
 impl Channel {
     /// Runs work on the store. A channel that is only played has none, and gives the default.
@@ -35,9 +52,10 @@ impl Channel {
         }
     }
 
-    pub(super) fn complain(&self, result: Result<()>) {
+    pub(crate) fn complain(&self, result: Result<()>) {
         if let Err(error) = result
             && !self.stop.is_cancelled()
+            && self.state().health.is_news(&error.to_string())
         {
             tracing::error!(channel = self.name, "{error}");
         }
@@ -51,33 +69,45 @@ impl Channel {
         self.store.get().map_or(0, |store| store.stored_bytes())
     }
 
-    /// Gives the channel its store, and brings each up to date with the other.
+    pub(crate) fn store(&self) -> Option<Arc<ChannelStore>> {
+        self.store.get().cloned()
+    }
+
+    /// The slices on disk that start within a span, with their sizes.
+    pub(crate) fn stored_slices(&self, span: Range<u64>) -> Vec<(u64, u64)> {
+        self.store.get().map(|store| store.slices(span)).unwrap_or_default()
+    }
+
+    pub(crate) fn set_aside_bytes(&self) -> u64 {
+        let (slices, mut state) = (self.stored_slices(0..u64::MAX), self.state());
+        slices.into_iter().filter(|(at, _)| state.is_set_aside(*at)).map(|(_, bytes)| bytes).sum()
+    }
+
+    /// Gives the channel its store, and brings each up to date with the other. `lead_ms` is what a
+    /// node that has restarted remembers of the channel's clock.
     pub(crate) async fn attach(
         self: &Arc<Self>,
         hub: &Hub,
-        store: ChannelStore,
-        contents: Contents,
+        (store, contents): (ChannelStore, Contents),
+        lead_ms: Option<i64>,
     ) -> Result<()> {
         let (gate, store) = (self.gate.clone(), Arc::new(store));
-        let _ = self.store.set(blocking(move || gate.attach(store.clone()).map(|()| store)).await?);
+        let load = move || {
+            let saved = (store.horizon()?, store.rulings()?);
+            gate.attach(store.clone()).map(|()| (store, saved))
+        };
+        let (store, (horizon, rulings)) = blocking(load).await?;
+        let _ = self.store.set(store);
+        *self.saved_rulings.lock() = rulings.digest();
         let slices: Vec<u64> = contents.held.iter().map(|(slice_ms, _)| *slice_ms).collect();
-        self.with_store(move |channel, store| {
-            let unsaved: Vec<_> = {
-                let mut state = channel.state();
-                let unsaved = state.timeline().starting(0..u64::MAX).cloned().collect();
-                contents.headers.into_iter().for_each(|header| drop(state.ledger.insert(header)));
-                contents
-                    .held
-                    .into_iter()
-                    .for_each(|(slice_ms, held)| state.ledger.set_held(slice_ms, held));
-                state.revision = state.revision.wrapping_add(1);
-                let end_ms = state.recorded().map_or(0, |span| span.end);
-                state.clock.raise_to(end_ms, uptime());
-                unsaved
-            };
-            store.put_headers(&unsaved, &[]).and_then(|()| store.flush())
-        })
-        .await?;
+        let merged = self.with_store(move |channel, store| {
+            let mut state = channel.state();
+            let unsaved: Vec<_> = state.timeline().starting(0..u64::MAX).cloned().collect();
+            state.take_up(contents, (horizon, rulings), lead_ms);
+            drop(state);
+            if unsaved.is_empty() { Ok(()) } else { store.put_headers(&unsaved, &[]) }
+        });
+        self.complain(merged.await);
         self.load_guide().await;
         for slice_ms in slices {
             hub.net.provide(self.id.slice_key(slice_ms)).await;
@@ -110,7 +140,26 @@ impl Channel {
         self.complain(self.save().await);
     }
 
+    /// Writes the horizon, and the rulings if they have changed. Returns whether they had.
+    pub(crate) async fn save_window(self: &Arc<Self>) -> Result<bool> {
+        self.with_store(|channel, store| {
+            let mut saved = channel.saved_rulings.lock();
+            let (horizon, rulings) = {
+                let state = channel.state();
+                (state.horizon.clone(), state.rulings.clone())
+            };
+            let has_changed = rulings.digest() != *saved;
+            if has_changed {
+                store.save_rulings(&rulings)?;
+                *saved = rulings.digest();
+            }
+            store.save_horizon(&horizon).map(|()| has_changed)
+        })
+        .await
+    }
+
     pub(crate) async fn flush(self: &Arc<Self>) {
+        self.complain(self.save_window().await.map(drop));
         self.complain(self.with_store(|_, store| store.flush()).await);
     }
 
@@ -133,74 +182,64 @@ impl Channel {
         count
     }
 
-    /// Adds a header that this node signed. It is on disk before any peer can learn of it, so that
-    /// a source that restarts knows every number that it has used.
-    fn add_own_header(&self, store: &ChannelStore, header: Signed<Header>) {
-        let own = [header];
-        self.complain(store.put_headers(&own, &[]).and_then(|()| store.flush()));
-        let displaced = self.state().insert(&own[0]).unwrap_or_default();
-        if !displaced.is_empty() {
-            self.complain(store.put_headers(&own, &displaced));
-        }
-        self.notify();
-    }
-
-    /// Adds a header that this node signed, for video that it has no room to store.
+    /// Adds a header that this node signed, for video that it cannot store. Like every header, it is
+    /// on disk before any peer can learn of it, so that a source knows each number that it has used.
     pub(crate) async fn add_unstored(self: &Arc<Self>, header: Signed<Header>) {
         let added = self.with_store(move |channel, store| {
-            channel.add_own_header(store, header);
-            Ok(())
+            let own = [header];
+            channel.complain(store.put_headers(&own, &[]).and_then(|()| store.flush()));
+            let displaced = channel.state().insert(&own[0]).unwrap_or_default();
+            channel.notify();
+            store.put_headers(&[], &displaced)
         });
         self.complain(added.await);
     }
 
-    /// Stores a segment that this node cut, and then its header.
-    pub(crate) async fn store_own(
+    /// Stores verified segments of one slice, and returns once they are durable. Only then do peers
+    /// hear of them. Video that is set aside makes room if need be.
+    pub(crate) async fn put(
         self: &Arc<Self>,
         hub: &Hub,
-        header: Signed<Header>,
-        bytes: Bytes,
+        segments: &[(Signed<Header>, Bytes)],
+        origin: Origin,
     ) -> Result<()> {
-        self.store_segment(hub, &header.clone(), bytes, Some(header)).await
-    }
-
-    /// Stores a verified copy of a segment.
-    pub(crate) async fn store_copy(
-        self: &Arc<Self>,
-        hub: &Hub,
-        header: &Header,
-        bytes: Bytes,
-    ) -> Result<()> {
-        self.store_segment(hub, header, bytes, None).await
-    }
-
-    async fn store_segment(
-        self: &Arc<Self>,
-        hub: &Hub,
-        header: &Header,
-        bytes: Bytes,
-        own: Option<Signed<Header>>,
-    ) -> Result<()> {
-        let (slice_ms, hash) = (self.state().settings().slice_of(header.start_ms), header.hash);
-        let priority = if own.is_some() { Priority::Original } else { Priority::Copy };
-        let stored = self.with_store(move |channel, store| {
-            // Held until the header is in, or the slice could be dropped as if it had not grown.
-            let _writing = channel.writing.read();
-            store.put_segment(slice_ms, &hash, &bytes, priority)?;
-            channel.state().ledger.hold(slice_ms, hash);
-            own.into_iter().for_each(|header| channel.add_own_header(store, header));
-            Ok(())
-        });
-        let stored = stored.await;
-        match &stored {
-            Ok(()) => hub.net.provide(self.id.slice_key(slice_ms)).await,
-            Err(damage @ StoreError::Damaged(..)) => self.salvage(hub, slice_ms, damage).await,
-            Err(_) => {}
+        let Some((first, _)) = segments.first() else { return Ok(()) };
+        let slice_ms = self.state().settings().slice_of(first.start_ms);
+        let priority = if origin == Origin::Copy { Priority::Copy } else { Priority::Original };
+        let attempt = || {
+            let segments = segments.to_vec();
+            self.with_store(move |channel, store| {
+                // Held until the headers are in, or the slice could be dropped as if it had not grown.
+                let _writing = channel.writing.read();
+                let videos: Vec<Video> =
+                    segments.iter().map(|(it, bytes)| Video::segment(it, bytes)).collect();
+                store.put_all(slice_ms, &videos, priority)?;
+                let (mut state, mut displaced) = (channel.state(), Vec::new());
+                for (header, _) in &segments {
+                    state.ledger.hold(slice_ms, header.hash);
+                    let new = Some(header).filter(|_| origin == Origin::Own);
+                    displaced.extend(new.and_then(|it| state.insert(it)).into_iter().flatten());
+                }
+                drop(state);
+                if origin == Origin::Own {
+                    channel.notify();
+                    channel.complain(store.put_headers(&[], &displaced));
+                }
+                Ok(())
+            })
+        };
+        let bytes = segments.iter().map(|(_, bytes)| bytes.len() as u64).sum();
+        match attempt().await {
+            Err(error) if error.is_full() && record::make_room(hub, bytes, priority).await => {
+                attempt().await?
+            }
+            stored => stored?,
         }
-        stored
+        hub.net.provide(self.id.slice_key(slice_ms)).await;
+        Ok(())
     }
 
-    /// A segment from disk, checked against its hash. Damage is thrown out, for repair to replace.
+    /// A segment from disk, checked against its hash. Damage is left for repair to replace.
     pub(crate) async fn stored_segment(
         self: &Arc<Self>,
         hub: &Hub,
@@ -213,59 +252,82 @@ impl Channel {
         };
         match self.with_store(move |_, store| store.segment(slice_ms, &hash)).await {
             Ok(bytes) => return bytes,
-            Err(error @ StoreError::Damaged(..)) => self.salvage(hub, slice_ms, &error).await,
-            Err(error) => self.complain(Err(error)),
+            Err(damage @ StoreError::Damaged(..)) => {
+                self.check(hub, slice_ms).await;
+                tracing::warn!(channel = self.name, slice = %clock::spell(slice_ms), "{damage}; fetching it again");
+            }
+            Err(error) => self.doubt(slice_ms, error),
         }
         None
     }
 
-    async fn salvage(self: &Arc<Self>, hub: &Hub, slice_ms: u64, damage: &StoreError) {
-        tracing::warn!(channel = self.name, slice = %clock::spell(slice_ms), "{damage}; fetching it again");
+    /// An IO error says nothing about the video, so that stays, and is read again later.
+    fn doubt(&self, slice_ms: u64, error: StoreError) {
+        self.state().health.unreadable.entry(slice_ms).or_insert((uptime(), error.to_string()));
+        self.complain(Err(error));
+    }
+
+    /// Reads all of a slice, and from then on holds what passed its hash.
+    pub(crate) async fn check(self: &Arc<Self>, hub: &Hub, slice_ms: u64) {
         let emptied = self.with_store(move |channel, store| {
             let _sole = channel.writing.write();
             let left = store.salvage(slice_ms)?;
-            let emptied = left.is_empty();
-            channel.state().ledger.set_held(slice_ms, left);
+            let (emptied, mut state) = (left.is_empty(), channel.state());
+            state.ledger.set_held(slice_ms, left);
+            state.health.unreadable.remove(&slice_ms);
             Ok(emptied)
         });
         match emptied.await {
             Ok(true) => hub.net.withdraw(self.id.slice_key(slice_ms)).await,
-            other => self.complain(other.map(drop)),
+            Ok(false) => {}
+            Err(error) => self.doubt(slice_ms, error),
         }
     }
 
-    /// Deletes a slice and withdraws its record, if `still` holds once no write is under way.
-    pub(crate) async fn drop_slice(
+    /// Deletes a slice and withdraws its record, if the rule for deleting lets it go once no write
+    /// is under way. No other code deletes a slice of a channel.
+    pub(crate) async fn release(
         self: &Arc<Self>,
         hub: &Hub,
         slice_ms: u64,
-        why: &str,
-        still: impl FnOnce(&mut State) -> bool + Send + 'static,
+        need: Need,
+        elsewhere: impl FnOnce(&mut State) -> Elsewhere + Send + 'static,
     ) -> bool {
         let dropped = self.with_store(move |channel, store| {
-            let _sole = channel.writing.write();
-            if !still(&mut channel.state()) {
-                return Ok(false);
-            }
-            channel.state().ledger.set_held(slice_ms, HashSet::new());
-            store.drop_slice(slice_ms).map(|()| true)
+            let (_sole, mut state) = (channel.writing.write(), channel.state());
+            let elsewhere = elsewhere(&mut state);
+            let Verdict::Go(why) = state.judge(slice_ms, elsewhere, need) else { return Ok(None) };
+            state.ledger.set_held(slice_ms, HashSet::new());
+            state.health.unreadable.remove(&slice_ms);
+            drop(state);
+            store.drop_slice(slice_ms).map(|()| Some(why))
         });
-        match dropped.await {
-            Ok(false) => return false,
-            other => self.complain(other.map(drop)),
+        let why = dropped.await.unwrap_or_else(|error| {
+            self.complain(Err(error));
+            None
+        });
+        if let Some(why) = why {
+            tracing::debug!(channel = self.name, slice = %clock::spell(slice_ms), "{why}");
+            hub.net.withdraw(self.id.slice_key(slice_ms)).await;
         }
-        tracing::debug!(channel = self.name, slice = %clock::spell(slice_ms), "{why}");
-        hub.net.withdraw(self.id.slice_key(slice_ms)).await;
-        true
+        why.is_some()
     }
 
-    pub(crate) async fn expire_headers(self: &Arc<Self>, horizon_ms: u64) {
-        self.state().expire(horizon_ms);
-        self.notify();
-        let expired = self.with_store(move |_, store| {
-            store.expire_headers(horizon_ms).and_then(|()| store.flush())
+    /// Takes headers out of the index: those before a time, and some others.
+    pub(crate) async fn forget_headers(
+        self: &Arc<Self>,
+        before_ms: u64,
+        others: Vec<Signed<Header>>,
+    ) {
+        let forgotten = self.with_store(move |_, store| {
+            store.put_headers(&[], &others).and_then(|()| store.expire_headers(before_ms))
         });
-        self.complain(expired.await);
+        self.complain(forgotten.await);
+    }
+
+    /// Checks whether the disk takes writes.
+    pub(crate) async fn probe(self: &Arc<Self>) -> Result<()> {
+        self.with_store(|_, store| store.probe()).await
     }
 
     /// Deletes all that is stored of the channel.

@@ -9,6 +9,7 @@ use hindcast_proto::{
     id::NodeId,
     roster::HEARTBEAT_MS,
     signed::Signed,
+    trust::AGREEMENT_MS,
     wire::{Heartbeat, Notice},
 };
 use hindcast_storage::Role;
@@ -18,7 +19,7 @@ use super::Channel;
 use crate::{
     clock::{self, since, uptime},
     hub::Hub,
-    net::{self, Ticket},
+    net::{self, Standing, Ticket},
 };
 
 const TICK: Duration = Duration::from_millis(200);
@@ -55,9 +56,17 @@ pub(crate) async fn hear(
     }
     let via = ticket.via;
     let is_news = match &notice {
-        Notice::Pulse(pulse) => channel.state().hear_pulse(pulse),
+        Notice::Pulse(pulse) => {
+            let mut state = channel.state();
+            // The time may have been set while this node was not listening.
+            if pulse.now_ms.abs_diff(state.time_ms()) > AGREEMENT_MS {
+                state.expect_news();
+                channel.nudge(via);
+            }
+            state.hear_pulse(pulse)
+        }
         Notice::Header(header) => {
-            header.start_ms >= channel.state().horizon_ms && !channel.gate.is_closed()
+            header.start_ms >= channel.state().window_start_ms && !channel.gate.is_closed()
         }
         _ => true,
     };
@@ -75,7 +84,11 @@ pub(crate) async fn hear(
                 hear_member(hub, channel, node, heartbeat, uptime());
             }
         }
-        Notice::Changed => channel.nudge(author),
+        Notice::Changed => {
+            channel.state().expect_news();
+            let is_in_reach = hub.net.peers().standing(&author) != Standing::Down;
+            channel.nudge(if is_in_reach { author } else { via });
+        }
         _ => {}
     }
 }
@@ -134,8 +147,9 @@ pub(super) fn hear_member(
 pub(crate) async fn pulse(hub: &Hub, channel: &Channel, term: u64, feeding: bool) {
     let signed = {
         let mut state = channel.state();
-        state.clock.lead(clock::system_ms(), uptime());
-        let pulse = Pulse { term, node: hub.node, now_ms: state.now_ms(), feeding };
+        let toward_ms = if state.trust.is_outlier() { state.time_ms() } else { clock::system_ms() };
+        state.clock.lead(toward_ms, uptime());
+        let pulse = Pulse { term, node: hub.node, now_ms: state.time_ms(), feeding };
         state.hear_pulse(&pulse);
         state.key.as_ref().map(|key| key.sign(&channel.id, pulse))
     };

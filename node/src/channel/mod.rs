@@ -1,14 +1,20 @@
 //! One channel on one node: its state, and the tasks that keep that state in step with peers.
 
+pub(crate) mod clocks;
 mod disk;
 mod gossip;
 mod guide;
+mod health;
 mod state;
 mod sync;
+mod time;
+mod window;
 
 use std::sync::{Arc, OnceLock};
 
+pub(crate) use disk::Origin;
 pub(crate) use gossip::{announce, hear, pulse};
+use health::Health;
 use hindcast_proto::{channel::Descriptor, id::ChannelId, signed::Signed};
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
@@ -17,6 +23,7 @@ pub(crate) use state::State;
 pub(crate) use sync::{absorb, greet, refresh};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio_util::sync::CancellationToken;
+use window::Aside;
 
 use crate::{
     access::{self, Gate},
@@ -42,6 +49,8 @@ pub(crate) struct Channel {
     writing: RwLock<()>,
     /// Keeps writes of the membership, and of the guide, in order.
     saving: Mutex<()>,
+    /// The digest of the rulings that are on disk.
+    saved_rulings: Mutex<u64>,
     feed: Mutex<Option<Arc<Running>>>,
     changed: watch::Sender<()>,
     /// Peers to compare timelines with soon.
@@ -70,6 +79,7 @@ impl Channel {
             store: OnceLock::new(),
             writing: RwLock::new(()),
             saving: Mutex::new(()),
+            saved_rulings: Mutex::new(0),
             feed: Mutex::new(None),
             changed: watch::Sender::new(()),
             nudges,
@@ -85,6 +95,7 @@ impl Channel {
         if let Some(inbox) = inbox {
             hub.spawn(&self.stop, sync::run(hub.clone(), self.clone(), inbox));
             hub.spawn(&self.stop, gossip::run(hub.clone(), self.clone()));
+            hub.spawn(&self.stop, clocks::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, listings::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, live::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, access::run(hub.clone(), self.gate.clone()));
@@ -117,7 +128,7 @@ impl Channel {
         self.changed.subscribe()
     }
 
-    fn notify(&self) {
+    pub(crate) fn notify(&self) {
         self.changed.send_replace(());
     }
 

@@ -9,14 +9,19 @@ use hindcast_proto::{
     header::{Header, Pulse},
     id::NodeId,
     ledger::Ledger,
+    limits,
     placement::Offer,
+    retention::{Belief, Horizon},
     roster::Roster,
+    rulings::Rulings,
     signed::{SecretKey, Signed},
     timeline::Timeline,
+    trust::{AGREEMENT_MS, Trust},
     wire::Listing,
 };
 use hindcast_storage::{Feed, Listings, Role};
 
+use super::{Aside, Health, time::Run};
 use crate::{
     access::Gate,
     clock::{self, since, uptime},
@@ -25,7 +30,7 @@ use crate::{
 /// A channel is live for this long after its source last said so, which it does every second.
 const LIVE_MS: u64 = 4000;
 /// A pulse this much older than the newest video is a recording of one.
-const STALE_PULSE_MS: u64 = 30_000;
+const STALE_PULSE_MS: u64 = limits::LEAD_MS + 30_000;
 
 pub(crate) struct State {
     pub node: NodeId,
@@ -43,16 +48,32 @@ pub(crate) struct State {
     pub ledger: Ledger,
     /// Differs after every change of the timeline, and from that of an earlier opening.
     pub revision: u64,
-    /// Slices before this have expired.
-    pub horizon_ms: u64,
+    /// Slices before this do not play.
+    pub window_start_ms: u64,
+    pub horizon: Horizon,
+    pub aside: Aside,
+    pub rulings: Rulings,
     pub clock: Clock,
+    pub trust: Trust,
+    /// What this node has signed while the time was a guess.
+    pub(super) run: Option<Run>,
+    /// Until then, every member that is met is asked for its clocks and rulings.
+    pub consult_until: Uptime,
+    pub(super) consulted_at: Uptime,
+    /// When a member last said that another node has this one's identity.
+    pub twin_at: Option<Uptime>,
     pub saved_lead_ms: i64,
     pub offer: Offer,
-    /// Why this node turned slices down.
-    pub full: Option<String>,
+    pub health: Health,
+    /// By slice: a digest of its segments, and the others that said that they hold all of those.
+    pub copies: BTreeMap<u64, (u64, Vec<NodeId>)>,
+    /// This node is retiring, and others hold all that it has.
+    pub is_relieved: bool,
     /// The latest pulse, this node's own included, and when it came.
     pub pulse: Option<(Pulse, Uptime)>,
     pub source: Option<NodeId>,
+    /// The member that last fetched video for this node from holders that are out of its reach.
+    pub gateway: Option<libp2p::PeerId>,
     /// When any source last had its feed.
     pub fed_at: Option<Uptime>,
     /// The term of another node that leads with a feed, and when it last said so.
@@ -79,7 +100,9 @@ impl State {
         gate: Arc<Gate>,
         clock_lead_ms: Option<i64>,
     ) -> Self {
-        let now = uptime();
+        let (now, settings) = (uptime(), descriptor.settings());
+        // Nothing is behind the horizon until the store is attached.
+        let belief = Belief { now_ms: 0, window_ms: 0, replicas: settings.replicas, epoch: 0 };
         Self {
             node,
             role: None,
@@ -91,13 +114,24 @@ impl State {
             listings_fault: None,
             ledger: Ledger::new(descriptor.settings()),
             revision: rand::random(),
-            horizon_ms: 0,
+            window_start_ms: 0,
+            horizon: Horizon::new(belief, None),
+            aside: Aside::default(),
+            rulings: Rulings::default(),
+            trust: Trust::new(now),
+            run: None,
+            consult_until: now,
+            consulted_at: now,
+            twin_at: None,
             clock: Clock::new(clock::system_ms(), clock_lead_ms, now),
             saved_lead_ms: clock_lead_ms.unwrap_or(0),
             offer: Offer::default(),
-            full: None,
+            health: Health::default(),
+            copies: BTreeMap::new(),
+            is_relieved: false,
             pulse: None,
             source: None,
+            gateway: None,
             fed_at: None,
             rival: None,
             greeted: false,
@@ -125,14 +159,20 @@ impl State {
         Some(self.timeline().oldest()?.start_ms..self.timeline().newest()?.end_ms())
     }
 
-    /// The present, which a feed that came in a burst can have run ahead of the clock.
+    /// The channel's time.
+    pub(crate) fn time_ms(&self) -> u64 {
+        self.clock.now_ms(uptime())
+    }
+
+    /// The present for a viewer, which a feed that came in a burst can have run ahead of the time.
     pub(crate) fn now_ms(&self) -> u64 {
-        self.clock.now_ms(uptime()).max(self.recorded().map_or(0, |span| span.end))
+        let (time_ms, end_ms) = (self.time_ms(), self.recorded().map_or(0, |span| span.end));
+        end_ms.clamp(time_ms, time_ms + limits::LEAD_MS + AGREEMENT_MS)
     }
 
     /// How far the channel's clock is ahead of this machine's.
     pub(crate) fn clock_lead_ms(&self) -> i64 {
-        self.clock.now_ms(uptime()) as i64 - clock::system_ms() as i64
+        self.time_ms() as i64 - clock::system_ms() as i64
     }
 
     pub(crate) fn was_fed_within(&self, length_ms: u64) -> bool {
@@ -158,10 +198,12 @@ impl State {
             .pulse
             .as_ref()
             .is_some_and(|(last, _)| pulse.term <= last.term && pulse.now_ms <= last.now_ms);
-        if is_old || self.recorded().is_some_and(|span| pulse.now_ms + STALE_PULSE_MS < span.end) {
+        let (now, lead_ms) = (uptime(), pulse.now_ms as i64 - self.time_ms() as i64);
+        let is_stale = lead_ms.unsigned_abs() > AGREEMENT_MS
+            && self.recorded().is_some_and(|span| pulse.now_ms + STALE_PULSE_MS < span.end);
+        if is_old || is_stale || pulse.node != self.node && !self.trust.heeds_pulse(lead_ms, now) {
             return false;
         }
-        let now = uptime();
         let is_outranked = |(last, at): &(Pulse, Uptime)| {
             last.feeding && last.term > pulse.term && since(*at) < LIVE_MS
         };
@@ -171,7 +213,7 @@ impl State {
         }
         if !self.pulse.as_ref().is_some_and(is_outranked) {
             if pulse.node != self.node {
-                self.clock.hear_source(pulse.now_ms, now);
+                self.follow_pulse(lead_ms);
             }
             (self.pulse, self.source) = (Some((pulse.clone(), now)), Some(pulse.node));
         }
@@ -180,11 +222,10 @@ impl State {
 
     /// Adds a verified header. Returns those that it displaced, or `None` if it was not added.
     pub(super) fn insert(&mut self, header: &Signed<Header>) -> Option<Vec<Signed<Header>>> {
-        if header.start_ms < self.horizon_ms {
-            return None;
+        let displaced = self.file(header.clone())?;
+        if !self.timeline().contains(header) {
+            return Some(displaced);
         }
-        let displaced = self.ledger.insert(header.clone())?;
-        self.revision = self.revision.wrapping_add(1);
         let name = self.descriptor.name();
         if displaced.iter().any(|old| old.seq == header.seq && old.hash != header.hash) {
             tracing::warn!(channel = name, seq = header.seq, "a later source replaced a segment");
@@ -234,16 +275,45 @@ impl State {
             self.descriptor = descriptor.clone();
             self.gate.restrict(descriptor.access());
             self.forget_owners();
+            // At once, as headers for a wider window are on their way.
+            self.slide(0);
         }
         is_later
     }
 
-    pub(crate) fn expire(&mut self, horizon_ms: u64) {
-        (self.horizon_ms, self.revision) = (horizon_ms, self.revision.wrapping_add(1));
-        self.ledger.expire(horizon_ms);
-        self.offer.accept_until(horizon_ms);
-        self.owners = self.owners.split_off(&horizon_ms);
-        self.misnumbered_ms.take_if(|at| *at < horizon_ms);
+    /// Forgets what is known of the slices before the window.
+    pub(super) fn forget_before(&mut self, start_ms: u64) {
+        self.offer.accept_until(start_ms);
+        self.owners = self.owners.split_off(&start_ms);
+        self.copies = self.copies.split_off(&start_ms);
+        self.misnumbered_ms.take_if(|at| *at < start_ms);
+    }
+
+    /// The whole copies of a slice that are known, unless nobody was asked since it last grew.
+    pub(crate) fn copies_of(&self, slice_ms: u64) -> Option<usize> {
+        let tally = self.ledger.tally(slice_ms)?;
+        let is_member = |node: &&NodeId| self.roster.placement().offer(node).is_some();
+        let others = match self.copies.get(&slice_ms).filter(|(digest, _)| *digest == tally.digest)
+        {
+            Some((_, nodes)) => nodes.iter().filter(is_member).count(),
+            None => self.roster.members().all(|(node, ..)| node == self.node).then_some(0)?,
+        };
+        Some(others + usize::from(tally.is_whole() && self.health.can_read(slice_ms)))
+    }
+
+    /// The copies that the channel can have with the recorders that there are.
+    pub(crate) fn possible_copies(&self) -> usize {
+        self.recorders().count().clamp(1, self.settings().replicas.into())
+    }
+
+    /// Tells this node's own roster of a change to its offer. Gossip tells the others.
+    pub(crate) fn change_offer(&mut self, change: impl FnOnce(&mut Offer)) {
+        change(&mut self.offer);
+        self.hear_member(self.node, self.offer.clone(), uptime());
+    }
+
+    pub(crate) fn is_leaving(&self) -> bool {
+        matches!(self.role, Some(Role::Leaving | Role::Retiring))
     }
 
     pub(crate) fn owners(&mut self, slice_ms: u64) -> &[NodeId] {

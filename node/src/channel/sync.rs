@@ -17,7 +17,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Channel, gossip, guide};
+use super::{Channel, clocks, gossip, guide};
 use crate::{
     access,
     clock::uptime,
@@ -64,11 +64,18 @@ pub(crate) async fn greet(hub: &Hub, id: ChannelId, peer: PeerId) -> Option<Resu
 /// whether the peer answered to the end.
 pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hello: Hello) -> bool {
     let now = uptime();
+    let (is_new, is_due) = {
+        let state = channel.state();
+        (state.role.is_none() && !state.greeted, state.is_due_to_consult())
+    };
+    // Before the headers, which would displace those that this node stamped by a wrong clock.
+    let has_told = !is_new && is_due && clocks::consult(hub, channel, peer).await.is_some();
     let is_revised = {
         let mut state = channel.state();
-        state
-            .clock
-            .hear_peer(hello.now_ms.max(hello.listing.recorded.map_or(0, |span| span.end)), now);
+        if !has_told && state.trust.epoch().is_none() && state.run.is_none() {
+            state.clock.hear_peer(hello.now_ms, now);
+            state.slide(0);
+        }
         if !std::mem::replace(&mut state.greeted, true) && hello.listing.live {
             state.fed_at = Some(now);
         }
@@ -86,16 +93,20 @@ pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hell
         gossip::hear_member(hub, channel, member.node, member.heartbeat, at);
     }
     if is_revised {
+        channel.notify();
         channel.save_or_complain().await;
     }
-    let from_ms = channel.state().horizon_ms;
+    let from_ms = channel.state().window_start_ms;
     let compared = timeout(COMPARISON_DEADLINE, compare(hub, channel, peer, from_ms));
     tokio::join!(compared, guide::fetch(hub, channel, peer)).0.is_ok_and(|done| done.is_some())
 }
 
 /// Fetches the headers that a peer has after this node's last. Returns whether it answered.
 pub(super) async fn newest(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> bool {
-    let from_ms = channel.state().timeline().newest().map_or(0, |header| header.start_ms);
+    let from_ms = {
+        let state = channel.state();
+        state.timeline().before(state.now_ms()).map_or(0, |header| header.start_ms)
+    };
     timeout(CONTROL_DEADLINE, compare(hub, channel, peer, from_ms))
         .await
         .is_ok_and(|done| done.is_some())

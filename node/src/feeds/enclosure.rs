@@ -19,7 +19,7 @@ use serde_json::Value;
 use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
 use url::Url;
 
-use super::{Saved, source};
+use super::{Saved, recognise, source};
 use crate::{
     api,
     download::{self, Downloader},
@@ -33,6 +33,9 @@ use crate::{
 pub(super) const FOLDER: &str = "incoming";
 const ENCLOSURE_BYTES: u64 = 16 << 30;
 const DOWNLOAD_DEADLINE: Duration = Duration::from_secs(6 * 3600);
+/// A file replaces an item only if it has not changed for this long, and is not this much shorter.
+const REST: Duration = Duration::from_secs(2);
+const SHORTER_MS: u64 = 100;
 const PROBE_DEADLINE: Duration = Duration::from_secs(60);
 /// Left to itself, ffmpeg would follow a playlist to any file or address that it names.
 const CONTAINERS_ONLY: [&str; 4] = [
@@ -78,7 +81,40 @@ fn place(feed: &Saved, url: &Url) -> Result<Place> {
     }
 }
 
+/// Publishes an entry, which is to replace `old` if there is one. Of a file in a folder it also
+/// returns the digest.
 pub(super) async fn publish(
+    hub: &Arc<Hub>,
+    feed: &Saved,
+    episode: &Episode,
+    version: &str,
+    old: Option<&vod::Item>,
+) -> Result<(Arc<vod::Item>, Option<String>)> {
+    let Some(path) = recognise::path(episode).filter(|_| source::is_folder(&feed.source)) else {
+        return Ok((convert(hub, feed, episode, version).await?, None));
+    };
+    let stamp = recognise::stamp(&path);
+    let rest = stamp.and_then(|(_, changed)| changed.elapsed().ok()).unwrap_or_default();
+    if old.is_some() {
+        tokio::time::sleep(REST.saturating_sub(rest)).await;
+    }
+    let (item, digest) =
+        (convert(hub, feed, episode, version).await?, recognise::digest(episode).await);
+    let is_shorter =
+        old.is_some_and(|old| item.card.duration_ms + SHORTER_MS < old.card.duration_ms);
+    let flaw = if recognise::stamp(&path) != stamp {
+        "its file is still being written; it is taken once that has stopped"
+    } else if is_shorter {
+        "its file is now shorter than its item, as if it were half copied; if that is meant, run \
+         `hindcast vod remove` on the item and then `hindcast feed update`"
+    } else {
+        return Ok((item, digest));
+    };
+    vod::withdraw(hub, &item).await.map_err(|error| error.to_string())?;
+    Err(flaw.into())
+}
+
+async fn convert(
     hub: &Arc<Hub>,
     feed: &Saved,
     episode: &Episode,

@@ -1,6 +1,7 @@
 //! Follows RSS and Atom feeds and folders, and keeps their newest entries as items.
 
 mod enclosure;
+mod recognise;
 mod refresh;
 mod source;
 
@@ -11,14 +12,13 @@ use hindcast_proto::{
     item::Card,
     limits,
 };
-use hindcast_storage::write_private;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     api,
-    clock::system_ms,
+    clock::{Stopwatch, system_ms},
     error::{Error, Result, blocking},
     folder,
     hub::Hub,
@@ -57,6 +57,13 @@ struct Taken {
     said: String,
     time_ms: u64,
     item: String,
+    /// Of a file in a folder: a hash of its bytes.
+    #[serde(default)]
+    digest: Option<String>,
+    /// For how long the node has run since the item was pushed out of the window by anything but a
+    /// newer entry.
+    #[serde(default)]
+    surplus_ms: Option<u64>,
 }
 
 struct Follower {
@@ -95,8 +102,11 @@ impl Follower {
             ..
         } = self.saved.lock().clone();
         taken.sort_by_key(|it| std::cmp::Reverse(it.time_ms));
-        let items =
-            taken.into_iter().filter(|it| it.item(hub).is_some()).map(|it| it.item).collect();
+        taken.retain(|it| it.item(hub).is_some());
+        let (set_aside, items): (Vec<Taken>, _) =
+            taken.into_iter().partition(|it| it.surplus_ms.is_some());
+        let [items, set_aside] =
+            [items, set_aside].map(|all| all.into_iter().map(|it| it.item).collect());
         api::Collection {
             name,
             title,
@@ -107,6 +117,7 @@ impl Follower {
             closed,
             checked_ms,
             items,
+            set_aside,
             error,
             problems,
         }
@@ -130,17 +141,18 @@ impl Feeds {
 async fn save(hub: &Hub) -> Result<()> {
     let (path, _in_order) = (hub.config.data.join(FILE), hub.feeds.saving.lock().await);
     let all: Vec<Saved> = hub.feeds.all.lock().values().map(|it| it.saved.lock().clone()).collect();
+    let store = hub.store.clone();
     blocking(move || {
         // A file that could not be read at the start is not written over.
         folder::read_json::<Vec<Saved>>(&path)?;
-        Ok(write_private(&path, &serde_json::to_vec_pretty(&all).unwrap_or_default())?)
+        Ok(store.records().write(&path, &serde_json::to_vec_pretty(&all).unwrap_or_default())?)
     })
     .await
 }
 
 pub(crate) fn resume(hub: &Arc<Hub>) {
     let _ = std::fs::remove_dir_all(hub.config.data.join(enclosure::FOLDER));
-    match folder::read_json::<Vec<Saved>>(&hub.config.data.join(FILE)) {
+    match folder::mend_json::<Vec<Saved>>(hub.store.records(), &hub.config.data.join(FILE)) {
         Ok(all) => all.into_iter().for_each(|saved| drop(start(hub, saved))),
         Err(error) => tracing::error!("no feed is followed: {error}"),
     }
@@ -163,9 +175,14 @@ fn start(hub: &Arc<Hub>, saved: Saved) -> Arc<Follower> {
 
 async fn run(hub: Arc<Hub>, follower: Arc<Follower>) {
     let mut tick = crate::every(Duration::from_millis(LEAST_PERIOD_MS));
+    let mut running = Stopwatch::start();
     loop {
         tick.tick().await;
         let mut failures = follower.busy.lock().await;
+        let lap_ms = running.lap_ms();
+        for taken in &mut follower.saved.lock().taken {
+            taken.surplus_ms = taken.surplus_ms.map(|waited_ms| waited_ms + lap_ms);
+        }
         let is_due = |it: &Saved| system_ms().abs_diff(it.checked_ms) >= it.every_ms;
         if is_due(&follower.saved.lock())
             && let Err(error) = refresh::refresh(&hub, &follower, &mut failures).await
@@ -179,12 +196,34 @@ pub(crate) fn list(hub: &Hub) -> Vec<api::Collection> {
     hub.feeds.all.lock().values().map(|it| it.describe(hub)).collect()
 }
 
-/// Warns of the feeds that cannot be read.
+/// Warns of the feeds that cannot be read, or that have set items aside.
 pub(crate) fn warnings(hub: &Hub) -> Vec<String> {
-    list(hub)
-        .into_iter()
-        .filter_map(|it| Some(format!("the feed `{}`: {}", it.name, it.error?)))
-        .collect()
+    let warnings = |it: api::Collection| {
+        let surplus = it.notice();
+        it.error
+            .into_iter()
+            .chain(surplus)
+            .map(move |warning| format!("the feed `{}`: {warning}", it.name))
+    };
+    list(hub).into_iter().flat_map(warnings).collect()
+}
+
+/// Removes the items that a feed has set aside from every node, if the node follows one of that name.
+pub(crate) async fn prune(hub: &Hub, name: &str) -> Option<Result<api::Pruned>> {
+    let follower = hub.feeds.get(name).ok()?;
+    let prune = async {
+        let (_busy, before) = (follower.busy.lock().await, hub.library.stored_bytes());
+        let surplus: Vec<Taken> =
+            follower.saved.lock().taken.extract_if(.., |it| it.surplus_ms.is_some()).collect();
+        for item in surplus.iter().filter_map(|it| it.item(hub)) {
+            vod::withdraw(hub, &item).await?;
+        }
+        let pruned_bytes = before.saturating_sub(hub.library.stored_bytes());
+        let pruned =
+            api::Pruned { name: name.into(), pruned_bytes, everywhere: true, ..Default::default() };
+        save(hub).await.map(|()| pruned)
+    };
+    Some(prune.await)
 }
 
 pub(crate) async fn add(hub: &Arc<Hub>, request: api::NewFeed) -> Result<api::Collection> {

@@ -2,9 +2,9 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use hindcast_proto::{catalogue::syndication::Episode, codec, id::Hash};
+use hindcast_proto::{catalogue::syndication::Episode, codec, id::Hash, retention::SET_ASIDE_MS};
 
-use super::{Follower, Saved, Taken, enclosure, save, source};
+use super::{Follower, Saved, Taken, enclosure, recognise, save, source};
 use crate::{api, clock::system_ms, error::Result, hub::Hub, vod};
 
 /// After this many entries have failed, older ones are left for the next time.
@@ -36,6 +36,7 @@ pub(super) async fn refresh(
             if feed.episodes.is_empty() && !source::is_folder(&saved.source) {
                 problems.push("it has no entry with sound or video as its enclosure".into());
             }
+            recognise::follow_changes(hub, follower, &feed.episodes).await;
             correct(hub, follower, &feed.episodes).await?;
             let is_current = |it: &Taken| {
                 it.item(hub).is_some()
@@ -48,20 +49,26 @@ pub(super) async fn refresh(
         }
         Err(why) => (Vec::new(), Some(why)),
     };
+    let saved = follower.saved.lock().clone();
     let (mut room, mut earlier) = (saved.window, std::mem::take(failures));
+    let (mut surplus, mut arrivals) = (Vec::new(), 0);
+    let newest_ms = saved.taken.iter().map(|it| it.time_ms).max();
     for (time_ms, candidate) in candidates(hub, &saved, episodes) {
         let spare = match candidate {
             Candidate::New(episode, version, old) if room > 0 && problems.len() < FAILURES => {
                 let attempt = format!("{} {version}", episode.guid);
                 let (refreshes, why) = earlier.remove(&attempt).unwrap_or_default();
                 let outcome = if is_retried(refreshes) {
-                    enclosure::publish(hub, &saved, &episode, &version).await
+                    enclosure::publish(hub, &saved, &episode, &version, old.as_deref()).await
                 } else {
                     Err(why)
                 };
                 match outcome {
-                    Ok(item) => {
+                    Ok((item, digest)) => {
+                        arrivals += usize::from(old.is_none() && Some(time_ms) >= newest_ms);
                         let taken = Taken {
+                            digest,
+                            surplus_ms: None,
                             said: said(&episode),
                             guid: episode.guid,
                             version,
@@ -91,13 +98,13 @@ pub(super) async fn refresh(
         };
         match (spare, room) {
             (None, _) => {}
-            (Some(item), 0) => {
-                follower.saved.lock().taken.retain(|it| it.item != item.id.to_string());
-                vod::withdraw(hub, &item).await?;
-            }
+            (Some(item), 0) => surplus.push(item),
             (Some(_), _) => room -= 1,
         }
     }
+    // A feed all of whose entries are new may be the same feed in disguise.
+    let is_all_new = arrivals > 1 && arrivals >= saved.window;
+    push_out(hub, follower, surplus, if is_all_new { 0 } else { arrivals }).await?;
     for why in problems
         .iter()
         .chain(&error)
@@ -110,6 +117,29 @@ pub(super) async fn refresh(
         (now.checked_ms, now.error, now.problems) = (system_ms(), error, problems);
     }
     save(hub).await
+}
+
+/// Removes an item from every node for each newer entry that has come. The others that are outside
+/// the window are set aside, as a window can be mistyped and a feed can be wrong.
+async fn push_out(
+    hub: &Hub,
+    follower: &Follower,
+    surplus: Vec<Arc<vod::Item>>,
+    mut arrivals: usize,
+) -> Result<()> {
+    let ids: Vec<String> = surplus.iter().map(|item| item.id.to_string()).collect();
+    for taken in &mut follower.saved.lock().taken {
+        taken.surplus_ms = ids.contains(&taken.item).then(|| taken.surplus_ms.unwrap_or(0));
+    }
+    for (item, id) in surplus.iter().zip(&ids).rev() {
+        let is_due = |it: &Taken| it.item == *id && it.surplus_ms >= Some(SET_ASIDE_MS);
+        if arrivals > 0 || follower.saved.lock().taken.iter().any(is_due) {
+            arrivals = arrivals.saturating_sub(1);
+            follower.saved.lock().taken.retain(|it| it.item != *id);
+            vod::withdraw(hub, item).await?;
+        }
+    }
+    Ok(())
 }
 
 fn said(episode: &Episode) -> String {
@@ -151,13 +181,7 @@ fn candidates(hub: &Hub, saved: &Saved, episodes: Vec<Episode>) -> Vec<(u64, Can
         let known = saved.taken.iter().find(|it| it.guid == episode.guid);
         above_ms =
             episode.time_ms.or(known.map(|it| it.time_ms)).unwrap_or(above_ms.saturating_sub(1));
-        // Only the name counts, as the rest of a URL changes with its host's tracking and tokens.
-        let name = episode
-            .enclosure
-            .as_ref()
-            .and_then(|it| it.path_segments()?.next_back())
-            .unwrap_or_default();
-        let version = if is_folder { above_ms.to_string() } else { name.into() };
+        let version = recognise::version(&episode, is_folder);
         if known.is_none_or(|it| it.version != version) {
             held.retain(|it| it.guid != episode.guid);
             all.push((

@@ -18,7 +18,10 @@ use crate::{
     api, directory,
     error::{Error, Result},
     hub::Hub,
-    ingest, listings, membership, report,
+    ingest::{self, Published},
+    listings,
+    membership::{self, Parting},
+    report,
 };
 
 /// Carries the key of an import, which would end up in proxies' logs if it were in the URL.
@@ -72,8 +75,12 @@ async fn channels(State(hub): Node) -> Json<Vec<api::Channel>> {
 )]
 async fn publish(State(hub): Node, request: JsonBody<api::Publish>) -> Result<Json<api::Channel>> {
     let request = request?;
-    let channel = whole(&hub, |hub| async move { ingest::publish(&hub, &request).await }).await?;
-    Ok(Json(report::channel(&hub, &channel)))
+    let published = whole(&hub, |hub| async move { ingest::publish(&hub, &request).await }).await?;
+    Ok(describe_published(&hub, published))
+}
+
+fn describe_published(hub: &Hub, Published { channel, notices }: Published) -> Json<api::Channel> {
+    Json(api::Channel { notices, ..report::channel(hub, &channel) })
 }
 
 /// Runs a change to its end, even if the client goes away.
@@ -136,7 +143,7 @@ async fn import(
         linger(&hub, body);
         imported
     });
-    Ok(Json(report::channel(&hub, &*channel.await?)))
+    Ok(describe_published(&hub, channel.await?))
 }
 
 /// Send the feed of a channel whose source is `-`
@@ -255,11 +262,21 @@ async fn leave(
     Path(channel): Path<String>,
     options: Parameters<Leave>,
 ) -> Result<Json<api::Channel>> {
-    let (channel, force) = (directory::joined(&hub, &channel)?, options?.force);
+    let how = if options?.force { Parting::Forced } else { Parting::Orderly };
+    if let (Err(_), Some(shelved)) = (directory::joined(&hub, &channel), hub.shelf.find(&channel)) {
+        let (id, name) = (shelved.id, shelved.name());
+        if how != Parting::Forced && shelved.stored_bytes() > 0 {
+            return Err(Error::Conflict(format!(
+                "`{name}` is not in use here, so its video cannot be handed over; join it first, or \
+                 delete the video with `hindcast leave --force`"
+            )));
+        }
+        hub.shelf.delete(&id).await?;
+        return Ok(Json(api::Channel { id: id.to_string(), name, ..Default::default() }));
+    }
+    let channel = directory::joined(&hub, &channel)?;
     whole(&hub, |hub| async move {
-        membership::leave(&hub, &channel, force)
-            .await
-            .map(|()| Json(report::channel(&hub, &channel)))
+        membership::leave(&hub, &channel, how).await.map(|()| Json(report::channel(&hub, &channel)))
     })
     .await
 }

@@ -8,6 +8,7 @@ mod feeds;
 mod grants;
 mod guard;
 mod items;
+mod keeping;
 mod lineup;
 mod monitoring;
 mod on_demand;
@@ -80,6 +81,7 @@ impl From<QueryRejection> for Error {
 
 fn routes(hub: &Arc<Hub>) -> Router {
     let control = control::routes()
+        .merge(keeping::routes())
         .merge(viewing::routes())
         .merge(items::routes())
         .merge(catalogue::routes())

@@ -5,18 +5,20 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::{Stream, StreamExt};
 use hindcast_proto::{
+    header::Header,
     media::{Cutter, Problem, Segment},
+    signed::Signed,
     stamp::{self, Arrival, Stamper},
-    takeover,
     units::Length,
     wire::Notice,
 };
+use hindcast_storage::Priority;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Claim;
+use super::{Claim, Published};
 use crate::{
     api,
-    channel::{self, Channel},
+    channel::{self, Channel, Origin},
     clock::{self, spell},
     error::{Error, Result},
     hub::Hub,
@@ -28,6 +30,8 @@ const READ_DEADLINE: Duration = Duration::from_secs(60);
 /// With no room left, an import waits this long for other recorders to take slices over.
 const ROOM_DEADLINE: Duration = Duration::from_secs(20);
 const NOTICE_PERIOD: Duration = Duration::from_secs(1);
+/// Segments of one slice are stored together up to this size, so that they share their syncs.
+const BATCH_BYTES: usize = 4 << 20;
 
 /// The free stretch of a timeline that an import goes into.
 struct Room {
@@ -38,7 +42,9 @@ struct Room {
 
 struct Writer {
     channel: Arc<Channel>,
+    notices: Vec<String>,
     stamper: Stamper,
+    batch: Vec<(Signed<Header>, Bytes)>,
     /// What has been stored so far.
     done: Range<u64>,
     noticed: Instant,
@@ -49,7 +55,7 @@ pub(crate) async fn import(
     hub: &Arc<Hub>,
     request: &api::Publish,
     body: &mut (impl Stream<Item = std::result::Result<Bytes, axum::Error>> + Unpin),
-) -> Result<Arc<Channel>> {
+) -> Result<Published> {
     let claim = Claim::check(hub, request).await?;
     if let Some(channel) = &claim.channel {
         channel::refresh(hub, channel, Duration::from_secs(3)).await;
@@ -64,11 +70,11 @@ pub(crate) async fn import(
             ));
         }
     };
-    if start_ms < claim.settings.horizon(now_ms) {
+    if start_ms < claim.settings().horizon(now_ms) {
         return Err(Error::Invalid(format!(
             "{} is outside the window, which is the last {}; import it later than that, or widen it with --window",
             spell(start_ms),
-            Length(claim.settings.window_ms)
+            Length(claim.settings().window_ms)
         )));
     }
     room(claim.channel.as_deref(), start_ms)
@@ -83,7 +89,15 @@ pub(crate) async fn import(
     let (mut claim, mut writer, mut is_over) = (Some(claim), None, false);
     let outcome = async {
         while !is_over {
-            let segments = match timeout(READ_DEADLINE, body.next()).await {
+            let mut next = timeout(NOTICE_PERIOD, body.next()).await;
+            if next.is_err() {
+                // What has come of a slow file does not wait for the rest.
+                if let Some(writer) = &mut writer {
+                    Writer::store(writer, hub).await?;
+                }
+                next = timeout(READ_DEADLINE, body.next()).await;
+            }
+            let segments = match next {
                 Ok(Some(Ok(bytes))) => cutter.push(&bytes),
                 Ok(None) => {
                     is_over = true;
@@ -102,8 +116,11 @@ pub(crate) async fn import(
         }
         Ok(())
     };
-    let outcome = outcome.await;
-    let Some(Writer { channel, done, .. }) = writer else {
+    let mut outcome = outcome.await;
+    if let Some(writer) = &mut writer {
+        outcome = outcome.and(writer.store(hub).await);
+    }
+    let Some(Writer { channel, notices, done, .. }) = writer else {
         outcome?;
         let problem = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
         return Err(Error::Invalid(format!("the file cannot be recorded: {problem}")));
@@ -115,7 +132,7 @@ pub(crate) async fn import(
             Length(done.end - done.start),
             spell(done.end)
         ))),
-        other => other.map(|()| channel),
+        other => other.map(|()| Published { channel, notices }),
     }
 }
 
@@ -156,10 +173,10 @@ impl Writer {
         target_s: Option<u8>,
     ) -> Result<Self> {
         let _admin = hub.admin.lock().await;
-        let (channel, _) = claim.settle(hub).await?;
+        let (Published { channel, notices }, _) = claim.settle(hub).await?;
         let stamper = {
             let state = channel.state();
-            let term = takeover::next_term(state.highest_term(), state.now_ms(), rand::random());
+            let term = state.stamping_term(state.next_term());
             match state.timeline().newest() {
                 None => Stamper::first(term, start_ms, target_s),
                 Some(newest) if newest.start_ms < start_ms => {
@@ -168,20 +185,39 @@ impl Writer {
                 Some(newest) => Stamper::backfill(term, start_ms, newest.target_s),
             }
         };
-        Ok(Self { channel, stamper, done: start_ms..start_ms, noticed: Instant::now() })
+        let (batch, done) = (Vec::new(), start_ms..start_ms);
+        Ok(Self { channel, notices, stamper, batch, done, noticed: Instant::now() })
     }
 
     async fn write(&mut self, hub: &Hub, segment: Segment) -> Result<()> {
-        let (channel, header) = (&self.channel, self.stamper.stamp(&segment, Arrival::Stored));
-        room(Some(channel), header.start_ms).admit(header.end_ms())?;
+        let (channel, header) =
+            (self.channel.clone(), self.stamper.stamp(&segment, Arrival::Stored));
+        room(Some(&channel), header.start_ms).admit(header.end_ms())?;
         let key = channel
             .state()
             .key
             .clone()
             .ok_or_else(|| Error::Conflict("the channel's key is gone".into()))?;
-        let (signed, deadline) = (key.sign(&channel.id, header), Instant::now() + ROOM_DEADLINE);
+        let settings = channel.state().settings();
+        let is_apart = |(first, _): &(Signed<Header>, Bytes)| {
+            settings.slice_of(first.start_ms) != settings.slice_of(header.start_ms)
+        };
+        if self.batch.first().is_some_and(is_apart) {
+            self.store(hub).await?;
+        }
+        self.batch.push((key.sign(&channel.id, header), segment.bytes));
+        let bytes: usize = self.batch.iter().map(|(_, bytes)| bytes.len()).sum();
+        // Near its limits a store may have room for each segment, and not for a batch.
+        let has_room =
+            hub.store.shortfall(4 * BATCH_BYTES as u64, Priority::Original).is_ok_and(|it| it == 0);
+        if bytes >= BATCH_BYTES || !has_room { self.store(hub).await } else { Ok(()) }
+    }
+
+    async fn store(&mut self, hub: &Hub) -> Result<()> {
+        let (channel, batch) = (&self.channel, std::mem::take(&mut self.batch));
+        let deadline = Instant::now() + ROOM_DEADLINE;
         loop {
-            let stored = channel.store_own(hub, signed.clone(), segment.bytes.clone()).await;
+            let stored = channel.put(hub, &batch, Origin::Own).await;
             if self.noticed.elapsed() > NOTICE_PERIOD {
                 self.noticed = Instant::now();
                 hub.net.publish(channel.id, &Notice::Changed).await;
@@ -194,9 +230,11 @@ impl Writer {
                 stored => break stored?,
             }
         }
-        let slice = spell(channel.state().settings().slice_of(signed.start_ms));
-        tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
-        self.done.end = signed.end_ms();
+        for (signed, _) in batch {
+            let slice = spell(channel.state().settings().slice_of(signed.start_ms));
+            tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
+            self.done.end = signed.end_ms();
+        }
         Ok(())
     }
 }

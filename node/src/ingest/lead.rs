@@ -8,8 +8,10 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 use hindcast_proto::{
     clock::Uptime,
     header::Header,
+    limits,
     live::Writer,
     media::{Fragment, Segment},
+    signed::Signed,
     stamp::{Arrival, Stamper},
     takeover::{self, Join, KEPT_MS},
 };
@@ -20,9 +22,10 @@ use super::{
     pump::{Cut, Yield},
 };
 use crate::{
-    channel::{self, Channel, State},
+    channel::{self, Channel, Origin, State},
     clock::{self, since, uptime},
     hub::Hub,
+    record,
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -34,6 +37,8 @@ const JITTER_MS: u64 = 500;
 const REFRESH_PATIENCE: Duration = Duration::from_millis(600);
 /// A leader keeps less, as it needs only to find its place if it steps down.
 const LEADER_KEPT_MS: u64 = 10_000;
+/// How long a source waits for the newest video to be signed at its corrected time.
+const REDATING_MS: u64 = 10_000;
 const KEPT_BYTES: usize = 512 << 20;
 /// How much later than the feed's silence limit a segment may be before it opens a gap.
 const PATIENCE_MS: u64 = 1000;
@@ -60,6 +65,8 @@ struct Leader {
     kept: VecDeque<Kept>,
     /// The term and stamper, while this node leads.
     lead: Option<(u64, Stamper)>,
+    /// The term of its headers, which is another while the channel's time is a guess.
+    stamping_term: u64,
     /// Signs the parts of that term.
     writer: Option<Writer>,
     /// When this node began to listen for a leader, or last found nothing to take over.
@@ -83,6 +90,7 @@ pub(super) async fn run(
         start,
         kept: VecDeque::new(),
         lead: None,
+        stamping_term: 0,
         writer: None,
         listening_since: uptime(),
         silence_ms,
@@ -160,6 +168,14 @@ impl Leader {
         if self.lead.take_if(|(term, _)| highest > *term).is_some() {
             tracing::info!(channel = self.channel.name, "another source leads; standing by");
             self.running.gauges().leading = false;
+        } else if self.lead.take_if(|_| state.has_outlived(self.stamping_term)).is_some() {
+            // Another source may have led all along. If none has, this one goes on where it was.
+            tracing::info!(
+                channel = self.channel.name,
+                "the channel's time is settled; listening for a leader"
+            );
+            (self.listening_since, self.start.may_repeat) = (uptime(), true);
+            self.running.gauges().leading = false;
         }
     }
 
@@ -178,8 +194,9 @@ impl Leader {
         }
         channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
         self.align();
-        let Some((term, stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival())
-        else {
+        let term = self.channel.state().next_term();
+        self.stamping_term = self.channel.state().stamping_term(term);
+        let Some((stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival()) else {
             // Look again in half a second.
             self.listening_since = Uptime((uptime().0 + 500).saturating_sub(self.silence_ms));
             return;
@@ -230,35 +247,31 @@ impl Leader {
         }
     }
 
-    /// The term, the stamper, the first kept segment to sign, and whether it joins without a break.
-    fn plan(&self) -> Option<(u64, Stamper, usize, bool)> {
-        let state = self.channel.state();
-        let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
-        let term = takeover::next_term(highest, state.now_ms(), rand::random());
-        let Some(newest) = state.timeline().newest() else {
+    /// The stamper, the first kept segment to sign, and whether it joins without a break.
+    fn plan(&self) -> Option<(Stamper, usize, bool)> {
+        let (state, term) = (self.channel.state(), self.stamping_term);
+        let waited_ms = self.kept.iter().find(|it| !it.is_signed).map(|it| since(it.cut.closed_at));
+        if state.is_redating_its_end() && waited_ms < Some(REDATING_MS) {
+            return None;
+        }
+        // Headers far in the future are waiting for a correction, and are nothing to go on from.
+        let Some(newest) = state.timeline().before(state.now_ms() + limits::LEAD_MS) else {
             let from = self.kept.iter().take_while(|kept| kept.is_signed).count();
-            return Some((term, Stamper::first(term, 0, self.start.target_s), from, false));
+            return Some((Stamper::first(term, 0, self.start.target_s), from, false));
         };
         let rival_at = state.rival.map(|(_, at)| at);
         let join =
             self.may_share_feed(&state).then(|| takeover::join(state.timeline(), &self.segments()));
         match join.unwrap_or(Join::Break) {
             Join::Wait => None,
-            Join::Continue { last, from } => {
-                Some((term, Stamper::continuing(term, &last), from, true))
-            }
+            Join::Continue { last, from } => Some((Stamper::continuing(term, &last), from, true)),
             Join::Break => {
                 let is_new = |kept: &Kept| {
                     !kept.is_signed
                         && kept.cut.segment.independent
                         && Some(kept.cut.closed_at) > rival_at
                 };
-                Some((
-                    term,
-                    Stamper::after(term, newest, 0),
-                    self.kept.iter().position(is_new)?,
-                    false,
-                ))
+                Some((Stamper::after(term, newest, 0), self.kept.iter().position(is_new)?, false))
             }
         }
     }
@@ -271,6 +284,7 @@ impl Leader {
             kept,
             lead: Some((_, stamper)),
             writer: Some(writer),
+            stamping_term,
             ..
         } = self
         else {
@@ -279,32 +293,46 @@ impl Leader {
         let patience_ms = running.gauges().silence_ms() + PATIENCE_MS;
         for Kept { cut, is_signed } in kept.range_mut(from..) {
             let signed = {
-                let state = channel.state();
-                let closed_ms = state.clock.now_ms(uptime()).saturating_sub(since(cut.closed_at));
+                let mut state = channel.state();
+                if state.has_outlived(*stamping_term) {
+                    return;
+                }
+                let closed_ms = state.time_ms().saturating_sub(since(cut.closed_at));
                 let arrival = if is_seamless {
                     Arrival::Stored
                 } else {
                     Arrival::Live { closed_ms, patience_ms }
                 };
+                let header = stamper.stamp(&cut.segment, arrival);
+                state.note_stamp(&header);
                 let Some(key) = &state.key else { return };
-                key.sign(&channel.id, stamper.stamp(&cut.segment, arrival))
+                key.sign(&channel.id, header)
             };
             *is_signed = true;
+            if u64::from(signed.duration_ms) < cut.segment.duration_ms() / 2 {
+                running.gauges().rushed_at = Some(uptime());
+            }
             // From the cache, recorders can pull it even if this node has no room.
             hub.fetcher.remember(channel.id, signed.hash, cut.segment.bytes.clone());
-            let stored = channel.store_own(hub, signed.clone(), cut.segment.bytes.clone()).await;
+            let stored =
+                channel.put(hub, &[(signed.clone(), cut.segment.bytes.clone())], Origin::Own).await;
             if stored.is_err() {
                 channel.add_unstored(signed.clone()).await;
             }
             channel.live.push(writer.close(&signed, &cut.segment.bytes));
-            let has_help =
-                channel.state().roster().members().any(|(node, offer, _)| {
-                    node != hub.node && offer.weight > 0 && !offer.is_full()
-                });
-            let fate = if has_help {
-                "is kept only by other recorders"
-            } else {
-                "is being lost, as no recorder has room"
+            let fate = {
+                let mut state = channel.state();
+                let slice_ms = state.settings().slice_of(signed.start_ms);
+                match (
+                    record::has_help(&state),
+                    state.owners(slice_ms).iter().any(|it| *it != hub.node),
+                ) {
+                    (true, _) => "is kept only by other recorders",
+                    (_, true) => {
+                        "is kept only if old video gives up copies, as no recorder has room"
+                    }
+                    _ => "is being lost, as no recorder has room",
+                }
             };
             running.gauges().unstored =
                 stored.err().map(|error| format!("new video {fate}: {error}"));
@@ -316,24 +344,18 @@ impl Leader {
 
     /// Stores the last leader's segments, as it may have died before anyone had pulled them.
     async fn rescue(&self, until: usize) {
-        let recent: Vec<Header> = {
+        let recent: Vec<Signed<Header>> = {
             let state = self.channel.state();
             let headers =
                 state.timeline().starting(state.now_ms().saturating_sub(2 * KEPT_MS)..u64::MAX);
-            headers
-                .rev()
-                .filter(|it| !state.ledger.holds(it.start_ms, &it.hash))
-                .map(|it| (**it).clone())
-                .collect()
+            headers.rev().filter(|it| !state.ledger.holds(it.start_ms, &it.hash)).cloned().collect()
         };
         for header in recent {
             if let Some(kept) =
                 self.kept.range(..until).find(|kept| kept.cut.segment.hash == header.hash)
             {
-                let _ = self
-                    .channel
-                    .store_copy(&self.hub, &header, kept.cut.segment.bytes.clone())
-                    .await;
+                let segment = [(header, kept.cut.segment.bytes.clone())];
+                let _ = self.channel.put(&self.hub, &segment, Origin::Copy).await;
             }
         }
     }

@@ -32,8 +32,14 @@ use crate::{
 const READ_QUEUE: usize = 128;
 const SEGMENT_QUEUE: usize = 64;
 
+/// A channel that was published or imported into, and what its publisher should know.
+pub(crate) struct Published {
+    pub channel: Arc<Channel>,
+    pub notices: Vec<String>,
+}
+
 /// Makes this node a source of a channel, creating the channel if need be.
-pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Arc<Channel>> {
+pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Published> {
     let text = request
         .source
         .clone()
@@ -54,7 +60,7 @@ pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Ar
     }
     let opened = if is_unchanged { None } else { Some(source.open(feed.programme).await?) };
 
-    let (channel, is_new) = claim.settle(hub).await?;
+    let (Published { channel, notices }, is_new) = claim.settle(hub).await?;
     if let Some(opened) = opened {
         stop(&channel).await;
         channel.state().feed = (source != Source::Pushed).then(|| feed.clone());
@@ -68,7 +74,7 @@ pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Ar
         run(hub, &channel, running, Some(opened), start);
     }
     hub.net.publish(channel.id, &Notice::Changed).await;
-    Ok(channel)
+    Ok(Published { channel, notices })
 }
 
 /// Checks a request as far as that takes no node.

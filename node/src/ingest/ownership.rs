@@ -7,12 +7,14 @@ use hindcast_proto::{
     channel::{Descriptor, KeyFile, Settings},
     link::Link,
     signed::SecretKey,
+    units::{Length, Size},
 };
 use hindcast_storage::Role;
 
+use super::Published;
 use crate::{
     access, api,
-    channel::{self, Channel},
+    channel::{self, Channel, State},
     directory,
     error::{Error, Result},
     hub::Hub,
@@ -23,7 +25,8 @@ use crate::{
 pub(super) struct Claim {
     /// The channel, if it exists here or on a peer within reach.
     pub channel: Option<Arc<Channel>>,
-    pub settings: Settings,
+    /// The window, the copies and the slice length that were asked for, if any.
+    request: api::Publish,
     access: Access,
     key: KeyFile,
     is_new: bool,
@@ -69,8 +72,7 @@ impl Claim {
         let current = channel
             .as_ref()
             .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor.clone());
-        let settings = settings(current.settings(), request);
-        current.revise(&key.key, settings)?;
+        current.revise(&key.key, settings(current.settings(), request))?;
         let access = match (request.closed, request.invited) {
             (true, _) => Access::Closed,
             (_, true) => Access::Invited,
@@ -82,12 +84,18 @@ impl Claim {
         {
             check_recorders(hub, channel)?;
         }
-        Ok(Self { channel, settings, access, key, is_new })
+        Ok(Self { channel, request: request.clone(), access, key, is_new })
+    }
+
+    /// What the channel's settings are to be.
+    pub(super) fn settings(&self) -> Settings {
+        let current = self.channel.as_ref().map(|it| it.state().settings());
+        settings(current.unwrap_or(self.key.descriptor.settings()), &self.request)
     }
 
     /// Joins the channel as its source, and says whether it is new. The caller holds `hub.admin`.
-    pub(super) async fn settle(self, hub: &Arc<Hub>) -> Result<(Arc<Channel>, bool)> {
-        let Self { channel, settings, access, mut key, is_new } = self;
+    pub(super) async fn settle(self, hub: &Arc<Hub>) -> Result<(Published, bool)> {
+        let Self { channel, request, access, mut key, is_new } = self;
         key.descriptor = key.descriptor.restrict(&key.key, access);
         if is_new && directory::joined(hub, key.descriptor.name()).is_ok() {
             return Err(Error::Conflict(
@@ -103,19 +111,27 @@ impl Claim {
             channel.state().role.filter(|role| *role == Role::Viewer).unwrap_or(Role::Recorder);
         {
             let mut state = channel.state();
-            if state.settings() != settings {
-                let revised = state.descriptor.revise(&key.key, settings)?;
-                state.revise(&revised);
-            }
             let restricted = state.descriptor.restrict(&key.key, key.descriptor.access());
             state.revise(&restricted);
             state.key = Some(key.key.clone());
             state.greeted |= is_new;
+            if is_new {
+                // The clock of the machine that makes a channel is that channel's clock.
+                state.trust.settle(Some(0));
+            }
         }
         if channel.gate.access() != Access::Open {
             access::own_grant(hub, &key.key, channel.id, &channel.name);
         }
+        // Before the settings change, so that the horizon starts from the window that was.
         membership::enrol(hub, &channel, role).await?;
+        let notices = revise(&mut channel.state(), &key.key, &request)?;
+        if let Some(notices) = &notices {
+            notices.iter().for_each(|notice| tracing::warn!(channel = channel.name, "{notice}"));
+            channel.notify();
+            channel.save_window().await?;
+            channel.save().await?;
+        }
         if is_new {
             channel::pulse(hub, &channel, 0, false).await;
         }
@@ -124,8 +140,46 @@ impl Claim {
         {
             hub.net.keep_dialling(address).await;
         }
-        Ok((channel, is_new))
+        Ok((Published { channel, notices: notices.unwrap_or_default() }, is_new))
     }
+}
+
+/// Signs the settings that a request asks for, and says what they set aside. `None` if they stand.
+fn revise(
+    state: &mut State,
+    key: &SecretKey,
+    request: &api::Publish,
+) -> Result<Option<Vec<String>>> {
+    let (old, new) = (state.settings(), settings(state.settings(), request));
+    if old == new {
+        return Ok(None);
+    }
+    let hidden = state.timeline().starting(0..new.horizon(state.time_ms()));
+    let (length_ms, bytes) = hidden.fold((0, 0), |(ms, bytes), it| {
+        (ms + u64::from(it.duration_ms), bytes + u64::from(it.size))
+    });
+    let revised = state.descriptor.revise(key, new)?;
+    state.revise(&revised);
+    let fate =
+        "after 24h of running at the latest, and sooner if space is needed or on `hindcast prune`";
+    let shorter = (new.window_ms < old.window_ms && bytes > 0).then(|| {
+        format!(
+            "the window of {} sets aside {} of video ({} for each copy). To get it back, publish \
+             again with --window {}. It is deleted when that window would have passed it, {fate}",
+            Length(new.window_ms),
+            Length(length_ms),
+            Size(bytes),
+            Length(old.window_ms),
+        )
+    });
+    let fewer = (new.replicas < old.replicas && state.recorded().is_some()).then(|| {
+        format!(
+            "copies beyond the first {} are set aside. To keep them, publish again with --replicas \
+             {}. They are deleted {fate}",
+            new.replicas, old.replicas
+        )
+    });
+    Ok(Some(shorter.into_iter().chain(fewer).collect()))
 }
 
 /// Recorders that lose their place take their slices with them, so the publisher has to decide on each.

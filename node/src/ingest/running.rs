@@ -21,6 +21,8 @@ const ABSENT_MS: u64 = 5000;
 const TUNING_MS: u64 = 15_000;
 /// Bytes get this long to turn out to be MPEG-TS, and its programmes to be named.
 const SNIFFING_MS: u64 = 1000;
+/// A feed that came too fast is reported for this long.
+const RUSHED_MS: u64 = 600_000;
 const STOP_DEADLINE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
@@ -44,6 +46,8 @@ pub(super) struct Gauges {
     /// Why segments are not being stored here.
     pub unstored: Option<String>,
     pub leading: bool,
+    /// When a segment last came too fast to be given its time.
+    pub rushed_at: Option<Uptime>,
 }
 
 impl Gauges {
@@ -147,7 +151,15 @@ impl Running {
     }
 
     pub(crate) fn warning(&self) -> Option<String> {
-        self.gauges().warning.clone()
+        let gauges = self.gauges();
+        let rushed = gauges.rushed_at.filter(|at| since(*at) < RUSHED_MS).map(|_| {
+            format!(
+                "the feed from {} came much faster than it plays, so its video is squeezed into less of \
+                 the timeline than it lasts; send a file with ffmpeg's -re, or use `hindcast import`",
+                self.source
+            )
+        });
+        rushed.or(gauges.warning.clone())
     }
 
     pub(crate) fn report(&self) -> api::Feed {

@@ -118,7 +118,7 @@ impl request_response::Codec for Codec {
         self.tap = tap;
         self.wanted = match request {
             Request::Segment { hash, size, .. } => Some(Piece { hash, size }),
-            Request::Fetch { piece, .. } => Some(piece),
+            Request::Fetch { piece, .. } | Request::Forward { piece, .. } => Some(piece),
             _ => None,
         };
         io.write_all(&frame(&request)).await

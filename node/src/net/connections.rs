@@ -37,8 +37,6 @@ enum Dial {
 /// A connected peer.
 #[derive(Default)]
 struct Link {
-    /// Its identify agent, which is new for each run of its process.
-    agent: Option<String>,
     /// An address that reached it, which it may not know of itself.
     dialled: Option<Multiaddr>,
     over_loopback: bool,
@@ -216,10 +214,15 @@ impl Connections {
                 self.peers.lock().set_connected(peer, true);
                 self.finish(connection_id, Ok(peer));
             }
-            SwarmEvent::ConnectionClosed { peer_id: peer, num_established: 0, .. } => {
-                tracing::debug!(%peer, "disconnected");
-                self.links.remove(&peer);
-                self.peers.lock().set_connected(peer, false);
+            SwarmEvent::ConnectionClosed {
+                peer_id: peer, connection_id, num_established, ..
+            } => {
+                self.peers.lock().lose_connection(&peer, connection_id);
+                if num_established == 0 {
+                    tracing::debug!(%peer, "disconnected");
+                    self.links.remove(&peer);
+                    self.peers.lock().set_connected(peer, false);
+                }
             }
             SwarmEvent::OutgoingConnectionError { peer_id, connection_id, error } => {
                 self.finish(connection_id, Err(&error));
@@ -231,16 +234,21 @@ impl Connections {
             }
             SwarmEvent::Behaviour(BehaviourEvent::Identify(identify::Event::Received {
                 peer_id,
+                connection_id,
                 info,
-                ..
             })) => {
-                self.on_identity(swarm, peer_id, info);
+                self.on_identity(swarm, (peer_id, connection_id), info);
             }
             _ => {}
         }
     }
 
-    fn on_identity(&mut self, swarm: &mut Swarm<Behaviour>, peer: PeerId, info: identify::Info) {
+    fn on_identity(
+        &mut self,
+        swarm: &mut Swarm<Behaviour>,
+        (peer, connection): (PeerId, ConnectionId),
+        info: identify::Info,
+    ) {
         let Some(link) = self.links.get_mut(&peer) else { return };
         let mut addresses: Vec<_> =
             info.listen_addrs.into_iter().map(|it| address::split_peer(it).0).collect();
@@ -270,11 +278,7 @@ impl Connections {
         }
         // After a crash, the connection to the old process lingers. While it does, requests vanish
         // into it, and gossipsub does not tell the new process its topics. So start afresh.
-        if link
-            .agent
-            .replace(info.agent_version.clone())
-            .is_some_and(|old| old != info.agent_version)
-        {
+        if self.peers.lock().meet_run(peer, connection, &info.agent_version) {
             tracing::debug!(%peer, "reconnecting to a peer that restarted");
             let _ = swarm.disconnect_peer_id(peer);
         }

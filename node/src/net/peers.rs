@@ -2,11 +2,12 @@
 
 use std::{
     collections::HashMap,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     time::{Duration, Instant},
 };
 
 use hindcast_proto::limits;
-use libp2p::{Multiaddr, PeerId};
+use libp2p::{Multiaddr, PeerId, swarm::ConnectionId};
 
 use super::{Reachability, address};
 
@@ -15,6 +16,7 @@ const MAX_PEERS: usize = 4096;
 const REMEMBERED: usize = 128;
 /// Below this many connections, a node dials any peer that it knows.
 const FEW_CONNECTIONS: usize = 12;
+const RUNS: usize = 4;
 const DIALS_PER_TICK: usize = 8;
 const LATE_FOR: Duration = Duration::from_secs(60);
 const BANNED_FOR: Duration = Duration::from_secs(3600);
@@ -70,6 +72,11 @@ struct Peer {
     wanted_at: Option<Instant>,
     late_at: Option<Instant>,
     banned_at: Option<Instant>,
+    /// The runs of its process that were met, the latest last, and those that are connected now.
+    runs: Vec<u64>,
+    connected_runs: HashMap<ConnectionId, u64>,
+    /// An earlier run came back, which none does after a restart.
+    has_twin: bool,
 }
 
 fn within(at: Option<Instant>, length: Duration) -> bool {
@@ -211,6 +218,34 @@ impl Peers {
             (peer.connected, peer.last_connected) = (connected, Some(Instant::now()));
             peer.backoff = Backoff::default();
         }
+    }
+
+    /// Notes which run of a peer's process is on a connection. Returns whether the peer has
+    /// restarted, so that some other connection leads to a process that is gone.
+    pub(super) fn meet_run(&mut self, peer: PeerId, connection: ConnectionId, agent: &str) -> bool {
+        let Some(peer) = self.entry(peer) else { return false };
+        let run = BuildHasherDefault::<DefaultHasher>::default().hash_one(agent);
+        if peer.runs.last() != Some(&run) {
+            peer.has_twin = peer.runs.contains(&run);
+            peer.runs.retain(|it| *it != run);
+            peer.runs.drain(..peer.runs.len().saturating_sub(RUNS - 1));
+            peer.runs.push(run);
+        }
+        peer.connected_runs.insert(connection, run);
+        !peer.has_twin && peer.connected_runs.values().any(|it| *it != run)
+    }
+
+    pub(super) fn lose_connection(&mut self, peer: &PeerId, connection: ConnectionId) {
+        self.all.get_mut(peer).map(|peer| peer.connected_runs.remove(&connection));
+    }
+
+    /// The peer ids under which two nodes are connected.
+    pub(crate) fn twins(&self) -> Vec<PeerId> {
+        let is_twice = |peer: &Peer| {
+            peer.has_twin
+                && peer.connected_runs.values().min() != peer.connected_runs.values().max()
+        };
+        self.all.iter().filter(|(_, peer)| is_twice(peer)).map(|(id, _)| *id).collect()
     }
 
     pub(super) fn backoff(&mut self, peer: PeerId) -> Option<&mut Backoff> {

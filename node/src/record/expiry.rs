@@ -1,57 +1,76 @@
-//! Ends what has had its time: slices past the window, a finished leave, a channel nobody plays.
+//! Ends what has had its time: slices behind the horizon, a finished leave, a channel nobody plays.
 
 use std::{sync::Arc, time::Duration};
 
+use hindcast_proto::{
+    retention::{Elsewhere, Need, Verdict},
+    wire::Notice,
+};
 use hindcast_storage::Role;
 
-use crate::{channel::Channel, clock::since, hub::Hub, membership};
+use crate::{
+    api,
+    channel::{self, Channel},
+    clock::{Stopwatch, since, uptime},
+    error::Result,
+    hub::Hub,
+    membership::{self, Remains},
+};
 
 const TICK: Duration = Duration::from_millis(500);
-/// A node that starts with a wrong system clock gets this long to hear the channel's.
-const CLOCK_PATIENCE_MS: u64 = 10_000;
-/// The channel's clock is saved again when it has moved this far against the system's.
-const CLOCK_DRIFT_MS: u64 = 2000;
+/// What is saved of the channel's clock is saved again when it has moved this far.
+const DRIFT_MS: u64 = 2000;
+/// A horizon that is older than it could be only keeps video for longer.
+const SAVE_MS: u64 = 60_000;
 const IDLE_MS: u64 = 10 * 60_000;
-/// How often a full node that has ample room again takes back its refusals.
-const RETRY_FULL_MS: u64 = 30_000;
+/// How long `prune` waits to hear the latest from other members.
+const PRUNE_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let (mut tick, mut retried_at) = (crate::every(TICK), crate::clock::uptime());
+    let (mut tick, mut running) = (crate::every(TICK), Stopwatch::start());
+    let (mut saved, mut saved_at, mut kept_from_ms) = (None, uptime(), 0);
     loop {
         tick.tick().await;
-        let (horizon_ms, has_drifted) = {
-            let state = channel.state();
-            if !state.clock.is_confirmed() && since(state.opened_at) < CLOCK_PATIENCE_MS {
-                continue;
+        let (horizon_ms, key, has_drifted) = {
+            let mut state = channel.state();
+            let revision = state.revision;
+            state.slide(running.lap_ms());
+            if state.revision != revision {
+                channel.notify();
             }
-            let has_drifted = state.role.is_some()
-                && state.clock_lead_ms().abs_diff(state.saved_lead_ms) > CLOCK_DRIFT_MS;
-            (state.settings().horizon(state.now_ms()), has_drifted)
+            let has_drifted = state.clock_lead_ms().abs_diff(state.saved_lead_ms) > DRIFT_MS;
+            let key = (state.rulings.digest(), state.settings());
+            (state.horizon.time_ms(), key, has_drifted && state.role.is_some())
         };
-        if horizon_ms != channel.state().horizon_ms {
-            channel.expire_headers(horizon_ms).await;
+        let is_stale = |(last_ms, last_key): (u64, _)| {
+            last_key != key
+                || horizon_ms + DRIFT_MS < last_ms
+                || since(saved_at) > SAVE_MS && channel.stored_bytes() > 0
+        };
+        if channel.is_stored() && saved.is_none_or(is_stale) {
+            let outcome = channel.save_window().await;
+            // Rulings that could not be saved hold all the same.
+            if !matches!(outcome, Ok(false)) && channel.state().key.is_some() {
+                hub.net.publish(channel.id, &Notice::Changed).await;
+            }
+            (saved, saved_at) = (Some((horizon_ms, key)), uptime());
+            channel.complain(outcome.map(drop));
         }
-        let expired: Vec<u64> =
-            channel.state().ledger.held_slices().take_while(|at| *at < horizon_ms).collect();
-        for slice_ms in expired {
-            channel.drop_slice(&hub, slice_ms, "expired", |_| true).await;
+        let from_ms = channel.state().kept_from_ms();
+        if std::mem::replace(&mut kept_from_ms, from_ms) != from_ms {
+            channel.forget_headers(from_ms, Vec::new()).await;
         }
+        delete_what_may_go(&hub, &channel).await;
         if has_drifted {
             channel.save_or_complain().await;
-        }
-        if since(retried_at) > RETRY_FULL_MS
-            && channel.state().offer.is_full()
-            && hub.store.has_ample_room()
-        {
-            retried_at = crate::clock::uptime();
-            channel.state().offer.accept_until(u64::MAX);
         }
         if is_over(&channel) {
             let (task_hub, channel) = (hub.clone(), channel.clone());
             hub.spawn(&hub.stop, async move {
                 let _admin = task_hub.admin.lock().await;
                 if is_over(&channel)
-                    && let Err(error) = membership::forget(&task_hub, &channel).await
+                    && let Err(error) =
+                        membership::forget(&task_hub, &channel, Remains::SetAside).await
                 {
                     tracing::error!(channel = channel.name, "{error}");
                 }
@@ -60,16 +79,69 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
     }
 }
 
+/// The slices that may go whatever other nodes hold, oldest first, with their sizes.
+pub(super) fn dispensable(channel: &Channel, need: Need) -> Vec<(u64, u64)> {
+    let end_ms = {
+        let state = channel.state();
+        match (state.aside.has_misdated(), need) {
+            (true, _) => u64::MAX,
+            (_, Need::None) => state.kept_from_ms(),
+            _ => state.window_start_ms,
+        }
+    };
+    let (mut slices, state) = (channel.stored_slices(0..end_ms), channel.state());
+    slices.retain(|(at, _)| matches!(state.judge(*at, Elsewhere::Unknown, need), Verdict::Go(_)));
+    slices
+}
+
+async fn delete_what_may_go(hub: &Hub, channel: &Arc<Channel>) {
+    for (slice_ms, _) in dispensable(channel, Need::None) {
+        channel.release(hub, slice_ms, Need::None, |_| Elsewhere::Unknown).await;
+    }
+}
+
+/// Deletes what is set aside: on every recorder if this node has the key, and otherwise here.
+pub(crate) async fn prune(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Pruned> {
+    // An order holds only under the latest window and clock, and after the last order.
+    channel.state().expect_news();
+    channel::refresh(hub, channel, PRUNE_PATIENCE).await;
+    let before = channel.set_aside_bytes();
+    let everywhere = {
+        let state = &mut *channel.state();
+        state.slide(0);
+        state.review_misdated();
+        state.horizon.prune(u64::MAX);
+        let start_ms = state.horizon.time_ms();
+        state
+            .key
+            .as_ref()
+            .map(|key| state.rulings.prune(key, &state.descriptor, start_ms))
+            .is_some()
+    };
+    delete_what_may_go(hub, channel).await;
+    channel.save_window().await?;
+    if everywhere {
+        hub.net.publish(channel.id, &Notice::Changed).await;
+    }
+    let set_aside_bytes = channel.set_aside_bytes();
+    Ok(api::Pruned {
+        id: channel.id.to_string(),
+        name: channel.name.clone(),
+        pruned_bytes: before.saturating_sub(set_aside_bytes),
+        set_aside_bytes,
+        everywhere,
+    })
+}
+
 fn is_over(channel: &Channel) -> bool {
     let state = channel.state();
+    // The others have had this node's last heartbeat, and no longer count on it.
+    let has_resigned = state.recorders().all(|node| node != state.node);
+    let holds_nothing = || state.ledger.slices(0..u64::MAX).all(|(_, it)| it.held_segments == 0);
     match state.role {
         None => since(state.used_at) > IDLE_MS,
-        Some(Role::Leaving) => {
-            // The others have had this node's last heartbeat, and no longer count on it.
-            let has_resigned = state.recorders().all(|node| node != state.node);
-            has_resigned
-                && state.ledger.slices(0..u64::MAX).all(|(_, tally)| tally.held_segments == 0)
-        }
+        Some(Role::Leaving) => has_resigned && holds_nothing(),
+        Some(Role::Retiring) => has_resigned && (state.is_relieved || holds_nothing()),
         Some(_) => false,
     }
 }

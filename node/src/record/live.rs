@@ -3,9 +3,14 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use hindcast_proto::header::Header;
+use hindcast_proto::{header::Header, signed::Signed};
 
-use crate::{channel::Channel, hub::Hub, replay};
+use crate::{
+    channel::Channel,
+    hub::Hub,
+    net::{self, Standing},
+    replay,
+};
 
 const PULLS_AT_ONCE: usize = 6;
 const RETRY: Duration = Duration::from_secs(1);
@@ -18,7 +23,14 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
             if pulls.len() < PULLS_AT_ONCE && pulling.insert(header.start_ms) {
                 let (hub, channel) = (&hub, &channel);
                 pulls.push(async move {
-                    let kept = match replay::segment(hub, channel, &header).await {
+                    let direct = replay::segment(hub, channel, &header).await;
+                    let bytes = match direct {
+                        None if is_cut_off(hub, channel) => {
+                            replay::by_way_of_others(hub, channel, &header).await
+                        }
+                        direct => direct,
+                    };
+                    let kept = match bytes {
                         Some(bytes) => super::keep(hub, channel, &header, bytes).await,
                         None => false,
                     };
@@ -35,14 +47,32 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
     }
 }
 
+/// Whether the source is running, and cannot be reached from here.
+fn is_cut_off(hub: &Hub, channel: &Channel) -> bool {
+    let source = {
+        let state = channel.state();
+        state.source.filter(|node| *node != hub.node && state.was_fed_within(super::LIVE_SPAN_MS))
+    };
+    source.is_some_and(|node| hub.net.peers().standing(&net::peer_id(&node)) != Standing::Connected)
+}
+
 /// Newest first, as those have the fewest copies.
-fn lacking(channel: &Channel) -> Vec<Header> {
+fn lacking(channel: &Channel) -> Vec<Signed<Header>> {
     let mut state = channel.state();
     let mut slices: Vec<u64> =
         state.ledger.slices(super::live_from(&state)..u64::MAX).map(|(at, _)| at).collect();
+    for &slice_ms in &slices {
+        // All were full and turned it down at once. Now that they know, one of them makes room.
+        let may_try =
+            state.health.write_fault.is_none() && Some(slice_ms) > state.health.crowded_out;
+        if may_try && state.offer.declines(slice_ms) && state.owners(slice_ms).is_empty() {
+            let span = state.span_of(slice_ms);
+            state.change_offer(|offer| offer.accept(span));
+        }
+    }
     slices.retain(|slice_ms| super::knows_roster(&state) && state.owns(*slice_ms));
     let missing = slices.iter().flat_map(|slice_ms| state.ledger.missing(*slice_ms));
-    let mut headers: Vec<Header> = missing.map(|header| (**header).clone()).collect();
+    let mut headers: Vec<Signed<Header>> = missing.cloned().collect();
     headers.reverse();
     headers
 }

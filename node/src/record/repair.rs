@@ -9,16 +9,20 @@ use hindcast_proto::{
     id::NodeId,
     ledger::Tally,
     repair::{Keeper, Replica, Slice},
+    retention::{Elsewhere, Need, Verdict},
+    signed::Signed,
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;
+use rand::seq::SliceRandom;
 use tokio::time::{Instant, sleep};
 
 use crate::{
     channel::{Channel, State},
     clock::since,
     hub::Hub,
-    net, replay,
+    net::{self, Standing},
+    replay,
 };
 
 const PAUSE: Duration = Duration::from_millis(500);
@@ -29,8 +33,6 @@ const SETTLE_MS: u64 = 1000;
 const ROUND: Duration = Duration::from_secs(3);
 const ROUND_SEGMENTS: usize = 4096;
 const PULLS_AT_ONCE: usize = 4;
-/// With nothing newer, a slice may still grow for this long after its end.
-const LATE_SEGMENT_MS: u64 = 5000;
 
 pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
     let mut pause = PAUSE;
@@ -44,52 +46,32 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
     }
 }
 
-/// The slices that need anything done.
-fn unsettled(state: &mut State, keeper: Keeper) -> (Vec<Slice>, HashMap<u64, Tally>) {
-    let (live_from, span_ms) = (super::live_from(state), state.settings().slice_ms);
-    let newest_ms = state.timeline().newest().map_or(0, |header| header.start_ms);
-    let closed_by = newest_ms.max(state.now_ms().saturating_sub(LATE_SEGMENT_MS));
-    let mut tallies: HashMap<u64, Tally> = state.ledger.slices(0..u64::MAX).collect();
-    let mut slices = Vec::new();
-    tallies.retain(|&start_ms, tally| {
-        let slice = Slice {
-            start_ms,
-            owners: state.owners(start_ms).to_vec(),
-            held: tally.held_segments > 0,
-            whole: tally.is_whole(),
-            closed: keeper.leaving
-                || start_ms + span_ms <= closed_by
-                || !state.was_fed_within(LATE_SEGMENT_MS),
-            replicas: Vec::new(),
-        };
-        let is_unsettled = keeper.lacks(&slice) && start_ms < live_from || keeper.has_spare(&slice);
-        slices.extend(is_unsettled.then_some(slice));
-        is_unsettled
-    });
-    (slices, tallies)
+/// A slice as this node sees it before it has asked anybody.
+pub(super) fn view(state: &mut State, start_ms: u64, tally: &Tally) -> Slice {
+    Slice {
+        start_ms,
+        owners: state.owners(start_ms).to_vec(),
+        held: tally.held_segments > 0,
+        whole: tally.is_whole(),
+        closed: state.is_leaving() || super::is_closed(state, start_ms),
+        replicas: Vec::new(),
+    }
 }
 
-/// Returns whether anything moved, or `None` if nothing needs to.
-async fn round(hub: &Arc<Hub>, channel: &Arc<Channel>) -> Option<bool> {
-    let (keeper, (mut slices, tallies), members) = {
-        let mut state = channel.state();
-        let leaving = state.role? == Role::Leaving;
-        if !super::knows_roster(&state) || since(state.roster_changed_at) < SETTLE_MS {
-            return None;
-        }
-        let keeper = Keeper { node: hub.node, replicas: state.settings().replicas, leaving };
-        let members: Vec<NodeId> = state.roster().members().map(|(node, ..)| node).collect();
-        (keeper, unsettled(&mut state, keeper), members)
-    };
-    let span = *tallies.keys().min()?..tallies.keys().max()? + 1;
-    let lacks_any = slices.iter().any(|slice| keeper.lacks(slice));
-    let asked = if lacks_any {
-        members
-    } else {
-        slices.iter().flat_map(|slice| slice.owners.clone()).collect()
-    };
-    let mut holdings = super::survey(hub, channel, asked, span).await;
-    for slice in &mut slices {
+pub(super) fn keeper(state: &State) -> Keeper {
+    Keeper { node: state.node, replicas: state.settings().replicas, leaving: state.is_leaving() }
+}
+
+/// Asks members what they hold of some slices, which are in order.
+pub(super) async fn count_replicas(
+    hub: &Hub,
+    channel: &Channel,
+    asked: Vec<NodeId>,
+    (slices, tallies): (&mut [Slice], &HashMap<u64, Tally>),
+) {
+    let Some((first, last)) = slices.first().zip(slices.last()) else { return };
+    let mut holdings = super::survey(hub, channel, asked, first.start_ms..last.start_ms + 1).await;
+    for slice in slices {
         let tally = tallies[&slice.start_ms];
         // Where a segment is lost for good, an owner that has all the rest has enough.
         let is_enough =
@@ -99,52 +81,138 @@ async fn round(hub: &Arc<Hub>, channel: &Arc<Channel>) -> Option<bool> {
             .map(|(node, it)| Replica { node, whole: is_enough(it.digest), keeping: it.keeping })
             .collect();
     }
-    let plan = keeper.plan(&slices);
+}
 
-    let mut moved = false;
-    for slice_ms in plan.release {
-        let surveyed = tallies.get(&slice_ms).copied();
-        let still = move |state: &mut State| {
-            !state.owns(slice_ms) && state.ledger.tally(slice_ms) == surveyed
+/// The slices that need anything done.
+fn unsettled(state: &mut State, keeper: Keeper) -> (Vec<Slice>, HashMap<u64, Tally>) {
+    let live_from = super::live_from(state);
+    let (mut slices, mut tallies) = (Vec::new(), HashMap::new());
+    for (start_ms, tally) in state.ledger.slices(0..u64::MAX).collect::<Vec<_>>() {
+        let slice = view(state, start_ms, &tally);
+        let may_go = || {
+            state.role == Some(Role::Retiring)
+                || matches!(state.judge(start_ms, Elsewhere::AllCopies, Need::None), Verdict::Go(_))
         };
-        moved |= channel.drop_slice(hub, slice_ms, "handed over", still).await;
+        if keeper.lacks(&slice) && start_ms < live_from || keeper.has_spare(&slice) && may_go() {
+            slices.push(slice);
+            tallies.insert(start_ms, tally);
+        }
     }
+    (slices, tallies)
+}
+
+/// Returns whether anything moved, or `None` if nothing needs to.
+async fn round(hub: &Arc<Hub>, channel: &Arc<Channel>) -> Option<bool> {
+    let (keeper, (mut slices, tallies), members) = {
+        let mut state = channel.state();
+        state.role?;
+        if !super::knows_roster(&state) || since(state.roster_changed_at) < SETTLE_MS {
+            return None;
+        }
+        let keeper = keeper(&state);
+        let members: Vec<NodeId> = state.roster().members().map(|(node, ..)| node).collect();
+        (keeper, unsettled(&mut state, keeper), members)
+    };
+    slices.first()?;
+    let is_out_of_reach = |node: &NodeId| {
+        *node != hub.node && hub.net.peers().standing(&net::peer_id(node)) != Standing::Connected
+    };
+    let is_cut_off = members.iter().any(is_out_of_reach);
+    let asked = match slices.iter().any(|slice| keeper.lacks(slice)) {
+        true => members,
+        false => slices.iter().flat_map(|slice| slice.owners.clone()).collect(),
+    };
+    count_replicas(hub, channel, asked, (&mut slices, &tallies)).await;
+    let plan = keeper.plan(&slices);
+    let moved = release(hub, channel, plan.release, &tallies).await;
 
     let holders =
         |slice: &Slice| slice.replicas.iter().map(|replica| net::peer_id(&replica.node)).collect();
     let holders: HashMap<u64, Vec<PeerId>> =
         slices.iter().map(|slice| (slice.start_ms, holders(slice))).collect();
-    let wanted = {
-        let state = channel.state();
-        let missing = |slice_ms: &u64| {
-            state.ledger.missing(*slice_ms).map(|it| (**it).clone()).collect::<Vec<Header>>()
-        };
-        plan.pull.iter().flat_map(missing).take(ROUND_SEGMENTS).collect::<Vec<_>>()
+    let holders = &holders;
+    let direct = |header: Signed<Header>| async move {
+        let slice_ms = channel.state().settings().slice_of(header.start_ms);
+        let holders = holders.get(&slice_ms).cloned().unwrap_or_default();
+        let bytes = replay::from_holders(hub, channel, &header, holders).await?;
+        super::keep(hub, channel, &header, bytes).await.then_some(())
     };
-    let (mut wanted, mut pulls, end) =
-        (wanted.into_iter(), FuturesUnordered::new(), Instant::now() + ROUND);
-    loop {
-        let room = if moved && Instant::now() > end { 0 } else { PULLS_AT_ONCE - pulls.len() };
-        pulls.extend(wanted.by_ref().take(room).map(|header| pull(hub, channel, &holders, header)));
-        let Some(kept) = pulls.next().await else { break };
-        moved |= kept;
-    }
-    Some(moved)
+    let moved = moved | pull(channel, &plan.pull, direct, moved).await;
+
+    // What no member within reach holds may be with one that only others can reach.
+    slices.retain(|it| is_cut_off && keeper.lacks(it) && it.replicas.iter().all(|it| !it.whole));
+    slices.shuffle(&mut rand::rng());
+    let distant: Vec<u64> = slices.iter().map(|slice| slice.start_ms).collect();
+    let indirect = |header: Signed<Header>| async move {
+        let bytes = replay::by_way_of_others(hub, channel, &header).await?;
+        super::keep(hub, channel, &header, bytes).await.then_some(())
+    };
+    Some(moved | pull(channel, &distant, indirect, true).await)
 }
 
-async fn pull(
-    hub: &Arc<Hub>,
+/// Lets go of slices that their owners hold. A node that retires keeps them, to set them aside.
+async fn release(
+    hub: &Hub,
     channel: &Arc<Channel>,
-    holders: &HashMap<u64, Vec<PeerId>>,
-    header: Header,
+    slices: Vec<u64>,
+    tallies: &HashMap<u64, Tally>,
 ) -> bool {
-    let slice_ms = channel.state().settings().slice_of(header.start_ms);
-    if !channel.state().owns(slice_ms) {
+    if channel.state().role == Some(Role::Retiring) {
+        let mut state = channel.state();
+        let is_safe = |(at, tally): (u64, Tally)| {
+            tally.held_segments == 0
+                || slices.binary_search(&at).is_ok() && tallies.get(&at) == Some(&tally)
+        };
+        let is_relieved = state.ledger.slices(0..u64::MAX).all(is_safe);
+        state.is_relieved = is_relieved;
         return false;
     }
-    let holders = holders.get(&slice_ms).cloned().unwrap_or_default();
-    match replay::from_holders(hub, channel, &header, holders).await {
-        Some(bytes) => super::keep(hub, channel, &header, bytes).await,
-        None => false,
+    let mut moved = false;
+    for slice_ms in slices {
+        let surveyed = tallies.get(&slice_ms).copied();
+        let elsewhere = move |state: &mut State| match !state.owns(slice_ms)
+            && state.ledger.tally(slice_ms) == surveyed
+        {
+            true => Elsewhere::AllCopies,
+            false => Elsewhere::Unknown,
+        };
+        moved |= channel.release(hub, slice_ms, Need::None, elsewhere).await;
+    }
+    moved
+}
+
+/// Gets what is missing of some slices, for one round. Returns whether any came. Until some has,
+/// it goes on past the round's end, unless it is hurried.
+async fn pull<F: Future<Output = Option<()>>>(
+    channel: &Channel,
+    slices: &[u64],
+    get: impl Fn(Signed<Header>) -> F,
+    is_hurried: bool,
+) -> bool {
+    let wanted: Vec<Signed<Header>> = {
+        let state = channel.state();
+        slices
+            .iter()
+            .flat_map(|at| state.ledger.missing(*at))
+            .take(ROUND_SEGMENTS)
+            .cloned()
+            .collect()
+    };
+    let is_owned = |header: &Signed<Header>| {
+        let mut state = channel.state();
+        let slice_ms = state.settings().slice_of(header.start_ms);
+        state.owns(slice_ms)
+    };
+    let (mut wanted, mut pulls) = (wanted.into_iter(), FuturesUnordered::new());
+    let (end, mut moved) = (Instant::now() + ROUND, false);
+    loop {
+        while pulls.len() < PULLS_AT_ONCE
+            && !((moved || is_hurried) && Instant::now() > end)
+            && let Some(header) = wanted.find(is_owned)
+        {
+            pulls.push(get(header));
+        }
+        let Some(kept) = pulls.next().await else { return moved };
+        moved |= kept.is_some();
     }
 }

@@ -1,4 +1,4 @@
-//! Reads all stored video slowly, over and over. A read that finds damage throws it out, and
+//! Reads all stored video slowly, over and over. What fails its hash no longer counts as held, and
 //! repair then fetches it again.
 
 use std::{sync::Arc, time::Duration};

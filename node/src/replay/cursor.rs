@@ -116,6 +116,11 @@ impl Cursor {
             let (next, is_live, now_ms) = {
                 let mut state = self.channel.state();
                 state.used_at = uptime();
+                // The video at this place has moved, as the channel's time was corrected.
+                if let Some(moved) = self.last.as_ref().and_then(|it| state.rulings.redated(it)) {
+                    (self.time_ms, self.open) = (moved.end_ms(), None);
+                    self.last = Some(moved);
+                }
                 let next = if self.last.is_some() {
                     state.timeline().next(self.time_ms)
                 } else {

@@ -1,6 +1,7 @@
 //! From a time to video: finding segments, fetching them, and reading them in order.
 
 mod cursor;
+mod detour;
 mod fetch;
 mod head;
 mod race;
@@ -10,6 +11,7 @@ mod stretch;
 use std::time::Duration;
 
 pub(crate) use cursor::{End, SEAM_MS};
+pub(crate) use detour::by_way_of_others;
 pub(crate) use fetch::{Fetcher, arrival, from_holders, is_recent, segment};
 pub(crate) use race::transfer;
 pub(crate) use reader::{Grain, Piece, read};

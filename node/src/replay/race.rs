@@ -258,7 +258,7 @@ pub(crate) async fn transfer(
     obtain(hub, peer, Request::Segment { channel, start_ms, hash, size }, piece, None).await
 }
 
-async fn obtain(
+pub(super) async fn obtain(
     hub: &Hub,
     peer: PeerId,
     request: Request,

@@ -101,8 +101,8 @@ pub(crate) fn window(state: &State) -> String {
             "the window of `{name}` is {length}, and holds video from {} to {} ({} to {} ago)",
             spell(span.start),
             spell(span.end),
-            Length(state.now_ms() - span.start),
-            Length(state.now_ms() - span.end),
+            Length(state.now_ms().saturating_sub(span.start)),
+            Length(state.now_ms().saturating_sub(span.end)),
         ),
     }
 }

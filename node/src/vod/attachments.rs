@@ -33,7 +33,7 @@ async fn put(item: &Item, attachment: &Attachment, bytes: Bytes, priority: Prior
     Ok(blocking(move || store.put_segment(block, &hash, &bytes, priority)).await?)
 }
 
-/// An attached file from disk. Damage is thrown out, to be fetched again.
+/// An attached file from disk. What fails its hash is fetched again.
 pub(super) async fn stored(item: &Item, piece: Piece) -> Option<Bytes> {
     let (store, block) = (
         item.store.clone(),

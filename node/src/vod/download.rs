@@ -90,7 +90,7 @@ async fn fetch(hub: &Hub, item: &Item, number: u32, node: NodeId) -> (u32, NodeI
     else {
         return (number, node, Outcome::Refused);
     };
-    let stored = item.put(number, video).await;
+    let stored = item.put(hub, number, video).await;
     item.state().fault = stored.as_ref().err().map(ToString::to_string);
     if stored.is_ok() {
         tracing::debug!(item = item.card.title, unit, layer, "received from {peer}");

@@ -15,19 +15,21 @@ use hindcast_proto::{
     media::{self, Segment},
     signed::SecretKey,
 };
-use hindcast_storage::{ChannelStore, Custody, Interest, Priority};
+use hindcast_storage::{ChannelStore, Custody, Interest, Priority, Video};
 
 use super::{Item, entry, item::MANIFEST_BLOCK, open};
 use crate::{
     api, clock,
     error::{Error, Result, blocking},
     hub::Hub,
+    record,
 };
 
 const DEFAULT_REPLICAS: u8 = 3;
 
 /// Its folder is deleted if it is dropped unsigned, and after a crash at the next start.
 pub(super) struct Draft {
+    hub: Arc<Hub>,
     key: SecretKey,
     choices: (String, u8),
     store: Arc<ChannelStore>,
@@ -42,7 +44,7 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub(super) async fn new(hub: &Hub, request: &api::NewItem) -> Result<Self> {
+    pub(super) async fn new(hub: &Arc<Hub>, request: &api::NewItem) -> Result<Self> {
         let (title, is_closed) = (request.title.as_deref().unwrap_or_default(), request.closed);
         let (key, replicas) =
             (SecretKey::from_seed(rand::random()), request.replicas.unwrap_or(DEFAULT_REPLICAS));
@@ -54,6 +56,7 @@ impl Draft {
         open::check_room(hub)?;
         let create = move || -> Result<ChannelStore> {
             let store = root.item(&id)?.0;
+            store.mark_passing()?;
             if is_closed {
                 store.save_book(&Book::default())?;
             }
@@ -61,6 +64,7 @@ impl Draft {
         };
         let store = Arc::new(blocking(create).await?);
         let mut draft = Self {
+            hub: hub.clone(),
             key,
             choices,
             store,
@@ -101,14 +105,17 @@ impl Draft {
             self.first = parts.clone();
         }
         let (store, block) = (self.store.clone(), Layout::block_of(self.units.len()));
-        let put = move |bytes: Bytes| -> Result<Piece> {
-            let piece = Piece::of(&bytes);
-            Ok(store.put_segment(block, &piece.hash, &bytes, Priority::Original).map(|()| piece)?)
+        let bytes = parts.iter().map(|part| part.len() as u64).sum();
+        record::make_room(&self.hub, bytes, Priority::Original).await;
+        let put = move || -> Result<Vec<Vec<Piece>>> {
+            let cut = |part| item::pieces(part).map(|bytes| (Piece::of(&bytes), bytes)).collect();
+            let parts: Vec<Vec<(Piece, Bytes)>> = parts.iter().map(cut).collect();
+            let videos =
+                parts.iter().flatten().map(|(piece, bytes)| Video::piece(piece.hash, bytes));
+            store.put_all(block, &videos.collect::<Vec<_>>(), Priority::Original)?;
+            Ok(parts.iter().map(|part| part.iter().map(|(piece, _)| *piece).collect()).collect())
         };
-        let put_all =
-            move || parts.iter().map(|part| item::pieces(part).map(&put).collect()).collect();
-        let parts: Result<Vec<Vec<Piece>>> = blocking(put_all).await;
-        let parts = parts?;
+        let parts = blocking(put).await?;
         self.held.entry(block).or_default().extend(parts.iter().flatten().map(|piece| piece.hash));
         self.units.push(Unit { ticks, discontinuity, parts });
         Ok(())

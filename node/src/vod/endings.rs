@@ -7,6 +7,7 @@ use hindcast_proto::{
     catalogue::{Ending, Entry},
     item::ItemId,
     limits,
+    link::Link,
     signed::Signed,
 };
 use hindcast_storage::{Epitaph, Interest};
@@ -29,6 +30,15 @@ pub(super) struct Endings {
 impl Endings {
     pub(super) fn get(&self, id: &ItemId) -> Option<Signed<Entry>> {
         self.all.lock().get(id).map(|(_, it)| it.entry.clone())
+    }
+
+    pub(super) fn has(&self, id: &ItemId) -> bool {
+        self.all.lock().contains_key(id)
+    }
+
+    /// Whether the node has yet to take up its part of an item's replacement.
+    pub(super) fn has_bequest(&self, id: &ItemId) -> bool {
+        self.all.lock().get(id).is_some_and(|(_, it)| it.bequest.is_some())
     }
 
     /// Those that came after a mark, and the latest mark.
@@ -63,7 +73,7 @@ impl Endings {
     }
 }
 
-/// Takes authentic endings in, and deletes their items.
+/// Takes authentic endings in, and deletes their items. One that is kept and was replaced stays for now.
 pub(super) async fn bury(hub: &Hub, entries: Vec<Signed<Entry>>) -> Result<()> {
     let items: Vec<Arc<Item>> = entries.iter().filter_map(|it| hub.library.get(&it.id())).collect();
     let epitaph = |entry: Signed<Entry>| {
@@ -85,7 +95,9 @@ pub(super) async fn bury(hub: &Hub, entries: Vec<Signed<Entry>>) -> Result<()> {
     }
     for item in items {
         tracing::info!(item = item.card.title, id = %item.id, "ended by its publisher");
-        open::remove(hub, &item).await?;
+        if !item.is_kept() || open::follow(hub, item.id).is_err() {
+            open::remove(hub, &item).await?;
+        }
     }
     Ok(())
 }
@@ -96,7 +108,7 @@ pub(super) async fn inherit(hub: &Arc<Hub>) -> Result<()> {
     let open_bequests: Vec<_> =
         endings.all.lock().iter().filter_map(|(id, (_, it))| Some((*id, it.bequest?))).collect();
     for (id, interest) in open_bequests {
-        match (open::open(hub, &id.to_string()).await, interest) {
+        match (open::latest(hub, Link { channel: id, addresses: Vec::new() }).await, interest) {
             (Ok(item), Interest::Layers(layers)) => {
                 item.want(Interest::Layers(layers.min(item.layout.layers() as u8))).await?
             }

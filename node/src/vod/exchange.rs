@@ -52,8 +52,11 @@ pub(super) fn meet(hub: &Hub, item: &Item, peer: PeerId) {
 fn standing(hub: &Hub, item: &Item, is_first: bool) -> Box<Standing> {
     let state = item.state();
     let is_seeder = state.custody.interest == Interest::Share;
+    // What is only in memory does not count as a copy.
+    let mut have = state.picker.have().clone();
+    state.unsaved.iter().for_each(|piece| have.remove(*piece..piece + 1));
     let mut standing = Standing {
-        have: state.picker.have().told(),
+        have: have.told(),
         seeding: is_seeder.then(|| (state.offer.clone(), state.owned.told())),
         givers: state
             .givers
@@ -142,11 +145,12 @@ fn due(state: &mut State, is_active: bool) -> Vec<NodeId> {
     peers.into_iter().map(|(node, _)| *node).collect()
 }
 
-async fn ask(hub: &Hub, item: &Item, node: NodeId) {
+/// Returns whether the peer answered.
+async fn ask(hub: &Hub, item: &Item, node: NodeId) -> bool {
     let (peer, request) =
         (net::peer_id(&node), Request::Swarm(item.id, standing(hub, item, false)));
     match hub.net.request(peer, request, CONTROL_DEADLINE).await {
-        Ok(Response::Swarm(theirs)) => drop(hear(hub, item, peer, *theirs)),
+        Ok(Response::Swarm(theirs)) => return hear(hub, item, peer, *theirs).is_some(),
         Ok(Response::Busy) | Err(net::Failure::Late) => {}
         _ => {
             let mut state = item.state();
@@ -154,17 +158,18 @@ async fn ask(hub: &Hub, item: &Item, node: NodeId) {
             state.picker.forget(&node);
         }
     }
+    false
 }
 
-/// Asks some peers what they have, for one who wants to know now.
-pub(crate) async fn survey(hub: &Hub, item: &Item, peers: Vec<PeerId>) {
-    let nodes =
-        peers.iter().filter_map(net::node_id).filter(|node| *node != hub.node).take(NEIGHBOURS);
-    let _ = tokio::time::timeout(
-        5 * TICK,
-        futures::future::join_all(nodes.map(|node| ask(hub, item, node))),
-    )
-    .await;
+/// Asks some peers what they have, for one who wants to know now. Returns those that answered.
+pub(crate) async fn survey(hub: &Hub, item: &Item, peers: Vec<PeerId>) -> Vec<NodeId> {
+    let mut seen = std::collections::BTreeSet::from([hub.node]);
+    let nodes = peers.iter().filter_map(net::node_id).filter(|node| seen.insert(*node));
+    let ask = async |node| {
+        tokio::time::timeout(5 * TICK, ask(hub, item, node)).await.ok()?.then_some(node)
+    };
+    let asked: Vec<_> = nodes.take(NEIGHBOURS).map(&ask).collect();
+    futures::future::join_all(asked).await.into_iter().flatten().collect()
 }
 
 /// Tries the connected peers, and those that the DHT names.
@@ -184,7 +189,7 @@ pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
     let (mut searched_at, mut faded_at) = (Uptime(0), uptime());
     loop {
         tokio::select! {
-            Some(()) = asked.next() => continue,
+            Some(_) = asked.next() => continue,
             _ = tick.tick() => {}
         }
         let mut state = item.state();

@@ -30,6 +30,7 @@ use crate::{
     clock::{since, uptime},
     error::blocking,
     hub::Hub,
+    record,
     usage::Usage,
 };
 
@@ -76,6 +77,8 @@ pub(super) struct State {
     pub givers: BTreeMap<NodeId, u32>,
     /// Why pieces cannot be stored.
     pub fault: Option<String>,
+    /// Why the last piece could not be read. It stays, and is tried again.
+    pub read_fault: Option<String>,
     /// The pieces that the disk had no room for. While there are any, the backlog waits.
     pub unsaved: BTreeSet<u32>,
     pub full_at: Uptime,
@@ -84,6 +87,8 @@ pub(super) struct State {
     /// When the node last had, or could get, a piece that it wants.
     pub hopeful_at: Uptime,
     pub used_at: Uptime,
+    /// It was replaced, but until then it is given out, as its replacement could not be had.
+    pub stands_in_until: Uptime,
     /// When a unit last went to a player or into a file.
     pub played_at: Option<Uptime>,
     /// The unit and the layers that a file was last read at, and when.
@@ -147,11 +152,13 @@ impl Item {
             owned: Have::default(),
             givers: BTreeMap::new(),
             fault: None,
+            read_fault: None,
             unsaved: BTreeSet::new(),
             full_at: now,
             interruption: None,
             hopeful_at: now,
             used_at: now,
+            stands_in_until: Uptime(0),
             played_at: None,
             reading: None,
         };
@@ -251,13 +258,15 @@ impl Item {
             .collect()
     }
 
-    pub(super) async fn put(&self, number: u32, bytes: Bytes) -> Result<(), StoreError> {
+    pub(super) async fn put(&self, hub: &Hub, number: u32, bytes: Bytes) -> Result<(), StoreError> {
         let Some((piece, unit, _)) = self.layout.piece(number) else { return Ok(()) };
+        if self.is_kept() {
+            record::make_room(hub, piece.size.into(), Priority::Copy).await;
+        }
         let (store, block, copy) = (self.store.clone(), Layout::block_of(unit), bytes.clone());
         let stored =
             blocking(move || store.put_segment(block, &piece.hash, &copy, Priority::Copy)).await;
         match &stored {
-            Err(damage @ StoreError::Damaged(..)) => self.salvage(block, damage).await,
             Err(error) if error.is_full() => {
                 self.overflow.put(piece.hash, bytes);
                 let State { unsaved, full_at, .. } = &mut *self.state();
@@ -272,7 +281,7 @@ impl Item {
         stored
     }
 
-    /// A piece from disk, checked against its hash. Damage is thrown out, to be fetched again.
+    /// A piece from disk, checked against its hash. What fails its hash is fetched again.
     pub(super) async fn piece(&self, number: u32) -> Option<Bytes> {
         let (piece, unit, _) = self.layout.piece(number)?;
         if self.state().unsaved.contains(&number)
@@ -282,10 +291,13 @@ impl Item {
         }
         let (store, block) = (self.store.clone(), Layout::block_of(unit));
         match blocking(move || store.segment(block, &piece.hash)).await {
-            Ok(Some(bytes)) => return Some(bytes),
+            Ok(Some(bytes)) => {
+                self.state().read_fault = None;
+                return Some(bytes);
+            }
             Ok(None) => self.state().picker.have_mut().remove(number..number + 1),
             Err(damage @ StoreError::Damaged(..)) => self.salvage(block, &damage).await,
-            Err(error) => self.state().fault = Some(error.to_string()),
+            Err(error) => self.state().read_fault = Some(error.to_string()),
         }
         None
     }
@@ -306,7 +318,7 @@ impl Item {
     async fn salvage(&self, block: u64, damage: &StoreError) {
         tracing::warn!(item = self.card.title, "{damage}; fetching it again");
         let store = self.store.clone();
-        let left = blocking(move || store.salvage(block)).await.unwrap_or_default();
+        let Ok(left) = blocking(move || store.salvage(block)).await else { return };
         let is_lost =
             |number: &u32| self.layout.piece(*number).is_some_and(|it| !left.contains(&it.0.hash));
         let mut state = self.state();

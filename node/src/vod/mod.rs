@@ -14,7 +14,9 @@ mod overflow;
 mod play;
 mod publish;
 mod report;
+mod resume;
 mod share;
+mod succession;
 pub(crate) mod torrent;
 mod upload;
 
@@ -27,11 +29,12 @@ pub(crate) use exchange::{answer_swarm, survey};
 use hindcast_proto::item::ItemId;
 pub(crate) use item::Item;
 pub(crate) use news::answer_entries;
-pub(crate) use open::{kept, open, remove, resume};
+pub(crate) use open::{kept, open, remove};
 use parking_lot::RwLock;
 pub(crate) use play::{Packing, Viewer, begin, exact_parts, exact_unit, file, unit, unit_problem};
 pub(crate) use publish::{from_segments, keep, receive};
 pub(crate) use report::{describe, list, warnings};
+pub(crate) use resume::{resume, resume_one};
 pub(crate) use upload::serve_piece;
 
 /// The items that this node has open.
@@ -52,11 +55,18 @@ impl Library {
         self.items.read().get(id).cloned()
     }
 
+    /// All but those that were replaced, and stay only until their replacements are as safe.
     pub(crate) fn all(&self) -> Vec<Arc<Item>> {
-        self.items.read().values().cloned().collect()
+        self.where_ended(false)
+    }
+
+    fn where_ended(&self, has_ended: bool) -> Vec<Arc<Item>> {
+        let mut items: Vec<Arc<Item>> = self.items.read().values().cloned().collect();
+        items.retain(|item| self.endings.has(&item.id) == has_ended);
+        items
     }
 
     pub(crate) fn stored_bytes(&self) -> u64 {
-        self.all().iter().map(|item| item.store.stored_bytes()).sum()
+        self.items.read().values().map(|item| item.store.stored_bytes()).sum()
     }
 }

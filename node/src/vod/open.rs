@@ -1,10 +1,11 @@
-//! Opens items: from the data folder, or from peers by a link, an id or a title.
+//! Opens items from peers, by a link, an id or a title.
 
 use std::{sync::Arc, time::Duration};
 
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     catalogue::{Ending, Entry},
+    clock::Uptime,
     item::{Card, ItemId, Manifest},
     limits,
     link::Link,
@@ -16,7 +17,8 @@ use libp2p::{Multiaddr, PeerId};
 use tokio::time::Instant;
 
 use super::{
-    Item, download, entry, exchange, item::MANIFEST_BLOCK, listings::listings, news, share, upload,
+    Item, download, entry, exchange, item::MANIFEST_BLOCK, listings::listings, news, share,
+    succession,
 };
 use crate::{
     access,
@@ -30,51 +32,10 @@ use crate::{
 
 /// How many replacements in a row are followed.
 const REPLACEMENTS: usize = 256;
+/// How long an old item stands in for its replacement before that is looked for again.
+const STAND_IN_MS: u64 = 15_000;
 /// Of the node's items, this many may be ones that are only being played.
 const PASSING_ITEMS: usize = 16;
-
-/// Opens the items in the data folder. Drafts, what was only being played and what has ended
-/// are deleted.
-pub(crate) async fn resume(hub: &Arc<Hub>) -> Result<()> {
-    hub.spawn(&hub.stop, upload::run(hub.clone()));
-    match hub.store.epitaphs() {
-        Ok(epitaphs) => drop(hub.library.endings.add(epitaphs)),
-        Err(error) => tracing::error!("{error}; peers will tell of removed items again"),
-    }
-    for id in hub.store.items()? {
-        let task_hub = hub.clone();
-        let load = move || -> Result<Option<Arc<Item>>> {
-            let (store, contents) = task_hub.store.item(&id)?;
-            let is_over = task_hub.library.endings.get(&id).is_some();
-            let Some(custody) =
-                store.custody()?.filter(|it| it.interest != Interest::Passing && !is_over)
-            else {
-                return Ok(store.delete().map(|()| None)?);
-            };
-            let bytes =
-                store.segment(MANIFEST_BLOCK, &custody.card.manifest.hash)?.unwrap_or_default();
-            let manifest = Manifest::read(&custody.card, &bytes)
-                .ok_or(Error::Invalid("its manifest is lost".into()))?;
-            Ok(Some(Item::new(
-                &task_hub,
-                custody,
-                manifest,
-                Arc::new(store),
-                &contents.held.into_iter().collect(),
-            )?))
-        };
-        match blocking(load).await {
-            Ok(Some(item)) => activate(hub, item).await,
-            Ok(None) => {}
-            Err(error) => {
-                tracing::error!("item {id} stays as it is on disk, but is not in use: {error}")
-            }
-        }
-    }
-    hub.spawn(&hub.stop, news::run(hub.clone()));
-    hub.spawn(&hub.stop, news::follow_up(hub.clone()));
-    Ok(())
-}
 
 pub(super) async fn activate(hub: &Arc<Hub>, item: Arc<Item>) {
     hub.library.items.write().insert(item.id, item.clone());
@@ -159,7 +120,7 @@ pub(super) fn follow(hub: &Hub, mut id: ItemId) -> Result<ItemId> {
 pub(crate) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Item>> {
     let own = kept(hub, text);
     let granted = own.is_err().then(|| access::find(hub, text)).flatten();
-    let mut link = match (granted.or(directory::as_link(text)?), own) {
+    let link = match (granted.or(directory::as_link(text)?), own) {
         (Some(link), _) => link,
         (None, Ok(item)) => Link { channel: item.id, addresses: Vec::new() },
         (None, Err(_)) => {
@@ -175,21 +136,44 @@ pub(crate) async fn open(hub: &Arc<Hub>, text: &str) -> Result<Arc<Item>> {
             Link { channel: titled(text, &entries)?, addresses: Vec::new() }
         }
     };
-    let mut hops = 0..REPLACEMENTS;
-    let item = loop {
-        link.channel = follow(hub, link.channel)?;
-        if let Some(item) = hub.library.get(&link.channel) {
-            directory::dial_all(hub, directory::addresses(&link)?);
-            break item;
-        }
-        match fetch(hub, &link).await {
-            Err(_) if hub.library.endings.get(&link.channel).is_some() && hops.next().is_some() => {
-            }
-            outcome => break outcome?,
-        }
+    let standing_in =
+        hub.library.get(&link.channel).filter(|it| uptime() < it.state().stands_in_until);
+    let item = match standing_in {
+        Some(old) => old,
+        None => latest_at_hand(hub, &link).await?,
     };
     item.gate.check_own(hub, &item.card.title)?;
     item.state().used_at = uptime();
+    Ok(item)
+}
+
+/// A replacement that cannot be had whole leaves the old item in its place.
+async fn latest_at_hand(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Item>> {
+    let item = latest(hub, link.clone()).await;
+    let is_replaced = follow(hub, link.channel).is_ok_and(|id| id != link.channel);
+    if !is_replaced || succession::is_at_hand(hub, item.as_deref().ok()).await {
+        return item;
+    }
+    let Ok(old) = here_or_fetched(hub, link).await else { return item };
+    old.state().stands_in_until = Uptime(uptime().0 + STAND_IN_MS);
+    Ok(old)
+}
+
+/// The item that now stands for the one in a link.
+pub(super) async fn latest(hub: &Arc<Hub>, mut link: Link) -> Result<Arc<Item>> {
+    let mut hops = 0..REPLACEMENTS;
+    loop {
+        link.channel = follow(hub, link.channel)?;
+        match here_or_fetched(hub, &link).await {
+            _ if hub.library.endings.has(&link.channel) && hops.next().is_some() => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+async fn here_or_fetched(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Item>> {
+    let Some(item) = hub.library.get(&link.channel) else { return fetch(hub, link).await };
+    directory::dial_all(hub, directory::addresses(link)?);
     Ok(item)
 }
 
@@ -219,9 +203,11 @@ async fn ask_head(hub: &Hub, id: ItemId, peer: PeerId) -> Option<Result<Head>> {
         }
         _ => None,
     };
+    // An item that is asked for although it has ended stands in for its replacement.
+    let was_ended = hub.library.endings.has(&id);
     let entries = news::ask(hub, peer, vec![(id, 0)], None).await.unwrap_or_default().0;
     let entry = entries.into_iter().find(|it| it.id() == id);
-    let ended = hub.library.endings.get(&id).map(|_| "that item has ended".into());
+    let ended = (!was_ended && hub.library.endings.has(&id)).then(|| "that item has ended".into());
     match ended.or(entry.as_deref().and_then(entry::unavailable)) {
         Some(why) => Some(Err(Error::NotFound(why))),
         None => Some(Ok((card?, entry))),
@@ -272,7 +258,7 @@ async fn adopt(
 ) -> Result<Arc<Item>> {
     let hub = hub.clone();
     let adopted = hub.tasks.clone().spawn(async move {
-        let mut passing = hub.library.all();
+        let mut passing = [hub.library.all(), hub.library.where_ended(true)].concat();
         passing.retain(|item| item.state().custody.interest == Interest::Passing);
         passing.sort_by_cached_key(|item| item.state().used_at);
         if passing.len() >= PASSING_ITEMS {
@@ -283,9 +269,7 @@ async fn adopt(
             return Ok(item);
         }
         check_room(&hub)?;
-        if follow(&hub, card.id())? != card.id() {
-            return Err(Error::NotFound("that item has just been replaced; try again".into()));
-        }
+        follow(&hub, card.id())?;
         let task_hub = hub.clone();
         let create = move || -> Result<Arc<Item>> {
             let manifest = Manifest::read(&card, &bytes).ok_or_else(|| {
@@ -293,17 +277,28 @@ async fn adopt(
                     "the item's manifest cannot be read; it may need a later Hindcast".into(),
                 )
             })?;
+            task_hub.shelf.take(&card.id())?;
             let (store, contents) = task_hub.store.item(&card.id())?;
-            store.put_segment(MANIFEST_BLOCK, &card.manifest.hash, &bytes, Priority::Copy)?;
+            // A folder that is here already has lost the file that describes it, and was kept.
+            let is_kept = !contents.held.is_empty() && !store.is_passing();
+            let layers = Interest::Layers(card.layers.len() as u8);
+            let interest = if is_kept { layers } else { Interest::Passing };
+            let custody = store.custody()?.unwrap_or(Custody { card, interest, key: None });
+            match custody.interest {
+                Interest::Passing => store.mark_passing()?,
+                _ => store
+                    .save_custody(&custody)
+                    .and_then(|()| store.salvage(MANIFEST_BLOCK).map(drop))?,
+            }
+            store.put_segment(
+                MANIFEST_BLOCK,
+                &custody.card.manifest.hash,
+                &bytes,
+                Priority::Copy,
+            )?;
             entry.iter().try_for_each(|entry| store.save_entry(entry))?;
-            let custody = Custody { card, interest: Interest::Passing, key: None };
-            Ok(Item::new(
-                &task_hub,
-                custody,
-                manifest,
-                Arc::new(store),
-                &contents.held.into_iter().collect(),
-            )?)
+            let held = contents.held.into_iter().collect();
+            Ok(Item::new(&task_hub, custody, manifest, Arc::new(store), &held)?)
         };
         let item = blocking(create).await?;
         access::exchange(&hub, &item.gate, peer).await;

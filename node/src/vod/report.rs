@@ -118,14 +118,24 @@ pub(crate) fn describe(hub: &Hub, item: &Item, with_grid: bool) -> api::Item {
 }
 
 fn disk_problem(state: &State) -> Option<String> {
-    state.fault.clone().or_else(|| (!state.unsaved.is_empty()).then(|| FULL.into()))
+    state
+        .fault
+        .clone()
+        .or(state.read_fault.clone())
+        .or_else(|| (!state.unsaved.is_empty()).then(|| FULL.into()))
 }
 
 /// What keeps this node from storing its items.
 pub(crate) fn warnings(hub: &Hub) -> Vec<String> {
     let warning =
         |item: &Item| Some(format!("\"{}\": {}", item.card.title, disk_problem(&item.state())?));
-    hub.library.all().iter().filter_map(|item| warning(item)).collect()
+    let replaced = hub.library.where_ended(true).into_iter().filter(|it| it.is_kept()).map(|it| {
+        format!(
+            "\"{}\" was replaced, and is kept until its replacement has as many copies",
+            it.card.title
+        )
+    });
+    hub.library.all().iter().filter_map(|item| warning(item)).chain(replaced).collect()
 }
 
 fn row(item: &Item, state: &State, layer: usize) -> String {

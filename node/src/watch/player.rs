@@ -146,7 +146,7 @@ impl Player {
 
     fn take(&mut self, piece: Piece) {
         let ReplayEvent { event, start_ms, end_ms, .. } = piece.event;
-        let has_expired = end_ms <= self.watch.channel.state().horizon_ms;
+        let has_expired = end_ms <= self.watch.channel.state().window_start_ms;
         let was_missing = std::mem::replace(&mut self.was_missing, event == Happening::Missing);
         match event {
             Happening::Video => {

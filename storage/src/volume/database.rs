@@ -1,180 +1,245 @@
-//! The video of one slice, in a sled database of its own.
+//! The video of one slice, in sled databases of its own.
 //!
 //! One database for everything does not give space back when keys are deleted, is read through at
-//! every start, and is spoilt by one bad page. With one per slice, dropping a slice removes a
-//! folder, the quota is exact, and damage stays within seconds of video.
+//! every start, and is spoilt by one bad page. With a folder for each slice, dropping a slice
+//! removes that folder, the quota is exact, and damage stays within seconds of video.
+//!
+//! sled believes that what it has flushed is durable, which on Linux it is not, and on that belief
+//! it overwrites and deletes older copies of its pages. So it is used here in a way that leaves it
+//! nothing to overwrite: each chunk has a tree of its own, a database is closed before the first
+//! segment of its log is full, and none is opened twice. Its log then only grows, and one sync of
+//! that file makes it durable. `log` reads it.
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
+    fs::File,
+    io::{Read, Seek, SeekFrom},
     path::{Path, PathBuf},
     sync::{Arc, Weak},
 };
 
 use hindcast_proto::id::Hash;
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 
-use super::{Access, check, sound};
+use super::{
+    Volume, check,
+    log::{self, Place},
+};
 use crate::{
-    Result,
-    files::{self, open_sled, with_sled},
-    space::Share,
+    Error, Result,
+    files::{self, At},
+    guarded::{Db, open_sled, with_sled},
 };
 
-/// sled rewrites a page of 16 values whole, so large values multiply disk use and memory.
-const CHUNK_BYTES: usize = 16 << 10;
-/// The step that the file grows in. With these chunks, it wastes the least of the sizes from 32 to
-/// 512 KiB. sled refuses to open a database with another.
-const LOG_SEGMENT_BYTES: usize = 128 << 10;
+/// A segment's hash and the number of one of its chunks.
+pub(super) type Key = [u8; 36];
+
+/// sled puts a value of more than a quarter of a log segment in a file that it never syncs.
+pub(super) const CHUNK_BYTES: usize = 1 << 20;
+const LOG_SEGMENT_BYTES: usize = 8 << 20;
+/// Room in the log for what sled writes beside a chunk.
+const FRAMING_BYTES: usize = 16 << 10;
+/// sled writes the list of all trees again with each new one.
+const TREES: usize = 64;
 const CACHE_BYTES: u64 = 1 << 20;
-/// Databases kept open, as opening one reads all of it. One that is open can be in memory whole,
-/// whatever its cache, so their size on disk is bounded too.
-const OPEN_DATABASES: std::ops::RangeInclusive<usize> = 2..=24;
-const OPEN_BYTES: u64 = 80 << 20;
+/// The slices whose places are kept in memory.
+const OPEN_SLICES: usize = 64;
+/// A database that is being written is in memory twice, whatever its cache.
+const WRITING_BYTES: usize = 24 << 20;
 
-/// The databases that are open, least recently used first.
+/// The slices that take memory, least recently used first.
 #[derive(Default)]
-pub(crate) struct OpenDatabases(Mutex<VecDeque<Weak<Database>>>);
+pub(crate) struct OpenDatabases(Mutex<VecDeque<Weak<Mutex<Open>>>>);
 
-pub(crate) struct Database {
-    path: PathBuf,
-    share: Share,
-    open: Arc<OpenDatabases>,
-    db: Mutex<Option<sled::Db>>,
+/// What can be let go of at any time.
+#[derive(Default)]
+struct Open {
+    writer: Option<Writer>,
+    places: HashMap<Key, Place>,
+    /// How far each database's log is in `places`.
+    scanned: BTreeMap<u32, u64>,
 }
 
-/// Sole access to a database.
-struct Held<'a> {
-    volume: &'a Arc<Database>,
-    db: MutexGuard<'a, Option<sled::Db>>,
+struct Writer {
+    db: Db,
+    path: PathBuf,
+    log: Arc<File>,
+    bytes: usize,
+    trees: usize,
+}
+
+pub(super) struct Database {
+    path: PathBuf,
+    all: Arc<OpenDatabases>,
+    open: Arc<Mutex<Open>>,
+    /// Logs that have grown since the last sync, and folders that have new names.
+    unsynced: Vec<Arc<File>>,
+    unnamed: BTreeSet<PathBuf>,
 }
 
 impl OpenDatabases {
-    fn touch(&self, volume: &Arc<Database>) {
-        let mut open = self.0.lock();
-        open.retain(|other| other.as_ptr() != Arc::as_ptr(volume));
-        open.push_back(Arc::downgrade(volume));
-        let mut closing = Vec::new();
-        let mut bytes = 0;
-        let fitting = open.iter().rev().take_while(|it| {
-            bytes += it.upgrade().map_or(0, |it| it.share.bytes());
-            bytes <= OPEN_BYTES
-        });
-        for _ in fitting.count().clamp(*OPEN_DATABASES.start(), *OPEN_DATABASES.end())..open.len() {
-            let Some(oldest) = open.pop_front().and_then(|oldest| oldest.upgrade()) else {
-                continue;
-            };
-            match oldest.db.try_lock() {
-                Some(mut db) => closing.push(db.take()),
-                None => open.push_back(Arc::downgrade(&oldest)),
+    fn touch(&self, open: &Arc<Mutex<Open>>) {
+        let mut all = self.0.lock();
+        all.retain(|other| other.as_ptr() != Arc::as_ptr(open) && other.strong_count() > 0);
+        let (mut bytes, mut closing, mut kept) = (0, Vec::new(), VecDeque::new());
+        for other in all.drain(..).rev() {
+            let Some(strong) = other.upgrade() else { continue };
+            // One that is locked is in use just now.
+            if let Some(mut it) = strong.try_lock() {
+                bytes += it.writer.as_ref().map_or(0, |writer| writer.bytes);
+                closing.extend(it.writer.take_if(|_| bytes > WRITING_BYTES));
+                if kept.len() >= OPEN_SLICES {
+                    closing.extend(std::mem::take(&mut *it).writer);
+                    continue;
+                }
             }
+            kept.push_front(other);
         }
-        // Closing flushes, so it happens outside the lock.
-        drop(open);
+        kept.push_back(Arc::downgrade(open));
+        *all = kept;
+        // Closing syncs, so it happens outside the lock.
+        drop(all);
     }
 }
 
-impl Database {
-    pub(crate) fn new(path: PathBuf, share: Share, open: Arc<OpenDatabases>) -> Arc<Self> {
-        share.measure(&path);
-        Arc::new(Self { path, share, open, db: Mutex::new(None) })
-    }
-
-    pub(crate) fn access<'a>(self: &'a Arc<Self>) -> Box<dyn Access + 'a> {
-        Box::new(Held { volume: self, db: self.db.lock() })
-    }
+/// The first database is the slice's folder itself, and the others are numbered folders in it.
+fn database(slice: &Path, number: u32) -> PathBuf {
+    if number == 0 { slice.into() } else { slice.join(number.to_string()) }
 }
 
-impl Held<'_> {
-    fn db(&mut self) -> Result<sled::Db> {
-        let db = match self.db.clone() {
-            Some(db) => db,
-            None => {
-                let db = self.db.insert(open(&self.volume.path)?).clone();
-                self.volume.share.measure(&self.volume.path);
-                db
-            }
-        };
-        self.volume.open.touch(self.volume);
-        Ok(db)
-    }
+fn key(hash: &Hash, number: u32) -> Key {
+    let mut key = [0; 36];
+    key[..32].copy_from_slice(&hash.0);
+    key[32..].copy_from_slice(&number.to_be_bytes());
+    key
 }
 
-impl Access for Held<'_> {
-    fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()> {
-        let written = write(&self.db()?, &self.volume.path, hash, bytes);
-        self.volume.share.measure(&self.volume.path);
-        // After a failed write sled refuses everything until it is opened again.
-        written.inspect_err(|_| *self.db = None)
-    }
-
-    fn read(&mut self, hash: &Hash, size_hint: usize) -> Result<Vec<u8>> {
-        let (db, path) = (self.db()?, &self.volume.path);
-        let mut bytes = Vec::with_capacity(size_hint);
-        with_sled(path, || {
-            db.scan_prefix(hash.0)
-                .values()
-                .try_for_each(|chunk| chunk.map(|it| bytes.extend_from_slice(&it)))
+impl Writer {
+    fn create(slice: &Path) -> Result<Self> {
+        let is_used = |path: &PathBuf| path.join("db").exists() || path.join("conf").exists();
+        let mut paths = (0..u32::MAX).map(|number| database(slice, number));
+        let path = paths.find(|it| !is_used(it)).unwrap_or_default();
+        let config = sled::Config::new()
+            .create_new(true)
+            .segment_size(LOG_SEGMENT_BYTES)
+            .cache_capacity(CACHE_BYTES)
+            .flush_every_ms(None);
+        let db = open_sled(&path, config).inspect_err(|_| {
+            // It holds no video, and a full disk would otherwise collect one of these for each try.
+            ["db", "conf"].iter().for_each(|name| drop(files::remove_file(&path.join(name))));
         })?;
-        check(path, hash, bytes)
+        let log = Arc::new(File::open(path.join("db")).at(&path)?);
+        Ok(Self { db, path, log, bytes: FRAMING_BYTES, trees: 0 })
     }
 
-    fn list(&mut self) -> Result<BTreeSet<Hash>> {
-        let mut hashes = BTreeSet::new();
-        let listed = self.db().and_then(|db| {
-            with_sled(&self.volume.path, || {
-                db.iter().keys().try_for_each(|key| {
-                    key.map(|key| hashes.extend(key.first_chunk().copied().map(Hash)))
-                })
-            })
-        });
-        sound(listed).map(|_| hashes)
+    fn has_room_for(&self, chunk: &[u8]) -> bool {
+        self.trees < TREES && self.bytes + chunk.len() + FRAMING_BYTES < LOG_SEGMENT_BYTES
     }
 
-    /// Copies the segments that are still sound into a fresh database, which takes this one's
-    /// place, since sled cannot overwrite a page that it cannot read.
-    fn salvage(&mut self, hashes: Vec<Hash>) -> Result<Vec<(Hash, u32)>> {
-        let fresh_path = self.volume.path.with_extension("new");
-        files::discard(&fresh_path)?;
-        let (fresh, mut kept) = (open(&fresh_path)?, Vec::new());
-        let copied = hashes.into_iter().try_for_each(|hash| {
-            if let Some(bytes) = sound(self.read(&hash, 0))? {
-                write(&fresh, &fresh_path, &hash, &bytes)?;
-                kept.push((hash, bytes.len() as u32));
-            }
-            Ok(())
-        });
-        drop(fresh);
-        *self.db = None;
-        copied.inspect_err(|_| drop(files::discard(&fresh_path)))?;
-        files::create_private_folder(&self.volume.path)?;
-        files::replace(&self.volume.path)?;
-        self.volume.share.measure(&self.volume.path);
-        Ok(kept)
-    }
-
-    fn delete(&mut self) -> Result<()> {
-        *self.db = None;
-        files::discard(&self.volume.path)?;
-        self.volume.share.measure(&self.volume.path);
+    fn write(&mut self, key: Key, chunk: &[u8]) -> Result<()> {
+        with_sled(&self.path, || {
+            self.db.open_tree(key)?.insert(key, chunk)?;
+            self.db.flush()
+        })?;
+        self.bytes = self.log.metadata().at(&self.path)?.len() as usize;
+        self.trees += 1;
         Ok(())
     }
 }
 
-fn open(path: &Path) -> Result<sled::Db> {
-    open_sled(
-        path,
-        sled::Config::new()
-            .segment_size(LOG_SEGMENT_BYTES)
-            .cache_capacity(CACHE_BYTES)
-            .flush_every_ms(None),
-    )
+impl Open {
+    fn scan(&mut self, slice: &Path) -> Result<()> {
+        let others = files::list(slice)?.into_iter().filter_map(|path| files::named(&path));
+        for number in others.chain([0]) {
+            let from = self.scanned.get(&number).copied().unwrap_or(0);
+            self.scanned
+                .insert(number, log::scan(&database(slice, number), from, &mut self.places)?);
+        }
+        Ok(())
+    }
+
+    /// The chunks of a segment, as far as their places are known.
+    fn gather(&self, hash: &Hash) -> Result<Vec<u8>> {
+        let places: Vec<&Place> = (0..).map_while(|at| self.places.get(&key(hash, at))).collect();
+        let size: u64 = places.iter().map(|it| it.span.end - it.span.start).sum();
+        let mut bytes = Vec::with_capacity(size as usize);
+        for run in places.chunk_by(|a, b| a.file == b.file) {
+            let path = &run[0].file;
+            let Some(mut file) = files::absent_is_fine(File::open(path)).at(path)? else { break };
+            for Place { span, .. } in run {
+                file.seek(SeekFrom::Start(span.start)).at(path)?;
+                (&mut file).take(span.end - span.start).read_to_end(&mut bytes).at(path)?;
+            }
+        }
+        Ok(bytes)
+    }
 }
 
-fn write(db: &sled::Db, path: &Path, hash: &Hash, bytes: &[u8]) -> Result<()> {
-    with_sled(path, || {
-        for (number, chunk) in (0u32..).zip(bytes.chunks(CHUNK_BYTES)) {
-            db.insert([&hash.0[..], &number.to_be_bytes()].concat(), chunk)?;
+impl Database {
+    pub(super) fn new(path: PathBuf, all: Arc<OpenDatabases>) -> Self {
+        Self { path, all, open: Arc::default(), unsynced: Vec::new(), unnamed: BTreeSet::new() }
+    }
+
+    /// Forgets all places, and finds them anew.
+    fn rescan(&self, open: &mut Open) -> Result<()> {
+        (open.places, open.scanned) = Default::default();
+        open.scan(&self.path)
+    }
+}
+
+impl Volume for Database {
+    fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()> {
+        self.all.touch(&self.open);
+        let mut open = self.open.lock();
+        for (number, chunk) in (0..).zip(bytes.chunks(CHUNK_BYTES)) {
+            // After a failed write sled refuses everything, so that database is not put back.
+            let mut writer = match open.writer.take().filter(|it| it.has_room_for(chunk)) {
+                Some(writer) => writer,
+                None => Writer::create(&self.path)?,
+            };
+            if writer.trees == 0 {
+                self.unnamed.extend([writer.path.clone(), self.path.clone()]);
+            }
+            if self.unsynced.last().is_none_or(|log| !Arc::ptr_eq(log, &writer.log)) {
+                self.unsynced.push(writer.log.clone());
+            }
+            writer.write(key(hash, number), chunk)?;
+            open.writer = Some(writer);
         }
-        db.flush().map(drop)
-    })
+        Ok(())
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        let (logs, folders) =
+            (std::mem::take(&mut self.unsynced), std::mem::take(&mut self.unnamed));
+        let synced = logs.iter().try_for_each(|log| log.sync_data().at(&self.path));
+        // What a failed sync has left in a log is unknown, so nothing more is added to it.
+        (synced.and_then(|()| folders.iter().try_for_each(|folder| files::sync_names(folder))))
+            .inspect_err(|_| self.close())
+    }
+
+    fn read(&mut self, hash: &Hash) -> Result<Vec<u8>> {
+        self.all.touch(&self.open);
+        let mut open = self.open.lock();
+        if !open.places.contains_key(&key(hash, 0)) {
+            open.scan(&self.path)?;
+        }
+        match check(&self.path, hash, open.gather(hash)?) {
+            // It may have been written again since its places were noted.
+            Err(Error::Damaged(..)) => self.rescan(&mut open)?,
+            read => return read,
+        }
+        check(&self.path, hash, open.gather(hash)?)
+    }
+
+    fn list(&mut self) -> Result<BTreeSet<Hash>> {
+        self.all.touch(&self.open);
+        let mut open = self.open.lock();
+        self.rescan(&mut open)?;
+        Ok(open.places.keys().filter_map(|key| key.first_chunk().copied().map(Hash)).collect())
+    }
+
+    fn close(&mut self) {
+        *self.open.lock() = Open::default();
+    }
 }

@@ -2,6 +2,7 @@
 
 mod database;
 mod folder;
+mod log;
 
 use std::{
     collections::BTreeSet,
@@ -17,13 +18,13 @@ use self::{
     database::{Database, OpenDatabases},
     folder::Folder,
 };
-use crate::{Error, Result, space::Share};
+use crate::{Error, Result};
 
 /// Where a data folder keeps video. Headers and the list of segments are in sled either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Payloads {
-    /// A sled database for each slice.
+    /// sled databases for each slice.
     #[default]
     Sled,
     /// A file for each segment.
@@ -57,47 +58,33 @@ pub(crate) struct Volumes {
 }
 
 impl Volumes {
-    pub(crate) fn new(payloads: Payloads) -> Arc<Self> {
-        Arc::new(Self { payloads, open: Arc::default() })
+    pub(crate) fn new(payloads: Payloads) -> Self {
+        Self { payloads, open: Arc::default() }
     }
 
-    pub(crate) fn at(&self, path: PathBuf, share: Share) -> Arc<Volume> {
-        Arc::new(match self.payloads {
-            Payloads::Sled => Volume::Database(Database::new(path, share, self.open.clone())),
-            Payloads::Files => Volume::Folder(Folder::new(path, share)),
-        })
-    }
-}
-
-pub(crate) enum Volume {
-    Database(Arc<Database>),
-    Folder(Folder),
-}
-
-impl Volume {
-    pub(crate) fn access(&self) -> Box<dyn Access + '_> {
-        match self {
-            Self::Database(database) => database.access(),
-            Self::Folder(folder) => folder.access(),
+    pub(crate) fn at(&self, path: PathBuf) -> Box<dyn Volume> {
+        match self.payloads {
+            Payloads::Sled => Box::new(Database::new(path, self.open.clone())),
+            Payloads::Files => Box::new(Folder::new(path)),
         }
     }
 }
 
-/// Sole access to a volume.
-pub(crate) trait Access {
-    /// Returns once the segment is on disk.
+/// The video in one slice's folder. Reading changes nothing on disk.
+pub(crate) trait Volume: Send {
+    /// Adds a segment, which is durable after [`Self::sync`].
     fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()>;
 
-    /// Reads a segment and checks it against its hash.
-    fn read(&mut self, hash: &Hash, size_hint: usize) -> Result<Vec<u8>>;
+    fn sync(&mut self) -> Result<()>;
 
-    /// The hashes that have bytes here, as far as the volume can be read.
+    /// Reads a segment and checks it against its hash.
+    fn read(&mut self, hash: &Hash) -> Result<Vec<u8>>;
+
+    /// The hashes that have bytes here.
     fn list(&mut self) -> Result<BTreeSet<Hash>>;
 
-    /// Keeps only those of some segments that are sound, and returns them with their sizes.
-    fn salvage(&mut self, hashes: Vec<Hash>) -> Result<Vec<(Hash, u32)>>;
-
-    fn delete(&mut self) -> Result<()>;
+    /// Lets go of what it has in memory.
+    fn close(&mut self);
 }
 
 fn check(path: &Path, hash: &Hash, bytes: Vec<u8>) -> Result<Vec<u8>> {

@@ -7,7 +7,7 @@ use hindcast_node::api;
 use hindcast_proto::{
     catalogue::{Attachment, Entry, Metadata, Role},
     limits,
-    units::{Length, Moment, ParseError},
+    units::{Moment, ParseError},
 };
 use jiff::tz::TimeZone;
 
@@ -60,7 +60,7 @@ pub(crate) struct Describing {
     available_until: Option<Moment>,
     /// Nor after this long, from --available-from or from now
     #[arg(long, value_name = "LENGTH", conflicts_with = "available_until")]
-    available_for: Option<Length>,
+    available_for: Option<options::Lasting>,
     /// Take its window away
     #[arg(long, conflicts_with_all = ["available_from", "available_until", "available_for"])]
     always_available: bool,
@@ -140,9 +140,10 @@ impl Describing {
             _ => 0,
         };
         let from_ms = self.available_from.as_ref().map(time_ms);
+        crate::output::warn(self.available_for.and_then(|it| it.slip("--available-for")));
         let after_ms = self
             .available_for
-            .map(|it| from_ms.unwrap_or_else(options::system_ms).saturating_add(it.0));
+            .map(|it| from_ms.unwrap_or_else(options::system_ms).saturating_add(it.length.0));
         if !self.always_available {
             description.available_from_ms = from_ms.or(old.available_from_ms);
             description.available_until_ms =

@@ -1,0 +1,217 @@
+//! Asks members for their clocks and rulings, to keep this node's time right and to report on it.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use hindcast_proto::{
+    clock::Uptime,
+    trust::{AGREEMENT_MS, Sample},
+    units::Length,
+    wire::{Notice, Reading, Request, Response},
+};
+use libp2p::PeerId;
+
+use super::{Channel, State};
+use crate::{
+    api,
+    clock::{since, system_ms, uptime},
+    error::{Error, Result},
+    hub::Hub,
+    net,
+};
+
+const TICK: Duration = Duration::from_secs(1);
+/// A slower answer says too little about the time.
+const DEADLINE: Duration = Duration::from_secs(2);
+/// How often a member is asked while all is well, and for how long all are after news.
+const CONSULT_MS: u64 = 20_000;
+const NEWS_MS: u64 = 6000;
+/// How often the members vote while something is in doubt: at first, and after a minute.
+const VOTE_MS: [u64; 2] = [2000, 5000];
+/// While another node's pulses come, the time is that node's business.
+const PULSE_MS: u64 = 12_000;
+const VOTERS: usize = 15;
+const LISTED: usize = 64;
+
+impl State {
+    /// Has the members that are met next asked for their clocks.
+    pub(crate) fn expect_news(&mut self) {
+        self.consult_until = Uptime(uptime().0 + NEWS_MS);
+    }
+
+    pub(super) fn is_due_to_consult(&self) -> bool {
+        self.trust.epoch().is_none()
+            || uptime() < self.consult_until
+            || since(self.consulted_at) > CONSULT_MS
+    }
+}
+
+pub(crate) fn answer(hub: &Hub, channel: &Channel, peer: PeerId, digest: u64) -> Response {
+    let sees_twin = hub.net.peers().twins().contains(&peer);
+    let state = channel.state();
+    Response::Clock(Box::new(Reading {
+        system_ms: system_ms(),
+        channel_ms: state.time_ms(),
+        epoch: state.trust.epoch(),
+        rulings: (state.rulings.digest() != digest).then(|| state.rulings.clone()),
+        sees_twin,
+    }))
+}
+
+/// How far a time that was read since `asked_at` is ahead of the channel's.
+fn lead_ms(state: &State, time_ms: u64, asked_at: Uptime) -> i64 {
+    let then_ms = state.time_ms().saturating_sub(since(asked_at) / 2);
+    time_ms.min(hindcast_proto::limits::TIME_MS) as i64 - then_ms as i64
+}
+
+/// Takes in a member's rulings, and its time if that is better. `None` if it does not say.
+pub(super) async fn consult(hub: &Hub, channel: &Channel, peer: PeerId) -> Option<Sample> {
+    let (descriptor, rulings) = {
+        let state = channel.state();
+        (state.descriptor.clone(), state.rulings.digest())
+    };
+    let (request, asked_at) = (Request::Clock { channel: channel.id, rulings }, uptime());
+    let Ok(Response::Clock(reading)) = hub.net.request(peer, request, DEADLINE).await else {
+        return None;
+    };
+    if reading.rulings.as_ref().is_some_and(|it| !it.is_authentic(&descriptor)) {
+        hub.net.ban(peer, "a forged ruling").await;
+        return None;
+    }
+    let mut state = channel.state();
+    if reading.rulings.is_some_and(|rulings| state.hear_rulings(rulings)) {
+        state.expect_news();
+    }
+    // This node may have been frozen while the answer waited.
+    (since(asked_at) <= DEADLINE.as_millis() as u64).then_some(())?;
+    let sample = |state: &State| Sample {
+        system_lead_ms: lead_ms(state, reading.system_ms, asked_at),
+        channel_lead_ms: lead_ms(state, reading.channel_ms, asked_at),
+        epoch: reading.epoch,
+    };
+    let before = sample(&state);
+    state.hear_member_time(&before);
+    state.consulted_at = uptime();
+    state.twin_at = reading.sees_twin.then(uptime).or(state.twin_at);
+    channel.notify();
+    Some(sample(&state))
+}
+
+/// The source and the others on the roster, and then the viewers that are connected.
+async fn members(hub: &Hub, channel: &Channel, with_viewers: bool) -> Vec<PeerId> {
+    let mut peers: Vec<PeerId> = {
+        let state = channel.state();
+        let roster = state.roster().members().map(|(node, ..)| node);
+        state.source.into_iter().chain(roster).map(|node| net::peer_id(&node)).collect()
+    };
+    if with_viewers {
+        peers.extend(hub.net.members(channel.id).await);
+    }
+    let mut seen = std::collections::HashSet::from([hub.net.local]);
+    peers.retain(|peer| seen.insert(*peer));
+    peers
+}
+
+/// Has the members vote while the time is a guess, or differs from this machine's.
+pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
+    let (mut tick, mut voted_at) = (crate::every(TICK), uptime());
+    loop {
+        tick.tick().await;
+        let is_due = {
+            let mut state = channel.state();
+            let is_followed = |(pulse, at): &(hindcast_proto::header::Pulse, Uptime)| {
+                pulse.node != hub.node && since(*at) < PULSE_MS
+            };
+            if state.role.is_none() || state.pulse.as_ref().is_some_and(is_followed) {
+                continue;
+            }
+            state.recall_strays();
+            let differs = state.clock_lead_ms().unsigned_abs() > AGREEMENT_MS;
+            (state.trust.epoch().is_none() || differs && state.key.is_some())
+                && since(voted_at) >= VOTE_MS[usize::from(since(state.opened_at) > 60_000)]
+        };
+        if is_due {
+            voted_at = uptime();
+            let (peers, lead_ms) =
+                (members(&hub, &channel, false).await, channel.state().time_ms());
+            let asked = peers.into_iter().take(VOTERS).map(|peer| consult(&hub, &channel, peer));
+            let samples: Vec<Sample> = join_all(asked).await.into_iter().flatten().collect();
+            let mut state = channel.state();
+            // If the time was set meanwhile, the samples count from different times.
+            if state.time_ms().abs_diff(lead_ms + since(voted_at)) < AGREEMENT_MS / 2 {
+                state.hold_vote(&samples);
+            }
+        }
+    }
+}
+
+/// Sets the channel's time to this machine's, on every member.
+pub(crate) async fn reset(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Clock> {
+    if channel.state().key.is_none() {
+        return Err(Error::Conflict(format!(
+            "this node is no source of `{}`; run `hindcast clock --reset` on one that is",
+            channel.name
+        )));
+    }
+    // The correction has to be the latest, and to know all the video.
+    let peers = members(hub, channel, false).await;
+    join_all(peers.into_iter().take(VOTERS).map(|peer| consult(hub, channel, peer))).await;
+    super::refresh(hub, channel, DEADLINE).await;
+    let (lead_ms, was_aside) = (channel.state().clock_lead_ms(), channel.set_aside_bytes());
+    channel.state().reset_time();
+    let moving_ms = channel.state().misdated_ms();
+    let hides = lead_ms < 0 && moving_ms == 0 && channel.set_aside_bytes() > was_aside;
+    channel.notify();
+    channel.save_window().await?;
+    channel.save().await?;
+    hub.net.publish(channel.id, &Notice::Changed).await;
+    let way = if lead_ms > 0 { "back" } else { "forward" };
+    let notices = [
+        Some(format!("The channel's time is set {way} by {}.", Length(lead_ms.unsigned_abs()))),
+        (moving_ms > 0).then(|| format!("{} of video moves to its right time.", Length(moving_ms))),
+        hides.then(|| "Video that is now older than the window is set aside; a longer --window brings it back.".into()),
+    ];
+    Ok(api::Clock {
+        notices: notices.into_iter().flatten().collect(),
+        ..report(hub, channel).await
+    })
+}
+
+/// The channel's time beside its members' clocks.
+pub(crate) async fn report(hub: &Hub, channel: &Channel) -> api::Clock {
+    let ask = async |peer| {
+        if let Some(sample) = consult(hub, channel, peer).await {
+            return (peer, Some(sample.system_lead_ms), Some(sample.channel_lead_ms));
+        }
+        let asked_at = uptime();
+        match hub.net.request(peer, Request::Time, DEADLINE).await {
+            Ok(Response::Time(time_ms)) => {
+                (peer, Some(lead_ms(&channel.state(), time_ms, asked_at)), None)
+            }
+            _ => (peer, None, None),
+        }
+    };
+    let peers = members(hub, channel, true).await;
+    let others = join_all(peers.into_iter().take(LISTED).map(ask)).await;
+    let state = channel.state();
+    let (now_ms, own) = (state.time_ms(), (hub.net.local, Some(-state.clock_lead_ms()), Some(0)));
+    let member =
+        |(peer, lead_ms, channel_lead_ms): (PeerId, Option<i64>, Option<i64>)| api::MemberClock {
+            peer_id: peer.to_string(),
+            here: peer == hub.net.local,
+            source: state.source.is_some_and(|node| net::peer_id(&node) == peer),
+            system_ms: lead_ms.map(|it| now_ms.saturating_add_signed(it)),
+            lead_ms,
+            channel_lead_ms,
+            agrees: lead_ms.map(|it| it.unsigned_abs() <= AGREEMENT_MS),
+        };
+    api::Clock {
+        id: channel.id.to_string(),
+        name: channel.name.clone(),
+        now_ms,
+        confirmed: state.trust.epoch().is_some(),
+        misdated_ms: state.misdated_ms(),
+        members: [own].into_iter().chain(others).map(member).collect(),
+        notices: Vec::new(),
+    }
+}

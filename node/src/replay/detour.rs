@@ -1,0 +1,62 @@
+//! Gets a segment by way of another recorder, where a firewall or a broken link hides its holders.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream::FuturesUnordered};
+use hindcast_proto::{
+    header::Header,
+    item::Piece,
+    wire::{Request, Response},
+};
+use libp2p::PeerId;
+use rand::seq::SliceRandom;
+
+use super::race::obtain;
+use crate::{
+    channel::Channel,
+    hub::Hub,
+    net::{self, Standing},
+};
+
+/// The recorders that are tried at once while none is known to reach the holders.
+const ASKED: usize = 6;
+
+/// The one that is asked fetches the segment as a viewer would, so it takes no detour of its own.
+pub(crate) async fn by_way_of_others(
+    hub: &Arc<Hub>,
+    channel: &Channel,
+    header: &Header,
+) -> Option<Bytes> {
+    let piece = Piece { hash: header.hash, size: header.size };
+    let ask = |peer: PeerId| async move {
+        let request = Request::Forward { channel: channel.id, start_ms: header.start_ms, piece };
+        match obtain(hub, peer, request, piece, None).await {
+            Ok(Response::Segment { video }) => Some((peer, video)),
+            _ => None,
+        }
+    };
+    hub.download.pass(header.size).await;
+    let (known, mut others) = {
+        let state = channel.state();
+        let members = state.roster().members().map(|(node, ..)| net::peer_id(&node));
+        (state.gateway, members.filter(|peer| Some(*peer) != state.gateway).collect::<Vec<_>>())
+    };
+    if let Some(peer) = known
+        && let Some((_, video)) = ask(peer).await
+    {
+        return Some(video);
+    }
+    let connected = hub.net.peers().connected();
+    others.retain(|peer| connected.contains(peer));
+    others.shuffle(&mut rand::rng());
+    others.sort_by_key(|peer| hub.net.peers().standing(peer) != Standing::Connected);
+    let mut asked: FuturesUnordered<_> = others.into_iter().take(ASKED).map(ask).collect();
+    while let Some(answer) = asked.next().await {
+        if let Some((peer, video)) = answer {
+            channel.state().gateway = Some(peer);
+            return Some(video);
+        }
+    }
+    None
+}
