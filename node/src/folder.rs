@@ -51,8 +51,9 @@ impl Endpoint {
         Ok(write_private(&data.join(ENDPOINT), format!("{}\n", self.url).as_bytes())?)
     }
 
-    pub(crate) fn retract(data: &Path) {
-        let _ = fs::remove_file(data.join(ENDPOINT));
+    /// Returns whether one was advertised, which at a start shows that the last node was killed.
+    pub(crate) fn retract(data: &Path) -> bool {
+        fs::remove_file(data.join(ENDPOINT)).is_ok()
     }
 }
 

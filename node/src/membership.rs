@@ -117,15 +117,15 @@ pub(crate) async fn leave(hub: &Hub, channel: &Arc<Channel>, how: Parting) -> Re
     if how == Parting::Forced || stored == 0 && is_alone {
         return forget(hub, channel, Remains::Deleted).await;
     }
+    if how == Parting::Undeclared {
+        return enrol(hub, channel, Role::Retiring).await;
+    }
     if is_alone {
         return Err(Error::Conflict(format!(
             "no other recorder of `{name}` can take this node's {}; join another node first, \
              or delete the video with `hindcast leave --force`",
             Size(stored)
         )));
-    }
-    if how == Parting::Undeclared {
-        return enrol(hub, channel, Role::Retiring).await;
     }
     channel.state().horizon.release_spares();
     enrol(hub, channel, Role::Leaving).await

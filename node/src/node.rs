@@ -40,7 +40,10 @@ impl Node {
     pub async fn start(config: Config) -> Result<Self> {
         config.check_quota()?;
         let store = Arc::new(open_store(&config).await?);
-        Endpoint::retract(&config.data);
+        if Endpoint::retract(&config.data) {
+            let killed = store.clone();
+            blocking(move || killed.sync()).await.unwrap_or_else(|error| tracing::warn!("{error}"));
+        }
         let key = folder::identity(store.records(), &config.data)?;
         let token = folder::token(store.records(), &config.data, folder::TOKEN)?;
         let viewing_token = folder::token(store.records(), &config.data, folder::VIEWING_TOKEN)?;

@@ -11,6 +11,7 @@ use crate::{
     catalogue::{Attachment, Ending, Entry, Facts, Role},
     channel::KeyFile,
     codec::{decode, encode},
+    correction::Shift,
     fixtures::{descriptor, header, key, node, seeded},
     guide::{Guide, Programme},
     header::Pulse,
@@ -20,6 +21,8 @@ use crate::{
     media::{Muxer, thin},
     placement::{Offer, Placement},
     proof::Proof,
+    retention::{Belief, Horizon},
+    rulings::Rulings,
     signed::Signed,
     swarm::Have,
     timeline::{Difference, Timeline},
@@ -89,6 +92,20 @@ fn grant() -> Signed<Grant> {
     )
 }
 
+fn rulings() -> Rulings {
+    let mut rulings = Rulings::default();
+    rulings.correct(&key(), &descriptor(), Shift { terms: vec![4], from_ms: 5, by_ms: -6 }, 7);
+    rulings.prune(&key(), &descriptor(), 8);
+    rulings
+}
+
+fn horizon() -> Horizon {
+    let mut horizon =
+        Horizon::new(Belief { now_ms: 9000, window_ms: 2000, replicas: 3, epoch: 0 }, None);
+    horizon.advance(Belief { now_ms: 90_000, window_ms: 1000, replicas: 2, epoch: 1 }, 4);
+    horizon
+}
+
 fn requests() -> Vec<Request> {
     let (channel, mut timeline) = (descriptor().id(), Timeline::default());
     timeline.insert(header(2000, 2000, 1));
@@ -121,6 +138,8 @@ fn requests() -> Vec<Request> {
         Request::Time,
         Request::Entries { known: vec![(channel, 3)], endings_after: Some(4) },
         Request::Revised,
+        Request::Clock { channel, rulings: 7 },
+        Request::Forward { channel, start_ms: 2000, piece: Piece::of(b"a") },
     ]
 }
 
@@ -163,6 +182,13 @@ fn responses() -> Vec<Response> {
         Response::Book(book),
         Response::Time(9),
         Response::Entries(entries(), 5),
+        Response::Clock(Box::new(Reading {
+            system_ms: 1,
+            channel_ms: 2,
+            epoch: Some(3),
+            rulings: Some(rulings()),
+            sees_twin: true,
+        })),
     ]
 }
 
@@ -199,7 +225,7 @@ fn every_record_encodes_as_it_always_has() {
     };
     let formats =
         [Format::Vp9 { has_sound: true }, Format::Svc { parameter_sets: vec![vec![7].into()] }];
-    let groups: [(&str, Vec<Vec<u8>>); 8] = [
+    let groups: [(&str, Vec<Vec<u8>>); 9] = [
         ("request", requests().iter().map(encode).collect()),
         ("response", responses().iter().map(encode).collect()),
         ("notice", notices().iter().map(encode).collect()),
@@ -208,6 +234,7 @@ fn every_record_encodes_as_it_always_has() {
         ("manifest", formats.map(|format| item(format).1).into()),
         ("layer", layers()),
         ("grant", vec![encode(&grant_file)]),
+        ("horizon", vec![encode(&horizon())]),
     ];
     let lines = groups.iter().flat_map(|(kind, all)| {
         all.iter().map(move |bytes| format!("{kind} {}\n", HEXLOWER.encode(bytes)))

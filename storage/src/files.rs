@@ -54,6 +54,14 @@ pub(crate) fn sync_tree(folder: &Path) -> Result<()> {
     sync_names(folder)
 }
 
+/// Makes durable whatever an earlier process wrote below a folder and did not sync.
+pub(crate) fn sync_disk(folder: &Path) -> Result<()> {
+    #[cfg(target_os = "linux")]
+    return File::open(folder).and_then(|it| Ok(rustix::fs::syncfs(it)?)).at(folder);
+    #[cfg(not(target_os = "linux"))]
+    sync_tree(folder)
+}
+
 /// Replaces a file in one step, readable by its owner alone. The new file outlives a power cut.
 pub fn write_private(path: &Path, bytes: &[u8]) -> Result<()> {
     let draft = suffixed(path, ".draft");

@@ -62,6 +62,10 @@ pub(crate) fn settle(root: &Path, wanted: Option<Payloads>, records: &Records) -
     }
     let text = format!("{}\n", line(VERSIONS[VERSIONS.len() - 1], kind));
     if files::read_if_there(&path)?.is_none_or(|old| old != text.as_bytes()) {
+        // Format 1 did not sync all that it held.
+        if path.exists() {
+            files::sync_disk(root)?;
+        }
         files::write_private(&path, text.as_bytes())?;
     }
     Ok(kind)

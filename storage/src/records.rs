@@ -62,6 +62,13 @@ impl Records {
             (Err(_), Some(_)) => return Ok(own.map(|(value, _)| value)),
             (spare, _) => spare?,
         };
+        // Half of a token is still a token.
+        let is_cut = |(_, bytes): &(T, Vec<u8>)| {
+            spare
+                .as_ref()
+                .is_some_and(|(_, whole)| whole.len() > bytes.len() + 1 && whole.starts_with(bytes))
+        };
+        let own = own.filter(|own| !is_cut(own));
         // A disk that takes no writes must not keep a sound file from being read.
         Ok(match (own, spare) {
             (Some((value, bytes)), spare) => {

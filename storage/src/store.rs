@@ -69,6 +69,11 @@ impl Store {
         if path.join("format").exists() { format::check(path, wanted).map(drop) } else { Ok(()) }
     }
 
+    /// Makes durable what a process that was killed had written, before any of that counts as held.
+    pub fn sync(&self) -> Result<()> {
+        files::sync_disk(&self.path)
+    }
+
     /// The folder's small files, and what was wrong in the folder.
     pub fn records(&self) -> &Records {
         &self.shared.records

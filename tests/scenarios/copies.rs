@@ -74,6 +74,7 @@ fn a_replaced_item_stays_until_its_replacement_has_as_many_copies() {
     let [old, new] = ["Old --for 4s", "New"].map(|it| publisher.keep(&format!("--title {it}")));
     let [link, old_id, new_id] = [&old["link"], &old["id"], &new["id"]].map(text);
     publisher.json("vod get Old -o old.ts");
+    publisher.wait_for_warning("items with one copy only");
     let mut seeders = [(); 2].map(|()| Node::started(""));
     for seeder in &seeders {
         seeder.json(&format!("vod seed {link}"));

@@ -104,7 +104,8 @@ async fn members(hub: &Hub, channel: &Channel, with_viewers: bool) -> Vec<PeerId
         let roster = state.roster().members().map(|(node, ..)| node);
         state.source.into_iter().chain(roster).map(|node| net::peer_id(&node)).collect()
     };
-    if with_viewers {
+    // A wrong clock makes grants seem to have ended, which empties the roster.
+    if with_viewers || peers.iter().all(|peer| *peer == hub.net.local) {
         peers.extend(hub.net.members(channel.id).await);
     }
     let mut seen = std::collections::HashSet::from([hub.net.local]);
@@ -157,7 +158,8 @@ pub(crate) async fn reset(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Cloc
     let peers = members(hub, channel, false).await;
     join_all(peers.into_iter().take(VOTERS).map(|peer| consult(hub, channel, peer))).await;
     super::refresh(hub, channel, DEADLINE).await;
-    let (lead_ms, was_aside) = (channel.state().clock_lead_ms(), channel.set_aside_bytes());
+    let was_aside = channel.set_aside_bytes();
+    let lead_ms = channel.state().clock_lead_ms();
     channel.state().reset_time();
     let moving_ms = channel.state().misdated_ms();
     let hides = lead_ms < 0 && moving_ms == 0 && channel.set_aside_bytes() > was_aside;

@@ -80,7 +80,13 @@ impl State {
     }
 
     pub(super) fn hear_member_time(&mut self, sample: &Sample) {
-        if self.trust.heeds_member(sample, self.rulings.epoch()) {
+        // Video that was stamped by a firm time proves that its time has come.
+        let later_ms =
+            self.time_ms().saturating_add_signed(sample.channel_lead_ms) + 2 * limits::LEAD_MS;
+        let is_refuted = self.key.is_some()
+            && self.trust.epoch().is_none()
+            && self.timeline().starting(later_ms..u64::MAX).any(|it| !is_provisional(it.term));
+        if !is_refuted && self.trust.heeds_member(sample, self.rulings.epoch()) {
             self.set_time(sample.channel_lead_ms, Cause::Member(sample.epoch));
         }
     }

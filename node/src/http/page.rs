@@ -150,6 +150,7 @@ async fn channel(
         }
     }
     programmes.retain(|programme| programme.start_ms < state.now_ms() + GUIDE_AHEAD_MS);
+    value["now_ms"] = json!(state.now_ms());
     (value["spans"], value["programmes"]) = (json!(spans), json!(programmes));
     Ok(Json(value))
 }

@@ -72,6 +72,12 @@ struct Leader {
     /// When this node began to listen for a leader, or last found nothing to take over.
     listening_since: Uptime,
     silence_ms: u64,
+    /// When this task last ran.
+    awake_at: Uptime,
+    /// The end of the timeline when this node last signed or looked, and until when the headers that
+    /// have come since then show that another source was recording.
+    known_end_ms: u64,
+    others_until: Option<Uptime>,
 }
 
 pub(super) async fn run(
@@ -83,7 +89,11 @@ pub(super) async fn run(
 ) {
     let _ended = running.ended.clone().drop_guard();
     let silence_ms = LEADER_SILENCE_MS + rand::random_range(0..JITTER_MS);
+    let known_end_ms = channel.state().recorded().map_or(0, |span| span.end);
     let mut leader = Leader {
+        awake_at: uptime(),
+        known_end_ms,
+        others_until: None,
         hub,
         channel,
         running,
@@ -163,20 +173,46 @@ impl Leader {
     }
 
     fn step_down_if_outranked(&mut self) {
-        let state = self.channel.state();
+        let (state, name) = (self.channel.state(), &self.channel.name);
         let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
+        let was_frozen = since(std::mem::replace(&mut self.awake_at, uptime())) > LEADER_SILENCE_MS;
+        let has_outlived = self.lead.is_some() && state.has_outlived(self.stamping_term);
         if self.lead.take_if(|(term, _)| highest > *term).is_some() {
-            tracing::info!(channel = self.channel.name, "another source leads; standing by");
-            self.running.gauges().leading = false;
-        } else if self.lead.take_if(|_| state.has_outlived(self.stamping_term)).is_some() {
-            // Another source may have led all along. If none has, this one goes on where it was.
-            tracing::info!(
-                channel = self.channel.name,
-                "the channel's time is settled; listening for a leader"
-            );
-            (self.listening_since, self.start.may_repeat) = (uptime(), true);
-            self.running.gauges().leading = false;
+            tracing::info!(channel = name, "another source leads; standing by");
+        } else if was_frozen || has_outlived {
+            // Another source may lead by now. If none does, this one goes on where it was.
+            self.listening_since = uptime();
+            if self.lead.take().is_some() {
+                let why = if was_frozen {
+                    "this node was held up"
+                } else {
+                    "the channel's time is settled"
+                };
+                tracing::info!(channel = name, "{why}; listening for another leader");
+                self.start.may_repeat = true;
+            }
         }
+        self.running.gauges().leading = self.lead.is_some();
+    }
+
+    /// Notes headers that another source has signed while this one had its feed. Its pulses may not
+    /// have got here yet. Returns whether that is news.
+    fn note_others(&mut self) -> bool {
+        let state = self.channel.state();
+        let end_ms = state.recorded().map_or(0, |span| span.end);
+        let until = Uptime(uptime().0.saturating_sub(state.time_ms().saturating_sub(end_ms)));
+        let opened_at =
+            |kept: &Kept| Uptime(kept.cut.closed_at.0.saturating_sub(LEADER_SILENCE_MS));
+        let is_news = std::mem::replace(&mut self.known_end_ms, end_ms) < end_ms
+            && self.kept.front().is_some_and(|kept| until > opened_at(kept))
+            && state.rival.is_none_or(|(_, at)| until.since(at) > LEADER_SILENCE_MS);
+        self.others_until = is_news.then_some(until).or(self.others_until);
+        is_news
+    }
+
+    /// When another source was last known to have its feed.
+    fn rival_at(&self, state: &State) -> Option<Uptime> {
+        state.rival.map(|(_, at)| at).max(self.others_until)
     }
 
     /// Takes the lead if nobody has it. At the feed's end there is no time left to listen.
@@ -193,6 +229,10 @@ impl Leader {
             return;
         }
         channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
+        if self.note_others() && !is_ending {
+            self.listening_since = self.others_until.unwrap_or_else(uptime);
+            return;
+        }
         self.align();
         let term = self.channel.state().next_term();
         self.stamping_term = self.channel.state().stamping_term(term);
@@ -226,7 +266,7 @@ impl Leader {
     fn may_share_feed(&self, state: &State) -> bool {
         let opened_at =
             self.kept.front().map(|kept| Uptime(kept.cut.closed_at.0.saturating_sub(KEPT_MS)));
-        self.start.may_repeat || state.rival.map(|(_, at)| at) > opened_at
+        self.start.may_repeat || self.rival_at(state) > opened_at
     }
 
     fn segments(&self) -> Vec<&Segment> {
@@ -259,7 +299,7 @@ impl Leader {
             let from = self.kept.iter().take_while(|kept| kept.is_signed).count();
             return Some((Stamper::first(term, 0, self.start.target_s), from, false));
         };
-        let rival_at = state.rival.map(|(_, at)| at);
+        let rival_at = self.rival_at(&state);
         let join =
             self.may_share_feed(&state).then(|| takeover::join(state.timeline(), &self.segments()));
         match join.unwrap_or(Join::Break) {
@@ -285,6 +325,7 @@ impl Leader {
             lead: Some((_, stamper)),
             writer: Some(writer),
             stamping_term,
+            known_end_ms,
             ..
         } = self
         else {
@@ -308,7 +349,7 @@ impl Leader {
                 let Some(key) = &state.key else { return };
                 key.sign(&channel.id, header)
             };
-            *is_signed = true;
+            (*is_signed, *known_end_ms) = (true, signed.end_ms());
             if u64::from(signed.duration_ms) < cut.segment.duration_ms() / 2 {
                 running.gauges().rushed_at = Some(uptime());
             }

@@ -89,6 +89,8 @@ pub(super) struct State {
     pub used_at: Uptime,
     /// It was replaced, but until then it is given out, as its replacement could not be had.
     pub stands_in_until: Uptime,
+    /// Its copies within reach, and when they were counted.
+    pub counted: Option<(usize, Uptime)>,
     /// When a unit last went to a player or into a file.
     pub played_at: Option<Uptime>,
     /// The unit and the layers that a file was last read at, and when.
@@ -159,6 +161,7 @@ impl Item {
             hopeful_at: now,
             used_at: now,
             stands_in_until: Uptime(0),
+            counted: None,
             played_at: None,
             reading: None,
         };

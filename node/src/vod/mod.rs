@@ -1,6 +1,7 @@
 //! Video on demand: the items on this node, and their swarms.
 
 mod attachments;
+mod census;
 mod download;
 mod draft;
 mod endings;

@@ -125,7 +125,7 @@ fn disk_problem(state: &State) -> Option<String> {
         .or_else(|| (!state.unsaved.is_empty()).then(|| FULL.into()))
 }
 
-/// What keeps this node from storing its items.
+/// What keeps this node from storing its items, and what puts them at risk.
 pub(crate) fn warnings(hub: &Hub) -> Vec<String> {
     let warning =
         |item: &Item| Some(format!("\"{}\": {}", item.card.title, disk_problem(&item.state())?));
@@ -135,7 +135,13 @@ pub(crate) fn warnings(hub: &Hub) -> Vec<String> {
             it.card.title
         )
     });
-    hub.library.all().iter().filter_map(|item| warning(item)).chain(replaced).collect()
+    hub.library
+        .all()
+        .iter()
+        .filter_map(|item| warning(item))
+        .chain(replaced)
+        .chain(super::census::warning(hub))
+        .collect()
 }
 
 fn row(item: &Item, state: &State, layer: usize) -> String {

@@ -8,7 +8,7 @@ use hindcast_proto::{
 };
 use hindcast_storage::{Error as StoreError, Interest};
 
-use super::{Item, item::MANIFEST_BLOCK, news, open, succession, upload};
+use super::{Item, census, item::MANIFEST_BLOCK, news, open, succession, upload};
 use crate::{
     error::{Result, blocking},
     hub::Hub,
@@ -26,6 +26,7 @@ pub(crate) async fn resume(hub: &Arc<Hub>) -> Result<()> {
     }
     hub.spawn(&hub.stop, news::run(hub.clone()));
     hub.spawn(&hub.stop, news::follow_up(hub.clone()));
+    hub.spawn(&hub.stop, census::run(hub.clone()));
     hub.spawn(&hub.stop, succession::run(hub.clone()));
     Ok(())
 }

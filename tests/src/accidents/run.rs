@@ -154,7 +154,7 @@ impl World {
                     let mut seen = BTreeSet::new();
                     while !is_over.load(Relaxed) {
                         acknowledged.ask(number, &door, &mut seen);
-                        sleep(10 * TICK);
+                        sleep(15 * TICK);
                     }
                 });
             }

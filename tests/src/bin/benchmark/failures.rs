@@ -7,7 +7,7 @@ use std::{
 };
 
 use hindcast_tests::{
-    Process,
+    Process, accidents,
     cluster::{Node, recorders},
     feed::{self, Sender},
     judge, wait_until,
@@ -129,5 +129,21 @@ pub(crate) fn soak() {
         let what =
             format!("Peak {what} in the tenth window ({:.0} MB) over the fourth", peak(9) / 1e6);
         report(&what, peak(9) / peak(3), 1.1, "");
+    }
+}
+
+pub(crate) fn accidents() {
+    assert!(accidents::can_run(), "the accident test needs root, namespaces and loop devices");
+    for payloads in ["sled", "files"] {
+        let runs: Vec<_> = (1..=200).map(|seed| (seed, payloads)).collect();
+        let at_once = 7 * std::thread::available_parallelism().map_or(1, usize::from);
+        let failures = accidents::failures(&runs, at_once);
+        failures.iter().for_each(|failure| eprintln!("{failure}"));
+        report(
+            &format!("Seeds of 200 whose accidents lose video, in {payloads}"),
+            failures.len() as f64,
+            0.0,
+            "",
+        );
     }
 }

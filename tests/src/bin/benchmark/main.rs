@@ -11,12 +11,13 @@ mod load;
 mod scale;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 17] = [
+const BENCHMARKS: [(&str, fn()); 18] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
     ("balance", failures::balance),
     ("soak", failures::soak),
+    ("accidents", failures::accidents),
     ("seek", viewing::seek),
     ("adapt", viewing::adapt),
     ("record", cost::record),
