@@ -139,7 +139,7 @@ pub(crate) async fn forget(hub: &Hub, channel: &Arc<Channel>, remains: Remains) 
     }
     channel.stop.cancel();
     let erased = match channel.store() {
-        Some(store) if remains == Remains::SetAside && store.stored_bytes() > 0 => {
+        Some(store) if remains == Remains::SetAside && !store.slices(0..u64::MAX).is_empty() => {
             hub.shelf.put(channel.id, Why::Left(channel.name.clone(), 0), Some(store.clone()));
             channel.flush().await;
             blocking(move || store.save_absence(Some(0))).await

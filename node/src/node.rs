@@ -101,7 +101,10 @@ impl Node {
         hub.spawn(&hub.stop, declared::run(hub.clone()));
         hub.spawn(&hub.stop, remember_peers(hub.clone(), remembered));
         hub.spawn(&hub.stop, http::serve(hub.clone(), listener));
-        hub.endpoint.advertise(&hub.config.data)?;
+        if let Err(error) = hub.endpoint.advertise(&hub.config.data) {
+            tracing::warn!("for now, commands reach this node only with --node: {error}");
+            hub.spawn(&hub.stop, advertise_later(hub.clone()));
+        }
         Ok(node)
     }
 
@@ -194,6 +197,18 @@ fn base_url(mut bound: SocketAddr) -> String {
         });
     }
     format!("http://{bound}")
+}
+
+/// A node whose disk is full has video to serve all the same, and may be what frees some room.
+async fn advertise_later(hub: Arc<Hub>) {
+    let mut tick = crate::every(Duration::from_secs(1));
+    loop {
+        tick.tick().await;
+        let hub = hub.clone();
+        if blocking(move || hub.endpoint.advertise(&hub.config.data)).await.is_ok() {
+            return;
+        }
+    }
 }
 
 async fn remember_peers(hub: Arc<Hub>, mut saved: String) {

@@ -12,6 +12,9 @@ use crate::{
 
 /// How far from its right time another source may have stamped the same segment.
 const SAME_SEGMENT_MS: u64 = 4000;
+/// Stamps that are no further ahead than a feed can get them come back by slewing. That is not
+/// worth copying more video than this.
+const MOST_MOVED_MS: u64 = 3_600_000;
 /// Where no gap shows how wrong the stamps are, their video ends no longer ago than this.
 const IDLE_MS: u64 = 3_600_000;
 
@@ -90,6 +93,9 @@ impl Shift {
                 return (shift, true);
             } else if spares_confirmed && !is_provisional(header.term) {
                 break;
+            }
+            if ahead_ms <= limits::LEAD_MS && header.start_ms + MOST_MOVED_MS < now_ms {
+                return (Self { by_ms, ..Self::default() }, true);
             }
             shift.include(header.term, header.start_ms);
             seq = header.seq;
@@ -183,6 +189,15 @@ mod tests {
         ] {
             assert_eq!(shift(&[(HOUR, FIRM)], set, false).0.terms, [0; 0], "{set:?}");
         }
+    }
+
+    #[test]
+    fn hours_of_video_do_not_move_for_half_a_minute() {
+        let runs: Vec<(u64, u64)> = (0..360).map(|at| (HOUR + at * 20_000, FIRM)).collect();
+        let moves = |error_ms: u64| {
+            !shift(&runs, (3 * HOUR - error_ms, -(error_ms as i64)), false).0.terms.is_empty()
+        };
+        assert!(!moves(30_000) && moves(60_000));
     }
 
     #[test]

@@ -7,8 +7,10 @@ use std::ops::Range;
 
 use crate::{
     header::Header,
+    limits,
     media::{self, Segment},
     timeline::Timeline,
+    trust,
 };
 
 /// How much of its feed a standby keeps.
@@ -32,6 +34,16 @@ pub fn provisional_term(luck: u16) -> u64 {
 /// Whether a term is from [`provisional_term`].
 pub fn is_provisional(term: u64) -> bool {
     term <= u16::MAX.into()
+}
+
+/// The earliest start of another stream after `newest`.
+///
+/// A source with a provisional term has heard from nobody, so it may have missed the leader's last
+/// segment. Where stamps are ahead of the clock, no passing of time has left room for that.
+pub fn resume_ms(term: u64, newest: &Header, now_ms: u64) -> u64 {
+    let may_collide = is_provisional(term) && newest.end_ms() > now_ms + trust::AGREEMENT_MS;
+    let room_ms = if may_collide { u64::from(newest.target_s) * 1000 } else { 0 };
+    (newest.end_ms() + room_ms).min(now_ms + limits::LEAD_MS - 1).max(newest.end_ms())
 }
 
 /// How the kept segments join the timeline.
@@ -101,6 +113,16 @@ mod tests {
 
     fn segment(content: u8) -> Segment {
         Segment::new(vec![content; 188].into(), 180_000)
+    }
+
+    #[test]
+    fn a_lone_source_behind_the_stamps_leaves_room_for_a_segment_that_it_may_have_missed() {
+        let newest = Stamper::first(1, 98_000, Some(6)).stamp(&segment(1), Arrival::Stored);
+        let (firm, guess) = (next_term(0, 100_000, 1), provisional_term(1));
+        assert_eq!(resume_ms(guess, &newest, 80_000), 106_000);
+        assert_eq!(resume_ms(guess, &newest, 62_000), 62_000 + limits::LEAD_MS - 1);
+        assert_eq!(resume_ms(guess, &newest, 99_000), 100_000);
+        assert_eq!(resume_ms(firm, &newest, 80_000), 100_000);
     }
 
     /// The number of the last segment that stands, and the content of the first one to sign.

@@ -15,7 +15,7 @@ fn line(version: &str, kind: Payloads) -> String {
     format!("hindcast data {version}, payloads in {kind}")
 }
 
-/// The kind that the file names, or `None` if it is missing, cut short or no text.
+/// The kind that the file names, or `None` if it is missing, cut short or spoilt.
 fn read(root: &Path) -> Result<Option<Payloads>> {
     let bytes = files::read_if_there(&root.join("format"))?.unwrap_or_default();
     let Ok(text) = std::str::from_utf8(&bytes) else { return Ok(None) };
@@ -24,6 +24,7 @@ fn read(root: &Path) -> Result<Option<Payloads>> {
     match known().find(|(line, _)| line == text) {
         Some((_, kind)) => Ok(Some(kind)),
         None if known().any(|(line, _)| line.starts_with(text)) => Ok(None),
+        None if !text.starts_with("hindcast") && root.join("channels").is_dir() => Ok(None),
         None => Err(Error::Format(root.into(), text.into())),
     }
 }
@@ -58,6 +59,9 @@ pub(crate) fn check(root: &Path, wanted: Option<Payloads>) -> Result<Payloads> {
 pub(crate) fn settle(root: &Path, wanted: Option<Payloads>, records: &Records) -> Result<Payloads> {
     let (kind, path) = (check(root, wanted)?, root.join("format"));
     if read(root)?.is_none() && root.join("channels").exists() {
+        if path.exists() {
+            records.move_aside(&path);
+        }
         records.note(&path, &format!("was lost, and is written again for payloads in {kind}"));
     }
     let text = format!("{}\n", line(VERSIONS[VERSIONS.len() - 1], kind));

@@ -14,6 +14,8 @@ fn no_run_of_accidents_loses_an_acknowledged_frame() {
         );
         return;
     }
-    let failures = accidents::failures(&[(1, "sled"), (2, "files"), (3, "sled"), (4, "files")], 2);
+    // 16 freezes the leader. In 51 and 85 a source boots alone, unaware of the last segments.
+    let runs = [(1, "sled"), (16, "files"), (51, "files"), (85, "sled")];
+    let failures = accidents::failures(&runs, 2);
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }

@@ -161,6 +161,25 @@ fn a_recorder_that_cannot_write_passes_its_share_on_and_takes_it_back() {
 }
 
 #[test]
+fn a_node_that_cannot_write_starts_and_is_found_by_commands_once_it_can() {
+    let (mut node, file) = (Node::started(""), feed::long(10));
+    node.import(&file, "--ago 20m");
+    node.stop();
+    let faults = Faults::new(&node.path(""));
+    faults.set(Fault::Writes, 100);
+    let log = node.path("log");
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let has_said = || std::fs::read_to_string(&log).is_ok_and(|it| it.contains("--node"));
+            wait_until("it to say how it can be reached", has_said);
+            faults.set(Fault::Writes, 0);
+        });
+        node.start_faulty(&faults);
+    });
+    assert_eq!(node.pictures(), judge::video(&file));
+}
+
+#[test]
 fn where_all_are_full_old_video_gives_up_spare_copies_and_no_last_one() {
     let (files, source) =
         ([feed::heavy(20, 2000), feed::heavy(22, 2000)], Node::started("--quota 10MB"));

@@ -44,8 +44,12 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     }
     bar.finish_and_clear();
     (channel.role, channel.stored_bytes) = (None, 0);
-    let handed =
-        if total > 0 { format!(", after handing {} over", Size(total)) } else { String::new() };
+    let status: api::Status = client.get(&["status"]).await?;
+    output::warn(status.warnings.iter().filter(|it| it.contains(&format!("has left `{name}`"))));
+    let handed = match total.saturating_sub(channel.set_aside_bytes) {
+        bytes if bytes > 0 && !args.force => format!(", after handing {} over", Size(bytes)),
+        _ => String::new(),
+    };
     output::result(global, &channel, format_args!("Left `{name}`{handed}."));
     Ok(())
 }

@@ -72,6 +72,11 @@ impl State {
         }
     }
 
+    /// Whether this node stamped a header by a time that is still not settled.
+    pub(super) fn is_guess(&self, header: &Header) -> bool {
+        self.run.as_ref().is_some_and(|run| run.shift.terms.contains(&header.term))
+    }
+
     pub(super) fn follow_pulse(&mut self, lead_ms: i64) {
         match lead_ms.unsigned_abs() > EXACT_MS && self.run.is_some() {
             true => self.set_time(lead_ms, Cause::Member(None)),

@@ -80,7 +80,8 @@ impl State {
             // Two sources that led at once stamp a little differently, so a header can lose to one
             // that takes only the edge of its time. Its video is then signed again, trimmed.
             for loser in displaced.clone().unwrap_or_else(|| vec![header]) {
-                if self.destination(&loser).is_ok() && self.aside.add_misdated(loser) {
+                let may_move = self.destination(&loser).is_ok() || self.is_guess(&loser);
+                if may_move && self.aside.add_misdated(loser) {
                     self.horizon.expect_moves();
                 }
             }
@@ -193,6 +194,8 @@ impl State {
         let timeline = if is_hidden { &self.aside.hidden } else { self.timeline() };
         match correction::land(timeline, &right) {
             Landing::Free(header) => Ok(header),
+            // Its time may yet be corrected to one that is free.
+            Landing::Taken(_) if self.is_guess(old) => Err(Misdated::Moved),
             Landing::Taken(at_ms) => match self.copies_of(self.settings().slice_of(at_ms)) {
                 Some(copies) if copies >= self.possible_copies() => Err(Misdated::Confirmed),
                 _ => Err(Misdated::Moved),

@@ -215,6 +215,9 @@ impl Writer {
 
     async fn store(&mut self, hub: &Hub) -> Result<()> {
         let (channel, batch) = (&self.channel, std::mem::take(&mut self.batch));
+        if let Some(((first, _), (last, _))) = batch.first().zip(batch.last()) {
+            room(Some(channel), first.start_ms).admit(last.end_ms())?;
+        }
         let deadline = Instant::now() + ROOM_DEADLINE;
         loop {
             let stored = channel.put(hub, &batch, Origin::Own).await;

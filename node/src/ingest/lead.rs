@@ -311,7 +311,12 @@ impl Leader {
                         && kept.cut.segment.independent
                         && Some(kept.cut.closed_at) > rival_at
                 };
-                Some((Stamper::after(term, newest, 0), self.kept.iter().position(is_new)?, false))
+                let start_ms = takeover::resume_ms(term, newest, state.time_ms());
+                Some((
+                    Stamper::after(term, newest, start_ms),
+                    self.kept.iter().position(is_new)?,
+                    false,
+                ))
             }
         }
     }

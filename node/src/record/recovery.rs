@@ -18,6 +18,12 @@ const QUOTA_PARTS: u64 = 20;
 
 pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
     let (mut rest, mut tried_at) = (SOONEST, Instant::now());
+    // A slice that seems to be empty may be one that could not be read at the start.
+    for (slice_ms, _) in
+        channel.stored_slices(0..u64::MAX).into_iter().filter(|(_, bytes)| *bytes == 0)
+    {
+        channel.check(&hub, slice_ms).await;
+    }
     loop {
         sleep(SOONEST).await;
         read_again(&hub, &channel).await;

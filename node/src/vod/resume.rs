@@ -52,7 +52,9 @@ fn load(hub: &Hub, id: ItemId) -> Result<Option<Arc<Item>>> {
     let is_removed =
         hub.library.endings.get(&id).is_some_and(|it| it.ending == Some(Ending::Removed));
     let custody = store.custody()?.filter(|it| it.interest != Interest::Passing);
-    if is_removed || custody.is_none() && (store.is_passing() || contents.held.is_empty()) {
+    if is_removed
+        || custody.is_none() && (store.is_passing() || store.slices(0..u64::MAX).is_empty())
+    {
         return Ok(store.delete().map(|()| None)?);
     }
     let read = |custody: &hindcast_storage::Custody| match store

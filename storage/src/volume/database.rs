@@ -116,9 +116,14 @@ fn key(hash: &Hash, number: u32) -> Key {
 
 impl Writer {
     fn create(slice: &Path) -> Result<Self> {
-        let is_used = |path: &PathBuf| path.join("db").exists() || path.join("conf").exists();
-        let mut paths = (0..u32::MAX).map(|number| database(slice, number));
-        let path = paths.find(|it| !is_used(it)).unwrap_or_default();
+        let is_used = |path: &Path| -> std::io::Result<bool> {
+            Ok(path.join("db").try_exists()? || path.join("conf").try_exists()?)
+        };
+        let (mut path, mut number) = (database(slice, 0), 0);
+        while is_used(&path).at(&path)? {
+            number += 1;
+            path = database(slice, number);
+        }
         let config = sled::Config::new()
             .create_new(true)
             .segment_size(LOG_SEGMENT_BYTES)
