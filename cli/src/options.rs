@@ -222,7 +222,7 @@ impl Lasting {
     pub(crate) fn slip(self, option: &str) -> Option<String> {
         let (length, number) = (self.length, self.length.0 as f64 / 1000.0);
         let is_odd = length.0 <= 120_000 || length.0 <= 400_000 && !length.0.is_multiple_of(60_000);
-        (!self.has_unit && is_odd).then(|| {
+        (!self.has_unit && is_odd && length.0 > 0).then(|| {
             format!("{option} {number} has no unit, so it means {length}; for hours write {number}h, and for days {number}d")
         })
     }

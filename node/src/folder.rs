@@ -57,10 +57,13 @@ impl Endpoint {
     }
 }
 
+fn text_as<T>(bytes: &[u8], parse: impl Fn(&str) -> Option<T>) -> Option<T> {
+    parse(hindcast_proto::units::decode_text(bytes).trim())
+}
+
 /// Reads a secret, or makes one of 32 random bytes in hexadecimal.
 fn secret<T>(records: &Records, path: &Path, parse: impl Fn(&str) -> Option<T>) -> Result<T> {
-    let read = |bytes: &[u8]| parse(hindcast_proto::units::decode_text(bytes).trim());
-    if let Some(secret) = records.read_secret(path, read)? {
+    if let Some(secret) = records.read_secret(path, |it| text_as(it, &parse))? {
         return Ok(secret);
     }
     let secret = HEXLOWER.encode(&rand::random::<[u8; 32]>());
@@ -90,7 +93,13 @@ pub(crate) fn read_json<T: serde::de::DeserializeOwned + Default>(path: &Path) -
 pub(crate) fn identity(records: &Records, data: &Path) -> Result<Keypair> {
     let parse =
         |text: &str| Keypair::ed25519_from_bytes(HEXLOWER.decode(text.as_bytes()).ok()?).ok();
-    secret(records, &data.join(IDENTITY), parse)
+    let path = data.join(IDENTITY);
+    let before =
+        fs::metadata(&path).is_ok().then(|| records.read_secret(&path, |it| text_as(it, parse)));
+    if matches!(before, Some(Ok(None))) {
+        records.note(&path, "is made anew, so this node has another peer id");
+    }
+    secret(records, &path, parse)
 }
 
 /// The peer id of the node on a data folder, running or not. A new folder gets its identity now.

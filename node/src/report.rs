@@ -286,6 +286,9 @@ fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = Str
         (moving_ms > 0).then(|| {
             format!("{} of video was stamped by a wrong clock, and plays once a source has moved it", Length(moving_ms))
         }),
+        Some(state.unlisted_slices()).filter(|count| *count > 0).map(|count| {
+            format!("{count} slices here have video but no headers, and play once a peer supplies those")
+        }),
         (lead_ms.unsigned_abs() > CLOCK_WARNING_MS).then_some(clock),
         state.misnumbered_ms.map(|at| {
             format!("two runs of the source used the same segment numbers around {}; restart HLS players", clock::spell(at))

@@ -112,7 +112,10 @@ fn open(
             records.note(slice.path(), &format!("could not be read at the start: {error}"));
             return (slice, found);
         } else if !is_absent {
-            records.note(&path, "was cut short or damaged, and is rebuilt from the video");
+            records.note(
+                &path,
+                "was damaged; what it has lost can come only from the index or a peer",
+            );
         }
     }
 

@@ -3,9 +3,10 @@
 use std::{fs, path::PathBuf};
 
 use hindcast_tests::{
-    Outcome,
+    Outcome, Process,
     cluster::{Node, list, recorders},
     command,
+    faults::{Fault, Faults},
     feed::{self, Sender},
     judge, now_s, wait_until,
 };
@@ -165,6 +166,41 @@ fn a_channel_that_was_made_at_a_wrong_time_is_mended_by_a_reset() {
         record(&source, &files[1]);
         [&recorder, &standby].iter().for_each(|node| wait_until_right(node, &files));
     }
+}
+
+#[test]
+fn a_live_viewer_gets_each_frame_once_across_a_reset() {
+    let (file, mut source) = (feed::tv(16, ""), Node::new(""));
+    let faults = Faults::new(&source.path(""));
+    faults.set(Fault::Clock, 3 * 3600);
+    source.start_faulty(&faults);
+    let (port, seen) = (source.publish("").0, source.path("seen.ts"));
+    let has = |bytes: u64| std::fs::metadata(&seen).is_ok_and(|it| it.len() > bytes);
+    std::thread::scope(|scope| {
+        let sender = scope.spawn(|| Sender::new(&file).send(&[port]));
+        wait_until("some video", || source.recorded_ms() > 1000);
+        let mut replay = source.command("replay news --at start -o -");
+        let _viewer = Process::spawn(replay.stdout(std::fs::File::create(&seen).unwrap()));
+        wait_until("the viewer", || has(0) && source.recorded_ms() > 5000);
+        faults.set(Fault::Clock, 0);
+        source.json("clock news --reset");
+        sender.join().unwrap();
+        let all = judge::video(&file);
+        wait_until("the last frame", || judge::video(&seen).last() == all.last());
+        assert_eq!(judge::video(&seen), all);
+    });
+}
+
+#[test]
+fn a_burst_that_comes_while_a_restarted_source_listens_is_kept_whole() {
+    let (files, mut source) = ([feed::tv(4, ""), feed::long(100)], Node::started(""));
+    let port = source.publish("").0;
+    record(&source, &files[0]);
+    source.stop();
+    source.start();
+    Sender::new(&files[1]).at_speed(100.0).send(&[port]);
+    let all = files.map(judge::video).concat();
+    wait_until("all of it", || source.pictures() == all);
 }
 
 #[test]

@@ -63,6 +63,19 @@ fn with_nothing_but_its_slices_a_lone_node_plays_the_channel() {
 }
 
 #[test]
+fn what_a_lone_node_cannot_mend_is_named() {
+    let mut node = Node::started("");
+    node.import(&feed::long(20), "--ago 10m --slice 4s");
+    let (stored, id) = (node.count("stored_bytes"), node.id.clone());
+    node.stop();
+    empty(&node, "( -name headers -o -path */index/* -o -name identity* )");
+    node.start();
+    node.wait_for_warning("have video but no headers");
+    node.wait_for_warning("another peer id");
+    assert!(node.id != id && node.count("stored_bytes") == stored);
+}
+
+#[test]
 fn a_folder_that_says_nothing_of_itself_stays_and_is_taken_up_from_a_peer() {
     let mut source = Node::started("");
     let link = source.import(&feed::long(20), "--ago 10m --slice 4s");

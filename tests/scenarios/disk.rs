@@ -167,15 +167,12 @@ fn a_node_that_cannot_write_starts_and_is_found_by_commands_once_it_can() {
     node.stop();
     let faults = Faults::new(&node.path(""));
     faults.set(Fault::Writes, 100);
-    let log = node.path("log");
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            let has_said = || std::fs::read_to_string(&log).is_ok_and(|it| it.contains("--node"));
-            wait_until("it to say how it can be reached", has_said);
-            faults.set(Fault::Writes, 0);
-        });
-        node.start_faulty(&faults);
-    });
+    let mut command = node.command(&format!("node {}", node.listen_options()));
+    let log = std::fs::File::create(node.path("log")).unwrap();
+    let _process = hindcast_tests::Process::spawn(command.envs(faults.environment()).stderr(log));
+    node.wait_for_log("only with --node");
+    faults.set(Fault::Writes, 0);
+    wait_until("commands to find it", || node.run("status").code == Some(0));
     assert_eq!(node.pictures(), judge::video(&file));
 }
 

@@ -63,6 +63,20 @@ fn prune_deletes_on_one_recorder_or_from_a_source_on_all_even_one_that_was_off()
 }
 
 #[test]
+fn pruned_video_stays_out_of_a_window_that_is_widened_at_once() {
+    let (node, file) = (Node::started(""), feed::long(20));
+    node.import(&file, "--ago 20m");
+    let source = format!("udp://{}", node.feed_address());
+    let window = |ms: u64| serde_json::json!({ "name": "news", "source": source, "window_ms": ms });
+    node.api("publish", Some(window(300_000)));
+    node.api("channels/news/prune", Some(serde_json::json!({})));
+    node.api("publish", Some(window(7_200_000)));
+    assert_eq!(node.recorded_ms(), 0);
+    node.import(&file, "--ago 20m");
+    judge::assert_same(&file, node.replay("news"));
+}
+
+#[test]
 fn video_that_is_set_aside_makes_room_when_the_quota_needs_it() {
     let (node, file) = (Node::started("--quota 10MB"), feed::heavy(20, 2000));
     node.import(&file, "--ago 10m --slice 4s");

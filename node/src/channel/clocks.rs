@@ -169,7 +169,10 @@ pub(crate) async fn reset(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Cloc
     hub.net.publish(channel.id, &Notice::Changed).await;
     let way = if lead_ms > 0 { "back" } else { "forward" };
     let notices = [
-        Some(format!("The channel's time is set {way} by {}.", Length(lead_ms.unsigned_abs()))),
+        Some(match lead_ms.unsigned_abs() {
+            ..1000 => "The channel has this machine's time already.".into(),
+            by_ms => format!("The channel's time is set {way} by {}.", Length(by_ms)),
+        }),
         (moving_ms > 0).then(|| format!("{} of video moves to its right time.", Length(moving_ms))),
         hides.then(|| "Video that is now older than the window is set aside; a longer --window brings it back.".into()),
     ];

@@ -239,6 +239,16 @@ impl State {
         [waiting, forgotten]
     }
 
+    /// The slices in the window of which this node has video but no header.
+    pub(crate) fn unlisted_slices(&self) -> usize {
+        let is_unlisted = |at: &u64| {
+            *at >= self.window_start_ms
+                && self.ledger.tally(*at).is_none()
+                && self.aside.misdated_in(self.span_of(*at)).next().is_none()
+        };
+        self.ledger.held_slices().filter(is_unlisted).count()
+    }
+
     /// The length of the video that is waiting for its right time.
     pub(crate) fn misdated_ms(&self) -> u64 {
         let waiting = self.aside.misdated.values().filter_map(|old| self.destination(old).ok());

@@ -39,6 +39,8 @@ const REFRESH_PATIENCE: Duration = Duration::from_millis(600);
 const LEADER_KEPT_MS: u64 = 10_000;
 /// How long a source waits for the newest video to be signed at its corrected time.
 const REDATING_MS: u64 = 10_000;
+/// How much a source keeps of a feed that comes in a burst while it listens for a leader.
+const BURST_MS: u64 = 3_600_000;
 const KEPT_BYTES: usize = 512 << 20;
 /// How much later than the feed's silence limit a segment may be before it opens a gap.
 const PATIENCE_MS: u64 = 1000;
@@ -159,7 +161,8 @@ impl Leader {
         let enough = self.kept.iter().rposition(|Kept { cut, .. }| {
             (total_ms, bytes) =
                 (total_ms + cut.segment.duration_ms().max(100), bytes + cut.segment.bytes.len());
-            total_ms >= limit_ms || bytes >= KEPT_BYTES
+            let is_fresh = total_ms < BURST_MS && since(cut.closed_at) < LEADER_KEPT_MS;
+            total_ms >= limit_ms && (self.lead.is_some() || !is_fresh) || bytes >= KEPT_BYTES
         });
         self.kept.drain(..enough.unwrap_or(0));
     }

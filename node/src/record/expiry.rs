@@ -111,6 +111,8 @@ pub(crate) async fn prune(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Prun
         state.slide(0);
         state.review_misdated();
         state.horizon.prune(u64::MAX);
+        // Or a wider window would bring back the headers without their video.
+        state.slide(0);
         let start_ms = state.horizon.time_ms();
         state
             .key
@@ -118,6 +120,8 @@ pub(crate) async fn prune(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Prun
             .map(|key| state.rulings.prune(key, &state.descriptor, start_ms))
             .is_some()
     };
+    let from_ms = channel.state().kept_from_ms();
+    channel.forget_headers(from_ms, Vec::new()).await;
     delete_what_may_go(hub, channel).await;
     channel.save_window().await?;
     if everywhere {

@@ -49,6 +49,8 @@ pub(super) struct Cursor {
     parts: Option<watch::Receiver<()>>,
     /// The last part of the segment after `time_ms` that has gone out, and the bytes of them all.
     open: Option<(Mark, Vec<Bytes>)>,
+    /// Those bytes, where the segment has got another time since. Its rest comes when it is whole.
+    stranded: Vec<Bytes>,
 }
 
 impl Cursor {
@@ -70,6 +72,7 @@ impl Cursor {
             refreshed: false,
             said_waiting: false,
             open: None,
+            stranded: Vec::new(),
         }
     }
 
@@ -81,6 +84,7 @@ impl Cursor {
     /// The next live part, if it is here.
     fn part(&mut self) -> Option<Step> {
         self.parts.as_mut()?.mark_unchanged();
+        self.stranded.is_empty().then_some(())?;
         let part = match (&self.open, &self.channel.live.relay().log) {
             (Some((mark, _)), log) => log.next(*mark).filter(|it| !it.label.is_first)?.clone(),
             (None, log) => log.opening(self.time_ms)?.clone(),
@@ -118,8 +122,8 @@ impl Cursor {
                 state.used_at = uptime();
                 // The video at this place has moved, as the channel's time was corrected.
                 if let Some(moved) = self.last.as_ref().and_then(|it| state.rulings.redated(it)) {
-                    (self.time_ms, self.open) = (moved.end_ms(), None);
-                    self.last = Some(moved);
+                    self.stranded.extend(self.open.take().into_iter().flat_map(|(_, sent)| sent));
+                    (self.time_ms, self.last) = (moved.end_ms(), Some(moved));
                 }
                 let next = if self.last.is_some() {
                     state.timeline().next(self.time_ms)
@@ -148,7 +152,8 @@ impl Cursor {
                         }
                     }
                     self.pass(&header);
-                    let sent = self.open.take().map(|(_, sent)| sent).unwrap_or_default();
+                    let stranded = std::mem::take(&mut self.stranded);
+                    let sent = self.open.take().map_or(stranded, |(_, sent)| sent);
                     return Some(Step::Segment(header, sent));
                 }
                 // Before a gap or the end is believed, peers are asked for headers that fill it.
