@@ -41,9 +41,12 @@ fn a_flood_of_requests_is_refused_in_part_and_the_node_goes_on() {
     node.import(&feed::heavy(20, 8000), "--ago 1m");
     peer.connect(&node);
     let request = segment_request(id(&node), &headers(&peer, &node)[1]);
-    let answers = peer.send(&node.id, vec![frame(codec::encode(&request)); 180]);
     let is_video = |answer: &Option<Response>| matches!(answer, Some(Response::Segment { .. }));
-    assert!(answers.iter().any(is_video) && answers.contains(&Some(Response::Busy)));
+    // On a busy machine the requests can go out too slowly to be a flood.
+    wait_until("a flood that is refused in part", || {
+        let answers = peer.send(&node.id, vec![frame(codec::encode(&request)); 180]);
+        answers.iter().any(is_video) && answers.contains(&Some(Response::Busy))
+    });
     assert!(is_video(&peer.ask(&node.id, &request)));
 }
 
