@@ -15,6 +15,8 @@ const SAME_SEGMENT_MS: u64 = 4000;
 /// Stamps that are no further ahead than a feed can get them come back by slewing. That is not
 /// worth copying more video than this.
 const MOST_MOVED_MS: u64 = 3_600_000;
+/// Stamps further ahead of the clock than this show a feed that came too fast.
+const SEEN_LEAD_MS: u64 = 1000;
 /// Where no gap shows how wrong the stamps are, their video ends no longer ago than this.
 const IDLE_MS: u64 = 3_600_000;
 
@@ -89,7 +91,14 @@ impl Shift {
             if !shift.terms.is_empty() && gap_ms >= least_gap_ms {
                 // Video with later numbers is another source's, which was recorded at the same time.
                 let is_beside = seq != 0 && header.seq >= seq;
-                shift.by_ms = -(if is_beside { back_ms } else { back_ms.min(gap_ms) } as i64);
+                let lead_ms = back_ms.saturating_sub(gap_ms);
+                // As in `takeover::resume_ms`, a lone source may have missed the last segment.
+                let is_unaware =
+                    lead_ms > SEEN_LEAD_MS && shift.terms.iter().copied().all(is_provisional);
+                let room_ms = if is_unaware { u64::from(header.target_s) * 1000 } else { 0 };
+                let room_ms = room_ms.min(limits::LEAD_MS.saturating_sub(lead_ms));
+                let fitting_ms = back_ms.min(gap_ms.saturating_sub(room_ms));
+                shift.by_ms = -(if is_beside { back_ms } else { fitting_ms } as i64);
                 return (shift, true);
             } else if spares_confirmed && !is_provisional(header.term) {
                 break;
@@ -166,9 +175,12 @@ mod tests {
 
     #[test]
     fn it_moves_no_further_than_the_gap_allows() {
-        let (moved, fits) =
-            shift(&[(HOUR, FIRM), (4 * HOUR, 5)], (HOUR + 20_000, -3 * HOUR as i64), true);
+        let set = (HOUR + 20_000, -3 * HOUR as i64);
+        let (moved, fits) = shift(&[(HOUR, FIRM), (4 * HOUR, FIRM + 1)], set, false);
         assert!(fits && moved.by_ms == 20_000 - 3 * HOUR as i64);
+        // A lone source leaves room for a segment that it may have missed.
+        let (moved, fits) = shift(&[(HOUR, FIRM), (4 * HOUR, 5)], set, true);
+        assert!(fits && moved.by_ms == 26_000 - 3 * HOUR as i64);
     }
 
     #[test]

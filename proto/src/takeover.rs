@@ -10,7 +10,6 @@ use crate::{
     limits,
     media::{self, Segment},
     timeline::Timeline,
-    trust,
 };
 
 /// How much of its feed a standby keeps.
@@ -41,7 +40,7 @@ pub fn is_provisional(term: u64) -> bool {
 /// A source with a provisional term has heard from nobody, so it may have missed the leader's last
 /// segment. Where stamps are ahead of the clock, no passing of time has left room for that.
 pub fn resume_ms(term: u64, newest: &Header, now_ms: u64) -> u64 {
-    let may_collide = is_provisional(term) && newest.end_ms() > now_ms + trust::AGREEMENT_MS;
+    let may_collide = is_provisional(term) && newest.end_ms() > now_ms;
     let room_ms = if may_collide { u64::from(newest.target_s) * 1000 } else { 0 };
     (newest.end_ms() + room_ms).min(now_ms + limits::LEAD_MS - 1).max(newest.end_ms())
 }
@@ -121,7 +120,7 @@ mod tests {
         let (firm, guess) = (next_term(0, 100_000, 1), provisional_term(1));
         assert_eq!(resume_ms(guess, &newest, 80_000), 106_000);
         assert_eq!(resume_ms(guess, &newest, 62_000), 62_000 + limits::LEAD_MS - 1);
-        assert_eq!(resume_ms(guess, &newest, 99_000), 100_000);
+        assert_eq!(resume_ms(guess, &newest, 101_000), 100_000);
         assert_eq!(resume_ms(firm, &newest, 80_000), 100_000);
     }
 

@@ -347,7 +347,9 @@ impl Leader {
                     return;
                 }
                 let closed_ms = state.time_ms().saturating_sub(since(cut.closed_at));
-                let arrival = if is_seamless {
+                let end_ms = stamper.next_start_ms().unwrap_or(0) + cut.segment.duration_ms();
+                // What was kept of a burst is squeezed as it would have been on arrival.
+                let arrival = if is_seamless && end_ms <= closed_ms + limits::LEAD_MS {
                     Arrival::Stored
                 } else {
                     Arrival::Live { closed_ms, patience_ms }
