@@ -38,15 +38,14 @@ fn oversized_and_malformed_requests_are_refused_and_the_node_goes_on() {
 #[test]
 fn a_flood_of_requests_is_refused_in_part_and_the_node_goes_on() {
     let (node, peer) = (Node::started(""), Peer::start());
-    node.import(&feed::heavy(20, 8000), "--ago 1m");
+    node.import(&feed::heavy(20, 2000), "--ago 1m");
     peer.connect(&node);
     let request = segment_request(id(&node), &headers(&peer, &node)[1]);
     let is_video = |answer: &Option<Response>| matches!(answer, Some(Response::Segment { .. }));
-    // On a busy machine the requests can go out too slowly to be a flood.
-    wait_until("a flood that is refused in part", || {
-        let answers = peer.send(&node.id, vec![frame(codec::encode(&request)); 180]);
-        answers.iter().any(is_video) && answers.contains(&Some(Response::Busy))
-    });
+    peer.read_no_video_until_refused();
+    let answers = peer.send(&node.id, vec![frame(codec::encode(&request)); 70]);
+    assert!(answers.iter().filter(|it| is_video(it)).count() >= 60);
+    assert!(answers.contains(&Some(Response::Busy)));
     assert!(is_video(&peer.ask(&node.id, &request)));
 }
 

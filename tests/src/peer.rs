@@ -20,12 +20,16 @@ use libp2p::{
     swarm::{NetworkBehaviour, SwarmEvent},
     tcp, yamux,
 };
+use tokio::sync::watch;
 
 use crate::{PATIENCE, cluster, cluster::Node, http::RUNTIME, wait_until};
 
 /// All the bytes of a stream in each direction.
-#[derive(Clone, Default)]
-struct Raw;
+#[derive(Clone)]
+struct Raw {
+    /// While this is false, video is left unread. A request that is refused as `Busy` sets it.
+    reads_video: watch::Sender<bool>,
+}
 
 async fn read_all(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
@@ -50,7 +54,15 @@ impl request_response::Codec for Raw {
         _: &StreamProtocol,
         io: &mut T,
     ) -> io::Result<Vec<u8>> {
-        read_all(io).await
+        let start = read_all(&mut io.take(64)).await?;
+        match parse(&start) {
+            Some(Response::Busy) => drop(self.reads_video.send_replace(true)),
+            Some(Response::Segment { .. }) => {
+                drop(self.reads_video.subscribe().wait_for(|it| *it).await)
+            }
+            _ => {}
+        }
+        Ok([start, read_all(io).await?].concat())
     }
 
     async fn write_request<T: AsyncWrite + Unpin + Send>(
@@ -99,6 +111,7 @@ pub struct Peer {
     pub id: PeerId,
     pub address: Multiaddr,
     jobs: tokio::sync::mpsc::Sender<Job>,
+    codec: Raw,
 }
 
 pub fn frame(encoded: Vec<u8>) -> Vec<u8> {
@@ -118,6 +131,7 @@ pub fn parse(bytes: &[u8]) -> Option<Response> {
 impl Peer {
     pub fn start() -> Self {
         let _runtime = RUNTIME.enter();
+        let codec = Raw { reads_video: watch::Sender::new(true) };
         let behaviour = |key: &libp2p::identity::Keypair| {
             let id = key.public().to_peer_id();
             let protocol =
@@ -130,7 +144,11 @@ impl Peer {
             dht.set_mode(Some(kad::Mode::Client));
             let author = gossipsub::MessageAuthenticity::Signed(key.clone());
             Behaviour {
-                transfer: request_response::Behaviour::new([protocol], transfer),
+                transfer: request_response::Behaviour::with_codec(
+                    codec.clone(),
+                    [protocol],
+                    transfer,
+                ),
                 dht,
                 gossip: gossipsub::Behaviour::new(author, gossipsub::Config::default()).unwrap(),
                 identify: identify::Behaviour::new(identify::Config::new(
@@ -178,7 +196,7 @@ impl Peer {
                 }
             }
         });
-        Self { id, address, jobs }
+        Self { id, address, jobs, codec }
     }
 
     fn with<T: Send + 'static>(&self, job: impl FnOnce(&mut Driver) -> T + Send + 'static) -> T {
@@ -215,6 +233,11 @@ impl Peer {
     /// Treats some requests as a node does that is too old to know them.
     pub fn close_streams_of(&self, is_unknown: impl Fn(&Request) -> bool + Send + 'static) {
         self.with(|driver| driver.is_unknown = Box::new(is_unknown));
+    }
+
+    /// Leaves video on its way, and so its request in progress, until another request is refused.
+    pub fn read_no_video_until_refused(&self) {
+        self.codec.reads_video.send_replace(false);
     }
 
     /// The notices that have come.
