@@ -66,6 +66,10 @@ fn secret<T>(records: &Records, path: &Path, parse: impl Fn(&str) -> Option<T>) 
     if let Some(secret) = records.read_secret(path, |it| text_as(it, &parse))? {
         return Ok(secret);
     }
+    new_secret(records, path, parse)
+}
+
+fn new_secret<T>(records: &Records, path: &Path, parse: impl Fn(&str) -> Option<T>) -> Result<T> {
     let secret = HEXLOWER.encode(&rand::random::<[u8; 32]>());
     records.write(path, format!("{secret}\n").as_bytes())?;
     parse(&secret).ok_or_else(|| Error::Unavailable(format!("cannot make {}", path.display())))
@@ -94,12 +98,13 @@ pub(crate) fn identity(records: &Records, data: &Path) -> Result<Keypair> {
     let parse =
         |text: &str| Keypair::ed25519_from_bytes(HEXLOWER.decode(text.as_bytes()).ok()?).ok();
     let path = data.join(IDENTITY);
-    let before =
-        fs::metadata(&path).is_ok().then(|| records.read_secret(&path, |it| text_as(it, parse)));
-    if matches!(before, Some(Ok(None))) {
+    let was_there = path.exists();
+    if let Some(key) = records.read_secret(&path, |it| text_as(it, parse))? {
+        return Ok(key);
+    } else if was_there {
         records.note(&path, "is made anew, so this node has another peer id");
     }
-    secret(records, &path, parse)
+    new_secret(records, &path, parse)
 }
 
 /// The peer id of the node on a data folder, running or not. A new folder gets its identity now.

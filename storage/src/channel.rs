@@ -18,6 +18,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     Custody, Error, Listings, Membership, Priority, Result, files,
     index::Index,
+    records::decode,
     resume::resume,
     slice::{Sizes, Slice},
     store::Shared,
@@ -70,10 +71,6 @@ pub struct ChannelStore {
     index: RwLock<Option<Index>>,
     slices: Mutex<BTreeMap<u64, Arc<Slice>>>,
     descriptor: Mutex<Option<Signed<Descriptor>>>,
-}
-
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    codec::decode(bytes).ok()
 }
 
 impl ChannelStore {

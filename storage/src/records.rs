@@ -9,7 +9,9 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use hindcast_proto::codec;
 use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
 
 use crate::{
     Result,
@@ -19,6 +21,11 @@ use crate::{
 pub(crate) const COPY: &str = ".copy";
 const ASIDE: &str = "damaged";
 const FINDINGS: usize = 32;
+
+/// Parses a file that holds one encoded record.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    codec::decode(bytes).ok()
+}
 
 /// Reads and writes the small files of one data folder, and keeps a list of what was wrong there.
 pub struct Records {

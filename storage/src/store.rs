@@ -15,6 +15,7 @@ use crate::{
     files::{self, At},
     format,
     records::COPY,
+    records::decode,
     slice::{Sizes, Slice},
     space::Space,
     volume::Volumes,
@@ -126,7 +127,7 @@ impl Store {
     pub fn key(&self, id: &ChannelId) -> Result<Option<KeyFile>> {
         let is_sound =
             |it: &KeyFile| it.descriptor.id() == *id && it.descriptor.key() == it.key.public();
-        let parse = |bytes: &[u8]| codec::decode(bytes).ok().filter(is_sound);
+        let parse = |bytes: &[u8]| decode(bytes).filter(is_sound);
         self.records().read(&self.place("keys", id), parse)
     }
 
@@ -183,7 +184,7 @@ impl Store {
     }
 
     fn read<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
-        self.records().read(path, |bytes| codec::decode(bytes).ok())
+        self.records().read(path, decode)
     }
 
     fn place(&self, folder: &str, id: &ChannelId) -> PathBuf {
