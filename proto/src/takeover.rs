@@ -8,7 +8,7 @@ use std::ops::Range;
 use crate::{
     header::Header,
     limits,
-    media::{self, Segment},
+    media::{self, Left, Segment},
     timeline::Timeline,
 };
 
@@ -78,6 +78,20 @@ pub fn align(timeline: &Timeline, kept: &[&Segment]) -> Option<(Range<usize>, Ve
     let place = at + 1..at + 1 + short.len();
     let pairs: Vec<_> = short.into_iter().zip(kept.get(place.clone())?.iter().copied()).collect();
     (pairs.last()?.0.cut_short).then(|| media::recut(&pairs))?.map(|parts| (place, parts))
+}
+
+/// Where no kept segment is in the timeline, they may still share frames with its `newest`, as when
+/// either source's feed began just before the leader stopped. This says which kept segment to put
+/// what in place of, so that [`join`] finds the two to be one stream.
+pub fn graft(newest: &Segment, kept: &[Segment]) -> Option<(Range<usize>, Vec<Segment>)> {
+    kept.iter().enumerate().rev().find_map(|(at, segment)| {
+        let rest = match media::between(segment, Some(&newest.bytes), None) {
+            Left::All => return None,
+            Left::Part(rest) => Some(rest),
+            Left::Nothing => None,
+        };
+        Some((at..at + 1, [newest.clone()].into_iter().chain(rest).collect()))
+    })
 }
 
 /// Finds how `kept`, oldest first, joins the timeline.

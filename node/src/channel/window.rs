@@ -43,6 +43,11 @@ impl Aside {
         self.misdated.range((span.start, 0)..(span.end, 0)).map(|(_, header)| header)
     }
 
+    /// For a header all of whose frames are in the timeline under others.
+    pub(crate) fn forget_misdated(&mut self, header: &Header) {
+        self.misdated.remove(&(header.start_ms, header.term));
+    }
+
     pub(crate) fn has_misdated(&self) -> bool {
         !self.misdated.is_empty()
     }

@@ -3,19 +3,19 @@
 //! Every source starts as a standby and takes the lead when it hears no other. Of two that lead,
 //! the one with the earlier term steps down.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use hindcast_proto::{
     clock::Uptime,
     header::Header,
     limits,
     live::Writer,
-    media::{Fragment, Segment},
+    media::{Fragment, Segment, TICKS_PER_MS},
     signed::Signed,
     stamp::{Arrival, Stamper},
     takeover::{self, Join, KEPT_MS},
 };
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::timeout};
 
 use super::{
     Running,
@@ -24,8 +24,9 @@ use super::{
 use crate::{
     channel::{self, Channel, Origin, State},
     clock::{self, since, uptime},
+    error::blocking,
     hub::Hub,
-    record,
+    record, replay,
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -35,6 +36,8 @@ const PULSE_MS: u64 = 700;
 const LEADER_SILENCE_MS: u64 = 2400;
 const JITTER_MS: u64 = 500;
 const REFRESH_PATIENCE: Duration = Duration::from_millis(600);
+/// How long a takeover waits for the last leader's newest segment, to compare frames with it.
+const NEWEST_PATIENCE: Duration = Duration::from_millis(1500);
 /// A leader keeps less, as it needs only to find its place if it steps down.
 const LEADER_KEPT_MS: u64 = 10_000;
 /// How long a source waits for the newest video to be signed at its corrected time.
@@ -237,6 +240,7 @@ impl Leader {
             return;
         }
         self.align();
+        self.graft().await;
         let term = self.channel.state().next_term();
         self.stamping_term = self.channel.state().stamping_term(term);
         let Some((stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival()) else {
@@ -281,13 +285,32 @@ impl Leader {
         let aligned = self
             .may_share_feed(&state)
             .then(|| takeover::align(state.timeline(), &self.segments()));
-        if let Some((place, parts)) = aligned.flatten() {
-            let closed_at = self.kept[place.end - 1].cut.closed_at;
-            let later = self.kept.split_off(place.end);
-            self.kept.truncate(place.start);
-            let parts = parts.into_iter().map(|segment| Cut { segment, closed_at });
-            self.kept.extend(parts.map(|cut| Kept { cut, is_signed: false }).chain(later));
-        }
+        drop(state);
+        aligned.flatten().into_iter().for_each(|(place, parts)| self.replace(place, parts));
+    }
+
+    async fn graft(&mut self) {
+        let header = {
+            let state = self.channel.state();
+            let is_apart = self.may_share_feed(&state)
+                && takeover::join(state.timeline(), &self.segments()) == Join::Break;
+            state.timeline().newest().filter(|_| is_apart).cloned()
+        };
+        let Some(header) = header else { return };
+        let fetch = replay::segment(&self.hub, &self.channel, &header);
+        let Ok(Some(bytes)) = timeout(NEWEST_PATIENCE, fetch).await else { return };
+        let kept: Vec<Segment> = self.segments().into_iter().cloned().collect();
+        let ticks = u64::from(header.duration_ms) * TICKS_PER_MS;
+        let grafted = blocking(move || takeover::graft(&Segment::new(bytes, ticks), &kept)).await;
+        grafted.into_iter().for_each(|(place, parts)| self.replace(place, parts));
+    }
+
+    fn replace(&mut self, place: Range<usize>, parts: Vec<Segment>) {
+        let closed_at = self.kept[place.end - 1].cut.closed_at;
+        let later = self.kept.split_off(place.end);
+        self.kept.truncate(place.start);
+        let parts = parts.into_iter().map(|segment| Cut { segment, closed_at });
+        self.kept.extend(parts.map(|cut| Kept { cut, is_signed: false }).chain(later));
     }
 
     /// The stamper, the first kept segment to sign, and whether it joins without a break.

@@ -3,12 +3,19 @@
 
 use std::{sync::Arc, time::Duration};
 
+use bytes::Bytes;
 use futures::{StreamExt, stream};
-use hindcast_proto::{header::Header, signed::Signed, wire::Notice};
+use hindcast_proto::{
+    header::Header,
+    media::{self, Left, Segment, TICKS_PER_MS},
+    signed::Signed,
+    wire::Notice,
+};
 use tokio::time::{Instant, sleep};
 
 use crate::{
     channel::{self, Channel, Origin},
+    error::blocking,
     hub::Hub,
     replay,
 };
@@ -18,6 +25,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const REFRESH_PATIENCE: Duration = Duration::from_secs(1);
 const NOTICE_PERIOD: Duration = Duration::from_secs(1);
 const FETCHES_AT_ONCE: usize = 4;
+/// Segments that are further apart than this have no frame in common.
+const NEIGHBOUR_MS: u64 = 4000;
 
 pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
     let mut pause = PAUSE;
@@ -49,14 +58,13 @@ async fn move_all(hub: &Arc<Hub>, channel: &Arc<Channel>, waiting: Vec<Signed<He
     let (mut noticed, mut moved) = (Instant::now(), false);
     while let Some(found) = fetched.next().await {
         let Some((bytes, old)) = found else { continue };
-        let signed = {
-            let state = channel.state();
-            state
-                .key
-                .as_ref()
-                .zip(state.destination(&old).ok())
-                .map(|(key, it)| key.sign(&channel.id, it))
+        let Ok(header) = channel.state().destination(&old) else { continue };
+        let Some((header, bytes)) = without_repeats(hub, channel, header, bytes).await else {
+            channel.state().aside.forget_misdated(&old);
+            channel.forget_headers(0, vec![old]).await;
+            continue;
         };
+        let signed = channel.state().key.as_ref().map(|key| key.sign(&channel.id, header));
         let Some(signed) = signed else { continue };
         if let Err(error) = channel.put(hub, &[(signed, bytes)], Origin::Own).await {
             channel.complain(Err(error));
@@ -72,4 +80,36 @@ async fn move_all(hub: &Arc<Hub>, channel: &Arc<Channel>, waiting: Vec<Signed<He
         hub.net.publish(channel.id, &Notice::Changed).await;
     }
     moved
+}
+
+/// A segment without the frames that another source has signed beside it, unless that leaves none.
+async fn without_repeats(
+    hub: &Arc<Hub>,
+    channel: &Arc<Channel>,
+    header: Header,
+    bytes: Bytes,
+) -> Option<(Header, Bytes)> {
+    let [earlier, later] = {
+        let (state, start_ms, end_ms) = (channel.state(), header.start_ms, header.end_ms());
+        let near = state.timeline().overlapping(start_ms.saturating_sub(NEIGHBOUR_MS)..start_ms);
+        let both = [near.last(), state.timeline().starting(end_ms..end_ms + NEIGHBOUR_MS).next()];
+        both.map(|it| it.filter(|it| it.term != header.term).cloned())
+    };
+    if earlier.is_none() && later.is_none() {
+        return Some((header, bytes));
+    }
+    let fetch = async |it: Option<Signed<Header>>| replay::segment(hub, channel, &*it?).await;
+    let (earlier, later) = futures::join!(fetch(earlier), fetch(later));
+    blocking(move || {
+        let whole = Segment::new(bytes, u64::from(header.duration_ms) * TICKS_PER_MS);
+        match media::between(&whole, earlier.as_deref(), later.as_deref()) {
+            Left::All => Some((header, whole.bytes)),
+            Left::Part(Segment { bytes, hash, independent, .. }) => {
+                let (size, independent) = (bytes.len() as u32, independent && header.independent);
+                Some((Header { hash, size, independent, ..header }, bytes))
+            }
+            Left::Nothing => None,
+        }
+    })
+    .await
 }

@@ -32,7 +32,7 @@ pub struct Fragment {
 }
 
 /// The packets that are not tables, how often the tables came, and what they say.
-fn unweave<T: AsRef<[u8]>>(pieces: &[T]) -> Option<(Vec<u8>, usize, Arc<Programme>)> {
+pub(super) fn unweave<T: AsRef<[u8]>>(pieces: &[T]) -> Option<(Vec<u8>, usize, Arc<Programme>)> {
     let size = pieces.iter().map(|piece| piece.as_ref().len()).sum();
     let (mut body, mut repeats, mut tuner) = (Vec::with_capacity(size), 0, Tuner::default());
     for packet in pieces.iter().flat_map(|piece| packet::packets(piece.as_ref())) {

@@ -214,6 +214,43 @@ fn a_standby_adds_exactly_the_rest_wherever_the_leader_stopped() {
     }
 }
 
+/// The pictures of some segments, as packets.
+fn pictures(segments: &[Segment]) -> Vec<u8> {
+    tracks(&joined(segments)).remove(&VIDEO).unwrap_or_default()
+}
+
+#[test]
+fn no_frame_is_doubled_or_lost_where_either_source_began_in_mid_segment() {
+    let feed = Feed::at(0).gops(&[25; 6]).end();
+    let (whole, late) = (cut(&feed), SIZE * 280);
+    assert_eq!(cut(&feed[late..])[0].ticks, 25 * FRAME, "the late one gets half a segment");
+    let stops = (SIZE * 400..SIZE * 500).step_by(SIZE * 7).map(Some).chain([None]);
+    for (stop, (led_from, kept_from)) in stops.flat_map(|it| [(it, (0, late)), (it, (late, 0))]) {
+        let mut led = cut(&feed[led_from..stop.unwrap_or(feed.len())]);
+        led.truncate(if led_from == 0 { 2 } else { 1 });
+        let kept = cut(&feed[kept_from..]);
+        let (place, parts) = crate::takeover::graft(led.last().unwrap(), &kept).unwrap();
+        let all = [&led, &parts[1..], &kept[place.end..]].concat();
+        assert!(pictures(&all) == pictures(&cut(&feed[led_from..])), "{stop:?} {led_from}");
+    }
+    assert_eq!(crate::takeover::graft(&whole[0], &whole[1..]), None);
+}
+
+#[test]
+fn a_segment_keeps_only_the_frames_that_its_neighbours_lack() {
+    let feed = Feed::at(0).gops(&[25; 6]).end();
+    let (whole, half) = (cut(&feed), cut(&feed[SIZE * 280..]).remove(0));
+    let Left::Part(head) = between(&whole[1], Some(&whole[0].bytes), Some(&half.bytes)) else {
+        panic!("its first half is left");
+    };
+    assert!(head.independent && head.ticks == 25 * FRAME);
+    assert!(pictures(&[head, half.clone()]) == pictures(&whole[1..2]));
+    assert_eq!(between(&half, Some(&whole[1].bytes), None), Left::Nothing);
+    assert_eq!(between(&half, None, Some(&whole[1].bytes)), Left::Nothing);
+    assert_eq!(between(&whole[1], Some(&whole[0].bytes), Some(&whole[2].bytes)), Left::All);
+    assert_eq!(between(&whole[1], Some(b"no video"), Some(&[0x47; SIZE])), Left::All);
+}
+
 #[test]
 fn seconds_that_a_new_connection_repeats_are_left_out_unless_it_starts_over() {
     let feed = Feed::at(0).gops(&[50; 4]).end();

@@ -1,0 +1,95 @@
+//! Joins segments that two sources cut from one feed at different places.
+//!
+//! The grid gives every source the same cuts, except where its feed begins or stops. Segments from
+//! there have frames in common but not their hashes, so the frames themselves are compared.
+
+use std::{ops::Range, sync::Arc};
+
+use super::{
+    Segment,
+    fragment::unweave,
+    packet::{self, Packet, SIZE},
+    programme::Programme,
+};
+
+/// A segment without its tables.
+struct Body {
+    bytes: Vec<u8>,
+    programme: Arc<Programme>,
+    main: u16,
+    /// Where each frame of the main track starts.
+    frames: Vec<usize>,
+}
+
+impl Body {
+    fn of(segment: &[u8]) -> Option<Self> {
+        let (bytes, _, programme) = unweave(&[segment])?;
+        let main = programme.main()?.pid;
+        let starts_frame = |packet: Packet<'_>| {
+            packet.pid() == main && packet.pes().is_some_and(|pes| pes.decode_time().is_some())
+        };
+        let starts = packet::packets(&bytes).enumerate().filter(|(_, it)| starts_frame(*it));
+        let frames = starts.map(|(number, _)| number * SIZE).collect();
+        Some(Self { bytes, programme, main, frames })
+    }
+
+    fn main_packets(&self, span: Range<usize>) -> impl Iterator<Item = &[u8; SIZE]> {
+        packet::packets(&self.bytes[span]).filter(|it| it.pid() == self.main).map(|it| it.0)
+    }
+
+    /// Where the first frame of `later` is, if the two agree from there until either ends.
+    fn start_of(&self, later: &Self) -> Option<usize> {
+        let theirs = *later.frames.first()?..later.bytes.len();
+        self.frames.iter().copied().find(|at| {
+            let own = self.main_packets(*at..self.bytes.len());
+            own.zip(later.main_packets(theirs.clone())).all(|(own, theirs)| own == theirs)
+        })
+    }
+
+    /// Where `earlier` ends, if the two have frames in common.
+    fn end_of(&self, earlier: &Self) -> Option<usize> {
+        let (own, theirs) = match self.start_of(earlier) {
+            Some(own) => (own, *earlier.frames.first()?),
+            None => (*self.frames.first()?, earlier.start_of(self)?),
+        };
+        let shared = earlier.main_packets(theirs..earlier.bytes.len()).count();
+        let packets = packet::packets(&self.bytes[own..]).enumerate();
+        let next = packets.filter(|(_, it)| it.pid() == self.main).nth(shared);
+        Some(next.map_or(self.bytes.len(), |(number, _)| own + number * SIZE))
+    }
+}
+
+/// What is left of a segment that stands between two others.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Left {
+    /// It has no frame in common with them.
+    All,
+    /// The frames that come after the one and before the other.
+    Part(Segment),
+    /// It adds no frame.
+    Nothing,
+}
+
+/// Leaves out of a segment what would play twice between `earlier` and `later`.
+pub fn between(segment: &Segment, earlier: Option<&[u8]>, later: Option<&[u8]>) -> Left {
+    let Some(body) = Body::of(&segment.bytes) else { return Left::All };
+    let from = earlier.and_then(Body::of).and_then(|it| body.end_of(&it));
+    let until = later
+        .and_then(Body::of)
+        .and_then(|it| body.start_of(&it).or_else(|| it.start_of(&body).map(|_| 0)));
+    if from.is_none() && until.is_none() {
+        return Left::All;
+    }
+    let span = from.unwrap_or(0)..until.unwrap_or(body.bytes.len());
+    let frames = body.frames.iter().filter(|at| span.contains(at)).count();
+    if frames == 0 {
+        return Left::Nothing;
+    }
+    let ticks = segment.ticks * frames as u64 / body.frames.len() as u64;
+    Left::Part(Segment {
+        independent: segment.independent && from.is_none(),
+        discontinuity: segment.discontinuity && from.is_none(),
+        cut_short: segment.cut_short,
+        ..Segment::new(body.programme.weave(&body.bytes[span], ticks).into(), ticks)
+    })
+}
