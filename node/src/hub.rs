@@ -11,9 +11,23 @@ use parking_lot::RwLock;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use crate::{
-    Config, Endpoint, access::Gate, channel::Channel, declared::Declarations, directory::Directory,
-    feeds::Feeds, http::Playlists, metrics::Metrics, net::Net, replay::Fetcher, shelf::Shelf,
-    throttle::Throttle, tracker::Tracker, usage::Usage, vod::Library, watch::Watches,
+    Config, Endpoint,
+    access::Gate,
+    channel::Channel,
+    declared::Declarations,
+    directory::Directory,
+    feeds::Feeds,
+    http::Playlists,
+    metrics::Metrics,
+    net::Net,
+    replay::Fetcher,
+    shelf::Shelf,
+    throttle::Throttle,
+    tracker::Tracker,
+    transfer::{Lanes, Ranges, Uplink},
+    usage::Usage,
+    vod::Library,
+    watch::Watches,
 };
 
 pub(crate) struct Hub {
@@ -38,6 +52,9 @@ pub(crate) struct Hub {
     pub shelf: Shelf,
     pub directory: Directory,
     pub fetcher: Fetcher,
+    pub lanes: Lanes,
+    pub ranges: Ranges,
+    pub uplink: Uplink,
     pub playlists: Playlists,
     pub watches: Watches,
     pub library: Library,

@@ -30,6 +30,7 @@ mod serve;
 mod shelf;
 mod throttle;
 mod tracker;
+mod transfer;
 mod usage;
 mod vod;
 mod watch;

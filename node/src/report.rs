@@ -189,7 +189,8 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
     let (link, stored_bytes) = (link_of(hub, channel), channel.stored_bytes());
     let (feed, warning) = channel.feed().map(|feed| (feed.report(), feed.warning())).unzip();
     let (relay, refusal) = (channel.live.report(), grant_warning(hub, channel));
-    let set_aside_bytes = channel.set_aside_bytes();
+    let (set_aside_bytes, slow_link) =
+        (channel.set_aside_bytes(), crate::replay::slow_link(hub, channel));
     let mut state = channel.state();
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
@@ -226,9 +227,13 @@ pub(crate) fn channel(hub: &Hub, channel: &Channel) -> api::Channel {
         backlog_bytes,
         warnings: (refusal.into_iter().chain(shortage).chain(warning.flatten()))
             .chain(warnings(&state, feed.as_ref()))
+            .chain(
+                slow_link.as_ref().map(|it| format!("video comes more slowly than it plays: {it}")),
+            )
             .collect(),
         feed,
         relay,
+        slow_link,
         now_ms: Some(state.time_ms()),
         on_now: state.guide.as_ref().and_then(|guide| guide.at(state.now_ms()).map(programme)),
         ..outline(&state.listing(), link)

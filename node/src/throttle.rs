@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use hindcast_proto::transfer::Urgency;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 
@@ -12,13 +13,13 @@ const BURST: Duration = Duration::from_millis(50);
 pub(crate) struct Throttle {
     /// Bits a second, and when the next transfer may start.
     state: Mutex<(Option<u64>, Instant)>,
-    /// Waiters line up here, so that one that gives up has used nothing.
-    line: tokio::sync::Mutex<()>,
+    /// Waiters line up here by urgency, so that one that gives up has used nothing.
+    lines: [tokio::sync::Mutex<()>; 3],
 }
 
 impl Throttle {
     pub(crate) fn new(rate: Option<u64>) -> Self {
-        Self { state: Mutex::new((rate, Instant::now())), line: Default::default() }
+        Self { state: Mutex::new((rate, Instant::now())), lines: Default::default() }
     }
 
     pub(crate) fn rate(&self) -> Option<u64> {
@@ -45,10 +46,17 @@ impl Throttle {
         }
     }
 
-    /// Waits for a transfer's turn.
-    pub(crate) async fn pass(&self, bytes: u32) {
-        let _first = self.line.lock().await;
-        self.free().await;
-        self.spend(bytes);
+    /// Waits for a transfer's turn, which comes after those of all that are more urgent.
+    pub(crate) async fn pass(&self, bytes: u32, urgency: Urgency) {
+        let _first = self.lines[urgency as usize].lock().await;
+        loop {
+            self.free().await;
+            let before = &self.lines[..urgency as usize];
+            let busy = before.iter().find(|line| self.rate().is_some() && line.try_lock().is_err());
+            match busy {
+                Some(line) => drop(line.lock().await),
+                None => return self.spend(bytes),
+            }
+        }
     }
 }

@@ -140,6 +140,17 @@ fn requests() -> Vec<Request> {
         Request::Revised,
         Request::Clock { channel, rulings: 7 },
         Request::Forward { channel, start_ms: 2000, piece: Piece::of(b"a") },
+        Request::Range {
+            channel,
+            start_ms: 2000,
+            piece: Piece::of(b"a"),
+            span: 0..1,
+            urgency: crate::transfer::Urgency::Repair,
+            may_refer: true,
+        },
+        Request::FollowOn { channel, after: None, wake: true, insist: false },
+        Request::Listen(channel),
+        Request::Tell(channel, Box::new(Notice::Changed)),
     ]
 }
 
@@ -189,6 +200,12 @@ fn responses() -> Vec<Response> {
             rulings: Some(rulings()),
             sees_twin: true,
         })),
+        Response::Range {
+            siblings: crate::transfer::Tree::of(&[7; 9000]).siblings(&(0..8192)).unwrap(),
+            held_ms: 3,
+            give_way: true,
+            video: Default::default(),
+        },
     ]
 }
 

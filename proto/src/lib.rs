@@ -33,6 +33,7 @@ pub mod stamp;
 pub mod swarm;
 pub mod takeover;
 pub mod timeline;
+pub mod transfer;
 pub mod trust;
 pub mod units;
 pub mod wire;

@@ -25,7 +25,7 @@ pub fn stretches(size: usize) -> impl Iterator<Item = Range<usize>> {
     std::iter::successors((size > 0).then(|| 0..size.min(FIRST_BYTES)), next)
 }
 
-fn chaining_value(offset: usize, bytes: &[u8]) -> [u8; 32] {
+pub(crate) fn chaining_value(offset: usize, bytes: &[u8]) -> [u8; 32] {
     blake3::Hasher::new().set_input_offset(offset as u64).update(bytes).finalize_non_root()
 }
 

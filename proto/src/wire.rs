@@ -22,10 +22,14 @@ use crate::{
     signed::Signed,
     swarm::Have,
     timeline::{Difference, Digest},
+    transfer::{Siblings, Urgency},
 };
 
 /// The libp2p protocol of [`Request`] and [`Response`].
 pub const PROTOCOL: &str = "/hindcast/1";
+/// The word in a node's identify agent by which it says that it knows [`Request::Range`] and the
+/// requests after that.
+pub const RANGES: &str = "wire/2";
 /// The libp2p protocol of the DHT.
 pub const DHT_PROTOCOL: &str = "/hindcast/kad/1";
 
@@ -146,6 +150,37 @@ pub enum Request {
         /// Its hash and size.
         piece: Piece,
     },
+    /// Send me a range of a segment or a piece. The asker cancels it by closing the stream.
+    Range {
+        /// The channel or item.
+        channel: ChannelId,
+        /// As in [`Request::Segment`].
+        start_ms: u64,
+        /// The hash and size of the whole.
+        piece: Piece,
+        /// The bytes that are wanted: [`is_sound_span`](crate::transfer::is_sound_span).
+        span: Range<u32>,
+        /// What it is for.
+        urgency: Urgency,
+        /// As in [`Request::Fetch`].
+        may_refer: bool,
+    },
+    /// As [`Request::Follow`], but go on answering with [`Response::Parts`] until I close the
+    /// stream. The asker confirms each answer with one byte.
+    FollowOn {
+        /// The channel.
+        channel: ChannelId,
+        /// The last part that the asker has.
+        after: Option<Mark>,
+        /// If you record the channel and follow nobody, start to.
+        wake: bool,
+        /// The asker found no place elsewhere.
+        insist: bool,
+    },
+    /// For the next half minute, tell me of each header and pulse, as gossip reaches me poorly.
+    Listen(ChannelId),
+    /// This is for one who listens.
+    Tell(ChannelId, Box<Notice>),
 }
 
 impl Request {
@@ -153,6 +188,7 @@ impl Request {
     pub fn subject(&self) -> Option<ChannelId> {
         match self {
             Self::Hello(id) | Self::Card(id) | Self::Swarm(id, _) | Self::Book(id, _) => Some(*id),
+            Self::Listen(id) | Self::Tell(id, _) => Some(*id),
             Self::Compare { channel, .. }
             | Self::Holdings { channel, .. }
             | Self::Segment { channel, .. }
@@ -160,6 +196,8 @@ impl Request {
             | Self::Fetch { channel, .. }
             | Self::Clock { channel, .. }
             | Self::Forward { channel, .. }
+            | Self::Range { channel, .. }
+            | Self::FollowOn { channel, .. }
             | Self::Follow { channel, .. } => Some(*channel),
             Self::Channels
             | Self::Items
@@ -229,6 +267,18 @@ pub enum Response {
     Entries(Vec<Signed<Entry>>, u64),
     /// Answers [`Request::Clock`].
     Clock(Box<Reading>),
+    /// Answers [`Request::Range`].
+    Range {
+        /// What proves it. All of a segment needs none.
+        siblings: Siblings,
+        /// How long it took me to read, which says nothing of the link.
+        held_ms: u32,
+        /// My link has more urgent video to carry, so ask for less if you see it queue.
+        give_way: bool,
+        /// As in [`Response::Segment`].
+        #[serde(skip)]
+        video: Bytes,
+    },
 }
 
 /// A member's clocks.

@@ -19,6 +19,7 @@ mod holders;
 mod iptv;
 mod items;
 mod limits;
+mod links;
 mod live;
 mod mistakes;
 mod monitoring;

@@ -23,7 +23,7 @@ struct Machine {
 
 impl Machine {
     fn boot(lan: &mut Lan, package: &Path) -> Self {
-        let host = lan.host(0);
+        let host = lan.host(Default::default());
         let (namespace, home) = (host.namespace.clone().unwrap(), host.path("home"));
         fs::create_dir(&home).unwrap();
         fs::copy(package, home.join(package.file_name().unwrap())).unwrap();

@@ -87,7 +87,8 @@ fn two_homes_that_can_punch_no_hole_exchange_video_through_the_relay() {
 #[test]
 fn a_link_leads_over_ipv6_to_an_external_address() {
     let Some(mut lan) = Lan::new("IPv6") else { return };
-    let (file, mut source, viewer) = (feed::tv(6, ""), lan.host(0), lan.host(0));
+    let (file, mut source, viewer) =
+        (feed::tv(6, ""), lan.host(Default::default()), lan.host(Default::default()));
     if !Lan::has_ipv6(&source) {
         return eprintln!("SKIPPED IPv6: the kernel has none");
     }
@@ -104,7 +105,7 @@ fn a_link_leads_over_ipv6_to_an_external_address() {
 #[test]
 fn a_peer_is_reached_by_name_and_a_node_may_list_itself() {
     let Some(mut lan) = Lan::new("names") else { return };
-    let (file, mut source) = (feed::tv(6, ""), lan.host(0));
+    let (file, mut source) = (feed::tv(6, ""), lan.host(Default::default()));
     source.start_with("node --external-address localhost --peer localhost");
     let link = source.import(&file, "--ago 1m");
     let mut viewer = Node::new("");

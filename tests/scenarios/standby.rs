@@ -75,6 +75,23 @@ fn a_standby_takes_over_from_a_leader_that_lost_its_feed() {
 }
 
 #[test]
+fn a_standby_whose_feed_began_in_the_leaders_last_segment_doubles_no_frame() {
+    let (file, mut leader, standby) = (feed::tv(20, "-g 25"), Node::started(""), Node::started(""));
+    let (port, _) = leader.publish("");
+    let (ports, sender) = ([port, stand_by(&standby, &leader)], Sender::new(&file));
+    // Segments start at the odd seconds, so the standby's first is half of one.
+    sender.send_part(0.0..9.5, &ports[..1]);
+    sender.send_part(9.5..11.5, &ports);
+    wait_until("the leader's last segment", || standby.recorded_ms() > 10_900);
+    standby.wait_until_settled(2);
+    leader.kill();
+    sender.send_part(11.5..99.0, &ports);
+    let all = judge::video(&file);
+    wait_until("all of the feed", || standby.pictures().last() == all.last());
+    assert_eq!(standby.pictures(), all);
+}
+
+#[test]
 fn a_standby_with_another_feed_takes_over_with_a_discontinuity() {
     let (mut leader, standby) = (Node::started(""), Node::started(""));
     let (port, _) = leader.publish("");

@@ -24,7 +24,7 @@ fn stock(node: &Node) {
 }
 
 fn public(lan: &mut Lan, options: &str) -> Node {
-    let mut node = lan.host(0);
+    let mut node = lan.host(Default::default());
     node.start_with(&format!("node --http {}:4780 {options}", node.address.ip()));
     stock(&node);
     node

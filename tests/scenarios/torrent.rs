@@ -92,7 +92,7 @@ fn aria2_and_libtorrent_download_and_verify_an_item_whose_base_plays() {
 #[test]
 fn a_public_node_seeds_one_torrent_without_giving_its_viewing_token_away() {
     let Some(mut lan) = Lan::new("a public web seed") else { return };
-    let (mut node, client) = (lan.host(0), lan.host(0));
+    let (mut node, client) = (lan.host(Default::default()), lan.host(Default::default()));
     node.start_with("node --http 0.0.0.0:4780");
     let (one, two) = (text(&node.keep("--title One")["id"]), text(&node.keep("--title Two")["id"]));
     let torrent = String::from_utf8_lossy(&node.export("One --torrent")).into_owned();

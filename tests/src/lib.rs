@@ -12,6 +12,7 @@ pub mod http;
 pub mod judge;
 pub mod namespaces;
 pub mod peer;
+pub mod player;
 pub mod server;
 pub mod simulator;
 pub mod studio;

@@ -22,6 +22,16 @@ pub struct Lan {
     cables: Vec<Process>,
 }
 
+/// A host's link, the same each way.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Line {
+    /// 0 is no limit. A limit comes with a queue of 100 ms.
+    pub kbit: u32,
+    pub round_trip_ms: u32,
+    /// The share of packets that are lost.
+    pub loss: f64,
+}
+
 fn ip(arguments: &str) {
     Outcome::of(&mut command("ip", arguments)).ok();
 }
@@ -53,12 +63,12 @@ impl Lan {
 
     /// A node on a host of its own, at 192.0.2.N and 2001:db8::N.
     pub fn started(&mut self, options: &str) -> Node {
-        self.started_at_distance(options, 0)
+        self.started_behind(Line::default(), options)
     }
 
-    /// The same, at the end of a cable that adds this much to each round trip.
-    pub fn started_at_distance(&mut self, options: &str, round_trip_ms: u32) -> Node {
-        let mut node = self.host(round_trip_ms);
+    /// The same, at the end of a line.
+    pub fn started_behind(&mut self, line: Line, options: &str) -> Node {
+        let mut node = self.host(line);
         node.options = options.into();
         node.start();
         node
@@ -67,7 +77,7 @@ impl Lan {
     /// A node that is not running yet, at 192.168.N.2 behind a router at 192.0.2.N. `flags` are those
     /// of nftables' `masquerade`: with `fully-random`, no hole can be punched.
     pub fn behind_router(&mut self, flags: &str) -> Node {
-        let (mut node, number) = (self.host(0), self.hosts.len() as u8);
+        let (mut node, number) = (self.host(Line::default()), self.hosts.len() as u8);
         let router = node.namespace.clone().unwrap();
         let home = format!("{router}-home");
         ip(&format!("netns add {home}"));
@@ -95,18 +105,18 @@ impl Lan {
     }
 
     /// A node that is not running yet, on a host of its own.
-    pub fn host(&mut self, round_trip_ms: u32) -> Node {
+    pub fn host(&mut self, Line { kbit, round_trip_ms, loss }: Line) -> Node {
         let (switch, number) = (&self.switch, self.hosts.len() as u8 + 1);
         let name = format!("{switch}-{number}");
         ip(&format!("netns add {name}"));
         self.hosts.push(name.clone());
-        if round_trip_ms == 0 {
+        if round_trip_ms == 0 && loss == 0.0 {
             ip(&format!(
                 "-n {switch} link add name port{number} up master lan type veth peer name eth0 netns {name}"
             ));
         } else {
             let cable = format!(
-                "netns exec {switch} {} port{number} far {}",
+                "netns exec {switch} {} port{number} far {} {loss}",
                 crate::tool("delay.py"),
                 round_trip_ms / 2
             );
@@ -123,6 +133,12 @@ impl Lan {
         ] {
             ip(&format!("-n {name} {step}"));
         }
+        for (place, device) in [(switch, &*format!("port{number}")), (&name, "eth0")] {
+            let limit = format!("root tbf rate {kbit}kbit burst 16k latency 100ms");
+            if kbit > 0 {
+                ip(&format!("netns exec {place} tc qdisc add dev {device} {limit}"));
+            }
+        }
         // A kernel may lack IPv6; `has_ipv6` tells.
         let _ =
             command("ip", &format!("-n {name} address add 2001:db8::{number}/64 dev eth0 nodad"))
@@ -130,6 +146,10 @@ impl Lan {
         let mut node = Node::new("");
         (node.address, node.namespace) =
             (SocketAddr::new(Ipv4Addr::new(192, 0, 2, number).into(), 4747), Some(name));
+        // As on most machines, whatever this one has.
+        Self::within(&node, || {
+            drop(std::fs::write("/proc/sys/net/ipv4/tcp_congestion_control", "cubic"))
+        });
         node
     }
 
@@ -187,6 +207,7 @@ impl Lan {
 
 impl Drop for Lan {
     fn drop(&mut self) {
+        self.cables.clear();
         for name in self.hosts.iter().chain([&self.switch]) {
             let _ = command("ip", &format!("netns delete {name}")).output();
         }

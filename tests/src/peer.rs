@@ -46,7 +46,9 @@ impl request_response::Codec for Raw {
         _: &StreamProtocol,
         io: &mut T,
     ) -> io::Result<Vec<u8>> {
-        read_all(io).await
+        let mut length = [0; 4];
+        io.read_exact(&mut length).await?;
+        read_all(&mut io.take(u32::from_be_bytes(length).into())).await
     }
 
     async fn read_response<T: AsyncRead + Unpin + Send>(
@@ -130,6 +132,11 @@ pub fn parse(bytes: &[u8]) -> Option<Response> {
 
 impl Peer {
     pub fn start() -> Self {
+        Self::calling_itself("a bare peer")
+    }
+
+    /// Nodes choose their requests by the agent that a peer names.
+    pub fn calling_itself(agent: &str) -> Self {
         let _runtime = RUNTIME.enter();
         let codec = Raw { reads_video: watch::Sender::new(true) };
         let behaviour = |key: &libp2p::identity::Keypair| {
@@ -151,17 +158,18 @@ impl Peer {
                 ),
                 dht,
                 gossip: gossipsub::Behaviour::new(author, gossipsub::Config::default()).unwrap(),
-                identify: identify::Behaviour::new(identify::Config::new(
-                    wire::PROTOCOL.into(),
-                    key.public(),
-                )),
+                identify: identify::Behaviour::new(
+                    identify::Config::new(wire::PROTOCOL.into(), key.public())
+                        .with_agent_version(agent.into()),
+                ),
                 ping: ping::Behaviour::default(),
             }
         };
         let builder = SwarmBuilder::with_new_identity().with_tokio();
         let builder = builder
             .with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
-            .unwrap();
+            .unwrap()
+            .with_quic();
         let mut swarm = builder
             .with_behaviour(behaviour)
             .unwrap()
@@ -208,8 +216,12 @@ impl Peer {
     }
 
     pub fn connect(&self, node: &Node) {
+        self.connect_at(node, &node.multiaddr());
+    }
+
+    pub fn connect_at(&self, node: &Node, address: &str) {
         let (id, address): (PeerId, Multiaddr) =
-            (node.id.parse().unwrap(), node.multiaddr().parse().unwrap());
+            (node.id.parse().unwrap(), address.parse().unwrap());
         self.with(move |driver| {
             driver.swarm.behaviour_mut().dht.add_address(&id, address.clone());
             driver.swarm.dial(address).unwrap();
@@ -308,14 +320,16 @@ impl Driver {
             SwarmEvent::Behaviour(BehaviourEvent::Transfer(Came { message, .. })) => {
                 match message {
                     Message::Request { request, channel, .. } => {
-                        let request = codec::decode(&request[4..]).unwrap();
+                        let request = codec::decode(&request).unwrap();
                         if (self.is_unknown)(&request) {
                             return;
                         }
                         match (self.answerer)(request) {
                             Some(response) => {
                                 let mut bytes = frame(codec::encode(&response));
-                                if let Response::Segment { video } = response {
+                                if let Response::Segment { video } | Response::Range { video, .. } =
+                                    response
+                                {
                                     bytes.extend(video);
                                 }
                                 let _ = self

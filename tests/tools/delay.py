@@ -1,11 +1,13 @@
 """A cable with a delay: passes frames between two new TAP devices.
 
-Usage: delay.py NAME NAME MILLISECONDS. It needs no queueing discipline, which some kernels lack.
+Usage: delay.py NAME NAME MILLISECONDS LOSS. It drops the share LOSS of the frames each way, at
+random. It needs no netem, which some kernels lack.
 """
 
 import collections
 import fcntl
 import os
+import random
 import select
 import struct
 import sys
@@ -24,6 +26,7 @@ def tap(name):
 
 def main():
     one, other, delay = tap(sys.argv[1]), tap(sys.argv[2]), float(sys.argv[3]) / 1000
+    loss = float(sys.argv[4])
     far_end, travelling = {one: other, other: one}, collections.deque(maxlen=MOST_FRAMES)
     while True:
         wait = max(0, travelling[0][0] - time.monotonic()) if travelling else None
@@ -31,7 +34,8 @@ def main():
             try:
                 for _ in range(64):
                     frame = os.read(device, 65536)
-                    travelling.append((time.monotonic() + delay, far_end[device], frame))
+                    if random.random() >= loss:
+                        travelling.append((time.monotonic() + delay, far_end[device], frame))
             except BlockingIOError:
                 pass
         while travelling and travelling[0][0] <= time.monotonic():

@@ -1,10 +1,11 @@
 use std::{
     io::IsTerminal,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, bail};
-use futures::TryStreamExt;
+use futures::{FutureExt, TryStreamExt};
 use hindcast_node::{
     Multiaddr,
     api::{self, Happening, ReplayEvent},
@@ -27,6 +28,7 @@ use crate::{
 };
 
 const LINE_BYTES: u64 = 4096;
+const LINK_PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -131,10 +133,20 @@ async fn copy(
     let (mut sink, mut bar, mut origin_ms, mut video) =
         (None, ProgressBar::hidden(), 0, Vec::new());
     let mut is_missing = false;
+    let mut slow = std::pin::pin!(slow_link(client, channel).fuse());
     loop {
-        let event = next(&mut body, &mut video)
-            .await
-            .context("the node stopped in the middle of the replay")?;
+        let event = {
+            let mut line = std::pin::pin!(next(&mut body, &mut video));
+            loop {
+                tokio::select! {
+                    event = &mut line => break event,
+                    slow = &mut slow => bar.suspend(|| {
+                        output::note(format_args!("warning: this will take longer than the video plays: {slow}"))
+                    }),
+                }
+            }
+        };
+        let event = event.context("the node stopped in the middle of the replay")?;
         let ReplayEvent { start_ms, end_ms, .. } = event;
         let was_missing = std::mem::replace(&mut is_missing, event.event == Happening::Missing);
         match event.event {
@@ -192,6 +204,17 @@ async fn copy(
     match sink {
         Some(sink) => sink.finish().await,
         None => Ok(()),
+    }
+}
+
+/// Returns once the node finds its link to be slower than the channel.
+async fn slow_link(client: &Client, channel: &str) -> api::SlowLink {
+    loop {
+        tokio::time::sleep(LINK_PERIOD).await;
+        let described = client.get::<api::Channel>(&["channels", channel]).await;
+        if let Some(slow) = described.ok().and_then(|it| it.slow_link) {
+            return slow;
+        }
     }
 }
 

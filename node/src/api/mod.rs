@@ -138,6 +138,16 @@ forms! {
         pub on_now: Option<Programme>,
         /// The node's place in the tree that carries live video, while it has one.
         pub relay: Option<Relay>,
+        /// Set while its video comes from peers more slowly than it plays.
+        pub slow_link: Option<SlowLink>,
+    }
+
+    /// A link that is slower than a channel. Both rates are in bits a second.
+    pub struct SlowLink {
+        /// What has come from peers over the last seconds.
+        pub link_bit_rate: u64,
+        /// What the video that is being fetched needs.
+        pub channel_bit_rate: u64,
     }
 
     /// A place in the tree that carries live video.
@@ -399,4 +409,12 @@ pub enum Happening {
     /// A kind that a later version added.
     #[serde(other)]
     Unknown,
+}
+
+impl std::fmt::Display for SlowLink {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let [link, channel] =
+            [self.link_bit_rate, self.channel_bit_rate].map(hindcast_proto::units::Rate);
+        write!(formatter, "the link brings {link}, and the channel needs {channel}")
+    }
 }

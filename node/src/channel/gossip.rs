@@ -10,12 +10,12 @@ use hindcast_proto::{
     roster::HEARTBEAT_MS,
     signed::Signed,
     trust::AGREEMENT_MS,
-    wire::{Heartbeat, Notice},
+    wire::{Heartbeat, Notice, Response},
 };
 use hindcast_storage::Role;
 use libp2p::{Multiaddr, PeerId};
 
-use super::Channel;
+use super::{Channel, listeners};
 use crate::{
     clock::{self, since, uptime},
     hub::Hub,
@@ -29,6 +29,8 @@ const ADDRESS_PERIOD: u64 = 10;
 const IDLE_PULSE_MS: u64 = 5000;
 /// Another does so once it has heard none for this long.
 const NO_PULSE_MS: u64 = 12_000;
+/// A source that has its feed sends three pulses in this long.
+const MISSED_PULSE_MS: u64 = 2000;
 /// A viewer keeps connections to all recorders only while they are this few.
 const VIEWER_CONNECTIONS: usize = 16;
 
@@ -40,45 +42,17 @@ pub(crate) async fn hear(
     notice: Notice,
     ticket: Ticket,
 ) {
-    let descriptor = channel.state().descriptor.clone();
-    let is_forged = match &notice {
-        Notice::Header(header) => !descriptor.vouches_for(header),
-        Notice::Pulse(pulse) => !descriptor.vouches_for(pulse),
-        _ => false,
-    };
-    if is_forged {
-        // Honest peers check before they pass anything on.
-        hub.net.ban(ticket.via, "a forged header").await;
-        return hub.net.judge(ticket, false).await;
-    }
     if notice == Notice::Grown {
         return pull(hub, channel, ticket).await;
     }
     let via = ticket.via;
-    let is_news = match &notice {
-        Notice::Pulse(pulse) => {
-            let mut state = channel.state();
-            // The time may have been set while this node was not listening.
-            if pulse.now_ms.abs_diff(state.time_ms()) > AGREEMENT_MS {
-                state.expect_news();
-                channel.nudge(via);
-            }
-            state.hear_pulse(pulse)
-        }
-        Notice::Header(header) => {
-            header.start_ms >= channel.state().window_start_ms && !channel.gate.is_closed()
-        }
-        _ => true,
+    let Some(is_news) = weigh(hub, channel, via, &notice).await else {
+        return hub.net.judge(ticket, false).await;
     };
-    hub.net.judge(ticket, is_news).await;
+    let is_secret = matches!(notice, Notice::Header(_)) && channel.gate.is_closed();
+    hub.net.judge(ticket, is_news && !is_secret).await;
     match notice {
-        Notice::Header(header) => {
-            let before = channel.state().timeline().before(header.start_ms).map(|it| it.seq + 1);
-            if before != Some(header.seq) {
-                channel.nudge(via);
-            }
-            channel.add_headers(vec![header]).await;
-        }
+        Notice::Header(header) => take_header(channel, via, header).await,
         Notice::Heartbeat(heartbeat) => {
             if let Some(node) = net::node_id(&author) {
                 hear_member(hub, channel, node, heartbeat, uptime());
@@ -93,9 +67,76 @@ pub(crate) async fn hear(
     }
 }
 
+/// Handles a notice from a member that this node listens to.
+pub(crate) async fn hear_told(
+    hub: &Hub,
+    channel: &Arc<Channel>,
+    via: PeerId,
+    notice: Notice,
+) -> Response {
+    if let (Some(true), Notice::Header(header)) = (weigh(hub, channel, via, &notice).await, notice)
+    {
+        take_header(channel, via, header).await;
+    }
+    Response::Done
+}
+
+/// Whether a notice is news, unless it is forged. Takes a pulse in, and tells the listeners.
+async fn weigh(hub: &Hub, channel: &Channel, via: PeerId, notice: &Notice) -> Option<bool> {
+    if channel.listeners.has_told(notice) {
+        return Some(true);
+    }
+    let descriptor = channel.state().descriptor.clone();
+    let is_authentic = match notice {
+        Notice::Header(header) => descriptor.vouches_for(header),
+        Notice::Pulse(pulse) => descriptor.vouches_for(pulse),
+        _ => return Some(true),
+    };
+    if !is_authentic {
+        // Honest peers check before they pass anything on.
+        hub.net.ban(via, "a forged header").await;
+        return None;
+    }
+    let is_news = match notice {
+        Notice::Pulse(pulse) => take_pulse(channel, via, pulse),
+        Notice::Header(header) => header.start_ms >= channel.state().window_start_ms,
+        _ => false,
+    };
+    if is_news {
+        listeners::tell(hub, channel, notice, via);
+    }
+    Some(is_news)
+}
+
+fn take_pulse(channel: &Channel, via: PeerId, pulse: &Pulse) -> bool {
+    let mut state = channel.state();
+    // The time may have been set while this node was not listening.
+    if pulse.now_ms.abs_diff(state.time_ms()) > AGREEMENT_MS {
+        state.expect_news();
+        channel.nudge(via);
+    }
+    let was_long_ago = |(last, at): &(Pulse, Uptime)| {
+        last.feeding && last.term == pulse.term && since(*at) > MISSED_PULSE_MS
+    };
+    if state.pulse.as_ref().is_some_and(was_long_ago) {
+        channel.listeners.note_miss();
+    }
+    state.hear_pulse(pulse)
+}
+
+async fn take_header(channel: &Arc<Channel>, via: PeerId, header: Signed<Header>) {
+    let before = channel.state().timeline().before(header.start_ms).map(|it| it.seq + 1);
+    if before != Some(header.seq) {
+        channel.nudge(via);
+    }
+    channel.add_headers(vec![header]).await;
+}
+
 /// Tells the members of a new header. Anybody can hear gossip, so a closed channel's is left out.
 pub(crate) async fn announce(hub: &Hub, channel: &Channel, header: Signed<Header>) {
-    let notice = if channel.gate.is_closed() { Notice::Grown } else { Notice::Header(header) };
+    let notice = Notice::Header(header);
+    listeners::tell(hub, channel, &notice, hub.net.local);
+    let notice = if channel.gate.is_closed() { Notice::Grown } else { notice };
     hub.net.publish(channel.id, &notice).await;
 }
 
@@ -108,6 +149,10 @@ async fn pull(hub: &Arc<Hub>, channel: &Arc<Channel>, ticket: Ticket) {
     let (task_hub, task_channel) = (hub.clone(), channel.clone());
     hub.spawn(&channel.stop, async move {
         let is_here = super::sync::newest(&task_hub, &task_channel, ticket.via).await;
+        let newest = task_channel.state().timeline().newest().cloned();
+        if let Some(header) = newest {
+            listeners::tell(&task_hub, &task_channel, &Notice::Header(header), ticket.via);
+        }
         task_hub.net.judge(ticket, is_here).await;
         drop(room);
     });
@@ -154,7 +199,9 @@ pub(crate) async fn pulse(hub: &Hub, channel: &Channel, term: u64, feeding: bool
         state.key.as_ref().map(|key| key.sign(&channel.id, pulse))
     };
     if let Some(signed) = signed {
-        hub.net.publish(channel.id, &Notice::Pulse(signed)).await;
+        let notice = Notice::Pulse(signed);
+        listeners::tell(hub, channel, &notice, hub.net.local);
+        hub.net.publish(channel.id, &notice).await;
     }
 }
 

@@ -5,6 +5,7 @@ mod disk;
 mod gossip;
 mod guide;
 mod health;
+pub(crate) mod listeners;
 mod state;
 mod sync;
 mod time;
@@ -13,7 +14,7 @@ mod window;
 use std::sync::{Arc, OnceLock};
 
 pub(crate) use disk::Origin;
-pub(crate) use gossip::{announce, hear, pulse};
+pub(crate) use gossip::{announce, hear, hear_told, pulse};
 use health::Health;
 use hindcast_proto::{channel::Descriptor, id::ChannelId, signed::Signed};
 use hindcast_storage::ChannelStore;
@@ -40,6 +41,7 @@ pub(crate) struct Channel {
     pub stop: CancellationToken,
     pub live: Live,
     pub gate: Arc<Gate>,
+    listeners: listeners::Listeners,
     /// Bounds the fetches of a closed channel's new headers.
     pulls: Arc<Semaphore>,
     state: Mutex<State>,
@@ -75,6 +77,7 @@ impl Channel {
             live: Live::default(),
             state: Mutex::new(State::new(hub.node, descriptor, gate.clone(), clock_lead_ms)),
             gate,
+            listeners: Default::default(),
             pulls: Arc::new(Semaphore::new(8)),
             store: OnceLock::new(),
             writing: RwLock::new(()),
@@ -95,6 +98,7 @@ impl Channel {
         if let Some(inbox) = inbox {
             hub.spawn(&self.stop, sync::run(hub.clone(), self.clone(), inbox));
             hub.spawn(&self.stop, gossip::run(hub.clone(), self.clone()));
+            hub.spawn(&self.stop, listeners::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, clocks::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, listings::run(hub.clone(), self.clone()));
             hub.spawn(&self.stop, live::run(hub.clone(), self.clone()));

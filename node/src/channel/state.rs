@@ -74,6 +74,8 @@ pub(crate) struct State {
     pub source: Option<NodeId>,
     /// The member that last fetched video for this node from holders that are out of its reach.
     pub gateway: Option<libp2p::PeerId>,
+    /// When a segment was last fetched for a player or as live video, and its start.
+    pub fetched: Option<(Uptime, u64)>,
     /// When any source last had its feed.
     pub fed_at: Option<Uptime>,
     /// The term of another node that leads with a feed, and when it last said so.
@@ -132,6 +134,7 @@ impl State {
             pulse: None,
             source: None,
             gateway: None,
+            fetched: None,
             fed_at: None,
             rival: None,
             greeted: false,

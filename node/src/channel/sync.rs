@@ -107,7 +107,7 @@ pub(super) async fn newest(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> b
         let state = channel.state();
         state.timeline().before(state.now_ms()).map_or(0, |header| header.start_ms)
     };
-    timeout(CONTROL_DEADLINE, compare(hub, channel, peer, from_ms))
+    timeout(COMPARISON_DEADLINE, compare(hub, channel, peer, from_ms))
         .await
         .is_ok_and(|done| done.is_some())
 }
@@ -122,7 +122,7 @@ async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, from_ms: u64) 
             let digest = channel.state().timeline().digest(span.clone());
             let request = Request::Compare { channel: channel.id, span: span.clone(), digest };
             asked.push(async move {
-                (span, hub.net.request(peer, request, 3 * CONTROL_DEADLINE).await)
+                (span, hub.net.request(peer, request, 2 * CONTROL_DEADLINE).await)
             });
         }
         let Some((span, answer)) = asked.next().await else { return Some(()) };

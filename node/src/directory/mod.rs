@@ -221,19 +221,19 @@ async fn open_link(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Channel>> {
     });
     let mut opened: Option<Arc<Channel>> = None;
     let mut absorbing = FuturesUnordered::new();
-    let (mut exhausted, mut next_turn) = (false, Instant::now());
-    // A second member is brought in when the first is slow to hand over the timeline.
+    let (mut exhausted, mut awaited) = (false, None);
+    // A second member is brought in when the first stops in the middle of the timeline.
     loop {
         tokio::select! {
-            found = async { tokio::time::sleep_until(next_turn).await; search.next().await }, if !exhausted => {
+            found = search.next_after(awaited), if !exhausted => {
                 let Some((peer, hello)) = found else { exhausted = true; continue };
                 let channel = opened.get_or_insert_with(|| Channel::new(hub, hello.listing.descriptor.clone(), None)).clone();
                 absorbing.push(async move { channel::absorb(hub, &channel, peer, hello).await.then_some(channel) });
-                next_turn = Instant::now() + Duration::from_secs(1);
+                awaited = Some(peer);
             }
             Some(absorbed) = absorbing.next() => match absorbed {
                 Some(channel) => return Ok(channel.activate(hub).await),
-                None => next_turn = Instant::now(),
+                None => awaited = None,
             },
             else => break,
         }

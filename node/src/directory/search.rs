@@ -42,6 +42,7 @@ pub(crate) struct Search<'a, T> {
     /// Why a peer that has it would not give it.
     pub refusal: Option<Error>,
     deadline: Instant,
+    paused_at: Option<Instant>,
 }
 
 impl<'a, T: Send + 'static> Search<'a, T> {
@@ -62,6 +63,7 @@ impl<'a, T: Send + 'static> Search<'a, T> {
             failures: Vec::new(),
             refusal: None,
             deadline,
+            paused_at: None,
         };
         // Configured peers too, which a node that has just started may not have reached yet.
         let has_tcp = addresses.iter().any(net::is_tcp);
@@ -100,6 +102,16 @@ impl<'a, T: Send + 'static> Search<'a, T> {
             Step::Provider(found.recv().await, found)
         };
         self.steps.push(first.boxed());
+    }
+
+    /// The next peer, once one that was found before has stopped sending.
+    pub(crate) async fn next_after(&mut self, awaited: Option<PeerId>) -> Option<(PeerId, T)> {
+        if let Some(peer) = awaited {
+            self.paused_at.get_or_insert_with(Instant::now);
+            self.hub.net.silence(peer, Duration::from_secs(1)).await;
+        }
+        self.deadline += self.paused_at.take().map_or(Duration::ZERO, |at| at.elapsed());
+        self.next().await
     }
 
     pub(crate) async fn next(&mut self) -> Option<(PeerId, T)> {

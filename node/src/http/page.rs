@@ -83,11 +83,21 @@ pub(super) fn files() -> Router<Arc<Hub>> {
 }
 
 fn outline(channel: api::Channel) -> Value {
-    let api::Channel { id, name, live, oldest_ms, newest_ms, now_ms, window_ms, on_now, .. } =
-        channel;
+    let api::Channel {
+        id,
+        name,
+        live,
+        oldest_ms,
+        newest_ms,
+        now_ms,
+        window_ms,
+        on_now,
+        slow_link,
+        ..
+    } = channel;
     json!({
         "id": id, "name": name, "live": live, "oldest_ms": oldest_ms, "newest_ms": newest_ms,
-        "now_ms": now_ms, "window_ms": window_ms, "on_now": on_now,
+        "now_ms": now_ms, "window_ms": window_ms, "on_now": on_now, "slow_link": slow_link,
     })
 }
 

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use hindcast_proto::{
     live::{Log, Part},
     media,
+    transfer::Urgency,
     wire::{Request, Response},
 };
 use hindcast_storage::Role;
@@ -18,13 +19,14 @@ use crate::{
     clock::{since, uptime},
     error::blocking,
     hub::Hub,
-    net::{self, Standing},
+    net::{self, Call, Dialect, Standing},
 };
 
 const TICK: Duration = Duration::from_millis(500);
-/// An answer may take this long besides the time for which it is held.
+/// A member may send nothing for this long besides the time for which it is held.
 const TRAVEL: Duration = Duration::from_millis(1500);
-/// A member is left when its parts are this much later than the headers that gossip brings.
+/// A member is left when its parts are this much later than the headers that gossip brings, and
+/// are not catching up.
 const LAG: Duration = Duration::from_secs(2);
 /// A tree is never this deep, so members that count this far follow each other in a ring.
 const MOST_HOPS: u8 = 24;
@@ -48,10 +50,13 @@ struct Door {
 struct Follower<'a> {
     hub: &'a Hub,
     channel: &'a Arc<Channel>,
+    /// The request on which parts keep coming.
+    call: Option<Call>,
 }
 
 pub(crate) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let (follower, live) = (Follower { hub: &hub, channel: &channel }, &channel.live);
+    let (mut follower, live) =
+        (Follower { hub: &hub, channel: &channel, call: None }, &channel.live);
     let mut wait = SHORTEST_WAIT;
     loop {
         if follower.is_source() {
@@ -65,6 +70,7 @@ pub(crate) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
             if let Some((door, first)) = follower.seek().await {
                 follower.stay(door, first).await;
             }
+            follower.call = None;
             if started.elapsed() > LONG_STAY {
                 wait = SHORTEST_WAIT;
             } else {
@@ -96,7 +102,7 @@ impl Follower<'_> {
 
     /// Whom to ask, in order. Viewers begin at a recorder, which keeps servers at the top of the
     /// tree and spares the source the whole audience's questions.
-    async fn entrances(&self) -> Vec<Door> {
+    async fn entrances(&mut self) -> Vec<Door> {
         let mut members = self.hub.net.members(self.channel.id).await;
         members.shuffle(&mut rand::rng());
         let state = self.channel.state();
@@ -126,7 +132,7 @@ impl Follower<'_> {
 
     /// Goes down the tree until a member has a place. If none can be reached, as with an audience
     /// behind routers, the first that was full has to make one.
-    async fn seek(&self) -> Option<(Door, (u8, Vec<Part>))> {
+    async fn seek(&mut self) -> Option<(Door, (u8, Vec<Part>))> {
         let (mut doors, mut asked, mut full) = (self.entrances().await, Vec::new(), None);
         doors.reverse();
         while asked.len() < MOST_ASKED
@@ -154,13 +160,29 @@ impl Follower<'_> {
         }
     }
 
-    async fn ask(&self, Door { peer, wake, insist }: Door) -> Option<Response> {
-        let after = self.channel.live.relay().log.mark();
-        let request = Request::Follow { channel: self.channel.id, after, wake, insist };
-        self.hub.net.request(peer, request, HOLD + TRAVEL).await.ok()
+    /// A member that does not know `FollowOn` is asked for each answer.
+    async fn ask(&mut self, Door { peer, wake, insist }: Door) -> Option<Response> {
+        let (net, live, channel) = (&self.hub.net, &self.channel.live, self.channel.id);
+        let patience = HOLD + TRAVEL + 4 * net.peers().round_trip(&peer);
+        let (response, call) = match self.call.take().filter(|call| !call.is_outdone()) {
+            Some(mut call) => (call.next().await.ok()?, Some(call)),
+            None => {
+                let after = live.relay().log.mark();
+                let goes_on = net.peers().dialect(&peer) == Dialect::Ranges;
+                let request = match goes_on {
+                    true => Request::FollowOn { channel, after, wake, insist },
+                    false => Request::Follow { channel, after, wake, insist },
+                };
+                let (response, call) =
+                    net.begin(peer, &request, patience, &live.arriving).await.ok()?;
+                (response, goes_on.then_some(call))
+            }
+        };
+        self.call = call.filter(|_| matches!(response, Response::Parts { .. }));
+        Some(response)
     }
 
-    async fn stay(&self, door: Door, (mut hops, mut parts): (u8, Vec<Part>)) {
+    async fn stay(&mut self, door: Door, (mut hops, mut parts): (u8, Vec<Part>)) {
         let live = &self.channel.live;
         tracing::debug!(
             channel = self.channel.name,
@@ -168,18 +190,26 @@ impl Follower<'_> {
             "following {}",
             door.peer
         );
-        // The end of the timeline at some moment, which the parts have yet to reach.
-        let mut owed: Option<(u64, Instant)> = None;
+        // The end of the timeline at some moment, which the parts have yet to reach, and where they were.
+        let mut owed: Option<(u64, u64, Instant)> = None;
         while hops < MOST_HOPS && self.take(door.peer, parts).await {
             live.set_upstream(Upstream::At(hops + 1));
-            let (reached_ms, recorded) =
-                (live.relay().log.end_ms(), self.channel.state().recorded());
-            let is_unpaid = |(end_ms, _): &(u64, Instant)| reached_ms < *end_ms;
-            owed = owed
-                .filter(is_unpaid)
-                .or(recorded.map(|span| (span.end, Instant::now())).filter(is_unpaid));
-            if owed.is_some_and(|(_, at)| at.elapsed() > LAG) {
-                return self.hub.net.peers().mark_late(door.peer);
+            let round_trip = self.hub.net.peers().round_trip(&door.peer);
+            live.relay().round_trip = round_trip;
+            let reached_ms = live.relay().log.end_ms();
+            let recorded = self.channel.state().recorded();
+            let is_unpaid = |(end_ms, ..): &(u64, u64, Instant)| reached_ms < *end_ms;
+            let new = recorded.map(|span| (span.end, reached_ms, Instant::now()));
+            owed = owed.filter(is_unpaid).or(new.filter(is_unpaid));
+            if let Some((_, from_ms, at)) = owed
+                && at.elapsed() > LAG + 4 * round_trip
+                && Duration::from_millis(reached_ms.saturating_sub(from_ms)) < at.elapsed()
+            {
+                // If it sends at all, the slow link may be this node's own.
+                if reached_ms == from_ms {
+                    self.hub.net.peers().mark_late(door.peer);
+                }
+                return;
             }
             if self.is_source() || !self.is_wanted() {
                 return;
@@ -193,8 +223,12 @@ impl Follower<'_> {
 
     /// Checks parts and passes them on, and puts each finished segment together for the cache.
     /// Returns false if they are forged.
-    async fn take(&self, peer: PeerId, parts: Vec<Part>) -> bool {
-        let Self { hub, channel } = self;
+    async fn take(&mut self, peer: PeerId, parts: Vec<Part>) -> bool {
+        let (hub, channel) = (self.hub, self.channel);
+        let (moves, spans) = (channel.live.arriving.moves(), parts.iter().map(|it| &it.label.span));
+        let plays_ms =
+            spans.map(|span| span.end.saturating_sub(span.start).min(30_000)).take(64).sum();
+        hub.lanes.note_parts(moves.first_at.map_or(0, |at| moves.last_at.since(at)), plays_ms);
         let descriptor = channel.state().descriptor.clone();
         let verify = move || parts.iter().all(|it| it.is_authentic(&descriptor)).then_some(parts);
         let Some(parts) = blocking(verify).await else {
@@ -215,7 +249,7 @@ impl Follower<'_> {
             channel.add_headers(vec![header]).await;
         }
         hub.downloaded_bytes.fetch_add(size as u64, std::sync::atomic::Ordering::Relaxed);
-        hub.download.pass(size as u32).await;
+        hub.download.pass(size as u32, Urgency::Live).await;
         true
     }
 }

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use hindcast_proto::{
     id::{Hash, NodeId},
     live::Mark,
+    transfer::Urgency,
     wire::Response,
 };
 use hindcast_storage::Role;
@@ -65,6 +66,7 @@ pub(crate) async fn answer(
     peer: PeerId,
     after: Option<Mark>,
     (wake, insist): (bool, bool),
+    goes_on: bool,
 ) -> Option<Response> {
     let (live, node) = (&channel.live, net::node_id(&peer)?);
     let is_source = channel.feed().is_some_and(|feed| feed.is_leading());
@@ -96,14 +98,19 @@ pub(crate) async fn answer(
     while ready().is_none_or(|(_, parts)| parts.is_empty())
         && timeout_at(deadline, changes.changed()).await.is_ok()
     {}
-    let Some((hops, parts)) = ready() else {
+    let Some((hops, mut parts)) = ready() else {
         live.relay().audience.dismiss(&node);
         return None;
     };
+    if goes_on {
+        // The next answer follows at once, and the first part can play while that is on its way.
+        parts.truncate(1);
+    }
     let size: usize = parts.iter().map(|part| part.bytes.len()).sum();
-    if timeout(HOLD, hub.upload.pass(size as u32)).await.is_err() {
+    if timeout(HOLD, hub.upload.pass(size as u32, Urgency::Live)).await.is_err() {
         return Some(Response::Busy);
     }
+    hub.uplink.note_sent(Urgency::Live);
     hub.uploaded_bytes.fetch_add(size as u64, Relaxed);
     hub.usage.shared(channel, size);
     Some(Response::Parts { hops, parts })

@@ -23,17 +23,20 @@ use crate::{
     api,
     channel::Channel,
     clock::{since, uptime},
+    net::Progress,
 };
 
 /// A segment counts as live for this long. HLS players keep three target durations behind.
 pub(crate) const RECENT_MS: u64 = 30_000;
 /// Parts are fetched for this long after a player last showed that it wants them.
 const LINGER_MS: u64 = 15_000;
-/// How long a player waits for a place in the tree, before it starts with whole segments.
-const JOIN_PATIENCE: Duration = Duration::from_millis(700);
-/// A segment is left to come in parts while one comes this often, and for this long in all.
+/// How long a player waits for a place in the tree before it starts with whole segments, and how
+/// long if the first part is on its way by then.
+const JOIN_PATIENCE: [Duration; 2] = [Duration::from_millis(700), Duration::from_secs(3)];
+/// A segment is left to come in parts while bytes come this often, besides some round trips for a
+/// packet that is lost, and for this long in all.
 const PART_PATIENCE: Duration = Duration::from_millis(600);
-const SEGMENT_PATIENCE: Duration = Duration::from_secs(3);
+const SEGMENT_PATIENCE: Duration = Duration::from_secs(10);
 /// With no part for this long, the newest is not the present.
 const STALE_MS: u64 = 2500;
 
@@ -57,6 +60,8 @@ pub(crate) struct Relay {
     upstream: Upstream,
     wanted_at: Option<Uptime>,
     pushed_at: Option<Uptime>,
+    /// To the member that is followed.
+    round_trip: Duration,
 }
 
 #[derive(Default)]
@@ -64,6 +69,8 @@ pub(crate) struct Live {
     relay: Mutex<Relay>,
     changed: watch::Sender<()>,
     wanted: Notify,
+    /// Of the parts that are on their way.
+    arriving: Progress,
 }
 
 impl Live {
@@ -118,11 +125,11 @@ impl Live {
             matches!(relay.upstream, Upstream::At(1..))
                 && (1..header.end_ms()).contains(&relay.log.end_ms())
         };
-        while is_coming()
-            && timeout_at(deadline.min(Instant::now() + PART_PATIENCE), changes.changed())
-                .await
-                .is_ok()
-        {}
+        let patience = PART_PATIENCE + 4 * self.relay().round_trip;
+        let is_moving = || u128::from(since(self.arriving.moves().last_at)) < patience.as_millis();
+        while is_coming() && is_moving() && Instant::now() < deadline {
+            let _ = timeout_at(Instant::now() + patience / 4, changes.changed()).await;
+        }
     }
 
     pub(crate) fn report(&self) -> Option<api::Relay> {
@@ -137,8 +144,17 @@ pub(crate) async fn reach(channel: &Channel) {
     if channel.state().listing().live {
         let (live, mut changes) = (&channel.live, channel.live.watch());
         live.want();
-        let deadline = Instant::now() + JOIN_PATIENCE;
+        let started = Instant::now();
         let is_seeking = || live.relay().upstream == Upstream::Seeking;
-        while is_seeking() && timeout_at(deadline, changes.changed()).await.is_ok() {}
+        let is_moving = || {
+            let moves = live.arriving.moves();
+            moves.bytes > 0 && u128::from(since(moves.last_at)) < JOIN_PATIENCE[0].as_millis()
+        };
+        while is_seeking()
+            && (started.elapsed() < JOIN_PATIENCE[0]
+                || is_moving() && started.elapsed() < JOIN_PATIENCE[1])
+        {
+            let _ = timeout_at(Instant::now() + JOIN_PATIENCE[0] / 7, changes.changed()).await;
+        }
     }
 }

@@ -8,12 +8,12 @@ use libp2p::{
     core::upgrade::Version,
     dcutr, dns, gossipsub, identify,
     identity::Keypair,
-    kad, mdns, noise, ping, relay, request_response,
+    kad, mdns, noise, ping, relay,
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
     tcp, upnp, yamux,
 };
 
-use super::{LONGEST_REQUEST, codec::Codec, providers::Providers, reach};
+use super::{providers::Providers, quic::Quic, reach, streams::Streams};
 use crate::Config;
 
 pub(super) const DHT_PROTOCOL: StreamProtocol = StreamProtocol::new(wire::DHT_PROTOCOL);
@@ -25,7 +25,14 @@ const DIAL_DEADLINE: Duration = Duration::from_secs(5);
 const CONNECTIONS_EACH_WAY: u32 = 512;
 const PENDING_CONNECTIONS: u32 = 128;
 const CONNECTIONS_PER_PEER: u32 = 8;
-const STREAMS_PER_CONNECTION: usize = 192;
+/// Yamux ends a connection that has more, so this is above what both ends ever open together.
+const STREAMS_PER_CONNECTION: usize = 2048;
+/// The topics of one node.
+const TOPICS: usize = 2 * limits::CHANNELS + limits::ITEMS;
+/// All of them go to a new peer in one message, as do a heartbeat's grafts and prunes.
+const CONTROL_BYTES: usize = 256 * TOPICS;
+/// Gossipsub keeps a mesh of this many peers for each topic.
+pub(crate) const MESH: usize = 3;
 
 type TopicFilter = gossipsub::MaxCountSubscriptionFilter<gossipsub::AllowAllSubscriptionFilter>;
 
@@ -34,7 +41,7 @@ pub(super) struct Behaviour {
     pub blocked: allow_block_list::Behaviour<allow_block_list::BlockedPeers>,
     pub allowed: Toggle<allow_block_list::Behaviour<allow_block_list::AllowedPeers>>,
     limits: connection_limits::Behaviour,
-    pub transfer: request_response::Behaviour<Codec>,
+    pub streams: Streams,
     pub gossip: gossipsub::Behaviour<gossipsub::IdentityTransform, TopicFilter>,
     pub dht: kad::Behaviour<Providers>,
     identify: identify::Behaviour,
@@ -47,25 +54,30 @@ pub(super) struct Behaviour {
     upnp: Toggle<upnp::tokio::Behaviour>,
 }
 
-type BuildError = Box<dyn std::error::Error + Send + Sync>;
+pub(super) type BuildError = Box<dyn std::error::Error + Send + Sync>;
 
 pub(super) fn swarm(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>, BuildError> {
-    let tcp = || {
-        let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
-        builder.with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
+    let muxer = || {
+        let mut muxer = yamux::Config::default();
+        muxer.set_max_num_streams(STREAMS_PER_CONNECTION);
+        muxer
     };
-    let builder = match tcp()?.with_quic().with_dns() {
+    let direct = || -> Result<_, BuildError> {
+        let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
+        let builder = builder.with_tcp(tcp::Config::default(), noise::Config::new, muxer)?;
+        Ok(builder.with_other_transport(Quic::new)?)
+    };
+    let builder = match direct()?.with_dns() {
         Ok(builder) => builder
-            .with_relay_client(noise::Config::new, yamux::Config::default)?
+            .with_relay_client(noise::Config::new, muxer)?
             .with_behaviour(|key, circuits| behaviour(key, circuits, config))?
             .with_swarm_config(settings)
             .with_connection_timeout(DIAL_DEADLINE)
             .build(),
         // A machine without a resolv.conf can still dial IP addresses.
-        Err(_) => tcp()?
-            .with_quic()
+        Err(_) => direct()?
             .with_dns_config(dns::ResolverConfig::default(), dns::ResolverOpts::default())
-            .with_relay_client(noise::Config::new, yamux::Config::default)?
+            .with_relay_client(noise::Config::new, muxer)?
             .with_behaviour(|key, circuits| behaviour(key, circuits, config))?
             .with_swarm_config(settings)
             .with_connection_timeout(DIAL_DEADLINE)
@@ -93,32 +105,34 @@ fn behaviour(
         .with_max_pending_incoming(Some(PENDING_CONNECTIONS))
         .with_max_established_per_peer(Some(CONNECTIONS_PER_PEER));
 
-    let transfer = request_response::Behaviour::new(
-        [(StreamProtocol::new(wire::PROTOCOL), request_response::ProtocolSupport::Full)],
-        request_response::Config::default()
-            .with_request_timeout(LONGEST_REQUEST)
-            .with_max_concurrent_streams(STREAMS_PER_CONNECTION),
-    );
-
-    // Under half the usual degrees, as control traffic grows with them. Comparing timelines mends what is lost.
+    // Under half the usual degrees, as control traffic grows with them. A member that the mesh
+    // leaves out listens to a peer, and comparing timelines mends what is still lost.
     let gossip = gossipsub::ConfigBuilder::default()
-        .mesh_n(3)
-        .mesh_n_low(3)
-        .mesh_n_high(4)
+        .mesh_n(MESH)
+        .mesh_n_low(MESH)
+        // A mesh of just this size is pruned too, and each pruned pair keeps apart for a while.
+        .mesh_n_high(MESH + 2)
+        .prune_backoff(Duration::from_secs(20))
         .mesh_outbound_min(1)
         .retain_scores(2)
         .gossip_lazy(2)
         .history_gossip(1)
+        // A peer sends one for each topic in a heartbeat.
+        .max_ihave_messages_heartbeat(TOPICS)
         .validate_messages()
-        .max_transmit_size(4 * limits::NOTICE_BYTES)
+        .max_control_message_size(CONTROL_BYTES)
+        // This bounds all that is read and not yet decoded, and not one message.
+        .max_transmit_size(CONTROL_BYTES + 4 * limits::NOTICE_BYTES)
         .flood_publish(false)
         .heartbeat_initial_delay(Duration::from_millis(100))
-        .connection_handler_queue_len(512)
+        .connection_handler_queue_len(4 * TOPICS)
+        // After this long in the queue of a slow link, a notice is dropped.
+        .forward_queue_duration(Duration::from_secs(5))
         .build()?;
     let topics = TopicFilter {
         filter: gossipsub::AllowAllSubscriptionFilter {},
-        max_subscribed_topics: 2 * limits::CHANNELS + limits::ITEMS,
-        max_subscriptions_per_request: 2 * limits::CHANNELS + limits::ITEMS,
+        max_subscribed_topics: TOPICS,
+        max_subscriptions_per_request: TOPICS,
     };
     let author = gossipsub::MessageAuthenticity::Signed(key.clone());
 
@@ -133,8 +147,8 @@ fn behaviour(
     dht.set_mode(Some(if config.temporary { kad::Mode::Client } else { kad::Mode::Server }));
 
     // The agent names this run of the process, by which peers notice a restart.
-    let agent =
-        format!("hindcast/{} run/{:016x}", env!("CARGO_PKG_VERSION"), rand::random::<u64>());
+    let (version, run) = (env!("CARGO_PKG_VERSION"), rand::random::<u64>());
+    let agent = format!("hindcast/{version} run/{run:016x} {}", wire::RANGES);
     let identify = identify::Config::new(wire::PROTOCOL.into(), key.public())
         .with_agent_version(agent)
         .with_hide_listen_addrs(true)
@@ -162,7 +176,7 @@ fn behaviour(
         upnp: config.upnp.then(upnp::tokio::Behaviour::default).into(),
         blocked: allow_block_list::Behaviour::default(),
         limits: connection_limits::Behaviour::new(limits),
-        transfer,
+        streams: Streams::default(),
         gossip: gossipsub::Behaviour::new_with_subscription_filter(author, gossip, topics)?,
         dht,
         identify: identify::Behaviour::new(identify),

@@ -1,12 +1,19 @@
 //! Making and keeping connections.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use libp2p::{
     Multiaddr, PeerId, Swarm,
     core::{ConnectedPoint, transport::PortUse},
     identify, mdns,
-    swarm::{ConnectionId, DialError, SwarmEvent, dial_opts::DialOpts},
+    swarm::{
+        ConnectionId, DialError, SwarmEvent,
+        dial_opts::{DialOpts, PeerCondition},
+    },
 };
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
@@ -17,6 +24,9 @@ use super::{
     peers::Backoff,
 };
 use crate::{Config, error::root_cause};
+
+/// Where UDP is blocked, QUIC is tried this often.
+const QUIC_RETRY: Duration = Duration::from_secs(60);
 
 type Reply = oneshot::Sender<Result<PeerId, String>>;
 
@@ -42,6 +52,7 @@ struct Link {
     over_loopback: bool,
     /// Its addresses in the routing table.
     routed: Vec<Multiaddr>,
+    tried_quic_at: Option<Instant>,
 }
 
 pub(super) struct Connections {
@@ -117,6 +128,22 @@ impl Connections {
             if self.peers.lock().standing(&peer) != Standing::Down {
                 self.dial_peer(swarm, peer);
             }
+        }
+    }
+
+    /// Adds a connection over QUIC to a peer that is far, and is reached by TCP alone.
+    pub(super) fn improve(&mut self, swarm: &mut Swarm<Behaviour>, peer: PeerId) {
+        let (Some(link), peers) = (self.links.get_mut(&peer), self.peers.lock()) else { return };
+        let is_due = link.tried_quic_at.is_none_or(|at| at.elapsed() > QUIC_RETRY);
+        if !is_due || link.over_loopback || !peers.is_far(&peer) || peers.has_quic(&peer) {
+            return;
+        }
+        let mut addresses = peers.addresses(&peer);
+        addresses.retain(|it| !address::is_tcp(it) && !address::is_relayed(it));
+        if !addresses.is_empty() {
+            link.tried_quic_at = Some(Instant::now());
+            let options = DialOpts::peer_id(peer).addresses(addresses);
+            let _ = swarm.dial(options.condition(PeerCondition::Always).build());
         }
     }
 
@@ -207,11 +234,15 @@ impl Connections {
                 {
                     swarm.close_connection(connection_id);
                 }
+                let is_quic = !address::is_tcp(&remote) && !endpoint.is_relayed();
                 let link = self.links.entry(peer).or_default();
                 link.over_loopback |= address::is_loopback(&remote);
                 link.dialled = endpoint.is_dialer().then_some(remote).or(link.dialled.take());
                 self.peers.lock().learn(peer, link.dialled.clone());
                 self.peers.lock().set_connected(peer, true);
+                if is_quic {
+                    self.peers.lock().add_quic(&peer, connection_id);
+                }
                 self.finish(connection_id, Ok(peer));
             }
             SwarmEvent::ConnectionClosed {

@@ -1,47 +1,38 @@
 //! The task that owns the Swarm. It does no hashing and no disk work.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
-use hindcast_proto::{
-    codec, limits,
-    wire::{self, Request, Response},
-};
+use futures::StreamExt;
+use hindcast_proto::{codec, limits, wire};
 use libp2p::{
-    PeerId, Swarm,
+    Swarm,
     gossipsub::{self, IdentTopic, MessageAcceptance},
     identity::Keypair,
     kad, ping,
-    request_response::{
-        self, InboundRequestId, Message, OutboundFailure, OutboundRequestId, ResponseChannel,
-    },
     swarm::SwarmEvent,
 };
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    Command, Event, Failure, Net, Peers, Question, Ticket, address,
+    Command, Event, Incoming, Net, Peers, Ticket, address,
     behaviour::{self, Behaviour, BehaviourEvent},
     connections::Connections,
     dht::Dht,
+    incoming::Load,
     reach::Reach,
 };
 use crate::{
     Config,
+    clock::since,
     error::{Error, Result, root_cause},
 };
 
 const QUEUE: usize = 1024;
 const TICK: Duration = Duration::from_millis(500);
-/// Requests being answered, from one peer and from all. Past either, the answer is `Busy`.
-const REQUESTS_PER_PEER: usize = 64;
-const REQUESTS: usize = 256;
-/// Requests for live parts mostly wait, so they are counted apart.
-const FOLLOWS: usize = 2048;
-/// Own requests that wait for an answer, abandoned ones included.
-const OWN_REQUESTS: usize = 8192;
+/// A ping that is late behind other answers is forgiven, if one has come within this long.
+const MOVING_MS: u64 = 8000;
 /// How long a stopping node waits for its peers to see the connections close.
 const FAREWELL: Duration = Duration::from_millis(500);
 
@@ -52,10 +43,8 @@ pub(crate) struct Driver {
     connections: Connections,
     reach: Reach,
     dht: Dht,
-    asked: HashMap<OutboundRequestId, oneshot::Sender<std::result::Result<Response, Failure>>>,
-    /// Who asked, and whether for live parts.
-    answering: HashMap<InboundRequestId, (PeerId, bool)>,
-    answers: FuturesUnordered<BoxFuture<'static, (ResponseChannel<Response>, Response)>>,
+    peers: Arc<Mutex<Peers>>,
+    load: Load,
 }
 
 impl Driver {
@@ -85,17 +74,17 @@ impl Driver {
             wallet: Default::default(),
             commands,
             peers: peers.clone(),
+            received: Arc::default(),
         };
         let mut driver = Self {
             swarm,
             commands: inbox,
             events,
             reach: Reach::new(peers.clone(), &config.external),
-            connections: Connections::new(peers, config),
+            connections: Connections::new(peers.clone(), config),
             dht: Dht::new(),
-            asked: HashMap::new(),
-            answering: HashMap::new(),
-            answers: FuturesUnordered::new(),
+            peers,
+            load: Load::default(),
         };
 
         // A wildcard listener reports its interfaces one by one, so wait for a pause as well.
@@ -125,9 +114,6 @@ impl Driver {
                 biased;
                 () = stop.cancelled() => break,
                 _ = tick.tick() => self.tick(),
-                Some((channel, response)) = self.answers.next() => {
-                    let _ = self.swarm.behaviour_mut().transfer.send_response(channel, response);
-                }
                 Some(command) = self.commands.recv() => self.on_command(command),
                 event = self.swarm.select_next_some() => self.on_event(event),
             }
@@ -148,7 +134,7 @@ impl Driver {
         self.reach.tick(&mut self.swarm);
         let behaviour = self.swarm.behaviour_mut();
         for (peer, withdrawal) in self.dht.tick(&mut behaviour.dht) {
-            behaviour.transfer.send_request(&peer, withdrawal.into());
+            let _ = self.events.try_send(Event::Withdrawal(peer, withdrawal));
         }
     }
 
@@ -156,15 +142,10 @@ impl Driver {
         let behaviour = self.swarm.behaviour_mut();
         let topic = |channel| IdentTopic::new(wire::topic(&channel));
         match command {
-            Command::Request { reply, .. } if self.asked.len() >= OWN_REQUESTS => {
-                drop(reply.send(Err(Failure::Broken)))
-            }
-            Command::Request { peer, question, reply } => {
-                let addresses = self.connections.addresses(&peer);
-                self.asked.insert(
-                    behaviour.transfer.send_request_with_addresses(&peer, question, addresses),
-                    reply,
-                );
+            Command::Open { peer, reply } => {
+                let is_far = self.peers.lock().is_far(&peer);
+                behaviour.streams.open(peer, is_far, self.connections.addresses(&peer), reply);
+                self.connections.improve(&mut self.swarm, peer);
             }
             Command::Dial { address, reply } => {
                 self.connections.dial_address(&mut self.swarm, address, reply)
@@ -184,6 +165,13 @@ impl Driver {
                 let members =
                     behaviour.gossip.all_peers().filter(|(_, topics)| topics.contains(&&topic));
                 let _ = reply.send(members.map(|(peer, _)| *peer).collect());
+            }
+            Command::HasMesh { channel, reply } => {
+                let topic = topic(channel).hash();
+                let _ = reply.send(behaviour.gossip.mesh_peers(&topic).next().is_some());
+            }
+            Command::Forget(peer, keys) => {
+                keys.iter().for_each(|key| behaviour.dht.store_mut().forget(key, &peer));
             }
             Command::Provide(key) => self.dht.provide(&mut behaviour.dht, key),
             Command::Withdraw(key) => self.dht.withdraw(&mut behaviour.dht, key),
@@ -213,7 +201,12 @@ impl Driver {
             self.connections.advertise(&mut self.swarm);
         }
         match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Transfer(event)) => self.on_transfer(event),
+            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
+                let heard = self.peers.lock().heard(peer);
+                if let Some(incoming) = Incoming::admit(&self.load, peer, stream, heard) {
+                    let _ = self.events.try_send(Event::Incoming(incoming));
+                }
+            }
             SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => self.on_gossip(event),
             SwarmEvent::Behaviour(BehaviourEvent::Dht(kad::Event::OutboundQueryProgressed {
                 id,
@@ -227,73 +220,22 @@ impl Driver {
                     self.connections.dial_provider(&mut self.swarm, peer);
                 }
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Ping(ping::Event {
-                peer,
-                connection,
-                result: Err(error),
-            })) => {
-                if !matches!(error, ping::Failure::Unsupported) {
-                    tracing::debug!(%peer, "closing a connection that answers no pings");
-                    self.swarm.close_connection(connection);
-                }
-            }
+            SwarmEvent::Behaviour(BehaviourEvent::Ping(event)) => self.on_ping(event),
             other => self.connections.on_event(&mut self.swarm, other),
         }
     }
 
-    fn on_transfer(&mut self, event: request_response::Event<Question, Response>) {
-        use request_response::Event::{
-            InboundFailure, Message as Came, OutboundFailure as Failed, ResponseSent,
-        };
-        let (id, outcome) = match event {
-            Came { peer, message: Message::Request { request_id, request, channel }, .. } => {
-                return self.on_request(peer, request_id, request.request, channel);
+    fn on_ping(&mut self, ping::Event { peer, connection, result }: ping::Event) {
+        let is_moving = self.swarm.behaviour().streams.connections(&peer) == 1
+            && since(self.peers.lock().heard(peer).at()) < MOVING_MS;
+        match result {
+            Ok(round_trip) => self.peers.lock().note_round_trip(&peer, round_trip),
+            Err(ping::Failure::Unsupported) => {}
+            Err(_) if is_moving => {}
+            Err(_) => {
+                tracing::debug!(%peer, "closing a connection that answers no pings");
+                self.swarm.close_connection(connection);
             }
-            ResponseSent { request_id, .. } | InboundFailure { request_id, .. } => {
-                self.answering.remove(&request_id);
-                return;
-            }
-            Came { message: Message::Response { request_id, response }, .. } => {
-                (request_id, Ok(response))
-            }
-            Failed { request_id, error: OutboundFailure::Timeout, .. } => {
-                (request_id, Err(Failure::Late))
-            }
-            Failed {
-                request_id,
-                error: OutboundFailure::ConnectionClosed | OutboundFailure::Io(_),
-                ..
-            } => (request_id, Err(Failure::Broken)),
-            Failed { request_id, .. } => (request_id, Err(Failure::Unreachable)),
-        };
-        if let Some(reply) = self.asked.remove(&id) {
-            let _ = reply.send(outcome);
-        }
-    }
-
-    fn on_request(
-        &mut self,
-        peer: PeerId,
-        id: InboundRequestId,
-        request: Request,
-        channel: ResponseChannel<Response>,
-    ) {
-        let behaviour = self.swarm.behaviour_mut();
-        if let Request::Withdraw(keys) = &request {
-            keys.iter().for_each(|key| behaviour.dht.store_mut().forget(key, &peer));
-            return drop(behaviour.transfer.send_response(channel, Response::Done));
-        }
-        let (reply, answer) = oneshot::channel();
-        let is_follow = matches!(request, Request::Follow { .. });
-        let alike = || self.answering.values().filter(|(_, follows)| *follows == is_follow);
-        let has_room = alike().count() < if is_follow { FOLLOWS } else { REQUESTS }
-            && alike().filter(|(asker, _)| *asker == peer).count() < REQUESTS_PER_PEER;
-        if has_room && self.events.try_send(Event::Request { peer, request, reply }).is_ok() {
-            self.answering.insert(id, (peer, is_follow));
-            self.answers
-                .push(answer.map(|answer| (channel, answer.unwrap_or(Response::Busy))).boxed());
-        } else {
-            let _ = behaviour.transfer.send_response(channel, Response::Busy);
         }
     }
 

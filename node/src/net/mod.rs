@@ -2,36 +2,51 @@
 
 mod address;
 mod behaviour;
+mod call;
 mod codec;
 mod connections;
 mod dht;
 mod driver;
+mod incoming;
 mod peers;
+mod progress;
 mod providers;
+mod quic;
 mod reach;
+mod streams;
 mod wallet;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 pub(crate) use address::{in_link, is_tcp, node_id, peer_id, socket};
+pub(crate) use behaviour::MESH;
 use bytes::Bytes;
-use codec::Question;
-pub(crate) use codec::Tap;
+pub(crate) use call::Call;
 pub(crate) use driver::Driver;
 use hindcast_proto::{
     id::{ChannelId, DhtKey, NodeId},
     wire::{Notice, Request, Response},
 };
+pub(crate) use incoming::Incoming;
 use libp2p::{Multiaddr, PeerId, gossipsub};
 use parking_lot::{Mutex, MutexGuard};
-pub(crate) use peers::{Peers, Standing};
+pub(crate) use peers::{Dialect, Peers, Standing};
+pub(crate) use progress::Progress;
 pub(crate) use reach::Reachability;
 use tokio::sync::{mpsc, oneshot};
 
-/// The deadline of a request whose answer is small.
+use crate::clock::since;
+
+/// How long a peer may send nothing after a request.
 pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(5);
-/// The deadline of any request.
-const LONGEST_REQUEST: Duration = Duration::from_secs(120);
+/// A peer that keeps sending holds up the search for a better one for no longer than this.
+const LONGEST_TURN: Duration = Duration::from_secs(20);
 
 /// The peers of one referral that count.
 const REFERRED: usize = 3;
@@ -41,7 +56,7 @@ const REFERRED: usize = 3;
 pub(crate) enum Failure {
     /// There is no connection, and none could be made.
     Unreachable,
-    /// The deadline passed.
+    /// The answer stalled.
     Late,
     /// The stream or connection broke. Another try may work.
     Broken,
@@ -49,11 +64,9 @@ pub(crate) enum Failure {
 
 /// What peers bring to this node.
 pub(crate) enum Event {
-    Request {
-        peer: PeerId,
-        request: Request,
-        reply: oneshot::Sender<Response>,
-    },
+    Incoming(Incoming),
+    /// A request of the DHT's, whose answer does not matter.
+    Withdrawal(PeerId, Request),
     /// Gossip, which is passed on only once [`Net::judge`] accepts it.
     Notice {
         channel: ChannelId,
@@ -76,7 +89,7 @@ pub(crate) struct Ticket {
 }
 
 enum Command {
-    Request { peer: PeerId, question: Question, reply: oneshot::Sender<Result<Response, Failure>> },
+    Open { peer: PeerId, reply: streams::Reply },
     Dial { address: Multiaddr, reply: oneshot::Sender<Result<PeerId, String>> },
     KeepDialling(Multiaddr),
     Subscribe(ChannelId),
@@ -84,8 +97,10 @@ enum Command {
     Publish(ChannelId, Vec<u8>),
     Judge(Ticket, gossipsub::MessageAcceptance),
     Members { channel: ChannelId, reply: oneshot::Sender<Vec<PeerId>> },
+    HasMesh { channel: ChannelId, reply: oneshot::Sender<bool> },
     Provide(DhtKey),
     Withdraw(DhtKey),
+    Forget(PeerId, Vec<DhtKey>),
     FindProviders { key: DhtKey, found: mpsc::Sender<PeerId> },
     Ban(PeerId),
     Allow(Vec<PeerId>),
@@ -99,6 +114,7 @@ pub(crate) struct Net {
     pub wallet: wallet::Wallet,
     commands: mpsc::Sender<Command>,
     peers: Arc<Mutex<Peers>>,
+    received: Arc<AtomicU64>,
 }
 
 impl Net {
@@ -117,65 +133,52 @@ impl Net {
         answer.await.ok()
     }
 
-    /// Asks a peer, dialling it if need be. A peer that is known to be down fails at once. One
-    /// that turns this node away is shown its grant, if it has one, and asked again.
+    /// Asks a peer, dialling it if need be. It is late once nothing has come for `patience`. A peer
+    /// that is known to be down fails at once. One that turns this node away is shown its grant, if
+    /// it has one, and asked again.
     pub(crate) async fn request(
         &self,
         peer: PeerId,
         request: Request,
-        deadline: Duration,
+        patience: Duration,
     ) -> Result<Response, Failure> {
-        self.request_tapped(peer, request, None, deadline).await
+        Ok(self.begin(peer, &request, patience, &Progress::default()).await?.0)
     }
 
-    /// The same. If the answer is video with a proof, its start goes to `tap` as it is verified.
-    pub(crate) async fn request_tapped(
+    /// The same, for one who watches the answer come, or wants those after the first.
+    pub(crate) async fn begin(
         &self,
         peer: PeerId,
-        request: Request,
-        tap: Option<Tap>,
-        deadline: Duration,
-    ) -> Result<Response, Failure> {
-        let Some(file) = request.subject().and_then(|id| self.wallet.get(&id)) else {
-            return self.ask(peer, request, tap, deadline).await;
-        };
-        let answer = self.ask(peer, request.clone(), tap.clone(), deadline).await?;
-        if !matches!(answer, Response::Refused(..)) {
-            return Ok(answer);
-        }
-        match self.ask(peer, Request::Show(file.id, file.grant), None, CONTROL_DEADLINE).await? {
-            Response::Done => self.ask(peer, request, tap, deadline).await,
-            refusal @ Response::Refused(..) => Ok(refusal),
-            _ => Ok(answer),
+        request: &Request,
+        patience: Duration,
+        progress: &Progress,
+    ) -> Result<(Response, Call), Failure> {
+        let first = Call::begin(self, peer, request, (patience, progress)).await?;
+        let file = request.subject().filter(|_| matches!(first.0, Response::Refused(..)));
+        let Some(file) = file.and_then(|id| self.wallet.get(&id)) else { return Ok(first) };
+        let show = Request::Show(file.id, file.grant);
+        match Call::begin(self, peer, &show, (CONTROL_DEADLINE, progress)).await? {
+            (Response::Done, _) => Call::begin(self, peer, request, (patience, progress)).await,
+            refusal @ (Response::Refused(..), _) => Ok(refusal),
+            _ => Ok(first),
         }
     }
 
-    async fn ask(
-        &self,
-        peer: PeerId,
-        request: Request,
-        tap: Option<Tap>,
-        deadline: Duration,
-    ) -> Result<Response, Failure> {
-        if peer == self.local || self.peers().standing(&peer) == Standing::Down {
-            return Err(Failure::Unreachable);
-        }
-        match tokio::time::timeout(
-            deadline,
-            self.call(|reply| Command::Request {
-                peer,
-                question: Question { request, tap },
-                reply,
-            }),
-        )
-        .await
-        {
-            Ok(answer) => answer.unwrap_or(Err(Failure::Unreachable)),
-            Err(_) => {
-                self.peers().mark_late(peer);
-                Err(Failure::Late)
+    /// Returns once a peer that was just asked for something has sent nothing for a while.
+    pub(crate) async fn silence(&self, peer: PeerId, length: Duration) {
+        let (heard, mut left) = (self.peers().heard(peer), length);
+        let wait = async {
+            while !left.is_zero() {
+                tokio::time::sleep(left).await;
+                left = length.saturating_sub(Duration::from_millis(since(heard.at())));
             }
-        }
+        };
+        let _ = tokio::time::timeout(LONGEST_TURN, wait).await;
+    }
+
+    /// All the bytes of answers that have come.
+    pub(crate) fn received_bytes(&self) -> u64 {
+        self.received.load(Relaxed)
     }
 
     /// Notes where the peers of a referral are, and returns those worth asking.
@@ -227,6 +230,16 @@ impl Net {
     /// The connected members of a channel, viewers included.
     pub(crate) async fn members(&self, channel: ChannelId) -> Vec<PeerId> {
         self.call(|reply| Command::Members { channel, reply }).await.unwrap_or_default()
+    }
+
+    /// Whether any peer passes a channel's gossip on to this node at once.
+    pub(crate) async fn has_mesh(&self, channel: ChannelId) -> bool {
+        self.call(|reply| Command::HasMesh { channel, reply }).await.unwrap_or(true)
+    }
+
+    /// Drops a peer's provider records, at its wish.
+    pub(crate) async fn forget(&self, peer: PeerId, keys: Vec<DhtKey>) {
+        self.send(Command::Forget(peer, keys)).await;
     }
 
     /// Announces in the DHT that this node has what a key names, until it is withdrawn.

@@ -6,10 +6,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use hindcast_proto::limits;
+use hindcast_proto::{limits, wire};
 use libp2p::{Multiaddr, PeerId, swarm::ConnectionId};
 
-use super::{Reachability, address};
+use super::{Reachability, address, progress::Heard};
 
 const MAX_PEERS: usize = 4096;
 /// Peers written to the data folder.
@@ -26,6 +26,21 @@ const MAX_BACKOFF: Duration = Duration::from_secs(5);
 /// After this many failures in a row, which take about an hour, a peer is dialled less often.
 const LONG_GONE: u32 = 500;
 const LONG_GONE_BACKOFF: Duration = Duration::from_secs(60);
+
+/// From this round trip on, a little loss holds TCP below the rate of a channel.
+const FAR: Duration = Duration::from_millis(10);
+
+/// The requests that a peer knows, by what it has said of itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Dialect {
+    /// All of them.
+    Ranges,
+    /// A Hindcast node that sends segments only whole.
+    Whole,
+    /// It has not said yet, or is another program.
+    #[default]
+    Unknown,
+}
 
 /// How good a peer is to ask, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -77,6 +92,12 @@ struct Peer {
     connected_runs: HashMap<ConnectionId, u64>,
     /// An earlier run came back, which none does after a restart.
     has_twin: bool,
+    dialect: Dialect,
+    heard: Heard,
+    /// The shortest since it connected.
+    round_trip: Option<Duration>,
+    /// Its direct connections over QUIC.
+    quic: Vec<ConnectionId>,
 }
 
 fn within(at: Option<Instant>, length: Duration) -> bool {
@@ -152,6 +173,10 @@ impl Peers {
         self.all.iter().filter(|(_, peer)| peer.connected).map(|(id, _)| *id).collect()
     }
 
+    pub(crate) fn is_connected(&self, peer: &PeerId) -> bool {
+        self.all.get(peer).is_some_and(|peer| peer.connected)
+    }
+
     pub(crate) fn standing(&self, peer: &PeerId) -> Standing {
         match self.all.get(peer) {
             Some(peer) if peer.banned_at.is_some() => Standing::Down,
@@ -201,6 +226,42 @@ impl Peers {
         }
     }
 
+    /// It has delivered, so whatever kept it before is over.
+    pub(crate) fn mark_prompt(&mut self, peer: &PeerId) {
+        self.all.get_mut(peer).into_iter().for_each(|peer| peer.late_at = None);
+    }
+
+    pub(crate) fn dialect(&self, peer: &PeerId) -> Dialect {
+        self.all.get(peer).map(|peer| peer.dialect).unwrap_or_default()
+    }
+
+    pub(crate) fn heard(&mut self, peer: PeerId) -> Heard {
+        self.entry(peer).map(|peer| peer.heard.clone()).unwrap_or_default()
+    }
+
+    pub(super) fn note_round_trip(&mut self, peer: &PeerId, took: Duration) {
+        if let Some(peer) = self.all.get_mut(peer) {
+            peer.round_trip = Some(peer.round_trip.map_or(took, |least| least.min(took)));
+        }
+    }
+
+    /// Zero until it is known.
+    pub(crate) fn round_trip(&self, peer: &PeerId) -> Duration {
+        self.all.get(peer).and_then(|peer| peer.round_trip).unwrap_or_default()
+    }
+
+    pub(super) fn is_far(&self, peer: &PeerId) -> bool {
+        self.round_trip(peer) >= FAR
+    }
+
+    pub(super) fn has_quic(&self, peer: &PeerId) -> bool {
+        self.all.get(peer).is_some_and(|peer| !peer.quic.is_empty())
+    }
+
+    pub(super) fn add_quic(&mut self, peer: &PeerId, connection: ConnectionId) {
+        self.all.get_mut(peer).into_iter().for_each(|peer| peer.quic.push(connection));
+    }
+
     /// Returns whether the ban could be noted, and so will end.
     pub(super) fn ban(&mut self, peer: PeerId) -> bool {
         self.entry(peer).map(|peer| peer.banned_at = Some(Instant::now())).is_some()
@@ -217,6 +278,9 @@ impl Peers {
         if let Some(peer) = self.entry(peer) {
             (peer.connected, peer.last_connected) = (connected, Some(Instant::now()));
             peer.backoff = Backoff::default();
+            if !connected {
+                (peer.dialect, peer.round_trip) = (Dialect::Unknown, None);
+            }
         }
     }
 
@@ -224,6 +288,11 @@ impl Peers {
     /// restarted, so that some other connection leads to a process that is gone.
     pub(super) fn meet_run(&mut self, peer: PeerId, connection: ConnectionId, agent: &str) -> bool {
         let Some(peer) = self.entry(peer) else { return false };
+        peer.dialect = match agent.starts_with("hindcast/") {
+            true if agent.split(' ').any(|word| word == wire::RANGES) => Dialect::Ranges,
+            true => Dialect::Whole,
+            false => Dialect::Unknown,
+        };
         let run = BuildHasherDefault::<DefaultHasher>::default().hash_one(agent);
         if peer.runs.last() != Some(&run) {
             peer.has_twin = peer.runs.contains(&run);
@@ -236,7 +305,10 @@ impl Peers {
     }
 
     pub(super) fn lose_connection(&mut self, peer: &PeerId, connection: ConnectionId) {
-        self.all.get_mut(peer).map(|peer| peer.connected_runs.remove(&connection));
+        if let Some(peer) = self.all.get_mut(peer) {
+            peer.connected_runs.remove(&connection);
+            peer.quic.retain(|it| *it != connection);
+        }
     }
 
     /// The peer ids under which two nodes are connected.

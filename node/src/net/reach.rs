@@ -117,7 +117,7 @@ impl Reach {
     }
 
     pub(super) fn tick(&mut self, swarm: &mut Swarm<Behaviour>) {
-        // Requests take turns among a peer's connections, so a relayed one would keep its share.
+        // Gossip and live video would otherwise stay on the relay.
         let mut relayed_peers = Vec::new();
         for (id, relayed) in self.connections.iter().filter(|(_, it)| it.is_relayed) {
             match self.connections.values().find(|it| it.peer == relayed.peer && !it.is_relayed) {

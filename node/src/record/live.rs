@@ -3,7 +3,7 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use hindcast_proto::{header::Header, signed::Signed};
+use hindcast_proto::{header::Header, signed::Signed, transfer::Urgency};
 
 use crate::{
     channel::Channel,
@@ -26,7 +26,7 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
                     let direct = replay::segment(hub, channel, &header).await;
                     let bytes = match direct {
                         None if is_cut_off(hub, channel) => {
-                            replay::by_way_of_others(hub, channel, &header).await
+                            replay::by_way_of_others(hub, channel, &header, Urgency::Live).await
                         }
                         direct => direct,
                     };

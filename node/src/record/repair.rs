@@ -11,6 +11,7 @@ use hindcast_proto::{
     repair::{Keeper, Replica, Slice},
     retention::{Elsewhere, Need, Verdict},
     signed::Signed,
+    transfer::Urgency,
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;
@@ -144,7 +145,7 @@ async fn round(hub: &Arc<Hub>, channel: &Arc<Channel>) -> Option<bool> {
     slices.shuffle(&mut rand::rng());
     let distant: Vec<u64> = slices.iter().map(|slice| slice.start_ms).collect();
     let indirect = |header: Signed<Header>| async move {
-        let bytes = replay::by_way_of_others(hub, channel, &header).await?;
+        let bytes = replay::by_way_of_others(hub, channel, &header, Urgency::Repair).await?;
         super::keep(hub, channel, &header, bytes).await.then_some(())
     };
     Some(moved | pull(channel, &distant, indirect, true).await)

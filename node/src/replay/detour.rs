@@ -7,16 +7,17 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     header::Header,
     item::Piece,
+    transfer::Urgency,
     wire::{Request, Response},
 };
 use libp2p::PeerId;
 use rand::seq::SliceRandom;
 
-use super::race::obtain;
 use crate::{
     channel::Channel,
     hub::Hub,
-    net::{self, Standing},
+    net::{self, Progress, Standing},
+    transfer::obtain,
 };
 
 /// The recorders that are tried at once while none is known to reach the holders.
@@ -27,16 +28,17 @@ pub(crate) async fn by_way_of_others(
     hub: &Arc<Hub>,
     channel: &Channel,
     header: &Header,
+    urgency: Urgency,
 ) -> Option<Bytes> {
     let piece = Piece { hash: header.hash, size: header.size };
     let ask = |peer: PeerId| async move {
         let request = Request::Forward { channel: channel.id, start_ms: header.start_ms, piece };
-        match obtain(hub, peer, request, piece, None).await {
+        match obtain(hub, (peer, None), &request, piece, &Progress::default()).await {
             Ok(Response::Segment { video }) => Some((peer, video)),
             _ => None,
         }
     };
-    hub.download.pass(header.size).await;
+    hub.download.pass(header.size, urgency).await;
     let (known, mut others) = {
         let state = channel.state();
         let members = state.roster().members().map(|(node, ..)| net::peer_id(&node));

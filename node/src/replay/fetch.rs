@@ -6,6 +6,7 @@ use bytes::Bytes;
 use hindcast_proto::{
     header::Header,
     id::{ChannelId, Hash},
+    transfer::{Assembly, Urgency},
 };
 use libp2p::PeerId;
 use quick_cache::{OptionsBuilder, Weighter, sync::Cache};
@@ -14,13 +15,13 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{
-    head::Head,
-    race::{Form, Race},
-};
-use crate::{channel::Channel, hub::Hub, live, net};
+use super::{head::Head, holders::Lookups, race::Race};
+use crate::{channel::Channel, clock::uptime, hub::Hub, live, net, transfer::Place};
 
+/// Of new video, and of the past.
 const FETCHES_AT_ONCE: usize = 48;
+/// The ranges that are kept of fetches that were given up.
+const UNFINISHED_BYTES: u64 = 16 << 20;
 /// Members that are asked although nothing says that they hold the segment.
 const GUESSES: usize = 12;
 /// Until it is this old, a segment is likeliest to be at its source.
@@ -29,36 +30,82 @@ const ATTEMPTS: u32 = 4;
 /// How long a peer's request waits for a segment that this node is about to have.
 const ARRIVAL_PATIENCE: Duration = Duration::from_secs(2);
 
+type Key = (ChannelId, Hash);
+
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<(ChannelId, Hash), Bytes> for BySize {
-    fn weight(&self, _: &(ChannelId, Hash), video: &Bytes) -> u64 {
+impl Weighter<Key, Bytes> for BySize {
+    fn weight(&self, _: &Key, video: &Bytes) -> u64 {
         video.len() as u64
     }
 }
 
+impl Weighter<Key, Assembly> for BySize {
+    fn weight(&self, _: &Key, ranges: &Assembly) -> u64 {
+        ranges.bytes_within(&(0..u32::MAX)) as u64
+    }
+}
+
+pub(crate) fn segment_cache<V: Clone, W: Weighter<Key, V> + Clone>(
+    bytes: u64,
+    weighter: W,
+) -> Cache<Key, V, W> {
+    // One shard, since each has its own share of the capacity, and a segment must fit in it.
+    let options = OptionsBuilder::new()
+        .shards(1)
+        .estimated_items_capacity((bytes >> 18).clamp(64, 1 << 20) as usize)
+        .weight_capacity(bytes)
+        .build();
+    let options = options.expect("the capacities are set");
+    Cache::with_options(options, weighter, Default::default(), Default::default())
+}
+
 pub(crate) struct Fetcher {
     /// Verified segments, shared by all readers. Readers that miss share one fetch.
-    cache: Cache<(ChannelId, Hash), Bytes, BySize>,
-    room: Semaphore,
-    pub(super) form: Form,
+    cache: Cache<Key, Bytes, BySize>,
+    unfinished: Cache<Key, Assembly, BySize>,
+    rooms: [Semaphore; 2],
+    pub(super) lookups: Lookups,
+}
+
+/// What has come of a segment. If the fetch ends early, as when a player runs out of patience on a
+/// slow link, the next fetch goes on from there.
+struct Draft<'a> {
+    fetcher: &'a Fetcher,
+    key: Key,
+    size: u32,
+    assembly: Assembly,
+}
+
+impl Draft<'_> {
+    fn bytes(&self) -> usize {
+        self.assembly.bytes_within(&(0..self.size))
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        if (1..self.size as usize).contains(&self.bytes()) {
+            self.fetcher.unfinished.insert(self.key, std::mem::take(&mut self.assembly));
+        }
+    }
 }
 
 impl Fetcher {
     pub(crate) fn new(cache_bytes: u64) -> Self {
-        // One shard, since each has its own share of the capacity, and a segment must fit in it.
-        let options = OptionsBuilder::new()
-            .shards(1)
-            .estimated_items_capacity((cache_bytes >> 18).clamp(64, 1 << 20) as usize)
-            .weight_capacity(cache_bytes)
-            .build();
-        let options = options.expect("the capacities are set");
         Self {
-            cache: Cache::with_options(options, BySize, Default::default(), Default::default()),
-            room: Semaphore::new(FETCHES_AT_ONCE),
-            form: Form::default(),
+            cache: segment_cache(cache_bytes, BySize),
+            unfinished: segment_cache(UNFINISHED_BYTES, BySize),
+            rooms: [(); 2].map(|()| Semaphore::new(FETCHES_AT_ONCE)),
+            lookups: Lookups::default(),
         }
+    }
+
+    fn draft(&self, channel: ChannelId, &Header { hash, size, .. }: &Header) -> Draft<'_> {
+        let earlier = self.unfinished.remove(&(channel, hash));
+        let assembly = earlier.map_or_else(|| Assembly::new(size), |(_, it)| it);
+        Draft { fetcher: self, key: (channel, hash), size, assembly }
     }
 
     pub(crate) fn cached(&self, channel: ChannelId, hash: Hash) -> Option<Bytes> {
@@ -76,14 +123,15 @@ pub(crate) async fn segment(
     channel: &Arc<Channel>,
     header: &Header,
 ) -> Option<Bytes> {
-    segment_with_head(hub, channel, header, None).await
+    segment_for_reader(hub, channel, header, Place::default(), None).await
 }
 
-/// The same. If it has to come from a peer, `head` gets its start sooner.
-pub(super) async fn segment_with_head(
+/// The same. If it has to come from peers, `head` gets its start sooner.
+pub(super) async fn segment_for_reader(
     hub: &Arc<Hub>,
     channel: &Arc<Channel>,
     header: &Header,
+    place: Place,
     mut head: Option<Head>,
 ) -> Option<Bytes> {
     let load = async {
@@ -94,14 +142,23 @@ pub(super) async fn segment_with_head(
         if let Some(video) = hub.fetcher.cached(channel.id, header.hash) {
             return Ok(video);
         }
-        let _room = hub.fetcher.room.acquire().await;
+        let urgency = if is_recent(channel, header) { Urgency::Live } else { Urgency::Past };
+        let _room = hub.fetcher.rooms[urgency as usize].acquire().await;
+        // Before the first peer is asked, as the wait would otherwise count against it.
+        hub.download.pass(header.size, urgency).await;
+        channel.state().fetched = Some((uptime(), header.start_ms));
+        let (mut ticket, mut draft) =
+            (hub.lanes.ticket(urgency, place), hub.fetcher.draft(channel.id, header));
         // A second try finds a slice that changed hands during the first.
-        for attempt in 0..ATTEMPTS {
-            let is_recent = is_recent(channel, header);
-            let mut race = Race::new(hub, channel, header, is_recent && attempt == 0);
-            let (likely, guesses, is_fresh) = candidates(channel, header);
-            race.enter(likely);
-            race.enter(guesses);
+        let mut attempt = 0;
+        while attempt < ATTEMPTS {
+            let had_bytes = draft.bytes();
+            let may_refer = urgency == Urgency::Live && attempt == 0;
+            let mut race =
+                Race::new((hub, channel, header), &mut ticket, &mut draft.assembly, may_refer);
+            let Candidates { owners, first, guesses, is_fresh } = candidates(channel, header);
+            race.holders.enter(first, &owners);
+            race.holders.enter(guesses, &[]);
             if let Some(video) = race.run(true, &mut head).await {
                 return Ok(video);
             }
@@ -110,6 +167,9 @@ pub(super) async fn segment_with_head(
             } else if attempt > 0 {
                 break;
             }
+            drop(race);
+            // A try that brought some of it does not count.
+            attempt = if draft.bytes() > had_bytes { 1 } else { attempt + 1 };
         }
         channel.stored_segment(hub, header.start_ms, header.hash).await.ok_or(())
     };
@@ -145,8 +205,11 @@ pub(crate) async fn from_holders(
         return Some(video);
     }
     spread(&mut holders, header);
-    let mut race = Race::new(hub, channel, header, false);
-    race.enter(holders);
+    hub.download.pass(header.size, Urgency::Repair).await;
+    let mut ticket = hub.lanes.ticket(Urgency::Repair, Place::default());
+    let mut draft = hub.fetcher.draft(channel.id, header);
+    let mut race = Race::new((hub, channel, header), &mut ticket, &mut draft.assembly, false);
+    race.holders.enter(holders.clone(), &holders);
     race.run(false, &mut None).await
 }
 
@@ -155,12 +218,21 @@ fn spread(peers: &mut [PeerId], header: &Header) {
     peers.rotate_left(usize::from(header.hash.0[0]) % peers.len().max(1));
 }
 
-/// The peers that should have a segment, the other members, and whether the segment is new.
-fn candidates(channel: &Channel, header: &Header) -> (Vec<PeerId>, Vec<PeerId>, bool) {
+struct Candidates {
+    owners: Vec<PeerId>,
+    /// Those and the source, in the order in which to ask them.
+    first: Vec<PeerId>,
+    /// Other members.
+    guesses: Vec<PeerId>,
+    is_fresh: bool,
+}
+
+fn candidates(channel: &Channel, header: &Header) -> Candidates {
     let mut state = channel.state();
     let slice_ms = state.settings().slice_of(header.start_ms);
     let mut likely: Vec<PeerId> = state.owners(slice_ms).iter().map(net::peer_id).collect();
     spread(&mut likely, header);
+    let owners = likely.clone();
     let is_fresh = state.now_ms() < header.end_ms() + FRESH_MS;
     if let Some(source) = state.source {
         likely.insert(if is_fresh { 0 } else { likely.len() }, net::peer_id(&source));
@@ -173,5 +245,6 @@ fn candidates(channel: &Channel, header: &Header) -> (Vec<PeerId>, Vec<PeerId>, 
         .members()
         .filter(|(_, offer, _)| offer.weight == 0 || offer.declines(slice_ms));
     let guesses = next.into_iter().chain(handing_over.map(|(node, ..)| node).take(GUESSES));
-    (likely, guesses.map(|node| net::peer_id(&node)).collect(), is_fresh)
+    let guesses = guesses.map(|node| net::peer_id(&node)).collect();
+    Candidates { owners, first: likely, guesses, is_fresh }
 }

@@ -1,16 +1,15 @@
 //! Passes the start of a segment to a player while the rest is still on its way.
 
 use bytes::{Bytes, BytesMut};
-use hindcast_proto::media::PACKET_BYTES;
+use hindcast_proto::{media::PACKET_BYTES, transfer::Assembly};
 use tokio::sync::mpsc;
 
-/// More than the stretches of the largest segment.
-const QUEUE: usize = 16;
+const QUEUE: usize = 64;
 
 pub(super) struct Head {
     out: mpsc::Sender<Bytes>,
     /// How much has been verified, and the part of a packet in which that ends.
-    size: usize,
+    size: u32,
     unsent: BytesMut,
 }
 
@@ -21,14 +20,15 @@ impl Head {
         (Self { out, size: 0, unsent: BytesMut::new() }, packets)
     }
 
-    /// Takes a verified stretch, which several peers may send. Returns whether it was the next.
-    pub(super) fn add(&mut self, offset: usize, bytes: &[u8]) -> bool {
-        let Some(room) = self.out.try_reserve().ok().filter(|_| offset == self.size) else {
-            return false;
-        };
-        self.size += bytes.len();
-        self.unsent.extend_from_slice(bytes);
-        room.send(self.unsent.split_to(self.unsent.len() / PACKET_BYTES * PACKET_BYTES).freeze());
-        true
+    /// Passes on the ranges that are next.
+    pub(super) fn follow(&mut self, assembly: &Assembly) {
+        while let Some(bytes) = assembly.at(self.size)
+            && let Ok(room) = self.out.try_reserve()
+        {
+            self.size += bytes.len() as u32;
+            self.unsent.extend_from_slice(bytes);
+            let whole = self.unsent.len() / PACKET_BYTES * PACKET_BYTES;
+            room.send(self.unsent.split_to(whole).freeze());
+        }
     }
 }

@@ -4,6 +4,8 @@ mod cursor;
 mod detour;
 mod fetch;
 mod head;
+mod holders;
+mod pace;
 mod race;
 mod reader;
 mod stretch;
@@ -12,8 +14,8 @@ use std::time::Duration;
 
 pub(crate) use cursor::{End, SEAM_MS};
 pub(crate) use detour::by_way_of_others;
-pub(crate) use fetch::{Fetcher, arrival, from_holders, is_recent, segment};
-pub(crate) use race::transfer;
+pub(crate) use fetch::{Fetcher, arrival, from_holders, is_recent, segment, segment_cache};
+pub(crate) use pace::slow_link;
 pub(crate) use reader::{Grain, Piece, read};
 pub(crate) use stretch::{live_start, stretch, window};
 

@@ -1,6 +1,12 @@
 //! Reads a stretch of a channel in order, ahead of its consumer.
 
-use std::{sync::Arc, task::Poll};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    task::Poll,
+};
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
@@ -14,13 +20,14 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{
     End,
     cursor::{Cursor, Step},
-    fetch::segment_with_head,
+    fetch::segment_for_reader,
     head::Head,
 };
 use crate::{
     api::{Happening, ReplayEvent},
     channel::Channel,
     hub::Hub,
+    transfer::Place,
 };
 
 const AHEAD_BYTES: u32 = 16 << 20;
@@ -76,14 +83,18 @@ pub(crate) fn read(
     let (first_done, may_go) = watch::channel(false);
     let (head, mut head_packets) = Head::new();
     let mut head = (grain == Grain::Packets).then_some(head);
+    let next = Arc::new(AtomicU64::new(0));
+    let turn = next.clone();
     let fetches = steps.enumerate().map(move |(number, step)| {
         let (hub, channel, mut may_go, head) =
             (hub.clone(), channel.clone(), may_go.clone(), head.take());
+        let place = Place { number: number as u64, next: turn.clone() };
         AbortOnDropHandle::new(tokio::spawn(async move {
             match step {
                 Step::Segment(header, sent) => {
                     let _ = may_go.wait_for(|done| *done || number == 0).await;
-                    finish(&header, &sent, segment_with_head(&hub, &channel, &header, head).await)
+                    let video = segment_for_reader(&hub, &channel, &header, place, head).await;
+                    finish(&header, &sent, video)
                 }
                 Step::Ready(piece) => (piece.event.event != Happening::Video, piece),
             }
@@ -111,6 +122,7 @@ pub(crate) fn read(
             }
         };
         first_done.send_replace(true);
+        next.fetch_add(1, Relaxed);
         let sent_bytes = std::mem::take(&mut head_bytes);
         if piece.event.event == Happening::Video {
             piece.after_break = std::mem::take(&mut after_break);

@@ -1,15 +1,16 @@
 //! Answers peers.
 
-use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
-    time::Duration,
-};
+mod give;
+
+use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::{StreamExt, stream};
 use hindcast_proto::{
     clock::Uptime,
     item::Piece,
     proof::Proof,
+    transfer::Urgency,
     wire::{Heartbeat, Hello, Holding, Member, Notice, Request, Response},
 };
 use libp2p::PeerId;
@@ -22,22 +23,20 @@ use crate::{
     error::blocking,
     hub::Hub,
     live,
-    net::{self, Event},
-    replay, vod,
+    net::{self, CONTROL_DEADLINE, Event, Incoming},
+    transfer::Order,
+    vod,
 };
-
-/// How long a segment waits for its turn under `--max-upload`, which is within the asker's deadline.
-const UPLOAD_PATIENCE: Duration = Duration::from_secs(4);
 
 /// The network's task bounds the requests in progress.
 pub(crate) async fn run(hub: Arc<Hub>, mut events: mpsc::Receiver<Event>) {
     while let Some(event) = events.recv().await {
         match event {
-            Event::Request { peer, request, reply } => {
-                let task_hub = hub.clone();
+            Event::Incoming(incoming) => hub.spawn(&hub.stop, attend(hub.clone(), incoming)),
+            Event::Withdrawal(peer, request) => {
+                let net = hub.net.clone();
                 hub.spawn(&hub.stop, async move {
-                    let _ = reply
-                        .send(answer(&task_hub, peer, request).await.unwrap_or(Response::NotFound));
+                    let _ = net.request(peer, request, CONTROL_DEADLINE).await;
                 });
             }
             Event::Notice { channel, notice: Notice::Granted, ticket, .. } => {
@@ -56,12 +55,52 @@ pub(crate) async fn run(hub: Arc<Hub>, mut events: mpsc::Receiver<Event>) {
     }
 }
 
+async fn attend(hub: Arc<Hub>, incoming: Incoming) {
+    let (hub, peer) = (&hub, incoming.peer);
+    let Some((request, asked)) = incoming.request().await else { return };
+    let is_live =
+        matches!(request, Request::FollowOn { .. } | Request::Range { urgency: Urgency::Live, .. });
+    // Each answer to `FollowOn` is judged anew, so that a grant that ends stops them.
+    let answers = stream::unfold(Some(request), |request| async move {
+        let request = request?;
+        let next = matches!(request, Request::FollowOn { .. }).then(|| request.clone());
+        let response = answer(hub, peer, request).await.unwrap_or(Response::NotFound);
+        let next = match (next, &response) {
+            (
+                Some(Request::FollowOn { channel, after, wake, insist }),
+                Response::Parts { parts, .. },
+            ) => {
+                let after = parts.last().map(|part| part.label.mark).or(after);
+                Some(Request::FollowOn { channel, after, wake, insist })
+            }
+            _ => None,
+        };
+        Some((response, next))
+    });
+    let delivered = |took| {
+        if is_live {
+            let round_trip = hub.net.peers().round_trip(&peer);
+            hub.uplink.note_live_delivery(peer, took, round_trip);
+        }
+    };
+    asked.answer(answers.boxed(), delivered).await;
+}
+
 async fn answer(hub: &Arc<Hub>, peer: PeerId, request: Request) -> Option<Response> {
     let node = net::node_id(&peer)?;
     if let Some(response) = access::answer(hub, node, &request).await {
         return Some(response);
     }
+    let goes_on = matches!(request, Request::FollowOn { .. });
     Some(match request {
+        Request::Withdraw(keys) => {
+            hub.net.forget(peer, keys).await;
+            Response::Done
+        }
+        Request::Listen(id) => channel::listeners::admit(&*hub.channel(&id)?, peer),
+        Request::Tell(id, notice) => {
+            channel::hear_told(hub, &hub.channel(&id)?, peer, *notice).await
+        }
         Request::Time => Response::Time(clock::system_ms()),
         Request::Entries { known, endings_after } => {
             vod::answer_entries(hub, &node, &known, endings_after)
@@ -90,52 +129,32 @@ async fn answer(hub: &Arc<Hub>, peer: PeerId, request: Request) -> Option<Respon
             };
             Response::Holdings(held.into_iter().map(holding).collect())
         }
-        Request::Segment { channel, start_ms, hash, size } => match hub.channel(&channel) {
-            Some(channel) => {
-                let video = segment(hub, &channel, start_ms, Piece { hash, size }).await?;
-                give(hub, &channel, peer, start_ms, video).await
-            }
-            None => {
-                vod::serve_piece(
-                    hub,
-                    &*hub.library.get(&channel)?,
-                    peer,
-                    start_ms,
-                    Piece { hash, size },
-                )
-                .await?
-            }
-        },
+        Request::Segment { channel, start_ms, hash, size } => {
+            let order = Order { channel, start_ms, piece: Piece { hash, size } };
+            give::whole(hub, peer, order, false).await?
+        }
         Request::Fetch { channel, start_ms, piece, may_refer, wants_proof } => {
-            let channel = hub.channel(&channel)?;
-            if may_refer {
-                replay::arrival(hub, &channel, start_ms, piece.hash).await;
-            }
-            let video = segment(hub, &channel, start_ms, piece).await?;
-            if let Some(others) =
-                may_refer.then(|| live::refer(hub, &channel, peer, piece.hash)).flatten()
-            {
-                return Some(others);
-            }
-            match give(hub, &channel, peer, start_ms, video).await {
+            match give::whole(hub, peer, Order { channel, start_ms, piece }, may_refer).await? {
                 Response::Segment { video } if wants_proof => {
                     blocking(move || Response::Proven { proof: Proof::of(&video), video }).await
                 }
                 other => other,
             }
         }
+        Request::Range { channel, start_ms, piece, span, urgency, may_refer } => {
+            give::range(hub, peer, Order { channel, start_ms, piece }, span, (urgency, may_refer))
+                .await?
+        }
         Request::Forward { channel, start_ms, piece } => {
-            let channel = hub.channel(&channel)?;
-            let header = channel.state().timeline().get(start_ms).cloned()?;
-            (Piece { hash: header.hash, size: header.size } == piece).then_some(())?;
-            let video = replay::segment(hub, &channel, &header).await?;
-            give(hub, &channel, peer, start_ms, video).await
+            give::forwarded(hub, peer, Order { channel, start_ms, piece }).await?
         }
         Request::Clock { channel, rulings } => {
             channel::clocks::answer(hub, &*hub.channel(&channel)?, peer, rulings)
         }
-        Request::Follow { channel, after, wake, insist } => {
-            live::answer(hub, &*hub.channel(&channel)?, peer, after, (wake, insist)).await?
+        Request::Follow { channel, after, wake, insist }
+        | Request::FollowOn { channel, after, wake, insist } => {
+            live::answer(hub, &*hub.channel(&channel)?, peer, after, (wake, insist), goes_on)
+                .await?
         }
         Request::Items => {
             // A card does not say that its item is closed, so a peer would list it for anybody.
@@ -177,23 +196,4 @@ fn hello(hub: &Hub, channel: &Channel) -> Hello {
         hello.members.push(Member { node, heartbeat: Heartbeat { offer, addresses }, age_ms });
     }
     hello
-}
-
-async fn segment(hub: &Hub, channel: &Arc<Channel>, start_ms: u64, piece: Piece) -> Option<Bytes> {
-    let video = match hub.fetcher.cached(channel.id, piece.hash) {
-        Some(video) => video,
-        None => channel.stored_segment(hub, start_ms, piece.hash).await?,
-    };
-    (video.len() == piece.size as usize).then_some(video)
-}
-
-async fn give(hub: &Hub, channel: &Channel, peer: PeerId, start_ms: u64, video: Bytes) -> Response {
-    if tokio::time::timeout(UPLOAD_PATIENCE, hub.upload.pass(video.len() as u32)).await.is_err() {
-        return Response::Busy;
-    }
-    hub.uploaded_bytes.fetch_add(video.len() as u64, Relaxed);
-    hub.usage.shared(channel, video.len());
-    let slice_ms = channel.state().settings().slice_of(start_ms);
-    tracing::debug!(channel = channel.name, slice = %clock::spell(slice_ms), segment = start_ms, "served to {peer}");
-    Response::Segment { video }
 }

@@ -12,7 +12,6 @@ use super::{Item, item::MANIFEST_BLOCK, open};
 use crate::{
     error::{Error, Result, blocking},
     hub::Hub,
-    replay,
 };
 
 /// Each has a block of its own, so that it can be deleted alone.
@@ -91,7 +90,7 @@ pub(crate) async fn attachment(hub: &Hub, item: &Item, name: &str) -> Result<Byt
     let mut search = open::search(hub, item.id, Vec::new());
     while let Some((peer, _)) = search.next().await {
         if let Ok(Response::Segment { video }) =
-            replay::transfer(hub, peer, item.id, u64::MAX, attachment.piece).await
+            super::download::file(hub, peer, item.id, attachment.piece).await
         {
             // A full node still passes it on.
             let _ = put(item, &attachment, video.clone(), Priority::Copy).await;

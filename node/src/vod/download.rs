@@ -9,16 +9,21 @@ use futures::{
 };
 use hindcast_proto::{
     id::NodeId,
+    item::{ItemId, Piece},
     swarm::{Decision, Outcome},
+    transfer::Urgency,
     wire::Response,
 };
+use hindcast_storage::Interest;
+use libp2p::PeerId;
 use tokio::time::sleep;
 
 use super::{Item, item::State};
 use crate::{
     clock::{since, uptime},
     hub::Hub,
-    net, replay,
+    net::{self, Failure, Progress},
+    transfer::{self, Order},
 };
 
 /// A player that has asked for nothing for this long is forgotten.
@@ -30,7 +35,7 @@ const FAULT_PAUSE: Duration = Duration::from_secs(2);
 
 pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
     let (mut changes, mut flights) = (item.changed.subscribe(), FuturesUnordered::new());
-    let mut handles: HashMap<u32, AbortHandle> = HashMap::new();
+    let mut handles: HashMap<u32, (AbortHandle, Progress)> = HashMap::new();
     loop {
         let wait_ms = item.state().picker.due_at().since(uptime());
         tokio::select! {
@@ -42,16 +47,24 @@ pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
                 if outcome == Outcome::Received {
                     let given = state.givers.entry(node).or_default();
                     *given = given.saturating_add(item.layout.size(piece));
+                    state.peers.entry(node).and_modify(|it| it.heard_at = uptime());
                     item.notify();
                 }
             }
             _ = changes.changed() => item.state().picker.nudge(),
             () = sleep(Duration::from_millis(wait_ms)) => {
-                let decision = decide(&item, &mut item.state());
-                decision.give_up.iter().filter_map(|piece| handles.remove(piece)).for_each(|it| it.abort());
+                let (decision, urgency) = {
+                    let mut state = item.state();
+                    for (piece, (_, progress)) in &handles {
+                        state.picker.hear_progress(*piece, progress.moves().last_at);
+                    }
+                    decide(&item, &mut state)
+                };
+                decision.give_up.iter().filter_map(|piece| handles.remove(piece)).for_each(|(it, _)| it.abort());
                 for (piece, node) in decision.ask {
-                    let (flight, handle) = abortable(fetch(&hub, &item, piece, node));
-                    handles.insert(piece, handle);
+                    let progress = Progress::default();
+                    let (flight, handle) = abortable(fetch(&hub, &item, (piece, node), urgency, progress.clone()));
+                    handles.insert(piece, (handle, progress));
                     flights.push(flight);
                 }
             }
@@ -60,7 +73,7 @@ pub(super) async fn run(hub: Arc<Hub>, item: Arc<Item>) {
 }
 
 /// The backlog waits while anyone is playing, as it would take the link from them.
-fn decide(item: &Item, state: &mut State) -> Decision {
+fn decide(item: &Item, state: &mut State) -> (Decision, Urgency) {
     let now = uptime();
     state.players.retain(|_, it| !it.waiting.is_empty() || since(it.used_at) < PLAYER_LIFE_MS);
     let is_idle = |it: &super::item::Player| {
@@ -76,17 +89,37 @@ fn decide(item: &Item, state: &mut State) -> Decision {
     let missing = backlog.cloned().flatten().filter(|piece| !state.picker.have().contains(*piece));
     let rest: Vec<u32> = missing.take(room).collect();
     let players: Vec<_> = state.players.values().map(|player| &player.playhead).collect();
-    state.picker.decide(&players, rest.into_iter(), now)
+    let is_seeding = players.is_empty() && state.custody.interest == Interest::Share;
+    let urgency = if is_seeding { Urgency::Repair } else { Urgency::Past };
+    (state.picker.decide(&players, rest.into_iter(), now), urgency)
 }
 
-async fn fetch(hub: &Hub, item: &Item, number: u32, node: NodeId) -> (u32, NodeId, Outcome) {
+/// Asks a peer for an item's manifest, or for an attached file.
+pub(super) async fn file(
+    hub: &Hub,
+    peer: PeerId,
+    id: ItemId,
+    piece: Piece,
+) -> Result<Response, Failure> {
+    let order = Order { channel: id, start_ms: u64::MAX, piece };
+    transfer::piece(hub, peer, order, Urgency::Past, &Progress::default()).await
+}
+
+async fn fetch(
+    hub: &Hub,
+    item: &Item,
+    (number, node): (u32, NodeId),
+    urgency: Urgency,
+    progress: Progress,
+) -> (u32, NodeId, Outcome) {
     let Some((piece, unit, layer)) = item.layout.piece(number) else {
         return (number, node, Outcome::Refused);
     };
     let peer = net::peer_id(&node);
-    hub.download.pass(piece.size).await;
+    hub.download.pass(piece.size, urgency).await;
+    let order = Order { channel: item.id, start_ms: number.into(), piece };
     let Ok(Response::Segment { video }) =
-        replay::transfer(hub, peer, item.id, number.into(), piece).await
+        transfer::piece(hub, peer, order, urgency, &progress).await
     else {
         return (number, node, Outcome::Refused);
     };

@@ -1,6 +1,6 @@
 //! Opens items from peers, by a link, an id or a title.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
@@ -14,7 +14,6 @@ use hindcast_proto::{
 };
 use hindcast_storage::{Custody, Interest, Priority};
 use libp2p::{Multiaddr, PeerId};
-use tokio::time::Instant;
 
 use super::{
     Item, download, entry, exchange, item::MANIFEST_BLOCK, listings::listings, news, share,
@@ -27,7 +26,6 @@ use crate::{
     error::{Error, Result, blocking},
     hub::Hub,
     net::CONTROL_DEADLINE,
-    replay,
 };
 
 /// How many replacements in a row are followed.
@@ -222,19 +220,18 @@ pub(super) fn search(hub: &Hub, id: ItemId, addresses: Vec<Multiaddr>) -> Search
 async fn fetch(hub: &Arc<Hub>, link: &Link) -> Result<Arc<Item>> {
     let (id, _searching) = (link.channel, hub.directory.admit_search()?);
     let mut search = search(hub, id, directory::addresses(link)?);
-    let (mut fetches, mut is_exhausted, mut next_turn) =
-        (FuturesUnordered::new(), false, Instant::now());
-    // A second peer is brought in when the first is slow to hand over the manifest.
+    let (mut fetches, mut is_exhausted, mut awaited) = (FuturesUnordered::new(), false, None);
+    // A second peer is brought in when the first stops in the middle of the manifest.
     loop {
         tokio::select! {
-            found = async { tokio::time::sleep_until(next_turn).await; search.next().await }, if !is_exhausted => {
+            found = search.next_after(awaited), if !is_exhausted => {
                 let Some((peer, head)) = found else { is_exhausted = true; continue };
-                next_turn = Instant::now() + Duration::from_secs(1);
-                fetches.push(async move { (replay::transfer(hub, peer, id, u64::MAX, head.0.manifest).await, peer, head) });
+                awaited = Some(peer);
+                fetches.push(async move { (super::download::file(hub, peer, id, head.0.manifest).await, peer, head) });
             }
             Some((answer, peer, head)) = fetches.next() => match answer {
                 Ok(Response::Segment { video }) => return adopt(hub, head, video, peer).await,
-                _ => next_turn = Instant::now(),
+                _ => awaited = None,
             },
             else => break,
         }

@@ -27,6 +27,8 @@ const PART_BYTES: usize = 4 * 1316;
 const LEAD: Duration = Duration::from_millis(300);
 /// Live play that is no further than this behind the newest part is left alone.
 const LIVE_SLACK_MS: u64 = 500;
+/// A slow link is spoken of no more often than this.
+const SLOW_LINK_PERIOD: Duration = Duration::from_secs(60);
 /// With no video to send, the tables go out this often.
 const IDLE_PERIOD: Duration = Duration::from_millis(250);
 
@@ -47,6 +49,7 @@ pub(super) struct Player {
     was_missing: bool,
     /// Live play began at the last random-access point, and has not yet seen the next.
     is_catching_up: bool,
+    said_slow_at: Option<Instant>,
 }
 
 fn length(ticks: u64) -> Duration {
@@ -71,6 +74,7 @@ impl Player {
             aim_ms: 0,
             was_missing: false,
             is_catching_up: false,
+            said_slow_at: None,
         };
         player.jump(from_ms);
         player
@@ -106,10 +110,22 @@ impl Player {
                 Ok(room) = async { sleep_until(due.unwrap_or(idle_at)).await; out.reserve().await } => {
                     idle_at = Instant::now() + IDLE_PERIOD;
                     self.watch.progress.lock().is_waiting = due.is_none();
+                    if due.is_none() && !is_paused {
+                        self.explain_wait();
+                    }
                     self.watch.channel.state().used_at = uptime();
                     room.send(self.parts.pop_front().map_or_else(|| self.filler(), |(_, part)| part));
                 }
             }
+        }
+    }
+
+    fn explain_wait(&mut self) {
+        if self.said_slow_at.is_none_or(|at| at.elapsed() > SLOW_LINK_PERIOD)
+            && let Some(slow) = replay::slow_link(&self.hub, &self.watch.channel)
+        {
+            self.said_slow_at = Some(Instant::now());
+            self.watch.note(format!("Playing will pause now and then: {slow}."));
         }
     }
 

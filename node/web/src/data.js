@@ -2,9 +2,11 @@
 
 /**
  * @typedef {{ start_ms: number, end_ms: number, title: string, description: string }} Programme
+ * @typedef {{ link_bit_rate: number, channel_bit_rate: number }} SlowLink
  * @typedef {{ id: string, name: string, live: boolean, oldest_ms: number | null,
  *   newest_ms: number | null, on_now: Programme | null }} Outline
- * @typedef {Outline & { now_ms: number, window_ms: number, spans: [number, number][], programmes: Programme[] }} Channel
+ * @typedef {Outline & { now_ms: number, window_ms: number, spans: [number, number][], programmes: Programme[],
+ *   slow_link: SlowLink | null }} Channel
  * @typedef {{ start_ms: number, end_ms: number, bytes: number, holders: string[], owners: string[] }} Slice
  * @typedef {{ series: string, episode: string, synopsis: string, genre: string, language: string,
  *   originator: string, released: string, minimum_age: number | null }} Metadata

@@ -132,3 +132,11 @@ export function drawTicks(axis, span) {
   }
   axis.replaceChildren(...ticks);
 }
+
+/**
+ * @param {number} bitRate
+ * @returns {string}
+ */
+export function rate(bitRate) {
+  return `${Math.floor(bitRate / 1000)} kbit/s`;
+}

@@ -3,17 +3,22 @@
 import { withToken } from "./data.js";
 import { byId } from "./dom.js";
 
+/** @import { SlowLink } from "./data.js" */
+
 /**
  * @typedef {typeof import("hls.js").default} HlsJs
  * @typedef {object} Engine
  * @property {() => number | null} time What is being shown, once that is known.
  * @property {() => boolean} isAtEdge
  * @property {(time: number | null) => void} seek With null, to live.
+ * @property {() => SlowLink | null} slowLink The link from the node, if that is slower than the video.
  * @property {() => void} stop
  */
 
 /** Live play stays this many segments back, so that the next is there in time. */
 const SEGMENTS_BACK = 3;
+/** The rates are those of this many segments. */
+const MEASURED = 3;
 const RETRY_MS = 2000;
 const SCRIPT_DEADLINE_MS = 10_000;
 
@@ -95,6 +100,13 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
     isStarted = true;
     setTimeout(() => hls.url && hls.startLoad(position(start)));
   });
+  /** @type {{ bits: number, tookMs: number, playsMs: number }[]} */
+  let loads = [];
+  hls.on(Hls.Events.FRAG_LOADED, (_, { frag: { stats, duration } }) => {
+    // The node answers once it has all of a segment, so the rest of the time is this link's.
+    const load = { bits: 8 * stats.loaded, tookMs: stats.loading.end - stats.loading.first, playsMs: duration * 1000 };
+    loads = [...loads, load].slice(-MEASURED);
+  });
   hls.on(Hls.Events.FRAG_BUFFERED, () => (recoveries = video.readyState > 2 ? 0 : recoveries));
   hls.on(Hls.Events.ERROR, (_, { fatal, type, frag }) => {
     if (!fatal) return;
@@ -113,6 +125,12 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
       return part.programDateTime + (video.currentTime - part.start) * 1000;
     },
     isAtEdge: () => list !== undefined && list.edge - video.currentTime < 2 * lag(),
+    slowLink() {
+      /** @type {(key: keyof (typeof loads)[0]) => number} */
+      const sum = (key) => loads.reduce((total, it) => total + it[key], 0);
+      if (loads.length < MEASURED || sum("tookMs") <= sum("playsMs")) return null;
+      return { link_bit_rate: (1000 * sum("bits")) / sum("tookMs"), channel_bit_rate: (1000 * sum("bits")) / sum("playsMs") };
+    },
     seek(time) {
       start = time;
       if (video.readyState > 0) video.currentTime = position(time);
@@ -148,6 +166,7 @@ function native(video, base, start, onUnplayable) {
   return {
     time: () => (origin === undefined ? null : from + (video.currentTime - origin) * 1000),
     isAtEdge: () => (isLive &&= origin === undefined || !video.paused),
+    slowLink: () => null,
     seek,
     stop() {
       video.onplaying = video.onerror = null;

@@ -1,7 +1,7 @@
 // Video on demand: the list of items, an item's player, and its grid of time against layer.
 
 import { withToken } from "./data.js";
-import { byId, fill, length, make, place, write } from "./dom.js";
+import { byId, fill, length, make, place, rate, write } from "./dom.js";
 import { library } from "./engine.js";
 
 /** @import { Item } from "./data.js" */
@@ -46,7 +46,7 @@ export function drawItem({ id, title, duration_ms, layers, grid, peers, metadata
     );
     const now = place(make("i", { className: "now" }), [video.currentTime * 1000, 0], [0, duration_ms]);
     const name = height > 0 ? `${width}×${height} ` : `Layer ${layer + 1} `;
-    const label = make("span", {}, name, make("small", { className: "quiet" }, `${Math.floor(bit_rate / 1000)} kbit/s`));
+    const label = make("span", {}, name, make("small", { className: "quiet" }, rate(bit_rate)));
     const ariaLabel = `${marks.replaceAll(/[^#]/g, "").length} of ${marks.length} units are here`;
     return [label, make("div", { className: "lane", role: "img", ariaLabel }, ...bars, now)];
   });

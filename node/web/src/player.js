@@ -2,7 +2,7 @@
 
 import { drawProgrammes } from "./channels.js";
 import { ask, withToken } from "./data.js";
-import { byId, clock, length, write } from "./dom.js";
+import { byId, clock, length, rate, write } from "./dom.js";
 import { chooseEngine, isVideo, unplayable } from "./engine.js";
 import { Scrubber } from "./scrubber.js";
 
@@ -230,6 +230,8 @@ export class Player {
     if (performance.now() < this.#note.until) return this.#note.text;
     if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives.";
     if (!live && this.#shown() > newest_ms - 2000) return `The channel has been off air since ${clock(newest_ms)}.`;
+    const slow = this.#engine?.slowLink() ?? this.#channel.slow_link;
+    if (slow) return `Playing will pause now and then: the link brings ${rate(slow.link_bit_rate)}, and the channel needs ${rate(slow.channel_bit_rate)}.`;
     return this.#isRadio ? `This channel is sound only${this.#video.muted ? ", and the sound is off" : ""}.` : "";
   }
 

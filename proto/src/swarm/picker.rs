@@ -20,7 +20,8 @@ const HORIZON_MS: f64 = 700.0;
 const LEAST_FLIGHTS: usize = 2;
 const MOST_FLIGHTS: usize = 32;
 const FLIGHTS_PER_PEER: usize = 16;
-/// A piece that has taken this long, and three times as long as all on their way should, is stuck.
+/// A piece is stuck once nothing of it has come for this long, and three times as long as all on
+/// their way should take.
 const STUCK_MS: f64 = 2000.0;
 /// How long a peer that refused or failed is left alone.
 const REST_MS: u64 = 1000;
@@ -175,6 +176,11 @@ impl Picker {
         self.has_news |= self.neighbours.remove(node).is_some();
     }
 
+    /// Says when some of a piece last came. One that is moving is not stuck.
+    pub fn hear_progress(&mut self, piece: u32, at: Uptime) {
+        self.flights.entry(piece).and_modify(|(_, moved_at)| *moved_at = at.max(*moved_at));
+    }
+
     /// Takes the end of a request.
     pub fn settle(&mut self, piece: u32, outcome: Outcome, now: Uptime) {
         self.advance(now);
@@ -267,13 +273,13 @@ impl Picker {
     /// or stuck while another has them.
     fn hopeless(&self, cells: &[Cell], now: Uptime) -> Vec<u32> {
         let patience_ms = STUCK_MS.max(3.0 * self.flying_bytes() / self.rate()).min(4.0 * STUCK_MS);
-        let is_hopeless = |(piece, (node, asked_at)): &(&u32, &(NodeId, Uptime))| {
+        let is_hopeless = |(piece, (node, moved_at)): &(&u32, &(NodeId, Uptime))| {
             let is_its = |cell: &&Cell| self.layout.cell(cell.unit, cell.layer).contains(piece);
             let best = cells.iter().filter(is_its).map(|cell| cell.chance).reduce(f64::max);
             let has_rival = || self.holders(**piece..**piece + 1).any(|other| other != *node);
             best.is_some_and(|chance| chance < HOPELESS)
                 || !self.neighbours.contains_key(node)
-                || now.since(*asked_at) as f64 > patience_ms && has_rival()
+                || now.since(*moved_at) as f64 > patience_ms && has_rival()
         };
         self.flights.iter().filter(is_hopeless).map(|(piece, _)| *piece).collect()
     }

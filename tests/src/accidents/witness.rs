@@ -9,18 +9,11 @@ use reqwest::Method;
 use serde_json::Value;
 
 use super::machine::Door;
+use crate::player::picture_ticks;
 
 /// The number of each picture that starts in some MPEG-TS, by its presentation time.
 pub(super) fn frames(video: &[u8]) -> Vec<u64> {
-    let frame = |packet: &[u8]| {
-        let skipped = if packet[3] & 0x20 == 0 { 4 } else { 5 + usize::from(packet[4]) };
-        let head = packet.get(skipped..skipped + 14).filter(|_| packet[1] & 0x40 != 0)?;
-        let at = |index: usize| u64::from(head[9 + index]);
-        let ticks =
-            (at(0) >> 1 & 7) << 30 | at(1) << 22 | at(2) >> 1 << 15 | at(3) << 7 | at(4) >> 1;
-        head.starts_with(&[0, 0, 1, 0xe0]).then_some(ticks / 18_000)
-    };
-    video.chunks_exact(188).filter_map(frame).collect()
+    video.chunks_exact(188).filter_map(picture_ticks).map(|ticks| ticks / 18_000).collect()
 }
 
 /// The segments of a replay, each with its start and its frames.

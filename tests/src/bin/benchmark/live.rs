@@ -2,8 +2,6 @@
 
 use std::{
     collections::HashMap,
-    io::{Read, Write},
-    net::TcpStream,
     time::{Duration, Instant},
 };
 
@@ -11,27 +9,17 @@ use hindcast_tests::{
     cluster::Node,
     feed::{self, Sender},
     namespaces::Lan,
-    wait_until,
+    player, wait_until,
 };
 
 use crate::{gauges::quantile, report};
 
 /// Reads `mpegts` until a time, and calls `each` with every packet as it comes.
 fn play(node: &Node, until: Instant, mut each: impl FnMut(&[u8; 188])) {
-    let mut stream = TcpStream::connect(node.http.trim_start_matches("http://")).unwrap();
-    // HTTP/1.0 has no chunks to take apart.
-    stream.write_all(b"GET /channels/news/mpegts HTTP/1.0\r\n\r\n").unwrap();
-    stream.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
-    let (mut stream, mut head, mut packet) =
-        (std::io::BufReader::with_capacity(1 << 16, stream), Vec::new(), [0; 188]);
-    while !head.ends_with(b"\r\n\r\n") {
-        stream.read_exact(&mut packet[..1]).unwrap();
-        head.push(packet[0]);
-    }
-    while Instant::now() < until {
-        stream.read_exact(&mut packet).unwrap();
-        each(&packet);
-    }
+    player::play(node, "mpegts", |packet| {
+        each(packet);
+        Instant::now() < until
+    });
 }
 
 fn after(seconds: u64) -> Instant {

@@ -7,7 +7,7 @@ use hindcast_tests::{
     cluster::Node,
     feed,
     http::{self, RUNTIME},
-    namespaces::Lan,
+    namespaces::{Lan, Line},
     now_s, wait_until,
 };
 use reqwest::Client;
@@ -92,7 +92,7 @@ pub(crate) fn distant() {
     let Some(mut lan) = Lan::new("distant") else { return };
     let (recorders, start_s) = ([(); 3].map(|()| lan.started("")), now_s() - 660);
     let link = recorders[0].import(&feed::heavy(600, 4000), &format!("--at {start_s}"));
-    let viewer = lan.started_at_distance("", 50);
+    let viewer = lan.started_behind(Line { round_trip_ms: 50, ..Line::default() }, "");
     recorders[1..].iter().for_each(|node| drop(node.json(&format!("join {link}"))));
     recorders[0].wait_until_settled(3);
     viewer.json(&format!("join {link} --no-record"));

@@ -6,12 +6,13 @@
 mod cost;
 mod failures;
 mod gauges;
+mod links;
 mod live;
 mod load;
 mod scale;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 18] = [
+const BENCHMARKS: [(&str, fn()); 22] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -28,6 +29,10 @@ const BENCHMARKS: [(&str, fn()); 18] = [
     ("delay", live::delay),
     ("fanout", live::fanout),
     ("control", live::control),
+    ("links", links::rewind),
+    ("stalls", links::stalls),
+    ("priority", links::priority),
+    ("star", links::star),
     ("memory", scale::memory),
     ("scale", scale::scale),
 ];

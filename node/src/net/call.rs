@@ -1,0 +1,126 @@
+//! The asking end of a stream. Dropping it cancels the request, and the peer's bytes stop.
+
+use std::{io, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use futures::AsyncWriteExt;
+use hindcast_proto::{
+    limits,
+    wire::{Request, Response},
+};
+use libp2p::{PeerId, Stream};
+
+use super::{
+    Command, Dialect, Failure, Net, Progress, Standing,
+    codec::{self, fill},
+    progress::Heard,
+};
+use crate::clock::uptime;
+
+/// What bounds the wait for each answer.
+struct Watch {
+    net: Net,
+    peer: PeerId,
+    heard: Heard,
+    progress: Progress,
+    patience: Duration,
+}
+
+impl Watch {
+    async fn guard<T>(&self, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+        tokio::select! {
+            biased;
+            outcome = work => outcome,
+            () = self.progress.stalled(self.patience, &self.heard) => {
+                self.net.peers().mark_late(self.peer);
+                Err(Failure::Late)
+            }
+        }
+    }
+
+    /// The caller checks video against its hash.
+    async fn read(&self, stream: &mut Stream, video_bytes: Option<u32>) -> io::Result<Response> {
+        let moved = |bytes: usize| {
+            let now = uptime();
+            self.heard.note(now);
+            self.progress.add(bytes, now);
+            self.net.received.fetch_add(bytes as u64, Relaxed);
+        };
+        let mut response = codec::read(stream, limits::RESPONSE_BYTES, moved).await?;
+        if let Response::Segment { video } | Response::Range { video, .. } = &mut response {
+            let size = video_bytes.ok_or(io::Error::other("no video was asked for"))?;
+            let mut bytes = vec![0; size.min(limits::SEGMENT_BYTES) as usize];
+            fill(stream, &mut bytes, moved).await?;
+            *video = bytes.into();
+        }
+        Ok(response)
+    }
+}
+
+pub(crate) struct Call {
+    stream: Stream,
+    is_tcp: bool,
+    watch: Watch,
+}
+
+impl Call {
+    /// Sends a request, and reads the first answer.
+    pub(super) async fn begin(
+        net: &Net,
+        peer: PeerId,
+        request: &Request,
+        (patience, progress): (Duration, &Progress),
+    ) -> Result<(Response, Self), Failure> {
+        if peer == net.local || net.peers().standing(&peer) == Standing::Down {
+            return Err(Failure::Unreachable);
+        }
+        let video_bytes = match request {
+            Request::Segment { size, .. } => Some(*size),
+            Request::Fetch { piece, .. } | Request::Forward { piece, .. } => Some(piece.size),
+            Request::Range { span, .. } => Some(span.len() as u32),
+            _ => None,
+        };
+        // Yamux resets no stream that is half closed. Other programs may read a request to its end.
+        let stays_open = matches!(request, Request::Range { .. } | Request::FollowOn { .. })
+            || video_bytes.is_some() && net.peers().dialect(&peer) != Dialect::Unknown;
+        progress.restart();
+        let (heard, progress) = (net.peers().heard(peer), progress.clone());
+        let watch = Watch { net: net.clone(), peer, heard, progress, patience };
+        let work = async {
+            let opened = net.call(|reply| Command::Open { peer, reply }).await;
+            let (mut stream, is_tcp) = opened.ok_or(Failure::Broken)??;
+            stream.write_all(&codec::frame(request)).await?;
+            if stays_open {
+                stream.flush().await?
+            } else {
+                stream.close().await?
+            }
+            Ok((watch.read(&mut stream, video_bytes).await?, stream, is_tcp))
+        };
+        let (response, stream, is_tcp) = watch.guard(work).await?;
+        Ok((response, Self { stream, is_tcp, watch }))
+    }
+
+    /// Confirms the last answer to [`Request::FollowOn`], and reads the next.
+    pub(crate) async fn next(&mut self) -> Result<Response, Failure> {
+        let Self { stream, watch, .. } = self;
+        watch.progress.restart();
+        let work = async {
+            // A peer that has sent its last answer no longer reads.
+            let _ = stream.write_all(&[1]).await.and(stream.flush().await);
+            Ok(watch.read(stream, None).await?)
+        };
+        watch.guard(work).await
+    }
+
+    /// Whether a new call to its peer would take a better connection.
+    pub(crate) fn is_outdone(&self) -> bool {
+        let (peers, peer) = (self.watch.net.peers(), &self.watch.peer);
+        self.is_tcp && peers.is_far(peer) && peers.has_quic(peer)
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(_: io::Error) -> Self {
+        Self::Broken
+    }
+}

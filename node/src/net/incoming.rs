@@ -1,0 +1,176 @@
+//! The answering end of a stream, and the bounds on what peers can have in progress.
+
+use std::{
+    collections::HashMap,
+    io,
+    pin::pin,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures::{AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, stream};
+use hindcast_proto::{
+    limits,
+    wire::{Request, Response},
+};
+use libp2p::{PeerId, Stream};
+use parking_lot::Mutex;
+use tokio::{sync::mpsc, time::timeout};
+
+use super::{CONTROL_DEADLINE, codec, progress::Heard};
+use crate::clock::uptime;
+
+/// An answer is given up when a peer takes none of it for this long.
+const WRITE_PATIENCE: Duration = Duration::from_secs(30);
+const WRITE_BYTES: usize = 64 << 10;
+/// Answers on one stream that the peer has not confirmed: 3 s of live parts.
+const UNCONFIRMED: usize = 16;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Kind {
+    Stream,
+    Request,
+    /// Requests for live parts mostly wait, so they are counted apart.
+    Follow,
+}
+
+impl Kind {
+    /// How many there may be from one peer, and from all.
+    fn limits(self) -> [usize; 2] {
+        match self {
+            Self::Stream => [384, 8192],
+            Self::Request => [64, 256],
+            Self::Follow => [2 * limits::CHANNELS, 2048],
+        }
+    }
+}
+
+/// With no peer, it stands for all.
+type Key = (Kind, Option<PeerId>);
+
+/// What is in progress.
+#[derive(Clone, Default)]
+pub(super) struct Load(Arc<Mutex<HashMap<Key, usize>>>);
+
+struct Place {
+    load: Load,
+    keys: [Key; 2],
+}
+
+impl Load {
+    fn take(&self, kind: Kind, peer: PeerId) -> Option<Place> {
+        let (keys, mut counts) = ([(kind, Some(peer)), (kind, None)], self.0.lock());
+        let mut limits = keys.iter().zip(kind.limits());
+        limits.all(|(key, limit)| counts.get(key).is_none_or(|it| *it < limit)).then_some(())?;
+        keys.iter().for_each(|key| *counts.entry(*key).or_default() += 1);
+        Some(Place { load: self.clone(), keys })
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut counts = self.load.0.lock();
+        for key in self.keys {
+            let left = counts.remove(&key).unwrap_or(1) - 1;
+            counts.extend((left > 0).then_some((key, left)));
+        }
+    }
+}
+
+/// A stream that a peer has opened.
+pub(crate) struct Incoming {
+    pub peer: PeerId,
+    stream: Stream,
+    heard: Heard,
+    place: Place,
+}
+
+/// Its request has been read, and there is room for it.
+pub(crate) struct Asked {
+    incoming: Incoming,
+    /// The asker keeps its side open for as long as it wants the answer.
+    may_cancel: bool,
+    place: Option<Place>,
+}
+
+impl Incoming {
+    pub(super) fn admit(load: &Load, peer: PeerId, stream: Stream, heard: Heard) -> Option<Self> {
+        Some(Self { peer, stream, heard, place: load.take(Kind::Stream, peer)? })
+    }
+
+    /// `None` if the request makes no sense, or has been answered with `Busy`.
+    pub(crate) async fn request(mut self) -> Option<(Request, Asked)> {
+        let heard = &self.heard;
+        let read = codec::read(&mut self.stream, limits::REQUEST_BYTES, |_| heard.note(uptime()));
+        let request: Request = timeout(CONTROL_DEADLINE, read).await.ok()?.ok()?;
+        let follows = matches!(request, Request::Follow { .. } | Request::FollowOn { .. });
+        let place =
+            self.place.load.take(if follows { Kind::Follow } else { Kind::Request }, self.peer);
+        let may_cancel = matches!(request, Request::Range { .. } | Request::FollowOn { .. });
+        let asked = Asked { incoming: self, may_cancel, place };
+        if asked.place.is_none() {
+            asked.answer(stream::iter([Response::Busy]), drop).await;
+            return None;
+        }
+        Some((request, asked))
+    }
+}
+
+impl Asked {
+    /// Sends answers until they end or the asker cancels. `delivered` gets the time that each took
+    /// to be confirmed, where the request is one that the asker confirms.
+    pub(crate) async fn answer(
+        self,
+        answers: impl futures::Stream<Item = Response>,
+        delivered: impl Fn(Duration),
+    ) {
+        let Self { incoming: Incoming { stream, heard, place: _open, .. }, may_cancel, place } =
+            self;
+        let ((mut reader, mut writer), mut answers) = (stream.split(), pin!(answers));
+        let (sent, mut unconfirmed) = mpsc::channel(UNCONFIRMED);
+        let send = async {
+            while let Some(response) = answers.next().await {
+                timeout(WRITE_PATIENCE, sent.send(Instant::now()))
+                    .await?
+                    .map_err(io::Error::other)?;
+                write(&mut writer, &response).await?;
+            }
+            drop(place);
+            // QUIC sends all of a stream that is finished, even once the peer has cancelled it.
+            if may_cancel {
+                tokio::time::sleep(WRITE_PATIENCE).await;
+            }
+            timeout(WRITE_PATIENCE, writer.close()).await?
+        };
+        let confirm = async {
+            loop {
+                let is_over = !matches!(reader.read(&mut [0]).await, Ok(1));
+                heard.note(uptime());
+                let Ok(sent_at) = unconfirmed.try_recv() else { return };
+                delivered(sent_at.elapsed());
+                if is_over {
+                    return;
+                }
+            }
+        };
+        tokio::select! {
+            _ = send => {}
+            () = confirm, if may_cancel => {}
+        }
+    }
+}
+
+async fn write(stream: &mut (impl AsyncWrite + Unpin), response: &Response) -> io::Result<()> {
+    let (message, video) = match response {
+        Response::Segment { video }
+        | Response::Proven { video, .. }
+        | Response::Range { video, .. } => (codec::frame(response), &video[..]),
+        _ => (codec::frame(response), &[][..]),
+    };
+    for bytes in [&message[..], video] {
+        for chunk in bytes.chunks(WRITE_BYTES) {
+            timeout(WRITE_PATIENCE, stream.write_all(chunk)).await??;
+        }
+    }
+    timeout(WRITE_PATIENCE, stream.flush()).await?
+}

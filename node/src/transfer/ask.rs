@@ -1,0 +1,114 @@
+//! Asks one peer for video, and checks what comes.
+
+use std::{ops::Range, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use hindcast_proto::{
+    id::ChannelId,
+    item::Piece,
+    transfer::{Delivery, Siblings, Urgency},
+    wire::{Request, Response},
+};
+use libp2p::PeerId;
+
+use super::{Place, Slot};
+use crate::{
+    error::blocking,
+    hub::Hub,
+    net::{Dialect, Failure, Progress},
+};
+
+/// How long a holder may send nothing. Under `--max-upload`, it refuses before that.
+const SILENCE: Duration = Duration::from_secs(8);
+/// Hashing no more than this takes less time than handing it to another thread.
+const SMALL_BYTES: usize = 64 << 10;
+
+/// A segment, or an item's piece.
+#[derive(Clone, Copy)]
+pub(crate) struct Order {
+    pub channel: ChannelId,
+    pub start_ms: u64,
+    pub piece: Piece,
+}
+
+impl Order {
+    /// The request for what a slot has room for. Unless `is_ranged`, that must be all.
+    pub(crate) fn request(self, slot: &Slot, is_ranged: bool, may_refer: bool) -> Request {
+        let (Self { channel, start_ms, piece }, urgency) = (self, slot.urgency);
+        if is_ranged {
+            Request::Range { channel, start_ms, piece, span: slot.span.clone(), urgency, may_refer }
+        } else if may_refer {
+            Request::Fetch { channel, start_ms, piece, may_refer, wants_proof: false }
+        } else {
+            Request::Segment { channel, start_ms, hash: piece.hash, size: piece.size }
+        }
+    }
+}
+
+/// Asks a peer for all of a piece, once it is this node's turn.
+pub(crate) async fn piece(
+    hub: &Hub,
+    peer: PeerId,
+    order: Order,
+    urgency: Urgency,
+    progress: &Progress,
+) -> Result<Response, Failure> {
+    let mut ticket = hub.lanes.ticket(urgency, Place::default());
+    let slot = loop {
+        match ticket.claim(&[peer], 0..order.piece.size, true) {
+            Some(slot) => break slot,
+            None => ticket.turn().await,
+        }
+    };
+    drop(ticket);
+    let is_ranged = hub.net.peers().dialect(&peer) == Dialect::Ranges && order.piece.size > 0;
+    let request = order.request(&slot, is_ranged, false);
+    obtain(hub, (peer, Some(slot)), &request, order.piece, progress).await
+}
+
+/// Video comes back as [`Response::Segment`] however it was asked for, and has passed its hash.
+pub(crate) async fn obtain(
+    hub: &Hub,
+    (peer, slot): (PeerId, Option<Slot>),
+    request: &Request,
+    piece: Piece,
+    progress: &Progress,
+) -> Result<Response, Failure> {
+    let (video, siblings, held_ms, gives_way) =
+        match hub.net.begin(peer, request, SILENCE, progress).await?.0 {
+            Response::Segment { video } => (video, Siblings::default(), 0, false),
+            Response::Range { video, siblings, held_ms, give_way } => {
+                (video, siblings, u64::from(held_ms), give_way)
+            }
+            other => return Ok(other),
+        };
+    if let Some(mut slot) = slot {
+        let moves = progress.moves();
+        let first_ms = moves.first_at.unwrap_or(moves.last_at).since(moves.asked_at);
+        let (held_ms, last_ms) = (held_ms.min(first_ms), moves.last_at.since(moves.asked_at));
+        let [first_ms, last_ms] = [first_ms, last_ms].map(|it| it.saturating_sub(held_ms));
+        let pinged = Some(hub.net.peers().round_trip(&peer)).filter(|it| !it.is_zero());
+        let round_trip_ms = pinged.map(|it| it.as_millis() as u64);
+        slot.fill(Delivery {
+            first_ms,
+            last_ms,
+            held_ms,
+            round_trip_ms,
+            gives_way,
+            is_crowding: false,
+        });
+    }
+    let span: Range<u32> =
+        if let Request::Range { span, .. } = request { span.clone() } else { 0..piece.size };
+    let bytes = video.clone();
+    let check = move || match span == (0..piece.size) {
+        true => Piece::of(&bytes) == piece,
+        false => siblings.vouch_for(piece, &span, &bytes),
+    };
+    if !(if video.len() <= SMALL_BYTES { check() } else { blocking(check).await }) {
+        hub.net.ban(peer, "a segment that fails its hash").await;
+        return Err(Failure::Unreachable);
+    }
+    hub.net.peers().mark_prompt(&peer);
+    hub.downloaded_bytes.fetch_add(video.len() as u64, Relaxed);
+    Ok(Response::Segment { video })
+}

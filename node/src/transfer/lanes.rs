@@ -1,0 +1,204 @@
+//! Decides which fetch asks which holder next, for all channels and items together.
+
+use std::{
+    collections::HashMap,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use hindcast_proto::{
+    clock::Uptime,
+    transfer::{Delivery, Gauge, Path, Urgency},
+};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use tokio::{sync::watch, time::timeout};
+
+use super::RECENT_MS;
+use crate::{
+    clock::{since, uptime},
+    net::Net,
+};
+
+/// Past this many, the paths that are not in use are forgotten.
+const PATHS: usize = 1024;
+
+/// How many segments a reader will play before this one. The default is none.
+#[derive(Clone, Default)]
+pub(crate) struct Place {
+    pub number: u64,
+    /// The number of the segment that the reader waits for.
+    pub next: Arc<AtomicU64>,
+}
+
+struct Waiter {
+    urgency: Urgency,
+    place: Place,
+    holders: Vec<PeerId>,
+}
+
+#[derive(Default)]
+struct Book {
+    paths: HashMap<PeerId, Path>,
+    /// The fetches that have more to ask for, by their tickets.
+    waiting: HashMap<u64, Waiter>,
+    tickets: u64,
+    used_at: [Option<Uptime>; 3],
+    gauge: Gauge,
+    /// When live parts last came, and moving sums of how long they took to come and how long they play.
+    parts: Option<(Uptime, [u64; 2])>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Lanes {
+    net: Net,
+    book: Arc<Mutex<Book>>,
+    freed: watch::Sender<()>,
+}
+
+/// One fetch's place in line.
+pub(crate) struct Ticket {
+    lanes: Lanes,
+    number: u64,
+    pub urgency: Urgency,
+    place: Place,
+    freed: watch::Receiver<()>,
+    /// When a holder's pause ends.
+    retry_at: Option<Uptime>,
+}
+
+/// Room for one request in a holder's window.
+pub(crate) struct Slot {
+    lanes: Lanes,
+    pub peer: PeerId,
+    pub span: Range<u32>,
+    pub urgency: Urgency,
+    came: Option<Delivery>,
+}
+
+impl Lanes {
+    pub(crate) fn new(net: Net) -> Self {
+        Self { net, book: Arc::default(), freed: watch::Sender::new(()) }
+    }
+
+    pub(crate) fn ticket(&self, urgency: Urgency, place: Place) -> Ticket {
+        let mut book = self.book.lock();
+        book.tickets += 1;
+        let (lanes, freed) = (self.clone(), self.freed.subscribe());
+        Ticket { lanes, number: book.tickets, urgency, place, freed, retry_at: None }
+    }
+
+    /// Notes live parts, which take no lane.
+    pub(crate) fn note_parts(&self, took_ms: u64, plays_ms: u64) {
+        let (mut book, now) = (self.book.lock(), uptime());
+        let [took, plays] = book.parts.map_or([0, 1000], |(_, sums)| sums.map(|it| it - it / 8));
+        book.parts = Some((now, [took + took_ms, plays + plays_ms]));
+        book.used_at[Urgency::Live as usize] = Some(now);
+    }
+
+    /// How long a request to a peer may bring nothing before another is asked.
+    pub(crate) fn patience_ms(&self, peer: &PeerId) -> u64 {
+        let round_trip_ms = self.net.peers().round_trip(peer).as_millis() as u64;
+        self.book.lock().paths.get(peer).unwrap_or(&Path::default()).patience_ms(round_trip_ms)
+    }
+
+    pub(crate) fn usual_ms(&self, peer: &PeerId) -> Option<u64> {
+        self.book.lock().paths.get(peer)?.usual_ms()
+    }
+
+    /// What the link carries, in bits a second, while players keep it busy.
+    pub(crate) fn busy_rate(&self) -> Option<u64> {
+        self.book.lock().gauge.rate(uptime(), self.net.received_bytes())
+    }
+}
+
+impl Ticket {
+    /// Takes room for the start of a gap, or with `is_whole` for all of it, from the holder that has
+    /// most. A fetch that plays sooner has the first choice.
+    pub(crate) fn claim(
+        &mut self,
+        holders: &[PeerId],
+        gap: Range<u32>,
+        is_whole: bool,
+    ) -> Option<Slot> {
+        self.freed.mark_unchanged();
+        let (mut guard, urgency, now) = (self.lanes.book.lock(), self.urgency, uptime());
+        let Book { paths, waiting, used_at, gauge, .. } = &mut *guard;
+        let rank =
+            |number: u64, it: &Place| (it.number.saturating_sub(it.next.load(Relaxed)), number);
+        let own = Waiter { urgency, place: self.place.clone(), holders: holders.into() };
+        if waiting.insert(self.number, own).is_some_and(|old| old.holders != holders) {
+            self.lanes.freed.send_replace(());
+        }
+        let own = rank(self.number, &self.place);
+        let is_taken = |peer: &PeerId| {
+            let mut rivals = waiting.iter().filter(|(_, it)| it.urgency == urgency);
+            rivals.any(|(number, it)| rank(*number, &it.place) < own && it.holders.contains(peer))
+        };
+        if paths.len() > PATHS {
+            paths.retain(|_, path| !path.is_idle());
+        }
+        let known = || holders.iter().filter_map(|peer| paths.get(peer));
+        self.retry_at = known().map(|it| it.rests_until(urgency)).filter(|at| *at > now).min();
+        let load = |peer: &PeerId| paths.get(peer).map_or(0.0, |path| path.load(urgency, now));
+        let free = holders.iter().filter(|peer| load(peer) < 1.0 && !is_taken(peer));
+        let peer = *free.min_by(|one, other| load(one).total_cmp(&load(other)))?;
+        let path = paths.entry(peer).or_default();
+        let span = if is_whole { gap } else { path.cut(urgency, gap) };
+        path.ask(urgency, span.len() as u32);
+        used_at[urgency as usize] = Some(now);
+        if urgency != Urgency::Repair {
+            gauge.begin(now, self.lanes.net.received_bytes());
+        }
+        Some(Slot { lanes: self.lanes.clone(), peer, span, urgency, came: None })
+    }
+
+    /// Returns when another claim could work.
+    pub(crate) async fn turn(&mut self) {
+        // A reader's moving on changes who is first, and wakes nobody.
+        let wait_ms = self.retry_at.map_or(100, |at| at.since(uptime()).clamp(1, 100));
+        let _ = timeout(Duration::from_millis(wait_ms), self.freed.changed()).await;
+    }
+
+    /// Lets the others pass, as this fetch has nothing to ask for.
+    pub(crate) fn stand_aside(&self) {
+        if self.lanes.book.lock().waiting.remove(&self.number).is_some() {
+            self.lanes.freed.send_replace(());
+        }
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.stand_aside();
+    }
+}
+
+impl Slot {
+    /// Notes how its video came. `gives_way` is as the holder said.
+    pub(super) fn fill(&mut self, mut delivery: Delivery) {
+        let (book, is_recent) = (self.lanes.book.lock(), |at: &Uptime| since(*at) < RECENT_MS);
+        delivery.gives_way |= book.used_at[..self.urgency as usize].iter().flatten().any(is_recent);
+        delivery.is_crowding = self.urgency != Urgency::Live
+            && book
+                .parts
+                .is_some_and(|(at, [took, plays])| is_recent(&at) && 10 * took > 8 * plays);
+        self.came = Some(delivery);
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        let (mut book, now) = (self.lanes.book.lock(), uptime());
+        let path = book.paths.entry(self.peer).or_default();
+        path.settle(self.urgency, self.span.len() as u32, self.came, now);
+        if self.urgency != Urgency::Repair {
+            book.gauge.end(now);
+        }
+        self.lanes.freed.send_replace(());
+    }
+}

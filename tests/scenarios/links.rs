@@ -1,0 +1,186 @@
+//! Slow lines, and members that gossip passes by.
+
+use std::{
+    collections::BTreeSet,
+    sync::{Arc, Mutex},
+};
+
+use hindcast_proto::{
+    id::{ChannelId, Hash},
+    limits,
+    transfer::Tree,
+    wire::{self, Notice, Request, Response},
+};
+use hindcast_tests::{
+    cluster::{Node, list},
+    feed, judge,
+    namespaces::{Lan, Line},
+    peer::Peer,
+    player, wait_until,
+};
+
+use crate::ownership::{headers, id};
+
+/// Three recorders that hold a file, and a viewer's node at the end of a line.
+fn network(lan: &mut Lan, file: &std::path::Path, line: Line) -> ([Node; 3], Node) {
+    let holders = [(); 3].map(|()| lan.started(""));
+    let link = holders[0].import(file, "--ago 5m");
+    holders[1..].iter().for_each(|node| drop(node.json(&format!("join {link}"))));
+    holders[0].wait_until_settled(3);
+    let viewer = lan.started_behind(line, "");
+    viewer.json(&format!("join {link} --no-record"));
+    (holders, viewer)
+}
+
+#[test]
+fn a_slow_line_carries_each_byte_once_and_draws_on_every_holder() {
+    let Some(mut lan) = Lan::new("wasted bytes") else { return };
+    let (file, line) = (feed::heavy(22, 2000), Line { kbit: 4800, round_trip_ms: 20, loss: 0.0 });
+    let (holders, viewer) = network(&mut lan, &file, line);
+    let uploaded = || holders.each_ref().map(|node| node.count("uploaded_bytes"));
+    let (sent, carried) = (uploaded(), Lan::traffic(&viewer)[1]);
+    let replay = viewer.replay("news");
+    let carried = Lan::traffic(&viewer)[1] - carried;
+    judge::assert_same(&file, &replay);
+    let played = replay.metadata().unwrap().len();
+    assert!(played * 100 > carried * 80, "{played} bytes played of {carried}");
+    assert!(uploaded().iter().zip(sent).all(|(after, before)| *after > before));
+}
+
+#[test]
+fn a_player_that_closes_takes_its_read_ahead_with_it() {
+    let Some(mut lan) = Lan::new("a closed player") else { return };
+    let (file, line) = (feed::heavy(20, 2000), Line { kbit: 1500, ..Line::default() });
+    let (holders, viewer) = network(&mut lan, &file, line);
+    let uploaded = || holders.iter().map(|node| node.count("uploaded_bytes")).sum::<u64>();
+    let (before, start_s) = (uploaded(), viewer.channel()["oldest_ms"].as_u64().unwrap() / 1000);
+    let (mut played, stream) = (0, format!("timeshift_abs-{start_s}.ts"));
+    Lan::within(&viewer, || {
+        player::play(&viewer, &stream, |_| {
+            played += 188;
+            played < 700_000
+        })
+    });
+    // The last segments come only after all that was still on its way.
+    viewer.json(&format!("replay news --at {} -o end.ts", start_s + 18));
+    let ahead = uploaded() - before - played - viewer.path("end.ts").metadata().unwrap().len();
+    assert!(ahead < 1_500_000, "{ahead} bytes were sent for nobody");
+}
+
+#[test]
+fn a_line_that_is_slower_than_the_channel_is_named_and_a_download_still_ends() {
+    let Some(mut lan) = Lan::new("a line too slow") else { return };
+    let (file, line) = (feed::heavy(8, 2000), Line { kbit: 900, round_trip_ms: 150, loss: 0.005 });
+    let (holders, viewer) = network(&mut lan, &file, line);
+    let said = viewer.run("replay news --at start -o all.ts").ok().stderr;
+    judge::assert_same(&file, viewer.path("all.ts"));
+    let kbit = |before: &str| {
+        let (_, rest) = said.split_once(before).unwrap_or_else(|| panic!("{said}"));
+        rest.split(' ').next().unwrap().parse::<u32>().unwrap()
+    };
+    assert!(kbit("the link brings ") <= 1000 && kbit("the channel needs ") > 1500, "{said}");
+
+    let other =
+        holders[0].json(&format!("import other {} --ago 5m", feed::heavy(20, 2000).display()));
+    let watch = format!("watch {} --at start --udp 127.0.0.1:9", other["link"].as_str().unwrap());
+    let _watching =
+        hindcast_tests::Process::spawn(viewer.command(&watch).stderr(std::process::Stdio::null()));
+    Lan::within(&viewer, || {
+        wait_until("`watch` to say so", || {
+            viewer.api("watches", None).to_string().contains("the link brings")
+        });
+        let page = format!("/page/channels/{}", other["id"].as_str().unwrap());
+        wait_until("the page to be told", || {
+            String::from_utf8_lossy(&viewer.get(&page).ok()).contains("link_bit_rate")
+        });
+    });
+}
+
+#[test]
+fn a_holder_that_sends_a_wrong_range_is_dropped() {
+    let (mut source, viewer) = (Node::started(""), Node::started(""));
+    let link = source.import(&feed::heavy(8, 2000), "--ago 5m");
+    viewer.json(&format!("join {link} --no-record"));
+    let (liar, asked) =
+        (Peer::calling_itself(&format!("hindcast/9 {}", wire::RANGES)), Arc::new(Mutex::new(0)));
+    liar.connect(&source);
+    let (channel, first) = (id(&source), headers(&liar, &source).remove(0));
+    let settings = hindcast_proto::channel::Settings::default();
+    let count = asked.clone();
+    liar.answer_with(move |request| {
+        let Request::Range { piece, span, .. } = request else { return Some(Response::NotFound) };
+        let other = vec![0x47; piece.size as usize];
+        *count.lock().unwrap() += usize::from(span.len() < other.len());
+        let (siblings, video) = (Tree::of(&other).siblings(&span)?, vec![0x47; span.len()].into());
+        Some(Response::Range { siblings, held_ms: 0, give_way: false, video })
+    });
+    source.stop();
+    liar.connect(&viewer);
+    liar.provide(channel.slice_key(settings.slice_of(first.start_ms)));
+    wait_until("the liar to be dropped", || {
+        viewer.run("replay news --at start --for 1s -o some.ts");
+        viewer.log().contains("dropping a peer that sent a segment that fails its hash")
+    });
+    assert!(*asked.lock().unwrap() > 0 && !viewer.path("some.ts").exists());
+}
+
+#[test]
+fn libp2ps_own_quic_is_understood() {
+    let (node, peer) = (Node::started(""), Peer::start());
+    node.import(&feed::tv(6, ""), "--ago 1m");
+    peer.connect_at(
+        &node,
+        &format!("/ip4/{}/udp/{}/quic-v1", node.address.ip(), node.address.port()),
+    );
+    assert!(headers(&peer, &node).len() > 2);
+}
+
+#[test]
+fn a_member_with_one_peer_listens_to_it_and_is_told_of_every_header() {
+    let (source, member) = (Node::started(""), Node::started(""));
+    let (port, link) = source.publish("");
+    member.json(&format!("join {link} --no-record"));
+    let (peer, told) = (
+        Peer::calling_itself(&format!("hindcast/9 {}", wire::RANGES)),
+        Arc::new(Mutex::new(Vec::new())),
+    );
+    let requests = told.clone();
+    peer.answer_with(move |request| {
+        requests.lock().unwrap().push(request);
+        Some(Response::Done)
+    });
+    // It is in no mesh, and it does not reach the source.
+    let channel = id(&source);
+    peer.connect(&member);
+    let _sender = feed::broadcast(&feed::tv(50, ""), port);
+    wait_until("three headers in a row", || {
+        assert_eq!(peer.ask(&member.id, &Request::Listen(channel)), Some(Response::Done));
+        let number = |request: &Request| match request {
+            Request::Tell(_, notice) => {
+                if let Notice::Header(it) = &**notice {
+                    Some(it.seq)
+                } else {
+                    None
+                }
+            }
+            _ => None,
+        };
+        let numbers: BTreeSet<u64> = told.lock().unwrap().iter().filter_map(number).collect();
+        numbers.iter().any(|it| numbers.contains(&(it + 1)) && numbers.contains(&(it + 2)))
+    });
+    peer.subscribe(channel);
+    wait_until("the member to listen", || told.lock().unwrap().contains(&Request::Listen(channel)));
+}
+
+#[test]
+fn a_peer_with_as_many_topics_as_the_limits_allow_still_hears_gossip() {
+    let (node, peer) = (Node::started(""), Peer::start());
+    node.import(&feed::tv(6, ""), "--ago 1m");
+    for number in 1..2 * limits::CHANNELS + limits::ITEMS {
+        peer.subscribe(Hash::of(&number.to_be_bytes()).to_string().parse::<ChannelId>().unwrap());
+    }
+    peer.subscribe(id(&node));
+    peer.connect(&node);
+    wait_until("a heartbeat", || peer.heard().iter().any(|it| matches!(it, Notice::Heartbeat(_))));
+    assert_eq!(list(&node.status()["peers"]).len(), 1);
+}
