@@ -177,7 +177,7 @@ pub enum Request {
         /// The asker found no place elsewhere.
         insist: bool,
     },
-    /// For the next half minute, tell me of each header and pulse, as gossip reaches me poorly.
+    /// For the next 12 s, tell me of each header and pulse, as gossip reaches me poorly.
     Listen(ChannelId),
     /// This is for one who listens.
     Tell(ChannelId, Box<Notice>),

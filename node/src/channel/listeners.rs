@@ -28,8 +28,8 @@ use crate::{
 
 const TICK: Duration = Duration::from_millis(500);
 const PATIENCE: Duration = Duration::from_secs(3);
-const LEASE_MS: u64 = 30_000;
-const RENEWAL_MS: u64 = 10_000;
+const LEASE_MS: u64 = 12_000;
+const RENEWAL_MS: u64 = 5000;
 /// A member listens for this long after gossip has passed it by.
 const MISSED_MS: u64 = 300_000;
 const LISTENERS: usize = 512;

@@ -149,6 +149,7 @@ pub(super) async fn segment_for_reader(
         channel.state().fetched = Some((uptime(), header.start_ms));
         let (mut ticket, mut draft) =
             (hub.lanes.ticket(urgency, place), hub.fetcher.draft(channel.id, header));
+        ticket.rate = f64::from(header.size) / f64::from(header.duration_ms.max(1000));
         // A second try finds a slice that changed hands during the first.
         let mut attempt = 0;
         while attempt < ATTEMPTS {

@@ -212,7 +212,17 @@ impl<'a> Race<'a> {
                 quickest_ms.is_some_and(|it| since(moves.asked_at) > DRAG_MS.max(DRAG * it));
             let is_here = moves.bytes >= flight.span.len();
             if !is_here && (now >= moves.due(patience_ms, heard_at) || drags) {
+                let (waited_ms, span) = (since(moves.asked_at), &flight.span);
+                tracing::debug!(
+                    channel = self.channel.name,
+                    segment = self.header.start_ms,
+                    ?span,
+                    bytes = moves.bytes,
+                    waited_ms,
+                    "left waiting by {peer}"
+                );
                 flight.stalled_at = Some(now);
+                self.ticket.note_stall(&peer);
                 self.holders.dismiss(peer);
                 self.is_disappointed |= self.holders.asked.is_empty();
                 if since(heard_at) >= patience_ms {

@@ -53,6 +53,8 @@ pub(crate) async fn piece(
     progress: &Progress,
 ) -> Result<Response, Failure> {
     let mut ticket = hub.lanes.ticket(urgency, Place::default());
+    // A player of an item takes all that it can get, and its picker keeps the queue short.
+    ticket.rate = if urgency == Urgency::Past { f64::INFINITY } else { 0.0 };
     let slot = loop {
         match ticket.claim(&[peer], 0..order.piece.size, true) {
             Some(slot) => break slot,
@@ -93,6 +95,7 @@ pub(crate) async fn obtain(
             last_ms,
             held_ms,
             round_trip_ms,
+            needed: 0.0,
             gives_way,
             is_crowding: false,
         });

@@ -26,6 +26,8 @@ use crate::{
 
 /// Past this many, the paths that are not in use are forgotten.
 const PATHS: usize = 1024;
+/// A player needs its video this many times as fast as it plays.
+const MARGIN: f64 = 1.2;
 
 /// How many segments a reader will play before this one. The default is none.
 #[derive(Clone, Default)]
@@ -65,6 +67,8 @@ pub(crate) struct Ticket {
     lanes: Lanes,
     number: u64,
     pub urgency: Urgency,
+    /// The bytes a millisecond of the video that it is for, if that is played.
+    pub rate: f64,
     place: Place,
     freed: watch::Receiver<()>,
     /// When a holder's pause ends.
@@ -77,6 +81,7 @@ pub(crate) struct Slot {
     pub peer: PeerId,
     pub span: Range<u32>,
     pub urgency: Urgency,
+    needed: f64,
     came: Option<Delivery>,
 }
 
@@ -89,7 +94,7 @@ impl Lanes {
         let mut book = self.book.lock();
         book.tickets += 1;
         let (lanes, freed) = (self.clone(), self.freed.subscribe());
-        Ticket { lanes, number: book.tickets, urgency, place, freed, retry_at: None }
+        Ticket { lanes, number: book.tickets, urgency, rate: 0.0, place, freed, retry_at: None }
     }
 
     /// Notes live parts, which take no lane.
@@ -103,7 +108,7 @@ impl Lanes {
     /// How long a request to a peer may bring nothing before another is asked.
     pub(crate) fn patience_ms(&self, peer: &PeerId) -> u64 {
         let round_trip_ms = self.net.peers().round_trip(peer).as_millis() as u64;
-        self.book.lock().paths.get(peer).unwrap_or(&Path::default()).patience_ms(round_trip_ms)
+        self.book.lock().paths.get(peer).unwrap_or(&Path::new(1)).patience_ms(round_trip_ms)
     }
 
     pub(crate) fn usual_ms(&self, peer: &PeerId) -> Option<u64> {
@@ -147,14 +152,15 @@ impl Ticket {
         let load = |peer: &PeerId| paths.get(peer).map_or(0.0, |path| path.load(urgency, now));
         let free = holders.iter().filter(|peer| load(peer) < 1.0 && !is_taken(peer));
         let peer = *free.min_by(|one, other| load(one).total_cmp(&load(other)))?;
-        let path = paths.entry(peer).or_default();
+        let path = paths.entry(peer).or_insert_with(|| Path::new(holders.len()));
         let span = if is_whole { gap } else { path.cut(urgency, gap) };
         path.ask(urgency, span.len() as u32);
         used_at[urgency as usize] = Some(now);
         if urgency != Urgency::Repair {
             gauge.begin(now, self.lanes.net.received_bytes());
         }
-        Some(Slot { lanes: self.lanes.clone(), peer, span, urgency, came: None })
+        let needed = MARGIN * self.rate / holders.len() as f64;
+        Some(Slot { lanes: self.lanes.clone(), peer, span, urgency, needed, came: None })
     }
 
     /// Returns when another claim could work.
@@ -162,6 +168,10 @@ impl Ticket {
         // A reader's moving on changes who is first, and wakes nobody.
         let wait_ms = self.retry_at.map_or(100, |at| at.since(uptime()).clamp(1, 100));
         let _ = timeout(Duration::from_millis(wait_ms), self.freed.changed()).await;
+    }
+
+    pub(crate) fn note_stall(&self, peer: &PeerId) {
+        self.lanes.book.lock().paths.entry(*peer).and_modify(|it| it.note_stall(self.urgency));
     }
 
     /// Lets the others pass, as this fetch has nothing to ask for.
@@ -187,15 +197,16 @@ impl Slot {
             && book
                 .parts
                 .is_some_and(|(at, [took, plays])| is_recent(&at) && 10 * took > 8 * plays);
-        self.came = Some(delivery);
+        self.came = Some(Delivery { needed: self.needed, ..delivery });
     }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
         let (mut book, now) = (self.lanes.book.lock(), uptime());
-        let path = book.paths.entry(self.peer).or_default();
-        path.settle(self.urgency, self.span.len() as u32, self.came, now);
+        if let Some(path) = book.paths.get_mut(&self.peer) {
+            path.settle(self.urgency, self.span.len() as u32, self.came, now);
+        }
         if self.urgency != Urgency::Repair {
             book.gauge.end(now);
         }

@@ -1,9 +1,8 @@
 //! How much video to have on its way from one holder.
 //!
-//! Each urgency has a window of bytes. It grows until ranges take too long, which keeps the link
-//! full and its queue short. Where something more urgent uses either end, the window shrinks as soon
-//! as answers begin later than they can, as in LEDBAT (RFC 6817). That delay is the queue at the
-//! slowest point, whichever end that is.
+//! Each urgency has a window of bytes. It grows until answers begin later than they can, as in LEDBAT
+//! (RFC 6817). That delay is the queue at the slowest point, whichever end that is. So the link stays
+//! full and its queue short, and the less urgent, which are allowed less queue, give way.
 
 use std::ops::Range;
 
@@ -15,19 +14,24 @@ const LEAST_RANGE: u32 = 2 * BLOCK_BYTES;
 /// A window is asked for in this many ranges, so that it never runs empty.
 const RANGES: f64 = 4.0;
 const MOST_WINDOW: f64 = (32 << 20) as f64;
-/// By urgency: the first window, and the least. With less than a range, the asker pauses.
+/// By urgency: the first window, which holders share, and the least. With less than a range, the
+/// asker pauses.
 const FIRST_WINDOW: [f64; 3] = [131_072.0, 131_072.0, 32_768.0];
-const LEAST_WINDOW: [f64; 3] = [32_768.0, 8192.0, 2048.0];
-/// By urgency: the queue that it may cause while it gives way.
-const QUEUE_MS: [f64; 3] = [f64::INFINITY, 30.0, 15.0];
+const LEAST_WINDOW: [f64; 3] = [16_384.0, 8192.0, 2048.0];
+/// By urgency: the queue that it may cause while it gives way. Otherwise each may cause the first.
+const QUEUE_MS: [f64; 3] = [60.0, 30.0, 15.0];
 /// A range may take this long besides three round trips, which are for packets that are lost.
-const RANGE_MS: u64 = 300;
+const RANGE_MS: u64 = 200;
+/// It may take this long while video comes more slowly than it plays, as the queue may be that of
+/// other people's traffic.
+const NEEDY_RANGE_MS: u64 = 1200;
 /// A queue shows a round trip late, so a window that gives way grows by only this share in one.
 const YIELDING_GAIN: f64 = 0.25;
 const LONGEST_PAUSE_MS: f64 = 2000.0;
 /// The least delay is that of this period and the one before, as a route can change.
 const PERIOD_MS: u64 = 600_000;
-/// A request has stalled after three times the usual wait with no byte, within these.
+/// A request has stalled after the first of these and three times the usual wait with no byte, and
+/// after the second at most.
 const PATIENCE_MS: [u64; 2] = [250, 5000];
 
 /// How a range came. The times are from its request, less what the holder took to read it.
@@ -41,6 +45,8 @@ pub struct Delivery {
     pub held_ms: u64,
     /// The round trip as pings found it, maybe before there was any queue.
     pub round_trip_ms: Option<u64>,
+    /// The bytes a millisecond that a player needs from this holder, or 0.
+    pub needed: f64,
     /// Something more urgent uses one of the two ends.
     pub gives_way: bool,
     /// Live video to this end hardly keeps up. A router with a queue for each connection shows no delay.
@@ -65,19 +71,22 @@ pub struct Path {
     usual_ms: Option<[u64; 2]>,
 }
 
-impl Default for Path {
-    fn default() -> Self {
+impl Path {
+    /// For one of this many holders that are asked together.
+    pub fn new(holders: usize) -> Self {
+        let lane = |first: f64| {
+            let window = (first / holders.max(1) as f64).max(FIRST_WINDOW[2]);
+            Lane { window, flying: 0, rests_until: Uptime(0) }
+        };
         Self {
-            lanes: FIRST_WINDOW.map(|window| Lane { window, flying: 0, rests_until: Uptime(0) }),
+            lanes: FIRST_WINDOW.map(lane),
             least_ms: [u64::MAX; 2],
             period: 0,
             recent_ms: [0; 4],
             usual_ms: None,
         }
     }
-}
 
-impl Path {
     /// How full a window is. Another range may be asked for while this is below 1.
     pub fn load(&self, urgency: Urgency, now: Uptime) -> f64 {
         let lane = &self.lanes[urgency as usize];
@@ -116,10 +125,16 @@ impl Path {
         lane.flying = lane.flying.saturating_sub(bytes.into());
     }
 
+    /// Notes that a range had to be asked of another holder.
+    pub fn note_stall(&mut self, urgency: Urgency) {
+        let window = &mut self.lanes[urgency as usize].window;
+        *window = (*window / 2.0).max(LEAST_WINDOW[0]).min(*window);
+    }
+
     /// How long a request may bring nothing before another holder is asked.
     pub fn patience_ms(&self, round_trip_ms: u64) -> u64 {
         let usual_ms = self.usual_ms.map_or(0, |[first_ms, _]| first_ms).max(round_trip_ms);
-        (3 * usual_ms).clamp(PATIENCE_MS[0], PATIENCE_MS[1])
+        (PATIENCE_MS[0] + 3 * usual_ms).min(PATIENCE_MS[1])
     }
 
     /// How long its ranges have taken of late.
@@ -144,7 +159,12 @@ impl Path {
         let least_ms = self.least_ms[0].min(self.least_ms[1]);
         let queue_ms = self.recent_ms.iter().min().map_or(0, |it| it.saturating_sub(least_ms));
         // Each is 1 where the window is just right.
-        let slowness = delivery.last_ms.max(1) as f64 / (3 * least_ms + RANGE_MS) as f64;
+        let last_ms = delivery.last_ms.max(1) as f64;
+        let plenty = self.lanes[class].window / last_ms / delivery.needed;
+        let needy_slowness = plenty.max(last_ms / NEEDY_RANGE_MS as f64);
+        let slowness =
+            (last_ms / (3 * least_ms + RANGE_MS) as f64).max(queue_ms as f64 / QUEUE_MS[0]);
+        let slowness = slowness.min(needy_slowness);
         let crowding = if delivery.gives_way { queue_ms as f64 / QUEUE_MS[class] } else { 0.0 };
         let crowding = if delivery.is_crowding { crowding.max(2.0) } else { crowding };
         let (lane, excess) = (&mut self.lanes[class], slowness.max(crowding));

@@ -63,7 +63,7 @@ fn a_span_off_the_blocks_or_past_the_end_has_no_proof() {
 /// that a range takes then. The holders share one queue, into which live video puts `live` anyway.
 fn share(link: u64, round_trip_ms: u64, live: u64, users: &[(Urgency, usize)]) -> ([u64; 3], u64) {
     let holders = users.iter().map(|(_, holders)| *holders).max().unwrap();
-    let mut paths: Vec<Path> = (0..holders).map(|_| Path::default()).collect();
+    let mut paths: Vec<Path> = (0..holders).map(|_| Path::new(holders)).collect();
     let (mut queued_bytes, mut flights) = (0u64, VecDeque::new());
     let (mut got, mut longest_ms) = ([0; 3], 0);
     for now in (0..60_000).map(Uptime) {
@@ -92,6 +92,7 @@ fn share(link: u64, round_trip_ms: u64, live: u64, users: &[(Urgency, usize)]) -
                         first_ms,
                         last_ms,
                         held_ms: 0,
+                        needed: 0.0,
                         round_trip_ms: Some(round_trip_ms),
                         gives_way,
                         is_crowding: false,
@@ -110,8 +111,8 @@ fn any_number_of_holders_fill_a_link_and_keep_its_queue_short() {
         for holders in [1, 3, 5] {
             let ([_, past, _], longest_ms) =
                 share(link, round_trip_ms, 0, &[(Urgency::Past, holders)]);
-            assert!(past >= link * 97 / 100, "{past} of {link} from {holders}");
-            assert!(longest_ms < 6 * round_trip_ms + 600, "{longest_ms} ms from {holders}");
+            assert!(past >= link * 95 / 100, "{past} of {link} from {holders}");
+            assert!(longest_ms < 3 * round_trip_ms + 300, "{longest_ms} ms from {holders}");
         }
     }
 }
@@ -130,6 +131,30 @@ fn repair_takes_what_live_video_leaves_and_hardly_delays_it() {
 fn repair_gives_way_to_a_viewer_of_the_past() {
     let ([_, past, repair], _) = share(1200, 50, 0, &[(Urgency::Past, 1), (Urgency::Repair, 5)]);
     assert!(past > 1080 && repair > 0, "{past} and {repair}");
+}
+
+#[test]
+fn a_player_gets_what_it_needs_through_the_queue_of_other_traffic() {
+    let (mut path, mut got) = (Path::new(1), 0);
+    for round in 0..100 {
+        let (now, mut ranges) = (Uptime(round * 600), Vec::new());
+        while path.load(Urgency::Past, now) < 1.0 {
+            ranges.push(path.cut(Urgency::Past, 0..1 << 20).end);
+            path.ask(Urgency::Past, ranges[ranges.len() - 1]);
+        }
+        let delivery = Delivery {
+            first_ms: 590,
+            last_ms: 600,
+            held_ms: 0,
+            round_trip_ms: Some(20),
+            needed: 600.0,
+            gives_way: false,
+            is_crowding: false,
+        };
+        ranges.iter().for_each(|bytes| path.settle(Urgency::Past, *bytes, Some(delivery), now));
+        got += ranges.iter().sum::<u32>();
+    }
+    assert!((550..900).contains(&(got / 60_000)), "{got}");
 }
 
 #[test]

@@ -50,8 +50,8 @@ fn from_start(node: &Node) -> String {
     format!("timeshift_abs-{}.ts", node.channel()["oldest_ms"].as_u64().unwrap() / 1000)
 }
 
-/// The rate in kbit/s between the first and the last segment that come 3 to 15 s in, and all the
-/// bytes played until then over those that the line carried.
+/// The rate in kbit/s of a line fitted through the segments that come 3 to 18 s in, and all the bytes
+/// played until then over those that the link carried.
 fn download(node: &Node) -> (f64, f64) {
     let (file, size) = (from_start(node), feed::heavy(200, KBIT).metadata().unwrap().len());
     let (started, before) = (Instant::now(), Lan::traffic(node)[1]);
@@ -65,11 +65,16 @@ fn download(node: &Node) -> (f64, f64) {
                 return true;
             }
             marks.push([time_s, bytes, (Lan::traffic(node)[1] - before) as f64]);
-            marks.len() < 2 || time_s < 15.0 && bytes < 0.9 * size as f64
+            marks.len() < 2 || time_s < 18.0 && bytes < 0.9 * size as f64
         })
     });
-    let [first, last] = [marks[0], marks[marks.len() - 1]];
-    ((last[1] - first[1]) / (last[0] - first[0]) / 125.0, last[1] / last[2])
+    let mean =
+        |of: &dyn Fn(&[f64; 3]) -> f64| marks.iter().map(of).sum::<f64>() / marks.len() as f64;
+    let (time_s, bytes) = (mean(&|it| it[0]), mean(&|it| it[1]));
+    let s_per_byte =
+        mean(&|it| (it[0] - time_s) * (it[1] - bytes)) / mean(&|it| (it[1] - bytes).powi(2));
+    let [_, played, carried] = marks[marks.len() - 1];
+    (s_per_byte.recip() / 125.0, played / carried)
 }
 
 pub(crate) fn rewind() {
