@@ -5,7 +5,7 @@ use std::{io::IsTerminal, sync::OnceLock};
 use anyhow::Result;
 use tracing_subscriber::{EnvFilter, Registry, fmt, prelude::*, reload};
 
-use crate::{Exit, options::Global};
+use crate::Exit;
 
 static STARTED: OnceLock<(reload::Handle<EnvFilter, Registry>, Format)> = OnceLock::new();
 
@@ -25,15 +25,6 @@ pub(crate) struct Choice {
 }
 
 impl Choice {
-    /// With what the flags and the environment say on top.
-    pub(crate) fn under(self, global: &Global) -> Self {
-        let given = global.log.clone().or(global.verbose.then(|| "debug".into()));
-        // `RUST_LOG` may be meant for another program.
-        let shared = std::env::var("RUST_LOG").ok().filter(|it| level(it).is_ok());
-        let level = given.filter(|it| !it.is_empty()).or(shared).or(self.level);
-        Self { level, format: global.log_format.unwrap_or(self.format) }
-    }
-
     fn filter(&self, default: &str) -> Result<EnvFilter> {
         Ok(filter(self.level.as_deref().unwrap_or(default))
             .map_err(|why| Exit::Usage(format!("--log: {why}")))?)

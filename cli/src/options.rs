@@ -16,8 +16,7 @@ use hindcast_proto::{
 };
 use jiff::tz::TimeZone;
 
-pub(crate) use crate::settings::{NodeOptions, peer};
-use crate::{log, settings};
+use crate::log;
 
 /// No key, grant or configuration is anywhere near this long.
 pub(crate) const TEXT_FILE_BYTES: u64 = 4 << 20;
@@ -27,7 +26,7 @@ pub(crate) const TEXT_FILE_BYTES: u64 = 4 << 20;
 pub(crate) struct Global {
     /// The node's data folder [default: the platform's usual one]
     #[arg(long, global = true, env = "HINDCAST_DATA", value_name = "DIR")]
-    data: Option<PathBuf>,
+    pub data: Option<PathBuf>,
     /// The node's settings, in TOML
     #[arg(long, global = true, env = "HINDCAST_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -54,21 +53,14 @@ pub(crate) struct Global {
     pub verbose: bool,
 }
 
-impl Global {
-    /// The data folder, if the user has named one.
-    pub(crate) fn named_data(&self) -> Result<Option<PathBuf>> {
-        match (&self.data, &self.config) {
-            (None, Some(path)) => settings::data_in(path),
-            (data, _) => Ok(data.clone()),
-        }
-    }
-
-    pub(crate) fn data(&self) -> Result<PathBuf> {
-        let usual =
-            || Some(directories::ProjectDirs::from("", "", "hindcast")?.data_local_dir().into());
-        self.named_data()?
-            .or_else(usual)
-            .context("there is no home folder to keep data in; name a folder with --data")
+impl log::Choice {
+    /// With what the flags and the environment say on top.
+    pub(crate) fn under(self, global: &Global) -> Self {
+        let given = global.log.clone().or(global.verbose.then(|| "debug".into()));
+        // `RUST_LOG` may be meant for another program.
+        let shared = std::env::var("RUST_LOG").ok().filter(|it| log::level(it).is_ok());
+        let level = given.filter(|it| !it.is_empty()).or(shared).or(self.level);
+        Self { level, format: global.log_format.unwrap_or(self.format) }
     }
 }
 
@@ -229,8 +221,9 @@ impl Lasting {
 }
 
 impl ChannelOptions {
-    pub(crate) fn slip(&self) -> Option<String> {
-        self.window?.slip("--window")
+    /// `option` is how the user has named the window.
+    pub(crate) fn slip(&self, option: &str) -> Option<String> {
+        self.window?.slip(option)
     }
 
     pub(crate) fn request(&self) -> Result<api::Publish> {

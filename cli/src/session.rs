@@ -14,8 +14,9 @@ use crate::{
     Exit,
     client::Client,
     log,
-    options::{Global, NodeOptions, read_grant},
+    options::{Global, read_grant},
     output,
+    settings::NodeOptions,
     settings::{self, Settings},
 };
 

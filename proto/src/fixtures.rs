@@ -3,10 +3,14 @@
 use proptest::test_runner::{Config, RngSeed};
 
 use crate::{
-    channel::{Descriptor, Settings},
-    header::{FIRST_BREAK, FIRST_SEQ, Header},
-    id::{Hash, NodeId},
-    signed::{SecretKey, Signed},
+    basics::{
+        id::{ChannelId, Hash, NodeId},
+        signed::{SecretKey, Signed},
+    },
+    records::{
+        channel::{Descriptor, Settings},
+        header::{FIRST_BREAK, FIRST_SEQ, Header},
+    },
 };
 
 pub(crate) fn seeded(cases: u32) -> Config {
@@ -42,8 +46,7 @@ pub(crate) fn plain(start_ms: u64, duration_ms: u32, term: u64) -> Header {
 }
 
 pub(crate) fn sign(header: Header) -> Signed<Header> {
-    static ID: std::sync::LazyLock<crate::id::ChannelId> =
-        std::sync::LazyLock::new(|| descriptor().id());
+    static ID: std::sync::LazyLock<ChannelId> = std::sync::LazyLock::new(|| descriptor().id());
     key().sign(&ID, header)
 }
 

@@ -7,25 +7,36 @@ use proptest::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    access::{Access, Book, Grant, GrantFile, Refusal, Revocation},
-    catalogue::{Attachment, Ending, Entry, Facts, Role},
-    channel::KeyFile,
-    codec::{decode, encode},
-    correction::Shift,
+    basics::{
+        codec::{decode, encode},
+        id::Hash,
+        signed::Signed,
+    },
+    exchange::{
+        live::{Mark, Writer},
+        proof::Proof,
+        transfer::{Tree, Urgency},
+    },
     fixtures::{descriptor, header, key, node, seeded},
-    guide::{Guide, Programme},
-    header::Pulse,
-    id::Hash,
-    item::{Card, Format, Manifest, Piece, Unit, vp9},
-    live::{Mark, Writer},
-    media::{Muxer, thin},
-    placement::{Offer, Placement},
-    proof::Proof,
-    retention::{Belief, Horizon},
-    rulings::Rulings,
-    signed::Signed,
-    swarm::Have,
-    timeline::{Difference, Timeline},
+    media::{Muxer, facts::Facts, thin},
+    recording::{
+        correction::Shift,
+        placement::{Offer, Placement},
+        retention::{Belief, Horizon},
+        rulings::Rulings,
+    },
+    records::{
+        access::{Access, Book, Grant, GrantFile, Refusal, Revocation},
+        channel::KeyFile,
+        guide::{Guide, Programme},
+        header::Pulse,
+        timeline::{Difference, Timeline},
+    },
+    vod::{
+        catalogue::{Attachment, Ending, Entry, Role},
+        item::{Card, Format, Manifest, Piece, Unit, vp9},
+        swarm::Have,
+    },
     wire::*,
 };
 
@@ -145,7 +156,7 @@ fn requests() -> Vec<Request> {
             start_ms: 2000,
             piece: Piece::of(b"a"),
             span: 0..1,
-            urgency: crate::transfer::Urgency::Repair,
+            urgency: Urgency::Repair,
             may_refer: true,
         },
         Request::FollowOn { channel, after: None, wake: true, insist: false },
@@ -201,7 +212,7 @@ fn responses() -> Vec<Response> {
             sees_twin: true,
         })),
         Response::Range {
-            siblings: crate::transfer::Tree::of(&[7; 9000]).siblings(&(0..8192)).unwrap(),
+            siblings: Tree::of(&[7; 9000]).siblings(&(0..8192)).unwrap(),
             held_ms: 3,
             give_way: true,
             video: Default::default(),

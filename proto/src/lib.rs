@@ -3,43 +3,63 @@
 //!
 //! Times named `_ms` are Unix milliseconds on a channel's clock, or lengths.
 
-pub mod access;
-pub mod catalogue;
-pub mod channel;
-pub mod clock;
-pub mod codec;
-pub mod correction;
-pub mod guide;
-pub mod header;
-pub mod id;
-pub mod item;
-pub mod ledger;
-pub mod limits;
-pub mod link;
-pub mod live;
+// The subjects, from the top. Each uses only those below it. Their modules are public under their
+// own names, so moving one to another subject breaks no program.
+
+mod formats;
+
+mod exchange;
+
+mod vod;
+
+mod recording;
+
 pub mod media;
-pub mod placement;
-pub mod playlist;
-pub mod ppsp;
-pub mod proof;
-pub mod repair;
-pub mod retention;
-pub mod roster;
-pub mod rtp;
-pub mod rulings;
-pub mod signed;
-pub mod srt;
-pub mod stamp;
-pub mod swarm;
-pub mod takeover;
-pub mod timeline;
-pub mod transfer;
-pub mod trust;
-pub mod units;
-pub mod wire;
-mod xml;
+
+mod records;
+
+mod basics;
 
 #[cfg(test)]
 mod fixtures;
 #[cfg(test)]
 mod golden;
+
+pub use basics::{clock, codec, id, limits, link, signed, units};
+pub use exchange::{live, proof, transfer, wire};
+pub use formats::{playlist, ppsp, rtp, srt};
+pub use recording::{
+    correction, placement, repair, retention, roster, rulings, stamp, takeover, trust,
+};
+pub use records::{access, channel, header, ledger, timeline};
+pub use vod::{item, swarm};
+
+/// What a publisher says of an item: one model, and a module for each format that it goes out or
+/// comes in as.
+pub mod catalogue {
+    pub use crate::{
+        formats::{atom, dia, did, mpeg7, syndication, torrent, tva},
+        vod::catalogue::*,
+    };
+}
+
+/// A channel's programme guide, as its source signs it and as XMLTV.
+pub mod guide {
+    pub use crate::{formats::xmltv::*, records::guide::*};
+}
+
+/// Rules that only Hindcast's own node uses. They may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{
+        exchange::transfer::{
+            moves::Moves,
+            uplink::{IN_USE_MS, Uplink},
+        },
+        formats::{
+            feed_address::{SrtAddress, UdpAddress},
+            timeshift::Target,
+        },
+        recording::burst::{Burst, Cut},
+    };
+}

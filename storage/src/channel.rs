@@ -16,12 +16,12 @@ use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    Custody, Error, Listings, Membership, Priority, Result, files,
+    Custody, Error, Listings, Membership, Priority, Result, Video, files,
     index::Index,
     records::decode,
     resume::resume,
+    shared::Shared,
     slice::{Sizes, Slice},
-    store::Shared,
 };
 
 /// Marks the folder of an item that nobody has asked to keep.
@@ -38,26 +38,6 @@ pub struct Contents {
     pub held: Vec<(u64, HashSet<Hash>)>,
     /// The channel as its slices have it, for when the membership is lost.
     pub descriptor: Option<Signed<Descriptor>>,
-}
-
-/// A verified segment, or a piece of an item, to be stored.
-#[derive(Clone, Copy)]
-pub struct Video<'a> {
-    pub(crate) hash: Hash,
-    pub(crate) bytes: &'a [u8],
-    pub(crate) header: Option<&'a Signed<Header>>,
-}
-
-impl<'a> Video<'a> {
-    /// Bytes that something else describes.
-    pub fn piece(hash: Hash, bytes: &'a [u8]) -> Self {
-        Self { hash, bytes, header: None }
-    }
-
-    /// A segment, which is stored with its header.
-    pub fn segment(header: &'a Signed<Header>, bytes: &'a [u8]) -> Self {
-        Self { hash: header.hash, bytes, header: Some(header) }
-    }
 }
 
 /// One channel's folder, or one item's: its pieces are kept as segments, and its blocks as slices.

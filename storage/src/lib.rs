@@ -11,9 +11,11 @@ mod inventory;
 mod membership;
 mod records;
 mod resume;
+mod shared;
 mod slice;
 mod space;
 mod store;
+mod video;
 mod volume;
 
 #[cfg(test)]
@@ -21,12 +23,13 @@ mod tests;
 
 use std::{io, path::PathBuf};
 
-pub use channel::{ChannelStore, Contents, Video};
+pub use channel::{ChannelStore, Contents};
 pub use files::{create_private_folder, write_private};
 pub use membership::{Custody, Epitaph, Feed, Interest, Listings, Membership, Role};
 pub use records::Records;
 pub use space::{Limits, Priority};
 pub use store::Store;
+pub use video::Video;
 pub use volume::Payloads;
 
 /// Why the store could not do something.

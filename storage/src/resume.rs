@@ -13,8 +13,8 @@ use crate::{
     Result, files,
     index::{Index, Listed},
     inventory::{self, Inventory, Line},
+    shared::Shared,
     slice::{Sizes, Slice},
-    store::Shared,
 };
 
 pub(crate) struct Resumed {

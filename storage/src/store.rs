@@ -16,23 +16,10 @@ use crate::{
     format,
     records::COPY,
     records::decode,
-    slice::{Sizes, Slice},
+    shared::Shared,
     space::Space,
     volume::Volumes,
 };
-
-/// What all channels and items of a data folder have in common.
-pub(crate) struct Shared {
-    pub space: Arc<Space>,
-    pub records: Arc<Records>,
-    volumes: Volumes,
-}
-
-impl Shared {
-    pub(crate) fn slice(&self, path: PathBuf, sizes: Sizes) -> Slice {
-        Slice::new(path.clone(), self.space.share(), self.volumes.at(path), sizes)
-    }
-}
 
 /// A data folder, held by this process alone.
 pub struct Store {

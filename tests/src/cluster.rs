@@ -14,20 +14,12 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{
-    Outcome, Process, command, faults::Faults, http, judge::Playlist, wait_for, wait_until,
+    Outcome, Process, built, command, faults::Faults, http, judge::Playlist, wait_for, wait_until,
 };
 
 /// The `hindcast` to run: the one that `UNDER_TEST` names, or else the one that was built.
 pub fn binary() -> PathBuf {
     std::env::var_os("UNDER_TEST").map_or_else(|| built("hindcast"), PathBuf::from)
-}
-
-/// A program that was built beside the running test or benchmark.
-pub fn built(name: &str) -> PathBuf {
-    let own = std::env::current_exe().unwrap();
-    let found =
-        own.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
-    found.expect("build hindcast first, as tests/run does")
 }
 
 /// A loopback address and port that nothing else uses, and that stays free across restarts.

@@ -7,7 +7,7 @@ use std::{
     sync::LazyLock,
 };
 
-use crate::{Outcome, cluster, command, source};
+use crate::{Outcome, built, command, source};
 
 /// The numbers that can be set, in their order in the file.
 #[derive(Clone, Copy)]
@@ -26,7 +26,7 @@ pub(crate) fn library() -> PathBuf {
     static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
         let text = fs::read(source("tests/tools/faults.c")).unwrap();
         let name = format!("faults-{:.16}.so", hindcast_proto::id::Hash::of(&text));
-        let library = cluster::built("hindcast").with_file_name(name);
+        let library = built("hindcast").with_file_name(name);
         if !library.exists() {
             let draft = library.with_extension(std::process::id().to_string());
             let mut cc = command("cc", "-shared -fPIC -O1 -Wall -Wextra -Werror -o");

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{Outcome, Process, cluster, command};
+use crate::{Outcome, Process, built, command};
 
 pub const PICTURE: &str = "-f lavfi -i testsrc2=s=160x120:r=25";
 pub const SOUND: &str = "-f lavfi -i anoisesrc=r=48000:a=0.1:seed=1";
@@ -22,7 +22,7 @@ pub fn encode(arguments: &str) -> PathBuf {
         LazyLock::new(Mutex::default);
     let cell = MADE.lock().unwrap().entry(arguments.into()).or_default().clone();
     let make = || {
-        let folder = cluster::built("hindcast").with_file_name("feeds");
+        let folder = built("hindcast").with_file_name("feeds");
         let path =
             folder.join(format!("{:.16}", hindcast_proto::id::Hash::of(arguments.as_bytes())));
         if !path.exists() {

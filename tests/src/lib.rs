@@ -131,3 +131,11 @@ pub fn source(path: &str) -> std::path::PathBuf {
 pub fn tool(name: &str) -> String {
     format!("/usr/bin/python3 {}/tools/{name}", env!("CARGO_MANIFEST_DIR"))
 }
+
+/// A program that was built beside the running test or benchmark.
+pub fn built(name: &str) -> std::path::PathBuf {
+    let own = std::env::current_exe().unwrap();
+    let found =
+        own.ancestors().skip(1).take(2).map(|folder| folder.join(name)).find(|path| path.is_file());
+    found.expect("build hindcast first, as tests/run does")
+}

@@ -3,9 +3,10 @@ use hindcast_node::api;
 
 use crate::{
     client::Client,
-    options::{Global, NodeOptions},
+    options::Global,
     output,
     session::{Session, Signals},
+    settings::NodeOptions,
 };
 
 #[derive(clap::Args)]

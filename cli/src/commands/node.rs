@@ -12,9 +12,10 @@ use crate::{
     Exit,
     client::Client,
     log,
-    options::{Global, NodeOptions},
+    options::Global,
     output,
     session::Signals,
+    settings::NodeOptions,
     settings::{self, Settings},
 };
 

@@ -8,9 +8,10 @@ use tokio_util::io::ReaderStream;
 
 use crate::{
     client::Client,
-    options::{self, ChannelOptions, Global, NodeOptions},
+    options::{self, ChannelOptions, Global},
     output,
     session::{Session, Signals},
+    settings::NodeOptions,
 };
 
 const POLL: Duration = Duration::from_millis(100);
@@ -30,7 +31,7 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    output::warn(args.channel.slip());
+    output::warn(args.channel.slip("--window"));
     let (mut request, is_stdin) = (args.channel.request()?, args.from == "-");
     request.source = Some(options::source(&args.from)?);
     let mut signals = Signals::catch()?;

@@ -21,7 +21,7 @@ use super::watch;
 use crate::{
     Exit,
     client::Client,
-    options::{self, Global, Stretch},
+    options::{Global, Stretch},
     output,
     session::{Session, Signals},
     sink::Sink,
@@ -40,7 +40,7 @@ pub(crate) struct Args {
     #[arg(short, long, value_name = "FILE|-")]
     output: Option<PathBuf>,
     /// With no node running: a member to find the channel through; may be repeated
-    #[arg(long, value_name = "MULTIADDR", value_parser = options::peer)]
+    #[arg(long, value_name = "MULTIADDR", value_parser = crate::settings::peer)]
     peer: Vec<Multiaddr>,
 }
 

@@ -6,7 +6,7 @@ use hindcast_proto::units::{Length, Size};
 
 use crate::{
     client::Client,
-    options::{self, Global},
+    options::Global,
     output,
     session::{Session, Signals},
 };
@@ -21,7 +21,7 @@ pub(crate) struct Args {
     /// A name, an id or a link
     channel: String,
     /// With no node running: a member to find the channel through; may be repeated
-    #[arg(long, value_name = "MULTIADDR", value_parser = options::peer)]
+    #[arg(long, value_name = "MULTIADDR", value_parser = crate::settings::peer)]
     peer: Vec<Multiaddr>,
 }
 

@@ -66,6 +66,24 @@ pub(crate) struct Settings {
     pub warnings: Vec<String>,
 }
 
+impl Global {
+    /// The data folder, if the user has named one.
+    pub(crate) fn named_data(&self) -> Result<Option<PathBuf>> {
+        match (&self.data, &self.config) {
+            (None, Some(path)) => data_in(path),
+            (data, _) => Ok(data.clone()),
+        }
+    }
+
+    pub(crate) fn data(&self) -> Result<PathBuf> {
+        let usual =
+            || Some(directories::ProjectDirs::from("", "", "hindcast")?.data_local_dir().into());
+        self.named_data()?
+            .or_else(usual)
+            .context("there is no home folder to keep data in; name a folder with --data")
+    }
+}
+
 pub(crate) fn channel(text: &str) -> Result<String, link::ParseError> {
     if Link::is_meant(text) {
         text.parse::<Link>()?;
@@ -100,8 +118,14 @@ impl Layer {
             let place = || format!("channel {number} of {}", spell(PUBLISH));
             let one: Publication =
                 table::parse(table, &[], |key| format!("`{key}`")).with_context(place)?;
-            if one.from == "-" || publish.iter().any(|it| it.channel.name == one.channel.name) {
-                bail!("{}: each needs a name of its own, and a URL or a file as `from`", place());
+            if one.from == "-" {
+                bail!("{}: `from` must be a URL or a file", place());
+            } else if publish.iter().any(|it| it.channel.name == one.channel.name) {
+                bail!(
+                    "{}: `{}` has a table already; each needs a name of its own",
+                    place(),
+                    one.channel.name
+                );
             }
             publish.push(one);
         }
@@ -164,8 +188,9 @@ impl Layer {
     fn apply(self, settings: &mut Settings) -> Result<()> {
         let (Self { keys, publish, folder, .. }, Settings { config, log, warnings }) =
             (self, settings);
-        let slip =
-            |it: &Publication| Some(format!("`{}`: {}", it.channel.name, it.channel.slip()?));
+        let slip = |it: &Publication| {
+            Some(format!("`{}`: {}", it.channel.name, it.channel.slip("window =")?))
+        };
         warnings.extend(publish.iter().filter_map(slip));
         keys.node.apply(config);
         (log.level, log.format) =

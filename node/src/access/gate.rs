@@ -14,9 +14,12 @@ use quick_cache::sync::Cache;
 use tokio::sync::mpsc;
 
 use crate::{
-    clock::system_ms,
-    error::{Result, blocking},
-    hub::Hub,
+    base::{
+        clock::{spell, system_ms},
+        error::{Error, Result},
+        tasks::blocking,
+    },
+    net::Net,
 };
 
 /// A viewer whose grant is forgotten shows it again.
@@ -25,6 +28,7 @@ const SHOWN_GRANTS: usize = 2048;
 pub(crate) struct Gate {
     pub id: ChannelId,
     pub(super) key: PublicKey,
+    pub(super) net: Net,
     access: Mutex<Access>,
     book: Mutex<Book>,
     shown: OnceLock<Cache<NodeId, Signed<Grant>>>,
@@ -36,11 +40,12 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    pub(crate) fn new(id: ChannelId, key: PublicKey, access: Access) -> Arc<Self> {
+    pub(crate) fn new(net: Net, id: ChannelId, key: PublicKey, access: Access) -> Arc<Self> {
         let (nudges, inbox) = mpsc::channel(16);
         Arc::new(Self {
             id,
             key,
+            net,
             access: Mutex::new(access),
             book: Mutex::default(),
             shown: OnceLock::new(),
@@ -69,7 +74,7 @@ impl Gate {
         store.as_ref().map_or(Ok(()), |store| store.save_book(&book))
     }
 
-    pub(super) async fn save(self: &Arc<Self>) -> Result<()> {
+    pub(crate) async fn save(self: &Arc<Self>) -> Result<()> {
         let gate = self.clone();
         Ok(blocking(move || gate.write()).await?)
     }
@@ -111,9 +116,9 @@ impl Gate {
     }
 
     /// Takes this node's own grant into account, if it has one.
-    pub(crate) fn show_own(&self, hub: &Hub) {
-        if let Some(file) = hub.net.wallet.get(&self.id) {
-            let _ = self.show(hub.node, file.grant);
+    pub(crate) fn show_own(&self) {
+        if let Some(file) = self.net.wallet.get(&self.id) {
+            let _ = self.show(self.net.node, file.grant);
         }
     }
 
@@ -142,16 +147,49 @@ impl Gate {
     }
 
     /// Whether this node itself may watch, in words for its user.
-    pub(crate) fn check_own(&self, hub: &Hub, name: &str) -> Result<()> {
-        if self.may_watch(&hub.node).is_err() {
-            self.show_own(hub);
+    pub(crate) fn check_own(&self, name: &str) -> Result<()> {
+        if self.may_watch(&self.net.node).is_err() {
+            self.show_own();
         }
-        self.may_watch(&hub.node).map_err(|why| super::refused(hub, &self.id, Some(name), &why))
+        self.may_watch(&self.net.node).map_err(|why| refused(&self.net, &self.id, Some(name), &why))
     }
 
     /// The same for recording.
-    pub(crate) fn check_own_recording(&self, hub: &Hub, name: &str) -> Result<()> {
-        self.check_own(hub, name)?;
-        self.may_record(&hub.node).map_err(|why| super::refused(hub, &self.id, Some(name), &why))
+    pub(crate) fn check_own_recording(&self, name: &str) -> Result<()> {
+        self.check_own(name)?;
+        self.may_record(&self.net.node)
+            .map_err(|why| refused(&self.net, &self.id, Some(name), &why))
     }
+}
+
+/// Tells the user why this node may not have something, and how to mend that.
+pub(crate) fn refused(net: &Net, id: &ChannelId, name: Option<&str>, refusal: &Refusal) -> Error {
+    let known = net.wallet.get(id).map(|file| file.name);
+    let name = name.or(known.as_deref()).map_or("that item".into(), |name| format!("`{name}`"));
+    let (why, option) = match refusal {
+        Refusal::Expired(at_ms) => {
+            (format!("this node's grant for {name} expired at {}", spell(*at_ms)), "")
+        }
+        Refusal::Revoked(it) => {
+            (format!("this node's grant for {name} was revoked at {}", spell(it.at_ms)), "")
+        }
+        Refusal::WatchOnly => (
+            format!(
+                "this node may only watch {name}, as it takes invited recorders only (`join --no-record` needs no more)"
+            ),
+            " --record",
+        ),
+        Refusal::NoGrant => (format!("{name} is closed, and this node has no grant for it"), ""),
+        _ => (format!("this node's grant is not valid for {name}"), ""),
+    };
+    let peer = match net.is_temporary && known.is_none() {
+        true => "PEER_ID".into(),
+        false => net.local.to_string(),
+    };
+    let more =
+        if option.is_empty() { " (and --record, if the node is to record or seed)" } else { "" };
+    Error::Forbidden(format!(
+        "{why}; its publisher makes a grant with `hindcast grant {id} {peer}{option} -o FILE`{more}, which you \
+         then give with --grant FILE. `hindcast id` prints the peer id"
+    ))
 }

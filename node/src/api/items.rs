@@ -90,7 +90,7 @@ super::forms! {
     #[serde(deny_unknown_fields)]
     pub struct Want {
         /// The layers to fetch; by default all.
-        #[schema(value_type = crate::http::LimitsForm)]
+        #[schema(value_type = super::LimitsForm)]
         pub limits: Limits,
         /// Keep this node's share among the seeders, in all layers.
         pub share: bool,

@@ -6,11 +6,13 @@ mod access;
 mod catalogue;
 mod items;
 mod keeping;
+mod limits;
 
 pub use access::*;
 pub use catalogue::*;
 pub use items::*;
 pub use keeping::*;
+pub(crate) use limits::LimitsForm;
 use serde::{Deserialize, Serialize};
 
 macro_rules! forms {

@@ -6,23 +6,22 @@ use futures::future::join_all;
 use hindcast_proto::{
     clock::Uptime,
     trust::{AGREEMENT_MS, Sample},
-    units::Length,
-    wire::{Notice, Reading, Request, Response},
+    wire::{Reading, Request, Response},
 };
 use libp2p::PeerId;
 
-use super::{Channel, State};
+use super::{Channel, state::State};
 use crate::{
-    api,
-    clock::{since, system_ms, uptime},
-    error::{Error, Result},
-    hub::Hub,
+    base::{
+        clock::{since, system_ms, uptime},
+        tasks::every,
+    },
     net,
 };
 
 const TICK: Duration = Duration::from_secs(1);
 /// A slower answer says too little about the time.
-const DEADLINE: Duration = Duration::from_secs(2);
+pub(super) const DEADLINE: Duration = Duration::from_secs(2);
 /// How often a member is asked while all is well, and for how long all are after news.
 const CONSULT_MS: u64 = 20_000;
 const NEWS_MS: u64 = 6000;
@@ -30,8 +29,7 @@ const NEWS_MS: u64 = 6000;
 const VOTE_MS: [u64; 2] = [2000, 5000];
 /// While another node's pulses come, the time is that node's business.
 const PULSE_MS: u64 = 12_000;
-const VOTERS: usize = 15;
-const LISTED: usize = 64;
+pub(super) const VOTERS: usize = 15;
 
 impl State {
     /// Has the members that are met next asked for their clocks.
@@ -46,8 +44,8 @@ impl State {
     }
 }
 
-pub(crate) fn answer(hub: &Hub, channel: &Channel, peer: PeerId, digest: u64) -> Response {
-    let sees_twin = hub.net.peers().twins().contains(&peer);
+pub(crate) fn answer(channel: &Channel, peer: PeerId, digest: u64) -> Response {
+    let sees_twin = channel.net.peers().twins().contains(&peer);
     let state = channel.state();
     Response::Clock(Box::new(Reading {
         system_ms: system_ms(),
@@ -59,23 +57,23 @@ pub(crate) fn answer(hub: &Hub, channel: &Channel, peer: PeerId, digest: u64) ->
 }
 
 /// How far a time that was read since `asked_at` is ahead of the channel's.
-fn lead_ms(state: &State, time_ms: u64, asked_at: Uptime) -> i64 {
+pub(super) fn lead_ms(state: &State, time_ms: u64, asked_at: Uptime) -> i64 {
     let then_ms = state.time_ms().saturating_sub(since(asked_at) / 2);
     time_ms.min(hindcast_proto::limits::TIME_MS) as i64 - then_ms as i64
 }
 
 /// Takes in a member's rulings, and its time if that is better. `None` if it does not say.
-pub(super) async fn consult(hub: &Hub, channel: &Channel, peer: PeerId) -> Option<Sample> {
+pub(super) async fn consult(channel: &Channel, peer: PeerId) -> Option<Sample> {
     let (descriptor, rulings) = {
         let state = channel.state();
         (state.descriptor.clone(), state.rulings.digest())
     };
     let (request, asked_at) = (Request::Clock { channel: channel.id, rulings }, uptime());
-    let Ok(Response::Clock(reading)) = hub.net.request(peer, request, DEADLINE).await else {
+    let Ok(Response::Clock(reading)) = channel.net.request(peer, request, DEADLINE).await else {
         return None;
     };
     if reading.rulings.as_ref().is_some_and(|it| !it.is_authentic(&descriptor)) {
-        hub.net.ban(peer, "a forged ruling").await;
+        channel.net.ban(peer, "a forged ruling").await;
         return None;
     }
     let mut state = channel.state();
@@ -98,30 +96,30 @@ pub(super) async fn consult(hub: &Hub, channel: &Channel, peer: PeerId) -> Optio
 }
 
 /// The source and the others on the roster, and then the viewers that are connected.
-async fn members(hub: &Hub, channel: &Channel, with_viewers: bool) -> Vec<PeerId> {
+pub(super) async fn members(channel: &Channel, with_viewers: bool) -> Vec<PeerId> {
     let mut peers: Vec<PeerId> = {
         let state = channel.state();
         let roster = state.roster().members().map(|(node, ..)| node);
         state.source.into_iter().chain(roster).map(|node| net::peer_id(&node)).collect()
     };
     // A wrong clock makes grants seem to have ended, which empties the roster.
-    if with_viewers || peers.iter().all(|peer| *peer == hub.net.local) {
-        peers.extend(hub.net.members(channel.id).await);
+    if with_viewers || peers.iter().all(|peer| *peer == channel.net.local) {
+        peers.extend(channel.net.members(channel.id).await);
     }
-    let mut seen = std::collections::HashSet::from([hub.net.local]);
+    let mut seen = std::collections::HashSet::from([channel.net.local]);
     peers.retain(|peer| seen.insert(*peer));
     peers
 }
 
 /// Has the members vote while the time is a guess, or differs from this machine's.
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let (mut tick, mut voted_at) = (crate::every(TICK), uptime());
+pub(super) async fn run(channel: Arc<Channel>) {
+    let (mut tick, mut voted_at) = (every(TICK), uptime());
     loop {
         tick.tick().await;
         let is_due = {
             let mut state = channel.state();
             let is_followed = |(pulse, at): &(hindcast_proto::header::Pulse, Uptime)| {
-                pulse.node != hub.node && since(*at) < PULSE_MS
+                pulse.node != channel.net.node && since(*at) < PULSE_MS
             };
             if state.role.is_none() || state.pulse.as_ref().is_some_and(is_followed) {
                 continue;
@@ -133,9 +131,8 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
         };
         if is_due {
             voted_at = uptime();
-            let (peers, lead_ms) =
-                (members(&hub, &channel, false).await, channel.state().time_ms());
-            let asked = peers.into_iter().take(VOTERS).map(|peer| consult(&hub, &channel, peer));
+            let (peers, lead_ms) = (members(&channel, false).await, channel.state().time_ms());
+            let asked = peers.into_iter().take(VOTERS).map(|peer| consult(&channel, peer));
             let samples: Vec<Sample> = join_all(asked).await.into_iter().flatten().collect();
             let mut state = channel.state();
             // If the time was set meanwhile, the samples count from different times.
@@ -143,80 +140,5 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
                 state.hold_vote(&samples);
             }
         }
-    }
-}
-
-/// Sets the channel's time to this machine's, on every member.
-pub(crate) async fn reset(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Clock> {
-    if channel.state().key.is_none() {
-        return Err(Error::Conflict(format!(
-            "this node is no source of `{}`; run `hindcast clock --reset` on one that is",
-            channel.name
-        )));
-    }
-    // The correction has to be the latest, and to know all the video.
-    let peers = members(hub, channel, false).await;
-    join_all(peers.into_iter().take(VOTERS).map(|peer| consult(hub, channel, peer))).await;
-    super::refresh(hub, channel, DEADLINE).await;
-    let was_aside = channel.set_aside_bytes();
-    let lead_ms = channel.state().clock_lead_ms();
-    channel.state().reset_time();
-    let moving_ms = channel.state().misdated_ms();
-    let hides = lead_ms < 0 && moving_ms == 0 && channel.set_aside_bytes() > was_aside;
-    channel.notify();
-    channel.save_window().await?;
-    channel.save().await?;
-    hub.net.publish(channel.id, &Notice::Changed).await;
-    let way = if lead_ms > 0 { "back" } else { "forward" };
-    let notices = [
-        Some(match lead_ms.unsigned_abs() {
-            ..1000 => "The channel has this machine's time already.".into(),
-            by_ms => format!("The channel's time is set {way} by {}.", Length(by_ms)),
-        }),
-        (moving_ms > 0).then(|| format!("{} of video moves to its right time.", Length(moving_ms))),
-        hides.then(|| "Video that is now older than the window is set aside; a longer --window brings it back.".into()),
-    ];
-    Ok(api::Clock {
-        notices: notices.into_iter().flatten().collect(),
-        ..report(hub, channel).await
-    })
-}
-
-/// The channel's time beside its members' clocks.
-pub(crate) async fn report(hub: &Hub, channel: &Channel) -> api::Clock {
-    let ask = async |peer| {
-        if let Some(sample) = consult(hub, channel, peer).await {
-            return (peer, Some(sample.system_lead_ms), Some(sample.channel_lead_ms));
-        }
-        let asked_at = uptime();
-        match hub.net.request(peer, Request::Time, DEADLINE).await {
-            Ok(Response::Time(time_ms)) => {
-                (peer, Some(lead_ms(&channel.state(), time_ms, asked_at)), None)
-            }
-            _ => (peer, None, None),
-        }
-    };
-    let peers = members(hub, channel, true).await;
-    let others = join_all(peers.into_iter().take(LISTED).map(ask)).await;
-    let state = channel.state();
-    let (now_ms, own) = (state.time_ms(), (hub.net.local, Some(-state.clock_lead_ms()), Some(0)));
-    let member =
-        |(peer, lead_ms, channel_lead_ms): (PeerId, Option<i64>, Option<i64>)| api::MemberClock {
-            peer_id: peer.to_string(),
-            here: peer == hub.net.local,
-            source: state.source.is_some_and(|node| net::peer_id(&node) == peer),
-            system_ms: lead_ms.map(|it| now_ms.saturating_add_signed(it)),
-            lead_ms,
-            channel_lead_ms,
-            agrees: lead_ms.map(|it| it.unsigned_abs() <= AGREEMENT_MS),
-        };
-    api::Clock {
-        id: channel.id.to_string(),
-        name: channel.name.clone(),
-        now_ms,
-        confirmed: state.trust.epoch().is_some(),
-        misdated_ms: state.misdated_ms(),
-        members: [own].into_iter().chain(others).map(member).collect(),
-        notices: Vec::new(),
     }
 }

@@ -13,12 +13,10 @@ use hindcast_proto::{
 };
 use hindcast_storage::{ChannelStore, Contents, Error as StoreError, Membership, Priority, Video};
 
-use super::{Channel, State};
-use crate::{
+use super::{Channel, state::State};
+use crate::base::{
     clock::{self, uptime},
-    error::blocking,
-    hub::Hub,
-    record,
+    tasks::blocking,
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -32,6 +30,12 @@ pub(crate) enum Origin {
     Copy,
     /// It is new, and no other node has room for it.
     Stray,
+}
+
+impl Origin {
+    pub(crate) fn priority(self) -> Priority {
+        if self == Self::Copy { Priority::Copy } else { Priority::Original }
+    }
 }
 
 impl Channel {
@@ -54,7 +58,7 @@ impl Channel {
 
     pub(crate) fn complain(&self, result: Result<()>) {
         if let Err(error) = result
-            && !self.stop.is_cancelled()
+            && !self.tasks.is_stopped()
             && self.state().health.is_news(&error.to_string())
         {
             tracing::error!(channel = self.name, "{error}");
@@ -87,7 +91,6 @@ impl Channel {
     /// node that has restarted remembers of the channel's clock.
     pub(crate) async fn attach(
         self: &Arc<Self>,
-        hub: &Hub,
         (store, contents): (ChannelStore, Contents),
         lead_ms: Option<i64>,
     ) -> Result<()> {
@@ -110,7 +113,7 @@ impl Channel {
         self.complain(merged.await);
         self.load_guide().await;
         for slice_ms in slices {
-            hub.net.provide(self.id.slice_key(slice_ms)).await;
+            self.net.provide(self.id.slice_key(slice_ms)).await;
         }
         Ok(())
     }
@@ -196,53 +199,42 @@ impl Channel {
     }
 
     /// Stores verified segments of one slice, and returns once they are durable. Only then do peers
-    /// hear of them. Video that is set aside makes room if need be.
+    /// hear of them.
     pub(crate) async fn put(
         self: &Arc<Self>,
-        hub: &Hub,
         segments: &[(Signed<Header>, Bytes)],
         origin: Origin,
     ) -> Result<()> {
         let Some((first, _)) = segments.first() else { return Ok(()) };
         let slice_ms = self.state().settings().slice_of(first.start_ms);
-        let priority = if origin == Origin::Copy { Priority::Copy } else { Priority::Original };
-        let attempt = || {
-            let segments = segments.to_vec();
-            self.with_store(move |channel, store| {
-                // Held until the headers are in, or the slice could be dropped as if it had not grown.
-                let _writing = channel.writing.read();
-                let videos: Vec<Video> =
-                    segments.iter().map(|(it, bytes)| Video::segment(it, bytes)).collect();
-                store.put_all(slice_ms, &videos, priority)?;
-                let (mut state, mut displaced) = (channel.state(), Vec::new());
-                for (header, _) in &segments {
-                    state.ledger.hold(slice_ms, header.hash);
-                    let new = Some(header).filter(|_| origin == Origin::Own);
-                    displaced.extend(new.and_then(|it| state.insert(it)).into_iter().flatten());
-                }
-                drop(state);
-                if origin == Origin::Own {
-                    channel.notify();
-                    channel.complain(store.put_headers(&[], &displaced));
-                }
-                Ok(())
-            })
-        };
-        let bytes = segments.iter().map(|(_, bytes)| bytes.len() as u64).sum();
-        match attempt().await {
-            Err(error) if error.is_full() && record::make_room(hub, bytes, priority).await => {
-                attempt().await?
+        let segments = segments.to_vec();
+        let stored = self.with_store(move |channel, store| {
+            // Held until the headers are in, or the slice could be dropped as if it had not grown.
+            let _writing = channel.writing.read();
+            let videos: Vec<Video> =
+                segments.iter().map(|(it, bytes)| Video::segment(it, bytes)).collect();
+            store.put_all(slice_ms, &videos, origin.priority())?;
+            let (mut state, mut displaced) = (channel.state(), Vec::new());
+            for (header, _) in &segments {
+                state.ledger.hold(slice_ms, header.hash);
+                let new = Some(header).filter(|_| origin == Origin::Own);
+                displaced.extend(new.and_then(|it| state.insert(it)).into_iter().flatten());
             }
-            stored => stored?,
-        }
-        hub.net.provide(self.id.slice_key(slice_ms)).await;
+            drop(state);
+            if origin == Origin::Own {
+                channel.notify();
+                channel.complain(store.put_headers(&[], &displaced));
+            }
+            Ok(())
+        });
+        stored.await?;
+        self.net.provide(self.id.slice_key(slice_ms)).await;
         Ok(())
     }
 
     /// A segment from disk, checked against its hash. Damage is left for repair to replace.
     pub(crate) async fn stored_segment(
         self: &Arc<Self>,
-        hub: &Hub,
         start_ms: u64,
         hash: Hash,
     ) -> Option<Bytes> {
@@ -253,7 +245,7 @@ impl Channel {
         match self.with_store(move |_, store| store.segment(slice_ms, &hash)).await {
             Ok(bytes) => return bytes,
             Err(damage @ StoreError::Damaged(..)) => {
-                self.check(hub, slice_ms).await;
+                self.check(slice_ms).await;
                 tracing::warn!(channel = self.name, slice = %clock::spell(slice_ms), "{damage}; fetching it again");
             }
             Err(error) => self.doubt(slice_ms, error),
@@ -268,7 +260,7 @@ impl Channel {
     }
 
     /// Reads all of a slice, and from then on holds what passed its hash.
-    pub(crate) async fn check(self: &Arc<Self>, hub: &Hub, slice_ms: u64) {
+    pub(crate) async fn check(self: &Arc<Self>, slice_ms: u64) {
         let emptied = self.with_store(move |channel, store| {
             let _sole = channel.writing.write();
             let left = store.salvage(slice_ms)?;
@@ -278,7 +270,7 @@ impl Channel {
             Ok(emptied)
         });
         match emptied.await {
-            Ok(true) => hub.net.withdraw(self.id.slice_key(slice_ms)).await,
+            Ok(true) => self.net.withdraw(self.id.slice_key(slice_ms)).await,
             Ok(false) => {}
             Err(error) => self.doubt(slice_ms, error),
         }
@@ -288,7 +280,6 @@ impl Channel {
     /// is under way. No other code deletes a slice of a channel.
     pub(crate) async fn release(
         self: &Arc<Self>,
-        hub: &Hub,
         slice_ms: u64,
         need: Need,
         elsewhere: impl FnOnce(&mut State) -> Elsewhere + Send + 'static,
@@ -308,7 +299,7 @@ impl Channel {
         });
         if let Some(why) = why {
             tracing::debug!(channel = self.name, slice = %clock::spell(slice_ms), "{why}");
-            hub.net.withdraw(self.id.slice_key(slice_ms)).await;
+            self.net.withdraw(self.id.slice_key(slice_ms)).await;
         }
         why.is_some()
     }
@@ -334,4 +325,19 @@ impl Channel {
     pub(crate) async fn erase(self: &Arc<Self>) -> Result<()> {
         self.with_store(|_, store| store.delete()).await
     }
+}
+
+/// The slices that may go whatever other nodes hold, oldest first, with their sizes.
+pub(crate) fn dispensable(channel: &Channel, need: Need) -> Vec<(u64, u64)> {
+    let end_ms = {
+        let state = channel.state();
+        match (state.aside.has_misdated(), need) {
+            (true, _) => u64::MAX,
+            (_, Need::None) => state.kept_from_ms(),
+            _ => state.window_start_ms,
+        }
+    };
+    let (mut slices, state) = (channel.stored_slices(0..end_ms), channel.state());
+    slices.retain(|(at, _)| matches!(state.judge(*at, Elsewhere::Unknown, need), Verdict::Go(_)));
+    slices
 }

@@ -11,7 +11,7 @@ use hindcast_storage::{Error as StoreError, Listings};
 use libp2p::PeerId;
 
 use super::Channel;
-use crate::{error::blocking, hub::Hub, net::CONTROL_DEADLINE};
+use crate::{base::tasks::blocking, net::CONTROL_DEADLINE};
 
 impl Channel {
     pub(crate) fn guide(&self) -> Option<Arc<Signed<Guide>>> {
@@ -59,15 +59,17 @@ impl Channel {
 }
 
 /// Fetches a peer's guide if it is later than this node's.
-pub(super) async fn fetch(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) {
+pub(super) async fn fetch(channel: &Arc<Channel>, peer: PeerId) {
     let revision = channel.guide().map_or(0, |guide| guide.revision());
     let request = Request::Guide { channel: channel.id, revision };
-    if let Ok(Response::Guide(guide)) = hub.net.request(peer, request, 3 * CONTROL_DEADLINE).await {
+    if let Ok(Response::Guide(guide)) =
+        channel.net.request(peer, request, 3 * CONTROL_DEADLINE).await
+    {
         let descriptor = channel.state().descriptor.clone();
         match blocking(move || descriptor.vouches_for(&guide).then_some(guide)).await {
             Some(guide) if guide.revision() > revision => channel.set_guide(guide).await,
             Some(_) => {}
-            None => hub.net.ban(peer, "a forged guide").await,
+            None => channel.net.ban(peer, "a forged guide").await,
         }
     }
 }

@@ -21,9 +21,11 @@ use tokio::sync::Semaphore;
 
 use super::Channel;
 use crate::{
-    clock::{since, uptime},
-    hub::Hub,
-    net::{self, Dialect, MESH, Standing},
+    base::{
+        clock::{since, uptime},
+        tasks::every,
+    },
+    net::{self, Dialect, MESH, Prospect},
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -76,7 +78,7 @@ pub(crate) fn admit(channel: &Channel, peer: PeerId) -> Response {
 }
 
 /// Passes a verified notice on to all listeners but the one that it came from.
-pub(super) fn tell(hub: &Hub, channel: &Channel, notice: &Notice, via: PeerId) {
+pub(super) fn tell(channel: &Channel, notice: &Notice, via: PeerId) {
     let mut peers: Vec<PeerId> = {
         let mut book = channel.listeners.book.lock();
         if book.told.contains(notice) {
@@ -89,22 +91,24 @@ pub(super) fn tell(hub: &Hub, channel: &Channel, notice: &Notice, via: PeerId) {
     };
     let may_hear =
         |peer: &PeerId| net::node_id(peer).is_some_and(|it| channel.gate.may_watch(&it).is_ok());
-    peers.retain(|peer| *peer != via && may_hear(peer) && hub.net.peers().is_connected(peer));
+    peers.retain(|peer| *peer != via && may_hear(peer) && channel.net.peers().is_connected(peer));
     let room = channel.listeners.room.clone().try_acquire_owned();
     let (Ok(room), false) = (room, peers.is_empty()) else { return };
-    let (net, request) = (hub.net.clone(), Request::Tell(channel.id, Box::new(notice.clone())));
-    hub.spawn(&channel.stop, async move {
+    let (net, request) = (channel.net.clone(), Request::Tell(channel.id, Box::new(notice.clone())));
+    channel.tasks.spawn(async move {
         join_all(peers.into_iter().map(|peer| net.request(peer, request.clone(), PATIENCE))).await;
         drop(room);
     });
 }
 
 /// The members to listen to: all if they are no more than a mesh, and else the nearest to the source.
-async fn speakers(hub: &Hub, channel: &Channel) -> Vec<PeerId> {
-    let mut members = hub.net.members(channel.id).await;
+async fn speakers(channel: &Channel) -> Vec<PeerId> {
+    let mut members = channel.net.members(channel.id).await;
     if members.len() > MESH {
         let missed_at = channel.listeners.book.lock().missed_at;
-        if missed_at.is_none_or(|at| since(at) > MISSED_MS) && hub.net.has_mesh(channel.id).await {
+        if missed_at.is_none_or(|at| since(at) > MISSED_MS)
+            && channel.net.has_mesh(channel.id).await
+        {
             return Vec::new();
         }
         let (source, recorders): (_, Vec<_>) = {
@@ -112,10 +116,10 @@ async fn speakers(hub: &Hub, channel: &Channel) -> Vec<PeerId> {
             let recorders = state.recorders().map(|it| net::peer_id(&it));
             (state.source.map(|it| net::peer_id(&it)), recorders.collect())
         };
-        let book = hub.net.peers();
+        let book = channel.net.peers();
         members.sort_by_key(|it| {
             (
-                book.standing(it) != Standing::Connected,
+                book.prospect(it) != Prospect::Connected,
                 Some(*it) != source,
                 !recorders.contains(it),
                 *it,
@@ -123,19 +127,19 @@ async fn speakers(hub: &Hub, channel: &Channel) -> Vec<PeerId> {
         });
         members.truncate(if members.first().copied() == source { 1 } else { MESH });
     }
-    members.retain(|peer| hub.net.peers().dialect(peer) == Dialect::Ranges);
+    members.retain(|peer| channel.net.peers().dialect(peer) == Dialect::Ranges);
     members
 }
 
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let (mut tick, mut asked_at) = (crate::every(TICK), HashMap::<PeerId, Uptime>::new());
+pub(super) async fn run(channel: Arc<Channel>) {
+    let (mut tick, mut asked_at) = (every(TICK), HashMap::<PeerId, Uptime>::new());
     loop {
         tick.tick().await;
-        let mut peers = speakers(&hub, &channel).await;
+        let mut peers = speakers(&channel).await;
         asked_at.retain(|peer, at| peers.contains(peer) && since(*at) < RENEWAL_MS);
         peers.retain(|peer| !asked_at.contains_key(peer));
         asked_at.extend(peers.iter().map(|peer| (*peer, uptime())));
-        let listen = |peer| hub.net.request(peer, Request::Listen(channel.id), PATIENCE);
+        let listen = |peer| channel.net.request(peer, Request::Listen(channel.id), PATIENCE);
         join_all(peers.into_iter().map(listen)).await;
     }
 }

@@ -1,47 +1,66 @@
 //! One channel on one node: its state, and the tasks that keep that state in step with peers.
 
+mod clock_report;
 pub(crate) mod clocks;
 mod disk;
 mod gossip;
 mod guide;
-mod health;
 pub(crate) mod listeners;
+mod members;
+mod relay;
 mod state;
+mod survey;
 mod sync;
-mod time;
-mod window;
 
-use std::sync::{Arc, OnceLock};
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
-pub(crate) use disk::Origin;
+pub(crate) use clock_report::{report_clock, reset_clock};
+pub(crate) use disk::{Origin, dispensable};
 pub(crate) use gossip::{announce, hear, hear_told, pulse};
-use health::Health;
-use hindcast_proto::{channel::Descriptor, id::ChannelId, signed::Signed};
+use hindcast_proto::{
+    channel::Descriptor,
+    id::{ChannelId, NodeId},
+    link::Link,
+    signed::Signed,
+};
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
+use listeners::Listeners;
 use parking_lot::{Mutex, MutexGuard, RwLock};
+use relay::Live;
+pub(crate) use relay::{Upstream, is_recent, reach};
 pub(crate) use state::State;
+pub(crate) use survey::survey;
 pub(crate) use sync::{absorb, greet, refresh};
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio_util::sync::CancellationToken;
-use window::Aside;
 
 use crate::{
     access::{self, Gate},
-    hub::Hub,
-    ingest::Running,
-    listings,
-    live::{self, Live},
-    record,
+    base::tasks::Tasks,
+    net::{Net, peer_id},
 };
+
+/// What takes a channel's feed in, on a node that is a source of it.
+pub(crate) trait Intake: Send + Sync {
+    /// Whether this node signs the feed, and does not stand by.
+    fn is_leading(&self) -> bool;
+    fn has_ended(&self) -> bool;
+}
 
 pub(crate) struct Channel {
     pub id: ChannelId,
     pub name: String,
-    pub stop: CancellationToken,
+    /// They end when the node leaves the channel.
+    pub tasks: Tasks,
     pub live: Live,
     pub gate: Arc<Gate>,
-    listeners: listeners::Listeners,
+    net: Net,
+    /// How long a silent recorder stays on the roster.
+    grace: Duration,
+    listeners: Listeners,
     /// Bounds the fetches of a closed channel's new headers.
     pulls: Arc<Semaphore>,
     state: Mutex<State>,
@@ -53,7 +72,7 @@ pub(crate) struct Channel {
     saving: Mutex<()>,
     /// The digest of the rulings that are on disk.
     saved_rulings: Mutex<u64>,
-    feed: Mutex<Option<Arc<Running>>>,
+    intake: Mutex<Option<Arc<dyn Intake>>>,
     changed: watch::Sender<()>,
     /// Peers to compare timelines with soon.
     nudges: mpsc::Sender<PeerId>,
@@ -63,19 +82,23 @@ pub(crate) struct Channel {
 impl Channel {
     /// `clock_lead_ms` is what the node remembers of the channel's clock, if anything.
     pub(crate) fn new(
-        hub: &Hub,
+        net: &Net,
+        tasks: Tasks,
+        grace: Duration,
         descriptor: Signed<Descriptor>,
         clock_lead_ms: Option<i64>,
     ) -> Arc<Self> {
         let (nudges, inbox) = mpsc::channel(16);
-        let gate = Gate::new(descriptor.id(), descriptor.key(), descriptor.access());
-        gate.show_own(hub);
+        let gate = Gate::new(net.clone(), descriptor.id(), descriptor.key(), descriptor.access());
+        gate.show_own();
         Arc::new(Self {
             id: descriptor.id(),
             name: descriptor.name().into(),
-            stop: hub.stop.child_token(),
+            tasks,
+            net: net.clone(),
+            grace,
             live: Live::default(),
-            state: Mutex::new(State::new(hub.node, descriptor, gate.clone(), clock_lead_ms)),
+            state: Mutex::new(State::new(net.node, descriptor, gate.clone(), clock_lead_ms)),
             gate,
             listeners: Default::default(),
             pulls: Arc::new(Semaphore::new(8)),
@@ -83,30 +106,29 @@ impl Channel {
             writing: RwLock::new(()),
             saving: Mutex::new(()),
             saved_rulings: Mutex::new(0),
-            feed: Mutex::new(None),
+            intake: Mutex::new(None),
             changed: watch::Sender::new(()),
             nudges,
             inbox: Mutex::new(Some(inbox)),
         })
     }
 
-    /// Makes the channel known on this node and starts its tasks. If another of the same id got
-    /// there first, that one is returned.
-    pub(crate) async fn activate(self: Arc<Self>, hub: &Arc<Hub>) -> Arc<Self> {
-        let current = hub.channels.write().entry(self.id).or_insert_with(|| self.clone()).clone();
-        let inbox = self.inbox.lock().take().filter(|_| Arc::ptr_eq(&current, &self));
-        if let Some(inbox) = inbox {
-            hub.spawn(&self.stop, sync::run(hub.clone(), self.clone(), inbox));
-            hub.spawn(&self.stop, gossip::run(hub.clone(), self.clone()));
-            hub.spawn(&self.stop, listeners::run(hub.clone(), self.clone()));
-            hub.spawn(&self.stop, clocks::run(hub.clone(), self.clone()));
-            hub.spawn(&self.stop, listings::run(hub.clone(), self.clone()));
-            hub.spawn(&self.stop, live::run(hub.clone(), self.clone()));
-            hub.spawn(&self.stop, access::run(hub.clone(), self.gate.clone()));
-            record::start(hub, &self);
-            hub.net.subscribe(self.id).await;
-        }
-        current
+    /// Starts the tasks that keep the state in step with peers.
+    pub(crate) async fn start(self: &Arc<Self>) {
+        let Some(inbox) = self.inbox.lock().take() else { return };
+        self.tasks.spawn(sync::run(self.clone(), inbox));
+        self.tasks.spawn(gossip::run(self.clone()));
+        self.tasks.spawn(listeners::run(self.clone()));
+        self.tasks.spawn(clocks::run(self.clone()));
+        self.tasks.spawn(access::run(self.gate.clone(), self.tasks.clone()));
+        self.net.subscribe(self.id).await;
+    }
+
+    /// A link through this node and the recorders.
+    pub(crate) fn link(&self) -> Link {
+        let others = |node: NodeId| (node != self.net.node).then(|| peer_id(&node));
+        let members = self.state().recorders().filter_map(others).collect();
+        self.net.link(self.id, members)
     }
 
     /// Never hold it across an `await`.
@@ -115,16 +137,26 @@ impl Channel {
     }
 
     /// False once the node has left it, or has lost its grant.
-    pub(crate) fn is_playable(&self, hub: &Hub) -> bool {
-        !self.stop.is_cancelled() && self.gate.check_own(hub, &self.name).is_ok()
+    pub(crate) fn is_playable(&self) -> bool {
+        !self.tasks.is_stopped() && self.gate.check_own(&self.name).is_ok()
     }
 
-    pub(crate) fn feed(&self) -> Option<Arc<Running>> {
-        self.feed.lock().clone()
+    pub(crate) fn intake(&self) -> Option<Arc<dyn Intake>> {
+        self.intake.lock().clone()
     }
 
-    pub(crate) fn set_feed(&self, feed: Option<Arc<Running>>) {
-        *self.feed.lock() = feed;
+    pub(crate) fn set_intake(&self, intake: Option<Arc<dyn Intake>>) {
+        *self.intake.lock() = intake;
+    }
+
+    /// Whether this node is the source that signs new video.
+    pub(crate) fn is_leading(&self) -> bool {
+        self.intake().is_some_and(|it| it.is_leading())
+    }
+
+    /// Whether this node has a feed for it, which may be silent.
+    pub(crate) fn has_feed(&self) -> bool {
+        self.intake().is_some_and(|it| !it.has_ended())
     }
 
     /// Wakes when the timeline or the roster changes.

@@ -17,13 +17,15 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Channel, clocks, gossip, guide};
+use super::{Channel, clocks, guide, members::hear_member};
 use crate::{
     access,
-    clock::uptime,
-    error::{Result, blocking},
-    hub::Hub,
-    net::{self, CONTROL_DEADLINE, Standing},
+    base::{
+        clock::uptime,
+        error::Result,
+        tasks::{blocking, every},
+    },
+    net::{self, CONTROL_DEADLINE, Net, Prospect},
 };
 
 const PERIOD: Duration = Duration::from_secs(5);
@@ -39,37 +41,43 @@ const MAX_REQUESTS: usize = 10_000;
 const COMPARISON_DEADLINE: Duration = Duration::from_secs(300);
 
 /// Asks a peer to describe a channel. Only an authentic answer is returned.
-pub(crate) async fn greet(hub: &Hub, id: ChannelId, peer: PeerId) -> Option<Result<Hello>> {
+/// `known` is the channel, if this node has it open.
+pub(crate) async fn greet(
+    net: &Net,
+    id: ChannelId,
+    known: Option<Arc<Channel>>,
+    peer: PeerId,
+) -> Option<Result<Hello>> {
     let (descriptor, answer) =
-        match hub.net.request(peer, Request::Hello(id), CONTROL_DEADLINE).await.ok()? {
+        match net.request(peer, Request::Hello(id), CONTROL_DEADLINE).await.ok()? {
             Response::Hello(hello) => (hello.listing.descriptor.clone(), Ok(*hello)),
             Response::Refused(refusal, Some(descriptor)) => (*descriptor, Err(refusal)),
             _ => return None,
         };
     if descriptor.id() != id || !descriptor.is_authentic() {
-        hub.net.ban(peer, "a forged channel description").await;
+        net.ban(peer, "a forged channel description").await;
         return None;
     }
     // So a member that is left out when a channel closes stops giving it to others.
     if answer.is_err()
-        && let Some(channel) = hub.channel(&id)
+        && let Some(channel) = known
         && channel.state().revise(&descriptor)
     {
         channel.save_or_complain().await;
     }
-    Some(answer.map_err(|refusal| access::refused(hub, &id, Some(descriptor.name()), &refusal)))
+    Some(answer.map_err(|refusal| access::refused(net, &id, Some(descriptor.name()), &refusal)))
 }
 
 /// Takes in a peer's description, then the headers and the guide that this node lacks. Returns
 /// whether the peer answered to the end.
-pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hello: Hello) -> bool {
+pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -> bool {
     let now = uptime();
     let (is_new, is_due) = {
         let state = channel.state();
         (state.role.is_none() && !state.greeted, state.is_due_to_consult())
     };
     // Before the headers, which would displace those that this node stamped by a wrong clock.
-    let has_told = !is_new && is_due && clocks::consult(hub, channel, peer).await.is_some();
+    let has_told = !is_new && is_due && clocks::consult(channel, peer).await.is_some();
     let is_revised = {
         let mut state = channel.state();
         if !has_told && state.trust.epoch().is_none() && state.run.is_none() {
@@ -83,36 +91,36 @@ pub(crate) async fn absorb(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, hell
         state.revise(&hello.listing.descriptor)
     };
     // Before the roster, which takes only those that the book allows.
-    access::exchange(hub, &channel.gate, peer).await;
-    let grace_ms = hub.config.grace.as_millis() as u64;
+    access::exchange(&channel.gate, peer).await;
+    let grace_ms = channel.grace.as_millis() as u64;
     for member in
         hello.members.into_iter().take(limits::ROSTER).filter(|it| u64::from(it.age_ms) < grace_ms)
     {
         // The answer took time to come, so the heartbeat is a little older than it says.
         let at = Uptime(now.0.saturating_sub(u64::from(member.age_ms) + 500));
-        gossip::hear_member(hub, channel, member.node, member.heartbeat, at);
+        hear_member(channel, member.node, member.heartbeat, at);
     }
     if is_revised {
         channel.notify();
         channel.save_or_complain().await;
     }
     let from_ms = channel.state().window_start_ms;
-    let compared = timeout(COMPARISON_DEADLINE, compare(hub, channel, peer, from_ms));
-    tokio::join!(compared, guide::fetch(hub, channel, peer)).0.is_ok_and(|done| done.is_some())
+    let compared = timeout(COMPARISON_DEADLINE, compare(channel, peer, from_ms));
+    tokio::join!(compared, guide::fetch(channel, peer)).0.is_ok_and(|done| done.is_some())
 }
 
 /// Fetches the headers that a peer has after this node's last. Returns whether it answered.
-pub(super) async fn newest(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> bool {
+pub(super) async fn newest(channel: &Arc<Channel>, peer: PeerId) -> bool {
     let from_ms = {
         let state = channel.state();
         state.timeline().before(state.now_ms()).map_or(0, |header| header.start_ms)
     };
-    timeout(COMPARISON_DEADLINE, compare(hub, channel, peer, from_ms))
+    timeout(COMPARISON_DEADLINE, compare(channel, peer, from_ms))
         .await
         .is_ok_and(|done| done.is_some())
 }
 
-async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, from_ms: u64) -> Option<()> {
+async fn compare(channel: &Arc<Channel>, peer: PeerId, from_ms: u64) -> Option<()> {
     let mut spans = Vec::from_iter(Some(from_ms..u64::MAX));
     let mut asked = FuturesUnordered::new();
     for _ in 0..MAX_REQUESTS {
@@ -122,7 +130,7 @@ async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, from_ms: u64) 
             let digest = channel.state().timeline().digest(span.clone());
             let request = Request::Compare { channel: channel.id, span: span.clone(), digest };
             asked.push(async move {
-                (span, hub.net.request(peer, request, 2 * CONTROL_DEADLINE).await)
+                (span, channel.net.request(peer, request, 2 * CONTROL_DEADLINE).await)
             });
         }
         let Some((span, answer)) = asked.next().await else { return Some(()) };
@@ -140,7 +148,7 @@ async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, from_ms: u64) 
                 let verify =
                     move || headers.iter().all(|it| descriptor.vouches_for(it)).then_some(headers);
                 let Some(headers) = blocking(verify).await else {
-                    hub.net.ban(peer, "a forged header").await;
+                    channel.net.ban(peer, "a forged header").await;
                     return None;
                 };
                 channel.add_headers(headers).await;
@@ -151,46 +159,46 @@ async fn compare(hub: &Hub, channel: &Arc<Channel>, peer: PeerId, from_ms: u64) 
     None
 }
 
-async fn exchange(hub: &Hub, channel: &Arc<Channel>, peer: PeerId) -> bool {
-    match greet(hub, channel.id, peer).await {
-        Some(Ok(hello)) => absorb(hub, channel, peer, hello).await,
+async fn exchange(channel: &Arc<Channel>, peer: PeerId) -> bool {
+    match greet(&channel.net, channel.id, Some(channel.clone()), peer).await {
+        Some(Ok(hello)) => absorb(channel, peer, hello).await,
         _ => false,
     }
 }
 
 /// Catches up before a decision that a stale timeline would spoil: with the source if it answers
 /// promptly, else with other members. Gives up after `patience`.
-pub(crate) async fn refresh(hub: &Hub, channel: &Arc<Channel>, patience: Duration) {
+pub(crate) async fn refresh(channel: &Arc<Channel>, patience: Duration) {
     let source = channel.state().source.map(|node| net::peer_id(&node));
-    let mut peers = hub.net.members(channel.id).await;
+    let mut peers = channel.net.members(channel.id).await;
     peers.extend(channel.state().roster().members().map(|(node, ..)| net::peer_id(&node)));
     peers.sort();
     peers.dedup();
     peers.shuffle(&mut rand::rng());
-    peers.retain(|peer| hub.net.peers().standing(peer) == Standing::Connected);
+    peers.retain(|peer| channel.net.peers().prospect(peer) == Prospect::Connected);
     peers.sort_by_key(|peer| Some(*peer) != source);
 
     let mut exchanges: FuturesUnordered<_> = (0..3)
         .zip(peers)
         .map(|(turn, peer)| async move {
             tokio::time::sleep(Duration::from_millis(200) * turn).await;
-            exchange(hub, channel, peer).await
+            exchange(channel, peer).await
         })
         .collect();
     let _ = timeout(patience, async { while exchanges.next().await == Some(false) {} }).await;
 }
 
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>, mut nudges: mpsc::Receiver<PeerId>) {
-    let (mut tick, room) = (crate::every(PERIOD), Arc::new(Semaphore::new(COMPARISONS_AT_ONCE)));
+pub(super) async fn run(channel: Arc<Channel>, mut nudges: mpsc::Receiver<PeerId>) {
+    let (mut tick, room) = (every(PERIOD), Arc::new(Semaphore::new(COMPARISONS_AT_ONCE)));
     let mut discovered = Instant::now();
     loop {
         let peer = tokio::select! {
             Some(peer) = nudges.recv() => peer,
             _ = tick.tick() => {
-                let members = hub.net.members(channel.id).await;
+                let members = channel.net.members(channel.id).await;
                 if members.is_empty() || discovered.elapsed() > DISCOVERY_PERIOD {
                     discovered = Instant::now();
-                    hub.discover(channel.id).await;
+                    channel.net.discover(channel.id).await;
                 }
                 let Some(peer) = members.choose(&mut rand::rng()) else { continue };
                 *peer
@@ -198,9 +206,9 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>, mut nudges: mpsc::
         };
         let Ok(permit) = room.clone().acquire_owned().await else { return };
         let (done, finished) = tokio::sync::oneshot::channel::<()>();
-        let (task_hub, task_channel) = (hub.clone(), channel.clone());
-        hub.spawn(&channel.stop, async move {
-            exchange(&task_hub, &task_channel, peer).await;
+        let task_channel = channel.clone();
+        channel.tasks.spawn(async move {
+            exchange(&task_channel, peer).await;
             drop((permit, done));
         });
         let _ = timeout(HEAD_START, finished).await;

@@ -1,31 +1,11 @@
 //! Completes the OpenAPI description that the routes give of themselves.
 
-use utoipa::{
-    IntoParams, ToSchema,
-    openapi::{
-        ComponentsBuilder, Content, Info, OpenApi, Ref, ResponseBuilder,
-        security::{
-            ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityRequirement, SecurityScheme,
-        },
-    },
+use utoipa::openapi::{
+    ComponentsBuilder, Content, Info, OpenApi, Ref, ResponseBuilder,
+    security::{ApiKey, ApiKeyValue, Http, HttpAuthScheme, SecurityRequirement, SecurityScheme},
 };
 
 use crate::api;
-
-/// What a viewer wants no more than. The base layer is always taken.
-// It stands for `item::Limits`, as `proto` knows nothing of OpenAPI.
-#[derive(ToSchema, IntoParams)]
-#[schema(as = Limits)]
-#[into_params(parameter_in = Query)]
-#[expect(dead_code)]
-pub(crate) struct LimitsForm {
-    /// Layers.
-    layers: Option<usize>,
-    /// The height of the picture.
-    max_height: Option<u16>,
-    /// Bits a second.
-    max_rate: Option<u64>,
-}
 
 pub(super) fn complete(mut description: OpenApi) -> String {
     description.info = Info::new("Hindcast", env!("CARGO_PKG_VERSION"));

@@ -4,13 +4,13 @@ use std::{net::IpAddr, sync::Arc};
 
 use axum::{
     extract::{Request, State},
-    http::{HeaderName, HeaderValue, Method, StatusCode, header, uri::Authority},
+    http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, uri::Authority},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 
 use super::failure;
-use crate::{error::Error, hub::Hub};
+use crate::{base::error::Error, catalogue::Site};
 
 fn text<'a>(request: &'a Request, name: &HeaderName) -> Option<&'a str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or_default())
@@ -35,10 +35,10 @@ pub(super) fn is_same(given: &str, secret: &str) -> bool {
 
 /// A page can make its own host name resolve to 127.0.0.1, and so become same-origin with the
 /// node. Its requests then still carry that name.
-pub(super) async fn host(State(hub): State<Arc<Hub>>, request: Request, next: Next) -> Response {
+pub(super) async fn host(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
     let is_known = |host: &str| {
         let host = host.trim_matches(['[', ']']);
-        let mut names = hub.config.allowed_hosts.iter().map(String::as_str).chain(["localhost"]);
+        let mut names = site.allowed_hosts.iter().map(String::as_str).chain(["localhost"]);
         host.parse::<IpAddr>().is_ok() || names.any(|name| name.eq_ignore_ascii_case(host))
     };
     if text(&request, &header::HOST)
@@ -52,14 +52,14 @@ pub(super) async fn host(State(hub): State<Arc<Hub>>, request: Request, next: Ne
 
 /// Only a header carries the token. A page of another origin cannot set one without CORS, which
 /// the API never grants; and such a page is refused even if it has the token.
-pub(super) async fn token(State(hub): State<Arc<Hub>>, request: Request, next: Next) -> Response {
+pub(super) async fn token(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
     if is_foreign(&request) {
         return failure(
             StatusCode::FORBIDDEN,
             "the API takes no requests from other web pages".into(),
         );
     }
-    if bearer(&request).is_some_and(|given| is_same(given, &hub.endpoint.token)) {
+    if bearer(&request).is_some_and(|given| is_same(given, &site.endpoint.token)) {
         return next.run(request).await;
     }
     let error =
@@ -89,4 +89,14 @@ pub(super) async fn headers(mut response: Response) -> Response {
     headers.insert(header::REFERRER_POLICY, HeaderValue::from_static("no-referrer"));
     headers.entry(header::CACHE_CONTROL).or_insert(HeaderValue::from_static("no-store"));
     response
+}
+
+/// The node's URL as the client knows it.
+pub(super) fn base(site: &Site, headers: &HeaderMap) -> String {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let is_plain = |host: &&str| host.parse::<Authority>().is_ok() && !host.contains([',', '@']);
+    let scheme = if text("x-forwarded-proto") == Some("https") { "https" } else { "http" };
+    text("host")
+        .filter(is_plain)
+        .map_or(site.endpoint.url.clone(), |host| format!("{scheme}://{host}"))
 }

@@ -1,32 +1,20 @@
 //! The HTTP server: playback for players, the page for browsers, and the control API for commands.
 
-mod atom;
-mod catalogue;
+mod body;
 mod control;
 mod description;
-mod feeds;
-mod grants;
 mod guard;
-mod items;
-mod keeping;
-mod lineup;
 mod monitoring;
-mod on_demand;
-mod page;
 mod pass;
 mod playback;
-mod playlists;
-mod ppsp;
-mod target;
-mod viewing;
-mod web_seed;
+mod protocols;
 
 use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json, Router,
     extract::{
-        Query, State,
+        Query,
         rejection::{JsonRejection, QueryRejection},
     },
     http::{HeaderValue, StatusCode, header},
@@ -34,7 +22,10 @@ use axum::{
     response::{IntoResponse, Response},
     routing::get,
 };
-pub(crate) use description::LimitsForm;
+pub(crate) use control::{
+    CatalogueRoutes, ChannelRoutes, GrantRoutes, GuideRoutes, ItemRoutes, KeepingRoutes,
+    NodeRoutes, SourceRoutes, SubscriptionRoutes, ViewingRoutes,
+};
 use hyper::{
     server::conn::http1,
     service::{Service, service_fn},
@@ -43,10 +34,21 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
-pub(crate) use playlists::Playlists;
+pub(crate) use monitoring::MonitoringRoutes;
+pub(crate) use playback::{LineupRoutes, OnDemandRoutes, PageRoutes, TimeshiftRoutes};
+pub(crate) use protocols::{AtomRoutes, PpspRoutes, WebSeedRoutes};
+use serde::Deserialize;
 use tokio::{net::TcpListener, sync::Semaphore};
+use utoipa_axum::router::OpenApiRouter;
 
-use crate::{api, error::Error, hub::Hub};
+use crate::{
+    api,
+    base::{
+        error::{self, Error},
+        tasks::Tasks,
+    },
+    catalogue::Site,
+};
 
 const CONNECTIONS: usize = 4096;
 /// How long a connection may take to send the head of its next request.
@@ -59,8 +61,7 @@ const STREAM: [(&str, &str); 2] = [("content-type", "video/mp2t"), ("x-accel-buf
 #[derive(Clone, Copy, Hash)]
 struct Client(std::net::IpAddr);
 
-type Routes = utoipa_axum::router::OpenApiRouter<Arc<Hub>>;
-type Node = State<Arc<Hub>>;
+pub(crate) type Routes = OpenApiRouter;
 type JsonBody<T> = std::result::Result<Json<T>, JsonRejection>;
 type Parameters<T> = std::result::Result<Query<T>, QueryRejection>;
 
@@ -72,55 +73,55 @@ impl From<JsonRejection> for Error {
 
 impl From<QueryRejection> for Error {
     fn from(rejection: QueryRejection) -> Self {
-        Self::Invalid(format!(
-            "the URL's query cannot be read: {}",
-            crate::error::root_cause(&rejection)
-        ))
+        Self::Invalid(format!("the URL's query cannot be read: {}", error::root_cause(&rejection)))
     }
 }
 
-fn routes(hub: &Arc<Hub>) -> Router {
-    let control = control::routes()
-        .merge(keeping::routes())
-        .merge(viewing::routes())
-        .merge(items::routes())
-        .merge(catalogue::routes())
-        .merge(feeds::routes())
-        .merge(ppsp::control())
-        .merge(grants::routes())
-        .fallback(unknown)
-        .layer(middleware::from_fn_with_state(hub.clone(), guard::token));
-    let pass = middleware::from_fn_with_state(hub.clone(), pass::check);
-    let playback = playback::routes()
-        .merge(lineup::routes())
-        .merge(on_demand::routes())
-        .merge(atom::routes())
-        .merge(ppsp::playback())
-        .layer(pass.clone())
-        .layer(middleware::from_fn(guard::share));
-    let own_site = monitoring::guarded().merge(page::routes().into()).layer(pass);
+/// The routes, by who may use them.
+pub(crate) struct Audiences {
+    /// Under `/api/v1`, for those who have the API token.
+    pub control: Vec<Routes>,
+    /// For players, on any site's page.
+    pub playback: Vec<Routes>,
+    /// For viewers and monitors, but not for other sites' pages.
+    pub own_site: Vec<Routes>,
+    /// These need no token, or check one of their own.
+    pub open: Vec<Routes>,
+}
+
+fn routes(site: &Arc<Site>, audiences: Audiences) -> Router {
+    let merge = |all: Vec<Routes>| all.into_iter().fold(Routes::new(), Routes::merge);
+    let token = middleware::from_fn_with_state(site.clone(), guard::token);
+    let pass = middleware::from_fn_with_state(site.clone(), pass::check);
     let (routes, description) = Routes::new()
-        .nest("/api/v1", control)
-        .merge(playback)
-        .merge(own_site)
-        .merge(monitoring::probes())
-        .merge(ppsp::tracker())
-        .merge(web_seed::routes())
+        .nest("/api/v1", merge(audiences.control).fallback(unknown).layer(token))
+        .merge(
+            merge(audiences.playback).layer(pass.clone()).layer(middleware::from_fn(guard::share)),
+        )
+        .merge(merge(audiences.own_site).layer(pass))
+        .merge(merge(audiences.open))
         .split_for_parts();
     let description = (
         [(header::CONTENT_TYPE, "application/json")],
         bytes::Bytes::from(description::complete(description)),
     );
-    let mut routes =
-        routes.route("/api/openapi.json", get(description)).merge(page::files()).fallback(unknown);
-    if hub.is_loopback {
-        routes = routes.layer(middleware::from_fn_with_state(hub.clone(), guard::host));
+    let mut routes = routes
+        .route("/api/openapi.json", get(description))
+        .merge(playback::files())
+        .fallback(unknown);
+    if site.is_loopback {
+        routes = routes.layer(middleware::from_fn_with_state(site.clone(), guard::host));
     }
-    routes.layer(middleware::map_response(guard::headers)).with_state(hub.clone())
+    routes.layer(middleware::map_response(guard::headers))
 }
 
-pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener) {
-    let routes = routes(&hub);
+pub(crate) async fn serve(
+    site: Arc<Site>,
+    audiences: Audiences,
+    listener: TcpListener,
+    tasks: Tasks,
+) {
+    let routes = routes(&site, audiences);
     let room = Arc::new(Semaphore::new(CONNECTIONS));
     loop {
         let Ok((stream, from)) = listener.accept().await else {
@@ -140,16 +141,11 @@ pub(crate) async fn serve(hub: Arc<Hub>, listener: TcpListener) {
             .timer(TokioTimer::new())
             .header_read_timeout(IDLE)
             .serve_connection(TokioIo::new(stream), service);
-        hub.spawn(&hub.stop, async move {
+        tasks.spawn(async move {
             let _ = connection.await;
             drop(permit);
         });
     }
-}
-
-/// A whole body, unless it is too large or too slow.
-async fn read_body(body: axum::body::Body, limit: usize) -> Option<bytes::Bytes> {
-    tokio::time::timeout(IDLE, axum::body::to_bytes(body, limit)).await.ok()?.ok()
 }
 
 async fn unknown() -> Error {
@@ -180,4 +176,12 @@ impl IntoResponse for Error {
         };
         failure(status, self.to_string())
     }
+}
+
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Words {
+    /// Words that an item's metadata must all have.
+    #[serde(default)]
+    pub search: String,
 }

@@ -1,18 +1,38 @@
 //! The routes that Prometheus and probes ask.
 
+use std::sync::Arc;
+
 use axum::{Extension, extract::State, http::header, response::IntoResponse};
-use utoipa_axum::routes;
+use derive_new::new;
+use libp2p::Multiaddr;
+use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::{Node, Routes, pass::Pass};
-use crate::error::{Error, Result};
+use super::{Routes, pass::Pass};
+use crate::{
+    base::error::{Error, Result},
+    net::Net,
+    operate::{Declarations, Metrics},
+};
 
-pub(super) fn guarded() -> Routes {
-    Routes::new().routes(routes!(metrics))
+#[derive(new)]
+pub(crate) struct MonitoringRoutes {
+    net: Net,
+    seeds: Vec<Multiaddr>,
+    declarations: Arc<Declarations>,
+    metrics: Arc<Metrics>,
 }
 
-/// These need no token, so they name no channel and no peer.
-pub(super) fn probes() -> Routes {
-    Routes::new().routes(routes!(healthz)).routes(routes!(readyz))
+type Handles = State<Arc<MonitoringRoutes>>;
+
+impl MonitoringRoutes {
+    pub(crate) fn guarded(self: Arc<Self>) -> Routes {
+        OpenApiRouter::new().routes(routes!(metrics)).with_state(self)
+    }
+
+    /// These need no token, so they name no channel and no peer.
+    pub(crate) fn probes(self: Arc<Self>) -> Routes {
+        OpenApiRouter::new().routes(routes!(healthz)).routes(routes!(readyz)).with_state(self)
+    }
 }
 
 /// Figures for Prometheus
@@ -21,29 +41,32 @@ pub(super) fn probes() -> Routes {
     path = "/metrics",
     responses((status = OK, content_type = "application/openmetrics-text")),
 )]
-async fn metrics(State(hub): Node, Extension(pass): Extension<Pass>) -> Result<impl IntoResponse> {
+async fn metrics(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+) -> Result<impl IntoResponse> {
     pass.check_trust()?;
     let kind = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-    Ok(([(header::CONTENT_TYPE, kind)], crate::metrics::render(&hub).await))
+    Ok(([(header::CONTENT_TYPE, kind)], handles.metrics.render().await))
 }
 
 /// Whether the node works, or should be restarted
 #[utoipa::path(get, path = "/healthz", responses((status = OK, content_type = "text/plain")))]
-async fn healthz(State(hub): Node) -> Result<&'static str> {
-    hub.net.is_running().await.then_some("ok\n").ok_or(Error::Unavailable(
+async fn healthz(State(handles): Handles) -> Result<&'static str> {
+    handles.net.is_running().await.then_some("ok\n").ok_or(Error::Unavailable(
         "the node's network task does not answer; restart the node".into(),
     ))
 }
 
 /// Whether it also has its declared channels, and a peer if it is to have any
 #[utoipa::path(get, path = "/readyz", responses((status = OK, content_type = "text/plain")))]
-async fn readyz(State(hub): Node) -> Result<&'static str> {
-    let fault = if !hub.declarations.unmet().is_empty() {
+async fn readyz(State(handles): Handles) -> Result<&'static str> {
+    let fault = if !handles.declarations.unmet().is_empty() {
         "a declared channel is not yet joined or published"
-    } else if !hub.config.peers.is_empty() && hub.net.peers().connected().is_empty() {
+    } else if !handles.seeds.is_empty() && handles.net.peers().connected().is_empty() {
         "no peer is connected"
     } else {
-        return healthz(State(hub)).await;
+        return healthz(State(handles)).await;
     };
     Err(Error::Unavailable(format!("{fault}; `hindcast doctor` says more")))
 }

@@ -8,12 +8,16 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
+use hindcast_proto::link::Link;
 
 use super::guard;
 use crate::{
     access::Gate,
-    error::{Error, Result},
-    hub::Hub,
+    base::error::{Error, Result},
+    catalogue::Site,
+    channel::Channel,
+    membership::Directory,
+    vod::{Item, Opener},
 };
 
 /// What a request for playback has shown.
@@ -23,10 +27,6 @@ pub(super) struct Pass {
     pub token: Option<String>,
     /// It has a token, or comes from this machine's own users and not from another site's page.
     is_trusted: bool,
-}
-
-pub(super) fn is_required(hub: &Hub) -> bool {
-    !hub.is_loopback && !hub.config.open_playback
 }
 
 impl Pass {
@@ -50,6 +50,22 @@ impl Pass {
         }
     }
 
+    pub(super) async fn open_channel(
+        &self,
+        directory: &Arc<Directory>,
+        text: &str,
+    ) -> Result<Arc<Channel>> {
+        refuse_link(text)?;
+        let channel = directory.open(text).await.map_err(|error| self.screen(error))?;
+        self.check(&channel.gate).map(|()| channel)
+    }
+
+    pub(super) async fn open_item(&self, opener: &Arc<Opener>, text: &str) -> Result<Arc<Item>> {
+        refuse_link(text)?;
+        let item = opener.open(text).await.map_err(|error| self.screen(error))?;
+        self.check(&item.gate).and(item.check_available()).map(|()| item)
+    }
+
     /// Whether a list may have a channel or an item on it.
     pub(super) fn may_see(&self, is_closed: bool) -> bool {
         self.is_trusted || !is_closed
@@ -62,7 +78,7 @@ impl Pass {
 }
 
 pub(super) async fn check(
-    State(hub): State<Arc<Hub>>,
+    State(site): State<Arc<Site>>,
     mut request: Request,
     next: Next,
 ) -> Response {
@@ -74,15 +90,16 @@ pub(super) async fn check(
         *request.uri_mut() = mended;
     }
     let in_url = query.split('&').find_map(|pair| pair.strip_prefix("token="));
-    let token = in_url.filter(|it| guard::is_same(it, &hub.viewing_token)).map(String::from);
+    let token = in_url.filter(|it| guard::is_same(it, &site.viewing_token)).map(String::from);
     let has_token = token.is_some()
         || guard::bearer(&request).is_some_and(|given| {
-            guard::is_same(given, &hub.viewing_token) || guard::is_same(given, &hub.endpoint.token)
+            guard::is_same(given, &site.viewing_token)
+                || guard::is_same(given, &site.endpoint.token)
         });
     let pass =
-        Pass { token, is_trusted: has_token || hub.is_private() && !guard::is_foreign(&request) };
+        Pass { token, is_trusted: has_token || site.is_private() && !guard::is_foreign(&request) };
     if let Err(refusal) = pass.check_trust()
-        && is_required(&hub)
+        && site.needs_token()
     {
         return refusal.into_response();
     }
@@ -94,4 +111,11 @@ pub(super) async fn check(
         *control = HeaderValue::from_str(&private).unwrap_or(HeaderValue::from_static("no-store"));
     }
     response
+}
+
+/// The routes for playback take no link, as that would let any viewer make the node dial.
+pub(super) fn refuse_link(text: &str) -> Result<()> {
+    (!Link::is_meant(text))
+        .then_some(())
+        .ok_or(Error::Invalid("give a name or an id here, not a link".into()))
 }

@@ -3,6 +3,7 @@
 use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use derive_new::new;
 use futures::{Stream, StreamExt};
 use hindcast_proto::{
     header::Header,
@@ -12,16 +13,22 @@ use hindcast_proto::{
     units::Length,
     wire::Notice,
 };
-use hindcast_storage::Priority;
+use hindcast_storage::{Priority, Store};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Claim, Published};
+use super::{
+    Published,
+    ownership::{Claim, Claims},
+};
 use crate::{
     api,
+    base::{
+        clock::{self, spell},
+        error::{Error, Result},
+    },
     channel::{self, Channel, Origin},
-    clock::{self, spell},
-    error::{Error, Result},
-    hub::Hub,
+    membership::{Channels, Room},
+    net::Net,
 };
 
 /// An import may end this far in the future, since lengths get rounded.
@@ -34,7 +41,7 @@ const NOTICE_PERIOD: Duration = Duration::from_secs(1);
 const BATCH_BYTES: usize = 4 << 20;
 
 /// The free stretch of a timeline that an import goes into.
-struct Room {
+struct FreeStretch {
     span: Range<u64>,
     /// Recorded video follows it, or live video will.
     is_bounded: bool,
@@ -50,106 +57,119 @@ struct Writer {
     noticed: Instant,
 }
 
-/// The channel is created only once the file has yielded a segment.
-pub(crate) async fn import(
-    hub: &Arc<Hub>,
-    request: &api::Publish,
-    body: &mut (impl Stream<Item = std::result::Result<Bytes, axum::Error>> + Unpin),
-) -> Result<Published> {
-    let claim = Claim::check(hub, request).await?;
-    if let Some(channel) = &claim.channel {
-        channel::refresh(hub, channel, Duration::from_secs(3)).await;
-    }
-    let now_ms = claim.channel.as_ref().map_or_else(clock::system_ms, |it| it.state().now_ms());
-    let start_ms = match (request.at_ms, request.ago_ms) {
-        (Some(at_ms), None) => at_ms,
-        (None, Some(ago_ms)) => now_ms.saturating_sub(ago_ms),
-        _ => {
-            return Err(Error::Invalid(
-                "give the import's start with one of --at and --ago".into(),
-            ));
-        }
-    };
-    if start_ms < claim.settings().horizon(now_ms) {
-        return Err(Error::Invalid(format!(
-            "{} is outside the window, which is the last {}; import it later than that, or widen it with --window",
-            spell(start_ms),
-            Length(claim.settings().window_ms)
-        )));
-    }
-    room(claim.channel.as_deref(), start_ms)
-        .admit(start_ms.saturating_add(request.duration_ms.unwrap_or(1)))?;
+#[derive(new)]
+pub(crate) struct Importer {
+    net: Net,
+    store: Arc<Store>,
+    channels: Arc<Channels>,
+    room: Arc<Room>,
+    claims: Arc<Claims>,
+}
 
-    let known_s =
-        claim.channel.as_ref().and_then(|it| it.state().timeline().newest().map(|it| it.target_s));
-    let target_s = known_s.or(request.longest_ms.map(stamp::target_for_longest));
-    let mut cutter = Cutter::new(request.program);
-    target_s.into_iter().for_each(|target_s| cutter.set_target(target_s));
-
-    let (mut claim, mut writer, mut is_over) = (Some(claim), None, false);
-    let outcome = async {
-        while !is_over {
-            let mut next = timeout(NOTICE_PERIOD, body.next()).await;
-            if next.is_err() {
-                // What has come of a slow file does not wait for the rest.
-                if let Some(writer) = &mut writer {
-                    Writer::store(writer, hub).await?;
-                }
-                next = timeout(READ_DEADLINE, body.next()).await;
-            }
-            let segments = match next {
-                Ok(Some(Ok(bytes))) => cutter.push(&bytes),
-                Ok(None) => {
-                    is_over = true;
-                    cutter.flush()
-                }
-                _ => return Err(Error::Invalid("the file stopped arriving".into())),
-            };
-            if let Some(claim) = claim.take_if(|_| !segments.is_empty()) {
-                writer = Some(Writer::begin(hub, claim, start_ms, target_s).await?);
-            }
-            for segment in segments {
-                if let Some(writer) = &mut writer {
-                    writer.write(hub, segment).await?;
-                }
-            }
+impl Importer {
+    /// The channel is created only once the file has yielded a segment.
+    pub(crate) async fn import(
+        self: &Arc<Self>,
+        request: &api::Publish,
+        body: &mut (impl Stream<Item = std::result::Result<Bytes, axum::Error>> + Unpin),
+    ) -> Result<Published> {
+        let claim = Claim::check(&self.claims, request).await?;
+        if let Some(channel) = &claim.channel {
+            channel::refresh(channel, Duration::from_secs(3)).await;
         }
-        Ok(())
-    };
-    let mut outcome = outcome.await;
-    if let Some(writer) = &mut writer {
-        outcome = outcome.and(writer.store(hub).await);
-    }
-    let Some(Writer { channel, notices, done, .. }) = writer else {
-        outcome?;
-        let problem = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
-        return Err(Error::Invalid(format!("the file cannot be recorded: {problem}")));
-    };
-    hub.net.publish(channel.id, &Notice::Changed).await;
-    match outcome {
-        Err(error) if !done.is_empty() => Err(Error::Conflict(format!(
-            "{error}. Its first {} are stored, up to {}; import the rest from that time",
-            Length(done.end - done.start),
-            spell(done.end)
-        ))),
-        other => other.map(|()| Published { channel, notices }),
+        let now_ms = claim.channel.as_ref().map_or_else(clock::system_ms, |it| it.state().now_ms());
+        let start_ms = match (request.at_ms, request.ago_ms) {
+            (Some(at_ms), None) => at_ms,
+            (None, Some(ago_ms)) => now_ms.saturating_sub(ago_ms),
+            _ => {
+                return Err(Error::Invalid(
+                    "give the import's start with one of --at and --ago".into(),
+                ));
+            }
+        };
+        if start_ms < claim.settings().horizon(now_ms) {
+            return Err(Error::Invalid(format!(
+                "{} is outside the window, which is the last {}; import it later than that, or widen it with --window",
+                spell(start_ms),
+                Length(claim.settings().window_ms)
+            )));
+        }
+        free_stretch(claim.channel.as_deref(), start_ms)
+            .admit(start_ms.saturating_add(request.duration_ms.unwrap_or(1)))?;
+
+        let known_s = claim
+            .channel
+            .as_ref()
+            .and_then(|it| it.state().timeline().newest().map(|it| it.target_s));
+        let target_s = known_s.or(request.longest_ms.map(stamp::target_for_longest));
+        let mut cutter = Cutter::new(request.program);
+        target_s.into_iter().for_each(|target_s| cutter.set_target(target_s));
+
+        let (mut claim, mut writer, mut is_over) = (Some(claim), None, false);
+        let outcome = async {
+            while !is_over {
+                let mut next = timeout(NOTICE_PERIOD, body.next()).await;
+                if next.is_err() {
+                    // What has come of a slow file does not wait for the rest.
+                    if let Some(writer) = &mut writer {
+                        Writer::store(writer, self).await?;
+                    }
+                    next = timeout(READ_DEADLINE, body.next()).await;
+                }
+                let segments = match next {
+                    Ok(Some(Ok(bytes))) => cutter.push(&bytes),
+                    Ok(None) => {
+                        is_over = true;
+                        cutter.flush()
+                    }
+                    _ => return Err(Error::Invalid("the file stopped arriving".into())),
+                };
+                if let Some(claim) = claim.take_if(|_| !segments.is_empty()) {
+                    writer = Some(Writer::begin(self, claim, start_ms, target_s).await?);
+                }
+                for segment in segments {
+                    if let Some(writer) = &mut writer {
+                        writer.write(self, segment).await?;
+                    }
+                }
+            }
+            Ok(())
+        };
+        let mut outcome = outcome.await;
+        if let Some(writer) = &mut writer {
+            outcome = outcome.and(writer.store(self).await);
+        }
+        let Some(Writer { channel, notices, done, .. }) = writer else {
+            outcome?;
+            let problem = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
+            return Err(Error::Invalid(format!("the file cannot be recorded: {problem}")));
+        };
+        self.net.publish(channel.id, &Notice::Changed).await;
+        match outcome {
+            Err(error) if !done.is_empty() => Err(Error::Conflict(format!(
+                "{error}. Its first {} are stored, up to {}; import the rest from that time",
+                Length(done.end - done.start),
+                spell(done.end)
+            ))),
+            other => other.map(|()| Published { channel, notices }),
+        }
     }
 }
 
-fn room(channel: Option<&Channel>, start_ms: u64) -> Room {
+fn free_stretch(channel: Option<&Channel>, start_ms: u64) -> FreeStretch {
     let Some(state) = channel.map(Channel::state) else {
-        return Room { span: start_ms..clock::system_ms() + FUTURE_MS, is_bounded: false };
+        return FreeStretch { span: start_ms..clock::system_ms() + FUTURE_MS, is_bounded: false };
     };
     let later =
         state.timeline().overlapping(start_ms..u64::MAX).next().map(|header| header.start_ms);
     let bound = later.or(state.listing().live.then(|| state.now_ms().saturating_sub(FUTURE_MS)));
-    Room {
+    FreeStretch {
         span: start_ms..bound.unwrap_or(state.now_ms() + FUTURE_MS),
         is_bounded: bound.is_some(),
     }
 }
 
-impl Room {
+impl FreeStretch {
     fn admit(&self, end_ms: u64) -> Result<()> {
         let (start, end) = (spell(self.span.start), spell(end_ms));
         match self.is_bounded {
@@ -167,13 +187,13 @@ impl Room {
 
 impl Writer {
     async fn begin(
-        hub: &Arc<Hub>,
+        importer: &Arc<Importer>,
         claim: Claim,
         start_ms: u64,
         target_s: Option<u8>,
     ) -> Result<Self> {
-        let _admin = hub.admin.lock().await;
-        let (Published { channel, notices }, _) = claim.settle(hub).await?;
+        let _admin = importer.channels.admin.lock().await;
+        let (Published { channel, notices }, _) = claim.settle(&importer.claims).await?;
         let stamper = {
             let state = channel.state();
             let term = state.stamping_term(state.next_term());
@@ -189,10 +209,10 @@ impl Writer {
         Ok(Self { channel, notices, stamper, batch, done, noticed: Instant::now() })
     }
 
-    async fn write(&mut self, hub: &Hub, segment: Segment) -> Result<()> {
+    async fn write(&mut self, importer: &Importer, segment: Segment) -> Result<()> {
         let (channel, header) =
             (self.channel.clone(), self.stamper.stamp(&segment, Arrival::Stored));
-        room(Some(&channel), header.start_ms).admit(header.end_ms())?;
+        free_stretch(Some(&channel), header.start_ms).admit(header.end_ms())?;
         let key = channel
             .state()
             .key
@@ -203,29 +223,31 @@ impl Writer {
             settings.slice_of(first.start_ms) != settings.slice_of(header.start_ms)
         };
         if self.batch.first().is_some_and(is_apart) {
-            self.store(hub).await?;
+            self.store(importer).await?;
         }
         self.batch.push((key.sign(&channel.id, header), segment.bytes));
         let bytes: usize = self.batch.iter().map(|(_, bytes)| bytes.len()).sum();
         // Near its limits a store may have room for each segment, and not for a batch.
-        let has_room =
-            hub.store.shortfall(4 * BATCH_BYTES as u64, Priority::Original).is_ok_and(|it| it == 0);
-        if bytes >= BATCH_BYTES || !has_room { self.store(hub).await } else { Ok(()) }
+        let has_room = importer
+            .store
+            .shortfall(4 * BATCH_BYTES as u64, Priority::Original)
+            .is_ok_and(|it| it == 0);
+        if bytes >= BATCH_BYTES || !has_room { self.store(importer).await } else { Ok(()) }
     }
 
-    async fn store(&mut self, hub: &Hub) -> Result<()> {
+    async fn store(&mut self, importer: &Importer) -> Result<()> {
         let (channel, batch) = (&self.channel, std::mem::take(&mut self.batch));
         if let Some(((first, _), (last, _))) = batch.first().zip(batch.last()) {
-            room(Some(channel), first.start_ms).admit(last.end_ms())?;
+            free_stretch(Some(channel), first.start_ms).admit(last.end_ms())?;
         }
         let deadline = Instant::now() + ROOM_DEADLINE;
         loop {
-            let stored = channel.put(hub, &batch, Origin::Own).await;
+            let stored = importer.room.put(channel, &batch, Origin::Own).await;
             if self.noticed.elapsed() > NOTICE_PERIOD {
                 self.noticed = Instant::now();
-                hub.net.publish(channel.id, &Notice::Changed).await;
+                importer.net.publish(channel.id, &Notice::Changed).await;
             }
-            let has_help = || channel.state().recorders().any(|node| node != hub.node);
+            let has_help = || channel.state().recorders().any(|node| node != importer.net.node);
             match stored {
                 Err(error) if error.is_full() && has_help() && Instant::now() < deadline => {
                     sleep(Duration::from_millis(200)).await;

@@ -8,6 +8,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 use hindcast_proto::{
     clock::Uptime,
     header::Header,
+    internal::Cut,
     limits,
     live::Writer,
     media::{Fragment, Segment, TICKS_PER_MS},
@@ -17,16 +18,13 @@ use hindcast_proto::{
 };
 use tokio::{sync::mpsc, time::timeout};
 
-use super::{
-    Running,
-    pump::{Cut, Yield},
-};
+use super::{Ingest, pump::Yield, running::Running};
 use crate::{
+    base::{
+        clock::{self, since, uptime},
+        tasks::{blocking, every},
+    },
     channel::{self, Channel, Origin, State},
-    clock::{self, since, uptime},
-    error::blocking,
-    hub::Hub,
-    record, replay,
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -63,7 +61,7 @@ struct Kept {
 }
 
 struct Leader {
-    hub: Arc<Hub>,
+    ingest: Arc<Ingest>,
     channel: Arc<Channel>,
     running: Arc<Running>,
     start: Start,
@@ -85,51 +83,53 @@ struct Leader {
     others_until: Option<Uptime>,
 }
 
-pub(super) async fn run(
-    hub: Arc<Hub>,
-    channel: Arc<Channel>,
-    running: Arc<Running>,
-    start: Start,
-    mut cuts: mpsc::Receiver<Yield>,
-) {
-    let _ended = running.ended.clone().drop_guard();
-    let silence_ms = LEADER_SILENCE_MS + rand::random_range(0..JITTER_MS);
-    let known_end_ms = channel.state().recorded().map_or(0, |span| span.end);
-    let mut leader = Leader {
-        awake_at: uptime(),
-        known_end_ms,
-        others_until: None,
-        hub,
-        channel,
-        running,
-        start,
-        kept: VecDeque::new(),
-        lead: None,
-        stamping_term: 0,
-        writer: None,
-        listening_since: uptime(),
-        silence_ms,
-    };
-    let (mut tick, mut pulsed_at, mut said) = (crate::every(TICK), Uptime(0), None);
-    loop {
-        tokio::select! {
-            cut = cuts.recv() => match cut {
-                Some(Yield::Segment(cut)) => leader.take(cut).await,
-                Some(Yield::Fragment(fragment)) => leader.sign_early(fragment),
-                None => break,
-            },
-            _ = tick.tick() => leader.say_problem(&mut said),
+impl Ingest {
+    pub(super) async fn lead(
+        self: Arc<Self>,
+        channel: Arc<Channel>,
+        running: Arc<Running>,
+        start: Start,
+        mut cuts: mpsc::Receiver<Yield>,
+    ) {
+        let _ended = running.ended.clone().drop_guard();
+        let silence_ms = LEADER_SILENCE_MS + rand::random_range(0..JITTER_MS);
+        let known_end_ms = channel.state().recorded().map_or(0, |span| span.end);
+        let mut leader = Leader {
+            awake_at: uptime(),
+            known_end_ms,
+            others_until: None,
+            ingest: self,
+            channel,
+            running,
+            start,
+            kept: VecDeque::new(),
+            lead: None,
+            stamping_term: 0,
+            writer: None,
+            listening_since: uptime(),
+            silence_ms,
+        };
+        let (mut tick, mut pulsed_at, mut said) = (every(TICK), Uptime(0), None);
+        loop {
+            tokio::select! {
+                cut = cuts.recv() => match cut {
+                    Some(Yield::Segment(cut)) => leader.take(cut).await,
+                    Some(Yield::Fragment(fragment)) => leader.sign_early(fragment),
+                    None => break,
+                },
+                _ = tick.tick() => leader.say_problem(&mut said),
+            }
+            leader.reconsider(false).await;
+            if let Some((term, _)) = leader.lead
+                && since(pulsed_at) >= PULSE_MS
+            {
+                pulsed_at = uptime();
+                channel::pulse(&leader.channel, term, leader.running.is_flowing()).await;
+            }
         }
-        leader.reconsider(false).await;
-        if let Some((term, _)) = leader.lead
-            && since(pulsed_at) >= PULSE_MS
-        {
-            pulsed_at = uptime();
-            channel::pulse(&leader.hub, &leader.channel, term, leader.running.is_flowing()).await;
-        }
+        leader.reconsider(true).await;
+        leader.end(said).await;
     }
-    leader.reconsider(true).await;
-    leader.end(said).await;
 }
 
 impl Leader {
@@ -234,7 +234,7 @@ impl Leader {
         {
             return;
         }
-        channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
+        channel::refresh(&self.channel, REFRESH_PATIENCE).await;
         if self.note_others() && !is_ending {
             self.listening_since = self.others_until.unwrap_or_else(uptime);
             return;
@@ -260,7 +260,7 @@ impl Leader {
         self.writer =
             self.channel.state().key.clone().map(|key| Writer::new(key, self.channel.id, term));
         self.running.gauges().leading = true;
-        channel::pulse(&self.hub, &self.channel, term, self.running.is_flowing()).await;
+        channel::pulse(&self.channel, term, self.running.is_flowing()).await;
         self.sign_from(from, is_seamless).await;
         self.rescue(from).await;
     }
@@ -297,7 +297,7 @@ impl Leader {
             state.timeline().newest().filter(|_| is_apart).cloned()
         };
         let Some(header) = header else { return };
-        let fetch = replay::segment(&self.hub, &self.channel, &header);
+        let fetch = self.ingest.fetcher.segment(&self.channel, &header);
         let Ok(Some(bytes)) = timeout(NEWEST_PATIENCE, fetch).await else { return };
         let kept: Vec<Segment> = self.segments().into_iter().cloned().collect();
         let ticks = u64::from(header.duration_ms) * TICKS_PER_MS;
@@ -349,7 +349,7 @@ impl Leader {
 
     async fn sign_from(&mut self, from: usize, is_seamless: bool) {
         let Self {
-            hub,
+            ingest,
             channel,
             running,
             kept,
@@ -387,9 +387,11 @@ impl Leader {
                 running.gauges().rushed_at = Some(uptime());
             }
             // From the cache, recorders can pull it even if this node has no room.
-            hub.fetcher.remember(channel.id, signed.hash, cut.segment.bytes.clone());
-            let stored =
-                channel.put(hub, &[(signed.clone(), cut.segment.bytes.clone())], Origin::Own).await;
+            ingest.fetcher.remember(channel.id, signed.hash, cut.segment.bytes.clone());
+            let stored = ingest
+                .room
+                .put(channel, &[(signed.clone(), cut.segment.bytes.clone())], Origin::Own)
+                .await;
             if stored.is_err() {
                 channel.add_unstored(signed.clone()).await;
             }
@@ -398,8 +400,8 @@ impl Leader {
                 let mut state = channel.state();
                 let slice_ms = state.settings().slice_of(signed.start_ms);
                 match (
-                    record::has_help(&state),
-                    state.owners(slice_ms).iter().any(|it| *it != hub.node),
+                    state.has_help(),
+                    state.owners(slice_ms).iter().any(|it| *it != ingest.net.node),
                 ) {
                     (true, _) => "is kept only by other recorders",
                     (_, true) => {
@@ -412,7 +414,7 @@ impl Leader {
                 stored.err().map(|error| format!("new video {fate}: {error}"));
             let slice = clock::spell(channel.state().settings().slice_of(signed.start_ms));
             tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
-            channel::announce(hub, channel, signed).await;
+            channel::announce(channel, signed).await;
         }
     }
 
@@ -429,14 +431,14 @@ impl Leader {
                 self.kept.range(..until).find(|kept| kept.cut.segment.hash == header.hash)
             {
                 let segment = [(header, kept.cut.segment.bytes.clone())];
-                let _ = self.channel.put(&self.hub, &segment, Origin::Copy).await;
+                let _ = self.ingest.room.put(&self.channel, &segment, Origin::Copy).await;
             }
         }
     }
 
     async fn end(self, mut said: Option<String>) {
         if let Some((term, _)) = self.lead {
-            channel::pulse(&self.hub, &self.channel, term, false).await;
+            channel::pulse(&self.channel, term, false).await;
         }
         self.running.gauges().leading = false;
         self.running.gauges().bit_rate = 0;

@@ -1,31 +1,41 @@
 //! From a feed to signed segments: a source reads it, the pump cuts it, and the leader signs.
 
-mod burst;
+mod gauges;
 mod import;
 mod lead;
 mod ownership;
 mod pump;
 mod running;
 mod source;
+mod xmltv;
 
-use std::sync::Arc;
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
 
-use hindcast_proto::{stamp, wire::Notice};
+use derive_new::new;
+use hindcast_proto::{id::ChannelId, stamp, wire::Notice};
 use hindcast_storage::Feed;
-pub(crate) use import::import;
+pub(crate) use import::Importer;
+use lead::Start;
 use ownership::Claim;
-pub(crate) use ownership::export_key;
-pub(crate) use running::Running;
+pub(crate) use ownership::Claims;
+use parking_lot::Mutex;
+use running::Running;
+pub(crate) use source::Remuxer;
 pub use source::VideoFile;
-pub(crate) use source::{Input, Location, Remuxer};
-use source::{Opened, Source};
+use source::{Input, Opened, Source};
 use tokio::sync::mpsc;
+pub(crate) use xmltv::{Guides, describe};
 
 use crate::{
     api,
-    channel::Channel,
-    error::{Error, Result},
-    hub::Hub,
+    base::error::{Error, Result},
+    channel::{Channel, Intake},
+    membership::{Channels, Room},
+    net::Net,
+    transfer::Fetcher,
 };
 
 /// Reads between a source and the pump, and segments between the pump and the leader.
@@ -38,107 +48,136 @@ pub(crate) struct Published {
     pub notices: Vec<String>,
 }
 
-/// Makes this node a source of a channel, creating the channel if need be.
-pub(crate) async fn publish(hub: &Arc<Hub>, request: &api::Publish) -> Result<Published> {
-    let text = request
-        .source
-        .clone()
-        .ok_or_else(|| Error::Invalid("name the feed with `source`".into()))?;
-    let (source, feed) = (Source::parse(&text)?, Feed { source: text, programme: request.program });
-    let claim = Claim::check(hub, request).await?;
-    let _admin = hub.admin.lock().await;
+#[derive(new)]
+pub(crate) struct Ingest {
+    net: Net,
+    channels: Arc<Channels>,
+    room: Arc<Room>,
+    fetcher: Arc<Fetcher>,
+    claims: Arc<Claims>,
+    /// Each channel keeps its own alive.
+    #[new(default)]
+    feeds: Mutex<HashMap<ChannelId, Weak<Running>>>,
+}
 
-    // The old feed runs on until the new one is known to open, unless it has the same port.
-    let old = claim.channel.as_ref().and_then(|channel| Some((channel.clone(), channel.feed()?)));
-    let old = old.filter(|(_, running)| !running.has_ended());
-    let is_unchanged =
-        old.as_ref().is_some_and(|(_, old)| old.feed == feed) && source != Source::Pushed;
-    if let Some((channel, _)) =
-        old.filter(|(_, old)| !is_unchanged && old.source.to_string() == source.to_string())
-    {
-        stop(&channel).await;
-    }
-    let opened = if is_unchanged { None } else { Some(source.open(feed.programme).await?) };
+impl Ingest {
+    /// Makes this node a source of a channel, creating the channel if need be.
+    pub(crate) async fn publish(self: &Arc<Self>, request: &api::Publish) -> Result<Published> {
+        let text = request
+            .source
+            .clone()
+            .ok_or_else(|| Error::Invalid("name the feed with `source`".into()))?;
+        let (source, feed) =
+            (Source::parse(&text)?, Feed { source: text, programme: request.program });
+        let claim = Claim::check(&self.claims, request).await?;
+        let _admin = self.channels.admin.lock().await;
 
-    let (Published { channel, notices }, is_new) = claim.settle(hub).await?;
-    if let Some(opened) = opened {
-        stop(&channel).await;
-        channel.state().feed = (source != Source::Pushed).then(|| feed.clone());
-        channel.save().await?;
-        let running = Running::new(feed, source);
-        let start = lead::Start {
-            is_new,
-            may_repeat: false,
-            target_s: request.longest_ms.map(stamp::target_for_longest),
-        };
-        run(hub, &channel, running, Some(opened), start);
+        // The old feed runs on until the new one is known to open, unless it has the same port.
+        let old =
+            claim.channel.as_ref().and_then(|channel| Some((channel.clone(), self.feed(channel)?)));
+        let old = old.filter(|(_, running)| !running.has_ended());
+        let is_unchanged =
+            old.as_ref().is_some_and(|(_, old)| old.feed == feed) && source != Source::Pushed;
+        if let Some((channel, _)) =
+            old.filter(|(_, old)| !is_unchanged && old.source.to_string() == source.to_string())
+        {
+            self.stop(&channel).await;
+        }
+        let opened = if is_unchanged { None } else { Some(source.open(feed.programme).await?) };
+
+        let (Published { channel, notices }, is_new) = claim.settle(&self.claims).await?;
+        if let Some(opened) = opened {
+            self.stop(&channel).await;
+            channel.state().feed = (source != Source::Pushed).then(|| feed.clone());
+            channel.save().await?;
+            let running = Running::new(feed, source);
+            let start = Start {
+                is_new,
+                may_repeat: false,
+                target_s: request.longest_ms.map(stamp::target_for_longest),
+            };
+            self.start(&channel, running, Some(opened), start);
+        }
+        self.net.publish(channel.id, &Notice::Changed).await;
+        Ok(Published { channel, notices })
     }
-    hub.net.publish(channel.id, &Notice::Changed).await;
-    Ok(Published { channel, notices })
+
+    /// Takes a feed up again after a restart. If it does not open, it is tried until it does.
+    pub(crate) fn resume(self: &Arc<Self>, channel: &Arc<Channel>, feed: Feed) {
+        match Source::parse(&feed.source) {
+            Ok(source) => {
+                let start =
+                    Start { may_repeat: matches!(source, Source::Web(_)), ..Start::default() };
+                self.start(channel, Running::new(feed, source), None, start);
+            }
+            Err(error) => tracing::error!(channel = channel.name, "{error}"),
+        }
+    }
+
+    fn start(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        running: Arc<Running>,
+        opened: Option<Opened>,
+        start: Start,
+    ) {
+        tracing::info!(channel = channel.name, "taking the feed from {}", running.source);
+        channel.set_intake(Some(running.clone()));
+        self.feeds.lock().retain(|_, it| it.strong_count() > 0);
+        self.feeds.lock().insert(channel.id, Arc::downgrade(&running));
+        let ((input, reads), (cut, segments)) =
+            (mpsc::channel(READ_QUEUE), mpsc::channel(SEGMENT_QUEUE));
+        let input = Input::new(input, running.gauges.clone(), running.finish.clone());
+        if running.source == Source::Pushed {
+            *running.pushed.lock() = Some(input);
+        } else {
+            channel.tasks.spawn(source::run(
+                running.source.clone(),
+                running.feed.programme,
+                opened,
+                input,
+            ));
+        }
+        channel.tasks.spawn(pump::run(
+            channel.clone(),
+            running.clone(),
+            start.target_s,
+            reads,
+            cut,
+        ));
+        channel.tasks.spawn(self.clone().lead(channel.clone(), running, start, segments));
+    }
+
+    /// The feed that this node takes for a channel, or that has ended.
+    pub(crate) fn feed(&self, channel: &Channel) -> Option<Arc<Running>> {
+        channel.intake().and_then(|_| self.feeds.lock().get(&channel.id)?.upgrade())
+    }
+
+    /// Stops a channel's feed, and returns once its last segment is stored.
+    pub(crate) async fn stop(&self, channel: &Channel) {
+        if let Some(running) = self.feed(channel) {
+            running.stop().await;
+        }
+    }
+
+    /// Stops a channel's feed for good. What was recorded stays.
+    pub(crate) async fn unpublish(&self, channel: &Arc<Channel>) -> Result<()> {
+        let _admin = self.channels.admin.lock().await;
+        if channel.state().key.is_none() {
+            let name = &channel.name;
+            return Err(Error::Conflict(format!(
+                "this node is no source of `{name}`; run `hindcast unpublish` on one that is"
+            )));
+        }
+        self.stop(channel).await;
+        channel.set_intake(None);
+        channel.state().feed = None;
+        Ok(channel.save().await?)
+    }
 }
 
 /// Checks a request as far as that takes no node.
 pub(crate) fn check(request: &api::Publish) -> Result<()> {
     ownership::settings(Default::default(), request).check()?;
     request.source.iter().try_for_each(|text| Source::parse(text).map(drop))
-}
-
-/// Takes a feed up again after a restart. If it does not open, it is tried until it does.
-pub(crate) fn resume(hub: &Arc<Hub>, channel: &Arc<Channel>, feed: Feed) {
-    match Source::parse(&feed.source) {
-        Ok(source) => {
-            let start = lead::Start {
-                may_repeat: matches!(source, Source::Web(_)),
-                ..lead::Start::default()
-            };
-            run(hub, channel, Running::new(feed, source), None, start);
-        }
-        Err(error) => tracing::error!(channel = channel.name, "{error}"),
-    }
-}
-
-fn run(
-    hub: &Arc<Hub>,
-    channel: &Arc<Channel>,
-    running: Arc<Running>,
-    opened: Option<Opened>,
-    start: lead::Start,
-) {
-    tracing::info!(channel = channel.name, "taking the feed from {}", running.source);
-    channel.set_feed(Some(running.clone()));
-    let ((input, reads), (cut, segments)) =
-        (mpsc::channel(READ_QUEUE), mpsc::channel(SEGMENT_QUEUE));
-    let input = Input::new(input, running.clone());
-    if running.source == Source::Pushed {
-        *running.pushed.lock() = Some(input);
-    } else {
-        hub.spawn(&channel.stop, source::run(running.clone(), opened, input));
-    }
-    hub.spawn(
-        &channel.stop,
-        pump::run(channel.clone(), running.clone(), start.target_s, reads, cut),
-    );
-    hub.spawn(&channel.stop, lead::run(hub.clone(), channel.clone(), running, start, segments));
-}
-
-/// Stops a channel's feed, and returns once its last segment is stored.
-pub(crate) async fn stop(channel: &Channel) {
-    if let Some(running) = channel.feed() {
-        running.stop().await;
-    }
-}
-
-/// Stops a channel's feed for good. What was recorded stays.
-pub(crate) async fn unpublish(hub: &Hub, channel: &Arc<Channel>) -> Result<()> {
-    let _admin = hub.admin.lock().await;
-    if channel.state().key.is_none() {
-        let name = &channel.name;
-        return Err(Error::Conflict(format!(
-            "this node is no source of `{name}`; run `hindcast unpublish` on one that is"
-        )));
-    }
-    stop(channel).await;
-    channel.set_feed(None);
-    channel.state().feed = None;
-    Ok(channel.save().await?)
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use derive_new::new;
 use hindcast_proto::{
     access::Access,
     channel::{Descriptor, KeyFile, Settings},
@@ -9,16 +10,16 @@ use hindcast_proto::{
     signed::SecretKey,
     units::{Length, Size},
 };
-use hindcast_storage::Role;
+use hindcast_storage::{Role, Store};
 
 use super::Published;
 use crate::{
-    access, api,
+    access::Gates,
+    api,
+    base::error::{Error, Result},
     channel::{self, Channel, State},
-    directory,
-    error::{Error, Result},
-    hub::Hub,
-    membership, net, report,
+    membership::{Channels, Directory, Enrolment},
+    net::{self, Net},
 };
 
 /// The right to sign for a channel. Nothing is stored until it is settled.
@@ -33,17 +34,17 @@ pub(super) struct Claim {
 }
 
 impl Claim {
-    pub(super) async fn check(hub: &Arc<Hub>, request: &api::Publish) -> Result<Self> {
+    pub(super) async fn check(claims: &Arc<Claims>, request: &api::Publish) -> Result<Self> {
         let name = &request.name;
-        let known = match (&request.key, directory::joined(hub, name)) {
+        let known = match (&request.key, claims.directory.joined(name)) {
             (Some(text), _) => Some(text.parse::<KeyFile>()?),
-            (None, Ok(joined)) => Some(hub.store.key(&joined.id)?.ok_or_else(|| {
+            (None, Ok(joined)) => Some(claims.store.key(&joined.id)?.ok_or_else(|| {
                 Error::Conflict(format!(
                     "`{name}` is another publisher's channel on this node; choose another name, \
                      or give its key with --key to become a standby source"
                 ))
             })?),
-            (None, Err(_)) => hub.store.key_named(name)?,
+            (None, Err(_)) => claims.store.key_named(name)?,
         };
         let is_new = known.is_none();
         let key = match known {
@@ -64,11 +65,11 @@ impl Claim {
 
         // A channel may have closed since its key was exported.
         if !is_new {
-            access::own_grant(hub, &key.key, key.descriptor.id(), name);
+            claims.gates.own_grant(&key.key, key.descriptor.id(), name);
         }
         let link = Link { channel: key.descriptor.id(), addresses: key.addresses.clone() };
         let channel =
-            if is_new { None } else { directory::open(hub, &link.to_string()).await.ok() };
+            if is_new { None } else { claims.directory.open(&link.to_string()).await.ok() };
         let current = channel
             .as_ref()
             .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor.clone());
@@ -82,7 +83,7 @@ impl Claim {
             .as_ref()
             .filter(|_| access > current.access() && current.access() == Access::Open)
         {
-            check_recorders(hub, channel)?;
+            claims.check_recorders(channel)?;
         }
         Ok(Self { channel, request: request.clone(), access, key, is_new })
     }
@@ -93,20 +94,22 @@ impl Claim {
         settings(current.unwrap_or(self.key.descriptor.settings()), &self.request)
     }
 
-    /// Joins the channel as its source, and says whether it is new. The caller holds `hub.admin`.
-    pub(super) async fn settle(self, hub: &Arc<Hub>) -> Result<(Published, bool)> {
+    /// Joins the channel as its source, and says whether it is new. The caller holds `claims.channels.admin`.
+    pub(super) async fn settle(self, claims: &Arc<Claims>) -> Result<(Published, bool)> {
         let Self { channel, request, access, mut key, is_new } = self;
         key.descriptor = key.descriptor.restrict(&key.key, access);
-        if is_new && directory::joined(hub, key.descriptor.name()).is_ok() {
+        if is_new && claims.directory.joined(key.descriptor.name()).is_ok() {
             return Err(Error::Conflict(
                 "another command has just created that channel; try again".into(),
             ));
         }
         let channel = match channel {
             Some(channel) => channel,
-            None => Channel::new(hub, key.descriptor.clone(), None).activate(hub).await,
+            None => {
+                claims.channels.activate(claims.channels.create(key.descriptor.clone(), None)).await
+            }
         };
-        hub.store.save_key(&key)?;
+        claims.store.save_key(&key)?;
         let role =
             channel.state().role.filter(|role| *role == Role::Viewer).unwrap_or(Role::Recorder);
         {
@@ -121,10 +124,10 @@ impl Claim {
             }
         }
         if channel.gate.access() != Access::Open {
-            access::own_grant(hub, &key.key, channel.id, &channel.name);
+            claims.gates.own_grant(&key.key, channel.id, &channel.name);
         }
         // Before the settings change, so that the horizon starts from the window that was.
-        membership::enrol(hub, &channel, role).await?;
+        claims.enrolment.enrol(&channel, role).await?;
         let notices = revise(&mut channel.state(), &key.key, &request)?;
         if let Some(notices) = &notices {
             notices.iter().for_each(|notice| tracing::warn!(channel = channel.name, "{notice}"));
@@ -133,12 +136,12 @@ impl Claim {
             channel.save().await?;
         }
         if is_new {
-            channel::pulse(hub, &channel, 0, false).await;
+            channel::pulse(&channel, 0, false).await;
         }
         let is_cut_off = !channel.state().greeted;
         for address in key.addresses.iter().filter(|_| is_cut_off).filter_map(|it| it.parse().ok())
         {
-            hub.net.keep_dialling(address).await;
+            claims.net.keep_dialling(address).await;
         }
         Ok((Published { channel, notices: notices.unwrap_or_default() }, is_new))
     }
@@ -182,20 +185,47 @@ fn revise(
     Ok(Some(shorter.into_iter().chain(fewer).collect()))
 }
 
-/// Recorders that lose their place take their slices with them, so the publisher has to decide on each.
-fn check_recorders(hub: &Hub, channel: &Channel) -> Result<()> {
-    let mut nodes: Vec<_> = channel.state().recorders().collect();
-    nodes.retain(|node| *node != hub.node && !channel.gate.book().knows(node));
-    if nodes.is_empty() {
-        return Ok(());
+/// What it takes to check a claim and to settle it.
+#[derive(new)]
+pub(crate) struct Claims {
+    net: Net,
+    store: Arc<Store>,
+    channels: Arc<Channels>,
+    gates: Arc<Gates>,
+    enrolment: Arc<Enrolment>,
+    directory: Arc<Directory>,
+}
+
+impl Claims {
+    /// Recorders that lose their place take their slices with them, so the publisher has to decide on each.
+    fn check_recorders(&self, channel: &Channel) -> Result<()> {
+        let mut nodes: Vec<_> = channel.state().recorders().collect();
+        nodes.retain(|node| *node != self.net.node && !channel.gate.book().knows(node));
+        if nodes.is_empty() {
+            return Ok(());
+        }
+        let peers: Vec<String> = nodes.iter().map(|node| net::peer_id(node).to_string()).collect();
+        Err(Error::Conflict(format!(
+            "these peers record `{}` and have no grant: {}; first run `hindcast grant --record` for each that is to \
+     stay, and `hindcast revoke` for each that is not",
+            channel.name,
+            peers.join(", ")
+        )))
     }
-    let peers: Vec<String> = nodes.iter().map(|node| net::peer_id(node).to_string()).collect();
-    Err(Error::Conflict(format!(
-        "these peers record `{}` and have no grant: {}; first run `hindcast grant --record` for each that is to \
- stay, and `hindcast revoke` for each that is not",
-        channel.name,
-        peers.join(", ")
-    )))
+
+    pub(crate) fn export_key(&self, channel: &Channel) -> Result<api::Key> {
+        let addresses = channel.link().addresses;
+        let state = channel.state();
+        let key = state.key.clone().ok_or_else(|| {
+            Error::NotFound(format!(
+                "this node does not have the key of `{}`; export it on a source",
+                channel.name
+            ))
+        })?;
+        Ok(api::Key {
+            key: KeyFile { key, descriptor: state.descriptor.clone(), addresses }.to_string(),
+        })
+    }
 }
 
 pub(super) fn settings(current: Settings, request: &api::Publish) -> Settings {
@@ -204,18 +234,4 @@ pub(super) fn settings(current: Settings, request: &api::Publish) -> Settings {
         replicas: request.replicas.unwrap_or(current.replicas),
         slice_ms: request.slice_ms.unwrap_or(current.slice_ms),
     }
-}
-
-pub(crate) fn export_key(hub: &Hub, channel: &Channel) -> Result<api::Key> {
-    let addresses = report::link_of(hub, channel).addresses;
-    let state = channel.state();
-    let key = state.key.clone().ok_or_else(|| {
-        Error::NotFound(format!(
-            "this node does not have the key of `{}`; export it on a source",
-            channel.name
-        ))
-    })?;
-    Ok(api::Key {
-        key: KeyFile { key, descriptor: state.descriptor.clone(), addresses }.to_string(),
-    })
 }

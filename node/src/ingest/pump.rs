@@ -4,24 +4,22 @@ use std::{collections::VecDeque, mem::discriminant, sync::Arc, time::Duration};
 
 use hindcast_proto::{
     clock::Uptime,
-    media::{Cutter, Fragment, Segment, TICKS_PER_MS},
+    internal::{Burst, Cut},
+    media::{Cutter, Fragment, TICKS_PER_MS},
 };
 use tokio::{sync::mpsc, time::sleep};
 
-use super::{Running, burst::Burst, source::Read};
+use super::{gauges::Gauges, running::Running, source::Read};
 use crate::{
+    base::{
+        clock::{since, uptime},
+        tasks::every,
+    },
     channel::Channel,
-    clock::{since, uptime},
 };
 
 const TICK: Duration = Duration::from_millis(100);
 const RATE_SPAN_MS: u64 = 6000;
-
-/// A segment, and when its last packet came.
-pub(super) struct Cut {
-    pub segment: Segment,
-    pub closed_at: Uptime,
-}
 
 /// What the cutter yields, in the feed's order.
 pub(super) enum Yield {
@@ -36,7 +34,7 @@ pub(super) async fn run(
     mut reads: mpsc::Receiver<Read>,
     out: mpsc::Sender<Yield>,
 ) {
-    let (mut cutter, mut tick) = (Cutter::new(running.feed.programme), crate::every(TICK));
+    let (mut cutter, mut tick) = (Cutter::new(running.feed.programme), every(TICK));
     let (mut pacer, mut rates, mut burst) = (Pacer::default(), VecDeque::new(), Burst::default());
     let (mut is_over, mut count) = (false, 0);
     while !is_over {
@@ -132,7 +130,7 @@ fn observe(
 }
 
 /// `samples` holds the bytes received by each of the last few half-seconds.
-fn measure_rate(gauges: &mut super::running::Gauges, samples: &mut VecDeque<(Uptime, u64)>) {
+fn measure_rate(gauges: &mut Gauges, samples: &mut VecDeque<(Uptime, u64)>) {
     if gauges.data_at.is_some() && samples.back().is_none_or(|(at, _)| since(*at) >= 500) {
         if let Some((at, bytes)) = samples.front() {
             gauges.bit_rate = (gauges.received_bytes - bytes) * 8000 / since(*at).max(1);
@@ -142,7 +140,7 @@ fn measure_rate(gauges: &mut super::running::Gauges, samples: &mut VecDeque<(Upt
     }
 }
 
-/// Holds video until their time, where the source can be made to wait.
+/// Holds video until its time, where the source can be made to wait.
 #[derive(Default)]
 struct Pacer {
     started_at: Option<Uptime>,

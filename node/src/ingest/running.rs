@@ -2,19 +2,21 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hindcast_proto::{clock::Uptime, media::Health, units::Length};
+use hindcast_proto::{clock::Uptime, units::Length};
 use hindcast_storage::Feed;
 use parking_lot::{Mutex, MutexGuard};
 use tokio_util::sync::CancellationToken;
 
-use super::{Input, Source};
+use super::{
+    gauges::Gauges,
+    source::{Input, Source},
+};
 use crate::{
     api,
-    clock::{since, uptime},
+    base::clock::{since, uptime},
+    channel::Intake,
 };
 
-/// After this long without packets, the open segment is closed.
-const SILENCE_MS: u64 = 2000;
 /// A feed that has sent nothing for this long is reported.
 const ABSENT_MS: u64 = 5000;
 /// Tables and a first random-access point get this long to come.
@@ -25,38 +27,6 @@ const SNIFFING_MS: u64 = 1000;
 const RUSHED_MS: u64 = 600_000;
 const STOP_DEADLINE: Duration = Duration::from_secs(10);
 
-#[derive(Default)]
-pub(super) struct Gauges {
-    pub cutter: Health,
-    /// When the cutter's problem, or its lack of one, began.
-    pub cutter_since: Option<Uptime>,
-    pub received_bytes: u64,
-    pub bit_rate: u64,
-    /// When any bytes, and when the programme's packets, last came.
-    pub data_at: Option<Uptime>,
-    pub media_at: Option<Uptime>,
-    pub dropped_datagrams: u64,
-    pub lost_datagrams: u64,
-    /// Why the source is not delivering.
-    pub fault: Option<String>,
-    /// A track that is recorded but will not play.
-    pub warning: Option<String>,
-    /// How long the source pauses by its nature, as HLS does between segments.
-    pub pause_ms: u64,
-    /// Why segments are not being stored here.
-    pub unstored: Option<String>,
-    pub leading: bool,
-    /// When a segment last came too fast to be given its time.
-    pub rushed_at: Option<Uptime>,
-}
-
-impl Gauges {
-    /// How long the feed can be without packets before it counts as silent.
-    pub(super) fn silence_ms(&self) -> u64 {
-        SILENCE_MS + self.pause_ms
-    }
-}
-
 pub(crate) struct Running {
     pub(super) feed: Feed,
     pub(super) source: Source,
@@ -65,8 +35,18 @@ pub(crate) struct Running {
     pub(super) ended: CancellationToken,
     /// The way in for a feed that comes in an API request, until a request takes it.
     pub(super) pushed: Mutex<Option<Input>>,
-    gauges: Mutex<Gauges>,
+    pub(super) gauges: Arc<Mutex<Gauges>>,
     started_at: Uptime,
+}
+
+impl Intake for Running {
+    fn is_leading(&self) -> bool {
+        self.gauges().leading
+    }
+
+    fn has_ended(&self) -> bool {
+        self.ended.is_cancelled()
+    }
 }
 
 impl Running {
@@ -78,7 +58,7 @@ impl Running {
             finish,
             ended,
             pushed: Mutex::new(None),
-            gauges: Mutex::default(),
+            gauges: Arc::default(),
             started_at: uptime(),
         })
     }
@@ -89,14 +69,6 @@ impl Running {
 
     pub(crate) fn take_input(&self) -> Option<Input> {
         self.pushed.lock().take()
-    }
-
-    pub(crate) fn is_leading(&self) -> bool {
-        self.gauges().leading
-    }
-
-    pub(crate) fn has_ended(&self) -> bool {
-        self.ended.is_cancelled()
     }
 
     /// Returns once the last segment is stored.

@@ -5,7 +5,7 @@ use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use hindcast_proto::{id::NodeId, limits};
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// An identity multihash of a protobuf-encoded Ed25519 key starts with these bytes.
 const ED25519_PREFIX: [u8; 6] = [0x00, 0x24, 0x08, 0x01, 0x12, 0x20];

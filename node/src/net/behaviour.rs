@@ -1,6 +1,9 @@
 //! The libp2p protocols that a node speaks, and their settings.
 
-use std::{num::NonZeroUsize, time::Duration};
+use std::{
+    num::{NonZeroU32, NonZeroUsize},
+    time::Duration,
+};
 
 use hindcast_proto::{limits, wire};
 use libp2p::{
@@ -13,8 +16,8 @@ use libp2p::{
     tcp, upnp, yamux,
 };
 
-use super::{providers::Providers, quic::Quic, reach, streams::Streams};
-use crate::Config;
+use super::{BuildError, providers::Providers, quic::Quic, streams::Streams};
+use crate::base::config::Config;
 
 pub(super) const DHT_PROTOCOL: StreamProtocol = StreamProtocol::new(wire::DHT_PROTOCOL);
 /// Nodes that keep each provider record. Kademlia's usual 20 makes an announcement several
@@ -53,8 +56,6 @@ pub(super) struct Behaviour {
     mdns: Toggle<mdns::tokio::Behaviour>,
     upnp: Toggle<upnp::tokio::Behaviour>,
 }
-
-pub(super) type BuildError = Box<dyn std::error::Error + Send + Sync>;
 
 pub(super) fn swarm(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>, BuildError> {
     let muxer = || {
@@ -168,10 +169,10 @@ fn behaviour(
 
     Ok(Behaviour {
         allowed: (!config.allowed_peers.is_empty()).then_some(allowed).into(),
-        autonat: autonat::Behaviour::new(peer, reach::probing()),
+        autonat: autonat::Behaviour::new(peer, probing()),
         circuits,
         punching: dcutr::Behaviour::new(peer),
-        relay: config.relay.then(|| relay::Behaviour::new(peer, reach::relaying())).into(),
+        relay: config.relay.then(|| relay::Behaviour::new(peer, relaying())).into(),
         mdns: mdns.transpose()?.into(),
         upnp: config.upnp.then(upnp::tokio::Behaviour::default).into(),
         blocked: allow_block_list::Behaviour::default(),
@@ -182,4 +183,33 @@ fn behaviour(
         identify: identify::Behaviour::new(identify),
         ping: ping::Behaviour::new(ping),
     })
+}
+
+/// Only peers that [`Reach`] names are asked, as a neighbour's verdict says nothing of the router.
+pub(super) fn probing() -> autonat::Config {
+    autonat::Config {
+        use_connected: false,
+        only_global_ips: false,
+        boot_delay: Duration::from_secs(1),
+        retry_interval: Duration::from_secs(2),
+        throttle_server_period: Duration::from_secs(30),
+        confidence_max: 1,
+        ..autonat::Config::default()
+    }
+}
+
+/// libp2p ends a circuit after 128 KiB or 2 minutes. These carry an evening of HD video.
+pub(super) fn relaying() -> relay::Config {
+    let (burst, refill) = (NonZeroU32::MIN.saturating_add(127), Duration::from_secs(1));
+    let config = relay::Config {
+        max_reservations: 256,
+        max_circuits: 128,
+        max_circuits_per_peer: 32,
+        max_circuit_duration: Duration::from_secs(6 * 3600),
+        max_circuit_bytes: 32 << 30,
+        reservation_rate_limiters: Vec::new(),
+        circuit_src_rate_limiters: Vec::new(),
+        ..relay::Config::default()
+    };
+    config.reservation_rate_per_ip(burst, refill).circuit_src_per_ip(burst, refill)
 }

@@ -7,17 +7,19 @@ use hindcast_proto::{
     limits,
     wire::{Request, Response},
 };
-use libp2p::{PeerId, Stream};
+use libp2p::PeerId;
 
 use super::{
-    Command, Dialect, Failure, Net, Progress, Standing,
+    Command, Failure, Net,
     codec::{self, fill},
-    progress::Heard,
+    peers::{Dialect, Prospect},
+    progress::{Heard, Progress},
+    streams::Duplex,
 };
-use crate::clock::uptime;
+use crate::base::clock::uptime;
 
 /// What bounds the wait for each answer.
-struct Watch {
+struct Deadline {
     net: Net,
     peer: PeerId,
     heard: Heard,
@@ -25,7 +27,7 @@ struct Watch {
     patience: Duration,
 }
 
-impl Watch {
+impl Deadline {
     async fn guard<T>(&self, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
         tokio::select! {
             biased;
@@ -38,7 +40,11 @@ impl Watch {
     }
 
     /// The caller checks video against its hash.
-    async fn read(&self, stream: &mut Stream, video_bytes: Option<u32>) -> io::Result<Response> {
+    async fn read(
+        &self,
+        stream: &mut Box<dyn Duplex>,
+        video_bytes: Option<u32>,
+    ) -> io::Result<Response> {
         let moved = |bytes: usize| {
             let now = uptime();
             self.heard.note(now);
@@ -57,9 +63,9 @@ impl Watch {
 }
 
 pub(crate) struct Call {
-    stream: Stream,
+    stream: Box<dyn Duplex>,
     is_tcp: bool,
-    watch: Watch,
+    deadline: Deadline,
 }
 
 impl Call {
@@ -70,7 +76,7 @@ impl Call {
         request: &Request,
         (patience, progress): (Duration, &Progress),
     ) -> Result<(Response, Self), Failure> {
-        if peer == net.local || net.peers().standing(&peer) == Standing::Down {
+        if peer == net.local || net.peers().prospect(&peer) == Prospect::Down {
             return Err(Failure::Unreachable);
         }
         let video_bytes = match request {
@@ -81,10 +87,10 @@ impl Call {
         };
         // Yamux resets no stream that is half closed. Other programs may read a request to its end.
         let stays_open = matches!(request, Request::Range { .. } | Request::FollowOn { .. })
-            || video_bytes.is_some() && net.peers().dialect(&peer) != Dialect::Unknown;
+            || video_bytes.is_some() && net.peers().dialect(&peer) <= Dialect::Whole;
         progress.restart();
         let (heard, progress) = (net.peers().heard(peer), progress.clone());
-        let watch = Watch { net: net.clone(), peer, heard, progress, patience };
+        let deadline = Deadline { net: net.clone(), peer, heard, progress, patience };
         let work = async {
             let opened = net.call(|reply| Command::Open { peer, reply }).await;
             let (mut stream, is_tcp) = opened.ok_or(Failure::Broken)??;
@@ -94,27 +100,27 @@ impl Call {
             } else {
                 stream.close().await?
             }
-            Ok((watch.read(&mut stream, video_bytes).await?, stream, is_tcp))
+            Ok((deadline.read(&mut stream, video_bytes).await?, stream, is_tcp))
         };
-        let (response, stream, is_tcp) = watch.guard(work).await?;
-        Ok((response, Self { stream, is_tcp, watch }))
+        let (response, stream, is_tcp) = deadline.guard(work).await?;
+        Ok((response, Self { stream, is_tcp, deadline }))
     }
 
     /// Confirms the last answer to [`Request::FollowOn`], and reads the next.
     pub(crate) async fn next(&mut self) -> Result<Response, Failure> {
-        let Self { stream, watch, .. } = self;
-        watch.progress.restart();
+        let Self { stream, deadline, .. } = self;
+        deadline.progress.restart();
         let work = async {
             // A peer that has sent its last answer no longer reads.
             let _ = stream.write_all(&[1]).await.and(stream.flush().await);
-            Ok(watch.read(stream, None).await?)
+            Ok(deadline.read(stream, None).await?)
         };
-        watch.guard(work).await
+        deadline.guard(work).await
     }
 
     /// Whether a new call to its peer would take a better connection.
     pub(crate) fn is_outdone(&self) -> bool {
-        let (peers, peer) = (self.watch.net.peers(), &self.watch.peer);
+        let (peers, peer) = (self.deadline.net.peers(), &self.deadline.peer);
         self.is_tcp && peers.is_far(peer) && peers.has_quic(peer)
     }
 }

@@ -19,11 +19,11 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::{
-    Peers, Standing, address,
+    address,
     behaviour::{Behaviour, BehaviourEvent, DHT_PROTOCOL},
-    peers::Backoff,
+    peers::{Backoff, Peers, Prospect},
 };
-use crate::{Config, error::root_cause};
+use crate::base::{config::Config, error::root_cause};
 
 /// Where UDP is blocked, QUIC is tried this often.
 const QUIC_RETRY: Duration = Duration::from_secs(60);
@@ -125,7 +125,7 @@ impl Connections {
     pub(super) fn dial_provider(&mut self, swarm: &mut Swarm<Behaviour>, peer: PeerId) {
         if peer != *swarm.local_peer_id() && !swarm.is_connected(&peer) {
             self.peers.lock().learn(peer, swarm.behaviour_mut().dht.store_mut().addresses(&peer));
-            if self.peers.lock().standing(&peer) != Standing::Down {
+            if self.peers.lock().prospect(&peer) != Prospect::Down {
                 self.dial_peer(swarm, peer);
             }
         }
@@ -179,7 +179,8 @@ impl Connections {
         };
         match outcome {
             Ok(peer) => (seed.peer, seed.backoff) = (Some(peer), Backoff::default()),
-            Err(DialError::LocalPeerId { .. }) => {
+            // libp2p takes out an address that this node listens on, which leaves none.
+            Err(DialError::LocalPeerId { .. } | DialError::NoAddresses) => {
                 tracing::debug!("leaving out the peer {}, which is this node", seed.address);
                 seed.is_own = true;
             }

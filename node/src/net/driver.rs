@@ -13,23 +13,23 @@ use libp2p::{
 };
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
-use tokio_util::sync::CancellationToken;
 
 use super::{
-    Command, Event, Incoming, Net, Peers, Ticket, address,
+    Command, Event, Hearsay, Net, QUEUE, address,
     behaviour::{self, Behaviour, BehaviourEvent},
     connections::Connections,
     dht::Dht,
-    incoming::Load,
+    incoming::{Incoming, Load},
+    peers::Peers,
     reach::Reach,
 };
-use crate::{
-    Config,
+use crate::base::{
     clock::since,
+    config::Config,
     error::{Error, Result, root_cause},
+    tasks::{Tasks, every},
 };
 
-const QUEUE: usize = 1024;
 const TICK: Duration = Duration::from_millis(500);
 /// A ping that is late behind other answers is forgiven, if one has come within this long.
 const MOVING_MS: u64 = 8000;
@@ -53,6 +53,7 @@ impl Driver {
         key: Keypair,
         config: &Config,
         remembered: &str,
+        tasks: Tasks,
     ) -> Result<(Self, Net, mpsc::Receiver<Event>)> {
         let listen = address::available(&config.listen);
         listen.iter().try_for_each(address::check_free)?;
@@ -66,16 +67,9 @@ impl Driver {
             silent.push(swarm.listen_on(address.clone()).map_err(refused)?);
         }
 
-        let peers = Arc::new(Mutex::new(Peers::default()));
+        let (net, inbox) = Net::new(*swarm.local_peer_id(), config.temporary, tasks);
+        let (peers, (events, outbox)) = (net.peers.clone(), mpsc::channel(QUEUE));
         peers.lock().load(remembered);
-        let ((commands, inbox), (events, outbox)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-        let net = Net {
-            local: *swarm.local_peer_id(),
-            wallet: Default::default(),
-            commands,
-            peers: peers.clone(),
-            received: Arc::default(),
-        };
         let mut driver = Self {
             swarm,
             commands: inbox,
@@ -107,12 +101,12 @@ impl Driver {
         Ok((driver, net, outbox))
     }
 
-    pub(crate) async fn run(mut self, stop: CancellationToken) {
-        let mut tick = crate::every(TICK);
+    pub(crate) async fn run(mut self, tasks: Tasks) {
+        let mut tick = every(TICK);
         loop {
             tokio::select! {
                 biased;
-                () = stop.cancelled() => break,
+                () = tasks.stopped() => break,
                 _ = tick.tick() => self.tick(),
                 Some(command) = self.commands.recv() => self.on_command(command),
                 event = self.swarm.select_next_some() => self.on_event(event),
@@ -157,8 +151,12 @@ impl Driver {
             Command::Publish(channel, bytes) => {
                 drop(behaviour.gossip.publish(topic(channel), bytes))
             }
-            Command::Judge(ticket, verdict) => {
-                behaviour.gossip.report_message_validation_result(&ticket.id, &ticket.via, verdict);
+            Command::Judge(hearsay, verdict) => {
+                behaviour.gossip.report_message_validation_result(
+                    &hearsay.id,
+                    &hearsay.via,
+                    verdict,
+                );
             }
             Command::Members { channel, reply } => {
                 let topic = topic(channel).hash();
@@ -203,7 +201,7 @@ impl Driver {
         match event {
             SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
                 let heard = self.peers.lock().heard(peer);
-                if let Some(incoming) = Incoming::admit(&self.load, peer, stream, heard) {
+                if let Some(incoming) = Incoming::admit(&self.load, peer, Box::new(stream), heard) {
                     let _ = self.events.try_send(Event::Incoming(incoming));
                 }
             }
@@ -250,9 +248,12 @@ impl Driver {
                     message.source,
                     notice.flatten(),
                 ) {
-                    (Some(channel), Some(author), Some(notice)) => {
-                        Some(Event::Notice { channel, author, notice, ticket: Ticket { id, via } })
-                    }
+                    (Some(channel), Some(author), Some(notice)) => Some(Event::Notice {
+                        channel,
+                        author,
+                        notice,
+                        hearsay: Hearsay { id, via },
+                    }),
                     _ => {
                         let gossip = &mut self.swarm.behaviour_mut().gossip;
                         gossip.report_message_validation_result(

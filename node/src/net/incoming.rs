@@ -1,24 +1,21 @@
 //! The answering end of a stream, and the bounds on what peers can have in progress.
 
-use std::{
-    collections::HashMap,
-    io,
-    pin::pin,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{collections::HashMap, io, pin::pin, sync::Arc, time::Duration};
 
 use futures::{AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, stream};
 use hindcast_proto::{
     limits,
     wire::{Request, Response},
 };
-use libp2p::{PeerId, Stream};
+use libp2p::PeerId;
 use parking_lot::Mutex;
-use tokio::{sync::mpsc, time::timeout};
+use tokio::{
+    sync::mpsc,
+    time::{Instant, timeout},
+};
 
-use super::{CONTROL_DEADLINE, codec, progress::Heard};
-use crate::clock::uptime;
+use super::{CONTROL_DEADLINE, codec, progress::Heard, streams::Duplex};
+use crate::base::clock::uptime;
 
 /// An answer is given up when a peer takes none of it for this long.
 const WRITE_PATIENCE: Duration = Duration::from_secs(30);
@@ -80,7 +77,7 @@ impl Drop for Place {
 /// A stream that a peer has opened.
 pub(crate) struct Incoming {
     pub peer: PeerId,
-    stream: Stream,
+    stream: Box<dyn Duplex>,
     heard: Heard,
     place: Place,
 }
@@ -94,7 +91,12 @@ pub(crate) struct Asked {
 }
 
 impl Incoming {
-    pub(super) fn admit(load: &Load, peer: PeerId, stream: Stream, heard: Heard) -> Option<Self> {
+    pub(super) fn admit(
+        load: &Load,
+        peer: PeerId,
+        stream: Box<dyn Duplex>,
+        heard: Heard,
+    ) -> Option<Self> {
         Some(Self { peer, stream, heard, place: load.take(Kind::Stream, peer)? })
     }
 

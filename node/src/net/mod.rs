@@ -7,12 +7,16 @@ mod codec;
 mod connections;
 mod dht;
 mod driver;
+#[cfg(test)]
+pub(crate) mod fake;
 mod incoming;
+mod link;
 mod peers;
 mod progress;
 mod providers;
 mod quic;
 mod reach;
+mod search;
 mod streams;
 mod wallet;
 
@@ -24,7 +28,7 @@ use std::{
     time::Duration,
 };
 
-pub(crate) use address::{in_link, is_tcp, node_id, peer_id, socket};
+pub(crate) use address::{node_id, peer_id, socket};
 pub(crate) use behaviour::MESH;
 use bytes::Bytes;
 pub(crate) use call::Call;
@@ -35,13 +39,17 @@ use hindcast_proto::{
 };
 pub(crate) use incoming::Incoming;
 use libp2p::{Multiaddr, PeerId, gossipsub};
+pub(crate) use link::{addresses, as_link};
 use parking_lot::{Mutex, MutexGuard};
-pub(crate) use peers::{Dialect, Peers, Standing};
+use peers::Peers;
+pub(crate) use peers::{Dialect, Prospect};
 pub(crate) use progress::Progress;
-pub(crate) use reach::Reachability;
+pub(crate) use search::{Search, Searches};
+use streams::Reply;
 use tokio::sync::{mpsc, oneshot};
+use wallet::Wallet;
 
-use crate::clock::since;
+use crate::base::{clock::since, tasks::Tasks};
 
 /// How long a peer may send nothing after a request.
 pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(5);
@@ -50,6 +58,7 @@ const LONGEST_TURN: Duration = Duration::from_secs(20);
 
 /// The peers of one referral that count.
 const REFERRED: usize = 3;
+const QUEUE: usize = 1024;
 
 /// Why a request got no answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +81,7 @@ pub(crate) enum Event {
         channel: ChannelId,
         author: PeerId,
         notice: Notice,
-        ticket: Ticket,
+        hearsay: Hearsay,
     },
     /// A connected peer turns out to be a member of a channel.
     Member {
@@ -82,20 +91,20 @@ pub(crate) enum Event {
 }
 
 /// Names one gossip message.
-pub(crate) struct Ticket {
+pub(crate) struct Hearsay {
     id: gossipsub::MessageId,
     /// The peer that passed it on.
     pub via: PeerId,
 }
 
 enum Command {
-    Open { peer: PeerId, reply: streams::Reply },
+    Open { peer: PeerId, reply: Reply },
     Dial { address: Multiaddr, reply: oneshot::Sender<Result<PeerId, String>> },
     KeepDialling(Multiaddr),
     Subscribe(ChannelId),
     Unsubscribe(ChannelId),
     Publish(ChannelId, Vec<u8>),
-    Judge(Ticket, gossipsub::MessageAcceptance),
+    Judge(Hearsay, gossipsub::MessageAcceptance),
     Members { channel: ChannelId, reply: oneshot::Sender<Vec<PeerId>> },
     HasMesh { channel: ChannelId, reply: oneshot::Sender<bool> },
     Provide(DhtKey),
@@ -111,13 +120,26 @@ enum Command {
 #[derive(Clone)]
 pub(crate) struct Net {
     pub local: PeerId,
-    pub wallet: wallet::Wallet,
+    /// The same id, as the rules know it.
+    pub node: NodeId,
+    /// The node will be gone soon.
+    pub is_temporary: bool,
+    pub wallet: Wallet,
     commands: mpsc::Sender<Command>,
     peers: Arc<Mutex<Peers>>,
     received: Arc<AtomicU64>,
+    tasks: Tasks,
 }
 
 impl Net {
+    /// A handle, and the commands that it and its clones send.
+    fn new(local: PeerId, is_temporary: bool, tasks: Tasks) -> (Self, mpsc::Receiver<Command>) {
+        let (commands, inbox) = mpsc::channel(QUEUE);
+        let node = node_id(&local).expect("the identity is an Ed25519 key");
+        let (wallet, peers, received) = Default::default();
+        (Self { local, node, is_temporary, wallet, commands, peers, received, tasks }, inbox)
+    }
+
     /// What is known of other nodes. Hold it briefly, and take no other lock meanwhile.
     pub(crate) fn peers(&self) -> MutexGuard<'_, Peers> {
         self.peers.lock()
@@ -186,10 +208,10 @@ impl Net {
         let mut peers = self.peers();
         let meet = |(node, addresses): (NodeId, Vec<Bytes>)| {
             let peer = Some(peer_id(&node)).filter(|peer| *peer != self.local)?;
-            if peers.standing(&peer) == Standing::Untried {
+            if peers.prospect(&peer) == Prospect::Untried {
                 peers.learn(peer, addresses.iter().filter_map(|it| it.to_vec().try_into().ok()));
             }
-            (peers.standing(&peer) < Standing::Late).then_some(peer)
+            (peers.prospect(&peer) < Prospect::Late).then_some(peer)
         };
         referred.into_iter().take(REFERRED).filter_map(meet).collect()
     }
@@ -218,13 +240,13 @@ impl Net {
         self.send(Command::Publish(channel, hindcast_proto::codec::encode(notice))).await;
     }
 
-    pub(crate) async fn judge(&self, ticket: Ticket, pass_on: bool) {
+    pub(crate) async fn judge(&self, hearsay: Hearsay, pass_on: bool) {
         let verdict = if pass_on {
             gossipsub::MessageAcceptance::Accept
         } else {
             gossipsub::MessageAcceptance::Ignore
         };
-        self.send(Command::Judge(ticket, verdict)).await;
+        self.send(Command::Judge(hearsay, verdict)).await;
     }
 
     /// The connected members of a channel, viewers included.
@@ -259,6 +281,12 @@ impl Net {
         providers
     }
 
+    /// Asks the DHT for members. They are dialled as they are found, and then show up by gossip.
+    pub(crate) async fn discover(&self, id: ChannelId) {
+        let mut found = self.find_providers(id.roster_key()).await;
+        self.tasks.spawn(async move { while found.recv().await.is_some() {} });
+    }
+
     /// Replaces the list of allowed peers, on a node that was started with one.
     pub(crate) async fn allow(&self, peers: Vec<PeerId>) {
         self.send(Command::Allow(peers)).await;
@@ -279,3 +307,5 @@ impl Net {
         }
     }
 }
+
+pub(super) type BuildError = Box<dyn std::error::Error + Send + Sync>;

@@ -3,13 +3,14 @@
 use std::{
     collections::HashMap,
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use hindcast_proto::{limits, wire};
 use libp2p::{Multiaddr, PeerId, swarm::ConnectionId};
+use tokio::time::Instant;
 
-use super::{Reachability, address, progress::Heard};
+use super::{address, progress::Heard};
 
 const MAX_PEERS: usize = 4096;
 /// Peers written to the data folder.
@@ -33,18 +34,20 @@ const FAR: Duration = Duration::from_millis(10);
 /// The requests that a peer knows, by what it has said of itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Dialect {
-    /// All of them.
+    /// Those up to `Tell`. A later request needs a word and a dialect of its own.
     Ranges,
     /// A Hindcast node that sends segments only whole.
     Whole,
-    /// It has not said yet, or is another program.
+    /// Another program, which may know no more than that.
+    Other,
+    /// It has not said yet.
     #[default]
     Unknown,
 }
 
 /// How good a peer is to ask, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Standing {
+pub(crate) enum Prospect {
     Connected,
     Untried,
     /// It kept a request waiting not long ago.
@@ -177,17 +180,17 @@ impl Peers {
         self.all.get(peer).is_some_and(|peer| peer.connected)
     }
 
-    pub(crate) fn standing(&self, peer: &PeerId) -> Standing {
+    pub(crate) fn prospect(&self, peer: &PeerId) -> Prospect {
         match self.all.get(peer) {
-            Some(peer) if peer.banned_at.is_some() => Standing::Down,
+            Some(peer) if peer.banned_at.is_some() => Prospect::Down,
             Some(peer)
                 if !peer.connected && peer.backoff.failures > 0 && !peer.backoff.is_due() =>
             {
-                Standing::Down
+                Prospect::Down
             }
-            Some(peer) if within(peer.late_at, LATE_FOR) => Standing::Late,
-            Some(peer) if peer.connected => Standing::Connected,
-            _ => Standing::Untried,
+            Some(peer) if within(peer.late_at, LATE_FOR) => Prospect::Late,
+            Some(peer) if peer.connected => Prospect::Connected,
+            _ => Prospect::Untried,
         }
     }
 
@@ -233,6 +236,14 @@ impl Peers {
 
     pub(crate) fn dialect(&self, peer: &PeerId) -> Dialect {
         self.all.get(peer).map(|peer| peer.dialect).unwrap_or_default()
+    }
+
+    /// Notes that a peer has hung up on a request for a range. Returns whether it may not know those.
+    pub(crate) fn doubt_ranges(&mut self, peer: PeerId) -> bool {
+        self.entry(peer).is_some_and(|peer| {
+            peer.dialect = peer.dialect.min(Dialect::Other);
+            peer.dialect != Dialect::Ranges
+        })
     }
 
     pub(crate) fn heard(&mut self, peer: PeerId) -> Heard {
@@ -291,7 +302,7 @@ impl Peers {
         peer.dialect = match agent.starts_with("hindcast/") {
             true if agent.split(' ').any(|word| word == wire::RANGES) => Dialect::Ranges,
             true => Dialect::Whole,
-            false => Dialect::Unknown,
+            false => Dialect::Other,
         };
         let run = BuildHasherDefault::<DefaultHasher>::default().hash_one(agent);
         if peer.runs.last() != Some(&run) {
@@ -374,6 +385,24 @@ impl Peers {
         }
         Some(self.all.entry(id).or_default())
     }
+}
+
+/// How peers can get to a node.
+#[derive(Clone, Default)]
+pub(crate) struct Reachability {
+    /// Whether a peer on another network could dial it, once one has tried.
+    pub is_public: Option<bool>,
+    /// What the operator says, and what peers or the router have confirmed.
+    pub(super) given: Vec<Multiaddr>,
+    pub(super) confirmed: Vec<Multiaddr>,
+    /// Its addresses at relays.
+    pub relayed: Vec<Multiaddr>,
+    /// The peers that it reaches through a relay alone.
+    pub relayed_peers: usize,
+    /// The connections that it carries for others.
+    pub circuits: usize,
+    /// Why UPnP did not work.
+    pub upnp_fault: Option<&'static str>,
 }
 
 #[cfg(test)]

@@ -3,7 +3,6 @@
 
 use std::{
     collections::HashMap,
-    num::NonZeroU32,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -24,8 +23,9 @@ use libp2p::{
 use parking_lot::Mutex;
 
 use super::{
-    Peers, address,
+    address,
     behaviour::{Behaviour, BehaviourEvent},
+    peers::Peers,
 };
 
 /// The relays that a node keeps a place at.
@@ -35,53 +35,6 @@ const RESERVATION_RETRY: Duration = Duration::from_secs(30);
 const HANDOVER: Duration = Duration::from_secs(3);
 /// Addresses from AutoNAT and UPnP, the latest first.
 const CONFIRMED: usize = 3;
-
-/// How peers can get to a node.
-#[derive(Clone, Default)]
-pub(crate) struct Reachability {
-    /// Whether a peer on another network could dial it, once one has tried.
-    pub is_public: Option<bool>,
-    /// What the operator says, and what peers or the router have confirmed.
-    pub(super) given: Vec<Multiaddr>,
-    pub(super) confirmed: Vec<Multiaddr>,
-    /// Its addresses at relays.
-    pub relayed: Vec<Multiaddr>,
-    /// The peers that it reaches through a relay alone.
-    pub relayed_peers: usize,
-    /// The connections that it carries for others.
-    pub circuits: usize,
-    /// Why UPnP did not work.
-    pub upnp_fault: Option<&'static str>,
-}
-
-/// Only peers that [`Reach`] names are asked, as a neighbour's verdict says nothing of the router.
-pub(super) fn probing() -> autonat::Config {
-    autonat::Config {
-        use_connected: false,
-        only_global_ips: false,
-        boot_delay: Duration::from_secs(1),
-        retry_interval: Duration::from_secs(2),
-        throttle_server_period: Duration::from_secs(30),
-        confidence_max: 1,
-        ..autonat::Config::default()
-    }
-}
-
-/// libp2p ends a circuit after 128 KiB or 2 minutes. These carry an evening of HD video.
-pub(super) fn relaying() -> relay::Config {
-    let (burst, refill) = (NonZeroU32::MIN.saturating_add(127), Duration::from_secs(1));
-    let config = relay::Config {
-        max_reservations: 256,
-        max_circuits: 128,
-        max_circuits_per_peer: 32,
-        max_circuit_duration: Duration::from_secs(6 * 3600),
-        max_circuit_bytes: 32 << 30,
-        reservation_rate_limiters: Vec::new(),
-        circuit_src_rate_limiters: Vec::new(),
-        ..relay::Config::default()
-    };
-    config.reservation_rate_per_ip(burst, refill).circuit_src_per_ip(burst, refill)
-}
 
 struct Connection {
     peer: PeerId,

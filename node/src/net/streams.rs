@@ -8,6 +8,7 @@ use std::{
     task::{Context, Poll},
 };
 
+use futures::{AsyncRead, AsyncWrite};
 use hindcast_proto::wire;
 use libp2p::{
     Multiaddr, PeerId, Stream, StreamProtocol,
@@ -25,8 +26,19 @@ use super::{Failure, address};
 /// Requests that wait for one peer to be dialled.
 const WAITING: usize = 1024;
 
+/// Both ways of one stream.
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl std::fmt::Debug for dyn Duplex {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a stream")
+    }
+}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
 /// Takes a new stream, and whether it is over TCP. It is dropped if the connection breaks.
-pub(super) type Reply = oneshot::Sender<Result<(Stream, bool), Failure>>;
+pub(super) type Reply = oneshot::Sender<Result<(Box<dyn Duplex>, bool), Failure>>;
 
 struct Route {
     id: ConnectionId,
@@ -178,7 +190,7 @@ impl ConnectionHandler for Handler {
             }
             ConnectionEvent::FullyNegotiatedOutbound(own) => {
                 let (reply, is_tcp) = own.info;
-                let _ = reply.send(Ok((own.protocol, is_tcp)));
+                let _ = reply.send(Ok((Box::new(own.protocol), is_tcp)));
             }
             _ => {}
         }

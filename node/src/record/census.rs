@@ -7,10 +7,7 @@ use hindcast_proto::id::NodeId;
 use hindcast_storage::Role;
 use tokio::time::{Instant, sleep};
 
-use crate::{
-    channel::{Channel, State},
-    hub::Hub,
-};
+use crate::channel::{self, Channel, State};
 
 const PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
@@ -37,7 +34,7 @@ fn questions(state: &mut State, all: bool) -> (Vec<(u64, u64)>, Vec<NodeId>) {
     (slices, nodes)
 }
 
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
+pub(super) async fn run(channel: Arc<Channel>) {
     let (mut pause, mut counted_at) = (PAUSE, Instant::now());
     loop {
         sleep(pause).await;
@@ -55,7 +52,7 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
             pause = PAUSE;
             continue;
         };
-        let mut holdings = super::survey(&hub, &channel, nodes, *first..last + 1).await;
+        let mut holdings = channel::survey(&channel, nodes, *first..last + 1).await;
         let (mut state, mut is_news) = (channel.state(), false);
         for (slice_ms, digest) in slices {
             let whole =

@@ -2,19 +2,23 @@
 
 use std::{sync::Arc, time::Duration};
 
+use derive_new::new;
 use hindcast_proto::{
-    retention::{Elsewhere, Need, Verdict},
+    retention::{Elsewhere, Need},
     wire::Notice,
 };
 use hindcast_storage::Role;
 
 use crate::{
     api,
-    channel::{self, Channel},
-    clock::{Stopwatch, since, uptime},
-    error::Result,
-    hub::Hub,
-    membership::{self, Remains},
+    base::{
+        clock::{Stopwatch, since, uptime},
+        error::Result,
+        tasks::{Tasks, every},
+    },
+    channel::{self, Channel, dispensable},
+    membership::{Channels, Enrolment, Remains},
+    net::Net,
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -26,115 +30,109 @@ const IDLE_MS: u64 = 10 * 60_000;
 /// How long `prune` waits to hear the latest from other members.
 const PRUNE_PATIENCE: Duration = Duration::from_secs(3);
 
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let (mut tick, mut running) = (crate::every(TICK), Stopwatch::start());
-    let (mut saved, mut saved_at, mut kept_from_ms) = (None, uptime(), 0);
-    loop {
-        tick.tick().await;
-        let (horizon_ms, key, has_drifted) = {
-            let mut state = channel.state();
-            let revision = state.revision;
-            state.slide(running.lap_ms());
-            if state.revision != revision {
-                channel.notify();
-            }
-            let has_drifted = state.clock_lead_ms().abs_diff(state.saved_lead_ms) > DRIFT_MS;
-            let key = (state.rulings.digest(), state.settings());
-            (state.horizon.time_ms(), key, has_drifted && state.role.is_some())
-        };
-        let is_stale = |(last_ms, last_key): (u64, _)| {
-            last_key != key
-                || horizon_ms + DRIFT_MS < last_ms
-                || since(saved_at) > SAVE_MS && channel.stored_bytes() > 0
-        };
-        if channel.is_stored() && saved.is_none_or(is_stale) {
-            let outcome = channel.save_window().await;
-            // Rulings that could not be saved hold all the same.
-            if !matches!(outcome, Ok(false)) && channel.state().key.is_some() {
-                hub.net.publish(channel.id, &Notice::Changed).await;
-            }
-            (saved, saved_at) = (Some((horizon_ms, key)), uptime());
-            channel.complain(outcome.map(drop));
-        }
-        let from_ms = channel.state().kept_from_ms();
-        if std::mem::replace(&mut kept_from_ms, from_ms) != from_ms {
-            channel.forget_headers(from_ms, Vec::new()).await;
-        }
-        delete_what_may_go(&hub, &channel).await;
-        if has_drifted {
-            channel.save_or_complain().await;
-        }
-        if is_over(&channel) {
-            let (task_hub, channel) = (hub.clone(), channel.clone());
-            hub.spawn(&hub.stop, async move {
-                let _admin = task_hub.admin.lock().await;
-                if is_over(&channel)
-                    && let Err(error) =
-                        membership::forget(&task_hub, &channel, Remains::SetAside).await
-                {
-                    tracing::error!(channel = channel.name, "{error}");
+#[derive(new)]
+pub(crate) struct Expiry {
+    net: Net,
+    tasks: Tasks,
+    channels: Arc<Channels>,
+    enrolment: Arc<Enrolment>,
+}
+
+impl Expiry {
+    pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
+        let (mut tick, mut running) = (every(TICK), Stopwatch::start());
+        let (mut saved, mut saved_at, mut kept_from_ms) = (None, uptime(), 0);
+        loop {
+            tick.tick().await;
+            let (horizon_ms, key, has_drifted) = {
+                let mut state = channel.state();
+                let revision = state.revision;
+                state.slide(running.lap_ms());
+                if state.revision != revision {
+                    channel.notify();
                 }
-            });
+                let has_drifted = state.clock_lead_ms().abs_diff(state.saved_lead_ms) > DRIFT_MS;
+                let key = (state.rulings.digest(), state.settings());
+                (state.horizon.time_ms(), key, has_drifted && state.role.is_some())
+            };
+            let is_stale = |(last_ms, last_key): (u64, _)| {
+                last_key != key
+                    || horizon_ms + DRIFT_MS < last_ms
+                    || since(saved_at) > SAVE_MS && channel.stored_bytes() > 0
+            };
+            if channel.is_stored() && saved.is_none_or(is_stale) {
+                let outcome = channel.save_window().await;
+                // Rulings that could not be saved hold all the same.
+                if !matches!(outcome, Ok(false)) && channel.state().key.is_some() {
+                    self.net.publish(channel.id, &Notice::Changed).await;
+                }
+                (saved, saved_at) = (Some((horizon_ms, key)), uptime());
+                channel.complain(outcome.map(drop));
+            }
+            let from_ms = channel.state().kept_from_ms();
+            if std::mem::replace(&mut kept_from_ms, from_ms) != from_ms {
+                channel.forget_headers(from_ms, Vec::new()).await;
+            }
+            delete_what_may_go(&channel).await;
+            if has_drifted {
+                channel.save_or_complain().await;
+            }
+            if is_over(&channel) {
+                let (this, channel) = (self.clone(), channel.clone());
+                self.tasks.spawn(async move {
+                    let _admin = this.channels.admin.lock().await;
+                    if is_over(&channel)
+                        && let Err(error) = this.enrolment.forget(&channel, Remains::SetAside).await
+                    {
+                        tracing::error!(channel = channel.name, "{error}");
+                    }
+                });
+            }
         }
+    }
+
+    /// Deletes what is set aside: on every recorder if this node has the key, and otherwise here.
+    pub(crate) async fn prune(&self, channel: &Arc<Channel>) -> Result<api::Pruned> {
+        // An order holds only under the latest window and clock, and after the last order.
+        channel.state().expect_news();
+        channel::refresh(channel, PRUNE_PATIENCE).await;
+        let before = channel.set_aside_bytes();
+        let everywhere = {
+            let state = &mut *channel.state();
+            state.slide(0);
+            state.review_misdated();
+            state.horizon.prune(u64::MAX);
+            // Or a wider window would bring back the headers without their video.
+            state.slide(0);
+            let start_ms = state.horizon.time_ms();
+            state
+                .key
+                .as_ref()
+                .map(|key| state.rulings.prune(key, &state.descriptor, start_ms))
+                .is_some()
+        };
+        let from_ms = channel.state().kept_from_ms();
+        channel.forget_headers(from_ms, Vec::new()).await;
+        delete_what_may_go(channel).await;
+        channel.save_window().await?;
+        if everywhere {
+            self.net.publish(channel.id, &Notice::Changed).await;
+        }
+        let set_aside_bytes = channel.set_aside_bytes();
+        Ok(api::Pruned {
+            id: channel.id.to_string(),
+            name: channel.name.clone(),
+            pruned_bytes: before.saturating_sub(set_aside_bytes),
+            set_aside_bytes,
+            everywhere,
+        })
     }
 }
 
-/// The slices that may go whatever other nodes hold, oldest first, with their sizes.
-pub(super) fn dispensable(channel: &Channel, need: Need) -> Vec<(u64, u64)> {
-    let end_ms = {
-        let state = channel.state();
-        match (state.aside.has_misdated(), need) {
-            (true, _) => u64::MAX,
-            (_, Need::None) => state.kept_from_ms(),
-            _ => state.window_start_ms,
-        }
-    };
-    let (mut slices, state) = (channel.stored_slices(0..end_ms), channel.state());
-    slices.retain(|(at, _)| matches!(state.judge(*at, Elsewhere::Unknown, need), Verdict::Go(_)));
-    slices
-}
-
-async fn delete_what_may_go(hub: &Hub, channel: &Arc<Channel>) {
+async fn delete_what_may_go(channel: &Arc<Channel>) {
     for (slice_ms, _) in dispensable(channel, Need::None) {
-        channel.release(hub, slice_ms, Need::None, |_| Elsewhere::Unknown).await;
+        channel.release(slice_ms, Need::None, |_| Elsewhere::Unknown).await;
     }
-}
-
-/// Deletes what is set aside: on every recorder if this node has the key, and otherwise here.
-pub(crate) async fn prune(hub: &Hub, channel: &Arc<Channel>) -> Result<api::Pruned> {
-    // An order holds only under the latest window and clock, and after the last order.
-    channel.state().expect_news();
-    channel::refresh(hub, channel, PRUNE_PATIENCE).await;
-    let before = channel.set_aside_bytes();
-    let everywhere = {
-        let state = &mut *channel.state();
-        state.slide(0);
-        state.review_misdated();
-        state.horizon.prune(u64::MAX);
-        // Or a wider window would bring back the headers without their video.
-        state.slide(0);
-        let start_ms = state.horizon.time_ms();
-        state
-            .key
-            .as_ref()
-            .map(|key| state.rulings.prune(key, &state.descriptor, start_ms))
-            .is_some()
-    };
-    let from_ms = channel.state().kept_from_ms();
-    channel.forget_headers(from_ms, Vec::new()).await;
-    delete_what_may_go(hub, channel).await;
-    channel.save_window().await?;
-    if everywhere {
-        hub.net.publish(channel.id, &Notice::Changed).await;
-    }
-    let set_aside_bytes = channel.set_aside_bytes();
-    Ok(api::Pruned {
-        id: channel.id.to_string(),
-        name: channel.name.clone(),
-        pruned_bytes: before.saturating_sub(set_aside_bytes),
-        set_aside_bytes,
-        everywhere,
-    })
 }
 
 fn is_over(channel: &Channel) -> bool {

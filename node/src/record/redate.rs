@@ -4,6 +4,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use derive_new::new;
 use futures::{StreamExt, stream};
 use hindcast_proto::{
     header::Header,
@@ -14,10 +15,11 @@ use hindcast_proto::{
 use tokio::time::{Instant, sleep};
 
 use crate::{
+    base::tasks::blocking,
     channel::{self, Channel, Origin},
-    error::blocking,
-    hub::Hub,
-    replay,
+    membership::Room,
+    net::Net,
+    transfer::Fetcher,
 };
 
 const PAUSE: Duration = Duration::from_millis(250);
@@ -28,88 +30,105 @@ const FETCHES_AT_ONCE: usize = 4;
 /// Segments that are further apart than this have no frame in common.
 const NEIGHBOUR_MS: u64 = 4000;
 
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let mut pause = PAUSE;
-    loop {
-        sleep(std::mem::replace(&mut pause, PAUSE)).await;
-        if !channel.state().aside.has_misdated() {
-            continue;
-        }
-        let [waiting, forgotten] = channel.state().review_misdated();
-        if !forgotten.is_empty() {
-            channel.forget_headers(0, forgotten).await;
-        }
-        let may_sign = channel.state().key.is_some();
-        if !(may_sign && !waiting.is_empty() && move_all(&hub, &channel, waiting).await) {
-            pause = LONGEST_PAUSE;
-        }
-    }
+#[derive(new)]
+pub(crate) struct Redater {
+    net: Net,
+    room: Arc<Room>,
+    fetcher: Arc<Fetcher>,
 }
 
-/// Newest first, as the live feed goes on from there. Returns whether any was moved.
-async fn move_all(hub: &Arc<Hub>, channel: &Arc<Channel>, waiting: Vec<Signed<Header>>) -> bool {
-    // Another source may have recorded the same meanwhile.
-    channel::refresh(hub, channel, REFRESH_PATIENCE).await;
-    let fetch = |old: Signed<Header>| async move {
-        channel.state().destination(&old).ok()?;
-        Some((replay::segment(hub, channel, &old).await?, old))
-    };
-    let mut fetched = stream::iter(waiting.into_iter().rev()).map(fetch).buffered(FETCHES_AT_ONCE);
-    let (mut noticed, mut moved) = (Instant::now(), false);
-    while let Some(found) = fetched.next().await {
-        let Some((bytes, old)) = found else { continue };
-        let Ok(header) = channel.state().destination(&old) else { continue };
-        let Some((header, bytes)) = without_repeats(hub, channel, header, bytes).await else {
-            channel.state().aside.forget_misdated(&old);
-            channel.forget_headers(0, vec![old]).await;
-            continue;
-        };
-        let signed = channel.state().key.as_ref().map(|key| key.sign(&channel.id, header));
-        let Some(signed) = signed else { continue };
-        if let Err(error) = channel.put(hub, &[(signed, bytes)], Origin::Own).await {
-            channel.complain(Err(error));
-            break;
-        }
-        moved = true;
-        if noticed.elapsed() > NOTICE_PERIOD {
-            noticed = Instant::now();
-            hub.net.publish(channel.id, &Notice::Changed).await;
-        }
-    }
-    if moved {
-        hub.net.publish(channel.id, &Notice::Changed).await;
-    }
-    moved
-}
-
-/// A segment without the frames that another source has signed beside it, unless that leaves none.
-async fn without_repeats(
-    hub: &Arc<Hub>,
-    channel: &Arc<Channel>,
-    header: Header,
-    bytes: Bytes,
-) -> Option<(Header, Bytes)> {
-    let [earlier, later] = {
-        let (state, start_ms, end_ms) = (channel.state(), header.start_ms, header.end_ms());
-        let near = state.timeline().overlapping(start_ms.saturating_sub(NEIGHBOUR_MS)..start_ms);
-        let both = [near.last(), state.timeline().starting(end_ms..end_ms + NEIGHBOUR_MS).next()];
-        both.map(|it| it.filter(|it| it.term != header.term).cloned())
-    };
-    if earlier.is_none() && later.is_none() {
-        return Some((header, bytes));
-    }
-    let fetch = async |it: Option<Signed<Header>>| replay::segment(hub, channel, &*it?).await;
-    let (earlier, later) = futures::join!(fetch(earlier), fetch(later));
-    blocking(move || {
-        let whole = Segment::new(bytes, u64::from(header.duration_ms) * TICKS_PER_MS);
-        match media::between(&whole, earlier.as_deref(), later.as_deref()) {
-            Left::All => Some((header, whole.bytes)),
-            Left::Part(Segment { bytes, hash, independent, .. }) => {
-                let (size, independent) = (bytes.len() as u32, independent && header.independent);
-                Some((Header { hash, size, independent, ..header }, bytes))
+impl Redater {
+    pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
+        let mut pause = PAUSE;
+        loop {
+            sleep(std::mem::replace(&mut pause, PAUSE)).await;
+            if !channel.state().aside.has_misdated() {
+                continue;
             }
-            Left::Nothing => None,
+            let [waiting, forgotten] = channel.state().review_misdated();
+            if !forgotten.is_empty() {
+                channel.forget_headers(0, forgotten).await;
+            }
+            let may_sign = channel.state().key.is_some();
+            if !(may_sign && !waiting.is_empty() && self.move_all(&channel, waiting).await) {
+                pause = LONGEST_PAUSE;
+            }
         }
-    })
-    .await
+    }
+
+    /// Newest first, as the live feed goes on from there. Returns whether any was moved.
+    async fn move_all(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        waiting: Vec<Signed<Header>>,
+    ) -> bool {
+        // Another source may have recorded the same meanwhile.
+        channel::refresh(channel, REFRESH_PATIENCE).await;
+        let fetch = |old: Signed<Header>| async move {
+            channel.state().destination(&old).ok()?;
+            Some((self.fetcher.segment(channel, &old).await?, old))
+        };
+        let mut fetched =
+            stream::iter(waiting.into_iter().rev()).map(fetch).buffered(FETCHES_AT_ONCE);
+        let (mut noticed, mut moved) = (Instant::now(), false);
+        while let Some(found) = fetched.next().await {
+            let Some((bytes, old)) = found else { continue };
+            let Ok(header) = channel.state().destination(&old) else { continue };
+            let Some((header, bytes)) = self.without_repeats(channel, header, bytes).await else {
+                channel.state().aside.forget_misdated(&old);
+                channel.forget_headers(0, vec![old]).await;
+                continue;
+            };
+            let signed = channel.state().key.as_ref().map(|key| key.sign(&channel.id, header));
+            let Some(signed) = signed else { continue };
+            if let Err(error) = self.room.put(channel, &[(signed, bytes)], Origin::Own).await {
+                channel.complain(Err(error));
+                break;
+            }
+            moved = true;
+            if noticed.elapsed() > NOTICE_PERIOD {
+                noticed = Instant::now();
+                self.net.publish(channel.id, &Notice::Changed).await;
+            }
+        }
+        if moved {
+            self.net.publish(channel.id, &Notice::Changed).await;
+        }
+        moved
+    }
+
+    /// A segment without the frames that another source has signed beside it, unless that leaves none.
+    async fn without_repeats(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        header: Header,
+        bytes: Bytes,
+    ) -> Option<(Header, Bytes)> {
+        let [earlier, later] = {
+            let (state, start_ms, end_ms) = (channel.state(), header.start_ms, header.end_ms());
+            let near =
+                state.timeline().overlapping(start_ms.saturating_sub(NEIGHBOUR_MS)..start_ms);
+            let both =
+                [near.last(), state.timeline().starting(end_ms..end_ms + NEIGHBOUR_MS).next()];
+            both.map(|it| it.filter(|it| it.term != header.term).cloned())
+        };
+        if earlier.is_none() && later.is_none() {
+            return Some((header, bytes));
+        }
+        let fetch = async |it: Option<Signed<Header>>| self.fetcher.segment(channel, &*it?).await;
+        let (earlier, later) = futures::join!(fetch(earlier), fetch(later));
+        blocking(move || {
+            let whole = Segment::new(bytes, u64::from(header.duration_ms) * TICKS_PER_MS);
+            match media::between(&whole, earlier.as_deref(), later.as_deref()) {
+                Left::All => Some((header, whole.bytes)),
+                Left::Part(Segment { bytes, hash, independent, .. }) => {
+                    let (size, independent) =
+                        (bytes.len() as u32, independent && header.independent);
+                    Some((Header { hash, size, independent, ..header }, bytes))
+                }
+                Left::Nothing => None,
+            }
+        })
+        .await
+    }
 }

@@ -3,12 +3,13 @@
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
+use derive_new::new;
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     header::Header,
     id::NodeId,
     ledger::Tally,
-    repair::{Keeper, Replica, Slice},
+    repair::{Keeper, Slice},
     retention::{Elsewhere, Need, Verdict},
     signed::Signed,
     transfer::Urgency,
@@ -18,12 +19,16 @@ use libp2p::PeerId;
 use rand::seq::SliceRandom;
 use tokio::time::{Instant, sleep};
 
+use super::{
+    copy::Copier,
+    knows_roster, live_from,
+    replicas::{count_replicas, keeper, view},
+};
 use crate::{
+    base::clock::since,
     channel::{Channel, State},
-    clock::since,
-    hub::Hub,
-    net::{self, Standing},
-    replay,
+    net::{self, Net, Prospect},
+    transfer::Fetcher,
 };
 
 const PAUSE: Duration = Duration::from_millis(500);
@@ -35,58 +40,82 @@ const ROUND: Duration = Duration::from_secs(3);
 const ROUND_SEGMENTS: usize = 4096;
 const PULLS_AT_ONCE: usize = 4;
 
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let mut pause = PAUSE;
-    loop {
-        sleep(pause).await;
-        pause = match round(&hub, &channel).await {
-            None => PAUSE,
-            Some(true) => PAUSE / 10,
-            Some(false) => (pause * 2).clamp(PAUSE, LONGEST_PAUSE),
+#[derive(new)]
+pub(crate) struct Repair {
+    net: Net,
+    fetcher: Arc<Fetcher>,
+    copier: Arc<Copier>,
+}
+
+impl Repair {
+    pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
+        let mut pause = PAUSE;
+        loop {
+            sleep(pause).await;
+            pause = match self.round(&channel).await {
+                None => PAUSE,
+                Some(true) => PAUSE / 10,
+                Some(false) => (pause * 2).clamp(PAUSE, LONGEST_PAUSE),
+            };
+        }
+    }
+
+    /// Returns whether anything moved, or `None` if nothing needs to.
+    async fn round(self: &Arc<Self>, channel: &Arc<Channel>) -> Option<bool> {
+        let (keeper, (mut slices, tallies), members) = {
+            let mut state = channel.state();
+            state.role?;
+            if !knows_roster(&state) || since(state.roster_changed_at) < SETTLE_MS {
+                return None;
+            }
+            let keeper = keeper(&state);
+            let members: Vec<NodeId> = state.roster().members().map(|(node, ..)| node).collect();
+            (keeper, unsettled(&mut state, keeper), members)
         };
-    }
-}
+        slices.first()?;
+        let is_out_of_reach = |node: &NodeId| {
+            *node != self.net.node
+                && self.net.peers().prospect(&net::peer_id(node)) != Prospect::Connected
+        };
+        let is_cut_off = members.iter().any(is_out_of_reach);
+        let asked = match slices.iter().any(|slice| keeper.lacks(slice)) {
+            true => members,
+            false => slices.iter().flat_map(|slice| slice.owners.clone()).collect(),
+        };
+        count_replicas(channel, asked, (&mut slices, &tallies)).await;
+        let plan = keeper.plan(&slices);
+        let moved = release(channel, plan.release, &tallies).await;
 
-/// A slice as this node sees it before it has asked anybody.
-pub(super) fn view(state: &mut State, start_ms: u64, tally: &Tally) -> Slice {
-    Slice {
-        start_ms,
-        owners: state.owners(start_ms).to_vec(),
-        held: tally.held_segments > 0,
-        whole: tally.is_whole(),
-        closed: state.is_leaving() || super::is_closed(state, start_ms),
-        replicas: Vec::new(),
-    }
-}
+        let holders = |slice: &Slice| {
+            slice.replicas.iter().map(|replica| net::peer_id(&replica.node)).collect()
+        };
+        let holders: HashMap<u64, Vec<PeerId>> =
+            slices.iter().map(|slice| (slice.start_ms, holders(slice))).collect();
+        let holders = &holders;
+        let direct = |header: Signed<Header>| async move {
+            let slice_ms = channel.state().settings().slice_of(header.start_ms);
+            let holders = holders.get(&slice_ms).cloned().unwrap_or_default();
+            let bytes = self.fetcher.from_holders(channel, &header, holders).await?;
+            self.copier.keep(channel, &header, bytes).await.then_some(())
+        };
+        let moved = moved | pull(channel, &plan.pull, direct, moved).await;
 
-pub(super) fn keeper(state: &State) -> Keeper {
-    Keeper { node: state.node, replicas: state.settings().replicas, leaving: state.is_leaving() }
-}
-
-/// Asks members what they hold of some slices, which are in order.
-pub(super) async fn count_replicas(
-    hub: &Hub,
-    channel: &Channel,
-    asked: Vec<NodeId>,
-    (slices, tallies): (&mut [Slice], &HashMap<u64, Tally>),
-) {
-    let Some((first, last)) = slices.first().zip(slices.last()) else { return };
-    let mut holdings = super::survey(hub, channel, asked, first.start_ms..last.start_ms + 1).await;
-    for slice in slices {
-        let tally = tallies[&slice.start_ms];
-        // Where a segment is lost for good, an owner that has all the rest has enough.
-        let is_enough =
-            |digest| digest == tally.digest || slice.held && digest == tally.held_digest;
-        let replicas = holdings.remove(&slice.start_ms).unwrap_or_default().into_iter();
-        slice.replicas = replicas
-            .map(|(node, it)| Replica { node, whole: is_enough(it.digest), keeping: it.keeping })
-            .collect();
+        // What no member within reach holds may be with one that only others can reach.
+        slices
+            .retain(|it| is_cut_off && keeper.lacks(it) && it.replicas.iter().all(|it| !it.whole));
+        slices.shuffle(&mut rand::rng());
+        let distant: Vec<u64> = slices.iter().map(|slice| slice.start_ms).collect();
+        let indirect = |header: Signed<Header>| async move {
+            let bytes = self.fetcher.by_way_of_others(channel, &header, Urgency::Repair).await?;
+            self.copier.keep(channel, &header, bytes).await.then_some(())
+        };
+        Some(moved | pull(channel, &distant, indirect, true).await)
     }
 }
 
 /// The slices that need anything done.
 fn unsettled(state: &mut State, keeper: Keeper) -> (Vec<Slice>, HashMap<u64, Tally>) {
-    let live_from = super::live_from(state);
+    let live_from = live_from(state);
     let (mut slices, mut tallies) = (Vec::new(), HashMap::new());
     for (start_ms, tally) in state.ledger.slices(0..u64::MAX).collect::<Vec<_>>() {
         let slice = view(state, start_ms, &tally);
@@ -102,62 +131,8 @@ fn unsettled(state: &mut State, keeper: Keeper) -> (Vec<Slice>, HashMap<u64, Tal
     (slices, tallies)
 }
 
-/// Returns whether anything moved, or `None` if nothing needs to.
-async fn round(hub: &Arc<Hub>, channel: &Arc<Channel>) -> Option<bool> {
-    let (keeper, (mut slices, tallies), members) = {
-        let mut state = channel.state();
-        state.role?;
-        if !super::knows_roster(&state) || since(state.roster_changed_at) < SETTLE_MS {
-            return None;
-        }
-        let keeper = keeper(&state);
-        let members: Vec<NodeId> = state.roster().members().map(|(node, ..)| node).collect();
-        (keeper, unsettled(&mut state, keeper), members)
-    };
-    slices.first()?;
-    let is_out_of_reach = |node: &NodeId| {
-        *node != hub.node && hub.net.peers().standing(&net::peer_id(node)) != Standing::Connected
-    };
-    let is_cut_off = members.iter().any(is_out_of_reach);
-    let asked = match slices.iter().any(|slice| keeper.lacks(slice)) {
-        true => members,
-        false => slices.iter().flat_map(|slice| slice.owners.clone()).collect(),
-    };
-    count_replicas(hub, channel, asked, (&mut slices, &tallies)).await;
-    let plan = keeper.plan(&slices);
-    let moved = release(hub, channel, plan.release, &tallies).await;
-
-    let holders =
-        |slice: &Slice| slice.replicas.iter().map(|replica| net::peer_id(&replica.node)).collect();
-    let holders: HashMap<u64, Vec<PeerId>> =
-        slices.iter().map(|slice| (slice.start_ms, holders(slice))).collect();
-    let holders = &holders;
-    let direct = |header: Signed<Header>| async move {
-        let slice_ms = channel.state().settings().slice_of(header.start_ms);
-        let holders = holders.get(&slice_ms).cloned().unwrap_or_default();
-        let bytes = replay::from_holders(hub, channel, &header, holders).await?;
-        super::keep(hub, channel, &header, bytes).await.then_some(())
-    };
-    let moved = moved | pull(channel, &plan.pull, direct, moved).await;
-
-    // What no member within reach holds may be with one that only others can reach.
-    slices.retain(|it| is_cut_off && keeper.lacks(it) && it.replicas.iter().all(|it| !it.whole));
-    slices.shuffle(&mut rand::rng());
-    let distant: Vec<u64> = slices.iter().map(|slice| slice.start_ms).collect();
-    let indirect = |header: Signed<Header>| async move {
-        let bytes = replay::by_way_of_others(hub, channel, &header, Urgency::Repair).await?;
-        super::keep(hub, channel, &header, bytes).await.then_some(())
-    };
-    Some(moved | pull(channel, &distant, indirect, true).await)
-}
-
 /// Lets go of slices that their owners hold. A node that retires keeps them, to set them aside.
-async fn release(
-    hub: &Hub,
-    channel: &Arc<Channel>,
-    slices: Vec<u64>,
-    tallies: &HashMap<u64, Tally>,
-) -> bool {
+async fn release(channel: &Arc<Channel>, slices: Vec<u64>, tallies: &HashMap<u64, Tally>) -> bool {
     if channel.state().role == Some(Role::Retiring) {
         let mut state = channel.state();
         let is_safe = |(at, tally): (u64, Tally)| {
@@ -177,7 +152,7 @@ async fn release(
             true => Elsewhere::AllCopies,
             false => Elsewhere::Unknown,
         };
-        moved |= channel.release(hub, slice_ms, Need::None, elsewhere).await;
+        moved |= channel.release(slice_ms, Need::None, elsewhere).await;
     }
     moved
 }

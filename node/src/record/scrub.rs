@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 
 use tokio::time::sleep;
 
-use crate::{channel::Channel, hub::Hub};
+use crate::channel::Channel;
 
 /// However much is stored, the scrub reads no faster than this.
 const BYTES_PER_SECOND: f64 = 20e6;
@@ -14,8 +14,7 @@ const SLOWEST_BYTES_PER_SECOND: f64 = 1e6;
 /// The rest between passes is the scrub period over this.
 const REST_PARTS: u32 = 60;
 
-pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
-    let period = hub.config.scrub_period;
+pub(super) async fn run(channel: Arc<Channel>, period: Duration) {
     loop {
         let rate = (channel.stored_bytes() as f64 / period.as_secs_f64())
             .clamp(SLOWEST_BYTES_PER_SECOND, BYTES_PER_SECOND);
@@ -24,10 +23,8 @@ pub(super) async fn run(hub: Arc<Hub>, channel: Arc<Channel>) {
             let segments: Vec<_> =
                 channel.state().ledger.headers(slice_ms).map(|it| (it.start_ms, it.hash)).collect();
             for (start_ms, hash) in segments {
-                let size = channel
-                    .stored_segment(&hub, start_ms, hash)
-                    .await
-                    .map_or(0, |bytes| bytes.len());
+                let size =
+                    channel.stored_segment(start_ms, hash).await.map_or(0, |bytes| bytes.len());
                 sleep(Duration::from_secs_f64(size as f64 / rate)).await;
             }
         }

@@ -6,12 +6,11 @@ use bytes::Bytes;
 use hindcast_proto::{header::Header, live::Mark};
 use tokio::{sync::watch, time::sleep};
 
-use super::{OFF_AIR_MS, Piece, REFRESH_PATIENCE, ROUNDING_MS};
+use super::{Passage, REFRESH_PATIENCE, ROUNDING_MS};
 use crate::{
     api::Happening,
+    base::clock::uptime,
     channel::{self, Channel},
-    clock::uptime,
-    hub::Hub,
 };
 
 /// Stamps of two sources differ by less than this.
@@ -31,11 +30,10 @@ pub(super) enum Step {
     /// A segment, and the parts of it that have gone out already.
     Segment(Header, Vec<Bytes>),
     /// A note, or a live part.
-    Ready(Piece),
+    Ready(Passage),
 }
 
 pub(super) struct Cursor {
-    hub: Arc<Hub>,
     channel: Arc<Channel>,
     changes: watch::Receiver<()>,
     /// Everything before this time is done.
@@ -54,15 +52,8 @@ pub(super) struct Cursor {
 }
 
 impl Cursor {
-    pub(super) fn new(
-        hub: Arc<Hub>,
-        channel: Arc<Channel>,
-        from_ms: u64,
-        end: End,
-        takes_parts: bool,
-    ) -> Self {
+    pub(super) fn new(channel: Arc<Channel>, from_ms: u64, end: End, takes_parts: bool) -> Self {
         Self {
-            hub,
             changes: channel.watch(),
             parts: takes_parts.then(|| channel.live.watch()),
             channel,
@@ -97,9 +88,9 @@ impl Cursor {
         }
         self.channel.live.want();
         let span = &part.label.span;
-        Some(Step::Ready(Piece {
+        Some(Step::Ready(Passage {
             video: part.bytes,
-            ..Piece::note(Happening::Video, span.start, span.end)
+            ..Passage::note(Happening::Video, span.start, span.end)
         }))
     }
 
@@ -115,7 +106,7 @@ impl Cursor {
     pub(super) async fn next(&mut self) -> Option<Step> {
         let end_ms =
             if let End::Edge(end_ms) | End::At(end_ms) = self.end { end_ms } else { u64::MAX };
-        while self.time_ms < end_ms && self.channel.is_playable(&self.hub) {
+        while self.time_ms < end_ms && self.channel.is_playable() {
             self.changes.mark_unchanged();
             let (next, is_live, now_ms) = {
                 let mut state = self.channel.state();
@@ -130,11 +121,7 @@ impl Cursor {
                 } else {
                     state.timeline().seek(self.time_ms)
                 };
-                (
-                    next.map(|header| (**header).clone()),
-                    state.was_fed_within(OFF_AIR_MS),
-                    state.now_ms(),
-                )
+                (next.map(|header| (**header).clone()), state.is_on_air(), state.now_ms())
             };
             if (next.is_none() || self.open.is_some())
                 && let Some(step) = self.part()
@@ -158,7 +145,7 @@ impl Cursor {
                 }
                 // Before a gap or the end is believed, peers are asked for headers that fill it.
                 _ if !self.refreshed && (next.is_some() || is_over) => {
-                    channel::refresh(&self.hub, &self.channel, REFRESH_PATIENCE).await;
+                    channel::refresh(&self.channel, REFRESH_PATIENCE).await;
                     self.refreshed = true;
                 }
                 Some(header) => {
@@ -168,7 +155,7 @@ impl Cursor {
                         header.discontinuity && !self.last.as_ref().is_some_and(skips);
                     let event = if was_off_air { Happening::OffAir } else { Happening::Missing };
                     let from_ms = std::mem::replace(&mut self.time_ms, header.start_ms);
-                    return Some(Step::Ready(Piece::note(
+                    return Some(Step::Ready(Passage::note(
                         event,
                         from_ms,
                         header.start_ms.min(end_ms),
@@ -179,12 +166,12 @@ impl Cursor {
                     let falls_short = matches!(self.end, End::At(_))
                         && from_ms + ROUNDING_MS < end_ms.min(now_ms);
                     return falls_short.then(|| {
-                        Step::Ready(Piece::note(Happening::OffAir, from_ms, end_ms.min(now_ms)))
+                        Step::Ready(Passage::note(Happening::OffAir, from_ms, end_ms.min(now_ms)))
                     });
                 }
                 None if !is_live && !self.said_waiting => {
                     self.said_waiting = true;
-                    return Some(Step::Ready(Piece::note(
+                    return Some(Step::Ready(Passage::note(
                         Happening::Waiting,
                         self.time_ms,
                         now_ms,

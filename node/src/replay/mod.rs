@@ -1,26 +1,38 @@
-//! From a time to video: finding segments, fetching them, and reading them in order.
+//! From a time to video: finding segments, and reading them in order.
 
 mod cursor;
-mod detour;
-mod fetch;
-mod head;
-mod holders;
-mod pace;
-mod race;
 mod reader;
 mod stretch;
+mod watch;
 
 use std::time::Duration;
 
+use bytes::Bytes;
 pub(crate) use cursor::{End, SEAM_MS};
-pub(crate) use detour::by_way_of_others;
-pub(crate) use fetch::{Fetcher, arrival, from_holders, is_recent, segment, segment_cache};
-pub(crate) use pace::slow_link;
-pub(crate) use reader::{Grain, Piece, read};
+pub(crate) use reader::{Grain, Reader};
 pub(crate) use stretch::{live_start, stretch, window};
+pub(crate) use watch::Watches;
+
+use crate::api::{Happening, ReplayEvent};
 
 /// A time this close before the oldest video counts as its start, since people round.
 const ROUNDING_MS: u64 = 5000;
-/// A channel counts as off air after this long, which is longer than a standby's takeover.
-const OFF_AIR_MS: u64 = 10_000;
 const REFRESH_PATIENCE: Duration = Duration::from_secs(3);
+
+/// What happened in a stretch, and its video if it has any.
+pub(crate) struct Passage {
+    pub event: ReplayEvent,
+    pub video: Bytes,
+    /// Its video does not continue the video before.
+    pub after_break: bool,
+}
+
+impl Passage {
+    pub(crate) fn note(event: Happening, start_ms: u64, end_ms: u64) -> Self {
+        Self {
+            event: ReplayEvent { event, start_ms, end_ms, bytes: 0 },
+            video: Bytes::new(),
+            after_break: false,
+        }
+    }
+}

@@ -4,13 +4,14 @@ use std::{ops::Range, sync::Arc};
 
 use hindcast_proto::units::{Length, Moment};
 
-use super::{OFF_AIR_MS, REFRESH_PATIENCE, ROUNDING_MS};
+use super::{REFRESH_PATIENCE, ROUNDING_MS};
 use crate::{
     api,
+    base::{
+        clock::spell,
+        error::{Error, Result},
+    },
     channel::{self, Channel, State},
-    clock::spell,
-    error::{Error, Result},
-    hub::Hub,
 };
 
 /// Titles that are offered in place of one that is not in the guide.
@@ -18,7 +19,6 @@ const TITLES: usize = 12;
 
 /// The start of what a request asks for, and its end if it has one.
 pub(crate) async fn stretch(
-    hub: &Hub,
     channel: &Arc<Channel>,
     request: &api::Replay,
     default: Moment,
@@ -31,12 +31,12 @@ pub(crate) async fn stretch(
             return Err(Error::Invalid("give a programme or a start, not both".into()));
         }
         (Some(title), None) => {
-            channel::refresh(hub, channel, REFRESH_PATIENCE).await;
+            channel::refresh(channel, REFRESH_PATIENCE).await;
             programme(&channel.state(), title)
                 .map(|span| (Moment::At(span.start), Some(span.end)))?
         }
     };
-    let from_ms = locate(hub, channel, moment).await?;
+    let from_ms = locate(channel, moment).await?;
     let end_ms =
         request.to_ms.or(request.for_ms.map(|length_ms| from_ms.saturating_add(length_ms)));
     match end_ms.or(programme_end_ms) {
@@ -108,7 +108,7 @@ pub(crate) fn window(state: &State) -> String {
 }
 
 /// The time that a moment means, if the channel has video then or a gap that video follows.
-async fn locate(hub: &Hub, channel: &Arc<Channel>, moment: Moment) -> Result<u64> {
+async fn locate(channel: &Arc<Channel>, moment: Moment) -> Result<u64> {
     let attempt = || {
         let state = channel.state();
         let Some(span) = state.recorded() else {
@@ -122,8 +122,7 @@ async fn locate(hub: &Hub, channel: &Arc<Channel>, moment: Moment) -> Result<u64
             Moment::Ago(length_ms) => state.now_ms().saturating_sub(length_ms),
             _ => span.start,
         };
-        let is_being_cut =
-            state.was_fed_within(OFF_AIR_MS) && time_ms <= state.now_ms() + ROUNDING_MS;
+        let is_being_cut = state.is_on_air() && time_ms <= state.now_ms() + ROUNDING_MS;
         if time_ms + ROUNDING_MS >= span.start
             && (time_ms < span.end || is_being_cut || moment == Moment::Ago(0))
         {
@@ -140,6 +139,6 @@ async fn locate(hub: &Hub, channel: &Arc<Channel>, moment: Moment) -> Result<u64
     {
         return Ok(time_ms);
     }
-    channel::refresh(hub, channel, REFRESH_PATIENCE).await;
+    channel::refresh(channel, REFRESH_PATIENCE).await;
     attempt()
 }

@@ -1,7 +1,12 @@
 //! Asks one peer for video, and checks what comes.
 
-use std::{ops::Range, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    ops::Range,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
+use derive_new::new;
 use hindcast_proto::{
     id::ChannelId,
     item::Piece,
@@ -10,11 +15,13 @@ use hindcast_proto::{
 };
 use libp2p::PeerId;
 
-use super::{Place, Slot};
+use super::{
+    lanes::{Lanes, Place, Slot},
+    traffic::Traffic,
+};
 use crate::{
-    error::blocking,
-    hub::Hub,
-    net::{Dialect, Failure, Progress},
+    base::tasks::blocking,
+    net::{Dialect, Failure, Net, Progress},
 };
 
 /// How long a holder may send nothing. Under `--max-upload`, it refuses before that.
@@ -44,74 +51,83 @@ impl Order {
     }
 }
 
-/// Asks a peer for all of a piece, once it is this node's turn.
-pub(crate) async fn piece(
-    hub: &Hub,
-    peer: PeerId,
-    order: Order,
-    urgency: Urgency,
-    progress: &Progress,
-) -> Result<Response, Failure> {
-    let mut ticket = hub.lanes.ticket(urgency, Place::default());
-    // A player of an item takes all that it can get, and its picker keeps the queue short.
-    ticket.rate = if urgency == Urgency::Past { f64::INFINITY } else { 0.0 };
-    let slot = loop {
-        match ticket.claim(&[peer], 0..order.piece.size, true) {
-            Some(slot) => break slot,
-            None => ticket.turn().await,
-        }
-    };
-    drop(ticket);
-    let is_ranged = hub.net.peers().dialect(&peer) == Dialect::Ranges && order.piece.size > 0;
-    let request = order.request(&slot, is_ranged, false);
-    obtain(hub, (peer, Some(slot)), &request, order.piece, progress).await
+#[derive(new)]
+pub(crate) struct Asker {
+    net: Net,
+    traffic: Arc<Traffic>,
+    lanes: Lanes,
 }
 
-/// Video comes back as [`Response::Segment`] however it was asked for, and has passed its hash.
-pub(crate) async fn obtain(
-    hub: &Hub,
-    (peer, slot): (PeerId, Option<Slot>),
-    request: &Request,
-    piece: Piece,
-    progress: &Progress,
-) -> Result<Response, Failure> {
-    let (video, siblings, held_ms, gives_way) =
-        match hub.net.begin(peer, request, SILENCE, progress).await?.0 {
-            Response::Segment { video } => (video, Siblings::default(), 0, false),
-            Response::Range { video, siblings, held_ms, give_way } => {
-                (video, siblings, u64::from(held_ms), give_way)
+impl Asker {
+    /// Asks a peer for all of a piece, once it is this node's turn.
+    pub(crate) async fn piece(
+        &self,
+        peer: PeerId,
+        order: Order,
+        urgency: Urgency,
+        progress: &Progress,
+    ) -> Result<Response, Failure> {
+        let mut ticket = self.lanes.ticket(urgency, Place::default());
+        // A player of an item takes all that it can get, and its picker keeps the queue short.
+        ticket.rate = if urgency == Urgency::Past { f64::INFINITY } else { 0.0 };
+        let slot = loop {
+            match ticket.claim(&[peer], 0..order.piece.size, true) {
+                Some(slot) => break slot,
+                None => ticket.turn().await,
             }
-            other => return Ok(other),
         };
-    if let Some(mut slot) = slot {
-        let moves = progress.moves();
-        let first_ms = moves.first_at.unwrap_or(moves.last_at).since(moves.asked_at);
-        let (held_ms, last_ms) = (held_ms.min(first_ms), moves.last_at.since(moves.asked_at));
-        let [first_ms, last_ms] = [first_ms, last_ms].map(|it| it.saturating_sub(held_ms));
-        let pinged = Some(hub.net.peers().round_trip(&peer)).filter(|it| !it.is_zero());
-        let round_trip_ms = pinged.map(|it| it.as_millis() as u64);
-        slot.fill(Delivery {
-            first_ms,
-            last_ms,
-            held_ms,
-            round_trip_ms,
-            needed: 0.0,
-            gives_way,
-            is_crowding: false,
-        });
+        drop(ticket);
+        let is_ranged = self.net.peers().dialect(&peer) == Dialect::Ranges && order.piece.size > 0;
+        let request = order.request(&slot, is_ranged, false);
+        self.obtain((peer, Some(slot)), &request, order.piece, progress).await
     }
-    let span: Range<u32> =
-        if let Request::Range { span, .. } = request { span.clone() } else { 0..piece.size };
-    let bytes = video.clone();
-    let check = move || match span == (0..piece.size) {
-        true => Piece::of(&bytes) == piece,
-        false => siblings.vouch_for(piece, &span, &bytes),
-    };
-    if !(if video.len() <= SMALL_BYTES { check() } else { blocking(check).await }) {
-        hub.net.ban(peer, "a segment that fails its hash").await;
-        return Err(Failure::Unreachable);
+
+    /// Video comes back as [`Response::Segment`] however it was asked for, and has passed its hash.
+    pub(crate) async fn obtain(
+        &self,
+        (peer, slot): (PeerId, Option<Slot>),
+        request: &Request,
+        piece: Piece,
+        progress: &Progress,
+    ) -> Result<Response, Failure> {
+        let (video, siblings, held_ms, gives_way) =
+            match self.net.begin(peer, request, SILENCE, progress).await?.0 {
+                Response::Segment { video } => (video, Siblings::default(), 0, false),
+                Response::Range { video, siblings, held_ms, give_way } => {
+                    (video, siblings, u64::from(held_ms), give_way)
+                }
+                other => return Ok(other),
+            };
+        if let Some(mut slot) = slot {
+            let moves = progress.moves();
+            let first_ms = moves.first_at.unwrap_or(moves.last_at).since(moves.asked_at);
+            let (held_ms, last_ms) = (held_ms.min(first_ms), moves.last_at.since(moves.asked_at));
+            let [first_ms, last_ms] = [first_ms, last_ms].map(|it| it.saturating_sub(held_ms));
+            let pinged = Some(self.net.peers().round_trip(&peer)).filter(|it| !it.is_zero());
+            let round_trip_ms = pinged.map(|it| it.as_millis() as u64);
+            slot.fill(Delivery {
+                first_ms,
+                last_ms,
+                held_ms,
+                round_trip_ms,
+                needed: 0.0,
+                gives_way,
+                is_crowding: false,
+            });
+        }
+        let span: Range<u32> =
+            if let Request::Range { span, .. } = request { span.clone() } else { 0..piece.size };
+        let bytes = video.clone();
+        let check = move || match span == (0..piece.size) {
+            true => Piece::of(&bytes) == piece,
+            false => siblings.vouch_for(piece, &span, &bytes),
+        };
+        if !(if video.len() <= SMALL_BYTES { check() } else { blocking(check).await }) {
+            self.net.ban(peer, "a segment that fails its hash").await;
+            return Err(Failure::Unreachable);
+        }
+        self.net.peers().mark_prompt(&peer);
+        self.traffic.downloaded_bytes.fetch_add(video.len() as u64, Relaxed);
+        Ok(Response::Segment { video })
     }
-    hub.net.peers().mark_prompt(&peer);
-    hub.downloaded_bytes.fetch_add(video.len() as u64, Relaxed);
-    Ok(Response::Segment { video })
 }

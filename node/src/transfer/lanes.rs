@@ -12,15 +12,15 @@ use std::{
 
 use hindcast_proto::{
     clock::Uptime,
+    internal::IN_USE_MS,
     transfer::{Delivery, Gauge, Path, Urgency},
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::timeout};
 
-use super::RECENT_MS;
 use crate::{
-    clock::{since, uptime},
+    base::clock::{since, uptime},
     net::Net,
 };
 
@@ -191,7 +191,7 @@ impl Drop for Ticket {
 impl Slot {
     /// Notes how its video came. `gives_way` is as the holder said.
     pub(super) fn fill(&mut self, mut delivery: Delivery) {
-        let (book, is_recent) = (self.lanes.book.lock(), |at: &Uptime| since(*at) < RECENT_MS);
+        let (book, is_recent) = (self.lanes.book.lock(), |at: &Uptime| since(*at) < IN_USE_MS);
         delivery.gives_way |= book.used_at[..self.urgency as usize].iter().flatten().any(is_recent);
         delivery.is_crowding = self.urgency != Urgency::Live
             && book

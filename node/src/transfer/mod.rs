@@ -1,14 +1,21 @@
 //! Video on its way to and from peers, and which goes first. `hindcast_proto::transfer` has the rules.
 
 mod ask;
+mod cache;
+mod fetch;
+mod give;
 mod lanes;
+mod live;
 mod ranges;
-mod uplink;
+mod throttle;
+mod traffic;
+mod usage;
 
-pub(crate) use ask::{Order, obtain, piece};
-pub(crate) use lanes::{Lanes, Place, Slot, Ticket};
-pub(crate) use ranges::Ranges;
-pub(crate) use uplink::Uplink;
-
-/// Video counts as using a link for this long after it last did.
-const RECENT_MS: u64 = 3000;
+pub(crate) use ask::{Asker, Order};
+pub(crate) use cache::SharedCache;
+pub(crate) use fetch::{Fetcher, Head};
+pub(crate) use give::Giver;
+pub(crate) use lanes::{Lanes, Place};
+pub(crate) use live::LiveTree;
+pub(crate) use traffic::Traffic;
+pub(crate) use usage::Usage;

@@ -9,8 +9,8 @@ use hindcast_proto::{
 };
 use quick_cache::{Weighter, sync::Cache};
 
-use super::Order;
-use crate::{error::blocking, replay};
+use super::{ask::Order, cache};
+use crate::base::tasks::blocking;
 
 const BYTES: u64 = 128 << 20;
 const LIFE: Duration = Duration::from_secs(4);
@@ -31,7 +31,7 @@ pub(crate) struct Ranges(Arc<Cache<Key, Opened, BySize>>);
 
 impl Default for Ranges {
     fn default() -> Self {
-        Self(Arc::new(replay::segment_cache(BYTES, BySize)))
+        Self(Arc::new(cache::segment_cache(BYTES, BySize)))
     }
 }
 

@@ -6,6 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use derive_new::new;
 use hindcast_proto::{
     access::Book,
     catalogue::{Entry, Facts},
@@ -15,21 +16,38 @@ use hindcast_proto::{
     media::{self, Segment},
     signed::SecretKey,
 };
-use hindcast_storage::{ChannelStore, Custody, Interest, Priority, Video};
+use hindcast_storage::{ChannelStore, Custody, Interest, Priority, Store, Video};
 
-use super::{Item, entry, item::MANIFEST_BLOCK, open};
+use super::{
+    entry,
+    item::{Item, MANIFEST_BLOCK},
+    library::Library,
+    swarm::Swarms,
+};
 use crate::{
-    api, clock,
-    error::{Error, Result, blocking},
-    hub::Hub,
-    record,
+    api,
+    base::{
+        clock,
+        error::{Error, Result},
+        tasks::blocking,
+    },
+    membership::Room,
 };
 
 const DEFAULT_REPLICAS: u8 = 3;
 
+/// Makes new items.
+#[derive(new)]
+pub(crate) struct Publisher {
+    store: Arc<Store>,
+    room: Arc<Room>,
+    library: Arc<Library>,
+    swarms: Arc<Swarms>,
+}
+
 /// Its folder is deleted if it is dropped unsigned, and after a crash at the next start.
-pub(super) struct Draft {
-    hub: Arc<Hub>,
+pub(crate) struct Draft {
+    publisher: Arc<Publisher>,
     key: SecretKey,
     choices: (String, u8),
     store: Arc<ChannelStore>,
@@ -44,16 +62,16 @@ pub(super) struct Draft {
 }
 
 impl Draft {
-    pub(super) async fn new(hub: &Arc<Hub>, request: &api::NewItem) -> Result<Self> {
+    pub(crate) async fn new(publisher: &Arc<Publisher>, request: &api::NewItem) -> Result<Self> {
         let (title, is_closed) = (request.title.as_deref().unwrap_or_default(), request.closed);
         let (key, replicas) =
             (SecretKey::from_seed(rand::random()), request.replicas.unwrap_or(DEFAULT_REPLICAS));
         let (choices, root, id) = (
             (Card::check(title, replicas)?, replicas),
-            hub.store.clone(),
+            publisher.store.clone(),
             Card::id_of(&key.public()),
         );
-        open::check_room(hub)?;
+        publisher.library.check_room()?;
         let create = move || -> Result<ChannelStore> {
             let store = root.item(&id)?.0;
             store.mark_passing()?;
@@ -64,7 +82,7 @@ impl Draft {
         };
         let store = Arc::new(blocking(create).await?);
         let mut draft = Self {
-            hub: hub.clone(),
+            publisher: publisher.clone(),
             key,
             choices,
             store,
@@ -106,7 +124,7 @@ impl Draft {
         }
         let (store, block) = (self.store.clone(), Layout::block_of(self.units.len()));
         let bytes = parts.iter().map(|part| part.len() as u64).sum();
-        record::make_room(&self.hub, bytes, Priority::Original).await;
+        self.publisher.room.make_room(bytes, Priority::Original).await;
         let put = move || -> Result<Vec<Vec<Piece>>> {
             let cut = |part| item::pieces(part).map(|bytes| (Piece::of(&bytes), bytes)).collect();
             let parts: Vec<Vec<(Piece, Bytes)>> = parts.iter().map(cut).collect();
@@ -122,7 +140,7 @@ impl Draft {
     }
 
     /// A unit is a segment, and any that cannot be decoded without it.
-    pub(super) async fn gather(&mut self, segment: Segment) -> Result<()> {
+    pub(crate) async fn gather(&mut self, segment: Segment) -> Result<()> {
         let is_full = self.open.iter().map(|it| it.bytes.len()).sum::<usize>()
             > limits::SEGMENT_BYTES as usize / 4;
         if segment.independent || segment.discontinuity || is_full {
@@ -132,7 +150,7 @@ impl Draft {
         Ok(())
     }
 
-    pub(super) fn has_segments(&self) -> bool {
+    pub(crate) fn has_segments(&self) -> bool {
         !self.open.is_empty()
     }
 
@@ -149,19 +167,18 @@ impl Draft {
         self.add(ticks.clamp(1, u32::MAX.into()) as u32, is_break, blocking(thin).await).await
     }
 
-    pub(super) async fn sign_segments(mut self, hub: &Arc<Hub>) -> Result<Arc<Item>> {
+    pub(crate) async fn sign_segments(mut self) -> Result<Arc<Item>> {
         self.close_unit().await?;
         let layers = self.units.iter().map(|unit| unit.parts.len()).max().unwrap_or(1);
-        self.sign(hub, Format::Temporal, vec![(0, 0); layers]).await
+        self.sign(Format::Temporal, vec![(0, 0); layers]).await
     }
 
     pub(super) async fn sign(
         mut self,
-        hub: &Arc<Hub>,
         format: Format,
         pictures: Vec<(u16, u16)>,
     ) -> Result<Arc<Item>> {
-        let task_hub = hub.clone();
+        let publisher = self.publisher.clone();
         let sign = move || -> Result<Arc<Item>> {
             let manifest = Manifest::new(format, &pictures, std::mem::take(&mut self.units))?;
             let (card, bytes) = Card::create(
@@ -185,10 +202,15 @@ impl Draft {
             let custody = Custody { card, interest, key: Some(self.key.clone()) };
             self.store.save_custody(&custody)?;
             self.is_signed = true;
-            Ok(Item::new(&task_hub, custody, manifest, self.store.clone(), &self.held)?)
+            Ok(self.publisher.library.assemble(
+                custody,
+                manifest,
+                self.store.clone(),
+                &self.held,
+            )?)
         };
         let item = blocking(sign).await?;
-        open::activate(hub, item.clone()).await;
+        publisher.swarms.activate(item.clone()).await;
         tracing::info!(item = item.card.title, id = %item.id, "published");
         Ok(item)
     }

@@ -5,12 +5,14 @@ use hindcast_proto::{
     signed::{SecretKey, Signed},
 };
 
-use super::{Item, attachments::block_of};
+use super::{attachments::block_of, item::Item};
 use crate::{
     api,
-    clock::{spell, system_ms},
-    error::{Error, Result, blocking},
-    hub::Hub,
+    base::{
+        clock::{spell, system_ms},
+        error::{Error, Result},
+        tasks::blocking,
+    },
 };
 
 /// Why an item is not given out now.
@@ -80,20 +82,16 @@ impl Item {
     }
 
     /// Takes an authentic entry, if it is newer than the one held.
-    pub(super) async fn learn(&self, hub: &Hub, entry: Signed<Entry>) -> Result<()> {
+    pub(super) async fn learn(&self, entry: Signed<Entry>) -> Result<()> {
         let _in_order = self.saving.lock().await;
         if entry.revision > self.revision() {
-            self.settle(hub, entry).await?;
+            self.settle(entry).await?;
         }
         Ok(())
     }
 
     /// Signs a change.
-    pub(super) async fn change(
-        &self,
-        hub: &Hub,
-        change: impl FnOnce(&mut Entry) -> Result<()>,
-    ) -> Result<()> {
+    pub(super) async fn change(&self, change: impl FnOnce(&mut Entry) -> Result<()>) -> Result<()> {
         let (key, _in_order) = (self.own_key()?, self.saving.lock().await);
         let mut entry = self.entry();
         if entry.revision == 0
@@ -102,10 +100,10 @@ impl Item {
             entry.facts = hindcast_proto::catalogue::Facts::read(&self.manifest, &parts);
         }
         change(&mut entry)?;
-        self.settle(hub, entry.sign(&key, system_ms())?).await
+        self.settle(entry.sign(&key, system_ms())?).await
     }
 
-    async fn settle(&self, hub: &Hub, entry: Signed<Entry>) -> Result<()> {
+    async fn settle(&self, entry: Signed<Entry>) -> Result<()> {
         let (store, saved, old) = (self.store.clone(), entry.clone(), self.entry());
         blocking(move || {
             store.save_entry(&saved)?;
@@ -118,13 +116,13 @@ impl Item {
         })
         .await?;
         *self.entry.lock() = Some(entry);
-        hub.library.news.announce();
+        self.hints.announce();
         Ok(())
     }
 }
 
-pub(crate) async fn revise(hub: &Hub, item: &Item, description: api::Description) -> Result<()> {
-    item.change(hub, |entry| {
+pub(crate) async fn revise(item: &Item, description: api::Description) -> Result<()> {
+    item.change(|entry| {
         describe(entry, description);
         Ok(())
     })

@@ -1,17 +1,16 @@
 //! One item on one node: what is known of its swarm, and its pieces on disk.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashSet},
+    collections::{BTreeMap, BTreeSet},
     ops::Range,
     sync::Arc,
 };
 
 use bytes::Bytes;
 use hindcast_proto::{
-    access::Access,
     catalogue::Entry,
     clock::Uptime,
-    id::{Hash, NodeId},
+    id::NodeId,
     item::{Card, ItemId, Layout, Manifest},
     placement::Offer,
     roster::Roster,
@@ -21,17 +20,18 @@ use hindcast_proto::{
 use hindcast_storage::{ChannelStore, Custody, Error as StoreError, Interest, Priority};
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::watch;
-use tokio_util::sync::CancellationToken;
 
-use super::overflow::Overflow;
+use super::{hints::Hints, overflow::Overflow};
 use crate::{
-    access::{self, Gate},
+    access::Gate,
     api::Use,
-    clock::{since, uptime},
-    error::blocking,
-    hub::Hub,
-    record,
-    usage::Usage,
+    base::{
+        clock::{since, uptime},
+        tasks::{Tasks, blocking},
+    },
+    membership::Room,
+    net::Net,
+    transfer::Usage,
 };
 
 /// The manifest is stored as the one piece of a block that no item reaches.
@@ -48,16 +48,20 @@ pub(crate) struct Item {
     pub card: Signed<Card>,
     pub manifest: Manifest,
     pub layout: Arc<Layout>,
-    pub stop: CancellationToken,
+    /// They end when the item is removed.
+    pub tasks: Tasks,
     pub gate: Arc<Gate>,
     pub(super) store: Arc<ChannelStore>,
     /// An item from before the catalogue has none.
     pub(super) entry: Mutex<Option<Signed<Entry>>>,
     /// Where each unit starts in the base layer's file in a torrent.
-    pub(super) base_offsets: tokio::sync::OnceCell<Vec<u64>>,
-    overflow: Arc<Overflow>,
-    usage: Arc<Usage>,
-    state: Mutex<State>,
+    pub base_offsets: tokio::sync::OnceCell<Vec<u64>>,
+    pub(super) net: Net,
+    pub(super) room: Arc<Room>,
+    pub(super) hints: Arc<Hints>,
+    pub(super) overflow: Arc<Overflow>,
+    pub(super) usage: Arc<Usage>,
+    pub(super) state: Mutex<State>,
     /// Wakes when pieces come or go, or anything else that a decision rests on changes.
     pub(super) changed: watch::Sender<()>,
     /// Keeps writes of the custody and the entry in order.
@@ -114,75 +118,6 @@ pub(super) struct Peer {
 }
 
 impl Item {
-    /// It blocks.
-    pub(super) fn new(
-        hub: &Hub,
-        custody: Custody,
-        manifest: Manifest,
-        store: Arc<ChannelStore>,
-        held: &BTreeMap<u64, HashSet<Hash>>,
-    ) -> Result<Arc<Self>, StoreError> {
-        // Only a closed item has grants, so that shows even if a peer holds the entry back.
-        let entry = store.entry()?;
-        let (id, key) = (custody.card.id(), custody.card.key());
-        let is_closed = entry.as_ref().is_some_and(|it| it.closed)
-            || store.book()?.is_some()
-            || hub.net.wallet.get(&id).is_some_and(|it| it.key == key);
-        let gate = Gate::new(id, key, if is_closed { Access::Closed } else { Access::Open });
-        if let Some(key) = custody.key.as_ref().filter(|_| is_closed) {
-            access::own_grant(hub, key, id, &custody.card.title);
-        }
-        gate.show_own(hub);
-        gate.attach(store.clone())?;
-        let (card, layout, now) =
-            (custody.card.clone(), Arc::new(Layout::new(&manifest)), uptime());
-        let mut have = Have::default();
-        for (number, (piece, unit, _)) in
-            (0..).map_while(|number| Some((number, layout.piece(number)?)))
-        {
-            if held.get(&Layout::block_of(unit)).is_some_and(|held| held.contains(&piece.hash)) {
-                have.insert(number..number + 1);
-            }
-        }
-        let state = State {
-            custody,
-            picker: Picker::new(layout.clone(), have),
-            players: BTreeMap::new(),
-            peers: BTreeMap::new(),
-            roster: Roster::new(card.id()),
-            offer: Offer::for_quota(hub.config.quota_bytes),
-            owned: Have::default(),
-            givers: BTreeMap::new(),
-            fault: None,
-            read_fault: None,
-            unsaved: BTreeSet::new(),
-            full_at: now,
-            interruption: None,
-            hopeful_at: now,
-            used_at: now,
-            stands_in_until: Uptime(0),
-            counted: None,
-            played_at: None,
-            reading: None,
-        };
-        Ok(Arc::new(Self {
-            id,
-            gate,
-            card,
-            manifest,
-            layout,
-            stop: hub.stop.child_token(),
-            entry: Mutex::new(entry),
-            base_offsets: Default::default(),
-            usage: hub.usage.clone(),
-            store,
-            overflow: hub.library.overflow.clone(),
-            state: Mutex::new(state),
-            changed: watch::Sender::new(()),
-            saving: Default::default(),
-        }))
-    }
-
     /// Its secret key, if it was published here.
     pub(crate) fn key(&self) -> Option<SecretKey> {
         self.state().custody.key.clone()
@@ -199,12 +134,12 @@ impl Item {
     }
 
     /// This node, and the peers that it has heard from, that hold the base layer of a unit.
-    pub(crate) fn holders(&self, hub: &Hub, unit: usize) -> Vec<NodeId> {
+    pub(crate) fn holders(&self, unit: usize) -> Vec<NodeId> {
         let (state, run) = (self.state(), self.layout.cell(unit, 0));
         state
             .picker
             .holders(run.clone())
-            .chain(state.picker.have().covers(run).then_some(hub.node))
+            .chain(state.picker.have().covers(run).then_some(self.net.node))
             .collect()
     }
 
@@ -261,10 +196,10 @@ impl Item {
             .collect()
     }
 
-    pub(super) async fn put(&self, hub: &Hub, number: u32, bytes: Bytes) -> Result<(), StoreError> {
+    pub(super) async fn put(&self, number: u32, bytes: Bytes) -> Result<(), StoreError> {
         let Some((piece, unit, _)) = self.layout.piece(number) else { return Ok(()) };
         if self.is_kept() {
-            record::make_room(hub, piece.size.into(), Priority::Copy).await;
+            self.room.make_room(piece.size.into(), Priority::Copy).await;
         }
         let (store, block, copy) = (self.store.clone(), Layout::block_of(unit), bytes.clone());
         let stored =

@@ -13,11 +13,14 @@ use hindcast_proto::{
 };
 use tokio::time::{Instant, timeout};
 
-use super::{Item, item::Player};
+use super::item::{Item, Player};
 use crate::{
     api::Use,
-    clock::{since, uptime},
-    error::{Error, Result, blocking},
+    base::{
+        clock::{since, uptime},
+        error::{Error, Result},
+        tasks::blocking,
+    },
 };
 
 const PLAYERS: usize = 64;
@@ -123,7 +126,7 @@ fn out_of_reach(item: &Item, unit: usize) -> Error {
         .take_while(|layer| state.picker.can_get(item.layout.cell(unit, *layer)))
         .count();
     let why = state.fault.clone().unwrap_or_else(|| match layers {
-        _ if item.stop.is_cancelled() => "the item was removed from the node, or the node is stopping".into(),
+        _ if item.tasks.is_stopped() => "the item was removed from the node, or the node is stopping".into(),
         0 => format!("nobody within reach seeds the part at {time}; start a node that has it, or get a fresh link"),
         _ if layers == item.layout.layers() => format!("the peers that have the part at {time} did not send it in time"),
         _ => format!("nobody within reach seeds layer {} at {time}; try --layers {layers}, or start a node that has it", layers + 1),
@@ -179,7 +182,7 @@ pub(crate) fn unit(
     let (waiting, deadline) = (Waiting::new(item, viewer, unit)?, Instant::now() + UNIT_DEADLINE);
     Ok(async move {
         let (item, mut changes) = (&waiting.item, waiting.item.changed.subscribe());
-        while Instant::now() < deadline && !item.stop.is_cancelled() {
+        while Instant::now() < deadline && !item.tasks.is_stopped() {
             if let Some(layers) = waiting.poll()
                 && let Some(parts) = item.parts(unit, layers).await
             {
@@ -226,7 +229,7 @@ pub(crate) async fn exact_unit(
 /// Waits for a unit's layers. While it does, they and the next ones lead the backlog.
 pub(crate) async fn exact_parts(item: &Item, unit: usize, layers: usize) -> Result<Vec<Bytes>> {
     let (mut changes, started) = (item.changed.subscribe(), uptime());
-    while since(started) < UNIT_DEADLINE.as_millis() as u64 && !item.stop.is_cancelled() {
+    while since(started) < UNIT_DEADLINE.as_millis() as u64 && !item.tasks.is_stopped() {
         let is_here = {
             let mut state = item.state();
             (state.used_at, state.played_at) = (uptime(), Some(uptime()));

@@ -3,11 +3,16 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{
-    Fragment, Segment, TICKS_PER_MS,
+    Segment, TICKS_PER_MS,
+    fragment::Fragment,
     packet::{Packet, ticks_between},
     programme::Programme,
+    target,
 };
-use crate::{header, limits, stamp};
+use crate::{
+    basics::limits::{SEGMENT_BYTES, TARGET_S},
+    records::header,
+};
 
 const SECOND: u64 = 90_000;
 /// A segment ends at the first random-access point in a new cell of this grid on the media clock.
@@ -22,7 +27,7 @@ const STARVED_TICKS: [u64; 2] = [3 * SECOND, 11 * SECOND / 2];
 const FRAGMENT_TICKS: u64 = SECOND / 5;
 
 /// Leaves room for the tables.
-const BODY_BYTES: usize = limits::SEGMENT_BYTES as usize - (1 << 20);
+const BODY_BYTES: usize = SEGMENT_BYTES as usize - (1 << 20);
 
 /// The start of a frame of the main track.
 #[derive(Clone, Copy)]
@@ -126,7 +131,7 @@ impl Assembler {
         }
 
         let longest =
-            u64::from(header::longest_ms(self.target_s.unwrap_or(limits::TARGET_S))) * TICKS_PER_MS;
+            u64::from(header::longest_ms(self.target_s.unwrap_or(TARGET_S))) * TICKS_PER_MS;
         let break_due = self.break_due && random_access;
         match (&mut self.open, &self.programme) {
             (None, _) if random_access => self.begin(Some(frame.time), true, true),
@@ -281,7 +286,7 @@ impl Assembler {
         let segment = Segment::new(bytes.into(), ticks);
         body.clear();
         (self.spare, self.segments) = (body, self.segments + 1);
-        self.target_s.get_or_insert(stamp::target_for_first(segment.duration_ms()));
+        self.target_s.get_or_insert(target::target_for_first(segment.duration_ms()));
         self.done.push(Segment { independent, discontinuity, cut_short, ..segment });
     }
 }

@@ -4,8 +4,9 @@
 use std::sync::Arc;
 
 use super::{
-    Fragment, Problem, Segment,
+    Problem, Segment,
     assembler::{Assembler, Frame},
+    fragment::Fragment,
     framer::Framer,
     overlap::Overlap,
     packet::{self, NULL_PID, PIDS, Packet, SIZE},

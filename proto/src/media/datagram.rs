@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use super::packet::{SIZE, SYNC};
-use crate::clock::Uptime;
+use crate::basics::clock::Uptime;
 
 const RTP_MPEG_TS: u8 = 33;
 /// How long, and for how many datagrams, a missing one is awaited.

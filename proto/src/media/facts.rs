@@ -1,21 +1,18 @@
-//! Technical facts about an item, read from its first unit.
+//! Technical facts about a stream.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use h264_reader::nal::{Nal, RefNal, sps::SeqParameterSet};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    frames, packet,
-    picture::Syntax,
+    packet,
+    picture::{Syntax, nal_units},
     programme::{Kind, Programme},
+    temporal::frames,
     tuner::Tuner,
 };
-use crate::{
-    guide::one_line,
-    item::{Format, Manifest, svc::nal_units, vp9},
-};
+use crate::basics::text::one_line;
 
 /// What is not known, or not there, is empty or 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,34 +34,7 @@ pub struct Facts {
 }
 
 impl Facts {
-    /// Reads all layers of an item's first unit.
-    pub fn read(manifest: &Manifest, parts: &[Bytes]) -> Self {
-        let mut facts = match manifest.format() {
-            Format::Vp9 { has_sound } => {
-                let times = vp9::merge(manifest.layers(), parts, |[video, _]| {
-                    Ok(video.timed().map(|it| it.0).collect::<Vec<_>>())
-                });
-                let (audio, channels) = if *has_sound { ("Opus", 2) } else { ("", 0) };
-                Self {
-                    video: "VP9".into(),
-                    frames_per_ks: rate(&times.unwrap_or_default()),
-                    audio: audio.into(),
-                    channels,
-                    ..Self::default()
-                }
-            }
-            _ => Self::of_stream(&manifest.merge(0, parts).unwrap_or_default()),
-        };
-        if let Format::Svc { .. } = manifest.format() {
-            facts.video = "H.264/SVC".into();
-        }
-        if let Some(top) = manifest.layers().last().filter(|it| it.height > 0) {
-            (facts.width, facts.height) = (top.width, top.height);
-        }
-        facts
-    }
-
-    fn of_stream(stream: &[u8]) -> Self {
+    pub(crate) fn of_stream(stream: &[u8]) -> Self {
         let mut facts = Self::default();
         let Some(programme) = programme(stream) else { return facts };
         if let Some(track) = programme.main()
@@ -123,7 +93,7 @@ pub fn sound(unit: &[u8]) -> Vec<u8> {
     track.into_iter().flat_map(|it| frames(unit, it.pid)).flat_map(|(.., data)| data).collect()
 }
 
-fn rate(times: &[u64]) -> u32 {
+pub(crate) fn rate(times: &[u64]) -> u32 {
     let [first, .., last] = times else { return 0 };
     let ticks = last.saturating_sub(*first);
     ((times.len() as u64 - 1) * 90_000_000 + ticks / 2).checked_div(ticks).unwrap_or(0) as u32

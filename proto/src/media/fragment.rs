@@ -13,7 +13,7 @@ use super::{
     programme::{Programme, REPEATS},
     tuner::Tuner,
 };
-use crate::header::Header;
+use crate::records::header::Header;
 
 /// Whole frames of the segment that is being cut.
 #[derive(Clone, Debug, PartialEq, Eq)]

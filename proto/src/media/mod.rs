@@ -13,25 +13,27 @@ mod lineup;
 mod mux;
 mod overlap;
 mod packet;
-mod picture;
+pub(crate) mod picture;
 mod playout;
 mod programme;
 mod recut;
 mod seam;
 mod section;
 mod splice;
+pub(crate) mod target;
 mod temporal;
-mod tuner;
-
 #[cfg(test)]
 mod tests;
+mod tuner;
 
 use bytes::Bytes;
 pub use cutter::{Cutter, Health};
 pub use datagram::Unwrapper;
 pub use fragment::{Fragment, rebuild, rest};
+use framer::Framer;
 pub use lineup::Lineup;
 pub use mux::Muxer;
+use packet::SIZE;
 pub use playout::{Beat, Played, Playout};
 pub(crate) use recut::recut;
 pub use seam::{Left, between};
@@ -39,17 +41,17 @@ pub use splice::Splicer;
 pub use temporal::thin;
 pub(crate) use temporal::{frames, thicken};
 
-use crate::id::Hash;
+use crate::basics::id::Hash;
 
 /// Ticks of the 90 kHz media clock in a millisecond.
 pub const TICKS_PER_MS: u64 = 90;
 
 /// The size of a transport packet.
-pub const PACKET_BYTES: usize = packet::SIZE;
+pub const PACKET_BYTES: usize = SIZE;
 
 /// Whether the start of a file or stream has transport packets in it.
 pub fn is_transport_stream(head: &[u8]) -> bool {
-    let mut framer = framer::Framer::default();
+    let mut framer = Framer::default();
     head.chunks(4096).take(256).any(|chunk| {
         framer.push(chunk, |_| {});
         framer.packets > 0

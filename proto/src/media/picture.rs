@@ -108,3 +108,15 @@ fn sei_number(bytes: &mut impl Iterator<Item = u8>) -> Option<usize> {
         }
     }
 }
+
+/// The NAL units of an Annex B byte stream.
+pub fn nal_units(stream: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut starts = (3..=stream.len()).filter(|at| stream[at - 3..*at] == [0, 0, 1]).peekable();
+    let next = move || {
+        let unit = &stream[starts.next()?..];
+        let size =
+            starts.peek().map_or(unit.len(), |next| unit.len() - (stream.len() - (next - 3)));
+        Some(&unit[..unit[..size].iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)])
+    };
+    std::iter::from_fn(next).filter(|unit| !unit.is_empty())
+}

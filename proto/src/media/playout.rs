@@ -6,6 +6,7 @@
 use std::collections::HashMap;
 
 use super::{
+    TICKS_PER_MS,
     packet::{self, Packet, SIZE, ticks_between},
     picture::Syntax,
     programme::Kind,
@@ -31,7 +32,7 @@ pub struct Beat {
 impl Beat {
     /// How far into its segment it is.
     pub fn offset_ms(&self) -> u64 {
-        self.offset_ticks / super::TICKS_PER_MS
+        self.offset_ticks / TICKS_PER_MS
     }
 }
 

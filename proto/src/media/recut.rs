@@ -6,7 +6,7 @@ use super::{
     programme::REPEATS,
     tuner::Tuner,
 };
-use crate::header::Header;
+use crate::records::header::Header;
 
 /// Makes of each segment the start that its header describes, and of all that is left one more.
 /// `None` unless every header is that of such a start.

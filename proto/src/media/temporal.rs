@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     packet::{self, Packet, SIZE, SYNC},
-    picture::Syntax,
+    picture::{Syntax, nal_units},
     programme::Kind,
     tuner::Tuner,
 };
-use crate::{codec, item::svc::nal_units};
+use crate::basics::codec;
 
 /// The upper layer of a unit.
 #[derive(Serialize, Deserialize)]

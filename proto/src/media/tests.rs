@@ -5,10 +5,17 @@ use std::collections::BTreeMap;
 use proptest::prelude::*;
 
 use super::{
-    packet::{self, SIZE},
+    packet::{self, Packet, SIZE},
     *,
 };
-use crate::{clock::Uptime, fixtures::seeded, limits};
+use crate::{
+    basics::{clock::Uptime, limits::SEGMENT_BYTES},
+    fixtures::seeded,
+    recording::{
+        stamp::{Arrival, Stamper},
+        takeover,
+    },
+};
 
 const VIDEO: u16 = 0x100;
 const AUDIO: u16 = 0x101;
@@ -229,11 +236,11 @@ fn no_frame_is_doubled_or_lost_where_either_source_began_in_mid_segment() {
         let mut led = cut(&feed[led_from..stop.unwrap_or(feed.len())]);
         led.truncate(if led_from == 0 { 2 } else { 1 });
         let kept = cut(&feed[kept_from..]);
-        let (place, parts) = crate::takeover::graft(led.last().unwrap(), &kept).unwrap();
+        let (place, parts) = takeover::graft(led.last().unwrap(), &kept).unwrap();
         let all = [&led, &parts[1..], &kept[place.end..]].concat();
         assert!(pictures(&all) == pictures(&cut(&feed[led_from..])), "{stop:?} {led_from}");
     }
-    assert_eq!(crate::takeover::graft(&whole[0], &whole[1..]), None);
+    assert_eq!(takeover::graft(&whole[0], &whole[1..]), None);
 }
 
 #[test]
@@ -350,7 +357,7 @@ fn an_endless_frame_makes_bounded_segments() {
         .flat_map(|n| [&[0x47, 1, 0, 0x10 | n as u8 & 15][..], &[7; 184]].concat())
         .collect();
     let segments: Vec<_> = (0..50).flat_map(|_| cutter.push(&endless)).collect();
-    assert!(matches!(&segments[..], [one] if one.bytes.len() <= limits::SEGMENT_BYTES as usize));
+    assert!(matches!(&segments[..], [one] if one.bytes.len() <= SEGMENT_BYTES as usize));
 }
 
 #[test]
@@ -370,13 +377,13 @@ fn playout_hides_jumps_and_pauses_in_mid_gop_and_across_the_wrap() {
     }
     assert!(counters_hold(&out));
     assert_eq!(ticks, (120 - 3) * FRAME, "only the first frame after a jump is not waited for");
-    let steps = |time: &dyn Fn(packet::Packet<'_>) -> Option<u64>| -> Vec<i64> {
+    let steps = |time: &dyn Fn(Packet<'_>) -> Option<u64>| -> Vec<i64> {
         let times: Vec<u64> = packet::packets(&out).filter_map(time).collect();
         times.windows(2).map(|pair| packet::ticks_between(pair[0], pair[1])).collect()
     };
     assert_eq!(steps(&|packet| packet.pcr()), [FRAME as i64; 119]);
     for pid in [VIDEO, AUDIO] {
-        let time = |it: packet::Packet<'_>| it.pes().filter(|_| it.pid() == pid)?.decode_time();
+        let time = |it: Packet<'_>| it.pes().filter(|_| it.pid() == pid)?.decode_time();
         assert_eq!(steps(&time), [FRAME as i64; 119]);
     }
     assert_eq!(tracks(&out)[&AUDIO].len(), 120 * 2 * SIZE, "every unit of sound is whole");
@@ -446,7 +453,7 @@ fn fragments_stand_in_for_their_segment_and_rebuild_it() {
     assert_eq!(cutter.fragments(), []);
     let segments = [cutter.push(&feed), cutter.flush()].concat();
     assert_eq!(shape(&segments), shape(&cut(&feed)));
-    let (fragments, mut stamper) = (cutter.fragments(), crate::stamp::Stamper::first(1, 0, None));
+    let (fragments, mut stamper) = (cutter.fragments(), Stamper::first(1, 0, None));
     let (mut stream, mut counts) = (Vec::new(), Vec::new());
     for (number, segment) in (0..).zip(&segments) {
         let own = fragments.iter().filter(|it| it.segment == number);
@@ -454,7 +461,7 @@ fn fragments_stand_in_for_their_segment_and_rebuild_it() {
         counts.push(sent.len());
         assert!(sent.is_empty() || rest(&sent, &segments[0].bytes).is_none());
         sent.push(rest(&sent, &segment.bytes).unwrap());
-        let header = stamper.stamp(segment, crate::stamp::Arrival::Stored);
+        let header = stamper.stamp(segment, Arrival::Stored);
         assert_eq!(rebuild(&sent, &header).as_ref(), Some(&segment.bytes));
         assert_eq!(rebuild(&sent[1..], &header), None);
         stream.extend(sent.concat());

@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 
 use super::{
     Volume, check,
-    log::{self, Place},
+    log::{self, CHUNK_BYTES, Key, Place},
 };
 use crate::{
     Error, Result,
@@ -31,11 +31,6 @@ use crate::{
     guarded::{Db, open_sled, with_sled},
 };
 
-/// A segment's hash and the number of one of its chunks.
-pub(super) type Key = [u8; 36];
-
-/// sled puts a value of more than a quarter of a log segment in a file that it never syncs.
-pub(super) const CHUNK_BYTES: usize = 1 << 20;
 const LOG_SEGMENT_BYTES: usize = 8 << 20;
 /// Room in the log for what sled writes beside a chunk.
 const FRAMING_BYTES: usize = 16 << 10;

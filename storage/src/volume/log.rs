@@ -13,11 +13,16 @@ use std::{
     sync::Arc,
 };
 
-use super::database::{CHUNK_BYTES, Key};
 use crate::{
     Result,
     files::{self, At},
 };
+
+/// A segment's hash and the number of one of its chunks.
+pub(super) type Key = [u8; 36];
+
+/// sled puts a value of more than a quarter of a log segment in a file that it never syncs.
+pub(super) const CHUNK_BYTES: usize = 1 << 20;
 
 /// sled's kinds of message: a whole page, a change to one, or the name of a file with either.
 const PAGE: u8 = 8;

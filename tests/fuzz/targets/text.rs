@@ -2,13 +2,9 @@
 
 #![no_main]
 
-#[path = "../../../node/src/ingest/source/address.rs"]
-mod address;
-#[path = "../../../node/src/http/target.rs"]
-mod target;
-
 use hindcast_proto::{
     channel::{self, KeyFile},
+    internal::{SrtAddress, Target, UdpAddress},
     link::Link,
     units::{self, Length, Moment, Size},
 };
@@ -28,7 +24,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     let _ = (text.parse::<Link>(), text.parse::<Size>().map(|it| it.to_string()));
     let _ = (format!("hindcast-channel-key:{text}").parse::<KeyFile>(), channel::check_name(&text));
-    target::parse(&text);
-    let _ = text.parse::<address::UdpAddress>().map(|it| it.to_string());
-    let _ = text.parse::<address::SrtAddress>().map(|it| it.to_string());
+    Target::parse(&text);
+    let _ = text.parse::<UdpAddress>().map(|it| it.to_string());
+    let _ = text.parse::<SrtAddress>().map(|it| it.to_string());
 });

@@ -12,7 +12,7 @@ use std::{path::PathBuf, process::Output, sync::Mutex};
 
 pub use run::run;
 
-use crate::{cluster, command, faults, feed};
+use crate::{built, command, faults, feed};
 
 /// Five tiny pictures a second, in the order that they are shown.
 fn film() -> PathBuf {
@@ -28,11 +28,7 @@ pub fn can_run() -> bool {
 
 fn start(seed: u64, payloads: &str) -> Output {
     let mut unshare = command("unshare", "--net --mount --pid --mount-proc --fork --kill-child");
-    unshare
-        .arg(cluster::built("accident"))
-        .args([&seed.to_string(), payloads, "--inside"])
-        .output()
-        .unwrap()
+    unshare.arg(built("accident")).args([&seed.to_string(), payloads, "--inside"]).output().unwrap()
 }
 
 /// Runs seeds, some at a time. Returns what each run that failed has printed, which names its seed.

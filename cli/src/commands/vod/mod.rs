@@ -3,8 +3,6 @@
 mod add;
 mod describe;
 mod edit;
-#[cfg(feature = "vp9")]
-mod encode;
 mod end;
 mod export;
 mod get;
@@ -65,7 +63,7 @@ pub(crate) struct Choice {
     /// A title, an id or a link
     item: String,
     /// With no node running: a peer to find the item through; may be repeated
-    #[arg(long, value_name = "MULTIADDR", value_parser = options::peer)]
+    #[arg(long, value_name = "MULTIADDR", value_parser = crate::settings::peer)]
     peer: Vec<Multiaddr>,
 }
 

@@ -20,7 +20,7 @@ use self::{
 use crate::{
     Exit,
     client::Client,
-    options::{self, Global, Viewing},
+    options::{Global, Viewing},
     output,
     session::{Session, Signals},
     sink::{Player, Sink, Udp},
@@ -47,7 +47,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "CMD")]
     pub player: Option<String>,
     /// With no node running: a member to find the channel through; may be repeated
-    #[arg(long, value_name = "MULTIADDR", value_parser = options::peer)]
+    #[arg(long, value_name = "MULTIADDR", value_parser = crate::settings::peer)]
     pub peer: Vec<Multiaddr>,
 }
 

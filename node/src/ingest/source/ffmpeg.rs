@@ -15,8 +15,8 @@ use tokio_util::{
     task::AbortOnDropHandle,
 };
 
-use super::{Input, Location, READ_BYTES};
-use crate::error::{Error, Result};
+use super::{Input, READ_BYTES, location::Location};
+use crate::base::error::{Error, Result};
 
 /// The protocols that are left to ffmpeg.
 pub(super) const SCHEMES: [&str; 10] =
@@ -148,8 +148,12 @@ impl Said {
 /// Passes on all that a child gives.
 pub(super) async fn copy(mut remuxer: Remuxer, input: &Input) -> std::result::Result<(), String> {
     while let Some(bytes) = remuxer.read().await.map_err(|error| error.to_string())? {
-        input.running.gauges().warning = remuxer.warning();
+        input.gauges().warning = remuxer.warning();
         input.send(bytes).await;
     }
     Ok(())
+}
+
+pub(super) fn start_ffmpeg(location: &Location) -> std::result::Result<Remuxer, String> {
+    Remuxer::url(location).map_err(|error| error.to_string())
 }

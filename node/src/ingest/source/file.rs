@@ -6,8 +6,8 @@ use bytes::{Bytes, BytesMut};
 use hindcast_proto::media::{self, Cutter, Problem};
 use tokio::{fs::File, io::AsyncReadExt};
 
-use super::{Input, READ_BYTES, Remuxer};
-use crate::error::{Error, Result};
+use super::{Input, READ_BYTES, ffmpeg::Remuxer};
+use crate::base::error::{Error, Result};
 
 /// A file with no transport packets in this much is left to ffmpeg.
 const SNIFFED_BYTES: u64 = 1 << 20;
@@ -97,7 +97,7 @@ pub(super) async fn probe(path: &Path, programme: Option<u16>) -> Result<()> {
 pub(super) async fn read(path: &Path, input: &Input) -> Result<()> {
     let mut file = VideoFile::open(path).await?;
     while let Some(bytes) = file.read().await? {
-        input.running.gauges().warning = file.warning();
+        input.gauges().warning = file.warning();
         input.send(bytes).await;
     }
     Ok(())

@@ -10,8 +10,8 @@ use m3u8_rs::{KeyMethod, MasterPlaylist, MediaPlaylist, Playlist};
 use tokio::time::{Instant, sleep};
 use url::Url;
 
-use super::{Ending, Input, Location, NETWORK_LEAD_MS, Outcome, ffmpeg, web};
-use crate::download::Downloader;
+use super::{Ending, Input, NETWORK_LEAD_MS, Outcome, READ_BYTES, ffmpeg, location::Location};
+use crate::base::downloader::Downloader;
 
 pub(super) const PLAYLIST_BYTES: usize = 16 << 20;
 const SEGMENT_BYTES: usize = 128 << 20;
@@ -85,7 +85,7 @@ pub(super) async fn read(
     }
     loop {
         let target = Duration::from_secs(playlist.target_duration.clamp(1, 60));
-        input.running.gauges().pause_ms = 2 * target.as_millis() as u64;
+        input.gauges().pause_ms = 2 * target.as_millis() as u64;
         let (first, is_over) = (position.advance(&playlist, target), playlist.end_list);
         let is_plain = playlist.segments.iter().all(|segment| {
             segment.map.is_none()
@@ -101,7 +101,7 @@ pub(super) async fn read(
             let chosen = Location::parse(downloader.authorised(url.clone()).as_str()).ok();
             let chosen =
                 chosen.filter(|it| !has_sound_apart && it.url().scheme().starts_with("http"));
-            let remuxer = web::start_ffmpeg(chosen.as_ref().unwrap_or(location))?;
+            let remuxer = ffmpeg::start_ffmpeg(chosen.as_ref().unwrap_or(location))?;
             tokio::select! {
                 copied = ffmpeg::copy(remuxer, input) => copied?,
                 () = restart(downloader, &url, playlist.media_sequence, target) => return Ok(Ending::Interrupted),
@@ -188,7 +188,7 @@ impl Position {
                 let bytes =
                     if is_aligned { self.splicer.pass(bytes.into(), true) } else { bytes.into() };
                 // In small reads, so that the queue holds no more than it does for other feeds.
-                for part in bytes.chunks(super::READ_BYTES) {
+                for part in bytes.chunks(READ_BYTES) {
                     input.send(bytes.slice_ref(part)).await;
                 }
             }

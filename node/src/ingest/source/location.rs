@@ -5,7 +5,7 @@ use std::fmt;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// Parts of a path or query that are shorter than this are too common to be hidden. A user or a
 /// password this short is hidden only as a whole word.

@@ -1,6 +1,5 @@
 //! Where a feed's bytes come from.
 
-mod address;
 mod ffmpeg;
 mod file;
 mod hls;
@@ -12,15 +11,19 @@ mod web;
 
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
-use address::{SrtAddress, UdpAddress};
 use bytes::Bytes;
 pub(crate) use ffmpeg::Remuxer;
+use ffmpeg::SCHEMES;
 pub use file::VideoFile;
+use hindcast_proto::internal::{SrtAddress, UdpAddress};
 pub(crate) use location::Location;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::{net::UdpSocket, sync::mpsc};
+use tokio_util::sync::CancellationToken;
+use web::Progress;
 
-use super::Running;
-use crate::error::{Error, Result};
+use super::gauges::Gauges;
+use crate::base::error::{Error, Result};
 
 const READ_BYTES: usize = 64 << 10;
 /// The wait before a source is opened again. It doubles while no data comes.
@@ -75,28 +78,38 @@ pub(super) enum Read {
 /// Where a source puts its bytes. The feed ends when this is dropped.
 pub(crate) struct Input {
     queue: mpsc::Sender<Read>,
-    running: Arc<Running>,
+    gauges: Arc<Mutex<Gauges>>,
+    /// Asks the source to stop.
+    finish: CancellationToken,
 }
 
 impl Input {
-    pub(super) fn new(queue: mpsc::Sender<Read>, running: Arc<Running>) -> Self {
-        Self { queue, running }
+    pub(super) fn new(
+        queue: mpsc::Sender<Read>,
+        gauges: Arc<Mutex<Gauges>>,
+        finish: CancellationToken,
+    ) -> Self {
+        Self { queue, gauges, finish }
+    }
+
+    fn gauges(&self) -> MutexGuard<'_, Gauges> {
+        self.gauges.lock()
     }
 
     /// Waits for room. Returns false once the feed has been stopped.
     pub(crate) async fn send(&self, bytes: Bytes) -> bool {
-        self.running.gauges().fault = None;
+        self.gauges().fault = None;
         self.queue.send(Read::Bytes(bytes)).await.is_ok()
     }
 
     /// Returns when the feed is told to stop.
     pub(crate) async fn stopped(&self) {
-        self.running.finish.cancelled().await;
+        self.finish.cancelled().await;
     }
 
     /// Says that the connection has ended, and why.
     async fn interrupt(&self, fault: Option<String>) {
-        self.running.gauges().fault = fault;
+        self.gauges().fault = fault;
         let _ = self.queue.send(Read::Reconnected).await;
     }
 }
@@ -116,20 +129,20 @@ impl Source {
             "srt" => rest.parse().map(Self::Srt).map_err(Error::Invalid),
             "http" | "https" => Location::parse(text).map(Self::Web),
             "file" if rest.starts_with('/') => Self::parse(rest),
-            scheme if ffmpeg::SCHEMES.contains(&scheme) => Location::parse(text).map(Self::Foreign),
+            scheme if SCHEMES.contains(&scheme) => Location::parse(text).map(Self::Foreign),
             _ => Err(Error::Invalid(format!(
                 "a feed is a file's absolute path, -, or a URL such as udp://0.0.0.0:5000; the \
                  schemes are udp, rtp, srt, http, https, {}",
-                ffmpeg::SCHEMES.join(", ")
+                SCHEMES.join(", ")
             ))),
         }
     }
 
     pub(super) async fn open(&self, programme: Option<u16>) -> Result<Opened> {
         Ok(match self {
-            Self::Udp(address) => Opened::Udp(address.bind().await?),
+            Self::Udp(address) => Opened::Udp(udp::bind(address).await?),
             Self::Srt(address) => {
-                let (socket, receiver) = address.bind().await?;
+                let (socket, receiver) = srt::bind(address).await?;
                 Opened::Srt { socket, receiver, is_listener: address.is_listener }
             }
             Self::Web(location) => Opened::Web(location.clone()),
@@ -167,7 +180,7 @@ impl fmt::Display for Source {
 }
 
 impl Opened {
-    async fn read(self, progress: &mut web::Progress, input: &Input) -> Outcome {
+    async fn read(self, progress: &mut Progress, input: &Input) -> Outcome {
         match self {
             Self::Udp(socket) => udp::read(socket, input).await,
             Self::Srt { socket, receiver, is_listener } => {
@@ -186,34 +199,39 @@ impl Opened {
 }
 
 /// Reads a source until it ends or is stopped, opening it again whenever it fails.
-pub(super) async fn run(running: Arc<Running>, mut opened: Option<Opened>, input: Input) {
-    let (mut progress, mut retry) = (web::Progress::default(), SOONEST_RETRY);
+pub(super) async fn run(
+    source: Source,
+    programme: Option<u16>,
+    mut opened: Option<Opened>,
+    input: Input,
+) {
+    let (mut progress, mut retry) = (Progress::default(), SOONEST_RETRY);
     let read = async {
         loop {
-            let before = running.gauges().received_bytes;
+            let before = input.gauges().received_bytes;
             let opened = match opened.take() {
                 Some(opened) => Ok(opened),
-                None => running.source.open(running.feed.programme).await,
+                None => source.open(programme).await,
             };
             let outcome = match opened {
                 Ok(opened) => opened.read(&mut progress, &input).await,
                 Err(error) => Err(error.to_string()),
             };
-            let has_flowed = running.gauges().received_bytes > before;
+            let has_flowed = input.gauges().received_bytes > before;
             match outcome {
                 Ok(Ending::Finished) => return,
                 // Reading a damaged file again would record its start for ever.
-                Err(fault) if has_flowed && matches!(running.source, Source::File(_)) => {
-                    return running.gauges().fault = Some(fault);
+                Err(fault) if has_flowed && matches!(source, Source::File(_)) => {
+                    return input.gauges().fault = Some(fault);
                 }
-                Err(fault) if progress.is_seamless() => running.gauges().fault = Some(fault),
+                Err(fault) if progress.is_seamless() => input.gauges().fault = Some(fault),
                 other => input.interrupt(other.err()).await,
             }
             retry = if has_flowed { SOONEST_RETRY } else { (retry * 2).min(LATEST_RETRY) };
             tokio::time::sleep(retry).await;
         }
     };
-    running.finish.run_until_cancelled(read).await;
+    input.finish.run_until_cancelled(read).await;
 }
 
 /// The first address of a host, IPv4 before IPv6.

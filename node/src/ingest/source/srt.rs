@@ -6,11 +6,17 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::srt::{Output, Receiver};
+use hindcast_proto::{
+    internal::SrtAddress,
+    srt::{Output, Receiver},
+};
 use tokio::{net::UdpSocket, time::timeout};
 
-use super::{Input, Outcome, SrtAddress, udp};
-use crate::{
+use super::{
+    Input, Outcome, resolve,
+    udp::{self, Drops},
+};
+use crate::base::{
     clock::uptime,
     error::{Error, Result},
 };
@@ -19,27 +25,24 @@ const TICK: Duration = Duration::from_millis(10);
 const IDLE_TICK: Duration = Duration::from_secs(1);
 const BATCH_DATAGRAMS: usize = 128;
 
-impl SrtAddress {
-    pub(super) async fn bind(&self) -> Result<(UdpSocket, Box<Receiver>)> {
-        let bound = async {
-            let (address, settings) =
-                (super::resolve(&self.host, self.port).await?, self.settings.clone());
-            let (local, receiver) = match self.is_listener {
-                true => (address, Receiver::listener(settings, rand::random())),
-                false => (
-                    SocketAddr::new(own_side(address.ip()), 0),
-                    Receiver::caller(settings, rand::random(), address, uptime()),
-                ),
-            };
-            let socket = udp::roomy_socket(local)?;
-            socket.bind(&local.into())?;
-            io::Result::Ok((UdpSocket::from_std(socket.into())?, Box::new(receiver)))
+pub(super) async fn bind(place: &SrtAddress) -> Result<(UdpSocket, Box<Receiver>)> {
+    let bound = async {
+        let (address, settings) = (resolve(&place.host, place.port).await?, place.settings.clone());
+        let (local, receiver) = match place.is_listener {
+            true => (address, Receiver::listener(settings, rand::random())),
+            false => (
+                SocketAddr::new(own_side(address.ip()), 0),
+                Receiver::caller(settings, rand::random(), address, uptime()),
+            ),
         };
-        bound.await.map_err(|error| match self.is_listener {
-            true => Error::bind(self, &error, "--from"),
-            false => Error::Invalid(format!("cannot call {self}: {error}; check --from")),
-        })
-    }
+        let socket = udp::roomy_socket(local)?;
+        socket.bind(&local.into())?;
+        io::Result::Ok((UdpSocket::from_std(socket.into())?, Box::new(receiver)))
+    };
+    bound.await.map_err(|error| match place.is_listener {
+        true => Error::bind(place, &error, "--from"),
+        false => Error::Invalid(format!("cannot call {place}: {error}; check --from")),
+    })
 }
 
 /// The address to call another from.
@@ -58,7 +61,7 @@ pub(super) async fn read(
     is_listener: bool,
     input: &Input,
 ) -> Outcome {
-    let (mut datagram, mut drops) = (vec![0; 2048], udp::Drops::default());
+    let (mut datagram, mut drops) = (vec![0; 2048], Drops::default());
     loop {
         let (mut out, tick) =
             (Output::default(), if receiver.is_busy() { TICK } else { IDLE_TICK });
@@ -74,7 +77,7 @@ pub(super) async fn read(
             let _ = socket.try_send_to(reply, *to);
         }
         drops.count(&socket, input);
-        input.running.gauges().lost_datagrams += out.lost;
+        input.gauges().lost_datagrams += out.lost;
         if !out.stream.is_empty() {
             input.send(out.stream.into()).await;
         }

@@ -2,15 +2,15 @@
 
 use std::{io, net::SocketAddr, time::Duration};
 
-use hindcast_proto::media::Unwrapper;
+use hindcast_proto::{internal::UdpAddress, media::Unwrapper};
 use socket2::{Domain, Socket, Type};
 use tokio::{
     net::UdpSocket,
     time::{Instant, timeout},
 };
 
-use super::{Input, Outcome, UdpAddress, multicast};
-use crate::{
+use super::{Input, Outcome, multicast, resolve};
+use crate::base::{
     clock::uptime,
     error::{Error, Result},
 };
@@ -22,40 +22,37 @@ const BATCH_BYTES: usize = 256 << 10;
 const PAUSE: Duration = Duration::from_millis(350);
 const COUNT_PERIOD: Duration = Duration::from_secs(1);
 
-impl UdpAddress {
-    pub(super) async fn bind(&self) -> Result<UdpSocket> {
-        let bound = async {
-            let address = super::resolve(&self.host, self.port).await?;
-            if !address.ip().is_multicast()
-                && (self.interface.is_some() || !self.senders.is_empty())
-            {
-                return Err(io::Error::other(
-                    "a sender or an interface can be chosen only for a multicast group",
-                ));
-            }
-            UdpSocket::from_std(self.socket(address)?.into())
-        };
-        bound.await.map_err(|error| Error::bind(self, &error, "--from"))
-    }
-
-    fn socket(&self, address: SocketAddr) -> io::Result<Socket> {
-        let socket = roomy_socket(address)?;
-        #[cfg(target_os = "linux")]
+pub(super) async fn bind(place: &UdpAddress) -> Result<UdpSocket> {
+    let bound = async {
+        let address = resolve(&place.host, place.port).await?;
+        if !address.ip().is_multicast() && (place.interface.is_some() || !place.senders.is_empty())
         {
-            // Otherwise Linux also delivers the groups that other sockets have joined.
-            let _ = if address.is_ipv4() {
-                socket.set_multicast_all_v4(false)
-            } else {
-                socket.set_multicast_all_v6(false)
-            };
+            return Err(io::Error::other(
+                "a sender or an interface can be chosen only for a multicast group",
+            ));
         }
-        if address.ip().is_multicast() {
-            multicast::join(&socket, address, self.interface.as_deref(), &self.senders)?;
+        UdpSocket::from_std(socket(place, address)?.into())
+    };
+    bound.await.map_err(|error| Error::bind(place, &error, "--from"))
+}
+
+fn socket(place: &UdpAddress, address: SocketAddr) -> io::Result<Socket> {
+    let socket = roomy_socket(address)?;
+    #[cfg(target_os = "linux")]
+    {
+        // Otherwise Linux also delivers the groups that other sockets have joined.
+        let _ = if address.is_ipv4() {
+            socket.set_multicast_all_v4(false)
         } else {
-            socket.bind(&address.into())?;
-        }
-        Ok(socket)
+            socket.set_multicast_all_v6(false)
+        };
     }
+    if address.ip().is_multicast() {
+        multicast::join(&socket, address, place.interface.as_deref(), &place.senders)?;
+    } else {
+        socket.bind(&address.into())?;
+    }
+    Ok(socket)
 }
 
 /// A socket with a large receive buffer, not yet bound.
@@ -86,7 +83,7 @@ pub(super) async fn read(socket: UdpSocket, input: &Input) -> Outcome {
             Err(_) => unwrapper.expire(uptime(), &mut batch),
         }
         drops.count(&socket, input);
-        input.running.gauges().lost_datagrams = unwrapper.lost();
+        input.gauges().lost_datagrams = unwrapper.lost();
         if !batch.is_empty() {
             input.send(batch.into()).await;
         }
@@ -104,7 +101,7 @@ impl Drops {
         if self.counted_at.is_none_or(|at| at.elapsed() > COUNT_PERIOD) {
             self.counted_at = Some(Instant::now());
             let dropped = dropped(socket).unwrap_or(0);
-            input.running.gauges().dropped_datagrams = dropped;
+            input.gauges().dropped_datagrams = dropped;
         }
     }
 }

@@ -4,8 +4,13 @@ use bytes::Bytes;
 use hindcast_proto::media;
 use reqwest::{StatusCode, header};
 
-use super::{Ending, Input, Location, Outcome, Remuxer, ffmpeg, hls};
-use crate::download::{self, Downloader};
+use super::{
+    Ending, Input, Outcome,
+    ffmpeg::{self, start_ffmpeg},
+    hls::{self, PLAYLIST_BYTES, Position},
+    location::Location,
+};
+use crate::base::downloader::{self, Downloader};
 
 /// Enough to tell MPEG-TS that starts in mid-packet from anything else.
 const SNIFFED_BYTES: usize = 4096;
@@ -15,7 +20,7 @@ const SNIFFED_BYTES: usize = 4096;
 pub(super) struct Progress {
     /// The bytes of a file that have been passed on.
     file_bytes: u64,
-    playlist: hls::Position,
+    playlist: Position,
 }
 
 pub(super) async fn read(location: &Location, progress: &mut Progress, input: &Input) -> Outcome {
@@ -30,13 +35,13 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
 
     let mut head = Vec::new();
     while head.len() < SNIFFED_BYTES
-        && let Some(chunk) = download::chunk(&mut response).await?
+        && let Some(chunk) = downloader::chunk(&mut response).await?
     {
         head.extend(chunk);
     }
     if hls::is_playlist(&head) {
         let url = response.url().clone();
-        let text = download::rest(response, head, hls::PLAYLIST_BYTES).await?;
+        let text = downloader::rest(response, head, PLAYLIST_BYTES).await?;
         return hls::read(&downloader, location, url, &text, &mut progress.playlist, input).await;
     }
     if head.is_empty() {
@@ -53,7 +58,7 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
     while let Some(bytes) = next {
         progress.file_bytes += bytes.len() as u64 * u64::from(can_resume);
         input.send(bytes).await;
-        next = download::chunk(&mut response).await?;
+        next = downloader::chunk(&mut response).await?;
     }
     Ok(ending)
 }
@@ -63,8 +68,4 @@ impl Progress {
     pub(super) fn is_seamless(&self) -> bool {
         self.file_bytes > 0
     }
-}
-
-pub(super) fn start_ffmpeg(location: &Location) -> Result<Remuxer, String> {
-    Remuxer::url(location).map_err(|error| error.to_string())
 }

@@ -13,6 +13,7 @@ use std::{
     time::Duration,
 };
 
+use congestion::Factory;
 use connection::Connection;
 use futures::{
     FutureExt, StreamExt,
@@ -33,7 +34,7 @@ use quinn::{
 use socket2::{Domain, Socket, Type};
 use tokio_util::sync::CancellationToken;
 
-use super::{address, behaviour::BuildError};
+use super::{BuildError, address};
 
 /// A frozen peer is noticed after this long.
 const IDLE_MS: u32 = 10_000;
@@ -67,7 +68,7 @@ impl Quic {
     pub(super) fn new(key: &Keypair) -> Result<Self, BuildError> {
         let mut settings = TransportConfig::default();
         settings
-            .congestion_controller_factory(Arc::new(congestion::Factory))
+            .congestion_controller_factory(Arc::new(Factory))
             .max_idle_timeout(Some(quinn::VarInt::from(IDLE_MS).into()))
             .keep_alive_interval(Some(KEEP_ALIVE))
             .max_concurrent_bidi_streams(STREAMS.into())

@@ -1,0 +1,169 @@
+//! How a node is set up.
+
+use std::{path::PathBuf, time::Duration};
+
+use hindcast_proto::{roster::GRACE_MS, units::Size};
+use hindcast_storage::Payloads;
+use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
+
+use super::error::{Error, Result};
+use crate::api;
+
+/// Below this, timelines and sled's fixed costs would leave no room for video.
+const LEAST_QUOTA: u64 = 5_000_000;
+
+/// The port of QUIC and TCP, by default.
+pub const DEFAULT_PORT: u16 = 4747;
+
+/// A node's settings. Start from [`Config::new`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The data folder.
+    pub data: PathBuf,
+    /// Where peers reach this node.
+    pub listen: Vec<Multiaddr>,
+    /// Where players and commands reach it, as `HOST:PORT`.
+    pub http: String,
+    /// Host names that HTTP requests to a loopback address may carry, besides `localhost`.
+    pub allowed_hosts: Vec<String>,
+    /// On a public address, open channels and items play without the viewing token.
+    pub open_playback: bool,
+    /// Where peers reach this node, if it cannot tell from its interfaces.
+    pub external: Vec<Multiaddr>,
+    /// Carry the connections of peers that cannot reach each other.
+    pub relay: bool,
+    /// Find peers on the local network.
+    pub mdns: bool,
+    /// Ask the router to forward the node's ports.
+    pub upnp: bool,
+    /// The only peers to have connections with. With none, any.
+    pub allowed_peers: Vec<PeerId>,
+    /// Be a PPSP tracker, and serve its manifests and chunks.
+    pub ppsp: bool,
+    /// How long the tracker remembers a silent peer.
+    pub ppsp_timeout: Duration,
+    /// Grants for this node, as text.
+    pub grants: Vec<String>,
+    /// The channels that a configuration names. With `None`, none is given up for not being named.
+    pub declared: Option<Declared>,
+    /// Peers to stay connected to.
+    pub peers: Vec<Multiaddr>,
+    /// Channels to record, as links, ids or names. The node keeps trying until it has joined them.
+    pub join: Vec<String>,
+    /// The most that the data folder may take on disk.
+    pub quota_bytes: Option<u64>,
+    /// Where a new data folder keeps video, and an old one must.
+    pub payloads: Option<Payloads>,
+    /// Free space to leave on the disk.
+    pub reserve_bytes: Option<u64>,
+    /// The memory for segments that were played or recorded of late.
+    pub cache_bytes: u64,
+    /// The most bits of video a second to send to peers.
+    pub max_upload: Option<u64>,
+    /// The most to fetch from them.
+    pub max_download: Option<u64>,
+    /// How long a silent recorder keeps its slices before they are copied elsewhere.
+    pub grace: Duration,
+    /// How long one check of all stored video takes.
+    pub scrub_period: Duration,
+    /// The node will be gone soon, so it keeps no DHT records for others.
+    pub temporary: bool,
+}
+
+impl Config {
+    /// The defaults, with this data folder.
+    pub fn new(data: PathBuf) -> Self {
+        Self {
+            data,
+            listen: Self::everywhere(DEFAULT_PORT),
+            http: "127.0.0.1:4780".into(),
+            allowed_hosts: Vec::new(),
+            open_playback: false,
+            external: Vec::new(),
+            relay: false,
+            mdns: false,
+            upnp: false,
+            allowed_peers: Vec::new(),
+            ppsp: false,
+            ppsp_timeout: Duration::from_secs(120),
+            grants: Vec::new(),
+            declared: None,
+            peers: Vec::new(),
+            join: Vec::new(),
+            quota_bytes: None,
+            payloads: None,
+            reserve_bytes: None,
+            cache_bytes: 64 << 20,
+            max_upload: None,
+            max_download: None,
+            grace: Duration::from_millis(GRACE_MS),
+            scrub_period: Duration::from_secs(3600),
+            temporary: false,
+        }
+    }
+
+    pub(crate) fn check_quota(&self) -> Result<()> {
+        let is_enough = self.quota_bytes.is_none_or(|quota| quota >= LEAST_QUOTA);
+        is_enough.then_some(()).ok_or_else(|| {
+            Error::Invalid(format!("--quota must be at least {}", Size(LEAST_QUOTA)))
+        })
+    }
+
+    /// The keys in which another differs, of those that a running node cannot change.
+    pub(crate) fn fixed_differences(&self, other: &Self) -> Vec<&'static str> {
+        let differences = [
+            ("data", self.data != other.data),
+            ("listen", self.listen != other.listen),
+            ("http", self.http != other.http),
+            ("allow_host", self.allowed_hosts != other.allowed_hosts),
+            ("open_playback", self.open_playback != other.open_playback),
+            ("external_address", self.external != other.external),
+            ("relay", self.relay != other.relay),
+            ("mdns", self.mdns != other.mdns),
+            ("upnp", self.upnp != other.upnp),
+            ("allow_peer", self.allowed_peers.is_empty() != other.allowed_peers.is_empty()),
+            ("ppsp", self.ppsp != other.ppsp),
+            ("ppsp_timeout", self.ppsp_timeout != other.ppsp_timeout),
+            ("peer", self.peers != other.peers),
+            ("quota", self.quota_bytes != other.quota_bytes),
+            ("payloads", self.payloads != other.payloads),
+            ("reserve", self.reserve_bytes != other.reserve_bytes),
+            ("cache", self.cache_bytes != other.cache_bytes),
+            ("grace", self.grace != other.grace),
+            ("scrub", self.scrub_period != other.scrub_period),
+        ];
+        differences.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()
+    }
+
+    /// QUIC and TCP on all IPv4 and IPv6 addresses. A machine without IPv6 leaves those out.
+    pub fn everywhere(port: u16) -> Vec<Multiaddr> {
+        [Self::addresses([0u8; 4].into(), port), Self::addresses([0u8; 16].into(), port)].concat()
+    }
+
+    /// The QUIC and TCP multiaddresses of one IP address and port.
+    pub fn addresses(ip: std::net::IpAddr, port: u16) -> Vec<Multiaddr> {
+        let host = Multiaddr::from(ip);
+        vec![
+            host.clone().with(Protocol::Udp(port)).with(Protocol::QuicV1),
+            host.with(Protocol::Tcp(port)),
+        ]
+    }
+}
+
+/// Channels for a node to have. It keeps trying until it has them.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Declared {
+    /// To be the source of. One that is no longer declared is unpublished.
+    pub publish: Vec<api::Publish>,
+    /// To record or to view. One that is no longer declared is handed over and left.
+    pub join: Vec<api::Join>,
+}
+
+/// Feeds' URLs and keys are secret.
+impl std::fmt::Debug for Declared {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} to publish, {} to join", self.publish.len(), self.join.len())
+    }
+}

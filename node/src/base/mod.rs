@@ -1,0 +1,9 @@
+//! What every floor uses: errors, clocks, tasks, settings and small tools. It knows nothing of video.
+
+pub(crate) mod cache;
+pub(crate) mod clock;
+pub(crate) mod config;
+pub(crate) mod downloader;
+pub(crate) mod error;
+pub(crate) mod folder;
+pub(crate) mod tasks;

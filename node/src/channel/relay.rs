@@ -1,0 +1,158 @@
+//! A node's place in the tree that carries a channel's live parts, and the parts that it has.
+
+use std::time::Duration;
+
+use hindcast_proto::{
+    clock::Uptime,
+    header::Header,
+    live::{Audience, Log, Part},
+};
+use parking_lot::{Mutex, MutexGuard};
+use tokio::{
+    sync::{Notify, watch},
+    time::{Instant, timeout_at},
+};
+
+use super::Channel;
+use crate::{
+    api,
+    base::clock::{since, uptime},
+    net::Progress,
+};
+
+/// A segment counts as live for this long. HLS players keep three target durations behind.
+const RECENT_MS: u64 = 30_000;
+/// How long a player waits for a place in the tree before it starts with whole segments, and how
+/// long if the first part is on its way by then.
+const JOIN_PATIENCE: [Duration; 2] = [Duration::from_millis(700), Duration::from_secs(3)];
+/// A segment is left to come in parts while bytes come this often, besides some round trips for a
+/// packet that is lost, and for this long in all.
+const PART_PATIENCE: Duration = Duration::from_millis(600);
+const SEGMENT_PATIENCE: Duration = Duration::from_secs(10);
+/// With no part for this long, the newest is not the present.
+const STALE_MS: u64 = 2500;
+
+/// Where a node gets parts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Upstream {
+    /// Nowhere, as nobody wants them.
+    #[default]
+    Idle,
+    Seeking,
+    /// From the member that is one hop nearer the source. The source itself is at 0.
+    At(u8),
+    /// Nobody would give any. It will look again.
+    Lost,
+}
+
+#[derive(Default)]
+pub(crate) struct Relay {
+    pub log: Log,
+    pub audience: Audience,
+    pub upstream: Upstream,
+    pub wanted_at: Option<Uptime>,
+    pushed_at: Option<Uptime>,
+    /// To the member that is followed.
+    pub round_trip: Duration,
+}
+
+#[derive(Default)]
+pub(crate) struct Live {
+    relay: Mutex<Relay>,
+    changed: watch::Sender<()>,
+    pub wanted: Notify,
+    /// Of the parts that are on their way.
+    pub arriving: Progress,
+}
+
+impl Live {
+    /// Take no other lock meanwhile.
+    pub(crate) fn relay(&self) -> MutexGuard<'_, Relay> {
+        self.relay.lock()
+    }
+
+    /// Wakes when a part comes, or the node's place changes.
+    pub(crate) fn watch(&self) -> watch::Receiver<()> {
+        self.changed.subscribe()
+    }
+
+    /// Says that a player is at the live edge, or near it.
+    pub(crate) fn want(&self) {
+        let mut relay = self.relay();
+        relay.wanted_at = Some(uptime());
+        if relay.upstream == Upstream::Idle {
+            relay.upstream = Upstream::Seeking;
+            self.wanted.notify_one();
+        }
+    }
+
+    /// Adds verified parts, or this node's own.
+    pub(crate) fn push(&self, parts: impl IntoIterator<Item = Part>) {
+        let (mut relay, now) = (self.relay(), uptime());
+        for part in parts {
+            if relay.log.push(part, now) {
+                relay.pushed_at = Some(now);
+            }
+        }
+        self.changed.send_replace(());
+    }
+
+    pub(crate) fn set_upstream(&self, upstream: Upstream) {
+        if std::mem::replace(&mut self.relay().upstream, upstream) != upstream {
+            self.changed.send_replace(());
+        }
+    }
+
+    /// The latest random-access point, if the video after it comes as it is cut.
+    pub(crate) fn edge_ms(&self) -> Option<u64> {
+        let relay = self.relay();
+        relay.log.edge_ms().filter(|_| relay.pushed_at.is_some_and(|at| since(at) < STALE_MS))
+    }
+
+    /// Returns once a segment is no longer on its way in parts, which spares fetching it twice.
+    pub(crate) async fn settle(&self, header: &Header) {
+        let (mut changes, deadline) = (self.watch(), Instant::now() + SEGMENT_PATIENCE);
+        let is_coming = || {
+            let relay = self.relay();
+            matches!(relay.upstream, Upstream::At(1..))
+                && (1..header.end_ms()).contains(&relay.log.end_ms())
+        };
+        let patience = PART_PATIENCE + 4 * self.relay().round_trip;
+        let is_moving = || u128::from(since(self.arriving.moves().last_at)) < patience.as_millis();
+        while is_coming() && is_moving() && Instant::now() < deadline {
+            let _ = timeout_at(Instant::now() + patience / 4, changes.changed()).await;
+        }
+    }
+
+    pub(crate) fn report(&self) -> Option<api::Relay> {
+        let mut relay = self.relay();
+        let Upstream::At(hops) = relay.upstream else { return None };
+        Some(api::Relay { hops, followers: relay.audience.followers(uptime()).len() })
+    }
+}
+
+/// Joins the tree for a player that is about to start live, and waits a moment for a place.
+pub(crate) async fn reach(channel: &Channel) {
+    if channel.state().listing().live {
+        let (live, mut changes) = (&channel.live, channel.live.watch());
+        live.want();
+        let started = Instant::now();
+        let is_seeking = || live.relay().upstream == Upstream::Seeking;
+        let is_moving = || {
+            let moves = live.arriving.moves();
+            moves.bytes > 0 && u128::from(since(moves.last_at)) < JOIN_PATIENCE[0].as_millis()
+        };
+        while is_seeking()
+            && (started.elapsed() < JOIN_PATIENCE[0]
+                || is_moving() && started.elapsed() < JOIN_PATIENCE[1])
+        {
+            let _ = timeout_at(Instant::now() + JOIN_PATIENCE[0] / 7, changes.changed()).await;
+        }
+    }
+}
+
+/// Whether a segment is among those that live players fetch.
+pub(crate) fn is_recent(channel: &Channel, header: &Header) -> bool {
+    let state = channel.state();
+    state.is_on_air() && state.now_ms() < header.end_ms() + RECENT_MS
+}

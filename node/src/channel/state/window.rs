@@ -1,0 +1,261 @@
+//! Which headers play and which are set aside, as the window moves either way.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use hindcast_proto::{
+    correction::{self, Landing},
+    header::Header,
+    retention::{Belief, Elsewhere, Horizon, Misdated, Need, Stored, Verdict},
+    rulings::Rulings,
+    signed::Signed,
+    timeline::Timeline,
+    trust::AGREEMENT_MS,
+};
+use hindcast_storage::Contents;
+
+use super::State;
+use crate::base::clock::since;
+
+/// A node that starts with a wrong system clock gets this long to hear the channel's.
+const CLOCK_PATIENCE_MS: u64 = 3000;
+
+/// The headers that are not in the timeline.
+#[derive(Default)]
+pub(crate) struct Aside {
+    /// Those between the horizon and the window.
+    pub(super) hidden: Timeline,
+    /// Those with wrong stamps, by start and term.
+    misdated: BTreeMap<(u64, u64), Signed<Header>>,
+    /// How far the latter have got, by slice, when that was last worked out.
+    progress: BTreeMap<u64, Misdated>,
+}
+
+impl Aside {
+    fn add_misdated(&mut self, header: Signed<Header>) -> bool {
+        let is_new = self.misdated.len() < hindcast_proto::limits::TIMELINE_HEADERS
+            && self.misdated.insert((header.start_ms, header.term), header).is_none();
+        self.progress.retain(|_, _| !is_new);
+        is_new
+    }
+
+    fn misdated_in(&self, span: Range<u64>) -> impl Iterator<Item = &Signed<Header>> {
+        self.misdated.range((span.start, 0)..(span.end, 0)).map(|(_, header)| header)
+    }
+
+    /// For a header all of whose frames are in the timeline under others.
+    pub(crate) fn forget_misdated(&mut self, header: &Header) {
+        self.misdated.remove(&(header.start_ms, header.term));
+    }
+
+    pub(crate) fn has_misdated(&self) -> bool {
+        !self.misdated.is_empty()
+    }
+}
+
+impl State {
+    fn belief(&self) -> Belief {
+        let (settings, mut now_ms) = (self.settings(), self.time_ms());
+        if !self.clock.is_confirmed() && since(self.opened_at) < CLOCK_PATIENCE_MS {
+            now_ms = now_ms.min(self.horizon.belief().now_ms);
+        }
+        let (window_ms, replicas) = (settings.window_ms, settings.replicas);
+        Belief { now_ms, window_ms, replicas, epoch: self.rulings.epoch() }
+    }
+
+    /// The start of the oldest slice that is not behind the horizon.
+    pub(crate) fn kept_from_ms(&self) -> u64 {
+        self.settings().slice_of(self.horizon.time_ms())
+    }
+
+    pub(crate) fn span_of(&self, slice_ms: u64) -> Range<u64> {
+        slice_ms..slice_ms.saturating_add(self.settings().slice_ms)
+    }
+
+    /// Puts a header where it belongs. Returns those that it displaced, or `None` if it is no news.
+    pub(crate) fn file(&mut self, header: Signed<Header>) -> Option<Vec<Signed<Header>>> {
+        if self.rulings.redated(&header).is_some() {
+            self.aside.add_misdated(header).then(Vec::new)
+        } else if header.start_ms >= self.window_start_ms {
+            if self.timeline().contains(&header) {
+                return None;
+            }
+            let displaced = self.ledger.insert(header.clone());
+            self.revision = self.revision.wrapping_add(displaced.is_some().into());
+            // Two sources that led at once stamp a little differently, so a header can lose to one
+            // that takes only the edge of its time. Its video is then signed again, trimmed.
+            for loser in displaced.clone().unwrap_or_else(|| vec![header]) {
+                let may_move = self.destination(&loser).is_ok() || self.is_guess(&loser);
+                if may_move && self.aside.add_misdated(loser) {
+                    self.horizon.expect_moves();
+                }
+            }
+            displaced
+        } else {
+            (header.start_ms >= self.kept_from_ms()).then(|| self.aside.hidden.insert(header))?
+        }
+    }
+
+    /// Takes in what a store has. `lead_ms` is as for [`crate::channel::Channel::attach`].
+    pub(crate) fn take_up(
+        &mut self,
+        contents: Contents,
+        (horizon, rulings): (Option<Horizon>, Rulings),
+        lead_ms: Option<i64>,
+    ) {
+        self.hear_rulings(rulings);
+        // No header is turned away until it is known where the horizon is.
+        self.horizon = Horizon::new(Belief { now_ms: 0, ..self.belief() }, None);
+        contents.headers.into_iter().for_each(|header| drop(self.file(header)));
+        contents.held.into_iter().for_each(|(slice_ms, held)| self.ledger.set_held(slice_ms, held));
+        if let Some(lead_ms) = lead_ms {
+            self.guess_time(lead_ms, horizon.as_ref().map_or(0, |it| it.belief().now_ms));
+        }
+        self.horizon = horizon.unwrap_or_else(|| self.first_horizon());
+        self.slide(0);
+    }
+
+    /// The horizon of a folder that has none, behind the oldest slice that it holds.
+    fn first_horizon(&self) -> Horizon {
+        let newest = self.timeline().newest().or(self.aside.hidden.newest());
+        let oldest = self.ledger.held_slices().next().map(|at| self.span_of(at).end + AGREEMENT_MS);
+        let (belief, now_ms) = (self.belief(), self.time_ms());
+        // Video with no headers may be of any age.
+        let recorded = oldest.map(|start_ms| start_ms..newest.map_or(now_ms, |it| it.end_ms()));
+        Horizon::new(Belief { now_ms, ..belief }, recorded)
+    }
+
+    /// Moves the window to the present, and the horizon as far as `ran_ms` of running time allow.
+    pub(crate) fn slide(&mut self, ran_ms: u64) {
+        let belief = self.belief();
+        match self.role {
+            // A channel that is only played has nothing to lose.
+            None if self.ledger.held_slices().next().is_none() => {
+                self.horizon = Horizon::new(belief, None);
+            }
+            _ => self.horizon.advance(belief, ran_ms),
+        }
+        self.horizon.obey(&self.rulings, &self.descriptor);
+        let start_ms = self.settings().horizon(belief.now_ms);
+        let last_ms = std::mem::replace(&mut self.window_start_ms, start_ms);
+        let moving: Vec<Signed<Header>> = match start_ms < last_ms {
+            true => self.aside.hidden.extract(|header| header.start_ms >= start_ms),
+            false => self.timeline().starting(0..start_ms).cloned().collect(),
+        };
+        if start_ms != last_ms {
+            self.ledger.expire(start_ms);
+            self.forget_before(start_ms);
+            self.revision = self.revision.wrapping_add(1);
+        }
+        moving.into_iter().for_each(|header| drop(self.file(header)));
+        self.aside.hidden.expire(self.kept_from_ms());
+    }
+
+    /// Takes in authentic rulings. Returns whether any was new.
+    pub(crate) fn hear_rulings(&mut self, rulings: Rulings) -> bool {
+        let is_news = self.rulings.merge(rulings);
+        if is_news {
+            self.apply_rulings();
+        }
+        is_news
+    }
+
+    pub(crate) fn apply_rulings(&mut self) {
+        let is_misdated = |header: &Header| self.rulings.redated(header).is_some();
+        let misdated = [self.ledger.extract(is_misdated), self.aside.hidden.extract(is_misdated)];
+        for header in misdated.into_iter().flatten() {
+            self.aside.add_misdated(header);
+        }
+        self.revision = self.revision.wrapping_add(1);
+        self.slide(0);
+    }
+
+    /// What a slice is to the rule for deleting.
+    pub(crate) fn judge(&self, slice_ms: u64, elsewhere: Elsewhere, need: Need) -> Verdict {
+        let span = self.span_of(slice_ms);
+        let progress = self.aside.progress.get(&slice_ms).copied().unwrap_or(Misdated::Waiting);
+        let misdated = self.aside.misdated_in(span.clone()).next().map(|_| progress);
+        let is_in_timeline = self.ledger.tally(slice_ms).is_some()
+            || self.aside.hidden.starting(span.clone()).next().is_some();
+        self.horizon.judge(&Stored { span, is_in_timeline, misdated, elsewhere }, need)
+    }
+
+    /// Whether a slice is kept only in case the node is mistaken.
+    pub(crate) fn is_set_aside(&mut self, slice_ms: u64) -> bool {
+        let replicas = self.settings().replicas.into();
+        let is_spare = !self.owns(slice_ms) && self.owners(slice_ms).len() >= replicas;
+        let elsewhere = if is_spare { Elsewhere::AllCopies } else { Elsewhere::Unknown };
+        self.judge(slice_ms, elsewhere, Need::None) == Verdict::SetAside
+    }
+
+    /// The header that misdated video is to be signed with, or else how far that video has got.
+    pub(crate) fn destination(&self, old: &Header) -> Result<Header, Misdated> {
+        let trimmed = || Header { term: self.rulings.unused_term(old.term as u16), ..old.clone() };
+        let right = self.rulings.redated(old).unwrap_or_else(trimmed);
+        if right.start_ms < self.kept_from_ms() {
+            return Err(Misdated::Confirmed);
+        }
+        let is_hidden = right.start_ms < self.window_start_ms;
+        let timeline = if is_hidden { &self.aside.hidden } else { self.timeline() };
+        match correction::land(timeline, &right) {
+            Landing::Free(header) => Ok(header),
+            // Its time may yet be corrected to one that is free.
+            Landing::Taken(_) if self.is_guess(old) => Err(Misdated::Moved),
+            Landing::Taken(at_ms) => match self.copies_of(self.settings().slice_of(at_ms)) {
+                Some(copies) if copies >= self.possible_copies() => Err(Misdated::Confirmed),
+                _ => Err(Misdated::Moved),
+            },
+        }
+    }
+
+    /// Whether the newest video is yet to be signed at its right time.
+    pub(crate) fn is_redating_its_end(&self) -> bool {
+        let end_ms = self.recorded().map_or(0, |span| span.end);
+        let newest = self.aside.misdated.values().next_back();
+        newest.is_some_and(|old| self.destination(old).is_ok_and(|it| it.start_ms >= end_ms))
+    }
+
+    /// Works out how far misdated video has got. Returns the headers of what is still waiting, and
+    /// those that are of no more use, which it forgets.
+    pub(crate) fn review_misdated(&mut self) -> [Vec<Signed<Header>>; 2] {
+        let (mut waiting, mut progress) = (Vec::new(), BTreeMap::<u64, Misdated>::new());
+        for old in self.aside.misdated.values() {
+            let stage = self.destination(old).err().unwrap_or(Misdated::Waiting);
+            waiting.extend((stage == Misdated::Waiting).then(|| old.clone()));
+            let least = progress.entry(self.settings().slice_of(old.start_ms)).or_insert(stage);
+            *least = stage.min(*least);
+        }
+        self.aside.progress = progress;
+        let held: Vec<u64> = self.ledger.held_slices().collect();
+        let is_done = |(at, stage): &(&u64, &Misdated)| {
+            let is_awaited = held.binary_search(at).is_ok() && self.ledger.tally(**at).is_none();
+            let is_given_up =
+                matches!(self.judge(**at, Elsewhere::Unknown, Need::None), Verdict::Go(_));
+            !is_awaited && (**stage == Misdated::Confirmed || is_given_up)
+        };
+        let done: Vec<u64> =
+            self.aside.progress.iter().filter(is_done).map(|(at, _)| *at).collect();
+        let mut forgotten = Vec::new();
+        for span in done.into_iter().map(|at| self.span_of(at)).collect::<Vec<_>>() {
+            let headers =
+                self.aside.misdated.extract_if((span.start, 0)..(span.end, 0), |_, _| true);
+            forgotten.extend(headers.map(|(_, header)| header));
+        }
+        [waiting, forgotten]
+    }
+
+    /// The slices in the window of which this node has video but no header.
+    pub(crate) fn unlisted_slices(&self) -> usize {
+        let is_unlisted = |at: &u64| {
+            *at >= self.window_start_ms
+                && self.ledger.tally(*at).is_none()
+                && self.aside.misdated_in(self.span_of(*at)).next().is_none()
+        };
+        self.ledger.held_slices().filter(is_unlisted).count()
+    }
+
+    /// The length of the video that is waiting for its right time.
+    pub(crate) fn misdated_ms(&self) -> u64 {
+        let waiting = self.aside.misdated.values().filter_map(|old| self.destination(old).ok());
+        waiting.map(|header| u64::from(header.duration_ms)).sum()
+    }
+}

@@ -1,0 +1,23 @@
+//! The control API, under `/api/v1`.
+
+mod catalogue;
+mod channels;
+mod grants;
+mod guides;
+mod items;
+mod keeping;
+mod node;
+mod sources;
+mod subscriptions;
+mod viewing;
+
+pub(crate) use catalogue::CatalogueRoutes;
+pub(crate) use channels::ChannelRoutes;
+pub(crate) use grants::GrantRoutes;
+pub(crate) use guides::GuideRoutes;
+pub(crate) use items::ItemRoutes;
+pub(crate) use keeping::KeepingRoutes;
+pub(crate) use node::NodeRoutes;
+pub(crate) use sources::SourceRoutes;
+pub(crate) use subscriptions::SubscriptionRoutes;
+pub(crate) use viewing::ViewingRoutes;

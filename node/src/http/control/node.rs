@@ -1,0 +1,100 @@
+//! The routes for the node as a whole.
+
+use std::sync::Arc;
+
+use axum::{
+    Json,
+    extract::{Query, State},
+};
+use derive_new::new;
+use serde::Deserialize;
+use utoipa::IntoParams;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use crate::{
+    api,
+    base::error::{Error, Result},
+    http::{JsonBody, Parameters, Routes},
+    operate::{Checkup, NodeReport},
+    transfer::{Traffic, Usage},
+};
+
+const LEAST_RATE: u64 = 8000;
+
+#[derive(new)]
+pub(crate) struct NodeRoutes {
+    traffic: Arc<Traffic>,
+    usage: Arc<Usage>,
+    node_report: Arc<NodeReport>,
+    checkup: Arc<Checkup>,
+}
+
+type Handles = State<Arc<NodeRoutes>>;
+
+impl NodeRoutes {
+    pub(crate) fn routes(self: Arc<Self>) -> Routes {
+        OpenApiRouter::new()
+            .routes(routes!(status))
+            .routes(routes!(checkup))
+            .routes(routes!(set_rates))
+            .routes(routes!(report))
+            .with_state(self)
+    }
+}
+
+/// The node, and the channels that it has joined
+#[utoipa::path(get, path = "/status", responses((status = OK, body = api::Status)))]
+async fn status(State(handles): Handles) -> Json<api::Status> {
+    Json(handles.node_report.status())
+}
+
+/// What `hindcast doctor` asks of the node
+#[utoipa::path(get, path = "/checkup", responses((status = OK, body = Vec<api::Check>)))]
+async fn checkup(State(handles): Handles) -> Json<Vec<api::Check>> {
+    Json(handles.checkup.run().await)
+}
+
+/// Limit video traffic with peers
+///
+/// They last until the node stops.
+#[utoipa::path(
+    post,
+    path = "/rates",
+    request_body = api::Rates,
+    responses((status = OK, body = api::Rates)),
+)]
+async fn set_rates(
+    State(handles): Handles,
+    request: JsonBody<api::Rates>,
+) -> Result<Json<api::Rates>> {
+    let Json(rates) = request?;
+    if [rates.max_upload, rates.max_download].iter().flatten().any(|rate| *rate < LEAST_RATE) {
+        return Err(Error::Invalid(format!(
+            "a rate is in bits a second, and at least {LEAST_RATE}"
+        )));
+    }
+    handles.traffic.upload.set_rate(rates.max_upload);
+    handles.traffic.download.set_rate(rates.max_download);
+    Ok(Json(rates))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Days {
+    /// The first day, as `2026-12-21`.
+    from: Option<String>,
+    /// The last.
+    to: Option<String>,
+}
+
+/// What the node gave out, by day and by item or channel
+#[utoipa::path(get, path = "/report", params(Days), responses((status = OK, body = Vec<api::Use>)))]
+async fn report(State(handles): Handles, days: Parameters<Days>) -> Result<Json<Vec<api::Use>>> {
+    let Query(Days { from, to }) = days?;
+    let day = |text: Option<String>, otherwise: &str| {
+        let day = text.as_deref().unwrap_or(otherwise).parse::<jiff::civil::Date>();
+        day.map(|it| it.to_string())
+            .map_err(|_| Error::Invalid("write a day like 2026-12-21".into()))
+    };
+    handles.usage.report(day(from, "1970-01-01")?, day(to, "9999-01-01")?).await.map(Json)
+}

@@ -1,0 +1,12 @@
+//! What players and browsers open.
+
+mod lineup;
+mod on_demand;
+mod page;
+mod playlists;
+mod timeshift;
+
+pub(crate) use lineup::LineupRoutes;
+pub(crate) use on_demand::OnDemandRoutes;
+pub(crate) use page::{PageRoutes, files};
+pub(crate) use timeshift::TimeshiftRoutes;

@@ -1,0 +1,232 @@
+//! The web page, and the JSON that it draws. Any viewer gets that, so it holds only what any
+//! member of a channel could tell a peer: no addresses, and nothing of feeds.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    Extension, Json, Router,
+    extract::{Path, State},
+    http::header,
+    routing::get,
+};
+use derive_new::new;
+use hindcast_proto::{id::ChannelId, media::Lineup};
+use serde_json::{Value, json};
+
+use crate::{
+    api,
+    base::{cache::Recent, error::Result},
+    channel::Channel,
+    http::{Parameters, Routes, Words, pass::Pass},
+    membership::Directory,
+    net,
+    operate::{self, ChannelReport, NodeReport},
+    replay::SEAM_MS,
+    transfer::Fetcher,
+    vod::{ItemReport, Opener},
+};
+
+macro_rules! files {
+    ($($name:literal),*) => { [$((concat!("/page/", $name), include_str!(concat!("../../../web/src/", $name)))),*] };
+}
+
+const FILES: [(&str, &str); 11] = files!(
+    "style.css",
+    "icon.svg",
+    "main.js",
+    "data.js",
+    "dom.js",
+    "channels.js",
+    "engine.js",
+    "item.js",
+    "network.js",
+    "player.js",
+    "scrubber.js"
+);
+const INDEX: &str = include_str!("../../../web/src/index.html");
+/// Empty unless the build found it installed.
+const HLS_JS: &str = include_str!(concat!(env!("OUT_DIR"), "/hls.js"));
+const HLS_JS_CDN: &str = env!("HLS_JS_CDN");
+const HLS_JS_INTEGRITY: &str = env!("HLS_JS_INTEGRITY");
+
+/// However many pages are open, a channel's members are asked what they hold no more often.
+const SURVEY_LIFE: Duration = Duration::from_secs(1);
+/// The page marks programmes this far into the future.
+const GUIDE_AHEAD_MS: u64 = 6 * 3_600_000;
+
+type Surveys = Arc<quick_cache::sync::Cache<ChannelId, Arc<Recent<Value>>>>;
+
+#[derive(new)]
+pub(crate) struct PageRoutes {
+    directory: Arc<Directory>,
+    fetcher: Arc<Fetcher>,
+    opener: Arc<Opener>,
+    item_report: Arc<ItemReport>,
+    channel_report: Arc<ChannelReport>,
+    node_report: Arc<NodeReport>,
+}
+
+type Handles = State<Arc<PageRoutes>>;
+
+impl PageRoutes {
+    pub(crate) fn routes(self: Arc<Self>) -> Routes {
+        let (hls_js, allowed) =
+            if HLS_JS.is_empty() { (HLS_JS_CDN, HLS_JS_CDN) } else { ("page/hls.js", "") };
+        let index = INDEX.replace("{hls.js}", hls_js).replace("{integrity}", HLS_JS_INTEGRITY);
+        let policy = format!(
+            "default-src 'self'; script-src 'self' {allowed}; media-src 'self' blob:; worker-src blob:; base-uri 'none'"
+        );
+        let head = [
+            (header::CONTENT_TYPE, "text/html; charset=utf-8".into()),
+            (header::CONTENT_SECURITY_POLICY, policy),
+        ];
+        Router::new()
+            .route("/", get((head, index)))
+            .route("/page/channels", get(channels))
+            .route("/page/channels/{channel}", get(channel))
+            .route("/page/channels/{channel}/codecs", get(codecs))
+            .route("/page/channels/{channel}/network", get(network))
+            .route("/page/items", get(items))
+            .route("/page/items/{item}", get(item))
+            .layer(Extension(Surveys::new(quick_cache::sync::Cache::new(128))))
+            .with_state(self)
+            .into()
+    }
+
+    async fn describe_network(&self, channel: &Arc<Channel>) -> Value {
+        let (slices, status) =
+            (self.channel_report.slices(channel).await, self.node_report.status());
+        let (replicas, source) = {
+            let state = channel.state();
+            (state.settings().replicas, state.source.map(|node| net::peer_id(&node).to_string()))
+        };
+        json!({
+            "own": status.peer_id, "peers": status.peers, "source": source, "replicas": replicas, "slices": slices,
+        })
+    }
+}
+
+/// These are the same on every node, so they need no token.
+pub(crate) fn files() -> Router {
+    let mut routes = Router::new();
+    for (path, text) in FILES.into_iter().chain([("/page/hls.js", HLS_JS)]) {
+        let kind = match path.rsplit('.').next() {
+            Some("css") => "text/css; charset=utf-8",
+            Some("svg") => "image/svg+xml",
+            _ => "text/javascript; charset=utf-8",
+        };
+        routes = routes.route(path, get(([(header::CONTENT_TYPE, kind)], text)));
+    }
+    routes
+}
+
+fn outline(channel: api::Channel) -> Value {
+    let api::Channel {
+        id,
+        name,
+        live,
+        oldest_ms,
+        newest_ms,
+        now_ms,
+        window_ms,
+        on_now,
+        slow_link,
+        ..
+    } = channel;
+    json!({
+        "id": id, "name": name, "live": live, "oldest_ms": oldest_ms, "newest_ms": newest_ms,
+        "now_ms": now_ms, "window_ms": window_ms, "on_now": on_now, "slow_link": slow_link,
+    })
+}
+
+async fn items(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    search: Parameters<Words>,
+) -> Result<Json<Vec<api::Item>>> {
+    let items = handles.item_report.list(&search?.search).await.into_iter();
+    Ok(Json(
+        items
+            .filter(|it| pass.may_see(it.closed) && it.unavailable.is_none())
+            .map(without_secrets)
+            .collect(),
+    ))
+}
+
+async fn item(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(item): Path<String>,
+) -> Result<Json<api::Item>> {
+    Ok(Json(without_secrets(
+        handles.item_report.describe(&*pass.open_item(&handles.opener, &item).await?, true),
+    )))
+}
+
+/// A link has addresses, and a problem can name a path.
+fn without_secrets(item: api::Item) -> api::Item {
+    api::Item { link: String::new(), problem: None, interruption: None, ..item }
+}
+
+async fn channels(State(handles): Handles, Extension(pass): Extension<Pass>) -> Json<Vec<Value>> {
+    Json(
+        handles
+            .channel_report
+            .channels()
+            .await
+            .into_iter()
+            .filter(|it| pass.may_see(it.access == "closed"))
+            .map(outline)
+            .collect(),
+    )
+}
+
+/// A channel with the stretches that are recorded, and its programmes.
+async fn channel(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(channel): Path<String>,
+) -> Result<Json<Value>> {
+    let channel = pass.open_channel(&handles.directory, &channel).await?;
+    let (mut value, mut programmes) =
+        (outline(handles.channel_report.channel(&channel)), operate::guide(&channel).programmes);
+    let (state, mut spans) = (channel.state(), Vec::<[u64; 2]>::new());
+    for header in state.timeline().starting(0..u64::MAX) {
+        match spans.last_mut().filter(|[_, end_ms]| header.start_ms <= end_ms + SEAM_MS) {
+            Some([_, end_ms]) => *end_ms = header.end_ms(),
+            None => spans.push([header.start_ms, header.end_ms()]),
+        }
+    }
+    programmes.retain(|programme| programme.start_ms < state.now_ms() + GUIDE_AHEAD_MS);
+    value["now_ms"] = json!(state.now_ms());
+    (value["spans"], value["programmes"]) = (json!(spans), json!(programmes));
+    Ok(Json(value))
+}
+
+/// The codecs of the live video. hls.js passes over a track that it does not know in silence.
+async fn codecs(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(channel): Path<String>,
+) -> Result<Json<Vec<&'static str>>> {
+    let channel = pass.open_channel(&handles.directory, &channel).await?;
+    let Some(newest) = channel.state().timeline().newest().cloned() else {
+        return Ok(Json(Vec::new()));
+    };
+    let video = handles.fetcher.segment(&channel, &newest).await.unwrap_or_default();
+    let mut lineup = Lineup::default();
+    lineup.push(&video[..video.len().min(16 << 10)]);
+    Ok(Json(lineup.codecs()))
+}
+
+async fn network(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Extension(surveys): Extension<Surveys>,
+    Path(channel): Path<String>,
+) -> Result<Json<Value>> {
+    let channel = pass.open_channel(&handles.directory, &channel).await?;
+    let Ok(survey) = surveys
+        .get_or_insert_with(&channel.id, || Ok::<_, std::convert::Infallible>(Arc::default()));
+    Ok(Json(survey.get(SURVEY_LIFE, |_| handles.describe_network(&channel)).await))
+}

@@ -1,0 +1,133 @@
+//! Media playlists, rendered and compressed once for all the players that poll them.
+
+use std::{convert::Infallible, ops::Range, sync::Arc};
+
+use axum::{
+    http::{HeaderMap, HeaderValue, header},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use hindcast_proto::{
+    header::Header,
+    id::ChannelId,
+    playlist::{self, Kind},
+};
+use quick_cache::{Weighter, sync::Cache};
+
+use crate::{
+    base::{cache::weighed_cache, tasks::blocking},
+    channel::Channel,
+    http::{
+        body::{accepts_gzip, gzip},
+        pass::Pass,
+    },
+};
+
+pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
+
+/// A window of a day is 4 MB of text.
+const CACHE_BYTES: u64 = 16 << 20;
+/// Below this, compression would save less than a packet.
+const LEAST_COMPRESSED: usize = 1400;
+
+/// The segments that start within a span, as a playlist.
+pub(super) struct Excerpt {
+    pub span: Range<u64>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    channel: ChannelId,
+    span: Range<u64>,
+    kind: Kind,
+    may_compress: bool,
+    /// What follows each URL.
+    suffix: String,
+}
+
+#[derive(Clone)]
+struct Rendered {
+    /// Of the timeline.
+    revision: u64,
+    body: Bytes,
+    is_compressed: bool,
+}
+
+#[derive(Clone)]
+struct BySize;
+
+impl Weighter<Key, Rendered> for BySize {
+    fn weight(&self, _: &Key, rendered: &Rendered) -> u64 {
+        rendered.body.len() as u64 + 200
+    }
+}
+
+/// Each is replaced when its timeline has changed.
+pub(crate) struct Playlists(Cache<Key, Rendered, BySize>);
+
+impl Default for Playlists {
+    fn default() -> Self {
+        Self(weighed_cache(CACHE_BYTES, 1024, BySize))
+    }
+}
+
+fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
+    let text = playlist::render(&headers.iter().collect::<Vec<_>>(), key.kind)
+        .replace(".ts\n", &format!(".ts{}\n", key.suffix));
+    let compressed =
+        (key.may_compress && text.len() >= LEAST_COMPRESSED).then(|| gzip(&text)).flatten();
+    Rendered {
+        revision,
+        is_compressed: compressed.is_some(),
+        body: compressed.map_or(text.into(), Bytes::from),
+    }
+}
+
+/// A cache may keep even a finite playlist only briefly, as imports and expiry can change it.
+pub(super) async fn respond(
+    playlists: &Playlists,
+    channel: &Arc<Channel>,
+    Excerpt { span, kind }: Excerpt,
+    pass: &Pass,
+    request: &HeaderMap,
+) -> Response {
+    let (key, cache) = (
+        Key {
+            channel: channel.id,
+            span,
+            kind,
+            may_compress: accepts_gzip(request),
+            suffix: pass.suffix('?'),
+        },
+        &playlists.0,
+    );
+    let revision = channel.state().revision;
+    if cache.peek(&key).is_some_and(|old| old.revision != revision) {
+        cache.remove_if(&key, |old| old.revision != revision);
+    }
+    let load = async {
+        let (channel, key) = (channel.clone(), key.clone());
+        let load = move || {
+            let state = channel.state();
+            let headers: Vec<Header> =
+                state.timeline().starting(key.span.clone()).map(|it| (**it).clone()).collect();
+            let revision = state.revision;
+            drop(state);
+            render(revision, &headers, &key)
+        };
+        Ok::<_, Infallible>(blocking(load).await)
+    };
+    let Ok(Rendered { body, is_compressed, .. }) = cache.get_or_insert_async(&key, load).await;
+    let life = if kind == Kind::Finite { "public, max-age=10" } else { "public, max-age=1" };
+    let head = [
+        (header::CONTENT_TYPE, PLAYLIST),
+        (header::CACHE_CONTROL, life),
+        (header::VARY, "Accept-Encoding"),
+    ];
+    let mut response = (head, body).into_response();
+    if is_compressed {
+        response.headers_mut().insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+    }
+    response
+}

@@ -1,0 +1,136 @@
+//! Atom feeds of the items that this node keeps and of channels. None has anything closed.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use axum::{
+    Extension,
+    extract::{Path, State},
+    http::{HeaderMap, header},
+    response::IntoResponse,
+};
+use derive_new::new;
+use hindcast_proto::catalogue::atom;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use crate::{
+    base::error::{Error, Result},
+    catalogue::{Site, Subscriptions},
+    http::{Routes, guard, pass::Pass},
+    net::Net,
+    operate::ChannelReport,
+    vod::Library,
+};
+
+/// The collection of the items that name none.
+const LOOSE: &str = "items";
+
+#[derive(new)]
+pub(crate) struct AtomRoutes {
+    net: Net,
+    library: Arc<Library>,
+    site: Arc<Site>,
+    subscriptions: Arc<Subscriptions>,
+    channel_report: Arc<ChannelReport>,
+}
+
+type Handles = State<Arc<AtomRoutes>>;
+
+impl AtomRoutes {
+    pub(crate) fn routes(self: Arc<Self>) -> Routes {
+        OpenApiRouter::new().routes(routes!(feed)).with_state(self)
+    }
+}
+
+/// An Atom feed
+///
+/// The file is `discovery.xml`, `live.xml`, or a collection's name and `.xml`.
+#[utoipa::path(
+    get,
+    path = "/feeds/{file}",
+    params(("file" = String, Path, description = "See the description")),
+    responses((status = OK, content_type = "application/atom+xml")),
+)]
+async fn feed(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(file): Path<String>,
+    headers: HeaderMap,
+) -> Result<impl IntoResponse> {
+    let (base, query, peer) =
+        (guard::base(&handles.site, &headers), pass.suffix('?'), handles.net.local.to_string());
+    let site = atom::Site { base: &base, query: &query, peer: &peer };
+    let mut items = handles.library.all();
+    items.retain(|it| it.is_kept() && it.is_public());
+    let mut entries: Vec<_> = items.iter().map(|it| (it, it.entry())).collect();
+    entries.sort_by_key(|(it, entry)| {
+        std::cmp::Reverse((entry.metadata.released.clone(), it.card.published_ms))
+    });
+    let mut collections: BTreeMap<&str, Vec<_>> = BTreeMap::new();
+    for (item, entry) in &entries {
+        let name = Some(&*entry.metadata.collection).filter(|it| !it.is_empty()).unwrap_or(LOOSE);
+        collections.entry(name).or_default().push((&*item.card, entry, item.manifest.format()));
+    }
+    let title = |name: &str| handles.subscriptions.title(name).unwrap_or(name.into());
+    let channels = async || {
+        handles
+            .channel_report
+            .channels()
+            .await
+            .into_iter()
+            .filter(|it| it.access != "closed")
+            .collect::<Vec<_>>()
+    };
+
+    let xml = match file.strip_suffix(".xml").unwrap_or_default() {
+        "live" => {
+            let channels = channels().await;
+            let entries = channels.iter().filter_map(|it| {
+                Some((
+                    it.id.parse().ok()?,
+                    &*it.name,
+                    it.newest_ms.or(it.now_ms).unwrap_or(0),
+                    it.on_now.as_ref().map_or("", |it| &*it.title),
+                ))
+            });
+            site.live(&entries.collect::<Vec<_>>())
+        }
+        "discovery" => {
+            let newest_ms =
+                channels().await.iter().filter_map(|it| it.newest_ms).max().unwrap_or(0);
+            let titles: Vec<String> = collections.keys().map(|name| title(name)).collect();
+            let feeds = collections.iter().zip(&titles).map(|((name, items), title)| {
+                let updated_ms = items
+                    .iter()
+                    .map(|(card, entry, _)| entry.revision.max(card.published_ms))
+                    .max();
+                let is_radio = items.iter().all(|(_, entry, _)| {
+                    entry.facts.video.is_empty() && !entry.facts.audio.is_empty()
+                });
+                (*name, &**title, updated_ms.unwrap_or(0), is_radio)
+            });
+            site.discovery(
+                &[("live", "Live channels", newest_ms, false)]
+                    .into_iter()
+                    .chain(feeds)
+                    .collect::<Vec<_>>(),
+            )
+        }
+        name => {
+            // A feed that the node follows stays where readers know it while it is empty.
+            let is_followed = name == LOOSE
+                || handles.subscriptions.list().iter().any(|it| it.name == name && !it.closed);
+            let items = collections.remove(name).or(is_followed.then(Vec::new));
+            let items = items.ok_or(Error::NotFound(
+                "there is no such feed; /feeds/discovery.xml lists them".into(),
+            ))?;
+            site.collection(name, &title(name), &items)
+        }
+    };
+    Ok((
+        [
+            (header::CONTENT_TYPE, "application/atom+xml; charset=utf-8"),
+            (header::CONTENT_SECURITY_POLICY, "sandbox"),
+        ],
+        xml,
+    ))
+}

@@ -1,0 +1,38 @@
+//! What the source, the pump and the leader of one feed measure of it.
+
+use hindcast_proto::{clock::Uptime, media::Health};
+
+/// After this long without packets, the open segment is closed.
+const SILENCE_MS: u64 = 2000;
+
+#[derive(Default)]
+pub(super) struct Gauges {
+    pub cutter: Health,
+    /// When the cutter's problem, or its lack of one, began.
+    pub cutter_since: Option<Uptime>,
+    pub received_bytes: u64,
+    pub bit_rate: u64,
+    /// When any bytes, and when the programme's packets, last came.
+    pub data_at: Option<Uptime>,
+    pub media_at: Option<Uptime>,
+    pub dropped_datagrams: u64,
+    pub lost_datagrams: u64,
+    /// Why the source is not delivering.
+    pub fault: Option<String>,
+    /// A track that is recorded but will not play.
+    pub warning: Option<String>,
+    /// How long the source pauses by its nature, as HLS does between segments.
+    pub pause_ms: u64,
+    /// Why segments are not being stored here.
+    pub unstored: Option<String>,
+    pub leading: bool,
+    /// When a segment last came too fast to be given its time.
+    pub rushed_at: Option<Uptime>,
+}
+
+impl Gauges {
+    /// How long the feed can be without packets before it counts as silent.
+    pub(super) fn silence_ms(&self) -> u64 {
+        SILENCE_MS + self.pause_ms
+    }
+}

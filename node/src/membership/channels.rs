@@ -1,0 +1,75 @@
+//! The channels that this node has joined or is playing.
+
+use std::{
+    collections::{HashMap, hash_map::Entry},
+    sync::Arc,
+    time::Duration,
+};
+
+use derive_new::new;
+use hindcast_proto::{channel::Descriptor, id::ChannelId, signed::Signed};
+use parking_lot::RwLock;
+use tokio::sync::mpsc;
+
+use crate::{access::Gates, base::tasks::Tasks, channel::Channel, net::Net};
+
+#[derive(new)]
+pub(crate) struct Channels {
+    net: Net,
+    tasks: Tasks,
+    gates: Arc<Gates>,
+    grace: Duration,
+    /// Gets each channel that is opened, so that the floors above can start their work on it.
+    opened: mpsc::Sender<Arc<Channel>>,
+    #[new(default)]
+    open: RwLock<HashMap<ChannelId, Arc<Channel>>>,
+    /// Held while a channel is created, joined or forgotten, or its feed changes.
+    #[new(default)]
+    pub admin: tokio::sync::Mutex<()>,
+}
+
+impl Channels {
+    /// A channel that is not yet known on this node. `clock_lead_ms` is what the node remembers of
+    /// the channel's clock, if anything.
+    pub(crate) fn create(
+        &self,
+        descriptor: Signed<Descriptor>,
+        clock_lead_ms: Option<i64>,
+    ) -> Arc<Channel> {
+        Channel::new(&self.net, self.tasks.child(), self.grace, descriptor, clock_lead_ms)
+    }
+
+    /// Makes a channel known on this node and starts its tasks. If another of the same id got there
+    /// first, that one is returned.
+    pub(crate) async fn activate(&self, channel: Arc<Channel>) -> Arc<Channel> {
+        match self.open.write().entry(channel.id) {
+            Entry::Occupied(first) => return first.get().clone(),
+            Entry::Vacant(place) => self.gates.open_channel(&place.insert(channel.clone()).gate),
+        }
+        let _ = self.opened.send(channel.clone()).await;
+        channel.start().await;
+        channel
+    }
+
+    pub(super) fn remove(&self, id: &ChannelId) {
+        let mut open = self.open.write();
+        open.remove(id);
+        self.gates.close_channel(id);
+    }
+
+    pub(crate) fn get(&self, id: &ChannelId) -> Option<Arc<Channel>> {
+        self.open.read().get(id).cloned()
+    }
+
+    pub(crate) fn all(&self) -> Vec<Arc<Channel>> {
+        self.open.read().values().cloned().collect()
+    }
+
+    /// The joined channels, in the order that they were joined.
+    pub(crate) fn joined(&self) -> Vec<Arc<Channel>> {
+        let mut channels = self.all();
+        channels.retain(|channel| channel.state().role.is_some());
+        channels.sort_by_cached_key(|channel| (channel.state().joined_ms, channel.id));
+        channels
+    }
+}

@@ -1,0 +1,163 @@
+//! Gives a channel its folder and its role on this node, and takes those away.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use hindcast_proto::{limits, placement::Offer, units::Size};
+use hindcast_storage::{Role, Store};
+
+use super::{
+    channels::Channels,
+    shelf::{Shelf, Why},
+};
+use crate::{
+    base::{
+        clock::{self, uptime},
+        error::{Error, Result},
+        tasks::blocking,
+    },
+    channel::Channel,
+    net::Net,
+};
+
+/// What becomes of the video that is left when a channel is forgotten.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Remains {
+    Deleted,
+    SetAside,
+}
+
+/// Who wants a channel left, and how.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Parting {
+    /// A user, who wants the video deleted at once.
+    Forced,
+    /// A user. Each slice is deleted once others hold it.
+    Orderly,
+    /// A configuration, which may be wrong on every node. The slices are copied, and set aside.
+    Undeclared,
+}
+
+#[derive(new)]
+pub(crate) struct Enrolment {
+    net: Net,
+    store: Arc<Store>,
+    quota_bytes: Option<u64>,
+    channels: Arc<Channels>,
+    shelf: Arc<Shelf>,
+}
+
+impl Enrolment {
+    /// Makes a channel a joined one. The caller holds `self.channels.admin`.
+    pub(crate) async fn enrol(&self, channel: &Arc<Channel>, role: Role) -> Result<()> {
+        if channel.tasks.is_stopped() {
+            return Err(Error::Conflict(format!(
+                "this node has just left `{}`; try again",
+                channel.name
+            )));
+        }
+        if !channel.is_stored() {
+            if self.channels.joined().len() >= limits::CHANNELS {
+                let limit = limits::CHANNELS;
+                return Err(Error::Conflict(format!(
+                    "a node can join {limit} channels; leave one, or run another node"
+                )));
+            }
+            let (root, id) = (self.store.clone(), channel.id);
+            self.shelf.take(&id)?;
+            channel.attach(blocking(move || root.channel(&id)).await?, None).await?;
+            let key = self.store.key(&id)?;
+            let latest =
+                self.channels.joined().last().map_or(0, |channel| channel.state().joined_ms);
+            let mut state = channel.state();
+            (state.joined_ms, state.key) =
+                (clock::system_ms().max(latest + 1), key.map(|file| file.key));
+            tracing::info!(channel = channel.name, id = %id, "joined");
+        }
+        self.take_role(channel, role).await;
+        Ok(channel.save().await?)
+    }
+
+    pub(crate) async fn take_role(&self, channel: &Channel, role: Role) {
+        {
+            let mut state = channel.state();
+            if state.role.replace(role) != Some(role) {
+                state.is_relieved = false;
+                state.offer = if role == Role::Recorder {
+                    Offer::for_quota(self.quota_bytes)
+                } else {
+                    Offer::default()
+                };
+            }
+            if role == Role::Recorder {
+                let offer = state.offer.clone();
+                state.hear_member(self.net.node, offer, uptime());
+            }
+        }
+        match role {
+            Role::Recorder => self.net.provide(channel.id.roster_key()).await,
+            _ => self.net.withdraw(channel.id.roster_key()).await,
+        }
+    }
+
+    /// Starts handing slices over; the channel is forgotten once they are safe.
+    pub(crate) async fn leave(&self, channel: &Arc<Channel>, how: Parting) -> Result<()> {
+        let _admin = self.channels.admin.lock().await;
+        let name = &channel.name;
+        if channel.has_feed() {
+            return Err(Error::Conflict(format!(
+                "this node is a source of `{name}`; run `hindcast unpublish` first"
+            )));
+        }
+        let (stored, is_alone) =
+            (channel.stored_bytes(), channel.state().recorders().all(|node| node == self.net.node));
+        if how == Parting::Forced || stored == 0 && is_alone {
+            return self.forget(channel, Remains::Deleted).await;
+        }
+        if how == Parting::Undeclared {
+            return self.enrol(channel, Role::Retiring).await;
+        }
+        if is_alone {
+            return Err(Error::Conflict(format!(
+                "no other recorder of `{name}` can take this node's {}; join another node first, \
+                 or delete the video with `hindcast leave --force`",
+                Size(stored)
+            )));
+        }
+        channel.state().horizon.release_spares();
+        self.enrol(channel, Role::Leaving).await
+    }
+
+    /// Closes a channel. The caller holds `self.channels.admin`, and is not one of the channel's tasks, which
+    /// this ends.
+    pub(crate) async fn forget(&self, channel: &Arc<Channel>, remains: Remains) -> Result<()> {
+        if channel.tasks.is_stopped() {
+            return Ok(());
+        }
+        channel.tasks.stop();
+        let erased = match channel.store() {
+            Some(store)
+                if remains == Remains::SetAside && !store.slices(0..u64::MAX).is_empty() =>
+            {
+                self.shelf.put(channel.id, Why::Left(channel.name.clone(), 0), Some(store.clone()));
+                channel.flush().await;
+                blocking(move || store.save_absence(Some(0))).await
+            }
+            _ => channel.erase().await,
+        };
+        self.channels.remove(&channel.id);
+        self.net.unsubscribe(channel.id).await;
+        if channel.is_stored() {
+            let held: Vec<u64> = channel.state().ledger.held_slices().collect();
+            for key in held
+                .into_iter()
+                .map(|slice_ms| channel.id.slice_key(slice_ms))
+                .chain([channel.id.roster_key()])
+            {
+                self.net.withdraw(key).await;
+            }
+            tracing::info!(channel = channel.name, "left");
+        }
+        Ok(erased?)
+    }
+}

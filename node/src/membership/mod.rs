@@ -1,0 +1,13 @@
+//! Which channels this node has open, has joined or has put aside, and the room that they share.
+
+mod channels;
+mod directory;
+mod enrolment;
+mod room;
+mod shelf;
+
+pub(crate) use channels::Channels;
+pub(crate) use directory::Directory;
+pub(crate) use enrolment::{Enrolment, Parting, Remains};
+pub(crate) use room::Room;
+pub(crate) use shelf::{Shelf, Why};

@@ -1,0 +1,69 @@
+//! Links: reading one, dialling its addresses, and making one of the peers within reach.
+
+use hindcast_proto::{id::ChannelId, link::Link};
+use libp2p::{Multiaddr, PeerId};
+
+use super::{Net, address, peers::Prospect};
+use crate::base::error::{Error, Result};
+
+/// Peers that are asked for their channels, or for one channel.
+const PEERS_ASKED: usize = 32;
+/// Other members in a link. Any one that is still running is enough.
+const LINK_PEERS: usize = 5;
+const OWN_LINK_ADDRESSES: usize = 4;
+
+/// A link, or an id as a link with no addresses. `None` for a name.
+pub(crate) fn as_link(text: &str) -> Result<Option<Link>> {
+    if Link::is_meant(text) {
+        return text
+            .parse()
+            .map(Some)
+            .map_err(|error: hindcast_proto::link::ParseError| Error::Invalid(error.to_string()));
+    }
+    Ok(text.parse().ok().map(|channel| Link { channel, addresses: Vec::new() }))
+}
+
+pub(crate) fn addresses(link: &Link) -> Result<Vec<Multiaddr>> {
+    let damaged = |_| Error::Invalid(hindcast_proto::link::ParseError.to_string());
+    link.addresses.iter().map(|text| text.parse().map_err(damaged)).collect()
+}
+
+impl Net {
+    /// Connects to addresses in the background.
+    pub(crate) fn dial_all(&self, addresses: Vec<Multiaddr>) {
+        for address in addresses {
+            let net = self.clone();
+            self.tasks.spawn(async move { drop(net.dial(address).await) });
+        }
+    }
+
+    /// The connected peers that are worth asking, the best behaved first.
+    pub(crate) fn nearby(&self) -> Vec<PeerId> {
+        let peers = self.peers();
+        let mut connected = peers.connected();
+        connected.sort_by_key(|peer| peers.prospect(peer));
+        connected.truncate(PEERS_ASKED);
+        connected
+    }
+
+    /// A link through these members, this node, and other peers, which can all find the channel.
+    pub(crate) fn link(&self, channel: ChannelId, mut members: Vec<PeerId>) -> Link {
+        let peers = self.peers();
+        members.retain(|peer| peers.prospect(peer) != Prospect::Down);
+        let mut others = peers.connected();
+        others.retain(|peer| !members.contains(peer));
+        others.sort();
+        let own = peers.advertised().into_iter().take(if self.is_temporary {
+            0
+        } else {
+            OWN_LINK_ADDRESSES
+        });
+        let own = own.map(|address| address::in_link(address, self.local));
+        let theirs = members
+            .iter()
+            .chain(&others)
+            .filter_map(|peer| Some(address::in_link(peers.best_address(peer)?, *peer)))
+            .take(LINK_PEERS);
+        Link { channel, addresses: own.chain(theirs).map(|address| address.to_string()).collect() }
+    }
+}

@@ -1,0 +1,207 @@
+//! Starting and stopping a node.
+
+mod parts;
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use hindcast_storage::{Limits, Store, write_private};
+use parts::Parts;
+use tokio::{net::TcpListener, time::timeout};
+
+use crate::{
+    base::{
+        config::Config,
+        error::{Error, Result},
+        folder::{self, Endpoint},
+        tasks::{Tasks, blocking, every},
+    },
+    catalogue::Site,
+    http,
+    net::{Driver, Net},
+};
+
+/// The steps of a stop, which together stay under 5 s.
+const FEEDS_DEADLINE: Duration = Duration::from_millis(1000);
+const LAST_PULLS: Duration = Duration::from_millis(700);
+const TASKS_DEADLINE: Duration = Duration::from_millis(1500);
+
+/// A running node. Dropping it stops it abruptly; [`Node::shutdown`] does so in good order.
+pub struct Node {
+    config: Config,
+    tasks: Tasks,
+    net: Net,
+    site: Arc<Site>,
+    parts: Parts,
+}
+
+impl Node {
+    /// Opens the data folder, binds the ports and resumes the node's channels.
+    pub async fn start(config: Config) -> Result<Self> {
+        config.check_quota()?;
+        let store = Arc::new(open_store(&config).await?);
+        if Endpoint::retract(&config.data) {
+            let killed = store.clone();
+            blocking(move || killed.sync()).await.unwrap_or_else(|error| tracing::warn!("{error}"));
+        }
+        let key = folder::identity(store.records(), &config.data)?;
+        let token = folder::token(store.records(), &config.data, folder::TOKEN)?;
+        let viewing_token = folder::token(store.records(), &config.data, folder::VIEWING_TOKEN)?;
+        let remembered = std::fs::read(config.data.join(folder::PEERS)).unwrap_or_default();
+        let remembered = String::from_utf8_lossy(&remembered).into_owned();
+        let tasks = Tasks::default();
+        let (driver, net, events) = Driver::bind(key, &config, &remembered, tasks.clone()).await?;
+        let refused = |error| Error::bind(&config.http, &error, "--http");
+        let listener = TcpListener::bind(&config.http).await.map_err(refused)?;
+        let bound = listener.local_addr().map_err(refused)?;
+
+        let site = Arc::new(Site {
+            net: net.clone(),
+            endpoint: Endpoint::new(&base_url(bound), &token),
+            viewing_token,
+            address: config.http.clone(),
+            is_loopback: bound.ip().is_loopback(),
+            allowed_hosts: config.allowed_hosts.clone(),
+            open_playback: config.open_playback,
+        });
+        tasks.spawn_to_end(driver.run(tasks.clone()));
+        let (parts, routes) = Parts::build(&config, &tasks, &net, &store, &site);
+        let node = Self { config, tasks, net, site, parts };
+
+        let Self { config, tasks, net, site, parts } = &node;
+        tasks.spawn(parts.server.clone().run(events));
+        parts.resume(tasks).await?;
+        store.records().findings().iter().for_each(|finding| tracing::warn!("{finding}"));
+        node.declare(config).await;
+        tasks.spawn(parts.declarations.clone().run());
+        tasks.spawn(remember_peers(net.clone(), config.data.clone(), remembered));
+        tasks.spawn(http::serve(site.clone(), routes, listener, tasks.clone()));
+        if let Err(error) = site.endpoint.advertise(&config.data) {
+            tracing::warn!("for now, commands reach this node only with --node: {error}");
+            tasks.spawn(advertise_later(site.endpoint.clone(), config.data.clone()));
+        }
+        Ok(node)
+    }
+
+    /// A grant that has expired since it was configured must not keep the other channels from running.
+    async fn declare(&self, config: &Config) {
+        for grant in &config.grants {
+            if let Err(error) = self.parts.gates.accept(grant).await {
+                tracing::warn!("--grant: {error}");
+            }
+        }
+        self.parts.declarations.set(config);
+    }
+
+    /// How to reach the node's HTTP API.
+    pub fn endpoint(&self) -> Endpoint {
+        self.site.endpoint.clone()
+    }
+
+    /// Takes the declared channels, the grants, the rates and the allowed peers of a new
+    /// configuration. Returns the keys of the other changes, which take a restart.
+    pub async fn reload(&self, config: &Config) -> Vec<&'static str> {
+        let Self { config: old, net, parts, .. } = self;
+        self.declare(config).await;
+        parts.traffic.upload.set_rate(config.max_upload);
+        parts.traffic.download.set_rate(config.max_download);
+        let is_same_kind = config.allowed_peers.is_empty() == old.allowed_peers.is_empty();
+        if is_same_kind {
+            net.allow(config.allowed_peers.clone()).await;
+        }
+        let keys = old.fixed_differences(config);
+        parts.declarations.note_unapplied(&keys);
+        keys
+    }
+
+    /// Whether the node's main task answers.
+    pub async fn is_healthy(&self) -> bool {
+        self.net.is_running().await
+    }
+
+    /// Closes each feed's open segment, gives recorders a moment to pull it, and stops.
+    pub async fn shutdown(self) {
+        let Self { config, tasks, net, parts, .. } = &self;
+        Endpoint::retract(&config.data);
+        let channels = parts.channels.all();
+        let was_feeding = channels.iter().any(|channel| channel.is_leading());
+        let feeds = futures::future::join_all(channels.iter().map(|it| parts.ingest.stop(it)));
+        let _ = timeout(FEEDS_DEADLINE, feeds).await;
+        if was_feeding && !net.peers().connected().is_empty() {
+            tokio::time::sleep(LAST_PULLS).await;
+        }
+        save_peers(net, &config.data, "").await;
+        tasks.stop();
+        let flushed = futures::future::join_all(channels.iter().map(|channel| channel.flush()));
+        let ended = async { tokio::join!(tasks.wait(), flushed, parts.usage.save()) };
+        let _ = timeout(TASKS_DEADLINE, ended).await;
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.tasks.stop();
+    }
+}
+
+/// A command that looks for a running node holds the lock for an instant, so try a few times.
+async fn open_store(config: &Config) -> Result<Store> {
+    let mut limits = Limits::default();
+    (limits.quota_bytes, limits.reserve_bytes) = (config.quota_bytes, config.reserve_bytes);
+    for _ in 0..5 {
+        match Store::open_as(&config.data, limits, config.payloads) {
+            Err(hindcast_storage::Error::InUse(_)) => {
+                tokio::time::sleep(Duration::from_millis(50)).await
+            }
+            opened => return Ok(opened?),
+        }
+    }
+    Ok(Store::open_as(&config.data, limits, config.payloads)?)
+}
+
+fn base_url(mut bound: SocketAddr) -> String {
+    if bound.ip().is_unspecified() {
+        bound.set_ip(if bound.is_ipv4() {
+            [127, 0, 0, 1].into()
+        } else {
+            std::net::Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    format!("http://{bound}")
+}
+
+/// A node whose disk is full has video to serve all the same, and may be what frees some room.
+async fn advertise_later(endpoint: Endpoint, data: PathBuf) {
+    let mut tick = every(Duration::from_secs(1));
+    loop {
+        tick.tick().await;
+        let (endpoint, data) = (endpoint.clone(), data.clone());
+        if blocking(move || endpoint.advertise(&data)).await.is_ok() {
+            return;
+        }
+    }
+}
+
+async fn remember_peers(net: Net, data: PathBuf, mut saved: String) {
+    let mut tick = every(Duration::from_secs(1));
+    loop {
+        tick.tick().await;
+        saved = save_peers(&net, &data, &saved).await;
+    }
+}
+
+/// Writes the known peers unless they are as `saved`, and returns them.
+async fn save_peers(net: &Net, data: &Path, saved: &str) -> String {
+    let (text, path) = (net.peers().to_text(), data.join(folder::PEERS));
+    if text != saved {
+        let bytes = text.clone().into_bytes();
+        if let Err(error) = blocking(move || write_private(&path, &bytes)).await {
+            tracing::warn!("peers will not be remembered: {error}");
+        }
+    }
+    text
+}

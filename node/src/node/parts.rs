@@ -1,0 +1,308 @@
+//! Builds every part of a node from the lowest floor up, and hands each the parts that it uses.
+//! No part knows this file.
+
+use std::sync::Arc;
+
+use hindcast_proto::{limits, ppsp};
+use hindcast_storage::Store;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+
+use crate::{
+    access::Gates,
+    base::{config::Config, error::Result, tasks::Tasks},
+    catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
+    channel::Channel,
+    http::{self, Audiences},
+    ingest::{Claims, Guides, Importer, Ingest},
+    membership::{Channels, Directory, Enrolment, Room, Shelf},
+    net::{Net, Searches},
+    operate::{self, ChannelReport, Checkup, Declarations, Grants, Joiner, Metrics, NodeReport},
+    record::{Copier, Expiry, Newest, Recorder, Recovery, Redater, Repair},
+    replay::{Reader, Watches},
+    serve::Server,
+    transfer::{Asker, Fetcher, Giver, Lanes, LiveTree, SharedCache, Traffic, Usage},
+    vod::{
+        Folders, ItemReport, Library, News, Opener, PeerItems, Publisher, Succession, Swarms,
+        Uploader,
+    },
+};
+
+/// Makes a part from clones of its handles.
+macro_rules! build {
+    ($($part:ident)::+($($handle:expr),* $(,)?)) => {
+        Arc::new($($part)::+::new($($handle.to_owned()),*))
+    };
+}
+
+/// The parts that the node itself starts, reloads or stops.
+pub(super) struct Parts {
+    pub gates: Arc<Gates>,
+    pub channels: Arc<Channels>,
+    pub traffic: Arc<Traffic>,
+    pub usage: Arc<Usage>,
+    pub ingest: Arc<Ingest>,
+    pub declarations: Arc<Declarations>,
+    pub server: Arc<Server>,
+    shelf: Arc<Shelf>,
+    uploader: Arc<Uploader>,
+    swarms: Arc<Swarms>,
+    news: Arc<News>,
+    folders: Arc<Folders>,
+    succession: Arc<Succession>,
+    subscriptions: Arc<Subscriptions>,
+    tracker: Arc<Tracker>,
+    joiner: Arc<Joiner>,
+}
+
+impl Parts {
+    pub(super) fn build(
+        config: &Config,
+        tasks: &Tasks,
+        net: &Net,
+        store: &Arc<Store>,
+        site: &Arc<Site>,
+    ) -> (Self, Audiences) {
+        let Config { data, quota_bytes, grace, scrub_period, peers: seeds, listen, .. } = config;
+        let (seek_times, segment_times) = (operate::seconds(), operate::seconds());
+
+        // net, access and membership
+        let (opened, to_start) = mpsc::channel(limits::CHANNELS);
+        let searches = build!(Searches(net, seeds));
+        let gates = build!(Gates(net, store));
+        let channels = build!(Channels(net, tasks, gates, grace, opened));
+        let shelf = build!(Shelf(channels));
+        let room = build!(Room(store, channels, shelf));
+        let enrolment = build!(Enrolment(net, store, quota_bytes, channels, shelf));
+        let directory = build!(Directory(net, searches, channels, gates));
+
+        // transfer
+        let traffic = build!(Traffic(config.max_upload, config.max_download));
+        let (usage, lanes) = (Usage::new(data, store.clone()), Lanes::new(net.clone()));
+        let cache = SharedCache::new(config.cache_bytes);
+        let asker = build!(Asker(net, traffic, lanes));
+        let fetcher = build!(Fetcher(net, tasks, traffic, lanes, asker, cache));
+        let live_tree = build!(LiveTree(net, traffic, lanes, usage, fetcher));
+        let giver = build!(Giver(traffic, usage, fetcher, live_tree));
+
+        // ingest
+        let claims = build!(Claims(net, store, channels, gates, enrolment, directory));
+        let ingest = build!(Ingest(net, channels, room, fetcher, claims));
+        let importer = build!(Importer(net, store, channels, room, claims));
+        let guides = build!(Guides(net, channels));
+
+        // record
+        let copier = build!(Copier(net, store, channels, room));
+        let newest = build!(Newest(net, fetcher, copier));
+        let repair = build!(Repair(net, fetcher, copier));
+        let expiry = build!(Expiry(net, tasks, channels, enrolment));
+        let redater = build!(Redater(net, room, fetcher));
+        let recovery = build!(Recovery(store, quota_bytes));
+        let recorder = build!(Recorder(scrub_period, newest, repair, expiry, redater, recovery));
+
+        // replay
+        let reader = build!(Reader(seek_times, usage, fetcher));
+        let watches = build!(Watches(usage, fetcher, reader));
+
+        // vod
+        let library = build!(Library(net, tasks, store, quota_bytes, gates, room, usage));
+        let uploader = build!(Uploader(traffic));
+        let swarms = build!(Swarms(
+            net,
+            tasks,
+            store,
+            grace,
+            scrub_period,
+            traffic,
+            asker,
+            library,
+            uploader
+        ));
+        let news = build!(News(net, library));
+        let peer_items = build!(PeerItems(net, library, news));
+        let folders = build!(Folders(tasks, store, shelf, library, swarms));
+        let opener =
+            build!(Opener(net, searches, gates, asker, library, swarms, news, peer_items, folders));
+        let succession = build!(Succession(net, store, library, swarms, opener));
+        let publisher = build!(Publisher(store, room, library, swarms));
+        let item_report = build!(ItemReport(net, library, peer_items));
+
+        // catalogue
+        let clips = build!(Clips(reader, publisher));
+        let enclosures = build!(Enclosures(store, data, quota_bytes, library, publisher));
+        let subscriptions =
+            build!(Subscriptions(tasks, store, data, library, succession, enclosures));
+        let ppsp_peers =
+            Arc::new(Mutex::new(ppsp::Tracker::new(config.ppsp_timeout.as_millis() as u64)));
+        let subjects = build!(Subjects(net, channels, directory, library, swarms, opener, site));
+        let tracker = build!(Tracker(store, data, gates, subjects, config.ppsp, ppsp_peers));
+
+        // operate
+        let joiner = build!(Joiner(
+            net, store, data, channels, gates, shelf, enrolment, directory, ingest, folders, opener
+        ));
+        let declarations =
+            build!(Declarations(store, data, channels, enrolment, directory, ingest, joiner));
+        let grants = build!(Grants(net, directory, library));
+        let channel_report = build!(ChannelReport(net, channels, directory, fetcher, ingest));
+        let node_report = build!(NodeReport(
+            net,
+            store,
+            quota_bytes,
+            channels,
+            traffic,
+            shelf,
+            library,
+            item_report,
+            site,
+            subscriptions,
+            declarations,
+            channel_report
+        ));
+        let checkup = build!(Checkup(net, store, seeds, listen, channel_report, node_report));
+        let metrics = build!(Metrics(
+            store,
+            channels,
+            seek_times,
+            segment_times,
+            channel_report,
+            node_report
+        ));
+
+        // serve and http
+        let server = build!(Server(
+            net, tasks, channels, traffic, gates, live_tree, giver, library, uploader, swarms, news
+        ));
+        let ppsp = build!(http::PpspRoutes(usage, fetcher, site, subjects, tracker));
+        let monitoring = build!(http::MonitoringRoutes(net, seeds, declarations, metrics));
+        let routes = Audiences {
+            control: vec![
+                build!(http::NodeRoutes(traffic, usage, node_report, checkup)).routes(),
+                build!(http::ChannelRoutes(
+                    tasks,
+                    shelf,
+                    enrolment,
+                    directory,
+                    joiner,
+                    channel_report
+                ))
+                .routes(),
+                build!(http::SourceRoutes(
+                    tasks,
+                    directory,
+                    claims,
+                    ingest,
+                    importer,
+                    channel_report
+                ))
+                .routes(),
+                build!(http::GuideRoutes(tasks, directory, guides)).routes(),
+                build!(http::KeepingRoutes(tasks, shelf, directory, expiry, subscriptions))
+                    .routes(),
+                build!(http::ViewingRoutes(directory, reader, watches)).routes(),
+                build!(http::ItemRoutes(
+                    tasks,
+                    directory,
+                    library,
+                    opener,
+                    publisher,
+                    item_report,
+                    clips
+                ))
+                .routes(),
+                build!(http::CatalogueRoutes(
+                    tasks,
+                    library,
+                    opener,
+                    succession,
+                    item_report,
+                    site,
+                    tracker
+                ))
+                .routes(),
+                build!(http::SubscriptionRoutes(tasks, subscriptions)).routes(),
+                build!(http::GrantRoutes(tasks, gates, site, grants)).routes(),
+                ppsp.clone().control(),
+            ],
+            playback: vec![
+                build!(http::TimeshiftRoutes(segment_times, directory, usage, fetcher, reader))
+                    .routes(),
+                build!(http::LineupRoutes(channels, site, channel_report)).routes(),
+                build!(http::OnDemandRoutes(opener, site)).routes(),
+                build!(http::AtomRoutes(net, library, site, subscriptions, channel_report))
+                    .routes(),
+                ppsp.clone().playback(),
+            ],
+            own_site: vec![
+                monitoring.clone().guarded(),
+                build!(http::PageRoutes(
+                    directory,
+                    fetcher,
+                    opener,
+                    item_report,
+                    channel_report,
+                    node_report
+                ))
+                .routes(),
+            ],
+            open: vec![
+                monitoring.probes(),
+                ppsp.tracker(),
+                build!(http::WebSeedRoutes(opener, site)).routes(),
+            ],
+        };
+
+        tasks.spawn(start_channels(to_start, guides.clone(), live_tree.clone(), recorder));
+        let parts = Self {
+            gates,
+            channels,
+            traffic,
+            usage,
+            ingest,
+            declarations,
+            server,
+            shelf,
+            uploader,
+            swarms,
+            news,
+            folders,
+            succession,
+            subscriptions,
+            tracker,
+            joiner,
+        };
+        (parts, routes)
+    }
+
+    /// Takes up what is in the data folder, and starts the tasks that there is one of in a node.
+    pub(super) async fn resume(&self, tasks: &Tasks) -> Result<()> {
+        self.gates.restore()?;
+        self.joiner.resume_all().await?;
+        tasks.spawn(self.uploader.clone().run());
+        self.folders.resume_all().await?;
+        tasks.spawn(self.news.clone().run());
+        tasks.spawn(self.succession.clone().follow_up());
+        tasks.spawn(self.swarms.clone().count_all());
+        tasks.spawn(self.succession.clone().run());
+        self.subscriptions.resume_all();
+        self.tracker.resume();
+        tasks.spawn(self.joiner.clone().keep_trying());
+        tasks.spawn(self.shelf.clone().run());
+        tasks.spawn(self.usage.clone().run());
+        Ok(())
+    }
+}
+
+/// Starts the work of the upper floors on each channel that is opened, joined or only played.
+async fn start_channels(
+    mut opened: mpsc::Receiver<Arc<Channel>>,
+    guides: Arc<Guides>,
+    live_tree: Arc<LiveTree>,
+    recorder: Arc<Recorder>,
+) {
+    while let Some(channel) = opened.recv().await {
+        channel.tasks.spawn(guides.clone().run(channel.clone()));
+        channel.tasks.spawn(live_tree.clone().follow(channel.clone()));
+        recorder.start(&channel);
+    }
+}

@@ -1,0 +1,197 @@
+//! What only a running node can tell `hindcast doctor`: its peers, its clock and its disk.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use hindcast_proto::{
+    units::{Length, Size},
+    wire::{Request, Response},
+};
+use hindcast_storage::Store;
+use libp2p::Multiaddr;
+
+use super::{
+    report::ChannelReport,
+    status::{NodeReport, namesakes},
+};
+use crate::{
+    api::{Check, Status},
+    base::clock::system_ms,
+    net::{CONTROL_DEADLINE, Net},
+};
+
+/// Further off than this, a source's stamps are noticeably wrong.
+const CLOCK_TOLERANCE_MS: u64 = 2000;
+/// A disk with less than this above its reserve is nearly full.
+const LITTLE_ROOM: u64 = 1 << 30;
+
+#[derive(new)]
+pub(crate) struct Checkup {
+    net: Net,
+    store: Arc<Store>,
+    seeds: Vec<Multiaddr>,
+    listen: Vec<Multiaddr>,
+    channel_report: Arc<ChannelReport>,
+    node_report: Arc<NodeReport>,
+}
+
+impl Checkup {
+    pub(crate) async fn run(&self) -> Vec<Check> {
+        let status = self.node_report.status();
+        let mut checks = vec![
+            self.peers(&status),
+            self.reachability(&status),
+            self.clock().await,
+            self.disk(&status),
+        ];
+        if let Some(fault) = self.net.peers().reach.upnp_fault {
+            checks.push(Check::warning(
+                "UPnP",
+                fault,
+                "Turn UPnP on in the router, or forward the node's port by hand.",
+            ));
+        }
+        let mut on_peers = namesakes(&self.channel_report.channels().await);
+        on_peers.retain(|it| !status.warnings.contains(it));
+        let of_channels = status.channels.iter().flat_map(|channel| {
+            channel.warnings.iter().map(move |warning| format!("{}: {warning}", channel.name))
+        });
+        let warnings = status.warnings.iter().cloned().chain(on_peers).chain(of_channels);
+        checks.extend(
+            warnings.map(|it| Check { advice: None, ..Check::warning("Channels", it, "") }),
+        );
+        checks
+    }
+
+    fn peers(&self, status: &Status) -> Check {
+        match status.peers.len() {
+            0 if self.seeds.is_empty() => Check::warning(
+                "Peers",
+                "none is connected",
+                "Join a channel by its link, or name another node with --peer.",
+            ),
+            0 => Check::failed(
+                "Peers",
+                "none of the configured peers is connected",
+                "Check that they run, that their firewalls pass their port, and that any --allow-peer on either side names the other.",
+            ),
+            count => Check::ok("Peers", format!("{count} connected")),
+        }
+    }
+
+    fn reachability(&self, status: &Status) -> Check {
+        const NAME: &str = "Reachability";
+        let listening = self.listen.iter().map(ToString::to_string);
+        let port =
+            listening.filter_map(|it| it.split('/').nth(4).map(String::from)).find(|it| it != "0");
+        let port = port.map_or("a fixed --listen port".into(), |port| format!("port {port}"));
+        let forward = format!(
+            "Let {port} (TCP and UDP) through the firewall, and forward it in the router or use --upnp"
+        );
+        let is_loopback = |it: &String| it.starts_with("/ip4/127.") || it.starts_with("/ip6/::1/");
+        match status.reachability.as_str() {
+            _ if status.addresses.iter().all(is_loopback) => Check::warning(
+                NAME,
+                "it listens on this machine alone",
+                "For other machines to reach it, leave out --listen.",
+            ),
+            "public" => Check::ok(NAME, "a peer on another network has dialled it"),
+            "relayed" => Check::warning(
+                NAME,
+                "it is behind a router or firewall, and peers reach it through a relay",
+                format!("That will do for a viewer. For a source or a recorder: {forward}."),
+            ),
+            "private" => Check::warning(
+                NAME,
+                "peers on other networks cannot dial it, and none of its peers is a relay",
+                format!("{forward}. Or start one of its public peers with --relay."),
+            ),
+            _ => Check::warning(
+                NAME,
+                "no peer on another network has tried to dial it",
+                "Within one network that does not matter. Otherwise connect to such a peer, and run this again.",
+            ),
+        }
+    }
+
+    /// How far this machine's clock is ahead of the median of its peers', and of how many.
+    async fn clock_lead_ms(&self) -> Option<(i64, usize)> {
+        let ask = async |peer| {
+            let asked_ms = system_ms();
+            let Ok(Response::Time(theirs)) =
+                self.net.request(peer, Request::Time, CONTROL_DEADLINE).await
+            else {
+                return None;
+            };
+            Some((asked_ms.midpoint(system_ms()) as i64).saturating_sub_unsigned(theirs))
+        };
+        let answers = futures::future::join_all(self.net.nearby().into_iter().map(ask)).await;
+        let mut leads: Vec<i64> = answers.into_iter().flatten().collect();
+        leads.sort();
+        // Of two in the middle, the nearer: one peer that is wrong should not make both others seem so.
+        let middle = leads.get(leads.len().checked_sub(1)? / 2..=leads.len() / 2)?;
+        Some((*middle.iter().min_by_key(|lead| lead.unsigned_abs())?, leads.len()))
+    }
+
+    async fn clock(&self) -> Check {
+        let Some((lead_ms, count)) = self.clock_lead_ms().await else {
+            return Check::warning(
+                "Clock",
+                "there is no peer to compare it with",
+                "Run this again once one is connected.",
+            );
+        };
+        let side = if lead_ms >= 0 { "ahead of" } else { "behind" };
+        let finding = format!(
+            "{} {side} its peers, by the median of {count}",
+            Length(lead_ms.unsigned_abs())
+        );
+        match lead_ms.unsigned_abs() <= CLOCK_TOLERANCE_MS {
+            true => Check::ok("Clock", finding),
+            false => Check::warning(
+                "Clock",
+                finding,
+                "Run `timedatectl set-ntp true` on the machine that is wrong. New channels and the ends of grants go by it.",
+            ),
+        }
+    }
+
+    fn disk(&self, status: &Status) -> Check {
+        let (free, reserve) = match self.store.free_bytes() {
+            Ok(space) => space,
+            Err(error) => {
+                return Check::failed(
+                    "Disk",
+                    error.to_string(),
+                    "Check the disk, and the folder's owner.",
+                );
+            }
+        };
+        let quota = status.quota_bytes.map(|quota| format!(" of a quota of {}", Size(quota)));
+        let finding = format!(
+            "{} used{}; {} free on the disk",
+            Size(status.disk_bytes),
+            quota.unwrap_or_default(),
+            Size(free)
+        );
+        let (room, advice) =
+            (free.saturating_sub(reserve), "Free some space, add recorders, or shorten a window.");
+        match status.quota_bytes.map(|quota| (quota, quota.saturating_sub(status.disk_bytes))) {
+            _ if room == 0 => {
+                Check::failed("Disk", format!("{finding}, which is within the reserve"), advice)
+            }
+            _ if room < LITTLE_ROOM => Check::warning("Disk", finding, advice),
+            Some((quota, left)) if left < quota / 5 => Check::warning(
+                "Disk",
+                finding,
+                "Raise --quota, add recorders, or shorten a window.",
+            ),
+            Some((_, left)) if left > room => Check::warning(
+                "Disk",
+                finding,
+                "The disk will fill before the quota does; lower --quota.",
+            ),
+            _ => Check::ok("Disk", finding),
+        }
+    }
+}

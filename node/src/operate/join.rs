@@ -1,0 +1,179 @@
+//! Joins channels, and takes those in the data folder up again after a restart, whatever is left of
+//! their files.
+
+use std::{path::PathBuf, sync::Arc, time::Duration};
+
+use derive_new::new;
+use hindcast_proto::{access::Access, channel::Descriptor, id::ChannelId, signed::Signed};
+use hindcast_storage::{Contents, Membership, Role, Store};
+
+use crate::{
+    access::Gates,
+    base::{clock, error::Result, tasks::blocking},
+    channel::Channel,
+    ingest::Ingest,
+    membership::{Channels, Directory, Enrolment, Remains, Shelf, Why},
+    net::Net,
+    vod::{Folders, Opener},
+};
+
+const RETRY: Duration = Duration::from_secs(3);
+
+#[derive(new)]
+pub(crate) struct Joiner {
+    net: Net,
+    store: Arc<Store>,
+    data: PathBuf,
+    channels: Arc<Channels>,
+    gates: Arc<Gates>,
+    shelf: Arc<Shelf>,
+    enrolment: Arc<Enrolment>,
+    directory: Arc<Directory>,
+    ingest: Arc<Ingest>,
+    folders: Arc<Folders>,
+    opener: Arc<Opener>,
+}
+
+impl Joiner {
+    pub(crate) async fn resume_all(self: &Arc<Self>) -> Result<()> {
+        for id in self.store.channels()? {
+            self.resume(id).await;
+        }
+        Ok(())
+    }
+
+    /// Opens one channel's folder, or else shelves it. While HTTP is served, the caller holds `self.channels.admin`.
+    pub(crate) async fn resume(self: &Arc<Self>, id: ChannelId) {
+        if let Err(error) = self.open(id).await {
+            self.shelf.put(id, Why::ClosedChannel(error.to_string()), None);
+        }
+    }
+
+    /// A membership in place of one that is lost, from the key or from the slices.
+    fn rebuild(
+        &self,
+        contents: &Contents,
+        keyed: Option<Signed<Descriptor>>,
+    ) -> Option<Membership> {
+        let has_key = keyed.is_some();
+        let descriptor = match (keyed, contents.descriptor.clone()) {
+            (Some(keyed), Some(found)) if found.supersedes(&keyed) => found,
+            (keyed, found) => keyed.or(found).filter(|it| it.is_authentic())?,
+        };
+        let feed = if has_key { "; publish it again to give it its feed" } else { "" };
+        let path = self.data.join(format!("channels/{}/membership", descriptor.id()));
+        let name = descriptor.name();
+        self.store
+            .records()
+            .note(&path, &format!("was lost, and this node records `{name}` again{feed}"));
+        let joined_ms = clock::system_ms();
+        Some(Membership {
+            descriptor,
+            role: Role::Recorder,
+            feed: None,
+            joined_ms,
+            clock_lead_ms: 0,
+        })
+    }
+
+    async fn open(self: &Arc<Self>, id: ChannelId) -> Result<()> {
+        let root = self.store.clone();
+        let load = move || -> Result<_> {
+            let (store, contents) = root.channel(&id)?;
+            Ok((store.absence()?, root.key(&id)?, store, contents))
+        };
+        let (absence, key, store, mut contents) = blocking(load).await?;
+        let (saved, keyed) =
+            (contents.membership.take(), key.as_ref().map(|it| it.descriptor.clone()));
+        let is_rebuilt = saved.is_none();
+        let Some(membership) = saved.or_else(|| self.rebuild(&contents, keyed)) else {
+            self.shelf.put(id, Why::LostChannel, Some(store.into()));
+            return Ok(());
+        };
+        if let Some(absent_ms) = absence {
+            let why = Why::Left(membership.descriptor.name().into(), absent_ms);
+            self.shelf.put(id, why, Some(store.into()));
+            return Ok(());
+        }
+        if let Some(played) = self.channels.get(&id) {
+            self.enrolment.forget(&played, Remains::SetAside).await?;
+        }
+        let channel = self.channels.create(membership.descriptor, Some(membership.clock_lead_ms));
+        channel.attach((store, contents), Some(membership.clock_lead_ms)).await?;
+        if key.is_none() && membership.feed.is_some() {
+            let finding = format!(
+                "is lost, so `{}` cannot be published here; publish it with --key and an exported key",
+                channel.name
+            );
+            self.store.records().note(&self.data.join(format!("keys/{id}")), &finding);
+        }
+        {
+            let mut state = channel.state();
+            (state.joined_ms, state.feed) = (membership.joined_ms, membership.feed.clone());
+            state.key = key.as_ref().map(|file| file.key.clone());
+        }
+        if let Some(file) = key.as_ref().filter(|_| channel.gate.access() != Access::Open) {
+            self.gates.own_grant(&file.key, id, &channel.name);
+            channel.gate.show_own();
+        }
+        self.enrolment.take_role(&channel, membership.role).await;
+        let channel = self.channels.activate(channel).await;
+        if is_rebuilt {
+            channel.save_or_complain().await;
+        }
+        if let Some(feed) = membership.feed.filter(|_| key.is_some()) {
+            self.ingest.resume(&channel, feed);
+        }
+        Ok(())
+    }
+
+    /// Tries the folders again that could not be taken up, and asks peers what those are.
+    pub(crate) async fn keep_trying(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(RETRY).await;
+            for shelved in self.shelf.all() {
+                let (id, text) = (shelved.id, shelved.id.to_string());
+                let has_peers = !self.net.peers().connected().is_empty();
+                match shelved.why {
+                    Why::ClosedChannel(_) => {
+                        let _admin = self.channels.admin.lock().await;
+                        if self.shelf.find(&text).is_some() && self.shelf.take(&id).is_ok() {
+                            self.resume(id).await;
+                        }
+                    }
+                    Why::ClosedItem(_) => self.folders.resume_one(id).await,
+                    Why::LostChannel if has_peers => {
+                        let Ok(channel) = self.directory.open(&text).await else { continue };
+                        let _admin = self.channels.admin.lock().await;
+                        if self.shelf.find(&text).is_some()
+                            && let Err(error) = self.enrolment.enrol(&channel, Role::Recorder).await
+                        {
+                            tracing::error!(channel = channel.name, "{error}");
+                        }
+                    }
+                    Why::LostItem if has_peers => drop(self.opener.open(&text).await),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    pub(crate) async fn join(self: &Arc<Self>, text: &str, role: Role) -> Result<Arc<Channel>> {
+        // What was set aside comes back even if no other member is running.
+        let left = || self.shelf.find(text).filter(|it| matches!(it.why, Why::Left(..)));
+        if self.directory.joined(text).is_err() && left().is_some() {
+            let _admin = self.channels.admin.lock().await;
+            if let Some(shelved) = left() {
+                self.shelf.take(&shelved.id)?;
+                self.resume(shelved.id).await;
+            }
+        }
+        let channel = self.directory.open(text).await?;
+        if role == Role::Recorder {
+            channel.gate.check_own_recording(&channel.name)?;
+        }
+        let _admin = self.channels.admin.lock().await;
+        self.enrolment.enrol(&channel, role).await?;
+        Ok(channel)
+    }
+}

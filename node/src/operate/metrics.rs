@@ -1,0 +1,202 @@
+//! The node's figures for Prometheus. `docs/monitoring.md` lists them.
+
+use std::{
+    sync::{Arc, atomic::AtomicU64},
+    time::Duration,
+};
+
+use derive_new::new;
+use hindcast_proto::id::ChannelId;
+use hindcast_storage::Store;
+use prometheus_client::{
+    encoding::text,
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+use super::{report::ChannelReport, status::NodeReport};
+use crate::{api, base::cache::Recent, channel::Channel, membership::Channels};
+
+/// However often it is scraped, the node asks its peers what they hold no more often than this.
+const SURVEY_LIFE: Duration = Duration::from_secs(5);
+/// Slices that ended this recently are still being copied, as a matter of course.
+const COPYING_MS: u64 = 15_000;
+
+type Labels = Vec<(&'static str, String)>;
+/// A name, what it means, and its value where it has one. A name that ends in `_total` is a counter.
+type Figure<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
+
+#[derive(Clone, Copy)]
+struct Copies {
+    slices: usize,
+    short: usize,
+    lost: usize,
+}
+
+type Survey = Vec<(ChannelId, Copies)>;
+
+/// For how long requests take.
+pub(crate) fn seconds() -> Histogram {
+    Histogram::new(exponential_buckets(0.005, 2.0, 12))
+}
+
+const NODE: [Figure<api::Status>; 10] = [
+    ("peers", "Connected peers", |it| Some(it.peers.len() as f64)),
+    ("relayed_peers", "Peers reached through a relay alone", |it| Some(it.relayed_peers as f64)),
+    ("relay_circuits", "Connections carried for others", |it| Some(it.circuits as f64)),
+    ("uploaded_bytes_total", "Video sent to peers", |it| Some(it.uploaded_bytes as f64)),
+    ("downloaded_bytes_total", "Video received from peers", |it| Some(it.downloaded_bytes as f64)),
+    ("stored_bytes", "Video held", |it| Some(it.stored_bytes as f64)),
+    ("set_aside_bytes", "Video held that is set aside", |it| Some(it.set_aside_bytes as f64)),
+    ("disk_used_bytes", "What the data folder takes on disk", |it| Some(it.disk_bytes as f64)),
+    ("disk_quota_bytes", "The most that it may take", |it| Some(it.quota_bytes? as f64)),
+    ("warnings", "Warnings that `hindcast status` shows", |it| {
+        Some(
+            (it.warnings.len() + it.channels.iter().map(|it| it.warnings.len()).sum::<usize>())
+                as f64,
+        )
+    }),
+];
+
+const CHANNEL: [Figure<api::Channel>; 5] = [
+    ("channel_live", "Whether any source has the feed", |it| Some(it.live.into())),
+    ("channel_recorders", "Recorders on the roster", |it| Some(it.recorders as f64)),
+    ("channel_replicas", "Copies wanted of each slice", |it| Some(it.replicas.into())),
+    ("channel_stored_bytes", "The channel's video on this node", |it| Some(it.stored_bytes as f64)),
+    ("repair_backlog_bytes", "Video that this node owns and has yet to fetch", |it| {
+        Some(it.backlog_bytes as f64)
+    }),
+];
+
+const FEED: [Figure<api::Feed>; 7] = [
+    ("feed_up", "Whether the feed arrives and can be recorded", |it| {
+        (it.state != "ended").then(|| {
+            (["recording", "standby"].contains(&&*it.state) && it.problem.is_none()).into()
+        })
+    }),
+    ("feed_silent_seconds", "Time since the last packet", |it| Some(it.silent_ms? as f64 / 1000.0)),
+    ("feed_received_bytes_total", "All that came", |it| Some(it.received_bytes as f64)),
+    ("feed_continuity_errors_total", "Times that packets were missing", |it| {
+        Some(it.continuity_errors as f64)
+    }),
+    ("feed_sync_losses_total", "Times that packet boundaries were lost", |it| {
+        Some(it.sync_losses as f64)
+    }),
+    ("feed_lost_datagrams_total", "RTP or SRT datagrams that never came", |it| {
+        Some(it.lost_datagrams as f64)
+    }),
+    ("feed_dropped_datagrams_total", "Datagrams that the receive buffer had no room for", |it| {
+        Some(it.dropped_datagrams as f64)
+    }),
+];
+
+const COPIES: [Figure<Copies>; 3] = [
+    ("slices", "Finished slices in the window", |it| Some(it.slices as f64)),
+    ("slices_short_of_copies", "Slices with fewer whole copies within reach than wanted", |it| {
+        Some(it.short as f64)
+    }),
+    ("slices_without_copy", "Slices with no whole copy within reach", |it| Some(it.lost as f64)),
+];
+
+const DISK: [Figure<(u64, u64)>; 1] =
+    [("disk_room_bytes", "Free space above the reserve", |(free, reserve)| {
+        Some(free.saturating_sub(*reserve) as f64)
+    })];
+
+fn add<T>(registry: &mut Registry, figures: &[Figure<T>], subjects: &[(Labels, &T)]) {
+    for (name, help, value) in figures {
+        let values = subjects.iter().filter_map(|(labels, it)| Some((labels, value(it)?)));
+        if let Some(name) = name.strip_suffix("_total") {
+            let family = Family::<Labels, Counter<f64, AtomicU64>>::default();
+            for (labels, value) in values {
+                family.get_or_create(labels).inc_by(value);
+            }
+            registry.register(name, *help, family);
+        } else {
+            let family = Family::<Labels, Gauge<f64, AtomicU64>>::default();
+            for (labels, value) in values {
+                family.get_or_create(labels).set(value);
+            }
+            registry.register(*name, *help, family);
+        }
+    }
+}
+
+#[derive(new)]
+pub(crate) struct Metrics {
+    store: Arc<Store>,
+    channels: Arc<Channels>,
+    seek_times: Histogram,
+    segment_times: Histogram,
+    channel_report: Arc<ChannelReport>,
+    node_report: Arc<NodeReport>,
+    #[new(default)]
+    survey: Recent<Survey>,
+}
+
+impl Metrics {
+    async fn count_copies(&self, channel: Arc<Channel>) -> (ChannelId, Copies) {
+        let mut slices = self.channel_report.slices(&channel).await;
+        let state = channel.state();
+        // The oldest slice may expire on one node while it is counted on another.
+        let settled = state.window_start_ms + state.settings().slice_ms
+            ..state.now_ms().saturating_sub(COPYING_MS);
+        slices.retain(|slice| settled.start <= slice.start_ms && slice.end_ms <= settled.end);
+        let below =
+            |count: u8| slices.iter().filter(|slice| slice.holders.len() < count.into()).count();
+        (
+            channel.id,
+            Copies {
+                slices: slices.len(),
+                short: below(state.settings().replicas),
+                lost: below(1),
+            },
+        )
+    }
+
+    async fn copies(&self) -> Vec<(ChannelId, Copies)> {
+        let count = |_| {
+            futures::future::join_all(
+                self.channels.joined().into_iter().map(|it| self.count_copies(it)),
+            )
+        };
+        self.survey.get(SURVEY_LIFE, count).await
+    }
+
+    /// In the OpenMetrics text format.
+    pub(crate) async fn render(&self) -> String {
+        let (copies, status, disk) =
+            (self.copies().await, self.node_report.status(), self.store.free_bytes());
+        let (mut registry, mut out) = (Registry::with_prefix("hindcast"), String::new());
+        let labels =
+            |it: &api::Channel| vec![("channel", it.name.clone()), ("id", format!("{:.8}", it.id))];
+        let channels: Vec<_> = status.channels.iter().map(|it| (labels(it), it)).collect();
+        let feeds =
+            channels.iter().filter_map(|(labels, it)| Some((labels.clone(), it.feed.as_ref()?)));
+        let counts = channels.iter().filter_map(|(labels, it)| {
+            Some((labels.clone(), &copies.iter().find(|(id, _)| id.to_string() == it.id)?.1))
+        });
+        add(&mut registry, &NODE, &[(Vec::new(), &status)]);
+        add(&mut registry, &DISK, &Vec::from_iter(disk.iter().map(|it| (Vec::new(), it))));
+        add(&mut registry, &CHANNEL, &channels);
+        add(&mut registry, &FEED, &feeds.collect::<Vec<_>>());
+        add(&mut registry, &COPIES, &counts.collect::<Vec<_>>());
+        registry.register(
+            "seek_seconds",
+            "From a request for recorded video to its first bytes",
+            self.seek_times.clone(),
+        );
+        registry.register(
+            "segment_seconds",
+            "From an HLS player's request to its segment",
+            self.segment_times.clone(),
+        );
+        let _ = text::encode(&mut out, &registry);
+        out
+    }
+}

@@ -1,0 +1,240 @@
+//! Describes channels and their slices for the API.
+
+use std::{sync::Arc, time::Duration};
+
+use derive_new::new;
+use hindcast_proto::{
+    access::Access, guide::Programme, id::NodeId, link::Link, units::Length, wire::Listing,
+};
+use hindcast_storage::Role;
+
+use crate::{
+    access, api,
+    base::clock,
+    channel::{self, Channel, State},
+    ingest::{self, Ingest},
+    membership::{Channels, Directory},
+    net::{self, Net},
+    transfer::Fetcher,
+};
+
+/// A channel's clock that is further than this from the machine's is worth a word.
+const CLOCK_WARNING_MS: u64 = 60_000;
+const EXPIRY_WARNING_MS: u64 = 14 * 86_400_000;
+
+#[derive(new)]
+pub(crate) struct ChannelReport {
+    net: Net,
+    channels: Arc<Channels>,
+    directory: Arc<Directory>,
+    fetcher: Arc<Fetcher>,
+    ingest: Arc<Ingest>,
+}
+
+impl ChannelReport {
+    /// The joined channels, then those that connected peers have joined.
+    pub(crate) async fn channels(&self) -> Vec<api::Channel> {
+        let mut listings = self.directory.listed().await;
+        let mut open = self.channels.joined();
+        open.extend(self.channels.all().into_iter().filter(|it| it.state().role.is_none()));
+        listings.retain(|id, _| open.iter().all(|channel| channel.id != *id));
+        let others = listings
+            .into_iter()
+            .map(|(id, (listing, peer))| outline(&listing, self.net.link(id, vec![peer])));
+        open.iter().map(|it| self.channel(it)).chain(others).collect()
+    }
+
+    pub(crate) fn channel(&self, channel: &Channel) -> api::Channel {
+        let (link, stored_bytes) = (channel.link(), channel.stored_bytes());
+        let (feed, warning) =
+            self.ingest.feed(channel).map(|feed| (feed.report(), feed.warning())).unzip();
+        let (relay, refusal) = (channel.live.report(), grant_warning(channel));
+        let (set_aside_bytes, slow_link) =
+            (channel.set_aside_bytes(), self.fetcher.slow_link(channel));
+        let mut state = channel.state();
+        let (slices, replicas): (Vec<_>, usize) =
+            (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
+        let backlog = slices
+            .iter()
+            .filter(|(at, _)| state.owns(*at))
+            .map(|(_, tally)| tally.bytes - tally.held_bytes);
+        let backlog_bytes = backlog.sum();
+        let recorders = state.recorders().count();
+        let unplaced = slices.iter().filter(|(at, _)| state.owners(*at).len() < replicas).count();
+        let shortage = if recorders < replicas {
+            Some(format!(
+                "short of copies: {recorders} of the {replicas} recorders that it needs; join it on more nodes"
+            ))
+        } else {
+            (unplaced > 0).then(|| format!("short of copies: too few recorders have room for {unplaced} slices; add recorders or space"))
+        };
+        let short_of_copies = shortage.is_some();
+        let shortage = match (shortage, at_risk(&state)) {
+            (Some(shortage), Some(risk)) => Some(format!("{shortage}. As it is, {risk}")),
+            (shortage, risk) => shortage.or(risk),
+        };
+        let role = state.role.map(|role| match role {
+            Role::Recorder => "recorder",
+            Role::Leaving | Role::Retiring => "leaving",
+            _ => "viewer",
+        });
+        api::Channel {
+            role: role.map(String::from),
+            recorders,
+            short_of_copies,
+            stored_bytes,
+            set_aside_bytes,
+            backlog_bytes,
+            warnings: (refusal.into_iter().chain(shortage).chain(warning.flatten()))
+                .chain(warnings(&state, feed.as_ref()))
+                .chain(
+                    slow_link
+                        .as_ref()
+                        .map(|it| format!("video comes more slowly than it plays: {it}")),
+                )
+                .collect(),
+            feed,
+            relay,
+            slow_link,
+            now_ms: Some(state.time_ms()),
+            on_now: state.guide.as_ref().and_then(|guide| guide.at(state.now_ms()).map(programme)),
+            ..outline(&state.listing(), link)
+        }
+    }
+
+    /// Every slice, and who holds all of it. Each member is asked now.
+    pub(crate) async fn slices(&self, channel: &Arc<Channel>) -> Vec<api::Slice> {
+        channel::refresh(channel, Duration::from_secs(2)).await;
+        let members = channel.state().roster().members().map(|(node, ..)| node).collect();
+        let tallies: Vec<_> = channel.state().ledger.slices(0..u64::MAX).collect();
+        let mut holdings = channel::survey(channel, members, 0..u64::MAX).await;
+        let ids = |nodes: &[NodeId]| {
+            let mut ids: Vec<String> =
+                nodes.iter().map(|node| net::peer_id(node).to_string()).collect();
+            ids.sort();
+            ids
+        };
+        let mut state = channel.state();
+        let describe = |(start_ms, tally): (u64, hindcast_proto::ledger::Tally)| {
+            // The newest slice can grow while the members are asked.
+            let is_whole = |digest| {
+                digest == tally.digest
+                    || state.ledger.tally(start_ms).is_some_and(|now| digest == now.digest)
+            };
+            let others = holdings
+                .remove(&start_ms)
+                .unwrap_or_default()
+                .into_iter()
+                .filter(|(_, it)| is_whole(it.digest));
+            let holders: Vec<NodeId> = others
+                .map(|(node, _)| node)
+                .chain(
+                    (tally.is_whole() && state.health.can_read(start_ms)).then_some(self.net.node),
+                )
+                .collect();
+            api::Slice {
+                start_ms,
+                end_ms: start_ms + state.settings().slice_ms,
+                key: channel.id.slice_key(start_ms).to_string(),
+                bytes: tally.bytes,
+                holders: ids(&holders),
+                owners: ids(state.owners(start_ms)),
+            }
+        };
+        tallies.into_iter().map(describe).collect()
+    }
+}
+
+/// What this node lacks a grant for, or soon will.
+fn grant_warning(channel: &Channel) -> Option<String> {
+    let (gate, name, is_recorder) =
+        (&channel.gate, &channel.name, channel.state().role == Some(Role::Recorder));
+    let verdict = if is_recorder { gate.check_own_recording(name) } else { gate.check_own(name) };
+    let node = channel.state().node;
+    let ends_ms = gate.book().expiry(&node).filter(|at| {
+        is_recorder && gate.access() != Access::Open && *at < clock::system_ms() + EXPIRY_WARNING_MS
+    });
+    let ending = ends_ms.map(|at| format!("this node's grant to record expires at {}; have the publisher run `hindcast grant --record` again", clock::spell(at)));
+    verdict.err().map(|error| error.to_string()).or(ending)
+}
+
+fn outline(listing: &Listing, link: Link) -> api::Channel {
+    let settings = listing.descriptor.settings();
+    api::Channel {
+        id: link.channel.to_string(),
+        name: listing.descriptor.name().into(),
+        link: link.to_string(),
+        live: listing.live,
+        oldest_ms: listing.recorded.as_ref().map(|span| span.start),
+        newest_ms: listing.recorded.as_ref().map(|span| span.end),
+        access: access::word(listing.descriptor.access()),
+        window_ms: settings.window_ms,
+        replicas: settings.replicas,
+        slice_ms: settings.slice_ms,
+        ..api::Channel::default()
+    }
+}
+
+/// Warns of video that one more failure would lose.
+fn at_risk(state: &State) -> Option<String> {
+    let copies = state.ledger.slices(0..u64::MAX).filter_map(|(at, _)| state.copies_of(at));
+    let (one, none) = copies
+        .fold((0, 0), |(one, none), it| (one + u32::from(it == 1), none + u32::from(it == 0)));
+    let slices =
+        |count| if count == 1 { "1 slice has".into() } else { format!("{count} slices have") };
+    let risks = [
+        (one > 0).then(|| format!("{} one copy only", slices(one))),
+        (none > 0).then(|| format!("{} no whole copy within reach", slices(none))),
+    ];
+    let is_keeper = state.role.is_some_and(|it| it != Role::Viewer) || state.key.is_some();
+    risks
+        .into_iter()
+        .flatten()
+        .reduce(|one, none| format!("{one}, and {none}"))
+        .filter(|_| is_keeper)
+}
+
+pub(crate) fn programme(programme: &Programme) -> api::Programme {
+    let Programme { start_ms, end_ms, title, description } = programme.clone();
+    api::Programme { start_ms, end_ms, title, description }
+}
+
+/// The programmes that end within the window or later.
+pub(crate) fn guide(channel: &Channel) -> api::Guide {
+    let state = channel.state();
+    let all = state.guide.iter().flat_map(|guide| guide.programmes());
+    api::Guide {
+        source: state.listings.as_ref().and_then(ingest::describe),
+        programmes: all.filter(|it| it.end_ms > state.window_start_ms).map(programme).collect(),
+    }
+}
+
+fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = String> {
+    let moving_ms = state.misdated_ms();
+    let lead_ms = state.clock_lead_ms();
+    let clock = format!(
+        "the channel's clock is {} {} this machine's; `hindcast clock` shows who disagrees",
+        Length(lead_ms.unsigned_abs()),
+        if lead_ms > 0 { "ahead of" } else { "behind" }
+    );
+    [
+        feed.and_then(|feed| feed.problem.clone()),
+        state.listings_fault.clone(),
+        feed.filter(|feed| feed.forced_cuts > 0).map(|_| {
+            "some segments start in mid-GOP, as keyframes came too rarely; shorten the encoder's GOP, or make a new channel with --max-gop".into()
+        }),
+        (moving_ms > 0).then(|| {
+            format!("{} of video was stamped by a wrong clock, and plays once a source has moved it", Length(moving_ms))
+        }),
+        Some(state.unlisted_slices()).filter(|count| *count > 0).map(|count| {
+            format!("{count} slices here have video but no headers, and play once a peer supplies those")
+        }),
+        (lead_ms.unsigned_abs() > CLOCK_WARNING_MS).then_some(clock),
+        state.misnumbered_ms.map(|at| {
+            format!("two runs of the source used the same segment numbers around {}; restart HLS players", clock::spell(at))
+        }),
+    ]
+    .into_iter()
+    .flatten()
+    .chain(state.health.warnings(state.offer.is_full()))
+}

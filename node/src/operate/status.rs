@@ -1,0 +1,124 @@
+//! Describes the node for the API.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use derive_new::new;
+use hindcast_storage::Store;
+use libp2p::PeerId;
+
+use super::{declared::Declarations, report::ChannelReport};
+use crate::{
+    api,
+    base::clock,
+    catalogue::{Site, Subscriptions},
+    channel::Channel,
+    membership::{Channels, Shelf},
+    net::Net,
+    transfer::Traffic,
+    vod::{ItemReport, Library},
+};
+
+/// How long a member's word stands that another node has this one's identity.
+const TWIN_MS: u64 = 120_000;
+
+#[derive(new)]
+pub(crate) struct NodeReport {
+    net: Net,
+    store: Arc<Store>,
+    quota_bytes: Option<u64>,
+    channels: Arc<Channels>,
+    traffic: Arc<Traffic>,
+    shelf: Arc<Shelf>,
+    library: Arc<Library>,
+    item_report: Arc<ItemReport>,
+    site: Arc<Site>,
+    subscriptions: Arc<Subscriptions>,
+    declarations: Arc<Declarations>,
+    channel_report: Arc<ChannelReport>,
+}
+
+impl NodeReport {
+    pub(crate) fn status(&self) -> api::Status {
+        let channels: Vec<api::Channel> =
+            self.channels.joined().iter().map(|it| self.channel_report.channel(it)).collect();
+        let (addresses, mut peers, reach) = {
+            let peers = self.net.peers();
+            (peers.own_addresses(), peers.connected(), peers.reach.clone())
+        };
+        peers.sort();
+        api::Status {
+            peer_id: self.net.local.to_string(),
+            addresses: addresses
+                .iter()
+                .map(|address| format!("{address}/p2p/{}", self.net.local))
+                .collect(),
+            http: self.site.endpoint.url.clone(),
+            peers: peers.iter().map(PeerId::to_string).collect(),
+            stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum::<u64>()
+                + self.library.stored_bytes()
+                + self.shelf.stored_bytes(),
+            set_aside_bytes: channels.iter().map(|channel| channel.set_aside_bytes).sum::<u64>()
+                + self.shelf.set_aside_bytes(),
+            warnings: [
+                self.store.records().findings(),
+                self.shelf.warnings(),
+                self.twins(),
+                namesakes(&channels),
+                self.declarations.unmet(),
+                self.declarations.differences(),
+                self.item_report.warnings(),
+                self.subscriptions.warnings(),
+            ]
+            .concat(),
+            reachability: match reach.is_public {
+                None => "unknown",
+                Some(true) => "public",
+                Some(false) if reach.relayed.is_empty() => "private",
+                Some(false) => "relayed",
+            }
+            .into(),
+            relayed_peers: reach.relayed_peers,
+            circuits: reach.circuits,
+            payloads: self.store.payloads().to_string(),
+            rates: api::Rates {
+                max_upload: self.traffic.upload.rate(),
+                max_download: self.traffic.download.rate(),
+            },
+            disk_bytes: self.store.disk_bytes(),
+            quota_bytes: self.quota_bytes,
+            uploaded_bytes: self.traffic.uploaded_bytes.load(Relaxed),
+            downloaded_bytes: self.traffic.downloaded_bytes.load(Relaxed),
+            channels,
+        }
+    }
+
+    /// Warns of nodes that share an identity, as a cloned data folder makes them.
+    fn twins(&self) -> Vec<String> {
+        let mut twins = self.net.peers().twins();
+        let is_told =
+            |it: &Arc<Channel>| it.state().twin_at.is_some_and(|at| clock::since(at) < TWIN_MS);
+        twins.extend(self.channels.joined().iter().any(is_told).then_some(self.net.local));
+        let warning = |peer: &PeerId| {
+            format!(
+                "two nodes share the identity {peer}, and count as one recorder; on one of them, delete \
+                 the file `identity` in the data folder and restart it"
+            )
+        };
+        twins.iter().map(warning).collect()
+    }
+}
+
+/// Warns of each joined channel that has the name of another, as when a source has lost its key.
+pub(super) fn namesakes(channels: &[api::Channel]) -> Vec<String> {
+    let warning = |(at, own): (usize, &api::Channel)| {
+        let other =
+            channels[at + 1..].iter().find(|it| it.name == own.name && own.role.is_some())?;
+        Some(format!(
+            "two channels are called `{}`: {} and {}. If a source has made one because it lost the key of \
+             the other, run `hindcast unpublish` and `hindcast leave --force` on it with the new one's id, and \
+             publish again with --key",
+            own.name, own.id, other.id
+        ))
+    };
+    channels.iter().enumerate().filter_map(warning).collect()
+}

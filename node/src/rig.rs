@@ -1,0 +1,167 @@
+//! The lower floors of a node on a fake network, for tests of the parts above them.
+
+use std::{sync::Arc, time::Duration};
+
+use bytes::Bytes;
+use hindcast_proto::{
+    channel::{Descriptor, Settings},
+    header::{FIRST_BREAK, FIRST_SEQ, Header},
+    id::Hash,
+    placement::Offer,
+    signed::{SecretKey, Signed},
+    transfer::Tree,
+    wire::{Request, Response},
+};
+use hindcast_storage::{Limits, Payloads, Role, Store};
+use tokio::time::{sleep, timeout};
+
+use crate::{
+    access::Gates,
+    base::{clock::uptime, tasks::Tasks},
+    channel::Channel,
+    membership::{Channels, Enrolment, Room, Shelf},
+    net::{
+        Net,
+        fake::{Deed, Fake, Remote},
+    },
+    transfer::{Asker, Fetcher, Lanes, SharedCache, Traffic},
+};
+
+pub(crate) type Video = (Signed<Header>, Bytes);
+
+/// Its channel runs none of its own tasks, so only the part under test acts on it.
+pub(crate) struct Rig {
+    pub fake: Arc<Fake>,
+    pub net: Net,
+    pub tasks: Tasks,
+    pub key: SecretKey,
+    pub channel: Arc<Channel>,
+    pub store: Arc<Store>,
+    pub channels: Arc<Channels>,
+    pub room: Arc<Room>,
+    pub enrolment: Arc<Enrolment>,
+    pub traffic: Arc<Traffic>,
+    pub lanes: Lanes,
+    pub fetcher: Arc<Fetcher>,
+    pub folder: tempfile::TempDir,
+}
+
+impl Rig {
+    pub(crate) fn new(settings: Settings) -> Self {
+        let (tasks, folder) = (Tasks::default(), tempfile::tempdir().expect("there is a disk"));
+        let store = Store::open_as(folder.path(), Limits::default(), Some(Payloads::Files));
+        let (store, fake) = (Arc::new(store.expect("the folder is new")), Fake::start(&tasks));
+        let (net, opened) = (fake.net.clone(), tokio::sync::mpsc::channel(1).0);
+        let gates = Arc::new(Gates::new(net.clone(), store.clone()));
+        let channels =
+            Arc::new(Channels::new(net.clone(), tasks.clone(), gates, Duration::ZERO, opened));
+        let shelf = Arc::new(Shelf::new(channels.clone()));
+        let room = Arc::new(Room::new(store.clone(), channels.clone(), shelf.clone()));
+        let enrolment =
+            Arc::new(Enrolment::new(net.clone(), store.clone(), None, channels.clone(), shelf));
+        let (traffic, lanes) = (Arc::new(Traffic::new(None, None)), Lanes::new(net.clone()));
+        let asker = Arc::new(Asker::new(net.clone(), traffic.clone(), lanes.clone()));
+        let fetcher = Fetcher::new(
+            net.clone(),
+            tasks.clone(),
+            traffic.clone(),
+            lanes.clone(),
+            asker,
+            SharedCache::new(8 << 20),
+        )
+        .into();
+        let key = SecretKey::from_seed([1; 32]);
+        let descriptor =
+            Descriptor::create(&key, "news", settings).expect("the settings are sound");
+        let channel = channels.create(descriptor, None);
+        Self {
+            fake,
+            net,
+            tasks,
+            key,
+            channel,
+            store,
+            channels,
+            room,
+            enrolment,
+            traffic,
+            lanes,
+            fetcher,
+            folder,
+        }
+    }
+
+    pub(crate) async fn join(&self, role: Role) {
+        self.enrolment.enrol(&self.channel, role).await.expect("the disk works");
+        self.channel.state().greeted = true;
+    }
+
+    /// Signs a segment of 2 s, whose bytes are like no other's.
+    pub(crate) fn sign(&self, start_ms: u64, packets: usize) -> Video {
+        let mut bytes = vec![0; 188 * packets];
+        blake3::Hasher::new().update(&start_ms.to_be_bytes()).finalize_xof().fill(&mut bytes);
+        let header = Header {
+            term: 1 << 60,
+            seq: FIRST_SEQ + start_ms / 2000,
+            breaks: FIRST_BREAK,
+            start_ms,
+            duration_ms: 2000,
+            size: bytes.len() as u32,
+            hash: Hash::of(&bytes),
+            target_s: 6,
+            discontinuity: false,
+            independent: true,
+            cut_short: false,
+        };
+        (self.key.sign(&self.channel.id, header), bytes.into())
+    }
+
+    /// The same, with its header in the timeline.
+    pub(crate) async fn recorded(&self, ago_s: u64, packets: usize) -> Video {
+        let video = self.sign(self.channel.state().time_ms() - ago_s * 1000, packets);
+        assert_eq!(self.channel.add_headers(vec![video.0.clone()]).await, 1);
+        video
+    }
+
+    /// Puts a peer on the roster.
+    pub(crate) fn enlist(&self, remote: Arc<Remote>) -> Arc<Remote> {
+        self.channel.state().hear_member(remote.node, Offer::for_quota(None), uptime());
+        remote
+    }
+
+    pub(crate) fn holds(&self, (header, _): &Video) -> bool {
+        self.channel.state().ledger.holds(header.start_ms, &header.hash)
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        self.tasks.stop();
+    }
+}
+
+/// What an honest holder of some segments does with a request for video.
+pub(crate) fn give(held: &[Video], request: &Request) -> Deed {
+    let find = |hash: &Hash| held.iter().find(|it| it.0.hash == *hash).map(|it| it.1.clone());
+    let answer = match request {
+        Request::Segment { hash, .. } => find(hash).map(|video| Response::Segment { video }),
+        Request::Range { piece, span, .. } => find(&piece.hash).map(|whole| Response::Range {
+            siblings: Tree::of(&whole).siblings(span).unwrap_or_default(),
+            held_ms: 0,
+            give_way: false,
+            video: whole.slice(span.start as usize..span.end as usize),
+        }),
+        _ => None,
+    };
+    Deed::Answer(answer.unwrap_or(Response::NotFound))
+}
+
+/// Lets the paused clock run until something is so, for ten minutes at most.
+pub(crate) async fn until(what: &str, is_so: impl Fn() -> bool) {
+    let wait = async {
+        while !is_so() {
+            sleep(Duration::from_millis(50)).await;
+        }
+    };
+    assert!(timeout(Duration::from_secs(600), wait).await.is_ok(), "waited in vain for {what}");
+}

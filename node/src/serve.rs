@@ -1,0 +1,271 @@
+//! Answers peers.
+
+use std::{ops::Range, sync::Arc, time::Instant};
+
+use bytes::Bytes;
+use derive_new::new;
+use futures::{StreamExt, stream};
+use hindcast_proto::{
+    clock::Uptime,
+    id::ChannelId,
+    item::Piece,
+    proof::Proof,
+    transfer::{Siblings, Urgency},
+    wire::{Heartbeat, Hello, Holding, Member, Notice, Request, Response},
+};
+use libp2p::PeerId;
+use tokio::sync::mpsc;
+
+use crate::{
+    access::Gates,
+    base::{
+        clock::{self, since, uptime},
+        tasks::{Tasks, blocking},
+    },
+    channel::{self, Channel, clocks, listeners},
+    membership::Channels,
+    net::{self, CONTROL_DEADLINE, Event, Incoming, Net},
+    transfer::{Giver, LiveTree, Order, Traffic},
+    vod::{Library, News, Swarms, Uploader},
+};
+
+#[derive(new)]
+pub(crate) struct Server {
+    net: Net,
+    tasks: Tasks,
+    channels: Arc<Channels>,
+    traffic: Arc<Traffic>,
+    gates: Arc<Gates>,
+    live_tree: Arc<LiveTree>,
+    giver: Arc<Giver>,
+    library: Arc<Library>,
+    uploader: Arc<Uploader>,
+    swarms: Arc<Swarms>,
+    news: Arc<News>,
+}
+
+impl Server {
+    /// The network's task bounds the requests in progress.
+    pub(crate) async fn run(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
+        while let Some(event) = events.recv().await {
+            match event {
+                Event::Incoming(incoming) => self.tasks.spawn(self.clone().attend(incoming)),
+                Event::Withdrawal(peer, request) => {
+                    let net = self.net.clone();
+                    self.tasks.spawn(async move {
+                        let _ = net.request(peer, request, CONTROL_DEADLINE).await;
+                    });
+                }
+                Event::Notice { channel, notice: Notice::Granted, hearsay, .. } => {
+                    self.gates.get(&channel).iter().for_each(|gate| gate.nudge(hearsay.via));
+                    self.net.judge(hearsay, false).await;
+                }
+                Event::Notice { channel, author, notice, hearsay } => {
+                    match self.channels.get(&channel) {
+                        Some(channel) => channel::hear(&channel, author, notice, hearsay).await,
+                        None => self.net.judge(hearsay, false).await,
+                    }
+                }
+                Event::Member { channel, peer } => {
+                    self.gates.get(&channel).iter().for_each(|gate| gate.nudge(peer));
+                    self.channels.get(&channel).iter().for_each(|it| it.nudge(peer));
+                }
+            }
+        }
+    }
+
+    async fn attend(self: Arc<Self>, incoming: Incoming) {
+        let (this, peer) = (&self, incoming.peer);
+        let Some((request, asked)) = incoming.request().await else { return };
+        let is_live = matches!(
+            request,
+            Request::FollowOn { .. } | Request::Range { urgency: Urgency::Live, .. }
+        );
+        // Each answer to `FollowOn` is judged anew, so that a grant that ends stops them.
+        let answers = stream::unfold(Some(request), |request| async move {
+            let request = request?;
+            let next = matches!(request, Request::FollowOn { .. }).then(|| request.clone());
+            let response = this.answer(peer, request).await.unwrap_or(Response::NotFound);
+            let next = match (next, &response) {
+                (
+                    Some(Request::FollowOn { channel, after, wake, insist }),
+                    Response::Parts { parts, .. },
+                ) => {
+                    let after = parts.last().map(|part| part.label.mark).or(after);
+                    Some(Request::FollowOn { channel, after, wake, insist })
+                }
+                _ => None,
+            };
+            Some((response, next))
+        });
+        let delivered = |took| {
+            if is_live && let Some(node) = net::node_id(&peer) {
+                let round_trip = this.net.peers().round_trip(&peer);
+                this.traffic.uplink.lock().note_live_delivery(node, took, round_trip, uptime());
+            }
+        };
+        asked.answer(answers.boxed(), delivered).await;
+    }
+
+    async fn answer(self: &Arc<Self>, peer: PeerId, request: Request) -> Option<Response> {
+        let node = net::node_id(&peer)?;
+        let describe = |id: &ChannelId| Some(self.channels.get(id)?.state().descriptor.clone());
+        if let Some(response) = self.gates.answer(node, &request, describe).await {
+            return Some(response);
+        }
+        let goes_on = matches!(request, Request::FollowOn { .. });
+        Some(match request {
+            Request::Withdraw(keys) => {
+                self.net.forget(peer, keys).await;
+                Response::Done
+            }
+            Request::Listen(id) => listeners::admit(&*self.channels.get(&id)?, peer),
+            Request::Tell(id, notice) => {
+                channel::hear_told(&self.channels.get(&id)?, peer, *notice).await
+            }
+            Request::Time => Response::Time(clock::system_ms()),
+            Request::Entries { known, endings_after } => {
+                self.news.answer_entries(&node, &known, endings_after)
+            }
+            Request::Revised => {
+                self.library.hints.hint(peer);
+                Response::Done
+            }
+            Request::Channels => {
+                let shown = self
+                    .channels
+                    .joined()
+                    .into_iter()
+                    .filter(|it| it.gate.may_watch(&node).is_ok());
+                Response::Channels(shown.map(|it| it.state().listing()).collect())
+            }
+            Request::Hello(id) => Response::Hello(Box::new(self.hello(&*self.channels.get(&id)?))),
+            Request::Compare { channel, span, digest } => Response::Compare(
+                self.channels.get(&channel)?.state().timeline().compare(span, digest),
+            ),
+            Request::Holdings { channel, span } => {
+                let channel = self.channels.get(&channel)?;
+                let mut state = channel.state();
+                let mut held: Vec<_> = state.ledger.slices(span).collect();
+                held.retain(|(at, tally)| tally.held_segments > 0 && state.health.can_read(*at));
+                let holding = |(slice_ms, tally): (u64, hindcast_proto::ledger::Tally)| Holding {
+                    slice_ms,
+                    digest: tally.held_digest,
+                    keeping: state.offer.weight > 0 && state.owns(slice_ms),
+                };
+                Response::Holdings(held.into_iter().map(holding).collect())
+            }
+            Request::Segment { channel, start_ms, hash, size } => {
+                let order = Order { channel, start_ms, piece: Piece { hash, size } };
+                self.whole(peer, order, false).await?
+            }
+            Request::Fetch { channel, start_ms, piece, may_refer, wants_proof } => {
+                match self.whole(peer, Order { channel, start_ms, piece }, may_refer).await? {
+                    Response::Segment { video } if wants_proof => {
+                        blocking(move || Response::Proven { proof: Proof::of(&video), video }).await
+                    }
+                    other => other,
+                }
+            }
+            Request::Range { channel, start_ms, piece, span, urgency, may_refer } => {
+                self.range(peer, Order { channel, start_ms, piece }, span, (urgency, may_refer))
+                    .await?
+            }
+            Request::Forward { channel, start_ms, piece } => {
+                self.giver
+                    .forwarded(
+                        self.channels.get(&channel)?,
+                        peer,
+                        Order { channel, start_ms, piece },
+                    )
+                    .await?
+            }
+            Request::Clock { channel, rulings } => {
+                clocks::answer(&*self.channels.get(&channel)?, peer, rulings)
+            }
+            Request::Follow { channel, after, wake, insist }
+            | Request::FollowOn { channel, after, wake, insist } => {
+                self.live_tree
+                    .answer(&*self.channels.get(&channel)?, peer, after, (wake, insist), goes_on)
+                    .await?
+            }
+            Request::Items => {
+                // A card does not say that its item is closed, so a peer would list it for anybody.
+                let shown = self.library.all().into_iter().filter(|it| it.is_public());
+                Response::Cards(shown.map(|it| it.card.clone()).collect())
+            }
+            Request::Card(id) => Response::Cards(vec![self.library.get(&id)?.card.clone()]),
+            Request::Swarm(id, theirs) => Response::Swarm(self.swarms.answer_swarm(
+                &*self.library.get(&id)?,
+                peer,
+                *theirs,
+            )?),
+            Request::Guide { channel, revision } => {
+                let guide =
+                    self.channels.get(&channel)?.guide().filter(|it| it.revision() > revision)?;
+                Response::Guide((*guide).clone())
+            }
+            _ => return None,
+        })
+    }
+
+    fn hello(&self, channel: &Channel) -> Hello {
+        let state = channel.state();
+        let members: Vec<(_, _, Uptime)> =
+            state.roster().members().map(|(node, offer, at)| (node, offer.clone(), at)).collect();
+        let mut hello = Hello {
+            listing: state.listing(),
+            now_ms: state.time_ms(),
+            source: state.source,
+            members: Vec::new(),
+        };
+        drop(state);
+        let peers = self.net.peers();
+        for (node, offer, at) in members {
+            let addresses = if node == self.net.node {
+                peers.advertised()
+            } else {
+                peers.addresses(&net::peer_id(&node))
+            };
+            let addresses = addresses.iter().map(|address| Bytes::from(address.to_vec())).collect();
+            let age_ms = since(at).try_into().unwrap_or(u32::MAX);
+            hello.members.push(Member { node, heartbeat: Heartbeat { offer, addresses }, age_ms });
+        }
+        hello
+    }
+
+    /// For a peer that does not know ranges, and so does not say what the video is for.
+    async fn whole(
+        self: &Arc<Self>,
+        peer: PeerId,
+        order: Order,
+        may_refer: bool,
+    ) -> Option<Response> {
+        let urgency = if may_refer { Urgency::Live } else { Urgency::Past };
+        Some(match self.range(peer, order, 0..order.piece.size, (urgency, may_refer)).await? {
+            Response::Range { video, .. } => Response::Segment { video },
+            other => other,
+        })
+    }
+
+    /// A range of a channel's segment, or of an item's piece.
+    async fn range(
+        self: &Arc<Self>,
+        peer: PeerId,
+        order: Order,
+        span: Range<u32>,
+        (urgency, may_refer): (Urgency, bool),
+    ) -> Option<Response> {
+        if let Some(channel) = self.channels.get(&order.channel) {
+            return self.giver.range(channel, peer, order, span, (urgency, may_refer)).await;
+        }
+        let (Order { start_ms, piece, .. }, asked_at) = (order, Instant::now());
+        let item = self.library.get(&order.channel).filter(|_| span == (0..piece.size))?;
+        Some(match self.uploader.serve_piece(&item, peer, start_ms, piece).await? {
+            Response::Segment { video } => {
+                self.giver.wrap(video, Siblings::default(), asked_at.elapsed(), urgency)
+            }
+            other => other,
+        })
+    }
+}

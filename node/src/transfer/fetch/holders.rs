@@ -1,0 +1,158 @@
+//! Whom to ask for one segment: the peers in line, and those that the DHT adds.
+
+use std::time::Duration;
+
+use hindcast_proto::id::DhtKey;
+use libp2p::PeerId;
+use quick_cache::sync::Cache;
+use tokio::{
+    sync::watch,
+    time::{Instant, timeout},
+};
+
+use crate::{
+    base::tasks::Tasks,
+    net::{Dialect, Net, Prospect},
+};
+
+/// How long the DHT's answers are awaited, and then used again.
+const LOOKUP_PATIENCE: Duration = Duration::from_secs(2);
+const LOOKUP_LIFE: Duration = Duration::from_secs(5);
+const PROVIDERS: usize = 24;
+/// Referrals that are followed for one segment.
+const REFERRALS: usize = 12;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Holder {
+    pub peer: PeerId,
+    /// It knows ranges.
+    pub is_ranged: bool,
+    /// It may send this node to others that have the segment from it.
+    pub may_refer: bool,
+    /// It should have the segment, so it is worth asking beside others.
+    is_likely: bool,
+    was_late: bool,
+}
+
+pub(super) struct Holders<'a> {
+    net: &'a Net,
+    line: Vec<Holder>,
+    next: usize,
+    /// Those that are being asked. Several are only if all know ranges.
+    pub asked: Vec<Holder>,
+    referrals: usize,
+}
+
+impl<'a> Holders<'a> {
+    pub(super) fn new(net: &'a Net, may_refer: bool) -> Self {
+        let referrals = if may_refer { REFERRALS } else { 0 };
+        Self { net, line: Vec::new(), next: 0, asked: Vec::new(), referrals }
+    }
+
+    fn holder(&self, peer: PeerId, is_likely: bool) -> Holder {
+        Holder { peer, is_ranged: false, may_refer: self.referrals > 0, is_likely, was_late: false }
+    }
+
+    /// Lines peers up behind those already there, the best behaved first.
+    pub(super) fn enter(&mut self, mut peers: Vec<PeerId>, likely: &[PeerId]) {
+        let book = self.net.peers();
+        peers.sort_by_key(|peer| (book.prospect(peer), book.dialect(peer) == Dialect::Whole));
+        for peer in peers {
+            let is_new = self.line.iter().all(|it| it.peer != peer);
+            if is_new && peer != self.net.local && book.prospect(&peer) != Prospect::Down {
+                self.line.push(self.holder(peer, likely.contains(&peer)));
+            }
+        }
+    }
+
+    /// Takes the next in line if nobody is being asked, and all that can share the work.
+    pub(super) fn call_up(&mut self) {
+        let book = self.net.peers();
+        // One that another fetch has found to be stalled goes to the back of the line.
+        let has_stalled =
+            |it: &mut Holder| !it.was_late && book.prospect(&it.peer) >= Prospect::Late;
+        self.line.extend(self.asked.extract_if(.., has_stalled));
+        while let Some(next) = self.line.get(self.next) {
+            let (prospect, dialect) = (book.prospect(&next.peer), book.dialect(&next.peer));
+            // A whole segment from a peer that is just being met could fill a slow link for seconds.
+            let is_ranged = matches!(dialect, Dialect::Ranges | Dialect::Unknown);
+            let was_late = prospect >= Prospect::Late;
+            let next = Holder { is_ranged, was_late, ..*next };
+            let shares = |it: &Holder| it.is_ranged && it.is_likely && !it.may_refer;
+            let may_join =
+                prospect == Prospect::Connected && shares(&next) && self.asked.iter().all(shares);
+            if !self.asked.is_empty() && !may_join {
+                return;
+            }
+            self.asked.push(next);
+            self.next += 1;
+        }
+    }
+
+    /// Returns whether it was being asked.
+    pub(super) fn dismiss(&mut self, peer: PeerId) -> bool {
+        self.asked.extract_if(.., |it| it.peer == peer).count() > 0
+    }
+
+    /// Puts one that was dismissed at the front of the line, as it has delivered after all.
+    pub(super) fn recall(&mut self, holder: Holder) {
+        let mut coming = self.asked.iter().chain(self.line.get(self.next));
+        if coming.all(|it| it.peer != holder.peer) {
+            self.line.insert(self.next, holder);
+        }
+    }
+
+    /// Asks some peers next, and after them one that has named them, now with no leave to do so.
+    pub(super) fn detour(&mut self, mut peers: Vec<PeerId>, back: Holder) {
+        self.referrals = self.referrals.saturating_sub(1);
+        peers.retain(|peer| self.line[..self.next].iter().all(|it| it.peer != *peer));
+        let mut detour: Vec<Holder> = peers.into_iter().map(|it| self.holder(it, false)).collect();
+        detour.push(Holder { may_refer: false, ..back });
+        self.line.splice(self.next..self.next, detour);
+    }
+}
+
+pub(super) type Providers = watch::Receiver<Vec<PeerId>>;
+
+/// Recent searches of the DHT, which the segments of a slice share.
+pub(super) struct Lookups(Cache<DhtKey, (Instant, Providers)>);
+
+impl Default for Lookups {
+    fn default() -> Self {
+        Self(Cache::new(256))
+    }
+}
+
+impl Lookups {
+    /// Joins a recent lookup of a slice's holders, or starts one.
+    pub(super) fn join(&self, net: &Net, tasks: &Tasks, key: DhtKey) -> Providers {
+        let recent = self.0.get(&key).filter(|(at, _)| at.elapsed() < LOOKUP_LIFE);
+        recent.map(|(_, providers)| providers).unwrap_or_else(|| {
+            let ((sender, providers), net) = (watch::channel(Vec::new()), net.clone());
+            self.0.insert(key, (Instant::now(), providers.clone()));
+            tasks.spawn(async move {
+                let mut found = net.find_providers(key).await;
+                let collect = async {
+                    while let Some(peer) = found.recv().await {
+                        sender.send_if_modified(|all: &mut Vec<PeerId>| {
+                            let is_new = all.len() < PROVIDERS && !all.contains(&peer);
+                            all.extend(is_new.then_some(peer));
+                            is_new
+                        });
+                    }
+                };
+                let _ = timeout(LOOKUP_PATIENCE, collect).await;
+            });
+            providers
+        })
+    }
+}
+
+/// The providers found so far, when there are new ones. Takes the lookup away once it is over.
+pub(super) async fn more(lookup: &mut Option<Providers>) -> Vec<PeerId> {
+    let Some(providers) = lookup else { return Vec::new() };
+    let is_over = providers.changed().await.is_err();
+    let found = providers.borrow_and_update().clone();
+    lookup.take_if(|_| is_over);
+    found
+}

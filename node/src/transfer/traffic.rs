@@ -1,0 +1,25 @@
+//! The video that this node sends to peers and gets from them: how much, and how fast at most.
+
+use std::sync::atomic::AtomicU64;
+
+use hindcast_proto::internal::Uplink;
+use parking_lot::Mutex;
+
+use super::throttle::Throttle;
+
+pub(crate) struct Traffic {
+    pub upload: Throttle,
+    pub download: Throttle,
+    pub uplink: Mutex<Uplink>,
+    pub uploaded_bytes: AtomicU64,
+    pub downloaded_bytes: AtomicU64,
+}
+
+impl Traffic {
+    /// Rates are in bits a second.
+    pub(crate) fn new(max_upload: Option<u64>, max_download: Option<u64>) -> Self {
+        let [upload, download] = [max_upload, max_download].map(Throttle::new);
+        let (uplink, uploaded_bytes, downloaded_bytes) = Default::default();
+        Self { upload, download, uplink, uploaded_bytes, downloaded_bytes }
+    }
+}

@@ -1,0 +1,46 @@
+//! The tasks that keep each item in step with the other peers that have it.
+
+mod census;
+mod exchange;
+mod pull;
+mod share;
+
+use std::{sync::Arc, time::Duration};
+
+use derive_new::new;
+use hindcast_storage::Store;
+
+use super::{item::Item, library::Library, upload::Uploader};
+use crate::{
+    access,
+    base::tasks::Tasks,
+    net::Net,
+    transfer::{Asker, Traffic},
+};
+
+#[derive(new)]
+pub(crate) struct Swarms {
+    net: Net,
+    tasks: Tasks,
+    store: Arc<Store>,
+    grace: Duration,
+    scrub_period: Duration,
+    traffic: Arc<Traffic>,
+    asker: Arc<Asker>,
+    library: Arc<Library>,
+    uploader: Arc<Uploader>,
+}
+
+impl Swarms {
+    pub(super) async fn activate(self: &Arc<Self>, item: Arc<Item>) {
+        self.library.insert(item.clone());
+        item.tasks.spawn(self.clone().exchange(item.clone()));
+        item.tasks.spawn(self.clone().pull(item.clone()));
+        item.tasks.spawn(self.clone().share(item.clone()));
+        self.net.provide(item.id.roster_key()).await;
+        if item.gate.is_closed() {
+            item.tasks.spawn(access::run(item.gate.clone(), item.tasks.clone()));
+            self.net.subscribe(item.id).await;
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! What all the rules use: ids, signatures, the encoding, limits, and times and sizes as text.
+
+pub mod clock;
+pub mod codec;
+pub(crate) mod date;
+pub mod id;
+pub mod limits;
+pub mod link;
+pub mod signed;
+pub(crate) mod text;
+pub mod units;
+pub(crate) mod xml;

@@ -1,0 +1,81 @@
+//! Records signed by a channel's key.
+
+use std::ops::Deref;
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    codec,
+    id::{self, ChannelId},
+};
+
+/// A kind of record that a channel's key signs.
+pub trait Record: Serialize {
+    /// Part of the signed bytes, so that one kind cannot pass for another.
+    const KIND: &'static str;
+
+    /// Whether the values are within their limits. A signature alone does not say so.
+    fn is_sound(&self) -> bool;
+}
+
+/// The secret half of a channel's key.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SecretKey([u8; 32]);
+
+impl SecretKey {
+    /// A key from 32 random bytes.
+    pub fn from_seed(seed: [u8; 32]) -> Self {
+        Self(seed)
+    }
+
+    /// The public half.
+    pub fn public(&self) -> PublicKey {
+        PublicKey(SigningKey::from_bytes(&self.0).verifying_key().to_bytes())
+    }
+
+    /// Signs a record for one channel.
+    pub fn sign<T: Record>(&self, channel: &ChannelId, record: T) -> Signed<T> {
+        let signature = SigningKey::from_bytes(&self.0).sign(&message(channel, &record));
+        Signed { record, signature: [*signature.r_bytes(), *signature.s_bytes()] }
+    }
+}
+
+/// The public half of a channel's key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PublicKey(pub(crate) [u8; 32]);
+
+/// A record and its signature. One from a peer proves nothing until it is checked with
+/// [`Descriptor::vouches_for`](crate::channel::Descriptor::vouches_for).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Signed<T> {
+    record: T,
+    signature: [[u8; 32]; 2],
+}
+
+impl<T: Record> Signed<T> {
+    pub(crate) fn is_from(&self, key: &PublicKey, channel: &ChannelId) -> bool {
+        let signature = Signature::from_components(self.signature[0], self.signature[1]);
+        self.record.is_sound()
+            && VerifyingKey::from_bytes(&key.0)
+                .and_then(|key| key.verify_strict(&message(channel, &self.record), &signature))
+                .is_ok()
+    }
+
+    /// Stands for the whole record in digests.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        id::prefix(&self.signature[0])
+    }
+}
+
+impl<T> Deref for Signed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.record
+    }
+}
+
+fn message<T: Record>(channel: &ChannelId, record: &T) -> Vec<u8> {
+    codec::encode(&(T::KIND, channel, record))
+}

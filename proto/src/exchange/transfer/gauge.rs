@@ -1,0 +1,54 @@
+//! Measures a node's link while video is waited for without a break.
+
+use std::collections::VecDeque;
+
+use crate::basics::clock::Uptime;
+
+/// A pause as short as this is a player asking for its next segment.
+const BREAK_MS: u64 = 300;
+/// The rate is that of at least the first of these, and about the second at most.
+const SPAN_MS: [u64; 2] = [4000, 10_000];
+const STEP_MS: u64 = 500;
+/// Less than this is no link at all, but a holder that does not answer.
+const LEAST_BYTES: u64 = 32 << 10;
+
+/// Each call takes the count of all bytes that have come so far.
+#[derive(Default)]
+pub struct Gauge {
+    requests: usize,
+    idle_since: Option<Uptime>,
+    counts: VecDeque<(Uptime, u64)>,
+}
+
+impl Gauge {
+    fn is_broken(&self, now: Uptime) -> bool {
+        self.idle_since.is_some_and(|at| now.since(at) > BREAK_MS)
+    }
+
+    /// Notes a request.
+    pub fn begin(&mut self, now: Uptime, count: u64) {
+        if self.is_broken(now) {
+            self.counts.clear();
+        }
+        (self.requests, self.idle_since) = (self.requests + 1, None);
+        if self.counts.back().is_none_or(|(at, _)| now.since(*at) >= STEP_MS) {
+            self.counts.push_back((now, count));
+        }
+        while self.counts.get(1).is_some_and(|(at, _)| now.since(*at) > SPAN_MS[1]) {
+            self.counts.pop_front();
+        }
+    }
+
+    /// Notes the end of a request.
+    pub fn end(&mut self, now: Uptime) {
+        self.requests = self.requests.saturating_sub(1);
+        self.idle_since = (self.requests == 0).then_some(now);
+    }
+
+    /// Bits a second, if the link has been busy for long enough to tell.
+    pub fn rate(&self, now: Uptime, count: u64) -> Option<u64> {
+        let (at, earlier) = self.counts.front().filter(|_| !self.is_broken(now))?;
+        let (span_ms, bytes) = (now.since(*at), count.saturating_sub(*earlier));
+        (span_ms >= SPAN_MS[0] && bytes >= LEAST_BYTES).then(|| bytes * 8000 / span_ms)
+    }
+}

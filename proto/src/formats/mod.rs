@@ -1,0 +1,19 @@
+//! Other systems' formats and protocols. None of Hindcast's own rules depends on them.
+
+pub mod atom;
+pub mod dia;
+pub mod did;
+pub(crate) mod feed_address;
+mod metadata;
+pub mod mpeg7;
+pub mod playlist;
+pub mod ppsp;
+pub mod rtp;
+pub mod srt;
+pub mod syndication;
+#[cfg(test)]
+mod tests;
+pub(crate) mod timeshift;
+pub mod torrent;
+pub mod tva;
+pub(crate) mod xmltv;

@@ -1,0 +1,34 @@
+//! Reads the last part of a channel's URL.
+
+/// What is asked for. Times are in milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// The present.
+    Live,
+    /// This far behind the present.
+    Behind(u64),
+    /// From a time, to another or without end.
+    From(u64, Option<u64>),
+}
+
+impl Target {
+    /// The target, and whether it is wanted as a playlist.
+    pub fn parse(file: &str) -> Option<(Self, bool)> {
+        let (name, is_playlist) = match file.rsplit_once('.') {
+            None if file == "mpegts" => ("index", false),
+            Some((name, kind @ ("m3u8" | "ts"))) => (name, kind == "m3u8"),
+            _ => return None,
+        };
+        let time = |seconds: &str| Some(seconds.parse::<u64>().ok()?.saturating_mul(1000));
+        let target = match name.split('-').collect::<Vec<_>>()[..] {
+            ["index"] => Self::Live,
+            ["timeshift_rel", delay] => Self::Behind(time(delay)?),
+            ["timeshift_abs", start] | ["archive", start, "now"] => Self::From(time(start)?, None),
+            ["archive", start, length] => {
+                Self::From(time(start)?, Some(time(start)?.saturating_add(time(length)?)))
+            }
+            _ => return None,
+        };
+        Some((target, is_playlist))
+    }
+}

@@ -1,0 +1,12 @@
+//! The rules of recording: stamps, takeover, clocks, placement, repair and deleting.
+
+pub(crate) mod burst;
+pub mod correction;
+pub mod placement;
+pub mod repair;
+pub mod retention;
+pub mod roster;
+pub mod rulings;
+pub mod stamp;
+pub mod takeover;
+pub mod trust;

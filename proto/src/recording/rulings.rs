@@ -1,0 +1,160 @@
+//! What a channel's key has ruled besides its settings: corrections of its time, and the last order
+//! to prune. Members merge these as they meet.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    correction::{Correction, Shift},
+    takeover,
+};
+use crate::{
+    basics::{
+        limits::{CORRECTED_TERMS, CORRECTIONS, TIME_MS},
+        signed::{Record, SecretKey, Signed},
+    },
+    records::{channel::Descriptor, header::Header},
+};
+
+/// An order to delete what is set aside.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Prune {
+    serial: u64,
+    /// The start of the window, and the descriptor and the epoch that it came from.
+    before_ms: u64,
+    descriptor: u64,
+    epoch: u64,
+}
+
+impl Record for Prune {
+    const KIND: &'static str = "hindcast prune";
+
+    fn is_sound(&self) -> bool {
+        self.before_ms <= TIME_MS
+    }
+}
+
+/// The rulings that one node knows.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rulings {
+    /// In the order that they were made.
+    corrections: Vec<Signed<Correction>>,
+    prune: Option<Signed<Prune>>,
+}
+
+impl Rulings {
+    /// Differs between two that differ, and is 0 where there are none.
+    pub fn digest(&self) -> u64 {
+        let corrections = self.corrections.iter().map(Signed::fingerprint);
+        corrections.chain(self.prune.iter().map(Signed::fingerprint)).fold(0, u64::wrapping_add)
+    }
+
+    /// The number of the last correction, or 0.
+    pub fn epoch(&self) -> u64 {
+        self.corrections.last().map_or(0, |it| it.number)
+    }
+
+    /// Whether all are within their limits and from the channel's key.
+    pub fn is_authentic(&self, channel: &Descriptor) -> bool {
+        self.corrections.len() <= CORRECTIONS
+            && self.corrections.iter().all(|it| channel.vouches_for(it))
+            && self.prune.iter().all(|it| channel.vouches_for(it))
+    }
+
+    /// Takes in authentic rulings. Returns whether any was new.
+    pub fn merge(&mut self, other: Self) -> bool {
+        let before = self.digest();
+        self.corrections.extend(other.corrections);
+        self.corrections.sort_by_key(|it| (it.number, it.fingerprint()));
+        self.corrections.dedup();
+        self.corrections.drain(..self.corrections.len().saturating_sub(CORRECTIONS));
+        let orders = self.prune.take().into_iter().chain(other.prune);
+        self.prune = orders.max_by_key(|it| (it.serial, it.fingerprint()));
+        self.digest() != before
+    }
+
+    /// A provisional term that no correction names.
+    pub fn unused_term(&self, luck: u16) -> u64 {
+        let is_used = |term: &u64| {
+            self.corrections.iter().any(|it| it.term == *term || it.shift.terms.contains(term))
+        };
+        let mut terms = (0..=u16::MAX).map(|at| takeover::provisional_term(luck.wrapping_add(at)));
+        terms.find(|term| !is_used(term)).unwrap_or(1)
+    }
+
+    /// Signs that the channel's time was set, and which video has to move for that.
+    pub fn correct(&mut self, key: &SecretKey, channel: &Descriptor, mut shift: Shift, luck: u16) {
+        // Video that an earlier correction is still moving may be headed for this stretch.
+        if !shift.terms.is_empty() {
+            shift.terms.extend(self.corrections.iter().map(|it| it.term));
+        }
+        shift.terms.truncate(CORRECTED_TERMS);
+        let (number, term) = (self.epoch().saturating_add(1), self.unused_term(luck));
+        let corrections = vec![key.sign(&channel.id(), Correction { number, term, shift })];
+        self.merge(Self { corrections, prune: None });
+    }
+
+    /// Signs an order to delete what is set aside, up to the start of the window.
+    pub fn prune(&mut self, key: &SecretKey, channel: &Signed<Descriptor>, before_ms: u64) {
+        let serial = self.prune.as_ref().map_or(0, |it| it.serial).saturating_add(1);
+        let order =
+            Prune { serial, before_ms, descriptor: channel.fingerprint(), epoch: self.epoch() };
+        self.prune = Some(key.sign(&channel.id(), order));
+    }
+
+    /// The serial number and the time of the order, unless the settings or the clock have changed since.
+    pub(crate) fn order_to_prune(&self, channel: &Signed<Descriptor>) -> Option<(u64, u64)> {
+        let order = self.prune.as_ref()?;
+        (order.descriptor == channel.fingerprint() && order.epoch == self.epoch())
+            .then_some((order.serial, order.before_ms))
+    }
+
+    /// The right term and time of what was stamped in a term at a time, if those were wrong.
+    pub fn corrected(&self, term: u64, time_ms: u64) -> Option<(u64, u64)> {
+        let right = self.corrections.iter().fold((term, time_ms), |(term, time_ms), it| {
+            match it.shift.covers(term, time_ms) {
+                true => (it.term, time_ms.saturating_add_signed(it.shift.by_ms)),
+                false => (term, time_ms),
+            }
+        });
+        Some(right).filter(|right| *right != (term, time_ms))
+    }
+
+    /// The header as it should have been, if its stamp was wrong.
+    pub fn redated(&self, header: &Header) -> Option<Header> {
+        let (term, start_ms) = self.corrected(header.term, header.start_ms)?;
+        Some(Header { term, start_ms, ..header.clone() })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fixtures::{descriptor, key};
+
+    fn shift(term: u64, from_ms: u64, by_ms: i64) -> Shift {
+        Shift { terms: vec![term], from_ms, by_ms }
+    }
+
+    #[test]
+    fn corrections_apply_in_turn_and_only_to_their_terms_and_times() {
+        let mut rulings = Rulings::default();
+        rulings.correct(&key(), &descriptor(), shift(7, 5000, 9000), 7);
+        assert_eq!(rulings.corrected(7, 5000).map(|it| it.1), Some(14_000));
+        assert_eq!([rulings.corrected(7, 4999), rulings.corrected(6, 5000)], [None; 2]);
+        rulings.correct(&key(), &descriptor(), shift(99, 10_000, -8000), 7);
+        let (term, time_ms) = rulings.corrected(7, 5000).unwrap();
+        assert_eq!((time_ms, rulings.corrected(term, time_ms)), (6000, None));
+    }
+
+    #[test]
+    fn merging_ends_alike_in_any_order_and_a_stranger_cannot_rule() {
+        let (mut one, mut other) = (Rulings::default(), Rulings::default());
+        one.correct(&key(), &descriptor(), shift(1, 2, 3), 4);
+        other.prune(&key(), &descriptor(), 5);
+        let before = one.clone();
+        assert!(one.merge(other.clone()) && other.merge(before) && !one.merge(other.clone()));
+        assert!(one == other && one.is_authentic(&descriptor()));
+        one.prune(&SecretKey::from_seed([9; 32]), &descriptor(), 5);
+        assert!(!one.is_authentic(&descriptor()));
+    }
+}

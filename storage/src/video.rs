@@ -1,0 +1,23 @@
+//! What is handed to a store.
+
+use hindcast_proto::{header::Header, id::Hash, signed::Signed};
+
+/// A verified segment, or a piece of an item, to be stored.
+#[derive(Clone, Copy)]
+pub struct Video<'a> {
+    pub(crate) hash: Hash,
+    pub(crate) bytes: &'a [u8],
+    pub(crate) header: Option<&'a Signed<Header>>,
+}
+
+impl<'a> Video<'a> {
+    /// Bytes that something else describes.
+    pub fn piece(hash: Hash, bytes: &'a [u8]) -> Self {
+        Self { hash, bytes, header: None }
+    }
+
+    /// A segment, which is stored with its header.
+    pub fn segment(header: &'a Signed<Header>, bytes: &'a [u8]) -> Self {
+        Self { hash: header.hash, bytes, header: Some(header) }
+    }
+}
