@@ -3,7 +3,7 @@
 use std::fs;
 
 use hindcast_tests::{
-    cluster::{Node, recorders},
+    cluster::{self, Node, recorders},
     feed, judge, now_s, wait_until,
 };
 use rustix::process::Signal;
@@ -177,4 +177,24 @@ fn a_configuration_that_is_empty_or_cut_short_deletes_nothing() {
     restart(&mut node, &whole);
     wait_until("the channel", || node.channel()["role"] == "recorder");
     judge::assert_same(feed::long(40), node.replay("news"));
+}
+
+#[test]
+fn a_source_that_has_lost_its_key_is_told_of_the_real_channel_and_can_go_back_to_it() {
+    let (first, file) = (Node::started(""), feed::tv(6, ""));
+    let link = first.import(&file, "--ago 10m");
+    first.json("key export news -o news.key");
+    let second = Node::started(&format!("--peer {}", first.multiaddr()));
+    second.import(&file, "--ago 5m");
+    let [real, stray] = [&first, &second].map(|node| cluster::text(&node.channel()["id"]));
+    let names_both = |text: String| text.contains(&format!("`news`: {stray} and {real}"));
+    wait_until("the doctor's warning", || names_both(second.run("doctor --json").stdout));
+    second.json(&format!("join {link}"));
+    assert!(names_both(second.json("status")["warnings"].to_string()));
+
+    second.json(&format!("unpublish {stray}"));
+    second.json(&format!("leave {stray} --force"));
+    second.import(&file, &format!("--ago 5m --key {}", first.path("news.key").display()));
+    assert_eq!(second.channel()["id"], real);
+    assert!(!second.run("doctor --json").stdout.contains("two channels"));
 }

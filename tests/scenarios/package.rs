@@ -1,4 +1,4 @@
-//! The Debian package, on three machines that each boot systemd in namespaces of their own.
+//! The Debian package, on machines that each boot systemd in namespaces of their own.
 
 use std::{
     fs,
@@ -13,6 +13,7 @@ use hindcast_tests::{
     namespaces::Lan,
     source, wait_for, wait_until,
 };
+use serde_json::Value;
 
 /// This machine's files under an overlay that forgets all changes.
 struct Machine {
@@ -51,7 +52,7 @@ impl Machine {
         wait_until("the boot", || {
             machine.run("systemctl is-active sysinit.target").code == Some(0)
         });
-        machine.run("rm -f /usr/sbin/policy-rc.d; for n in 1 2 3; do echo 192.0.2.$n tv$n.example.org; done >> /etc/hosts; echo 127.0.0.1 $(uname -n) >> /etc/hosts").ok();
+        machine.run("rm -f /usr/sbin/policy-rc.d; for n in 1 2 3 4; do echo 192.0.2.$n tv$n.example.org; done >> /etc/hosts; echo 127.0.0.1 $(uname -n) >> /etc/hosts").ok();
         machine
     }
 
@@ -64,6 +65,12 @@ impl Machine {
             .env("PATH", "/usr/sbin:/usr/bin")
             .env("HOME", "/root");
         shell
+    }
+
+    /// What a command prints with `--json`.
+    fn json(&self, command: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("hindcast {command} --json")).stdout)
+            .unwrap_or_default()
     }
 
     fn run(&self, script: &str) -> Outcome {
@@ -89,38 +96,76 @@ fn the_unit_is_hardened() {
         .ok();
 }
 
+/// Runs the blocks of a page that begin by saying on which servers.
+fn follow(page: &str, machines: &[Machine], after_each: impl Fn(&str)) {
+    let text = fs::read_to_string(source(page)).unwrap();
+    let blocks = text.split("```sh\n").filter(|it| it.starts_with("# On "));
+    for step in blocks.map(|it| it.split("```").next().unwrap()) {
+        let place = step.lines().next().unwrap();
+        let is_meant = |(number, _): &(u8, &Machine)| {
+            place.contains("each server") || place.contains(&format!("tv{number}"))
+        };
+        for (_, machine) in (1..).zip(machines).filter(is_meant) {
+            machine.run(step).ok();
+        }
+        after_each(step);
+    }
+}
+
+/// After each task, the servers that are left have all three copies.
+fn follow_the_how_tos(machines: &[Machine; 4]) {
+    let [one, _, three, four] = machines;
+    let channel = |machine: &Machine| machine.json("status")["channels"][0].clone();
+    follow("docs/how-to.md", machines, |step| {
+        if step.contains("key export") {
+            fs::copy(one.host.path("home/news.key"), three.host.path("home/news.key")).unwrap();
+        }
+        if let Some(window_ms) = [("\"6\"", 6000), ("\"12h\"", 43_200_000)]
+            .iter()
+            .find_map(|(text, ms)| step.contains(text).then_some(*ms))
+        {
+            return wait_until("the new window", || channel(four)["window_ms"] == window_ms);
+        }
+        wait_until("every server to have the channel", || {
+            [one, three, four].iter().all(|it| channel(it)["role"] == "recorder")
+        });
+        wait_until("three copies", || {
+            let slices = four.json("slices news").as_array().cloned().unwrap_or_default();
+            let is_settled = |it: &Value| {
+                it["holders"] == it["owners"] && cluster::list(&it["holders"]).len() == 3
+            };
+            !slices.is_empty() && slices.iter().all(is_settled)
+        });
+    });
+    assert_eq!(
+        (&channel(three)["id"], &channel(three)["feed"]["state"]),
+        (&channel(one)["id"], &"waiting".into())
+    );
+    four.run("hindcast replay news --at start -o replay.ts").ok();
+    let [now, before] = [four, three].map(|it| judge::video(it.host.path("home/replay.ts")));
+    assert!(now.starts_with(&before), "{} frames of {}", now.len(), before.len());
+}
+
 #[test]
 fn the_operators_guide_word_for_word_ends_in_a_replay() {
     let Some(mut lan) = Lan::new("the operator's guide") else { return };
     let folder = tempfile::tempdir().unwrap();
     let mut build = Command::new(source("deploy/debian/build"));
     let package = Outcome::of(build.arg(folder.path()).arg(cluster::binary())).ok().stdout;
-    let machines = [(); 3].map(|()| Machine::boot(&mut lan, package.trim().as_ref()));
+    let machines = [(); 4].map(|()| Machine::boot(&mut lan, package.trim().as_ref()));
 
-    let guide = fs::read_to_string(source("docs/operating.md")).unwrap();
-    let steps = guide
-        .split("```sh\n")
-        .filter(|it| it.starts_with("# On "))
-        .map(|it| it.split("```").next().unwrap());
-    for step in steps {
-        let place = step.lines().next().unwrap();
-        let is_meant = |(number, _): &(u8, &Machine)| {
-            place.contains("each server") || place.contains(&format!("tv{number}"))
-        };
-        for (_, machine) in (1..).zip(&machines).filter(is_meant) {
-            machine.run(step).ok();
-        }
-    }
-    let [one, _, last] = &machines;
+    follow("docs/operating.md", &machines[..3], |_| {});
+    let [one, _, last, _] = &machines;
     assert!(judge::video(last.host.path("home/replay.ts")).len() >= 250);
     assert_eq!(judge::complaints(last.host.path("home/replay.ts")), [""; 0]);
+    follow_the_how_tos(&machines);
 
     assert_eq!(one.run("systemd-analyze verify hindcast.service").ok().stderr, "");
     one.run("systemctl reload hindcast; test -s /usr/share/man/man1/hindcast-replay.1.gz").ok();
     one.run("source /usr/share/bash-completion/completions/hindcast; complete -p hindcast").ok();
     one.run("echo qouta = 1 > /etc/hindcast/hindcast.toml; ! systemctl reload hindcast").ok();
     let demo = Process::spawn(&mut last.shell("exec hindcast demo --json --past 10s > demo.json"));
-    let greeting: serde_json::Value = wait_for("the demo", || {
+    let greeting: Value = wait_for("the demo", || {
         serde_json::from_slice(&fs::read(last.host.path("home/demo.json")).ok()?).ok()
     });
     let page = last
