@@ -1,6 +1,6 @@
 //! A node's place in the tree that carries a channel's live parts, and the parts that it has.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
     clock::Uptime,
@@ -22,6 +22,10 @@ use crate::{
 
 /// A segment counts as live for this long. HLS players keep three target durations behind.
 const RECENT_MS: u64 = 30_000;
+/// Parts are fetched for this long after a player last showed that it wants them.
+const LINGER_MS: u64 = 15_000;
+/// Or for this long, if that player was a stream and has closed.
+const CLOSED_MS: u64 = 1000;
 /// How long a player waits for a place in the tree before it starts with whole segments, and how
 /// long if the first part is on its way by then.
 const JOIN_PATIENCE: [Duration; 2] = [Duration::from_millis(700), Duration::from_secs(3)];
@@ -50,7 +54,9 @@ pub(crate) struct Relay {
     pub log: Log,
     pub audience: Audience,
     pub upstream: Upstream,
-    pub wanted_at: Option<Uptime>,
+    /// When a player that polls last showed that it wants parts, and when one that streams did.
+    polled_at: Option<Uptime>,
+    streamed_at: Option<Uptime>,
     pushed_at: Option<Uptime>,
     /// To the member that is followed.
     pub round_trip: Duration,
@@ -63,6 +69,8 @@ pub(crate) struct Live {
     pub wanted: Notify,
     /// Of the parts that are on their way.
     pub arriving: Progress,
+    /// Each stream that has been at the live edge holds a clone.
+    streams: Arc<()>,
 }
 
 impl Live {
@@ -76,10 +84,28 @@ impl Live {
         self.changed.subscribe()
     }
 
-    /// Says that a player is at the live edge, or near it.
+    /// Says that a player which polls, as those of HLS do, is at the live edge or near it.
     pub(crate) fn want(&self) {
+        self.relay().polled_at = Some(uptime());
+        self.wake();
+    }
+
+    /// The same for a stream. Parts stop soon after it drops what it is given.
+    pub(crate) fn want_for_stream(&self) -> Arc<()> {
+        self.relay().streamed_at = Some(uptime());
+        self.wake();
+        self.streams.clone()
+    }
+
+    pub(crate) fn is_played(&self) -> bool {
+        let linger_ms = if Arc::strong_count(&self.streams) > 1 { LINGER_MS } else { CLOSED_MS };
+        let (relay, within) =
+            (self.relay(), |at: Option<Uptime>, ms| at.is_some_and(|at| since(at) < ms));
+        within(relay.polled_at, LINGER_MS) || within(relay.streamed_at, linger_ms)
+    }
+
+    fn wake(&self) {
         let mut relay = self.relay();
-        relay.wanted_at = Some(uptime());
         if relay.upstream == Upstream::Idle {
             relay.upstream = Upstream::Seeking;
             self.wanted.notify_one();
@@ -135,7 +161,7 @@ impl Live {
 pub(crate) async fn reach(channel: &Channel) {
     if channel.state().listing().live {
         let (live, mut changes) = (&channel.live, channel.live.watch());
-        live.want();
+        let _waiting = live.want_for_stream();
         let started = Instant::now();
         let is_seeking = || live.relay().upstream == Upstream::Seeking;
         let is_moving = || {
@@ -148,6 +174,7 @@ pub(crate) async fn reach(channel: &Channel) {
         {
             let _ = timeout_at(Instant::now() + JOIN_PATIENCE[0] / 7, changes.changed()).await;
         }
+        live.relay().streamed_at = Some(uptime());
     }
 }
 

@@ -33,7 +33,7 @@ impl Newest {
                 if pulls.len() < PULLS_AT_ONCE && pulling.insert(header.start_ms) {
                     let (this, channel) = (&self, &channel);
                     pulls.push(async move {
-                        let direct = this.fetcher.segment(channel, &header).await;
+                        let direct = this.fetcher.segment_to_record(channel, &header).await;
                         let bytes = match direct {
                             None if this.is_cut_off(channel) => {
                                 this.fetcher.by_way_of_others(channel, &header, Urgency::Live).await

@@ -49,6 +49,8 @@ pub(super) struct Cursor {
     open: Option<(Mark, Vec<Bytes>)>,
     /// Those bytes, where the segment has got another time since. Its rest comes when it is whole.
     stranded: Vec<Bytes>,
+    /// Keeps the node in the live tree.
+    interest: Option<Arc<()>>,
 }
 
 impl Cursor {
@@ -64,6 +66,7 @@ impl Cursor {
             said_waiting: false,
             open: None,
             stranded: Vec::new(),
+            interest: None,
         }
     }
 
@@ -86,7 +89,7 @@ impl Cursor {
             Some(header) => self.pass(header),
             None => self.open = Some((part.label.mark, sent)),
         }
-        self.channel.live.want();
+        self.interest = Some(self.channel.live.want_for_stream());
         let span = &part.label.span;
         Some(Step::Ready(Passage {
             video: part.bytes,
@@ -180,7 +183,7 @@ impl Cursor {
                 None => {
                     self.refreshed = false;
                     if is_live {
-                        self.channel.live.want();
+                        self.interest = Some(self.channel.live.want_for_stream());
                     }
                     self.wait().await;
                 }

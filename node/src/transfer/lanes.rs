@@ -12,7 +12,7 @@ use std::{
 
 use hindcast_proto::{
     clock::Uptime,
-    internal::IN_USE_MS,
+    internal::{IN_USE_MS, Moves},
     transfer::{Delivery, Gauge, Path, Urgency},
 };
 use libp2p::PeerId;
@@ -98,11 +98,19 @@ impl Lanes {
     }
 
     /// Notes live parts, which take no lane.
-    pub(crate) fn note_parts(&self, took_ms: u64, plays_ms: u64) {
+    pub(crate) fn note_parts(&self, moves: Moves, plays_ms: u64) {
         let (mut book, now) = (self.book.lock(), uptime());
+        let first_at = moves.first_at.unwrap_or(moves.last_at);
+        let took_ms = moves.last_at.since(first_at);
         let [took, plays] = book.parts.map_or([0, 1000], |(_, sums)| sums.map(|it| it - it / 8));
         book.parts = Some((now, [took + took_ms, plays + plays_ms]));
         book.used_at[Urgency::Live as usize] = Some(now);
+        // Parts that come as fast as they play say nothing of what the link could carry.
+        if took > plays {
+            book.gauge
+                .begin(first_at, self.net.received_bytes().saturating_sub(moves.bytes as u64));
+            book.gauge.end(now);
+        }
     }
 
     /// How long a request to a peer may bring nothing before another is asked.

@@ -114,11 +114,32 @@ impl Fetcher {
         self.segment_for_reader(channel, header, Place::default(), None).await
     }
 
-    /// The same. If it has to come from peers, `head` gets its start sooner.
+    /// The same for a recorder. What it has to catch up on gives way to those who watch live.
+    pub(crate) async fn segment_to_record(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        header: &Header,
+    ) -> Option<Bytes> {
+        let is_new = channel.state().now_ms() < header.end_ms() + FRESH_MS;
+        self.get(channel, header, is_new, Place::default(), None).await
+    }
+
+    /// The same for a player. If it has to come from peers, `head` gets its start sooner.
     pub(crate) async fn segment_for_reader(
         self: &Arc<Self>,
         channel: &Arc<Channel>,
         header: &Header,
+        place: Place,
+        head: Option<Head>,
+    ) -> Option<Bytes> {
+        self.get(channel, header, true, place, head).await
+    }
+
+    async fn get(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        header: &Header,
+        may_be_live: bool,
         place: Place,
         mut head: Option<Head>,
     ) -> Option<Bytes> {
@@ -130,7 +151,8 @@ impl Fetcher {
             if let Some(video) = self.cached(channel.id, header.hash) {
                 return Ok(video);
             }
-            let urgency = if is_recent(channel, header) { Urgency::Live } else { Urgency::Past };
+            let is_live = may_be_live && is_recent(channel, header);
+            let urgency = if is_live { Urgency::Live } else { Urgency::Past };
             let _permit = self.permits[urgency as usize].acquire().await;
             // Before the first peer is asked, as the wait would otherwise count against it.
             self.traffic.download.pass(header.size, urgency).await;

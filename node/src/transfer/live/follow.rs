@@ -15,10 +15,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{LiveTree, give::HOLD};
 use crate::{
-    base::{
-        clock::{since, uptime},
-        tasks::blocking,
-    },
+    base::{clock::uptime, tasks::blocking},
     channel::{Channel, Upstream},
     net::{self, Call, Dialect, Prospect},
 };
@@ -39,8 +36,6 @@ const SIDE_ENTRANCES: usize = 3;
 const LONG_STAY: Duration = Duration::from_secs(10);
 const SHORTEST_WAIT: Duration = Duration::from_millis(125);
 const LONGEST_WAIT: Duration = Duration::from_secs(16);
-/// Parts are fetched for this long after a player last showed that it wants them.
-const LINGER_MS: u64 = 15_000;
 
 #[derive(Clone, Copy, PartialEq)]
 struct Door {
@@ -95,8 +90,8 @@ impl Follower<'_> {
             let state = self.channel.state();
             (state.is_on_air(), state.role == Some(Role::Recorder))
         };
+        let is_played = self.channel.live.is_played();
         let mut relay = self.channel.live.relay();
-        let is_played = relay.wanted_at.is_some_and(|at| since(at) < LINGER_MS);
         is_on_air && (is_played || is_recorder && !relay.audience.followers(uptime()).is_empty())
     }
 
@@ -229,9 +224,7 @@ impl Follower<'_> {
         let (moves, spans) = (channel.live.arriving.moves(), parts.iter().map(|it| &it.label.span));
         let plays_ms =
             spans.map(|span| span.end.saturating_sub(span.start).min(30_000)).take(64).sum();
-        live_tree
-            .lanes
-            .note_parts(moves.first_at.map_or(0, |at| moves.last_at.since(at)), plays_ms);
+        live_tree.lanes.note_parts(moves, plays_ms);
         let descriptor = channel.state().descriptor.clone();
         let verify = move || parts.iter().all(|it| it.is_authentic(&descriptor)).then_some(parts);
         let Some(parts) = blocking(verify).await else {
@@ -239,6 +232,9 @@ impl Follower<'_> {
             return false;
         };
         let size: usize = parts.iter().map(|part| part.bytes.len()).sum();
+        if let Some(part) = parts.last() {
+            channel.state().fetched = Some((uptime(), part.label.span.start));
+        }
         for part in parts {
             let Some(header) = part.label.closes.clone() else {
                 channel.live.push([part]);

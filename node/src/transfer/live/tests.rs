@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::LiveTree;
 use crate::{
     base::clock::uptime,
-    channel::Upstream,
+    channel::{Channel, Upstream},
     net::{
         Prospect,
         fake::{Deed, Remote},
@@ -23,6 +23,10 @@ use crate::{
 
 /// A viewer whose player wants a channel that is on air.
 fn viewer() -> (Rig, Arc<LiveTree>) {
+    on_air(|channel| channel.live.want())
+}
+
+fn on_air(each_second: fn(&Channel)) -> (Rig, Arc<LiveTree>) {
     let rig = Rig::new(Settings::default());
     let usage = Usage::new(rig.folder.path(), rig.store.clone());
     let tree = Arc::new(LiveTree::new(
@@ -36,7 +40,7 @@ fn viewer() -> (Rig, Arc<LiveTree>) {
     rig.tasks.spawn(async move {
         loop {
             channel.state().fed_at = Some(uptime());
-            channel.live.want();
+            each_second(&channel);
             sleep(Duration::from_secs(1)).await;
         }
     });
@@ -123,4 +127,17 @@ async fn a_viewer_takes_three_followers_and_a_fourth_only_if_it_insists() {
     }
     assert!(matches!(ask(3, false).await, Some(Response::Elsewhere(others)) if others.len() == 3));
     assert!(matches!(ask(3, true).await, Some(Response::Parts { .. })));
+}
+
+#[tokio::test(start_paused = true)]
+async fn parts_stop_within_seconds_of_a_stream_closing() {
+    let (rig, _) = on_air(|_| {});
+    let parts = parts(&rig, &rig.key, 30);
+    member(&rig, 0, &parts);
+    sleep(Duration::from_secs(1)).await;
+    let stream = rig.channel.live.want_for_stream();
+    until("some parts", || has_come(&rig, &parts[4])).await;
+    drop(stream);
+    sleep(Duration::from_secs(2)).await;
+    assert_eq!(upstream(&rig), Upstream::Idle);
 }

@@ -211,9 +211,19 @@ pub(crate) fn priority() {
         }))
     };
     let ways = [(true, true), (false, true), (true, false), (false, false)];
-    let results = scope(|scope| {
-        ways.map(|(end, kind)| scope.spawn(move || run(end, kind))).map(|it| it.join().unwrap())
+    let (results, joining) = scope(|scope| {
+        let running = ways.map(|(end, kind)| scope.spawn(move || run(end, kind)));
+        let joining = stalls_while_joining();
+        (running.map(|it| it.join().unwrap()), joining)
     });
+    if let Some(stalls) = joining {
+        report(
+            "Live stalls in the 30 s after a viewer at 7 Mbit/s joins as a recorder",
+            stalls,
+            0.0,
+            "",
+        );
+    }
     for ((is_own_end, is_repair), (stalls, used)) in
         ways.into_iter().zip(results.into_iter().flatten())
     {
@@ -224,6 +234,24 @@ pub(crate) fn priority() {
         );
         report(&what, stalls, 0.0, "");
     }
+}
+
+/// A live viewer becomes a recorder, which has the last half minute to catch up on.
+fn stalls_while_joining() -> Option<f64> {
+    let (mut lan, line) =
+        (Lan::new("priority")?, Line { kbit: KBIT * 7 / 4, round_trip_ms: 20, loss: 0.0 });
+    let (viewer, source) =
+        (lan.started_behind(line, "--payloads files"), lan.started("--payloads files"));
+    viewer.json(&format!("join {} --no-record", source.publish("").1));
+    Some(on_air(&source, 75, || {
+        sleep(Duration::from_secs(25));
+        scope(|scope| {
+            let watching = scope.spawn(|| count_stalls(&viewer, "mpegts", 35));
+            sleep(Duration::from_secs(5));
+            viewer.json("join news");
+            watching.join().unwrap()
+        })
+    }))
 }
 
 /// The members allow no peer but the source.
