@@ -64,6 +64,25 @@ fn every_import_goes_down_a_floor() {
     }
 }
 
+/// A file that no `mod` names is not compiled, and nothing says so. Its tests would not run.
+#[test]
+fn every_file_is_a_module() {
+    let mut folders = ["proto/src", "storage/src", "node/src", "cli/src"].map(source).to_vec();
+    while let Some(folder) = folders.pop() {
+        let parents = ["mod.rs", "lib.rs", "main.rs"].map(|name| folder.join(name));
+        let text: String = parents.iter().filter_map(|it| fs::read_to_string(it).ok()).collect();
+        for path in fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path()) {
+            if path.is_dir()
+                || path.extension().is_some_and(|it| it == "rs") && !parents.contains(&path)
+            {
+                let name = path.file_stem().unwrap().display();
+                assert!(text.contains(&format!("mod {name};")), "{} is no module", path.display());
+                folders.extend(path.is_dir().then_some(path));
+            }
+        }
+    }
+}
+
 #[test]
 fn a_cycle_shows_through_a_re_export_a_macro_and_a_folder() {
     let folder = tempfile::tempdir().unwrap();

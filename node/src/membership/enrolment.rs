@@ -48,7 +48,7 @@ pub(crate) struct Enrolment {
 }
 
 impl Enrolment {
-    /// Makes a channel a joined one. The caller holds `self.channels.admin`.
+    /// Makes a channel a joined one. The caller holds `Channels::admin`.
     pub(crate) async fn enrol(&self, channel: &Arc<Channel>, role: Role) -> Result<()> {
         if channel.tasks.is_stopped() {
             return Err(Error::Conflict(format!(
@@ -128,7 +128,7 @@ impl Enrolment {
         self.enrol(channel, Role::Leaving).await
     }
 
-    /// Closes a channel. The caller holds `self.channels.admin`, and is not one of the channel's tasks, which
+    /// Closes a channel. The caller holds `Channels::admin`, and is not one of the channel's tasks, which
     /// this ends.
     pub(crate) async fn forget(&self, channel: &Arc<Channel>, remains: Remains) -> Result<()> {
         if channel.tasks.is_stopped() {

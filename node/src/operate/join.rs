@@ -42,7 +42,7 @@ impl Joiner {
         Ok(())
     }
 
-    /// Opens one channel's folder, or else shelves it. While HTTP is served, the caller holds `self.channels.admin`.
+    /// Opens one channel's folder, or else shelves it. While HTTP is served, the caller holds `Channels::admin`.
     pub(crate) async fn resume(self: &Arc<Self>, id: ChannelId) {
         if let Err(error) = self.open(id).await {
             self.shelf.put(id, Why::ClosedChannel(error.to_string()), None);
