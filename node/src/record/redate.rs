@@ -1,13 +1,15 @@
 //! After a correction of the channel's time: signs misdated video again where it belongs. Any node
 //! with the key does that, so the work outlives the one that made the correction.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
 use hindcast_proto::{
+    correction::Joint,
     header::Header,
+    id::Hash,
     media::{self, Left, Segment, TICKS_PER_MS},
     signed::Signed,
     wire::Notice,
@@ -27,6 +29,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const REFRESH_PATIENCE: Duration = Duration::from_secs(1);
 const NOTICE_PERIOD: Duration = Duration::from_secs(1);
 const FETCHES_AT_ONCE: usize = 4;
+const COMPARED_AT_ONCE: usize = 64;
 /// Segments that are further apart than this have no frame in common.
 const NEIGHBOUR_MS: u64 = 4000;
 
@@ -39,10 +42,11 @@ pub(crate) struct Redater {
 
 impl Redater {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
-        let mut pause = PAUSE;
+        let (mut pause, mut tried) = (PAUSE, HashSet::new());
         loop {
             sleep(std::mem::replace(&mut pause, PAUSE)).await;
             if !channel.state().aside.has_misdated() {
+                tried.clear();
                 continue;
             }
             let [waiting, forgotten] = channel.state().review_misdated();
@@ -50,7 +54,12 @@ impl Redater {
                 channel.forget_headers(0, forgotten).await;
             }
             let may_sign = channel.state().key.is_some();
-            if !(may_sign && !waiting.is_empty() && self.move_all(&channel, waiting).await) {
+            let moved = may_sign
+                && (!waiting.is_empty() && self.move_all(&channel, waiting).await
+                    || self.squeeze(&channel, &mut tried).await);
+            if moved {
+                self.net.publish(channel.id, &Notice::Changed).await;
+            } else {
                 pause = LONGEST_PAUSE;
             }
         }
@@ -74,15 +83,7 @@ impl Redater {
         while let Some(found) = fetched.next().await {
             let Some((bytes, old)) = found else { continue };
             let Ok(header) = channel.state().destination(&old) else { continue };
-            let Some((header, bytes)) = self.without_repeats(channel, header, bytes).await else {
-                channel.state().aside.forget_misdated(&old);
-                channel.forget_headers(0, vec![old]).await;
-                continue;
-            };
-            let signed = channel.state().key.as_ref().map(|key| key.sign(&channel.id, header));
-            let Some(signed) = signed else { continue };
-            if let Err(error) = self.room.put(channel, &[(signed, bytes)], Origin::Own).await {
-                channel.complain(Err(error));
+            if !self.sign_again(channel, old, header, bytes).await {
                 break;
             }
             moved = true;
@@ -91,10 +92,57 @@ impl Redater {
                 self.net.publish(channel.id, &Notice::Changed).await;
             }
         }
-        if moved {
-            self.net.publish(channel.id, &Notice::Changed).await;
-        }
         moved
+    }
+
+    /// Puts one segment whose time is taken where its frames are missing. `tried` has the segments
+    /// that were compared already. Returns whether one was moved.
+    async fn squeeze(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        tried: &mut HashSet<[Hash; 3]>,
+    ) -> bool {
+        let hashes = |it: &Joint| [it.earlier.hash, it.squeezed.hash, it.later.hash];
+        let untried: Vec<(Signed<Header>, Joint)> = (channel.state().crowded())
+            .flat_map(|(old, joints)| joints.into_iter().map(move |it| (old.clone(), it)))
+            .filter(|(_, joint)| !tried.contains(&hashes(joint)))
+            .take(COMPARED_AT_ONCE)
+            .collect();
+        let began = Instant::now();
+        for (old, joint) in untried.into_iter().take_while(|_| began.elapsed() < LONGEST_PAUSE) {
+            let three = [&*old, &joint.earlier, &joint.later];
+            let [own, earlier, later] = three.map(|it| self.fetcher.segment(channel, it));
+            let (Some(bytes), Some(earlier), Some(later)) = futures::join!(own, earlier, later)
+            else {
+                continue;
+            };
+            let own = bytes.clone();
+            if !blocking(move || media::fills(&own, &earlier, &later)).await {
+                tried.insert(hashes(&joint));
+            } else if channel.state().joints(&old).contains(&joint) {
+                return self.sign_again(channel, old, joint.squeezed, bytes).await;
+            }
+        }
+        false
+    }
+
+    /// Stores a segment under a new header. Returns whether that is done.
+    async fn sign_again(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        old: Signed<Header>,
+        header: Header,
+        bytes: Bytes,
+    ) -> bool {
+        let Some((header, bytes)) = self.without_repeats(channel, header, bytes).await else {
+            channel.state().aside.forget_misdated(&old);
+            channel.forget_headers(0, vec![old]).await;
+            return true;
+        };
+        let signed = channel.state().key.as_ref().map(|key| key.sign(&channel.id, header));
+        let Some(signed) = signed else { return false };
+        let stored = self.room.put(channel, &[(signed, bytes)], Origin::Own).await;
+        stored.map_err(|error| channel.complain(Err(error))).is_ok()
     }
 
     /// A segment without the frames that another source has signed beside it, unless that leaves none.

@@ -36,7 +36,7 @@ pub use mux::Muxer;
 use packet::SIZE;
 pub use playout::{Beat, Played, Playout};
 pub(crate) use recut::recut;
-pub use seam::{Left, between};
+pub use seam::{Left, between, fills};
 pub use splice::Splicer;
 pub use temporal::thin;
 pub(crate) use temporal::{frames, thicken};

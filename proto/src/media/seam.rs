@@ -6,11 +6,14 @@
 use std::{ops::Range, sync::Arc};
 
 use super::{
-    Segment,
+    Segment, TICKS_PER_MS,
     fragment::unweave,
     packet::{self, Packet, SIZE},
     programme::Programme,
 };
+
+/// Segments that are further apart than this in decode time are not taken for one stream.
+const LONGEST_HOLE_MS: u64 = 600_000;
 
 /// A segment without its tables.
 struct Body {
@@ -35,6 +38,10 @@ impl Body {
 
     fn main_packets(&self, span: Range<usize>) -> impl Iterator<Item = &[u8; SIZE]> {
         packet::packets(&self.bytes[span]).filter(|it| it.pid() == self.main).map(|it| it.0)
+    }
+
+    fn decode_times(&self) -> impl Iterator<Item = u64> {
+        self.main_packets(0..self.bytes.len()).filter_map(|it| Packet(it).pes()?.decode_time())
     }
 
     /// Where the first frame of `later` is, if the two agree from there until either ends.
@@ -68,6 +75,18 @@ pub enum Left {
     Part(Segment),
     /// It adds no frame.
     Nothing,
+}
+
+/// Whether a segment has frames that are missing between two others, by their decode times.
+pub fn fills(segment: &[u8], earlier: &[u8], later: &[u8]) -> bool {
+    let found = || {
+        let last = Body::of(earlier)?.decode_times().last()?;
+        let since = |time: u64| packet::ticks_between(last, time);
+        let hole = since(Body::of(later)?.decode_times().next()?);
+        let is_missing = Body::of(segment)?.decode_times().any(|it| (1..hole).contains(&since(it)));
+        Some(is_missing && hole.unsigned_abs() <= LONGEST_HOLE_MS * TICKS_PER_MS)
+    };
+    found().unwrap_or(false)
 }
 
 /// Leaves out of a segment what would play twice between `earlier` and `later`.

@@ -259,6 +259,17 @@ fn a_segment_keeps_only_the_frames_that_its_neighbours_lack() {
 }
 
 #[test]
+fn a_segment_fills_only_a_hole_that_its_frames_belong_in() {
+    let all = cut(&Feed::at(0).gops(&[25; 10]).end());
+    let fits = |[own, earlier, later]: [usize; 3]| {
+        fills(&all[own].bytes, &all[earlier].bytes, &all[later].bytes)
+    };
+    assert!(fits([1, 0, 2]) && fits([2, 0, 4]));
+    assert_eq!([[0, 0, 2], [2, 0, 2], [3, 0, 2], [3, 1, 2], [1, 2, 0]].map(fits), [false; 5]);
+    assert!(!fills(b"no video", &all[0].bytes, &all[2].bytes));
+}
+
+#[test]
 fn seconds_that_a_new_connection_repeats_are_left_out_unless_it_starts_over() {
     let feed = Feed::at(0).gops(&[50; 4]).end();
     let reconnected = |stop: usize, resume: usize| {

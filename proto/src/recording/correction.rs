@@ -5,7 +5,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{takeover::is_provisional, trust::AGREEMENT_MS};
+use super::{
+    takeover::{JOINT_MS, is_provisional},
+    trust::AGREEMENT_MS,
+};
 use crate::{
     basics::{
         limits::{CORRECTED_TERMS, LEAD_MS, TIME_MS},
@@ -16,6 +19,8 @@ use crate::{
 
 /// How far from its right time another source may have stamped the same segment.
 const SAME_SEGMENT_MS: u64 = 4000;
+/// How far apart two sources can stamp one frame, if a fast feed has put either's stamps ahead.
+const REACH_MS: u64 = LEAD_MS + AGREEMENT_MS;
 /// Stamps that are no further ahead than a feed can get them come back by slewing. That is not
 /// worth copying more video than this.
 const MOST_MOVED_MS: u64 = 3_600_000;
@@ -99,7 +104,7 @@ impl Shift {
                 let is_unaware =
                     lead_ms > SEEN_LEAD_MS && shift.terms.iter().copied().all(is_provisional);
                 let room_ms = if is_unaware { u64::from(header.target_s) * 1000 } else { 0 };
-                let room_ms = room_ms.min(LEAD_MS.saturating_sub(lead_ms));
+                let room_ms = room_ms.max(JOINT_MS).min(LEAD_MS.saturating_sub(lead_ms));
                 let fitting_ms = back_ms.min(gap_ms.saturating_sub(room_ms));
                 shift.by_ms = -(if is_beside { back_ms } else { fitting_ms } as i64);
                 return (shift, true);
@@ -124,6 +129,38 @@ pub enum Landing {
     Taken(u64),
     /// It is to be signed so. It is trimmed where its neighbours reach into its time.
     Free(Header),
+    /// Other video has its time, but its frames may be missing at one of these joints.
+    Crowded(Vec<Joint>),
+}
+
+/// A gap between two segments, and the header that puts a third into it, in a millisecond.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Joint {
+    /// The segment before the gap.
+    pub earlier: Header,
+    /// The one after it.
+    pub later: Header,
+    /// The one in it.
+    pub squeezed: Header,
+}
+
+/// The gaps near a header. Its place in each follows from its time, so that two sources choose the
+/// same one, and segments of one run leave room for each other.
+fn joints<'a>(near: impl Iterator<Item = &'a Header>, header: &Header) -> Vec<Joint> {
+    let (near, mut joints, mut opens_ms) = (near.collect::<Vec<_>>(), Vec::new(), 0);
+    for (&earlier, &later) in near.iter().zip(near.iter().skip(1)) {
+        if earlier.duration_ms > 1 || opens_ms == 0 {
+            opens_ms = earlier.end_ms();
+        }
+        if earlier.end_ms() < later.start_ms {
+            let since_ms = (header.start_ms + REACH_MS).saturating_sub(opens_ms);
+            let wish_ms = opens_ms + since_ms * JOINT_MS / (2 * REACH_MS);
+            let start_ms = wish_ms.clamp(earlier.end_ms(), later.start_ms - 1);
+            let squeezed = Header { start_ms, duration_ms: 1, ..header.clone() };
+            joints.push(Joint { earlier: earlier.clone(), later: later.clone(), squeezed });
+        }
+    }
+    joints
 }
 
 /// Finds a place for a header from [`Rulings::redated`](crate::rulings::Rulings::redated).
@@ -137,24 +174,39 @@ pub fn land(timeline: &Timeline, header: &Header) -> Landing {
     if let Some(same) = timeline.starting(around).find(|it| is_same(it)) {
         return Landing::Taken(same.start_ms);
     }
+    let is_apart =
+        |other: &Header| header.independent && other.end_ms() > header.start_ms + JOINT_MS;
     let mut neighbour_ms = start_ms;
     for other in timeline.overlapping(header.start_ms..header.end_ms()) {
         neighbour_ms = other.start_ms;
         match other.start_ms <= start_ms {
+            // What came before it in its run may be missing before it here.
+            true if other.term != header.term && is_apart(other) => {
+                start_ms = other.end_ms() + JOINT_MS;
+            }
             true => start_ms = other.end_ms(),
             false => end_ms = end_ms.min(other.start_ms),
         }
     }
-    match end_ms.saturating_sub(start_ms) as u32 {
-        duration_ms if duration_ms < header.duration_ms.div_ceil(4) => Landing::Taken(neighbour_ms),
-        duration_ms => Landing::Free(Header { start_ms, duration_ms, ..header.clone() }),
+    let duration_ms = end_ms.saturating_sub(start_ms) as u32;
+    if duration_ms >= header.duration_ms.div_ceil(4) {
+        return Landing::Free(Header { start_ms, duration_ms, ..header.clone() });
+    }
+    let reach = header.start_ms.saturating_sub(REACH_MS)..header.end_ms() + REACH_MS;
+    let near = || timeline.overlapping(reach.clone()).map(|it| &**it);
+    // It has another hash once the frames that its neighbours have are left out.
+    let is_trimmed = |it: &Header| (it.term, it.seq) == (header.term, header.seq);
+    match (near().find(|it| is_same(it) || is_trimmed(it)), joints(near(), header)) {
+        (Some(same), _) => Landing::Taken(same.start_ms),
+        (None, joints) if joints.is_empty() => Landing::Taken(neighbour_ms),
+        (None, joints) => Landing::Crowded(joints),
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fixtures::{header, plain};
+    use crate::fixtures::{header, plain, sign};
 
     const HOUR: u64 = 3_600_000;
     const FIRM: u64 = 1 << 40;
@@ -180,7 +232,7 @@ mod tests {
     fn it_moves_no_further_than_the_gap_allows() {
         let set = (HOUR + 20_000, -3 * HOUR as i64);
         let (moved, fits) = shift(&[(HOUR, FIRM), (4 * HOUR, FIRM + 1)], set, false);
-        assert!(fits && moved.by_ms == 20_000 - 3 * HOUR as i64);
+        assert!(fits && moved.by_ms == 20_000 + JOINT_MS as i64 - 3 * HOUR as i64);
         // A lone source leaves room for a segment that it may have missed.
         let (moved, fits) = shift(&[(HOUR, FIRM), (4 * HOUR, 5)], set, true);
         assert!(fits && moved.by_ms == 26_000 - 3 * HOUR as i64);
@@ -222,7 +274,31 @@ mod tests {
         let moved = |from_ms, start_ms| Header { start_ms, ..plain(from_ms, 2000, 5) };
         assert_eq!(land(&timeline, &moved(10_000, 13_000)), Landing::Taken(10_000));
         assert_eq!(land(&timeline, &moved(0, 10_100)), Landing::Taken(10_000));
-        let trimmed = Header { duration_ms: 1900, ..moved(0, 12_000) };
-        assert_eq!(land(&timeline, &moved(0, 11_900)), Landing::Free(trimmed));
+        let trimmed = Header { duration_ms: 1950, ..moved(0, 12_000) };
+        assert_eq!(land(&timeline, &moved(0, 11_950)), Landing::Free(trimmed));
+    }
+
+    #[test]
+    fn segments_whose_time_is_taken_go_into_a_joint_once_and_in_order() {
+        let run =
+            [3, 1, 2].map(|at| Header { start_ms: 8000 + at * 2000, ..plain(at * 2000, 2000, 5) });
+        let mut timeline = Timeline::default();
+        for start_ms in [20_000, 22_000, 24_000, 26_000, 28_000 + JOINT_MS] {
+            let other = plain(start_ms, 2000, FIRM);
+            timeline.insert(sign(Header { start_ms: start_ms - 12_000, ..other }));
+        }
+        for header in &run {
+            let Landing::Crowded(joints) = land(&timeline, header) else { panic!("{header:?}") };
+            let fits = |it: &Joint| {
+                (it.earlier.term == FIRM || it.earlier.seq < header.seq)
+                    && (it.later.term == FIRM || it.later.seq > header.seq)
+            };
+            let squeezed = joints.into_iter().find(fits).unwrap().squeezed;
+            assert_eq!(timeline.insert(sign(squeezed.clone())), Some(Vec::new()));
+            assert_eq!(land(&timeline, header), Landing::Taken(squeezed.start_ms));
+        }
+        let placed: Vec<_> =
+            timeline.starting(16_000..16_000 + JOINT_MS).map(|it| it.hash).collect();
+        assert_eq!(placed, [run[1].hash, run[2].hash, run[0].hash]);
     }
 }

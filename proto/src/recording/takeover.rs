@@ -14,6 +14,10 @@ use crate::{
 /// How much of its feed a standby keeps.
 pub const KEPT_MS: u64 = 60_000;
 
+/// The gap that another stream leaves before it, which is too short for a player to be told of.
+/// Video that turns up later, and whose own time is taken, fits in there.
+pub(super) const JOINT_MS: u64 = 90;
+
 /// Two cuts of one feed agree to within this, whatever the rounding and slewing of stamps.
 const AGREEMENT_MS: u64 = 50;
 
@@ -40,7 +44,7 @@ pub fn is_provisional(term: u64) -> bool {
 /// segment. Where stamps are ahead of the clock, no passing of time has left room for that.
 pub fn resume_ms(term: u64, newest: &Header, now_ms: u64) -> u64 {
     let may_collide = is_provisional(term) && newest.end_ms() > now_ms;
-    let room_ms = if may_collide { u64::from(newest.target_s) * 1000 } else { 0 };
+    let room_ms = if may_collide { u64::from(newest.target_s) * 1000 } else { JOINT_MS };
     (newest.end_ms() + room_ms).min(now_ms + LEAD_MS - 1).max(newest.end_ms())
 }
 
@@ -134,8 +138,8 @@ mod tests {
         let (firm, guess) = (next_term(0, 100_000, 1), provisional_term(1));
         assert_eq!(resume_ms(guess, &newest, 80_000), 106_000);
         assert_eq!(resume_ms(guess, &newest, 62_000), 62_000 + limits::LEAD_MS - 1);
-        assert_eq!(resume_ms(guess, &newest, 101_000), 100_000);
-        assert_eq!(resume_ms(firm, &newest, 80_000), 100_000);
+        assert_eq!(resume_ms(guess, &newest, 101_000), 100_000 + JOINT_MS);
+        assert_eq!(resume_ms(firm, &newest, 80_000), 100_000 + JOINT_MS);
     }
 
     /// The number of the last segment that stands, and the content of the first one to sign.

@@ -3,11 +3,12 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use hindcast_proto::{
-    correction::{self, Landing},
+    correction::{self, Joint, Landing},
     header::Header,
     retention::{Belief, Elsewhere, Horizon, Misdated, Need, Stored, Verdict},
     rulings::Rulings,
     signed::Signed,
+    takeover::is_provisional,
     timeline::Timeline,
     trust::AGREEMENT_MS,
 };
@@ -84,7 +85,9 @@ impl State {
             // Two sources that led at once stamp a little differently, so a header can lose to one
             // that takes only the edge of its time. Its video is then signed again, trimmed.
             for loser in displaced.clone().unwrap_or_else(|| vec![header]) {
-                let may_move = self.destination(&loser).is_ok() || self.is_guess(&loser);
+                let may_move = self.destination(&loser).is_ok()
+                    || self.is_guess(&loser)
+                    || is_provisional(loser.term) && !self.joints(&loser).is_empty();
                 if may_move && self.aside.add_misdated(loser) {
                     self.horizon.expect_moves();
                 }
@@ -187,17 +190,35 @@ impl State {
         self.judge(slice_ms, elsewhere, Need::None) == Verdict::SetAside
     }
 
-    /// The header that misdated video is to be signed with, or else how far that video has got.
-    pub(crate) fn destination(&self, old: &Header) -> Result<Header, Misdated> {
+    /// Where misdated video stands at its right time, unless that is behind the horizon.
+    fn landing(&self, old: &Header) -> Option<Landing> {
         let trimmed = || Header { term: self.rulings.unused_term(old.term as u16), ..old.clone() };
         let right = self.rulings.redated(old).unwrap_or_else(trimmed);
-        if right.start_ms < self.kept_from_ms() {
-            return Err(Misdated::Confirmed);
-        }
         let is_hidden = right.start_ms < self.window_start_ms;
         let timeline = if is_hidden { &self.aside.hidden } else { self.timeline() };
-        match correction::land(timeline, &right) {
+        (right.start_ms >= self.kept_from_ms()).then(|| correction::land(timeline, &right))
+    }
+
+    /// The gaps that misdated video may belong in, if other video has its time.
+    pub(crate) fn joints(&self, old: &Header) -> Vec<Joint> {
+        match self.landing(old) {
+            Some(Landing::Crowded(joints)) => joints,
+            _ => Vec::new(),
+        }
+    }
+
+    /// The misdated video whose time is taken, newest first, with the gaps that it may belong in.
+    pub(crate) fn crowded(&self) -> impl Iterator<Item = (&Signed<Header>, Vec<Joint>)> {
+        let all = self.aside.misdated.values().rev().map(|old| (old, self.joints(old)));
+        all.filter(|(_, joints)| !joints.is_empty())
+    }
+
+    /// The header that misdated video is to be signed with, or else how far that video has got.
+    pub(crate) fn destination(&self, old: &Header) -> Result<Header, Misdated> {
+        match self.landing(old).ok_or(Misdated::Confirmed)? {
             Landing::Free(header) => Ok(header),
+            // Only its frames show whether the timeline lacks it, so it stays set aside.
+            Landing::Crowded(_) => Err(Misdated::Moved),
             // Its time may yet be corrected to one that is free.
             Landing::Taken(_) if self.is_guess(old) => Err(Misdated::Moved),
             Landing::Taken(at_ms) => match self.copies_of(self.settings().slice_of(at_ms)) {
