@@ -204,6 +204,23 @@ fn a_burst_that_comes_while_a_restarted_source_listens_is_kept_whole() {
 }
 
 #[test]
+fn a_burst_that_comes_after_another_source_has_stopped_is_kept_whole() {
+    let files = [feed::tv(4, ""), feed::long(100)];
+    let (mut leader, standby) = (Node::started(""), Node::started(""));
+    leader.publish("");
+    leader.json(&format!("key export news -o {}", standby.path("key").display()));
+    let port = standby.publish("--key key").0;
+    record(&leader, &files[0]);
+    standby.wait_until_settled(2);
+    leader.kill();
+    let stopped_s = now_s();
+    wait_until("the channel to be off air", || now_s() > stopped_s + 7);
+    Sender::new(&files[1]).at_speed(100.0).send(&[port]);
+    let all = files.map(judge::video).concat();
+    wait_until("all of it", || standby.pictures() == all);
+}
+
+#[test]
 fn a_standby_that_boots_behind_and_cut_off_overwrites_nothing() {
     let (file, leader, mut standby) = (feed::tv(40, ""), Node::started(""), with_clock("+0"));
     let (port, link) = leader.publish("--slice 4s");

@@ -62,7 +62,7 @@ fn advice(clock: &api::Clock) -> Option<&'static str> {
             "Set the clocks that disagree, with `timedatectl set-ntp true`. They do the channel no harm.",
         ),
         _ => Some(
-            "Set the clocks that are wrong. If the channel's time is wrong too, run `hindcast clock --reset` on a source whose clock is right.",
+            "Set the clocks that are wrong. If the channel's time is wrong too, run `hindcast clock NAME --reset` on a source whose clock is right.",
         ),
     }
 }

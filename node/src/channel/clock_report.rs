@@ -30,7 +30,7 @@ const LISTED: usize = 64;
 pub(crate) async fn reset_clock(channel: &Arc<Channel>) -> Result<api::Clock> {
     if channel.state().key.is_none() {
         return Err(Error::Conflict(format!(
-            "this node is no source of `{}`; run `hindcast clock --reset` on one that is",
+            "this node is no source of `{}`; run `hindcast clock NAME --reset` on one that is",
             channel.name
         )));
     }

@@ -42,6 +42,9 @@ const LEADER_KEPT_MS: u64 = 10_000;
 const REDATING_MS: u64 = 10_000;
 /// How much a source keeps of a feed that comes in a burst while it listens for a leader.
 const BURST_MS: u64 = 3_600_000;
+/// A burst that is passed on this long after another source last had a feed came while no source
+/// was recording. All of it is new, however far back it is dated.
+const OFF_AIR_MS: u64 = 6000;
 const KEPT_BYTES: usize = 512 << 20;
 /// How much later than the feed's silence limit a segment may be before it opens a gap.
 const PATIENCE_MS: u64 = 1000;
@@ -57,6 +60,8 @@ pub(super) struct Start {
 
 struct Kept {
     cut: Cut,
+    /// When it was passed on, which for a burst is later than its date.
+    came_at: Uptime,
     is_signed: bool,
 }
 
@@ -77,6 +82,8 @@ struct Leader {
     silence_ms: u64,
     /// When this task last ran.
     awake_at: Uptime,
+    /// When the node last ran again after it was held up. What had piled up is not new.
+    thawed_at: Option<Uptime>,
     /// The end of the timeline when this node last signed or looked, and until when the headers that
     /// have come since then show that another source was recording.
     known_end_ms: u64,
@@ -96,6 +103,7 @@ impl Ingest {
         let known_end_ms = channel.state().recorded().map_or(0, |span| span.end);
         let mut leader = Leader {
             awake_at: uptime(),
+            thawed_at: None,
             known_end_ms,
             others_until: None,
             ingest: self,
@@ -157,7 +165,7 @@ impl Leader {
         if self.hears_rival() && self.kept.back().is_some_and(is_stale) {
             self.kept.clear();
         }
-        self.kept.push_back(Kept { cut, is_signed: false });
+        self.kept.push_back(Kept { cut, came_at: uptime(), is_signed: false });
         self.sign_from(self.kept.len() - 1, false).await;
         let limit_ms = if self.lead.is_some() { LEADER_KEPT_MS } else { KEPT_MS };
         let (mut total_ms, mut bytes) = (0, 0);
@@ -182,6 +190,7 @@ impl Leader {
         let (state, name) = (self.channel.state(), &self.channel.name);
         let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
         let was_frozen = since(std::mem::replace(&mut self.awake_at, uptime())) > LEADER_SILENCE_MS;
+        self.thawed_at = was_frozen.then(uptime).or(self.thawed_at);
         let has_outlived = self.lead.is_some() && state.has_outlived(self.stamping_term);
         if self.lead.take_if(|(term, _)| highest > *term).is_some() {
             tracing::info!(channel = name, "another source leads; standing by");
@@ -306,11 +315,11 @@ impl Leader {
     }
 
     fn replace(&mut self, place: Range<usize>, parts: Vec<Segment>) {
-        let closed_at = self.kept[place.end - 1].cut.closed_at;
+        let Kept { cut: Cut { closed_at, .. }, came_at, .. } = self.kept[place.end - 1];
         let later = self.kept.split_off(place.end);
         self.kept.truncate(place.start);
         let parts = parts.into_iter().map(|segment| Cut { segment, closed_at });
-        self.kept.extend(parts.map(|cut| Kept { cut, is_signed: false }).chain(later));
+        self.kept.extend(parts.map(|cut| Kept { cut, came_at, is_signed: false }).chain(later));
     }
 
     /// The stamper, the first kept segment to sign, and whether it joins without a break.
@@ -332,10 +341,13 @@ impl Leader {
             Join::Wait => None,
             Join::Continue { last, from } => Some((Stamper::continuing(term, &last), from, true)),
             Join::Break => {
+                let quiet_from = rival_at.max(self.thawed_at);
                 let is_new = |kept: &Kept| {
+                    let was_off_air =
+                        quiet_from.is_some_and(|at| kept.came_at.since(at) > OFF_AIR_MS);
                     !kept.is_signed
                         && kept.cut.segment.independent
-                        && Some(kept.cut.closed_at) > rival_at
+                        && (Some(kept.cut.closed_at) > rival_at || was_off_air)
                 };
                 let start_ms = takeover::resume_ms(term, newest, state.time_ms());
                 Some((
@@ -363,7 +375,7 @@ impl Leader {
             return;
         };
         let patience_ms = running.gauges().silence_ms() + PATIENCE_MS;
-        for Kept { cut, is_signed } in kept.range_mut(from..) {
+        for Kept { cut, is_signed, .. } in kept.range_mut(from..) {
             let signed = {
                 let mut state = channel.state();
                 if state.has_outlived(*stamping_term) {

@@ -96,6 +96,9 @@ pub(crate) fn live_start(state: &State) -> Option<u64> {
 pub(crate) fn window(state: &State) -> String {
     let (name, length) = (state.descriptor.name(), Length(state.settings().window_ms));
     match state.recorded() {
+        None if state.aside.has_hidden() => format!(
+            "`{name}` has no video in its window of {length}, but a wider --window brings back older video"
+        ),
         None => format!("`{name}` has no video in its window of {length}"),
         Some(span) => format!(
             "the window of `{name}` is {length}, and holds video from {} to {} ({} to {} ago)",

@@ -48,6 +48,10 @@ impl Aside {
         self.misdated.remove(&(header.start_ms, header.term));
     }
 
+    pub(crate) fn has_hidden(&self) -> bool {
+        self.hidden.newest().is_some()
+    }
+
     pub(crate) fn has_misdated(&self) -> bool {
         !self.misdated.is_empty()
     }
