@@ -173,7 +173,7 @@ pub(crate) struct ChannelOptions {
     /// How many recorders hold each slice [default for a new channel: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
-    /// The span of a slice, which cannot change later [default: 30s]
+    /// The span of a slice [default: follows the window, from 30s for a day to 30m for 90d]
     #[arg(long, value_name = "LENGTH")]
     slice: Option<Length>,
     /// The programme to record, where the stream has several

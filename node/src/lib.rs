@@ -12,6 +12,7 @@ mod serve;
 mod operate;
 
 mod catalogue;
+mod upkeep;
 
 mod ingest;
 mod record;

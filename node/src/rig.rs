@@ -17,8 +17,8 @@ use tokio::time::{sleep, timeout};
 
 use crate::{
     access::Gates,
-    base::{clock::uptime, tasks::Tasks},
-    channel::Channel,
+    base::{clock::uptime, config::Config, tasks::Tasks},
+    channel::{Channel, Policy},
     membership::{Channels, Enrolment, Room, Shelf},
     net::{
         Net,
@@ -53,8 +53,13 @@ impl Rig {
         let (store, fake) = (Arc::new(store.expect("the folder is new")), Fake::start(&tasks));
         let (net, opened) = (fake.net.clone(), tokio::sync::mpsc::channel(1).0);
         let gates = Arc::new(Gates::new(net.clone(), store.clone()));
-        let channels =
-            Arc::new(Channels::new(net.clone(), tasks.clone(), gates, Duration::ZERO, opened));
+        let channels = Arc::new(Channels::new(
+            net.clone(),
+            tasks.clone(),
+            gates,
+            Arc::new(Policy::new(&Config::new(folder.path().into()))),
+            opened,
+        ));
         let shelf = Arc::new(Shelf::new(channels.clone()));
         let room = Arc::new(Room::new(store.clone(), channels.clone(), shelf.clone()));
         let enrolment =

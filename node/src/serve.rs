@@ -6,12 +6,15 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
 use hindcast_proto::{
-    clock::Uptime,
-    id::ChannelId,
+    channel::{Descriptor, Settings},
+    codec,
+    id::{ChannelId, NodeId},
     item::Piece,
+    limits,
     proof::Proof,
+    signed::SecretKey,
     transfer::{Siblings, Urgency},
-    wire::{Heartbeat, Hello, Holding, Member, Notice, Request, Response},
+    wire::{Heartbeat, Hello, Holding, Listing, Member, Notice, Request, Response},
 };
 use libp2p::PeerId;
 use tokio::sync::mpsc;
@@ -109,6 +112,12 @@ impl Server {
 
     async fn answer(self: &Arc<Self>, peer: PeerId, request: Request) -> Option<Response> {
         let node = net::node_id(&peer)?;
+        if let Request::Hello(id) = &request
+            && let Some(channel) = self.channels.get(id)
+            && !self.may_describe(&channel, peer, node).await
+        {
+            return None;
+        }
         let describe = |id: &ChannelId| Some(self.channels.get(id)?.state().descriptor.clone());
         if let Some(response) = self.gates.answer(node, &request, describe).await {
             return Some(response);
@@ -137,12 +146,29 @@ impl Server {
                     .joined()
                     .into_iter()
                     .filter(|it| it.gate.may_watch(&node).is_ok());
-                Response::Channels(shown.map(|it| it.state().listing()).collect())
+                let listings: Vec<Listing> = shown.map(|it| it.state().listing()).collect();
+                let is_long = |it: &Listing| it.descriptor.is_long();
+                let knows_all =
+                    !listings.iter().any(is_long) || self.net.knows_archives(peer).await;
+                let listed =
+                    |it: Listing| if knows_all || !is_long(&it) { Some(it) } else { apology(&it) };
+                Response::Channels(listings.into_iter().filter_map(listed).collect())
             }
             Request::Hello(id) => Response::Hello(Box::new(self.hello(&*self.channels.get(&id)?))),
-            Request::Compare { channel, span, digest } => Response::Compare(
-                self.channels.get(&channel)?.state().timeline().compare(span, digest),
+            Request::Compare { channel, span, digest } => {
+                channel::answer_compare(&self.channels.get(&channel)?, peer, span, digest).await
+            }
+            Request::Outline { channel, span, digest } => Response::Outline(
+                self.channels.get(&channel)?.state().ledger.compare_outline(span, digest),
             ),
+            Request::Headers { channel, slice_ms, may_ask } => {
+                let channel =
+                    self.channels.get(&channel).filter(|_| slice_ms <= limits::TIME_MS)?;
+                channel::answer_headers(&channel, slice_ms, may_ask).await
+            }
+            Request::Prove { channel, start_ms, piece, span } => {
+                channel::answer_proof(&self.channels.get(&channel)?, start_ms, piece, span).await?
+            }
             Request::Holdings { channel, span } => {
                 let channel = self.channels.get(&channel)?;
                 let mut state = channel.state();
@@ -192,7 +218,12 @@ impl Server {
             Request::Items => {
                 // A card does not say that its item is closed, so a peer would list it for anybody.
                 let shown = self.library.all().into_iter().filter(|it| it.is_public());
-                Response::Cards(shown.map(|it| it.card.clone()).collect())
+                let mut bytes = 0;
+                let cards = shown.map(|it| it.card.clone()).take_while(|card| {
+                    bytes += codec::encode(card).len();
+                    bytes + 16 < limits::RESPONSE_BYTES
+                });
+                Response::Cards(cards.collect())
             }
             Request::Card(id) => Response::Cards(vec![self.library.get(&id)?.card.clone()]),
             Request::Swarm(id, theirs) => Response::Swarm(self.swarms.answer_swarm(
@@ -209,10 +240,23 @@ impl Server {
         })
     }
 
+    /// A node of format 1 could not read a long channel's descriptor.
+    async fn may_describe(&self, channel: &Channel, peer: PeerId, node: NodeId) -> bool {
+        if !channel.state().descriptor.is_long() || self.net.knows_archives(peer).await {
+            return true;
+        }
+        channel.state().turned_away = Some((node, uptime()));
+        false
+    }
+
     fn hello(&self, channel: &Channel) -> Hello {
         let state = channel.state();
-        let members: Vec<(_, _, Uptime)> =
-            state.roster().members().map(|(node, offer, at)| (node, offer.clone(), at)).collect();
+        // What this node thinks of a recorder's proofs is not for it to pass on as that one's word.
+        let roster = state.roster();
+        let members = roster.members().filter(|(node, ..)| !state.is_discredited(node));
+        let members: Vec<_> = members
+            .map(|(node, offer, at)| (node, offer.clone(), roster.profile(&node, at), at))
+            .collect();
         let mut hello = Hello {
             listing: state.listing(),
             now_ms: state.time_ms(),
@@ -221,7 +265,7 @@ impl Server {
         };
         drop(state);
         let peers = self.net.peers();
-        for (node, offer, at) in members {
+        for (node, offer, profile, at) in members {
             let addresses = if node == self.net.node {
                 peers.advertised()
             } else {
@@ -229,7 +273,11 @@ impl Server {
             };
             let addresses = addresses.iter().map(|address| Bytes::from(address.to_vec())).collect();
             let age_ms = since(at).try_into().unwrap_or(u32::MAX);
-            hello.members.push(Member { node, heartbeat: Heartbeat { offer, addresses }, age_ms });
+            hello.members.push(Member {
+                node,
+                heartbeat: Heartbeat { offer, addresses }.with(profile.as_ref()),
+                age_ms,
+            });
         }
         hello
     }
@@ -268,4 +316,14 @@ impl Server {
             other => other,
         })
     }
+}
+
+/// What a node of format 1 is told of a long channel. It knows no message that could say why it cannot
+/// have the channel, but it shows its user the names of those that it can.
+fn apology(Listing { descriptor, .. }: &Listing) -> Option<Listing> {
+    const WORDS: &str = " needs a newer Hindcast: upgrade";
+    let name: String = descriptor.name().chars().take(limits::NAME_CHARS - WORDS.len()).collect();
+    let key = SecretKey::from_seed(descriptor.id().0);
+    let descriptor = Descriptor::create(&key, &(name + WORDS), Settings::default()).ok()?;
+    Some(Listing { descriptor, live: false, recorded: None })
 }

@@ -31,7 +31,7 @@ pub use formats::{playlist, ppsp, rtp, srt};
 pub use recording::{
     correction, placement, repair, retention, roster, rulings, stamp, takeover, trust,
 };
-pub use records::{access, channel, header, ledger, timeline};
+pub use records::{access, channel, grid, header, ledger, summary, timeline};
 pub use vod::{item, swarm};
 
 /// What a publisher says of an item: one model, and a module for each format that it goes out or
@@ -60,6 +60,9 @@ pub mod internal {
             feed_address::{SrtAddress, UdpAddress},
             timeshift::Target,
         },
-        recording::burst::{Burst, Cut},
+        recording::{
+            burst::{Burst, Cut},
+            capacity::{Demand, Forecast, forecast},
+        },
     };
 }

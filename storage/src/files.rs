@@ -109,7 +109,7 @@ pub(crate) fn list(folder: &Path) -> Result<Vec<PathBuf>> {
     let entries = absent_is_fine(fs::read_dir(folder)).at(folder)?.into_iter().flatten();
     let mut paths: Vec<PathBuf> =
         entries.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>().at(folder)?;
-    paths.sort();
+    paths.sort_by(|a, b| a.as_os_str().cmp(b.as_os_str()));
     Ok(paths)
 }
 
@@ -121,6 +121,9 @@ pub(crate) fn named<T: std::str::FromStr>(path: &Path) -> Option<T> {
 /// The one function that deletes video. A crash leaves all of the folder or only a `.trash`,
 /// which [`sweep`] removes.
 pub(crate) fn discard(path: &Path) -> Result<()> {
+    if path.is_file() {
+        return remove_file(path);
+    }
     let trash = suffixed(path, ".trash");
     absent_is_fine(fs::remove_dir_all(&trash)).at(&trash)?;
     absent_is_fine(fs::rename(path, &trash)).at(path)?;

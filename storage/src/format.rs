@@ -6,9 +6,9 @@ use hindcast_proto::id::Hash;
 
 use crate::{Error, Payloads, Records, Result, files};
 
-/// The versions that can be read, the present one last. Format 1 would take the databases of 1.1
-/// for damaged and delete them, so a folder gets the new number as soon as it is opened.
-const VERSIONS: [&str; 2] = ["1", "1.1"];
+/// The versions that can be read, the present one last. An earlier node would take a slice with a
+/// pack for damaged and delete it, so a folder gets the new number as soon as it is opened.
+const VERSIONS: [&str; 3] = ["1", "1.1", "2"];
 const KINDS: [Payloads; 2] = [Payloads::Sled, Payloads::Files];
 
 fn line(version: &str, kind: Payloads) -> String {
@@ -16,8 +16,8 @@ fn line(version: &str, kind: Payloads) -> String {
 }
 
 /// The kind that the file names, or `None` if it is missing, cut short or spoilt.
-fn read(root: &Path) -> Result<Option<Payloads>> {
-    let bytes = files::read_if_there(&root.join("format"))?.unwrap_or_default();
+fn read(root: &Path, name: &str) -> Result<Option<Payloads>> {
+    let bytes = files::read_if_there(&root.join(name))?.unwrap_or_default();
     let Ok(text) = std::str::from_utf8(&bytes) else { return Ok(None) };
     let text = text.trim_end_matches('\0').trim();
     let known = || VERSIONS.iter().flat_map(|it| KINDS.map(|kind| (line(it, kind), kind)));
@@ -29,8 +29,11 @@ fn read(root: &Path) -> Result<Option<Payloads>> {
     }
 }
 
-/// The kind that the video itself shows, if there is any.
+/// The kind that the file's copy names, or that a volume shows. Packs are the same in both kinds.
 fn infer(root: &Path) -> Result<Option<Payloads>> {
+    if let Ok(Some(kind)) = read(root, "format.copy") {
+        return Ok(Some(kind));
+    }
     for owner in [files::list(&root.join("channels"))?, files::list(&root.join("items"))?].concat()
     {
         for slice in files::list(&owner.join("slices")).unwrap_or_default() {
@@ -47,7 +50,7 @@ fn infer(root: &Path) -> Result<Option<Payloads>> {
 
 /// Where a folder keeps video, or is to. It writes nothing.
 pub(crate) fn check(root: &Path, wanted: Option<Payloads>) -> Result<Payloads> {
-    match read(root)?.map_or_else(|| infer(root), |kind| Ok(Some(kind)))? {
+    match read(root, "format")?.map_or_else(|| infer(root), |kind| Ok(Some(kind)))? {
         Some(found) if wanted.is_some_and(|it| it != found) => {
             Err(Error::Payloads(root.into(), found))
         }
@@ -58,7 +61,7 @@ pub(crate) fn check(root: &Path, wanted: Option<Payloads>) -> Result<Payloads> {
 /// The same, and leaves the file as this version writes it.
 pub(crate) fn settle(root: &Path, wanted: Option<Payloads>, records: &Records) -> Result<Payloads> {
     let (kind, path) = (check(root, wanted)?, root.join("format"));
-    if read(root)?.is_none() && root.join("channels").exists() {
+    if read(root, "format")?.is_none() && root.join("channels").exists() {
         if path.exists() {
             records.move_aside(&path);
         }
@@ -70,7 +73,7 @@ pub(crate) fn settle(root: &Path, wanted: Option<Payloads>, records: &Records) -
         if path.exists() {
             files::sync_disk(root)?;
         }
-        files::write_private(&path, text.as_bytes())?;
+        records.write(&path, text.as_bytes())?;
     }
     Ok(kind)
 }

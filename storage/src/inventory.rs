@@ -1,42 +1,153 @@
-//! The file `headers` in a slice's folder, with which the slice describes itself.
+//! The file `headers` in a slice's folder, which lists its video and says where that is.
 //!
 //! It only grows, and each line has a checksum, so a line that a power cut tore spoils no other.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs::File,
     io::Write,
     path::{Path, PathBuf},
 };
 
 use data_encoding::BASE64;
-use hindcast_proto::{channel::Descriptor, codec, header::Header, id::Hash, signed::Signed};
+use hindcast_proto::{
+    channel::Descriptor, codec, header::Header, id::Hash, signed::Signed, summary::Summary,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{
     Result,
     files::{self, At},
+    pack::Label,
 };
 
+/// A line that names video was written only once that video was durable.
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Line {
     /// The channel, as it was when the slice was begun.
     Channel(Signed<Descriptor>),
-    /// A segment of this size was durable before this line was written.
+    /// A segment of this size is somewhere in the volume.
     Held(Hash, u32),
     Header(Signed<Header>),
     /// A segment failed its hash.
     Lost(Hash),
+    /// A segment of this size begins in this part of the volume.
+    InPart(Hash, u32, u32),
+    /// Video is at this offset in the pack.
+    Packed(Label, u64),
+    Summary(Signed<Summary>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Place {
+    /// With the part that it begins in, if that is known.
+    Volume(Option<u32>),
+    Pack(u64),
+}
+
+/// Where a segment is, and its size.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Spot {
+    pub place: Place,
+    pub size: u32,
+}
+
+pub(crate) type Spots = HashMap<Hash, Spot>;
+
+impl Spot {
+    pub(crate) fn offset(&self) -> Option<u64> {
+        if let Place::Pack(offset) = self.place { Some(offset) } else { None }
+    }
+
+    pub(crate) fn line(&self, hash: Hash) -> Line {
+        match self.place {
+            Place::Volume(None) => Line::Held(hash, self.size),
+            Place::Volume(Some(part)) => Line::InPart(hash, self.size, part),
+            Place::Pack(offset) => Line::Packed(Label::Piece(hash, self.size), offset),
+        }
+    }
+}
+
+impl Line {
+    /// The video that it names.
+    pub(crate) fn spot(&self) -> Option<(Hash, Spot)> {
+        let ((hash, size), place) = match self {
+            Self::Held(hash, size) => ((*hash, *size), Place::Volume(None)),
+            Self::InPart(hash, size, part) => ((*hash, *size), Place::Volume(Some(*part))),
+            Self::Packed(label, offset) => (label.piece(), Place::Pack(*offset)),
+            _ => return None,
+        };
+        Some((hash, Spot { place, size }))
+    }
+}
+
+/// The video of a slice.
+#[derive(Clone, Default)]
+pub(crate) struct Holdings {
+    pub spots: Spots,
+    /// The size of all that.
+    pub bytes: u64,
+    /// What has failed its hash, and has not been stored again.
+    pub lost: HashSet<Hash>,
+}
+
+impl Holdings {
+    pub(crate) fn apply(&mut self, line: &Line) {
+        let old = match (line, line.spot()) {
+            (_, Some((hash, spot))) => {
+                self.lost.remove(&hash);
+                self.bytes += u64::from(spot.size);
+                self.spots.insert(hash, spot)
+            }
+            (Line::Lost(hash), _) => {
+                self.lost.insert(*hash);
+                self.spots.remove(hash)
+            }
+            _ => None,
+        };
+        self.bytes -= old.map_or(0, |spot| u64::from(spot.size));
+    }
+
+    /// How long the pack should be.
+    pub(crate) fn pack_end(&self) -> u64 {
+        let ends = self.spots.values().filter_map(|it| Some(it.offset()? + u64::from(it.size)));
+        ends.max().unwrap_or(0)
+    }
 }
 
 /// What the lines add up to.
 #[derive(Default)]
 pub(crate) struct Inventory {
     pub descriptor: Option<Signed<Descriptor>>,
-    pub sizes: HashMap<Hash, u32>,
+    pub holdings: Holdings,
+    /// In order, and each once.
     pub headers: Vec<Signed<Header>>,
+    pub summary: Option<Signed<Summary>>,
     /// Some line could not be read, or there is none.
     pub is_torn: bool,
+}
+
+impl Inventory {
+    /// Replaces a slice's file with one that says just this.
+    pub(crate) fn rewrite(&self, slice: &Path) -> Result<()> {
+        files::write_private(&path(slice), spell(&self.lines()).as_bytes())
+    }
+
+    pub(crate) fn lines(&self) -> Vec<Line> {
+        let Holdings { spots, lost, .. } = &self.holdings;
+        (self.descriptor.clone().map(Line::Channel).into_iter())
+            .chain(spots.iter().map(|(hash, spot)| spot.line(*hash)))
+            .chain(lost.iter().copied().map(Line::Lost))
+            .chain(self.headers.iter().cloned().map(Line::Header))
+            .chain(self.summary.clone().map(Line::Summary))
+            .collect()
+    }
+}
+
+/// Puts headers in order, and leaves each once.
+pub(crate) fn tidy(headers: &mut Vec<Signed<Header>>) {
+    headers.sort_by_key(|it| (it.start_ms, it.term, it.duration_ms, it.hash));
+    headers.dedup();
 }
 
 pub(crate) fn path(slice: &Path) -> PathBuf {
@@ -54,19 +165,24 @@ pub(crate) fn read(slice: &Path) -> Result<Option<Inventory>> {
     let Some(bytes) = files::read_if_there(&path(slice))? else { return Ok(None) };
     let mut all = Inventory { is_torn: bytes.is_empty(), ..Inventory::default() };
     for text in bytes.split(|byte| *byte == b'\n').filter(|text| !text.is_empty()) {
-        match parse(text) {
+        let line = parse(text);
+        line.iter().for_each(|line| all.holdings.apply(line));
+        match line {
             Some(Line::Channel(descriptor)) => all.descriptor = Some(descriptor),
-            Some(Line::Held(hash, size)) => drop(all.sizes.insert(hash, size)),
-            Some(Line::Header(header)) => all.headers.push(header),
-            Some(Line::Lost(hash)) => drop(all.sizes.remove(&hash)),
+            Some(Line::Header(header) | Line::Packed(Label::Segment(header), _)) => {
+                all.headers.push(header)
+            }
+            Some(Line::Summary(summary)) => all.summary = Some(summary),
+            Some(_) => {}
             None => all.is_torn = true,
         }
     }
+    tidy(&mut all.headers);
     Ok(Some(all))
 }
 
 /// The first line starts afresh, whatever the file ends in.
-pub(crate) fn spell(lines: &[Line]) -> String {
+fn spell(lines: &[Line]) -> String {
     let spell = |line: &Line| {
         let record = codec::encode(line);
         BASE64.encode(&[&crc32fast::hash(&record).to_be_bytes()[..], &record].concat()) + "\n"

@@ -9,8 +9,8 @@ mod guarded;
 mod index;
 mod inventory;
 mod membership;
+mod pack;
 mod records;
-mod resume;
 mod shared;
 mod slice;
 mod space;
@@ -23,7 +23,7 @@ mod tests;
 
 use std::{io, path::PathBuf};
 
-pub use channel::{ChannelStore, Contents};
+pub use channel::{ChannelStore, Check, Contents, Stock};
 pub use files::{create_private_folder, write_private};
 pub use membership::{Custody, Epitaph, Feed, Interest, Listings, Membership, Role};
 pub use records::Records;

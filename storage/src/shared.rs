@@ -1,22 +1,63 @@
 //! What all channels and items of a data folder have in common.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
 
 use crate::{
     Records,
-    slice::{Sizes, Slice},
+    inventory::{Holdings, Spots},
+    slice::Slice,
     space::Space,
     volume::Volumes,
 };
+
+/// The segments of resting slices whose places are in memory, and for how long after their last use.
+const TABLE_SEGMENTS: usize = 1 << 20;
+const TABLE_LIFE: Duration = Duration::from_secs(30);
 
 pub(crate) struct Shared {
     pub space: Arc<Space>,
     pub records: Arc<Records>,
     pub volumes: Volumes,
+    pub tables: Tables,
 }
 
 impl Shared {
-    pub(crate) fn slice(&self, path: PathBuf, sizes: Sizes) -> Slice {
-        Slice::new(path.clone(), self.space.share(), self.volumes.at(path), sizes)
+    pub(crate) fn slice(&self, path: PathBuf, held: Holdings) -> Slice {
+        Slice::new(path.clone(), self.space.share(), self.volumes.at(path), held)
+    }
+}
+
+/// Where the segments of some resting slices are, by the slice's folder.
+#[derive(Default)]
+pub(crate) struct Tables(Mutex<HashMap<PathBuf, (Instant, Arc<Spots>)>>);
+
+impl Tables {
+    pub(crate) fn get(&self, slice: &Path) -> Option<Arc<Spots>> {
+        let mut all = self.0.lock();
+        let (used_at, spots) = all.get_mut(slice)?;
+        *used_at = Instant::now();
+        Some(spots.clone())
+    }
+
+    pub(crate) fn insert(&self, slice: PathBuf, spots: Arc<Spots>) {
+        let (mut all, now) = (self.0.lock(), Instant::now());
+        all.retain(|_, (used_at, _)| now.duration_since(*used_at) < TABLE_LIFE);
+        while all.values().map(|(_, it)| it.len()).sum::<usize>() > TABLE_SEGMENTS
+            && let Some(oldest) = all.values().map(|(used_at, _)| *used_at).min()
+        {
+            all.retain(|_, (used_at, _)| *used_at > oldest);
+        }
+        all.insert(slice, (now, spots));
+    }
+
+    pub(crate) fn forget(&self, slice: &Path) {
+        self.0.lock().remove(slice);
     }
 }

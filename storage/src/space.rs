@@ -76,13 +76,22 @@ impl Space {
         Share { space: self.clone(), bytes: AtomicU64::new(0) }
     }
 
+    fn allowed_bytes(&self, priority: Priority) -> u64 {
+        self.quota_bytes / 100 * if priority == Priority::Copy { 85 } else { 95 }
+    }
+
+    pub(crate) fn room_bytes(&self) -> Result<u64> {
+        let free = fs4::available_space(&self.root).at(&self.root)?;
+        let on_disk = (self.used_bytes() + free).saturating_sub(self.reserve_bytes);
+        Ok(on_disk.min(self.allowed_bytes(Priority::Copy)))
+    }
+
     /// By how much writing a payload could pass the quota, and the reserve.
     pub(crate) fn excess(&self, payload_bytes: u64, priority: Priority) -> Result<(u64, u64)> {
-        let percent = if priority == Priority::Copy { 85 } else { 95 };
         let free = fs4::available_space(&self.root).at(&self.root)?;
         Ok((
             (self.used_bytes() + growth(payload_bytes))
-                .saturating_sub(self.quota_bytes / 100 * percent),
+                .saturating_sub(self.allowed_bytes(priority)),
             self.reserve_bytes.saturating_add(growth(payload_bytes)).saturating_sub(free),
         ))
     }
@@ -109,7 +118,7 @@ impl Share {
         self.set(files::disk_bytes(path));
     }
 
-    fn set(&self, bytes: u64) {
+    pub(crate) fn set(&self, bytes: u64) {
         self.space.used.fetch_add(bytes, Relaxed);
         self.space.used.fetch_sub(self.bytes.swap(bytes, Relaxed), Relaxed);
     }

@@ -48,7 +48,12 @@ impl Store {
         for folder in ["channels", "grants", "items", "keys"] {
             files::create_private_folder(&path.join(folder))?;
         }
-        let shared = Arc::new(Shared { space: Space::new(path, limits)?, records, volumes });
+        let shared = Arc::new(Shared {
+            space: Space::new(path, limits)?,
+            records,
+            volumes,
+            tables: Default::default(),
+        });
         Ok(Self { path: path.into(), shared, _lock: lock })
     }
 
@@ -97,12 +102,12 @@ impl Store {
 
     /// Opens an item's folder, making it if need be. Open each only once at a time.
     pub fn item(&self, id: &ItemId) -> Result<(ChannelStore, Contents)> {
-        ChannelStore::open(self.place("items", id), self.shared.clone())
+        ChannelStore::open(self.place("items", id), self.shared.clone(), true)
     }
 
     /// Opens a channel's folder, making it if need be. Open each only once at a time.
     pub fn channel(&self, id: &ChannelId) -> Result<(ChannelStore, Contents)> {
-        ChannelStore::open(self.place("channels", id), self.shared.clone())
+        ChannelStore::open(self.place("channels", id), self.shared.clone(), false)
     }
 
     /// Remembers a channel's secret key.
@@ -148,6 +153,11 @@ impl Store {
     /// The space that is free on the folder's disk, and how much of that is to stay free.
     pub fn free_bytes(&self) -> Result<(u64, u64)> {
         Ok((fs4::available_space(&self.path).at(&self.path)?, self.shared.space.reserve_bytes))
+    }
+
+    /// The most that copies of video can take on disk, within the quota and the reserve.
+    pub fn room_bytes(&self) -> Result<u64> {
+        self.shared.space.room_bytes()
     }
 
     /// How much would have to be deleted to make room for a payload.

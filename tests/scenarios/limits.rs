@@ -57,7 +57,7 @@ fn a_stranger_can_list_a_bounded_number_of_channels_and_have_none_stored() {
         live: true,
         recorded: None,
     };
-    let listings: Vec<Listing> = (0..10 * limits::CHANNELS).map(listing).collect();
+    let listings: Vec<Listing> = (0..3 * limits::CHANNELS).map(listing).collect();
     listings.iter().take(9).for_each(|it| stranger.provide(it.descriptor.id().roster_key()));
     stranger.answer_with(move |_| Some(Response::Channels(listings.clone())));
     stranger.connect(&node);

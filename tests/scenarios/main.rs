@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod accidents;
+mod archive;
 mod catalogue;
 mod clocks;
 mod config;
@@ -40,5 +41,6 @@ mod streams;
 mod swarm;
 mod tokens;
 mod torrent;
+mod upkeep;
 mod watch;
 mod window;

@@ -1,6 +1,6 @@
 //! What the first format's nodes wrote, which every version must read. `tests/fixtures` never changes.
 
-use std::fs;
+use std::{fs, path::PathBuf, process::Stdio, time::Duration};
 
 use hindcast_proto::{
     channel::KeyFile,
@@ -9,9 +9,9 @@ use hindcast_proto::{
     wire::{Notice, Request, Response},
 };
 use hindcast_tests::{
-    Outcome,
+    Outcome, Process,
     cluster::{Node, list, text},
-    command, feed, judge, source,
+    command, feed, judge, source, wait_until,
 };
 use serde_json::Value;
 
@@ -35,7 +35,7 @@ fn messages_of_format_1_decode_and_encode_to_the_same_bytes() {
 }
 
 #[test]
-fn data_folders_of_format_1_open_whole_and_go_on() {
+fn data_folders_of_format_1_migrate_whole_through_kills_and_go_on() {
     for kind in ["sled", "files"] {
         let mut node = Node::new("");
         let archive = source(&format!("tests/fixtures/format-1/{kind}.tar.gz"));
@@ -50,7 +50,20 @@ fn data_folders_of_format_1_open_whole_and_go_on() {
         let age_s =
             hindcast_tests::now_s() as i64 - was["channels"][0]["now_ms"].as_i64().unwrap() / 1000;
         crate::clocks::shift(&mut node, &format!("{:+}", 60 - age_s));
+        // Some of these kills come in the middle of the migration.
+        for delay_ms in (0..12).map(|it| it * it * 5) {
+            let mut early =
+                node.command(&format!("node {} --seal-after 0s", node.listen_options()));
+            let _killed = Process::spawn(early.stdout(Stdio::null()).stderr(Stdio::null()));
+            std::thread::sleep(Duration::from_millis(delay_ms));
+        }
+        node.options = "--seal-after 0s".into();
         node.start();
+        let is_sealed = |folder: &PathBuf| {
+            fs::read_dir(folder).unwrap().count() == 2 && folder.join("pack").exists()
+        };
+        wait_until("the migration", || node.slice_folders().iter().all(is_sealed));
+        assert!(fs::read_to_string(node.path("data/format")).unwrap().contains("data 2"));
 
         let status = node.status();
         for field in [

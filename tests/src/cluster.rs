@@ -329,6 +329,23 @@ impl Node {
         });
     }
 
+    /// The folders of the slices of the first channel.
+    pub fn slice_folders(&self) -> Vec<PathBuf> {
+        let root = self.path(&format!("data/channels/{}/slices", text(&self.channel()["id"])));
+        let mut all: Vec<_> = fs::read_dir(root).unwrap().map(|it| it.unwrap().path()).collect();
+        all.sort();
+        all
+    }
+
+    /// Waits until this many slices are at rest, which shows in the names of their folders.
+    #[track_caller]
+    pub fn wait_until_resting(&self, slices: usize) {
+        let is_resting = |path: &&PathBuf| path.extension().is_some_and(|it| it.len() == 16);
+        wait_until("old slices to rest", || {
+            self.slice_folders().iter().filter(is_resting).count() >= slices
+        });
+    }
+
     /// What the data folder takes on disk.
     pub fn disk_bytes(&self) -> u64 {
         let du = Outcome::of(command("du", "-sB1").arg(self.path("data")));

@@ -164,3 +164,10 @@ pub fn clip(seconds: u32) -> PathBuf {
 pub fn png() -> PathBuf {
     encode(&format!("{PICTURE} -frames:v 1 -c:v png -f image2pipe"))
 }
+
+/// Hours of the smallest pictures, in segments of this many seconds. It repeats every ten minutes.
+pub fn hours(hours: u32, segment_s: u32) -> PathBuf {
+    let picture = format!("-f lavfi -i color=gray:s=16x16:r=2/{segment_s},noise=alls=30:allf=t");
+    let once = encode(&format!("{picture} -t 600 {H264} -bf 0 -crf 30 -g 2 -f mp4"));
+    encode(&format!("-stream_loop {} -i {} -c copy -f mpegts", 6 * hours - 1, once.display()))
+}

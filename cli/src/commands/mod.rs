@@ -12,6 +12,7 @@ mod import;
 mod join;
 mod key;
 mod leave;
+mod maintenance;
 mod manual;
 mod node;
 mod ppsp;
@@ -62,6 +63,8 @@ pub(crate) enum Command {
     Clock(clock::Args),
     /// Delete the video that is set aside
     Prune(prune::Args),
+    /// Tell the other recorders that this node will be away, so that they do not copy its slices
+    Maintenance(maintenance::Args),
     /// Publish, watch and seed video on demand
     #[command(subcommand)]
     Vod(Box<vod::Command>),
@@ -117,6 +120,7 @@ impl Command {
             Self::Status => status::run(global).await,
             Self::Clock(args) => clock::run(global, args).await,
             Self::Prune(args) => prune::run(global, args).await,
+            Self::Maintenance(args) => maintenance::run(global, args).await,
             Self::Vod(command) => command.run(global).await,
             Self::Feed(command) => command.run(global).await,
             Self::Report(args) => report::run(global, args).await,

@@ -20,6 +20,9 @@ const SHADES: [char; 3] = ['░', '▒', '▓'];
 pub(crate) struct Args {
     /// A name, an id or a link
     channel: String,
+    /// With --json: a row for each slice, also in a window of over 14 days
+    #[arg(long)]
+    all: bool,
     /// With no node running: a member to find the channel through; may be repeated
     #[arg(long, value_name = "MULTIADDR", value_parser = crate::settings::peer)]
     peer: Vec<Multiaddr>,
@@ -29,7 +32,9 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     let show = async |client: &Client| {
         let channel: api::Channel = client.get(&["channels", &args.channel]).await?;
-        let slices: Vec<api::Slice> = client.get(&["channels", &channel.id, "slices"]).await?;
+        let request = client.request(reqwest::Method::GET, &["channels", &channel.id, "slices"]);
+        let slices: Vec<api::Slice> =
+            client.call(request.query(&[("all", args.all || !global.json)])).await?;
         let status: api::Status = client.get(&["status"]).await?;
         let width = terminal_size::terminal_size().map_or(100, |(width, _)| width.0.into());
         output::result(global, &slices, picture(&channel, &slices, &status.peer_id, width));
@@ -47,7 +52,9 @@ fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: u
     let (Some(first), Some(last)) = (slices.first(), slices.last()) else {
         return format!("`{}` has no video in its window.", channel.name);
     };
-    let slice_ms = channel.slice_ms.max(1);
+    let lengths =
+        BTreeSet::from_iter(slices.iter().map(|it| it.end_ms.saturating_sub(it.start_ms)));
+    let slice_ms = lengths.last().map_or(1, |longest_ms| *longest_ms.max(&1));
     let span = (last.start_ms.saturating_sub(first.start_ms) / slice_ms + 1) as usize;
     let room = width.saturating_sub(LABEL + TOTAL).max(20);
     let (per_column, repeat) = (span.div_ceil(room), (room / span).clamp(1, 3));
@@ -63,7 +70,10 @@ fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: u
         format!("{label:LABEL$}{}", cells.collect::<String>())
     };
 
-    let (count, each) = (slices.len(), Length(slice_ms));
+    let (count, each) = (
+        slices.len(),
+        lengths.iter().map(|it| Length(*it).to_string()).collect::<Vec<_>>().join(" and "),
+    );
     let mut lines = vec![format!(
         "{}: {count} slices of {each}, {}\n",
         channel.name,

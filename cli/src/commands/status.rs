@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::units::{Length, Size};
+use hindcast_proto::units::{Length, Rate, Size, spell};
 
 use crate::{options::Global, output, session};
 
@@ -26,14 +26,17 @@ pub(super) async fn run(global: &Global) -> Result<()> {
             Size(status.downloaded_bytes)
         ),
     ];
+    lines.extend(upkeep(&status).into_iter().flatten());
     lines.extend(status.warnings.iter().map(|warning| format!("Warning     {warning}")));
     for channel in &status.channels {
         let backlog = (channel.backlog_bytes > 0)
             .then(|| format!(", {} to fetch", Size(channel.backlog_bytes)));
         lines.push(format!("\n{}", super::channels::summary(channel)));
         lines.push(format!(
-            "  Copies    {} wanted, recorders: {}",
-            channel.replicas, channel.recorders
+            "  Copies    {} wanted, recorders: {}{}",
+            channel.replicas,
+            channel.recorders,
+            channel.zones.map(|it| format!(", zones: {it}")).unwrap_or_default()
         ));
         lines.push(format!(
             "  Here      {}{}{}",
@@ -57,6 +60,50 @@ pub(super) async fn run(global: &Global) -> Result<()> {
 pub(super) fn identity(status: &api::Status) -> String {
     let addresses = status.addresses.join("\n            ");
     format!("Peer id     {}\nAddresses   {addresses}\nHTTP        {}", status.peer_id, status.http)
+}
+
+fn upkeep(status: &api::Status) -> [Option<String>; 5] {
+    let zone = jiff::tz::TimeZone::system();
+    [
+        status.zone.as_ref().map(|name| format!("Zone        {name}")),
+        status.maintenance_until_ms.map(|at| format!("Maintenance until {}", spell(at, &zone))),
+        status.capacity.as_ref().map(|it| {
+            format!(
+                "Capacity    {} days fit at {} a day; the windows take {} of {}",
+                it.days,
+                Size(it.bytes_per_day),
+                Size(it.needed_bytes),
+                Size(it.room_bytes)
+            )
+        }),
+        status.repair.as_ref().map(repair),
+        status.sealing.as_ref().map(|it| {
+            format!(
+                "Sealing     {} moved into packs, {} to go",
+                Size(it.done_bytes),
+                Size(it.left_bytes)
+            )
+        }),
+    ]
+}
+
+fn repair(repair: &api::Repair) -> String {
+    let rate = (repair.bit_rate > 0).then(|| format!(" at {}", Rate(repair.bit_rate)));
+    let waiting = (repair.waiting_bytes > 0).then(|| {
+        format!(
+            "; {} of it waits up to {} for a recorder to come back",
+            Size(repair.waiting_bytes),
+            Length(repair.wait_ms).rounded()
+        )
+    });
+    format!(
+        "Repair      {} copied, {} to go{}, about {} left{}",
+        Size(repair.done_bytes),
+        Size(repair.left_bytes),
+        rate.unwrap_or_default(),
+        Length(repair.left_ms).rounded(),
+        waiting.unwrap_or_default()
+    )
 }
 
 fn set_aside(bytes: u64) -> String {

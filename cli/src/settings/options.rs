@@ -44,7 +44,19 @@ pub(crate) struct NodeOptions {
     /// How long a silent recorder keeps its slices before they are copied [default: 15s]
     #[arg(long, value_name = "LENGTH", value_parser = grace)]
     grace: Option<Length>,
-    /// How long one check of all stored video takes [default: 1h]
+    /// How long its old slices wait for it, unless they are down to their last copy [default: 10m]
+    #[arg(long, value_name = "LENGTH")]
+    settle: Option<Length>,
+    /// The most old video to copy to this node [default: 400Mbit]
+    #[arg(long, value_name = "RATE")]
+    repair_rate: Option<Rate>,
+    /// What may fail together with this node, such as a rack; a slice's copies go to different zones
+    #[arg(long, value_name = "NAME", value_parser = zone)]
+    zone: Option<String>,
+    /// The age at which video in sled is sealed into a pack file [default: 2h]
+    #[arg(long, value_name = "LENGTH")]
+    seal_after: Option<Length>,
+    /// How long one check of all stored video takes at most [default: 7d]
     #[arg(long, value_name = "LENGTH")]
     scrub: Option<Length>,
     /// A host name that a reverse proxy passes on to a loopback --http; may be repeated
@@ -97,6 +109,10 @@ impl NodeOptions {
         set(&mut config.max_upload, self.max_upload.map(|rate| Some(rate.0)));
         set(&mut config.max_download, self.max_download.map(|rate| Some(rate.0)));
         set(&mut config.grace, self.grace.map(|length| Duration::from_millis(length.0)));
+        set(&mut config.settle, self.settle.map(|length| Duration::from_millis(length.0)));
+        set(&mut config.repair_rate, self.repair_rate.map(|rate| rate.0));
+        set(&mut config.zone, self.zone.clone().map(Some));
+        set(&mut config.seal_after, self.seal_after.map(|length| Duration::from_millis(length.0)));
         set(
             &mut config.scrub_period,
             self.scrub.map(|length| Duration::from_millis(length.0.max(1000))),
@@ -168,6 +184,12 @@ fn external(text: &str) -> Result<Addresses, String> {
             .collect(),
         None => Ok(vec![multiaddr(text)?]),
     }
+}
+
+/// `Rack-1` on one node and `rack-1` on another must not pass for two zones.
+fn zone(text: &str) -> Result<String, String> {
+    let name = text.trim().to_lowercase();
+    hindcast_proto::roster::check_zone(&name).map(|()| name).map_err(|error| error.to_string())
 }
 
 fn grace(text: &str) -> Result<Length, String> {

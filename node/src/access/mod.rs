@@ -7,7 +7,7 @@ mod sync;
 pub(crate) use gate::{Gate, refused};
 pub(crate) use gates::{Gates, describe};
 use hindcast_proto::access::Access;
-pub(crate) use sync::{exchange, run};
+pub(crate) use sync::{check, exchange, listen, run};
 
 /// The word for it in the API.
 pub(crate) fn word(access: Access) -> String {

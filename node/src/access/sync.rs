@@ -8,7 +8,6 @@ use hindcast_proto::{
 };
 use libp2p::PeerId;
 use rand::seq::IndexedRandom;
-use tokio::time::Instant;
 
 use super::gate::Gate;
 use crate::{
@@ -17,8 +16,8 @@ use crate::{
 };
 
 const PERIOD: Duration = Duration::from_secs(5);
-/// How often a node that is connected to no member asks the DHT for some.
-const DISCOVERY_PERIOD: Duration = Duration::from_secs(30);
+/// A node that is connected to no member asks the DHT for some in one check of this many.
+const DISCOVERY_ODDS: u32 = 3;
 
 /// Stores a book that has changed, and tells the neighbours.
 pub(super) async fn spread(gate: &Arc<Gate>) {
@@ -56,25 +55,34 @@ pub(crate) async fn exchange(gate: &Arc<Gate>, peer: PeerId) {
     }
 }
 
+/// Compares the book with that of some member, or looks for members if none is connected.
+pub(crate) async fn check(gate: &Gate) {
+    if gate.access() == Access::Open {
+        return;
+    }
+    let members = gate.net.members(gate.id).await;
+    let peer = members.choose(&mut rand::rng()).copied();
+    match peer {
+        Some(peer) => gate.nudge(peer),
+        None if rand::random_ratio(1, DISCOVERY_ODDS) => gate.net.discover(gate.id).await,
+        None => {}
+    }
+}
+
+/// Does that again and again, besides [`listen`].
 pub(crate) async fn run(gate: Arc<Gate>, tasks: Tasks) {
-    let Some(mut nudges) = gate.inbox.lock().take() else { return };
-    let (mut tick, mut discovered) = (every(PERIOD), None::<Instant>);
+    tasks.spawn(listen(gate.clone(), tasks.clone()));
+    let mut tick = every(PERIOD);
     loop {
-        let peer = tokio::select! {
-            Some(peer) = nudges.recv() => peer,
-            _ = tick.tick() => {
-                if gate.access() == Access::Open {
-                    continue;
-                }
-                let members = gate.net.members(gate.id).await;
-                if members.is_empty() && discovered.is_none_or(|at| at.elapsed() > DISCOVERY_PERIOD) {
-                    discovered = Some(Instant::now());
-                    gate.net.discover(gate.id).await;
-                }
-                let Some(peer) = members.choose(&mut rand::rng()) else { continue };
-                *peer
-            }
-        };
+        tick.tick().await;
+        check(&gate).await;
+    }
+}
+
+/// Compares the book with that of each peer that the gate is told of.
+pub(crate) async fn listen(gate: Arc<Gate>, tasks: Tasks) {
+    let Some(mut nudges) = gate.inbox.lock().take() else { return };
+    while let Some(peer) = nudges.recv().await {
         // A peer that keeps this waiting must not hold back what the next one knows.
         let gate = gate.clone();
         let task = tasks.spawn_watched(async move { exchange(&gate, peer).await });

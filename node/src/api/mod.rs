@@ -7,6 +7,7 @@ mod catalogue;
 mod items;
 mod keeping;
 mod limits;
+mod upkeep;
 
 pub use access::*;
 pub use catalogue::*;
@@ -14,6 +15,7 @@ pub use items::*;
 pub use keeping::*;
 pub(crate) use limits::LimitsForm;
 use serde::{Deserialize, Serialize};
+pub use upkeep::*;
 
 macro_rules! forms {
     ($($(#[$meta:meta])* pub struct $name:ident $fields:tt)*) => {$(
@@ -66,6 +68,18 @@ forms! {
         pub rates: Rates,
         /// Where it keeps video: `sled` or `files`.
         pub payloads: String,
+        /// Its zone, if it is in one.
+        pub zone: Option<String>,
+        /// When its maintenance ends, on the machine's clock.
+        pub maintenance_until_ms: Option<u64>,
+        /// Set while it has past video to copy.
+        pub repair: Option<Repair>,
+        /// Set while it has old video to move into packs.
+        pub sealing: Option<Sealing>,
+        /// Set once it records a channel that has video.
+        pub capacity: Option<Capacity>,
+        /// How long one check of all its video takes.
+        pub scrub_ms: u64,
         /// What is wrong with its folder, its configuration or its items. Each channel has warnings of its own.
         pub warnings: Vec<String>,
         /// The channels that it has joined.
@@ -113,7 +127,7 @@ forms! {
         pub window_ms: u64,
         /// The copies of each slice that it asks for.
         pub replicas: u8,
-        /// The span of a slice.
+        /// The span of a new slice. Those from before the window was widened may be shorter.
         pub slice_ms: u64,
         /// `recorder`, `viewer` or `leaving`, if the node has joined it.
         pub role: Option<String>,
@@ -127,6 +141,12 @@ forms! {
         pub set_aside_bytes: u64,
         /// Video that this node owns and has yet to fetch.
         pub backlog_bytes: u64,
+        /// The part of that which waits for a recorder that may come back.
+        pub waiting_bytes: u64,
+        /// In how many zones its recorders are, if any is in one. Each that is in none counts as one.
+        pub zones: Option<usize>,
+        /// The slices that have two owners in one zone.
+        pub short_of_zones: usize,
         /// Its feed, if this node is a source.
         pub feed: Option<Feed>,
         /// What an operator should know.
@@ -245,8 +265,11 @@ forms! {
         pub silent_ms: Option<u64>,
     }
 
-    /// One slice, and who holds it.
+    /// One slice, and who holds it. A row of several has the key and the peers of the one that is
+    /// worst off.
     pub struct Slice {
+        /// How many slices the row stands for.
+        pub count: usize,
         /// When it starts.
         pub start_ms: u64,
         /// When it ends.

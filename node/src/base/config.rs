@@ -2,7 +2,11 @@
 
 use std::{path::PathBuf, time::Duration};
 
-use hindcast_proto::{roster::GRACE_MS, units::Size};
+use hindcast_proto::{
+    roster::{GRACE_MS, SETTLE_MS, check_zone},
+    summary::RECENT_MS,
+    units::Size,
+};
 use hindcast_storage::Payloads;
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
@@ -57,7 +61,7 @@ pub struct Config {
     pub payloads: Option<Payloads>,
     /// Free space to leave on the disk.
     pub reserve_bytes: Option<u64>,
-    /// The memory for segments that were played or recorded of late.
+    /// The memory for segments that were played of late.
     pub cache_bytes: u64,
     /// The most bits of video a second to send to peers.
     pub max_upload: Option<u64>,
@@ -65,6 +69,14 @@ pub struct Config {
     pub max_download: Option<u64>,
     /// How long a silent recorder keeps its slices before they are copied elsewhere.
     pub grace: Duration,
+    /// How long its old slices wait for it, unless they are down to their last copy.
+    pub settle: Duration,
+    /// The most bits a second at which old slices are copied to this node.
+    pub repair_rate: u64,
+    /// What may fail together with this node. A slice's copies go to different zones.
+    pub zone: Option<String>,
+    /// The age at which video in sled is sealed into a pack.
+    pub seal_after: Duration,
     /// How long one check of all stored video takes.
     pub scrub_period: Duration,
     /// The node will be gone soon, so it keeps no DHT records for others.
@@ -98,12 +110,17 @@ impl Config {
             max_upload: None,
             max_download: None,
             grace: Duration::from_millis(GRACE_MS),
-            scrub_period: Duration::from_secs(3600),
+            settle: Duration::from_millis(SETTLE_MS),
+            repair_rate: 400_000_000,
+            zone: None,
+            seal_after: Duration::from_millis(RECENT_MS),
+            scrub_period: Duration::from_secs(7 * 86_400),
             temporary: false,
         }
     }
 
-    pub(crate) fn check_quota(&self) -> Result<()> {
+    pub(crate) fn check_settings(&self) -> Result<()> {
+        self.zone.as_deref().map(check_zone).transpose()?;
         let is_enough = self.quota_bytes.is_none_or(|quota| quota >= LEAST_QUOTA);
         is_enough.then_some(()).ok_or_else(|| {
             Error::Invalid(format!("--quota must be at least {}", Size(LEAST_QUOTA)))
@@ -131,6 +148,9 @@ impl Config {
             ("reserve", self.reserve_bytes != other.reserve_bytes),
             ("cache", self.cache_bytes != other.cache_bytes),
             ("grace", self.grace != other.grace),
+            ("settle", self.settle != other.settle),
+            ("zone", self.zone != other.zone),
+            ("seal_after", self.seal_after != other.seal_after),
             ("scrub", self.scrub_period != other.scrub_period),
         ];
         differences.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect()

@@ -6,4 +6,5 @@ pub(crate) mod config;
 pub(crate) mod downloader;
 pub(crate) mod error;
 pub(crate) mod folder;
+pub(crate) mod opening;
 pub(crate) mod tasks;

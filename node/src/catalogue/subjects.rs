@@ -8,6 +8,7 @@ use hindcast_proto::{
     header::Header,
     id::{ChannelId, DhtKey},
     ppsp::{self, PeerInfo},
+    summary::Run,
 };
 use libp2p::PeerId;
 use tokio::time::timeout;
@@ -101,8 +102,8 @@ impl Subjects {
                 item.holders(unit as usize).iter().map(net::peer_id).collect()
             }
             (Subject::Channel(channel), Some(number)) => {
-                let Some(header) = header(channel, number) else { return Vec::new() };
-                let slice_ms = channel.state().settings().slice_of(header.start_ms);
+                let Some(header) = header(channel, number).await else { return Vec::new() };
+                let slice_ms = channel.state().slice_of(header.start_ms);
                 self.providers(channel.id.slice_key(slice_ms)).await
             }
         };
@@ -131,11 +132,27 @@ impl Subjects {
 }
 
 /// The header of a channel's chunk.
-pub(crate) fn header(channel: &Channel, number: u64) -> Option<Header> {
-    channel
+pub(crate) async fn header(channel: &Arc<Channel>, number: u64) -> Option<Header> {
+    let find = || {
+        channel
+            .state()
+            .timeline()
+            .starting(0..u64::MAX)
+            .rfind(|it| it.seq == number)
+            .map(|it| (**it).clone())
+    };
+    if let Some(header) = find() {
+        return Some(header);
+    }
+    channel.learn(0..u64::MAX).await;
+    let has_it =
+        |run: &&Run| run.seq != 0 && (run.seq..run.seq + u64::from(run.segments)).contains(&number);
+    let span = channel
         .state()
-        .timeline()
-        .starting(0..u64::MAX)
-        .rfind(|it| it.seq == number)
-        .map(|it| (**it).clone())
+        .ledger
+        .summaries(0..u64::MAX)
+        .rev()
+        .find_map(|it| Some(it.runs.iter().find(has_it)?.span.clone()));
+    channel.reveal(span.unwrap_or_default()).await;
+    find()
 }

@@ -9,9 +9,14 @@ use hindcast_proto::{
     header::Header,
     id::Hash,
     retention::{Elsewhere, Need, Verdict},
+    roster::Acquaintance,
     signed::Signed,
 };
-use hindcast_storage::{ChannelStore, Contents, Error as StoreError, Membership, Priority, Video};
+use hindcast_storage::{
+    ChannelStore, Contents, Error as StoreError, Membership, Priority, Stock, Video,
+};
+
+use parking_lot::RwLockWriteGuard;
 
 use super::{Channel, state::State};
 use crate::base::{
@@ -96,25 +101,39 @@ impl Channel {
     ) -> Result<()> {
         let (gate, store) = (self.gate.clone(), Arc::new(store));
         let load = move || {
-            let saved = (store.horizon()?, store.rulings()?);
+            let saved = (store.horizon()?, store.rulings()?, store.roster().unwrap_or_default());
             gate.attach(store.clone()).map(|()| (store, saved))
         };
-        let (store, (horizon, rulings)) = blocking(load).await?;
+        let (store, (horizon, rulings, recorders)) = blocking(load).await?;
         let _ = self.store.set(store);
         *self.saved_rulings.lock() = rulings.digest();
-        let slices: Vec<u64> = contents.held.iter().map(|(slice_ms, _)| *slice_ms).collect();
         let merged = self.with_store(move |channel, store| {
             let mut state = channel.state();
-            let unsaved: Vec<_> = state.timeline().starting(0..u64::MAX).cloned().collect();
+            let loose =
+                state.timeline().starting(0..u64::MAX).filter(|it| !state.ledger.covers(it));
+            let unsaved: Vec<_> = loose.cloned().collect();
+            let mut summaries: Vec<_> = state.ledger.summaries(0..u64::MAX).cloned().collect();
+            // Those from the disk come first, as a slice that is at rest has to wake for a later one.
+            let is_first = contents.resting.is_empty();
+            if !is_first {
+                state.ledger.extract(|_| true);
+                state.ledger.extract_summaries(|_| true);
+            }
+            state.expect_members(recorders);
             state.take_up(contents, (horizon, rulings), lead_ms);
+            unsaved.iter().for_each(|header| drop(state.file(header.clone())));
             drop(state);
-            if unsaved.is_empty() { Ok(()) } else { store.put_headers(&unsaved, &[]) }
+            if !unsaved.is_empty() {
+                channel.complain(store.put_headers(&unsaved, &[]));
+            }
+            if is_first {
+                channel.complain(store.put_summaries(&std::mem::take(&mut summaries), &[]));
+            }
+            Ok(summaries)
         });
-        self.complain(merged.await);
+        self.add_summaries(merged.await?).await;
         self.load_guide().await;
-        for slice_ms in slices {
-            self.net.provide(self.id.slice_key(slice_ms)).await;
-        }
+        self.provide_all().await;
         Ok(())
     }
 
@@ -163,7 +182,20 @@ impl Channel {
 
     pub(crate) async fn flush(self: &Arc<Self>) {
         self.complain(self.save_window().await.map(drop));
+        self.flush_index().await;
+    }
+
+    pub(crate) async fn flush_index(self: &Arc<Self>) {
         self.complain(self.with_store(|_, store| store.flush()).await);
+    }
+
+    /// Writes down the recorders, unless they are as `saved`.
+    pub(crate) async fn save_roster(self: &Arc<Self>, saved: &mut Vec<Acquaintance>) {
+        let recorders = self.state().roster().acquaintances();
+        if self.is_stored() && recorders != *saved {
+            saved.clone_from(&recorders);
+            self.complain(self.with_store(move |_, store| store.save_roster(&recorders)).await);
+        }
     }
 
     /// Adds verified headers to the timeline. Returns how many were new.
@@ -206,13 +238,25 @@ impl Channel {
         origin: Origin,
     ) -> Result<()> {
         let Some((first, _)) = segments.first() else { return Ok(()) };
-        let slice_ms = self.state().settings().slice_of(first.start_ms);
+        let (slice_ms, is_old) = {
+            let state = self.state();
+            let span = state.span_of(first.start_ms);
+            (span.start, self.is_old(&state, span))
+        };
         let segments = segments.to_vec();
         let stored = self.with_store(move |channel, store| {
             // Held until the headers are in, or the slice could be dropped as if it had not grown.
-            let _writing = channel.writing.read();
-            let videos: Vec<Video> =
-                segments.iter().map(|(it, bytes)| Video::segment(it, bytes)).collect();
+            let mut writing = channel.writing.read();
+            if channel.state().ledger.resting(slice_ms).is_some() {
+                drop(writing);
+                let sole = channel.writing.write();
+                store.wake(slice_ms).map(|stock| channel.state().restock(slice_ms, stock))?;
+                writing = RwLockWriteGuard::downgrade(sole);
+            }
+            let videos: Vec<Video> = segments
+                .iter()
+                .map(|(it, bytes)| Video::segment(it, bytes).sealed_if(is_old))
+                .collect();
             store.put_all(slice_ms, &videos, origin.priority())?;
             let (mut state, mut displaced) = (channel.state(), Vec::new());
             for (header, _) in &segments {
@@ -220,7 +264,7 @@ impl Channel {
                 let new = Some(header).filter(|_| origin == Origin::Own);
                 displaced.extend(new.and_then(|it| state.insert(it)).into_iter().flatten());
             }
-            drop(state);
+            drop((state, writing));
             if origin == Origin::Own {
                 channel.notify();
                 channel.complain(store.put_headers(&[], &displaced));
@@ -228,8 +272,13 @@ impl Channel {
             Ok(())
         });
         stored.await?;
-        self.net.provide(self.id.slice_key(slice_ms)).await;
+        self.provide(slice_ms).await;
         Ok(())
+    }
+
+    /// Whether a slice is due to be sealed.
+    fn is_old(&self, state: &State, slice: Range<u64>) -> bool {
+        slice.end + self.policy.seal_after.as_millis() as u64 <= state.time_ms()
     }
 
     /// A segment from disk, checked against its hash. Damage is left for repair to replace.
@@ -240,38 +289,47 @@ impl Channel {
     ) -> Option<Bytes> {
         let slice_ms = {
             let state = self.state();
-            state.ledger.holds(start_ms, &hash).then(|| state.settings().slice_of(start_ms))?
+            state.ledger.holds(start_ms, &hash).then(|| state.slice_of(start_ms))?
         };
         match self.with_store(move |_, store| store.segment(slice_ms, &hash)).await {
             Ok(bytes) => return bytes,
-            Err(damage @ StoreError::Damaged(..)) => {
-                self.check(slice_ms).await;
-                tracing::warn!(channel = self.name, slice = %clock::spell(slice_ms), "{damage}; fetching it again");
-            }
-            Err(error) => self.doubt(slice_ms, error),
+            Err(error) => self.fault(slice_ms, error).await,
         }
         None
     }
 
+    /// Deals with a slice that could not be read.
+    pub(crate) async fn fault(self: &Arc<Self>, slice_ms: u64, error: StoreError) {
+        if !matches!(error, StoreError::Damaged(..)) {
+            return self.doubt(slice_ms, error);
+        }
+        self.check(slice_ms).await;
+        tracing::warn!(channel = self.name, slice = %clock::spell(slice_ms), "{error}; fetching it again");
+    }
+
+    /// What a folder has, which need not be that of a slice. `None` if it cannot be read.
+    pub(crate) async fn stock(self: &Arc<Self>, folder_ms: u64) -> Option<Stock> {
+        self.take_stock(folder_ms).await.then_some(())?;
+        self.with_store(move |_, store| store.wake(folder_ms)).await.ok()
+    }
+
     /// An IO error says nothing about the video, so that stays, and is read again later.
-    fn doubt(&self, slice_ms: u64, error: StoreError) {
+    pub(super) fn doubt(&self, slice_ms: u64, error: StoreError) {
         self.state().health.unreadable.entry(slice_ms).or_insert((uptime(), error.to_string()));
         self.complain(Err(error));
     }
 
     /// Reads all of a slice, and from then on holds what passed its hash.
     pub(crate) async fn check(self: &Arc<Self>, slice_ms: u64) {
-        let emptied = self.with_store(move |channel, store| {
-            let _sole = channel.writing.write();
-            let left = store.salvage(slice_ms)?;
-            let (emptied, mut state) = (left.is_empty(), channel.state());
-            state.ledger.set_held(slice_ms, left);
-            state.health.unreadable.remove(&slice_ms);
-            Ok(emptied)
-        });
-        match emptied.await {
-            Ok(true) => self.net.withdraw(self.id.slice_key(slice_ms)).await,
-            Ok(false) => {}
+        // A slice can take minutes to read, so new video does not wait for that.
+        match self.with_store(move |_, store| store.salvage(slice_ms)).await {
+            Ok(left) if self.take_stock(slice_ms).await => {
+                self.state().health.unreadable.remove(&slice_ms);
+                if left.is_empty() {
+                    self.withdraw(slice_ms).await;
+                }
+            }
+            Ok(_) => {}
             Err(error) => self.doubt(slice_ms, error),
         }
     }
@@ -290,8 +348,14 @@ impl Channel {
             let Verdict::Go(why) = state.judge(slice_ms, elsewhere, need) else { return Ok(None) };
             state.ledger.set_held(slice_ms, HashSet::new());
             state.health.unreadable.remove(&slice_ms);
+            // The headers of video that went straight into a pack are not in the index yet.
+            let is_old = channel.is_old(&state, state.span_of(slice_ms));
+            let loose: Vec<_> =
+                state.ledger.loose(slice_ms).take_while(|_| is_old).cloned().collect();
             drop(state);
-            store.drop_slice(slice_ms).map(|()| Some(why))
+            store.drop_slice(slice_ms)?;
+            channel.complain(store.put_headers(&loose, &[]));
+            Ok(Some(why))
         });
         let why = dropped.await.unwrap_or_else(|error| {
             self.complain(Err(error));
@@ -299,7 +363,7 @@ impl Channel {
         });
         if let Some(why) = why {
             tracing::debug!(channel = self.name, slice = %clock::spell(slice_ms), "{why}");
-            self.net.withdraw(self.id.slice_key(slice_ms)).await;
+            self.withdraw(slice_ms).await;
         }
         why.is_some()
     }

@@ -48,7 +48,7 @@ pub(crate) async fn hear(channel: &Arc<Channel>, author: PeerId, notice: Notice,
         Notice::Header(header) => take_header(channel, via, header).await,
         Notice::Heartbeat(heartbeat) => {
             if let Some(node) = net::node_id(&author) {
-                hear_member(channel, node, heartbeat, uptime());
+                hear_member(channel, node, heartbeat, uptime(), false);
             }
         }
         Notice::Changed => {
@@ -165,17 +165,17 @@ pub(crate) async fn pulse(channel: &Channel, term: u64, feeding: bool) {
 /// Keeps this node on the roster, and the silent off it.
 pub(super) async fn run(channel: Arc<Channel>) {
     let (mut tick, mut sent, mut count) = (every(TICK), None, 0u64);
-    let grace_ms = channel.grace.as_millis() as u64;
     loop {
         tick.tick().await;
+        let away_until = *channel.policy.away_until.lock();
         let (offer, gone, idle_term) = {
             let mut state = channel.state();
             // Whoever holds video stays on the roster, where others look for it.
             let is_member =
                 state.role == Some(Role::Recorder) || state.ledger.held_slices().next().is_some();
             let offer = state.offer.clone();
-            let is_due = sent.as_ref().map_or(is_member, |(last, at)| {
-                *last != offer || is_member && since(*at) >= HEARTBEAT_MS
+            let is_due = sent.as_ref().map_or(is_member, |(last, at, until)| {
+                *last != offer || is_member && (since(*at) >= HEARTBEAT_MS || *until != away_until)
             });
             let offer = is_due.then_some(offer);
             if offer
@@ -190,7 +190,7 @@ pub(super) async fn run(channel: Arc<Channel>) {
                 None => since(state.opened_at) > NO_PULSE_MS,
             };
             let idle_term = (is_idle && state.key.is_some()).then(|| state.highest_term());
-            (offer, state.expire_members(grace_ms), idle_term)
+            (offer, state.expire_members(), idle_term)
         };
         for node in gone.iter().filter(|node| **node != channel.net.node) {
             tracing::info!(channel = channel.name, peer = %net::peer_id(node), "a recorder is gone");
@@ -203,10 +203,15 @@ pub(super) async fn run(channel: Arc<Channel>) {
                 Vec::new()
             };
             let addresses = addresses.iter().map(|address| Bytes::from(address.to_vec())).collect();
-            (sent, count) = (Some((offer.clone(), uptime())), count + 1);
+            (sent, count) = (Some((offer.clone(), uptime(), away_until)), count + 1);
             channel
                 .net
-                .publish(channel.id, &Notice::Heartbeat(Heartbeat { offer, addresses }))
+                .publish(
+                    channel.id,
+                    &Notice::Heartbeat(
+                        Heartbeat { offer, addresses }.with(Some(&channel.policy.profile())),
+                    ),
+                )
                 .await;
         }
         if let Some(term) = idle_term {

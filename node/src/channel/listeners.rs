@@ -25,7 +25,7 @@ use crate::{
         clock::{since, uptime},
         tasks::every,
     },
-    net::{self, Dialect, MESH, Prospect},
+    net::{self, MESH, Prospect},
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -127,7 +127,7 @@ async fn speakers(channel: &Channel) -> Vec<PeerId> {
         });
         members.truncate(if members.first().copied() == source { 1 } else { MESH });
     }
-    members.retain(|peer| channel.net.peers().dialect(peer) == Dialect::Ranges);
+    members.retain(|peer| channel.net.peers().dialect(peer).has_ranges());
     members
 }
 

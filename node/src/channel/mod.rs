@@ -1,20 +1,27 @@
 //! One channel on one node: its state, and the tasks that keep that state in step with peers.
 
+mod announced;
+mod archive;
 mod clock_report;
 pub(crate) mod clocks;
+mod compare;
 mod disk;
+mod fold;
 mod gossip;
 mod guide;
 pub(crate) mod listeners;
 mod members;
+mod policy;
+mod proof;
 mod relay;
+mod reveal;
 mod state;
 mod survey;
 mod sync;
 
 use std::{
+    collections::BTreeSet,
     sync::{Arc, OnceLock},
-    time::Duration,
 };
 
 pub(crate) use clock_report::{report_clock, reset_clock};
@@ -30,10 +37,14 @@ use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
 use listeners::Listeners;
 use parking_lot::{Mutex, MutexGuard, RwLock};
+pub(crate) use policy::Policy;
+pub(crate) use proof::{Proof, answer_proof, challenge};
 use relay::Live;
-pub(crate) use relay::{Upstream, is_recent, reach};
+pub(crate) use relay::{FIRST_PART, Upstream, is_recent, reach};
+use reveal::Turns;
+pub(crate) use reveal::{answer_compare, answer_headers};
 pub(crate) use state::State;
-pub(crate) use survey::survey;
+pub(crate) use survey::{claims, survey};
 pub(crate) use sync::{absorb, greet, refresh};
 use tokio::sync::{Semaphore, mpsc, watch};
 
@@ -58,8 +69,7 @@ pub(crate) struct Channel {
     pub live: Live,
     pub gate: Arc<Gate>,
     net: Net,
-    /// How long a silent recorder stays on the roster.
-    grace: Duration,
+    policy: Arc<Policy>,
     listeners: Listeners,
     /// Bounds the fetches of a closed channel's new headers.
     pulls: Arc<Semaphore>,
@@ -72,6 +82,11 @@ pub(crate) struct Channel {
     saving: Mutex<()>,
     /// The digest of the rulings that are on disk.
     saved_rulings: Mutex<u64>,
+    /// The slices that are announced in the DHT.
+    announced: Mutex<BTreeSet<u64>>,
+    turns: Turns,
+    /// Held while a viewer that has just begun asks about a span.
+    learning: tokio::sync::Mutex<()>,
     intake: Mutex<Option<Arc<dyn Intake>>>,
     changed: watch::Sender<()>,
     /// Peers to compare timelines with soon.
@@ -84,7 +99,7 @@ impl Channel {
     pub(crate) fn new(
         net: &Net,
         tasks: Tasks,
-        grace: Duration,
+        policy: Arc<Policy>,
         descriptor: Signed<Descriptor>,
         clock_lead_ms: Option<i64>,
     ) -> Arc<Self> {
@@ -96,9 +111,15 @@ impl Channel {
             name: descriptor.name().into(),
             tasks,
             net: net.clone(),
-            grace,
             live: Live::default(),
-            state: Mutex::new(State::new(net.node, descriptor, gate.clone(), clock_lead_ms)),
+            state: Mutex::new(State::new(
+                net.node,
+                descriptor,
+                gate.clone(),
+                policy.clone(),
+                clock_lead_ms,
+            )),
+            policy,
             gate,
             listeners: Default::default(),
             pulls: Arc::new(Semaphore::new(8)),
@@ -106,6 +127,9 @@ impl Channel {
             writing: RwLock::new(()),
             saving: Mutex::new(()),
             saved_rulings: Mutex::new(0),
+            announced: Mutex::default(),
+            turns: Turns::default(),
+            learning: Default::default(),
             intake: Mutex::new(None),
             changed: watch::Sender::new(()),
             nudges,
@@ -120,6 +144,7 @@ impl Channel {
         self.tasks.spawn(gossip::run(self.clone()));
         self.tasks.spawn(listeners::run(self.clone()));
         self.tasks.spawn(clocks::run(self.clone()));
+        self.tasks.spawn(fold::run(self.clone()));
         self.tasks.spawn(access::run(self.gate.clone(), self.tasks.clone()));
         self.net.subscribe(self.id).await;
     }

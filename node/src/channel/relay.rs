@@ -33,6 +33,8 @@ const JOIN_PATIENCE: [Duration; 2] = [Duration::from_millis(700), Duration::from
 /// packet that is lost, and for this long in all.
 const PART_PATIENCE: Duration = Duration::from_millis(600);
 const SEGMENT_PATIENCE: Duration = Duration::from_secs(10);
+/// A source makes parts only while they are wanted, and has the first within this long.
+pub(crate) const FIRST_PART: Duration = Duration::from_millis(350);
 /// With no part for this long, the newest is not the present.
 const STALE_MS: u64 = 2500;
 
@@ -102,6 +104,11 @@ impl Live {
         let (relay, within) =
             (self.relay(), |at: Option<Uptime>, ms| at.is_some_and(|at| since(at) < ms));
         within(relay.polled_at, LINGER_MS) || within(relay.streamed_at, linger_ms)
+    }
+
+    /// Whether parts are of use, here or to a follower.
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.is_played() || !self.relay().audience.followers(uptime()).is_empty()
     }
 
     fn wake(&self) {
@@ -174,6 +181,9 @@ pub(crate) async fn reach(channel: &Channel) {
         {
             let _ = timeout_at(Instant::now() + JOIN_PATIENCE[0] / 7, changes.changed()).await;
         }
+        let is_coming =
+            |_: &()| live.edge_ms().is_some() || live.relay().upstream != Upstream::At(0);
+        let _ = timeout_at(started + FIRST_PART, changes.wait_for(is_coming)).await;
         live.relay().streamed_at = Some(uptime());
     }
 }

@@ -7,7 +7,7 @@ use hindcast_proto::{
     clock::Uptime,
     id::ChannelId,
     limits,
-    timeline::{self, Difference},
+    summary::RECENT_MS,
     wire::{Hello, Request, Response},
 };
 use libp2p::PeerId;
@@ -17,13 +17,13 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Channel, clocks, guide, members::hear_member};
+use super::{Channel, clocks, compare::compare, guide, members::hear_member};
 use crate::{
     access,
     base::{
-        clock::uptime,
+        clock::{since, uptime},
         error::Result,
-        tasks::{blocking, every},
+        tasks::every,
     },
     net::{self, CONTROL_DEADLINE, Net, Prospect},
 };
@@ -35,10 +35,11 @@ const DISCOVERY_PERIOD: Duration = Duration::from_secs(60);
 /// A comparison that takes longer goes on beside the next ones.
 const HEAD_START: Duration = Duration::from_secs(1);
 const COMPARISONS_AT_ONCE: usize = 8;
-const REQUESTS_AT_ONCE: usize = 8;
-/// Enough for the longest timeline, and an end to a peer that splits for ever.
-const MAX_REQUESTS: usize = 10_000;
-const COMPARISON_DEADLINE: Duration = Duration::from_secs(300);
+/// Of a channel that has more video than this, a viewer at first gets only the two ends, and what it
+/// plays. It gets the rest if it stays.
+const LONG_MS: u64 = 1_200_000;
+const ENDS_MS: u64 = 90_000;
+const STAY_MS: u64 = 30_000;
 
 /// Asks a peer to describe a channel. Only an authentic answer is returned.
 /// `known` is the channel, if this node has it open.
@@ -78,8 +79,14 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
     };
     // Before the headers, which would displace those that this node stamped by a wrong clock.
     let has_told = !is_new && is_due && clocks::consult(channel, peer).await.is_some();
+    let recorded = hello.listing.recorded.unwrap_or_default();
+    let length_ms = recorded.end.saturating_sub(recorded.start);
     let is_revised = {
         let mut state = channel.state();
+        if is_new && length_ms > LONG_MS {
+            state.known = Some(Vec::new());
+        }
+        state.introducer = Some(peer);
         if !has_told && state.trust.epoch().is_none() && state.run.is_none() {
             state.clock.hear_peer(hello.now_ms, now);
             state.slide(0);
@@ -92,21 +99,42 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
     };
     // Before the roster, which takes only those that the book allows.
     access::exchange(&channel.gate, peer).await;
-    let grace_ms = channel.grace.as_millis() as u64;
+    let grace_ms = channel.policy.grace.as_millis() as u64;
     for member in
         hello.members.into_iter().take(limits::ROSTER).filter(|it| u64::from(it.age_ms) < grace_ms)
     {
         // The answer took time to come, so the heartbeat is a little older than it says.
         let at = Uptime(now.0.saturating_sub(u64::from(member.age_ms) + 500));
-        hear_member(channel, member.node, member.heartbeat, at);
+        hear_member(channel, member.node, member.heartbeat, at, true);
     }
     if is_revised {
         channel.notify();
         channel.save_or_complain().await;
     }
-    let from_ms = channel.state().window_start_ms;
-    let compared = timeout(COMPARISON_DEADLINE, compare(channel, peer, from_ms));
-    tokio::join!(compared, guide::fetch(channel, peer)).0.is_ok_and(|done| done.is_some())
+    let (from_ms, is_hasty) = {
+        let state = channel.state();
+        (
+            state.window_start_ms,
+            state.known.is_some() && state.role.is_none() && since(state.opened_at) < STAY_MS,
+        )
+    };
+    let has_old = length_ms > RECENT_MS;
+    let compared = async {
+        if !is_hasty || length_ms <= LONG_MS {
+            return compare(channel, peer, from_ms..u64::MAX, has_old).await;
+        }
+        let start = compare(
+            channel,
+            peer,
+            from_ms..recorded.start.max(from_ms).saturating_add(ENDS_MS),
+            has_old,
+        );
+        let end = compare(channel, peer, (recorded.end - ENDS_MS).max(from_ms)..u64::MAX, has_old);
+        tokio::join!(start, end) == (true, true)
+    };
+    let is_done = tokio::join!(compared, guide::fetch(channel, peer)).0;
+    channel.show_end().await;
+    is_done
 }
 
 /// Fetches the headers that a peer has after this node's last. Returns whether it answered.
@@ -115,48 +143,7 @@ pub(super) async fn newest(channel: &Arc<Channel>, peer: PeerId) -> bool {
         let state = channel.state();
         state.timeline().before(state.now_ms()).map_or(0, |header| header.start_ms)
     };
-    timeout(COMPARISON_DEADLINE, compare(channel, peer, from_ms))
-        .await
-        .is_ok_and(|done| done.is_some())
-}
-
-async fn compare(channel: &Arc<Channel>, peer: PeerId, from_ms: u64) -> Option<()> {
-    let mut spans = Vec::from_iter(Some(from_ms..u64::MAX));
-    let mut asked = FuturesUnordered::new();
-    for _ in 0..MAX_REQUESTS {
-        while asked.len() < REQUESTS_AT_ONCE
-            && let Some(span) = spans.pop()
-        {
-            let digest = channel.state().timeline().digest(span.clone());
-            let request = Request::Compare { channel: channel.id, span: span.clone(), digest };
-            asked.push(async move {
-                (span, channel.net.request(peer, request, 2 * CONTROL_DEADLINE).await)
-            });
-        }
-        let Some((span, answer)) = asked.next().await else { return Some(()) };
-        match answer.ok()? {
-            Response::Compare(Difference::None) => {}
-            Response::Compare(Difference::Split(points)) => {
-                spans.extend(timeline::split(span, &points)?)
-            }
-            Response::Compare(Difference::Headers(mut headers)) => {
-                let descriptor = {
-                    let state = channel.state();
-                    headers.retain(|header| !state.timeline().contains(header));
-                    state.descriptor.clone()
-                };
-                let verify =
-                    move || headers.iter().all(|it| descriptor.vouches_for(it)).then_some(headers);
-                let Some(headers) = blocking(verify).await else {
-                    channel.net.ban(peer, "a forged header").await;
-                    return None;
-                };
-                channel.add_headers(headers).await;
-            }
-            _ => return None,
-        }
-    }
-    None
+    compare(channel, peer, from_ms..u64::MAX, false).await
 }
 
 async fn exchange(channel: &Arc<Channel>, peer: PeerId) -> bool {

@@ -8,6 +8,7 @@ mod monitoring;
 mod pass;
 mod playback;
 mod protocols;
+mod starting;
 
 use std::{sync::Arc, time::Duration};
 
@@ -45,6 +46,7 @@ use crate::{
     api,
     base::{
         error::{self, Error},
+        opening::Opening,
         tasks::Tasks,
     },
     catalogue::Site,
@@ -89,7 +91,7 @@ pub(crate) struct Audiences {
     pub open: Vec<Routes>,
 }
 
-fn routes(site: &Arc<Site>, audiences: Audiences) -> Router {
+fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audiences) -> Router {
     let merge = |all: Vec<Routes>| all.into_iter().fold(Routes::new(), Routes::merge);
     let token = middleware::from_fn_with_state(site.clone(), guard::token);
     let pass = middleware::from_fn_with_state(site.clone(), pass::check);
@@ -106,6 +108,7 @@ fn routes(site: &Arc<Site>, audiences: Audiences) -> Router {
         bytes::Bytes::from(description::complete(description)),
     );
     let mut routes = routes
+        .layer(middleware::from_fn_with_state(opening, starting::wait))
         .route("/api/openapi.json", get(description))
         .merge(playback::files())
         .fallback(unknown);
@@ -117,11 +120,12 @@ fn routes(site: &Arc<Site>, audiences: Audiences) -> Router {
 
 pub(crate) async fn serve(
     site: Arc<Site>,
+    opening: Arc<Opening>,
     audiences: Audiences,
     listener: TcpListener,
     tasks: Tasks,
 ) {
-    let routes = routes(&site, audiences);
+    let routes = routes(&site, opening, audiences);
     let room = Arc::new(Semaphore::new(CONNECTIONS));
     loop {
         let Ok((stream, from)) = listener.accept().await else {

@@ -9,7 +9,10 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{Routes, pass::Pass};
 use crate::{
-    base::error::{Error, Result},
+    base::{
+        error::{Error, Result},
+        opening::Opening,
+    },
     net::Net,
     operate::{Declarations, Metrics},
 };
@@ -18,6 +21,7 @@ use crate::{
 pub(crate) struct MonitoringRoutes {
     net: Net,
     seeds: Vec<Multiaddr>,
+    opening: Arc<Opening>,
     declarations: Arc<Declarations>,
     metrics: Arc<Metrics>,
 }
@@ -61,7 +65,9 @@ async fn healthz(State(handles): Handles) -> Result<&'static str> {
 /// Whether it also has its declared channels, and a peer if it is to have any
 #[utoipa::path(get, path = "/readyz", responses((status = OK, content_type = "text/plain")))]
 async fn readyz(State(handles): Handles) -> Result<&'static str> {
-    let fault = if !handles.declarations.unmet().is_empty() {
+    let fault = if handles.opening.warning().is_some() {
+        "the node is opening its data folder"
+    } else if !handles.declarations.unmet().is_empty() {
         "a declared channel is not yet joined or published"
     } else if !handles.seeds.is_empty() && handles.net.peers().connected().is_empty() {
         "no peer is connected"

@@ -52,6 +52,8 @@ struct Writer {
     notices: Vec<String>,
     stamper: Stamper,
     batch: Vec<(Signed<Header>, Bytes)>,
+    /// How much more it takes.
+    room_bytes: usize,
     /// What has been stored so far.
     done: Range<u64>,
     noticed: Instant,
@@ -87,11 +89,12 @@ impl Importer {
                 ));
             }
         };
-        if start_ms < claim.settings().horizon(now_ms) {
+        let (window_ms, window_start_ms) = claim.window(now_ms);
+        if start_ms < window_start_ms {
             return Err(Error::Invalid(format!(
                 "{} is outside the window, which is the last {}; import it later than that, or widen it with --window",
                 spell(start_ms),
-                Length(claim.settings().window_ms)
+                Length(window_ms)
             )));
         }
         free_stretch(claim.channel.as_deref(), start_ms)
@@ -160,8 +163,7 @@ fn free_stretch(channel: Option<&Channel>, start_ms: u64) -> FreeStretch {
     let Some(state) = channel.map(Channel::state) else {
         return FreeStretch { span: start_ms..clock::system_ms() + FUTURE_MS, is_bounded: false };
     };
-    let later =
-        state.timeline().overlapping(start_ms..u64::MAX).next().map(|header| header.start_ms);
+    let later = state.ledger.sketch(start_ms..u64::MAX).next().map(|header| header.start_ms);
     let bound = later.or(state.listing().live.then(|| state.now_ms().saturating_sub(FUTURE_MS)));
     FreeStretch {
         span: start_ms..bound.unwrap_or(state.now_ms() + FUTURE_MS),
@@ -171,9 +173,11 @@ fn free_stretch(channel: Option<&Channel>, start_ms: u64) -> FreeStretch {
 
 impl FreeStretch {
     fn admit(&self, end_ms: u64) -> Result<()> {
+        if end_ms <= self.span.end {
+            return Ok(());
+        }
         let (start, end) = (spell(self.span.start), spell(end_ms));
         match self.is_bounded {
-            _ if end_ms <= self.span.end => Ok(()),
             true => Err(Error::Conflict(format!(
                 "from {start} to {end} the file would overlap the channel's video at {}; import it into a free stretch",
                 spell(self.span.end.max(self.span.start))
@@ -206,7 +210,7 @@ impl Writer {
             }
         };
         let (batch, done) = (Vec::new(), start_ms..start_ms);
-        Ok(Self { channel, notices, stamper, batch, done, noticed: Instant::now() })
+        Ok(Self { channel, notices, stamper, batch, room_bytes: 0, done, noticed: Instant::now() })
     }
 
     async fn write(&mut self, importer: &Importer, segment: Segment) -> Result<()> {
@@ -218,21 +222,18 @@ impl Writer {
             .key
             .clone()
             .ok_or_else(|| Error::Conflict("the channel's key is gone".into()))?;
-        let settings = channel.state().settings();
-        let is_apart = |(first, _): &(Signed<Header>, Bytes)| {
-            settings.slice_of(first.start_ms) != settings.slice_of(header.start_ms)
-        };
-        if self.batch.first().is_some_and(is_apart) {
+        let slice_ms = channel.state().slice_of(header.start_ms);
+        if self.batch.first().is_some_and(|(first, _)| first.start_ms < slice_ms) {
             self.store(importer).await?;
         }
+        if self.batch.is_empty() {
+            // Near its limits a store may have room for each segment, and not for a batch.
+            let shortfall = importer.store.shortfall(4 * BATCH_BYTES as u64, Priority::Original);
+            self.room_bytes = if shortfall.is_ok_and(|it| it == 0) { BATCH_BYTES } else { 0 };
+        }
+        self.room_bytes = self.room_bytes.saturating_sub(segment.bytes.len());
         self.batch.push((key.sign(&channel.id, header), segment.bytes));
-        let bytes: usize = self.batch.iter().map(|(_, bytes)| bytes.len()).sum();
-        // Near its limits a store may have room for each segment, and not for a batch.
-        let has_room = importer
-            .store
-            .shortfall(4 * BATCH_BYTES as u64, Priority::Original)
-            .is_ok_and(|it| it == 0);
-        if bytes >= BATCH_BYTES || !has_room { self.store(importer).await } else { Ok(()) }
+        if self.room_bytes == 0 { self.store(importer).await } else { Ok(()) }
     }
 
     async fn store(&mut self, importer: &Importer) -> Result<()> {
@@ -256,8 +257,8 @@ impl Writer {
             }
         }
         for (signed, _) in batch {
-            let slice = spell(channel.state().settings().slice_of(signed.start_ms));
-            tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
+            let slice = || spell(channel.state().slice_of(signed.start_ms));
+            tracing::debug!(channel = channel.name, slice = %slice(), segment = signed.start_ms, bytes = signed.size, "recorded");
             self.done.end = signed.end_ms();
         }
         Ok(())

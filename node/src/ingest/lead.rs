@@ -10,7 +10,7 @@ use hindcast_proto::{
     header::Header,
     internal::Cut,
     limits,
-    live::Writer,
+    live::{Log, Writer},
     media::{Fragment, Segment, TICKS_PER_MS},
     signed::Signed,
     stamp::{Arrival, Stamper},
@@ -63,6 +63,8 @@ struct Kept {
     /// When it was passed on, which for a burst is later than its date.
     came_at: Uptime,
     is_signed: bool,
+    /// Its header, while its bytes are on disk and not here.
+    stored: Option<Header>,
 }
 
 struct Leader {
@@ -165,7 +167,7 @@ impl Leader {
         if self.hears_rival() && self.kept.back().is_some_and(is_stale) {
             self.kept.clear();
         }
-        self.kept.push_back(Kept { cut, came_at: uptime(), is_signed: false });
+        self.kept.push_back(Kept { cut, came_at: uptime(), is_signed: false, stored: None });
         self.sign_from(self.kept.len() - 1, false).await;
         let limit_ms = if self.lead.is_some() { LEADER_KEPT_MS } else { KEPT_MS };
         let (mut total_ms, mut bytes) = (0, 0);
@@ -233,6 +235,9 @@ impl Leader {
     /// Takes the lead if nobody has it. At the feed's end there is no time left to listen.
     async fn reconsider(&mut self, is_ending: bool) {
         self.step_down_if_outranked();
+        if self.lead.is_none() {
+            self.read_back().await;
+        }
         let has_listened = std::mem::take(&mut self.start.is_new)
             || is_ending
             || since(self.listening_since) > self.silence_ms;
@@ -272,6 +277,19 @@ impl Leader {
         channel::pulse(&self.channel, term, self.running.is_flowing()).await;
         self.sign_from(from, is_seamless).await;
         self.rescue(from).await;
+    }
+
+    /// Gets back the bytes that it let go of while it led, as it needs those to find its place again.
+    async fn read_back(&mut self) {
+        while let Some(at) = self.kept.iter().rposition(|kept| kept.stored.is_some()) {
+            let Some(header) = self.kept[at].stored.take() else { continue };
+            match timeout(NEWEST_PATIENCE, self.ingest.fetcher.segment(&self.channel, &header))
+                .await
+            {
+                Ok(Some(bytes)) => self.kept[at].cut.segment.bytes = bytes,
+                _ => drop(self.kept.drain(..=at)),
+            }
+        }
     }
 
     fn hears_rival(&self) -> bool {
@@ -319,7 +337,9 @@ impl Leader {
         let later = self.kept.split_off(place.end);
         self.kept.truncate(place.start);
         let parts = parts.into_iter().map(|segment| Cut { segment, closed_at });
-        self.kept.extend(parts.map(|cut| Kept { cut, came_at, is_signed: false }).chain(later));
+        self.kept.extend(
+            parts.map(|cut| Kept { cut, came_at, is_signed: false, stored: None }).chain(later),
+        );
     }
 
     /// The stamper, the first kept segment to sign, and whether it joins without a break.
@@ -375,7 +395,7 @@ impl Leader {
             return;
         };
         let patience_ms = running.gauges().silence_ms() + PATIENCE_MS;
-        for Kept { cut, is_signed, .. } in kept.range_mut(from..) {
+        for Kept { cut, is_signed, stored: on_disk, .. } in kept.range_mut(from..) {
             let signed = {
                 let mut state = channel.state();
                 if state.has_outlived(*stamping_term) {
@@ -407,10 +427,19 @@ impl Leader {
             if stored.is_err() {
                 channel.add_unstored(signed.clone()).await;
             }
-            channel.live.push(writer.close(&signed, &cut.segment.bytes));
+            if running.wants_parts(channel) {
+                channel.live.push(writer.close(&signed, &cut.segment.bytes));
+            } else {
+                writer.skip(&signed);
+                channel.live.relay().log = Log::default();
+            }
+            if stored.is_ok() {
+                ingest.fetcher.forget_unwatched(channel, signed.hash);
+                (cut.segment.bytes, *on_disk) = (Default::default(), Some((*signed).clone()));
+            }
             let fate = {
                 let mut state = channel.state();
-                let slice_ms = state.settings().slice_of(signed.start_ms);
+                let slice_ms = state.slice_of(signed.start_ms);
                 match (
                     state.has_help(),
                     state.owners(slice_ms).iter().any(|it| *it != ingest.net.node),
@@ -424,8 +453,8 @@ impl Leader {
             };
             running.gauges().unstored =
                 stored.err().map(|error| format!("new video {fate}: {error}"));
-            let slice = clock::spell(channel.state().settings().slice_of(signed.start_ms));
-            tracing::debug!(channel = channel.name, %slice, segment = signed.start_ms, bytes = signed.size, "recorded");
+            let slice = || clock::spell(channel.state().slice_of(signed.start_ms));
+            tracing::debug!(channel = channel.name, slice = %slice(), segment = signed.start_ms, bytes = signed.size, "recorded");
             channel::announce(channel, signed).await;
         }
     }

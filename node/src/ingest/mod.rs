@@ -15,6 +15,7 @@ use std::{
 };
 
 use derive_new::new;
+use hindcast_proto::limits::{SHORT_WINDOW_MS, WINDOW_MS};
 use hindcast_proto::{id::ChannelId, stamp, wire::Notice};
 use hindcast_storage::Feed;
 pub(crate) use import::Importer;
@@ -178,6 +179,11 @@ impl Ingest {
 
 /// Checks a request as far as that takes no node.
 pub(crate) fn check(request: &api::Publish) -> Result<()> {
-    ownership::settings(Default::default(), request).check()?;
+    // Whether a slice length suits the window depends on the channel, which may have longer ones by now.
+    let mut settings = ownership::settings(None, request);
+    if (SHORT_WINDOW_MS + 1..=WINDOW_MS).contains(&settings.window_ms) {
+        settings.window_ms = settings.slice_ms.max(1000);
+    }
+    settings.check()?;
     request.source.iter().try_for_each(|text| Source::parse(text).map(drop))
 }

@@ -6,6 +6,7 @@ use derive_new::new;
 use hindcast_proto::{
     access::Access,
     channel::{Descriptor, KeyFile, Settings},
+    grid,
     link::Link,
     signed::SecretKey,
     units::{Length, Size},
@@ -21,6 +22,9 @@ use crate::{
     membership::{Channels, Directory, Enrolment},
     net::{self, Net},
 };
+
+/// Longer slices begin no sooner than this, so that every member has heard of them by then.
+const NOTICE_MS: u64 = 120_000;
 
 /// The right to sign for a channel. Nothing is stored until it is settled.
 pub(super) struct Claim {
@@ -57,8 +61,7 @@ impl Claim {
             Some(key) => key,
             None => {
                 let key = SecretKey::from_seed(rand::random());
-                let descriptor =
-                    Descriptor::create(&key, name, settings(Settings::default(), request))?;
+                let descriptor = Descriptor::create(&key, name, settings(None, request))?;
                 KeyFile { key, descriptor, addresses: Vec::new() }
             }
         };
@@ -70,10 +73,13 @@ impl Claim {
         let link = Link { channel: key.descriptor.id(), addresses: key.addresses.clone() };
         let channel =
             if is_new { None } else { claims.directory.open(&link.to_string()).await.ok() };
+        if let Some(channel) = &channel {
+            channel.learn(0..u64::MAX).await;
+        }
         let current = channel
             .as_ref()
             .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor.clone());
-        current.revise(&key.key, settings(current.settings(), request))?;
+        current.revise_from(&key.key, settings(Some(&current), request), Some(0))?;
         let access = match (request.closed, request.invited) {
             (true, _) => Access::Closed,
             (_, true) => Access::Invited,
@@ -88,10 +94,12 @@ impl Claim {
         Ok(Self { channel, request: request.clone(), access, key, is_new })
     }
 
-    /// What the channel's settings are to be.
-    pub(super) fn settings(&self) -> Settings {
-        let current = self.channel.as_ref().map(|it| it.state().settings());
-        settings(current.unwrap_or(self.key.descriptor.settings()), &self.request)
+    /// The window that the channel is to have, and where that starts at a time.
+    pub(super) fn window(&self, now_ms: u64) -> (u64, u64) {
+        let current = self.channel.as_ref().map(|it| it.state().descriptor.clone());
+        let current = current.as_ref().unwrap_or(&self.key.descriptor);
+        let window_ms = settings(Some(current), &self.request).window_ms;
+        (window_ms, current.grid().slice_of(now_ms.saturating_sub(window_ms)))
     }
 
     /// Joins the channel as its source, and says whether it is new. The caller holds `claims.channels.admin`.
@@ -153,16 +161,24 @@ fn revise(
     key: &SecretKey,
     request: &api::Publish,
 ) -> Result<Option<Vec<String>>> {
-    let (old, new) = (state.settings(), settings(state.settings(), request));
+    let (old, new) = (state.settings(), settings(Some(&state.descriptor), request));
     if old == new {
         return Ok(None);
     }
-    let hidden = state.timeline().starting(0..new.horizon(state.time_ms()));
-    let (length_ms, bytes) = hidden.fold((0, 0), |(ms, bytes), it| {
-        (ms + u64::from(it.duration_ms), bytes + u64::from(it.size))
-    });
-    let revised = state.descriptor.revise(key, new)?;
+    let hidden = 0..state.slice_of(state.time_ms().saturating_sub(new.window_ms));
+    let length_ms = state.ledger.sketch(hidden.clone()).map(|it| u64::from(it.duration_ms)).sum();
+    let bytes: u64 = state.ledger.slices(hidden).map(|(_, tally)| tally.bytes).sum();
+    let (was_long, from_ms) = (state.descriptor.is_long(), state.now_ms() + NOTICE_MS);
+    let revised = state.descriptor.revise_from(key, new, Some(from_ms))?;
     state.revise(&revised);
+    let outdated = state.roster().outdated().count();
+    let shut_out = (revised.is_long() && !was_long && outdated > 0).then(|| {
+        format!(
+            "{outdated} of the recorders run an older Hindcast, which cannot take part in a window of {}. Their share \
+             passes to the others until they are upgraded",
+            Length(new.window_ms)
+        )
+    });
     let fate =
         "after 24h of running at the latest, and sooner if space is needed or on `hindcast prune`";
     let shorter = (new.window_ms < old.window_ms && bytes > 0).then(|| {
@@ -182,7 +198,7 @@ fn revise(
             new.replicas, old.replicas
         )
     });
-    Ok(Some(shorter.into_iter().chain(fewer).collect()))
+    Ok(Some([shorter, fewer, shut_out].into_iter().flatten().collect()))
 }
 
 /// What it takes to check a claim and to settle it.
@@ -228,10 +244,19 @@ impl Claims {
     }
 }
 
-pub(super) fn settings(current: Settings, request: &api::Publish) -> Settings {
+/// What a request makes of a channel's settings, or of those of a new one.
+pub(super) fn settings(channel: Option<&Descriptor>, request: &api::Publish) -> Settings {
+    let current = channel.map(Descriptor::settings).unwrap_or_default();
+    let window_ms = request.window_ms.unwrap_or(current.window_ms);
+    // A configuration goes on naming the length that its channel began with.
+    let is_change = |slice_ms: &u64| {
+        channel.is_none_or(|it| *slice_ms != current.slice_ms && !it.grid().had(*slice_ms))
+    };
+    let suitable_ms =
+        channel.map_or_else(|| grid::slice_for(window_ms), |it| it.slice_for(window_ms));
     Settings {
-        window_ms: request.window_ms.unwrap_or(current.window_ms),
+        window_ms,
         replicas: request.replicas.unwrap_or(current.replicas),
-        slice_ms: request.slice_ms.unwrap_or(current.slice_ms),
+        slice_ms: request.slice_ms.filter(is_change).unwrap_or(suitable_ms),
     }
 }

@@ -68,7 +68,11 @@ pub(super) async fn run(
                 if is_silent { cutter.flush() } else { Vec::new() }
             }
         };
-        let mut fragments = cutter.fragments().into_iter().peekable();
+        let fragments = running.wants_parts(&channel).then(|| cutter.fragments());
+        if fragments.is_none() {
+            cutter.stop_fragments();
+        }
+        let mut fragments = fragments.into_iter().flatten().peekable();
         'cuts: for segment in segments.into_iter().map(Some).chain([None]) {
             while let Some(fragment) = fragments.next_if(|it| it.segment == count) {
                 if !pacer.wait(&running, fragment.ticks.end).await {

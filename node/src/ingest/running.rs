@@ -14,6 +14,7 @@ use super::{
 use crate::{
     api,
     base::clock::{since, uptime},
+    channel::Channel,
     channel::Intake,
 };
 
@@ -50,6 +51,12 @@ impl Intake for Running {
 }
 
 impl Running {
+    /// Parts cost a copy and a signature each, so they are made only for somebody. A file is cut ahead
+    /// of its time, when that is not yet known.
+    pub(super) fn wants_parts(&self, channel: &Channel) -> bool {
+        self.source.lead_ms() == Some(0) || channel.live.is_wanted()
+    }
+
     pub(super) fn new(feed: Feed, source: Source) -> Arc<Self> {
         let (finish, ended) = (CancellationToken::new(), CancellationToken::new());
         Arc::new(Self {

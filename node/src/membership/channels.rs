@@ -3,7 +3,6 @@
 use std::{
     collections::{HashMap, hash_map::Entry},
     sync::Arc,
-    time::Duration,
 };
 
 use derive_new::new;
@@ -11,14 +10,19 @@ use hindcast_proto::{channel::Descriptor, id::ChannelId, signed::Signed};
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
 
-use crate::{access::Gates, base::tasks::Tasks, channel::Channel, net::Net};
+use crate::{
+    access::Gates,
+    base::tasks::Tasks,
+    channel::{Channel, Policy},
+    net::Net,
+};
 
 #[derive(new)]
 pub(crate) struct Channels {
     net: Net,
     tasks: Tasks,
     gates: Arc<Gates>,
-    grace: Duration,
+    policy: Arc<Policy>,
     /// Gets each channel that is opened, so that the floors above can start their work on it.
     opened: mpsc::Sender<Arc<Channel>>,
     #[new(default)]
@@ -36,7 +40,7 @@ impl Channels {
         descriptor: Signed<Descriptor>,
         clock_lead_ms: Option<i64>,
     ) -> Arc<Channel> {
-        Channel::new(&self.net, self.tasks.child(), self.grace, descriptor, clock_lead_ms)
+        Channel::new(&self.net, self.tasks.child(), self.policy.clone(), descriptor, clock_lead_ms)
     }
 
     /// Makes a channel known on this node and starts its tasks. If another of the same id got there

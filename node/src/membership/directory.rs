@@ -26,7 +26,7 @@ use crate::{
     net::{Net, Searches, addresses, as_link},
 };
 
-const KNOWN_CHANNELS: usize = 512;
+const KNOWN_CHANNELS: usize = 2 * limits::CHANNELS;
 const LISTING_DEADLINE: Duration = Duration::from_millis(800);
 /// However many users ask, peers are asked no more often than this.
 const LISTING_LIFE: Duration = Duration::from_millis(300);

@@ -94,6 +94,7 @@ impl Enrolment {
                 state.hear_member(self.net.node, offer, uptime());
             }
         }
+        channel.catch_up();
         match role {
             Role::Recorder => self.net.provide(channel.id.roster_key()).await,
             _ => self.net.withdraw(channel.id.roster_key()).await,
@@ -124,7 +125,7 @@ impl Enrolment {
                 Size(stored)
             )));
         }
-        channel.state().horizon.release_spares();
+        channel.state().release_spares();
         self.enrol(channel, Role::Leaving).await
     }
 
@@ -148,14 +149,8 @@ impl Enrolment {
         self.channels.remove(&channel.id);
         self.net.unsubscribe(channel.id).await;
         if channel.is_stored() {
-            let held: Vec<u64> = channel.state().ledger.held_slices().collect();
-            for key in held
-                .into_iter()
-                .map(|slice_ms| channel.id.slice_key(slice_ms))
-                .chain([channel.id.roster_key()])
-            {
-                self.net.withdraw(key).await;
-            }
+            channel.withdraw_all().await;
+            self.net.withdraw(channel.id.roster_key()).await;
             tracing::info!(channel = channel.name, "left");
         }
         Ok(erased?)

@@ -64,7 +64,7 @@ impl Room {
         if wanted > at_hand {
             // Spare copies go as their owners confirm them, which makes room for later video.
             if channels.iter().map(|it| it.set_aside_bytes()).sum::<u64>() >= wanted {
-                channels.iter().for_each(|it| it.state().horizon.release_spares());
+                channels.iter().for_each(|it| it.state().release_spares());
             }
             return false;
         }

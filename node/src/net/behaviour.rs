@@ -149,7 +149,7 @@ fn behaviour(
 
     // The agent names this run of the process, by which peers notice a restart.
     let (version, run) = (env!("CARGO_PKG_VERSION"), rand::random::<u64>());
-    let agent = format!("hindcast/{version} run/{run:016x} {}", wire::RANGES);
+    let agent = format!("hindcast/{version} run/{run:016x} {} {}", wire::RANGES, wire::ARCHIVE);
     let identify = identify::Config::new(wire::PROTOCOL.into(), key.public())
         .with_agent_version(agent)
         .with_hide_listen_addrs(true)

@@ -82,7 +82,7 @@ impl Call {
         let video_bytes = match request {
             Request::Segment { size, .. } => Some(*size),
             Request::Fetch { piece, .. } | Request::Forward { piece, .. } => Some(piece.size),
-            Request::Range { span, .. } => Some(span.len() as u32),
+            Request::Range { span, .. } | Request::Prove { span, .. } => Some(span.len() as u32),
             _ => None,
         };
         // Yamux resets no stream that is half closed. Other programs may read a request to its end.

@@ -172,6 +172,9 @@ impl Driver {
                 keys.iter().for_each(|key| behaviour.dht.store_mut().forget(key, &peer));
             }
             Command::Provide(key) => self.dht.provide(&mut behaviour.dht, key),
+            Command::Lapse(key) => {
+                behaviour.dht.stop_providing(&super::providers::record_key(&key))
+            }
             Command::Withdraw(key) => self.dht.withdraw(&mut behaviour.dht, key),
             Command::FindProviders { key, found } => self.dht.find(&mut behaviour.dht, key, found),
             Command::Allow(peers) => {

@@ -114,7 +114,7 @@ impl Fake {
             }
             Command::Members { reply, .. } => drop(reply.send(self.net.peers().connected())),
             Command::Provide(key) => drop(self.provided.lock().insert(key)),
-            Command::Withdraw(key) => drop(self.provided.lock().remove(&key)),
+            Command::Withdraw(key) | Command::Lapse(key) => drop(self.provided.lock().remove(&key)),
             Command::FindProviders { key, found } => {
                 self.providers.lock().get(&key).into_iter().for_each(|it| _ = found.try_send(*it));
             }

@@ -37,7 +37,7 @@ impl Kind {
         match self {
             Self::Stream => [384, 8192],
             Self::Request => [64, 256],
-            Self::Follow => [2 * limits::CHANNELS, 2048],
+            Self::Follow => [256, 4096],
         }
     }
 }

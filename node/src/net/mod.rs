@@ -55,6 +55,7 @@ use crate::base::{clock::since, tasks::Tasks};
 pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(5);
 /// A peer that keeps sending holds up the search for a better one for no longer than this.
 const LONGEST_TURN: Duration = Duration::from_secs(20);
+const INTRODUCTION: Duration = Duration::from_secs(2);
 
 /// The peers of one referral that count.
 const REFERRED: usize = 3;
@@ -108,6 +109,7 @@ enum Command {
     Members { channel: ChannelId, reply: oneshot::Sender<Vec<PeerId>> },
     HasMesh { channel: ChannelId, reply: oneshot::Sender<bool> },
     Provide(DhtKey),
+    Lapse(DhtKey),
     Withdraw(DhtKey),
     Forget(PeerId, Vec<DhtKey>),
     FindProviders { key: DhtKey, found: mpsc::Sender<PeerId> },
@@ -198,6 +200,19 @@ impl Net {
         let _ = tokio::time::timeout(LONGEST_TURN, wait).await;
     }
 
+    /// Whether a peer knows summaries and long channels. One that has just connected gets a moment
+    /// to say so.
+    pub(crate) async fn knows_archives(&self, peer: PeerId) -> bool {
+        let dialect = || self.peers().dialect(&peer);
+        let said = async {
+            while dialect() == Dialect::Unknown {
+                tokio::time::sleep(Duration::from_millis(5)).await;
+            }
+        };
+        let _ = tokio::time::timeout(INTRODUCTION, said).await;
+        dialect() == Dialect::Archive
+    }
+
     /// All the bytes of answers that have come.
     pub(crate) fn received_bytes(&self) -> u64 {
         self.received.load(Relaxed)
@@ -267,6 +282,11 @@ impl Net {
     /// Announces in the DHT that this node has what a key names, until it is withdrawn.
     pub(crate) async fn provide(&self, key: DhtKey) {
         self.send(Command::Provide(key)).await;
+    }
+
+    /// Stops announcing a key. Its records are still true, and are left to run out.
+    pub(crate) async fn lapse(&self, key: DhtKey) {
+        self.send(Command::Lapse(key)).await;
     }
 
     pub(crate) async fn withdraw(&self, key: DhtKey) {

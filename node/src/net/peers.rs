@@ -34,7 +34,9 @@ const FAR: Duration = Duration::from_millis(10);
 /// The requests that a peer knows, by what it has said of itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Dialect {
-    /// Those up to `Tell`. A later request needs a word and a dialect of its own.
+    /// Those up to `Prove`. A later request needs a word and a dialect of its own.
+    Archive,
+    /// Those up to `Tell`.
     Ranges,
     /// A Hindcast node that sends segments only whole.
     Whole,
@@ -43,6 +45,12 @@ pub(crate) enum Dialect {
     /// It has not said yet.
     #[default]
     Unknown,
+}
+
+impl Dialect {
+    pub(crate) fn has_ranges(self) -> bool {
+        self <= Self::Ranges
+    }
 }
 
 /// How good a peer is to ask, best first.
@@ -242,7 +250,7 @@ impl Peers {
     pub(crate) fn doubt_ranges(&mut self, peer: PeerId) -> bool {
         self.entry(peer).is_some_and(|peer| {
             peer.dialect = peer.dialect.min(Dialect::Other);
-            peer.dialect != Dialect::Ranges
+            !peer.dialect.has_ranges()
         })
     }
 
@@ -300,6 +308,7 @@ impl Peers {
     pub(super) fn meet_run(&mut self, peer: PeerId, connection: ConnectionId, agent: &str) -> bool {
         let Some(peer) = self.entry(peer) else { return false };
         peer.dialect = match agent.starts_with("hindcast/") {
+            true if agent.split(' ').any(|word| word == wire::ARCHIVE) => Dialect::Archive,
             true if agent.split(' ').any(|word| word == wire::RANGES) => Dialect::Ranges,
             true => Dialect::Whole,
             false => Dialect::Other,

@@ -25,6 +25,8 @@ use crate::{
     net::{Driver, Net},
 };
 
+/// A node answers HTTP after this long, even if it has not opened all its channels and items.
+const OPENING: Duration = Duration::from_secs(2);
 /// The steps of a stop, which together stay under 5 s.
 const FEEDS_DEADLINE: Duration = Duration::from_millis(1000);
 const LAST_PULLS: Duration = Duration::from_millis(700);
@@ -36,13 +38,13 @@ pub struct Node {
     tasks: Tasks,
     net: Net,
     site: Arc<Site>,
-    parts: Parts,
+    parts: Arc<Parts>,
 }
 
 impl Node {
     /// Opens the data folder, binds the ports and resumes the node's channels.
     pub async fn start(config: Config) -> Result<Self> {
-        config.check_quota()?;
+        config.check_settings()?;
         let store = Arc::new(open_store(&config).await?);
         if Endpoint::retract(&config.data) {
             let killed = store.clone();
@@ -70,31 +72,32 @@ impl Node {
         });
         tasks.spawn_to_end(driver.run(tasks.clone()));
         let (parts, routes) = Parts::build(&config, &tasks, &net, &store, &site);
-        let node = Self { config, tasks, net, site, parts };
+        let node = Self { config, tasks, net, site, parts: parts.into() };
 
         let Self { config, tasks, net, site, parts } = &node;
         tasks.spawn(parts.server.clone().run(events));
-        parts.resume(tasks).await?;
-        store.records().findings().iter().for_each(|finding| tracing::warn!("{finding}"));
-        node.declare(config).await;
-        tasks.spawn(parts.declarations.clone().run());
+        let folders = parts.list()?;
+        parts.declarations.set(config);
+        let (resuming, group, grants) = (parts.clone(), tasks.clone(), config.grants.clone());
+        let resumed = tasks.spawn_watched(async move {
+            resuming.resume(folders, &group).await;
+            accept(&resuming, &grants).await;
+            group.spawn(resuming.declarations.clone().run());
+        });
+        let _ = timeout(OPENING, resumed).await;
         tasks.spawn(remember_peers(net.clone(), config.data.clone(), remembered));
-        tasks.spawn(http::serve(site.clone(), routes, listener, tasks.clone()));
+        tasks.spawn(http::serve(
+            site.clone(),
+            parts.opening.clone(),
+            routes,
+            listener,
+            tasks.clone(),
+        ));
         if let Err(error) = site.endpoint.advertise(&config.data) {
             tracing::warn!("for now, commands reach this node only with --node: {error}");
             tasks.spawn(advertise_later(site.endpoint.clone(), config.data.clone()));
         }
         Ok(node)
-    }
-
-    /// A grant that has expired since it was configured must not keep the other channels from running.
-    async fn declare(&self, config: &Config) {
-        for grant in &config.grants {
-            if let Err(error) = self.parts.gates.accept(grant).await {
-                tracing::warn!("--grant: {error}");
-            }
-        }
-        self.parts.declarations.set(config);
     }
 
     /// How to reach the node's HTTP API.
@@ -106,7 +109,9 @@ impl Node {
     /// configuration. Returns the keys of the other changes, which take a restart.
     pub async fn reload(&self, config: &Config) -> Vec<&'static str> {
         let Self { config: old, net, parts, .. } = self;
-        self.declare(config).await;
+        accept(parts, &config.grants).await;
+        parts.declarations.set(config);
+        parts.traffic.repair.set_rate(Some(config.repair_rate));
         parts.traffic.upload.set_rate(config.max_upload);
         parts.traffic.download.set_rate(config.max_download);
         let is_same_kind = config.allowed_peers.is_empty() == old.allowed_peers.is_empty();
@@ -145,6 +150,15 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.tasks.stop();
+    }
+}
+
+/// A grant that has expired since it was configured must not keep the other channels from running.
+async fn accept(parts: &Parts, grants: &[String]) {
+    for grant in grants {
+        if let Err(error) = parts.gates.accept(grant).await {
+            tracing::warn!("--grant: {error}");
+        }
     }
 }
 

@@ -3,25 +3,37 @@
 
 use std::sync::Arc;
 
-use hindcast_proto::{limits, ppsp};
+use hindcast_proto::{id::ChannelId, limits, ppsp};
 use hindcast_storage::Store;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use crate::{
     access::Gates,
-    base::{config::Config, error::Result, tasks::Tasks},
+    base::{
+        config::Config,
+        error::Result,
+        opening::{Left, Opening},
+        tasks::Tasks,
+    },
     catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
-    channel::Channel,
+    channel::{Channel, Policy},
     http::{self, Audiences},
     ingest::{Claims, Guides, Importer, Ingest},
     membership::{Channels, Directory, Enrolment, Room, Shelf},
     net::{Net, Searches},
-    operate::{self, ChannelReport, Checkup, Declarations, Grants, Joiner, Metrics, NodeReport},
-    record::{Copier, Expiry, Newest, Recorder, Recovery, Redater, Repair},
+    operate::{
+        self, ChannelReport, Checkup, Declarations, Grants, Joiner, Maintenance, Metrics,
+        NodeReport, UpkeepReport,
+    },
+    record::{
+        Auditor, Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, Repair,
+        RepairProgress,
+    },
     replay::{Reader, Watches},
     serve::Server,
     transfer::{Asker, Fetcher, Giver, Lanes, LiveTree, SharedCache, Traffic, Usage},
+    upkeep::{Scrub, Sealer, Stores},
     vod::{
         Folders, ItemReport, Library, News, Opener, PeerItems, Publisher, Succession, Swarms,
         Uploader,
@@ -44,7 +56,12 @@ pub(super) struct Parts {
     pub ingest: Arc<Ingest>,
     pub declarations: Arc<Declarations>,
     pub server: Arc<Server>,
+    pub opening: Arc<Opening>,
+    store: Arc<Store>,
     shelf: Arc<Shelf>,
+    auditor: Arc<Auditor>,
+    scrub: Arc<Scrub>,
+    sealer: Arc<Sealer>,
     uploader: Arc<Uploader>,
     swarms: Arc<Swarms>,
     news: Arc<News>,
@@ -63,14 +80,17 @@ impl Parts {
         store: &Arc<Store>,
         site: &Arc<Site>,
     ) -> (Self, Audiences) {
-        let Config { data, quota_bytes, grace, scrub_period, peers: seeds, listen, .. } = config;
+        let Config {
+            data, quota_bytes, grace, scrub_period, seal_after, peers: seeds, listen, ..
+        } = config;
         let (seek_times, segment_times) = (operate::seconds(), operate::seconds());
 
         // net, access and membership
         let (opened, to_start) = mpsc::channel(limits::CHANNELS);
+        let (opening, policy) = (Arc::new(Opening::default()), Arc::new(Policy::new(config)));
         let searches = build!(Searches(net, seeds));
         let gates = build!(Gates(net, store));
-        let channels = build!(Channels(net, tasks, gates, grace, opened));
+        let channels = build!(Channels(net, tasks, gates, policy, opened));
         let shelf = build!(Shelf(channels));
         let room = build!(Room(store, channels, shelf));
         let enrolment = build!(Enrolment(net, store, quota_bytes, channels, shelf));
@@ -78,6 +98,7 @@ impl Parts {
 
         // transfer
         let traffic = build!(Traffic(config.max_upload, config.max_download));
+        traffic.repair.set_rate(Some(config.repair_rate));
         let (usage, lanes) = (Usage::new(data, store.clone()), Lanes::new(net.clone()));
         let cache = SharedCache::new(config.cache_bytes);
         let asker = build!(Asker(net, traffic, lanes));
@@ -94,11 +115,14 @@ impl Parts {
         // record
         let copier = build!(Copier(net, store, channels, room));
         let newest = build!(Newest(net, fetcher, copier));
-        let repair = build!(Repair(net, fetcher, copier));
+        let repair_progress = build!(RepairProgress(channels, traffic));
+        let puller = build!(Puller(traffic, fetcher, copier, repair_progress));
+        let repair = build!(Repair(net, puller));
+        let auditor = build!(Auditor(channels, scrub_period));
         let expiry = build!(Expiry(net, tasks, channels, enrolment));
         let redater = build!(Redater(net, room, fetcher));
         let recovery = build!(Recovery(store, quota_bytes));
-        let recorder = build!(Recorder(scrub_period, newest, repair, expiry, redater, recovery));
+        let recorder = build!(Recorder(newest, repair, expiry, redater, recovery));
 
         // replay
         let reader = build!(Reader(seek_times, usage, fetcher));
@@ -107,17 +131,7 @@ impl Parts {
         // vod
         let library = build!(Library(net, tasks, store, quota_bytes, gates, room, usage));
         let uploader = build!(Uploader(traffic));
-        let swarms = build!(Swarms(
-            net,
-            tasks,
-            store,
-            grace,
-            scrub_period,
-            traffic,
-            asker,
-            library,
-            uploader
-        ));
+        let swarms = build!(Swarms(net, tasks, store, grace, traffic, asker, library, uploader));
         let news = build!(News(net, library));
         let peer_items = build!(PeerItems(net, library, news));
         let folders = build!(Folders(tasks, store, shelf, library, swarms));
@@ -137,7 +151,24 @@ impl Parts {
         let subjects = build!(Subjects(net, channels, directory, library, swarms, opener, site));
         let tracker = build!(Tracker(store, data, gates, subjects, config.ppsp, ppsp_peers));
 
+        // upkeep
+        let stores = build!(Stores(channels, library));
+        let scrub = build!(Scrub(store, stores, data, scrub_period));
+        let sealer = build!(Sealer(store, stores, seal_after));
+
         // operate
+        let maintenance = build!(Maintenance(data, policy, channels));
+        maintenance.resume();
+        let upkeep_report = build!(UpkeepReport(
+            store,
+            opening,
+            policy,
+            channels,
+            repair_progress,
+            scrub,
+            sealer,
+            maintenance
+        ));
         let joiner = build!(Joiner(
             net, store, data, channels, gates, shelf, enrolment, directory, ingest, folders, opener
         ));
@@ -157,27 +188,22 @@ impl Parts {
             site,
             subscriptions,
             declarations,
-            channel_report
+            channel_report,
+            upkeep_report
         ));
         let checkup = build!(Checkup(net, store, seeds, listen, channel_report, node_report));
-        let metrics = build!(Metrics(
-            store,
-            channels,
-            seek_times,
-            segment_times,
-            channel_report,
-            node_report
-        ));
+        let metrics = build!(Metrics(store, channels, seek_times, segment_times, node_report));
 
         // serve and http
         let server = build!(Server(
             net, tasks, channels, traffic, gates, live_tree, giver, library, uploader, swarms, news
         ));
         let ppsp = build!(http::PpspRoutes(usage, fetcher, site, subjects, tracker));
-        let monitoring = build!(http::MonitoringRoutes(net, seeds, declarations, metrics));
+        let monitoring = build!(http::MonitoringRoutes(net, seeds, opening, declarations, metrics));
         let routes = Audiences {
             control: vec![
-                build!(http::NodeRoutes(traffic, usage, node_report, checkup)).routes(),
+                build!(http::NodeRoutes(traffic, usage, node_report, checkup, maintenance))
+                    .routes(),
                 build!(http::ChannelRoutes(
                     tasks,
                     shelf,
@@ -236,12 +262,12 @@ impl Parts {
             own_site: vec![
                 monitoring.clone().guarded(),
                 build!(http::PageRoutes(
+                    net,
                     directory,
                     fetcher,
                     opener,
                     item_report,
-                    channel_report,
-                    node_report
+                    channel_report
                 ))
                 .routes(),
             ],
@@ -261,6 +287,11 @@ impl Parts {
             ingest,
             declarations,
             server,
+            opening,
+            store: store.clone(),
+            auditor,
+            scrub,
+            sealer,
             shelf,
             uploader,
             swarms,
@@ -274,12 +305,24 @@ impl Parts {
         (parts, routes)
     }
 
-    /// Takes up what is in the data folder, and starts the tasks that there is one of in a node.
-    pub(super) async fn resume(&self, tasks: &Tasks) -> Result<()> {
+    /// The channels and the items in the data folder.
+    pub(super) fn list(&self) -> Result<[Vec<ChannelId>; 2]> {
         self.gates.restore()?;
-        self.joiner.resume_all().await?;
+        let (channels, items) = (self.store.channels()?, self.store.items()?);
+        self.opening.change(|left| *left = Left { channels: channels.len(), items: items.len() });
+        Ok([channels, items])
+    }
+
+    /// Takes those up, and starts the tasks that there is one of in a node.
+    pub(super) async fn resume(&self, [channels, items]: [Vec<ChannelId>; 2], tasks: &Tasks) {
+        self.joiner.resume_all(channels, &self.opening).await;
         tasks.spawn(self.uploader.clone().run());
-        self.folders.resume_all().await?;
+        self.folders.resume_all(items, &self.opening).await;
+        self.store.records().findings().iter().for_each(|finding| tracing::warn!("{finding}"));
+        tasks.spawn(self.auditor.clone().run());
+        tasks.spawn(self.scrub.clone().run());
+        tasks.spawn(self.sealer.clone().run());
+        tasks.spawn(self.swarms.clone().watch_all());
         tasks.spawn(self.news.clone().run());
         tasks.spawn(self.succession.clone().follow_up());
         tasks.spawn(self.swarms.clone().count_all());
@@ -289,7 +332,6 @@ impl Parts {
         tasks.spawn(self.joiner.clone().keep_trying());
         tasks.spawn(self.shelf.clone().run());
         tasks.spawn(self.usage.clone().run());
-        Ok(())
     }
 }
 

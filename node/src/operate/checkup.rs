@@ -11,6 +11,7 @@ use hindcast_storage::Store;
 use libp2p::Multiaddr;
 
 use super::{
+    capacity,
     report::ChannelReport,
     status::{NodeReport, namesakes},
 };
@@ -44,6 +45,7 @@ impl Checkup {
             self.clock().await,
             self.disk(&status),
         ];
+        checks.extend(status.capacity.as_ref().map(capacity::check));
         if let Some(fault) = self.net.peers().reach.upnp_fault {
             checks.push(Check::warning(
                 "UPnP",
@@ -56,7 +58,9 @@ impl Checkup {
         let of_channels = status.channels.iter().flat_map(|channel| {
             channel.warnings.iter().map(move |warning| format!("{}: {warning}", channel.name))
         });
-        let warnings = status.warnings.iter().cloned().chain(on_peers).chain(of_channels);
+        let of_capacity = status.capacity.as_ref().and_then(capacity::warning);
+        let own = status.warnings.iter().filter(|it| Some(*it) != of_capacity.as_ref());
+        let warnings = own.cloned().chain(on_peers).chain(of_channels);
         checks.extend(
             warnings.map(|it| Check { advice: None, ..Check::warning("Channels", it, "") }),
         );

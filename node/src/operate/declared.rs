@@ -320,7 +320,7 @@ impl Declarations {
 impl Config {
     /// Finds the mistakes that can be found without starting.
     pub fn check(&self) -> Result<()> {
-        self.check_quota()?;
+        self.check_settings()?;
         for request in self.declared.iter().flat_map(|it| &it.publish) {
             ingest::check(request).map_err(|error| {
                 Error::Invalid(format!("the channel `{}`: {error}", request.name))

@@ -4,12 +4,13 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use derive_new::new;
+use futures::StreamExt;
 use hindcast_proto::{access::Access, channel::Descriptor, id::ChannelId, signed::Signed};
 use hindcast_storage::{Contents, Membership, Role, Store};
 
 use crate::{
     access::Gates,
-    base::{clock, error::Result, tasks::blocking},
+    base::{clock, error::Result, opening::Opening, tasks::blocking},
     channel::Channel,
     ingest::Ingest,
     membership::{Channels, Directory, Enrolment, Remains, Shelf, Why},
@@ -18,6 +19,7 @@ use crate::{
 };
 
 const RETRY: Duration = Duration::from_secs(3);
+const OPENED_AT_ONCE: usize = 4;
 
 #[derive(new)]
 pub(crate) struct Joiner {
@@ -35,14 +37,16 @@ pub(crate) struct Joiner {
 }
 
 impl Joiner {
-    pub(crate) async fn resume_all(self: &Arc<Self>) -> Result<()> {
-        for id in self.store.channels()? {
+    pub(crate) async fn resume_all(self: &Arc<Self>, ids: Vec<ChannelId>, opening: &Opening) {
+        let _admin = self.channels.admin.lock().await;
+        let resume = |id| async move {
             self.resume(id).await;
-        }
-        Ok(())
+            opening.change(|left| left.channels -= 1);
+        };
+        futures::stream::iter(ids).for_each_concurrent(OPENED_AT_ONCE, resume).await;
     }
 
-    /// Opens one channel's folder, or else shelves it. While HTTP is served, the caller holds `Channels::admin`.
+    /// Opens one channel's folder, or else shelves it. The caller holds `Channels::admin`.
     pub(crate) async fn resume(self: &Arc<Self>, id: ChannelId) {
         if let Err(error) = self.open(id).await {
             self.shelf.put(id, Why::ClosedChannel(error.to_string()), None);

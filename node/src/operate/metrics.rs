@@ -19,13 +19,15 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{report::ChannelReport, status::NodeReport};
+use super::{slices, status::NodeReport};
 use crate::{api, base::cache::Recent, channel::Channel, membership::Channels};
 
 /// However often it is scraped, the node asks its peers what they hold no more often than this.
 const SURVEY_LIFE: Duration = Duration::from_secs(5);
 /// Slices that ended this recently are still being copied, as a matter of course.
 const COPYING_MS: u64 = 15_000;
+/// Peers are asked about this many of the newest slices. For the others, the running count will do.
+const SURVEYED: usize = 512;
 
 type Labels = Vec<(&'static str, String)>;
 /// A name, what it means, and its value where it has one. A name that ends in `_total` is a counter.
@@ -45,7 +47,7 @@ pub(crate) fn seconds() -> Histogram {
     Histogram::new(exponential_buckets(0.005, 2.0, 12))
 }
 
-const NODE: [Figure<api::Status>; 10] = [
+const NODE: [Figure<api::Status>; 14] = [
     ("peers", "Connected peers", |it| Some(it.peers.len() as f64)),
     ("relayed_peers", "Peers reached through a relay alone", |it| Some(it.relayed_peers as f64)),
     ("relay_circuits", "Connections carried for others", |it| Some(it.circuits as f64)),
@@ -55,6 +57,18 @@ const NODE: [Figure<api::Status>; 10] = [
     ("set_aside_bytes", "Video held that is set aside", |it| Some(it.set_aside_bytes as f64)),
     ("disk_used_bytes", "What the data folder takes on disk", |it| Some(it.disk_bytes as f64)),
     ("disk_quota_bytes", "The most that it may take", |it| Some(it.quota_bytes? as f64)),
+    ("capacity_days", "Days of its share of the channels that fit", |it| {
+        Some(it.capacity.as_ref()?.days)
+    }),
+    ("repair_left_seconds", "How long copying the past video that it lacks will take", |it| {
+        Some(it.repair.as_ref().map_or(0.0, |it| it.left_ms as f64 / 1000.0))
+    }),
+    ("sealing_left_bytes", "Old video that is yet to be moved into packs", |it| {
+        Some(it.sealing.as_ref().map_or(0.0, |it| it.left_bytes as f64))
+    }),
+    ("maintenance", "Whether it is in maintenance", |it| {
+        Some(it.maintenance_until_ms.is_some().into())
+    }),
     ("warnings", "Warnings that `hindcast status` shows", |it| {
         Some(
             (it.warnings.len() + it.channels.iter().map(|it| it.warnings.len()).sum::<usize>())
@@ -63,11 +77,14 @@ const NODE: [Figure<api::Status>; 10] = [
     }),
 ];
 
-const CHANNEL: [Figure<api::Channel>; 5] = [
+const CHANNEL: [Figure<api::Channel>; 6] = [
     ("channel_live", "Whether any source has the feed", |it| Some(it.live.into())),
     ("channel_recorders", "Recorders on the roster", |it| Some(it.recorders as f64)),
     ("channel_replicas", "Copies wanted of each slice", |it| Some(it.replicas.into())),
     ("channel_stored_bytes", "The channel's video on this node", |it| Some(it.stored_bytes as f64)),
+    ("slices_short_of_zones", "Slices with two owners in one zone", |it| {
+        it.zones.map(|_| it.short_of_zones as f64)
+    }),
     ("repair_backlog_bytes", "Video that this node owns and has yet to fetch", |it| {
         Some(it.backlog_bytes as f64)
     }),
@@ -133,7 +150,6 @@ pub(crate) struct Metrics {
     channels: Arc<Channels>,
     seek_times: Histogram,
     segment_times: Histogram,
-    channel_report: Arc<ChannelReport>,
     node_report: Arc<NodeReport>,
     #[new(default)]
     survey: Recent<Survey>,
@@ -141,18 +157,27 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     async fn count_copies(&self, channel: Arc<Channel>) -> (ChannelId, Copies) {
-        let mut slices = self.channel_report.slices(&channel).await;
+        let newest = channel.state().ledger.slices(0..u64::MAX).rev().nth(SURVEYED);
+        let from_ms = newest.map_or(0, |(slice_ms, _)| slice_ms + 1);
+        let rows = slices::rows(&channel, from_ms..u64::MAX).await;
         let state = channel.state();
+        let older = state
+            .ledger
+            .slices(0..from_ms)
+            .filter_map(|(at, _)| Some((state.span_of(at), state.copies_of(at)?)));
         // The oldest slice may expire on one node while it is counted on another.
-        let settled = state.window_start_ms + state.settings().slice_ms
-            ..state.now_ms().saturating_sub(COPYING_MS);
-        slices.retain(|slice| settled.start <= slice.start_ms && slice.end_ms <= settled.end);
-        let below =
-            |count: u8| slices.iter().filter(|slice| slice.holders.len() < count.into()).count();
+        let settled =
+            state.span_of(state.window_start_ms).end..state.now_ms().saturating_sub(COPYING_MS);
+        let all = older.chain(rows.into_iter().map(|row| (row.span, row.holders.len())));
+        let counts: Vec<usize> = all
+            .filter(|(span, _)| settled.start <= span.start && span.end <= settled.end)
+            .map(|it| it.1)
+            .collect();
+        let below = |least: u8| counts.iter().filter(|count| **count < least.into()).count();
         (
             channel.id,
             Copies {
-                slices: slices.len(),
+                slices: counts.len(),
                 short: below(state.settings().replicas),
                 lost: below(1),
             },

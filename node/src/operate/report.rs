@@ -1,20 +1,19 @@
 //! Describes channels and their slices for the API.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use derive_new::new;
-use hindcast_proto::{
-    access::Access, guide::Programme, id::NodeId, link::Link, units::Length, wire::Listing,
-};
+use hindcast_proto::{access::Access, guide::Programme, link::Link, units::Length, wire::Listing};
 use hindcast_storage::Role;
 
+use super::copies;
 use crate::{
     access, api,
     base::clock,
-    channel::{self, Channel, State},
+    channel::{Channel, State},
     ingest::{self, Ingest},
     membership::{Channels, Directory},
-    net::{self, Net},
+    net::Net,
     transfer::Fetcher,
 };
 
@@ -52,27 +51,7 @@ impl ChannelReport {
         let (set_aside_bytes, slow_link) =
             (channel.set_aside_bytes(), self.fetcher.slow_link(channel));
         let mut state = channel.state();
-        let (slices, replicas): (Vec<_>, usize) =
-            (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
-        let backlog = slices
-            .iter()
-            .filter(|(at, _)| state.owns(*at))
-            .map(|(_, tally)| tally.bytes - tally.held_bytes);
-        let backlog_bytes = backlog.sum();
-        let recorders = state.recorders().count();
-        let unplaced = slices.iter().filter(|(at, _)| state.owners(*at).len() < replicas).count();
-        let shortage = if recorders < replicas {
-            Some(format!(
-                "short of copies: {recorders} of the {replicas} recorders that it needs; join it on more nodes"
-            ))
-        } else {
-            (unplaced > 0).then(|| format!("short of copies: too few recorders have room for {unplaced} slices; add recorders or space"))
-        };
-        let short_of_copies = shortage.is_some();
-        let shortage = match (shortage, at_risk(&state)) {
-            (Some(shortage), Some(risk)) => Some(format!("{shortage}. As it is, {risk}")),
-            (shortage, risk) => shortage.or(risk),
-        };
+        let copies = copies::count(&mut state);
         let role = state.role.map(|role| match role {
             Role::Recorder => "recorder",
             Role::Leaving | Role::Retiring => "leaving",
@@ -80,12 +59,15 @@ impl ChannelReport {
         });
         api::Channel {
             role: role.map(String::from),
-            recorders,
-            short_of_copies,
+            recorders: copies.recorders,
+            short_of_copies: copies.is_short,
+            zones: copies.zones,
+            short_of_zones: copies.short_of_zones,
             stored_bytes,
             set_aside_bytes,
-            backlog_bytes,
-            warnings: (refusal.into_iter().chain(shortage).chain(warning.flatten()))
+            backlog_bytes: copies.backlog_bytes,
+            waiting_bytes: copies.waiting_bytes,
+            warnings: (refusal.into_iter().chain(copies.warnings).chain(warning.flatten()))
                 .chain(warnings(&state, feed.as_ref()))
                 .chain(
                     slow_link
@@ -100,48 +82,6 @@ impl ChannelReport {
             on_now: state.guide.as_ref().and_then(|guide| guide.at(state.now_ms()).map(programme)),
             ..outline(&state.listing(), link)
         }
-    }
-
-    /// Every slice, and who holds all of it. Each member is asked now.
-    pub(crate) async fn slices(&self, channel: &Arc<Channel>) -> Vec<api::Slice> {
-        channel::refresh(channel, Duration::from_secs(2)).await;
-        let members = channel.state().roster().members().map(|(node, ..)| node).collect();
-        let tallies: Vec<_> = channel.state().ledger.slices(0..u64::MAX).collect();
-        let mut holdings = channel::survey(channel, members, 0..u64::MAX).await;
-        let ids = |nodes: &[NodeId]| {
-            let mut ids: Vec<String> =
-                nodes.iter().map(|node| net::peer_id(node).to_string()).collect();
-            ids.sort();
-            ids
-        };
-        let mut state = channel.state();
-        let describe = |(start_ms, tally): (u64, hindcast_proto::ledger::Tally)| {
-            // The newest slice can grow while the members are asked.
-            let is_whole = |digest| {
-                digest == tally.digest
-                    || state.ledger.tally(start_ms).is_some_and(|now| digest == now.digest)
-            };
-            let others = holdings
-                .remove(&start_ms)
-                .unwrap_or_default()
-                .into_iter()
-                .filter(|(_, it)| is_whole(it.digest));
-            let holders: Vec<NodeId> = others
-                .map(|(node, _)| node)
-                .chain(
-                    (tally.is_whole() && state.health.can_read(start_ms)).then_some(self.net.node),
-                )
-                .collect();
-            api::Slice {
-                start_ms,
-                end_ms: start_ms + state.settings().slice_ms,
-                key: channel.id.slice_key(start_ms).to_string(),
-                bytes: tally.bytes,
-                holders: ids(&holders),
-                owners: ids(state.owners(start_ms)),
-            }
-        };
-        tallies.into_iter().map(describe).collect()
     }
 }
 
@@ -173,25 +113,6 @@ fn outline(listing: &Listing, link: Link) -> api::Channel {
         slice_ms: settings.slice_ms,
         ..api::Channel::default()
     }
-}
-
-/// Warns of video that one more failure would lose.
-fn at_risk(state: &State) -> Option<String> {
-    let copies = state.ledger.slices(0..u64::MAX).filter_map(|(at, _)| state.copies_of(at));
-    let (one, none) = copies
-        .fold((0, 0), |(one, none), it| (one + u32::from(it == 1), none + u32::from(it == 0)));
-    let slices =
-        |count| if count == 1 { "1 slice has".into() } else { format!("{count} slices have") };
-    let risks = [
-        (one > 0).then(|| format!("{} one copy only", slices(one))),
-        (none > 0).then(|| format!("{} no whole copy within reach", slices(none))),
-    ];
-    let is_keeper = state.role.is_some_and(|it| it != Role::Viewer) || state.key.is_some();
-    risks
-        .into_iter()
-        .flatten()
-        .reduce(|one, none| format!("{one}, and {none}"))
-        .filter(|_| is_keeper)
 }
 
 pub(crate) fn programme(programme: &Programme) -> api::Programme {

@@ -6,7 +6,7 @@ use derive_new::new;
 use hindcast_storage::Store;
 use libp2p::PeerId;
 
-use super::{declared::Declarations, report::ChannelReport};
+use super::{declared::Declarations, report::ChannelReport, upkeep::UpkeepReport};
 use crate::{
     api,
     base::clock,
@@ -35,6 +35,7 @@ pub(crate) struct NodeReport {
     subscriptions: Arc<Subscriptions>,
     declarations: Arc<Declarations>,
     channel_report: Arc<ChannelReport>,
+    upkeep_report: Arc<UpkeepReport>,
 }
 
 impl NodeReport {
@@ -46,6 +47,7 @@ impl NodeReport {
             (peers.own_addresses(), peers.connected(), peers.reach.clone())
         };
         peers.sort();
+        let upkeep = self.upkeep_report.status();
         api::Status {
             peer_id: self.net.local.to_string(),
             addresses: addresses
@@ -60,6 +62,7 @@ impl NodeReport {
             set_aside_bytes: channels.iter().map(|channel| channel.set_aside_bytes).sum::<u64>()
                 + self.shelf.set_aside_bytes(),
             warnings: [
+                upkeep.warnings,
                 self.store.records().findings(),
                 self.shelf.warnings(),
                 self.twins(),
@@ -89,6 +92,7 @@ impl NodeReport {
             uploaded_bytes: self.traffic.uploaded_bytes.load(Relaxed),
             downloaded_bytes: self.traffic.downloaded_bytes.load(Relaxed),
             channels,
+            ..upkeep
         }
     }
 

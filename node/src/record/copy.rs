@@ -30,17 +30,16 @@ pub(crate) struct Copier {
 }
 
 impl Copier {
-    /// Stores a copy of a segment. If that fails, the slice passes to the next closest recorder. Where
+    /// Stores copies of segments of one slice. If that fails, the slice passes to the next closest recorder. Where
     /// all are full, the first owner of new video makes room for it, and the others wait their turn.
     pub(super) async fn keep(
         &self,
         channel: &Arc<Channel>,
-        header: &Signed<Header>,
-        bytes: Bytes,
+        segments: &[(Signed<Header>, Bytes)],
     ) -> bool {
-        let (size, segment) = (bytes.len() as u64, [(header.clone(), bytes)]);
-        let Err(error) = self.room.put(channel, &segment, Origin::Copy).await else { return true };
-        let slice_ms = channel.state().settings().slice_of(header.start_ms);
+        let Err(error) = self.room.put(channel, segments, Origin::Copy).await else { return true };
+        let size = segments.iter().map(|(_, bytes)| bytes.len() as u64).sum();
+        let slice_ms = channel.state().slice_of(segments.first().map_or(0, |it| it.0.start_ms));
         let (is_stray, is_first) = {
             let mut state = channel.state();
             note_refusal(&mut state, &error);
@@ -50,7 +49,7 @@ impl Copier {
         if is_stray && !is_first {
             return false;
         } else if is_stray {
-            let store = || self.room.put(channel, &segment, Origin::Stray);
+            let store = || self.room.put(channel, segments, Origin::Stray);
             if store().await.is_ok() || self.give_up_spares(size).await && store().await.is_ok() {
                 return true;
             }
@@ -84,17 +83,22 @@ impl Copier {
                 (replicas::keeper(&state), slices, HashMap::from_iter(held), members.collect())
             };
             replicas::count_replicas(&channel, members, (&mut slices, &tallies)).await;
-            let spare = slices.iter().filter(|it| keeper.can_spare(it));
-            spares.extend(spare.map(|it| (it.start_ms, tallies[&it.start_ms], channel.clone())));
+            let spare = slices.into_iter().filter(|it| keeper.can_spare(it));
+            spares.extend(spare.map(|it| (tallies[&it.start_ms], it, keeper, channel.clone())));
         }
-        if spares.iter().map(|(_, tally, _)| tally.held_bytes).sum::<u64>() < lacking() {
+        if spares.iter().map(|(tally, ..)| tally.held_bytes).sum::<u64>() < lacking() {
             return false;
         }
-        spares.sort_by_key(|(slice_ms, ..)| *slice_ms);
-        for (slice_ms, surveyed, channel) in spares {
+        spares.sort_by_key(|(_, slice, ..)| slice.start_ms);
+        for (surveyed, mut slice, keeper, channel) in spares {
             if lacking() == 0 {
                 break;
             }
+            replicas::test_replicas(&channel, &mut slice).await;
+            if !keeper.can_spare(&slice) {
+                continue;
+            }
+            let slice_ms = slice.start_ms;
             let elsewhere = move |state: &mut State| {
                 if state.ledger.tally(slice_ms) != Some(surveyed) {
                     return Elsewhere::Unknown;

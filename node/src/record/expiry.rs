@@ -24,8 +24,11 @@ use crate::{
 const TICK: Duration = Duration::from_millis(500);
 /// What is saved of the channel's clock is saved again when it has moved this far.
 const DRIFT_MS: u64 = 2000;
-/// A horizon that is older than it could be only keeps video for longer.
-const SAVE_MS: u64 = 60_000;
+/// A horizon that is older than it could be only keeps video for longer. It is saved this often while
+/// video comes and goes, and this often otherwise.
+const SAVE_MS: [u64; 2] = [60_000, 3_600_000];
+/// What the index loses in a crash is rebuilt from the slices and from peers.
+const FLUSH_MS: u64 = 5000;
 const IDLE_MS: u64 = 10 * 60_000;
 /// How long `prune` waits to hear the latest from other members.
 const PRUNE_PATIENCE: Duration = Duration::from_secs(3);
@@ -42,8 +45,15 @@ impl Expiry {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
         let (mut tick, mut running) = (every(TICK), Stopwatch::start());
         let (mut saved, mut saved_at, mut kept_from_ms) = (None, uptime(), 0);
+        let (mut flushed_at, mut recorders) = (uptime(), Vec::new());
+        let (mut stored_bytes, mut saved_bytes) = (0, 0);
         loop {
             tick.tick().await;
+            if channel.is_stored() && since(flushed_at) > FLUSH_MS {
+                channel.flush_index().await;
+                channel.save_roster(&mut recorders).await;
+                (flushed_at, stored_bytes) = (uptime(), channel.stored_bytes());
+            }
             let (horizon_ms, key, has_drifted) = {
                 let mut state = channel.state();
                 let revision = state.revision;
@@ -58,7 +68,8 @@ impl Expiry {
             let is_stale = |(last_ms, last_key): (u64, _)| {
                 last_key != key
                     || horizon_ms + DRIFT_MS < last_ms
-                    || since(saved_at) > SAVE_MS && channel.stored_bytes() > 0
+                    || stored_bytes > 0
+                        && since(saved_at) > SAVE_MS[usize::from(stored_bytes == saved_bytes)]
             };
             if channel.is_stored() && saved.is_none_or(is_stale) {
                 let outcome = channel.save_window().await;
@@ -66,7 +77,8 @@ impl Expiry {
                 if !matches!(outcome, Ok(false)) && channel.state().key.is_some() {
                     self.net.publish(channel.id, &Notice::Changed).await;
                 }
-                (saved, saved_at) = (Some((horizon_ms, key)), uptime());
+                (saved, saved_at, saved_bytes) =
+                    (Some((horizon_ms, key)), uptime(), channel.stored_bytes());
                 channel.complain(outcome.map(drop));
             }
             let from_ms = channel.state().kept_from_ms();
@@ -102,6 +114,7 @@ impl Expiry {
             state.slide(0);
             state.review_misdated();
             state.horizon.prune(u64::MAX);
+            state.release_spares();
             // Or a wider window would bring back the headers without their video.
             state.slide(0);
             let start_ms = state.horizon.time_ms();

@@ -1,24 +1,31 @@
 //! A recorder's work. Live video has a lane of its own, so that repair cannot starve it.
 
+mod audit;
 mod census;
 mod copy;
 mod expiry;
+mod lookout;
 mod newest;
+mod progress;
+mod pull;
 mod recovery;
 mod redate;
+mod regrid;
 mod repair;
 mod replicas;
-mod scrub;
 #[cfg(test)]
 mod tests;
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
+pub(crate) use audit::Auditor;
 pub(crate) use copy::Copier;
 use derive_new::new;
 pub(crate) use expiry::Expiry;
 use hindcast_proto::roster::HEARTBEAT_MS;
 pub(crate) use newest::Newest;
+pub(crate) use progress::RepairProgress;
+pub(crate) use pull::Puller;
 pub(crate) use recovery::Recovery;
 pub(crate) use redate::Redater;
 pub(crate) use repair::Repair;
@@ -35,7 +42,6 @@ const LATE_SEGMENT_MS: u64 = 5000;
 
 #[derive(new)]
 pub(crate) struct Recorder {
-    scrub_period: Duration,
     newest: Arc<Newest>,
     repair: Arc<Repair>,
     expiry: Arc<Expiry>,
@@ -52,13 +58,13 @@ impl Recorder {
         channel.tasks.spawn(census::run(channel.clone()));
         channel.tasks.spawn(self.redater.clone().run(channel.clone()));
         channel.tasks.spawn(self.recovery.clone().run(channel.clone()));
-        channel.tasks.spawn(scrub::run(channel.clone(), self.scrub_period));
+        channel.tasks.spawn(regrid::run(channel.clone()));
     }
 }
 
 /// The first slice of the live lane.
 fn live_from(state: &State) -> u64 {
-    state.settings().slice_of(state.now_ms().saturating_sub(LIVE_SPAN_MS))
+    state.slice_of(state.now_ms().saturating_sub(LIVE_SPAN_MS))
 }
 
 /// Until it has heard of the others, a recorder would think that every slice is its own.

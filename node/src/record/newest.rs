@@ -41,9 +41,14 @@ impl Newest {
                             direct => direct,
                         };
                         let kept = match bytes {
-                            Some(bytes) => this.copier.keep(channel, &header, bytes).await,
+                            Some(bytes) => {
+                                this.copier.keep(channel, &[(header.clone(), bytes)]).await
+                            }
                             None => false,
                         };
+                        if kept {
+                            this.fetcher.forget_unwatched(channel, header.hash);
+                        }
                         tokio::time::sleep(RETRY * u32::from(!kept)).await;
                         header.start_ms
                     });

@@ -30,6 +30,7 @@ const REFRESH_PATIENCE: Duration = Duration::from_secs(1);
 const NOTICE_PERIOD: Duration = Duration::from_secs(1);
 const FETCHES_AT_ONCE: usize = 4;
 const COMPARED_AT_ONCE: usize = 64;
+const SHOWN_AT_ONCE: usize = 64;
 /// Segments that are further apart than this have no frame in common.
 const NEIGHBOUR_MS: u64 = 4000;
 
@@ -48,6 +49,10 @@ impl Redater {
             if !channel.state().aside.has_misdated() {
                 tried.clear();
                 continue;
+            }
+            let veiled = channel.state().veiled_landings(SHOWN_AT_ONCE);
+            for slice_ms in veiled {
+                channel.show_slice(slice_ms, true).await;
             }
             let [waiting, forgotten] = channel.state().review_misdated();
             if !forgotten.is_empty() {

@@ -1,6 +1,6 @@
 //! Describes a channel's slices to the rules in `hindcast_proto::repair`.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use hindcast_proto::{
     id::NodeId,
@@ -45,4 +45,13 @@ pub(super) async fn count_replicas(
             .map(|(node, it)| Replica { node, whole: is_enough(it.digest), keeping: it.keeping })
             .collect();
     }
+}
+
+/// Leaves of a slice's replicas those that are kept, and that their holders prove now.
+pub(super) async fn test_replicas(channel: &Arc<Channel>, slice: &mut Slice) {
+    slice.replicas.retain(|it| it.whole && it.keeping);
+    let tests =
+        slice.replicas.iter().map(|it| channel::challenge(channel, it.node, slice.start_ms));
+    let mut proofs = futures::future::join_all(tests).await.into_iter();
+    slice.replicas.retain(|_| proofs.next().is_some_and(|proof| proof.suffices()));
 }

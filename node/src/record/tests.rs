@@ -10,7 +10,7 @@ use hindcast_storage::Role;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use super::{Copier, Expiry, Repair};
+use super::{Copier, Expiry, Puller, Repair, RepairProgress};
 use crate::{
     channel::Origin,
     net::fake::Deed,
@@ -57,7 +57,10 @@ fn hold(held: &[Video], keeping: bool, request: &Request) -> Deed {
 fn start_repair(rig: &Rig) {
     let copier =
         Copier::new(rig.net.clone(), rig.store.clone(), rig.channels.clone(), rig.room.clone());
-    let repair = Repair::new(rig.net.clone(), rig.fetcher.clone(), copier.into());
+    let progress = RepairProgress::new(rig.channels.clone(), rig.traffic.clone());
+    let puller =
+        Puller::new(rig.traffic.clone(), rig.fetcher.clone(), copier.into(), progress.into());
+    let repair = Repair::new(rig.net.clone(), puller.into());
     rig.tasks.spawn(Arc::new(repair).run(rig.channel.clone()));
 }
 

@@ -15,6 +15,9 @@ use crate::{
 
 /// Stamps of two sources differ by less than this.
 pub(crate) const SEAM_MS: u64 = 100;
+/// The headers of this much video are fetched ahead, and at the start this much before it.
+const AHEAD_MS: u64 = 10_000;
+pub(crate) const LONGEST_GOP_MS: u64 = 40_000;
 
 /// Where a replay stops.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -111,6 +114,8 @@ impl Cursor {
             if let End::Edge(end_ms) | End::At(end_ms) = self.end { end_ms } else { u64::MAX };
         while self.time_ms < end_ms && self.channel.is_playable() {
             self.changes.mark_unchanged();
+            let before_ms = if self.last.is_some() { 0 } else { LONGEST_GOP_MS };
+            self.channel.reveal_around(self.time_ms, [before_ms, AHEAD_MS]).await;
             let (next, is_live, now_ms) = {
                 let mut state = self.channel.state();
                 state.used_at = uptime();
@@ -124,7 +129,20 @@ impl Cursor {
                 } else {
                     state.timeline().seek(self.time_ms)
                 };
-                (next.map(|header| (**header).clone()), state.is_on_air(), state.now_ms())
+                // Where no holder gave the headers, a run with no size stands for them.
+                let gap = self.time_ms + SEAM_MS..next.map_or(u64::MAX, |it| it.start_ms);
+                let run =
+                    (!gap.is_empty()).then(|| state.ledger.sketch(gap.clone()).next()).flatten();
+                let run = run.filter(|it| it.size == 0);
+                if let Some(run) = run.as_ref().filter(|it| it.start_ms <= gap.start) {
+                    let from_ms = std::mem::replace(&mut self.time_ms, run.end_ms().min(gap.end));
+                    return Some(Step::Ready(Passage::note(
+                        Happening::Missing,
+                        from_ms,
+                        self.time_ms.min(end_ms),
+                    )));
+                }
+                (run.or(next.map(|header| (**header).clone())), state.is_on_air(), state.now_ms())
             };
             if (next.is_none() || self.open.is_some())
                 && let Some(step) = self.part()

@@ -8,7 +8,7 @@ mod watch;
 use std::time::Duration;
 
 use bytes::Bytes;
-pub(crate) use cursor::{End, SEAM_MS};
+pub(crate) use cursor::{End, LONGEST_GOP_MS, SEAM_MS};
 pub(crate) use reader::{Grain, Reader};
 pub(crate) use stretch::{live_start, stretch, window};
 pub(crate) use watch::Watches;

@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     base::tasks::blocking,
-    net::{Dialect, Failure, Net, Progress},
+    net::{Failure, Net, Progress},
 };
 
 /// How long a holder may send nothing. Under `--max-upload`, it refuses before that.
@@ -77,7 +77,7 @@ impl Asker {
             }
         };
         drop(ticket);
-        let is_ranged = self.net.peers().dialect(&peer) == Dialect::Ranges && order.piece.size > 0;
+        let is_ranged = self.net.peers().dialect(&peer).has_ranges() && order.piece.size > 0;
         let request = order.request(&slot, is_ranged, false);
         self.obtain((peer, Some(slot)), &request, order.piece, progress).await
     }

@@ -84,6 +84,7 @@ impl Giver {
         peer: PeerId,
         order: Order,
     ) -> Option<Response> {
+        channel.reveal(order.start_ms..order.start_ms.saturating_add(1)).await;
         let header = channel.state().timeline().get(order.start_ms).cloned()?;
         (Piece { hash: header.hash, size: header.size } == order.piece).then_some(())?;
         let video = self.fetcher.segment(&channel, &header).await?;
@@ -116,7 +117,7 @@ impl Giver {
         self.traffic.uploaded_bytes.fetch_add(span.len() as u64, Relaxed);
         self.usage.shared(channel, span.len());
         if span.end == piece.size {
-            let slice_ms = channel.state().settings().slice_of(start_ms);
+            let slice_ms = channel.state().slice_of(start_ms);
             tracing::debug!(channel = channel.name, slice = %clock::spell(slice_ms), segment = start_ms, "served to {peer}");
         }
         true

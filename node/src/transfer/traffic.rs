@@ -10,6 +10,8 @@ use super::throttle::Throttle;
 pub(crate) struct Traffic {
     pub upload: Throttle,
     pub download: Throttle,
+    /// For the copying of old slices, within `download`.
+    pub repair: Throttle,
     pub uplink: Mutex<Uplink>,
     pub uploaded_bytes: AtomicU64,
     pub downloaded_bytes: AtomicU64,
@@ -20,6 +22,13 @@ impl Traffic {
     pub(crate) fn new(max_upload: Option<u64>, max_download: Option<u64>) -> Self {
         let [upload, download] = [max_upload, max_download].map(Throttle::new);
         let (uplink, uploaded_bytes, downloaded_bytes) = Default::default();
-        Self { upload, download, uplink, uploaded_bytes, downloaded_bytes }
+        Self {
+            upload,
+            download,
+            repair: Throttle::new(None),
+            uplink,
+            uploaded_bytes,
+            downloaded_bytes,
+        }
     }
 }

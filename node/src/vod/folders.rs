@@ -20,6 +20,7 @@ use crate::{
     access,
     base::{
         error::{Error, Result},
+        opening::Opening,
         tasks::{Tasks, blocking},
     },
     membership::{Shelf, Why},
@@ -41,15 +42,15 @@ pub(crate) struct Folders {
 }
 
 impl Folders {
-    pub(crate) async fn resume_all(self: &Arc<Self>) -> Result<()> {
+    pub(crate) async fn resume_all(self: &Arc<Self>, ids: Vec<ItemId>, opening: &Opening) {
         match self.store.epitaphs() {
             Ok(epitaphs) => drop(self.library.endings.add(epitaphs)),
             Err(error) => tracing::error!("{error}; peers will tell of removed items again"),
         }
-        for id in self.store.items()? {
+        for id in ids {
             self.resume_one(id).await;
+            opening.change(|left| left.items -= 1);
         }
-        Ok(())
     }
 
     /// Opens one item's folder, or else shelves it.
@@ -120,6 +121,7 @@ impl Folders {
             let item = blocking(create).await?;
             access::exchange(&item.gate, peer).await;
             this.swarms.meet(&item, peer);
+            item.touch();
             this.swarms.activate(item.clone()).await;
             Ok(item)
         });

@@ -10,7 +10,8 @@ use bytes::Bytes;
 use hindcast_proto::{
     catalogue::Entry,
     clock::Uptime,
-    id::NodeId,
+    codec,
+    id::{Hash, NodeId},
     item::{Card, ItemId, Layout, Manifest},
     placement::Offer,
     roster::Roster,
@@ -91,6 +92,9 @@ pub(super) struct State {
     /// When the node last had, or could get, a piece that it wants.
     pub hopeful_at: Uptime,
     pub used_at: Uptime,
+    /// Somebody has used it, or its other seeders have changed, since its tasks last rested.
+    pub is_called: bool,
+    pub is_stirred: bool,
     /// It was replaced, but until then it is given out, as its replacement could not be had.
     pub stands_in_until: Uptime,
     /// Its copies within reach, and when they were counted.
@@ -115,6 +119,8 @@ pub(super) struct Peer {
     pub asked_at: Uptime,
     /// The blocks that it owns, if it is a seeder.
     pub owned: Option<Have>,
+    /// Of what it last said as one.
+    pub digest: Option<Hash>,
 }
 
 impl Item {
@@ -152,6 +158,28 @@ impl Item {
         self.changed.send_replace(());
     }
 
+    /// Notes that somebody is using it, which wakes its tasks.
+    pub(super) fn touch(&self) {
+        let mut state = self.state();
+        state.used_at = uptime();
+        if !std::mem::replace(&mut state.is_called, true) {
+            self.notify();
+        }
+    }
+
+    /// Has a seeder look at its share again.
+    pub(super) fn stir(&self) {
+        let mut state = self.state();
+        if state.custody.interest == Interest::Share {
+            state.is_stirred = true;
+            self.notify();
+        }
+    }
+
+    pub(crate) fn store(&self) -> Arc<ChannelStore> {
+        self.store.clone()
+    }
+
     /// Has the node keep at least this much. A seeder stays one.
     pub(crate) async fn want(&self, interest: Interest) -> Result<(), StoreError> {
         let _in_order = self.saving.lock().await;
@@ -166,7 +194,7 @@ impl Item {
             let (store, saved) = (self.store.clone(), custody.clone());
             blocking(move || store.save_custody(&saved)).await?;
             let mut state = self.state();
-            (state.custody, state.hopeful_at) = (custody, uptime());
+            (state.custody, state.hopeful_at, state.is_called) = (custody, uptime(), true);
             self.notify();
         }
         Ok(())
@@ -233,11 +261,33 @@ impl Item {
                 self.state().read_fault = None;
                 return Some(bytes);
             }
-            Ok(None) => self.state().picker.have_mut().remove(number..number + 1),
-            Err(damage @ StoreError::Damaged(..)) => self.salvage(block, &damage).await,
-            Err(error) => self.state().read_fault = Some(error.to_string()),
+            Ok(None) => {
+                self.state().picker.have_mut().remove(number..number + 1);
+                self.notify();
+            }
+            Err(error) => self.fault(block, error).await,
         }
         None
+    }
+
+    /// Deals with a block that could not be read.
+    pub(crate) async fn fault(&self, block: u64, error: StoreError) {
+        match error {
+            StoreError::Damaged(..) if block == MANIFEST_BLOCK => {
+                let (store, hash, bytes) =
+                    (self.store(), self.card.manifest.hash, codec::encode(&self.manifest));
+                let rewrite = move || {
+                    store
+                        .salvage(block)
+                        .and_then(|_| store.put_segment(block, &hash, &bytes, Priority::Original))
+                };
+                if let Err(error) = blocking(rewrite).await {
+                    self.state().read_fault = Some(error.to_string());
+                }
+            }
+            StoreError::Damaged(..) => self.salvage(block, &error).await,
+            _ => self.state().read_fault = Some(error.to_string()),
+        }
     }
 
     /// The lowest layers of a unit, each whole.

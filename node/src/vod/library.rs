@@ -6,6 +6,7 @@ use std::{
 };
 
 use derive_new::new;
+use futures::future::join_all;
 use hindcast_proto::{
     access::Access,
     catalogue::{Ending, Entry},
@@ -17,6 +18,7 @@ use hindcast_proto::{
     roster::Roster,
     signed::Signed,
     swarm::{Have, Picker},
+    wire::Request,
 };
 use hindcast_storage::{ChannelStore, Custody, Epitaph, Error as StoreError, Interest, Store};
 use parking_lot::{Mutex, RwLock};
@@ -36,7 +38,7 @@ use crate::{
         tasks::{Tasks, blocking},
     },
     membership::Room,
-    net::{self, Net},
+    net::{self, CONTROL_DEADLINE, Net},
     transfer::Usage,
 };
 
@@ -78,6 +80,10 @@ impl Library {
     /// All but those that were replaced, and stay only until their replacements are as safe.
     pub(crate) fn all(&self) -> Vec<Arc<Item>> {
         self.where_ended(false)
+    }
+
+    pub(super) fn closed(&self) -> Vec<Arc<Item>> {
+        self.items.read().values().filter(|it| it.gate.is_closed()).cloned().collect()
     }
 
     pub(super) fn where_ended(&self, has_ended: bool) -> Vec<Arc<Item>> {
@@ -141,6 +147,8 @@ impl Library {
             interruption: None,
             hopeful_at: now,
             used_at: now,
+            is_called: false,
+            is_stirred: true,
             stands_in_until: Uptime(0),
             counted: None,
             played_at: None,
@@ -213,6 +221,23 @@ impl Library {
         self.gates.close_item(&item.id);
         self.net.withdraw(item.id.roster_key()).await;
         self.net.unsubscribe(item.id).await;
+        // The other seeders may be at rest, and would not notice for a long time.
+        let seeders: Vec<_> = item
+            .state()
+            .peers
+            .iter()
+            .filter(|(_, it)| it.owned.is_some())
+            .map(|(node, _)| net::peer_id(node))
+            .collect();
+        let (net, farewell) = (self.net.clone(), Request::Swarm(item.id, Box::default()));
+        self.tasks.spawn(async move {
+            join_all(
+                seeders
+                    .into_iter()
+                    .map(|peer| net.request(peer, farewell.clone(), CONTROL_DEADLINE)),
+            )
+            .await;
+        });
         let store = item.store.clone();
         Ok(blocking(move || store.delete()).await?)
     }

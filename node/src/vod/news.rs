@@ -31,6 +31,8 @@ const TICK: Duration = Duration::from_millis(500);
 /// In case a hint was lost, a node with items asks one peer this often.
 pub(super) const ROUND: Duration = Duration::from_secs(20);
 const ASKED_AT_ONCE: usize = 16;
+/// The items that one request has room for.
+const PAGE: usize = limits::REQUEST_BYTES / 48;
 
 #[derive(new)]
 pub(crate) struct News {
@@ -64,6 +66,21 @@ impl News {
 
     /// Takes in what a peer knows better. Returns its entries of items that are not here, and its mark.
     pub(super) async fn ask(
+        &self,
+        peer: PeerId,
+        known: Vec<(ItemId, u64)>,
+        endings_after: Option<u64>,
+    ) -> Option<(Vec<Signed<Entry>>, u64)> {
+        let mut pages = known.chunks(PAGE).map(Vec::from);
+        let (mut others, mark) =
+            self.ask_page(peer, pages.next().unwrap_or_default(), endings_after).await?;
+        for page in pages {
+            others.extend(self.ask_page(peer, page, None).await?.0);
+        }
+        Some((others, mark))
+    }
+
+    async fn ask_page(
         &self,
         peer: PeerId,
         known: Vec<(ItemId, u64)>,

@@ -80,7 +80,7 @@ impl Opener {
             None => self.latest_at_hand(&link).await?,
         };
         item.gate.check_own(&item.card.title)?;
-        item.state().used_at = uptime();
+        item.touch();
         Ok(item)
     }
 

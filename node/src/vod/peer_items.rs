@@ -21,7 +21,7 @@ use crate::{
 
 const DEADLINE: Duration = Duration::from_millis(1500);
 const LIFE: Duration = Duration::from_secs(1);
-const KNOWN_ITEMS: usize = 1024;
+const KNOWN_ITEMS: usize = 2 * limits::ITEMS;
 
 #[derive(Clone)]
 pub(super) struct PeerItem {

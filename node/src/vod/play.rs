@@ -143,7 +143,7 @@ pub(crate) async fn begin(item: &Item, layers: usize) -> Result<()> {
 /// Fails if no peer turns up with a unit's lowest layers.
 pub(crate) async fn unit_problem(item: &Item, unit: usize, layers: usize) -> Result<()> {
     let mut changes = item.changed.subscribe();
-    item.state().used_at = uptime();
+    item.touch();
     let is_there =
         || (0..layers).all(|layer| item.state().picker.can_get(item.layout.cell(unit, layer)));
     let found = async { while !is_there() && changes.changed().await.is_ok() {} };
@@ -230,9 +230,10 @@ pub(crate) async fn exact_unit(
 pub(crate) async fn exact_parts(item: &Item, unit: usize, layers: usize) -> Result<Vec<Bytes>> {
     let (mut changes, started) = (item.changed.subscribe(), uptime());
     while since(started) < UNIT_DEADLINE.as_millis() as u64 && !item.tasks.is_stopped() {
+        item.touch();
         let is_here = {
             let mut state = item.state();
-            (state.used_at, state.played_at) = (uptime(), Some(uptime()));
+            state.played_at = Some(uptime());
             state.reading = Some((unit, layers, uptime()));
             state.picker.layers_at_hand(unit) >= layers
         };

@@ -7,11 +7,25 @@ pub const PART_BYTES: usize = 5577 * 188;
 
 /// Longest HLS target duration, and with that the longest segment.
 pub const TARGET_S: u8 = 30;
-/// Headers in one timeline: the longest window in segments of 1.2 s.
+/// Headers of one channel in memory: 14 days in segments of 1.2 s.
 pub const TIMELINE_HEADERS: usize = 1_000_000;
 /// Longest window.
-pub const WINDOW_MS: u64 = 14 * 24 * 3_600_000;
-/// Slices in one window: the longest window in slices of the default length, and some to spare.
+pub const WINDOW_MS: u64 = 400 * 24 * 3_600_000;
+/// Longest window that nodes of format 1 take, and that one playlist lists.
+pub const SHORT_WINDOW_MS: u64 = 14 * 24 * 3_600_000;
+/// Longest slice.
+pub const SLICE_MS: u64 = 3_600_000;
+/// Longest slice that nodes of format 1 take.
+pub const SHORT_SLICE_MS: u64 = 600_000;
+/// Segments in one summary. A slice that has more keeps its headers.
+pub const SLICE_HEADERS: usize = 20_000;
+/// Unbroken runs of them.
+pub const RUNS: usize = 8192;
+/// Characters in the name of a zone.
+pub const ZONE_CHARS: usize = 32;
+/// Longest maintenance.
+pub const MAINTENANCE_MS: u64 = 7 * 24 * 3_600_000;
+/// Slices in one window, at their present length.
 pub const WINDOW_SLICES: u64 = 50_000;
 /// Copies of a slice.
 pub const REPLICAS: u8 = 16;
@@ -20,7 +34,7 @@ pub const NAME_CHARS: usize = 48;
 /// Recorders of one channel.
 pub const ROSTER: usize = 1024;
 /// Channels that one node has joined, and separately, channels that it only plays.
-pub const CHANNELS: usize = 64;
+pub const CHANNELS: usize = 1000;
 /// Addresses kept or passed on for one peer.
 pub const ADDRESSES: usize = 8;
 /// Bytes in one binary multiaddress.
@@ -34,7 +48,7 @@ pub const RESPONSE_BYTES: usize = 4 << 20;
 /// A channel's programme guide: some two months of one with long descriptions.
 pub const GUIDE_BYTES: usize = 2 << 20;
 /// Items that one node keeps.
-pub const ITEMS: usize = 256;
+pub const ITEMS: usize = 10_000;
 /// Layers of an item.
 pub const LAYERS: usize = 8;
 /// Pieces of an item: 55 GB.

@@ -56,6 +56,18 @@ fn seconds(text: &str) -> Option<f64> {
     total
 }
 
+impl Length {
+    /// To its two largest units, as suits an estimate.
+    pub fn rounded(self) -> Self {
+        let step = match self.0 {
+            86_400_000.. => 3_600_000,
+            3_600_000.. => 60_000,
+            _ => 1000,
+        };
+        Self(self.0.saturating_add(step / 2) / step * step)
+    }
+}
+
 impl FromStr for Length {
     type Err = ParseError;
 

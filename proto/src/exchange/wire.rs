@@ -14,15 +14,17 @@ use super::{
 };
 use crate::{
     basics::{
+        codec,
         id::{ChannelId, DhtKey, Hash, NodeId},
         signed::Signed,
     },
-    recording::{placement::Offer, rulings::Rulings},
+    recording::{placement::Offer, roster::Profile, rulings::Rulings},
     records::{
         access::{Book, Grant, Refusal},
         channel::Descriptor,
         guide::Guide,
         header::{Header, Pulse},
+        ledger::Outline,
         timeline::{Difference, Digest},
     },
     vod::{
@@ -37,6 +39,9 @@ pub const PROTOCOL: &str = "/hindcast/1";
 /// The word in a node's identify agent by which it says that it knows [`Request::Range`],
 /// [`Request::FollowOn`], [`Request::Listen`] and [`Request::Tell`].
 pub const RANGES: &str = "wire/2";
+/// The word by which it says that it knows [`Request::Outline`], [`Request::Headers`],
+/// [`Request::Prove`], and [long](Descriptor::is_long) channels.
+pub const ARCHIVE: &str = "wire/3";
 /// The libp2p protocol of the DHT.
 pub const DHT_PROTOCOL: &str = "/hindcast/kad/1";
 
@@ -189,6 +194,35 @@ pub enum Request {
     Listen(ChannelId),
     /// This is for one who listens.
     Tell(ChannelId, Box<Notice>),
+    /// How do your summaries differ from mine?
+    Outline {
+        /// The channel.
+        channel: ChannelId,
+        /// Slices that start within this span count.
+        span: Range<u64>,
+        /// The asker's digest of their summaries.
+        digest: Digest,
+    },
+    /// Send me the headers that you have of a slice.
+    Headers {
+        /// The channel.
+        channel: ChannelId,
+        /// When the slice starts.
+        slice_ms: u64,
+        /// If you lack them, ask its holders, as I can reach none.
+        may_ask: bool,
+    },
+    /// Read a range of a segment from your disk, to show that you hold it.
+    Prove {
+        /// The channel.
+        channel: ChannelId,
+        /// When it starts.
+        start_ms: u64,
+        /// Its hash and size.
+        piece: Piece,
+        /// One block of it.
+        span: Range<u32>,
+    },
 }
 
 impl Request {
@@ -205,6 +239,9 @@ impl Request {
             | Self::Clock { channel, .. }
             | Self::Forward { channel, .. }
             | Self::Range { channel, .. }
+            | Self::Outline { channel, .. }
+            | Self::Headers { channel, .. }
+            | Self::Prove { channel, .. }
             | Self::FollowOn { channel, .. }
             | Self::Follow { channel, .. } => Some(*channel),
             Self::Channels
@@ -275,7 +312,7 @@ pub enum Response {
     Entries(Vec<Signed<Entry>>, u64),
     /// Answers [`Request::Clock`].
     Clock(Box<Reading>),
-    /// Answers [`Request::Range`].
+    /// Answers [`Request::Range`] and [`Request::Prove`].
     Range {
         /// What proves it. All of a segment needs none.
         siblings: Siblings,
@@ -287,6 +324,10 @@ pub enum Response {
         #[serde(skip)]
         video: Bytes,
     },
+    /// Answers [`Request::Outline`].
+    Outline(Outline),
+    /// Answers [`Request::Headers`], in order.
+    Headers(Vec<Signed<Header>>),
 }
 
 /// A member's clocks.
@@ -359,6 +400,24 @@ pub struct Heartbeat {
     pub offer: Offer,
     /// Its binary multiaddresses. Most heartbeats leave them out.
     pub addresses: Vec<Bytes>,
+}
+
+/// A profile travels among the addresses, behind a byte that begins no multiaddress. Nodes of
+/// format 1 pass over it there.
+const PROFILE: u8 = 0;
+
+impl Heartbeat {
+    /// The same heartbeat, with its author's profile.
+    pub fn with(mut self, profile: Option<&Profile>) -> Self {
+        let marked = |profile| [&[PROFILE][..], &codec::encode(profile)].concat().into();
+        self.addresses.extend(profile.map(marked));
+        self
+    }
+
+    /// Its author's profile, if it has one.
+    pub fn profile(&self) -> Option<Profile> {
+        codec::decode(self.addresses.last()?.strip_prefix(&[PROFILE])?).ok()
+    }
 }
 
 /// What a peer holds of one slice.

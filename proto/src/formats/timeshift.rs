@@ -5,6 +5,8 @@
 pub enum Target {
     /// The present.
     Live,
+    /// The present, in a playlist that has this much of the past.
+    Rewind(u64),
     /// This far behind the present.
     Behind(u64),
     /// From a time, to another or without end.
@@ -22,7 +24,12 @@ impl Target {
         let time = |seconds: &str| Some(seconds.parse::<u64>().ok()?.saturating_mul(1000));
         let target = match name.split('-').collect::<Vec<_>>()[..] {
             ["index"] => Self::Live,
-            ["timeshift_rel", delay] => Self::Behind(time(delay)?),
+            ["live"] if is_playlist => Self::Rewind(0),
+            ["rewind", length] if is_playlist => Self::Rewind(time(length)?),
+            ["live"] => Self::Live,
+            ["timeshift_rel" | "rewind", delay] | ["live", "timeshift_rel", delay] => {
+                Self::Behind(time(delay)?)
+            }
             ["timeshift_abs", start] | ["archive", start, "now"] => Self::From(time(start)?, None),
             ["archive", start, length] => {
                 Self::From(time(start)?, Some(time(start)?.saturating_add(time(length)?)))

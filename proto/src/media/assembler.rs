@@ -39,13 +39,16 @@ pub(super) struct Frame {
 struct Draft {
     programme: Arc<Programme>,
     body: Vec<u8>,
+    /// Its length, also where it is only measured.
+    bytes: usize,
     /// The media time at which it starts. Unknown until a frame starts in it.
     start: Option<u64>,
     ticks: u64,
     independent: bool,
     discontinuity: bool,
-    /// How many fragments are made of it, and the bytes and ticks in those.
-    fragmented: (usize, usize, u64),
+    /// The bytes and the ticks up to the end of each of its fragments, and how many of those are made.
+    marks: Vec<(usize, u64)>,
+    made: usize,
 }
 
 /// The PES packet or section that a PID is in the middle of.
@@ -67,8 +70,8 @@ pub(super) struct Assembler {
     /// Segments are wanted for their lengths alone, and get no bytes.
     pub is_measuring: bool,
     segments: u64,
-    /// The body of an earlier segment, as fresh memory costs more than the cutting does.
-    spare: Vec<u8>,
+    /// The size of the last segment, which the next is likely to have.
+    last_bytes: usize,
     programme: Option<Arc<Programme>>,
     /// `None` while a random-access point is awaited.
     open: Option<Draft>,
@@ -170,8 +173,11 @@ impl Assembler {
         let Some(straddles) = self.follow(packet) else { return };
         let draft = if straddles { self.closing.as_mut() } else { self.open.as_mut() };
         let is_full = draft.is_some_and(|draft| {
-            draft.body.extend_from_slice(packet.0);
-            draft.body.len() >= BODY_BYTES
+            draft.bytes += packet.0.len();
+            if !self.is_measuring {
+                draft.body.extend_from_slice(packet.0);
+            }
+            draft.bytes >= BODY_BYTES
         });
         if self.closing.is_some() && (is_full || !self.units.values().any(|unit| unit.straddles)) {
             self.end_closing(false);
@@ -185,27 +191,21 @@ impl Assembler {
     /// Makes a fragment of the frames so far, if they are enough and nothing can come before them.
     /// After a break a segment's time is not known until it ends, so that one gets none.
     fn fragment(&mut self) {
-        let (Some(fragments), Some(open), None) =
-            (&mut self.fragments, &mut self.open, &self.closing)
-        else {
-            return;
-        };
-        let (index, size, ticks) = open.fragmented;
-        if open.discontinuity || open.ticks < ticks + FRAGMENT_TICKS {
-            return;
+        let (Some(open), None) = (&mut self.open, &self.closing) else { return };
+        let ticks = open.marks.last().map_or(0, |(_, ticks)| *ticks);
+        if !open.discontinuity && open.ticks >= ticks + FRAGMENT_TICKS {
+            open.marks.push((open.body.len(), open.ticks));
         }
-        let mut bytes = Vec::new();
-        open.programme.write_tables(&mut bytes, index);
-        bytes.extend_from_slice(&open.body[size..]);
-        open.fragmented = (index + 1, open.body.len(), open.ticks);
-        let (segment, independent) = (self.segments, open.independent);
-        fragments.push(Fragment {
-            bytes: bytes.into(),
-            segment,
-            index,
-            ticks: ticks..open.ticks,
-            independent,
-        });
+        // Whoever begins to want them gets those of the open segment from its start.
+        let Some(fragments) = &mut self.fragments else { return };
+        for index in std::mem::replace(&mut open.made, open.marks.len())..open.made {
+            let from = index.checked_sub(1).map_or((0, 0), |last| open.marks[last]);
+            let (to, mut bytes) = (open.marks[index], Vec::new());
+            open.programme.write_tables(&mut bytes, index);
+            bytes.extend_from_slice(&open.body[from.0..to.0]);
+            let (bytes, segment, independent) = (bytes.into(), self.segments, open.independent);
+            fragments.push(Fragment { bytes, segment, index, ticks: from.1..to.1, independent });
+        }
     }
 
     /// Tracks the packet's unit. Returns whether the packet belongs to the closing segment, or
@@ -253,15 +253,17 @@ impl Assembler {
         let Some(programme) = self.programme.clone() else { return };
         self.end_closing(false);
         let main = programme.main().map(|track| track.pid);
-        let body = std::mem::take(&mut self.spare);
+        let body = Vec::with_capacity(self.last_bytes + self.last_bytes / 4);
         self.closing = self.open.replace(Draft {
             programme,
             body,
+            bytes: 0,
             start,
             ticks: 0,
             independent,
             discontinuity,
-            fragmented: (0, 0, 0),
+            marks: Vec::new(),
+            made: 0,
         });
         self.break_due &= !discontinuity;
         for (pid, unit) in &mut self.units {
@@ -281,11 +283,10 @@ impl Assembler {
     fn end_closing(&mut self, cut_short: bool) {
         let Some(draft) = self.closing.take() else { return };
         self.units.values_mut().for_each(|unit| unit.straddles = false);
-        let Draft { programme, mut body, ticks, independent, discontinuity, .. } = draft;
-        let bytes = if self.is_measuring { Vec::new() } else { programme.weave(&body, ticks) };
+        let Draft { programme, body, ticks, independent, discontinuity, .. } = draft;
+        (self.last_bytes, self.segments) = (body.len(), self.segments + 1);
+        let bytes = if self.is_measuring { Vec::new() } else { programme.weave(body, ticks) };
         let segment = Segment::new(bytes.into(), ticks);
-        body.clear();
-        (self.spare, self.segments) = (body, self.segments + 1);
         self.target_s.get_or_insert(target::target_for_first(segment.duration_ms()));
         self.done.push(Segment { independent, discontinuity, cut_short, ..segment });
     }

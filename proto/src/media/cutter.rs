@@ -116,6 +116,11 @@ impl Cutter {
         std::mem::take(self.demuxer.assembler.fragments.get_or_insert_default())
     }
 
+    /// Makes no more fragments until they are asked for again.
+    pub fn stop_fragments(&mut self) {
+        self.demuxer.assembler.fragments = None;
+    }
+
     /// Closes the open segment, as the feed is silent or over. If it resumes, nothing is lost.
     pub fn flush(&mut self) -> Vec<Segment> {
         self.demuxer.decide(false);

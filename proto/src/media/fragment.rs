@@ -61,6 +61,6 @@ pub fn rebuild(fragments: &[Bytes], header: &Header) -> Option<Bytes> {
     let (body, _, programme) = unweave(fragments)?;
     let table_bytes = (header.size as usize).checked_sub(body.len())?;
     let repeats = table_bytes / (programme.tables().len() * SIZE);
-    let segment = REPEATS.contains(&repeats).then(|| programme.weave_times(&body, repeats))?;
+    let segment = REPEATS.contains(&repeats).then(|| programme.weave_times(body, repeats))?;
     header.matches(&segment).then(|| segment.into())
 }

@@ -93,22 +93,27 @@ impl Programme {
     ///
     /// They appear a multiple of 16 times, so their continuity counters start at 0 in every
     /// segment. Segments then join cleanly, and their bytes do not depend on when cutting began.
-    pub(super) fn weave(&self, body: &[u8], ticks: u64) -> Vec<u8> {
+    pub(super) fn weave(&self, body: Vec<u8>, ticks: u64) -> Vec<u8> {
         let steps = (ticks.div_ceil(16 * REPEAT_TICKS) as usize).clamp(1, REPEATS.len());
         self.weave_times(body, REPEATS[steps - 1])
     }
 
-    pub(super) fn weave_times(&self, body: &[u8], repeats: usize) -> Vec<u8> {
-        let count = body.len() / SIZE;
-        let mut woven =
-            Vec::with_capacity(body.len() + repeats * (self.pat.len() + self.pmt.len()) * SIZE);
-        for repeat in 0..repeats {
-            self.write_tables(&mut woven, repeat);
+    /// It works in place, from the end, as a second copy of each segment would double a feed's memory.
+    pub(super) fn weave_times(&self, mut body: Vec<u8>, repeats: usize) -> Vec<u8> {
+        let (count, size) = (body.len() / SIZE, (self.pat.len() + self.pmt.len()) * SIZE);
+        let mut tables = Vec::with_capacity(size);
+        body.reserve_exact(repeats * size);
+        body.resize(count * SIZE + repeats * size, 0);
+        for repeat in (0..repeats).rev() {
             let [from, to] =
                 [repeat, repeat + 1].map(|edge| (count * edge).div_ceil(repeats) * SIZE);
-            woven.extend_from_slice(&body[from..to]);
+            body.copy_within(from..to, from + (repeat + 1) * size);
+            tables.clear();
+            self.write_tables(&mut tables, repeat);
+            body[from + repeat * size..][..size].copy_from_slice(&tables);
         }
-        woven
+        body.shrink_to_fit();
+        body
     }
 }
 

@@ -22,14 +22,15 @@ pub(crate) fn recut(pairs: &[(&Header, &Segment)]) -> Option<Vec<Segment>> {
             let size =
                 (header.size as usize).checked_sub(repeats * programme.tables().len() * SIZE)?;
             let (start, left) = body.split_at_checked(size)?;
-            Some((programme.weave_times(start, repeats), left)).filter(|it| header.matches(&it.0))
+            Some((programme.weave_times(start.into(), repeats), left))
+                .filter(|it| header.matches(&it.0))
         })?;
         parts.push(Segment { cut_short: true, ..Segment::new(start.into(), ticks) });
         rest.extend(left);
         rest_ticks += whole.ticks.saturating_sub(ticks);
     }
     if !rest.is_empty() {
-        let bytes = tuner.programme()?.weave(&rest, rest_ticks);
+        let bytes = tuner.programme()?.weave(rest, rest_ticks);
         parts.push(Segment { independent: false, ..Segment::new(bytes.into(), rest_ticks) });
     }
     Some(parts)

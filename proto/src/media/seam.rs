@@ -109,6 +109,6 @@ pub fn between(segment: &Segment, earlier: Option<&[u8]>, later: Option<&[u8]>) 
         independent: segment.independent && from.is_none(),
         discontinuity: segment.discontinuity && from.is_none(),
         cut_short: segment.cut_short,
-        ..Segment::new(body.programme.weave(&body.bytes[span], ticks).into(), ticks)
+        ..Segment::new(body.programme.weave(body.bytes[span].into(), ticks).into(), ticks)
     })
 }

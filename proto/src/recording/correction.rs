@@ -3,6 +3,8 @@
 //! A correction takes those headers out of every timeline. Their video stays on disk until a source
 //! has signed it again where it belongs.
 
+use std::borrow::Borrow;
+
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -20,7 +22,7 @@ use crate::{
 /// How far from its right time another source may have stamped the same segment.
 const SAME_SEGMENT_MS: u64 = 4000;
 /// How far apart two sources can stamp one frame, if a fast feed has put either's stamps ahead.
-const REACH_MS: u64 = LEAD_MS + AGREEMENT_MS;
+pub const REACH_MS: u64 = LEAD_MS + AGREEMENT_MS;
 /// Stamps that are no further ahead than a feed can get them come back by slewing. That is not
 /// worth copying more video than this.
 const MOST_MOVED_MS: u64 = 3_600_000;
@@ -77,24 +79,25 @@ impl Shift {
     /// video then fits, which it does not if there is no such gap.
     ///
     /// With `spares_confirmed`, only provisional video is moved.
-    pub fn out_of_the_future<'a>(
-        newest_first: impl Iterator<Item = &'a Header>,
+    pub fn out_of_the_future(
+        newest_first: impl Iterator<Item = impl Borrow<Header>>,
         (now_ms, by_ms): (u64, i64),
         spares_confirmed: bool,
     ) -> (Self, bool) {
         let mut headers = newest_first.peekable();
-        let ahead_ms = headers.peek().map_or(0, |it| it.end_ms().saturating_sub(now_ms));
-        let (mut shift, slack_ms) = (Self { by_ms, ..Self::default() }, LEAD_MS + AGREEMENT_MS);
+        let ahead_ms = headers.peek().map_or(0, |it| it.borrow().end_ms().saturating_sub(now_ms));
+        let mut shift = Self { by_ms, ..Self::default() };
         let mut back_ms = by_ms.min(0).unsigned_abs();
         // A feed that came too fast leaves stamps a little ahead of a clock that is right.
-        let is_lead = ahead_ms <= slack_ms && ahead_ms < back_ms / 2;
-        if ahead_ms > back_ms + 2 * slack_ms {
+        let is_lead = ahead_ms <= REACH_MS && ahead_ms < back_ms / 2;
+        if ahead_ms > back_ms + 2 * REACH_MS {
             back_ms = ahead_ms;
         } else if ahead_ms.min(back_ms) <= AGREEMENT_MS || is_lead {
             return (shift, true);
         }
-        let (least_gap_ms, mut seq) = (ahead_ms.saturating_sub(slack_ms).max(ahead_ms / 2), 0);
+        let (least_gap_ms, mut seq) = (ahead_ms.saturating_sub(REACH_MS).max(ahead_ms / 2), 0);
         for header in headers {
+            let header: &Header = header.borrow();
             let gap_ms = shift.from_ms.saturating_sub(header.end_ms());
             if !shift.terms.is_empty() && gap_ms >= least_gap_ms {
                 // Video with later numbers is another source's, which was recorded at the same time.
@@ -196,10 +199,12 @@ pub fn land(timeline: &Timeline, header: &Header) -> Landing {
     let near = || timeline.overlapping(reach.clone()).map(|it| &**it);
     // It has another hash once the frames that its neighbours have are left out.
     let is_trimmed = |it: &Header| (it.term, it.seq) == (header.term, header.seq);
-    match (near().find(|it| is_same(it) || is_trimmed(it)), joints(near(), header)) {
-        (Some(same), _) => Landing::Taken(same.start_ms),
-        (None, joints) if joints.is_empty() => Landing::Taken(neighbour_ms),
-        (None, joints) => Landing::Crowded(joints),
+    if let Some(same) = near().find(|it| is_same(it) || is_trimmed(it)) {
+        return Landing::Taken(same.start_ms);
+    }
+    match joints(near(), header) {
+        joints if joints.is_empty() => Landing::Taken(neighbour_ms),
+        joints => Landing::Crowded(joints),
     }
 }
 
@@ -276,6 +281,8 @@ mod tests {
         assert_eq!(land(&timeline, &moved(0, 10_100)), Landing::Taken(10_000));
         let trimmed = Header { duration_ms: 1950, ..moved(0, 12_000) };
         assert_eq!(land(&timeline, &moved(0, 11_950)), Landing::Free(trimmed));
+        let apart = Header { duration_ms: 1410, ..moved(0, 12_000 + JOINT_MS) };
+        assert_eq!(land(&timeline, &moved(0, 11_500)), Landing::Free(apart));
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! The rules of recording: stamps, takeover, clocks, placement, repair and deleting.
 
 pub(crate) mod burst;
+pub(crate) mod capacity;
 pub mod correction;
 pub mod placement;
 pub mod repair;

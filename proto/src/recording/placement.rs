@@ -1,6 +1,6 @@
 //! Who records which slice. Every node works this out for itself, and all get the same answer.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
@@ -79,8 +79,9 @@ impl Offer {
 
 #[derive(Clone, Debug)]
 struct Recorder {
-    positions: Vec<u64>,
+    positions: Arc<[u64]>,
     offer: Offer,
+    zone: Option<Arc<str>>,
 }
 
 /// The recorders of one channel, placed in the key space.
@@ -105,8 +106,14 @@ impl Placement {
         blake3::Hasher::new().update(&node.0).finalize_xof().fill(&mut bytes);
         let mut positions: Vec<u64> = bytes.chunks(8).map(id::prefix).collect();
         positions.sort_unstable();
-        self.recorders.insert(node, Recorder { positions, offer });
+        self.recorders.insert(node, Recorder { positions: positions.into(), offer, zone: None });
         true
+    }
+
+    /// Puts a recorder in a zone, or in none. Returns whether anything changed.
+    pub fn set_zone(&mut self, node: &NodeId, zone: Option<&str>) -> bool {
+        let moving = self.recorders.get_mut(node).filter(|it| it.zone.as_deref() != zone);
+        moving.map(|recorder| recorder.zone = zone.map(Arc::from)).is_some()
     }
 
     /// Takes a recorder out. Only its slices get new owners.
@@ -123,6 +130,9 @@ impl Placement {
     ///
     /// A recorder's distance is the XOR distance of its nearest position, divided by its weight.
     /// That distance is close to exponentially distributed, so shares follow weights.
+    ///
+    /// The closest of each zone come before the second closest of any, and so on. A recorder that is
+    /// in no zone counts as a zone of its own.
     pub fn owners(&self, slice_ms: u64, replicas: u8) -> Vec<NodeId> {
         self.closest(slice_ms, replicas, self.recorders.iter())
     }
@@ -144,16 +154,25 @@ impl Placement {
         recorders: impl Iterator<Item = (&'a NodeId, &'a Recorder)>,
     ) -> Vec<NodeId> {
         let key = id::prefix(&self.channel.slice_key(slice_ms).0);
-        let mut ranked: Vec<(u64, &NodeId)> = recorders
+        let mut ranked: Vec<(u64, &NodeId, Option<&str>)> = recorders
             .filter(|(_, recorder)| recorder.offer.weight > 0 && !recorder.offer.declines(slice_ms))
-            .map(|(node, it)| (nearest(&it.positions, key) / u64::from(it.offer.weight), node))
+            .map(|(node, it)| {
+                (nearest(&it.positions, key) / u64::from(it.offer.weight), node, it.zone.as_deref())
+            })
             .collect();
-        if ranked.len() > replicas.into() {
+        if ranked.len() > replicas.into() && ranked.iter().all(|(.., zone)| zone.is_none()) {
             ranked.select_nth_unstable(replicas.into());
             ranked.truncate(replicas.into());
         }
         ranked.sort_unstable();
-        ranked.into_iter().map(|(_, node)| *node).collect()
+        let mut closer = BTreeMap::<&str, u32>::new();
+        let tier = |(_, node, zone): (u64, &'a NodeId, Option<&'a str>)| {
+            let count = zone.map(|zone| closer.entry(zone).or_default());
+            (count.map_or(0, |count| std::mem::replace(count, *count + 1)), node)
+        };
+        let mut tiers: Vec<(u32, &NodeId)> = ranked.into_iter().map(tier).collect();
+        tiers.sort_by_key(|(tier, _)| *tier);
+        tiers.iter().take(replicas.into()).map(|(_, node)| **node).collect()
     }
 }
 
@@ -205,6 +224,29 @@ mod tests {
                 let rivals = [&owners[..], &[node(first)]].concat();
                 prop_assert_eq!(before.owners_among(slice, replicas, &rivals), before.owners(slice, replicas));
                 prop_assert_eq!(owners.len() as u64, (count - 1).min(replicas.into()));
+            }
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(48))]
+
+        #[test]
+        fn copies_spread_over_the_zones_and_only_a_leavers_move(
+            zones in prop::collection::vec(0..4u8, 2..12), replicas in 1..6u8,
+        ) {
+            let mut all = placement(0..zones.len() as u64);
+            (0..).zip(&zones).for_each(|(at, it)| _ = all.set_zone(&node(at), Some(&it.to_string())));
+            let mut fewer = all.clone();
+            fewer.remove(&node(0));
+            let zone = |it: &NodeId| zones[(0..).position(|at| node(at) == *it).unwrap()];
+            for slice in (0..40).map(|i| i * 30_000) {
+                let owners = all.owners(slice, replicas);
+                let used = std::collections::BTreeSet::from_iter(owners.iter().map(zone)).len();
+                let there = std::collections::BTreeSet::from_iter(&zones).len();
+                prop_assert_eq!(used, there.min(replicas.into()));
+                let after = fewer.owners(slice, replicas);
+                prop_assert!(owners.iter().all(|it| *it == node(0) || after.contains(it)));
             }
         }
     }

@@ -1,5 +1,6 @@
 //! What a recorder does about its slices: which it copies, in what order, and which it may drop.
 
+use super::roster::Absence;
 use crate::basics::id::{Hash, NodeId};
 
 /// What another member reported holding of a slice.
@@ -48,6 +49,34 @@ pub struct Plan {
     pub pull: Vec<u64>,
     /// Slices to delete.
     pub release: Vec<u64>,
+}
+
+/// How soon a slice is copied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Pace {
+    /// As fast as the link allows.
+    Quick,
+    /// Within the rate for old video, and ahead of the rest of that.
+    First,
+    /// Within that rate.
+    Steady,
+    /// Not while its owner may come back.
+    Wait,
+}
+
+impl Slice {
+    /// Most absences are restarts, so old video waits for its owner, unless one more failure would
+    /// lose it. `absence` is that of the recorder that this node would stand in for.
+    pub fn pace(&self, is_recent: bool, absence: Option<Absence>) -> Pace {
+        let is_last = self.replicas.iter().filter(|it| it.whole && it.keeping).count() <= 1;
+        match absence {
+            Some(absence) if !is_last && (absence.is_planned || !is_recent) => Pace::Wait,
+            _ if is_recent => Pace::Quick,
+            _ if is_last => Pace::First,
+            _ => Pace::Steady,
+        }
+    }
 }
 
 impl Keeper {
@@ -125,6 +154,17 @@ mod tests {
             slice(5, &[1, 2], &[1], false),
         ];
         assert_eq!(keeper().plan(&slices).pull, [2, 4, 1]);
+    }
+
+    #[test]
+    fn old_video_waits_for_an_absent_owner_and_a_last_copy_never_does() {
+        let (two, one) = (slice(1, &[0, 1, 2], &[1, 2], false), slice(1, &[0, 1], &[1], false));
+        let until = crate::clock::Uptime(0);
+        let [silent, planned] = [false, true].map(|is_planned| Some(Absence { until, is_planned }));
+        let paces = |it: &Slice, is_recent| [None, silent, planned].map(|x| it.pace(is_recent, x));
+        assert_eq!(paces(&two, false), [Pace::Steady, Pace::Wait, Pace::Wait]);
+        assert_eq!(paces(&two, true), [Pace::Quick, Pace::Quick, Pace::Wait]);
+        assert_eq!((paces(&one, false), paces(&one, true)), ([Pace::First; 3], [Pace::Quick; 3]));
     }
 
     #[test]

@@ -1,12 +1,15 @@
-//! The members that hold video of a channel, kept by heartbeat.
+//! The members that hold video of a channel, kept by heartbeat, and those that may come back.
 
 use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
 
 use super::placement::{Offer, Placement};
 use crate::basics::{
     clock::Uptime,
     id::{ChannelId, NodeId},
-    limits::ROSTER,
+    limits::{MAINTENANCE_MS, ROSTER, ZONE_CHARS},
+    text::Invalid,
 };
 
 /// How often a recorder says that it is there.
@@ -16,21 +19,80 @@ pub const HEARTBEAT_MS: u64 = 3_000;
 /// enough to have its copies made again within half a minute.
 pub const GRACE_MS: u64 = 15_000;
 
+/// How long its old slices wait for it, by default. Long enough for a server to boot.
+pub const SETTLE_MS: u64 = 600_000;
+
+/// What a member says of itself besides its offer. Nodes of format 1 say none of it.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    /// What may fail together with it.
+    pub zone: Option<String>,
+    /// For this much longer, its silence is planned.
+    pub away_ms: u64,
+}
+
+/// Checks the name of a zone, which appears in other nodes' terminals and logs.
+pub fn check_zone(name: &str) -> Result<(), Invalid> {
+    let is_plain = name.chars().all(|c| c.is_alphanumeric() || "-_.:/ ".contains(c));
+    (is_plain && name.trim() == name && (1..=ZONE_CHARS).contains(&name.chars().count()))
+        .then_some(())
+        .ok_or_else(|| {
+            Invalid(format!(
+                "a zone has 1 to {ZONE_CHARS} letters, digits and `-_.:/`, like `rack-1`"
+            ))
+        })
+}
+
+/// A recorder that is silent, and is waited for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Absence {
+    /// It said that it would be away.
+    pub is_planned: bool,
+    /// When the wait ends.
+    pub until: Uptime,
+}
+
+/// What is remembered of a recorder, so that a node which restarts can wait for it too.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Acquaintance {
+    /// Who.
+    pub node: NodeId,
+    weight: u16,
+    zone: Option<String>,
+}
+
 /// Who is recording, and when each was last heard of.
 #[derive(Debug)]
 pub struct Roster {
     placement: Placement,
     heard: BTreeMap<NodeId, Uptime>,
+    /// Each member's zone, and the end of its maintenance.
+    profiles: BTreeMap<NodeId, (Option<String>, Uptime)>,
+    absent: BTreeMap<NodeId, (Acquaintance, Absence)>,
+    /// The placement with those back, while there are any.
+    expected: Option<Placement>,
 }
 
 impl Roster {
     /// An empty roster.
     pub fn new(channel: ChannelId) -> Self {
-        Self { placement: Placement::new(channel), heard: BTreeMap::new() }
+        let (heard, profiles, absent, expected) = Default::default();
+        Self { placement: Placement::new(channel), heard, profiles, absent, expected }
     }
 
     /// Notes a heartbeat, or a peer's report of one. Returns whether placement changed.
     pub fn hear(&mut self, node: NodeId, offer: Offer, at: Uptime) -> bool {
+        self.hear_with(node, offer, self.profile(&node, at), at)
+    }
+
+    /// The same, with the profile that the member has now.
+    pub fn hear_with(
+        &mut self,
+        node: NodeId,
+        offer: Offer,
+        profile: Option<Profile>,
+        at: Uptime,
+    ) -> bool {
         let acceptable = match self.heard.get(&node) {
             Some(last) => at >= *last,
             None => self.heard.len() < ROSTER,
@@ -39,20 +101,130 @@ impl Roster {
             return false;
         }
         self.heard.insert(node, at);
-        self.placement.set(node, offer)
+        let new = profile.map(|Profile { zone, away_ms }| {
+            let until = Uptime(at.0.saturating_add(away_ms.min(MAINTENANCE_MS)));
+            (zone.filter(|it| check_zone(it).is_ok()), if away_ms > 0 { until } else { Uptime(0) })
+        });
+        let zone = new.as_ref().map(|(zone, _)| zone.clone());
+        let old = match new {
+            Some(new) => self.profiles.insert(node, new),
+            None => self.profiles.remove(&node),
+        };
+        self.absent.remove(&node);
+        let has_changed = self.placement.set(node, offer) | (old.map(|(zone, _)| zone) != zone);
+        if has_changed {
+            self.replace();
+        }
+        has_changed
     }
 
     /// Drops the members that were silent for the grace period, and returns them.
     pub fn expire(&mut self, now: Uptime, grace_ms: u64) -> Vec<NodeId> {
-        let silent = self.heard.extract_if(.., |_, at| now.since(*at) > grace_ms);
-        let gone: Vec<NodeId> = silent.map(|(node, _)| node).collect();
-        gone.iter().for_each(|node| self.placement.remove(node));
-        gone
+        self.expire_and_wait(now, grace_ms, 0)
+    }
+
+    /// The same, and waits for each recorder until it has been silent for `settle_ms`, or to the end
+    /// of its maintenance.
+    pub fn expire_and_wait(&mut self, now: Uptime, grace_ms: u64, settle_ms: u64) -> Vec<NodeId> {
+        let gone: Vec<_> = self.heard.extract_if(.., |_, at| now.since(*at) > grace_ms).collect();
+        for (node, at) in &gone {
+            let known = self.acquaintance(node);
+            let away_until = self.profiles.remove(node).map_or(Uptime(0), |(_, until)| until);
+            let until = away_until.max(Uptime(at.0.saturating_add(settle_ms)));
+            let absence = Absence { until, is_planned: away_until > now };
+            let known = known.filter(|_| self.absent.len() < ROSTER);
+            self.absent.extend(known.map(|it| (*node, (it, absence))));
+            self.placement.remove(node);
+        }
+        let given_up = self.absent.extract_if(.., |_, (_, it)| it.until <= now).count();
+        if gone.len() + given_up > 0 {
+            self.replace();
+        }
+        gone.into_iter().map(|(node, _)| node).collect()
+    }
+
+    /// Waits until a time for recorders that were known before a restart.
+    pub fn expect(&mut self, known: Vec<Acquaintance>, until: Uptime) {
+        let silent = known.into_iter().filter(|it| !self.heard.contains_key(&it.node)).take(ROSTER);
+        self.absent.extend(silent.map(|it| (it.node, (it, Absence { until, is_planned: false }))));
+        self.replace();
+    }
+
+    /// Works the placements out again. Zones count only once every recorder knows of them, as
+    /// recorders that disagreed about the owners could leave a slice short of copies.
+    fn replace(&mut self) {
+        let is_zoned = self.outdated().next().is_none();
+        for node in self.heard.keys() {
+            let zone = self.profiles.get(node).and_then(|(zone, _)| zone.as_deref());
+            self.placement.set_zone(node, zone.filter(|_| is_zoned));
+        }
+        self.expected = (!self.absent.is_empty()).then(|| self.placement.clone());
+        let Some(expected) = &mut self.expected else { return };
+        for (Acquaintance { node, weight, zone }, _) in self.absent.values() {
+            let mut offer = Offer::default();
+            offer.weight = *weight;
+            expected.set(*node, offer);
+            expected.set_zone(node, zone.as_deref().filter(|_| is_zoned));
+        }
+    }
+
+    fn acquaintance(&self, node: &NodeId) -> Option<Acquaintance> {
+        let weight = self.placement.offer(node).map(|it| it.weight).filter(|it| *it > 0)?;
+        Some(Acquaintance { node: *node, weight, zone: self.zone(node).map(String::from) })
+    }
+
+    /// The recorders, and those that are waited for.
+    pub fn acquaintances(&self) -> Vec<Acquaintance> {
+        let present = self.heard.keys().filter_map(|node| self.acquaintance(node));
+        let mut all: Vec<_> = present.chain(self.absent.values().map(|it| it.0.clone())).collect();
+        all.sort_by_key(|it| it.node);
+        all
+    }
+
+    /// Those that are waited for.
+    pub fn absent(&self) -> impl Iterator<Item = (NodeId, Absence)> {
+        self.absent.iter().map(|(node, (_, absence))| (*node, *absence))
+    }
+
+    /// If a recorder owns a slice only while others are away: the absence that matters most to it,
+    /// which is one that is not planned, or else the first to end.
+    pub fn stands_in(&self, node: &NodeId, slice_ms: u64, replicas: u8) -> Option<Absence> {
+        let owners = self.expected.as_ref()?.owners(slice_ms, replicas);
+        let absences = owners.iter().filter_map(|it| Some(self.absent.get(it)?.1));
+        absences.min().filter(|_| !owners.contains(node))
+    }
+
+    /// The recorders that have given no profile.
+    pub fn outdated(&self) -> impl Iterator<Item = NodeId> {
+        let recorders = self.members().filter(|(_, offer, _)| offer.weight > 0);
+        recorders.map(|(node, ..)| node).filter(|node| !self.profiles.contains_key(node))
+    }
+
+    /// A member's profile, as it would give it at a time.
+    pub fn profile(&self, node: &NodeId, at: Uptime) -> Option<Profile> {
+        let (zone, until) = self.profiles.get(node)?;
+        Some(Profile { zone: zone.clone(), away_ms: until.since(at) })
+    }
+
+    /// A member's zone.
+    pub fn zone(&self, node: &NodeId) -> Option<&str> {
+        self.profiles.get(node)?.0.as_deref()
+    }
+
+    /// In how many zones some members are. Each that is in none counts as one.
+    pub fn zones_of(&self, nodes: impl IntoIterator<Item = NodeId>) -> usize {
+        let zones = nodes.into_iter().map(|node| self.zone(&node).ok_or(node));
+        std::collections::BTreeSet::from_iter(zones).len()
     }
 
     /// Every member, with its offer and when it was last heard of.
     pub fn members(&self) -> impl Iterator<Item = (NodeId, &Offer, Uptime)> {
         self.heard.iter().filter_map(|(node, at)| Some((*node, self.placement.offer(node)?, *at)))
+    }
+
+    /// Counts every member as heard of now, after a time in which nobody was listening.
+    pub fn refresh(&mut self, now: Uptime) {
+        self.heard.values_mut().for_each(|at| *at = now);
     }
 
     /// Who owns what.
@@ -76,6 +248,46 @@ mod tests {
         assert!(!roster.hear(node(1), Offer::default(), Uptime(5)), "old news is ignored");
         assert_eq!(roster.expire(Uptime(2 * GRACE_MS + 1), GRACE_MS), [node(1)]);
         assert_eq!(roster.placement().owners(0, 3), []);
+    }
+
+    fn zoned(count: u64) -> Roster {
+        let mut roster = Roster::new(ChannelId([0; 32]));
+        for number in 0..count {
+            let profile = Profile { zone: Some((number % 2).to_string()), away_ms: number * 1000 };
+            roster.hear_with(node(number), Offer::for_quota(None), Some(profile), Uptime(0));
+        }
+        roster
+    }
+
+    #[test]
+    fn zones_count_only_while_every_recorder_knows_of_them() {
+        let mut roster = zoned(6);
+        let is_spread =
+            |it: &Roster| (0..50).all(|at| it.zones_of(it.placement().owners(at * 30_000, 2)) == 2);
+        assert!(is_spread(&roster));
+        roster.hear_with(node(0), Offer::for_quota(None), None, Uptime(0));
+        assert!(!is_spread(&roster) && roster.outdated().eq([node(0)]));
+    }
+
+    #[test]
+    fn a_silent_recorder_is_waited_for_until_it_has_settled_or_its_maintenance_ends() {
+        for (silent, until_ms, is_planned) in [(0, 3000, false), (5, 5000, true)] {
+            let mut roster = zoned(6);
+            let before = roster.placement().clone();
+            for number in (0..6).filter(|it| *it != silent) {
+                roster.hear(node(number), Offer::for_quota(None), Uptime(until_ms));
+            }
+            assert_eq!(roster.expire_and_wait(Uptime(2000), 1000, 3000), [node(silent)]);
+            for slice_ms in (0..50).map(|at| at * 30_000) {
+                for owner in roster.placement().owners(slice_ms, 2) {
+                    let is_new = !before.owners(slice_ms, 2).contains(&owner);
+                    let absence = is_new.then_some(Absence { until: Uptime(until_ms), is_planned });
+                    assert_eq!(roster.stands_in(&owner, slice_ms, 2), absence);
+                }
+            }
+            roster.expire_and_wait(Uptime(until_ms), 1000, 3000);
+            assert_eq!(roster.absent().count(), 0);
+        }
     }
 
     #[test]

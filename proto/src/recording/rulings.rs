@@ -12,7 +12,7 @@ use crate::{
         limits::{CORRECTED_TERMS, CORRECTIONS, TIME_MS},
         signed::{Record, SecretKey, Signed},
     },
-    records::{channel::Descriptor, header::Header},
+    records::{channel::Descriptor, header::Header, summary::Summary},
 };
 
 /// An order to delete what is set aside.
@@ -117,6 +117,11 @@ impl Rulings {
             }
         });
         Some(right).filter(|right| *right != (term, time_ms))
+    }
+
+    /// Whether any of a summary's headers has a wrong stamp.
+    pub fn voids(&self, summary: &Summary) -> bool {
+        summary.runs.iter().any(|run| self.corrected(run.term, run.span.end - 1).is_some())
     }
 
     /// The header as it should have been, if its stamp was wrong.

@@ -2,14 +2,22 @@
 
 use std::{fmt, str::FromStr};
 
-use serde::{Deserialize, Serialize};
+use serde::{
+    Deserialize, Deserializer, Serialize, Serializer,
+    de::{self, SeqAccess, Visitor},
+};
 
-use super::access::Access;
+use super::{
+    access::Access,
+    grid::{Era, Grid},
+};
 pub use crate::basics::text::Invalid;
 use crate::basics::{
     codec,
     id::ChannelId,
-    limits::{NAME_CHARS, REPLICAS, WINDOW_MS, WINDOW_SLICES},
+    limits::{
+        NAME_CHARS, REPLICAS, SHORT_SLICE_MS, SHORT_WINDOW_MS, SLICE_MS, WINDOW_MS, WINDOW_SLICES,
+    },
     signed::{PublicKey, Record, SecretKey, Signed},
     units::Length,
 };
@@ -21,7 +29,7 @@ pub struct Settings {
     pub window_ms: u64,
     /// How many recorders hold each slice.
     pub replicas: u8,
-    /// The span of one slice. It never changes, since slice keys depend on it.
+    /// The span of a new slice. Older ones may be shorter: see [`Descriptor::grid`].
     pub slice_ms: u64,
 }
 
@@ -36,8 +44,8 @@ impl Settings {
     pub fn check(&self) -> Result<(), Invalid> {
         let fault = if !(1..=REPLICAS).contains(&self.replicas) {
             format!("--replicas must be from 1 to {}", REPLICAS)
-        } else if !(1000..=600_000).contains(&self.slice_ms) {
-            "--slice must be from 1s to 10m".into()
+        } else if !(1000..=SLICE_MS).contains(&self.slice_ms) {
+            format!("--slice must be from 1s to {}", Length(SLICE_MS))
         } else if !(1000..=WINDOW_MS).contains(&self.window_ms) {
             format!("--window must be from 1s to {}", Length(WINDOW_MS))
         } else if self.window_ms / self.slice_ms > WINDOW_SLICES {
@@ -48,7 +56,12 @@ impl Settings {
         Err(Invalid(fault))
     }
 
-    /// The start of the slice that a time falls in.
+    /// Whether nodes of format 1 would refuse these.
+    fn are_long(&self) -> bool {
+        self.window_ms > SHORT_WINDOW_MS || self.slice_ms > SHORT_SLICE_MS
+    }
+
+    /// The start of the slice that a time falls in, if slices have always had this length.
     pub fn slice_of(&self, time_ms: u64) -> u64 {
         time_ms - time_ms % self.slice_ms
     }
@@ -78,13 +91,56 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
 /// The top two bits of a revision are the channel's [`Access`]. So no peer can leave that out, a
 /// stricter descriptor outranks every more open one, and the format is that of all versions.
 const ACCESS_SHIFT: u32 = 62;
+/// The next bit marks a *long* channel, which nodes of format 1 cannot take part in.
+const LONG: u64 = 1 << 61;
+
+/// A number, and for a long channel the lengths that its slices have had. Any other channel's is
+/// encoded as the number alone.
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Revision {
+    number: u64,
+    eras: Vec<Era>,
+}
+
+impl Serialize for Revision {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match self.number & LONG {
+            0 => (self.number,).serialize(serializer),
+            _ => (self.number, &self.eras).serialize(serializer),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Revision {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Fields;
+        impl<'de> Visitor<'de> for Fields {
+            type Value = Revision;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a revision")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, mut fields: A) -> Result<Revision, A::Error> {
+                let short = |count| de::Error::invalid_length(count, &Self);
+                let number: u64 = fields.next_element()?.ok_or_else(|| short(0))?;
+                let eras = match number & LONG {
+                    0 => Vec::new(),
+                    _ => fields.next_element()?.ok_or_else(|| short(1))?,
+                };
+                Ok(Revision { number, eras })
+            }
+        }
+        deserializer.deserialize_tuple(2, Fields)
+    }
+}
 
 /// A channel's identity and settings.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Descriptor {
     key: PublicKey,
     name: String,
-    revision: u64,
+    revision: Revision,
     settings: Settings,
 }
 
@@ -92,7 +148,10 @@ impl Record for Descriptor {
     const KIND: &'static str = "hindcast descriptor";
 
     fn is_sound(&self) -> bool {
-        check_name(&self.name).is_ok() && self.settings.check().is_ok()
+        check_name(&self.name).is_ok()
+            && self.settings.check().is_ok()
+            && self.grid().is_sound()
+            && (self.is_long() || !self.settings.are_long())
     }
 }
 
@@ -105,34 +164,87 @@ impl Descriptor {
     ) -> Result<Signed<Self>, Invalid> {
         check_name(name)?;
         settings.check()?;
-        let descriptor = Self { key: key.public(), name: name.into(), revision: 0, settings };
+        let revision = Revision { number: LONG * u64::from(settings.are_long()), eras: Vec::new() };
+        let descriptor = Self { key: key.public(), name: name.into(), revision, settings };
         Ok(key.sign(&descriptor.id(), descriptor))
     }
 
     /// The next revision, with another window or number of replicas.
     pub fn revise(&self, key: &SecretKey, settings: Settings) -> Result<Signed<Self>, Invalid> {
+        self.revise_from(key, settings, None)
+    }
+
+    /// The same. If the channel is long or becomes so, its slices may grow from a time on.
+    pub fn revise_from(
+        &self,
+        key: &SecretKey,
+        settings: Settings,
+        from_ms: Option<u64>,
+    ) -> Result<Signed<Self>, Invalid> {
         settings.check()?;
-        if settings.slice_ms != self.settings.slice_ms {
-            return Err(Invalid(format!(
-                "`{}` has slices of {}, which cannot change; leave out --slice or use a new name",
-                self.name,
-                Length(self.settings.slice_ms)
-            )));
+        let (mut grid, old_ms) = (self.grid(), self.settings.slice_ms);
+        let mut is_long = self.is_long() || settings.are_long();
+        if settings.slice_ms != old_ms {
+            is_long = self.may_lengthen(settings.window_ms);
+            let fault = match from_ms.filter(|_| is_long) {
+                None => {
+                    format!("which change only for a window of over {}", Length(SHORT_WINDOW_MS))
+                }
+                Some(from_ms) => {
+                    grid.lengthen(settings.slice_ms, from_ms);
+                    "which can change only to a multiple of that".into()
+                }
+            };
+            if grid.slice_ms == old_ms || !grid.is_sound() {
+                return Err(Invalid(format!(
+                    "`{}` has slices of {}, {fault}; leave out --slice or use a new name",
+                    self.name,
+                    Length(old_ms)
+                )));
+            }
         }
-        let revision = self.revision.saturating_add(1);
+        let number = self.revision.number.saturating_add(1) | (LONG * u64::from(is_long));
+        let revision = Revision { number, eras: grid.eras };
         Ok(key.sign(&self.id(), Self { revision, settings, ..self.clone() }))
+    }
+
+    /// Longer slices shut nodes of format 1 out, so they come only with a window that does so anyway.
+    fn may_lengthen(&self, window_ms: u64) -> bool {
+        self.is_long()
+            || window_ms > SHORT_WINDOW_MS
+            || window_ms / self.settings.slice_ms > WINDOW_SLICES
+    }
+
+    /// The length that new slices are to have with a window.
+    pub fn slice_for(&self, window_ms: u64) -> u64 {
+        match window_ms > self.settings.window_ms && self.may_lengthen(window_ms) {
+            true => self.grid().length_for(window_ms),
+            false => self.settings.slice_ms,
+        }
+    }
+
+    /// Where the channel's slices begin and end.
+    pub fn grid(&self) -> Grid {
+        Grid { eras: self.revision.eras.clone(), slice_ms: self.settings.slice_ms }
+    }
+
+    /// Whether the channel needs nodes that know [`wire::ARCHIVE`](crate::wire::ARCHIVE). It does for
+    /// good once its window or its slices have been longer than nodes of format 1 take.
+    pub fn is_long(&self) -> bool {
+        self.revision.number & LONG != 0
     }
 
     /// A revision that is at least this strict. None is ever less strict than the one before.
     pub fn restrict(&self, key: &SecretKey, access: Access) -> Signed<Self> {
-        let count = self.revision & ((1 << ACCESS_SHIFT) - 1);
-        let revision = (access.max(self.access()) as u64) << ACCESS_SHIFT | count;
+        let count = self.revision.number & ((1 << ACCESS_SHIFT) - 1);
+        let number = (access.max(self.access()) as u64) << ACCESS_SHIFT | count;
+        let revision = Revision { number, ..self.revision.clone() };
         key.sign(&self.id(), Self { revision, ..self.clone() })
     }
 
     /// Whom the channel is for.
     pub fn access(&self) -> Access {
-        match self.revision >> ACCESS_SHIFT {
+        match self.revision.number >> ACCESS_SHIFT {
             0 => Access::Open,
             1 => Access::Invited,
             _ => Access::Closed,
@@ -174,9 +286,10 @@ impl Signed<Descriptor> {
 
     /// Whether this is an authentic later revision of `current`.
     pub fn supersedes(&self, current: &Self) -> bool {
-        (self.revision, self.fingerprint()) > (current.revision, current.fingerprint())
+        (self.revision.number, self.fingerprint())
+            > (current.revision.number, current.fingerprint())
             && self.id() == current.id()
-            && self.settings.slice_ms == current.settings.slice_ms
+            && self.grid().first_ms() == current.grid().first_ms()
             && self.is_authentic()
     }
 }
@@ -239,6 +352,28 @@ mod tests {
         assert!(first.revise(&key(), Settings { slice_ms: 5000, ..first.settings }).is_err());
         let forged = first.revise(&SecretKey::from_seed([9; 32]), first.settings).unwrap();
         assert!(!forged.supersedes(&first));
+    }
+
+    #[test]
+    fn a_window_of_months_brings_longer_slices_from_a_time_on_and_marks_the_channel() {
+        let (first, day_ms) = (descriptor(), 86_400_000);
+        let widen = |from: &Descriptor, window_ms| {
+            let settings = Settings { window_ms, slice_ms: from.slice_for(window_ms), replicas: 3 };
+            from.revise_from(&key(), settings, Some(day_ms + 1)).unwrap()
+        };
+        let week = widen(&first, 7 * day_ms);
+        assert!(!week.is_long() && week.grid() == first.grid());
+        let long = widen(&week, 90 * day_ms);
+        assert!(long.is_long() && long.supersedes(&week));
+        let lengths = [0, 1_799_999, 1_800_000].map(|it| long.grid().span_of(day_ms + it).count());
+        assert_eq!(lengths, [30_000, 30_000, 1_800_000]);
+        assert_eq!(codec::decode(&codec::encode(&long)), Ok(long.clone()));
+        let again = widen(&long, 3_600_000).restrict(&key(), Access::Closed);
+        assert!(again.is_long() && again.supersedes(&long) && again.grid() == long.grid());
+        for slice_ms in [30_000, 2_000_000] {
+            let settings = Settings { slice_ms, ..long.settings };
+            assert!(long.revise_from(&key(), settings, Some(0)).is_err());
+        }
     }
 
     #[test]

@@ -2,7 +2,9 @@
 
 pub mod access;
 pub mod channel;
+pub mod grid;
 pub(crate) mod guide;
 pub mod header;
 pub mod ledger;
+pub mod summary;
 pub mod timeline;

@@ -5,12 +5,15 @@ use std::{collections::BTreeMap, ops::Range};
 use serde::{Deserialize, Serialize};
 
 use super::header::Header;
-use crate::basics::{limits::TIMELINE_HEADERS, signed::Signed};
+use crate::basics::{
+    limits::TIMELINE_HEADERS,
+    signed::{Record, Signed},
+};
 
 /// A stretch this short is sent whole when it differs.
-const SMALL_PAGE: usize = 64;
+pub(super) const SMALL_PAGE: usize = 64;
 /// A stretch up to this long is sent whole to a node that has little of it.
-const LARGE_PAGE: usize = 1024;
+pub(super) const LARGE_PAGE: usize = 1024;
 /// A longer stretch is split into this many.
 pub const SPLIT_WAYS: usize = 16;
 
@@ -26,8 +29,19 @@ pub struct Timeline {
 /// A short summary of the headers in a stretch of time.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest {
-    count: u32,
-    sum: u64,
+    pub(super) count: u32,
+    pub(super) sum: u64,
+}
+
+impl Digest {
+    pub(super) fn add<T: Record>(&mut self, record: &Signed<T>) {
+        self.merge(Self { count: 1, sum: record.fingerprint() });
+    }
+
+    pub(super) fn merge(&mut self, other: Self) {
+        (self.count, self.sum) =
+            (self.count.saturating_add(other.count), self.sum.wrapping_add(other.sum));
+    }
 }
 
 /// How a stretch of one timeline compares with a peer's [`Digest`] of it.
@@ -71,7 +85,21 @@ impl Timeline {
 
     /// Takes out the headers that are chosen, and returns them in order.
     pub fn extract(&mut self, is_chosen: impl Fn(&Header) -> bool) -> Vec<Signed<Header>> {
-        self.headers.extract_if(.., |_, it| is_chosen(it)).map(|(_, header)| header).collect()
+        self.extract_within(0..u64::MAX, is_chosen)
+    }
+
+    /// The same, of those that start within a span.
+    pub(super) fn extract_within(
+        &mut self,
+        span: Range<u64>,
+        is_chosen: impl Fn(&Header) -> bool,
+    ) -> Vec<Signed<Header>> {
+        self.headers.extract_if(span, |_, it| is_chosen(it)).map(|(_, header)| header).collect()
+    }
+
+    /// Whether it takes no more headers.
+    pub(super) fn is_full(&self) -> bool {
+        self.headers.len() >= TIMELINE_HEADERS
     }
 
     /// The header that starts at exactly this time.
@@ -139,10 +167,9 @@ impl Timeline {
 
     /// Summarises the headers that start within a span.
     pub fn digest(&self, span: Range<u64>) -> Digest {
-        self.starting(span).fold(Digest::default(), |digest, header| Digest {
-            count: digest.count + 1,
-            sum: digest.sum.wrapping_add(header.fingerprint()),
-        })
+        let mut digest = Digest::default();
+        self.starting(span).for_each(|header| digest.add(header));
+        digest
     }
 
     /// Answers a peer's digest of a span with what it needs next.

@@ -36,6 +36,8 @@ const LOG_SEGMENT_BYTES: usize = 8 << 20;
 const FRAMING_BYTES: usize = 16 << 10;
 /// sled writes the list of all trees again with each new one.
 const TREES: usize = 64;
+/// A database has no more video than this.
+const LONGEST_MS: u32 = 30_000;
 const CACHE_BYTES: u64 = 1 << 20;
 /// The slices whose places are kept in memory.
 const OPEN_SLICES: usize = 64;
@@ -61,6 +63,8 @@ struct Writer {
     log: Arc<File>,
     bytes: usize,
     trees: usize,
+    number: u32,
+    length_ms: u32,
 }
 
 pub(super) struct Database {
@@ -102,6 +106,24 @@ fn database(slice: &Path, number: u32) -> PathBuf {
     if number == 0 { slice.into() } else { slice.join(number.to_string()) }
 }
 
+/// Whether sled has made a file or a folder of this name.
+fn is_sleds(path: &Path) -> bool {
+    let name = path.file_name().and_then(|it| it.to_str()).unwrap_or_default();
+    ["db", "conf", "blobs", "blobs.trash"].contains(&name) || name.starts_with("snap.")
+}
+
+/// The numbers of the databases that a slice has anything of.
+fn numbers(slice: &Path) -> Result<BTreeSet<u32>> {
+    let number = |path: &PathBuf| {
+        if is_sleds(path) { Some(0) } else { files::named(path).filter(|it| *it > 0) }
+    };
+    Ok(files::list(slice)?.iter().filter_map(number).collect())
+}
+
+fn hashes(places: &HashMap<Key, Place>) -> BTreeSet<Hash> {
+    places.keys().filter_map(|key| key.first_chunk().copied().map(Hash)).collect()
+}
+
 fn key(hash: &Hash, number: u32) -> Key {
     let mut key = [0; 36];
     key[..32].copy_from_slice(&hash.0);
@@ -129,7 +151,7 @@ impl Writer {
             ["db", "conf"].iter().for_each(|name| drop(files::remove_file(&path.join(name))));
         })?;
         let log = Arc::new(File::open(path.join("db")).at(&path)?);
-        Ok(Self { db, path, log, bytes: FRAMING_BYTES, trees: 0 })
+        Ok(Self { db, path, log, bytes: FRAMING_BYTES, trees: 0, number, length_ms: 0 })
     }
 
     fn has_room_for(&self, chunk: &[u8]) -> bool {
@@ -148,13 +170,9 @@ impl Writer {
 }
 
 impl Open {
-    fn scan(&mut self, slice: &Path) -> Result<()> {
-        let others = files::list(slice)?.into_iter().filter_map(|path| files::named(&path));
-        for number in others.chain([0]) {
-            let from = self.scanned.get(&number).copied().unwrap_or(0);
-            self.scanned
-                .insert(number, log::scan(&database(slice, number), from, &mut self.places)?);
-        }
+    fn scan(&mut self, slice: &Path, number: u32) -> Result<()> {
+        let from = self.scanned.get(&number).copied().unwrap_or(0);
+        self.scanned.insert(number, log::scan(&database(slice, number), from, &mut self.places)?);
         Ok(())
     }
 
@@ -183,14 +201,23 @@ impl Database {
     /// Forgets all places, and finds them anew.
     fn rescan(&self, open: &mut Open) -> Result<()> {
         (open.places, open.scanned) = Default::default();
-        open.scan(&self.path)
+        numbers(&self.path)?.into_iter().try_for_each(|number| open.scan(&self.path, number))
     }
 }
 
 impl Volume for Database {
-    fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()> {
+    fn takes_video(&self) -> bool {
+        true
+    }
+
+    fn is_absent(&self) -> bool {
+        numbers(&self.path).is_ok_and(|it| it.is_empty())
+    }
+
+    fn write(&mut self, hash: &Hash, bytes: &[u8], length_ms: u32) -> Result<u32> {
         self.all.touch(&self.open);
-        let mut open = self.open.lock();
+        let (mut open, mut first) = (self.open.lock(), None);
+        open.writer.take_if(|it| it.length_ms + length_ms > LONGEST_MS);
         for (number, chunk) in (0..).zip(bytes.chunks(CHUNK_BYTES)) {
             // After a failed write sled refuses everything, so that database is not put back.
             let mut writer = match open.writer.take().filter(|it| it.has_room_for(chunk)) {
@@ -204,9 +231,11 @@ impl Volume for Database {
                 self.unsynced.push(writer.log.clone());
             }
             writer.write(key(hash, number), chunk)?;
+            writer.length_ms += if number == 0 { length_ms } else { 0 };
+            first.get_or_insert(writer.number);
             open.writer = Some(writer);
         }
-        Ok(())
+        Ok(first.unwrap_or(0))
     }
 
     fn sync(&mut self) -> Result<()> {
@@ -218,16 +247,27 @@ impl Volume for Database {
             .inspect_err(|_| self.close())
     }
 
-    fn read(&mut self, hash: &Hash) -> Result<Vec<u8>> {
+    fn read(&mut self, hash: &Hash, part: Option<u32>) -> Result<Vec<u8>> {
         self.all.touch(&self.open);
         let mut open = self.open.lock();
-        if !open.places.contains_key(&key(hash, 0)) {
-            open.scan(&self.path)?;
-        }
-        match check(&self.path, hash, open.gather(hash)?) {
-            // It may have been written again since its places were noted.
-            Err(Error::Damaged(..)) => self.rescan(&mut open)?,
-            read => return read,
+        // A segment goes on in the next database where its first is full.
+        for number in part
+            .into_iter()
+            .flat_map(|first| [first, first.saturating_add(1)])
+            .map(Some)
+            .chain([None])
+        {
+            if open.places.contains_key(&key(hash, 0)) {
+                match check(&self.path, hash, open.gather(hash)?) {
+                    Err(Error::Damaged(..)) => {}
+                    read => return read,
+                }
+            }
+            match number {
+                Some(number) => open.scan(&self.path, number)?,
+                // It may also have been written again since its places were noted.
+                None => self.rescan(&mut open)?,
+            }
         }
         check(&self.path, hash, open.gather(hash)?)
     }
@@ -236,7 +276,28 @@ impl Volume for Database {
         self.all.touch(&self.open);
         let mut open = self.open.lock();
         self.rescan(&mut open)?;
-        Ok(open.places.keys().filter_map(|key| key.first_chunk().copied().map(Hash)).collect())
+        Ok(hashes(&open.places))
+    }
+
+    fn first_part(&mut self) -> Result<Option<(u32, BTreeSet<Hash>)>> {
+        self.close();
+        files::sweep::<u32>(&self.path)?;
+        let Some(number) = numbers(&self.path)?.pop_first() else { return Ok(None) };
+        let mut open = self.open.lock();
+        open.scan(&self.path, number)?;
+        // What only ends here began in a part that is sealed, or that was never whole.
+        let mut hashes = hashes(&open.places);
+        hashes.retain(|hash| open.places.contains_key(&key(hash, 0)));
+        Ok(Some((number, hashes)))
+    }
+
+    fn remove_part(&mut self, part: u32) -> Result<()> {
+        self.close();
+        if part > 0 {
+            return files::discard(&database(&self.path, part));
+        }
+        let paths = files::list(&self.path)?;
+        paths.iter().filter(|path| is_sleds(path)).try_for_each(|path| files::discard(path))
     }
 
     fn close(&mut self) {

@@ -1,64 +1,53 @@
-//! The video of one slice, as a folder with a file for each segment, named by its hash.
-//!
-//! A file is written in place. One that a crash cut short is in no inventory and fails its hash, so
-//! it is never served, and goes when it is written again or its slice is dropped.
+//! The video of one slice as format 1 keeps it in files: one for each segment, named by its hash.
+//! These are only read, and sealed.
 
-use std::{
-    collections::BTreeSet,
-    fs::{self, File},
-    io::Write,
-    path::PathBuf,
-};
+use std::{collections::BTreeSet, path::PathBuf};
 
 use hindcast_proto::id::Hash;
 
 use super::{Volume, check};
-use crate::{
-    Result,
-    files::{self, At},
-};
+use crate::{Error, Result, files};
 
-/// Files that wait for a sync are open, so there is a bound on them.
-const UNSYNCED: usize = 64;
-
-pub(super) struct Folder {
-    path: PathBuf,
-    unsynced: Vec<File>,
-    /// Why an earlier one of those could not be synced.
-    fault: Option<crate::Error>,
-}
+pub(super) struct Folder(pub PathBuf);
 
 impl Folder {
-    pub(super) fn new(path: PathBuf) -> Self {
-        Self { path, unsynced: Vec::new(), fault: None }
+    fn hashes(&self) -> Result<BTreeSet<Hash>> {
+        Ok(files::list(&self.0)?.iter().filter_map(|path| files::named(path)).collect())
     }
 }
 
 impl Volume for Folder {
-    fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()> {
-        if self.unsynced.len() >= UNSYNCED {
-            self.fault = self.sync().err();
-        }
-        let path = self.path.join(hash.to_string());
-        let written = File::create(&path).and_then(|mut file| file.write_all(bytes).map(|()| file));
-        self.unsynced.push(written.inspect_err(|_| drop(fs::remove_file(&path))).at(&path)?);
-        Ok(())
+    fn takes_video(&self) -> bool {
+        false
+    }
+
+    fn is_absent(&self) -> bool {
+        self.hashes().is_ok_and(|it| it.is_empty())
+    }
+
+    fn write(&mut self, _: &Hash, _: &[u8], _: u32) -> Result<u32> {
+        Err(Error::Io(self.0.clone(), std::io::ErrorKind::Unsupported.into()))
     }
 
     fn sync(&mut self) -> Result<()> {
-        let unsynced = std::mem::take(&mut self.unsynced);
-        self.fault.take().map_or(Ok(()), Err)?;
-        unsynced.iter().try_for_each(File::sync_data).at(&self.path)?;
-        files::sync_names(&self.path)
+        Ok(())
     }
 
-    fn read(&mut self, hash: &Hash) -> Result<Vec<u8>> {
-        let bytes = files::read_if_there(&self.path.join(hash.to_string()))?;
-        check(&self.path, hash, bytes.unwrap_or_default())
+    fn read(&mut self, hash: &Hash, _: Option<u32>) -> Result<Vec<u8>> {
+        let bytes = files::read_if_there(&self.0.join(hash.to_string()))?;
+        check(&self.0, hash, bytes.unwrap_or_default())
     }
 
     fn list(&mut self) -> Result<BTreeSet<Hash>> {
-        Ok(files::list(&self.path)?.iter().filter_map(|path| files::named(path)).collect())
+        self.hashes()
+    }
+
+    fn first_part(&mut self) -> Result<Option<(u32, BTreeSet<Hash>)>> {
+        Ok(Some((0, self.hashes()?)).filter(|(_, hashes)| !hashes.is_empty()))
+    }
+
+    fn remove_part(&mut self, _: u32) -> Result<()> {
+        self.hashes()?.iter().try_for_each(|hash| files::discard(&self.0.join(hash.to_string())))
     }
 
     fn close(&mut self) {}

@@ -1,4 +1,4 @@
-//! The video of one slice, kept in either of two ways.
+//! The video of one slice that is not in its pack: new video in sled, or the files of format 1.
 
 mod database;
 mod folder;
@@ -20,14 +20,14 @@ use self::{
 };
 use crate::{Error, Result};
 
-/// Where a data folder keeps video. Headers and the list of segments are in sled either way.
+/// Where a data folder keeps new video. Old video is in packs, and the index in sled, either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Payloads {
     /// sled databases for each slice.
     #[default]
     Sled,
-    /// A file for each segment.
+    /// Packs, from the start.
     Files,
 }
 
@@ -65,29 +65,40 @@ impl Volumes {
     pub(crate) fn at(&self, path: PathBuf) -> Box<dyn Volume> {
         match self.payloads {
             Payloads::Sled => Box::new(Database::new(path, self.open.clone())),
-            Payloads::Files => Box::new(Folder::new(path)),
+            Payloads::Files => Box::new(Folder(path)),
         }
     }
 }
 
 /// The video in one slice's folder. Reading changes nothing on disk.
 pub(crate) trait Volume: Send {
-    /// Adds a segment, which is durable after [`Self::sync`].
-    fn write(&mut self, hash: &Hash, bytes: &[u8]) -> Result<()>;
+    /// Whether new video goes here, and not into the pack.
+    fn takes_video(&self) -> bool;
+
+    /// Whether the folder has none of its files.
+    fn is_absent(&self) -> bool;
+
+    /// Adds a segment, which is durable after [`Self::sync`]. Returns the part that it begins in.
+    fn write(&mut self, hash: &Hash, bytes: &[u8], length_ms: u32) -> Result<u32>;
 
     fn sync(&mut self) -> Result<()>;
 
-    /// Reads a segment and checks it against its hash.
-    fn read(&mut self, hash: &Hash) -> Result<Vec<u8>>;
+    /// Reads a segment and checks it against its hash. It looks in a part first, if one is given.
+    fn read(&mut self, hash: &Hash, part: Option<u32>) -> Result<Vec<u8>>;
 
     /// The hashes that have bytes here.
     fn list(&mut self) -> Result<BTreeSet<Hash>>;
+
+    /// The first part that there is, and the hashes that have bytes in it.
+    fn first_part(&mut self) -> Result<Option<(u32, BTreeSet<Hash>)>>;
+
+    fn remove_part(&mut self, part: u32) -> Result<()>;
 
     /// Lets go of what it has in memory.
     fn close(&mut self);
 }
 
-fn check(path: &Path, hash: &Hash, bytes: Vec<u8>) -> Result<Vec<u8>> {
+pub(crate) fn check(path: &Path, hash: &Hash, bytes: Vec<u8>) -> Result<Vec<u8>> {
     if Hash::of(&bytes) != *hash {
         return Err(Error::Damaged(path.into(), format!("segment {hash:.8} fails its hash")));
     }

@@ -68,6 +68,9 @@ pub(super) struct Machine {
     pub faults: Faults,
     /// The node is started whenever it is not running, as a service is.
     pub is_on: bool,
+    /// Until it is upgraded, it runs this build of format 1.
+    pub released: Option<PathBuf>,
+    zone: usize,
     payloads: String,
     process: Option<Process>,
 }
@@ -78,7 +81,15 @@ impl Machine {
             Door { ip: format!("127.0.0.{}", number + 10), folder: root.join(number.to_string()) };
         fs::create_dir_all(door.folder.join("disk")).unwrap();
         let faults = Faults::new(&door.folder);
-        let machine = Self { door, faults, is_on: true, payloads: payloads.into(), process: None };
+        let machine = Self {
+            door,
+            faults,
+            is_on: true,
+            released: None,
+            zone: number % 3,
+            payloads: payloads.into(),
+            process: None,
+        };
         machine.shell(
             "truncate -s 64M image && mkfs.ext4 -q -m 0 -b 4096 image && mount -o loop image disk",
         );
@@ -107,7 +118,13 @@ impl Machine {
             self.payloads
         );
         let log = File::options().create(true).append(true).open(log).unwrap();
-        let mut node = command(cluster::binary(), &options);
+        let mut node = match &self.released {
+            Some(binary) => command(binary, &options),
+            None => command(
+                cluster::binary(),
+                &format!("{options} --zone z{} --seal-after 4s --settle 10s", self.zone),
+            ),
+        };
         node.env("HINDCAST_DATA", self.door.data()).envs(self.faults.environment());
         node.stdout(log.try_clone().unwrap()).stderr(log);
         self.process = Some(Process::spawn(&mut node));
@@ -159,7 +176,7 @@ impl Machine {
         let is_video = |path: &str| {
             let name = path.rsplit('/').next().unwrap();
             path.contains("/slices/")
-                && (name == "db" || name.len() == 64 || path.contains("/blobs/"))
+                && (name == "db" || name == "pack" || name.len() == 64 || path.contains("/blobs/"))
         };
         let (mut paths, mut random) = (Vec::from_iter(found.lines()), StdRng::seed_from_u64(seed));
         paths.retain(|path| !is_video(path));

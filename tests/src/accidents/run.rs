@@ -19,7 +19,8 @@ use super::{
 };
 use crate::{PATIENCE, faults::Fault, feed::Sender, now_s};
 
-const WINDOW_S: u64 = 600;
+/// Seeds take turns. In the longer window, the past is old enough for summaries.
+const WINDOWS_S: [u64; 2] = [600, 18_000];
 /// The film's seconds up to the first leave the window during the run, those up to the second are
 /// in the middle of the window, and the rest is the live feed.
 const EXPIRING_S: u64 = 6;
@@ -31,6 +32,7 @@ struct World {
     acknowledged: std::sync::Arc<Acknowledged>,
     /// The frames that were acknowledged when the backups were made.
     backed_up: BTreeSet<u64>,
+    right_window_s: u64,
     /// The window that is to be published, until a source has taken it.
     window_s: Option<u64>,
     links: BTreeSet<(usize, usize)>,
@@ -42,10 +44,17 @@ pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
     shell(&format!("ip link set lo up && mount -t tmpfs none {}", root.path().display()));
     let machines = (0..MACHINES).map(|it| Machine::new(root.path(), it, payloads)).collect();
     let (acknowledged, backed_up, links) = Default::default();
-    let mut world = World { machines, acknowledged, backed_up, window_s: None, links };
+    let right_window_s = WINDOWS_S[seed as usize % 2];
+    let mut world =
+        World { right_window_s, machines, acknowledged, backed_up, window_s: None, links };
     let (film, accidents) = (Sender::new(&super::film()), plan::pick(seed));
     accidents.iter().for_each(|it| println!("{it:?}"));
+    let released = std::env::var_os("RELEASED").filter(|_| seed % 4 < 2);
+    world.machines.iter_mut().for_each(|it| it.released = released.clone().map(Into::into));
     let outcome = world.set_up(&film).and_then(|()| {
+        if released.is_some() {
+            world.upgrade(Duration::from_millis(seed * 37 % 1000))?;
+        }
         world.suffer(&film, &accidents);
         world.judge()
     });
@@ -101,17 +110,18 @@ impl World {
             (0..MACHINES)
                 .try_for_each(|at| it.door(at).get("status").map(drop).ok_or("no start".into()))
         })?;
-        for (part_s, ago_s) in [(0..EXPIRING_S, WINDOW_S - 15), (EXPIRING_S..PAST_S, WINDOW_S / 2)]
+        let window_s = self.right_window_s;
+        for (part_s, ago_s) in [(0..EXPIRING_S, window_s - 15), (EXPIRING_S..PAST_S, window_s / 2)]
         {
             let part = film.datagrams.iter().filter(|(due, _)| part_s.contains(&due.as_secs()));
             let bytes: Vec<u8> = part.flat_map(|(_, bytes)| bytes.clone()).collect();
             let path =
-                format!("import?name=news&ago_ms={ago_s}000&window_ms={WINDOW_S}000&slice_ms=4000");
+                format!("import?name=news&ago_ms={ago_s}000&window_ms={window_s}000&slice_ms=4000");
             let door = self.door(0);
             door.bytes(door.request(Method::POST, &path).body(bytes)).ok_or("the import fails")?;
         }
-        let link = self.post(0, "publish", self.publication(0, WINDOW_S))?["link"].clone();
-        let mut standby = self.publication(1, WINDOW_S);
+        let link = self.post(0, "publish", self.publication(0, window_s))?["link"].clone();
+        let mut standby = self.publication(1, window_s);
         standby["key"] = self.door(0).get("channels/news/key").ok_or("no key")?["key"].clone();
         self.post(1, "publish", standby)?;
         (2..MACHINES)
@@ -123,6 +133,19 @@ impl World {
         self.backed_up = self.acknowledged.0.lock().unwrap().keys().copied().collect();
         self.machines.iter().for_each(Machine::back_up);
         Ok(())
+    }
+
+    /// Starts the build under test on the folders of format 1, and cuts the power while it migrates them.
+    fn upgrade(&mut self, cut_after: Duration) -> Result<(), String> {
+        // Format 1 does not sync all that it has written.
+        self.machines.iter_mut().for_each(Machine::kill);
+        self.machines.iter().for_each(|it| shell(&format!("sync -f {}", it.door.data().display())));
+        self.machines.iter_mut().for_each(|it| (it.released, it.is_on) = (None, true));
+        self.machines.iter_mut().for_each(Machine::tend);
+        sleep(cut_after);
+        Machine::cut_power(&mut self.machines);
+        self.machines.iter_mut().for_each(|it| it.is_on = true);
+        self.until(Self::check_copies)
     }
 
     fn suffer(&mut self, film: &Sender, accidents: &[Accident]) {
@@ -223,7 +246,7 @@ impl World {
                 machine.is_on = true;
             }
             Kind::WrongWindow(window_s) => {
-                self.window_s = Some(if begins { window_s } else { WINDOW_S })
+                self.window_s = Some(if begins { window_s } else { self.right_window_s })
             }
             Kind::FastFeed(_) => {}
             Kind::IoErrors(reads, writes) => {
@@ -315,12 +338,12 @@ impl World {
 
     fn judge(&mut self) -> Result<(), String> {
         let has_window = |it: &Self, at| {
-            it.channel(at).is_ok_and(|channel| channel["window_ms"] == WINDOW_S * 1000)
+            it.channel(at).is_ok_and(|channel| channel["window_ms"] == it.right_window_s * 1000)
         };
         let started = Instant::now();
         while !(0..MACHINES).all(|at| has_window(self, at)) && started.elapsed() < PATIENCE {
             // Of two sources that changed the window while they were apart, either may have won.
-            self.window_s = Some(WINDOW_S);
+            self.window_s = Some(self.right_window_s);
             self.machines.iter_mut().for_each(Machine::tend);
             self.publish_window();
             sleep(5 * TICK);

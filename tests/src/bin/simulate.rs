@@ -1,8 +1,8 @@
-//! Prints a simulator's table: `simulate repair [SEED]` for `docs/failures.md`, and
+//! Prints a simulator's table: `simulate repair [SEED]` and `simulate archive [SEED]` for `docs/failures.md`, and
 //! `simulate swarm [SEED]` for `docs/vod.md`. The seed is 1 by default.
 
 use hindcast_tests::simulator::{
-    Scenario, run,
+    Scenario, archive, run,
     swarm::{self, Strategy},
 };
 
@@ -11,7 +11,30 @@ fn main() {
     match std::env::args().nth(1).as_deref() {
         Some("repair") => repair(seed),
         Some("swarm") => pickers(seed),
-        _ => eprintln!("usage: simulate repair|swarm [SEED]"),
+        Some("archive") => months(seed),
+        _ => eprintln!("usage: simulate repair|archive|swarm [SEED]"),
+    }
+}
+
+fn months(seed: u64) {
+    println!(
+        "| Zones | Dead disks | A third lost | Reboots | Slices | Lost | Old slices copied |\n|---|---|---|---|---|---|---|"
+    );
+    for (zones, dead_disks, loses_zone) in [(3, 0, false), (3, 6, true), (0, 6, true)] {
+        let it = archive::run(archive::Scenario {
+            seed,
+            channels: 50,
+            days: 90,
+            zones,
+            dead_disks,
+            loses_zone,
+        });
+        assert_eq!(it.misplaced, 0, "repair did not finish");
+        let third = if loses_zone { "yes" } else { "no" };
+        println!(
+            "| {zones} | {dead_disks} | {third} | {} | {} | {} | {} |",
+            it.reboots, it.slices, it.lost, it.old_copies
+        );
     }
 }
 

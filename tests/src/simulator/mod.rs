@@ -3,6 +3,7 @@
 //!
 //! The nodes on one side of a partition share one roster, and a slice is copied whole or not at all.
 
+pub mod archive;
 pub mod swarm;
 mod view;
 

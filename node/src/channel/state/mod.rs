@@ -1,11 +1,18 @@
 //! What a node knows of a channel, behind one lock.
 
+mod archive;
 mod health;
+mod members;
 mod time;
 mod window;
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+    sync::Arc,
+};
 
+use archive::Uses;
 use health::Health;
 use hindcast_proto::{
     channel::{Descriptor, Settings},
@@ -28,6 +35,7 @@ use hindcast_storage::{Feed, Listings, Role};
 use time::Run;
 use window::Aside;
 
+use super::Policy;
 use crate::{
     access::Gate,
     base::clock::{self, since, uptime},
@@ -75,6 +83,17 @@ pub(crate) struct State {
     pub health: Health,
     /// By slice: a digest of its segments, and the others that said that they hold all of those.
     pub copies: BTreeMap<u64, (u64, Vec<NodeId>)>,
+    /// The copies that their holders could not prove: when each was last tried, and whether its
+    /// holder claims it all the same.
+    pub unproven: BTreeMap<(NodeId, u64), (Uptime, bool)>,
+    /// The slices that this node owns and does not copy, as their owner may come back.
+    pub waiting: BTreeSet<u64>,
+    /// The last node that was too old for this channel, and when it asked.
+    pub turned_away: Option<(NodeId, Uptime)>,
+    /// For a viewer that has just begun: the spans that it has heard all of, in order.
+    pub(super) known: Option<Vec<Range<u64>>>,
+    /// The member that last described the channel.
+    pub(super) introducer: Option<libp2p::PeerId>,
     /// This node is retiring, and others hold all that it has.
     pub is_relieved: bool,
     /// The latest pulse, this node's own included, and when it came.
@@ -99,8 +118,10 @@ pub(crate) struct State {
     /// When a recorder last came or went. One turning a slice down does not count.
     pub roster_changed_at: Uptime,
     gate: Arc<Gate>,
+    policy: Arc<Policy>,
+    uses: Uses,
     roster: Roster,
-    owners: BTreeMap<u64, Vec<NodeId>>,
+    owners: BTreeMap<u64, Box<[NodeId]>>,
 }
 
 impl State {
@@ -108,11 +129,14 @@ impl State {
         node: NodeId,
         descriptor: Signed<Descriptor>,
         gate: Arc<Gate>,
+        policy: Arc<Policy>,
         clock_lead_ms: Option<i64>,
     ) -> Self {
         let (now, settings) = (uptime(), descriptor.settings());
         // Nothing is behind the horizon until the store is attached.
         let belief = Belief { now_ms: 0, window_ms: 0, replicas: settings.replicas, epoch: 0 };
+        let mut ledger = Ledger::new(settings);
+        ledger.set_grid(descriptor.grid());
         Self {
             node,
             role: None,
@@ -122,7 +146,7 @@ impl State {
             guide: None,
             listings: None,
             listings_fault: None,
-            ledger: Ledger::new(descriptor.settings()),
+            ledger,
             revision: rand::random(),
             window_start_ms: 0,
             horizon: Horizon::new(belief, None),
@@ -138,6 +162,11 @@ impl State {
             offer: Offer::default(),
             health: Health::default(),
             copies: BTreeMap::new(),
+            unproven: BTreeMap::new(),
+            waiting: BTreeSet::new(),
+            turned_away: None,
+            known: None,
+            introducer: None,
             is_relieved: false,
             pulse: None,
             source: None,
@@ -152,6 +181,8 @@ impl State {
             used_at: now,
             roster_changed_at: now,
             gate,
+            uses: Uses::new(policy.clone()),
+            policy,
             roster: Roster::new(descriptor.id()),
             owners: BTreeMap::new(),
             descriptor,
@@ -162,12 +193,23 @@ impl State {
         self.descriptor.settings()
     }
 
+    /// The newest headers. Those of the past are here only after [`super::Channel::reveal`].
     pub(crate) fn timeline(&self) -> &Timeline {
         self.ledger.timeline()
     }
 
     pub(crate) fn recorded(&self) -> Option<Range<u64>> {
-        Some(self.timeline().oldest()?.start_ms..self.timeline().newest()?.end_ms())
+        self.ledger.recorded()
+    }
+
+    /// The slice that a time falls in.
+    pub(crate) fn span_of(&self, time_ms: u64) -> Range<u64> {
+        self.ledger.grid().span_of(time_ms)
+    }
+
+    /// The start of that slice.
+    pub(crate) fn slice_of(&self, time_ms: u64) -> u64 {
+        self.span_of(time_ms).start
     }
 
     /// The channel's time.
@@ -255,41 +297,17 @@ impl State {
         Some(displaced)
     }
 
-    pub(crate) fn roster(&self) -> &Roster {
-        &self.roster
-    }
-
-    /// Returns whether any slice may have new owners.
-    pub(crate) fn hear_member(&mut self, node: NodeId, offer: Offer, at: Uptime) -> bool {
-        if self.gate.may_record(&node).is_err() {
-            return false;
-        }
-        let is_same_share =
-            self.roster.placement().offer(&node).is_some_and(|old| old.weight == offer.weight);
-        let changed = self.roster.hear(node, offer, at);
-        if changed && is_same_share {
-            self.owners.clear();
-        } else if changed {
-            self.forget_owners();
-        }
-        changed
-    }
-
-    pub(super) fn expire_members(&mut self, grace_ms: u64) -> Vec<NodeId> {
-        let gone = self.roster.expire(uptime(), grace_ms);
-        if !gone.is_empty() {
-            self.forget_owners();
-        }
-        gone
-    }
-
     /// Takes a later revision of the descriptor. Returns whether it was one.
     pub(crate) fn revise(&mut self, descriptor: &Signed<Descriptor>) -> bool {
         let is_later = descriptor.supersedes(&self.descriptor);
         if is_later {
             self.descriptor = descriptor.clone();
             self.gate.restrict(descriptor.access());
-            self.forget_owners();
+            if *self.ledger.grid() != descriptor.grid() {
+                let void = self.ledger.set_grid(descriptor.grid());
+                void.into_iter().for_each(|summary| self.aside.add_void(summary));
+            }
+            self.forget_owners(true);
             // At once, as headers for a wider window are on their way.
             self.slide(0);
         }
@@ -301,61 +319,12 @@ impl State {
         self.offer.accept_until(start_ms);
         self.owners = self.owners.split_off(&start_ms);
         self.copies = self.copies.split_off(&start_ms);
+        self.waiting = self.waiting.split_off(&start_ms);
+        self.unproven.retain(|(_, at), _| *at >= start_ms);
         self.misnumbered_ms.take_if(|at| *at < start_ms);
-    }
-
-    /// The whole copies of a slice that are known, unless nobody was asked since it last grew.
-    pub(crate) fn copies_of(&self, slice_ms: u64) -> Option<usize> {
-        let tally = self.ledger.tally(slice_ms)?;
-        let is_member = |node: &&NodeId| self.roster.placement().offer(node).is_some();
-        let others = match self.copies.get(&slice_ms).filter(|(digest, _)| *digest == tally.digest)
-        {
-            Some((_, nodes)) => nodes.iter().filter(is_member).count(),
-            None => self.roster.members().all(|(node, ..)| node == self.node).then_some(0)?,
-        };
-        Some(others + usize::from(tally.is_whole() && self.health.can_read(slice_ms)))
-    }
-
-    /// The copies that the channel can have with the recorders that there are.
-    pub(crate) fn possible_copies(&self) -> usize {
-        self.recorders().count().clamp(1, self.settings().replicas.into())
-    }
-
-    /// Tells this node's own roster of a change to its offer. Gossip tells the others.
-    pub(crate) fn change_offer(&mut self, change: impl FnOnce(&mut Offer)) {
-        change(&mut self.offer);
-        self.hear_member(self.node, self.offer.clone(), uptime());
     }
 
     pub(crate) fn is_leaving(&self) -> bool {
         matches!(self.role, Some(Role::Leaving | Role::Retiring))
-    }
-
-    pub(crate) fn owners(&mut self, slice_ms: u64) -> &[NodeId] {
-        let replicas = self.settings().replicas;
-        self.owners
-            .entry(slice_ms)
-            .or_insert_with(|| self.roster.placement().owners(slice_ms, replicas))
-    }
-
-    pub(crate) fn owns(&mut self, slice_ms: u64) -> bool {
-        let node = self.node;
-        self.owners(slice_ms).contains(&node)
-    }
-
-    /// The members that offer to record.
-    pub(crate) fn recorders(&self) -> impl Iterator<Item = NodeId> {
-        self.roster.members().filter(|(_, offer, _)| offer.weight > 0).map(|(node, ..)| node)
-    }
-
-    /// Whether some other recorder has room, as far as is known.
-    pub(crate) fn has_help(&self) -> bool {
-        let mut members = self.roster.members();
-        members.any(|(node, offer, _)| node != self.node && offer.weight > 0 && !offer.is_full())
-    }
-
-    fn forget_owners(&mut self) {
-        self.owners.clear();
-        self.roster_changed_at = uptime();
     }
 }

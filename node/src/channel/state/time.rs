@@ -128,9 +128,15 @@ impl State {
     }
 
     fn out_of_the_future(&self, set: (u64, i64), spares_confirmed: bool) -> (Shift, bool) {
-        let all =
-            self.aside.hidden.starting(0..u64::MAX).chain(self.timeline().starting(0..u64::MAX));
-        Shift::out_of_the_future(all.rev().map(|it| &**it), set, spares_confirmed)
+        let hidden = self.aside.hidden.starting(0..u64::MAX).map(|it| (**it).clone());
+        let all = self
+            .aside
+            .summaries
+            .values()
+            .flat_map(|it| it.sketch())
+            .chain(hidden)
+            .chain(self.ledger.sketch(0..u64::MAX));
+        Shift::out_of_the_future(all.rev(), set, spares_confirmed)
     }
 
     /// The video that has to move with the time, and whether that harms nothing.
@@ -151,17 +157,17 @@ impl State {
             run.shift.terms.iter().for_each(|term| shift.include(*term, run.shift.from_ms));
         }
         let forward_ms = by_ms.max(0) as u64;
-        let was_always_behind =
-            self.trust.epoch().is_some() || cause == Cause::Order && forward_ms > limits::WINDOW_MS;
+        let was_always_behind = self.trust.epoch().is_some()
+            || cause == Cause::Order
+                && forward_ms > limits::SHORT_WINDOW_MS.max(settings.window_ms);
         if is_ruling
             && was_always_behind
             && forward_ms > AGREEMENT_MS.max(settings.window_ms / WINDOW_PARTS)
         {
-            self.timeline()
-                .starting(0..u64::MAX)
-                .for_each(|it| shift.include(it.term, it.start_ms));
+            self.ledger.sketch(0..u64::MAX).for_each(|it| shift.include(it.term, it.start_ms));
         }
-        let mut leaving = self.timeline().starting(0..settings.horizon(now_ms));
+        let mut leaving =
+            self.ledger.sketch(0..self.slice_of(now_ms.saturating_sub(settings.window_ms)));
         let hides = forward_ms > 0 && leaving.any(|it| !shift.terms.contains(&it.term));
         (shift, fits && (!hides || self.trust.is_behind()))
     }

@@ -8,6 +8,7 @@ use hindcast_proto::{
     retention::{Belief, Elsewhere, Horizon, Misdated, Need, Stored, Verdict},
     rulings::Rulings,
     signed::Signed,
+    summary::{REACH_MS, Summary},
     takeover::is_provisional,
     timeline::Timeline,
     trust::AGREEMENT_MS,
@@ -19,13 +20,18 @@ use crate::base::clock::since;
 
 /// A node that starts with a wrong system clock gets this long to hear the channel's.
 const CLOCK_PATIENCE_MS: u64 = 3000;
+/// The headers of void summaries are taken in while there are fewer misdated ones than this.
+const MISDATED_HEADERS: usize = 200_000;
 
-/// The headers that are not in the timeline.
+/// The headers and the summaries that are not in the timeline.
 #[derive(Default)]
 pub(crate) struct Aside {
     /// Those between the horizon and the window.
     pub(super) hidden: Timeline,
-    /// Those with wrong stamps, by start and term.
+    pub(super) summaries: BTreeMap<u64, Signed<Summary>>,
+    /// Summaries with wrong stamps, or of slices that there no longer are, by start and tag.
+    pub void: BTreeMap<(u64, u64), Signed<Summary>>,
+    /// Headers with wrong stamps, by start and term.
     misdated: BTreeMap<(u64, u64), Signed<Header>>,
     /// How far the latter have got, by slice, when that was last worked out.
     progress: BTreeMap<u64, Misdated>,
@@ -43,13 +49,29 @@ impl Aside {
         self.misdated.range((span.start, 0)..(span.end, 0)).map(|(_, header)| header)
     }
 
+    pub(super) fn add_void(&mut self, summary: Signed<Summary>) {
+        self.void.insert((summary.span.start, summary.tag()), summary);
+    }
+
+    fn has_void_in(&self, span: &Range<u64>) -> bool {
+        self.void.range((span.start, 0)..(span.end, 0)).next().is_some()
+    }
+
+    pub(crate) fn has_misdated_in(&self, span: Range<u64>) -> bool {
+        self.has_void_in(&span) || self.misdated_in(span).next().is_some()
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.misdated.len() < MISDATED_HEADERS
+    }
+
     /// For a header all of whose frames are in the timeline under others.
     pub(crate) fn forget_misdated(&mut self, header: &Header) {
         self.misdated.remove(&(header.start_ms, header.term));
     }
 
     pub(crate) fn has_hidden(&self) -> bool {
-        self.hidden.newest().is_some()
+        self.hidden.newest().is_some() || !self.summaries.is_empty()
     }
 
     pub(crate) fn has_misdated(&self) -> bool {
@@ -69,11 +91,7 @@ impl State {
 
     /// The start of the oldest slice that is not behind the horizon.
     pub(crate) fn kept_from_ms(&self) -> u64 {
-        self.settings().slice_of(self.horizon.time_ms())
-    }
-
-    pub(crate) fn span_of(&self, slice_ms: u64) -> Range<u64> {
-        slice_ms..slice_ms.saturating_add(self.settings().slice_ms)
+        self.slice_of(self.horizon.time_ms())
     }
 
     /// Puts a header where it belongs. Returns those that it displaced, or `None` if it is no news.
@@ -81,24 +99,30 @@ impl State {
         if self.rulings.redated(&header).is_some() {
             self.aside.add_misdated(header).then(Vec::new)
         } else if header.start_ms >= self.window_start_ms {
-            if self.timeline().contains(&header) {
+            if self.timeline().contains(&header) || self.ledger.covers(&header) {
                 return None;
             }
             let displaced = self.ledger.insert(header.clone());
             self.revision = self.revision.wrapping_add(displaced.is_some().into());
-            // Two sources that led at once stamp a little differently, so a header can lose to one
-            // that takes only the edge of its time. Its video is then signed again, trimmed.
-            for loser in displaced.clone().unwrap_or_else(|| vec![header]) {
-                let may_move = self.destination(&loser).is_ok()
-                    || self.is_guess(&loser)
-                    || is_provisional(loser.term) && !self.joints(&loser).is_empty();
-                if may_move && self.aside.add_misdated(loser) {
-                    self.horizon.expect_moves();
-                }
-            }
+            displaced
+                .clone()
+                .unwrap_or_else(|| vec![header])
+                .into_iter()
+                .for_each(|it| self.console(it));
             displaced
         } else {
             (header.start_ms >= self.kept_from_ms()).then(|| self.aside.hidden.insert(header))?
+        }
+    }
+
+    /// Two sources that led at once stamp a little differently, so a header can lose to one that takes
+    /// only the edge of its time. Its video is then signed again, trimmed.
+    pub(super) fn console(&mut self, loser: Signed<Header>) {
+        let may_move = matches!(self.destination(&loser), Ok(_) | Err(Misdated::Waiting))
+            || self.is_guess(&loser)
+            || is_provisional(loser.term) && !self.joints(&loser).is_empty();
+        if may_move && self.aside.add_misdated(loser) {
+            self.horizon.expect_moves();
         }
     }
 
@@ -112,7 +136,20 @@ impl State {
         self.hear_rulings(rulings);
         // No header is turned away until it is known where the horizon is.
         self.horizon = Horizon::new(Belief { now_ms: 0, ..self.belief() }, None);
-        contents.headers.into_iter().for_each(|header| drop(self.file(header)));
+        contents.summaries.into_iter().for_each(|summary| _ = self.file_summary(summary));
+        contents
+            .resting
+            .into_iter()
+            .for_each(|(slice_ms, tag)| self.ledger.set_resting(slice_ms, tag));
+        let (covered, loose): (Vec<_>, Vec<_>) =
+            contents.headers.into_iter().partition(|it| self.ledger.covers(it));
+        let grid = self.ledger.grid().clone();
+        for headers in
+            covered.chunk_by(|a, b| grid.slice_of(a.start_ms) == grid.slice_of(b.start_ms))
+        {
+            self.show(grid.slice_of(headers[0].start_ms), headers.to_vec());
+        }
+        loose.into_iter().for_each(|header| drop(self.file(header)));
         contents.held.into_iter().for_each(|(slice_ms, held)| self.ledger.set_held(slice_ms, held));
         if let Some(lead_ms) = lead_ms {
             self.guess_time(lead_ms, horizon.as_ref().map_or(0, |it| it.belief().now_ms));
@@ -123,11 +160,12 @@ impl State {
 
     /// The horizon of a folder that has none, behind the oldest slice that it holds.
     fn first_horizon(&self) -> Horizon {
-        let newest = self.timeline().newest().or(self.aside.hidden.newest());
+        let hidden_ms = self.aside.hidden.newest().map(|it| it.end_ms());
+        let end_ms = self.recorded().map(|span| span.end).or(hidden_ms);
         let oldest = self.ledger.held_slices().next().map(|at| self.span_of(at).end + AGREEMENT_MS);
         let (belief, now_ms) = (self.belief(), self.time_ms());
         // Video with no headers may be of any age.
-        let recorded = oldest.map(|start_ms| start_ms..newest.map_or(now_ms, |it| it.end_ms()));
+        let recorded = oldest.map(|start_ms| start_ms..end_ms.unwrap_or(now_ms));
         Horizon::new(Belief { now_ms, ..belief }, recorded)
     }
 
@@ -142,19 +180,31 @@ impl State {
             _ => self.horizon.advance(belief, ran_ms),
         }
         self.horizon.obey(&self.rulings, &self.descriptor);
-        let start_ms = self.settings().horizon(belief.now_ms);
+        let start_ms = self.slice_of(belief.now_ms.saturating_sub(belief.window_ms));
         let last_ms = std::mem::replace(&mut self.window_start_ms, start_ms);
         let moving: Vec<Signed<Header>> = match start_ms < last_ms {
             true => self.aside.hidden.extract(|header| header.start_ms >= start_ms),
-            false => self.timeline().starting(0..start_ms).cloned().collect(),
+            false => self
+                .timeline()
+                .starting(0..start_ms)
+                .filter(|it| !self.ledger.covers(it))
+                .cloned()
+                .collect(),
+        };
+        let summaries: Vec<Signed<Summary>> = match start_ms < last_ms {
+            true => self.aside.summaries.split_off(&start_ms).into_values().collect(),
+            false => self.ledger.summaries(0..start_ms).cloned().collect(),
         };
         if start_ms != last_ms {
             self.ledger.expire(start_ms);
             self.forget_before(start_ms);
             self.revision = self.revision.wrapping_add(1);
         }
+        summaries.into_iter().for_each(|summary| _ = self.file_summary(summary));
         moving.into_iter().for_each(|header| drop(self.file(header)));
-        self.aside.hidden.expire(self.kept_from_ms());
+        let kept_from_ms = self.kept_from_ms();
+        self.aside.hidden.expire(kept_from_ms);
+        self.aside.summaries = self.aside.summaries.split_off(&kept_from_ms);
     }
 
     /// Takes in authentic rulings. Returns whether any was new.
@@ -167,23 +217,40 @@ impl State {
     }
 
     pub(crate) fn apply_rulings(&mut self) {
+        let mut void = self.ledger.extract_summaries(|it| self.rulings.voids(it));
+        void.extend(
+            self.aside.summaries.extract_if(.., |_, it| self.rulings.voids(it)).map(|(_, it)| it),
+        );
+        void.into_iter().for_each(|summary| self.aside.add_void(summary));
         let is_misdated = |header: &Header| self.rulings.redated(header).is_some();
         let misdated = [self.ledger.extract(is_misdated), self.aside.hidden.extract(is_misdated)];
         for header in misdated.into_iter().flatten() {
             self.aside.add_misdated(header);
         }
         self.revision = self.revision.wrapping_add(1);
+        self.ledger.changes.note(0);
         self.slide(0);
     }
 
     /// What a slice is to the rule for deleting.
     pub(crate) fn judge(&self, slice_ms: u64, elsewhere: Elsewhere, need: Need) -> Verdict {
         let span = self.span_of(slice_ms);
+        // Nothing is known of its video until the headers are back.
+        if self.aside.has_void_in(&span) && span.end > self.horizon.time_ms() {
+            return Verdict::Keep;
+        }
         let progress = self.aside.progress.get(&slice_ms).copied().unwrap_or(Misdated::Waiting);
         let misdated = self.aside.misdated_in(span.clone()).next().map(|_| progress);
         let is_in_timeline = self.ledger.tally(slice_ms).is_some()
+            || self.aside.summaries.contains_key(&slice_ms)
             || self.aside.hidden.starting(span.clone()).next().is_some();
         self.horizon.judge(&Stored { span, is_in_timeline, misdated, elsewhere }, need)
+    }
+
+    /// Lets the copies go that the channel no longer asks for.
+    pub(crate) fn release_spares(&mut self) {
+        self.horizon.release_spares();
+        self.ledger.changes.note(0);
     }
 
     /// Whether a slice is kept only in case the node is mistaken.
@@ -192,6 +259,27 @@ impl State {
         let is_spare = !self.owns(slice_ms) && self.owners(slice_ms).len() >= replicas;
         let elsewhere = if is_spare { Elsewhere::AllCopies } else { Elsewhere::Unknown };
         self.judge(slice_ms, elsewhere, Need::None) == Verdict::SetAside
+    }
+
+    /// The span around misdated video's right time, if not all headers of that are here.
+    fn veiled_landing(&self, old: &Header) -> Option<Range<u64>> {
+        let start_ms =
+            self.rulings.corrected(old.term, old.start_ms).map_or(old.start_ms, |it| it.1);
+        let span = start_ms.saturating_sub(REACH_MS)..start_ms.saturating_add(2 * REACH_MS);
+        self.is_veiled(span.clone()).then_some(span)
+    }
+
+    /// The slices whose headers it takes to find misdated video its place, newest first.
+    pub(crate) fn veiled_landings(&self, most: usize) -> Vec<u64> {
+        let spans = self.aside.misdated.values().rev().filter_map(|old| self.veiled_landing(old));
+        let mut slices = Vec::new();
+        for slice_ms in spans.flat_map(|span| self.ledger.veiled(span)) {
+            if slices.len() == most {
+                break;
+            }
+            slices.extend((!slices.contains(&slice_ms)).then_some(slice_ms));
+        }
+        slices
     }
 
     /// Where misdated video stands at its right time, unless that is behind the horizon.
@@ -206,7 +294,7 @@ impl State {
     /// The gaps that misdated video may belong in, if other video has its time.
     pub(crate) fn joints(&self, old: &Header) -> Vec<Joint> {
         match self.landing(old) {
-            Some(Landing::Crowded(joints)) => joints,
+            Some(Landing::Crowded(joints)) if self.veiled_landing(old).is_none() => joints,
             _ => Vec::new(),
         }
     }
@@ -220,12 +308,13 @@ impl State {
     /// The header that misdated video is to be signed with, or else how far that video has got.
     pub(crate) fn destination(&self, old: &Header) -> Result<Header, Misdated> {
         match self.landing(old).ok_or(Misdated::Confirmed)? {
+            _ if self.veiled_landing(old).is_some() => Err(Misdated::Waiting),
             Landing::Free(header) => Ok(header),
             // Only its frames show whether the timeline lacks it, so it stays set aside.
             Landing::Crowded(_) => Err(Misdated::Moved),
             // Its time may yet be corrected to one that is free.
             Landing::Taken(_) if self.is_guess(old) => Err(Misdated::Moved),
-            Landing::Taken(at_ms) => match self.copies_of(self.settings().slice_of(at_ms)) {
+            Landing::Taken(at_ms) => match self.copies_of(self.slice_of(at_ms)) {
                 Some(copies) if copies >= self.possible_copies() => Err(Misdated::Confirmed),
                 _ => Err(Misdated::Moved),
             },
@@ -246,7 +335,7 @@ impl State {
         for old in self.aside.misdated.values() {
             let stage = self.destination(old).err().unwrap_or(Misdated::Waiting);
             waiting.extend((stage == Misdated::Waiting).then(|| old.clone()));
-            let least = progress.entry(self.settings().slice_of(old.start_ms)).or_insert(stage);
+            let least = progress.entry(self.slice_of(old.start_ms)).or_insert(stage);
             *least = stage.min(*least);
         }
         self.aside.progress = progress;
@@ -273,7 +362,7 @@ impl State {
         let is_unlisted = |at: &u64| {
             *at >= self.window_start_ms
                 && self.ledger.tally(*at).is_none()
-                && self.aside.misdated_in(self.span_of(*at)).next().is_none()
+                && !self.aside.has_misdated_in(self.span_of(*at))
         };
         self.ledger.held_slices().filter(is_unlisted).count()
     }

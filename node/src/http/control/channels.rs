@@ -19,7 +19,7 @@ use crate::{
     },
     http::{JsonBody, Parameters, Routes},
     membership::{Directory, Enrolment, Parting, Shelf},
-    operate::{ChannelReport, Joiner},
+    operate::{self, ChannelReport, Joiner},
 };
 
 #[derive(new)]
@@ -82,18 +82,42 @@ async fn describe(
     Ok(Json(handles.channel_report.channel(&*handles.directory.open(&channel).await?)))
 }
 
+#[derive(Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+struct Rows {
+    /// Only slices that start at this time or later.
+    from_ms: Option<u64>,
+    /// Only those that start before this one.
+    to_ms: Option<u64>,
+    /// A row for each slice, however many there are.
+    #[serde(default)]
+    all: bool,
+}
+
 /// Who holds which slice
+///
+/// In a window of over 14 days, neighbours share a row if there would be more than 600.
 #[utoipa::path(
     get,
     path = "/channels/{channel}/slices",
-    params(("channel" = String, Path, description = "A name or an id")),
+    params(("channel" = String, Path, description = "A name or an id"), Rows),
     responses((status = OK, body = Vec<api::Slice>)),
 )]
 async fn slices(
     State(handles): Handles,
     Path(channel): Path<String>,
+    rows: Parameters<Rows>,
 ) -> Result<Json<Vec<api::Slice>>> {
-    Ok(Json(handles.channel_report.slices(&handles.directory.open(&channel).await?).await))
+    let (rows, channel) = (rows?, handles.directory.open(&channel).await?);
+    let is_short = !rows.all && channel.state().descriptor.is_long();
+    Ok(Json(
+        operate::slices(
+            &channel,
+            rows.from_ms.unwrap_or(0)..rows.to_ms.unwrap_or(u64::MAX),
+            is_short,
+        )
+        .await,
+    ))
 }
 
 #[derive(Deserialize)]

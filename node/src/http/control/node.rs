@@ -15,7 +15,7 @@ use crate::{
     api,
     base::error::{Error, Result},
     http::{JsonBody, Parameters, Routes},
-    operate::{Checkup, NodeReport},
+    operate::{Checkup, Maintenance, NodeReport},
     transfer::{Traffic, Usage},
 };
 
@@ -27,6 +27,7 @@ pub(crate) struct NodeRoutes {
     usage: Arc<Usage>,
     node_report: Arc<NodeReport>,
     checkup: Arc<Checkup>,
+    maintenance: Arc<Maintenance>,
 }
 
 type Handles = State<Arc<NodeRoutes>>;
@@ -37,6 +38,7 @@ impl NodeRoutes {
             .routes(routes!(status))
             .routes(routes!(checkup))
             .routes(routes!(set_rates))
+            .routes(routes!(maintenance))
             .routes(routes!(report))
             .with_state(self)
     }
@@ -76,6 +78,21 @@ async fn set_rates(
     handles.traffic.upload.set_rate(rates.max_upload);
     handles.traffic.download.set_rate(rates.max_download);
     Ok(Json(rates))
+}
+
+/// Tell the other recorders that the node will be away, or no longer
+#[utoipa::path(
+    post,
+    path = "/maintenance",
+    request_body = api::Absence,
+    responses((status = OK, body = api::Maintenance)),
+)]
+async fn maintenance(
+    State(handles): Handles,
+    request: JsonBody<api::Absence>,
+) -> Result<Json<api::Maintenance>> {
+    let Json(request) = request?;
+    handles.maintenance.set(&request).await.map(Json)
 }
 
 #[derive(Deserialize, IntoParams)]

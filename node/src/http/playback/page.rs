@@ -19,8 +19,8 @@ use crate::{
     channel::Channel,
     http::{Parameters, Routes, Words, pass::Pass},
     membership::Directory,
-    net,
-    operate::{self, ChannelReport, NodeReport},
+    net::{self, Net},
+    operate::{self, ChannelReport},
     replay::SEAM_MS,
     transfer::Fetcher,
     vod::{ItemReport, Opener},
@@ -49,21 +49,24 @@ const HLS_JS: &str = include_str!(concat!(env!("OUT_DIR"), "/hls.js"));
 const HLS_JS_CDN: &str = env!("HLS_JS_CDN");
 const HLS_JS_INTEGRITY: &str = env!("HLS_JS_INTEGRITY");
 
-/// However many pages are open, a channel's members are asked what they hold no more often.
+/// However many pages are open, a channel's members are asked what they hold no more often,
+/// and those of a long channel a tenth as often.
 const SURVEY_LIFE: Duration = Duration::from_secs(1);
 /// The page marks programmes this far into the future.
 const GUIDE_AHEAD_MS: u64 = 6 * 3_600_000;
+/// The scrub bar has room for this many stretches, and programmes.
+const MARKS: usize = 500;
 
 type Surveys = Arc<quick_cache::sync::Cache<ChannelId, Arc<Recent<Value>>>>;
 
 #[derive(new)]
 pub(crate) struct PageRoutes {
+    net: Net,
     directory: Arc<Directory>,
     fetcher: Arc<Fetcher>,
     opener: Arc<Opener>,
     item_report: Arc<ItemReport>,
     channel_report: Arc<ChannelReport>,
-    node_report: Arc<NodeReport>,
 }
 
 type Handles = State<Arc<PageRoutes>>;
@@ -94,14 +97,16 @@ impl PageRoutes {
     }
 
     async fn describe_network(&self, channel: &Arc<Channel>) -> Value {
-        let (slices, status) =
-            (self.channel_report.slices(channel).await, self.node_report.status());
+        let slices = operate::slices(channel, 0..u64::MAX, true).await;
+        let mut peers: Vec<String> =
+            self.net.peers().connected().iter().map(ToString::to_string).collect();
+        peers.sort();
         let (replicas, source) = {
             let state = channel.state();
             (state.settings().replicas, state.source.map(|node| net::peer_id(&node).to_string()))
         };
         json!({
-            "own": status.peer_id, "peers": status.peers, "source": source, "replicas": replicas, "slices": slices,
+            "own": self.net.local.to_string(), "peers": peers, "source": source, "replicas": replicas, "slices": slices,
         })
     }
 }
@@ -188,19 +193,32 @@ async fn channel(
     Path(channel): Path<String>,
 ) -> Result<Json<Value>> {
     let channel = pass.open_channel(&handles.directory, &channel).await?;
+    channel.learn(0..u64::MAX).await;
     let (mut value, mut programmes) =
         (outline(handles.channel_report.channel(&channel)), operate::guide(&channel).programmes);
-    let (state, mut spans) = (channel.state(), Vec::<[u64; 2]>::new());
-    for header in state.timeline().starting(0..u64::MAX) {
-        match spans.last_mut().filter(|[_, end_ms]| header.start_ms <= end_ms + SEAM_MS) {
-            Some([_, end_ms]) => *end_ms = header.end_ms(),
-            None => spans.push([header.start_ms, header.end_ms()]),
-        }
+    let state = channel.state();
+    let mut spans =
+        joined(state.ledger.sketch(0..u64::MAX).map(|it| [it.start_ms, it.end_ms()]), SEAM_MS);
+    if spans.len() > MARKS {
+        spans = joined(spans.into_iter(), state.settings().window_ms / MARKS as u64);
     }
     programmes.retain(|programme| programme.start_ms < state.now_ms() + GUIDE_AHEAD_MS);
+    programmes.drain(..programmes.len().saturating_sub(MARKS));
     value["now_ms"] = json!(state.now_ms());
     (value["spans"], value["programmes"]) = (json!(spans), json!(programmes));
     Ok(Json(value))
+}
+
+/// Makes one of spans that are no further apart than a length.
+fn joined(spans: impl Iterator<Item = [u64; 2]>, seam_ms: u64) -> Vec<[u64; 2]> {
+    let mut all = Vec::<[u64; 2]>::new();
+    for [start_ms, end_ms] in spans {
+        match all.last_mut().filter(|[_, last_ms]| start_ms <= last_ms + seam_ms) {
+            Some([_, last_ms]) => *last_ms = end_ms,
+            None => all.push([start_ms, end_ms]),
+        }
+    }
+    all
 }
 
 /// The codecs of the live video. hls.js passes over a track that it does not know in silence.
@@ -228,5 +246,6 @@ async fn network(
     let channel = pass.open_channel(&handles.directory, &channel).await?;
     let Ok(survey) = surveys
         .get_or_insert_with(&channel.id, || Ok::<_, std::convert::Infallible>(Arc::default()));
-    Ok(Json(survey.get(SURVEY_LIFE, |_| handles.describe_network(&channel)).await))
+    let life = SURVEY_LIFE * if channel.state().descriptor.is_long() { 10 } else { 1 };
+    Ok(Json(survey.get(life, |_| handles.describe_network(&channel)).await))
 }

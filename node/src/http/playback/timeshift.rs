@@ -13,7 +13,10 @@ use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
     internal::Target,
+    limits::SHORT_WINDOW_MS,
     playlist::{self, Kind},
+    summary::RECENT_MS,
+    units::Length,
 };
 use prometheus_client::metrics::histogram::Histogram;
 use serde::Deserialize;
@@ -37,6 +40,10 @@ use crate::{
 const FIRST_SEGMENT: Duration = Duration::from_secs(15);
 /// A playlist may name a segment by a start that a rival timeline has since shifted this far.
 const SHIFT_MS: u64 = 30_000;
+/// A playlist that runs behind live has no segment further than this from its place.
+const SLIDING_MS: u64 = 125_000;
+/// The shortest live playlist is this many target durations long. RFC 8216 asks for three.
+const LIVE_TARGETS: u64 = 5;
 
 #[derive(new)]
 pub(crate) struct TimeshiftRoutes {
@@ -96,7 +103,7 @@ struct Shift {
 
 /// A channel as HLS or MPEG-TS
 ///
-/// The file is `index.m3u8` or `mpegts`, or as `.m3u8` or `.ts` one of `timeshift_rel-SECONDS`,
+/// The file is `live.m3u8`, `index.m3u8` or `mpegts`, or as `.m3u8` or `.ts` one of `rewind-SECONDS`, `timeshift_rel-SECONDS`,
 /// `timeshift_abs-START` and `archive-START-SECONDS`. Times are Unix seconds.
 #[utoipa::path(
     get,
@@ -116,7 +123,7 @@ async fn file(
         shift?,
         Target::parse(&file).ok_or_else(|| {
             Error::NotFound(
-                "a channel has index.m3u8, mpegts, and as .m3u8 or .ts: timeshift_rel-SECONDS, \
+                "a channel has live.m3u8, index.m3u8, mpegts, and as .m3u8 or .ts: rewind-SECONDS, timeshift_rel-SECONDS, \
              timeshift_abs-START and archive-START-SECONDS"
                     .into(),
             )
@@ -124,7 +131,9 @@ async fn file(
     );
     let channel = pass.open_channel(&handles.directory, &channel).await?;
     let (from_ms, end_ms) = match target {
-        Target::Live => (shift.utc.map(|start_s| start_s.saturating_mul(1000)), None),
+        Target::Live | Target::Rewind(_) => {
+            (shift.utc.map(|start_s| start_s.saturating_mul(1000)), None)
+        }
         Target::From(from_ms, end_ms) if end_ms == Some(from_ms) => {
             return Err(Error::Invalid("an archive must be at least a second long".into()));
         }
@@ -134,6 +143,9 @@ async fn file(
             let is_recorded = channel.state().recorded().is_some_and(|span| span.start <= time_ms);
             if is_playlist && (is_recorded || shift.from_ms.is_some()) {
                 let span = shift.from_ms.unwrap_or(0)..shift.to_ms.unwrap_or(u64::MAX);
+                let place_ms = time_ms.max(span.start).min(span.end);
+                channel.reveal_around(place_ms, [SLIDING_MS; 2]).await;
+                check_shown(&channel.state(), place_ms..place_ms.saturating_add(1).min(span.end))?;
                 let excerpt = sliding(&channel.state(), time_ms, span);
                 return Ok(respond(&handles.playlists, &channel, excerpt, &pass, &request).await);
             }
@@ -150,8 +162,17 @@ async fn file(
         return Ok(handles.transport_stream(&channel, edge_ms.unwrap_or(start_ms), end_ms));
     }
     let excerpt = match (from_ms, end_ms) {
-        (None, _) => Excerpt { span: 0..u64::MAX, kind: Kind::Live },
+        (None, _) => live(&channel, target).await,
         (_, Some(end_ms)) if is_complete(&channel.state(), end_ms) => {
+            let recorded_ms = channel.state().recorded().map_or(0, |span| span.end.min(end_ms));
+            if recorded_ms.saturating_sub(start_ms) > SHORT_WINDOW_MS + RECENT_MS {
+                let most = Length(SHORT_WINDOW_MS);
+                return Err(Error::Invalid(format!(
+                    "one playlist lists at most {most}; ask for a shorter archive, or for it as .ts"
+                )));
+            }
+            channel.reveal(start_ms..end_ms).await;
+            check_shown(&channel.state(), start_ms..end_ms)?;
             Excerpt { span: start_ms..end_ms, kind: Kind::Finite }
         }
         // Players begin near the end of a playlist that grows, so its end has to run behind live.
@@ -169,6 +190,49 @@ async fn file(
     Ok(respond(&handles.playlists, &channel, excerpt, &pass, &request).await)
 }
 
+/// A playlist that ends with the newest segment.
+async fn live(channel: &Arc<Channel>, target: Target) -> Excerpt {
+    let (from_ms, shortest_ms, end_ms) = {
+        let state = channel.state();
+        let ago = |length_ms: u64| state.now_ms().saturating_sub(length_ms.min(SHORT_WINDOW_MS));
+        let from_ms = match target {
+            Target::Rewind(length_ms) => ago(length_ms),
+            _ if state.settings().window_ms > SHORT_WINDOW_MS => ago(RECENT_MS),
+            _ => 0,
+        };
+        let (target_s, end_ms) =
+            state.timeline().newest().map_or((0, 0), |it| (it.target_s, it.end_ms()));
+        (from_ms, LIVE_TARGETS * 1000 * u64::from(target_s), end_ms)
+    };
+    channel.reveal_around(end_ms, [shortest_ms, 0]).await;
+    let from_ms = from_ms.min(channel.state().ledger.around(end_ms, [shortest_ms, 0]).start);
+    channel.reveal(from_ms..u64::MAX).await;
+    // Players that ask within one segment share a playlist.
+    let first_ms =
+        channel.state().timeline().overlapping(from_ms..u64::MAX).next().map(|it| it.start_ms);
+    Excerpt {
+        span: first_ms.filter(|_| from_ms > 0).unwrap_or(from_ms)..u64::MAX,
+        kind: Kind::Live,
+    }
+}
+
+/// A playlist must not pass for whole where it lacks headers.
+fn check_shown(state: &channel::State, span: Range<u64>) -> Result<()> {
+    let from_ms = span.start;
+    state
+        .ledger
+        .veiled(span)
+        .next()
+        .map_or(Ok(()), |slice_ms| Err(out_of_reach(slice_ms.max(from_ms))))
+}
+
+fn out_of_reach(time_ms: u64) -> Error {
+    Error::Unavailable(format!(
+        "no peer can supply the video at {}; `hindcast slices` shows who should",
+        spell(time_ms)
+    ))
+}
+
 /// Where playback starts. A time before the window means its oldest point; none means live.
 async fn start(channel: &Arc<Channel>, from_ms: Option<u64>, end_ms: Option<u64>) -> Result<u64> {
     let find = || {
@@ -178,13 +242,29 @@ async fn start(channel: &Arc<Channel>, from_ms: Option<u64>, end_ms: Option<u64>
         let is_being_cut =
             state.listing().live && (newest.end_ms()..=state.now_ms() + 1000).contains(&from_ms);
         let first = state.timeline().seek(from_ms).or(is_being_cut.then_some(newest))?;
+        if state
+            .ledger
+            .veiled(from_ms..first.start_ms.min(end_ms.unwrap_or(u64::MAX)))
+            .next()
+            .is_some()
+            && from_ms < first.start_ms
+        {
+            return Some(from_ms.max(state.window_start_ms));
+        }
         end_ms.is_none_or(|end_ms| end_ms > first.start_ms.max(from_ms)).then_some(first.start_ms)
     };
     // An archive that ends past the newest header may only look short because this node is behind.
     let is_behind = end_ms
         .is_some_and(|end_ms| channel.state().recorded().is_none_or(|span| span.end < end_ms));
+    let reveal = async || {
+        if let Some(from_ms) = from_ms {
+            channel.reveal_around(from_ms, [replay::LONGEST_GOP_MS, 1]).await;
+        }
+    };
+    reveal().await;
     if find().is_none() || is_behind {
         channel::refresh(channel, Duration::from_secs(2)).await;
+        reveal().await;
     }
     let is_starting = channel.has_feed() || channel.state().listing().live;
     if is_starting && from_ms.is_none() {
@@ -232,32 +312,38 @@ async fn segment(
     request: HeaderMap,
 ) -> Result<Response> {
     let channel = pass.open_channel(&handles.directory, &channel).await?;
-    let find = || {
-        let (start_ms, name) = file
-            .split_once('-')
-            .and_then(|(start, name)| Some((start.parse::<u64>().ok()?, name)))?;
-        let state = channel.state();
-        let near = state
+    let absent =
+        || Error::NotFound(format!("no such segment: {}", replay::window(&channel.state())));
+    let (start_ms, name) = (file.split_once('-'))
+        .and_then(|(start, name)| Some((start.parse::<u64>().ok()?, name)))
+        .ok_or_else(absent)?;
+    let find = async |reach_ms: u64| {
+        let span = start_ms.saturating_sub(reach_ms)..start_ms.saturating_add(reach_ms.max(1));
+        channel.reveal(span.clone()).await;
+        let (state, end) = (channel.state(), format!("-{name}"));
+        state
             .timeline()
-            .starting(start_ms.saturating_sub(SHIFT_MS)..start_ms.saturating_add(SHIFT_MS));
-        let mut candidates = state.timeline().get(start_ms).into_iter().chain(near);
-        candidates
-            .find(|it| playlist::segment_path(it).ends_with(&format!("-{name}")))
+            .starting(span)
+            .find(|it| playlist::segment_path(it).ends_with(&end))
             .map(|it| (**it).clone())
     };
-    let header = find().ok_or_else(|| {
-        Error::NotFound(format!("no such segment: {}", replay::window(&channel.state())))
-    })?;
+    let header = match find(0).await {
+        None => find(SHIFT_MS).await,
+        found => found,
+    };
+    let Some(header) = header else {
+        check_shown(&channel.state(), start_ms..start_ms.saturating_add(1))?;
+        return Err(absent());
+    };
     if channel::is_recent(&channel, &header) {
         channel.live.want();
     }
     let asked_at = std::time::Instant::now();
-    let video = handles.fetcher.segment(&channel, &header).await.ok_or_else(|| {
-        Error::Unavailable(format!(
-            "no peer can supply the video at {}; `hindcast slices` shows who should",
-            spell(header.start_ms)
-        ))
-    })?;
+    let video = handles
+        .fetcher
+        .segment(&channel, &header)
+        .await
+        .ok_or_else(|| out_of_reach(header.start_ms))?;
     handles.segment_times.observe(asked_at.elapsed().as_secs_f64());
     handles.usage.played(
         &channel,

@@ -131,6 +131,7 @@ async fn ppsp_file(
             return Ok(xml(&headers, handles.tracker.item_manifest(&base, &item)));
         }
         (Subject::Channel(channel), None) => {
+            channel.learn(0..u64::MAX).await;
             let state = channel.state();
             let newest: Vec<u64> = state
                 .timeline()
@@ -170,7 +171,7 @@ async fn ppsp_file(
         (Subject::Channel(channel), Some(Chunk { level: 0, number, .. })) => {
             let video = handles
                 .fetcher
-                .segment(&channel, &catalogue::header(&channel, number).ok_or_else(absent)?)
+                .segment(&channel, &catalogue::header(&channel, number).await.ok_or_else(absent)?)
                 .await;
             let video = video.ok_or(Error::Unavailable("no peer can supply that chunk".into()))?;
             handles.usage.played(&channel, false, video.len());

@@ -1,12 +1,12 @@
 //! UDP unicast and multicast as a feed.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{io, net::SocketAddr, os::fd::AsFd, time::Duration};
 
 use hindcast_proto::{internal::UdpAddress, media::Unwrapper};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{
     net::UdpSocket,
-    time::{Instant, timeout},
+    time::{Instant, sleep, timeout},
 };
 
 use super::{Input, Outcome, multicast, resolve};
@@ -20,7 +20,11 @@ const BUFFER_BYTES: usize = 16 << 20;
 const BATCH_BYTES: usize = 256 << 10;
 /// A pause this long ends the wait for a datagram that is out of order.
 const PAUSE: Duration = Duration::from_millis(350);
-const COUNT_PERIOD: Duration = Duration::from_secs(1);
+const COUNT_PERIOD: Duration = Duration::from_secs(3);
+/// Waking for each datagram costs more than all else that a feed does. So a socket whose buffer has
+/// at least this size is read this often while datagrams come, at the same moments as all others.
+const POLLED_BUFFER_BYTES: usize = 4 << 20;
+const POLL_MS: u64 = 25;
 
 pub(super) async fn bind(place: &UdpAddress) -> Result<UdpSocket> {
     let bound = async {
@@ -65,28 +69,79 @@ pub(super) fn roomy_socket(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-pub(super) async fn read(socket: UdpSocket, input: &Input) -> Outcome {
-    let (mut unwrapper, mut datagram, mut drops) =
-        (Unwrapper::default(), vec![0; 1 << 16], Drops::default());
+pub(super) async fn read(mut socket: UdpSocket, input: &Input) -> Outcome {
+    let may_poll =
+        SockRef::from(&socket).recv_buffer_size().is_ok_and(|it| it >= POLLED_BUFFER_BYTES);
+    let mut reader = Reader {
+        input,
+        unwrapper: Unwrapper::default(),
+        datagram: vec![0; 1 << 16],
+        drops: Drops::default(),
+    };
+    let fault = |error: io::Error| error.to_string();
     loop {
-        let mut batch = Vec::new();
-        match timeout(PAUSE, socket.recv(&mut datagram)).await {
-            Ok(size) => {
-                let (mut size, now) = (Some(size.map_err(|error| error.to_string())?), uptime());
-                while let Some(count) = size {
-                    unwrapper.push(&datagram[..count], now, &mut batch);
-                    size = (batch.len() < BATCH_BYTES)
-                        .then(|| socket.try_recv(&mut datagram).ok())
-                        .flatten();
+        let has_paused = timeout(PAUSE, socket.readable()).await.is_err();
+        let has_come = reader
+            .drain(&socket, has_paused, |bytes| socket.try_recv(bytes))
+            .await
+            .map_err(fault)?;
+        if has_come && may_poll {
+            // While tokio has the socket, each datagram wakes one of its threads.
+            let polled = socket.into_std().map_err(fault)?;
+            let (mut came_at, mut has_paused) = (Instant::now(), false);
+            while !has_paused {
+                sleep(Duration::from_millis(POLL_MS - uptime().0 % POLL_MS)).await;
+                has_paused = came_at.elapsed() > PAUSE;
+                if reader
+                    .drain(&polled, has_paused, |bytes| polled.recv(bytes))
+                    .await
+                    .map_err(fault)?
+                {
+                    came_at = Instant::now();
                 }
             }
-            Err(_) => unwrapper.expire(uptime(), &mut batch),
+            socket = UdpSocket::from_std(polled).map_err(fault)?;
         }
-        drops.count(&socket, input);
-        input.gauges().lost_datagrams = unwrapper.lost();
+    }
+}
+
+struct Reader<'a> {
+    input: &'a Input,
+    unwrapper: Unwrapper,
+    datagram: Vec<u8>,
+    drops: Drops,
+}
+
+impl Reader<'_> {
+    /// Passes on all that has come. Returns whether anything has.
+    async fn drain(
+        &mut self,
+        socket: &impl AsFd,
+        has_paused: bool,
+        receive: impl Fn(&mut [u8]) -> io::Result<usize>,
+    ) -> io::Result<bool> {
+        let (mut batch, mut has_come, mut now) = (Vec::new(), false, uptime());
+        loop {
+            match receive(&mut self.datagram) {
+                Ok(size) => self.unwrapper.push(&self.datagram[..size], now, &mut batch),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                Err(error) => return Err(error),
+            }
+            has_come = true;
+            if batch.len() >= BATCH_BYTES {
+                self.input.send(std::mem::take(&mut batch).into()).await;
+                now = uptime();
+            }
+        }
+        if has_paused && !has_come {
+            self.unwrapper.expire(now, &mut batch);
+        }
+        self.drops.count(socket, self.input);
+        self.input.gauges().lost_datagrams = self.unwrapper.lost();
         if !batch.is_empty() {
-            input.send(batch.into()).await;
+            self.input.send(batch.into()).await;
         }
+        Ok(has_come)
     }
 }
 
@@ -97,10 +152,10 @@ pub(super) struct Drops {
 }
 
 impl Drops {
-    pub(super) fn count(&mut self, socket: &UdpSocket, input: &Input) {
+    pub(super) fn count(&mut self, socket: &impl AsFd, input: &Input) {
         if self.counted_at.is_none_or(|at| at.elapsed() > COUNT_PERIOD) {
             self.counted_at = Some(Instant::now());
-            let dropped = dropped(socket).unwrap_or(0);
+            let dropped = dropped(&SockRef::from(socket)).unwrap_or(0);
             input.gauges().dropped_datagrams = dropped;
         }
     }
@@ -108,7 +163,7 @@ impl Drops {
 
 /// Datagrams that the kernel dropped for this socket.
 #[cfg(target_os = "linux")]
-fn dropped(socket: &UdpSocket) -> Option<u64> {
+fn dropped(socket: &Socket) -> Option<u64> {
     use std::os::{fd::AsRawFd, unix::fs::MetadataExt};
     let inode =
         std::fs::metadata(format!("/proc/self/fd/{}", socket.as_raw_fd())).ok()?.ino().to_string();
@@ -123,6 +178,6 @@ fn dropped(socket: &UdpSocket) -> Option<u64> {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn dropped(_: &UdpSocket) -> Option<u64> {
+fn dropped(_: &Socket) -> Option<u64> {
     None
 }

@@ -231,7 +231,11 @@ impl Player {
     /// A step back into a gap goes on to the video before it, or it would land where it began.
     fn skip_gap(&self, time_ms: u64) -> u64 {
         let state = self.watch.channel.state();
-        let before = state.timeline().before(time_ms).filter(|it| it.end_ms() + SEAM_MS < time_ms);
+        let before = state
+            .ledger
+            .sketch(0..time_ms)
+            .next_back()
+            .filter(|it| it.end_ms() + SEAM_MS < time_ms);
         before.map_or(time_ms, |header| header.end_ms().saturating_sub(5000))
     }
 

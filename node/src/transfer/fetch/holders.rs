@@ -75,7 +75,7 @@ impl<'a> Holders<'a> {
         while let Some(next) = self.line.get(self.next) {
             let (prospect, dialect) = (book.prospect(&next.peer), book.dialect(&next.peer));
             // A whole segment from a peer that is just being met could fill a slow link for seconds.
-            let is_ranged = matches!(dialect, Dialect::Ranges | Dialect::Unknown);
+            let is_ranged = dialect.has_ranges() || dialect == Dialect::Unknown;
             let was_late = prospect >= Prospect::Late;
             let next = Holder { is_ranged, was_late, ..*next };
             let shares = |it: &Holder| it.is_ranged && it.is_likely && !it.may_refer;

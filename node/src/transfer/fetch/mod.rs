@@ -43,8 +43,9 @@ use crate::{
 const FETCHES_AT_ONCE: usize = 48;
 /// The ranges that are kept of fetches that were given up.
 const UNFINISHED_BYTES: u64 = 16 << 20;
-/// Members that are asked although nothing says that they hold the segment.
-const GUESSES: usize = 12;
+/// Members that are asked although nothing says that they hold the segment: at first, and then. The
+/// DHT does not know the holders of old slices.
+const GUESSES: [u8; 2] = [12, 64];
 /// Until it is this old, a segment is likeliest to be at its source.
 const FRESH_MS: u64 = 3000;
 const ATTEMPTS: u32 = 4;
@@ -103,6 +104,13 @@ impl Fetcher {
 
     pub(crate) fn remember(&self, channel: ChannelId, hash: Hash, video: Bytes) {
         self.cache.0.insert((channel, hash), video);
+    }
+
+    /// Lets go of a segment that is stored, unless somebody is watching.
+    pub(crate) fn forget_unwatched(&self, channel: &Channel, hash: Hash) {
+        if !channel.live.is_wanted() {
+            self.cache.0.remove(&(channel.id, hash));
+        }
     }
 
     /// A segment, or `None` if nobody within reach has it.
@@ -167,7 +175,8 @@ impl Fetcher {
                 let may_refer = urgency == Urgency::Live && attempt == 0;
                 let mut race =
                     Race::new((self, channel, header), &mut ticket, &mut draft.assembly, may_refer);
-                let Candidates { owners, first, guesses, is_fresh } = candidates(channel, header);
+                let Candidates { owners, first, guesses, is_fresh } =
+                    candidates(channel, header, GUESSES[usize::from(attempt > 0)]);
                 race.holders.enter(first, &owners);
                 race.holders.enter(guesses, &[]);
                 if let Some(video) = race.run(true, &mut head).await {
@@ -233,9 +242,9 @@ struct Candidates {
     is_fresh: bool,
 }
 
-fn candidates(channel: &Channel, header: &Header) -> Candidates {
+fn candidates(channel: &Channel, header: &Header, guesses: u8) -> Candidates {
     let mut state = channel.state();
-    let slice_ms = state.settings().slice_of(header.start_ms);
+    let slice_ms = state.slice_of(header.start_ms);
     let mut likely: Vec<PeerId> = state.owners(slice_ms).iter().map(net::peer_id).collect();
     spread(&mut likely, header);
     let owners = likely.clone();
@@ -244,13 +253,12 @@ fn candidates(channel: &Channel, header: &Header) -> Candidates {
         likely.insert(if is_fresh { 0 } else { likely.len() }, net::peer_id(&source));
     }
     // The recorders next in line held the slice before the present owners joined.
-    let next =
-        state.roster().placement().owners(slice_ms, state.settings().replicas + GUESSES as u8);
+    let next = state.roster().placement().owners(slice_ms, state.settings().replicas + guesses);
     let handing_over = state
         .roster()
         .members()
         .filter(|(_, offer, _)| offer.weight == 0 || offer.declines(slice_ms));
-    let guesses = next.into_iter().chain(handing_over.map(|(node, ..)| node).take(GUESSES));
+    let guesses = next.into_iter().chain(handing_over.map(|(node, ..)| node).take(guesses.into()));
     let guesses = guesses.map(|node| net::peer_id(&node)).collect();
     Candidates { owners, first: likely, guesses, is_fresh }
 }

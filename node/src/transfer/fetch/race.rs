@@ -103,7 +103,7 @@ impl<'a> Race<'a> {
         mut look_up: bool,
         head: &mut Option<Head>,
     ) -> Option<Bytes> {
-        let slice_ms = self.channel.state().settings().slice_of(self.header.start_ms);
+        let slice_ms = self.channel.state().slice_of(self.header.start_ms);
         let mut providers = None;
         loop {
             self.note_stalls();

@@ -17,7 +17,7 @@ use super::{LiveTree, give::HOLD};
 use crate::{
     base::{clock::uptime, tasks::blocking},
     channel::{Channel, Upstream},
-    net::{self, Call, Dialect, Prospect},
+    net::{self, Call, Prospect},
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -164,7 +164,7 @@ impl Follower<'_> {
             Some(mut call) => (call.next().await.ok()?, Some(call)),
             None => {
                 let after = live.relay().log.mark();
-                let goes_on = net.peers().dialect(&peer) == Dialect::Ranges;
+                let goes_on = net.peers().dialect(&peer).has_ranges();
                 let request = match goes_on {
                     true => Request::FollowOn { channel, after, wake, insist },
                     false => Request::Follow { channel, after, wake, insist },

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::LiveTree;
 use crate::{
     base::clock::uptime,
-    channel::{Channel, Upstream},
+    channel::{Channel, FIRST_PART, Upstream},
     net,
 };
 
@@ -102,7 +102,9 @@ impl LiveTree {
             let Upstream::At(hops) = relay.upstream else { return None };
             Some((hops, relay.log.answer(after)))
         };
-        let (mut changes, deadline) = (live.watch(), Instant::now() + HOLD);
+        // A source that has no part for a newcomer by then makes them of whole segments only.
+        let hold = if is_source && after.is_none() { FIRST_PART } else { HOLD };
+        let (mut changes, deadline) = (live.watch(), Instant::now() + hold);
         while ready().is_none_or(|(_, parts)| parts.is_empty())
             && timeout_at(deadline, changes.changed()).await.is_ok()
         {}

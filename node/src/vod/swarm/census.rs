@@ -42,6 +42,14 @@ impl Swarms {
     /// Asks peers what they have now.
     pub(super) async fn count_copies(&self, item: &Item) -> usize {
         let heard = self.survey(item, item.likely_holders()).await;
+        if item
+            .state()
+            .roster
+            .members()
+            .any(|(node, ..)| node != self.net.node && !heard.contains(&node))
+        {
+            item.stir();
+        }
         item.copies(|node| heard.contains(node))
     }
 

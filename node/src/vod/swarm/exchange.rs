@@ -5,7 +5,8 @@ use std::{sync::Arc, time::Duration};
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     clock::Uptime,
-    id::NodeId,
+    codec,
+    id::{Hash, NodeId},
     roster::HEARTBEAT_MS,
     wire::{Request, Response, Standing},
 };
@@ -44,8 +45,13 @@ impl Swarms {
         if let Some(node) =
             net::node_id(&peer).filter(|node| *node != self.net.node && state.peers.len() < PEERS)
         {
-            let new =
-                Peer { heard_at: uptime(), is_heard: false, asked_at: Uptime(0), owned: None };
+            let new = Peer {
+                heard_at: uptime(),
+                is_heard: false,
+                asked_at: Uptime(0),
+                owned: None,
+                digest: None,
+            };
             state.peers.entry(node).or_insert(new);
         }
     }
@@ -94,14 +100,18 @@ impl Swarms {
         }
         self.uploader.hear(node, &theirs.givers);
         self.meet(item, peer);
+        let digest =
+            theirs.seeding.as_ref().map(|it| Hash::of(&codec::encode(&(it, &theirs.have))));
         let (mut state, (offer, owned)) = (item.state(), theirs.seeding.unzip());
         let known = state.peers.get_mut(&node)?;
+        let is_news = std::mem::replace(&mut known.digest, digest) != digest;
         (known.heard_at, known.owned) = (now, owned.map(|owned| owned.told()));
         let is_first = !std::mem::replace(&mut known.is_heard, true);
         state.picker.hear(node, theirs.have.told());
         if let Some(offer) = offer.filter(|_| item.gate.may_record(&node).is_ok()) {
             state.roster.hear(node, offer, now);
         }
+        state.is_stirred |= is_news;
         item.notify();
         Some(is_first)
     }
@@ -133,6 +143,7 @@ impl Swarms {
 
     /// Asks some peers what they have, for one who wants to know now. Returns those that answered.
     pub(crate) async fn survey(&self, item: &Item, peers: Vec<PeerId>) -> Vec<NodeId> {
+        forget_silent(&mut item.state(), false);
         let mut seen = std::collections::BTreeSet::from([self.net.node]);
         let nodes = peers.iter().filter_map(net::node_id).filter(|node| seen.insert(*node));
         let ask = async |node| {
@@ -157,7 +168,7 @@ impl Swarms {
 
     pub(super) async fn exchange(self: Arc<Self>, item: Arc<Item>) {
         let (mut tick, mut asked) = (every(TICK), FuturesUnordered::new());
-        let (mut searched_at, mut faded_at) = (Uptime(0), uptime());
+        let (mut searched_at, mut faded_at) = (None, uptime());
         loop {
             tokio::select! {
                 Some(_) = asked.next() => continue,
@@ -167,9 +178,10 @@ impl Swarms {
             let (is_active, is_in_reach) = needs(&item, &state);
             let is_seeder = state.custody.interest == Interest::Share;
             if (is_active || is_seeder)
-                && since(searched_at) > SEARCH_MS[usize::from(is_in_reach || !is_active)]
+                && searched_at
+                    .is_none_or(|at| since(at) > SEARCH_MS[usize::from(is_in_reach || !is_active)])
             {
-                searched_at = uptime();
+                searched_at = Some(uptime());
                 item.tasks.spawn(self.clone().search(item.clone(), is_in_reach));
             }
             if since(faded_at) >= EXCHANGE_MS {
@@ -192,12 +204,20 @@ fn needs(item: &Item, state: &State) -> (bool, bool) {
     (is_active && state.custody.key.is_none(), is_in_reach && !state.peers.is_empty())
 }
 
+/// While the item is at rest, its fellow seeders have no cause to speak.
+fn forget_silent(state: &mut State, is_awake: bool) {
+    let spares_seeders = !is_awake && state.custody.interest == Interest::Share;
+    let is_silent = |_: &NodeId, it: &mut Peer| {
+        since(it.heard_at) > SILENCE_MS && !(spares_seeders && it.owned.is_some())
+    };
+    let silent: Vec<_> = state.peers.extract_if(.., is_silent).collect();
+    silent.iter().for_each(|(node, _)| state.picker.forget(node));
+}
+
 /// The peers to ask now. Seeders keep up with each other also when they fetch nothing.
 fn due(state: &mut State, is_active: bool) -> Vec<NodeId> {
     let is_seeder = state.custody.interest == Interest::Share;
-    let silent: Vec<_> =
-        state.peers.extract_if(.., |_, it| since(it.heard_at) > SILENCE_MS).collect();
-    silent.iter().for_each(|(node, _)| state.picker.forget(node));
+    forget_silent(state, true);
     let mut peers: Vec<_> = state.peers.iter_mut().collect();
     // Those that have given most stay neighbours, and the rest take turns.
     peers.sort_by_key(|(node, it)| (std::cmp::Reverse(state.givers.get(node)), it.asked_at));

@@ -3,12 +3,14 @@
 mod census;
 mod exchange;
 mod pull;
+mod rest;
 mod share;
 
 use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
 use hindcast_storage::Store;
+use tokio::sync::Semaphore;
 
 use super::{item::Item, library::Library, upload::Uploader};
 use crate::{
@@ -24,22 +26,21 @@ pub(crate) struct Swarms {
     tasks: Tasks,
     store: Arc<Store>,
     grace: Duration,
-    scrub_period: Duration,
     traffic: Arc<Traffic>,
     asker: Arc<Asker>,
     library: Arc<Library>,
     uploader: Arc<Uploader>,
+    #[new(value = "Semaphore::new(rest::STIRRED_AT_ONCE)")]
+    turns: Semaphore,
 }
 
 impl Swarms {
     pub(super) async fn activate(self: &Arc<Self>, item: Arc<Item>) {
         self.library.insert(item.clone());
-        item.tasks.spawn(self.clone().exchange(item.clone()));
-        item.tasks.spawn(self.clone().pull(item.clone()));
-        item.tasks.spawn(self.clone().share(item.clone()));
+        item.tasks.spawn(self.clone().attend(item.clone()));
         self.net.provide(item.id.roster_key()).await;
         if item.gate.is_closed() {
-            item.tasks.spawn(access::run(item.gate.clone(), item.tasks.clone()));
+            item.tasks.spawn(access::listen(item.gate.clone(), item.tasks.clone()));
             self.net.subscribe(item.id).await;
         }
     }

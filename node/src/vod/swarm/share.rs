@@ -1,5 +1,5 @@
 //! A seeder's share: the blocks that it owns among the seeders, placed and let go of as a channel's
-//! slices are. This also scrubs what is stored, and ends an item that nobody plays any more.
+//! slices are. This also lets an item rest, and ends one that nobody plays any more.
 
 use std::{sync::Arc, time::Duration};
 
@@ -10,7 +10,7 @@ use hindcast_proto::{
 };
 use hindcast_storage::Interest;
 
-use super::Swarms;
+use super::{Swarms, rest::lacks_any};
 use crate::{
     base::{
         clock::{since, uptime},
@@ -25,12 +25,14 @@ const IDLE_MS: u64 = 10 * 60_000;
 const PLAYED_MS: u64 = 60_000;
 /// A disk that had no room is not tried again for this long.
 const FULL_MS: u64 = 60_000;
-/// The most pieces that the scrub reads in a tick.
-const SCRUB_PIECES: u64 = 64;
+/// An item rests once nothing has happened to it for this long, and nobody has used it for this long.
+const QUIET_MS: u64 = HEARTBEAT_MS + 1000;
+const UNUSED_MS: u64 = 10_000;
 
 impl Swarms {
-    pub(super) async fn share(self: Arc<Self>, item: Arc<Item>) {
-        let (mut tick, mut seeding_since, mut scrubbed) = (every(TICK), None, 0.0f64);
+    /// Returns when the item can rest.
+    pub(super) async fn share(self: &Arc<Self>, item: &Arc<Item>) {
+        let (mut tick, mut seeding_since, mut busy_at) = (every(TICK), None, uptime());
         loop {
             tick.tick().await;
             let (interest, idle_ms) = {
@@ -48,14 +50,16 @@ impl Swarms {
                 }
             }
             if interest == Interest::Passing && idle_ms > IDLE_MS {
-                let this = self.clone();
-                return self.tasks.spawn(async move { drop(this.library.remove(&item).await) });
+                let (this, item) = (self.clone(), item.clone());
+                self.tasks.spawn(async move { drop(this.library.remove(&item).await) });
+                return std::future::pending().await;
             }
             // Until it has heard of the others, a seeder would think that every block is its own.
             if interest == Interest::Share
                 && since(*seeding_since.get_or_insert_with(uptime)) > HEARTBEAT_MS / 2
             {
-                let spare = self.place(&item, &mut item.state());
+                let (spare, is_handing_over) = self.place(item, &mut item.state());
+                busy_at = if is_handing_over { uptime() } else { busy_at };
                 for block in spare {
                     item.block_runs(block)
                         .for_each(|run| item.state().picker.have_mut().remove(run));
@@ -67,23 +71,31 @@ impl Swarms {
                 }
             }
 
-            let count =
-                item.layout.run(0..item.layout.units(), item.layout.layers() - 1).end.max(1);
-            let step =
-                (f64::from(count) / self.scrub_period.as_secs_f64()).min(SCRUB_PIECES as f64);
-            for number in
-                (scrubbed as u64..(scrubbed + step) as u64).map(|it| (it % u64::from(count)) as u32)
+            let mut state = item.state();
+            let is_used =
+                !state.players.is_empty() || state.is_called && since(state.used_at) < UNUSED_MS;
+            if std::mem::take(&mut state.is_stirred)
+                || is_used
+                || interest == Interest::Passing
+                || lacks_any(item, &state)
             {
-                if item.state().picker.have().contains(number) {
-                    item.piece(number).await;
-                }
+                busy_at = uptime();
             }
-            scrubbed += step;
+            // A seeder that has not answered is waited for, until its blocks pass to others.
+            let is_heard =
+                |(node, _, at): (_, _, _)| node == self.net.node || since(at) <= QUIET_MS;
+            if since(busy_at) > QUIET_MS
+                && (interest != Interest::Share || state.roster.members().all(is_heard))
+            {
+                state.is_called = false;
+                return;
+            }
         }
     }
 
-    /// Works out which blocks this node owns, and returns those that it may drop.
-    fn place(&self, item: &Item, state: &mut State) -> Vec<u64> {
+    /// Works out which blocks this node owns, and returns those that it may drop, and whether it
+    /// holds any that others own.
+    fn place(&self, item: &Item, state: &mut State) -> (Vec<u64>, bool) {
         if state.offer.is_full() && state.unsaved.is_empty() && self.store.has_ample_room() {
             state.offer.accept_until(u64::MAX);
         }
@@ -123,11 +135,13 @@ impl Swarms {
                 replicas,
             }
         };
-        let release = keeper.plan(&item.layout.blocks().map(slice).collect::<Vec<_>>()).release;
+        let mut slices: Vec<Slice> = item.layout.blocks().map(slice).collect();
+        let release = keeper.plan(&slices).release;
+        slices.iter_mut().for_each(|it| it.closed = true);
         if state.owned != owned {
-            state.owned = owned;
+            (state.owned, state.is_stirred) = (owned, true);
             item.notify();
         }
-        release
+        (release, slices.iter().any(|it| keeper.has_spare(it)))
     }
 }

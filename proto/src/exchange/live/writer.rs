@@ -15,7 +15,7 @@ use crate::{
     records::header::Header,
 };
 
-/// The parts of one term. Every segment gets some: at the latest, when it is complete.
+/// The parts of one term. Every segment that is not skipped gets some: at the latest, when it is complete.
 pub struct Writer {
     key: SecretKey,
     channel: ChannelId,
@@ -59,6 +59,14 @@ impl Writer {
         self.sent.clear();
         self.was_cut_short = header.cut_short;
         parts
+    }
+
+    /// Signs nothing of a segment that nobody wants in parts.
+    pub fn skip(&mut self, header: &Header) {
+        self.sent.clear();
+        self.was_cut_short = header.cut_short;
+        // So that the next part does not seem to follow the last.
+        self.next.number += 1;
     }
 
     fn sign(

@@ -214,6 +214,11 @@ impl Horizon {
         self.misdated = Some(Wait::new(0));
     }
 
+    /// Whether that wait is still on.
+    pub fn expects_moves(&self) -> bool {
+        self.misdated.is_some_and(|wait| wait.time_ms != u64::MAX)
+    }
+
     /// Lets the copies go that the channel no longer asks for.
     pub fn release_spares(&mut self) {
         self.spares = None;

@@ -36,12 +36,26 @@ pub(crate) fn children_s(work: impl FnOnce()) -> f64 {
 }
 
 pub(crate) fn node_cpu_s(node: &Node) -> f64 {
-    cpu_s(node.pid(), 11)
+    process_cpu_s(node.pid())
+}
+
+pub(crate) fn process_cpu_s(pid: u32) -> f64 {
+    cpu_s(pid, 11)
+}
+
+pub(crate) fn timed(work: impl FnOnce()) -> f64 {
+    let started = std::time::Instant::now();
+    work();
+    started.elapsed().as_secs_f64()
 }
 
 /// A line of `/proc/PID/status`, in bytes: `VmRSS` is resident memory, and `VmHWM` its peak.
 pub(crate) fn memory(node: &Node, name: &str) -> u64 {
-    let status = fs::read_to_string(format!("/proc/{}/status", node.pid())).unwrap();
+    process_memory(node.pid(), name)
+}
+
+pub(crate) fn process_memory(pid: u32, name: &str) -> u64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let line = status.lines().find(|line| line.starts_with(name)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() * 1024
 }

@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod archive;
 mod cost;
 mod failures;
 mod gauges;
@@ -12,7 +13,7 @@ mod load;
 mod scale;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 22] = [
+const BENCHMARKS: [(&str, fn()); 25] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -35,6 +36,9 @@ const BENCHMARKS: [(&str, fn()); 22] = [
     ("star", links::star),
     ("memory", scale::memory),
     ("scale", scale::scale),
+    ("headend", archive::headend),
+    ("months", archive::months),
+    ("packs", archive::packs),
 ];
 
 /// Prints a figure that should be no more than its target.

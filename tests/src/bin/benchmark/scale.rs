@@ -1,7 +1,5 @@
 //! How a node's costs grow with what it holds.
 
-use std::time::Instant;
-
 use hindcast_tests::{
     cluster::text,
     feed::{self, Sender},
@@ -9,7 +7,7 @@ use hindcast_tests::{
 };
 
 use crate::{
-    gauges::{self, film, quantile, quiet},
+    gauges::{self, film, quantile, quiet, timed},
     load::seek_s,
     report,
 };
@@ -37,12 +35,6 @@ pub(crate) fn memory() {
         );
         report(&what, peak_mb - CACHE_MB, target_mb, " MB");
     }
-}
-
-fn timed(work: impl FnOnce()) -> f64 {
-    let started = Instant::now();
-    work();
-    started.elapsed().as_secs_f64()
 }
 
 /// In milliseconds: a viewer's seek, a recorder's start, a viewer's joining, and the recorder's CPU

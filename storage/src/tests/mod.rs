@@ -1,3 +1,5 @@
+mod archive;
+
 use std::{
     fs,
     path::{Path, PathBuf},
@@ -77,7 +79,7 @@ fn a_folder_in_use_or_of_a_later_format_is_refused() {
     let first = Store::open(folder.path(), Limits::default()).unwrap();
     assert!(matches!(Store::open(folder.path(), Limits::default()), Err(Error::InUse(_))));
     drop(first);
-    fs::write(folder.path().join("format"), "hindcast data 2").unwrap();
+    fs::write(folder.path().join("format"), "hindcast data 3").unwrap();
     assert!(matches!(Store::open(folder.path(), Limits::default()), Err(Error::Format(..))));
 }
 
@@ -155,15 +157,18 @@ fn a_folder_remembers_its_kind_and_refuses_the_other() {
 }
 
 #[test]
-fn a_file_that_is_cut_short_or_gone_is_never_returned_and_can_be_written_again() {
+fn a_pack_that_is_damaged_or_cut_short_is_never_returned_and_can_be_written_again() {
     let folder = new_folder(Payloads::Files);
     let (_store, channel, _) = open(folder.path(), Limits::default());
     (0..3).for_each(|number| put(&channel, 0, number).unwrap());
-    let file = |number| inside(folder.path(), &format!("slices/0/{}", video(number).0));
-    fs::write(file(0), &video(0).1[..1000]).unwrap();
-    fs::remove_file(file(1)).unwrap();
-    assert!((0..2).all(|n| matches!(channel.segment(0, &video(n).0), Err(Error::Damaged(..)))));
-    assert_eq!(channel.salvage(0).unwrap(), [video(2).0].into());
+    let path = inside(folder.path(), "slices/0/pack");
+    let mut bytes = fs::read(&path).unwrap();
+    bytes[1000] ^= 1;
+    fs::write(&path, &bytes[..bytes.len() - 1000]).unwrap();
+    assert!(
+        [0, 2].iter().all(|n| matches!(channel.segment(0, &video(*n).0), Err(Error::Damaged(..))))
+    );
+    assert_eq!(channel.salvage(0).unwrap(), [video(1).0].into());
     (0..3).for_each(|number| put(&channel, 0, number).unwrap());
     assert!((0..3).all(|n| channel.segment(0, &video(n).0).unwrap().unwrap() == video(n).1));
 }

@@ -1,27 +1,24 @@
 //! All that is stored for one channel.
 
-use std::{
-    collections::{BTreeMap, HashSet},
-    ops::Range,
-    path::PathBuf,
-    sync::Arc,
-};
+mod resume;
+mod slices;
+mod video;
 
-use bytes::Bytes;
+use std::{collections::HashSet, path::PathBuf, sync::Arc};
+
 use hindcast_proto::{
     access::Book, catalogue::Entry, channel::Descriptor, codec, guide::Guide, header::Header,
-    id::Hash, retention::Horizon, rulings::Rulings, signed::Signed,
+    id::Hash, retention::Horizon, roster::Acquaintance, rulings::Rulings, signed::Signed,
+    summary::Summary,
 };
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Serialize, de::DeserializeOwned};
+use slices::{Slices, Stored};
+pub use video::{Check, Stock};
 
 use crate::{
-    Custody, Error, Listings, Membership, Priority, Result, Video, files,
-    index::Index,
-    records::decode,
-    resume::resume,
+    Custody, Error, Listings, Membership, Result, files, index::Index, inventory, records::decode,
     shared::Shared,
-    slice::{Sizes, Slice},
 };
 
 /// Marks the folder of an item that nobody has asked to keep.
@@ -32,10 +29,15 @@ const PASSING: &str = "passing";
 pub struct Contents {
     /// The membership, unless the channel is new here or that is lost.
     pub membership: Option<Membership>,
-    /// The timeline, oldest first. It may have headers that others have displaced.
+    /// The timeline, oldest first, but for slices that are at rest or that others hold under a
+    /// summary. It may have headers that others have displaced.
     pub headers: Vec<Signed<Header>>,
-    /// The segments on disk, by slice.
+    /// The summaries. A slice may have two.
+    pub summaries: Vec<Signed<Summary>>,
+    /// The segments on disk, by slice, but for slices that are at rest.
     pub held: Vec<(u64, HashSet<Hash>)>,
+    /// Those slices, each with the tag of its summary.
+    pub resting: Vec<(u64, u64)>,
     /// The channel as its slices have it, for when the membership is lost.
     pub descriptor: Option<Signed<Descriptor>>,
 }
@@ -44,37 +46,65 @@ pub struct Contents {
 ///
 /// Each slice describes itself, and the index is a second copy of that, with the headers of the
 /// video that is elsewhere. Whichever a crash leaves behind, opening sets it right from the other.
+/// An item has no index, as its manifest lists its pieces.
 pub struct ChannelStore {
     path: PathBuf,
     shared: Arc<Shared>,
     /// `None` once the channel is deleted. Every call holds it, so none can write after that.
     index: RwLock<Option<Index>>,
-    slices: Mutex<BTreeMap<u64, Arc<Slice>>>,
+    is_item: bool,
+    slices: Mutex<Slices>,
+    /// Taken whole to rename a slice's folder, and shared by whatever uses one.
+    naming: RwLock<()>,
     descriptor: Mutex<Option<Signed<Descriptor>>>,
 }
 
 impl ChannelStore {
-    pub(crate) fn open(path: PathBuf, shared: Arc<Shared>) -> Result<(Self, Contents)> {
+    pub(crate) fn open(
+        path: PathBuf,
+        shared: Arc<Shared>,
+        is_item: bool,
+    ) -> Result<(Self, Contents)> {
         let authentic =
             |bytes: &[u8]| decode(bytes).filter(|it: &Membership| it.descriptor.is_authentic());
         let membership = shared.records.read(&path.join("membership"), authentic)?;
         let descriptor = membership.as_ref().map(|it| it.descriptor.clone());
         files::create_private_folder(&path.join("slices"))?;
-        let (index, headers, listed) =
-            Index::open(path.join("index"), shared.space.share(), shared.records.clone());
-        let found = resume(&shared, &path, (&index, headers, listed), descriptor.as_ref())?;
+        let (place, records) = (path.join("index"), &shared.records);
+        let none = || Index::none(place.clone(), shared.space.share(), records.clone());
+        let (mut index, indexed) = match is_item && !place.exists() {
+            true => (none(), Default::default()),
+            false => Index::open(place.clone(), shared.space.share(), records.clone()),
+        };
+        let found = resume::resume(&shared, &path, (&index, indexed), descriptor.as_ref())?;
+        let (mut held, mut resting, mut is_listed) = (Vec::new(), Vec::new(), true);
+        for (&slice_ms, stored) in &found.slices {
+            match stored {
+                Stored::Resting(rest) => resting.push((slice_ms, rest.tag)),
+                Stored::Open(slice) => {
+                    let hashes: HashSet<Hash> = slice.holdings().spots.keys().copied().collect();
+                    held.extend((!hashes.is_empty()).then_some((slice_ms, hashes)));
+                    is_listed &= !is_item || inventory::path(slice.path()).exists();
+                }
+            }
+        }
+        // In format 1 an item has an index. It goes once the inventories are durable.
+        if is_item && place.exists() {
+            index = none();
+            let _ =
+                is_listed.then(|| files::sync_disk(&path).and_then(|()| files::discard(&place)));
+        }
         let store = Self {
+            slices: Mutex::new(Slices::new(found.slices, shared.space.share())),
             path,
             shared,
             index: RwLock::new(Some(index)),
-            slices: Mutex::new(found.slices),
+            is_item,
+            naming: RwLock::default(),
             descriptor: Mutex::new(descriptor),
         };
-        let held = store.held();
-        Ok((
-            store,
-            Contents { membership, headers: found.headers, held, descriptor: found.descriptor },
-        ))
+        let resume::Resumed { headers, summaries, descriptor, .. } = found;
+        Ok((store, Contents { membership, headers, summaries, held, resting, descriptor }))
     }
 
     /// Remembers the membership.
@@ -169,6 +199,16 @@ impl ChannelStore {
         self.read("rulings").map(Option::unwrap_or_default)
     }
 
+    /// Remembers the recorders.
+    pub fn save_roster(&self, recorders: &[Acquaintance]) -> Result<()> {
+        self.save_single("roster", &recorders)
+    }
+
+    /// The recorders that were last known.
+    pub fn roster(&self) -> Result<Vec<Acquaintance>> {
+        Ok(self.shared.records.read_single(&self.path.join("roster"), decode)?.unwrap_or_default())
+    }
+
     /// Remembers for how long a node has run since it left the channel and set its video aside, or
     /// with `None` that it is a member.
     pub fn save_absence(&self, length_ms: Option<u64>) -> Result<()> {
@@ -192,106 +232,46 @@ impl ChannelStore {
         headers: &[Signed<Header>],
         displaced: &[Signed<Header>],
     ) -> Result<()> {
-        let index = self.index()?;
-        for header in headers {
-            let around =
-                self.slices.lock().range(..=header.start_ms).next_back().map(|it| it.1.clone());
-            if let Some(slice) = around.filter(|it| it.sizes().contains_key(&header.hash)) {
-                slice.describe(header)?;
-            }
+        let (index, _named) = (self.index()?, self.naming.read());
+        let around = |header: &Signed<Header>| {
+            let slices = self.slices.lock();
+            let slice = slices.all().range(..=header.start_ms).next_back()?.1.open()?;
+            slice.holds(&header.hash).then(|| slice.clone())
+        };
+        let of_video: Vec<_> = headers.iter().filter_map(|it| Some((around(it)?, it))).collect();
+        for run in of_video.chunk_by(|a, b| Arc::ptr_eq(&a.0, &b.0)) {
+            run[0].0.describe(run.iter().map(|(_, header)| (*header).clone()).collect())?;
         }
         displaced.iter().try_for_each(|old| index.remove_header(old))?;
         headers.iter().try_for_each(|header| index.put_header(header))
     }
 
-    /// Forgets the headers that start before a time.
-    pub fn expire_headers(&self, horizon_ms: u64) -> Result<()> {
+    /// Stores summaries, and forgets others that are void. The index keeps the headers that they
+    /// cover only for slices that are open here.
+    pub fn put_summaries(
+        &self,
+        summaries: &[Signed<Summary>],
+        void: &[Signed<Summary>],
+    ) -> Result<()> {
         let index = self.index()?;
-        index.remove_headers_before(horizon_ms).inspect(|()| index.measure())
+        void.iter().try_for_each(|summary| index.remove_summary(summary))?;
+        summaries.iter().try_for_each(|summary| {
+            index.put_summary(summary)?;
+            match self.stored(summary.span.start) {
+                Some(_) => Ok(()),
+                None => index.remove_covered(summary.span.start),
+            }
+        })
     }
 
-    /// Returns once all headers are on disk.
+    /// Forgets the headers and the summaries that start before a time.
+    pub fn expire_headers(&self, horizon_ms: u64) -> Result<()> {
+        self.index()?.remove_before(horizon_ms)
+    }
+
+    /// Returns once all headers are on disk. It does nothing if none has changed.
     pub fn flush(&self) -> Result<()> {
         self.index()?.flush()
-    }
-
-    /// Stores a verified segment, and returns once it would outlive a power cut.
-    pub fn put_segment(
-        &self,
-        slice_ms: u64,
-        hash: &Hash,
-        bytes: &[u8],
-        priority: Priority,
-    ) -> Result<()> {
-        self.put_all(slice_ms, &[Video::piece(*hash, bytes)], priority)
-    }
-
-    /// The same for several of one slice, which share their syncs.
-    pub fn put_all(&self, slice_ms: u64, videos: &[Video], priority: Priority) -> Result<()> {
-        let (index, known) = (self.index()?, self.slice(slice_ms));
-        let is_new =
-            |it: &&Video| known.as_ref().is_none_or(|at| !at.sizes().contains_key(&it.hash));
-        let bytes: u64 = videos.iter().filter(is_new).map(|it| it.bytes.len() as u64).sum();
-        let _room = (bytes > 0).then(|| self.shared.space.admit(bytes, priority)).transpose()?;
-        let descriptor = || self.descriptor.lock().clone();
-        while !self.slice_or_new(slice_ms).put(videos, descriptor())? {}
-        // The slice has all this, so an index that fails costs nothing.
-        for video in videos {
-            let _ = index.put_segment(slice_ms, &video.hash, video.bytes.len() as u32);
-            let new = video.header.filter(|_| priority == Priority::Original);
-            let _ = new.map(|header| index.put_header(header));
-        }
-        index.measure();
-        Ok(())
-    }
-
-    /// Reads a segment and checks it against its hash. [`Error::Damaged`] calls for
-    /// [`Self::salvage`], and any other error for another try.
-    pub fn segment(&self, slice_ms: u64, hash: &Hash) -> Result<Option<Bytes>> {
-        let _alive = self.index()?;
-        let Some(slice) = self.slice(slice_ms) else { return Ok(None) };
-        Ok(slice.read(hash)?.map(Bytes::from))
-    }
-
-    /// Reads all of a slice, stops holding what fails its hash, and returns the sound segments.
-    pub fn salvage(&self, slice_ms: u64) -> Result<HashSet<Hash>> {
-        let index = self.index()?;
-        let Some(slice) = self.slice(slice_ms) else { return Ok(HashSet::new()) };
-        slice.survey()?;
-        let sizes = slice.sizes().clone();
-        let _ = index.remove_slice(slice_ms);
-        sizes.iter().for_each(|(hash, size)| drop(index.put_segment(slice_ms, hash, *size)));
-        Ok(sizes.into_keys().collect())
-    }
-
-    /// Deletes a slice's video, and gives its space back at once.
-    pub fn drop_slice(&self, slice_ms: u64) -> Result<()> {
-        let index = self.index()?;
-        let forget = || {
-            let _ = index.remove_slice(slice_ms);
-            self.slices.lock().remove(&slice_ms);
-        };
-        self.slice(slice_ms).map_or(Ok(()), |slice| slice.delete(forget))
-    }
-
-    /// Checks that a new slice could be written and synced.
-    pub fn probe(&self) -> Result<()> {
-        let (_alive, path) = (self.index()?, self.path.join("slices").join("0.trash"));
-        files::create_private_folder(&path)?;
-        let written = files::write_private(&path.join("probe"), &[1; 4096]);
-        let _ = std::fs::remove_dir_all(&path);
-        written
-    }
-
-    /// The slices on disk that start within a span, each with the size of its video.
-    pub fn slices(&self, span: Range<u64>) -> Vec<(u64, u64)> {
-        let (slices, span) = (self.slices.lock(), span.start..span.end.max(span.start));
-        slices.range(span).map(|(at, slice)| (*at, slice.stored_bytes())).collect()
-    }
-
-    /// The size of the video that is stored.
-    pub fn stored_bytes(&self) -> u64 {
-        self.slices.lock().values().map(|slice| slice.stored_bytes()).sum()
     }
 
     /// Lets go of the folder, so that it can be opened again. Every later call fails.
@@ -304,12 +284,6 @@ impl ChannelStore {
     pub fn delete(&self) -> Result<()> {
         self.close();
         files::discard(&self.path)
-    }
-
-    fn held(&self) -> Vec<(u64, HashSet<Hash>)> {
-        let slices = self.slices.lock();
-        let held = slices.iter().map(|(at, it)| (*at, it.sizes().keys().copied().collect()));
-        held.filter(|(_, hashes): &(_, HashSet<Hash>)| !hashes.is_empty()).collect()
     }
 
     fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
@@ -329,15 +303,5 @@ impl ChannelStore {
     fn index(&self) -> Result<parking_lot::MappedRwLockReadGuard<'_, Index>> {
         let left = || Error::Io(self.path.clone(), std::io::Error::other("the channel was left"));
         RwLockReadGuard::try_map(self.index.read(), Option::as_ref).map_err(|_| left())
-    }
-
-    fn slice(&self, slice_ms: u64) -> Option<Arc<Slice>> {
-        self.slices.lock().get(&slice_ms).cloned()
-    }
-
-    fn slice_or_new(&self, slice_ms: u64) -> Arc<Slice> {
-        let path = || self.path.join("slices").join(slice_ms.to_string());
-        let new = || Arc::new(self.shared.slice(path(), Sizes::new()));
-        self.slices.lock().entry(slice_ms).or_insert_with(new).clone()
     }
 }

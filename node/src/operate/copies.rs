@@ -1,0 +1,143 @@
+//! What `status` says of a channel's copies: how many there are, in which zones, and who is away.
+
+use std::collections::BTreeMap;
+
+use hindcast_proto::{id::NodeId, units::Length};
+use hindcast_storage::Role;
+
+use crate::{
+    base::clock::{since, uptime},
+    channel::State,
+    net,
+};
+
+/// A node that was turned away is named for this long.
+const TURNED_AWAY_MS: u64 = 600_000;
+
+#[derive(Default)]
+pub(super) struct Copies {
+    /// Video that this node owns and has yet to fetch.
+    pub backlog_bytes: u64,
+    pub waiting_bytes: u64,
+    pub recorders: usize,
+    pub is_short: bool,
+    /// The zones that have a recorder, if any is in one, and the slices that have two owners in one.
+    pub zones: Option<usize>,
+    pub short_of_zones: usize,
+    pub warnings: Vec<String>,
+}
+
+pub(super) fn count(state: &mut State) -> Copies {
+    let (slices, replicas): (Vec<_>, usize) =
+        (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
+    let is_zoned = state.recorders().any(|node| state.roster().zone(&node).is_some());
+    let (mut all, mut unplaced, node) = (Copies::default(), 0, state.node);
+    for (slice_ms, tally) in slices {
+        let owners = state.owners(slice_ms);
+        unplaced += usize::from(owners.len() < replicas);
+        let lacking =
+            u64::from(owners.contains(&node)) * tally.bytes.saturating_sub(tally.held_bytes);
+        if let Some(owners) = is_zoned.then(|| owners.to_vec()) {
+            all.short_of_zones += usize::from(owners.len() > state.roster().zones_of(owners));
+        }
+        all.backlog_bytes += lacking;
+        all.waiting_bytes += u64::from(state.waiting.contains(&slice_ms)) * lacking;
+    }
+    all.recorders = state.recorders().count();
+    all.zones = is_zoned.then(|| state.roster().zones_of(state.recorders()));
+    let shortage = if all.recorders < replicas {
+        let recorders = all.recorders;
+        Some(format!(
+            "short of copies: {recorders} of the {replicas} recorders that it needs; join it on more nodes"
+        ))
+    } else {
+        (unplaced > 0).then(|| format!("short of copies: too few recorders have room for {unplaced} slices; add recorders or space"))
+    };
+    all.is_short = shortage.is_some();
+    let shortage = match (shortage, at_risk(state)) {
+        (Some(shortage), Some(risk)) => Some(format!("{shortage}. As it is, {risk}")),
+        (shortage, risk) => shortage.or(risk),
+    };
+    let warnings = [shortage, zones(state, &all), outdated(state, is_zoned), unproven(state)];
+    all.warnings = warnings.into_iter().flatten().collect();
+    all
+}
+
+fn slices(count: usize) -> String {
+    if count == 1 { "1 slice has".into() } else { format!("{count} slices have") }
+}
+
+fn peers(nodes: impl Iterator<Item = NodeId>) -> String {
+    nodes.take(8).map(|node| net::peer_id(&node).to_string()).collect::<Vec<_>>().join(", ")
+}
+
+/// Warns of video that one more failure would lose.
+fn at_risk(state: &State) -> Option<String> {
+    let copies = state.ledger.slices(0..u64::MAX).filter_map(|(at, _)| state.copies_of(at));
+    let (one, none) = copies
+        .fold((0, 0), |(one, none), it| (one + usize::from(it == 1), none + usize::from(it == 0)));
+    let risks = [
+        (one > 0).then(|| format!("{} one copy only", slices(one))),
+        (none > 0).then(|| format!("{} no whole copy within reach", slices(none))),
+    ];
+    let is_keeper = state.role.is_some_and(|it| it != Role::Viewer) || state.key.is_some();
+    risks
+        .into_iter()
+        .flatten()
+        .reduce(|one, none| format!("{one}, and {none}"))
+        .filter(|_| is_keeper)
+}
+
+fn zones(state: &State, copies: &Copies) -> Option<String> {
+    let (zones, wanted) = (copies.zones?, state.possible_copies());
+    let mut names = BTreeMap::<&str, usize>::new();
+    state.recorders().for_each(|it| {
+        *names.entry(state.roster().zone(&it).unwrap_or("no zone")).or_default() += 1
+    });
+    let names = names
+        .iter()
+        .map(|(name, count)| format!("{count} in {name}"))
+        .collect::<Vec<_>>()
+        .join(", ");
+    if zones < wanted {
+        let zones = if zones == 1 { "1 zone".into() } else { format!("{zones} zones") };
+        return Some(format!(
+            "short of zones: its {wanted} copies are in {zones}, with recorders {names}; add a recorder in another zone"
+        ));
+    }
+    (copies.short_of_zones > 0 && state.roster().outdated().next().is_none()).then(|| {
+        format!("short of zones: {} two copies in one zone, as another zone has no room; the recorders are {names}", slices(copies.short_of_zones))
+    })
+}
+
+fn outdated(state: &State, is_zoned: bool) -> Option<String> {
+    let roster = state.roster();
+    let members =
+        roster.members().map(|(node, ..)| node).filter(|it| roster.profile(it, uptime()).is_none());
+    let asker =
+        state.turned_away.filter(|(_, at)| since(*at) < TURNED_AWAY_MS).map(|(node, _)| node);
+    let (nodes, cost) = match state.descriptor.is_long() {
+        true => (
+            std::collections::BTreeSet::from_iter(members.chain(asker)),
+            format!("cannot take part in a window of {}", Length(state.settings().window_ms)),
+        ),
+        false => {
+            (roster.outdated().filter(|_| is_zoned).collect(), "keeps zones from counting".into())
+        }
+    };
+    (!nodes.is_empty())
+        .then(|| format!("an older Hindcast {cost}; upgrade {}", peers(nodes.into_iter())))
+}
+
+fn unproven(state: &State) -> Option<String> {
+    let mut nodes: Vec<NodeId> = state.unproven.keys().map(|(node, _)| *node).collect();
+    let count = nodes.len();
+    nodes.dedup();
+    (count > 0).then(|| {
+        format!(
+            "{} a copy that its holder cannot prove, which does not count; check the disk of {}",
+            slices(count),
+            peers(nodes.into_iter())
+        )
+    })
+}

@@ -1,0 +1,64 @@
+//! What `status` says of the slow work on a node's archive, and of the room for it.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use hindcast_proto::internal::forecast;
+use hindcast_storage::Store;
+
+use super::{capacity, maintenance::Maintenance};
+use crate::{
+    api,
+    base::opening::Opening,
+    channel::Policy,
+    membership::Channels,
+    record::RepairProgress,
+    upkeep::{Scrub, Sealer},
+};
+
+#[derive(new)]
+pub(crate) struct UpkeepReport {
+    store: Arc<Store>,
+    opening: Arc<Opening>,
+    policy: Arc<Policy>,
+    channels: Arc<Channels>,
+    repair: Arc<RepairProgress>,
+    scrub: Arc<Scrub>,
+    sealer: Arc<Sealer>,
+    maintenance: Arc<Maintenance>,
+}
+
+impl UpkeepReport {
+    /// A status with those parts alone.
+    pub(super) fn status(&self) -> api::Status {
+        let capacity = self.capacity();
+        let warnings = [
+            self.opening.warning(),
+            self.sealer.warning(),
+            capacity.as_ref().and_then(capacity::warning),
+        ];
+        api::Status {
+            zone: self.policy.zone.clone(),
+            maintenance_until_ms: self.maintenance.until_ms(),
+            repair: self.repair.report(),
+            sealing: self.sealer.progress(),
+            capacity,
+            scrub_ms: self.scrub.pass_ms(),
+            warnings: warnings.into_iter().flatten().collect(),
+            ..api::Status::default()
+        }
+    }
+
+    fn capacity(&self) -> Option<api::Capacity> {
+        let demand = |channel: &Arc<crate::channel::Channel>| {
+            let stored_bytes = channel.stored_bytes();
+            capacity::demand(&mut channel.state(), stored_bytes)
+        };
+        let demands: Vec<_> = self.channels.joined().iter().filter_map(demand).collect();
+        demands.first()?;
+        let others_bytes =
+            self.store.disk_bytes().saturating_sub(demands.iter().map(|it| it.stored_bytes).sum());
+        let room_bytes = self.store.room_bytes().ok()?.saturating_sub(others_bytes);
+        Some(capacity::describe(forecast(&demands, room_bytes), room_bytes))
+    }
+}

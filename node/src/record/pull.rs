@@ -1,0 +1,129 @@
+//! Fetches and stores what is missing of some past slices, for one round of repair.
+
+use std::{
+    future::ready,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use bytes::Bytes;
+use derive_new::new;
+use futures::{FutureExt, StreamExt, stream};
+use hindcast_proto::{header::Header, repair::Pace, signed::Signed, transfer::Urgency};
+use libp2p::PeerId;
+use tokio::{sync::mpsc, time::Instant};
+
+use super::{copy::Copier, progress::RepairProgress};
+use crate::{
+    channel::Channel,
+    transfer::{Fetcher, Traffic},
+};
+
+/// A plan is followed for this long before copies are counted again.
+pub(super) const ROUND: Duration = Duration::from_secs(3);
+/// A round that has brought nothing ends after this many tries.
+const ROUND_SEGMENTS: usize = 4096;
+/// Segments that are fetched at once, and that share a sync: of the usual size, and small ones.
+const AT_ONCE: [(usize, usize); 2] = [(4, 2), (16, 256)];
+const SMALL_BYTES: u64 = 32 << 10;
+
+pub(super) struct Job {
+    pub slice_ms: u64,
+    pub pace: Pace,
+    /// With none, it is fetched by way of other recorders.
+    pub holders: Vec<PeerId>,
+}
+
+#[derive(new)]
+pub(crate) struct Puller {
+    traffic: Arc<Traffic>,
+    fetcher: Arc<Fetcher>,
+    copier: Arc<Copier>,
+    progress: Arc<RepairProgress>,
+}
+
+impl Puller {
+    /// Returns whether any video came. Until some has, it goes on past the round's end, unless it is
+    /// hurried.
+    pub(super) async fn pull(
+        &self,
+        channel: &Arc<Channel>,
+        jobs: &[Job],
+        is_hurried: bool,
+    ) -> bool {
+        let Some(tally) = jobs.first().and_then(|it| channel.state().ledger.tally(it.slice_ms))
+        else {
+            return false;
+        };
+        let (fetches, batch) =
+            AT_ONCE[usize::from(tally.bytes < SMALL_BYTES * u64::from(tally.segments))];
+        let (end, moved, (fetched, mut to_store)) =
+            (Instant::now() + ROUND, AtomicBool::new(false), mpsc::channel(batch));
+        let mut tries = 0;
+        let is_over = |tries: usize| match moved.load(Relaxed) || is_hurried {
+            true => Instant::now() > end,
+            false => tries >= ROUND_SEGMENTS,
+        };
+        let missing = |at: usize| async move {
+            let slice_ms = jobs[at].slice_ms;
+            channel.show_slice(slice_ms, true).await;
+            let headers = Vec::from_iter(channel.state().ledger.missing(slice_ms).cloned());
+            stream::iter(headers.into_iter().map(move |header| (at, header)))
+        };
+        let wanted = (stream::iter(0..jobs.len())
+            .take_while(|_| ready(!is_over(0)))
+            .then(missing)
+            .flatten())
+        .take_while(|_| {
+            tries += 1;
+            ready(!is_over(tries))
+        });
+        let fetch_all = wanted
+            .boxed()
+            .for_each_concurrent(fetches, move |(at, header)| {
+                let fetched = fetched.clone();
+                async move {
+                    if let Some(bytes) = self.fetch(channel, &jobs[at], &header).await {
+                        let _ = fetched.send((header, bytes)).await;
+                    }
+                }
+            })
+            .boxed();
+
+        let store_all = async {
+            let mut segments: Vec<(Signed<Header>, Bytes)> = Vec::new();
+            while to_store.recv_many(&mut segments, batch).await > 0 {
+                let grid = channel.state().ledger.grid().clone();
+                segments.sort_by_key(|(header, _)| header.start_ms);
+                while let Some((first, _)) = segments.first() {
+                    let end_ms = grid.span_of(first.start_ms).end;
+                    let of_slice =
+                        Vec::from_iter(segments.extract_if(.., |it| it.0.start_ms < end_ms));
+                    if self.copier.keep(channel, &of_slice).await {
+                        moved.store(true, Relaxed);
+                        self.progress
+                            .note(of_slice.iter().map(|(_, bytes)| bytes.len() as u64).sum());
+                    }
+                }
+            }
+        };
+        tokio::join!(fetch_all, store_all);
+        moved.load(Relaxed)
+    }
+
+    async fn fetch(&self, channel: &Channel, job: &Job, header: &Header) -> Option<Bytes> {
+        channel.state().owns(job.slice_ms).then_some(())?;
+        match job.pace {
+            Pace::Quick => {}
+            Pace::First => self.traffic.repair.pass(header.size, Urgency::Past).await,
+            _ => self.traffic.repair.pass(header.size, Urgency::Repair).await,
+        }
+        match job.holders.is_empty() {
+            true => self.fetcher.by_way_of_others(channel, header, Urgency::Repair).await,
+            false => self.fetcher.from_holders(channel, header, job.holders.clone()).await,
+        }
+    }
+}

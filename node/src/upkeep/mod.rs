@@ -1,0 +1,9 @@
+//! The slow work on all that a node stores, of channels and items alike. One task does each job.
+
+mod scrub;
+mod seal;
+mod stores;
+
+pub(crate) use scrub::Scrub;
+pub(crate) use seal::Sealer;
+pub(crate) use stores::Stores;

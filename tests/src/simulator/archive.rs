@@ -1,0 +1,347 @@
+//! Months of many channels on recorders in zones, with reboots, dead disks and the loss of a zone.
+//! Rosters, owners, waits and the order of repair are decided by `hindcast_proto`.
+//!
+//! All nodes share each channel's roster, and a slice is copied whole or not at all.
+
+use std::collections::VecDeque;
+
+use hindcast_proto::{
+    clock::Uptime,
+    grid,
+    id::{ChannelId, NodeId},
+    placement::Offer,
+    repair::{Keeper, Pace, Replica, Slice},
+    roster::{GRACE_MS, Profile, Roster, SETTLE_MS},
+    summary::RECENT_MS,
+};
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+
+const MINUTE_MS: u64 = 60_000;
+const DAY_MS: u64 = 1440 * MINUTE_MS;
+const STEP_MS: u64 = 10_000;
+/// The default rate of repair over a channel's 4 Mbit/s.
+const SPEED: u64 = 100;
+const RECORDERS: usize = 20;
+const REPLICAS: u8 = 3;
+
+#[derive(Clone, Copy)]
+pub struct Scenario {
+    pub seed: u64,
+    pub channels: usize,
+    /// The length of the run, and of the window, which is full from the start.
+    pub days: u64,
+    /// With 0, no recorder is in a zone. The same third of them is lost half way through.
+    pub zones: usize,
+    /// Each is replaced by an empty one after 4 h, and a lost zone after 2 days.
+    pub dead_disks: usize,
+    pub loses_zone: bool,
+}
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Report {
+    pub slices: usize,
+    /// Each recorder reboots every two weeks, which takes 1 to 5 min.
+    pub reboots: usize,
+    pub lost: usize,
+    /// Copies that were made of slices older than 2 h.
+    pub old_copies: usize,
+    /// The slices that were not with exactly their owners once all had calmed down.
+    pub misplaced: usize,
+}
+
+struct Machine {
+    node: NodeId,
+    /// Since when it is silent, and until when.
+    away: Option<(u64, u64)>,
+    /// What it is to copy, each by its channel and number, and when it is free for the next.
+    queue: VecDeque<(usize, usize)>,
+    free_at_ms: u64,
+}
+
+/// Sets of machines, as bits.
+#[derive(Clone, Copy, Default)]
+struct Copies {
+    owners: u32,
+    holders: u32,
+}
+
+struct World {
+    scenario: Scenario,
+    random: StdRng,
+    now_ms: u64,
+    slice_ms: u64,
+    machines: Vec<Machine>,
+    rosters: Vec<Roster>,
+    /// By channel and number. Those before `first` have expired.
+    slices: Vec<Vec<Copies>>,
+    first: usize,
+    /// Every machine has to make a new plan.
+    is_upset: bool,
+    report: Report,
+}
+
+fn members(set: u32) -> impl Iterator<Item = usize> {
+    (0..RECORDERS).filter(move |at| set >> at & 1 == 1)
+}
+
+pub fn run(scenario: Scenario) -> Report {
+    let (mut random, length_ms) = (StdRng::seed_from_u64(scenario.seed), scenario.days * DAY_MS);
+    let machine = |_| Machine {
+        node: NodeId(random.random()),
+        away: None,
+        queue: VecDeque::new(),
+        free_at_ms: 0,
+    };
+    let machines = (0..RECORDERS).map(machine).collect();
+    let rosters = (0..scenario.channels).map(|_| Roster::new(ChannelId(random.random()))).collect();
+    let deaths: Vec<u64> = (0..scenario.dead_disks)
+        .map(|_| random.random_range(length_ms..2 * length_ms) / STEP_MS)
+        .collect();
+    let (slice_ms, slices) = (grid::slice_for(length_ms), vec![Vec::new(); scenario.channels]);
+    let mut world = World {
+        scenario,
+        random,
+        now_ms: length_ms,
+        slice_ms,
+        machines,
+        rosters,
+        slices,
+        first: 0,
+        is_upset: false,
+        report: Report::default(),
+    };
+    world.hear();
+    (0..length_ms / slice_ms).for_each(|_| world.record());
+    while world.now_ms < 2 * length_ms || world.is_busy() {
+        if world.now_ms < 2 * length_ms {
+            if world.now_ms.is_multiple_of(slice_ms) {
+                world.record();
+                world.first += 1;
+            }
+            world.break_things(
+                deaths.contains(&(world.now_ms / STEP_MS)),
+                world.now_ms == length_ms * 3 / 2,
+            );
+        }
+        world.mend_things();
+        world.repair();
+        world.now_ms += STEP_MS;
+    }
+    let all = world.slices.iter().flat_map(|it| &it[world.first..]);
+    let misplaced = all.filter(|it| it.holders != 0 && it.holders != it.owners).count();
+    Report { misplaced, slices: world.slices.iter().map(Vec::len).sum(), ..world.report }
+}
+
+impl World {
+    fn is_waiting(&self) -> bool {
+        self.machines.iter().any(|it| it.away.is_some())
+            || self.rosters[0].absent().next().is_some()
+    }
+
+    fn is_busy(&self) -> bool {
+        self.is_waiting() || self.machines.iter().any(|it| !it.queue.is_empty())
+    }
+
+    fn up(&self) -> u32 {
+        (0..RECORDERS).filter(|at| self.machines[*at].away.is_none()).map(|at| 1 << at).sum()
+    }
+
+    /// Returns whether the roster has changed.
+    fn hear(&mut self) -> bool {
+        let mut has_changed = false;
+        for at in members(self.up()) {
+            let zone = at.checked_rem(self.scenario.zones).map(|it| it.to_string());
+            for roster in &mut self.rosters {
+                let profile = Some(Profile { zone: zone.clone(), away_ms: 0 });
+                has_changed |= roster.hear_with(
+                    self.machines[at].node,
+                    Offer::for_quota(None),
+                    profile,
+                    Uptime(self.now_ms),
+                );
+            }
+        }
+        has_changed
+    }
+
+    fn owners(&self, channel: usize, number: usize) -> u32 {
+        let owners =
+            self.rosters[channel].placement().owners(number as u64 * self.slice_ms, REPLICAS);
+        (0..RECORDERS)
+            .filter(|at| owners.contains(&self.machines[*at].node))
+            .map(|at| 1 << at)
+            .sum()
+    }
+
+    fn record(&mut self) {
+        for channel in 0..self.scenario.channels {
+            let owners = self.owners(channel, self.slices[channel].len());
+            let holders = owners & self.up();
+            self.report.lost += usize::from(holders == 0);
+            self.slices[channel].push(Copies { owners, holders });
+        }
+    }
+
+    fn stop(&mut self, at: usize, length_ms: u64) {
+        self.hear();
+        let until_ms = self.machines[at].away.map_or(0, |it| it.1).max(self.now_ms + length_ms);
+        self.machines[at].away = Some((self.now_ms, until_ms));
+        self.machines[at].queue.clear();
+    }
+
+    fn break_things(&mut self, has_death: bool, is_half_way: bool) {
+        if self.random.random_bool((RECORDERS as u64 * STEP_MS) as f64 / (14 * DAY_MS) as f64) {
+            let (at, minutes) =
+                (self.random.random_range(0..RECORDERS), self.random.random_range(1..=5));
+            self.stop(at, minutes * MINUTE_MS);
+            self.report.reboots += 1;
+        }
+        let dead = has_death.then(|| (self.random.random_range(0..RECORDERS), 240 * MINUTE_MS));
+        let zone = (0..RECORDERS).step_by(3).filter(|_| is_half_way && self.scenario.loses_zone);
+        for (at, length_ms) in Vec::from_iter(zone.map(|at| (at, 2 * DAY_MS)).chain(dead)) {
+            self.stop(at, length_ms);
+            self.machines[at].node = NodeId(self.random.random());
+            for copies in self.slices.iter_mut().flat_map(|it| &mut it[self.first..]) {
+                self.report.lost += usize::from(copies.holders == 1 << at);
+                copies.holders &= !(1 << at);
+            }
+        }
+    }
+
+    fn mend_things(&mut self) {
+        // While a machine is away for long, nothing changes from step to step.
+        let is_due = |(from_ms, until_ms): (u64, u64)| {
+            self.now_ms <= from_ms + SETTLE_MS + 2 * STEP_MS || until_ms <= self.now_ms
+        };
+        if !self.machines.iter().filter_map(|it| it.away).any(is_due)
+            && self.rosters[0].absent().next().is_none()
+        {
+            return;
+        }
+        for machine in &mut self.machines {
+            self.is_upset |= machine.away.take_if(|it| it.1 <= self.now_ms).is_some();
+        }
+        let (mut has_changed, absent) = (self.hear(), self.rosters[0].absent().count());
+        for roster in &mut self.rosters {
+            has_changed |=
+                !roster.expire_and_wait(Uptime(self.now_ms), GRACE_MS, SETTLE_MS).is_empty();
+        }
+        self.is_upset |= has_changed || self.rosters[0].absent().count() != absent;
+        for (channel, number) in self.all().filter(|_| has_changed) {
+            self.slices[channel][number].owners = self.owners(channel, number);
+        }
+    }
+
+    fn all(&self) -> impl Iterator<Item = (usize, usize)> + use<> {
+        let numbers = self.first..self.slices[0].len();
+        (0..self.scenario.channels)
+            .flat_map(move |channel| numbers.clone().map(move |it| (channel, it)))
+    }
+
+    /// A slice as one machine sees it. The channels share one line of time, so that one plan has them all.
+    fn view(&self, at: usize, (channel, number): (usize, usize), up: u32) -> Slice {
+        let Copies { owners, holders } = self.slices[channel][number];
+        let replica = |it: usize| Replica {
+            node: self.machines[it].node,
+            whole: true,
+            keeping: owners >> it & 1 == 1,
+        };
+        Slice {
+            start_ms: (number * self.scenario.channels + channel) as u64,
+            owners: members(owners).map(|it| self.machines[it].node).collect(),
+            held: holders >> at & 1 == 1,
+            whole: holders >> at & 1 == 1,
+            closed: true,
+            replicas: members(holders & up & !(1 << at)).map(replica).collect(),
+        }
+    }
+
+    fn keeper(&self, at: usize) -> Keeper {
+        Keeper { node: self.machines[at].node, replicas: REPLICAS, leaving: false }
+    }
+
+    fn is_recent(&self, number: usize) -> bool {
+        (number as u64 + 1) * self.slice_ms + RECENT_MS > self.now_ms
+    }
+
+    fn release(&mut self, (channel, number): (usize, usize), up: u32) {
+        let Copies { owners, holders } = self.slices[channel][number];
+        for at in members(holders & !owners & up) {
+            if !self.keeper(at).plan(&[self.view(at, (channel, number), up)]).release.is_empty() {
+                self.slices[channel][number].holders &= !(1 << at);
+            }
+        }
+    }
+
+    fn plan(&mut self, up: u32) {
+        let mut wanted = vec![Vec::new(); RECORDERS];
+        for slice @ (channel, number) in self.all() {
+            let Copies { owners, holders } = self.slices[channel][number];
+            if owners == holders {
+                continue;
+            }
+            self.release(slice, up);
+            for at in members(owners & !holders & up) {
+                let (view, start_ms) = (self.view(at, slice, up), number as u64 * self.slice_ms);
+                let absence =
+                    self.rosters[channel].stands_in(&self.machines[at].node, start_ms, REPLICAS);
+                if view.pace(self.is_recent(number), absence) != Pace::Wait {
+                    wanted[at].push(view);
+                }
+            }
+        }
+        for (at, slices) in wanted.into_iter().enumerate() {
+            let (pulls, channels) = (self.keeper(at).plan(&slices).pull, self.scenario.channels);
+            self.machines[at].queue =
+                pulls.iter().map(|it| (*it as usize % channels, *it as usize / channels)).collect();
+        }
+    }
+
+    fn repair(&mut self) {
+        if !self.is_upset && self.machines.iter().all(|it| it.queue.is_empty()) {
+            return;
+        }
+        let up = self.up();
+        if std::mem::take(&mut self.is_upset) {
+            self.plan(up);
+        }
+        for at in members(up) {
+            self.machines[at].free_at_ms = self.machines[at].free_at_ms.max(self.now_ms - STEP_MS);
+            while self.machines[at].free_at_ms <= self.now_ms
+                && let Some(slice @ (channel, number)) = self.machines[at].queue.pop_front()
+            {
+                if number >= self.first && self.slices[channel][number].holders & up != 0 {
+                    self.slices[channel][number].holders |= 1 << at;
+                    self.machines[at].free_at_ms += self.slice_ms / SPEED;
+                    self.report.old_copies += usize::from(!self.is_recent(number));
+                    self.release(slice, up);
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CALM: Scenario =
+        Scenario { seed: 1, channels: 1, days: 4, zones: 3, dead_disks: 0, loses_zone: false };
+
+    #[test]
+    fn reboots_copy_nothing_old() {
+        let report = run(CALM);
+        assert!(
+            report.reboots > 0 && (report.lost, report.old_copies, report.misplaced) == (0, 0, 0),
+            "{report:?}"
+        );
+    }
+
+    #[test]
+    fn zones_outlive_the_loss_of_a_third_of_the_recorders_and_plain_placement_does_not() {
+        let stormy = Scenario { dead_disks: 2, loses_zone: true, ..CALM };
+        let report = run(stormy);
+        assert!(report.old_copies > 0 && (report.lost, report.misplaced) == (0, 0), "{report:?}");
+        assert!(run(Scenario { zones: 0, ..stormy }).lost > 20);
+    }
+}
