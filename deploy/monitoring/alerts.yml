@@ -31,7 +31,7 @@ groups:
         annotations:
           summary: "Slices of {{ $labels.channel }} have too few copies. Add a recorder, or space."
       - alert: HindcastRepairStalled
-        expr: hindcast_repair_backlog_bytes > 1e8 and delta(hindcast_repair_backlog_bytes[10m]) >= 0
+        expr: hindcast_repair_backlog_bytes > 1e8 and delta(hindcast_repair_backlog_bytes[10m]) >= 0 and hindcast_repair_waiting_bytes == 0
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -42,6 +42,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} is nearly out of room. Free some, raise its quota, or add a recorder."
+      - alert: HindcastShortOfZones
+        expr: max by (channel, id) (hindcast_slices_short_of_zones) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Slices of {{ $labels.channel }} have two copies in one zone. Add a recorder in another zone."
       - alert: HindcastNoPeers
         expr: hindcast_peers == 0
         for: 5m

@@ -18,6 +18,7 @@ use crate::{
         transfer::{Tree, Urgency},
     },
     fixtures::{descriptor, header, key, node, seeded},
+    ledger::Outline,
     media::{Muxer, facts::Facts, thin},
     recording::{
         correction::Shift,
@@ -32,6 +33,8 @@ use crate::{
         header::Pulse,
         timeline::{Difference, Timeline},
     },
+    roster::Profile,
+    summary::Summary,
     vod::{
         catalogue::{Attachment, Ending, Entry, Role},
         item::{Card, Format, Manifest, Piece, Unit, vp9},
@@ -162,6 +165,9 @@ fn requests() -> Vec<Request> {
         Request::FollowOn { channel, after: None, wake: true, insist: false },
         Request::Listen(channel),
         Request::Tell(channel, Box::new(Notice::Changed)),
+        Request::Outline { channel, span: 1..2, digest: Default::default() },
+        Request::Headers { channel, slice_ms: 30_000, may_ask: true },
+        Request::Prove { channel, start_ms: 1, piece: crate::item::Piece::of(&[7]), span: 0..1 },
     ]
 }
 
@@ -217,7 +223,23 @@ fn responses() -> Vec<Response> {
             give_way: true,
             video: Default::default(),
         },
+        Response::Outline(Outline::Same),
+        Response::Outline(Outline::Summaries(vec![
+            key().sign(
+                &descriptor().id(),
+                Summary::of(0..30_000, 1, [header(2000, 1999, 1)].iter()),
+            ),
+        ])),
+        Response::Outline(Outline::Split(vec![1, 300])),
+        Response::Headers(vec![header(2000, 1999, 1)]),
+        Response::Channels(vec![Listing { descriptor: widened(), live: false, recorded: None }]),
     ]
+}
+
+fn widened() -> crate::signed::Signed<crate::channel::Descriptor> {
+    let settings =
+        crate::channel::Settings { window_ms: 90 * 86_400_000, replicas: 3, slice_ms: 1_800_000 };
+    descriptor().revise_from(&key(), settings, Some(7)).unwrap()
 }
 
 fn notices() -> Vec<Notice> {
@@ -229,14 +251,17 @@ fn notices() -> Vec<Notice> {
         Notice::Changed,
         Notice::Grown,
         Notice::Granted,
+        Notice::Heartbeat(heartbeat().with(Some(&Profile { zone: Some("a".into()), away_ms: 5 }))),
     ]
 }
 
 /// Nodes of different versions must also agree on who owns a slice.
-fn owners() -> Vec<u8> {
+fn owners(zones: u64) -> Vec<u8> {
     let mut placement = Placement::new(descriptor().id());
     for number in 0..8 {
         placement.set(node(number), Offer::for_quota(Some((16 + 8 * number) << 30)));
+        placement
+            .set_zone(&node(number), number.checked_rem(zones).map(|it| it.to_string()).as_deref());
     }
     (0..12).flat_map(|slice| placement.owners(slice * 30_000, 2)).map(|node| node.0[0]).collect()
 }
@@ -258,7 +283,7 @@ fn every_record_encodes_as_it_always_has() {
         ("response", responses().iter().map(encode).collect()),
         ("notice", notices().iter().map(encode).collect()),
         ("key", vec![encode(&key_file)]),
-        ("owners", vec![owners()]),
+        ("owners", vec![owners(0), owners(3)]),
         ("manifest", formats.map(|format| item(format).1).into()),
         ("layer", layers()),
         ("grant", vec![encode(&grant_file)]),

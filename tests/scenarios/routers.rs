@@ -30,9 +30,11 @@ fn a_viewer_behind_a_router_watches_and_replays() {
         wait_until("video", || source.recorded_ms() > 0);
         Outcome::of(home.command(&format!("watch {link}")).args(["--player", "sh player"])).ok();
     });
-    let live = judge::video(home.path("live.ts"));
+    let (live, sent) = (judge::video(home.path("live.ts")), judge::video(&file));
     assert!(
-        live.len() > 25 && judge::position(&live[..live.len() - 1], &judge::video(&file)).is_some()
+        live.len() > 25 && judge::position(&live[..live.len() - 1], &sent).is_some(),
+        "{:?}",
+        Vec::from_iter(live.iter().map(|it| sent.iter().position(|all| all == it)))
     );
     wait_until("all of the feed", || source.recorded_ms() > 11_900);
     judge::assert_same(&file, home.replay(&link));

@@ -40,7 +40,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use policy::Policy;
 pub(crate) use proof::{Proof, answer_proof, challenge};
 use relay::Live;
-pub(crate) use relay::{FIRST_PART, Upstream, is_recent, reach};
+pub(crate) use relay::{Upstream, is_recent, reach};
 use reveal::Turns;
 pub(crate) use reveal::{answer_compare, answer_headers};
 pub(crate) use state::State;

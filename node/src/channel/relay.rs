@@ -33,8 +33,6 @@ const JOIN_PATIENCE: [Duration; 2] = [Duration::from_millis(700), Duration::from
 /// packet that is lost, and for this long in all.
 const PART_PATIENCE: Duration = Duration::from_millis(600);
 const SEGMENT_PATIENCE: Duration = Duration::from_secs(10);
-/// A source makes parts only while they are wanted, and has the first within this long.
-pub(crate) const FIRST_PART: Duration = Duration::from_millis(350);
 /// With no part for this long, the newest is not the present.
 const STALE_MS: u64 = 2500;
 
@@ -60,6 +58,8 @@ pub(crate) struct Relay {
     polled_at: Option<Uptime>,
     streamed_at: Option<Uptime>,
     pushed_at: Option<Uptime>,
+    /// On a source: its feed gives parts before a segment ends, so a newcomer will soon have some.
+    pub is_steady: bool,
     /// To the member that is followed.
     pub round_trip: Duration,
 }
@@ -170,7 +170,12 @@ pub(crate) async fn reach(channel: &Channel) {
         let (live, mut changes) = (&channel.live, channel.live.watch());
         let _waiting = live.want_for_stream();
         let started = Instant::now();
-        let is_seeking = || live.relay().upstream == Upstream::Seeking;
+        // A source makes parts only while they are wanted.
+        let is_seeking = || {
+            let (has_edge, relay) = (live.edge_ms().is_some(), live.relay());
+            relay.upstream == Upstream::Seeking
+                || relay.upstream == Upstream::At(0) && relay.is_steady && !has_edge
+        };
         let is_moving = || {
             let moves = live.arriving.moves();
             moves.bytes > 0 && u128::from(since(moves.last_at)) < JOIN_PATIENCE[0].as_millis()
@@ -181,9 +186,6 @@ pub(crate) async fn reach(channel: &Channel) {
         {
             let _ = timeout_at(Instant::now() + JOIN_PATIENCE[0] / 7, changes.changed()).await;
         }
-        let is_coming =
-            |_: &()| live.edge_ms().is_some() || live.relay().upstream != Upstream::At(0);
-        let _ = timeout_at(started + FIRST_PART, changes.wait_for(is_coming)).await;
         live.relay().streamed_at = Some(uptime());
     }
 }

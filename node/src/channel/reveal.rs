@@ -81,7 +81,7 @@ impl Channel {
         if self.state().ledger.shown(slice_ms) != Shown::All {
             let take = |headers| self.state().show(slice_ms, headers);
             if !self.gather(&summary, may_relay, take).await {
-                self.state().show(slice_ms, Vec::new());
+                self.state().give_up_on(slice_ms);
             }
         }
     }

@@ -79,10 +79,8 @@ pub(super) async fn run(
                     is_over = true;
                     break 'cuts;
                 }
-                // A feed that pauses by its nature would stall a player at its very edge.
-                let is_steady = burst.is_empty() && running.gauges().pause_ms == 0;
                 // Fragments can be done without, so they leave half the queue to segments.
-                if is_steady && out.capacity() > out.max_capacity() / 2 {
+                if is_steady(&running, &burst) && out.capacity() > out.max_capacity() / 2 {
                     let _ = out.try_send(Yield::Fragment(fragment));
                 }
             }
@@ -100,7 +98,13 @@ pub(super) async fn run(
             burst.note_stall();
         }
         pass_on(&mut burst, &out).await;
+        channel.live.relay().is_steady = is_steady(&running, &burst);
     }
+}
+
+/// A feed that pauses by its nature would stall a player at its very edge.
+fn is_steady(running: &Running, burst: &Burst) -> bool {
+    burst.is_empty() && running.gauges().pause_ms == 0
 }
 
 async fn pass_on(burst: &mut Burst, out: &mpsc::Sender<Yield>) {

@@ -77,13 +77,16 @@ const NODE: [Figure<api::Status>; 14] = [
     }),
 ];
 
-const CHANNEL: [Figure<api::Channel>; 6] = [
+const CHANNEL: [Figure<api::Channel>; 7] = [
     ("channel_live", "Whether any source has the feed", |it| Some(it.live.into())),
     ("channel_recorders", "Recorders on the roster", |it| Some(it.recorders as f64)),
     ("channel_replicas", "Copies wanted of each slice", |it| Some(it.replicas.into())),
     ("channel_stored_bytes", "The channel's video on this node", |it| Some(it.stored_bytes as f64)),
     ("slices_short_of_zones", "Slices with two owners in one zone", |it| {
-        it.zones.map(|_| it.short_of_zones as f64)
+        Some(it.short_of_zones as f64)
+    }),
+    ("repair_waiting_bytes", "Video to fetch that waits for a recorder that may come back", |it| {
+        Some(it.waiting_bytes as f64)
     }),
     ("repair_backlog_bytes", "Video that this node owns and has yet to fetch", |it| {
         Some(it.backlog_bytes as f64)

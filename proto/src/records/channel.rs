@@ -188,7 +188,10 @@ impl Descriptor {
             is_long = self.may_lengthen(settings.window_ms);
             let fault = match from_ms.filter(|_| is_long) {
                 None => {
-                    format!("which change only for a window of over {}", Length(SHORT_WINDOW_MS))
+                    format!(
+                        "which cannot change unless its window is over {}",
+                        Length(SHORT_WINDOW_MS)
+                    )
                 }
                 Some(from_ms) => {
                     grid.lengthen(settings.slice_ms, from_ms);

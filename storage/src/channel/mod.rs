@@ -2,6 +2,7 @@
 
 mod resume;
 mod slices;
+mod stored;
 mod video;
 
 use std::{collections::HashSet, path::PathBuf, sync::Arc};
@@ -13,7 +14,7 @@ use hindcast_proto::{
 };
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Serialize, de::DeserializeOwned};
-use slices::{Slices, Stored};
+use stored::{Slices, Stored};
 pub use video::{Check, Stock};
 
 use crate::{

@@ -11,7 +11,7 @@ use hindcast_proto::{
     channel::Descriptor, header::Header, id::Hash, signed::Signed, summary::Summary,
 };
 
-use super::slices::{Name, Stored};
+use super::stored::{Name, Stored};
 use crate::{
     Result,
     files::{self, At},

@@ -5,7 +5,7 @@ use std::{collections::HashSet, ops::Range, sync::Arc};
 use bytes::Bytes;
 use hindcast_proto::{header::Header, id::Hash, signed::Signed};
 
-use super::{ChannelStore, resume::unsealed, slices::Stored};
+use super::{ChannelStore, resume::unsealed, stored::Stored};
 use crate::{
     Priority, Result, Video, files,
     inventory::{self, Holdings, Spot},

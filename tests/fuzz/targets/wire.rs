@@ -6,6 +6,7 @@ use hindcast_proto::{
     clock::Uptime,
     codec,
     id::{ChannelId, Hash},
+    ledger::{Ledger, Outline},
     live::Log,
     proof,
     roster::Roster,
@@ -30,9 +31,27 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             hello.listing.descriptor.is_authentic();
             let mut roster = Roster::new(ChannelId([0; 32]));
             for member in hello.members {
-                roster.hear(member.node, member.heartbeat.offer, Uptime(member.age_ms.into()));
+                let (profile, at) = (member.heartbeat.profile(), Uptime(member.age_ms.into()));
+                roster.hear_with(member.node, member.heartbeat.offer, profile, at);
+            }
+            roster.expire_and_wait(Uptime(1 << 20), 15_000, 600_000);
+            if hello.listing.descriptor.is_sound() {
+                let span = hello.listing.descriptor.grid().span_of(hello.now_ms);
+                assert!(span.start <= hello.now_ms);
             }
             assert!(roster.placement().owners(0, 3).len() <= 3);
+        }
+        Ok(Response::Outline(Outline::Summaries(all))) => {
+            let mut ledger = Ledger::new(Default::default());
+            for summary in all.into_iter().filter(|it| it.is_sound()) {
+                let span = summary.span.clone();
+                if ledger.grid().span_of(span.start) == span && ledger.summarise(summary) {
+                    ledger.around(span.start, [60_000; 2]);
+                    ledger.show(span.start, Vec::new());
+                    let _ = ledger.compare(span, Default::default(), false);
+                }
+            }
+            assert_eq!(ledger.recorded().is_some(), ledger.sketch(0..u64::MAX).next().is_some());
         }
         Ok(Response::Proven { proof, .. }) => {
             for (number, stretch) in proof::stretches(1 << 20).enumerate().take(2) {

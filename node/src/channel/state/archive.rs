@@ -120,10 +120,16 @@ impl State {
             self.uses.forget_idle(MOMENT_MS).into_iter().for_each(|at| self.hide(at));
         }
         let Some(summary) = self.ledger.summary(slice_ms) else { return true };
-        self.uses.note(summary).fetched_at = Some(uptime());
+        self.uses.note(summary);
         self.revision = self.revision.wrapping_add(1);
         self.ledger.show(slice_ms, headers).into_iter().for_each(|loser| self.console(loser));
         self.ledger.shown(slice_ms) == Shown::All
+    }
+
+    /// Notes that neither the disk nor any peer has more of a slice's headers just now.
+    pub(crate) fn give_up_on(&mut self, slice_ms: u64) {
+        self.show(slice_ms, Vec::new());
+        self.uses.slices.entry(slice_ms).and_modify(|it| it.fetched_at = Some(uptime()));
     }
 
     /// Takes in what a slice's folder has. What its summary lacks is news for the other members.

@@ -17,7 +17,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use super::LiveTree;
 use crate::{
     base::clock::uptime,
-    channel::{Channel, FIRST_PART, Upstream},
+    channel::{Channel, Upstream},
     net,
 };
 
@@ -87,6 +87,7 @@ impl LiveTree {
             live.want();
         }
         let places = (!insist).then(|| self.copies(channel).saturating_sub(is_source.into()));
+        let is_new = !live.relay().audience.followers(uptime()).contains(&node);
         let admitted = {
             let mut relay = live.relay();
             if matches!(relay.upstream, Upstream::Idle | Upstream::Lost) {
@@ -102,8 +103,9 @@ impl LiveTree {
             let Upstream::At(hops) = relay.upstream else { return None };
             Some((hops, relay.log.answer(after)))
         };
-        // A source that has no part for a newcomer by then makes them of whole segments only.
-        let hold = if is_source && after.is_none() { FIRST_PART } else { HOLD };
+        // A newcomer does not wait for parts that come only at the end of a segment.
+        let hold =
+            if is_source && is_new && !live.relay().is_steady { Duration::ZERO } else { HOLD };
         let (mut changes, deadline) = (live.watch(), Instant::now() + hold);
         while ready().is_none_or(|(_, parts)| parts.is_empty())
             && timeout_at(deadline, changes.changed()).await.is_ok()

@@ -16,7 +16,7 @@ use crate::{
     report,
 };
 
-const SEGMENT_S: u32 = 10;
+const SEGMENT_S: u32 = 6;
 const IDLE_S: u64 = 60;
 
 fn bytes_in(folder: &Path, du: &str) -> f64 {
