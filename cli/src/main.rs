@@ -1,5 +1,7 @@
 //! The `hindcast` command. Every subcommand is a client of a node's HTTP API.
 
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+mod allocator;
 mod client;
 mod commands;
 mod log;

@@ -28,7 +28,14 @@ impl std::ops::Deref for Db {
 impl Drop for Db {
     fn drop(&mut self) {
         let _ = catch_quietly(|| drop(self.0.take()));
+        collect();
     }
+}
+
+/// sled leaves what it frees in a bag of the thread's, which is emptied when it has 64 things. A few of
+/// those keep megabytes. They go after two turns of the collector.
+pub(crate) fn collect() {
+    let _ = catch_quietly(|| (0..3).for_each(|_| crossbeam_epoch::pin().flush()));
 }
 
 /// Runs sled calls, and tells damage from a passing refusal such as a full disk.

@@ -28,7 +28,7 @@ use super::{
 use crate::{
     Error, Result,
     files::{self, At},
-    guarded::{Db, open_sled, with_sled},
+    guarded::{Db, collect, open_sled, with_sled},
 };
 
 const LOG_SEGMENT_BYTES: usize = 8 << 20;
@@ -42,11 +42,16 @@ const CACHE_BYTES: u64 = 1 << 20;
 /// The slices whose places are kept in memory.
 const OPEN_SLICES: usize = 64;
 /// A database that is being written is in memory twice, whatever its cache.
-const WRITING_BYTES: usize = 24 << 20;
+const WRITING_BYTES: usize = 8 << 20;
+/// Segments that are written at once.
+const TURNS: usize = 4;
 
 /// The slices that take memory, least recently used first.
 #[derive(Default)]
-pub(crate) struct OpenDatabases(Mutex<VecDeque<Weak<Mutex<Open>>>>);
+pub(crate) struct OpenDatabases {
+    slices: Mutex<VecDeque<Weak<Mutex<Open>>>>,
+    turns: [Mutex<()>; TURNS],
+}
 
 /// What can be let go of at any time.
 #[derive(Default)]
@@ -78,7 +83,7 @@ pub(super) struct Database {
 
 impl OpenDatabases {
     fn touch(&self, open: &Arc<Mutex<Open>>) {
-        let mut all = self.0.lock();
+        let mut all = self.slices.lock();
         all.retain(|other| other.as_ptr() != Arc::as_ptr(open) && other.strong_count() > 0);
         let (mut bytes, mut closing, mut kept) = (0, Vec::new(), VecDeque::new());
         for other in all.drain(..).rev() {
@@ -165,6 +170,7 @@ impl Writer {
         })?;
         self.bytes = self.log.metadata().at(&self.path)?.len() as usize;
         self.trees += 1;
+        collect();
         Ok(())
     }
 }
@@ -215,6 +221,8 @@ impl Volume for Database {
     }
 
     fn write(&mut self, hash: &Hash, bytes: &[u8], length_ms: u32) -> Result<u32> {
+        // Channels that share an encoder end their segments together, and would all copy them at once.
+        let _turn = self.all.turns[usize::from(hash.0[0]) % TURNS].lock();
         self.all.touch(&self.open);
         let (mut open, mut first) = (self.open.lock(), None);
         open.writer.take_if(|it| it.length_ms + length_ms > LONGEST_MS);
