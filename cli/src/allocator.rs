@@ -2,10 +2,20 @@
 
 #![allow(unsafe_code)]
 
-use std::alloc::{GlobalAlloc, Layout, System};
+use std::{
+    alloc::{GlobalAlloc, Layout, System},
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    time::Duration,
+};
 
 /// Each sled database has zeroed tables of this size and of twice that, and uses a page of each.
 const TABLE_BYTES: usize = 2 << 20;
+/// Holes in the heap are given back every fifth tick, or at the next if this much was freed in large blocks.
+const TICK: Duration = Duration::from_millis(200);
+const BURST_BYTES: usize = 16 << 20;
+const LARGE_BYTES: usize = 1 << 20;
+
+static FREED_BYTES: AtomicUsize = AtomicUsize::new(0);
 
 /// Has the kernel zero those tables as they are used. Writing the zeros would cost 6 MB for each database.
 struct Sparse;
@@ -20,6 +30,9 @@ unsafe impl GlobalAlloc for Sparse {
     }
 
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        if layout.size() >= LARGE_BYTES {
+            FREED_BYTES.fetch_add(layout.size(), Relaxed);
+        }
         unsafe { System.dealloc(block, layout) }
     }
 
@@ -53,7 +66,7 @@ unsafe impl GlobalAlloc for Sparse {
 
 /// Segments and sled's buffers are large and short-lived. A fresh mapping for each costs more in
 /// page faults than all the rest of recording, so they come from the heap. glibc seldom shrinks
-/// that, and would keep eight for each core; so it gets one, and gives its holes back every second.
+/// that, and would keep eight for each core; so it gets one, and gives its holes back.
 pub(crate) fn tune() {
     let settings = [
         (libc::M_MMAP_THRESHOLD, 8 << 20),
@@ -65,10 +78,12 @@ pub(crate) fn tune() {
         unsafe { libc::mallopt(setting, value) };
     }
     std::thread::spawn(|| {
-        loop {
-            std::thread::sleep(std::time::Duration::from_secs(1));
-            // SAFETY: it takes an integer, and locks what it touches.
-            unsafe { libc::malloc_trim(4 << 20) };
+        for tick in (0..5).cycle() {
+            std::thread::sleep(TICK);
+            if FREED_BYTES.swap(0, Relaxed) >= BURST_BYTES || tick == 0 {
+                // SAFETY: it takes an integer, and locks what it touches.
+                unsafe { libc::malloc_trim(4 << 20) };
+            }
         }
     });
 }

@@ -1,9 +1,17 @@
 //! The tasks of a node, of a channel or of an item, and the means to end them together.
 
-use tokio::task::JoinHandle;
+use std::time::Duration;
+
+use tokio::{
+    task::JoinHandle,
+    time::{Instant, Interval, MissedTickBehavior, interval_at, sleep_until},
+};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use super::error::{Error, Result};
+use super::{
+    clock::uptime,
+    error::{Error, Result},
+};
 
 /// A group of tasks. Clones are the same group.
 #[derive(Clone, Default)]
@@ -72,11 +80,24 @@ impl Tasks {
     }
 }
 
+/// Waking a thread costs more than most ticks do, so the timers of all channels fall on the same moments.
+const BEAT_MS: u64 = 50;
+
+fn last_beat() -> Instant {
+    let now = Instant::now();
+    now.checked_sub(Duration::from_millis(uptime().0 % BEAT_MS)).unwrap_or(now)
+}
+
 /// A timer that ticks at once, and does not make up for ticks that it missed.
-pub(crate) fn every(period: std::time::Duration) -> tokio::time::Interval {
-    let mut interval = tokio::time::interval(period);
-    interval.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+pub(crate) fn every(period: Duration) -> Interval {
+    let mut interval = interval_at(last_beat(), period);
+    interval.set_missed_tick_behavior(MissedTickBehavior::Skip);
     interval
+}
+
+/// Sleeps for about this long, and at least until the next of those moments.
+pub(crate) async fn nap(length: Duration) {
+    sleep_until(last_beat() + length.max(Duration::from_millis(BEAT_MS))).await;
 }
 
 /// Runs disk work or heavy hashing off the async threads.

@@ -12,9 +12,9 @@ use hindcast_proto::{
     signed::{Record, Signed},
     summary::{REACH_MS, Summary},
 };
-use tokio::time::sleep;
 
 use super::Channel;
+use crate::base::tasks::nap;
 
 const PAUSE: Duration = Duration::from_secs(2);
 /// A pass takes this many slices, so that the headers of those go before the next are shown.
@@ -123,7 +123,7 @@ impl Channel {
 pub(super) async fn run(channel: Arc<Channel>) {
     let (mut seen, mut pause) = (HashMap::<u64, u64>::new(), PAUSE);
     loop {
-        sleep(pause).await;
+        nap(pause).await;
         let mut now = HashMap::new();
         let is_quiet =
             |slice_ms, tag| seen.get(&slice_ms) == Some(now.entry(slice_ms).or_insert(tag));

@@ -148,6 +148,8 @@ impl Driver {
             Command::Subscribe(channel) => drop(behaviour.gossip.subscribe(&topic(channel))),
             Command::Unsubscribe(channel) => drop(behaviour.gossip.unsubscribe(&topic(channel))),
             // It fails when nobody is listening. Whoever comes later compares timelines.
+            // Gossipsub would sign it before it finds that there is nobody to tell.
+            Command::Publish(..) if behaviour.gossip.all_peers().next().is_none() => {}
             Command::Publish(channel, bytes) => {
                 drop(behaviour.gossip.publish(topic(channel), bytes))
             }

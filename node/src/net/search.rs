@@ -20,6 +20,7 @@ const SEARCH_DEADLINE: Duration = Duration::from_secs(8);
 const TCP_HEAD_START: Duration = Duration::from_millis(300);
 
 const SECOND_OPINION: Duration = Duration::from_secs(2);
+const SECOND_TRY: Duration = Duration::from_millis(200);
 const SEARCHES_AT_ONCE: usize = 16;
 
 /// Asks a peer for its description of what is searched for.
@@ -37,6 +38,8 @@ pub(crate) struct Search<'a, T> {
     id: ChannelId,
     steps: FuturesUnordered<BoxFuture<'a, Step<T>>>,
     asked: Vec<PeerId>,
+    /// Those that are at one of the addresses, and are worth a second try.
+    named: Vec<PeerId>,
     lookups: usize,
     /// The addresses that could not be dialled, and why.
     pub failures: Vec<String>,
@@ -75,6 +78,7 @@ impl Searches {
             id,
             steps,
             asked: Vec::new(),
+            named: Vec::new(),
             lookups: 0,
             failures: Vec::new(),
             refusal: None,
@@ -110,6 +114,18 @@ impl<T: Send + 'static> Search<'_, T> {
         }
     }
 
+    /// A connection may have given way to another in the middle of a request.
+    fn greet_again(&mut self, peer: PeerId) {
+        if self.named.extract_if(.., |it| *it == peer).count() > 0 {
+            let hello = (self.greet)(peer);
+            let later = async move {
+                sleep(SECOND_TRY).await;
+                Step::Greeted(peer, hello.await.map(Box::new))
+            };
+            self.steps.push(later.boxed());
+        }
+    }
+
     /// Looks in the DHT, once a peer that is no member has had time to enter the routing table.
     fn look_up(&mut self) {
         let (net, key) = (self.net, self.id.roster_key());
@@ -133,12 +149,15 @@ impl<T: Send + 'static> Search<'_, T> {
             tokio::select! {
                 found = self.next_after(awaited), if !is_exhausted => {
                     let Some((peer, answer)) = found else { is_exhausted = true; continue };
-                    taking.push(take(peer, answer));
+                    taking.push(take(peer, answer).map(move |taken| (peer, taken)));
                     awaited = Some(peer);
                 }
                 Some(taken) = taking.next() => match taken {
-                    Some(all) => return Some(all),
-                    None => awaited = None,
+                    (_, Some(all)) => return Some(all),
+                    (peer, None) => {
+                        self.greet_again(peer);
+                        (awaited, is_exhausted) = (None, false);
+                    }
                 },
                 else => return None,
             }
@@ -158,7 +177,10 @@ impl<T: Send + 'static> Search<'_, T> {
     pub(crate) async fn next(&mut self) -> Option<(PeerId, T)> {
         loop {
             match timeout_at(self.deadline, self.steps.next()).await.ok()?? {
-                Step::Dialled(_, Ok(peer)) => self.greet(peer),
+                Step::Dialled(_, Ok(peer)) => {
+                    self.named.push(peer);
+                    self.greet(peer);
+                }
                 Step::Dialled(address, Err(why)) => {
                     self.failures.push(format!("{address} ({why})"))
                 }
@@ -170,13 +192,18 @@ impl<T: Send + 'static> Search<'_, T> {
                         self.refusal = Some(refusal);
                     }
                 },
-                Step::Greeted(_, None) if self.lookups < 2 => self.look_up(),
+                Step::Greeted(peer, None) => {
+                    self.greet_again(peer);
+                    if self.lookups < 2 {
+                        self.look_up();
+                    }
+                }
                 Step::Provider(Some(peer), mut found) => {
                     self.greet(peer);
                     self.steps
                         .push(async move { Step::Provider(found.recv().await, found) }.boxed());
                 }
-                Step::Greeted(..) | Step::Provider(None, _) => {}
+                Step::Provider(None, _) => {}
             }
         }
     }

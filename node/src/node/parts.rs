@@ -161,6 +161,7 @@ impl Parts {
         maintenance.resume();
         let upkeep_report = build!(UpkeepReport(
             store,
+            quota_bytes,
             opening,
             policy,
             channels,
@@ -179,7 +180,6 @@ impl Parts {
         let node_report = build!(NodeReport(
             net,
             store,
-            quota_bytes,
             channels,
             traffic,
             shelf,

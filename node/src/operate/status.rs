@@ -25,7 +25,6 @@ const TWIN_MS: u64 = 120_000;
 pub(crate) struct NodeReport {
     net: Net,
     store: Arc<Store>,
-    quota_bytes: Option<u64>,
     channels: Arc<Channels>,
     traffic: Arc<Traffic>,
     shelf: Arc<Shelf>,
@@ -88,7 +87,6 @@ impl NodeReport {
                 max_download: self.traffic.download.rate(),
             },
             disk_bytes: self.store.disk_bytes(),
-            quota_bytes: self.quota_bytes,
             uploaded_bytes: self.traffic.uploaded_bytes.load(Relaxed),
             downloaded_bytes: self.traffic.downloaded_bytes.load(Relaxed),
             channels,

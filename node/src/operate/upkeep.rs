@@ -19,6 +19,7 @@ use crate::{
 #[derive(new)]
 pub(crate) struct UpkeepReport {
     store: Arc<Store>,
+    quota_bytes: Option<u64>,
     opening: Arc<Opening>,
     policy: Arc<Policy>,
     channels: Arc<Channels>,
@@ -43,6 +44,7 @@ impl UpkeepReport {
             repair: self.repair.report(),
             sealing: self.sealer.progress(),
             capacity,
+            quota_bytes: self.quota_bytes,
             scrub_ms: self.scrub.pass_ms(),
             warnings: warnings.into_iter().flatten().collect(),
             ..api::Status::default()

@@ -5,10 +5,13 @@ use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::id::NodeId;
 use hindcast_storage::Role;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::lookout::Lookout;
-use crate::channel::{self, Channel, State};
+use crate::{
+    base::tasks::nap,
+    channel::{self, Channel, State},
+};
 
 const PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(8);
@@ -63,7 +66,7 @@ pub(super) async fn run(channel: Arc<Channel>) {
     let (mut pause, mut lookout) = (PAUSE, Lookout::new());
     let (mut counted_at, mut recount_from_ms) = (Instant::now(), 0);
     loop {
-        sleep(pause).await;
+        nap(pause).await;
         let doubtful: Digests = {
             let state = channel.state();
             let is_concerned =

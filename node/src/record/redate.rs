@@ -14,10 +14,10 @@ use hindcast_proto::{
     signed::Signed,
     wire::Notice,
 };
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use crate::{
-    base::tasks::blocking,
+    base::tasks::{blocking, nap},
     channel::{self, Channel, Origin},
     membership::Room,
     net::Net,
@@ -45,7 +45,7 @@ impl Redater {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
         let (mut pause, mut tried) = (PAUSE, HashSet::new());
         loop {
-            sleep(std::mem::replace(&mut pause, PAUSE)).await;
+            nap(std::mem::replace(&mut pause, PAUSE)).await;
             if !channel.state().aside.has_misdated() {
                 tried.clear();
                 continue;

@@ -13,7 +13,7 @@ use hindcast_proto::{
 };
 use hindcast_storage::Role;
 use rand::seq::SliceRandom;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use super::{
     knows_roster, live_from,
@@ -22,7 +22,7 @@ use super::{
     replicas::{count_replicas, keeper, test_replicas, view},
 };
 use crate::{
-    base::clock::since,
+    base::{clock::since, tasks::nap},
     channel::{Channel, State},
     net::{self, Net, Prospect},
 };
@@ -42,7 +42,7 @@ impl Repair {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
         let (mut pause, mut lookout) = (PAUSE, Lookout::new());
         loop {
-            sleep(pause).await;
+            nap(pause).await;
             pause = match self.round(&channel, &mut lookout).await {
                 None => PAUSE,
                 Some(true) => PAUSE / 10,

@@ -16,7 +16,9 @@ const FILE: &str = "scrub";
 const SAVE_PERIOD: Duration = Duration::from_secs(10);
 /// However little is stored the scrub reads no slower than the first, so that a small store is
 /// checked soon. However much, it reads no faster than the second.
-const BYTES_PER_SECOND: [f64; 2] = [1e6, 100e6];
+const BYTES_PER_SECOND: [f64; 2] = [250e3, 100e6];
+/// A short period makes the scrub quick on a small store too, where seeks cost more than bytes.
+const LEAST_BYTES: u64 = 1 << 30;
 /// It reads for this long at its rate, and then waits.
 const STEP: Duration = Duration::from_secs(1);
 /// The rest between passes is the period over this, within these bounds.
@@ -39,7 +41,7 @@ struct Pace {
 
 impl Scrub {
     fn rate(&self) -> f64 {
-        let wanted = self.store.disk_bytes() as f64 / self.period.as_secs_f64();
+        let wanted = self.store.disk_bytes().max(LEAST_BYTES) as f64 / self.period.as_secs_f64();
         wanted.clamp(BYTES_PER_SECOND[0], BYTES_PER_SECOND[1])
     }
 

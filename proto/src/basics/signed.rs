@@ -1,6 +1,9 @@
 //! Records signed by a channel's key.
 
-use std::ops::Deref;
+use std::{
+    ops::Deref,
+    sync::{Arc, OnceLock},
+};
 
 use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
@@ -21,22 +24,32 @@ pub trait Record: Serialize {
 
 /// The secret half of a channel's key.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct SecretKey([u8; 32]);
+#[serde(transparent)]
+pub struct SecretKey {
+    seed: [u8; 32],
+    /// Working it out costs as much as a signature.
+    #[serde(skip)]
+    signer: Arc<OnceLock<SigningKey>>,
+}
 
 impl SecretKey {
     /// A key from 32 random bytes.
     pub fn from_seed(seed: [u8; 32]) -> Self {
-        Self(seed)
+        Self { seed, signer: Arc::default() }
+    }
+
+    fn signer(&self) -> &SigningKey {
+        self.signer.get_or_init(|| SigningKey::from_bytes(&self.seed))
     }
 
     /// The public half.
     pub fn public(&self) -> PublicKey {
-        PublicKey(SigningKey::from_bytes(&self.0).verifying_key().to_bytes())
+        PublicKey(self.signer().verifying_key().to_bytes())
     }
 
     /// Signs a record for one channel.
     pub fn sign<T: Record>(&self, channel: &ChannelId, record: T) -> Signed<T> {
-        let signature = SigningKey::from_bytes(&self.0).sign(&message(channel, &record));
+        let signature = self.signer().sign(&message(channel, &record));
         Signed { record, signature: [*signature.r_bytes(), *signature.s_bytes()] }
     }
 }

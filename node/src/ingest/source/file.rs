@@ -1,13 +1,17 @@
 //! A file, a named pipe or a device as a feed.
 
-use std::{io, path::Path};
+use std::{io, path::Path, sync::Arc};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use hindcast_proto::media::{self, Cutter, Problem};
+use rustix::{buffer::spare_capacity, io::retry_on_intr};
 use tokio::{fs::File, io::AsyncReadExt};
 
 use super::{Input, READ_BYTES, ffmpeg::Remuxer};
-use crate::base::error::{Error, Result};
+use crate::base::{
+    error::{Error, Result},
+    tasks::blocking,
+};
 
 /// A file with no transport packets in this much is left to ffmpeg.
 const SNIFFED_BYTES: u64 = 1 << 20;
@@ -21,8 +25,9 @@ pub struct VideoFile {
 }
 
 enum Reader {
-    Plain(File),
-    Remuxed(Remuxer),
+    /// Not tokio's, which copies all that it reads once more.
+    Plain(Arc<std::fs::File>),
+    Remuxed(Box<Remuxer>),
 }
 
 impl VideoFile {
@@ -37,8 +42,10 @@ impl VideoFile {
             io::Result::Ok((head.is_empty() || media::is_transport_stream(&head)).then_some(file))
         };
         let reader = match open.await.map_err(|error| unreadable(&name, &error))? {
-            Some(file) => Reader::Plain(file),
-            None => Reader::Remuxed(Remuxer::file(path).map_err(|error| foreign(&name, &error))?),
+            Some(file) => Reader::Plain(file.into_std().await.into()),
+            None => {
+                Reader::Remuxed(Remuxer::file(path).map_err(|error| foreign(&name, &error))?.into())
+            }
         };
         Ok(Self { name, reader })
     }
@@ -48,9 +55,14 @@ impl VideoFile {
         match &mut self.reader {
             Reader::Remuxed(remuxer) => remuxer.read().await.map_err(|it| foreign(&self.name, &it)),
             Reader::Plain(file) => {
-                let mut buffer = BytesMut::with_capacity(4 * READ_BYTES);
-                let count = file.read_buf(&mut buffer).await;
-                Ok((count.map_err(|it| unreadable(&self.name, &it))? > 0).then(|| buffer.freeze()))
+                let (file, mut buffer) = (file.clone(), Vec::with_capacity(8 * READ_BYTES));
+                let read = move || {
+                    retry_on_intr(|| rustix::io::read(&file, spare_capacity(&mut buffer)))
+                        .map(|_| buffer)
+                };
+                let bytes =
+                    blocking(read).await.map_err(|it| unreadable(&self.name, &it.into()))?;
+                Ok((!bytes.is_empty()).then(|| bytes.into()))
             }
         }
     }

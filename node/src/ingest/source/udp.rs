@@ -6,13 +6,14 @@ use hindcast_proto::{internal::UdpAddress, media::Unwrapper};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{
     net::UdpSocket,
-    time::{Instant, sleep, timeout},
+    time::{Instant, timeout},
 };
 
 use super::{Input, Outcome, multicast, resolve};
 use crate::base::{
     clock::uptime,
     error::{Error, Result},
+    tasks::nap,
 };
 
 /// Several seconds of a broadcast feed. Linux grants it to root, or up to `net.core.rmem_max`.
@@ -24,7 +25,7 @@ const COUNT_PERIOD: Duration = Duration::from_secs(3);
 /// Waking for each datagram costs more than all else that a feed does. So a socket whose buffer has
 /// at least this size is read this often while datagrams come, at the same moments as all others.
 const POLLED_BUFFER_BYTES: usize = 4 << 20;
-const POLL_MS: u64 = 25;
+const POLL: Duration = Duration::from_millis(50);
 
 pub(super) async fn bind(place: &UdpAddress) -> Result<UdpSocket> {
     let bound = async {
@@ -90,7 +91,7 @@ pub(super) async fn read(mut socket: UdpSocket, input: &Input) -> Outcome {
             let polled = socket.into_std().map_err(fault)?;
             let (mut came_at, mut has_paused) = (Instant::now(), false);
             while !has_paused {
-                sleep(Duration::from_millis(POLL_MS - uptime().0 % POLL_MS)).await;
+                nap(POLL).await;
                 has_paused = came_at.elapsed() > PAUSE;
                 if reader
                     .drain(&polled, has_paused, |bytes| polled.recv(bytes))

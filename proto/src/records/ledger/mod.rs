@@ -96,6 +96,7 @@ impl Entry {
 /// What is on disk of a slice.
 #[derive(Debug)]
 enum Held {
+    #[expect(clippy::box_collection, reason = "most slices are at rest, and stay small so")]
     Some(Box<HashSet<Hash>>),
     /// All that the summary with this tag has.
     Whole(u64),

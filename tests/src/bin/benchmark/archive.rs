@@ -108,7 +108,11 @@ impl Archive {
         for hour in (0..hours).step_by(part as usize) {
             source.import(
                 &feed::hours(part as u32, SEGMENT_S),
-                &format!("--at {} --window {}m", start_s + hour * 3601, hours * 60 + 60),
+                &format!(
+                    "--at {} --window {}m",
+                    start_s + hour * 3600 + hour / 24,
+                    hours * 60 + 60
+                ),
             );
         }
         source.wait_until_resting(
@@ -145,11 +149,12 @@ impl Archive {
 /// The video is tiny, so what is measured is what each segment and each slice costs.
 pub(crate) fn months() {
     let Some(mut lan) = Lan::new("months") else { return };
-    let mut both = [90 * 24, 2].map(|hours| Archive::new(&mut lan, hours));
+    let days: u64 = std::env::var("DAYS").map_or(90, |it| it.parse().unwrap());
+    let mut both = [days * 24, 2].map(|hours| Archive::new(&mut lan, hours));
     let rounds: Vec<_> = (0..9).map(|_| both.each_mut().map(Archive::times)).collect();
     let compare = |name: &str, unit: &str, [long, short]: [f64; 2], target| {
         report(
-            &format!("{name}, 90 days over 2 h ({long:.0} {unit}, {short:.0} {unit})"),
+            &format!("{name}, {days} days over 2 h ({long:.0} {unit}, {short:.0} {unit})"),
             long / short,
             target,
             "",
