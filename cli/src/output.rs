@@ -114,7 +114,9 @@ pub(crate) async fn token_hint(client: &Client, is_closed: bool) -> (&'static st
 
 pub(crate) fn play_url(channel: &api::Channel, http: &str) -> String {
     let is_plain = channel.name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    format!("{http}/channels/{}/index.m3u8", if is_plain { &channel.name } else { &channel.id })
+    let file =
+        if channel.window_ms > hindcast_proto::limits::SHORT_WINDOW_MS { "live" } else { "index" };
+    format!("{http}/channels/{}/{file}.m3u8", if is_plain { &channel.name } else { &channel.id })
 }
 
 /// A progress bar, which shows only on a terminal. `tail` is the template after the bar.

@@ -66,6 +66,15 @@ fn old_slices_rest_and_play_from_a_link_after_a_restart_and_once_their_source_is
 }
 
 #[test]
+fn a_channel_of_old_video_alone_restarts_with_no_word_of_damage() {
+    let mut source = Node::started("");
+    source.import(&feed::long(60), "--ago 10d --window 30d --replicas 1");
+    source.kill();
+    source.start();
+    assert_eq!(source.status()["warnings"], serde_json::json!([]));
+}
+
+#[test]
 fn a_peer_gets_summaries_of_old_slices_and_one_of_format_1_gets_their_headers() {
     let source = Node::started("");
     let (_, starts) = three_days(&source, "--window 14d");

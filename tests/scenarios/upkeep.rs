@@ -60,7 +60,7 @@ fn copies_are_in_different_zones_and_status_says_when_there_are_too_few() {
 
     others.pop();
     source.wait_for_warning(
-        "short of zones: its 3 copies are in 2 zones, with recorders 3 in a, 1 in b",
+        "short of zones: its 3 copies are in 2 zones (of the recorders, a has 3, b has 1)",
     );
     source.wait_until_settled(4);
     assert!(source.holders().iter().all(|it| it.len() == 3 && it.contains(&others[2].id)));
@@ -96,6 +96,8 @@ fn maintenance_outlasts_the_settling_time_and_its_end_does_not() {
     assert!(away.json("maintenance --for 1h")["until_ms"].is_u64());
     away.stop();
     wait_until("repair to wait", || waits(&nodes));
+    assert!(nodes[0].warnings().contains(&format!("more: {}", away.id)));
+    nodes[0].wait_for_warning("slices have fewer than 3 copies for now");
     assert_eq!(old_holders(&nodes[0]), without(before.clone(), &away));
 
     away.start();

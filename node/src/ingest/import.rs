@@ -148,6 +148,7 @@ impl Importer {
             return Err(Error::Invalid(format!("the file cannot be recorded: {problem}")));
         };
         self.net.publish(channel.id, &Notice::Changed).await;
+        channel.flush_index().await;
         match outcome {
             Err(error) if !done.is_empty() => Err(Error::Conflict(format!(
                 "{error}. Its first {} are stored, up to {}; import the rest from that time",

@@ -253,8 +253,13 @@ impl Leader {
             self.listening_since = self.others_until.unwrap_or_else(uptime);
             return;
         }
+        let compared = self.channel.state().timeline().newest().cloned();
         self.align();
         self.graft().await;
+        // A header that has come meanwhile may be of the same frames.
+        if !is_ending && self.channel.state().timeline().newest() != compared.as_ref() {
+            return;
+        }
         let term = self.channel.state().next_term();
         self.stamping_term = self.channel.state().stamping_term(term);
         let Some((stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival()) else {

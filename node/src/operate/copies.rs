@@ -58,7 +58,13 @@ pub(super) fn count(state: &mut State) -> Copies {
         (Some(shortage), Some(risk)) => Some(format!("{shortage}. As it is, {risk}")),
         (shortage, risk) => shortage.or(risk),
     };
-    let warnings = [shortage, zones(state, &all), outdated(state, is_zoned), unproven(state)];
+    let warnings = [
+        shortage,
+        repairing(state),
+        maintenance(state).or_else(|| zones(state, &all)),
+        outdated(state, is_zoned),
+        unproven(state),
+    ];
     all.warnings = warnings.into_iter().flatten().collect();
     all
 }
@@ -88,6 +94,24 @@ fn at_risk(state: &State) -> Option<String> {
         .filter(|_| is_keeper)
 }
 
+/// New video has its copies again within seconds, but old video can take days.
+fn repairing(state: &State) -> Option<String> {
+    let (wanted, old) = (state.possible_copies(), state.ledger.slices(0..state.old_before_ms()));
+    let count = old
+        .filter(|(at, _)| state.copies_of(*at).is_some_and(|it| (2..wanted).contains(&it)))
+        .count();
+    (count > 0).then(|| format!("{} fewer than {wanted} copies for now; `status` on the other recorders shows their repair", slices(count)))
+}
+
+fn maintenance(state: &State) -> Option<String> {
+    let away: Vec<_> = state.roster().absent().filter(|(_, it)| it.is_planned).collect();
+    let left = Length(away.iter().map(|(_, it)| it.until.since(uptime())).max()?).rounded();
+    Some(format!(
+        "away for maintenance, for up to {left} more: {}",
+        peers(away.iter().map(|(node, _)| *node))
+    ))
+}
+
 fn zones(state: &State, copies: &Copies) -> Option<String> {
     let (zones, wanted) = (copies.zones?, state.possible_copies());
     let mut names = BTreeMap::<&str, usize>::new();
@@ -96,17 +120,17 @@ fn zones(state: &State, copies: &Copies) -> Option<String> {
     });
     let names = names
         .iter()
-        .map(|(name, count)| format!("{count} in {name}"))
+        .map(|(name, count)| format!("{name} has {count}"))
         .collect::<Vec<_>>()
         .join(", ");
     if zones < wanted {
         let zones = if zones == 1 { "1 zone".into() } else { format!("{zones} zones") };
         return Some(format!(
-            "short of zones: its {wanted} copies are in {zones}, with recorders {names}; add a recorder in another zone"
+            "short of zones: its {wanted} copies are in {zones} (of the recorders, {names}); add a recorder in another zone"
         ));
     }
     (copies.short_of_zones > 0 && state.roster().outdated().next().is_none()).then(|| {
-        format!("short of zones: {} two copies in one zone, as another zone has no room; the recorders are {names}", slices(copies.short_of_zones))
+        format!("short of zones: {} two copies in one zone, as another zone has no room (of the recorders, {names})", slices(copies.short_of_zones))
     })
 }
 

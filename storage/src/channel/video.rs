@@ -66,6 +66,9 @@ impl ChannelStore {
             let new = video.header.filter(|_| priority == Priority::Original);
             let _ = new.map(|header| index.put_header(header));
         }
+        // With no header at all, the index would pass for one that was lost.
+        let last = videos.last().filter(|it| it.is_sealed && priority == Priority::Original);
+        let _ = last.and_then(|it| it.header).map(|header| index.put_header(header));
         Ok(())
     }
 
