@@ -55,6 +55,10 @@ impl VideoFile {
         match &mut self.reader {
             Reader::Remuxed(remuxer) => remuxer.read().await.map_err(|it| foreign(&self.name, &it)),
             Reader::Plain(file) => {
+                #[cfg(target_os = "linux")]
+                if let Some(bytes) = read_cached(file) {
+                    return Ok(Some(bytes));
+                }
                 let (file, mut buffer) = (file.clone(), Vec::with_capacity(8 * READ_BYTES));
                 let read = move || {
                     retry_on_intr(|| rustix::io::read(&file, spare_capacity(&mut buffer)))
@@ -81,6 +85,22 @@ impl VideoFile {
         let why = self.warning().unwrap_or_else(problem);
         Error::Invalid(format!("{} cannot be recorded: {why}", self.name))
     }
+}
+
+/// What the kernel has at hand is read on this thread, which then has it in its cache for cutting.
+#[cfg(target_os = "linux")]
+fn read_cached(file: &std::fs::File) -> Option<Bytes> {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    const PRESENT_OFFSET: u64 = u64::MAX;
+    let mut buffer = vec![0; 4 * READ_BYTES];
+    let count = preadv2(
+        file,
+        &mut [io::IoSliceMut::new(&mut buffer)],
+        PRESENT_OFFSET,
+        ReadWriteFlags::NOWAIT,
+    );
+    buffer.truncate(count.ok().filter(|count| *count > 0)?);
+    Some(buffer.into())
 }
 
 fn unreadable(name: &str, error: &io::Error) -> Error {
