@@ -141,13 +141,19 @@ fn an_import_into_an_old_slice_that_is_at_rest_reaches_every_holder() {
     source
         .run(&format!("import news {} --at {}", file.display(), start_s + 30))
         .says(1, &["overlap"]);
-    source.import(&file, &format!("--at {}", start_s + 600));
-    wait_until("both copies", || recorder.count("stored_bytes") == source.count("stored_bytes"));
-    recorder.wait_until_resting(1);
+    let (first, other) = (recorder.slice_folders().remove(0), feed::long(120));
+    source.import(&other, &format!("--at {}", start_s + 600));
+    wait_until("the slice to rest under another summary", || {
+        let folder = recorder.slice_folders().remove(0);
+        folder != first && folder.extension().is_some()
+    });
+    recorder.wait_until_settled(2);
     drop(source);
     recorder.kill();
     recorder.start();
-    assert!(judge::video(recorder.replay("news")) == [&file; 3].map(judge::video).concat());
+    assert!(
+        judge::video(recorder.replay("news")) == [&file, &other, &file].map(judge::video).concat()
+    );
 }
 
 #[test]
