@@ -20,7 +20,7 @@ fn months(seed: u64) {
     println!(
         "| Zones | Dead disks | A third lost | Reboots | Slices | Lost | Old slices copied |\n|---|---|---|---|---|---|---|"
     );
-    for (zones, dead_disks, loses_zone) in [(3, 0, false), (3, 6, true), (0, 6, true)] {
+    for (zones, dead_disks, loses_zone) in [(3, 6, true), (0, 6, true), (3, 0, false)] {
         let it = archive::run(archive::Scenario {
             seed,
             channels: 50,

@@ -127,8 +127,10 @@ pub fn run(scenario: Scenario) -> Report {
         world.repair();
         world.now_ms += STEP_MS;
     }
-    let all = world.slices.iter().flat_map(|it| &it[world.first..]);
-    let misplaced = all.filter(|it| it.holders != 0 && it.holders != it.owners).count();
+    let is_misplaced = |&(channel, number): &(usize, usize)| {
+        ![0, world.owners(channel, number)].contains(&world.slices[channel][number].holders)
+    };
+    let misplaced = world.all().filter(is_misplaced).count();
     Report { misplaced, slices: world.slices.iter().map(Vec::len).sum(), ..world.report }
 }
 
@@ -171,6 +173,17 @@ impl World {
             .filter(|at| owners.contains(&self.machines[*at].node))
             .map(|at| 1 << at)
             .sum()
+    }
+
+    /// After a return, only the old owners and those that are back need comparing.
+    fn owners_among(&self, channel: usize, number: usize, set: u32) -> u32 {
+        let nodes: Vec<NodeId> = members(set).map(|at| self.machines[at].node).collect();
+        let owners = self.rosters[channel].placement().owners_among(
+            number as u64 * self.slice_ms,
+            REPLICAS,
+            &nodes,
+        );
+        members(set).filter(|at| owners.contains(&self.machines[*at].node)).map(|at| 1 << at).sum()
     }
 
     fn record(&mut self) {
@@ -218,6 +231,7 @@ impl World {
         {
             return;
         }
+        let were_up = self.up();
         for machine in &mut self.machines {
             self.is_upset |= machine.away.take_if(|it| it.1 <= self.now_ms).is_some();
         }
@@ -227,8 +241,14 @@ impl World {
                 !roster.expire_and_wait(Uptime(self.now_ms), GRACE_MS, SETTLE_MS).is_empty();
         }
         self.is_upset |= has_changed || self.rosters[0].absent().count() != absent;
+        let up = self.up();
         for (channel, number) in self.all().filter(|_| has_changed) {
-            self.slices[channel][number].owners = self.owners(channel, number);
+            let old = self.slices[channel][number].owners;
+            self.slices[channel][number].owners = match up & !were_up {
+                _ if old & !were_up != 0 => self.owners(channel, number),
+                0 => old,
+                back => self.owners_among(channel, number, old | back),
+            };
         }
     }
 
