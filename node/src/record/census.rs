@@ -1,5 +1,5 @@
-//! Keeps count of each slice's copies, by asking who holds it. Only slices that are new, or that
-//! were short of copies, are asked about often.
+//! Keeps count of each slice's copies, by asking who holds it. Only slices that are new, are
+//! short of copies, or have spare copies that will go, are asked about often.
 
 use std::{sync::Arc, time::Duration};
 
@@ -76,7 +76,7 @@ pub(super) async fn run(channel: Arc<Channel>) {
             }
             let wanted = state.possible_copies();
             let slices = closed(&state, lookout.visit(&state));
-            slices.filter(|(at, _)| state.copies_of(*at).is_none_or(|it| it < wanted)).collect()
+            slices.filter(|(at, _)| state.copies_of(*at) != Some(wanted)).collect()
         };
         doubtful.first().into_iter().for_each(|(slice_ms, _)| lookout.come_back(*slice_ms));
         let is_settled = doubtful.is_empty();
