@@ -63,7 +63,9 @@ fn run(cli: Cli) -> anyhow::Result<()> {
 
 fn main() -> ExitCode {
     process::prepare();
-    let Err(error) = run(Cli::parse()) else { return ExitCode::SUCCESS };
+    let cli = Cli::parse();
+    process::hide_secrets();
+    let Err(error) = run(cli) else { return ExitCode::SUCCESS };
     match log::is_json() {
         true => tracing::error!("{error:#}"),
         false => output::note(format_args!("error: {error:#}")),

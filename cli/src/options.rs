@@ -76,13 +76,24 @@ pub(crate) fn moment(text: &str) -> Result<Moment, ParseError> {
     Moment::parse(text, system_ms(), &TimeZone::system())
 }
 
-/// A URL or `-` as it is, and a path as an absolute one, since the node has another working folder.
+/// Whether a path that leads nowhere looks like a URL with a slip in its scheme, or with none.
+fn is_mistyped_url(text: &str) -> bool {
+    let (first, rest) = text.split_once(['/', '\\']).unwrap_or((text, ""));
+    let is_host = !rest.is_empty() && first.trim_matches('.').contains('.');
+    let has_marks =
+        first.contains([':', ';', '@']) || text.contains(['?', '|']) || rest.starts_with('/');
+    let folder = Path::new(if rest.is_empty() { text } else { first });
+    !first.is_empty() && (is_host || has_marks) && !folder.exists()
+}
+
+/// A URL, `-` or `push` as it is, and a path as an absolute one, since the node has another working
+/// folder. A path is shown in errors and logs, so what may be a URL with a password is never taken for one.
 pub(crate) fn source(text: &str) -> Result<String> {
-    if text == "-" || text.contains("://") {
+    let is_push = text.trim().eq_ignore_ascii_case("push") || text.starts_with("push:");
+    if text == "-" || is_push || text.contains("://") {
         return Ok(text.into());
     }
-    let has_password = text.split_once('@').is_some_and(|(user, _)| user.contains(':'));
-    if has_password && !Path::new(text).exists() {
+    if is_mistyped_url(text) {
         anyhow::bail!(
             "--from names no file, and as a URL it needs a scheme, such as http:// or rtsp://"
         );

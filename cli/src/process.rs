@@ -1,4 +1,4 @@
-//! Sets the process up for video: its allocator, and its limit on open files.
+//! Sets the process up for video: its allocator, its limit on open files, and what others see of it.
 
 /// The usual soft limit of 1,024 is fewer than the players that a node can serve.
 #[cfg(unix)]
@@ -7,6 +7,40 @@ fn allow_open_files() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.current.map(|now| now.max(limit.maximum.unwrap_or(u64::MAX).min(16_384)));
     let _ = setrlimit(Resource::Nofile, limit);
+}
+
+/// Every user of the machine can read a process's arguments, and `publish` may run for months. So once
+/// they are parsed, all that follows the scheme of a URL is overwritten.
+#[cfg(target_os = "linux")]
+fn overwrite_urls() -> Option<()> {
+    use std::{fs, os::unix::fs::FileExt};
+    /// The place of `arg_start` in `/proc/self/stat`, counted from the field after the name.
+    const START_FIELD: usize = 45;
+    let mut arguments = fs::read("/proc/self/cmdline").ok()?;
+    let mut has_url = false;
+    for argument in arguments.split_mut(|byte| *byte == 0) {
+        let after = |mark: &[u8]| {
+            Some(argument.windows(mark.len()).position(|it| it == mark)? + mark.len())
+        };
+        if let Some(at) = after(b"://").or(after(b"push:")) {
+            argument[at..].fill(b'*');
+            has_url = true;
+        }
+    }
+    let stat = has_url.then(|| fs::read_to_string("/proc/self/stat"))?.ok()?;
+    let start = stat.rsplit_once(')')?.1.split_whitespace().nth(START_FIELD)?.parse().ok()?;
+    fs::File::options()
+        .write(true)
+        .open("/proc/self/mem")
+        .ok()?
+        .write_all_at(&arguments, start)
+        .ok()
+}
+
+/// Call it once the arguments are parsed.
+pub(crate) fn hide_secrets() {
+    #[cfg(target_os = "linux")]
+    overwrite_urls();
 }
 
 /// Call it before any thread is started.

@@ -58,6 +58,7 @@ pub mod internal {
         },
         formats::{
             feed_address::{SrtAddress, UdpAddress},
+            origin, rtmp,
             timeshift::Target,
         },
         recording::{

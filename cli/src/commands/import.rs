@@ -78,8 +78,12 @@ struct Measured {
 
 /// Measuring a file first lets the node refuse one that does not fit before it stores any of it.
 async fn measure(path: &Path, size: u64, programme: Option<u16>) -> Result<Measured> {
-    let (mut file, bar) =
-        (VideoFile::open(path).await?, output::bar("Checking", size, output::BYTES));
+    let mut file = VideoFile::open(path).await?;
+    if let Some(duration_ms) = file.encoded_ms() {
+        output::warn(file.warning());
+        return Ok(Measured { bytes: 0, duration_ms, longest_ms: 0 });
+    }
+    let bar = output::bar("Checking", size, output::BYTES);
     let (mut cutter, mut durations) = (Cutter::measuring(programme), Vec::new());
     cutter.set_target(hindcast_proto::limits::TARGET_S);
     while let Some(bytes) = file.read().await? {

@@ -21,9 +21,12 @@ const VERDICT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The feed: a URL (udp, rtp, srt, http, https, rtmp, rtsp), a file (played in real time), or - for standard input
+    /// The feed: a URL (udp, rtp, srt, http, https, rtmp, rtsp), a file (played in real time), push (RTMP from an encoder), or - for standard input
     #[arg(long, value_name = "SOURCE")]
     from: String,
+    /// With --from push: make a new stream key, and refuse the old one from now on
+    #[arg(long)]
+    new_key: bool,
     #[command(flatten)]
     channel: ChannelOptions,
     #[command(flatten, next_help_heading = "Options of the node that starts if none is running")]
@@ -33,7 +36,7 @@ pub(crate) struct Args {
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     output::warn(args.channel.slip("--window"));
     let (mut request, is_stdin) = (args.channel.request()?, args.from == "-");
-    request.source = Some(options::source(&args.from)?);
+    (request.source, request.new_key) = (Some(options::source(&args.from)?), args.new_key);
     let mut signals = Signals::catch()?;
     let session = Session::foreground(global, &args.node).await?;
     // A node in this process logs the feed's problems itself.
@@ -42,19 +45,27 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         let channel: api::Channel = client.call(client.post(&["publish"]).json(&request)).await?;
         output::warn(channel.notices.iter().filter(|_| !is_quiet));
         let source = channel.feed.as_ref().map(|feed| feed.source.clone()).unwrap_or_default();
+        let encoder = channel.push_url.as_deref().map(encoder_settings).unwrap_or_default();
         let directions = output::directions(&channel, client).await;
         output::result(
             global,
             &channel,
-            format_args!("Publishing `{}` from {source}.\n{directions}", channel.name),
+            format_args!("Publishing `{}` from {source}.\n{encoder}{directions}", channel.name),
         );
         match (is_stdin, is_quiet) {
             (true, _) => push_stdin(client, &channel.id, is_quiet).await,
-            (false, false) => first_look(client, &channel.id).await,
-            (false, true) => Ok(()),
+            (false, false) if channel.push_url.is_none() => first_look(client, &channel.id).await,
+            (false, _) => Ok(()),
         }
     };
     session.run_and_stay(&mut signals, publish).await
+}
+
+fn encoder_settings(url: &str) -> String {
+    let (server, key) = url.rsplit_once('/').unwrap_or_default();
+    format!(
+        "  Push:  {url}\n         In OBS, the server is {server} and the stream key {key}. Keep the key secret.\n"
+    )
 }
 
 async fn feed(client: &Client, id: &str) -> Result<api::Feed> {

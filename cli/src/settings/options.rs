@@ -20,6 +20,9 @@ pub(crate) struct NodeOptions {
     /// Where players and commands reach it; port 0 picks a free one [default: 127.0.0.1:4780]
     #[arg(long, value_name = "HOST:PORT")]
     pub http: Option<String>,
+    /// Where encoders push RTMP to, such as 0.0.0.0:1935, for channels that are published --from push
+    #[arg(long, value_name = "HOST:PORT")]
+    rtmp: Option<String>,
     /// A peer to stay connected to: a host, HOST:PORT or a multiaddress; may be repeated
     #[arg(long, value_name = "ADDRESS", value_parser = peer)]
     pub peer: Vec<Multiaddr>,
@@ -101,6 +104,7 @@ impl NodeOptions {
         }
         set(&mut config.listen, list(&self.listen));
         set(&mut config.http, self.http.clone());
+        set(&mut config.rtmp, self.rtmp.clone().map(Some));
         set(&mut config.peers, list(&self.peer));
         set(&mut config.quota_bytes, self.quota.map(|size| Some(size.0)));
         set(&mut config.payloads, self.payloads.map(Some));

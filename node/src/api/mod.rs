@@ -154,6 +154,9 @@ forms! {
         /// In the answer to a change of its settings: what that has set aside, and how to get it back.
         #[serde(skip_serializing_if = "Vec::is_empty")]
         pub notices: Vec<String>,
+        /// In the answer to publishing from `push`: where an encoder is to send it. Keep it secret.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub push_url: Option<String>,
         /// The present on its clock, if the node has it open.
         pub now_ms: Option<u64>,
         /// What its guide has for the present.
@@ -291,8 +294,12 @@ forms! {
     pub struct Publish {
         /// The channel's name.
         pub name: String,
-        /// A URL, an absolute path on the node's machine, or `-` to send the feed in a request.
+        /// A URL, an absolute path on the node's machine, `push` to take RTMP from an encoder, or `-` to
+        /// send the feed in a request.
         pub source: Option<String>,
+        /// With `push`: make a new stream key, and refuse the old one from now on.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub new_key: bool,
         /// How far back video is kept. Left out, each setting stays as it is, or is the default.
         pub window_ms: Option<u64>,
         /// The copies of each slice.

@@ -29,6 +29,8 @@ pub struct Config {
     pub listen: Vec<Multiaddr>,
     /// Where players and commands reach it, as `HOST:PORT`.
     pub http: String,
+    /// Where encoders push RTMP to, as `HOST:PORT`. With none, the node does not listen for them.
+    pub rtmp: Option<String>,
     /// Host names that HTTP requests to a loopback address may carry, besides `localhost`.
     pub allowed_hosts: Vec<String>,
     /// On a public address, open channels and items play without the viewing token.
@@ -90,6 +92,7 @@ impl Config {
             data,
             listen: Self::everywhere(DEFAULT_PORT),
             http: "127.0.0.1:4780".into(),
+            rtmp: None,
             allowed_hosts: Vec::new(),
             open_playback: false,
             external: Vec::new(),
@@ -133,6 +136,7 @@ impl Config {
             ("data", self.data != other.data),
             ("listen", self.listen != other.listen),
             ("http", self.http != other.http),
+            ("rtmp", self.rtmp != other.rtmp),
             ("allow_host", self.allowed_hosts != other.allowed_hosts),
             ("open_playback", self.open_playback != other.open_playback),
             ("external_address", self.external != other.external),

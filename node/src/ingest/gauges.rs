@@ -19,8 +19,10 @@ pub(super) struct Gauges {
     pub lost_datagrams: u64,
     /// Why the source is not delivering.
     pub fault: Option<String>,
-    /// A track that is recorded but will not play.
+    /// What the recording does not have as the source has it.
     pub warning: Option<String>,
+    /// When the source last could not be had for a stretch, and how long that was.
+    pub gap: Option<(Uptime, u64)>,
     /// How long the source pauses by its nature, as HLS does between segments.
     pub pause_ms: u64,
     /// Why segments are not being stored here.

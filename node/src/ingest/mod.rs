@@ -24,8 +24,8 @@ use ownership::Claim;
 pub(crate) use ownership::Claims;
 use parking_lot::Mutex;
 use running::Running;
-pub(crate) use source::Remuxer;
 pub use source::VideoFile;
+pub(crate) use source::{Door, Location, NEW_PICTURE, Remuxer, probe, tracks};
 use source::{Input, Opened, Source};
 use tokio::sync::mpsc;
 pub(crate) use xmltv::{Guides, describe};
@@ -42,6 +42,8 @@ use crate::{
 /// Reads between a source and the pump, and segments between the pump and the leader.
 const READ_QUEUE: usize = 128;
 const SEGMENT_QUEUE: usize = 64;
+/// How far back a server may begin a new connection.
+const REPEAT_MS: u64 = 40_000;
 
 /// A channel that was published or imported into, and what its publisher should know.
 pub(crate) struct Published {
@@ -56,6 +58,7 @@ pub(crate) struct Ingest {
     room: Arc<Room>,
     fetcher: Arc<Fetcher>,
     claims: Arc<Claims>,
+    door: Arc<Door>,
     /// Each channel keeps its own alive.
     #[new(default)]
     feeds: Mutex<HashMap<ChannelId, Weak<Running>>>,
@@ -68,14 +71,24 @@ impl Ingest {
             .source
             .clone()
             .ok_or_else(|| Error::Invalid("name the feed with `source`".into()))?;
-        let (source, feed) =
-            (Source::parse(&text)?, Feed { source: text, programme: request.program });
+        let source = Source::parse(&text)?;
+        if request.new_key && source != Source::Encoder(String::new()) {
+            return Err(Error::Invalid("--new-key goes with --from push".into()));
+        }
         let claim = Claim::check(&self.claims, request).await?;
         let _admin = self.channels.admin.lock().await;
+        let last = claim.channel.as_ref().and_then(|it| it.state().feed.clone());
+        let source = source.keyed(last.as_ref().filter(|_| !request.new_key).map(|it| &*it.source));
+        let text = if let Source::Encoder(key) = &source { format!("push:{key}") } else { text };
+        let feed = Feed { source: text, programme: request.program };
 
         // The old feed runs on until the new one is known to open, unless it has the same port.
         let old =
             claim.channel.as_ref().and_then(|channel| Some((channel.clone(), self.feed(channel)?)));
+        // A server that was being recorded a moment ago offers some of the same again, under any URL.
+        let may_repeat = matches!(source, Source::Web(_))
+            && old.as_ref().is_none_or(|(_, running)| !running.has_ended())
+            && claim.channel.as_ref().is_some_and(|it| it.state().was_fed_within(REPEAT_MS));
         let old = old.filter(|(_, running)| !running.has_ended());
         let is_unchanged =
             old.as_ref().is_some_and(|(_, old)| old.feed == feed) && source != Source::Pushed;
@@ -84,7 +97,8 @@ impl Ingest {
         {
             self.stop(&channel).await;
         }
-        let opened = if is_unchanged { None } else { Some(source.open(feed.programme).await?) };
+        let opened =
+            if is_unchanged { None } else { Some(source.open(feed.programme, &self.door).await?) };
 
         let (Published { channel, notices }, is_new) = claim.settle(&self.claims).await?;
         if let Some(opened) = opened {
@@ -94,7 +108,7 @@ impl Ingest {
             let running = Running::new(feed, source);
             let start = Start {
                 is_new,
-                may_repeat: false,
+                may_repeat,
                 target_s: request.longest_ms.map(stamp::target_for_longest),
             };
             self.start(&channel, running, Some(opened), start);
@@ -136,6 +150,7 @@ impl Ingest {
                 running.source.clone(),
                 running.feed.programme,
                 opened,
+                self.door.clone(),
                 input,
             ));
         }
@@ -152,6 +167,12 @@ impl Ingest {
     /// The feed that this node takes for a channel, or that has ended.
     pub(crate) fn feed(&self, channel: &Channel) -> Option<Arc<Running>> {
         channel.intake().and_then(|_| self.feeds.lock().get(&channel.id)?.upgrade())
+    }
+
+    /// Where an encoder is to push a channel to. It holds the secret stream key.
+    pub(crate) fn push_url(&self, channel: &Channel) -> Option<String> {
+        let Source::Encoder(key) = &self.feed(channel)?.source else { return None };
+        self.door.url(key)
     }
 
     /// Stops a channel's feed, and returns once its last segment is stored.
@@ -175,6 +196,12 @@ impl Ingest {
         channel.state().feed = None;
         Ok(channel.save().await?)
     }
+}
+
+/// Whether a channel's feed is the one that a request names.
+pub(crate) fn is_named(feed: &Feed, request: &api::Publish) -> bool {
+    let named = request.source.as_deref().and_then(|text| Source::parse(text).ok());
+    named.map(|it| it.keyed(Some(&feed.source))) == Source::parse(&feed.source).ok()
 }
 
 /// Checks a request as far as that takes no node.

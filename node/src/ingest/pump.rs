@@ -54,6 +54,14 @@ pub(super) async fn run(
                     cutter.reconnect();
                     continue;
                 }
+                Some(Read::Break) => {
+                    cutter.flag_discontinuity();
+                    continue;
+                }
+                Some(Read::Gap(ticks)) => {
+                    running.gauges().gap = Some((uptime(), ticks / TICKS_PER_MS));
+                    cutter.skip(ticks)
+                }
                 None => {
                     is_over = true;
                     cutter.flush()

@@ -24,7 +24,7 @@ const ABSENT_MS: u64 = 5000;
 const TUNING_MS: u64 = 15_000;
 /// Bytes get this long to turn out to be MPEG-TS, and its programmes to be named.
 const SNIFFING_MS: u64 = 1000;
-/// A feed that came too fast is reported for this long.
+/// A feed that came too fast, or had a gap, is reported for this long.
 const RUSHED_MS: u64 = 600_000;
 const STOP_DEADLINE: Duration = Duration::from_secs(10);
 
@@ -113,9 +113,11 @@ impl Running {
                 Some(format!("the feed from {source} cannot be recorded: {problem}"))
             }
             _ if gauges.data_at.is_none() && (is_absent(None) || self.has_ended()) => {
-                Some(format!(
-                    "no data has arrived from {source}; check the sender, its address and any firewall"
-                ))
+                let advice = gauges
+                    .warning
+                    .as_deref()
+                    .unwrap_or("check the sender, its address and any firewall");
+                Some(format!("no data has arrived from {source}; {advice}"))
             }
             _ if is_absent(gauges.media_at.or(gauges.cutter_since))
                 && gauges.cutter.problem.is_none() =>
@@ -138,7 +140,20 @@ impl Running {
                 self.source
             )
         });
-        rushed.or(gauges.warning.clone())
+        let gap = gauges.gap.filter(|(at, _)| since(*at) < RUSHED_MS).map(|(_, length_ms)| {
+            format!(
+                "{} of the feed could not be had from {}, and shows as a gap",
+                Length(length_ms),
+                self.source
+            )
+        });
+        let blind = gauges.cutter.lacks_picture.then(|| {
+            "the feed names a picture and sends none, so only its sound is recorded".into()
+        });
+        [rushed, gap, blind, gauges.warning.clone()]
+            .into_iter()
+            .flatten()
+            .reduce(|all, next| format!("{all}; {next}"))
     }
 
     pub(crate) fn report(&self) -> api::Feed {

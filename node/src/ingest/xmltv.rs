@@ -21,7 +21,6 @@ use super::source::Location;
 use crate::{
     base::{
         clock,
-        downloader::Downloader,
         error::{Error, Result},
         tasks::{blocking, every},
     },
@@ -63,8 +62,7 @@ impl Place {
     async fn bytes(&self) -> std::result::Result<Vec<u8>, String> {
         match self {
             Self::Web(location) => {
-                let url = location.url();
-                Ok(Downloader::new(url)?.whole(url.clone(), None, XMLTV_BYTES).await?.0)
+                Ok(location.downloader().whole(location.url().clone(), None, XMLTV_BYTES).await?.0)
             }
             Self::File(path) => {
                 let path = path.clone();

@@ -22,6 +22,7 @@ use crate::{
     },
     catalogue::Site,
     http,
+    ingest::Door,
     net::{Driver, Net},
 };
 
@@ -60,6 +61,7 @@ impl Node {
         let refused = |error| Error::bind(&config.http, &error, "--http");
         let listener = TcpListener::bind(&config.http).await.map_err(refused)?;
         let bound = listener.local_addr().map_err(refused)?;
+        let (door, encoders) = Door::bind(config.rtmp.as_deref()).await?;
 
         let site = Arc::new(Site {
             net: net.clone(),
@@ -71,7 +73,7 @@ impl Node {
             open_playback: config.open_playback,
         });
         tasks.spawn_to_end(driver.run(tasks.clone()));
-        let (parts, routes) = Parts::build(&config, &tasks, &net, &store, &site);
+        let (parts, routes) = Parts::build(&config, &tasks, &net, &store, &site, &door);
         let node = Self { config, tasks, net, site, parts: parts.into() };
 
         let Self { config, tasks, net, site, parts } = &node;
@@ -85,6 +87,7 @@ impl Node {
             group.spawn(resuming.declarations.clone().run());
         });
         let _ = timeout(OPENING, resumed).await;
+        encoders.into_iter().for_each(|listener| tasks.spawn(door.clone().serve(listener)));
         tasks.spawn(remember_peers(net.clone(), config.data.clone(), remembered));
         tasks.spawn(http::serve(
             site.clone(),

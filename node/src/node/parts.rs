@@ -19,7 +19,7 @@ use crate::{
     catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
     channel::{Channel, Policy},
     http::{self, Audiences},
-    ingest::{Claims, Guides, Importer, Ingest},
+    ingest::{Claims, Door, Guides, Importer, Ingest},
     membership::{Channels, Directory, Enrolment, Room, Shelf},
     net::{Net, Searches},
     operate::{
@@ -79,6 +79,7 @@ impl Parts {
         net: &Net,
         store: &Arc<Store>,
         site: &Arc<Site>,
+        door: &Arc<Door>,
     ) -> (Self, Audiences) {
         let Config {
             data, quota_bytes, grace, scrub_period, seal_after, peers: seeds, listen, ..
@@ -108,7 +109,7 @@ impl Parts {
 
         // ingest
         let claims = build!(Claims(net, store, channels, gates, enrolment, directory));
-        let ingest = build!(Ingest(net, channels, room, fetcher, claims));
+        let ingest = build!(Ingest(net, channels, room, fetcher, claims, door));
         let importer = build!(Importer(net, store, channels, room, claims));
         let guides = build!(Guides(net, channels));
 

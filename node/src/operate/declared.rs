@@ -171,10 +171,7 @@ impl Declarations {
         let now = Named { window_ms: request.window_ms, replicas: request.replicas };
         let here = self.directory.joined(&request.name).ok();
         let was_published = here.as_ref().is_some_and(|it| {
-            it.state()
-                .feed
-                .as_ref()
-                .is_some_and(|feed| Some(&feed.source) == request.source.as_ref())
+            it.state().feed.as_ref().is_some_and(|feed| crate::ingest::is_named(feed, request))
         });
         let last = self.named.lock().get(&request.name).copied();
         // A standby that is new to a channel has no say in it, and a feed that runs here had its say.

@@ -6,8 +6,12 @@ pub mod did;
 pub(crate) mod feed_address;
 mod metadata;
 pub mod mpeg7;
+#[doc(hidden)]
+pub mod origin;
 pub mod playlist;
 pub mod ppsp;
+#[doc(hidden)]
+pub mod rtmp;
 pub mod rtp;
 pub mod srt;
 pub mod syndication;

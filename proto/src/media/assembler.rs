@@ -6,7 +6,7 @@ use super::{
     Segment, TICKS_PER_MS,
     fragment::Fragment,
     packet::{Packet, ticks_between},
-    programme::Programme,
+    programme::{Kind, Programme},
     target,
 };
 use crate::{
@@ -34,6 +34,8 @@ const BODY_BYTES: usize = SEGMENT_BYTES as usize - (1 << 20);
 pub(super) struct Frame {
     pub time: u64,
     pub after_loss: bool,
+    /// The feed says that its clock starts anew here.
+    pub is_flagged: bool,
 }
 
 struct Draft {
@@ -46,6 +48,7 @@ struct Draft {
     ticks: u64,
     independent: bool,
     discontinuity: bool,
+    gap_ticks: u64,
     /// The bytes and the ticks up to the end of each of its fragments, and how many of those are made.
     marks: Vec<(usize, u64)>,
     made: usize,
@@ -81,8 +84,12 @@ pub(super) struct Assembler {
     units: BTreeMap<u16, Unit>,
     last_time: u64,
     frame_ticks: u64,
-    last_audio_time: Option<u64>,
-    starved_ticks: u64,
+    /// The PID that frames come on.
+    main: Option<u16>,
+    /// For each sound track: its last time, and how much of it has come since the last frame.
+    sounds: BTreeMap<u16, (u64, u64)>,
+    /// How much is missing before the next segment.
+    gap_ticks: u64,
     /// The tracks changed. Players are told at the next random-access point.
     break_due: bool,
 }
@@ -99,10 +106,18 @@ impl Assembler {
     pub(super) fn retune(&mut self, programme: Arc<Programme>) {
         if let Some(old) = self.programme.replace(programme.clone()) {
             self.break_due |= old.tracks != programme.tracks;
-            if old.main() != programme.main() {
-                self.stop();
-            }
         }
+    }
+
+    /// Says which track the next frames are of. Players are told of a change.
+    pub(super) fn cut_by(&mut self, pid: u16) {
+        self.break_due |= self.main.replace(pid).is_some_and(|old| old != pid);
+    }
+
+    /// As [`Self::stop`], where it is known how much of the feed is missing.
+    pub(super) fn skip(&mut self, ticks: u64) {
+        self.stop();
+        self.gap_ticks = if self.segments > 0 { self.gap_ticks.saturating_add(ticks) } else { 0 };
     }
 
     /// Ends the open segment, and drops everything up to the next random-access point.
@@ -117,14 +132,17 @@ impl Assembler {
         self.end_open(true);
     }
 
-    pub(super) fn frame(&mut self, frame: Frame, random_access: bool) {
+    /// Returns whether the frame is the first of a segment.
+    pub(super) fn frame(&mut self, frame: Frame, random_access: bool) -> bool {
         let step = ticks_between(self.last_time, frame.time);
         let resumed = self.open.as_ref().is_some_and(|open| open.start.is_none());
-        let broken = !ORDINARY_STEP.contains(&step) || resumed && frame.after_loss;
+        // Some packagers flag each of their segments, though the clock runs on.
+        let has_jumped = frame.is_flagged && !(1..=2 * self.frame_ticks as i64).contains(&step);
+        let broken = !ORDINARY_STEP.contains(&step) || resumed && frame.after_loss || has_jumped;
         if broken && frame.after_loss && (resumed || !random_access) {
             self.stop();
         }
-        self.starved_ticks = 0;
+        self.feed_sounds();
         let step = if broken { self.frame_ticks } else { step.max(0) as u64 };
         if broken || step > 0 || self.open.is_none() {
             self.last_time = frame.time;
@@ -143,7 +161,7 @@ impl Assembler {
                     (open.start, open.programme) = (Some(frame.time), programme.clone());
                     (open.independent, open.discontinuity) = (random_access, broken || break_due);
                     self.break_due &= !break_due;
-                    return;
+                    return true;
                 };
                 open.ticks += step;
                 let on_grid = frame.time / GRID_TICKS != start / GRID_TICKS || !open.independent;
@@ -157,10 +175,12 @@ impl Assembler {
                         self.end_closing(false);
                     }
                     self.fragment();
+                    return false;
                 }
             }
-            _ => {}
+            _ => return false,
         }
+        true
     }
 
     pub(super) fn packet(&mut self, packet: Packet<'_>) {
@@ -202,7 +222,9 @@ impl Assembler {
             let from = index.checked_sub(1).map_or((0, 0), |last| open.marks[last]);
             let (to, mut bytes) = (open.marks[index], Vec::new());
             open.programme.write_tables(&mut bytes, index);
+            let tables = bytes.len();
             bytes.extend_from_slice(&open.body[from.0..to.0]);
+            open.programme.count_clock(&mut bytes[tables..], index);
             let (bytes, segment, independent) = (bytes.into(), self.segments, open.independent);
             fragments.push(Fragment { bytes, segment, index, ticks: from.1..to.1, independent });
         }
@@ -227,32 +249,32 @@ impl Assembler {
         Some(straddles)
     }
 
-    /// Keeps segments coming when the video stops and the sound goes on.
+    /// Keeps segments coming when the main track stops and some sound goes on.
     fn watch_audio(&mut self, packet: Packet<'_>) {
-        let audio = self.programme.as_ref().and_then(|programme| programme.first_audio());
-        let Some(pes) = packet.pes().filter(|_| audio.is_some_and(|it| it.pid == packet.pid()))
-        else {
+        let track = self.programme.as_ref().and_then(|programme| programme.track(packet.pid()));
+        let pes = packet.pes().filter(|_| track.is_some_and(|it| it.kind == Kind::Audio));
+        let (Some(time), Some(open)) = (pes.and_then(|it| it.decode_time()), &mut self.open) else {
             return;
         };
-        let last = std::mem::replace(&mut self.last_audio_time, pes.decode_time());
-        if let (Some(last), Some(time), Some(open)) = (last, self.last_audio_time, &mut self.open) {
-            self.starved_ticks += ticks_between(last, time).clamp(0, SECOND as i64) as u64;
-            if self.starved_ticks > STARVED_TICKS[0]
-                && open.ticks + self.starved_ticks > STARVED_TICKS[1]
-            {
-                let ticks = std::mem::take(&mut self.starved_ticks);
-                open.ticks += ticks;
-                self.last_time += ticks;
-                self.begin(Some(self.last_time), false, false);
-            }
+        let (last, starved) = self.sounds.entry(packet.pid()).or_insert((time, 0));
+        *starved +=
+            ticks_between(std::mem::replace(last, time), time).clamp(0, SECOND as i64) as u64;
+        if *starved > STARVED_TICKS[0] && open.ticks + *starved > STARVED_TICKS[1] {
+            open.ticks += *starved;
+            self.last_time += *starved;
+            self.feed_sounds();
+            self.begin(Some(self.last_time), false, false);
         }
+    }
+
+    fn feed_sounds(&mut self) {
+        self.sounds.values_mut().for_each(|(_, starved)| *starved = 0);
     }
 
     /// Cuts here.
     fn begin(&mut self, start: Option<u64>, independent: bool, discontinuity: bool) {
         let Some(programme) = self.programme.clone() else { return };
         self.end_closing(false);
-        let main = programme.main().map(|track| track.pid);
         let body = Vec::with_capacity(self.last_bytes + self.last_bytes / 4);
         self.closing = self.open.replace(Draft {
             programme,
@@ -262,12 +284,14 @@ impl Assembler {
             ticks: 0,
             independent,
             discontinuity,
+            gap_ticks: std::mem::take(&mut self.gap_ticks),
             marks: Vec::new(),
             made: 0,
         });
         self.break_due &= !discontinuity;
         for (pid, unit) in &mut self.units {
-            unit.straddles = self.closing.is_some() && unit.remaining > 0 && Some(*pid) != main;
+            unit.straddles =
+                self.closing.is_some() && unit.remaining > 0 && Some(*pid) != self.main;
         }
     }
 
@@ -283,11 +307,11 @@ impl Assembler {
     fn end_closing(&mut self, cut_short: bool) {
         let Some(draft) = self.closing.take() else { return };
         self.units.values_mut().for_each(|unit| unit.straddles = false);
-        let Draft { programme, body, ticks, independent, discontinuity, .. } = draft;
+        let Draft { programme, body, ticks, independent, discontinuity, gap_ticks, .. } = draft;
         (self.last_bytes, self.segments) = (body.len(), self.segments + 1);
         let bytes = if self.is_measuring { Vec::new() } else { programme.weave(body, ticks) };
         let segment = Segment::new(bytes.into(), ticks);
         self.target_s.get_or_insert(target::target_for_first(segment.duration_ms()));
-        self.done.push(Segment { independent, discontinuity, cut_short, ..segment });
+        self.done.push(Segment { independent, discontinuity, cut_short, gap_ticks, ..segment });
     }
 }

@@ -8,10 +8,12 @@ use super::{
     assembler::{Assembler, Frame},
     fragment::Fragment,
     framer::Framer,
+    main_track::{MainTrack, Turn},
     overlap::Overlap,
-    packet::{self, NULL_PID, PIDS, Packet, SIZE},
+    packet::{self, NULL_PID, PAT_PID, PIDS, Packet, SIZE},
+    parameters::{self, Parameters},
     picture::{Scanner, Syntax},
-    programme::{Kind, Programme, Track},
+    programme::{Kind, Programme},
     tuner::Tuner,
 };
 
@@ -37,6 +39,8 @@ pub struct Health {
     pub sync_losses: u64,
     /// Segments closed for length or size, with no random-access point to cut at.
     pub forced_cuts: u64,
+    /// The programme names a picture, but only sound has come.
+    pub lacks_picture: bool,
     /// Why nothing is being recorded, if that is so.
     pub problem: Option<Problem>,
 }
@@ -58,13 +62,16 @@ struct Undecided {
 struct Demuxer {
     tuner: Tuner,
     programme: Option<Arc<Programme>>,
-    main: Option<Track>,
+    main: MainTrack,
+    parameters: Parameters,
     /// Packets from before the tables, among which may be the first random-access point.
     early: Vec<u8>,
     undecided: Option<Undecided>,
     counters: Vec<Option<u8>>,
     /// Packets of the main track were lost since its last frame started.
     lossy: bool,
+    /// A discontinuity was flagged since then.
+    flagged: bool,
     scrambled: bool,
     media_packets: u64,
     continuity_errors: u64,
@@ -77,11 +84,13 @@ impl Cutter {
         let demuxer = Demuxer {
             tuner: Tuner::new(programme),
             programme: None,
-            main: None,
+            main: MainTrack::default(),
+            parameters: Parameters::default(),
             early: Vec::new(),
             undecided: None,
             counters: vec![None; PIDS],
             lossy: false,
+            flagged: false,
             scrambled: false,
             media_packets: 0,
             continuity_errors: 0,
@@ -105,7 +114,7 @@ impl Cutter {
     /// Takes more of the feed, and returns the segments that it completes.
     pub fn push(&mut self, bytes: &[u8]) -> Vec<Segment> {
         self.framer.push(bytes, |packet| {
-            let main = self.demuxer.main.map(|track| track.pid);
+            let main = self.demuxer.main.track.map(|track| track.pid);
             self.overlap.push(packet, main, |packet| self.demuxer.read(packet));
         });
         self.demuxer.assembler.take()
@@ -123,9 +132,23 @@ impl Cutter {
 
     /// Closes the open segment, as the feed is silent or over. If it resumes, nothing is lost.
     pub fn flush(&mut self) -> Vec<Segment> {
-        self.demuxer.decide(false);
+        self.demuxer.settle();
         self.demuxer.assembler.flush();
         self.demuxer.assembler.take()
+    }
+
+    /// Says that this much of the feed is missing before the next bytes, and closes the open segment.
+    #[doc(hidden)]
+    pub fn skip(&mut self, ticks: u64) -> Vec<Segment> {
+        self.demuxer.settle();
+        self.demuxer.assembler.skip(ticks);
+        self.demuxer.assembler.take()
+    }
+
+    /// Says that the feed's clock may start anew with the next bytes, however small the step.
+    #[doc(hidden)]
+    pub fn flag_discontinuity(&mut self) {
+        self.demuxer.flagged = true;
     }
 
     /// Says that the next bytes come from a new connection, and do not finish the last packet. If
@@ -143,7 +166,7 @@ impl Cutter {
             Some(Problem::NotTs)
         } else if demuxer.tuner.programme().is_none() {
             Some(demuxer.tuner.problem())
-        } else if demuxer.main.is_none() {
+        } else if demuxer.main.track.is_none() {
             Some(Problem::NoMedia)
         } else if demuxer.scrambled {
             Some(Problem::Scrambled)
@@ -152,6 +175,8 @@ impl Cutter {
         };
         let tracks = demuxer.programme.iter().flat_map(|programme| &programme.tracks);
         Health {
+            lacks_picture: demuxer.main.track.is_some_and(|it| !it.is_video())
+                && tracks.clone().any(|it| it.is_video()),
             codecs: tracks.map(|track| track.codec).collect(),
             media_packets: demuxer.media_packets,
             continuity_errors: demuxer.continuity_errors,
@@ -173,6 +198,13 @@ impl Demuxer {
             {
                 self.retune(programme.clone());
             }
+            // The tables are written anew, so a clock that travels with them gets a packet of its own.
+            if packet.pcr().is_some() && packet.pid() != PAT_PID {
+                let (mut clock, flags) = (Vec::new(), [packet.0[5] & 0x90]);
+                let field = [&flags, &packet.0[6..12]].concat();
+                packet::write(&mut clock, (packet.pid(), false, 0), &field, &[]);
+                packet::packets(&clock).for_each(|clock| self.read(clock));
+            }
         } else if self.tuner.programme().is_some() {
             self.route(packet);
         } else {
@@ -185,18 +217,48 @@ impl Demuxer {
 
     fn retune(&mut self, programme: Arc<Programme>) {
         self.decide(false);
-        self.main = programme.main();
+        if self.main.retune(&programme) {
+            self.assembler.stop();
+            self.parameters = Parameters::default();
+        }
         self.assembler.retune(programme.clone());
         self.programme = Some(programme);
         packet::packets(&std::mem::take(&mut self.early)).for_each(|packet| self.route(packet));
     }
 
     fn route(&mut self, packet: Packet<'_>) {
-        let (Some(programme), Some(main)) = (&self.programme, self.main) else { return };
-        if !programme.carries(packet.pid()) {
+        let (Some(programme), Some(_)) = (&self.programme, self.main.track) else { return };
+        let track = programme.track(packet.pid());
+        if track.is_none() && !programme.also_carries(packet.pid()) {
             return;
         }
-        self.media_packets += u64::from(packet.has_payload() && programme.has_track(packet.pid()));
+        self.media_packets += u64::from(packet.has_payload() && track.is_some());
+        match self.main.read(packet, track, programme) {
+            Turn::Held => return,
+            Turn::Usual => {}
+            Turn::Chosen(held) => self.begin(&held),
+        }
+        self.take(packet);
+    }
+
+    /// Begins to cut by the main track, with the packets that waited for it.
+    fn begin(&mut self, held: &[u8]) {
+        self.decide(false);
+        self.main.track.inspect(|main| self.assembler.cut_by(main.pid));
+        packet::packets(held).for_each(|packet| self.take(packet));
+    }
+
+    /// Waits for nothing more.
+    fn settle(&mut self) {
+        if let Some(held) = self.programme.as_ref().and_then(|it| self.main.settle(it)) {
+            self.begin(&held);
+        }
+        self.decide(false);
+    }
+
+    fn take(&mut self, packet: Packet<'_>) {
+        let (Some(programme), Some(main)) = (&self.programme, self.main.track) else { return };
+        self.flagged |= packet.flags_discontinuity() && packet.pid() == programme.clock_pid;
         let lost = self.count(packet);
         let mut verdict = None;
         if packet.pid() == main.pid && packet.has_payload() {
@@ -241,7 +303,9 @@ impl Demuxer {
             let syntax = if let Kind::Video(syntax) = kind { syntax } else { Syntax::Flagged };
             if self.undecided.as_ref().is_none_or(|open| !open.scanner.has_parameters()) {
                 self.decide(false);
-                let frame = Frame { time, after_loss: std::mem::take(&mut self.lossy) };
+                let [after_loss, is_flagged] =
+                    [&mut self.lossy, &mut self.flagged].map(std::mem::take);
+                let frame = Frame { time, after_loss, is_flagged };
                 self.undecided =
                     Some(Undecided { frame, scanner: Scanner::new(syntax), packets: Vec::new() });
             }
@@ -253,9 +317,14 @@ impl Demuxer {
     }
 
     fn decide(&mut self, random_access: bool) {
-        if let Some(Undecided { frame, packets, .. }) = self.undecided.take() {
-            self.assembler.frame(frame, random_access);
-            packet::packets(&packets).for_each(|packet| self.assembler.packet(packet));
+        let Some(Undecided { frame, scanner, mut packets }) = self.undecided.take() else { return };
+        let lacking = self.parameters.lacking(&scanner);
+        if self.assembler.frame(frame, random_access || lacking.is_some())
+            && let Some((sets, first)) = lacking.zip(packets.first_chunk().map(Packet))
+            && let Some(whole) = parameters::insert(first, scanner.syntax, &sets)
+        {
+            packets.splice(..SIZE, whole);
         }
+        packet::packets(&packets).for_each(|packet| self.assembler.packet(packet));
     }
 }

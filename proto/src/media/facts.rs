@@ -1,14 +1,11 @@
 //! Technical facts about a stream.
 
-use std::sync::Arc;
-
 use h264_reader::nal::{Nal, RefNal, sps::SeqParameterSet};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    packet,
     picture::{Syntax, nal_units},
-    programme::{Kind, Programme},
+    programme::Kind,
     temporal::frames,
     tuner::Tuner,
 };
@@ -36,8 +33,8 @@ pub struct Facts {
 impl Facts {
     pub(crate) fn of_stream(stream: &[u8]) -> Self {
         let mut facts = Self::default();
-        let Some(programme) = programme(stream) else { return facts };
-        if let Some(track) = programme.main()
+        let Some(programme) = Tuner::programme_of(stream) else { return facts };
+        if let Some(track) = programme.main_in(stream)
             && let Kind::Video(syntax) = track.kind
         {
             let frames = frames(stream, track.pid);
@@ -79,17 +76,9 @@ impl Facts {
     }
 }
 
-fn programme(stream: &[u8]) -> Option<Arc<Programme>> {
-    let mut tuner = Tuner::default();
-    packet::packets(stream).find_map(|packet| {
-        tuner.read(packet);
-        tuner.programme().cloned()
-    })
-}
-
 /// The first sound track of a unit in MPEG-TS, with no container.
 pub fn sound(unit: &[u8]) -> Vec<u8> {
-    let track = programme(unit).and_then(|it| it.first_audio());
+    let track = Tuner::programme_of(unit).and_then(|it| it.first_audio());
     track.into_iter().flat_map(|it| frames(unit, it.pid)).flat_map(|(.., data)| data).collect()
 }
 

@@ -41,7 +41,9 @@ pub(super) fn unweave<T: AsRef<[u8]>>(pieces: &[T]) -> Option<(Vec<u8>, usize, A
             body.extend_from_slice(packet.0);
         }
     }
-    Some((body, repeats, tuner.programme()?.clone()))
+    let programme = tuner.programme()?.clone();
+    programme.count_clock(&mut body, 0);
+    Some((body, repeats, programme))
 }
 
 /// The last fragment of a segment, after those in `sent`. `None` if it does not start with them.
@@ -49,8 +51,10 @@ pub fn rest(sent: &[Bytes], segment: &Bytes) -> Option<Bytes> {
     if sent.is_empty() {
         return Some(segment.clone());
     }
-    let ((start, repeats, _), (body, _, programme)) = (unweave(sent)?, unweave(&[segment])?);
-    let (left, mut rest) = (body.strip_prefix(&start[..])?, Vec::new());
+    let ((start, repeats, _), (mut body, _, programme)) = (unweave(sent)?, unweave(&[segment])?);
+    let (left, mut rest) =
+        (body.starts_with(&start).then(|| &mut body[start.len()..])?, Vec::new());
+    programme.count_clock(left, 15);
     (repeats..repeats.next_multiple_of(16)).for_each(|it| programme.write_tables(&mut rest, it));
     rest.extend_from_slice(left);
     Some(rest.into())

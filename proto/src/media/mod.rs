@@ -10,13 +10,17 @@ pub(crate) mod facts;
 mod fragment;
 mod framer;
 mod lineup;
+mod main_track;
 mod mux;
 mod overlap;
 mod packet;
+mod parameters;
 pub(crate) mod picture;
 mod playout;
 mod programme;
 mod recut;
+#[doc(hidden)]
+pub mod remux;
 mod seam;
 mod section;
 mod splice;
@@ -36,6 +40,7 @@ pub use mux::Muxer;
 use packet::SIZE;
 pub use playout::{Beat, Played, Playout};
 pub(crate) use recut::recut;
+pub(crate) use seam::counts_on;
 pub use seam::{Left, between, fills};
 pub use splice::Splicer;
 pub use temporal::thin;
@@ -74,13 +79,15 @@ pub struct Segment {
     pub discontinuity: bool,
     /// It was closed because the feed fell silent or ended.
     pub cut_short: bool,
+    /// How much of the feed is known to be missing before it, on the media clock.
+    pub gap_ticks: u64,
 }
 
 impl Segment {
     /// An ordinary segment.
     pub fn new(bytes: Bytes, ticks: u64) -> Self {
-        let hash = Hash::of(&bytes);
-        Self { bytes, hash, ticks, independent: true, discontinuity: false, cut_short: false }
+        let (hash, independent, discontinuity) = (Hash::of(&bytes), true, false);
+        Self { bytes, hash, ticks, independent, discontinuity, cut_short: false, gap_ticks: 0 }
     }
 
     /// Its duration, rounded down.

@@ -48,7 +48,7 @@ impl Overlap {
     ) {
         let time =
             packet.pes().filter(|_| Some(packet.pid()) == main).and_then(|it| it.decode_time());
-        let known = || self.frames.iter().rposition(|(_, first)| first == packet.0);
+        let known = || self.frames.iter().rposition(|(_, first)| packet.is_like(first));
         match (&mut self.state, time) {
             (State::Passing | State::Counting(0), _) => self.state = State::Passing,
             (State::Counting(left), _) => return *left -= 1,

@@ -31,7 +31,45 @@ pub(super) fn time_field(kind: u8, time: u64) -> [u8; 5] {
     [first, time >> 22, time >> 14 | 1, time >> 7, time << 1 | 1].map(|bits| bits as u8)
 }
 
+/// The flags and the programme clock reference of an adaptation field.
+pub(super) fn clock_field(time: u64) -> [u8; 7] {
+    let [_, _, a, b, c, d, e, f] = (time << 15 | 0x7e00).to_be_bytes();
+    [0x10, a, b, c, d, e, f]
+}
+
+/// Appends one packet. `field` is its adaptation field from the flags on, which is stuffed as needed.
+/// The field and the payload must fit.
+pub(super) fn write(
+    out: &mut Vec<u8>,
+    (pid, starts_unit, counter): (u16, bool, u8),
+    field: &[u8],
+    payload: &[&[u8]],
+) {
+    let size: usize = payload.iter().map(|part| part.len()).sum();
+    let (room, [high, low]) = (SIZE - 4 - size, (pid | u16::from(starts_unit) << 14).to_be_bytes());
+    let control = u8::from(room > 0) << 5 | u8::from(size > 0) << 4;
+    out.extend_from_slice(&[SYNC, high, low, control | counter & 15]);
+    if room > 0 {
+        let end = out.len() + room;
+        out.push(room as u8 - 1);
+        out.extend_from_slice(if field.is_empty() { &[0] } else { field });
+        out.resize(end, 0xff);
+    }
+    payload.iter().for_each(|part| out.extend_from_slice(part));
+}
+
 impl<'a> Packet<'a> {
+    /// Whether another packet is this one but for its continuity counter, which depends on where a
+    /// remux began.
+    pub(super) fn is_like(self, other: &[u8; SIZE]) -> bool {
+        self.0[..3] == other[..3] && self.0[3] >> 4 == other[3] >> 4 && self.0[4..] == other[4..]
+    }
+
+    /// Its adaptation field, from the flags on.
+    pub(super) fn field(self) -> &'a [u8] {
+        self.0.get(5..SIZE - self.payload().len()).unwrap_or_default()
+    }
+
     pub(super) fn pid(self) -> u16 {
         pid(self.0[1], self.0[2])
     }

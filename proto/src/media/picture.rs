@@ -16,32 +16,78 @@ pub(super) enum Syntax {
     Flagged,
 }
 
+impl Syntax {
+    /// The kinds of parameter set, as bits in the order in which they are sent.
+    const VIDEO_SET: u8 = 1;
+    const SEQUENCE_SET: u8 = 2;
+    pub(super) const PICTURE_SET: u8 = 4;
+
+    /// The kind of parameter set that a unit with this first byte is, or 0.
+    pub(super) fn set(self, header: u8) -> u8 {
+        match (self, header & 0x1f, header >> 1 & 0x3f) {
+            (Self::Hevc, _, 32) => Self::VIDEO_SET,
+            (Self::H264, 7, _) | (Self::Hevc, _, 33) => Self::SEQUENCE_SET,
+            (Self::H264, 8, _) | (Self::Hevc, _, 34) => Self::PICTURE_SET,
+            (Self::Mpeg2, ..) if header == 0xb3 => Self::SEQUENCE_SET,
+            _ => 0,
+        }
+    }
+
+    /// The kinds that a decoder needs.
+    pub(super) fn all_sets(self) -> u8 {
+        match self {
+            Self::Hevc => Self::VIDEO_SET | Self::SEQUENCE_SET | Self::PICTURE_SET,
+            Self::H264 => Self::SEQUENCE_SET | Self::PICTURE_SET,
+            Self::Mpeg2 | Self::Flagged => Self::SEQUENCE_SET,
+        }
+    }
+
+    /// Whether a unit with this first byte is a picture that refers to no earlier one.
+    pub(super) fn is_refresh(self, header: u8) -> bool {
+        matches!(
+            (self, header & 0x1f, header >> 1 & 0x3f),
+            (Self::H264, 5, _) | (Self::Hevc, _, 16..=21)
+        )
+    }
+}
+
 pub(super) struct Scanner {
-    syntax: Syntax,
+    pub syntax: Syntax,
+    /// The kinds of parameter set that have come.
+    pub sets: u8,
+    /// Decoding can start at the frame, once the parameter sets are known.
+    pub is_entry: bool,
     bytes: Vec<u8>,
     searched: usize,
     /// Where the unit being read starts, after its start code.
     unit: Option<usize>,
-    has_parameters: bool,
     has_recovery_point: bool,
+    /// An MPEG-2 group of pictures starts.
+    has_group: bool,
 }
 
 impl Scanner {
     pub(super) fn new(syntax: Syntax) -> Self {
-        let (has_parameters, has_recovery_point) = (false, false);
         Self {
             syntax,
+            sets: 0,
+            is_entry: false,
             bytes: Vec::new(),
             searched: 0,
             unit: None,
-            has_parameters,
-            has_recovery_point,
+            has_recovery_point: false,
+            has_group: false,
         }
     }
 
     /// Whether a sequence's parameters have come. Some encoders send them in a PES of their own.
     pub(super) fn has_parameters(&self) -> bool {
-        self.has_parameters
+        self.sets & Syntax::SEQUENCE_SET != 0
+    }
+
+    /// What has been read before the first picture.
+    pub(super) fn headers(&self) -> &[u8] {
+        &self.bytes[..self.searched]
     }
 
     /// Reads more of the frame. Once its first picture starts, says whether that is a
@@ -56,7 +102,10 @@ impl Scanner {
                 self.has_recovery_point |=
                     previous.is_some_and(|unit| self.is_recovery_point(unit));
                 if let Some(intra) = self.read_header([a, b, c]) {
-                    return Some(self.has_parameters && (intra || self.has_recovery_point));
+                    self.is_entry = self.has_recovery_point
+                        || self.syntax.is_refresh(a)
+                        || intra && (self.has_group || self.has_parameters());
+                    return Some(self.is_entry && self.has_parameters());
                 }
             }
             self.searched += 1;
@@ -67,14 +116,13 @@ impl Scanner {
     /// For a picture's header, whether it is intra-coded.
     fn read_header(&mut self, [a, b, c]: [u8; 3]) -> Option<bool> {
         match (self.syntax, a & 0x1f, a >> 1 & 0x3f) {
-            (Syntax::H264, 5, _) | (Syntax::Hevc, _, 16..=21) => return Some(true),
+            _ if self.syntax.is_refresh(a) => return Some(true),
             // first_mb_in_slice 0, then slice_type 2 or 7, in Exp-Golomb codes.
             (Syntax::H264, 1 | 2, _) => return Some(b >> 4 == 0b1011 || b == 0b1000_1000),
             (Syntax::Hevc, _, 0..=15) => return Some(false),
             (Syntax::Mpeg2, ..) if a == 0 => return Some(c >> 3 & 7 == 1),
-            (Syntax::H264, 7, _) | (Syntax::Hevc, _, 33) => self.has_parameters = true,
-            (Syntax::Mpeg2, ..) if a == 0xb3 => self.has_parameters = true,
-            _ => {}
+            (Syntax::Mpeg2, ..) if a == 0xb8 => self.has_group = true,
+            _ => self.sets |= self.syntax.set(a),
         }
         None
     }

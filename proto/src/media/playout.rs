@@ -9,7 +9,7 @@ use super::{
     TICKS_PER_MS,
     packet::{self, Packet, SIZE, ticks_between},
     picture::Syntax,
-    programme::Kind,
+    programme::{self, Kind},
     tuner::Tuner,
 };
 
@@ -26,6 +26,7 @@ pub struct Beat {
     times: Option<(u64, u64)>,
     /// The PCR as the frame starts.
     clock: Option<u64>,
+    main: Option<programme::Track>,
     offset_ticks: u64,
 }
 
@@ -63,6 +64,8 @@ struct Track {
 #[derive(Default)]
 pub struct Playout {
     tuner: Tuner,
+    /// The track that the last segment was split by.
+    main: Option<programme::Track>,
     tracks: HashMap<u16, Track>,
     /// Added to every timestamp. It is worked out anew at the first frame after a jump.
     shift: Option<u64>,
@@ -112,17 +115,26 @@ impl Playout {
     pub fn beats(&mut self, segment: &[u8]) -> Vec<Beat> {
         let (mut beats, mut homes) = (vec![Beat::default()], HashMap::new());
         let (mut clock, mut first) = (None, None);
+        let programme = Tuner::programme_of(segment).or(self.tuner.programme().cloned());
+        // Sound that outlasts the picture has no beats of its own, as no player can start there.
+        let main = programme.and_then(|it| {
+            let has_led =
+                self.main.is_some_and(|main| main.is_video() && it.tracks.contains(&main));
+            it.main_in(segment).filter(|main| main.is_video() || !has_led).or(it.main())
+        });
+        self.main = main;
+        beats[0].main = main;
         for packet in packet::packets(segment) {
             self.tuner.read(packet);
             clock = packet.pcr().or(clock);
-            let is_main = Some(packet.pid()) == self.main_pid();
+            let is_main = Some(packet.pid()) == main.map(|it| it.pid);
             let times = packet.pes().and_then(|pes| pes.decode_time().zip(pes.presentation_time()));
             if let Some((dts, pts)) = times.filter(|_| is_main) {
                 // The tables before the first frame go with it.
                 let is_taken = beats.len() > 1 || homes.contains_key(&packet.pid());
                 let packets = beats.pop_if(|_| !is_taken).map(|it| it.packets).unwrap_or_default();
                 let offset_ticks = ticks_between(*first.get_or_insert(dts), dts).max(0) as u64;
-                beats.push(Beat { packets, times: Some((dts, pts)), clock, offset_ticks });
+                beats.push(Beat { packets, times: Some((dts, pts)), clock, offset_ticks, main });
             }
             let newest = beats.len() - 1;
             let home = homes.entry(packet.pid()).or_insert(0);
@@ -141,15 +153,15 @@ impl Playout {
         if let Some((dts, pts)) = beat.times {
             is_undecodable = self.follow_frame(dts, pts);
         }
-        let (mut packets, main) = (Vec::with_capacity(beat.packets.len()), self.main_pid());
+        let (mut packets, main) =
+            (Vec::with_capacity(beat.packets.len()), beat.main.map(|it| it.pid));
         let Some(shift) = self.shift else { return self.played(packets, 0) };
         for packet in packet::packets(&beat.packets) {
             if self.admit(packet, shift, Some(packet.pid()) == main, is_undecodable) {
                 packets.extend(self.rewrite(packet, shift));
             }
         }
-        let main_track = self.tuner.programme().and_then(|programme| programme.main());
-        if let Some(track) = main_track.filter(|it| is_jump && it.kind == Kind::Video(Syntax::Hevc))
+        if let Some(track) = beat.main.filter(|it| is_jump && it.kind == Kind::Video(Syntax::Hevc))
         {
             break_link(&mut packets, track.pid);
         }
@@ -173,10 +185,6 @@ impl Playout {
             packets.extend(packet);
         }
         packets
-    }
-
-    fn main_pid(&self) -> Option<u16> {
-        Some(self.tuner.programme()?.main()?.pid)
     }
 
     fn played(&self, packets: Vec<u8>, after_ticks: u64) -> Played {

@@ -27,11 +27,22 @@ pub(super) struct Track {
     pub codec: &'static str,
 }
 
+impl Track {
+    pub(super) fn is_video(self) -> bool {
+        matches!(self.kind, Kind::Video(_))
+    }
+}
+
 #[derive(PartialEq, Eq)]
 pub(super) struct Programme {
     pub tracks: Vec<Track>,
-    /// PIDs that are recorded but are no tracks: the clock, and service information.
-    other_pids: Vec<u16>,
+    /// The PID that carries the PCR.
+    pub clock_pid: u16,
+    /// Whether the DVB service tables are recorded.
+    has_service: bool,
+    pmt_pid: u16,
+    /// The PMT after the clock's PID: the programme's descriptors, then the tracks.
+    listing: [Vec<u8>; 2],
     pat: Vec<[u8; SIZE]>,
     pmt: Vec<[u8; SIZE]>,
 }
@@ -40,17 +51,18 @@ impl Programme {
     /// Service information is kept only when the programme is `alone`, as it names the others too.
     pub(super) fn new(pat: &Section, pmt: &Section, pmt_pid: u16, alone: bool) -> Option<Self> {
         let ([pcr_high, pcr_low, high, low], rest) = pmt.body().split_first_chunk::<4>()?;
-        let tracks =
-            section::entries(rest.get(section::length(*high, *low)..)?).map(|(head, tags)| {
-                let (kind, codec) = identify(head[0], tags);
-                Track { pid: packet::pid(head[1], head[2]), kind, codec }
-            });
-        let mut other_pids = vec![packet::pid(*pcr_high, *pcr_low)];
-        other_pids.extend(SERVICE_PIDS.iter().filter(|_| alone));
+        let (descriptors, entries) = rest.split_at_checked(section::length(*high, *low))?;
+        let tracks = section::entries(entries).map(|(head, tags)| {
+            let (kind, codec) = identify(head[0], tags);
+            Track { pid: packet::pid(head[1], head[2]), kind, codec }
+        });
         let entry = [pmt.extension().to_be_bytes(), (pmt_pid | 0xe000).to_be_bytes()].concat();
         Some(Self {
             tracks: tracks.collect(),
-            other_pids,
+            clock_pid: packet::pid(*pcr_high, *pcr_low),
+            has_service: alone,
+            pmt_pid,
+            listing: [descriptors.into(), entries.into()],
             pat: Section::build(0, pat.extension(), pat.version(), &entry).packets(PAT_PID),
             pmt: pmt.packets(pmt_pid),
         })
@@ -58,20 +70,56 @@ impl Programme {
 
     /// The track that segments are cut by: the first video, or else the first audio.
     pub(super) fn main(&self) -> Option<Track> {
-        let video = self.tracks.iter().find(|track| matches!(track.kind, Kind::Video(_)));
-        video.copied().or(self.first_audio())
+        self.main_of(|_| true)
+    }
+
+    /// The same among those that `is_there`, as a PMT may name tracks on which nothing is sent.
+    pub(super) fn main_of(&self, is_there: impl Fn(u16) -> bool) -> Option<Track> {
+        let of_kind = |is_video| {
+            let is_of_kind = |it: &&Track| it.kind != Kind::Data && it.is_video() == is_video;
+            self.tracks.iter().filter(is_of_kind).find(|it| is_there(it.pid))
+        };
+        of_kind(true).or_else(|| of_kind(false)).copied()
+    }
+
+    /// The same among those of which a frame starts in some packets.
+    pub(super) fn main_in(&self, bytes: &[u8]) -> Option<Track> {
+        self.main_of(|pid| packet::packets(bytes).any(|it| it.pid() == pid && it.starts_unit()))
+    }
+
+    /// The descriptors of the programme as a whole.
+    pub(super) fn descriptors(&self) -> &[u8] {
+        &self.listing[0]
+    }
+
+    /// Each track with its stream type and its descriptors.
+    pub(super) fn entries(&self) -> impl Iterator<Item = (Track, u8, &[u8])> {
+        let entries = section::entries(&self.listing[1]);
+        self.tracks.iter().zip(entries).map(|(track, (head, tags))| (*track, head[0], tags))
     }
 
     pub(super) fn first_audio(&self) -> Option<Track> {
         self.tracks.iter().find(|track| track.kind == Kind::Audio).copied()
     }
 
-    pub(super) fn has_track(&self, pid: u16) -> bool {
-        self.tracks.iter().any(|track| track.pid == pid)
+    pub(super) fn track(&self, pid: u16) -> Option<Track> {
+        self.tracks.iter().find(|track| track.pid == pid).copied()
     }
 
-    pub(super) fn carries(&self, pid: u16) -> bool {
-        self.has_track(pid) || self.other_pids.contains(&pid)
+    /// Whether a PID is recorded though it is no track: the clock, and service information.
+    pub(super) fn also_carries(&self, pid: u16) -> bool {
+        pid == self.clock_pid || self.has_service && SERVICE_PIDS.contains(&pid)
+    }
+
+    /// Where the clock travels with the PMT, its packets repeat the counter of the table before them.
+    /// This sets it, in packets that follow the tables' `repeat`th time.
+    pub(super) fn count_clock(&self, body: &mut [u8], repeat: usize) {
+        let counter = (((repeat + 1) * self.pmt.len() - 1) % 16) as u8;
+        let packets =
+            body.as_chunks_mut().0.iter_mut().take_while(|_| self.clock_pid == self.pmt_pid);
+        for packet in packets.filter(|it| packet::Packet(it).pid() == self.pmt_pid) {
+            packet[3] = packet[3] & 0xf0 | counter;
+        }
     }
 
     /// The PAT and PMT, with their continuity counters at 0.
@@ -107,6 +155,7 @@ impl Programme {
         for repeat in (0..repeats).rev() {
             let [from, to] =
                 [repeat, repeat + 1].map(|edge| (count * edge).div_ceil(repeats) * SIZE);
+            self.count_clock(&mut body[from..to], repeat);
             body.copy_within(from..to, from + (repeat + 1) * size);
             tables.clear();
             self.write_tables(&mut tables, repeat);

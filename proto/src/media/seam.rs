@@ -27,7 +27,7 @@ struct Body {
 impl Body {
     fn of(segment: &[u8]) -> Option<Self> {
         let (bytes, _, programme) = unweave(&[segment])?;
-        let main = programme.main()?.pid;
+        let main = programme.main_in(&bytes).or(programme.main())?.pid;
         let starts_frame = |packet: Packet<'_>| {
             packet.pid() == main && packet.pes().is_some_and(|pes| pes.decode_time().is_some())
         };
@@ -49,8 +49,17 @@ impl Body {
         let theirs = *later.frames.first()?..later.bytes.len();
         self.frames.iter().copied().find(|at| {
             let own = self.main_packets(*at..self.bytes.len());
-            own.zip(later.main_packets(theirs.clone())).all(|(own, theirs)| own == theirs)
+            own.zip(later.main_packets(theirs.clone()))
+                .all(|(own, theirs)| Packet(own).is_like(theirs))
         })
+    }
+
+    /// Whether its packets go on counting from those of `earlier`.
+    fn counts_on(&self, earlier: &Self) -> bool {
+        let counter = |packet: &[u8; SIZE]| Packet(packet).counter();
+        let last = earlier.main_packets(0..earlier.bytes.len()).last().map(counter);
+        let next = self.main_packets(0..self.bytes.len()).next().map(counter);
+        last.zip(next).is_none_or(|(last, next)| next.wrapping_sub(last) % 16 <= 1)
     }
 
     /// Where `earlier` ends, if the two have frames in common.
@@ -75,6 +84,12 @@ pub enum Left {
     Part(Segment),
     /// It adds no frame.
     Nothing,
+}
+
+/// Whether a segment's continuity counters go on from those of another. Those of two remuxes of one
+/// stream do not.
+pub(crate) fn counts_on(segment: &[u8], earlier: &[u8]) -> bool {
+    Body::of(segment).zip(Body::of(earlier)).is_none_or(|(it, earlier)| it.counts_on(&earlier))
 }
 
 /// Whether a segment has frames that are missing between two others, by their decode times.

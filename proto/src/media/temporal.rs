@@ -50,11 +50,7 @@ fn is_spare(frame: &[u8]) -> bool {
 
 /// Splits segments that start on a random-access point. There is one layer if no frame is spare.
 pub fn thin(unit: Bytes) -> Vec<Bytes> {
-    let mut tuner = Tuner::default();
-    let main = packet::packets(&unit).find_map(|packet| {
-        tuner.read(packet);
-        tuner.programme()?.main()
-    });
+    let main = Tuner::programme_of(&unit).and_then(|it| it.main());
     let Some(pid) = main.filter(|it| it.kind == Kind::Video(Syntax::H264)).map(|it| it.pid) else {
         return vec![unit];
     };

@@ -39,11 +39,20 @@ impl Tuner {
         self.programme.as_ref()
     }
 
+    /// The programme of some packets that have its tables.
+    pub(super) fn programme_of(bytes: &[u8]) -> Option<Arc<Programme>> {
+        let mut tuner = Self::default();
+        packet::packets(bytes).find_map(|packet| {
+            tuner.read(packet);
+            tuner.programme().cloned()
+        })
+    }
+
     /// Reads a packet. Returns whether it belongs to a table that segments get anew.
     pub(super) fn read(&mut self, packet: Packet<'_>) -> bool {
         match (packet.pid(), self.chosen) {
             (PAT_PID, _) => self.pat.push(packet).into_iter().for_each(|pat| self.read_pat(pat)),
-            (pid, Some((number, pmt_pid))) if pid == pmt_pid => {
+            (pid, Some((number, pmt_pid))) if pid == pmt_pid && packet.has_payload() => {
                 for pmt in self.pmt.push(packet) {
                     if (pmt.table(), pmt.extension()) == (PMT_TABLE, number) {
                         self.read_pmt(&pmt, pmt_pid);

@@ -3,7 +3,10 @@
 //! Such video is older than its arrival says. How much older shows only when the burst ends, so
 //! its segments are held until then.
 
-use crate::{basics::clock::Uptime, media::Segment};
+use crate::{
+    basics::clock::Uptime,
+    media::{Segment, TICKS_PER_MS},
+};
 
 /// Video that comes this many times faster than it plays is a burst.
 const SPEED: u64 = 5;
@@ -57,7 +60,8 @@ impl Burst {
         let mut latest = Uptime(u64::MAX);
         for cut in self.held.iter_mut().rev() {
             cut.closed_at = cut.closed_at.min(latest);
-            latest = Uptime(cut.closed_at.0.saturating_sub(cut.segment.duration_ms()));
+            let span_ms = cut.segment.ticks.saturating_add(cut.segment.gap_ticks) / TICKS_PER_MS;
+            latest = Uptime(cut.closed_at.0.saturating_sub(span_ms));
         }
         std::mem::take(&mut self.held)
     }

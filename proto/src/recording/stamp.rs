@@ -15,6 +15,9 @@ const SLACK_MS: u64 = 1000;
 /// Beyond that, a duration is changed by one part in this many.
 const SLEW_PARTS: u64 = 500;
 
+/// A gap that the feed tells of takes stamps at most this far ahead of the clock.
+const GAP_LEAD_MS: u64 = 30_000;
+
 /// When a segment came.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -101,6 +104,14 @@ impl Stamper {
         let mut duration_ms = ticks / TICKS_PER_MS;
         self.carry = ticks % TICKS_PER_MS;
         let mut discontinuity = std::mem::take(&mut next.discontinuity) || segment.discontinuity;
+
+        let skipped_ms = next.start_ms.saturating_add(segment.gap_ticks / TICKS_PER_MS);
+        next.start_ms = match arrival {
+            Arrival::Live { closed_ms, .. } => {
+                skipped_ms.min(closed_ms + GAP_LEAD_MS).max(next.start_ms)
+            }
+            Arrival::Stored => skipped_ms,
+        };
 
         if let Arrival::Live { closed_ms, patience_ms } = arrival {
             next.target_s.get_or_insert_with(|| target_for_first(duration_ms));

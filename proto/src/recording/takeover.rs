@@ -93,6 +93,15 @@ pub fn graft(newest: &Segment, kept: &[Segment]) -> Option<(Range<usize>, Vec<Se
             Left::Part(rest) => Some(rest),
             Left::Nothing => None,
         };
+        // At a break, players are given counters that go on.
+        let next = rest.as_ref().or(kept.get(at + 1));
+        if let Some(next) = next.filter(|it| !media::counts_on(&it.bytes, &newest.bytes)) {
+            let place = at..at + 1 + usize::from(rest.is_none());
+            return Some((
+                place,
+                vec![newest.clone(), Segment { discontinuity: true, ..next.clone() }],
+            ));
+        }
         Some((at..at + 1, [newest.clone()].into_iter().chain(rest).collect()))
     })
 }

@@ -1,9 +1,7 @@
 //! Fetches an entry's enclosure, and publishes it through ffmpeg.
 
 use std::{
-    io::ErrorKind,
     path::{Path, PathBuf},
-    process::Stdio,
     sync::Arc,
     time::Duration,
 };
@@ -17,19 +15,14 @@ use hindcast_proto::{
     units::Size,
 };
 use hindcast_storage::Store;
-use serde_json::Value;
-use tokio::{io::AsyncWriteExt, process::Command, time::timeout};
+use tokio::{io::AsyncWriteExt, time::timeout};
 use url::Url;
 
 use super::{Saved, read, recognise};
 use crate::{
     api,
-    base::{
-        downloader::{self, Downloader},
-        error::Error,
-        tasks::blocking,
-    },
-    ingest::Remuxer,
+    base::{downloader::Downloader, error::Error, tasks::blocking},
+    ingest::{NEW_PICTURE, Remuxer, probe, tracks},
     vod::{self, Item, Library, Publisher},
 };
 
@@ -40,7 +33,6 @@ const DOWNLOAD_DEADLINE: Duration = Duration::from_secs(6 * 3600);
 /// A file replaces an item only if it has not changed for this long, and is not this much shorter.
 const REST: Duration = Duration::from_secs(2);
 const SHORTER_MS: u64 = 100;
-const PROBE_DEADLINE: Duration = Duration::from_secs(60);
 /// Left to itself, ffmpeg would follow a playlist to any file or address that it names.
 const CONTAINERS_ONLY: [&str; 4] = [
     "-protocol_whitelist",
@@ -79,7 +71,7 @@ fn place(saved: &Saved, url: &Url) -> Result<Place> {
             } else {
                 Downloader::guarded(&first)
             };
-            Ok(Place::Web(downloader?.into(), url.clone()))
+            Ok(Place::Web(downloader.into(), url.clone()))
         }
         _ => Err("its URL is neither http nor https".into()),
     }
@@ -172,6 +164,7 @@ impl Enclosures {
             description: Some(description),
         };
         let remuxer = Remuxer::convert(&path, &CONTAINERS_ONLY, &codecs(&path).await?)
+            .await
             .map_err(|error| error.to_string())?;
         let item = self
             .publisher
@@ -200,7 +193,7 @@ impl Enclosures {
         let unwritten = |error: std::io::Error| format!("cannot write {}: {error}", path.display());
         tokio::fs::create_dir_all(self.data.join(FOLDER)).await.map_err(unwritten)?;
         let mut file = tokio::fs::File::create(path).await.map_err(unwritten)?;
-        while let Some(chunk) = downloader::chunk(&mut response).await? {
+        while let Some(chunk) = response.chunk().await? {
             size += chunk.len() as u64;
             if size > room {
                 return Err(format!("it is larger than the {} that there is room for", Size(room)));
@@ -227,35 +220,16 @@ impl Enclosures {
 /// ffmpeg's options. What every browser plays is copied, and the rest is encoded anew.
 async fn codecs(path: &Path) -> Result<Vec<&'static str>> {
     path.is_file().then_some(()).ok_or("there is no such file")?;
-    let mut ffprobe = Command::new("ffprobe");
-    ffprobe.args(["-v", "quiet", "-of", "json", "-show_streams"]).args(CONTAINERS_ONLY).arg(path);
-    let output =
-        timeout(PROBE_DEADLINE, ffprobe.stdin(Stdio::null()).kill_on_drop(true).output()).await;
-    let output =
-        output.map_err(|_| "ffprobe takes too long over it")?.map_err(|error| {
-            match error.kind() {
-                ErrorKind::NotFound => {
-                    "that needs ffmpeg and ffprobe, which are not installed; install them".into()
-                }
-                _ => format!("cannot start ffprobe: {error}"),
-            }
-        })?;
-    let facts: Value = serde_json::from_slice(&output.stdout).unwrap_or_default();
-    let streams = facts["streams"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter(|it| it["disposition"]["attached_pic"] != 1);
-    let of_kind = |kind: &'static str| streams.clone().filter(move |it| it["codec_type"] == kind);
+    let facts =
+        probe(&CONTAINERS_ONLY, path.as_os_str(), &[]).await.map_err(|error| error.to_string())?;
+    let of_kind = |kind: &'static str| tracks(&facts, kind);
     of_kind("video")
         .chain(of_kind("audio"))
         .next()
         .ok_or("it is not video or sound that ffmpeg can read")?;
     let video = match of_kind("video").take(1).all(|it| it["codec_name"] == "h264") {
         true => "-c:v copy",
-        false => {
-            "-c:v libx264 -preset veryfast -crf 21 -pix_fmt yuv420p -vf pad=ceil(iw/2)*2:ceil(ih/2)*2 -force_key_frames expr:gte(t,n_forced*2)"
-        }
+        false => NEW_PICTURE,
     };
     let sound = if of_kind("audio").all(|it| it["codec_name"] == "aac" || it["codec_name"] == "mp3")
     {
@@ -263,7 +237,10 @@ async fn codecs(path: &Path) -> Result<Vec<&'static str>> {
     } else {
         "-c:a aac"
     };
-    Ok(video.split(' ').chain(sound.split(' ')).collect())
+    Ok(["-map 0:V:0? -map 0:a?", video, sound]
+        .into_iter()
+        .flat_map(str::split_whitespace)
+        .collect())
 }
 
 fn cut(remuxer: Remuxer) -> impl Stream<Item = std::result::Result<Segment, Error>> {

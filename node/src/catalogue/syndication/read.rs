@@ -11,13 +11,11 @@ use hindcast_proto::catalogue::{
     Metadata,
     syndication::{self, Episode, Feed, is_public},
 };
-use reqwest::header::CONTENT_TYPE;
+use hyper::header::CONTENT_TYPE;
 use url::Url;
 
-use crate::base::{
-    downloader::{self, Downloader},
-    tasks::blocking,
-};
+use crate::base::{downloader::Downloader, tasks::blocking};
+use crate::ingest::Location;
 
 const FEED_BYTES: usize = 32 << 20;
 const FILES: usize = 10_000;
@@ -27,10 +25,13 @@ const MEDIA: [&str; 20] = [
     "mpg", "oga", "ogg", "opus", "ts", "wav", "webm",
 ];
 
-/// A source without what may be secret in it.
+/// A source without what may be secret in it. Private feeds have their token in the path.
 pub(super) fn shown(source: &str) -> String {
-    let url = Url::parse(source).ok().filter(Url::has_host);
-    url.map_or(source.into(), |url| format!("{}{}", url.origin().ascii_serialization(), url.path()))
+    match Location::parse(source) {
+        _ if Path::new(source).is_absolute() || source.starts_with("file://") => source.into(),
+        Ok(location) => location.to_string(),
+        Err(_) => "the feed".into(),
+    }
 }
 
 pub(super) fn is_folder(source: &str) -> bool {
@@ -80,15 +81,9 @@ pub(super) async fn read(source: &str, allow_local: bool) -> Result<Feed, String
 
 /// A feed that does not name its encoding gets the one that its server names.
 async fn fetch(url: Url, allow_local: bool) -> Result<(Vec<u8>, Url), String> {
-    let response = downloader(&url, allow_local).await?.get(url, None).await?;
-    let kind = response
-        .headers()
-        .get(CONTENT_TYPE)
-        .and_then(|it| it.to_str().ok())
-        .unwrap_or_default()
-        .to_lowercase();
-    let (url, mut bytes) =
-        (response.url().clone(), downloader::rest(response, Vec::new(), FEED_BYTES).await?);
+    let mut reply = downloader(&url, allow_local).await.get(url, None).await?;
+    let kind = reply.header(CONTENT_TYPE).to_lowercase();
+    let (mut bytes, url) = (reply.rest(Vec::new(), FEED_BYTES).await?, reply.url);
     let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
     if let Some((_, charset)) = kind.split_once("charset=")
         && !head.contains("encoding")
@@ -102,7 +97,7 @@ async fn fetch(url: Url, allow_local: bool) -> Result<(Vec<u8>, Url), String> {
 
 /// The operator chose the feed's own address, so that may be private. A public feed cannot
 /// redirect to a private one.
-async fn downloader(url: &Url, allow_local: bool) -> Result<Downloader, String> {
+async fn downloader(url: &Url, allow_local: bool) -> Downloader {
     let copy = url.clone();
     let found =
         tokio::time::timeout(LOOKUP_DEADLINE, blocking(move || copy.socket_addrs(|| None))).await;

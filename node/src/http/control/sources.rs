@@ -69,7 +69,8 @@ async fn publish(
     let request = request?;
     let ingest = handles.ingest.clone();
     let published = handles.tasks.whole(async move { ingest.publish(&request).await }).await?;
-    Ok(handles.describe_published(published))
+    let push_url = handles.ingest.push_url(&published.channel);
+    Ok(Json(api::Channel { push_url, ..handles.describe_published(published).0 }))
 }
 
 /// Record the body into a channel's past

@@ -18,7 +18,8 @@ const SNIFFED_BYTES: u64 = 1 << 20;
 /// A file that yields no segment in this much is refused.
 const PROBE_BYTES: usize = 96 << 20;
 
-/// A video file, read as MPEG-TS. Any other container goes through ffmpeg, with no re-encoding.
+/// A video file, read as MPEG-TS. Any other container goes through ffmpeg, which encodes anew only
+/// what MPEG-TS cannot carry.
 pub struct VideoFile {
     name: String,
     reader: Reader,
@@ -43,9 +44,9 @@ impl VideoFile {
         };
         let reader = match open.await.map_err(|error| unreadable(&name, &error))? {
             Some(file) => Reader::Plain(file.into_std().await.into()),
-            None => {
-                Reader::Remuxed(Remuxer::file(path).map_err(|error| foreign(&name, &error))?.into())
-            }
+            None => Reader::Remuxed(
+                Remuxer::file(path).await.map_err(|error| foreign(&name, &error))?.into(),
+            ),
         };
         Ok(Self { name, reader })
     }
@@ -71,18 +72,28 @@ impl VideoFile {
         }
     }
 
-    /// Names a track that will not play, if there is one.
+    /// Says what the recording will not have as the file had it.
     pub fn warning(&self) -> Option<String> {
         match &self.reader {
-            Reader::Remuxed(remuxer) => remuxer.warning(),
+            Reader::Remuxed(remuxer) => {
+                Some(remuxer.warnings().join("; ")).filter(|it| !it.is_empty())
+            }
+            Reader::Plain(_) => None,
+        }
+    }
+
+    /// Its length by its own account, if its picture is encoded anew, which is too slow to do twice.
+    #[doc(hidden)]
+    pub fn encoded_ms(&self) -> Option<u64> {
+        match &self.reader {
+            Reader::Remuxed(remuxer) => remuxer.plan.encoded_ms,
             Reader::Plain(_) => None,
         }
     }
 
     /// The error for a file of which a cutter made no segment.
     pub fn refusal(&self, cutter: &Cutter) -> Error {
-        let problem = || cutter.health().problem.unwrap_or(Problem::NoCutPoint).to_string();
-        let why = self.warning().unwrap_or_else(problem);
+        let why = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
         Error::Invalid(format!("{} cannot be recorded: {why}", self.name))
     }
 }
@@ -129,7 +140,7 @@ pub(super) async fn probe(path: &Path, programme: Option<u16>) -> Result<()> {
 pub(super) async fn read(path: &Path, input: &Input) -> Result<()> {
     let mut file = VideoFile::open(path).await?;
     while let Some(bytes) = file.read().await? {
-        input.gauges().warning = file.warning();
+        input.warn(file.warning());
         input.send(bytes).await;
     }
     Ok(())

@@ -1,27 +1,87 @@
-//! A URL that may hold passwords: in its user part, its path or its query.
+//! A URL that may hold passwords: in its user part, its path, its query or the headers after it.
 
 use std::fmt;
 
+use hyper::header::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::base::error::{Error, Result};
+use crate::base::{
+    downloader::Downloader,
+    error::{Error, Result},
+};
 
 /// Parts of a path or query that are shorter than this are too common to be hidden. A user or a
 /// password this short is hidden only as a whole word.
 const SHORTEST_TOKEN: usize = 4;
+const HEADERS: usize = 32;
 
 /// Its `Display` has the scheme, host and port alone.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Location(Url);
+pub(crate) struct Location(Url, Box<HeaderMap>);
+
+/// Fails for a name or a value that HTTP does not allow. Those that would garble the reply are left out.
+pub(super) fn header_map<T: AsRef<str>>(pairs: Vec<(T, String)>) -> Option<HeaderMap> {
+    let mut headers = HeaderMap::new();
+    for (name, value) in pairs.into_iter().take(HEADERS) {
+        let name = name.as_ref().trim().to_ascii_lowercase();
+        if ![
+            "accept-encoding",
+            "connection",
+            "content-length",
+            "icy-metadata",
+            "range",
+            "transfer-encoding",
+        ]
+        .contains(&&*name)
+        {
+            let name =
+                HeaderName::try_from(if name == "referrer" { "referer" } else { &name }).ok()?;
+            headers.insert(name, HeaderValue::from_bytes(value.trim().as_bytes()).ok()?);
+        }
+    }
+    Some(headers)
+}
+
+/// Splits `URL|Name=value&Name=value`. An `&` or a `|` that no name follows is part of the value.
+fn split(text: &str) -> (&str, Vec<(&str, String)>) {
+    let name = |text: &str| {
+        let is_name = |it: &&str| {
+            !it.trim().is_empty()
+                && it.trim().chars().all(|it| it.is_ascii_alphanumeric() || "-_".contains(it))
+        };
+        text.split_once('=').map(|(name, _)| name).filter(is_name).map(str::len)
+    };
+    let Some(start) =
+        text.match_indices('|').map(|(at, _)| at).find(|at| name(&text[at + 1..]).is_some())
+    else {
+        return (text.trim_end_matches('|'), Vec::new());
+    };
+    let marks = text[start..].match_indices(['&', '|']).map(|(at, _)| start + at);
+    let starts: Vec<(usize, usize)> =
+        marks.filter_map(|at| Some((at + 1, at + 1 + name(&text[at + 1..])?))).collect();
+    let ends = starts.iter().skip(1).map(|(at, _)| at - 1).chain([text.len()]);
+    let pair = |(&(at, equals), end): (&(usize, usize), usize)| {
+        let value = percent_decode_str(&text[equals + 1..end]).decode_utf8_lossy();
+        (&text[at..equals], value.trim().trim_matches('"').to_owned())
+    };
+    (&text[..start], starts.iter().zip(ends).map(pair).collect())
+}
 
 impl Location {
     pub(crate) fn parse(text: &str) -> Result<Self> {
+        let (text, headers) = split(text);
+        let headers = header_map(headers).ok_or_else(|| {
+            Error::Invalid(
+                "a header after the | in the URL has a line break or another control character"
+                    .into(),
+            )
+        })?;
         let url = Url::parse(text).and_then(|url| match url.host_str() {
             Some(_) => Ok(url),
             None => Err(url::ParseError::EmptyHost),
         });
-        url.map(Self).map_err(|error| {
+        url.map(|url| Self(url, headers.into())).map_err(|error| {
             Error::Invalid(format!(
                 "the URL cannot be read: {error}; in a password, write / as %2F, ? as %3F and # as %23"
             ))
@@ -30,6 +90,13 @@ impl Location {
 
     pub(crate) fn url(&self) -> &Url {
         &self.0
+    }
+
+    /// One that sends its headers.
+    pub(crate) fn downloader(&self) -> Downloader {
+        let downloader = Downloader::new(&self.0);
+        downloader.add_headers((*self.1).clone());
+        downloader
     }
 
     /// Takes out of another program's message every URL, and all that could be a secret of this one.
@@ -69,6 +136,17 @@ impl fmt::Display for Location {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn headers_are_read_as_lists_spell_them() {
+        let text =
+            "http://a/b|c.ts?d=1|User-Agent=Box%201 (a; b)&Referrer=\"http://e/?f&&g\"|X-Key=a=b";
+        let Location(url, headers) = Location::parse(text).unwrap();
+        assert_eq!(url.as_str(), "http://a/b|c.ts?d=1");
+        let values = ["user-agent", "referer", "x-key"].map(|name| headers[name].to_str().unwrap());
+        assert_eq!((values, headers.len()), (["Box 1 (a; b)", "http://e/?f&&g", "a=b"], 3));
+        assert!(Location::parse("http://a/|Cookie=a%0D%0AHost: b").is_err());
+    }
 
     #[test]
     fn no_part_that_could_be_a_password_is_shown() {

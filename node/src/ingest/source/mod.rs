@@ -1,28 +1,33 @@
 //! Where a feed's bytes come from.
 
+mod download;
 mod ffmpeg;
 mod file;
-mod hls;
+mod input;
 mod location;
 mod multicast;
+mod packager;
+mod push;
+mod radio;
+mod rtmp;
+mod rtsp;
+mod segments;
 mod srt;
+mod tunnel;
 mod udp;
 mod web;
 
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
-use bytes::Bytes;
-pub(crate) use ffmpeg::Remuxer;
-use ffmpeg::SCHEMES;
+use ffmpeg::{Foreign, SCHEMES};
+pub(crate) use ffmpeg::{NEW_PICTURE, Remuxer, probe, tracks};
 pub use file::VideoFile;
 use hindcast_proto::internal::{SrtAddress, UdpAddress};
+pub(crate) use input::{Input, Read};
 pub(crate) use location::Location;
-use parking_lot::{Mutex, MutexGuard};
-use tokio::{net::UdpSocket, sync::mpsc};
-use tokio_util::sync::CancellationToken;
-use web::Progress;
+pub(crate) use push::Door;
+use tokio::net::UdpSocket;
 
-use super::gauges::Gauges;
 use crate::base::error::{Error, Result};
 
 const READ_BYTES: usize = 64 << 10;
@@ -38,8 +43,10 @@ pub(super) enum Source {
     Udp(UdpAddress),
     Srt(SrtAddress),
     Web(Location),
-    /// A protocol that is left to ffmpeg.
-    Foreign(Location),
+    /// RTMP, RTSP, or a protocol that is left to ffmpeg.
+    Pulled(Location),
+    /// RTMP that an encoder pushes with this stream key, which is empty until one is made.
+    Encoder(String),
     /// A regular file, played in real time.
     File(PathBuf),
     /// A named pipe or a device.
@@ -53,7 +60,8 @@ pub(super) enum Opened {
     Udp(UdpSocket),
     Srt { socket: UdpSocket, receiver: Box<hindcast_proto::srt::Receiver>, is_listener: bool },
     Web(Location),
-    Foreign(Remuxer),
+    Pulled(Location),
+    Encoder(push::Entrance),
     File(PathBuf, Ending),
     Pushed,
 }
@@ -64,54 +72,20 @@ pub(super) enum Ending {
     Finished,
     /// It is live, so it is opened again.
     Interrupted,
+    /// It is opened again, and goes on where it was.
+    Renewed,
 }
 
 /// How reading a source ended, or why it failed.
 type Outcome = std::result::Result<Ending, String>;
 
-pub(super) enum Read {
-    Bytes(Bytes),
-    /// What follows does not continue the last packet.
-    Reconnected,
-}
-
-/// Where a source puts its bytes. The feed ends when this is dropped.
-pub(crate) struct Input {
-    queue: mpsc::Sender<Read>,
-    gauges: Arc<Mutex<Gauges>>,
-    /// Asks the source to stop.
-    finish: CancellationToken,
-}
-
-impl Input {
-    pub(super) fn new(
-        queue: mpsc::Sender<Read>,
-        gauges: Arc<Mutex<Gauges>>,
-        finish: CancellationToken,
-    ) -> Self {
-        Self { queue, gauges, finish }
-    }
-
-    fn gauges(&self) -> MutexGuard<'_, Gauges> {
-        self.gauges.lock()
-    }
-
-    /// Waits for room. Returns false once the feed has been stopped.
-    pub(crate) async fn send(&self, bytes: Bytes) -> bool {
-        self.gauges().fault = None;
-        self.queue.send(Read::Bytes(bytes)).await.is_ok()
-    }
-
-    /// Returns when the feed is told to stop.
-    pub(crate) async fn stopped(&self) {
-        self.finish.cancelled().await;
-    }
-
-    /// Says that the connection has ended, and why.
-    async fn interrupt(&self, fault: Option<String>) {
-        self.gauges().fault = fault;
-        let _ = self.queue.send(Read::Reconnected).await;
-    }
+/// What lasts from one connection to the next.
+#[derive(Default)]
+struct Progress {
+    visit: web::Visit,
+    foreign: Foreign,
+    /// How often an RTSP server's packets have been refused of late.
+    quirks: u8,
 }
 
 impl Source {
@@ -125,20 +99,35 @@ impl Source {
         let (scheme, rest) = text.split_once("://").unwrap_or_default();
         match scheme.to_lowercase().as_str() {
             _ if text == "-" => Ok(Self::Pushed),
+            _ if text.eq_ignore_ascii_case("push") => Ok(Self::Encoder(String::new())),
+            _ if let Some(key) = text.strip_prefix("push:") => {
+                push::check_key(key).map(|()| Self::Encoder(key.into()))
+            }
             "udp" | "rtp" => rest.parse().map(Self::Udp).map_err(Error::Invalid),
             "srt" => rest.parse().map(Self::Srt).map_err(Error::Invalid),
             "http" | "https" => Location::parse(text).map(Self::Web),
             "file" if rest.starts_with('/') => Self::parse(rest),
-            scheme if SCHEMES.contains(&scheme) => Location::parse(text).map(Self::Foreign),
+            "rtmp" | "rtmps" | "rtsp" | "rtsps" => Location::parse(text).map(Self::Pulled),
+            "mms" => Location::parse(&format!("mmsh://{rest}")).map(Self::Pulled),
+            scheme if SCHEMES.contains(&scheme) => Location::parse(text).map(Self::Pulled),
             _ => Err(Error::Invalid(format!(
-                "a feed is a file's absolute path, -, or a URL such as udp://0.0.0.0:5000; the \
-                 schemes are udp, rtp, srt, http, https, {}",
+                "a feed is a file's absolute path, -, push, or a URL such as udp://0.0.0.0:5000; the \
+                 schemes are udp, rtp, srt, http, https, rtmp, rtmps, rtsp, rtsps, {}",
                 SCHEMES.join(", ")
             ))),
         }
     }
 
-    pub(super) async fn open(&self, programme: Option<u16>) -> Result<Opened> {
+    /// An encoder's source that names no key gets the one in `old`, or else a new one.
+    pub(super) fn keyed(self, old: Option<&str>) -> Self {
+        match (self, old.map(Self::parse)) {
+            (Self::Encoder(key), Some(Ok(old @ Self::Encoder(_)))) if key.is_empty() => old,
+            (Self::Encoder(key), _) if key.is_empty() => Self::Encoder(push::new_key()),
+            (other, _) => other,
+        }
+    }
+
+    pub(super) async fn open(&self, programme: Option<u16>, door: &Arc<Door>) -> Result<Opened> {
         Ok(match self {
             Self::Udp(address) => Opened::Udp(udp::bind(address).await?),
             Self::Srt(address) => {
@@ -146,7 +135,13 @@ impl Source {
                 Opened::Srt { socket, receiver, is_listener: address.is_listener }
             }
             Self::Web(location) => Opened::Web(location.clone()),
-            Self::Foreign(location) => Opened::Foreign(Remuxer::url(location)?),
+            Self::Pulled(location) => {
+                if SCHEMES.contains(&location.url().scheme()) {
+                    Foreign::check().await?;
+                }
+                Opened::Pulled(location.clone())
+            }
+            Self::Encoder(key) => Opened::Encoder(door.open(key)?),
             Self::File(path) => {
                 file::probe(path, programme).await?;
                 Opened::File(path.clone(), Ending::Finished)
@@ -160,7 +155,7 @@ impl Source {
     pub(super) fn lead_ms(&self) -> Option<u64> {
         match self {
             Self::Udp(_) | Self::Srt(_) => None,
-            Self::Web(_) | Self::Foreign(_) => Some(NETWORK_LEAD_MS),
+            Self::Web(_) | Self::Pulled(_) | Self::Encoder(_) => Some(NETWORK_LEAD_MS),
             Self::File(_) => Some(0),
             Self::Pipe(_) | Self::Pushed => Some(10_000),
         }
@@ -172,7 +167,8 @@ impl fmt::Display for Source {
         match self {
             Self::Udp(address) => address.fmt(f),
             Self::Srt(address) => address.fmt(f),
-            Self::Web(location) | Self::Foreign(location) => location.fmt(f),
+            Self::Web(location) | Self::Pulled(location) => location.fmt(f),
+            Self::Encoder(_) => f.write_str("an encoder's RTMP"),
             Self::File(path) | Self::Pipe(path) => path.display().fmt(f),
             Self::Pushed => f.write_str("standard input"),
         }
@@ -187,9 +183,8 @@ impl Opened {
                 srt::read(socket, receiver, is_listener, input).await
             }
             Self::Web(location) => web::read(&location, progress, input).await,
-            Self::Foreign(remuxer) => {
-                ffmpeg::copy(remuxer, input).await.map(|()| Ending::Interrupted)
-            }
+            Self::Pulled(location) => pull(&location, progress, input).await,
+            Self::Encoder(entrance) => entrance.read(input).await,
             Self::File(path, ending) => {
                 file::read(&path, input).await.map(|()| ending).map_err(|error| error.to_string())
             }
@@ -198,11 +193,20 @@ impl Opened {
     }
 }
 
+async fn pull(location: &Location, progress: &mut Progress, input: &Input) -> Outcome {
+    match location.url().scheme() {
+        "rtmp" | "rtmps" => rtmp::read(location, progress, input).await,
+        "rtsp" | "rtsps" => rtsp::read(location, progress, input).await,
+        _ => progress.foreign.read(location, input).await,
+    }
+}
+
 /// Reads a source until it ends or is stopped, opening it again whenever it fails.
 pub(super) async fn run(
     source: Source,
     programme: Option<u16>,
     mut opened: Option<Opened>,
+    door: Arc<Door>,
     input: Input,
 ) {
     let (mut progress, mut retry) = (Progress::default(), SOONEST_RETRY);
@@ -211,7 +215,7 @@ pub(super) async fn run(
             let before = input.gauges().received_bytes;
             let opened = match opened.take() {
                 Some(opened) => Ok(opened),
-                None => source.open(programme).await,
+                None => source.open(programme, &door).await,
             };
             let outcome = match opened {
                 Ok(opened) => opened.read(&mut progress, &input).await,
@@ -220,11 +224,16 @@ pub(super) async fn run(
             let has_flowed = input.gauges().received_bytes > before;
             match outcome {
                 Ok(Ending::Finished) => return,
+                Ok(Ending::Renewed) => {
+                    tokio::time::sleep(SOONEST_RETRY * if has_flowed { 1 } else { 2 }).await;
+                    retry = SOONEST_RETRY;
+                    continue;
+                }
                 // Reading a damaged file again would record its start for ever.
                 Err(fault) if has_flowed && matches!(source, Source::File(_)) => {
                     return input.gauges().fault = Some(fault);
                 }
-                Err(fault) if progress.is_seamless() => input.gauges().fault = Some(fault),
+                Err(fault) if progress.visit.is_seamless => input.gauges().fault = Some(fault),
                 other => input.interrupt(other.err()).await,
             }
             retry = if has_flowed { SOONEST_RETRY } else { (retry * 2).min(LATEST_RETRY) };

@@ -55,12 +55,26 @@ fn own_side(other: IpAddr) -> IpAddr {
     }
 }
 
+/// Tells the sender when it is dropped, which otherwise goes on for seconds.
+struct Connection(UdpSocket, Box<Receiver>);
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let mut out = Output::default();
+        self.1.shut(&mut out);
+        for (to, reply) in &out.replies {
+            let _ = self.0.try_send_to(reply, *to);
+        }
+    }
+}
+
 pub(super) async fn read(
     socket: UdpSocket,
-    mut receiver: Box<Receiver>,
+    receiver: Box<Receiver>,
     is_listener: bool,
     input: &Input,
 ) -> Outcome {
+    let Connection(socket, receiver) = &mut Connection(socket, receiver);
     let (mut datagram, mut drops) = (vec![0; 2048], Drops::default());
     loop {
         let (mut out, tick) =
@@ -76,7 +90,7 @@ pub(super) async fn read(
             // Each is sent again in time, so one that finds no room is no loss.
             let _ = socket.try_send_to(reply, *to);
         }
-        drops.count(&socket, input);
+        drops.count(socket, input);
         input.gauges().lost_datagrams += out.lost;
         if !out.stream.is_empty() {
             input.send(out.stream.into()).await;

@@ -1,6 +1,6 @@
 //! The receiving end of SRT in live mode (draft-sharabayko-srt), as a listener or a caller.
 //!
-//! Written by hand, because the one Rust library panics on what a sender can send, such as a
+//! Written by hand, because the one Rust library, `srt-tokio` 0.4, panics on what a sender can send, such as a
 //! passphrase that the listener does not expect. A recorder needs little of the protocol: it
 //! passes data on as soon as it is in order, and sends none.
 
@@ -156,6 +156,11 @@ impl Receiver {
         if self.link.take_if(|link| !link.tick(now, out)).is_some() {
             out.fault = Some(Fault::Gone);
         }
+    }
+
+    /// Ends the stream, and tells the sender so.
+    pub fn shut(&mut self, out: &mut Output) {
+        self.link.take().into_iter().for_each(|mut link| link.shut(out));
     }
 
     /// Whether a call or a stream is under way.

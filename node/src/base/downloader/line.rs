@@ -1,0 +1,160 @@
+//! One HTTP/1 connection, direct or through the proxy that the environment names.
+
+use std::io;
+
+use bytes::{Bytes, BytesMut};
+use futures::stream;
+use http_body_util::Empty;
+use hyper::{
+    Request, Response,
+    body::Incoming,
+    client::conn::http1::{Builder, SendRequest},
+    header::{self, HeaderValue},
+};
+use hyper_util::{client::proxy::matcher::Matcher, rt::TokioIo};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_util::{io::StreamReader, task::AbortOnDropHandle};
+use url::{Host, Origin, Position, Url};
+
+use super::{Result, explain};
+use crate::base::dial::{self, Stream};
+
+const READ_BYTES: usize = 64 << 10;
+const HEAD_BYTES: usize = 256 << 10;
+
+/// Dropping it closes it.
+pub(super) struct Line {
+    pub origin: Origin,
+    sender: SendRequest<Empty<Bytes>>,
+    /// Requests go to a proxy, which wants whole URLs and perhaps a password.
+    proxy: Option<Option<HeaderValue>>,
+    task: AbortOnDropHandle<()>,
+}
+
+impl Line {
+    /// A guarded one goes to public addresses alone, and so through no proxy, which would look names up itself.
+    pub(super) async fn open(url: &Url, is_guarded: bool) -> Result<Self> {
+        let (host, port) =
+            url.host_str().zip(url.port_or_known_default()).ok_or("its URL has no host")?;
+        let is_local = match url.host() {
+            Some(Host::Ipv4(ip)) => ip.is_loopback(),
+            Some(Host::Ipv6(ip)) => ip.is_loopback(),
+            _ => host == "localhost",
+        };
+        let target =
+            url.origin().ascii_serialization().parse().ok().filter(|_| !is_guarded && !is_local);
+        let (stream, proxy) = match target.and_then(|it| Matcher::from_env().intercept(&it)) {
+            None => (dial::connect(host, port, is_guarded).await?, None),
+            Some(proxy) => {
+                let through = async {
+                    let mut stream = to_proxy(proxy.uri()).await?;
+                    if url.scheme() == "https" {
+                        tunnel(&mut stream, &format!("{host}:{port}"), proxy.basic_auth()).await?;
+                    }
+                    Result::Ok(stream)
+                };
+                let stream = through.await.map_err(|why| format!("the proxy fails: {why}"))?;
+                (stream, (url.scheme() == "http").then(|| proxy.basic_auth().cloned()))
+            }
+        };
+        let stream =
+            if url.scheme() == "https" { dial::secure(stream, host).await? } else { stream };
+        let (sender, connection) = Builder::new()
+            .title_case_headers(true)
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .ignore_invalid_headers_in_responses(true)
+            .max_buf_size(HEAD_BYTES)
+            .handshake(TokioIo::new(with_icy(stream)))
+            .await
+            .map_err(explain)?;
+        let task = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
+        Ok(Self { origin: url.origin(), sender, proxy, task })
+    }
+
+    pub(super) async fn send(
+        &mut self,
+        url: &Url,
+        mut headers: header::HeaderMap,
+    ) -> Result<Response<Incoming>> {
+        let origin =
+            self.proxy.as_ref().map(|_| url.origin().ascii_serialization()).unwrap_or_default();
+        headers.extend(self.proxy.clone().flatten().map(|it| (header::PROXY_AUTHORIZATION, it)));
+        let mut request = Request::get(origin + &target(url))
+            .body(Empty::new())
+            .map_err(|_| "its URL cannot be sent")?;
+        *request.headers_mut() = headers;
+        self.sender.ready().await.map_err(explain)?;
+        self.sender.send_request(request).await.map_err(explain)
+    }
+
+    /// Returns once the socket is closed.
+    pub(super) async fn close(self) {
+        self.task.abort();
+        let _ = self.task.await;
+    }
+}
+
+/// A URL's path and query, as they go into a request.
+pub(super) fn target(url: &Url) -> String {
+    url[Position::BeforePath..Position::AfterQuery].replace('`', "%60")
+}
+
+async fn to_proxy(proxy: &hyper::Uri) -> Result<Stream> {
+    let host = proxy.host().unwrap_or_default();
+    match proxy.scheme_str() {
+        Some("http") => dial::connect(host, proxy.port_u16().unwrap_or(80), false).await,
+        Some("https") => {
+            dial::secure(dial::connect(host, proxy.port_u16().unwrap_or(443), false).await?, host)
+                .await
+        }
+        _ => Err("only an HTTP proxy can be used".into()),
+    }
+}
+
+async fn tunnel(stream: &mut Stream, place: &str, password: Option<&HeaderValue>) -> Result<()> {
+    let password =
+        password.and_then(|it| it.to_str().ok()).map(|it| format!("Proxy-Authorization: {it}\r\n"));
+    let request = format!(
+        "CONNECT {place} HTTP/1.1\r\nHost: {place}\r\n{}\r\n",
+        password.unwrap_or_default()
+    );
+    let mut head = Vec::new();
+    let exchange = async {
+        stream.write_all(request.as_bytes()).await?;
+        while !head.ends_with(b"\r\n\r\n") && head.len() < HEAD_BYTES {
+            head.push(stream.read_u8().await?);
+        }
+        io::Result::Ok(())
+    };
+    exchange.await.map_err(|error| error.to_string())?;
+    match head.get(9..12).unwrap_or_default() {
+        [b'2', ..] => Ok(()),
+        status => Err(format!("it answers {}", status.escape_ascii())),
+    }
+}
+
+/// SHOUTcast begins its answer with `ICY` where HTTP has its version.
+fn with_icy(stream: Stream) -> impl tokio::io::AsyncRead + tokio::io::AsyncWrite + Send + Unpin {
+    let (reader, writer) = tokio::io::split(stream);
+    let next = async |(mut reader, is_first): (tokio::io::ReadHalf<Stream>, bool)| {
+        let mut bytes = BytesMut::with_capacity(READ_BYTES);
+        loop {
+            let count = match reader.read_buf(&mut bytes).await {
+                // Many servers close TLS without a word. HTTP's own framing shows what is missing.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => 0,
+                other => other?,
+            };
+            if count == 0 || !is_first || bytes.len() >= 4 {
+                break;
+            }
+        }
+        let bytes: Bytes = match bytes.strip_prefix(b"ICY ").filter(|_| is_first) {
+            Some(rest) => [b"HTTP/1.0 ", rest].concat().into(),
+            None => bytes.freeze(),
+        };
+        io::Result::Ok((!bytes.is_empty()).then_some((bytes, (reader, false))))
+    };
+    let reads = futures::StreamExt::fuse(stream::try_unfold((reader, true), next));
+    tokio::io::join(StreamReader::new(Box::pin(reads)), writer)
+}
