@@ -1,4 +1,4 @@
-//! Feeds over HTTP, HLS and SRT, and those that are left to ffmpeg.
+//! Feeds over HTTP, HLS, SRT and RTMP, and files that are left to ffmpeg.
 
 use std::{
     fs,
@@ -192,7 +192,7 @@ fn srt_gets_lost_packets_again() {
 }
 
 #[test]
-fn rtmp_goes_through_an_ffmpeg_that_is_started_again_when_it_ends() {
+fn rtmp_is_pulled_again_when_it_ends() {
     let (node, address) = (Node::started(""), free_address());
     node.json(&format!("publish news --from rtmp://{address}/live/stream"));
     node.wait_for_problem("news", "refused");
@@ -222,8 +222,8 @@ fn mp4_and_mkv_need_ffmpeg_and_their_names_reach_no_shell() {
 
     bare.environment = vec![("PATH".into(), String::new())];
     bare.start();
-    let camera = format!("publish a --from rtsp://{}/", free_address());
-    for arguments in ["import a film --ago 1m", "publish a --from film", &camera] {
+    let foreign = format!("publish a --from mmsh://{}/", free_address());
+    for arguments in ["import a film --ago 1m", "publish a --from film", &foreign] {
         bare.run(arguments).says(1, &["needs ffmpeg, which is not installed"]);
     }
 }

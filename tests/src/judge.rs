@@ -57,10 +57,73 @@ pub fn assert_same(source: impl AsRef<OsStr>, replay: impl AsRef<OsStr>) {
 /// A hash of every decoded picture, which a change of container leaves alone.
 pub fn pictures(input: impl AsRef<OsStr>) -> Vec<String> {
     let mut decode = command("ffmpeg", "-v error -i");
-    decode.arg(input).args(["-map", "0:v", "-vsync", "passthrough", "-f", "framemd5", "-"]);
-    let lines = Outcome::of(&mut decode).ok().stdout;
+    hashes(decode.arg(input).args(["-map", "0:v", "-vsync", "passthrough", "-autoscale", "0"]))
+}
+
+fn hashes(ffmpeg: &mut std::process::Command) -> Vec<String> {
+    let lines = Outcome::of(ffmpeg.args(["-f", "framemd5", "-"])).ok().stdout;
     let frames = lines.lines().filter(|line| !line.starts_with('#'));
-    frames.map(|line| line.rsplit(' ').next().unwrap().into()).collect()
+    frames.map(|line| line.split(',').nth(5).unwrap().trim().into()).collect()
+}
+
+/// A hash of every frame of a track of AAC, without what a container adds to it.
+pub fn sound(input: impl AsRef<OsStr>, track: usize) -> Vec<String> {
+    let mut copy = command("ffmpeg", "-v error -i");
+    hashes(copy.arg(input).args([
+        "-map",
+        &format!("0:a:{track}"),
+        "-c",
+        "copy",
+        "-bsf:a",
+        "aac_adtstoasc",
+    ]))
+}
+
+/// The seconds that decode of a sound track.
+pub fn sound_s(input: impl AsRef<OsStr>, track: usize) -> f64 {
+    let (mut decode, raw) =
+        (command("ffmpeg", "-v error -y -i"), tempfile::NamedTempFile::new().unwrap());
+    decode.arg(input).args(format!("-map 0:a:{track} -ac 1 -ar 8000 -f u8").split(' '));
+    Outcome::of(decode.arg(raw.path())).ok();
+    raw.path().metadata().unwrap().len() as f64 / 8000.0
+}
+
+fn entries(input: impl AsRef<OsStr>, streams: &str, entries: &str) -> Vec<String> {
+    let arguments =
+        format!("-v error -of default=nw=1:nk=1 -select_streams {streams} -show_entries {entries}");
+    Outcome::of(command("ffprobe", &arguments).arg(input))
+        .ok()
+        .stdout
+        .lines()
+        .map(String::from)
+        .collect()
+}
+
+/// What ffprobe says of the first of some streams.
+pub fn fact(input: impl AsRef<OsStr>, streams: &str, name: &str) -> String {
+    entries(input, streams, &format!("stream={name}")).remove(0)
+}
+
+pub fn languages(input: impl AsRef<OsStr>) -> Vec<String> {
+    entries(input, "a", "stream_tags=language")
+}
+
+/// The pictures that are decoded no later than the one before, or shown before they are decoded.
+pub fn disorder(input: impl AsRef<OsStr>) -> usize {
+    let times: Vec<i64> =
+        entries(input, "v", "packet=pts,dts").iter().map(|it| it.parse().unwrap()).collect();
+    let frames = times.as_chunks::<2>().0;
+    frames.windows(2).filter(|two| two[1][1] <= two[0][1] || two[1][0] < two[1][1]).count()
+}
+
+/// The lines that the first teletext page shows.
+pub fn subtitles(input: impl AsRef<OsStr>) -> Vec<String> {
+    let mut decode = command("ffmpeg", "-v error -txt_format text -txt_page subtitle -i");
+    let text =
+        Outcome::of(decode.arg(input).args(["-map", "0:s:0", "-f", "webvtt", "-"])).ok().stdout;
+    let lines =
+        text.lines().skip(1).map(str::trim).filter(|it| !it.is_empty() && !it.contains("-->"));
+    lines.map(String::from).collect()
 }
 
 /// The seconds that a Y4M file of [`crate::feed::counting`] shows, each once for each time it comes.

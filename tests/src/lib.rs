@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used, missing_docs)]
 
 pub mod accidents;
+pub mod camera;
 pub mod cluster;
 pub mod faults;
 pub mod feed;
@@ -11,6 +12,7 @@ pub mod film;
 pub mod http;
 pub mod judge;
 pub mod namespaces;
+pub mod origin;
 pub mod peer;
 pub mod player;
 pub mod server;

@@ -28,6 +28,8 @@ pub(crate) mod target;
 mod temporal;
 #[cfg(test)]
 mod tests;
+#[cfg(test)]
+mod track_tests;
 mod tuner;
 
 use bytes::Bytes;

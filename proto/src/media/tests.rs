@@ -17,35 +17,35 @@ use crate::{
     },
 };
 
-const VIDEO: u16 = 0x100;
-const AUDIO: u16 = 0x101;
-const PMT: u16 = 0x1000;
-const FRAME: u64 = 3600;
-const PARAMETERS: &[u8] = &[0, 0, 0, 1, 0x67, 66, 0, 30, 0, 0, 1, 0x68, 0xce];
-const IDR: &[u8] = &[0, 0, 1, 0x65, 0x88];
-const PREDICTED: &[u8] = &[0, 0, 1, 0x41, 0x9a];
+pub(super) const VIDEO: u16 = 0x100;
+pub(super) const AUDIO: u16 = 0x101;
+pub(super) const PMT: u16 = 0x1000;
+pub(super) const FRAME: u64 = 3600;
+pub(super) const PARAMETERS: &[u8] = &[0, 0, 0, 1, 0x67, 66, 0, 30, 0, 0, 1, 0x68, 0xce];
+pub(super) const IDR: &[u8] = &[0, 0, 1, 0x65, 0x88];
+pub(super) const PREDICTED: &[u8] = &[0, 0, 1, 0x41, 0x9a];
 
 /// H.264 at 25 frames a second with no delimiters and no random-access flags, and audio whose
 /// PES packets straddle the starts of video frames.
-struct Feed {
+pub(super) struct Feed {
     muxer: Muxer,
-    bytes: Vec<u8>,
+    pub(super) bytes: Vec<u8>,
     late_audio: Vec<u8>,
-    time: u64,
+    pub(super) time: u64,
 }
 
 impl Feed {
-    fn at(time: u64) -> Self {
+    pub(super) fn at(time: u64) -> Self {
         Self::with_tracks(time, &[(VIDEO, 0x1b), (AUDIO, 0x0f)])
     }
 
-    fn with_tracks(time: u64, tracks: &[(u16, u8)]) -> Self {
+    pub(super) fn with_tracks(time: u64, tracks: &[(u16, u8)]) -> Self {
         let mut feed = Self { muxer: Muxer::new(tracks), bytes: vec![], late_audio: vec![], time };
         feed.muxer.tables(&mut feed.bytes);
         feed
     }
 
-    fn frame(&mut self, start: &[&[u8]]) {
+    pub(super) fn frame(&mut self, start: &[&[u8]]) {
         let filler = [(self.time / FRAME % 200) as u8 + 4; 500];
         if !start.is_empty() {
             self.muxer.frame(
@@ -61,7 +61,7 @@ impl Feed {
         self.time += FRAME;
     }
 
-    fn gops(mut self, lengths: &[u64]) -> Self {
+    pub(super) fn gops(mut self, lengths: &[u64]) -> Self {
         for length in lengths {
             self.muxer.tables(&mut self.bytes);
             self.frame(&[PARAMETERS, IDR]);
@@ -70,7 +70,7 @@ impl Feed {
         self
     }
 
-    fn end(self) -> Vec<u8> {
+    pub(super) fn end(self) -> Vec<u8> {
         [self.bytes, self.late_audio].concat()
     }
 }
@@ -83,16 +83,16 @@ fn cut_reads<'a>(reads: impl IntoIterator<Item = &'a [u8]>) -> Vec<Segment> {
     segments
 }
 
-fn cut(bytes: &[u8]) -> Vec<Segment> {
+pub(super) fn cut(bytes: &[u8]) -> Vec<Segment> {
     cut_reads([bytes])
 }
 
-fn joined(segments: &[Segment]) -> Vec<u8> {
+pub(super) fn joined(segments: &[Segment]) -> Vec<u8> {
     segments.iter().flat_map(|segment| segment.bytes.to_vec()).collect()
 }
 
 /// The packets of every PID but the tables'.
-fn tracks(bytes: &[u8]) -> BTreeMap<u16, Vec<u8>> {
+pub(super) fn tracks(bytes: &[u8]) -> BTreeMap<u16, Vec<u8>> {
     let mut tracks: BTreeMap<u16, Vec<u8>> = BTreeMap::new();
     for packet in packet::packets(bytes).filter(|packet| ![0, PMT].contains(&packet.pid())) {
         tracks.entry(packet.pid()).or_default().extend(packet.0);
@@ -100,7 +100,7 @@ fn tracks(bytes: &[u8]) -> BTreeMap<u16, Vec<u8>> {
     tracks
 }
 
-fn counters_hold(bytes: &[u8]) -> bool {
+pub(super) fn counters_hold(bytes: &[u8]) -> bool {
     let mut last = BTreeMap::new();
     packet::packets(bytes).all(|packet| {
         last.insert(packet.pid(), packet.counter())
@@ -109,7 +109,7 @@ fn counters_hold(bytes: &[u8]) -> bool {
 }
 
 /// Frames per segment, with `!` before a discontinuity and `~` before a dependent one.
-fn shape(segments: &[Segment]) -> String {
+pub(super) fn shape(segments: &[Segment]) -> String {
     let mark = |is: bool, mark| if is { mark } else { "" };
     let one = |it: &Segment| {
         format!("{}{}{}", mark(it.discontinuity, "!"), mark(!it.independent, "~"), it.ticks / FRAME)
@@ -163,14 +163,14 @@ fn long_gops_stay_whole_up_to_the_target_and_are_split_past_it() {
 }
 
 #[test]
-fn recovery_points_and_intra_pictures_start_segments_only_with_parameter_sets() {
+fn recovery_points_and_intra_pictures_start_segments_only_with_their_parameter_sets() {
     let long_sei = [&[0, 0, 1, 6, 5, 255, 45][..], &[9; 300], &[6, 1, 0xc4, 0x80]].concat();
     let intra: &[u8] = &[0, 0, 1, 0x41, 0x88];
     let starts: [(&[&[u8]], bool); 4] = [
         (&[PARAMETERS, &long_sei, PREDICTED], true),
         (&[PARAMETERS, intra], true),
         (&[PARAMETERS, PREDICTED], false),
-        (&[IDR], false),
+        (&[intra], false),
     ];
     for (start, cuts) in starts {
         let mut feed = Feed::at(0).gops(&[50]);

@@ -42,6 +42,8 @@ pub struct Cursor {
     compared: Option<u64>,
     /// The same bytes have come under another name, so names say nothing.
     has_loose_names: bool,
+    /// The listing has a new URL, and nothing of it has been compared yet.
+    is_new_session: bool,
     behind_since: Option<Uptime>,
     /// Pieces before this place may have been recorded under other numbers.
     doubted_until: u64,
@@ -54,7 +56,8 @@ pub struct Cursor {
 /// Tokens come and go in a URL's folders and in its query, but seldom in its last name.
 fn name(piece: &Piece) -> Hash {
     let path = piece.media.url.split('?').next().unwrap_or_default();
-    Hash::of(path.rsplit('/').next().unwrap_or_default().as_bytes())
+    let last = path.rsplit('/').next().unwrap_or_default();
+    Hash::of(format!("{last} {:?}", piece.media.range).as_bytes())
 }
 
 impl Cursor {
@@ -75,6 +78,11 @@ impl Cursor {
     /// Goes on in another variant, whose bytes say nothing of this one's.
     pub fn forget_bytes(&mut self) {
         self.known.clear();
+    }
+
+    /// Says that the listing is now at another URL, where the numbers may mean other segments.
+    pub fn note_new_session(&mut self) {
+        self.is_new_session = true;
     }
 
     pub fn step<'a>(&mut self, listing: &'a Listing, now: Uptime) -> Step<'a> {
@@ -98,11 +106,12 @@ impl Cursor {
         let at = pieces.partition_point(|it| it.span.start.midpoint(it.span.end) < next);
         let is_behind = last.span.end.saturating_add((last.span.end - last.span.start) / 2) < next;
         self.behind_since = is_behind.then(|| self.behind_since.unwrap_or(now));
-        let before = at.checked_sub(1).map(|at| &pieces[at]);
-        match before.and_then(|piece| Some((piece, self.known_at(piece)?))) {
+        let mut before = pieces[..at].iter().rev().take(REMEMBERED);
+        match before.find_map(|piece| Some((piece, self.known_at(piece)?))) {
             Some((piece, known)) => {
                 let is_renamed = known.name != name(piece) && !self.has_loose_names;
-                if (is_behind || is_renamed) && self.compared != Some(piece.span.start) {
+                let is_odd = (is_behind || is_renamed) && self.compared != Some(piece.span.start);
+                if is_odd || self.is_new_session {
                     return Step::Compare(piece);
                 }
             }
@@ -153,15 +162,13 @@ impl Cursor {
 
     /// Takes the hash of a piece that was fetched again, if it could be.
     pub fn compare(&mut self, piece: &Piece, hash: Option<Hash>) {
-        self.compared = Some(piece.span.start);
-        match self
-            .known_at(piece)
-            .zip(hash)
-            .map(|(known, hash)| (known.hash == hash, known.name == name(piece)))
-        {
-            Some((true, is_same_name)) => self.has_loose_names |= !is_same_name,
-            Some((false, _)) => self.restart(),
-            None => {}
+        (self.compared, self.is_new_session) = (Some(piece.span.start), false);
+        let Some(known) = self.known_at(piece) else { return };
+        let is_same_name = known.name == name(piece);
+        if hash.map_or(is_same_name, |hash| hash == known.hash) {
+            self.has_loose_names |= !is_same_name;
+        } else {
+            self.restart();
         }
     }
 
@@ -180,6 +187,7 @@ impl Cursor {
         self.known.drain(..self.known.len().saturating_sub(REMEMBERED - 1));
         self.known.push_back(Known { start: Some(piece.span.start), name: name(piece), hash });
         (self.next, self.moved_at, self.has_restarted) = (Some(piece.span.end), Some(now), false);
+        self.is_new_session = false;
         std::mem::take(&mut self.missing_ms)
     }
 

@@ -65,3 +65,24 @@ fn packets_are_put_in_order_across_the_wrap_and_lost_ones_are_asked_for_then_giv
     listener.tick(Uptime(6000), &mut out);
     assert_eq!((out.fault, listener.is_busy()), (Some(Fault::Gone), false));
 }
+
+#[test]
+fn the_round_trip_is_measured_and_a_dropped_packet_and_a_shut_link_are_not_waited_for() {
+    let (mut listener, mut out) =
+        (Receiver::listener(Settings::default(), [1; 32]), Output::default());
+    listener.link = Some(Link::new(address(2), 9, 0, 1000, None, Uptime(0)));
+    let id = listener.socket_id();
+    for step in 0..60 {
+        let now = Uptime(10 * u64::from(step) + 10);
+        listener.push(&[bytes(&[step, 0, 0, id]), vec![1]].concat(), address(2), now, &mut out);
+        listener.push(&control(6, 0, step.saturating_sub(29), id, &[]), address(2), now, &mut out);
+        listener.tick(now, &mut out);
+    }
+    assert_eq!(words::<2>(&out.replies.pop().unwrap().1[HEADER_BYTES..]), [60, 300_000]);
+
+    listener.push(&[bytes(&[63, 0, 0, id]), vec![2]].concat(), address(2), Uptime(610), &mut out);
+    listener.push(&control(7, 0, 0, id, &bytes(&[58, 62])), address(2), Uptime(610), &mut out);
+    assert_eq!((out.stream.last(), out.lost), (Some(&2), 3));
+    listener.shut(&mut out);
+    assert_eq!((&out.replies.pop().unwrap().1[..2], listener.is_busy()), (&[0x80, 5][..], false));
+}

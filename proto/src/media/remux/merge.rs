@@ -140,16 +140,18 @@ impl Merger {
         self.lanes.get_mut(number).into_iter().for_each(|lane| lane.is_awaited = false);
     }
 
-    /// What is ready. A lane is given up when another is `patience` ticks ahead of it.
-    pub fn take(&mut self, patience: u64) -> Vec<Merged> {
+    /// What is ready, but for the last `delay` ticks. A lane is given up when another is `patience`
+    /// ticks ahead of it.
+    pub fn take(&mut self, delay: u64, patience: u64) -> Vec<Merged> {
         let (mut merged, mut out) = (Vec::new(), Vec::new());
         loop {
             let span = |lane: &Lane| Some(lane.runs.back()?.place - lane.runs.front()?.place);
             let is_full = self.held_bytes > HELD_BYTES
                 || self.lanes.iter().filter_map(span).any(|it| it > patience);
+            let is_early = span(&self.lanes[0]).unwrap_or(0) < delay;
             let mut awaited =
                 self.lanes.iter_mut().filter(|it| it.is_awaited && it.runs.is_empty()).peekable();
-            if awaited.peek().is_some() && !is_full {
+            if (is_early || awaited.peek().is_some()) && !is_full {
                 break;
             }
             awaited.for_each(|lane| lane.is_awaited = false);

@@ -1,33 +1,21 @@
 //! What dozens of channels cost beside MediaMTX, and what months of video cost beside hours.
 
-use std::{fs, net::SocketAddr, path::Path, thread::sleep, time::Duration};
+use std::{fs, net::SocketAddr, thread::sleep, time::Duration};
 
 use hindcast_tests::{
-    Outcome, Process,
     cluster::{self, Node},
-    command,
     feed::{self, Sender},
     namespaces::{Lan, Line},
     now_s, wait_until,
 };
 
 use crate::{
-    gauges::{self, film, quantile, quiet, timed},
-    report,
+    gauges::{self, bytes_in, film, quantile, quiet, timed},
+    mediamtx, report,
 };
 
 const SEGMENT_S: u32 = 6;
 const IDLE_S: u64 = 60;
-
-fn bytes_in(folder: &Path, du: &str) -> f64 {
-    Outcome::of(command("du", du).arg(folder))
-        .stdout
-        .split_whitespace()
-        .next()
-        .unwrap()
-        .parse()
-        .unwrap()
-}
 
 /// The CPU time and the peak memory of a process, while each port is sent the feed.
 fn cost(pid: u32, sender: &Sender, ports: &[SocketAddr]) -> [f64; 2] {
@@ -42,16 +30,8 @@ fn mediamtx(sender: &Sender, ports: &[SocketAddr]) -> ([f64; 2], f64) {
     let folder = tempfile::tempdir().unwrap();
     let path = |(number, port)| format!("  c{number}:\n    source: udp+mpegts://{port}\n");
     let paths: String = ports.iter().enumerate().map(path).collect();
-    let config = format!(
-        "logLevel: error\nrtsp: no\nrtmp: no\nhls: no\nwebrtc: no\nsrt: no\nudpReadBufferSize: 0\n\
-         pathDefaults:\n  record: yes\n  recordPath: video/%path/%Y-%m-%d_%H-%M-%S-%f\npaths:\n{paths}"
-    );
-    fs::write(folder.path().join("mediamtx.yml"), config).unwrap();
-    let binary = std::env::var_os("MEDIAMTX").unwrap_or("mediamtx".into());
-    let process = Process::spawn(
-        command(binary, "mediamtx.yml").current_dir(&folder).stdout(std::process::Stdio::null()),
-    );
-    sleep(Duration::from_secs(2));
+    let process =
+        mediamtx::start(folder.path(), &format!("{}paths:\n{paths}", mediamtx::RECORDING));
     (cost(process.0.id(), sender, ports), bytes_in(folder.path(), "-sb"))
 }
 

@@ -1,8 +1,11 @@
 //! What several benchmarks measure with.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
-use hindcast_tests::{cluster::Node, feed};
+use hindcast_tests::{Outcome, cluster::Node, command, feed};
 
 /// A node that logs as it does for operators. The scenarios' nodes log every segment.
 pub(crate) fn quiet(options: &str) -> Node {
@@ -64,4 +67,15 @@ pub(crate) fn process_memory(pid: u32, name: &str) -> u64 {
 pub(crate) fn quantile(samples: &mut [f64], share: f64) -> f64 {
     samples.sort_by(f64::total_cmp);
     samples[((samples.len() as f64 * share).ceil() as usize).max(1) - 1]
+}
+
+/// What `du` counts with these options.
+pub(crate) fn bytes_in(folder: &Path, du: &str) -> f64 {
+    Outcome::of(command("du", du).arg(folder))
+        .stdout
+        .split_whitespace()
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap()
 }

@@ -10,10 +10,12 @@ mod gauges;
 mod links;
 mod live;
 mod load;
+mod mediamtx;
 mod scale;
+mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 25] = [
+const BENCHMARKS: [(&str, fn()); 27] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -37,6 +39,8 @@ const BENCHMARKS: [(&str, fn()); 25] = [
     ("memory", scale::memory),
     ("scale", scale::scale),
     ("headend", archive::headend),
+    ("ingest", sources::ingest),
+    ("senders", sources::senders),
     ("months", archive::months),
     ("packs", archive::packs),
 ];

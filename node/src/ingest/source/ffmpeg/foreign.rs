@@ -16,6 +16,8 @@ use crate::{
 pub(crate) const SCHEMES: [&str; 6] = ["rtmpe", "rtmpt", "tcp", "rist", "mmsh", "mmst"];
 const OPTIONS: &str = "-f concat -safe 0 -auto_convert 0 -analyzeduration 1000000 \
     -protocol_whitelist pipe,tcp,udp,rtp,http,rtmp,rtmpe,rtmpt,ffrtmpcrypt,ffrtmphttp,rist,mmsh,mmst";
+/// A codec's headers may be in the SDP alone, and ffmpeg gives the first frame of H.264 no time to be shown at.
+const RTP_PICTURE: &str = r"-bsf:v dump_extra,setts=pts=if(eq(PTS\,NOPTS)\,DTS\,PTS):dts=DTS";
 /// ffmpeg's own deadline for the network, in microseconds.
 const NETWORK_STALL: &str = "15000000";
 /// How ffmpeg's names for pictures begin, of those that these protocols carry and MPEG-TS does not.
@@ -50,10 +52,11 @@ impl Foreign {
             "ffconcat version 1.0\nfile '{}'\n{options}\n",
             url.as_str().replace('\'', r"'\''")
         );
+        let copying = if url.scheme() == "rtsp" { RTP_PICTURE } else { "" };
         let picture = self
             .picture
             .as_ref()
-            .map_or("-bsf:v dump_extra".into(), |_| format!("{NEW_PICTURE} {LIVE_PICTURE}"));
+            .map_or(copying.into(), |_| format!("{NEW_PICTURE} {LIVE_PICTURE}"));
         let sound = self.sound.as_ref().map_or("", |_| "-c:a aac");
         let output =
             format!("-map 0:V:0? -map 0:a? -map 0:s? -c copy {picture} {sound} {LIVE_OUTPUT}");

@@ -111,6 +111,19 @@ impl Lane {
             .is_some_and(|(listing, _)| self.cursor.step(listing, uptime()) != Step::Wait)
     }
 
+    /// When its listing is to be loaded, unless it has all that there will be.
+    pub(super) fn due_at(&self) -> Option<Instant> {
+        (!self.is_over() || !self.cursor.is_finite()).then_some(self.load_at)
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        self.listing.as_ref().is_some_and(|(listing, _)| listing.is_over)
+    }
+
+    pub(super) fn failures(&self) -> u32 {
+        self.trouble.as_ref().map_or(0, |(_, count)| *count)
+    }
+
     pub(super) fn has_finished(&self) -> bool {
         self.listing.as_ref().is_some_and(|(listing, _)| self.cursor.has_finished(listing))
     }
@@ -152,13 +165,19 @@ impl Lane {
                 (place, since, tries + 1)
             }),
         );
-        let patience = if listing.is_over { FINITE_PATIENCE } else { self.target() * 3 / 2 };
+        let patience = match (listing.is_over, self.rendition.role) {
+            (true, Role::Main) => FINITE_PATIENCE,
+            (true, _) => Duration::ZERO,
+            (false, _) => self.target() * 3 / 2,
+        };
         // The next is worth more than one that is about to slide out of the listing.
         let is_last_chance =
             !listing.is_over && listing.pieces.len() > 1 && listing.pieces.first() == Some(piece);
         if tries >= TRIES && (since.elapsed() > patience || is_last_chance) {
             self.cursor.miss(piece);
             self.misses += 1;
+            // A segment or two that are missing do not make a lane a dead one.
+            self.trouble.take_if(|_| self.misses < TRIES);
         }
         got
     }

@@ -31,6 +31,8 @@ const VARIANT_TRIES: u32 = 4;
 const STAND_IN: [Duration; 2] = [Duration::from_secs(30), Duration::from_secs(600)];
 /// A rendition other than the main one holds that up for no longer than this, or its segment's length.
 const SIDE_PATIENCE: Duration = Duration::from_secs(4);
+/// It is no longer waited for after so many failures in a row.
+const SIDE_TRIES: u32 = 5;
 const LONGEST_REST: Duration = Duration::from_secs(60);
 /// MP4's times begin at 0 or just before it, which leaves no room for the PCR.
 const MP4_SHIFT: i64 = 10 * SECOND as i64;
@@ -73,10 +75,23 @@ impl Follower {
     }
 
     fn has_finished(&self) -> bool {
-        let is_done = |lane: &Lane| {
-            lane.has_finished() || lane.trouble.as_ref().is_some_and(|(_, count)| *count > 3)
-        };
-        self.lanes.first().is_some_and(Lane::has_finished) && self.lanes.iter().all(is_done)
+        self.lanes.first().is_some_and(Lane::has_finished)
+            && self.lanes.iter().all(|it| it.has_finished() || it.failures() > SIDE_TRIES)
+    }
+
+    /// The lane to fetch a segment of. Where nothing is live, all wait for one that is being tried again.
+    fn furthest_behind(&mut self) -> Option<usize> {
+        let is_awaited = |it: &Lane| it.listing.is_none() && it.failures() <= SIDE_TRIES;
+        if self.lanes[0].cursor.is_finite() && self.lanes.iter().any(is_awaited) {
+            return None;
+        }
+        let busy = self
+            .lanes
+            .iter_mut()
+            .enumerate()
+            .rev()
+            .filter_map(|(at, it)| it.has_work().then_some((at, it.fetched_ms)));
+        busy.min_by_key(|(_, fetched_ms)| *fetched_ms).map(|(at, _)| at)
     }
 
     /// Takes the best variant whose playlist can be had.
@@ -126,13 +141,12 @@ impl Follower {
             if variant != self.variant {
                 lane.cursor.forget_bytes();
             }
+            if lane.rendition.name != rendition.name {
+                lane.cursor.note_new_session();
+            }
             lane.forget_files();
             // One that keeps failing goes on resting.
-            lane.load_at = if lane.trouble.as_ref().is_some_and(|(_, count)| *count > 1) {
-                lane.load_at
-            } else {
-                Instant::now()
-            };
+            lane.load_at = if lane.failures() > 1 { lane.load_at } else { Instant::now() };
             (lane.rendition, lane.listing) = (rendition, None);
             self.lanes.push(lane);
         }
@@ -151,34 +165,14 @@ impl Follower {
             let target = self.lanes[0].target();
             input.gauges().pause_ms = 2 * target.as_millis() as u64;
             input.warn(self.warnings());
-            let is_due = |it: &Lane| {
-                it.load_at <= Instant::now()
-                    && !it.has_finished()
-                    && !it
-                        .listing
-                        .as_ref()
-                        .is_some_and(|(listing, _)| listing.is_over && it.cursor.is_finite())
-            };
-            let due = self.lanes.iter().position(is_due);
-            let busy = self
-                .lanes
-                .iter_mut()
-                .enumerate()
-                .rev()
-                .filter_map(|(at, it)| it.has_work().then_some((at, it.fetched_ms)));
-            let Some(number) =
-                due.or(busy.min_by_key(|(_, fetched_ms)| *fetched_ms).map(|(at, _)| at))
-            else {
-                if self.lanes[0].listing.as_ref().is_some_and(|(it, _)| it.is_over)
-                    && self
-                        .lanes
-                        .iter()
-                        .all(|it| it.listing.as_ref().is_none_or(|(it, _)| it.is_over))
-                {
+            let due =
+                self.lanes.iter().position(|it| it.due_at().is_some_and(|at| at <= Instant::now()));
+            let Some(number) = due.or_else(|| self.furthest_behind()) else {
+                // A session that has run out often just stops growing.
+                let is_stale = moved_at.elapsed() > 3 * target && !self.lanes[0].cursor.is_finite();
+                if is_stale || self.has_finished() || self.lanes.iter().all(Lane::is_over) {
                     self.flush(input).await;
                 }
-                // A session that has run out often just stops growing.
-                let is_stale = moved_at.elapsed() > 3 * target;
                 let has_stood_in =
                     self.variant > 0 && began_at.elapsed() > STAND_IN[usize::from(self.broken > 0)];
                 self.broken *= usize::from(!has_stood_in);
@@ -186,9 +180,13 @@ impl Follower {
                     return Ok(());
                 }
                 self.lanes.iter_mut().for_each(|it| it.fetched_ms = 0);
-                let waking =
-                    self.lanes.iter().filter(|it| !it.has_finished()).map(|it| it.load_at).min();
-                sleep_until(waking.unwrap_or_else(Instant::now).min(Instant::now() + target)).await;
+                let waking = self
+                    .lanes
+                    .iter()
+                    .filter_map(Lane::due_at)
+                    .chain([Instant::now() + target])
+                    .min();
+                sleep_until(waking.unwrap_or_else(Instant::now)).await;
                 continue;
             };
             let (shift, lane) = (self.shift(), &mut self.lanes[number]);
@@ -225,15 +223,15 @@ impl Follower {
     /// Has the others go on for a while without a lane that failed. Returns whether its URL may have run out.
     fn rest(&mut self, number: usize, why: String) -> bool {
         let lane = &mut self.lanes[number];
-        let count = lane.trouble.as_ref().map_or(1, |(_, count)| count + 1);
+        let count = lane.failures() + 1;
         let rest = Duration::from_millis(250) * 2_u32.pow(count.saturating_sub(2).min(10));
         (lane.trouble, lane.listing, lane.load_at) =
             (Some((why, count)), None, Instant::now() + rest.min(LONGEST_REST));
         lane.forget_files();
-        if let Some(merger) = self.merger.as_mut().filter(|_| count > 6) {
+        if let Some(merger) = self.merger.as_mut().filter(|_| count > SIDE_TRIES) {
             merger.give_up(number);
         }
-        count == 1 || count > 6
+        count == 1 || count > SIDE_TRIES
     }
 
     /// The times of MPEG-TS stay as they are, so the others' move only where no lane has that.
@@ -272,9 +270,11 @@ impl Follower {
             Some(merger) => {
                 all.for_each(|it| merger.push(number, it));
                 merger.push_cues(number, unpacked.cues);
-                merger.take(
-                    3 * longest.unwrap_or_default().as_millis() as u64 * TICKS_PER_MS + 2 * SECOND,
-                )
+                let ticks = longest.unwrap_or_default().as_millis() as u64 * TICKS_PER_MS;
+                // Subtitles do not say how far they have come, and are often listed a segment late.
+                let has_subtitles =
+                    self.lanes.iter().any(|it| it.rendition.role == Role::Subtitles);
+                merger.take(ticks * u64::from(has_subtitles), 3 * ticks + 2 * SECOND)
             }
         };
         pass_on(ready, input).await;
@@ -284,7 +284,7 @@ impl Follower {
     async fn flush(&mut self, input: &Input) {
         if let Some(merger) = &mut self.merger {
             (0..self.lanes.len()).for_each(|number| merger.give_up(number));
-            pass_on(merger.take(0), input).await;
+            pass_on(merger.take(0, 0), input).await;
         }
     }
 
