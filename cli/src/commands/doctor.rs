@@ -96,7 +96,7 @@ async fn ffmpeg() -> Check {
         None => Check::warning(
             "ffmpeg",
             "it is not installed, or does not run",
-            "Install it for RTMP and RTSP feeds, MP4 files and `vod add`. MPEG-TS needs none.",
+            "Install it for MP4 files, a camera's G.711 and `vod add`. MPEG-TS, HLS and RTMP need none.",
         ),
     }
 }

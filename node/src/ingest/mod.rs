@@ -88,7 +88,10 @@ impl Ingest {
         // A server that was being recorded a moment ago offers some of the same again, under any URL.
         let may_repeat = matches!(source, Source::Web(_))
             && old.as_ref().is_none_or(|(_, running)| !running.has_ended())
-            && claim.channel.as_ref().is_some_and(|it| it.state().was_fed_within(REPEAT_MS));
+            && claim.channel.as_ref().is_some_and(|it| {
+                let state = it.state();
+                state.recorded().is_some_and(|span| span.end + REPEAT_MS > state.now_ms())
+            });
         let old = old.filter(|(_, running)| !running.has_ended());
         let is_unchanged =
             old.as_ref().is_some_and(|(_, old)| old.feed == feed) && source != Source::Pushed;

@@ -31,7 +31,7 @@ const EARLIER_RUN: u8 = 0x10;
 pub struct Health {
     /// The codec of each track.
     pub codecs: Vec<&'static str>,
-    /// Packets of those tracks. A feed of padding alone adds none.
+    /// Packets of the picture and the sound. A feed of padding or of data alone adds none.
     pub media_packets: u64,
     /// Times that a continuity counter showed packets to be missing.
     pub continuity_errors: u64,
@@ -232,7 +232,8 @@ impl Demuxer {
         if track.is_none() && !programme.also_carries(packet.pid()) {
             return;
         }
-        self.media_packets += u64::from(packet.has_payload() && track.is_some());
+        self.media_packets +=
+            u64::from(packet.has_payload() && track.is_some_and(|it| it.kind != Kind::Data));
         match self.main.read(packet, track, programme) {
             Turn::Held => return,
             Turn::Usual => {}
@@ -319,6 +320,7 @@ impl Demuxer {
     fn decide(&mut self, random_access: bool) {
         let Some(Undecided { frame, scanner, mut packets }) = self.undecided.take() else { return };
         let lacking = self.parameters.lacking(&scanner);
+        let random_access = random_access && self.parameters.suffice(&scanner);
         if self.assembler.frame(frame, random_access || lacking.is_some())
             && let Some((sets, first)) = lacking.zip(packets.first_chunk().map(Packet))
             && let Some(whole) = parameters::insert(first, scanner.syntax, &sets)

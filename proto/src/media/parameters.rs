@@ -23,9 +23,18 @@ impl Parameters {
         if scanner.sets != 0 {
             self.remember(syntax, scanner.headers());
         }
-        let known = self.0.keys().fold(0, |all, (kind, _)| all | kind);
+        let known = self.known();
         let is_lacking = scanner.is_entry && scanner.sets != known && known == syntax.all_sets();
         is_lacking.then(|| self.0.values().flatten().copied().collect())
+    }
+
+    /// Whether a frame that has its sequence's parameters can be decoded with what has come so far.
+    pub(super) fn suffice(&self, scanner: &Scanner) -> bool {
+        scanner.syntax.all_sets() & Syntax::PICTURE_SET & !(scanner.sets | self.known()) == 0
+    }
+
+    fn known(&self) -> u8 {
+        self.0.keys().fold(0, |all, (kind, _)| all | kind)
     }
 
     fn remember(&mut self, syntax: Syntax, headers: &[u8]) {

@@ -65,6 +65,16 @@ fn parameter_sets_that_came_once_start_every_segment_and_the_counters_hold() {
 }
 
 #[test]
+fn a_picture_whose_picture_parameters_never_come_is_not_recorded() {
+    let (mut feed, mut cutter) = (Feed::at(0), Cutter::new(None));
+    (0..200).for_each(|_| feed.frame(&[&PARAMETERS[..8], IDR]));
+    assert_eq!(
+        (cutter.push(&feed.end()), cutter.health().problem),
+        (vec![], Some(Problem::NoCutPoint))
+    );
+}
+
+#[test]
 fn a_clock_that_travels_with_the_pmt_is_kept_and_parts_make_the_same_segments() {
     let listing =
         [&(0xe000 | PMT).to_be_bytes()[..], &[0xf0, 0], &mux::entry(0x1b, VIDEO, &[])].concat();

@@ -6,7 +6,7 @@ use super::{HALF, Habit::*, Origin, SEGMENTS};
 
 impl Origin {
     pub(super) fn manifest(&self) -> String {
-        let (window, token) = (self.window(), self.new_token());
+        let (window, token) = (self.window(0), self.new_token());
         let (first, cut) =
             (self.first_of_run(window.end), if self.has(Discontinuity) { HALF } else { SEGMENTS });
         let periods =

@@ -41,7 +41,7 @@ impl Origin {
     }
 
     pub(super) fn playlist(&self, lane: usize, given_at: usize) -> String {
-        let (window, is_media) = (self.window(), lane < self.reel.lanes.len());
+        let (window, is_media) = (self.window(lane), lane < self.reel.lanes.len());
         let first = self.first_of_run(window.end);
         let mut text = format!(
             "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXT-X-MEDIA-SEQUENCE:{}\n",

@@ -93,7 +93,8 @@ struct State {
     tried: BTreeSet<(usize, usize)>,
     /// The same, without those that were made to fail once.
     asked: BTreeSet<(usize, usize)>,
-    loads: usize,
+    /// How often the listing of each lane was loaded.
+    loads: [usize; 4],
     /// Where the window ended when each token was given.
     tokens: Vec<usize>,
     open: usize,
@@ -187,14 +188,14 @@ impl Origin {
     }
 
     /// The segments that are listed now.
-    fn window(&self) -> Range<usize> {
+    fn window(&self, lane: usize) -> Range<usize> {
         let mut state = self.state();
         let newest = state.end - 1;
         let is_had =
             |lane| state.asked.contains(&(lane, newest)) || self.is_hole(GapTag, lane, newest);
         state.end += usize::from((0..self.lanes()).all(is_had) && state.end < SEGMENTS);
-        state.loads += 1;
-        let end = if self.has(StaleCache) && state.loads.is_multiple_of(3) && state.end > 4 {
+        state.loads[lane] += 1;
+        let end = if self.has(StaleCache) && state.loads[lane].is_multiple_of(3) && state.end > 4 {
             state.end - 2
         } else {
             state.end

@@ -25,7 +25,7 @@ use visitor::Visitor;
 use super::{dial::NO_ANSWER, error::root_cause};
 
 /// A connection that is silent for this long is given up.
-const STALL: Duration = Duration::from_secs(15);
+pub(crate) const STALL: Duration = Duration::from_secs(15);
 /// For a body that is read whole, so that a trickle ends too.
 const BODY_DEADLINE: Duration = Duration::from_secs(120);
 const REDIRECTS: usize = 12;
@@ -42,6 +42,8 @@ pub(crate) struct Downloader {
     visitor: Mutex<Visitor>,
     idle: Arc<Mutex<Vec<Line>>>,
     is_guarded: bool,
+    /// How long a connection may be silent.
+    pub stall: Mutex<Duration>,
 }
 
 /// An answer whose body is still to be read. Dropping it before its end closes its connection.
@@ -51,6 +53,7 @@ pub(crate) struct Reply {
     pub url: Url,
     headers: HeaderMap,
     body: Incoming,
+    stall: Duration,
     line: Option<Line>,
     idle: Arc<Mutex<Vec<Line>>>,
 }
@@ -58,7 +61,12 @@ pub(crate) struct Reply {
 impl Downloader {
     /// The password in `first` also goes with other URLs on its server.
     pub(crate) fn new(first: &Url) -> Self {
-        Self { visitor: Visitor::new(first).into(), idle: Arc::default(), is_guarded: false }
+        Self {
+            visitor: Visitor::new(first).into(),
+            idle: Arc::default(),
+            is_guarded: false,
+            stall: STALL.into(),
+        }
     }
 
     /// One that connects to public addresses alone, wherever names and redirects lead.
@@ -104,6 +112,7 @@ impl Downloader {
                         url,
                         headers: head.headers,
                         body,
+                        stall: *self.stall.lock(),
                         line,
                         idle,
                     });
@@ -117,14 +126,14 @@ impl Downloader {
 
     /// As [`Self::get`], with whatever status the server gives.
     pub(crate) async fn ask(&self, mut url: Url, range: Option<Range<u64>>) -> Result<Reply> {
-        let mut was_challenged = false;
+        let (mut was_challenged, stall) = (false, *self.stall.lock());
         for _ in 0..REDIRECTS {
             if !matches!(url.scheme(), "http" | "https") {
                 return Err("it leads to a URL that is neither http nor https".into());
             }
             self.visitor.lock().take_login(&mut url);
             let reply =
-                timeout(STALL, self.send(&url, range.as_ref())).await.map_err(|_| NO_ANSWER)??;
+                timeout(stall, self.send(&url, range.as_ref())).await.map_err(|_| NO_ANSWER)??;
             let may_pass = reply.status == StatusCode::UNAUTHORIZED
                 && !std::mem::replace(&mut was_challenged, true)
                 && self.visitor.lock().meet_challenge(&url, &reply.headers);
@@ -217,8 +226,9 @@ impl Reply {
     }
 
     pub(crate) async fn chunk(&mut self) -> Result<Option<Bytes>> {
-        while let Some(frame) =
-            timeout(STALL, self.body.frame()).await.map_err(|_| "the server has stopped sending")?
+        while let Some(frame) = timeout(self.stall, self.body.frame())
+            .await
+            .map_err(|_| "the server has stopped sending")?
         {
             if let Ok(bytes) = frame.map_err(explain)?.into_data() {
                 return Ok(Some(bytes));

@@ -10,6 +10,8 @@ use super::{Listing, Piece};
 use crate::basics::{clock::Uptime, id::Hash};
 
 const REMEMBERED: usize = 256;
+/// The first listing with new numbers may be an old copy, which lacks up to so many pieces.
+const STALE_PIECES: u64 = 3;
 
 /// What to do next.
 #[derive(Debug, PartialEq, Eq)]
@@ -89,6 +91,10 @@ impl Cursor {
         let (pieces, Some(last)) = (&listing.pieces, listing.pieces.last()) else {
             return Step::Wait;
         };
+        let doubt_end = last
+            .span
+            .end
+            .saturating_add((last.span.end - last.span.start).saturating_mul(STALE_PIECES));
         let Some(next) = self.next else {
             self.is_finite |= listing.is_over && self.moved_at.is_none();
             let mut behind_ms = 0;
@@ -98,7 +104,7 @@ impl Cursor {
             });
             let first = recent.last().unwrap_or(last);
             (self.next, self.doubted_until) =
-                (Some(first.span.start), last.span.end * u64::from(self.has_restarted));
+                (Some(first.span.start), doubt_end * u64::from(self.has_restarted));
             self.moved_at.get_or_insert(now);
             return Step::Fetch(first);
         };
@@ -141,7 +147,7 @@ impl Cursor {
             } else {
                 passed_ms.saturating_sub(listed_ms + piece.duration_ms)
             };
-            (self.next, self.doubted_until) = (Some(piece.span.start), last.span.end);
+            (self.next, self.doubted_until) = (Some(piece.span.start), doubt_end);
             if !is_plausible {
                 self.restart();
                 return self.step(listing, now);

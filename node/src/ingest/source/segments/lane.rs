@@ -173,7 +173,8 @@ impl Lane {
         // The next is worth more than one that is about to slide out of the listing.
         let is_last_chance =
             !listing.is_over && listing.pieces.len() > 1 && listing.pieces.first() == Some(piece);
-        if tries >= TRIES && (since.elapsed() > patience || is_last_chance) {
+        let has_hung = !listing.is_over && since.elapsed() > patience.max(FINITE_PATIENCE / 2);
+        if has_hung || tries >= TRIES && (since.elapsed() > patience || is_last_chance) {
             self.cursor.miss(piece);
             self.misses += 1;
             // A segment or two that are missing do not make a lane a dead one.

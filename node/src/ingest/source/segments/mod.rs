@@ -21,7 +21,7 @@ use manifest::Manifest;
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::{Ending, Input, Outcome, Read};
-use crate::base::downloader::Downloader;
+use crate::base::downloader::{Downloader, STALL};
 
 /// So many failures in a row are tried again at once. The first is not told of.
 const QUICK_TRIES: u32 = 10;
@@ -63,7 +63,9 @@ impl Follower {
             self.choose(downloader, &mut manifest, variants, input).await?;
             self.run(downloader, &mut manifest, input).await
         };
-        let Err(why) = followed.await else {
+        let followed = followed.await;
+        *downloader.stall.lock() = STALL;
+        let Err(why) = followed else {
             return Ok(if self.has_finished() { Ending::Finished } else { Ending::Renewed });
         };
         self.failures += 1;
@@ -160,11 +162,16 @@ impl Follower {
         manifest: &mut Manifest,
         input: &Input,
     ) -> Result<(), String> {
-        let (began_at, mut moved_at) = (Instant::now(), Instant::now());
+        let began_at = Instant::now();
+        let mut moved_at = began_at;
         loop {
             let target = self.lanes[0].target();
             input.gauges().pause_ms = 2 * target.as_millis() as u64;
             input.warn(self.warnings());
+            // While one request hangs, live segments slide out of their listing.
+            if !self.lanes[0].is_over() {
+                *downloader.stall.lock() = (2 * target).clamp(SIDE_PATIENCE, STALL);
+            }
             let due =
                 self.lanes.iter().position(|it| it.due_at().is_some_and(|at| at <= Instant::now()));
             let Some(number) = due.or_else(|| self.furthest_behind()) else {
@@ -172,6 +179,11 @@ impl Follower {
                 let is_stale = moved_at.elapsed() > 3 * target && !self.lanes[0].cursor.is_finite();
                 if is_stale || self.has_finished() || self.lanes.iter().all(Lane::is_over) {
                     self.flush(input).await;
+                }
+                if is_stale && moved_at == began_at {
+                    input.gauges().fault = Some(
+                        "its playlist gets no new segments; the fault is at the server".into(),
+                    );
                 }
                 let has_stood_in =
                     self.variant > 0 && began_at.elapsed() > STAND_IN[usize::from(self.broken > 0)];

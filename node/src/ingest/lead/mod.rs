@@ -3,28 +3,23 @@
 //! Every source starts as a standby and takes the lead when it hears no other. Of two that lead,
 //! the one with the earlier term steps down.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
+mod place;
+mod sign;
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    clock::Uptime,
-    header::Header,
-    internal::Cut,
-    limits,
-    live::{Log, Writer},
-    media::{Fragment, Segment, TICKS_PER_MS},
-    signed::Signed,
-    stamp::{Arrival, Stamper},
-    takeover::{self, Join, KEPT_MS},
+    clock::Uptime, header::Header, internal::Cut, live::Writer, stamp::Stamper, takeover::KEPT_MS,
 };
-use tokio::{sync::mpsc, time::timeout};
+use tokio::sync::mpsc;
 
 use super::{Ingest, pump::Yield, running::Running};
 use crate::{
     base::{
-        clock::{self, since, uptime},
-        tasks::{blocking, every},
+        clock::{since, uptime},
+        tasks::every,
     },
-    channel::{self, Channel, Origin, State},
+    channel::{self, Channel, State},
 };
 
 const TICK: Duration = Duration::from_millis(100);
@@ -34,20 +29,11 @@ const PULSE_MS: u64 = 700;
 const LEADER_SILENCE_MS: u64 = 2400;
 const JITTER_MS: u64 = 500;
 const REFRESH_PATIENCE: Duration = Duration::from_millis(600);
-/// How long a takeover waits for the last leader's newest segment, to compare frames with it.
-const NEWEST_PATIENCE: Duration = Duration::from_millis(1500);
 /// A leader keeps less, as it needs only to find its place if it steps down.
 const LEADER_KEPT_MS: u64 = 10_000;
-/// How long a source waits for the newest video to be signed at its corrected time.
-const REDATING_MS: u64 = 10_000;
 /// How much a source keeps of a feed that comes in a burst while it listens for a leader.
 const BURST_MS: u64 = 3_600_000;
-/// A burst that is passed on this long after another source last had a feed came while no source
-/// was recording. All of it is new, however far back it is dated.
-const OFF_AIR_MS: u64 = 6000;
 const KEPT_BYTES: usize = 512 << 20;
-/// How much later than the feed's silence limit a segment may be before it opens a gap.
-const PATIENCE_MS: u64 = 1000;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Start {
@@ -180,14 +166,6 @@ impl Leader {
         self.kept.drain(..enough.unwrap_or(0));
     }
 
-    fn sign_early(&mut self, fragment: Fragment) {
-        if let (Some((_, stamper)), Some(writer)) = (&self.lead, &mut self.writer)
-            && let Some(start_ms) = stamper.next_start_ms()
-        {
-            self.channel.live.push(writer.early(start_ms, fragment));
-        }
-    }
-
     fn step_down_if_outranked(&mut self) {
         let (state, name) = (self.channel.state(), &self.channel.name);
         let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
@@ -255,6 +233,9 @@ impl Leader {
         }
         let compared = self.channel.state().timeline().newest().cloned();
         self.align();
+        if self.is_behind().await {
+            return self.look_again();
+        }
         self.graft().await;
         // A header that has come meanwhile may be of the same frames.
         if !is_ending && self.channel.state().timeline().newest() != compared.as_ref() {
@@ -263,9 +244,7 @@ impl Leader {
         let term = self.channel.state().next_term();
         self.stamping_term = self.channel.state().stamping_term(term);
         let Some((stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival()) else {
-            // Look again in half a second.
-            self.listening_since = Uptime((uptime().0 + 500).saturating_sub(self.silence_ms));
-            return;
+            return self.look_again();
         };
         if self.channel.state().rival.is_some() {
             let how = if is_seamless {
@@ -284,202 +263,13 @@ impl Leader {
         self.rescue(from).await;
     }
 
-    /// Gets back the bytes that it let go of while it led, as it needs those to find its place again.
-    async fn read_back(&mut self) {
-        while let Some(at) = self.kept.iter().rposition(|kept| kept.stored.is_some()) {
-            let Some(header) = self.kept[at].stored.take() else { continue };
-            match timeout(NEWEST_PATIENCE, self.ingest.fetcher.segment(&self.channel, &header))
-                .await
-            {
-                Ok(Some(bytes)) => self.kept[at].cut.segment.bytes = bytes,
-                _ => drop(self.kept.drain(..=at)),
-            }
-        }
+    /// Has [`Self::reconsider`] try again in half a second.
+    fn look_again(&mut self) {
+        self.listening_since = Uptime((uptime().0 + 500).saturating_sub(self.silence_ms));
     }
 
     fn hears_rival(&self) -> bool {
         self.channel.state().rival.is_some_and(|(_, at)| since(at) < self.silence_ms)
-    }
-
-    /// Whether equal segments mean one feed. Otherwise they are a file that is sent again.
-    fn may_share_feed(&self, state: &State) -> bool {
-        let opened_at =
-            self.kept.front().map(|kept| Uptime(kept.cut.closed_at.0.saturating_sub(KEPT_MS)));
-        self.start.may_repeat || self.rival_at(state) > opened_at
-    }
-
-    fn segments(&self) -> Vec<&Segment> {
-        self.kept.iter().map(|kept| &kept.cut.segment).collect()
-    }
-
-    fn align(&mut self) {
-        let state = self.channel.state();
-        let aligned = self
-            .may_share_feed(&state)
-            .then(|| takeover::align(state.timeline(), &self.segments()));
-        drop(state);
-        aligned.flatten().into_iter().for_each(|(place, parts)| self.replace(place, parts));
-    }
-
-    async fn graft(&mut self) {
-        let header = {
-            let state = self.channel.state();
-            let is_apart = self.may_share_feed(&state)
-                && takeover::join(state.timeline(), &self.segments()) == Join::Break;
-            state.timeline().newest().filter(|_| is_apart).cloned()
-        };
-        let Some(header) = header else { return };
-        let fetch = self.ingest.fetcher.segment(&self.channel, &header);
-        let Ok(Some(bytes)) = timeout(NEWEST_PATIENCE, fetch).await else { return };
-        let kept: Vec<Segment> = self.segments().into_iter().cloned().collect();
-        let ticks = u64::from(header.duration_ms) * TICKS_PER_MS;
-        let grafted = blocking(move || takeover::graft(&Segment::new(bytes, ticks), &kept)).await;
-        grafted.into_iter().for_each(|(place, parts)| self.replace(place, parts));
-    }
-
-    fn replace(&mut self, place: Range<usize>, parts: Vec<Segment>) {
-        let Kept { cut: Cut { closed_at, .. }, came_at, .. } = self.kept[place.end - 1];
-        let later = self.kept.split_off(place.end);
-        self.kept.truncate(place.start);
-        let parts = parts.into_iter().map(|segment| Cut { segment, closed_at });
-        self.kept.extend(
-            parts.map(|cut| Kept { cut, came_at, is_signed: false, stored: None }).chain(later),
-        );
-    }
-
-    /// The stamper, the first kept segment to sign, and whether it joins without a break.
-    fn plan(&self) -> Option<(Stamper, usize, bool)> {
-        let (state, term) = (self.channel.state(), self.stamping_term);
-        let waited_ms = self.kept.iter().find(|it| !it.is_signed).map(|it| since(it.cut.closed_at));
-        if state.is_redating_its_end() && waited_ms < Some(REDATING_MS) {
-            return None;
-        }
-        // Headers far in the future are waiting for a correction, and are nothing to go on from.
-        let Some(newest) = state.timeline().before(state.now_ms() + limits::LEAD_MS) else {
-            let from = self.kept.iter().take_while(|kept| kept.is_signed).count();
-            return Some((Stamper::first(term, 0, self.start.target_s), from, false));
-        };
-        let rival_at = self.rival_at(&state);
-        let join =
-            self.may_share_feed(&state).then(|| takeover::join(state.timeline(), &self.segments()));
-        match join.unwrap_or(Join::Break) {
-            Join::Wait => None,
-            Join::Continue { last, from } => Some((Stamper::continuing(term, &last), from, true)),
-            Join::Break => {
-                let quiet_from = rival_at.max(self.thawed_at);
-                let is_new = |kept: &Kept| {
-                    let was_off_air =
-                        quiet_from.is_some_and(|at| kept.came_at.since(at) > OFF_AIR_MS);
-                    !kept.is_signed
-                        && kept.cut.segment.independent
-                        && (Some(kept.cut.closed_at) > rival_at || was_off_air)
-                };
-                let start_ms = takeover::resume_ms(term, newest, state.time_ms());
-                Some((
-                    Stamper::after(term, newest, start_ms),
-                    self.kept.iter().position(is_new)?,
-                    false,
-                ))
-            }
-        }
-    }
-
-    async fn sign_from(&mut self, from: usize, is_seamless: bool) {
-        let Self {
-            ingest,
-            channel,
-            running,
-            kept,
-            lead: Some((_, stamper)),
-            writer: Some(writer),
-            stamping_term,
-            known_end_ms,
-            ..
-        } = self
-        else {
-            return;
-        };
-        let patience_ms = running.gauges().silence_ms() + PATIENCE_MS;
-        for Kept { cut, is_signed, stored: on_disk, .. } in kept.range_mut(from..) {
-            let signed = {
-                let mut state = channel.state();
-                if state.has_outlived(*stamping_term) {
-                    return;
-                }
-                let closed_ms = state.time_ms().saturating_sub(since(cut.closed_at));
-                let end_ms = stamper.next_start_ms().unwrap_or(0) + cut.segment.duration_ms();
-                // What was kept of a burst is squeezed as it would have been on arrival.
-                let arrival = if is_seamless && end_ms <= closed_ms + limits::LEAD_MS {
-                    Arrival::Stored
-                } else {
-                    Arrival::Live { closed_ms, patience_ms }
-                };
-                let header = stamper.stamp(&cut.segment, arrival);
-                state.note_stamp(&header);
-                let Some(key) = &state.key else { return };
-                key.sign(&channel.id, header)
-            };
-            (*is_signed, *known_end_ms) = (true, signed.end_ms());
-            if u64::from(signed.duration_ms) < cut.segment.duration_ms() / 2 {
-                running.gauges().rushed_at = Some(uptime());
-            }
-            // From the cache, recorders can pull it even if this node has no room.
-            ingest.fetcher.remember(channel.id, signed.hash, cut.segment.bytes.clone());
-            let stored = ingest
-                .room
-                .put(channel, &[(signed.clone(), cut.segment.bytes.clone())], Origin::Own)
-                .await;
-            if stored.is_err() {
-                channel.add_unstored(signed.clone()).await;
-            }
-            if running.wants_parts(channel) {
-                channel.live.push(writer.close(&signed, &cut.segment.bytes));
-            } else {
-                writer.skip(&signed);
-                channel.live.relay().log = Log::default();
-            }
-            if stored.is_ok() {
-                ingest.fetcher.forget_unwatched(channel, signed.hash);
-                (cut.segment.bytes, *on_disk) = (Default::default(), Some((*signed).clone()));
-            }
-            let fate = {
-                let mut state = channel.state();
-                let slice_ms = state.slice_of(signed.start_ms);
-                match (
-                    state.has_help(),
-                    state.owners(slice_ms).iter().any(|it| *it != ingest.net.node),
-                ) {
-                    (true, _) => "is kept only by other recorders",
-                    (_, true) => {
-                        "is kept only if old video gives up copies, as no recorder has room"
-                    }
-                    _ => "is being lost, as no recorder has room",
-                }
-            };
-            running.gauges().unstored =
-                stored.err().map(|error| format!("new video {fate}: {error}"));
-            let slice = || clock::spell(channel.state().slice_of(signed.start_ms));
-            tracing::debug!(channel = channel.name, slice = %slice(), segment = signed.start_ms, bytes = signed.size, "recorded");
-            channel::announce(channel, signed).await;
-        }
-    }
-
-    /// Stores the last leader's segments, as it may have died before anyone had pulled them.
-    async fn rescue(&self, until: usize) {
-        let recent: Vec<Signed<Header>> = {
-            let state = self.channel.state();
-            let headers =
-                state.timeline().starting(state.now_ms().saturating_sub(2 * KEPT_MS)..u64::MAX);
-            headers.rev().filter(|it| !state.ledger.holds(it.start_ms, &it.hash)).cloned().collect()
-        };
-        for header in recent {
-            if let Some(kept) =
-                self.kept.range(..until).find(|kept| kept.cut.segment.hash == header.hash)
-            {
-                let segment = [(header, kept.cut.segment.bytes.clone())];
-                let _ = self.ingest.room.put(&self.channel, &segment, Origin::Copy).await;
-            }
-        }
     }
 
     async fn end(self, mut said: Option<String>) {
