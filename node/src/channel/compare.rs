@@ -75,7 +75,7 @@ async fn walk<F: Future<Output = Option<Vec<Range<u64>>>>>(
     None
 }
 
-async fn verified<T: Record + Send + 'static>(
+pub(super) async fn verified<T: Record + Send + 'static>(
     channel: &Channel,
     peer: PeerId,
     records: Vec<Signed<T>>,

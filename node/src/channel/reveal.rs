@@ -22,10 +22,7 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::Channel;
-use crate::{
-    base::tasks::blocking,
-    net::{self, CONTROL_DEADLINE, Dialect, Failure, Prospect},
-};
+use crate::net::{self, CONTROL_DEADLINE, Dialect, Failure, Prospect};
 
 const SLICES_AT_ONCE: usize = 8;
 /// The next peer is asked too when one has sent nothing for this long.
@@ -177,13 +174,7 @@ impl Channel {
             return Some(headers);
         }
         headers.truncate(limits::SLICE_HEADERS);
-        let descriptor = self.state().descriptor.clone();
-        let verify = move || headers.iter().all(|it| descriptor.vouches_for(it)).then_some(headers);
-        let verified = blocking(verify).await;
-        if verified.is_none() {
-            self.net.ban(peer, "a forged header").await;
-        }
-        verified
+        super::compare::verified(self, peer, headers).await
     }
 }
 
