@@ -77,23 +77,29 @@ pub(crate) fn moment(text: &str) -> Result<Moment, ParseError> {
 }
 
 /// Whether a path that leads nowhere looks like a URL with a slip in its scheme, or with none.
-fn is_mistyped_url(text: &str) -> bool {
+pub(crate) fn is_mistyped_url(text: &str, within: &Path) -> bool {
     let (first, rest) = text.split_once(['/', '\\']).unwrap_or((text, ""));
     let is_host = !rest.is_empty() && first.trim_matches('.').contains('.');
-    let has_marks =
-        first.contains([':', ';', '@']) || text.contains(['?', '|']) || rest.starts_with('/');
-    let folder = Path::new(if rest.is_empty() { text } else { first });
+    let has_marks = first.contains([':', ';', '@'])
+        || first == "push"
+        || text.contains(['?', '|'])
+        || rest.starts_with('/');
+    let folder = within.join(if rest.is_empty() { text } else { first });
     !first.is_empty() && (is_host || has_marks) && !folder.exists()
+}
+
+pub(crate) fn is_path(source: &str) -> bool {
+    let is_push = source.trim().eq_ignore_ascii_case("push") || source.starts_with("push:");
+    !(source == "-" || is_push || source.contains("://"))
 }
 
 /// A URL, `-` or `push` as it is, and a path as an absolute one, since the node has another working
 /// folder. A path is shown in errors and logs, so what may be a URL with a password is never taken for one.
 pub(crate) fn source(text: &str) -> Result<String> {
-    let is_push = text.trim().eq_ignore_ascii_case("push") || text.starts_with("push:");
-    if text == "-" || is_push || text.contains("://") {
+    if !is_path(text) {
         return Ok(text.into());
     }
-    if is_mistyped_url(text) {
+    if is_mistyped_url(text, Path::new("")) {
         anyhow::bail!(
             "--from names no file, and as a URL it needs a scheme, such as http:// or rtsp://"
         );

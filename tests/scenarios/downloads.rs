@@ -277,3 +277,44 @@ fn an_import_plays_as_its_file_did_or_says_what_is_changed() {
     assert!(["mjpeg", "pcm_s16le", "subrip"].iter().all(|it| said.contains(it)), "{said}");
     assert!(judge::pictures(&replay).len() == 150 && judge::sound_s(&replay, 0) > 5.7);
 }
+
+#[test]
+fn an_import_has_its_late_tracks_and_its_frames_in_order_though_they_had_no_times() {
+    let node = Node::started("");
+    let late = format!("{PICTURE} -itsoffset 12 {SOUND} -t 16 -c:v mpeg2video -c:a mp2 -f vob");
+    let (said, replay) = import(&node, "late", &feed::encode(&late));
+    assert!(said.is_empty() && judge::sound_s(replay, 0) > 3.5, "{said}");
+    for (name, codec) in
+        [("bare", format!("{H264} -f h264")), ("xvid", "-c:v libxvid -f avi".into())]
+    {
+        let (said, replay) =
+            import(&node, name, &feed::encode(&format!("{PICTURE} -t 4 {codec} -bf 2")));
+        assert!(said.contains("no times") && judge::pictures(&replay).len() > 95, "{name}: {said}");
+        assert_eq!(judge::complaints(replay), [""; 0], "{name}");
+    }
+}
+
+#[test]
+fn motion_jpeg_is_timed_as_it_comes() {
+    let (frame, node) = (
+        fs::read(feed::encode(&format!("{PICTURE} -frames 1 -f mjpeg"))).unwrap(),
+        Node::started(""),
+    );
+    let address = server::serve(move |_, _, stream| {
+        reply(stream, "200 OK", &[])?;
+        loop {
+            write!(
+                stream,
+                "--f\r\nContent-Type: image/jpeg\r\nContent-Length: {}\r\n\r\n",
+                frame.len()
+            )?;
+            stream.write_all(&[&frame[..], b"\r\n"].concat())?;
+            std::thread::sleep(std::time::Duration::from_millis(250));
+        }
+    });
+    node.json(&format!("publish news --from http://{address}/"));
+    let count = judge::video(node.replay_once_it_has("news", 6)).len();
+    let playlist = judge::Playlist::fetch(&format!("{}/channels/news/index.m3u8", node.http));
+    let seconds: f32 = playlist.entries.iter().map(|it| it.seconds).sum();
+    assert!((count as f32) < 12.0 * seconds, "{count} frames in {seconds} s");
+}

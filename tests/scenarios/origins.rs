@@ -1,6 +1,10 @@
 //! HLS and DASH, from servers that behave as real ones do.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::Path,
+    sync::atomic::{AtomicUsize, Ordering::SeqCst},
+};
 
 use hindcast_tests::{
     Outcome,
@@ -229,6 +233,28 @@ fn a_dead_language_or_a_dead_best_variant_stops_nothing_and_is_told_of() {
     ] {
         node.wait_for_warning(it);
     }
+}
+
+#[test]
+fn a_segment_that_is_cut_short_is_fetched_again_and_told_of_if_it_stays_so() {
+    let (node, file, visits) = (Node::started(""), feed::tv(6, ""), AtomicUsize::new(0));
+    package(&node, &file, "-c copy -f hls -hls_time 2 -hls_playlist_type vod a.m3u8");
+    let folder = node.path("");
+    let address = server::serve(move |path, _, stream| {
+        let mut bytes = fs::read(folder.join(path.rsplit('/').next().unwrap()))?;
+        if path == "/always/a1.ts" || path == "/once/a1.ts" && visits.fetch_add(1, SeqCst) == 0 {
+            bytes.truncate(50 * 188 + 9);
+        }
+        reply(stream, &format!("200 OK\nContent-Length: {}", bytes.len()), &bytes)
+    });
+    for name in ["once", "always"] {
+        node.json(&format!("publish {name} --from http://{address}/{name}/a.m3u8"));
+    }
+    for (name, is_told) in [("once", false), ("always", true)] {
+        wait_until(&format!("the end of {name}"), || node.named(name)["feed"]["state"] == "ended");
+        assert_eq!(node.named(name)["warnings"].to_string().contains("segments short"), is_told);
+    }
+    judge::assert_same(&file, node.replay("once"));
 }
 
 #[test]

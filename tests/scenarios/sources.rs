@@ -60,7 +60,7 @@ fn a_file_on_a_server_is_taken_up_where_its_download_broke() {
 }
 
 #[test]
-fn https_takes_a_trusted_certificate_alone() {
+fn tls_takes_a_trusted_certificate_alone() {
     let (file, mut node, address) = (feed::tv(6, ""), Node::new(""), free_address());
     let openssl = |arguments: &str| {
         let mut openssl = command("openssl", arguments);
@@ -69,7 +69,7 @@ fn https_takes_a_trusted_certificate_alone() {
     };
     let request = format!(
         "req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test \
-         -addext subjectAltName=IP:{} -addext basicConstraints=critical,CA:FALSE",
+         -addext subjectAltName=IP:{} -addext basicConstraints=critical,CA:TRUE",
         address.ip()
     );
     Outcome::of(&mut openssl(&request)).ok();
@@ -79,12 +79,27 @@ fn https_takes_a_trusted_certificate_alone() {
     wait_until("the server", || TcpStream::connect(address).is_ok());
 
     node.start();
-    node.json(&format!("publish news --from https://{address}/feed.ts"));
-    node.wait_for_problem("news", "certificate");
+    for (name, scheme) in [("pulled", "rtmps"), ("camera", "rtsps"), ("news", "https")] {
+        node.json(&format!("publish {name} --from {scheme}://{address}/feed.ts"));
+        node.wait_for_problem(name, "certificate");
+        if name != "news" {
+            node.json(&format!("unpublish {name}"));
+        }
+    }
     node.stop();
     node.environment = vec![("SSL_CERT_FILE".into(), node.path("cert.pem").display().to_string())];
     node.start();
     assert!(judge::video(node.replay_once_it_has("news", 8)).starts_with(&judge::video(&file)));
+
+    let elsewhere = free_address().to_string();
+    let _other = Process::spawn(
+        command("openssl", &serve.replace(&address.to_string(), &elsewhere))
+            .current_dir(node.path(""))
+            .stdout(Stdio::null())
+            .stderr(Stdio::null()),
+    );
+    node.json(&format!("publish other --from https://{elsewhere}/feed.ts"));
+    node.wait_for_problem("other", "not valid for name");
 }
 
 #[test]

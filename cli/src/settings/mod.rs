@@ -16,7 +16,7 @@ use toml::{Table, Value};
 
 use crate::{
     Exit, log,
-    options::{ChannelOptions, Global, read_grant, read_text, source},
+    options::{ChannelOptions, Global, is_mistyped_url, is_path, read_grant, read_text, source},
 };
 
 const PUBLISH: &str = "publish";
@@ -215,8 +215,11 @@ impl Layer {
         }
         let request = |Publication { from, mut channel }| {
             channel.key = channel.key.map(|path| folder.join(path));
-            let from =
-                if from.contains("://") { from } else { folder.join(from).display().to_string() };
+            let from = if is_path(&from) && !is_mistyped_url(&from, &folder) {
+                folder.join(from).display().to_string()
+            } else {
+                from
+            };
             let mut request = channel.request()?;
             request.source = Some(source(&from)?);
             anyhow::Ok(request)

@@ -91,3 +91,18 @@ fn the_environment_outranks_the_file_key_by_key() {
         ("two words", "-a", true)
     );
 }
+
+#[test]
+fn a_source_in_a_file_is_taken_for_a_path_only_if_it_can_be_nothing_else() {
+    let source = |from: &str| {
+        let mut settings = defaults();
+        layer(&format!("[[publish]]\nname = 'a'\nfrom = '{from}'"))?.apply(&mut settings)?;
+        anyhow::Ok(settings.config.declared.unwrap().publish.remove(0).source.unwrap())
+    };
+    for from in ["push", "push:0123456789abcdef"] {
+        assert_eq!(source(from).unwrap(), from);
+    }
+    for from in ["push/secret", "user:secret@camera/1"] {
+        assert!(!format!("{:#}", source(from).unwrap_err()).contains("secret"));
+    }
+}

@@ -18,6 +18,8 @@ use tokio_rustls::{
     rustls::{self, ClientConfig, pki_types::ServerName},
 };
 
+use super::trust::Verifier;
+
 const DEADLINE: Duration = Duration::from_secs(10);
 /// A name's next address is tried this long after the one before.
 const STAGGER: Duration = Duration::from_millis(1500);
@@ -71,10 +73,9 @@ fn connector() -> Result<TlsConnector, rustls::Error> {
         return Ok(config.clone().into());
     }
     let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let verifier = Arc::new(rustls_platform_verifier::Verifier::new(provider.clone())?);
+    let verifier = Arc::new(Verifier::new(provider.clone())?);
     let builder =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-    // The machine's own verifier goes in by the door that is meant for any.
     let config =
         builder.dangerous().with_custom_certificate_verifier(verifier).with_no_client_auth();
     Ok(MADE.get_or_init(|| config.into()).clone().into())

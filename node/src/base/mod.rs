@@ -9,3 +9,4 @@ pub(crate) mod error;
 pub(crate) mod folder;
 pub(crate) mod opening;
 pub(crate) mod tasks;
+mod trust;

@@ -59,7 +59,7 @@ pub(super) async fn run(
                     continue;
                 }
                 Some(Read::Gap(ticks)) => {
-                    running.gauges().gap = Some((uptime(), ticks / TICKS_PER_MS));
+                    running.note_gap(ticks / TICKS_PER_MS);
                     cutter.skip(ticks)
                 }
                 None => {

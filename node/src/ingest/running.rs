@@ -131,6 +131,13 @@ impl Running {
         }
     }
 
+    /// Gaps add up for as long as the warning of the last one stands.
+    pub(super) fn note_gap(&self, length_ms: u64) {
+        let mut gauges = self.gauges();
+        let before_ms = gauges.gap.filter(|(at, _)| since(*at) < RUSHED_MS).map_or(0, |(_, it)| it);
+        gauges.gap = Some((uptime(), before_ms.saturating_add(length_ms)));
+    }
+
     pub(crate) fn warning(&self) -> Option<String> {
         let gauges = self.gauges();
         let rushed = gauges.rushed_at.filter(|at| since(*at) < RUSHED_MS).map(|_| {

@@ -18,7 +18,12 @@ const HEADERS: usize = 32;
 
 /// Its `Display` has the scheme, host and port alone.
 #[derive(Clone, PartialEq, Eq)]
-pub(crate) struct Location(Url, Box<HeaderMap>);
+pub(crate) struct Location {
+    url: Url,
+    headers: Box<HeaderMap>,
+    /// It has a bare `@` before its host, which a parsed URL forgets, and which makes RIST listen.
+    has_mark: bool,
+}
 
 /// Fails for a name or a value that HTTP does not allow. Those that would garble the reply are left out.
 pub(super) fn header_map<T: AsRef<str>>(pairs: Vec<(T, String)>) -> Option<HeaderMap> {
@@ -81,7 +86,8 @@ impl Location {
             Some(_) => Ok(url),
             None => Err(url::ParseError::EmptyHost),
         });
-        url.map(|url| Self(url, headers.into())).map_err(|error| {
+        let has_mark = text.split_once("://").is_some_and(|(_, rest)| rest.starts_with('@'));
+        url.map(|url| Self { url, headers: headers.into(), has_mark }).map_err(|error| {
             Error::Invalid(format!(
                 "the URL cannot be read: {error}; in a password, write / as %2F, ? as %3F and # as %23"
             ))
@@ -89,19 +95,24 @@ impl Location {
     }
 
     pub(crate) fn url(&self) -> &Url {
-        &self.0
+        &self.url
+    }
+
+    /// `url` is its own, or that of a tunnel to it.
+    pub(super) fn spell(&self, url: &Url) -> String {
+        url.as_str().replacen("://", "://@", usize::from(self.has_mark && url.scheme() == "rist"))
     }
 
     /// One that sends its headers.
     pub(crate) fn downloader(&self) -> Downloader {
-        let downloader = Downloader::new(&self.0);
-        downloader.add_headers((*self.1).clone());
+        let downloader = Downloader::new(&self.url);
+        downloader.add_headers((*self.headers).clone());
         downloader
     }
 
     /// Takes out of another program's message every URL, and all that could be a secret of this one.
     pub(super) fn redact(&self, message: &str) -> String {
-        let url = &self.0;
+        let url = &self.url;
         let tokens = url[url::Position::BeforePath..].split(['/', '?', '&', '=', '#', '@', ';']);
         let mut secrets: Vec<String> = (tokens.filter(|token| token.len() >= SHORTEST_TOKEN))
             .chain([url.username()].into_iter().chain(url.password()))
@@ -125,7 +136,7 @@ impl Location {
 
 impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let url = &self.0;
+        let url = &self.url;
         // With an unescaped / in it, the start of a password reads as a host and a port.
         let is_doubtful = url[url::Position::BeforePath..].contains('@');
         let place = &url[url::Position::BeforeHost..url::Position::AfterPort];
@@ -141,11 +152,19 @@ mod tests {
     fn headers_are_read_as_lists_spell_them() {
         let text =
             "http://a/b|c.ts?d=1|User-Agent=Box%201 (a; b)&Referrer=\"http://e/?f&&g\"|X-Key=a=b";
-        let Location(url, headers) = Location::parse(text).unwrap();
+        let Location { url, headers, .. } = Location::parse(text).unwrap();
         assert_eq!(url.as_str(), "http://a/b|c.ts?d=1");
         let values = ["user-agent", "referer", "x-key"].map(|name| headers[name].to_str().unwrap());
         assert_eq!((values, headers.len()), (["Box 1 (a; b)", "http://e/?f&&g", "a=b"], 3));
         assert!(Location::parse("http://a/|Cookie=a%0D%0AHost: b").is_err());
+    }
+
+    #[test]
+    fn rist_keeps_the_mark_that_makes_it_listen() {
+        for text in ["rist://@127.0.0.1:5000?buffer=1", "rist://127.0.0.1:5000"] {
+            let location = Location::parse(text).unwrap();
+            assert_eq!(location.spell(location.url()), text);
+        }
     }
 
     #[test]

@@ -119,7 +119,7 @@ impl Visit {
         match Content::of(&head) {
             _ if head.is_empty() => return Err("the server sent nothing".into()),
             Content::Text => return Err("the server sends a web page or a message, and no stream; check the URL and the account".into()),
-            Content::Other => ffmpeg::pipe(head, &mut download, input).await.map_err(|why| format!("it is not MPEG-TS; {why}"))?,
+            Content::Other => ffmpeg::pipe(head, &mut download, input).await?,
             content => copy(content, head.into(), &mut download, &mut self.radio, input).await?,
         }
         self.last_file = likeness;

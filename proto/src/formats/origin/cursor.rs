@@ -53,6 +53,10 @@ pub struct Cursor {
     missing_ms: u64,
     moved_at: Option<Uptime>,
     has_restarted: bool,
+    has_taken: bool,
+    /// Where the listing ends and since when, and whether it came there faster than time passes.
+    edge: Option<(u64, Uptime, bool)>,
+    origin_ms: u64,
 }
 
 /// Tokens come and go in a URL's folders and in its query, but seldom in its last name.
@@ -87,6 +91,29 @@ impl Cursor {
         self.is_new_session = true;
     }
 
+    /// A live manifest that ends may stop saying when it began. This gives its pieces their old places.
+    pub fn place(&mut self, listing: &mut Listing) {
+        self.origin_ms = listing.origin_ms.unwrap_or(self.origin_ms);
+        let later = |place: u64| place.saturating_add(self.origin_ms);
+        for piece in listing.pieces.iter_mut().filter(|_| listing.origin_ms.is_none()) {
+            piece.span = later(piece.span.start)..later(piece.span.end);
+        }
+    }
+
+    /// Returns whether the listing has come to end with `last` faster than a stream can run.
+    fn note_edge(&mut self, last: &Piece, target_ms: u64, now: Uptime) -> bool {
+        let (end, since, was_sudden) = *self.edge.get_or_insert((last.span.end, now, false));
+        if last.span.end <= end {
+            return was_sudden;
+        }
+        let gained_ms = (last.span.end - end).saturating_mul(last.duration_ms)
+            / (last.span.end - last.span.start).max(1);
+        let slack_ms = target_ms.max(last.duration_ms).saturating_mul(STALE_PIECES + 1);
+        let is_sudden = gained_ms > now.since(since).saturating_add(slack_ms);
+        self.edge = Some((last.span.end, now, is_sudden));
+        is_sudden
+    }
+
     pub fn step<'a>(&mut self, listing: &'a Listing, now: Uptime) -> Step<'a> {
         let (pieces, Some(last)) = (&listing.pieces, listing.pieces.last()) else {
             return Step::Wait;
@@ -95,6 +122,7 @@ impl Cursor {
             .span
             .end
             .saturating_add((last.span.end - last.span.start).saturating_mul(STALE_PIECES));
+        let is_sudden = self.note_edge(last, listing.target_ms, now);
         let Some(next) = self.next else {
             self.is_finite |= listing.is_over && self.moved_at.is_none();
             let mut behind_ms = 0;
@@ -141,7 +169,7 @@ impl Cursor {
             // Numbers can leap by any amount, but no more can be missing than time has passed.
             let listed_ms: u64 = pieces[at + 1..].iter().map(|it| it.duration_ms).sum();
             let passed_ms = self.moved_at.map_or(0, |at| now.since(at));
-            let is_plausible = self.is_finite || leap_ms <= passed_ms + self.reach_ms;
+            let is_plausible = self.is_finite || !is_sudden && leap_ms <= passed_ms + self.reach_ms;
             self.missing_ms += if is_plausible {
                 leap_ms.min(1 << 32)
             } else {
@@ -162,8 +190,8 @@ impl Cursor {
 
     fn restart(&mut self) {
         self.known.iter_mut().for_each(|it| it.start = None);
-        (self.next, self.compared, self.behind_since, self.has_restarted) =
-            (None, None, None, true);
+        (self.next, self.compared, self.behind_since, self.edge) = (None, None, None, None);
+        self.has_restarted = true;
     }
 
     /// Takes the hash of a piece that was fetched again, if it could be.
@@ -193,13 +221,16 @@ impl Cursor {
         self.known.drain(..self.known.len().saturating_sub(REMEMBERED - 1));
         self.known.push_back(Known { start: Some(piece.span.start), name: name(piece), hash });
         (self.next, self.moved_at, self.has_restarted) = (Some(piece.span.end), Some(now), false);
-        self.is_new_session = false;
+        (self.is_new_session, self.has_taken) = (false, true);
         std::mem::take(&mut self.missing_ms)
     }
 
     /// Goes past a piece that cannot be had.
     pub fn miss(&mut self, piece: &Piece) {
         self.next = Some(piece.span.end);
-        self.missing_ms += piece.duration_ms.min(1 << 32);
+        // Some servers pad the start of a new playlist with gaps.
+        if self.has_taken || !piece.is_gap {
+            self.missing_ms += piece.duration_ms.min(1 << 32);
+        }
     }
 }

@@ -138,10 +138,6 @@ impl Presentation {
         self.root.attribute("type") == "dynamic"
     }
 
-    fn origin_ms(&self) -> u64 {
-        date::time_ms(self.root.attribute("availabilityStartTime")).unwrap_or(0)
-    }
-
     fn periods(&self) -> Vec<Period<'_>> {
         let (mut periods, mut end_ms): (Vec<Period<'_>>, _) = (Vec::new(), Some(0));
         for period in named(&self.root, "Period") {
@@ -210,11 +206,14 @@ impl Presentation {
         now_ms: u64,
         indexes: &[(Resource, Vec<u8>)],
     ) -> Result<Listing, Invalid> {
-        let edge_ms = now_ms.saturating_sub(self.origin_ms());
+        let origin_ms = date::time_ms(self.root.attribute("availabilityStartTime"));
+        let edge_ms = now_ms.saturating_sub(origin_ms.unwrap_or(0));
         let depth_ms = length_ms(self.root.attribute("timeShiftBufferDepth")).unwrap_or(DEPTH_MS);
         let live = self.is_live().then(|| edge_ms.saturating_sub(depth_ms)..edge_ms);
-        let (clock, mut listing) =
-            (Clock { origin_ms: self.origin_ms(), live }, Listing::default());
+        let (clock, mut listing) = (
+            Clock { origin_ms: origin_ms.unwrap_or(0), live },
+            Listing { origin_ms, ..Listing::default() },
+        );
         for addressing in self.addressings(rendition) {
             addressing.list(&clock, indexes, &mut listing.pieces)?;
         }

@@ -156,6 +156,24 @@ impl Addressing<'_> {
         all
     }
 
+    /// How many segments have slid out of a list with no timeline, and when the first of all began.
+    fn slide(&self, clock: &Clock, scale: u64) -> (u64, u64) {
+        if self.text("media").is_some() || self.child("SegmentTimeline").is_some() {
+            return (0, self.start_ms);
+        }
+        let slid = self.number("startNumber").unwrap_or(1).saturating_sub(1);
+        let slid_ms =
+            scaled(slid.saturating_mul(self.number("duration").unwrap_or(0)), 1000, scale);
+        // ffmpeg moves the start of the period along with the list, though the frames' times run on.
+        let has_moved = self.text("presentationTimeOffset").is_none()
+            && (slid_ms / 4 * 3..slid_ms.saturating_mul(4)).contains(&self.start_ms);
+        match () {
+            () if has_moved => (slid, 0),
+            () if clock.live.is_some() => (slid, self.start_ms),
+            () => (0, self.start_ms),
+        }
+    }
+
     /// Appends its segments.
     pub(super) fn list(
         &self,
@@ -167,12 +185,13 @@ impl Addressing<'_> {
             self.number("timescale").unwrap_or(1),
             self.number("presentationTimeOffset").unwrap_or(0),
         );
-        let start_ms = clock.origin_ms + self.start_ms;
+        let (slid, period_ms) = self.slide(clock, scale);
+        let start_ms = clock.origin_ms + period_ms;
         let place = |ms: u64| {
             start_ms.saturating_add(ms).saturating_sub(scaled(offset, 1000, scale)).min(1 << 62)
         };
         let shift_ticks =
-            (self.start_ms * TICKS_PER_MS).wrapping_sub(scaled(offset, 90_000, scale)) as i64;
+            (period_ms * TICKS_PER_MS).wrapping_sub(scaled(offset, 90_000, scale)) as i64;
         let header = match (self.text("initialization"), self.child("Initialization")) {
             (Some(template), _) => Some(self.fill(template, 0, 0)),
             (_, Some(it)) => {
@@ -218,15 +237,6 @@ impl Addressing<'_> {
             let total = all.iter().fold(0_u64, |sum, it| sum.saturating_add(it.count));
             let mut skipped =
                 if clock.live.is_some() { total.saturating_sub(LIVE_PIECES as u64) } else { 0 };
-            // A live list with no timeline slides, and its first number says how far.
-            let slid = if template.is_none()
-                && clock.live.is_some()
-                && self.child("SegmentTimeline").is_none()
-            {
-                first_number.saturating_sub(1)
-            } else {
-                0
-            };
             let mut url_bytes: usize = pieces.iter().map(|it| it.media.url.len()).sum();
             for Series { index, time, duration, count } in all {
                 let from = skipped.min(count);

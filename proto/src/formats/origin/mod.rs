@@ -74,6 +74,8 @@ pub struct Listing {
     pub target_ms: u64,
     /// No more will be added.
     pub is_over: bool,
+    /// The time that its places count from, if it names one.
+    pub origin_ms: Option<u64>,
 }
 
 /// One of the sequences of segments that make up a stream.

@@ -83,6 +83,24 @@ fn live_dash_without_a_timeline_has_the_segments_that_the_clock_allows() {
 }
 
 #[test]
+fn a_segment_of_dash_keeps_its_place_and_its_times_as_its_list_slides_and_ends() {
+    let mut cursor = Cursor::new(0);
+    let live = "type='dynamic' availabilityStartTime='1970-01-01T00:01:40Z'";
+    let seen = [(live, 0, 1), (live, 0, 3), (live, 4, 3), ("", 4, 3)].map(|(kind, start, first)| {
+        let urls: String = (first..=3).map(|it| format!("<SegmentURL media='{it}'/>")).collect();
+        let text = format!(
+            "<MPD {kind}><Period start='PT{start}S'><AdaptationSet contentType='audio'><Representation>\
+             <SegmentList duration='2' startNumber='{first}'>{urls}</SegmentList></Representation></AdaptationSet></Period></MPD>"
+        );
+        let presentation = Presentation::parse(text.as_bytes(), &url()).unwrap();
+        let mut listing = presentation.listing(&presentation.renditions().unwrap()[0], 107_000, &[]).unwrap();
+        cursor.place(&mut listing);
+        listing.pieces.pop().map(|it| (it.span, it.shift_ticks)).unwrap()
+    });
+    assert_eq!(seen, [(); 4].map(|()| (104_000..106_000, 0)));
+}
+
+#[test]
 fn each_kind_of_list_points_at_its_stream() {
     for text in [
         "http://a/1\n",
@@ -118,7 +136,11 @@ fn follow(cursor: &mut Cursor, now_s: u64, numbers: Range<u64>, first: i64) -> V
     let content = |piece: &Piece| first + (piece.span.start - numbers.start) as i64;
     let piece = |number| Piece { span: number..number + 1, duration_ms: 2000, ..Piece::default() };
     let (listing, now) = (
-        Listing { pieces: numbers.clone().map(piece).collect(), target_ms: 2000, is_over: false },
+        Listing {
+            pieces: numbers.clone().map(piece).collect(),
+            target_ms: 2000,
+            ..Listing::default()
+        },
         Uptime(1000 * now_s),
     );
     let (hash, mut recorded) =
@@ -153,4 +175,6 @@ fn the_cursor_tells_an_old_copy_a_restart_a_new_session_and_an_outage_apart() {
     assert_eq!(follow(&mut cursor, 6, 9000..9003, 6), [8]);
     assert_eq!(follow(&mut cursor, 16, 9005..9008, 11), [-4, 11, 12, 13]);
     assert_eq!(follow(&mut cursor, 18, 9005..9007, 50), [50, 51]);
+    // A packager that counts by the clock leaps less far when it starts again, and nothing is missing.
+    assert_eq!(follow(&mut cursor, 20, 9017..9018, 52), [52]);
 }

@@ -29,8 +29,17 @@ impl Unpacker {
         self.movie.as_ref().map_or(&[], |it| &it.left_out)
     }
 
+    /// Whether a segment of MPEG-TS stops in the middle of a packet.
+    pub fn is_cut_short(bytes: &[u8]) -> bool {
+        let (packets, rest) = bytes.as_chunks::<188>();
+        rest.first() == Some(&0x47) && packets.iter().all(|it| it[0] == 0x47)
+    }
+
     /// Takes the header of the next segments, which is empty if they have none.
     pub fn set_header(&mut self, bytes: Vec<u8>) -> Result<(), Unfit> {
+        if bytes.starts_with(b"\x1a\x45\xdf\xa3") {
+            return Err(Unfit::WebM);
+        }
         self.movie = Movie::parse(&bytes).transpose()?;
         let has_none = bytes.is_empty() || self.movie.is_some();
         self.tables = if has_none { Vec::new() } else { remux::align(bytes) };

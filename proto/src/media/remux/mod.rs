@@ -42,6 +42,8 @@ pub enum Unfit {
     Drm(String),
     #[error("MPEG-TS has no place for {0}; have it sent as H.264, HEVC or AAC")]
     Codec(String),
+    #[error("it is WebM; have the segments made as MP4")]
+    WebM,
 }
 
 /// The transport packets in a segment, without whatever stands before or between them.

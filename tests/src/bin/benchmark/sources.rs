@@ -63,14 +63,13 @@ fn live(folder: &Path) -> String {
     format!("http://{address}/live.m3u8")
 }
 
-/// The CPU time of a process so far and its peak memory, once the film is over.
-fn cost(pid: u32, senders: Vec<Process>) -> [f64; 2] {
-    sleep(FILM + Duration::from_secs(5));
-    drop(senders);
+/// The CPU time of a process so far, and its peak memory.
+fn cost(pid: u32) -> [f64; 2] {
     [gauges::process_cpu_s(pid), gauges::process_memory(pid, "VmHWM") as f64 / 1e6]
 }
 
 /// Each channel gets 40 s at 6 Mbit/s, from an encoder or from a server with segments of 2 s.
+/// MediaMTX and both kinds of node record side by side, so that all meet the same load.
 pub(crate) fn ingest() {
     let file = film(2);
     let sent = (CHANNELS as u64 * file.metadata().unwrap().len()) as f64;
@@ -80,12 +79,15 @@ pub(crate) fn ingest() {
         let (origin, folder, port) =
             (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap(), free_address());
         if let Some(kind) = segments {
+            let sound = if kind == "fmp4" { "-bsf:a aac_adtstoasc" } else { "" };
             let package = format!(
-                "-v error -i {} -c copy -bsf:a aac_adtstoasc -f hls -hls_time 2 -hls_list_size 0 -hls_segment_type {kind} a.m3u8",
+                "-v error -i {} -c copy {sound} -f hls -hls_time 2 -hls_list_size 0 -hls_segment_type {kind} a.m3u8",
                 file.display()
             );
             Outcome::of(command("ffmpeg", &package).current_dir(&origin)).ok();
         }
+        let nodes = ["files", "sled"]
+            .map(|kind| (kind, quiet(&format!("--payloads {kind} --rtmp {}", free_address()))));
         let url = segments.map(|_| live(origin.path()));
         let paths: String = (0..CHANNELS)
             .map(|it| format!("  c{it}:\n    source: {}\n", url.as_deref().unwrap_or("publisher")))
@@ -94,25 +96,20 @@ pub(crate) fn ingest() {
             folder.path(),
             &format!("rtmp: yes\nrtmpAddress: {port}\n{}paths:\n{paths}", mediamtx::RECORDING),
         );
-        let senders = (0..CHANNELS)
-            .filter(|_| url.is_none())
-            .map(|it| push(&file, &format!("rtmp://{port}/c{it}")));
-        let (theirs, share) =
-            (cost(rival.0.id(), senders.collect()), 100.0 * bytes_in(folder.path(), "-sb") / sent);
-        drop(rival);
-        for kind in ["files", "sled"] {
-            let (node, url) = (
-                quiet(&format!("--payloads {kind} --rtmp {port}")),
-                segments.map(|_| live(origin.path())),
-            );
-            let publish = |number| {
-                node.json(&format!("publish c{number} --from {}", url.as_deref().unwrap_or("push")))
-            };
-            let senders = (0..CHANNELS)
-                .map(publish)
-                .filter(|_| url.is_none())
-                .map(|it| push(&file, &text(&it["push_url"])));
-            let own = cost(node.pid(), senders.collect());
+        let mut senders = Vec::new();
+        for number in 0..CHANNELS {
+            let publish = format!("publish c{number} --from {}", url.as_deref().unwrap_or("push"));
+            let doors = nodes
+                .each_ref()
+                .map(|(_, node)| node.json(&publish)["push_url"].as_str().map(String::from));
+            let rival = url.is_none().then(|| format!("rtmp://{port}/c{number}"));
+            senders.extend(doors.into_iter().chain([rival]).flatten().map(|it| push(&file, &it)));
+        }
+        sleep(FILM + Duration::from_secs(5));
+        let (theirs, share) = (cost(rival.0.id()), 100.0 * bytes_in(folder.path(), "-sb") / sent);
+        assert!(share > 80.0, "MediaMTX recorded {share:.0}%");
+        for (kind, node) in &nodes {
+            let own = cost(node.pid());
             assert!(node.count("stored_bytes") as f64 > 0.94 * sent, "not all was recorded");
             let what = format!(
                 "CPU for {CHANNELS} channels of {name} in {kind} ({:.1} s) over MediaMTX's ({:.1} s, for {share:.0}% of the bytes)",
@@ -153,14 +150,17 @@ fn obs() {
     let url = text(&node.json("publish obs --from push")["push_url"]);
     let (server, key) = url.rsplit_once('/').unwrap();
     let files = [
-        ("global.ini", "[General]\nFirstRun=true\nLastVersion=999999999\nEnableAutoUpdates=false\n[Basic]\nProfile=Untitled\nProfileDir=Untitled\n".into()),
+        ("global.ini", "[General]\nFirstRun=true\nLastVersion=999999999\nEnableAutoUpdates=false\n[Basic]\nProfile=Untitled\nProfileDir=Untitled\nSceneCollection=Untitled\nSceneCollectionFile=Untitled\n".into()),
         ("basic/profiles/Untitled/basic.ini", "[General]\nName=Untitled\n[Video]\nBaseCX=320\nBaseCY=180\nOutputCX=320\nOutputCY=180\nFPSType=1\nFPSInt=25\n[SimpleOutput]\nVBitrate=500\n".into()),
+        // With no scenes to load, it passes over `--startstreaming`.
+        ("basic/scenes/Untitled.json", r#"{"name":"Untitled","current_scene":"Scene","sources":[{"id":"scene","name":"Scene","settings":{"items":[]}}]}"#.into()),
         ("basic/profiles/Untitled/service.json", serde_json::json!({"type": "rtmp_custom", "settings": {"server": server, "key": key}}).to_string()),
     ];
-    fs::create_dir_all(node.path("obs-studio/basic/profiles/Untitled")).unwrap();
-    files
-        .iter()
-        .for_each(|(name, text)| fs::write(node.path("obs-studio").join(name), text).unwrap());
+    for (name, text) in files {
+        let path = node.path("obs-studio").join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, text).unwrap();
+    }
     let start = |program: &str, arguments: &str| {
         let mut command = command(program, arguments);
         command

@@ -50,7 +50,7 @@ impl Foreign {
         };
         let list = format!(
             "ffconcat version 1.0\nfile '{}'\n{options}\n",
-            url.as_str().replace('\'', r"'\''")
+            location.spell(&url).replace('\'', r"'\''")
         );
         let copying = if url.scheme() == "rtsp" { RTP_PICTURE } else { "" };
         let picture = self

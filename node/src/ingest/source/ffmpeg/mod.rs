@@ -19,8 +19,8 @@ pub(super) use foreign::{Foreign, SCHEMES};
 use futures::StreamExt;
 use parking_lot::Mutex;
 pub(super) use piped::pipe;
-use plan::Plan;
 pub(crate) use plan::{NEW_PICTURE, probe, tracks};
+use plan::{Plan, has_unknown_track};
 pub(super) use sound::Converter;
 use tokio::{
     io::AsyncReadExt,
@@ -41,6 +41,8 @@ const EXIT_DEADLINE: Duration = Duration::from_secs(5);
 const LINE_BYTES: usize = 16 << 10;
 /// A live track on which nothing comes holds the others back for half a second at most.
 const LIVE_OUTPUT: &str = "-max_interleave_delta 500000 -flush_packets 1";
+/// For a file with a track that starts late. ffmpeg keeps in memory all that it looks at.
+const LONG_LOOK: [&str; 4] = ["-probesize", "128M", "-analyzeduration", "3600M"];
 
 /// What a child has said.
 #[derive(Default)]
@@ -71,9 +73,14 @@ fn file_url(path: &Path) -> OsString {
 impl Remuxer {
     /// Reads a file, and copies of it what can be copied.
     pub(super) async fn file(path: &Path) -> Result<Self> {
-        let plan = Plan::of(&probe(&[], &file_url(path), &[]).await?, false)?;
+        let (mut options, mut facts) = (&[][..], probe(&[], &file_url(path), &[]).await?);
+        if has_unknown_track(&facts) {
+            options = &LONG_LOOK;
+            facts = probe(options, &file_url(path), &[]).await?;
+        }
+        let plan = Plan::of(&facts, false)?;
         let output: Vec<&str> = plan.options.iter().map(String::as_str).collect();
-        let remuxer = Self::convert(path, &[], &output).await?;
+        let remuxer = Self::convert(path, options, &output).await?;
         Ok(Self { plan, ..remuxer })
     }
 

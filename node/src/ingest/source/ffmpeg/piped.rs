@@ -53,17 +53,18 @@ pub(crate) async fn pipe(
         {
             head.extend_from_slice(&bytes);
         }
-        let facts =
-            probe(&OPTIONS, "pipe:0".as_ref(), &head).await.map_err(|error| error.to_string())?;
+        let facts = probe(&OPTIONS, "pipe:0".as_ref(), &head).await;
+        let facts = facts.map_err(|error| format!("it is not MPEG-TS; {error}"))?;
         plan = Plan::of(&facts, !download.has_length()).map_err(|error| error.to_string());
         if plan.is_ok() {
             break;
         }
     }
-    let plan = plan?;
+    let plan = plan.map_err(|why| format!("it is not MPEG-TS; {why}"))?;
+    let options: Vec<&str> = OPTIONS.into_iter().chain(plan.reading.split_whitespace()).collect();
     let output: Vec<&str> =
         plan.options.iter().map(String::as_str).chain(LIVE_OUTPUT.split(' ')).collect();
-    let started = Remuxer::start(&OPTIONS, "pipe:0".as_ref(), &output, str::to_owned).await;
+    let started = Remuxer::start(&options, "pipe:0".as_ref(), &output, str::to_owned).await;
     let mut remuxer = started.map_err(|error| error.to_string())?;
     (remuxer.plan, remuxer.stall) = (plan, remuxer.stall + RESUMING);
 

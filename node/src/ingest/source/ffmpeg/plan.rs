@@ -19,7 +19,7 @@ const TRACKS: usize = 32;
 pub(crate) const NEW_PICTURE: &str = "-c:v libx264 -preset veryfast -crf 21 -pix_fmt yuv420p \
     -vf pad=ceil(iw/2)*2:ceil(ih/2)*2 -force_key_frames expr:gte(t,n_forced*2)";
 /// For a live picture, which may come at any rate and must not wait in the encoder.
-pub(super) const LIVE_PICTURE: &str = "-tune zerolatency -vsync vfr";
+pub(super) const LIVE_PICTURE: &str = "-tune zerolatency -vsync vfr -enc_time_base:v 1:1000";
 
 /// ffprobe's account of a file, or of `head` if the input is `pipe:0`.
 pub(crate) async fn probe(options: &[&str], input: &OsStr, head: &[u8]) -> Result<Value> {
@@ -47,8 +47,20 @@ pub(crate) fn tracks<'a>(facts: &'a Value, kind: &'a str) -> impl Iterator<Item 
         .take(TRACKS)
 }
 
+fn is_known_sound(track: &&Value) -> bool {
+    track["codec_name"].is_string() && track["channels"] != 0 && track["sample_rate"] != "0"
+}
+
+/// Whether ffprobe has met no frame of some track.
+pub(super) fn has_unknown_track(facts: &Value) -> bool {
+    tracks(facts, "video").any(|it| it["pix_fmt"].is_null())
+        || !tracks(facts, "audio").all(|it| is_known_sound(&it))
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Plan {
+    /// ffmpeg's options for a live input.
+    pub reading: &'static str,
     /// ffmpeg's options for its output.
     pub options: Vec<String>,
     /// What the recording will not have as it was.
@@ -80,13 +92,10 @@ impl Plan {
         }
         plan.notes
             .extend(pictures.next().map(|_| "of its pictures, only the first is recorded".into()));
-        let is_named = |it: &&Value| {
-            it["codec_name"].is_string() && it["channels"] != 0 && it["sample_rate"] != "0"
-        };
-        let (sounds, unknown): (Vec<_>, Vec<_>) = tracks(facts, "audio").partition(is_named);
-        plan.notes.extend(
-            unknown.first().map(|_| "a sound track that is empty or unreadable is left out".into()),
-        );
+        let (sounds, unknown): (Vec<_>, Vec<_>) = tracks(facts, "audio").partition(is_known_sound);
+        plan.notes.extend(unknown.first().map(|_| {
+            "a sound track that is empty at the start, or unreadable, is left out".into()
+        }));
         sounds.into_iter().enumerate().for_each(|(number, sound)| plan.sound(sound, number));
         if plan.options.is_empty() {
             return Err(Error::Invalid("ffmpeg finds neither picture nor sound in it".into()));
@@ -122,12 +131,25 @@ impl Plan {
         let shape = track["sample_aspect_ratio"].as_str().and_then(|it| it.split_once(':'));
         let shape =
             shape.and_then(|(wide, high)| wide.parse::<u16>().ok().zip(high.parse::<u16>().ok()));
+        let format = facts["format"]["format_name"].as_str().unwrap_or_default();
+        if is_live && ["mpjpeg", "mjpeg", "jpeg_pipe"].contains(&format) {
+            // Its frames have no times, and come at whatever rate the camera manages.
+            self.reading = "-use_wallclock_as_timestamps 1";
+        }
+        // ffmpeg works out the times of such frames only by decoding them.
+        let is_untimed = track["has_b_frames"] != 0
+            && (["h264", "hevc"].contains(&format)
+                || format == "avi"
+                    && track["codec_tag_string"]
+                        .as_str()
+                        .is_some_and(|it| it.eq_ignore_ascii_case("xvid")));
         let why = match (
             &*codec(track),
             rotation,
             shape.filter(|(wide, high)| wide != high && *wide > 0),
         ) {
             (_, Some(degrees), _) => format!("a picture's rotation ({degrees} degrees)"),
+            _ if is_untimed => "B-frames that have no times".into(),
             // The container's word on the shape of a pixel outranks the codec's, and would be lost.
             (codec @ ("h264" | "hevc"), _, Some((wide, high))) => {
                 return self.add(

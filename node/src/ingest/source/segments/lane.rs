@@ -50,6 +50,8 @@ pub(super) struct Lane {
     pub trouble: Option<(String, u32)>,
     /// The segments that were passed over since then.
     pub misses: u32,
+    /// The segments that were recorded though they came cut short, and whether the last was one.
+    pub cut_short: (u32, bool),
     /// The header that the unpacker has, and the key that was used last.
     header: Option<Option<Arc<Resource>>>,
     key: Option<(String, [u8; 16])>,
@@ -93,10 +95,17 @@ impl Lane {
             fetched_ms: 0,
             trouble: None,
             misses: 0,
+            cut_short: (0, false),
             header: None,
             key: None,
             failing: None,
         }
+    }
+
+    pub(super) fn set_listing(&mut self, (mut listing, base): (Listing, Url)) {
+        self.cursor.place(&mut listing);
+        self.listing = Some((listing.into(), base));
+        self.load_at = Instant::now() + (self.target() / 2).min(Duration::from_secs(5));
     }
 
     /// How long its next segment may take to come.
@@ -204,6 +213,13 @@ impl Lane {
             self.header = Some(piece.header.clone());
         }
         let (bytes, secret) = self.fetch(downloader, base, &piece.media, piece).await?;
+        // It may be being written. If it comes so again, what there is of it is better than a gap.
+        let is_short = Unpacker::is_cut_short(&bytes);
+        let is_retry = self.failing.is_some_and(|(place, ..)| place == piece.span.start);
+        if is_short && !is_retry && !self.cut_short.1 {
+            return Err("a segment is cut short".into());
+        }
+        self.cut_short = (self.cut_short.0.saturating_add(is_short.into()), is_short);
         let hash = Hash::of(&bytes);
         let is_repeat = self.cursor.is_repeat(piece, hash);
         let place = (

@@ -112,11 +112,9 @@ impl Follower {
         for (variant, renditions) in variants.into_iter().enumerate().skip(first).take(tries) {
             match manifest.load(downloader, &renditions[0]).await {
                 Err(error) => drop(why.get_or_insert(error)),
-                Ok((listing, base)) => {
+                Ok(loaded) => {
                     self.take_up(variant, renditions, input).await;
-                    let main = &mut self.lanes[0];
-                    main.listing = Some((listing.into(), base));
-                    main.load_at = Instant::now() + main.target() / 2;
+                    self.lanes[0].set_listing(loaded);
                     return Ok(());
                 }
             }
@@ -181,9 +179,13 @@ impl Follower {
                     self.flush(input).await;
                 }
                 if is_stale && moved_at == began_at {
-                    input.gauges().fault = Some(
-                        "its playlist gets no new segments; the fault is at the server".into(),
-                    );
+                    let why = match self.lanes[0].is_over() {
+                        true => {
+                            "the server has ended its stream, which is recorded if it starts again"
+                        }
+                        false => "its playlist gets no new segments; the fault is at the server",
+                    };
+                    input.gauges().fault = Some(why.into());
                 }
                 let has_stood_in =
                     self.variant > 0 && began_at.elapsed() > STAND_IN[usize::from(self.broken > 0)];
@@ -208,9 +210,8 @@ impl Follower {
                 if due.is_none() {
                     return lane.advance(downloader, shift).await;
                 }
-                let (listing, base) = manifest.load(downloader, &lane.rendition).await?;
-                lane.listing = Some((listing.into(), base));
-                lane.load_at = Instant::now() + (lane.target() / 2).min(Duration::from_secs(5));
+                let loaded = manifest.load(downloader, &lane.rendition).await?;
+                lane.set_listing(loaded);
                 Ok(None)
             };
             match timeout(patience, step).await.unwrap_or(Err("the server is too slow".into())) {
@@ -316,6 +317,11 @@ impl Follower {
                     format!("a track is left out, as {}", Unfit::Codec(codec.clone()))
                 }),
             );
+            if let (count @ 1.., _) = lane.cut_short {
+                warnings.push(format!(
+                    "its server has cut {count} of its segments short, so frames are lost"
+                ));
+            }
             if let Some((why, 3..)) = &lane.trouble {
                 let language = lane
                     .rendition
