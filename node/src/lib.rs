@@ -12,6 +12,7 @@ mod serve;
 mod operate;
 
 mod catalogue;
+mod convert;
 mod upkeep;
 
 mod ingest;
@@ -41,6 +42,8 @@ pub use base::{
     error::Error,
     folder::{Endpoint, peer_id},
 };
+#[doc(hidden)]
+pub use convert::Clip;
 pub use hindcast_storage::Payloads;
 pub use ingest::VideoFile;
 pub use libp2p::{Multiaddr, PeerId};

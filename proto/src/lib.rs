@@ -58,7 +58,7 @@ pub mod internal {
         },
         formats::{
             feed_address::{SrtAddress, UdpAddress},
-            origin, rtmp,
+            low_latency, master, origin, rtmp,
             timeshift::Target,
         },
         recording::{

@@ -4,6 +4,7 @@
 
 mod accidents;
 mod archive;
+mod browsers;
 mod catalogue;
 mod clocks;
 mod config;

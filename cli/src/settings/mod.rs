@@ -186,12 +186,15 @@ impl Layer {
     }
 
     fn apply(self, settings: &mut Settings) -> Result<()> {
-        let (Self { keys, publish, folder, .. }, Settings { config, log, warnings }) =
+        let (Self { mut keys, publish, folder, .. }, Settings { config, log, warnings }) =
             (self, settings);
         let slip = |it: &Publication| {
             Some(format!("`{}`: {}", it.channel.name, it.channel.slip("window =")?))
         };
         warnings.extend(publish.iter().filter_map(slip));
+        for path in [&mut keys.node.tls_cert, &mut keys.node.tls_key].into_iter().flatten() {
+            *path = folder.join(&path);
+        }
         keys.node.apply(config);
         (log.level, log.format) =
             (keys.log.or(log.level.take()), keys.log_format.unwrap_or(log.format));

@@ -20,6 +20,12 @@ pub(crate) struct NodeOptions {
     /// Where players and commands reach it; port 0 picks a free one [default: 127.0.0.1:4780]
     #[arg(long, value_name = "HOST:PORT")]
     pub http: Option<String>,
+    /// A PEM file of a certificate and its chain, with which that address also answers HTTPS
+    #[arg(long, value_name = "FILE")]
+    pub tls_cert: Option<std::path::PathBuf>,
+    /// The PEM file of its key; both are read again when they change
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<std::path::PathBuf>,
     /// Where encoders push RTMP to, such as 0.0.0.0:1935, for channels that are published --from push
     #[arg(long, value_name = "HOST:PORT")]
     rtmp: Option<String>,
@@ -68,6 +74,9 @@ pub(crate) struct NodeOptions {
     /// Let anybody who reaches a public --http play open channels and items, with no viewing token
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
     open_playback: Option<bool>,
+    /// How many viewers may have pictures converted for their browsers at once; those at one place count as one [default: 4]
+    #[arg(long, value_name = "N")]
+    conversions: Option<u8>,
     /// Where peers reach the node, if that is not on its interfaces: a host, HOST:PORT or a multiaddress; may be repeated
     #[arg(long, value_name = "ADDRESS", value_parser = external)]
     external_address: Vec<Addresses>,
@@ -104,6 +113,8 @@ impl NodeOptions {
         }
         set(&mut config.listen, list(&self.listen));
         set(&mut config.http, self.http.clone());
+        set(&mut config.tls_cert, self.tls_cert.clone().map(Some));
+        set(&mut config.tls_key, self.tls_key.clone().map(Some));
         set(&mut config.rtmp, self.rtmp.clone().map(Some));
         set(&mut config.peers, list(&self.peer));
         set(&mut config.quota_bytes, self.quota.map(|size| Some(size.0)));
@@ -123,6 +134,7 @@ impl NodeOptions {
         );
         set(&mut config.allowed_hosts, list(&self.allow_host));
         set(&mut config.open_playback, self.open_playback);
+        set(&mut config.conversions, self.conversions);
         set(&mut config.external, list(&self.external_address.concat()));
         set(&mut config.relay, self.relay);
         set(&mut config.mdns, self.mdns);

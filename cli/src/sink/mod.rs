@@ -38,7 +38,7 @@ impl Sink {
         if path == "-" {
             return Ok(Self::Plain(Box::new(tokio::io::stdout()), "standard output".into()));
         }
-        match Remuxer::for_path(path)? {
+        match Remuxer::for_path(path).await? {
             Some(remuxer) => Ok(Self::Remuxer(Box::new(remuxer))),
             None => Self::plain(path).await,
         }

@@ -29,12 +29,18 @@ pub struct Config {
     pub listen: Vec<Multiaddr>,
     /// Where players and commands reach it, as `HOST:PORT`.
     pub http: String,
+    /// A PEM file of a certificate and its chain. With one, that address also answers HTTPS.
+    pub tls_cert: Option<PathBuf>,
+    /// The PEM file of its key.
+    pub tls_key: Option<PathBuf>,
     /// Where encoders push RTMP to, as `HOST:PORT`. With none, the node does not listen for them.
     pub rtmp: Option<String>,
     /// Host names that HTTP requests to a loopback address may carry, besides `localhost`.
     pub allowed_hosts: Vec<String>,
     /// On a public address, open channels and items play without the viewing token.
     pub open_playback: bool,
+    /// How many viewers may have pictures converted for their browsers at once.
+    pub conversions: u8,
     /// Where peers reach this node, if it cannot tell from its interfaces.
     pub external: Vec<Multiaddr>,
     /// Carry the connections of peers that cannot reach each other.
@@ -95,6 +101,9 @@ impl Config {
             rtmp: None,
             allowed_hosts: Vec::new(),
             open_playback: false,
+            conversions: 4,
+            tls_cert: None,
+            tls_key: None,
             external: Vec::new(),
             relay: false,
             mdns: false,
@@ -136,9 +145,12 @@ impl Config {
             ("data", self.data != other.data),
             ("listen", self.listen != other.listen),
             ("http", self.http != other.http),
+            ("tls_cert", self.tls_cert != other.tls_cert),
+            ("tls_key", self.tls_key != other.tls_key),
             ("rtmp", self.rtmp != other.rtmp),
             ("allow_host", self.allowed_hosts != other.allowed_hosts),
             ("open_playback", self.open_playback != other.open_playback),
+            ("conversions", self.conversions != other.conversions),
             ("external_address", self.external != other.external),
             ("relay", self.relay != other.relay),
             ("mdns", self.mdns != other.mdns),

@@ -12,6 +12,8 @@ const IDENTITY: &str = "identity";
 pub(crate) const TOKEN: &str = "token";
 pub(crate) const VIEWING_TOKEN: &str = "viewing-token";
 const ENDPOINT: &str = "http";
+/// For downloads and clips that are being made. It is emptied at every start.
+pub(crate) const INCOMING: &str = "incoming";
 pub(crate) const PEERS: &str = "peers";
 
 /// How a command reaches a node.

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use hindcast_proto::{
     clock::Uptime,
     header::Header,
-    live::{Audience, Log, Part},
+    live::{Audience, Label, Log, Part},
 };
 use parking_lot::{Mutex, MutexGuard};
 use tokio::{
@@ -140,6 +140,13 @@ impl Live {
     pub(crate) fn edge_ms(&self) -> Option<u64> {
         let relay = self.relay();
         relay.log.edge_ms().filter(|_| relay.pushed_at.is_some_and(|at| since(at) < STALE_MS))
+    }
+
+    /// Those of the parts that are at hand, unless no more are coming.
+    pub(crate) fn labels(&self) -> Vec<Label> {
+        let relay = self.relay();
+        let is_fresh = relay.pushed_at.is_some_and(|at| since(at) < STALE_MS);
+        relay.log.parts().filter(|_| is_fresh).map(|it| (*it.label).clone()).collect()
     }
 
     /// Returns once a segment is no longer on its way in parts, which spares fetching it twice.

@@ -29,6 +29,11 @@ pub(super) async fn read_body(body: axum::body::Body, limit: usize) -> Option<by
     tokio::time::timeout(IDLE, axum::body::to_bytes(body, limit)).await.ok()?.ok()
 }
 
+/// The body of an answer to HEAD, where the length is not known without doing the work.
+pub(super) fn unsized_nothing() -> axum::body::Body {
+    axum::body::Body::from_stream(futures::stream::empty::<std::io::Result<bytes::Bytes>>())
+}
+
 pub(super) fn accepts_gzip(request: &HeaderMap) -> bool {
     let values = request.get_all(header::ACCEPT_ENCODING).iter().filter_map(|it| it.to_str().ok());
     values.flat_map(|value| value.split(',')).any(|coding| {

@@ -91,11 +91,14 @@ pub(super) async fn headers(mut response: Response) -> Response {
     response
 }
 
+/// The header in which a proxy, or this server itself, says that a request came by HTTPS.
+pub(super) const SCHEME: &str = "x-forwarded-proto";
+
 /// The node's URL as the client knows it.
 pub(super) fn base(site: &Site, headers: &HeaderMap) -> String {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let is_plain = |host: &&str| host.parse::<Authority>().is_ok() && !host.contains([',', '@']);
-    let scheme = if text("x-forwarded-proto") == Some("https") { "https" } else { "http" };
+    let scheme = if text(SCHEME) == Some("https") { "https" } else { "http" };
     text("host")
         .filter(is_plain)
         .map_or(site.endpoint.url.clone(), |host| format!("{scheme}://{host}"))

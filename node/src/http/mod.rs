@@ -8,7 +8,9 @@ mod monitoring;
 mod pass;
 mod playback;
 mod protocols;
+mod ranges;
 mod starting;
+mod tls;
 
 use std::{sync::Arc, time::Duration};
 
@@ -36,15 +38,19 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 pub(crate) use monitoring::MonitoringRoutes;
-pub(crate) use playback::{LineupRoutes, OnDemandRoutes, PageRoutes, TimeshiftRoutes};
+pub(crate) use playback::{
+    BrowserRoutes, EdgeRoutes, LineupRoutes, OnDemandRoutes, PageRoutes, TimeshiftRoutes,
+};
 pub(crate) use protocols::{AtomRoutes, PpspRoutes, WebSeedRoutes};
 use serde::Deserialize;
+pub(crate) use tls::Tls;
 use tokio::{net::TcpListener, sync::Semaphore};
 use utoipa_axum::router::OpenApiRouter;
 
 use crate::{
     api,
     base::{
+        dial::Stream,
         error::{self, Error},
         opening::Opening,
         tasks::Tasks,
@@ -122,7 +128,7 @@ pub(crate) async fn serve(
     site: Arc<Site>,
     opening: Arc<Opening>,
     audiences: Audiences,
-    listener: TcpListener,
+    (listener, tls): (TcpListener, Option<Arc<Tls>>),
     tasks: Tasks,
 ) {
     let routes = routes(&site, opening, audiences);
@@ -135,17 +141,25 @@ pub(crate) async fn serve(
         };
         let Ok(permit) = room.clone().try_acquire_owned() else { continue };
         let _ = stream.set_nodelay(true);
-        let service = TowerToHyperService::new(routes.clone());
-        let service = service_fn(move |mut request: hyper::Request<_>| {
-            request.extensions_mut().insert(Client(from.ip().to_canonical()));
-            service.call(request)
-        });
-        // `axum::serve` puts no deadline on a request's head, and no bound on connections.
-        let connection = http1::Builder::new()
-            .timer(TokioTimer::new())
-            .header_read_timeout(IDLE)
-            .serve_connection(TokioIo::new(stream), service);
+        let (service, tls) = (TowerToHyperService::new(routes.clone()), tls.clone());
         tasks.spawn(async move {
+            let greeted = match tls {
+                Some(tls) => tls.greet(stream).await,
+                None => Some((Box::new(stream) as Stream, false)),
+            };
+            let Some((stream, is_secure)) = greeted else { return };
+            let service = service_fn(move |mut request: hyper::Request<_>| {
+                request.extensions_mut().insert(Client(from.ip().to_canonical()));
+                if is_secure {
+                    request.headers_mut().insert(guard::SCHEME, HeaderValue::from_static("https"));
+                }
+                service.call(request)
+            });
+            // `axum::serve` puts no deadline on a request's head, and no bound on connections.
+            let connection = http1::Builder::new()
+                .timer(TokioTimer::new())
+                .header_read_timeout(IDLE)
+                .serve_connection(TokioIo::new(stream), service);
             let _ = connection.await;
             drop(permit);
         });

@@ -1,22 +1,26 @@
 //! Decides who may play: the viewing token, and what it takes to see closed channels and items.
 
-use std::sync::Arc;
+use std::{
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
+    sync::Arc,
+};
 
 use axum::{
     extract::{Request, State},
-    http::{HeaderValue, header},
+    http::{HeaderValue, Method, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 use hindcast_proto::link::Link;
 
-use super::guard;
+use super::{Client, guard};
 use crate::{
     access::Gate,
     base::error::{Error, Result},
     catalogue::Site,
     channel::Channel,
     membership::Directory,
+    transfer::Usage,
     vod::{Item, Opener},
 };
 
@@ -27,6 +31,10 @@ pub(super) struct Pass {
     pub token: Option<String>,
     /// It has a token, or comes from this machine's own users and not from another site's page.
     is_trusted: bool,
+    /// It asks for no body, so it is to change nothing and count for nothing.
+    pub is_head: bool,
+    /// Tells one player from another, by its address and its name.
+    pub viewer: u64,
 }
 
 impl Pass {
@@ -66,6 +74,13 @@ impl Pass {
         self.check(&item.gate).and(item.check_available()).map(|()| item)
     }
 
+    /// Counts video that goes to this player.
+    pub(super) fn count(&self, usage: &Usage, channel: &Channel, bytes: usize) {
+        if !self.is_head {
+            usage.played(channel, usage.is_new((channel.id, self.viewer)), bytes);
+        }
+    }
+
     /// Whether a list may have a channel or an item on it.
     pub(super) fn may_see(&self, is_closed: bool) -> bool {
         self.is_trusted || !is_closed
@@ -96,8 +111,13 @@ pub(super) async fn check(
             guard::is_same(given, &site.viewing_token)
                 || guard::is_same(given, &site.endpoint.token)
         });
-    let pass =
-        Pass { token, is_trusted: has_token || site.is_private() && !guard::is_foreign(&request) };
+    let player = (request.extensions().get::<Client>(), request.headers().get(header::USER_AGENT));
+    let pass = Pass {
+        token,
+        is_trusted: has_token || site.is_private() && !guard::is_foreign(&request),
+        is_head: request.method() == Method::HEAD,
+        viewer: BuildHasherDefault::<DefaultHasher>::default().hash_one(player),
+    };
     if let Err(refusal) = pass.check_trust()
         && site.needs_token()
     {

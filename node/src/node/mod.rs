@@ -46,6 +46,7 @@ impl Node {
     /// Opens the data folder, binds the ports and resumes the node's channels.
     pub async fn start(config: Config) -> Result<Self> {
         config.check_settings()?;
+        let tls = http::Tls::load(&config)?;
         let store = Arc::new(open_store(&config).await?);
         if Endpoint::retract(&config.data) {
             let killed = store.clone();
@@ -93,7 +94,7 @@ impl Node {
             site.clone(),
             parts.opening.clone(),
             routes,
-            listener,
+            (listener, tls),
             tasks.clone(),
         ));
         if let Err(error) = site.endpoint.advertise(&config.data) {

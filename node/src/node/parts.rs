@@ -18,6 +18,7 @@ use crate::{
     },
     catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
     channel::{Channel, Policy},
+    convert::{Mp4Clips, Renditions},
     http::{self, Audiences},
     ingest::{Claims, Door, Guides, Importer, Ingest},
     membership::{Channels, Directory, Enrolment, Room, Shelf},
@@ -35,8 +36,8 @@ use crate::{
     transfer::{Asker, Fetcher, Giver, Lanes, LiveTree, SharedCache, Traffic, Usage},
     upkeep::{Scrub, Sealer, Stores},
     vod::{
-        Folders, ItemReport, Library, News, Opener, PeerItems, Publisher, Succession, Swarms,
-        Uploader,
+        Downloads, Folders, ItemReport, Library, News, Opener, PeerItems, Publisher, Succession,
+        Swarms, Uploader,
     },
 };
 
@@ -152,6 +153,11 @@ impl Parts {
         let subjects = build!(Subjects(net, channels, directory, library, swarms, opener, site));
         let tracker = build!(Tracker(store, data, gates, subjects, config.ppsp, ppsp_peers));
 
+        // convert
+        let renditions = build!(Renditions(config.conversions));
+        let mp4_clips = build!(Mp4Clips(tasks, store, data, reader));
+        let downloads = build!(Downloads());
+
         // upkeep
         let stores = build!(Stores(channels, library));
         let scrub = build!(Scrub(store, stores, data, scrub_period));
@@ -252,18 +258,37 @@ impl Parts {
                 ppsp.clone().control(),
             ],
             playback: vec![
-                build!(http::TimeshiftRoutes(segment_times, directory, usage, fetcher, reader))
-                    .routes(),
+                build!(http::TimeshiftRoutes(
+                    segment_times,
+                    directory,
+                    usage,
+                    fetcher,
+                    reader,
+                    renditions,
+                    mp4_clips
+                ))
+                .routes(),
+                build!(http::EdgeRoutes(directory, usage)).routes(),
+                build!(http::BrowserRoutes(directory, usage, fetcher, opener, renditions)).routes(),
                 build!(http::LineupRoutes(channels, site, channel_report)).routes(),
-                build!(http::OnDemandRoutes(opener, site)).routes(),
-                build!(http::AtomRoutes(net, library, site, subscriptions, channel_report))
-                    .routes(),
+                build!(http::OnDemandRoutes(opener, downloads, site)).routes(),
+                build!(http::AtomRoutes(
+                    net,
+                    library,
+                    downloads,
+                    site,
+                    subscriptions,
+                    channel_report
+                ))
+                .routes(),
                 ppsp.clone().playback(),
             ],
             own_site: vec![
                 monitoring.clone().guarded(),
                 build!(http::PageRoutes(
                     net,
+                    channels,
+                    renditions,
                     directory,
                     fetcher,
                     opener,

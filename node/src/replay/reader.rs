@@ -13,7 +13,7 @@ use derive_new::new;
 use futures::{Stream, StreamExt, stream};
 use hindcast_proto::{
     header::Header,
-    media::{self, Splicer},
+    media::{self, Joiner},
 };
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::sync::watch;
@@ -91,7 +91,7 @@ impl Reader {
             }))
         });
         let mut fetched = Box::pin(fetches.buffered(ahead));
-        let (mut splicer, mut after_break, mut head_bytes) = (Splicer::default(), false, 0);
+        let (mut joiner, mut after_break, mut head_bytes) = (Joiner::default(), false, 0);
         stream::poll_fn(move |context| {
             let is_first_done = *first_done.borrow();
             let mut passage = match (fetched.poll_next_unpin(context), is_first_done) {
@@ -116,9 +116,8 @@ impl Reader {
             let sent_bytes = std::mem::take(&mut head_bytes);
             if passage.event.event == Happening::Video {
                 passage.after_break = std::mem::take(&mut after_break);
-                // The splicer leaves its first segment as it is, so the head is the start of this.
-                passage.video =
-                    splicer.pass(passage.video, passage.after_break).slice(sent_bytes..);
+                // The joiner leaves its first segment as it is, so the head is the start of this.
+                passage.video = joiner.pass(passage.video, passage.after_break).slice(sent_bytes..);
                 passage.event.bytes = passage.video.len();
             }
             Poll::Ready(Some(passage))

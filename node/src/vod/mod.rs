@@ -1,6 +1,7 @@
 //! Video on demand: the items on this node, and their swarms.
 
 mod attachments;
+mod download;
 mod draft;
 mod endings;
 mod entry;
@@ -20,6 +21,7 @@ mod swarm;
 mod upload;
 
 pub(crate) use attachments::{attach, detach};
+pub(crate) use download::{Downloads, Form};
 pub(crate) use draft::{Draft, Publisher};
 pub(crate) use entry::revise;
 pub(crate) use folders::Folders;
@@ -28,7 +30,10 @@ pub(crate) use library::Library;
 pub(crate) use news::News;
 pub(crate) use open::Opener;
 pub(crate) use peer_items::PeerItems;
-pub(crate) use play::{Packing, Viewer, begin, exact_parts, exact_unit, file, unit, unit_problem};
+pub(crate) use play::{
+    Packing, Viewer, begin, count_sent, exact_parts, exact_unit, file, uncounted_unit, unit,
+    unit_problem,
+};
 pub(crate) use report::ItemReport;
 pub(crate) use succession::Succession;
 pub(crate) use swarm::Swarms;

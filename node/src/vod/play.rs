@@ -7,7 +7,7 @@ use futures::{Stream, StreamExt, stream};
 use hindcast_proto::{
     codec,
     item::{Format, svc},
-    media::Splicer,
+    media::Joiner,
     swarm::Playhead,
     units::Length,
 };
@@ -156,8 +156,24 @@ async fn merge(
     parts: Vec<Bytes>,
     packing: Packing,
 ) -> Result<Bytes> {
-    let (counted, item) = (item, item.clone());
     let layers = (1..=parts.len()).map(|count| u64::from(count == parts.len())).collect();
+    let video = pack(item, unit, parts, packing).await?;
+    item.count(&Use { bytes: video.len() as u64, layers, ..Use::default() });
+    Ok(video)
+}
+
+/// A unit in exactly these layers, for the node's own use.
+pub(crate) async fn uncounted_unit(item: &Arc<Item>, unit: usize, layers: usize) -> Result<Bytes> {
+    pack(item, unit, exact_parts(item, unit, layers).await?, Packing::Usual).await
+}
+
+/// Counts what a player was sent of such units.
+pub(crate) fn count_sent(item: &Item, is_start: bool, bytes: usize) {
+    item.count(&Use { plays: is_start.into(), bytes: bytes as u64, ..Use::default() });
+}
+
+async fn pack(item: &Arc<Item>, unit: usize, parts: Vec<Bytes>, packing: Packing) -> Result<Bytes> {
+    let item = item.clone();
     let merge = move || match item.manifest.format() {
         _ if packing == Packing::Apart => Ok(codec::encode(&parts)),
         Format::Svc { parameter_sets } if packing == Packing::ByteStream => {
@@ -168,9 +184,7 @@ async fn merge(
         }
         _ => item.manifest.merge(unit, &parts),
     };
-    let video = blocking(merge).await?;
-    counted.count(&Use { bytes: video.len() as u64, layers, ..Use::default() });
-    Ok(video.into())
+    Ok(blocking(merge).await?.into())
 }
 
 /// A unit for a player, with the best layers that came in time. The request counts from this call.
@@ -205,13 +219,13 @@ pub(crate) fn file(
     let (item, header) = (item.clone(), item.manifest.mp4_header(layers));
     let is_raw = is_raw && matches!(item.manifest.format(), Format::Svc { .. });
     let packing = if is_raw { Packing::ByteStream } else { Packing::Usual };
-    let (mut splicer, is_ts) = (Splicer::default(), header.is_none() && !is_raw);
+    let (mut joiner, is_ts) = (Joiner::default(), header.is_none() && !is_raw);
     let units = stream::iter(0..item.layout.units()).then(move |unit| {
         let item = item.clone();
         async move { exact_unit(&item, unit, layers, packing).await }
     });
     let units = units
-        .map(move |unit| unit.map(|bytes| if is_ts { splicer.pass(bytes, true) } else { bytes }));
+        .map(move |unit| unit.map(|bytes| if is_ts { joiner.pass(bytes, true) } else { bytes }));
     stream::iter(header.map(|header| Ok(header.into()))).chain(units)
 }
 

@@ -1,8 +1,25 @@
 // The list of channels, and a channel's list of programmes.
 
+import { withToken } from "./data.js";
 import { byId, clock, fill, length, make } from "./dom.js";
 
 /** @import { Channel, Outline } from "./data.js" */
+
+/** @type {Map<string, HTMLImageElement>} */
+const stills = new Map();
+
+/**
+ * A channel's still, which is fetched anew in each minute that has video, and only while it is in sight.
+ * @param {Outline} channel
+ * @returns {void}
+ */
+function renewStill({ id, newest_ms }) {
+  const still = stills.get(id) ?? make("img", { alt: "", loading: "lazy" });
+  Object.assign(still, { onload: () => (still.className = ""), onerror: () => (still.className = "blank") });
+  const url = withToken(`channels/${id}/preview.jpg?minute=${Math.floor((newest_ms ?? 0) / 60_000)}`);
+  if (newest_ms !== null && still.getAttribute("src") !== url) still.src = url;
+  stills.set(id, still);
+}
 
 /**
  * @param {Outline[]} channels
@@ -10,6 +27,7 @@ import { byId, clock, fill, length, make } from "./dom.js";
  * @returns {void}
  */
 export function drawChannels(channels, chosen) {
+  channels.forEach(renewStill);
   const entries = channels.map(({ id, name, live, on_now, oldest_ms, newest_ms }) => {
     const recordedMs = (newest_ms ?? 0) - (oldest_ms ?? 0);
     const recorded = length(recordedMs).replace(/ min .*/, " min");
@@ -19,7 +37,7 @@ export function drawChannels(channels, chosen) {
   fill(byId("channels"), entries, ({ id, name, live, about, isChosen }) => {
     const badge = make("span", { className: live ? "badge live" : "badge" }, live ? "● LIVE" : "OFF AIR");
     const link = { href: `#channel=${id}`, ariaCurrent: String(isChosen) };
-    return make("li", {}, make("a", link, make("b", {}, name), badge, make("small", {}, about)));
+    return make("li", {}, make("a", link, stills.get(id) ?? "", make("b", {}, name), badge, make("small", {}, about)));
   });
 }
 

@@ -13,6 +13,7 @@
  * @typedef {{ id: string, title: string, duration_ms: number, peers: number, grid: string[],
  *   metadata: Metadata, attachments: { name: string, role: string }[],
  *   layers: { width: number, height: number, bit_rate: number }[] }} Item
+ * @typedef {{ picture: string | null, sounds: (string | null)[], texts: (string | null)[], is_plain: boolean }} Tracks
  * @typedef {{ own: string, peers: string[], source: string | null, replicas: number, slices: Slice[] }} Network
  */
 

@@ -2,6 +2,8 @@
 
 /** @typedef {[from: number, to: number]} Span */
 
+const DAY_MS = 86_400_000;
+
 /**
  * @template {Element} [T=HTMLElement]
  * @param {string} id
@@ -83,20 +85,32 @@ export function place(element, [from, to], span) {
 }
 
 /**
- * The time of day, with the weekday if that is not today.
+ * The time of day, with the weekday if that is not today, and the date if it is not in this week.
  * @param {number} time
  * @param {boolean} [withSeconds]
  * @returns {string}
  */
 export function clock(time, withSeconds = true) {
   const isToday = new Date(time).toDateString() === new Date().toDateString();
+  const isFar = Math.abs(Date.now() - time) > 6 * DAY_MS;
   return new Date(time).toLocaleString([], {
-    weekday: isToday ? undefined : "short",
+    day: isFar ? "numeric" : undefined,
+    month: isFar ? "short" : undefined,
+    weekday: isToday || isFar ? undefined : "short",
     hour: "2-digit",
     minute: "2-digit",
     second: withSeconds ? "2-digit" : undefined,
     hourCycle: "h23",
   });
+}
+
+/**
+ * A time as a date picker has it.
+ * @param {number} time
+ * @returns {string}
+ */
+export function local(time) {
+  return new Date(time).toLocaleString("sv").replace(" ", "T").slice(0, 16);
 }
 
 /**
@@ -106,12 +120,13 @@ export function clock(time, withSeconds = true) {
 export function length(lengthMs) {
   const seconds = Math.max(0, Math.round(lengthMs / 1000));
   const minutes = Math.floor(seconds / 60);
+  if (lengthMs >= 2 * DAY_MS) return `${Math.floor(lengthMs / DAY_MS)} days ${Math.floor(minutes / 60) % 24} h`;
   if (minutes >= 60) return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
   return minutes > 0 ? `${minutes} min ${seconds % 60} s` : `${seconds} s`;
 }
 
-const TICK_SECONDS = [10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400, 172_800];
-const TICK_PIXELS = 90;
+const TICK_SECONDS = [5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400, 172_800, 604_800, 1_209_600, 2_419_200];
+const TICK_PIXELS = 100;
 
 /**
  * Writes round local times along an axis.
@@ -122,7 +137,7 @@ const TICK_PIXELS = 90;
 export function drawTicks(axis, span) {
   const [from, to] = span;
   const least = ((to - from) * TICK_PIXELS) / Math.max(TICK_PIXELS, axis.clientWidth);
-  const step = 1000 * (TICK_SECONDS.find((seconds) => seconds * 1000 >= least) ?? 604_800);
+  const step = 1000 * (TICK_SECONDS.find((seconds) => seconds * 1000 >= least) ?? 9_676_800);
   const offset = new Date(from).getTimezoneOffset() * 60_000;
   const ticks = [];
   for (let time = Math.ceil((from - offset) / step) * step + offset; time < to; time += step) {

@@ -7,6 +7,11 @@ import { byId } from "./dom.js";
 
 /**
  * @typedef {typeof import("hls.js").default} HlsJs
+ * @typedef {object} Reel
+ * @property {string} base The channel's URL.
+ * @property {string} list The name of one of its playlists.
+ * @property {string | null} query That of `browser.m3u8`, unless the recording plays as it is.
+ * @property {string} codecs
  * @typedef {object} Engine
  * @property {() => number | null} time What is being shown, once that is known.
  * @property {() => boolean} isAtEdge
@@ -19,39 +24,11 @@ import { byId } from "./dom.js";
 const SEGMENTS_BACK = 3;
 /** The rates are those of this many segments. */
 const MEASURED = 3;
+const CONVERTED_AHEAD_S = 12;
+/** Play begins with the best rung, and a slow link then lowers it. */
+const BEST_FIRST = { startLevel: -1, testBandwidth: false, abrEwmaDefaultEstimate: 1e8 };
 const RETRY_MS = 2000;
 const SCRIPT_DEADLINE_MS = 10_000;
-
-/** How a browser is asked about each codec that hls.js can take out of MPEG-TS. */
-const TYPES = new Map([
-  ["H.264", 'video/mp4; codecs="avc1.42E01E"'],
-  ["HEVC", 'video/mp4; codecs="hvc1.1.6.L93.B0"'],
-  ["AAC", 'audio/mp4; codecs="mp4a.40.2"'],
-  ["AC-3", 'audio/mp4; codecs="ac-3"'],
-  ["MPEG audio", "audio/mpeg"],
-]);
-const DATA = /data|teletext|subtitles|SCTE/;
-
-/**
- * @param {string} codec
- * @returns {boolean}
- */
-export function isVideo(codec) {
-  return /H\.264|HEVC|video|VVC|AV[S1]|VC-1/.test(codec);
-}
-
-/**
- * The codecs of the picture and of the first sound track, where this browser cannot play them.
- * @param {string[]} codecs
- * @param {HTMLVideoElement} video
- * @returns {{ picture?: string, sound?: string }}
- */
-export function unplayable(codecs, video) {
-  /** @type {(codec: string | undefined) => string | undefined} */
-  const unless = (codec) => (video.canPlayType(TYPES.get(codec ?? "") ?? "") ? undefined : codec);
-  const sound = codecs.find((codec) => !isVideo(codec) && !DATA.test(codec));
-  return { picture: unless(codecs.find(isVideo)), sound: unless(sound) };
-}
 
 /** @type {Promise<HlsJs | undefined>} */
 export const library = new Promise((resolve) => {
@@ -71,16 +48,20 @@ export async function chooseEngine() {
 }
 
 /**
- * One playlist covers the whole window, so a seek loads nothing but video.
+ * A seek within the playlist loads nothing but video.
  * @param {HlsJs} Hls
  * @param {HTMLVideoElement} video
- * @param {string} base
+ * @param {Reel} reel
  * @param {number | null} start
  * @param {() => void} onUnplayable
  * @returns {Engine}
  */
-function withHlsJs(Hls, video, base, start, onUnplayable) {
-  const hls = new Hls({ autoStartLoad: false, backBufferLength: 60, maxMaxBufferLength: 60, lowLatencyMode: false });
+function withHlsJs(Hls, video, reel, start, onUnplayable) {
+  const [isQuick, moment] = [reel.list === "ll", start === null ? "" : `&utc=${Math.floor(start / 1000)}`];
+  const url = withToken(reel.query ? `${reel.base}/browser.m3u8?list=${reel.list}&${reel.query}${moment}` : `${reel.base}/${reel.list}.m3u8`);
+  // What is read ahead may have to be converted, and a seek would waste it.
+  const maxMaxBufferLength = reel.query ? CONVERTED_AHEAD_S : 60;
+  const hls = new Hls({ autoStartLoad: false, backBufferLength: 60, maxMaxBufferLength, lowLatencyMode: isQuick, ...BEST_FIRST });
   /** @type {import("hls.js").LevelDetails | undefined} */
   let list;
   let [isStarted, retry, recoveries] = [false, 0, 0];
@@ -88,6 +69,7 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
 
   /** @type {(time: number | null) => number} */
   const position = (time) => {
+    if (isQuick) return (isStarted && hls.liveSyncPosition) || -1;
     const edge = Math.max(list?.fragmentStart ?? 0, (list?.edge ?? 0) - lag());
     const part = list?.fragments.find((it) => time !== null && (it.endProgramDateTime ?? 0) > time);
     if (!part || time === null) return edge;
@@ -98,11 +80,18 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
     list = details;
     if (isStarted) return;
     isStarted = true;
-    setTimeout(() => hls.url && hls.startLoad(position(start)));
+    setTimeout(() => hls.url && hls.startLoad(isQuick ? -1 : position(start)));
+  });
+  // Only a media playlist says which times it has, and hls.js loads none of a master until it is started.
+  hls.on(Hls.Events.MANIFEST_PARSED, () => {
+    if (!reel.query) return;
+    hls.startLoad();
+    hls.pauseBuffering();
   });
   /** @type {{ bits: number, tookMs: number, playsMs: number }[]} */
   let loads = [];
-  hls.on(Hls.Events.FRAG_LOADED, (_, { frag: { stats, duration } }) => {
+  hls.on(Hls.Events.FRAG_LOADED, (_, { part, frag: { type, stats, duration } }) => {
+    if (part || type !== "main") return;
     // The node answers once it has all of a segment, so the rest of the time is this link's.
     const load = { bits: 8 * stats.loaded, tookMs: stats.loading.end - stats.loading.first, playsMs: duration * 1000 };
     loads = [...loads, load].slice(-MEASURED);
@@ -112,11 +101,11 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
     if (!fatal) return;
     if (type !== Hls.ErrorTypes.NETWORK_ERROR) return recoveries++ < 2 ? hls.recoverMediaError() : onUnplayable();
     // Video that no peer can supply is passed over.
-    const resume = () => (isStarted ? hls.startLoad(frag?.end ?? video.currentTime) : hls.loadSource(withToken(`${base}/index.m3u8`)));
+    const resume = () => (isStarted ? hls.startLoad(frag?.end ?? video.currentTime) : hls.loadSource(url));
     retry = setTimeout(resume, RETRY_MS);
   });
   hls.attachMedia(video);
-  hls.loadSource(withToken(`${base}/index.m3u8`));
+  hls.loadSource(url);
 
   return {
     time() {
@@ -133,7 +122,7 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
     },
     seek(time) {
       start = time;
-      if (video.readyState > 0) video.currentTime = position(time);
+      if (video.readyState > 0) video.currentTime = Math.max(0, position(time));
       else if (isStarted) hls.startLoad(position(time));
     },
     stop() {
@@ -146,19 +135,20 @@ function withHlsJs(Hls, video, base, start, onUnplayable) {
 /**
  * A browser's own player cannot seek in a live playlist, so each seek opens one that runs behind.
  * @param {HTMLVideoElement} video
- * @param {string} base
+ * @param {Reel} reel
  * @param {number | null} start
  * @param {() => void} onUnplayable
  * @returns {Engine}
  */
-function native(video, base, start, onUnplayable) {
+function native(video, { base, query }, start, onUnplayable) {
   /** @type {number | undefined} */
   let origin;
   let [from, isLive] = [0, false];
   /** @type {(time: number | null) => void} */
   const seek = (time) => {
     [from, isLive, origin] = [time ?? Date.now() - 6000, time === null, undefined];
-    video.src = withToken(`${base}/timeshift_abs-${Math.floor(from / 1000)}.m3u8`);
+    const second = Math.floor(from / 1000);
+    video.src = withToken(query ? `${base}/browser.m3u8?${query}&utc=${second}` : `${base}/timeshift_abs-${second}.m3u8`);
   };
   video.onplaying = () => (origin ??= video.currentTime);
   video.onerror = onUnplayable;

@@ -1,10 +1,11 @@
 // Video on demand: the list of items, an item's player, and its grid of time against layer.
 
-import { withToken } from "./data.js";
+import { ask, withToken } from "./data.js";
 import { byId, fill, length, make, place, rate, write } from "./dom.js";
 import { library } from "./engine.js";
+import { can, drawTracks, wishes } from "./tracks.js";
 
-/** @import { Item } from "./data.js" */
+/** @import { Item, Tracks } from "./data.js" */
 
 /** @type {Record<string, string>} */
 const KINDS = { "#": "held", "+": "due", "~": "due", x: "missed" };
@@ -69,8 +70,33 @@ export function drawItem({ id, title, duration_ms, layers, grid, peers, metadata
  * @param {AbortSignal} signal Ends it.
  * @returns {Promise<void>}
  */
-export async function playItem({ id, layers }, signal) {
-  const [video, url, top] = [byId("item-video", HTMLVideoElement), withToken(`vod/${id}/index.m3u8`), layers.at(-1)];
+export async function playItem(item, signal) {
+  drawTracks("item-", null, () => undefined);
+  /** @type {Tracks | null} */
+  const tracks = await ask(`items/${item.id}/tracks?can=${can}`).catch(() => null);
+  let playing = new AbortController();
+  /** @type {(second: number) => void} */
+  const open = (second) => {
+    playing.abort();
+    playing = new AbortController();
+    play(item, tracks && wishes(tracks), second, playing.signal);
+  };
+  if (signal.aborted) return;
+  signal.addEventListener("abort", () => playing.abort());
+  drawTracks("item-", tracks, () => open(byId("item-video", HTMLVideoElement).currentTime));
+  open(0);
+}
+
+/**
+ * @param {Item} item
+ * @param {string | null} query That of `browser.m3u8`, unless the item plays as it is.
+ * @param {number} startPosition In seconds.
+ * @param {AbortSignal} signal Ends it.
+ * @returns {Promise<void>}
+ */
+async function play({ id, layers }, query, startPosition, signal) {
+  const url = withToken(query ? `vod/${id}/browser.m3u8?${query}` : `vod/${id}/index.m3u8`);
+  const [video, top] = [byId("item-video", HTMLVideoElement), layers.at(-1)];
   /** @type {(text: string) => void} */
   const say = (text) => {
     write("item-message", text);
@@ -83,7 +109,7 @@ export async function playItem({ id, layers }, signal) {
   const Hls = await library;
   if (signal.aborted) return;
   if (Hls?.isSupported()) {
-    const hls = new Hls({ maxBufferLength: 8, maxMaxBufferLength: 8, fragLoadPolicy: { default: PATIENCE } });
+    const hls = new Hls({ startPosition, maxBufferLength: 8, maxMaxBufferLength: 8, fragLoadPolicy: { default: PATIENCE } });
     hls.on(Hls.Events.FRAG_LOADED, () => say(""));
     hls.on(Hls.Events.ERROR, (_, { fatal, type }) => {
       const isNetwork = type === Hls.ErrorTypes.NETWORK_ERROR;
@@ -95,7 +121,7 @@ export async function playItem({ id, layers }, signal) {
     signal.addEventListener("abort", () => hls.destroy());
   } else {
     video.addEventListener("error", () => say(unplayable), { signal });
-    video.src = url;
+    Object.assign(video, { src: url, currentTime: startPosition });
     signal.addEventListener("abort", () => (video.removeAttribute("src"), video.load()));
   }
   // Where the browser will not start it, the viewer does.

@@ -3,6 +3,7 @@
 import { drawChannels } from "./channels.js";
 import { Refusal, poll, withToken } from "./data.js";
 import { byId, write } from "./dom.js";
+import { startGuide } from "./guide.js";
 import { drawItem, drawItems, playItem } from "./item.js";
 import { drawNetwork } from "./network.js";
 import { Player } from "./player.js";
@@ -132,4 +133,5 @@ route();
 poll("channels", PERIOD_MS, signal, (/** @type {Outline[]} */ list) => ((channels = list), onLists()), () => (byId("offline").hidden = false));
 byId("search").oninput = search;
 search();
+startGuide();
 byId("lineup", HTMLAnchorElement).href = withToken("playlist.m3u");

@@ -1,14 +1,13 @@
 // One channel's player: its buttons and keys, and what it says.
 
 import { drawProgrammes } from "./channels.js";
-import { ask, withToken } from "./data.js";
-import { byId, clock, length, rate, write } from "./dom.js";
-import { chooseEngine, isVideo, unplayable } from "./engine.js";
+import { withToken } from "./data.js";
+import { Deck } from "./deck.js";
+import { byId, clock, length, local, rate, write } from "./dom.js";
 import { Scrubber } from "./scrubber.js";
 
 /** @import { Channel } from "./data.js" */
 /** @import { Span } from "./dom.js" */
-/** @import { Engine } from "./engine.js" */
 
 const REDRAW_MS = 250;
 const NOTE_MS = 6000;
@@ -27,19 +26,17 @@ export class Player {
   #scrubber;
   /** @type {AbortSignal} */
   #signal;
+  /** @type {Deck} */
+  #deck;
   /** @type {Channel} */
   #channel;
   #heardAt = performance.now();
-  /** @type {Engine | undefined} */
-  #engine;
   #isStarting = false;
   /** What is being shown, or is about to be. Null is live. @type {number | null} */
   #time;
   /** @type {[number | null, number | null]} */
   #marks = [null, null];
   #note = { text: "", until: 0 };
-  #codecFault = "";
-  #isRadio = false;
 
   /**
    * @param {Channel} channel
@@ -49,12 +46,10 @@ export class Player {
   constructor(channel, start, signal) {
     [this.#channel, this.#time, this.#signal] = [channel, start, signal];
     this.#scrubber = new Scrubber((time) => this.#move(time), (time) => this.seek(time), signal);
+    this.#deck = new Deck(this.#video, () => this.#channel, () => this.#play(), signal);
     this.#listen();
     const timer = setInterval(() => this.#draw(), REDRAW_MS);
-    signal.addEventListener("abort", () => {
-      clearInterval(timer);
-      this.#engine?.stop();
-    });
+    signal.addEventListener("abort", () => clearInterval(timer));
     this.update(channel);
   }
 
@@ -73,8 +68,8 @@ export class Player {
    * @returns {void}
    */
   seek(time) {
-    this.#move(time);
     this.#play();
+    this.#move(time);
   }
 
   /**
@@ -85,29 +80,19 @@ export class Player {
   #move(time) {
     const wasPlaying = !this.#video.paused;
     this.#time = this.#reachable(time);
-    this.#engine?.seek(this.#time);
+    this.#deck.seek(this.#time);
     // A browser's own player pauses when it is given another playlist.
     if (wasPlaying) this.#play();
     this.#draw();
   }
 
-  /** @returns {Promise<void>} */
-  async #start() {
+  /** @returns {void} */
+  #start() {
     this.#isStarting = true;
-    const { id, live, oldest_ms } = this.#channel;
-    const create = await chooseEngine();
-    if (this.#signal.aborted) return;
+    const { live, oldest_ms } = this.#channel;
     // A channel that is off air has nothing live to show.
     this.#time = this.#reachable(this.#time ?? (live ? null : oldest_ms));
-    const refuse = () => (this.#codecFault ||= "This browser cannot play the channel.");
-    this.#engine = create(this.#video, `channels/${id}`, this.#time, refuse);
-    this.#play();
-    /** @type {string[]} */
-    const codecs = await ask(`channels/${id}/codecs`).catch(() => []);
-    const { picture, sound } = unplayable(codecs, this.#video);
-    this.#isRadio = codecs.length > 0 && !codecs.some(isVideo);
-    if (picture) this.#codecFault = `This browser cannot play the channel's picture, which is ${picture}.`;
-    else if (sound) this.#codecFault = `This browser cannot play the channel's sound, which is ${sound}.`;
+    this.#deck.start(this.#time);
   }
 
   /**
@@ -150,7 +135,7 @@ export class Player {
   #toggle() {
     const { oldest_ms, now_ms, window_ms } = this.#channel;
     if (!this.#video.paused) return this.#video.pause();
-    if (this.#shown() >= (oldest_ms ?? 0)) return void this.#play();
+    if (this.#shown() >= (oldest_ms ?? 0)) return this.#deck.canResume() ? void this.#play() : this.seek(this.#shown());
     // Anything older would expire while it plays.
     const oldest = Math.max(oldest_ms ?? 0, now_ms - window_ms + EDGE_MS);
     this.seek(oldest);
@@ -185,6 +170,8 @@ export class Player {
       ["live", ["l", "End"], () => this.seek(null)],
       ["mute", ["m"], () => (video.muted = !video.muted)],
       ["full", ["f"], () => (document.fullscreenElement ? document.exitFullscreen() : byId("player").requestFullscreen())],
+      ["zoom-in", ["+", "="], () => this.#scrubber.zoom(1 / 4)],
+      ["zoom-out", ["-"], () => this.#scrubber.zoom(4)],
       ["moment", [], () => this.#copyLink()],
       ["mark-in", ["i"], () => this.#mark(0)],
       ["mark-out", ["o"], () => this.#mark(1)],
@@ -195,6 +182,10 @@ export class Player {
     for (const button of document.querySelectorAll("[data-skip]")) {
       button.addEventListener("click", () => this.#skip(Number(button.getAttribute("data-skip"))), options);
     }
+    const [speed, date] = [byId("speed", HTMLSelectElement), byId("date", HTMLInputElement)];
+    speed.addEventListener("change", () => this.#setSpeed(Number(speed.value)), options);
+    this.#setSpeed(1);
+    date.addEventListener("change", () => date.value && this.seek(new Date(date.value).getTime()), options);
     // After a click with the mouse, Space is for pausing and not for that button again.
     document.addEventListener("click", ({ detail, target }) => {
       if (detail > 0 && target instanceof Element) target.closest("button")?.blur();
@@ -202,12 +193,22 @@ export class Player {
     byId("full").hidden = !document.fullscreenEnabled;
     document.addEventListener("keydown", (event) => {
       const isPressing = event.key === " " && event.target instanceof Element && event.target.matches("button, summary");
-      if (event.ctrlKey || event.metaKey || event.altKey || isPressing) return;
+      const isTyping = event.target instanceof Element && event.target.matches("select, input:not([type=range])");
+      if (event.ctrlKey || event.metaKey || event.altKey || isPressing || isTyping) return;
       const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
       const action = step ? () => this.#skip(step * (event.shiftKey ? 60 : 10)) : actions.find(([, keys]) => keys.includes(event.key))?.[2];
       if (action) event.preventDefault();
       action?.();
     }, options);
+  }
+
+  /**
+   * @param {number} speed
+   * @returns {void}
+   */
+  #setSpeed(speed) {
+    this.#video.defaultPlaybackRate = this.#video.playbackRate = speed;
+    byId("speed", HTMLSelectElement).value = String(speed);
   }
 
   /**
@@ -226,22 +227,23 @@ export class Player {
   /** @returns {string} */
   #message() {
     const { live, newest_ms } = this.#channel;
-    if (this.#codecFault) return this.#codecFault;
+    if (this.#deck.isRefused) return "This browser cannot play the channel.";
     if (performance.now() < this.#note.until) return this.#note.text;
     if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives.";
     if (!live && this.#shown() > newest_ms - 2000) return `The channel has been off air since ${clock(newest_ms)}.`;
-    const slow = this.#engine?.slowLink() ?? this.#channel.slow_link;
+    const slow = this.#deck.engine?.slowLink() ?? this.#channel.slow_link;
     if (slow) return `Playing will pause now and then: the link brings ${rate(slow.link_bit_rate)}, and the channel needs ${rate(slow.channel_bit_rate)}.`;
-    return this.#isRadio ? `This channel is sound only${this.#video.muted ? ", and the sound is off" : ""}.` : "";
+    return this.#deck.tracks?.picture === null ? `This channel is sound only${this.#video.muted ? ", and the sound is off" : ""}.` : "";
   }
 
   /** @returns {void} */
   #draw() {
     const [channel, video] = [this.#channel, this.#video];
     // While it is paused, the playlist can slide away from under the picture.
-    if (!video.paused) this.#time = this.#engine?.time() ?? this.#time;
+    if (!video.paused) this.#time = this.#deck.engine?.time() ?? this.#time;
     const [time, now] = [this.#shown(), channel.now_ms + performance.now() - this.#heardAt];
-    const isLive = channel.live && !video.paused && this.#engine?.isAtEdge() === true;
+    const isLive = channel.live && !video.paused && this.#deck.engine?.isAtEdge() === true;
+    if (isLive && video.playbackRate > 1) this.#setSpeed(1);
     const [from, to] = [this.#marks[0] ?? time, this.#marks[1] ?? time];
     /** @type {Span | null} */
     const stretch = this.#marks.some(Boolean) ? [Math.min(from, to), Math.max(from, to)] : null;
@@ -255,13 +257,15 @@ export class Player {
     write("lag", isLive || channel.newest_ms === null ? "" : `${length(now - time)} ago`);
     write("message-text", this.#message());
     byId("message").hidden = this.#message() === "";
-    Object.assign(byId("vlc"), { hidden: !this.#codecFault, href: withToken(`playlist.m3u?channel=${channel.id}`), download: `${channel.name}.m3u` });
+    Object.assign(byId("vlc"), { hidden: !this.#deck.isRefused, href: withToken(`playlist.m3u?channel=${channel.id}`), download: `${channel.name}.m3u` });
     byId("live").ariaPressed = String(isLive);
     byId("play").ariaLabel = video.paused ? "Play" : "Pause";
     byId("mute").ariaLabel = video.muted ? "Turn the sound on" : "Mute";
     byId("play-icon", SVGPathElement).setAttribute("d", video.paused ? ICONS.play : ICONS.pause);
     byId("mute-icon", SVGPathElement).setAttribute("d", video.muted ? ICONS.muted : ICONS.sound);
     byId("moment", HTMLAnchorElement).href = `#channel=${channel.id}&at=${Math.floor(time / 1000)}`;
+    const date = byId("date", HTMLInputElement);
+    if (date !== document.activeElement) Object.assign(date, { min: local(channel.oldest_ms ?? now), max: local(now), value: local(time) });
     this.#drawDownload(stretch);
   }
 
@@ -272,9 +276,11 @@ export class Player {
   #drawDownload(stretch) {
     const [from, to] = stretch ?? [0, 0];
     const [start, seconds] = [Math.floor(from / 1000), Math.ceil(to / 1000) - Math.floor(from / 1000)];
-    const href = withToken(`channels/${this.#channel.id}/archive-${start}-${seconds}.ts`);
-    const download = `${this.#channel.name} ${new Date(from).toLocaleString("sv").replaceAll(":", ".")}.ts`;
-    Object.assign(byId("download"), { hidden: stretch === null, href, download });
+    const name = `${this.#channel.name} ${new Date(from).toLocaleString("sv").replaceAll(":", ".")}`;
+    for (const [id, kind] of Object.entries({ download: "ts", clip: "mp4" })) {
+      const href = withToken(`channels/${this.#channel.id}/archive-${start}-${seconds}.${kind}`);
+      Object.assign(byId(id), { hidden: stretch === null, href, download: `${name}.${kind}` });
+    }
     write("download", `Download ${length(seconds * 1000)}`);
   }
 }

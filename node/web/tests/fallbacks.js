@@ -12,16 +12,16 @@ await withPage(phone, async (page) => {
   await shows(page, LIVE);
   assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 375);
   await page.getByRole("link", { name: "<b>old" }).tap();
-  await page.getByText("cannot play the channel's picture, which is MPEG-2 video").waitFor();
-  const list = await page.request.get(await page.locator("#vlc").evaluate((anchor) => anchor.href));
-  assert.equal((await list.text()).match(/mpegts/g).length, 1);
+  await shows(page, (await shows(page, 300, 319)) + 1, 320);
 });
 
 await withPage(phone, async (page) => {
   await page.route("**/hls*.js", (route) => route.abort());
   await page.goto(url);
   if (!(await page.$eval("video", (video) => video.canPlayType("application/vnd.apple.mpegurl")))) {
-    return page.locator("#vlc").waitFor();
+    await page.locator("#vlc").waitFor();
+    const list = await page.request.get(await page.locator("#vlc").evaluate((anchor) => anchor.href));
+    return assert.equal((await list.text()).match(/mpegts/g).length, 1);
   }
   await shows(page, LIVE);
   await scrubTo(page, start + 50);

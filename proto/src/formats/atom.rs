@@ -2,7 +2,7 @@
 
 use url::Url;
 
-use super::metadata::{duration, size};
+use super::metadata::duration;
 use crate::{
     basics::{date, id::ChannelId, units::timestamp, xml::Element},
     vod::{
@@ -62,12 +62,24 @@ impl Site<'_> {
             .with(Element::leaf("p2pnext:mediaUri", self.url(&playlist)))
     }
 
-    /// A collection's items.
+    /// A collection's items. Their enclosures have no length, as only reading one shows that.
     pub fn collection(
         &self,
         name: &str,
         title: &str,
         items: &[(&Card, &Entry, &Format)],
+    ) -> String {
+        self.measured_collection(name, title, items, |_| None)
+    }
+
+    /// The same with the lengths that are known.
+    #[doc(hidden)]
+    pub fn measured_collection(
+        &self,
+        name: &str,
+        title: &str,
+        items: &[(&Card, &Entry, &Format)],
+        length: impl Fn(&Card) -> Option<u64>,
     ) -> String {
         let entry = |(card, entry, format): &(&Card, &Entry, &Format)| {
             let (it, id, updated_ms) =
@@ -87,6 +99,7 @@ impl Site<'_> {
             let published_ms = date::time_ms(&it.released).filter(|_| it.released.len() == 10);
             let is_tag = !it.language.is_empty()
                 && it.language.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
+            let enclosure = link("enclosure", media_type, self.url(&format!("vod/{id}/{file}")));
             let element = head("entry", entry.urn(), &it.title, updated_ms);
             let element = if is_tag { element.set("xml:lang", &it.language) } else { element }
                 .with(Element::leaf(
@@ -98,8 +111,7 @@ impl Site<'_> {
                 .with(
                     (!it.genre.is_empty()).then(|| Element::new("category").set("term", &it.genre)),
                 )
-                .with([link("enclosure", media_type, self.url(&format!("vod/{id}/{file}")))
-                    .set("length", size(card))])
+                .with([length(card).into_iter().fold(enclosure, |it, size| it.set("length", size))])
                 .with(image)
                 .with(Element::leaf("p2pnext:mediaDuration", duration(card.duration_ms)));
             (

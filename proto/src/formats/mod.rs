@@ -4,6 +4,10 @@ pub mod atom;
 pub mod dia;
 pub mod did;
 pub(crate) mod feed_address;
+#[doc(hidden)]
+pub mod low_latency;
+#[doc(hidden)]
+pub mod master;
 mod metadata;
 pub mod mpeg7;
 #[doc(hidden)]

@@ -71,15 +71,44 @@ fn is_break(earlier: &Header, later: &Header) -> bool {
         || later.start_ms != earlier.end_ms() && missing_between(earlier, later) == 0
 }
 
+/// The last of some headers with the numbers that keep those of an `earlier` playlist's last, if that is
+/// among them. Imported video has no numbers of its own, so a playlist that slides through it counts on.
+#[doc(hidden)]
+pub fn renumbered(headers: &[&Header], earlier: Option<&Header>) -> Option<Header> {
+    let mut last = (*headers.last()?).clone();
+    let at = earlier.and_then(|earlier| {
+        headers.iter().position(|it| it.hash == earlier.hash && it.start_ms == earlier.start_ms)
+    });
+    if let Some((earlier, at)) = earlier.zip(at) {
+        let pairs = || headers[at..].windows(2);
+        last.seq =
+            earlier.seq + pairs().map(|two| 1 + missing_between(two[0], two[1])).sum::<u64>();
+        last.breaks =
+            earlier.breaks + pairs().filter(|two| is_break(two[0], two[1])).count() as u64;
+    } else if last.seq == 0 {
+        last.seq = crate::records::header::FIRST_SEQ;
+    }
+    Some(last)
+}
+
 /// Renders headers, oldest first.
 ///
 /// Sequence numbers count back from the newest header's signed ones. They therefore agree on
 /// every node, survive restarts, and hold at the live edge when video is imported into the past.
 pub fn render(headers: &[&Header], kind: Kind) -> String {
+    render_numbered(headers, kind, headers.last().map_or((0, 0), |last| (last.seq, last.breaks)))
+}
+
+/// The same with other media and discontinuity sequence numbers for the last header.
+#[doc(hidden)]
+pub fn render_numbered(
+    headers: &[&Header],
+    kind: Kind,
+    (last_seq, last_breaks): (u64, u64),
+) -> String {
     let pairs = || headers.windows(2).map(|pair| (pair[0], pair[1]));
     let entries: u64 = pairs().map(|(earlier, later)| 1 + missing_between(earlier, later)).sum();
     let breaks = pairs().filter(|(earlier, later)| is_break(earlier, later)).count() as u64;
-    let (last_seq, last_breaks) = headers.last().map_or((0, 0), |last| (last.seq, last.breaks));
     let target_s = headers.iter().map(|header| header.target_s).max().unwrap_or(1);
 
     let mut text = format!(

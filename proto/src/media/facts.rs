@@ -88,7 +88,7 @@ pub(crate) fn rate(times: &[u64]) -> u32 {
     ((times.len() as u64 - 1) * 90_000_000 + ticks / 2).checked_div(ticks).unwrap_or(0) as u32
 }
 
-fn picture(syntax: Syntax, frame: &[u8]) -> Option<(u16, u16)> {
+pub(super) fn picture(syntax: Syntax, frame: &[u8]) -> Option<(u16, u16)> {
     nal_units(frame).find_map(|unit| match (syntax, unit) {
         (Syntax::H264, [header, ..]) if header & 0x1f == 7 => {
             let (width, height) =

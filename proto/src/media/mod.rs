@@ -4,11 +4,14 @@
 //! pass on the packets themselves, unchanged and in place.
 
 mod assembler;
+#[doc(hidden)]
+pub mod browser;
 mod cutter;
 mod datagram;
 pub(crate) mod facts;
 mod fragment;
 mod framer;
+mod join;
 mod lineup;
 mod main_track;
 mod mux;
@@ -37,6 +40,8 @@ pub use cutter::{Cutter, Health};
 pub use datagram::Unwrapper;
 pub use fragment::{Fragment, rebuild, rest};
 use framer::Framer;
+#[doc(hidden)]
+pub use join::Joiner;
 pub use lineup::Lineup;
 pub use mux::Muxer;
 use packet::SIZE;

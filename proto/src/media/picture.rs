@@ -19,7 +19,7 @@ pub(super) enum Syntax {
 impl Syntax {
     /// The kinds of parameter set, as bits in the order in which they are sent.
     const VIDEO_SET: u8 = 1;
-    const SEQUENCE_SET: u8 = 2;
+    pub(super) const SEQUENCE_SET: u8 = 2;
     pub(super) const PICTURE_SET: u8 = 4;
 
     /// The kind of parameter set that a unit with this first byte is, or 0.

@@ -33,7 +33,7 @@ impl Track {
     }
 }
 
-#[derive(PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub(super) struct Programme {
     pub tracks: Vec<Track>,
     /// The PID that carries the PCR.
@@ -85,6 +85,28 @@ impl Programme {
     /// The same among those of which a frame starts in some packets.
     pub(super) fn main_in(&self, bytes: &[u8]) -> Option<Track> {
         self.main_of(|pid| packet::packets(bytes).any(|it| it.pid() == pid && it.starts_unit()))
+    }
+
+    /// This one with new versions for those of its tables that are unlike an earlier one's under the
+    /// same version. `None` if there are no such.
+    pub(super) fn after(&self, earlier: &Self) -> Option<Self> {
+        let renew = |own: &[[u8; SIZE]], earlier: &[[u8; SIZE]]| {
+            let (section, old) = (Section::in_packets(own)?, Section::in_packets(earlier)?);
+            let is_stale = own != earlier && section.version() == old.version();
+            let new = Section::build(
+                section.table(),
+                section.extension(),
+                (old.version() + 1) % 32,
+                section.body(),
+            );
+            is_stale.then(|| new.packets(packet::Packet(&own[0]).pid()))
+        };
+        let (pat, pmt) = (renew(&self.pat, &earlier.pat), renew(&self.pmt, &earlier.pmt));
+        (pat.is_some() || pmt.is_some()).then(|| Self {
+            pat: pat.unwrap_or(self.pat.clone()),
+            pmt: pmt.unwrap_or(self.pmt.clone()),
+            ..self.clone()
+        })
     }
 
     /// The descriptors of the programme as a whole.

@@ -17,6 +17,12 @@ impl Section {
         Self(bytes)
     }
 
+    /// The first that some packets hold.
+    pub(super) fn in_packets(packets: &[[u8; SIZE]]) -> Option<Self> {
+        let mut gatherer = Gatherer::default();
+        packets.iter().find_map(|packet| gatherer.push(Packet(packet)).into_iter().next())
+    }
+
     pub(super) fn table(&self) -> u8 {
         self.0[0]
     }

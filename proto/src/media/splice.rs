@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::packet::{self, SIZE};
 
 /// One output stream. Within a run it changes nothing, so packets that the feed lost stay visible.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Splicer {
     /// The counter of each PID's last packet, as it went out.
     last: HashMap<u16, u8>,

@@ -98,8 +98,8 @@ impl Origin {
 
     /// Whether a segment is encrypted, and its IV, unless that is its number.
     fn lock(&self, segment: usize) -> Option<Option<u128>> {
-        let iv =
-            (segment / 3 % 3 == 0 || self.has(Sessions)).then_some(0xabc + segment as u128 / 3);
+        let iv = ((segment / 3).is_multiple_of(3) || self.has(Sessions))
+            .then_some(0xabc + segment as u128 / 3);
         (self.has(Keys) && segment / 3 % 3 != 1).then_some(iv)
     }
 

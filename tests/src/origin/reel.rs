@@ -1,6 +1,9 @@
 //! What the origin sends, as ffmpeg packages it.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use super::HALF;
 use crate::{
@@ -40,7 +43,7 @@ fn film(seconds: usize, part: u32) -> PathBuf {
 }
 
 /// The header and the segments that ffmpeg makes.
-fn package(file: &PathBuf, tracks: &str, is_fmp4: bool) -> (Vec<u8>, Vec<Vec<u8>>) {
+fn package(file: &Path, tracks: &str, is_fmp4: bool) -> (Vec<u8>, Vec<Vec<u8>>) {
     let (folder, kind) = (tempfile::tempdir().unwrap(), if is_fmp4 { "fmp4" } else { "mpegts" });
     let arguments = format!(
         "-v error -i {} {tracks} -c copy -f hls -hls_time 1 -hls_segment_type {kind} -hls_segment_filename %d all.m3u8",
@@ -55,7 +58,7 @@ fn package(file: &PathBuf, tracks: &str, is_fmp4: bool) -> (Vec<u8>, Vec<Vec<u8>
 }
 
 /// ADTS in segments of a second, each after an ID3 tag with its time.
-fn pack(file: &PathBuf, sound: usize, start: u64) -> (Vec<u8>, Vec<Vec<u8>>) {
+fn pack(file: &Path, sound: usize, start: u64) -> (Vec<u8>, Vec<Vec<u8>>) {
     let all =
         fs::read(feed::encode(&format!("-i {} -map 0:a:{sound} -c copy -f adts", file.display())))
             .unwrap();

@@ -21,13 +21,12 @@ use url::Url;
 use super::{Saved, read, recognise};
 use crate::{
     api,
+    base::folder::INCOMING,
     base::{downloader::Downloader, error::Error, tasks::blocking},
     ingest::{NEW_PICTURE, Remuxer, probe, tracks},
     vod::{self, Item, Library, Publisher},
 };
 
-/// In the data folder, for downloads.
-pub(super) const FOLDER: &str = "incoming";
 const ENCLOSURE_BYTES: u64 = 16 << 30;
 const DOWNLOAD_DEADLINE: Duration = Duration::from_secs(6 * 3600);
 /// A file replaces an item only if it has not changed for this long, and is not this much shorter.
@@ -146,7 +145,7 @@ impl Enclosures {
                 return Ok(item);
             }
         }
-        let incoming = Incoming(self.data.join(FOLDER).join(&saved.name));
+        let incoming = Incoming(self.data.join(INCOMING).join(&saved.name));
         let path = match place(saved, episode.enclosure.as_ref().ok_or("its enclosure is no URL")?)?
         {
             Place::File(path) => path,
@@ -191,7 +190,7 @@ impl Enclosures {
             .min(self.quota_bytes.unwrap_or(u64::MAX));
         let (mut response, mut size) = (downloader.get(url, None).await?, 0);
         let unwritten = |error: std::io::Error| format!("cannot write {}: {error}", path.display());
-        tokio::fs::create_dir_all(self.data.join(FOLDER)).await.map_err(unwritten)?;
+        tokio::fs::create_dir_all(self.data.join(INCOMING)).await.map_err(unwritten)?;
         let mut file = tokio::fs::File::create(path).await.map_err(unwritten)?;
         while let Some(chunk) = response.chunk().await? {
             size += chunk.len() as u64;

@@ -9,7 +9,6 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use derive_new::new;
 pub(crate) use enclosure::Enclosures;
-use enclosure::FOLDER;
 use hindcast_proto::{
     catalogue::{check_collection, slug},
     item::Card,
@@ -166,7 +165,7 @@ impl Subscriptions {
     }
 
     pub(crate) fn resume_all(self: &Arc<Self>) {
-        let _ = std::fs::remove_dir_all(self.data.join(FOLDER));
+        let _ = std::fs::remove_dir_all(self.data.join(crate::base::folder::INCOMING));
         match folder::mend_json::<Vec<Saved>>(self.store.records(), &self.data.join(FILE)) {
             Ok(all) => all.into_iter().for_each(|saved| drop(self.start(saved))),
             Err(error) => tracing::error!("no feed is followed: {error}"),

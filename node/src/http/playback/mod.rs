@@ -1,11 +1,16 @@
 //! What players and browsers open.
 
+mod browser;
+mod downloads;
+mod edge;
 mod lineup;
 mod on_demand;
 mod page;
 mod playlists;
 mod timeshift;
 
+pub(crate) use browser::BrowserRoutes;
+pub(crate) use edge::EdgeRoutes;
 pub(crate) use lineup::LineupRoutes;
 pub(crate) use on_demand::OnDemandRoutes;
 pub(crate) use page::{PageRoutes, files};

@@ -3,7 +3,7 @@
 //! The HLS reader of ffmpeg 5 cannot seek in fragmented MP4, so ffmpeg gets VP9 in Matroska. Once it
 //! has read that to the end it cannot seek either, and mpv reads far ahead, so mpv gets an edit list.
 
-use std::{fmt::Write, sync::Arc};
+use std::{fmt::Write, sync::Arc, time::Duration};
 
 use axum::{
     Extension,
@@ -13,11 +13,7 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use derive_new::new;
-use futures::TryStreamExt;
-use hindcast_proto::{
-    catalogue::sound,
-    item::{Format, Limits, Unit},
-};
+use hindcast_proto::item::{Format, Limits, Unit};
 use hindcast_storage::Interest;
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -27,13 +23,23 @@ use crate::{
     api::LimitsForm,
     base::error::{Error, Result},
     catalogue::Site,
-    http::{Parameters, Routes, body::inert, guard, pass::Pass},
-    vod::{self, Item, Opener, Packing, Viewer},
+    http::{
+        Parameters, Routes,
+        body::{inert, unsized_nothing},
+        guard,
+        pass::Pass,
+        ranges,
+    },
+    vod::{self, Downloads, Form, Item, Opener, Packing, Viewer},
 };
+
+/// How long a download waits for its length to be known, and how long if it asks for a range.
+const MEASURING: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(60)];
 
 #[derive(new)]
 pub(crate) struct OnDemandRoutes {
     opener: Arc<Opener>,
+    downloads: Arc<Downloads>,
     site: Arc<Site>,
 }
 
@@ -42,6 +48,30 @@ type Handles = State<Arc<OnDemandRoutes>>;
 impl OnDemandRoutes {
     pub(crate) fn routes(self: Arc<Self>) -> Routes {
         OpenApiRouter::new().routes(routes!(file)).routes(routes!(attached)).with_state(self)
+    }
+
+    /// An item that is all here has a length, and answers ranges.
+    async fn download(
+        &self,
+        item: &Arc<Item>,
+        (form, kind): (Form, &str),
+        request: &HeaderMap,
+    ) -> Result<Response> {
+        vod::begin(item, form.layers).await?;
+        let needs_index = request.get(header::RANGE).is_some_and(|it| it != "bytes=0-");
+        let Some(index) =
+            self.downloads.index(item, form, MEASURING[usize::from(needs_index)]).await
+        else {
+            return Ok((
+                [(header::CONTENT_TYPE, kind)],
+                Body::from_stream(form.read(item, None).1),
+            )
+                .into_response());
+        };
+        Ok(ranges::respond(request, (kind, index.size, &format!("{:.16}", item.id)), |range| {
+            let (at, bytes) = form.read(item, Some((&index, range.start)));
+            ranges::within(bytes, at, range)
+        }))
     }
 }
 
@@ -93,37 +123,40 @@ async fn file(
     match (file.as_str(), number.filter(|number| *number < item.layout.units())) {
         ("index.m3u8", _) => {
             // On a public address anyone could ask, and so fill the disk with anything.
-            if session.seed != Some(false) && handles.site.is_private() {
+            if session.seed != Some(false) && handles.site.is_private() && !pass.is_head {
                 item.want(Interest::Layers(layers as u8)).await?;
             }
             let agent =
                 headers.get(header::USER_AGENT).and_then(|it| it.to_str().ok()).unwrap_or_default();
+            let ending = |kind: &str| format!("{kind}?{}", new_player(layers, &pass));
             let text = match item.manifest.format() {
                 Format::Vp9 { .. } if agent.trim_start_matches("lib").starts_with("mpv") => {
                     edit_list(&item, layers, &pass, &guard::base(&handles.site, &headers))
                 }
                 Format::Vp9 { .. } if agent.starts_with("Lavf/") => {
-                    playlist(&item, layers, &pass, "mkv")
+                    playlist(&item, "", &ending("mkv"))
                 }
-                Format::Vp9 { .. } => playlist(&item, layers, &pass, "m4s"),
-                _ => playlist(&item, layers, &pass, "ts"),
+                Format::Vp9 { .. } => {
+                    let map = format!(
+                        "#EXT-X-MAP:URI=\"init.mp4?layers={layers}{}\"\n",
+                        pass.suffix('&')
+                    );
+                    playlist(&item, &map, &ending("m4s"))
+                }
+                _ => playlist(&item, "", &ending("ts")),
             };
             Ok(([(header::CONTENT_TYPE, PLAYLIST), (header::VARY, "User-Agent")], text)
                 .into_response())
         }
         ("video.mp4" | "video.ts", _) => {
             let (layers, kind) = playable(&item, layers, Packing::Usual);
-            vod::begin(&item, layers).await?;
-            Ok(([(header::CONTENT_TYPE, kind)], Body::from_stream(vod::file(&item, layers, false)))
-                .into_response())
+            handles.download(&item, (Form { layers, is_sound: false }, kind), &headers).await
         }
         ("audio.mp3" | "audio.aac", _) => {
             let kind = item.entry().facts.sound_file().filter(|(name, _)| *name == file);
             let (_, kind) =
                 kind.ok_or(Error::NotFound("this item is not that kind of sound alone".into()))?;
-            vod::begin(&item, 1).await?;
-            let body = Body::from_stream(vod::file(&item, 1, false).map_ok(|unit| sound(&unit)));
-            Ok(([(header::CONTENT_TYPE, kind)], body).into_response())
+            handles.download(&item, (Form { layers: 1, is_sound: true }, kind), &headers).await
         }
         ("init.mp4", _) => {
             let header = item
@@ -135,6 +168,9 @@ async fn file(
         (_, Some(unit)) => {
             let packing = if file.ends_with(".mkv") { Packing::Matroska } else { Packing::Usual };
             let (layers, kind) = playable(&item, layers, packing);
+            if pass.is_head {
+                return Ok(([(header::CONTENT_TYPE, kind)], unsized_nothing()).into_response());
+            }
             let video = vod::unit(&item, Viewer { id: session.player, layers, packing }, unit)?;
             vod::unit_problem(&item, unit, 1).await?;
             // The head goes out at once: ffmpeg reads no unit until it has the head of the next.
@@ -198,20 +234,17 @@ fn edit_list(item: &Item, layers: usize, pass: &Pass, base: &str) -> String {
     text
 }
 
-fn playlist(item: &Item, layers: usize, pass: &Pass, kind: &str) -> String {
-    let (units, query) = (item.manifest.units(), new_player(layers, pass));
+/// `head` is any further tags, and `ending` what follows each unit's number and a dot.
+pub(super) fn playlist(item: &Item, head: &str, ending: &str) -> String {
+    let units = item.manifest.units();
     let target_s = units.iter().map(|unit| unit.ticks.div_ceil(90_000)).max().unwrap_or(1);
     let mut text = format!(
-        "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{target_s}\n#EXT-X-PLAYLIST-TYPE:VOD\n"
+        "#EXTM3U\n#EXT-X-VERSION:6\n#EXT-X-TARGETDURATION:{target_s}\n#EXT-X-PLAYLIST-TYPE:VOD\n{head}"
     );
-
-    if kind == "m4s" {
-        let _ = writeln!(text, "#EXT-X-MAP:URI=\"init.mp4?layers={layers}{}\"", pass.suffix('&'));
-    }
     for (number, unit) in units.iter().enumerate() {
         let mark = if unit.discontinuity { "#EXT-X-DISCONTINUITY\n" } else { "" };
 
-        let _ = writeln!(text, "{mark}#EXTINF:{:.6},\n{number}.{kind}?{query}", seconds(unit));
+        let _ = writeln!(text, "{mark}#EXTINF:{:.6},\n{number}.{ending}", seconds(unit));
     }
     text + "#EXT-X-ENDLIST\n"
 }

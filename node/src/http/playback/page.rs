@@ -10,15 +10,25 @@ use axum::{
     routing::get,
 };
 use derive_new::new;
-use hindcast_proto::{id::ChannelId, media::Lineup};
+use hindcast_proto::{
+    id::ChannelId,
+    internal::master::language_tag,
+    media::{
+        Lineup,
+        browser::{Abilities, Contents},
+    },
+};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::{browser::item_reel, timeshift::reel_at};
 use crate::{
     api,
     base::{cache::Recent, error::Result},
     channel::Channel,
+    convert::Renditions,
     http::{Parameters, Routes, Words, pass::Pass},
-    membership::Directory,
+    membership::{Channels, Directory},
     net::{self, Net},
     operate::{self, ChannelReport},
     replay::SEAM_MS,
@@ -30,14 +40,17 @@ macro_rules! files {
     ($($name:literal),*) => { [$((concat!("/page/", $name), include_str!(concat!("../../../web/src/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 11] = files!(
+const FILES: [(&str, &str); 14] = files!(
     "style.css",
     "icon.svg",
     "main.js",
     "data.js",
+    "deck.js",
     "dom.js",
     "channels.js",
     "engine.js",
+    "guide.js",
+    "tracks.js",
     "item.js",
     "network.js",
     "player.js",
@@ -56,12 +69,16 @@ const SURVEY_LIFE: Duration = Duration::from_secs(1);
 const GUIDE_AHEAD_MS: u64 = 6 * 3_600_000;
 /// The scrub bar has room for this many stretches, and programmes.
 const MARKS: usize = 500;
+/// The guide and its search give this many programmes of a channel, the latest.
+const LISTED: usize = 50;
 
 type Surveys = Arc<quick_cache::sync::Cache<ChannelId, Arc<Recent<Value>>>>;
 
 #[derive(new)]
 pub(crate) struct PageRoutes {
     net: Net,
+    channels: Arc<Channels>,
+    renditions: Arc<Renditions>,
     directory: Arc<Directory>,
     fetcher: Arc<Fetcher>,
     opener: Arc<Opener>,
@@ -88,6 +105,9 @@ impl PageRoutes {
             .route("/page/channels", get(channels))
             .route("/page/channels/{channel}", get(channel))
             .route("/page/channels/{channel}/codecs", get(codecs))
+            .route("/page/channels/{channel}/tracks", get(tracks))
+            .route("/page/items/{item}/tracks", get(item_tracks))
+            .route("/page/guide", get(guide))
             .route("/page/channels/{channel}/network", get(network))
             .route("/page/items", get(items))
             .route("/page/items/{item}", get(item))
@@ -221,7 +241,79 @@ fn joined(spans: impl Iterator<Item = [u64; 2]>, seam_ms: u64) -> Vec<[u64; 2]> 
     all
 }
 
-/// The codecs of the live video. hls.js passes over a track that it does not know in silence.
+#[derive(Deserialize)]
+struct Moment {
+    at: Option<u64>,
+    can: Option<String>,
+}
+
+/// What a viewer can choose from, and whether the browser plays it as it was recorded.
+fn describe_tracks(contents: &Contents, moment: &Moment) -> Json<Value> {
+    let can = Abilities::parse(moment.can.as_deref().unwrap_or_default());
+    let tag = |language: Option<[u8; 3]>| language.map(language_tag);
+    let sounds: Vec<_> = contents.sounds.iter().map(|it| tag(it.language)).collect();
+    let texts: Vec<_> = contents.texts.iter().map(|it| tag(it.language)).collect();
+    let is_plain = contents.picture.as_ref().is_none_or(|it| it.label(can).is_some())
+        && contents.sounds.iter().take(1).all(|it| it.is_plain && !it.is_empty);
+    Json(
+        json!({ "picture": contents.picture.as_ref().map(|it| it.codec), "sounds": sounds, "texts": texts, "is_plain": is_plain }),
+    )
+}
+
+async fn tracks(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(channel): Path<String>,
+    moment: Parameters<Moment>,
+) -> Result<Json<Value>> {
+    let (moment, channel) = (moment?, pass.open_channel(&handles.directory, &channel).await?);
+    let (reel, _) = reel_at(&handles.fetcher, &channel, moment.at).await?;
+    Ok(describe_tracks(&handles.renditions.contents(&reel).await?, &moment))
+}
+
+async fn item_tracks(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(item): Path<String>,
+    moment: Parameters<Moment>,
+) -> Result<Json<Value>> {
+    let (moment, item) = (moment?, pass.open_item(&handles.opener, &item).await?);
+    let Ok(reel) = item_reel(&item, 0) else { return Ok(Json(Value::Null)) };
+    Ok(describe_tracks(&handles.renditions.contents(&reel).await?, &moment))
+}
+
+#[derive(Deserialize)]
+struct Sought {
+    from: u64,
+    to: u64,
+    #[serde(default)]
+    search: String,
+}
+
+/// The programmes of each open channel within a span, and with some words in their titles.
+async fn guide(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    sought: Parameters<Sought>,
+) -> Result<Json<Vec<Value>>> {
+    let (sought, mut channels) = (sought?, handles.channels.all());
+    let words = sought.search.to_lowercase();
+    channels.retain(|it| pass.check(&it.gate).and(it.gate.check_own(&it.name)).is_ok());
+    channels.sort_by(|one, other| one.name.cmp(&other.name));
+    let row = |channel: &Arc<Channel>| {
+        let mut programmes = operate::guide(channel).programmes;
+        programmes.retain(|it| {
+            it.end_ms > sought.from
+                && it.start_ms < sought.to
+                && words.split_whitespace().all(|word| it.title.to_lowercase().contains(word))
+        });
+        programmes.drain(..programmes.len().saturating_sub(LISTED));
+        (!programmes.is_empty()).then(|| json!({ "id": channel.id.to_string(), "name": channel.name, "programmes": programmes }))
+    };
+    Ok(Json(channels.iter().filter_map(row).collect()))
+}
+
+/// The codecs of the live video.
 async fn codecs(
     State(handles): Handles,
     Extension(pass): Extension<Pass>,

@@ -27,6 +27,7 @@ pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
 
 /// A window of a day is 4 MB of text.
 const CACHE_BYTES: u64 = 16 << 20;
+const SLIDING: usize = 8192;
 /// Below this, compression would save less than a packet.
 const LEAST_COMPRESSED: usize = 1400;
 
@@ -34,6 +35,8 @@ const LEAST_COMPRESSED: usize = 1400;
 pub(super) struct Excerpt {
     pub span: Range<u64>,
     pub kind: Kind,
+    /// The numbers of its last segment, where those are not its own.
+    pub numbers: Option<(u64, u64)>,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -42,8 +45,9 @@ struct Key {
     span: Range<u64>,
     kind: Kind,
     may_compress: bool,
-    /// What follows each URL.
-    suffix: String,
+    numbers: Option<(u64, u64)>,
+    /// What each URL ends in, from its extension on.
+    ending: String,
 }
 
 #[derive(Clone)]
@@ -63,18 +67,23 @@ impl Weighter<Key, Rendered> for BySize {
     }
 }
 
-/// Each is replaced when its timeline has changed.
-pub(crate) struct Playlists(Cache<Key, Rendered, BySize>);
+pub(crate) struct Playlists {
+    /// Each is replaced when its timeline has changed.
+    rendered: Cache<Key, Rendered, BySize>,
+    /// The last segment that each sliding playlist had, with its numbers there.
+    pub(super) slid: Cache<(ChannelId, u64, Range<u64>), Header>,
+}
 
 impl Default for Playlists {
     fn default() -> Self {
-        Self(weighed_cache(CACHE_BYTES, 1024, BySize))
+        Self { rendered: weighed_cache(CACHE_BYTES, 1024, BySize), slid: Cache::new(SLIDING) }
     }
 }
 
 fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
-    let text = playlist::render(&headers.iter().collect::<Vec<_>>(), key.kind)
-        .replace(".ts\n", &format!(".ts{}\n", key.suffix));
+    let numbers = key.numbers.or(headers.last().map(|it| (it.seq, it.breaks))).unwrap_or_default();
+    let text = playlist::render_numbered(&headers.iter().collect::<Vec<_>>(), key.kind, numbers)
+        .replace(".ts\n", &format!(".{}\n", key.ending));
     let compressed =
         (key.may_compress && text.len() >= LEAST_COMPRESSED).then(|| gzip(&text)).flatten();
     Rendered {
@@ -88,7 +97,7 @@ fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
 pub(super) async fn respond(
     playlists: &Playlists,
     channel: &Arc<Channel>,
-    Excerpt { span, kind }: Excerpt,
+    (Excerpt { span, kind, numbers }, extension): (Excerpt, &str),
     pass: &Pass,
     request: &HeaderMap,
 ) -> Response {
@@ -98,9 +107,10 @@ pub(super) async fn respond(
             span,
             kind,
             may_compress: accepts_gzip(request),
-            suffix: pass.suffix('?'),
+            numbers,
+            ending: format!("{extension}{}", pass.suffix('?')),
         },
-        &playlists.0,
+        &playlists.rendered,
     );
     let revision = channel.state().revision;
     if cache.peek(&key).is_some_and(|old| old.revision != revision) {

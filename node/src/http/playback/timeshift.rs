@@ -4,14 +4,13 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use axum::{
     Extension,
-    body::Body,
     extract::{Path, State},
     http::{HeaderMap, header},
     response::{IntoResponse, Redirect, Response},
 };
 use derive_new::new;
-use futures::StreamExt;
 use hindcast_proto::{
+    header::Header,
     internal::Target,
     limits::SHORT_WINDOW_MS,
     playlist::{self, Kind},
@@ -22,17 +21,20 @@ use prometheus_client::metrics::histogram::Histogram;
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::playlists::{Excerpt, Playlists, respond};
+use super::{
+    downloads::{self, Stretch},
+    playlists::{Excerpt, Playlists, respond},
+};
 use crate::{
-    api::Happening,
     base::{
         clock::spell,
         error::{Error, Result},
     },
     channel::{self, Channel},
-    http::{Client, Parameters, Routes, STREAM, pass::Pass},
+    convert::{Mp4Clips, Reel, Renditions},
+    http::{Parameters, Routes, body::unsized_nothing, pass::Pass},
     membership::Directory,
-    replay::{self, End, Grain, Reader},
+    replay::{self, Reader},
     transfer::{Fetcher, Usage},
 };
 
@@ -42,6 +44,7 @@ const FIRST_SEGMENT: Duration = Duration::from_secs(15);
 const SHIFT_MS: u64 = 30_000;
 /// A playlist that runs behind live has no segment further than this from its place.
 const SLIDING_MS: u64 = 125_000;
+const LEAVING_MS: u64 = 30_000;
 /// The shortest live playlist is this many target durations long. RFC 8216 asks for three.
 const LIVE_TARGETS: u64 = 5;
 
@@ -52,6 +55,8 @@ pub(crate) struct TimeshiftRoutes {
     usage: Arc<Usage>,
     fetcher: Arc<Fetcher>,
     reader: Arc<Reader>,
+    renditions: Arc<Renditions>,
+    clips: Arc<Mp4Clips>,
     #[new(default)]
     playlists: Playlists,
 }
@@ -63,38 +68,32 @@ impl TimeshiftRoutes {
         OpenApiRouter::new().routes(routes!(file)).routes(routes!(segment)).with_state(self)
     }
 
-    /// Video that no peer can supply is left out. A finite stream then ends in an error, after all
-    /// that could be had, so that a download does not pass for whole.
-    fn transport_stream(
-        self: &Arc<Self>,
+    /// A JPEG of the newest picture, or of that at a time.
+    async fn still(
+        &self,
         channel: &Arc<Channel>,
-        start_ms: u64,
-        end_ms: Option<u64>,
-    ) -> Response {
-        let passages =
-            self.reader.play(channel, start_ms, end_ms.map_or(End::Never, End::At), Grain::Packets);
-        let body = futures::stream::unfold(
-            (Box::pin(passages.fuse()), false),
-            |(mut passages, mut is_short)| async move {
-                while let Some(passage) = passages.next().await {
-                    is_short |= passage.event.event == Happening::Missing;
-                    if passage.event.event == Happening::Video {
-                        return Some((Ok(passage.video), (passages, is_short)));
-                    }
-                }
-                // The pause lets what is buffered go out before the connection is cut.
-                tokio::time::sleep(Duration::from_millis(200) * u32::from(is_short)).await;
-                is_short.then(|| {
-                    (Err(std::io::Error::other("some video is out of reach")), (passages, false))
-                })
-            },
-        );
-        (STREAM, Body::from_stream(body)).into_response()
+        time_ms: Option<u64>,
+        pass: &Pass,
+    ) -> Result<Response> {
+        let (reel, header) = reel_at(&self.fetcher, channel, time_ms).await?;
+        let life = if time_ms.is_some_and(|it| it < header.end_ms()) {
+            "public, max-age=3600"
+        } else {
+            "public, max-age=2"
+        };
+        let head = [(header::CONTENT_TYPE, "image/jpeg"), (header::CACHE_CONTROL, life)];
+        if pass.is_head {
+            return Ok((head, unsized_nothing()).into_response());
+        }
+        let after_s = time_ms.map_or(0, |it| {
+            it.saturating_sub(header.start_ms).min(header.duration_ms.into()).div_ceil(1000)
+        });
+        Ok((head, self.renditions.still(&reel, after_s).await?).into_response())
     }
 }
 
 #[derive(Deserialize)]
-struct Shift {
+pub(super) struct Shift {
     utc: Option<u64>,
     /// Where a sliding playlist begins and ends. Only this node's own redirects give them.
     from_ms: Option<u64>,
@@ -104,7 +103,8 @@ struct Shift {
 /// A channel as HLS or MPEG-TS
 ///
 /// The file is `live.m3u8`, `index.m3u8` or `mpegts`, or as `.m3u8` or `.ts` one of `rewind-SECONDS`, `timeshift_rel-SECONDS`,
-/// `timeshift_abs-START` and `archive-START-SECONDS`. Times are Unix seconds.
+/// `timeshift_abs-START` and `archive-START-SECONDS`. That is also there as `.mp4`. A still is `preview.jpg` or `TIME-preview.jpg`.
+/// Times are Unix seconds.
 #[utoipa::path(
     get,
     path = "/channels/{channel}/{file}",
@@ -119,18 +119,56 @@ async fn file(
     shift: Parameters<Shift>,
     request: HeaderMap,
 ) -> Result<Response> {
-    let (shift, (target, is_playlist)) = (
-        shift?,
-        Target::parse(&file).ok_or_else(|| {
-            Error::NotFound(
-                "a channel has live.m3u8, index.m3u8, mpegts, and as .m3u8 or .ts: rewind-SECONDS, timeshift_rel-SECONDS, \
-             timeshift_abs-START and archive-START-SECONDS"
-                    .into(),
-            )
-        })?,
-    );
-    let channel = pass.open_channel(&handles.directory, &channel).await?;
-    let (from_ms, end_ms) = match target {
+    let (shift, channel) = (shift?.0, pass.open_channel(&handles.directory, &channel).await?);
+    match file
+        .strip_suffix("preview.jpg")
+        .map(|it| (it, it.strip_suffix('-').and_then(|it| it.parse::<u64>().ok())))
+    {
+        Some(("", _)) => return handles.still(&channel, None, &pass).await,
+        Some((_, Some(time_s))) => {
+            return handles.still(&channel, Some(time_s.saturating_mul(1000)), &pass).await;
+        }
+        _ => {}
+    }
+    let as_stream = file
+        .strip_suffix(".mp4")
+        .filter(|it| it.starts_with("archive-"))
+        .map(|it| format!("{it}.ts"));
+    let (target, is_playlist) = Target::parse(as_stream.as_ref().unwrap_or(&file)).ok_or_else(|| {
+        Error::NotFound(
+            "a channel has live.m3u8, ll.m3u8, browser.m3u8, index.m3u8, mpegts, preview.jpg, and as .m3u8 or .ts: rewind-SECONDS, \
+             timeshift_rel-SECONDS, timeshift_abs-START and archive-START-SECONDS, which is also there as .mp4"
+                .into(),
+        )
+    })?;
+    if is_playlist {
+        return playlist(&handles.playlists, &channel, (target, &shift, "ts"), &pass, &request)
+            .await;
+    }
+    let (from_ms, end_ms) = bounds(&channel, target, &shift)?;
+    let mut start_ms = start(&channel, from_ms, end_ms).await?;
+    let stretch = match end_ms.filter(|it| is_complete(&channel.state(), *it)) {
+        Some(end_ms) => Stretch::of(&channel, start_ms..end_ms).await,
+        None => None,
+    };
+    match (stretch, as_stream.is_some()) {
+        (Some(_), true) if pass.is_head => Ok(([(header::CONTENT_TYPE, "video/mp4")], unsized_nothing()).into_response()),
+        (Some(stretch), true) => stretch.mp4(&handles.clips, &channel, &request).await,
+        (None, true) => Err(Error::Invalid("an MP4 clip is of a stretch that is over, and all within reach; end it earlier, or take it as .ts".into())),
+        (Some(stretch), false) => Ok(stretch.transport_stream(&handles.reader, &channel, &request)),
+        (None, false) => {
+            if from_ms.is_none() && !pass.is_head {
+                channel::reach(&channel).await;
+                start_ms = channel.live.edge_ms().unwrap_or(start_ms);
+            }
+            Ok(downloads::stream(&handles.reader, &channel, start_ms, end_ms))
+        }
+    }
+}
+
+/// Where a target starts, unless it is live, and where it ends.
+fn bounds(channel: &Channel, target: Target, shift: &Shift) -> Result<(Option<u64>, Option<u64>)> {
+    Ok(match target {
         Target::Live | Target::Rewind(_) => {
             (shift.utc.map(|start_s| start_s.saturating_mul(1000)), None)
         }
@@ -138,31 +176,36 @@ async fn file(
             return Err(Error::Invalid("an archive must be at least a second long".into()));
         }
         Target::From(from_ms, end_ms) => (Some(from_ms), end_ms),
-        Target::Behind(delay_ms) => {
-            let time_ms = channel.state().now_ms().saturating_sub(delay_ms);
-            let is_recorded = channel.state().recorded().is_some_and(|span| span.start <= time_ms);
-            if is_playlist && (is_recorded || shift.from_ms.is_some()) {
-                let span = shift.from_ms.unwrap_or(0)..shift.to_ms.unwrap_or(u64::MAX);
-                let place_ms = time_ms.max(span.start).min(span.end);
-                channel.reveal_around(place_ms, [SLIDING_MS; 2]).await;
-                check_shown(&channel.state(), place_ms..place_ms.saturating_add(1).min(span.end))?;
-                let excerpt = sliding(&channel.state(), time_ms, span);
-                return Ok(respond(&handles.playlists, &channel, excerpt, &pass, &request).await);
-            }
-            (Some(time_ms), None)
-        }
-    };
-    let start_ms = start(&channel, from_ms, end_ms).await?;
-    if !is_playlist {
-        let mut edge_ms = None;
-        if from_ms.is_none() {
-            channel::reach(&channel).await;
-            edge_ms = channel.live.edge_ms();
-        }
-        return Ok(handles.transport_stream(&channel, edge_ms.unwrap_or(start_ms), end_ms));
+        Target::Behind(delay_ms) => (Some(channel.state().now_ms().saturating_sub(delay_ms)), None),
+    })
+}
+
+/// A playlist whose segments have this extension, or a redirect to one.
+pub(super) async fn playlist(
+    playlists: &Playlists,
+    channel: &Arc<Channel>,
+    (target, shift, extension): (Target, &Shift, &str),
+    pass: &Pass,
+    request: &HeaderMap,
+) -> Result<Response> {
+    let (from_ms, end_ms) = bounds(channel, target, shift)?;
+    let is_recorded =
+        |time_ms: &u64| channel.state().recorded().is_some_and(|span| span.start <= *time_ms);
+    if let (Target::Behind(delay_ms), Some(time_ms)) =
+        (target, from_ms.filter(|it| is_recorded(it) || shift.from_ms.is_some()))
+    {
+        let span = shift.from_ms.unwrap_or(0)..shift.to_ms.unwrap_or(u64::MAX);
+        let place_ms = time_ms.max(span.start).min(span.end);
+        channel.reveal_around(place_ms, [SLIDING_MS; 2]).await;
+        check_shown(&channel.state(), place_ms..place_ms.saturating_add(1).min(span.end))?;
+        let key = (channel.id, delay_ms, span.clone());
+        let (excerpt, last) = sliding(&channel.state(), time_ms, span, playlists.slid.get(&key));
+        last.into_iter().for_each(|last| playlists.slid.insert(key.clone(), last));
+        return Ok(respond(playlists, channel, (excerpt, extension), pass, request).await);
     }
+    let start_ms = start(channel, from_ms, end_ms).await?;
     let excerpt = match (from_ms, end_ms) {
-        (None, _) => live(&channel, target).await,
+        (None, _) => live(channel, target).await,
         (_, Some(end_ms)) if is_complete(&channel.state(), end_ms) => {
             let recorded_ms = channel.state().recorded().map_or(0, |span| span.end.min(end_ms));
             if recorded_ms.saturating_sub(start_ms) > SHORT_WINDOW_MS + RECENT_MS {
@@ -173,21 +216,46 @@ async fn file(
             }
             channel.reveal(start_ms..end_ms).await;
             check_shown(&channel.state(), start_ms..end_ms)?;
-            Excerpt { span: start_ms..end_ms, kind: Kind::Finite }
+            Excerpt { span: start_ms..end_ms, kind: Kind::Finite, numbers: None }
         }
-        // Players begin near the end of a playlist that grows, so its end has to run behind live.
-        // No further behind than the window, or its video would expire a slice at a time.
         _ => {
-            let state = channel.state();
-            let delay_ms = (state.now_ms() + 1000).saturating_sub(start_ms);
-            let delay_s = delay_ms.min(state.settings().window_ms).div_ceil(1000);
-            let end = end_ms.map(|end_ms| format!("&to_ms={end_ms}")).unwrap_or_default();
-            let target =
-                format!("timeshift_rel-{delay_s}.m3u8?from_ms={start_ms}{end}{}", pass.suffix('&'));
-            return Ok(Redirect::temporary(&target).into_response());
+            return Ok(
+                Redirect::temporary(&sliding_url(channel, start_ms, end_ms, pass)).into_response()
+            );
         }
     };
-    Ok(respond(&handles.playlists, &channel, excerpt, &pass, &request).await)
+    Ok(respond(playlists, channel, (excerpt, extension), pass, request).await)
+}
+
+/// Players begin near the end of a playlist that grows, so its end has to run behind live.
+/// No further behind than the window, or its video would expire a slice at a time.
+pub(super) fn sliding_url(
+    channel: &Channel,
+    start_ms: u64,
+    end_ms: Option<u64>,
+    pass: &Pass,
+) -> String {
+    let state = channel.state();
+    let delay_ms = (state.now_ms() + 1000).saturating_sub(start_ms);
+    let delay_s = delay_ms.min(state.settings().window_ms).div_ceil(1000);
+    let end = end_ms.map(|end_ms| format!("&to_ms={end_ms}")).unwrap_or_default();
+    format!("timeshift_rel-{delay_s}.m3u8?from_ms={start_ms}{end}{}", pass.suffix('&'))
+}
+
+/// The segment that plays at a time, or else the newest.
+pub(super) async fn reel_at(
+    fetcher: &Arc<Fetcher>,
+    channel: &Arc<Channel>,
+    time_ms: Option<u64>,
+) -> Result<(Reel, Header)> {
+    start(channel, time_ms, None).await?;
+    let state = channel.state();
+    let header = time_ms
+        .and_then(|it| state.timeline().overlapping(it..u64::MAX).next())
+        .or(state.timeline().newest());
+    let header = (**header.ok_or(Error::NotFound("nothing is recorded".into()))?).clone();
+    check_shown(&state, time_ms.map_or(0..0, |it| it..it.saturating_add(1)))?;
+    Ok((Reel::Channel(fetcher.clone(), channel.clone(), header.clone()), header))
 }
 
 /// A playlist that ends with the newest segment.
@@ -199,6 +267,15 @@ async fn live(channel: &Arc<Channel>, target: Target) -> Excerpt {
             Target::Rewind(length_ms) => ago(length_ms),
             _ if state.settings().window_ms > SHORT_WINDOW_MS => ago(RECENT_MS),
             _ => 0,
+        };
+        // A segment has to be there for a while after it has left the playlist, so it leaves before it expires.
+        let window_ms = state.settings().window_ms;
+        let expiring_ms = state
+            .slice_of((state.now_ms() + LEAVING_MS.min(window_ms / 4)).saturating_sub(window_ms));
+        let from_ms = if state.recorded().is_some_and(|it| it.start < expiring_ms) {
+            from_ms.max(expiring_ms)
+        } else {
+            from_ms
         };
         let (target_s, end_ms) =
             state.timeline().newest().map_or((0, 0), |it| (it.target_s, it.end_ms()));
@@ -213,6 +290,7 @@ async fn live(channel: &Arc<Channel>, target: Target) -> Excerpt {
     Excerpt {
         span: first_ms.filter(|_| from_ms > 0).unwrap_or(from_ms)..u64::MAX,
         kind: Kind::Live,
+        numbers: None,
     }
 }
 
@@ -234,7 +312,11 @@ fn out_of_reach(time_ms: u64) -> Error {
 }
 
 /// Where playback starts. A time before the window means its oldest point; none means live.
-async fn start(channel: &Arc<Channel>, from_ms: Option<u64>, end_ms: Option<u64>) -> Result<u64> {
+pub(super) async fn start(
+    channel: &Arc<Channel>,
+    from_ms: Option<u64>,
+    end_ms: Option<u64>,
+) -> Result<u64> {
     let find = || {
         let state = channel.state();
         let newest = state.timeline().newest()?;
@@ -284,14 +366,24 @@ fn is_complete(state: &channel::State, end_ms: u64) -> bool {
     !state.listing().live || state.recorded().is_some_and(|span| span.end >= end_ms)
 }
 
-fn sliding(state: &channel::State, time_ms: u64, span: Range<u64>) -> Excerpt {
+/// Also returns its last segment, with the numbers that go on from `earlier`.
+fn sliding(
+    state: &channel::State,
+    time_ms: u64,
+    span: Range<u64>,
+    earlier: Option<Header>,
+) -> (Excerpt, Option<Header>) {
     let (headers, ahead_ms) = playlist::sliding(state.timeline(), time_ms, span.clone());
     let is_over = span.end != u64::MAX
         && is_complete(state, span.end)
         && state.timeline().before(span.end).map(|last| &**last) == headers.last().copied();
     let span =
         headers.first().zip(headers.last()).map_or(0..0, |(a, b)| a.start_ms..b.start_ms + 1);
-    Excerpt { span, kind: if is_over { Kind::Ended } else { Kind::Behind { ahead_ms } } }
+    let (last, kind) = (
+        playlist::renumbered(&headers, earlier.as_ref()),
+        if is_over { Kind::Ended } else { Kind::Behind { ahead_ms } },
+    );
+    (Excerpt { span, kind, numbers: last.as_ref().map(|it| (it.seq, it.breaks)) }, last)
 }
 
 /// A segment
@@ -307,36 +399,18 @@ fn sliding(state: &channel::State, time_ms: u64, span: Range<u64>) -> Excerpt {
 async fn segment(
     State(handles): Handles,
     Extension(pass): Extension<Pass>,
-    Extension(client): Extension<Client>,
     Path((channel, file)): Path<(String, String)>,
-    request: HeaderMap,
 ) -> Result<Response> {
     let channel = pass.open_channel(&handles.directory, &channel).await?;
-    let absent =
-        || Error::NotFound(format!("no such segment: {}", replay::window(&channel.state())));
-    let (start_ms, name) = (file.split_once('-'))
-        .and_then(|(start, name)| Some((start.parse::<u64>().ok()?, name)))
-        .ok_or_else(absent)?;
-    let find = async |reach_ms: u64| {
-        let span = start_ms.saturating_sub(reach_ms)..start_ms.saturating_add(reach_ms.max(1));
-        channel.reveal(span.clone()).await;
-        let (state, end) = (channel.state(), format!("-{name}"));
-        state
-            .timeline()
-            .starting(span)
-            .find(|it| playlist::segment_path(it).ends_with(&end))
-            .map(|it| (**it).clone())
-    };
-    let header = match find(0).await {
-        None => find(SHIFT_MS).await,
-        found => found,
-    };
-    let Some(header) = header else {
-        check_shown(&channel.state(), start_ms..start_ms.saturating_add(1))?;
-        return Err(absent());
-    };
-    if channel::is_recent(&channel, &header) {
-        channel.live.want();
+    let header = find_segment(&channel, &file, &pass).await?;
+    let head = [
+        (header::CONTENT_TYPE, "video/mp2t"),
+        (header::CACHE_CONTROL, "public, max-age=86400, immutable"),
+    ];
+    if pass.is_head {
+        return Ok(
+            (head, [(header::CONTENT_LENGTH, header.size)], unsized_nothing()).into_response()
+        );
     }
     let asked_at = std::time::Instant::now();
     let video = handles
@@ -345,17 +419,38 @@ async fn segment(
         .await
         .ok_or_else(|| out_of_reach(header.start_ms))?;
     handles.segment_times.observe(asked_at.elapsed().as_secs_f64());
-    handles.usage.played(
-        &channel,
-        handles.usage.is_new((channel.id, client, request.get(header::USER_AGENT))),
-        video.len(),
-    );
-    Ok((
-        [
-            (header::CONTENT_TYPE, "video/mp2t"),
-            (header::CACHE_CONTROL, "public, max-age=86400, immutable"),
-        ],
-        video,
-    )
-        .into_response())
+    pass.count(&handles.usage, &channel, video.len());
+    Ok((head, video).into_response())
+}
+
+/// The header of a segment that a playlist has named.
+pub(super) async fn find_segment(
+    channel: &Arc<Channel>,
+    file: &str,
+    pass: &Pass,
+) -> Result<Header> {
+    let absent =
+        || Error::NotFound(format!("no such segment: {}", replay::window(&channel.state())));
+    let (start_ms, name) = (file.split_once('-'))
+        .and_then(|(start, name)| Some((start.parse::<u64>().ok()?, name)))
+        .ok_or_else(absent)?;
+    for reach_ms in [0, SHIFT_MS] {
+        let span = start_ms.saturating_sub(reach_ms)..start_ms.saturating_add(reach_ms.max(1));
+        channel.reveal(span.clone()).await;
+        let end = format!("-{name}");
+        let header = channel
+            .state()
+            .timeline()
+            .starting(span)
+            .find(|it| playlist::segment_path(it).ends_with(&end))
+            .cloned();
+        if let Some(header) = header {
+            if !pass.is_head && channel::is_recent(channel, &header) {
+                channel.live.want();
+            }
+            return Ok((*header).clone());
+        }
+    }
+    check_shown(&channel.state(), start_ms..start_ms.saturating_add(1))?;
+    Err(absent())
 }

@@ -1,6 +1,10 @@
 //! Atom feeds of the items that this node keeps and of channels. None has anything closed.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{
     Extension,
@@ -18,16 +22,20 @@ use crate::{
     http::{Routes, guard, pass::Pass},
     net::Net,
     operate::ChannelReport,
-    vod::Library,
+    vod::{Downloads, Form, Library},
 };
 
 /// The collection of the items that name none.
 const LOOSE: &str = "items";
+/// Each request spends this long on finding the lengths of enclosures, of items up to this size.
+const MEASURING: Duration = Duration::from_secs(3);
+const MEASURED_BYTES: u64 = 256 << 20;
 
 #[derive(new)]
 pub(crate) struct AtomRoutes {
     net: Net,
     library: Arc<Library>,
+    downloads: Arc<Downloads>,
     site: Arc<Site>,
     subscriptions: Arc<Subscriptions>,
     channel_report: Arc<ChannelReport>,
@@ -123,7 +131,22 @@ async fn feed(
             let items = items.ok_or(Error::NotFound(
                 "there is no such feed; /feeds/discovery.xml lists them".into(),
             ))?;
-            site.collection(name, &title(name), &items)
+            let (deadline, mut sizes) = (Instant::now() + MEASURING, BTreeMap::new());
+            for (item, _) in entries
+                .iter()
+                .filter(|(it, _)| items.iter().any(|(card, ..)| std::ptr::eq(*card, &*it.card)))
+            {
+                let is_small =
+                    item.card.layers.iter().map(|it| it.bytes).sum::<u64>() <= MEASURED_BYTES;
+                let patience = deadline
+                    .checked_duration_since(Instant::now())
+                    .filter(|_| is_small && !pass.is_head);
+                sizes.insert(
+                    item.id,
+                    handles.downloads.size(item, Form::whole(item), patience).await,
+                );
+            }
+            site.measured_collection(name, &title(name), &items, |card| *sizes.get(&card.id())?)
         }
     };
     Ok((

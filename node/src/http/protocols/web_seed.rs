@@ -1,12 +1,11 @@
 //! The files of an item's torrent, for BitTorrent clients (BEP 19).
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
-    body::Body,
     extract::{Path, State},
-    http::{HeaderMap, StatusCode, header},
-    response::{IntoResponse, Response},
+    http::HeaderMap,
+    response::Response,
 };
 use derive_new::new;
 use hindcast_proto::{catalogue::torrent::file_of, item::ItemId};
@@ -15,7 +14,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use crate::{
     base::error::{Error, Result},
     catalogue::{Site, torrent},
-    http::{Routes, guard},
+    http::{Routes, guard, ranges},
     vod::Opener,
 };
 
@@ -66,43 +65,10 @@ impl WebSeedRoutes {
             .ok_or_else(absent)?;
         let offsets = torrent::offsets(&item, layer).await?;
         let size = offsets.last().copied().unwrap_or(0);
-        let wanted = headers.get(header::RANGE).and_then(|it| range(it.to_str().ok()?, size));
-        let (status, place) = match &wanted {
-            Some(range) if range.is_empty() => {
-                return Ok((
-                    StatusCode::RANGE_NOT_SATISFIABLE,
-                    [(header::CONTENT_RANGE, format!("bytes */{size}"))],
-                )
-                    .into_response());
-            }
-            Some(range) => (
-                StatusCode::PARTIAL_CONTENT,
-                Some([(
-                    header::CONTENT_RANGE,
-                    format!("bytes {}-{}/{size}", range.start, range.end - 1),
-                )]),
-            ),
-            None => (StatusCode::OK, None),
-        };
-        let range = wanted.unwrap_or(0..size);
-        let head = [
-            (header::CONTENT_TYPE, kind.into()),
-            (header::ACCEPT_RANGES, "bytes".into()),
-            (header::CONTENT_LENGTH, (range.end - range.start).to_string()),
-        ];
-        Ok((status, place, head, Body::from_stream(torrent::read(item, layer, offsets, range)))
-            .into_response())
-    }
-}
-
-/// One range of bytes. Anything else is ignored, as RFC 9110 allows.
-fn range(header: &str, size: u64) -> Option<Range<u64>> {
-    match header.strip_prefix("bytes=")?.trim().split_once('-')? {
-        ("", count) => Some(size.saturating_sub(count.parse().ok()?)..size),
-        (first, "") => Some(first.parse().ok()?..size),
-        (first, last) => {
-            Some(first.parse().ok()?..last.parse::<u64>().ok()?.saturating_add(1).min(size))
-        }
+        let version = format!("{id:.16}-{layer}");
+        Ok(ranges::respond(headers, (kind, size, &version), |range| {
+            torrent::read(item, layer, offsets, range)
+        }))
     }
 }
 

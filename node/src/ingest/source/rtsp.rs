@@ -39,6 +39,9 @@ enum Content {
     Raw((&'static str, u8, u32, u8)),
 }
 
+/// Its track, whether it is a keyframe, and its bytes.
+type Picture = (u8, bool, Vec<u8>);
+
 struct Track {
     content: Content,
     /// What is added to its times, from its first frame on.
@@ -49,7 +52,7 @@ struct Track {
 
 struct Camera {
     tracks: BTreeMap<usize, Track>,
-    order: DecodeTimes<(u8, bool, Vec<u8>)>,
+    order: DecodeTimes<Picture>,
     packager: Packager,
     /// The latest time of the picture, or of any sound before the picture has come, and when that was.
     latest: Option<(i64, Instant)>,
@@ -229,7 +232,7 @@ impl Camera {
         true
     }
 
-    fn write_pictures(&mut self, ready: Vec<(u64, u64, (u8, bool, Vec<u8>))>) {
+    fn write_pictures(&mut self, ready: Vec<(u64, u64, Picture)>) {
         for (time, delay, (track, is_key, data)) in ready {
             self.packager.writer.write(track, &Frame { time, delay, is_key, data: &data });
         }

@@ -31,6 +31,12 @@ impl Log {
         self.parts.back().map(|(part, _)| part.label.mark)
     }
 
+    /// All its parts, oldest first.
+    #[doc(hidden)]
+    pub fn parts(&self) -> impl Iterator<Item = &Part> {
+        self.from(0)
+    }
+
     /// The time that the parts reach, or 0.
     pub fn end_ms(&self) -> u64 {
         self.parts.back().map_or(0, |(part, _)| part.label.span.end)

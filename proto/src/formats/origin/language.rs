@@ -17,3 +17,16 @@ pub(super) fn code(tag: &str) -> Option<[u8; 3]> {
     };
     three.as_bytes().try_into().ok().filter(|it: &[u8; 3]| it.iter().all(u8::is_ascii_lowercase))
 }
+
+/// The second code that ISO 639-2 has for some languages, and then their two letters.
+const BIBLIOGRAPHIC: &str = "albsq armhy baqeu burmy chizh czecs dutnl frefr geoka gerde greel iceis macmk \
+    maomi mayms perfa rumro slosk welcy";
+
+/// The tag that browsers know a language by, from three lower-case letters.
+pub fn tag(code: [u8; 3]) -> String {
+    let three = code.escape_ascii().to_string();
+    let two = CODES.split(' ').find_map(|it| it.strip_suffix(&*three));
+    two.or_else(|| BIBLIOGRAPHIC.split(' ').find_map(|it| it.strip_prefix(&*three)))
+        .unwrap_or(&three)
+        .into()
+}

@@ -6,7 +6,7 @@ mod cursor;
 mod dash;
 mod dash_pieces;
 mod hls;
-mod language;
+pub(super) mod language;
 mod pointer;
 #[cfg(test)]
 mod tests;

@@ -12,7 +12,7 @@ mod mp4;
 mod order;
 mod packed;
 mod samples;
-mod teletext;
+pub(super) mod teletext;
 #[cfg(test)]
 mod tests;
 mod writer;

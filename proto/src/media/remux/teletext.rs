@@ -18,7 +18,7 @@ const HAMMING: [u8; 16] = [
     0x15, 0x02, 0x49, 0x5e, 0x64, 0x73, 0x38, 0x2f, 0xd0, 0xc7, 0x8c, 0x9b, 0xa1, 0xb6, 0xfd, 0xea,
 ];
 /// The letters with each diacritical mark, by the mark's number.
-const MARKED: [&str; 16] = [
+pub(crate) const MARKED: [&str; 16] = [
     "",
     "ÀÈÌÒÙàèìòù",
     "ÁĆÉÍĹŃÓŔŚÚÝŹáćéíĺńóŕśúýź",
@@ -37,8 +37,8 @@ const MARKED: [&str; 16] = [
     "ČĎĚĽŇŘŠŤŽčďěľňřšťž",
 ];
 /// Signs of the supplementary set, and their codes.
-const SIGNS: &str = "¡¢£¥§«°±×µ·÷»¿®©™♪€ÆĐŁØŒÞæđðıłøœßþ";
-const SIGN_CODES: &[u8] = b"!\"#%'+014578;?RSTUVabhijlqrsuxyz{|";
+pub(crate) const SIGNS: &str = "¡¢£¥§«°±×µ·÷»¿®©™♪€ÆĐŁØŒÞæđðıłøœßþ";
+pub(crate) const SIGN_CODES: &[u8] = b"!\"#%'+014578;?RSTUVabhijlqrsuxyz{|";
 /// What the English basic set has other signs in place of.
 const NATIONAL: &str = "#[\\]^_`{|}~";
 

@@ -42,6 +42,11 @@ pub(crate) fn node_cpu_s(node: &Node) -> f64 {
     process_cpu_s(node.pid())
 }
 
+/// With that of its children that have ended.
+pub(crate) fn family_cpu_s(pid: u32) -> f64 {
+    process_cpu_s(pid) + cpu_s(pid, 13)
+}
+
 pub(crate) fn process_cpu_s(pid: u32) -> f64 {
     cpu_s(pid, 11)
 }

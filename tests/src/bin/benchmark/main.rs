@@ -15,7 +15,7 @@ mod scale;
 mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 27] = [
+const BENCHMARKS: [(&str, fn()); 29] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -23,6 +23,8 @@ const BENCHMARKS: [(&str, fn()); 27] = [
     ("soak", failures::soak),
     ("accidents", failures::accidents),
     ("seek", viewing::seek),
+    ("convert", viewing::convert),
+    ("glass", viewing::glass),
     ("adapt", viewing::adapt),
     ("record", cost::record),
     ("serve", cost::serve),

@@ -1,6 +1,5 @@
 //! ffmpeg as a child process that brings other containers into MPEG-TS.
 
-mod child;
 mod foreign;
 mod piped;
 mod plan;
@@ -14,7 +13,6 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
-use child::Child;
 pub(super) use foreign::{Foreign, SCHEMES};
 use futures::StreamExt;
 use parking_lot::Mutex;
@@ -33,7 +31,10 @@ use tokio_util::{
 };
 
 use super::READ_BYTES;
-use crate::base::error::{Error, Result};
+use crate::base::{
+    child::Child,
+    error::{Error, Result},
+};
 
 /// A child that gives nothing for this long is ended.
 const STALL: Duration = Duration::from_secs(60);

@@ -9,8 +9,10 @@ use tokio::{
     time::timeout,
 };
 
-use super::child::Child;
-use crate::base::error::{Error, Result};
+use crate::base::{
+    child::Child,
+    error::{Error, Result},
+};
 
 const DEADLINE: Duration = Duration::from_secs(60);
 const ANSWER_BYTES: u64 = 4 << 20;

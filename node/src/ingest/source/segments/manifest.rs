@@ -64,7 +64,7 @@ pub(super) enum Manifest {
     Hls {
         base: Url,
         variables: Variables,
-        first: Option<(Listing, Url)>,
+        first: Option<Box<(Listing, Url)>>,
     },
     Dash(Box<Dash>),
 }
@@ -93,7 +93,7 @@ impl Manifest {
             match Playlist::parse(&bytes, &base, &mut variables).map_err(|why| why.to_string())? {
                 Playlist::Master(variants) => (None, variants),
                 Playlist::Media(listing) => (
-                    Some((listing, base.clone())),
+                    Some((listing, base.clone()).into()),
                     vec![vec![Rendition { role: Role::Main, language: None, name: url.into() }]],
                 ),
             };
@@ -109,7 +109,7 @@ impl Manifest {
         let (base, variables) = match self {
             Self::Dash(dash) => return dash.load(downloader, rendition).await,
             Self::Hls { first, base, variables } => match first.take() {
-                Some(first) => return Ok(first),
+                Some(first) => return Ok(*first),
                 None => (base, variables),
             },
         };

@@ -4,7 +4,7 @@ use std::{io::ErrorKind, process::Stdio};
 
 use tokio::{process::Command, sync::oneshot};
 
-use crate::base::error::{Error, Result};
+use super::error::{Error, Result};
 
 /// A running program with all three of its streams piped. Dropping it ends it.
 pub(crate) struct Child {
@@ -28,6 +28,12 @@ fn bind_to_thread(command: &mut Command) {
 }
 
 impl Child {
+    /// Has it take only the time that the node leaves. Its threads begin later, and inherit that.
+    pub(crate) fn lower_priority(&self) {
+        let pid = self.process.id().and_then(|it| rustix::process::Pid::from_raw(it as i32));
+        let _ = pid.map(|pid| rustix::process::setpriority_process(Some(pid), 15));
+    }
+
     pub(crate) async fn start(mut command: Command) -> Result<Self> {
         // Its own group, so that Ctrl-C reaches the node alone, which then ends it in good order.
         #[cfg(unix)]

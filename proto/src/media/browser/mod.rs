@@ -1,0 +1,18 @@
+//! What it takes to play a recording in a browser: which tracks it has, each of them alone, its
+//! subtitles as WebVTT, and the way to and from an encoder. Only Hindcast's own node uses it.
+
+mod captions;
+mod clip;
+mod contents;
+mod excerpt;
+mod job;
+mod pages;
+#[cfg(test)]
+mod tests;
+mod web_vtt;
+
+pub use clip::{ClipTrack, Sorter};
+pub use contents::{Abilities, Contents, Picture, Sound, Text, TextKind};
+pub use excerpt::alone;
+pub use job::{Job, silence};
+pub use web_vtt::web_vtt;
