@@ -20,12 +20,14 @@ use crate::base::{
 const OPTIONS: &str = "-nostdin -v error -y -dts_delta_threshold 1";
 const DEADLINE: Duration = Duration::from_secs(6 * 3600);
 
-/// A stretch of MPEG-TS on its way into another container.
+/// A stream on its way into another container.
 #[doc(hidden)]
 pub struct Clip {
     folder: PathBuf,
     sorter: Sorter,
     inputs: Vec<File>,
+    /// An item in layers comes as MP4, whose tracks need no sorting.
+    is_transport: Option<bool>,
 }
 
 impl Clip {
@@ -39,16 +41,23 @@ impl Clip {
                     .into(),
             )
         })?;
-        Ok(Self { folder: folder.into(), sorter: Sorter::default(), inputs: Vec::new() })
+        Ok(Self {
+            folder: folder.into(),
+            sorter: Sorter::default(),
+            inputs: Vec::new(),
+            is_transport: None,
+        })
     }
 
     fn input(&self, number: usize) -> PathBuf {
-        self.folder.join(format!("{number}.ts"))
+        self.folder.join(number.to_string())
     }
 
     /// It blocks.
     pub fn write(&mut self, video: &[u8]) -> io::Result<()> {
-        let late = self.sorter.push(video);
+        self.is_transport = self.is_transport.or(video.first().map(|it| *it == 0x47));
+        let late =
+            if self.is_transport == Some(true) { self.sorter.push(video) } else { Vec::new() };
         for (number, bytes) in [video].into_iter().chain(late.iter().map(Vec::as_slice)).enumerate()
         {
             if number == self.inputs.len() {
@@ -66,7 +75,13 @@ impl Clip {
             self.sorter.tracks.clone(),
             self.folder.join(format!("clip.{extension}")),
         );
-        command.args(OPTIONS.split(' ')).args(["-f", "mpegts", "-i"]).arg(self.input(0));
+        command
+            .args(OPTIONS.split(' '))
+            .args(["-f", "mpegts"].iter().filter(|_| !tracks.is_empty()));
+        command.arg("-i").arg(self.input(0));
+        if tracks.is_empty() {
+            command.args("-map 0:V? -map 0:a? -c copy".split(' '));
+        }
         for late in tracks.iter().filter(|it| it.input > 0) {
             let offset = (late.late_ticks as f64 / SECOND as f64).to_string();
             command.args(["-itsoffset", &offset, "-f", "mpegts", "-i"]).arg(self.input(late.input));
