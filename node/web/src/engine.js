@@ -27,6 +27,7 @@ const MEASURED = 3;
 const CONVERTED_AHEAD_S = 12;
 /** Play begins with the best rung, and a slow link then lowers it. */
 const BEST_FIRST = { startLevel: -1, testBandwidth: false, abrEwmaDefaultEstimate: 1e8 };
+const CATCH_UP_S = 0.6;
 const RETRY_MS = 2000;
 const SCRIPT_DEADLINE_MS = 10_000;
 
@@ -61,7 +62,7 @@ function withHlsJs(Hls, video, reel, start, onUnplayable) {
   const url = withToken(reel.query ? `${reel.base}/browser.m3u8?list=${reel.list}&${reel.query}${moment}` : `${reel.base}/${reel.list}.m3u8`);
   // What is read ahead may have to be converted, and a seek would waste it.
   const maxMaxBufferLength = reel.query ? CONVERTED_AHEAD_S : 60;
-  const hls = new Hls({ autoStartLoad: false, backBufferLength: 60, maxMaxBufferLength, lowLatencyMode: isQuick, ...BEST_FIRST });
+  const hls = new Hls({ autoStartLoad: false, backBufferLength: 60, maxMaxBufferLength, lowLatencyMode: isQuick, liveSyncOnStallIncrease: isQuick ? 0.2 : 1, ...BEST_FIRST });
   /** @type {import("hls.js").LevelDetails | undefined} */
   let list;
   let [isStarted, retry, recoveries] = [false, 0, 0];
@@ -76,6 +77,13 @@ function withHlsJs(Hls, video, reel, start, onUnplayable) {
     return part.start + Math.max(0.01, (time - (part.programDateTime ?? 0)) / 1000);
   };
 
+  // The source makes parts only once somebody watches, so play begins further behind than it need stay.
+  const catchUp = () => {
+    const [{ buffered, currentTime, paused, playbackRate }, place] = [video, hls.liveSyncPosition ?? 0];
+    const isLoaded = buffered.length > 0 && buffered.end(buffered.length - 1) > place + 0.2;
+    if (isLoaded && !paused && playbackRate >= 1 && place - currentTime > CATCH_UP_S) video.currentTime = place;
+  };
+  hls.on(Hls.Events.FRAG_BUFFERED, () => isQuick && catchUp());
   hls.on(Hls.Events.LEVEL_LOADED, (_, { details }) => {
     list = details;
     if (isStarted) return;

@@ -7,6 +7,8 @@ import { byId, clock, drawTicks, fill, make, percent, place } from "./dom.js";
 /** @import { Span } from "./dom.js" */
 
 const NARROWEST_MS = 30_000;
+/** A still would compete with the seek that a click brings. */
+const STILL_DELAY_MS = 200;
 
 export class Scrubber {
   #slider = byId("slider", HTMLInputElement);
@@ -14,6 +16,7 @@ export class Scrubber {
   #still = byId("still", HTMLImageElement);
   /** The still that is wanted. One is fetched at a time, as the node has to decode each. */
   #stillUrl = "";
+  #stillTimer = 0;
   #isDragging = false;
   /** How much time it spans. Null is the whole window. @type {number | null} */
   #width = null;
@@ -70,7 +73,7 @@ export class Scrubber {
 
   /** @returns {void} */
   #fetchStill() {
-    if (this.#still.complete && this.#still.getAttribute("src") !== this.#stillUrl) this.#still.src = this.#stillUrl;
+    if (!this.#hover.hidden && this.#still.complete && this.#still.getAttribute("src") !== this.#stillUrl) this.#still.src = this.#stillUrl;
   }
 
   /**
@@ -94,7 +97,7 @@ export class Scrubber {
     byId("hover-text").textContent = `${clock(time)}${isGap ? " · off air" : ""}`;
     this.#stillUrl = withToken(`channels/${this.#channel?.id}/${Math.floor(time / 1000)}-preview.jpg`);
     if (isGap) this.#still.hidden = true;
-    else this.#fetchStill();
+    else this.#stillTimer ||= setTimeout(() => ((this.#stillTimer = 0), this.#fetchStill()), STILL_DELAY_MS);
     Object.assign(this.#hover.style, { left: `${at}%`, transform: `translateX(-${at}%)` });
     if (this.#isDragging) byId("thumb").style.left = `${at}%`;
   }

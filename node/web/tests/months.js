@@ -24,6 +24,7 @@ await withPage({ viewport: { width: 1280, height: 900 } }, async (page) => {
   await page.waitForFunction(() => document.querySelector("#slider").max - document.querySelector("#slider").min < 130);
   await scrubTo(page, start + 70);
   await shows(page, 68, 72);
+  await page.hover("#slider");
   await page.waitForFunction(() => document.querySelector("#still").naturalWidth > 0);
   await page.click("#mark-in");
   await page.getByRole("button", { name: "Forward 10 seconds" }).click();
