@@ -97,7 +97,7 @@ export class Scrubber {
     byId("hover-text").textContent = `${clock(time)}${isGap ? " · off air" : ""}`;
     this.#stillUrl = withToken(`channels/${this.#channel?.id}/${Math.floor(time / 1000)}-preview.jpg`);
     if (isGap) this.#still.hidden = true;
-    else this.#stillTimer ||= setTimeout(() => ((this.#stillTimer = 0), this.#fetchStill()), STILL_DELAY_MS);
+    else if (this.#stillTimer === 0) this.#stillTimer = setTimeout(() => ((this.#stillTimer = 0), this.#fetchStill()), STILL_DELAY_MS);
     Object.assign(this.#hover.style, { left: `${at}%`, transform: `translateX(-${at}%)` });
     if (this.#isDragging) byId("thumb").style.left = `${at}%`;
   }
