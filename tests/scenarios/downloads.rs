@@ -318,3 +318,16 @@ fn motion_jpeg_is_timed_as_it_comes() {
     let seconds: f32 = playlist.entries.iter().map(|it| it.seconds).sum();
     assert!((count as f32) < 12.0 * seconds, "{count} frames in {seconds} s");
 }
+
+#[test]
+fn sound_that_is_added_to_a_programme_stream_is_recorded_from_then_on() {
+    let noisy = format!("{PICTURE},noise=alls=40:allf=t -itsoffset 8 {SOUND} -t 24");
+    let file = feed::encode(&format!("{noisy} -c:v mpeg2video -q 2 -c:a mp2 -f vob"));
+    let (node, path) = (Node::started(""), file.clone());
+    let address = server::serve(move |_, _, stream| server::reply_with_file(stream, &path));
+    node.json(&format!("publish news --from http://{address}/"));
+    wait_for_end(&node, "news");
+    assert_eq!(node.channel()["feed"]["codecs"], serde_json::json!(["MPEG-2 video", "MPEG audio"]));
+    let count = judge::video(node.replay("news")).len();
+    assert!((575..=600).contains(&count), "{count} pictures");
+}
