@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
-use hindcast_node::{Endpoint, api};
-use reqwest::{Method, RequestBuilder, Response, Url};
-use serde::de::DeserializeOwned;
+use hindcast_node::{Endpoint, Node, Shortcut, api};
+use reqwest::{Body, Method, RequestBuilder, Response, Url};
+use serde::{Serialize, de::DeserializeOwned};
 
 use crate::Exit;
 
@@ -18,6 +18,7 @@ pub(crate) struct Client {
     pub endpoint: Endpoint,
     base: Url,
     http: reqwest::Client,
+    shortcut: Option<Shortcut>,
 }
 
 impl Client {
@@ -31,7 +32,12 @@ impl Client {
             // Loading the system's certificates is slow, and fails where there are none.
             builder = builder.tls_certs_only([]);
         }
-        Ok(Self { endpoint, base, http: builder.build()? })
+        Ok(Self { endpoint, base, http: builder.build()?, shortcut: None })
+    }
+
+    /// For a node in this process.
+    pub(crate) fn of(node: &Node) -> Result<Self> {
+        Ok(Self { shortcut: Some(node.shortcut()), ..Self::new(node.endpoint())? })
     }
 
     /// A request to `/api/v1/…` with no deadline.
@@ -68,6 +74,19 @@ impl Client {
                 self.endpoint.url
             )
         })?;
+        self.accept(response).await
+    }
+
+    /// Gets an answer that is much video, with no deadline.
+    pub(crate) async fn download(&self, path: &[&str], query: &impl Serialize) -> Result<Response> {
+        let request = self.stream(Method::GET, path).query(query);
+        let Some(shortcut) = &self.shortcut else { return self.send(request).await };
+        let request = request.build()?;
+        let answer = shortcut.get(request.url().as_str().parse()?, request.headers().clone()).await;
+        self.accept(answer.map(Body::wrap_stream).into()).await
+    }
+
+    async fn accept(&self, response: Response) -> Result<Response> {
         if response.status().is_success() {
             return Ok(response);
         }

@@ -32,10 +32,12 @@ impl Choice {
 }
 
 fn filter(text: &str) -> Result<EnvFilter, &'static str> {
-    match text {
+    let level = text.trim().to_lowercase();
+    match &*level {
+        "warning" => filter("warn"),
         // libp2p warns of much that is ordinary here, such as gossip with nobody listening.
         "off" | "error" | "warn" | "info" | "debug" | "trace" => {
-            Ok(EnvFilter::new(format!("off,hindcast={text}")))
+            Ok(EnvFilter::new(format!("off,hindcast={level}")))
         }
         _ => (EnvFilter::try_new(text).ok())
             .filter(|_| {

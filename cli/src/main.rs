@@ -37,7 +37,7 @@ const NOTES: &str = "A node's settings can also stand in a TOML file (--config; 
 enum Exit {
     /// The arguments make no sense together.
     Usage(String),
-    /// Some recorded video could not be reached.
+    /// Some recorded video could not be reached, or some channels of a list have failed.
     InPart(String),
 }
 

@@ -128,3 +128,19 @@ pub(crate) fn bar(label: &str, total: u64, tail: &str) -> ProgressBar {
 }
 
 pub(crate) const BYTES: &str = "{decimal_bytes} of {decimal_total_bytes}, {eta} left";
+
+/// Rows in columns under their headings.
+pub(crate) fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<[String; N]> = [headings.map(String::from)].into_iter().chain(rows).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|at| rows.iter().map(|it| it[at].chars().count()).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let cells: String =
+            row.iter().zip(widths).map(|(cell, width)| format!("  {cell:width$}")).collect();
+        format!("{}\n", cells.trim_end())
+    };
+    rows.iter().map(line).collect()
+}

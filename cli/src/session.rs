@@ -90,7 +90,7 @@ pub(crate) async fn give_grants(global: &Global, client: &Client) -> Result<()> 
 impl Session {
     pub(crate) async fn start(config: Config, folder: Option<TempDir>) -> Result<Self> {
         let node = Node::start(config).await?;
-        Ok(Self { client: Client::new(node.endpoint())?, own: Some(node), _folder: folder })
+        Ok(Self { client: Client::of(&node)?, own: Some(node), _folder: folder })
     }
 
     /// The running node, or else one in the foreground.

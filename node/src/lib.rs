@@ -13,6 +13,7 @@ mod operate;
 
 mod catalogue;
 mod convert;
+mod dvr;
 mod upkeep;
 
 mod ingest;
@@ -38,13 +39,15 @@ pub mod api;
 mod rig;
 
 pub use base::{
-    config::{Config, DEFAULT_PORT, Declared},
+    config::{Config, DEFAULT_PORT, Declared, Webhooks},
     error::Error,
     folder::{Endpoint, peer_id},
 };
 #[doc(hidden)]
 pub use convert::Clip;
 pub use hindcast_storage::Payloads;
+#[doc(hidden)]
+pub use http::Shortcut;
 pub use ingest::VideoFile;
 pub use libp2p::{Multiaddr, PeerId};
 pub use node::Node;

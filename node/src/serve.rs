@@ -28,6 +28,7 @@ use crate::{
     channel::{self, Channel, clocks, listeners},
     membership::Channels,
     net::{self, CONTROL_DEADLINE, Event, Incoming, Net},
+    operate::Lineups,
     transfer::{Giver, LiveTree, Order, Traffic},
     vod::{Library, News, Swarms, Uploader},
 };
@@ -45,6 +46,7 @@ pub(crate) struct Server {
     uploader: Arc<Uploader>,
     swarms: Arc<Swarms>,
     news: Arc<News>,
+    lineups: Arc<Lineups>,
 }
 
 impl Server {
@@ -235,6 +237,15 @@ impl Server {
                 let guide =
                     self.channels.get(&channel)?.guide().filter(|it| it.revision() > revision)?;
                 Response::Guide((*guide).clone())
+            }
+            Request::Papers { channel, revisions, diary } => {
+                Response::Papers(self.channels.get(&channel)?.papers_after(revisions, diary).into())
+            }
+            Request::Note(id, notes) => {
+                channel::answer_notes(&self.channels.get(&id)?, peer, notes).await?
+            }
+            Request::Lineup(id, revision) => {
+                Response::Lineup(self.lineups.record(&id).filter(|it| it.revision > revision)?)
             }
             _ => return None,
         })

@@ -21,6 +21,7 @@ use crate::{
     ledger::Outline,
     media::{Muxer, facts::Facts, thin},
     recording::{
+        bookings::{Booking, Line, Note, Slot, Stage, Take, What},
         correction::Shift,
         placement::{Offer, Placement},
         retention::{Belief, Horizon},
@@ -29,8 +30,10 @@ use crate::{
     records::{
         access::{Access, Book, Grant, GrantFile, Refusal, Revocation},
         channel::KeyFile,
+        episodes::{Episode, Episodes},
         guide::{Guide, Programme},
         header::Pulse,
+        lineup::{Lineup, Number, Station},
         timeline::{Difference, Timeline},
     },
     roster::Profile,
@@ -168,7 +171,76 @@ fn requests() -> Vec<Request> {
         Request::Outline { channel, span: 1..2, digest: Default::default() },
         Request::Headers { channel, slice_ms: 30_000, may_ask: true },
         Request::Prove { channel, start_ms: 1, piece: crate::item::Piece::of(&[7]), span: 0..1 },
+        Request::Papers { channel, revisions: [1, 2, 3], diary: Some(4) },
+        Request::Note(channel, papers().notes),
+        Request::Lineup(channel, 5),
     ]
+}
+
+fn papers() -> Papers {
+    let (id, slot) = (descriptor().id(), Slot { booking: 1, episode: 2 });
+    let programme =
+        Programme { start_ms: 1, end_ms: 2, title: "a".into(), description: "b".into() };
+    let episode = Episode {
+        title: "c".into(),
+        season: Some(1),
+        categories: vec!["d".into()],
+        ..Episode::default()
+    };
+    let (guide, episodes) = Episodes::default()
+        .revised(&Guide::default(), vec![(programme.clone(), episode)], [0, 9])
+        .unwrap();
+    let kinds = [
+        What::Time(1..2),
+        What::programme(&programme, &guide, &episodes),
+        What::series("a", Some(2), (&guide, &episodes), 0..9),
+    ];
+    let bookings = kinds.map(|what| Line::Booking(Booking::new("e", what, [3, 4], 5).unwrap()));
+    let (title, episode, key) = ("f".into(), "g".into(), key());
+    let mut take = Take {
+        key: key.public(),
+        slot,
+        attempt: 1,
+        made_ms: 2,
+        title,
+        episode,
+        aired: 3..4,
+        span: 2..5,
+        gaps: Vec::new(),
+        missing_ms: 0,
+        failure: None,
+    };
+    take.fail("h");
+    let others = [
+        Line::Cancel { slot, at_ms: 3, deletes: true },
+        Line::Take(key.sign(&id, take).into(), Stage::Safe),
+    ];
+    Papers {
+        guide: Some(key.sign(&id, guide)),
+        episodes: Some(key.sign(&id, episodes)),
+        station: Some(key.sign(
+            &id,
+            Station {
+                title: "i".into(),
+                number: Number(7, Some(1)),
+                shift_minutes: -60,
+                ..Station::default()
+            },
+        )),
+        notes: bookings.into_iter().chain(others).map(|line| Note::sign(&key, &id, line)).collect(),
+        making: vec![slot],
+    }
+}
+
+fn lineup() -> Signed<Lineup> {
+    let own = Lineup::channel_key(&key(), "a");
+    let lineup = Lineup {
+        key: own.public(),
+        revision: 1,
+        name: "tv".into(),
+        channels: vec![descriptor().id()],
+    };
+    own.sign(&lineup.id(), lineup)
 }
 
 fn responses() -> Vec<Response> {
@@ -233,6 +305,8 @@ fn responses() -> Vec<Response> {
         Response::Outline(Outline::Split(vec![1, 300])),
         Response::Headers(vec![header(2000, 1999, 1)]),
         Response::Channels(vec![Listing { descriptor: widened(), live: false, recorded: None }]),
+        Response::Papers(papers().into()),
+        Response::Lineup(lineup()),
     ]
 }
 

@@ -45,25 +45,33 @@ pub mod catalogue {
 
 /// A channel's programme guide, as its source signs it and as XMLTV.
 pub mod guide {
-    pub use crate::{formats::xmltv::*, records::guide::*};
+    pub use crate::{
+        formats::xmltv::{ReadError, read_xmltv, write_xmltv},
+        records::guide::*,
+    };
 }
 
 /// Rules that only Hindcast's own node uses. They may change in any release.
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        basics::{omissions::Omissions, text::fold},
         exchange::transfer::{
             moves::Moves,
             uplink::{IN_USE_MS, Uplink},
         },
         formats::{
             feed_address::{SrtAddress, UdpAddress},
-            low_latency, master, origin, rtmp,
+            low_latency, m3u, master, origin, rtmp,
             timeshift::Target,
+            xmltv::{Found, Listed, Wanted, read_listings, write_listings},
         },
         recording::{
+            bookings,
             burst::{Burst, Cut},
-            capacity::{Demand, Forecast, forecast},
+            capacity::{Demand, Forecast, LEAST_QUOTA, forecast},
+            damper::Damper,
         },
+        records::{episodes, lineup},
     };
 }

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::{Error, Result};
+use crate::{Error, Result, files};
 
 /// sled lets go of a database's lock on another thread, a moment after it is dropped.
 const SLED_LOCK_WAIT: Duration = Duration::from_secs(5);
@@ -74,6 +74,13 @@ fn catch_quietly<T>(calls: impl FnOnce() -> T) -> std::thread::Result<T> {
 }
 
 pub(crate) fn open_sled(path: &Path, config: sled::Config) -> Result<Db> {
+    // sled takes a snapshot that a kill has left half written for its newest, and then for damage.
+    // The one before it and the log have all that it was to hold.
+    for file in files::list(path).unwrap_or_default() {
+        if file.extension().is_some_and(|it| it == "generating") {
+            files::remove_file(&file)?;
+        }
+    }
     let (config, deadline) = (config.path(path), Instant::now() + SLED_LOCK_WAIT);
     loop {
         match with_sled(path, || config.open()) {

@@ -1,6 +1,6 @@
 //! What a node makes of a recording for browsers: renditions, stills, clips, live parts and HTTPS.
 
-use std::{fs, path::PathBuf};
+use std::{fs, path::PathBuf, time::Duration};
 
 use hindcast_tests::{
     Outcome,
@@ -83,6 +83,37 @@ fn what_a_browser_plays_is_copied_and_a_viewer_too_many_is_told_why() {
 }
 
 #[test]
+fn a_slow_conversion_is_not_begun_again_for_a_player_that_gives_up_and_asks_again() {
+    let mut node = Node::new("");
+    let (slow, path) = (node.path("ffmpeg"), std::env::var("PATH").unwrap());
+    let script = format!(
+        "#!/bin/sh\nPATH='{path}'\ncase $* in *libx264*) echo >>begun; until [ -e go ]; do sleep 0.1; done; esac\nexec ffmpeg \"$@\"\n"
+    );
+    // Written by another process, as a file that a thread has open for writing cannot be run.
+    let install = "printf %s \"$0\" >\"$1\"; chmod +x \"$1\"";
+    Outcome::of(command("sh", "-c").args([install, &script]).arg(slow)).ok();
+    node.environment = vec![("PATH".into(), format!("{}:{path}", node.path("").display()))];
+    node.start();
+    node.import(&feed::tv(6, ""), "--ago 1m");
+    let segment = node.playlist().entries.remove(0).url;
+    let url = format!("{}/channels/news/browser/low/{segment}", node.http);
+    let begun = || fs::read(node.path("begun")).unwrap_or_default().len();
+    let first = http::RUNTIME.spawn({
+        let request = http::client().get(&url);
+        async { request.send().await }
+    });
+    wait_until("the conversion", || begun() == 1);
+    // The player's patience.
+    std::thread::sleep(Duration::from_secs(4));
+    first.abort();
+    let impatient = http::client().get(&url).timeout(Duration::from_secs(1));
+    assert!(http::RUNTIME.block_on(async { impatient.send().await }).is_err());
+    fs::write(node.path("go"), "").unwrap();
+    assert_eq!(judge::fact(saved(&node, "low", http::get(&url).ok()), "v", "codec_name"), "h264");
+    assert_eq!(begun(), 1);
+}
+
+#[test]
 fn teletext_becomes_web_vtt() {
     let (node, (_origin, url)) = (Node::started(""), Origin::start(&[Habit::Subtitles], 1));
     node.json(&format!("publish news --from {url}"));
@@ -93,6 +124,51 @@ fn teletext_becomes_web_vtt() {
         cues.starts_with("WEBVTT")
             && (0..4).all(|it| cues.contains(&Reel::line(it).replace('&', "&amp;"))),
         "{cues}"
+    );
+}
+
+/// Blu-ray subtitles, which ffmpeg can make DVB's of: a white box over the left of a picture from second 1 to 5.5.
+fn white_box() -> Vec<u8> {
+    let packet = |second: f32, kind: u8, body: &[u8]| {
+        let head =
+            [&b"PG"[..], &((second * 9e4) as u32).to_be_bytes(), &[0, 0, 0, 0, kind]].concat();
+        [&head, &(body.len() as u16).to_be_bytes()[..], body].concat()
+    };
+    let clear = |second| {
+        [packet(second, 0x16, &[0, 160, 0, 90, 16, 0, 1, 0, 0, 0, 0]), packet(second, 0x80, &[])]
+            .concat()
+    };
+    let lines = [0, 0x80 | 48, 1, 0, 0].repeat(90);
+    [
+        clear(0.0),
+        packet(1.0, 0x16, &[0, 160, 0, 90, 16, 0, 0, 0x80, 0, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0]),
+        packet(1.0, 0x14, &[0, 0, 1, 235, 128, 128, 255]),
+        packet(1.0, 0x15, &[&[0, 0, 0, 0xc0, 0, 1, 198, 0, 48, 0, 90], &lines[..]].concat()),
+        packet(1.0, 0x80, &[]),
+        clear(5.5),
+    ]
+    .concat()
+}
+
+#[test]
+fn dvb_subtitles_are_drawn_onto_the_picture_for_as_long_as_they_last() {
+    let node = Node::started("");
+    let (plain, subtitles) =
+        (feed::counting(8, 8, "-aspect 16:9"), saved(&node, "box.sup", white_box()));
+    let inputs = format!("-i {} -fix_sub_duration -i {}", plain.display(), subtitles.display());
+    let mux = format!(
+        "-v error {inputs} -map 0 -map 1 -c copy -c:s dvbsub -max_interleave_delta 0 dvb.ts"
+    );
+    Outcome::of(command("ffmpeg", &mux).current_dir(node.path(""))).ok();
+    node.import(&node.path("dvb.ts"), "--ago 1m");
+    assert!(text(&node, "browser.m3u8?text=0").contains("browser/video.burn0/"));
+    rendition(&node, "video.burn0");
+    Outcome::of(command("ffmpeg", "-v error -i video.burn0 seen.y4m").current_dir(node.path("")))
+        .ok();
+    // The box covers the three lowest bits of the second.
+    assert_eq!(
+        judge::seconds_shown(&fs::read(node.path("seen.y4m")).unwrap()),
+        [8, 15, 13, 14, 15]
     );
 }
 

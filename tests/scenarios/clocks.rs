@@ -25,7 +25,10 @@ fn with_clock(offset: &str) -> Node {
 
 /// For the node once it starts, and for its commands.
 pub(crate) fn shift(node: &mut Node, offset: &str) {
-    let library = Outcome::of(&mut command("faketime", "-m -f +0 printenv LD_PRELOAD")).ok().stdout;
+    // The wrapper fails if a killed process with its id has left a semaphore behind.
+    let ask = || Outcome::of(&mut command("faketime", "-m -f +0 printenv LD_PRELOAD"));
+    let library =
+        hindcast_tests::wait_for("faketime", || Some(ask()).filter(|it| it.code == Some(0))).stdout;
     set_clock(node, offset);
     let file = node.path("offset").display().to_string();
     let variables = [
@@ -39,6 +42,17 @@ pub(crate) fn shift(node: &mut Node, offset: &str) {
 
 fn warns_of(node: &Node, words: &str) -> bool {
     node.channel()["warnings"].to_string().contains(words)
+}
+
+#[test]
+fn a_machine_whose_clock_says_1970_can_dial_and_be_dialled() {
+    let (file, source) = (feed::tv(6, ""), Node::started(""));
+    let link = source.import(&file, "--ago 1m");
+    let lost = with_clock(&format!("-{}", now_s() - 86_400));
+    lost.json(&format!("join {link} --no-record"));
+    judge::assert_same(&file, lost.replay("news"));
+    let other = Node::started(&format!("--peer {} --allow-peer {}", lost.multiaddr(), lost.id));
+    other.wait_for_log(&format!(" connected peer={}", lost.id));
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Slow lines, and members that gossip passes by.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, Mutex},
 };
 
@@ -13,7 +13,7 @@ use hindcast_proto::{
 };
 use hindcast_tests::{
     cluster::{Node, list},
-    feed, judge,
+    feed, http, judge,
     namespaces::{Lan, Line},
     peer::Peer,
     player, wait_until,
@@ -45,6 +45,32 @@ fn a_slow_line_carries_each_byte_once_and_draws_on_every_holder() {
     let played = replay.metadata().unwrap().len();
     assert!(played * 100 > carried * 80, "{played} bytes played of {carried}");
     assert!(uploaded().iter().zip(sent).all(|(after, before)| *after > before));
+}
+
+#[test]
+fn on_a_slow_line_a_segment_plays_while_its_end_is_still_on_the_way() {
+    let Some(mut lan) = Lan::new("segments as they come") else { return };
+    let (file, line) = (feed::heavy(6, 2000), Line { kbit: 2400, ..Line::default() });
+    let (_holders, viewer) = network(&mut lan, &file, line);
+    let token = std::fs::read_to_string(viewer.path("data/token")).unwrap();
+    let url = format!("{}/api/v1/channels/news/replay?from_start=true&early=true", viewer.http);
+    let body = Lan::within(&viewer, || {
+        http::send(http::client().get(&url).bearer_auth(token.trim()), usize::MAX).ok()
+    });
+    let (mut rest, mut video, mut passages) = (&body[..], Vec::new(), BTreeMap::new());
+    while let Some(end) = rest.iter().position(|it| *it == b'\n') {
+        let event: serde_json::Value = serde_json::from_slice(&rest[..end]).unwrap();
+        let bytes;
+        (bytes, rest) = rest[end + 1..].split_at(event["bytes"].as_u64().unwrap_or(0) as usize);
+        video.extend_from_slice(bytes);
+        if !bytes.is_empty() {
+            *passages.entry(event["start_ms"].as_u64()).or_insert(0) += 1;
+        }
+    }
+    assert!(video == std::fs::read(viewer.replay("news")).unwrap());
+    // One that comes while the one before it is held up is whole by its turn.
+    let in_pieces = passages.values().filter(|it| **it > 1).count();
+    assert!(passages.len() == 3 && in_pieces >= 2, "{passages:?}");
 }
 
 #[test]
@@ -94,6 +120,45 @@ fn a_line_that_is_slower_than_the_channel_is_named_and_a_download_still_ends() {
             String::from_utf8_lossy(&viewer.get(&page).ok()).contains("link_bit_rate")
         });
     });
+}
+
+#[test]
+fn a_live_viewer_who_falls_behind_spends_the_line_on_what_plays_next() {
+    let Some(mut lan) = Lan::new("live on a line too slow") else { return };
+    let (source, line) = (lan.started(""), Line { kbit: 1200, ..Line::default() });
+    let (viewer, file) = (lan.started_behind(line, ""), feed::heavy(100, 2000));
+    viewer.json(&format!("join {} --no-record", source.publish("").1));
+    let (input, port) = (file.display(), source.feed_address());
+    let feed =
+        format!("ffmpeg -v error -re -i {input} -c copy -f mpegts udp://{port}?pkt_size=1316");
+    let _feed = hindcast_tests::Process::spawn(&mut Lan::command(&source, &feed));
+    wait_until("video", || viewer.channel()["newest_ms"].is_u64());
+    let (mut played, before) = (0, Lan::traffic(&viewer)[1]);
+    Lan::within(&viewer, || {
+        player::play(&viewer, "mpegts", |_| {
+            played += 188;
+            played < 4_000_000
+        })
+    });
+    let carried = Lan::traffic(&viewer)[1] - before;
+    assert!(played * 100 > carried * 60, "{played} bytes played of {carried}");
+}
+
+#[test]
+fn a_slow_download_that_is_interrupted_keeps_what_has_come() {
+    let (holder, viewer) = (Node::started("--max-upload 100kbit"), Node::new(""));
+    let link = holder.import(&feed::heavy(200, 200), "--ago 10m");
+    let mut replay = viewer.command(&format!("replay {link} --at start -o clip.mp4"));
+    let mut replay = hindcast_tests::Process::spawn(replay.stderr(std::process::Stdio::null()));
+    wait_until("some of the video", || {
+        let mut all = std::fs::read_dir(viewer.path("")).unwrap().map(|it| it.unwrap().path());
+        let draft =
+            all.find(|it| it.file_name().unwrap().to_string_lossy().starts_with(".hindcast-"));
+        draft.is_some_and(|it| it.join("0").metadata().is_ok_and(|it| it.len() > 0))
+    });
+    replay.signal(rustix::process::Signal::INT);
+    assert_eq!(replay.wait(), Some(1));
+    assert!(judge::pictures(viewer.path("clip.mp4")).len() >= 10);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
     path::Path,
     sync::atomic::{AtomicUsize, Ordering::SeqCst},
 };
@@ -87,7 +88,12 @@ fn record(cases: impl IntoIterator<Item = (Vec<Habit>, u64)>) {
         (format!("c{number}"), origin)
     };
     let all: Vec<_> = cases.into_iter().enumerate().map(start).collect();
-    all.iter().for_each(|(name, origin)| check(&node, name, origin));
+    for (name, origin) in &all {
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(|| check(&node, name, origin))) {
+            eprintln!("{}\n{}", origin.journal(), node.named(name));
+            resume_unwind(panic);
+        }
+    }
 }
 
 #[test]

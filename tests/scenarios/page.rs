@@ -22,12 +22,18 @@ fn a_viewer_rewinds_pauses_and_returns_to_live_while_a_recorder_dies() {
 fn the_page_works_on_a_phone_without_hls_js_and_plays_mpeg_2() {
     let studio = Studio::new("", "");
     let mpeg2 = feed::counting(300, 20, "-c:v mpeg2video");
-    studio.source.json(&format!("import <b>old {} --ago 1m", mpeg2.display()));
-    Outcome::of(&mut browser(
-        "fallbacks.js",
-        &format!("{} {}", studio.source.http, studio.start_s),
-    ))
-    .ok();
+    for (file, ago_s) in [(&feed::counting(260, 40, ""), 100), (&mpeg2, 59)] {
+        studio.source.json(&format!(
+            "import <b>old {} --at {}",
+            file.display(),
+            studio.start_s - ago_s
+        ));
+    }
+    studio.source.json(&format!("vod keep news --at {} --for 40s --title Kept", studio.start_s));
+    let busy = Node::started("--conversions 0");
+    busy.import(&mpeg2, "--ago 1m");
+    let arguments = format!("{} {} {}", studio.source.http, studio.start_s, busy.http);
+    Outcome::of(&mut browser("fallbacks.js", &arguments)).ok();
 }
 
 #[test]
@@ -41,5 +47,18 @@ fn a_viewer_finds_a_moment_weeks_ago_in_a_broadcast_and_chooses_its_language() {
     std::fs::write(node.path("guide.xml"), guide).unwrap();
     node.json("guide news --from guide.xml");
     node.json(&format!("vod keep news --at {start_s} --for 30s --title Kept"));
-    Outcome::of(&mut browser("months.js", &format!("{} {start_s}", node.http))).ok();
+    // Conversions yield to the other tests, so all steps can take over two minutes. Each has its own deadline.
+    let output = browser("months.js", &format!("{} {start_s}", node.http)).output().unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+}
+
+#[test]
+fn a_viewer_jumps_between_days_whose_tracks_differ() {
+    let (node, start_s) = (Node::started(""), (now_s() - 20 * 86_400) / 60 * 60);
+    node.import(&feed::counting(0, 240, ""), &format!("--at {start_s} --window 30d"));
+    for (day, options) in (1..).zip(["", "-an", "-ar 22050 -ac 1", "-c:v mpeg2video"]) {
+        let at_s = start_s + u64::from(day) * 86_400;
+        node.import(&feed::counting(200 + 100 * day, 20, options), &format!("--at {at_s}"));
+    }
+    Outcome::of(&mut browser("far.js", &format!("{} {start_s}", node.http))).ok();
 }

@@ -50,6 +50,13 @@ fn data_folders_of_format_1_migrate_whole_through_kills_and_go_on() {
         let age_s =
             hindcast_tests::now_s() as i64 - was["channels"][0]["now_ms"].as_i64().unwrap() / 1000;
         crate::clocks::shift(&mut node, &format!("{:+}", 60 - age_s));
+        // As a kill in sled's own start leaves it.
+        let id = text(&was["channels"][0]["id"]);
+        fs::write(
+            node.path(&format!("data/channels/{id}/index/snap.00000000000003A4.generating")),
+            "",
+        )
+        .unwrap();
         // Some of these kills come in the middle of the migration.
         for delay_ms in (0..12).map(|it| it * it * 5) {
             let mut early =

@@ -151,3 +151,13 @@ fn a_download_whose_upper_layers_nobody_has_names_those_that_are_left() {
     publisher.kill();
     keeper.run("vod get film -o film.mp4").says(1, &["try --layers 1"]);
 }
+
+#[test]
+fn a_node_whose_disk_is_at_its_reserve_plays_an_item_and_refuses_to_seed_it() {
+    let (publisher, viewer) = (Node::started(""), Node::started("--reserve 900TB"));
+    let link = film::publish(&publisher, 2, 1);
+    let id = viewer.json(&format!("vod show {link}"))["id"].clone();
+    let path = format!("/vod/{}/video.mp4", id.as_str().unwrap());
+    assert!(viewer.get(&path).ok() == publisher.get(&path).ok());
+    viewer.run(&format!("vod seed {link}")).says(1, &["reserve"]);
+}

@@ -171,3 +171,13 @@ pub fn hours(hours: u32, segment_s: u32) -> PathBuf {
     let once = encode(&format!("{picture} -t 600 {H264} -bf 0 -crf 30 -g 2 -f mp4"));
     encode(&format!("-stream_loop {} -i {} -c copy -f mpegts", 6 * hours - 1, once.display()))
 }
+
+/// Hours of pictures that show which two minutes of the day it is, as `counting` shows seconds.
+pub fn dial(hours: u32, segment_s: u32) -> PathBuf {
+    let stripes = "geq=lum='16+219*mod(floor(floor(T/120)/pow(2,X)),2)':cb=128:cr=128";
+    let picture = format!("color=s=10x2:r=2/{segment_s},{stripes},scale=160:16:flags=neighbor");
+    encode(&format!(
+        "-f lavfi -i {picture} -t {} {H264} -bf 0 -crf 30 -g 2 -f mpegts",
+        hours * 3600
+    ))
+}

@@ -19,7 +19,8 @@ pub fn serve(
         for mut stream in listener.incoming().flatten() {
             let answer = answer.clone();
             std::thread::spawn(move || {
-                let lines = BufReader::new(&stream).lines().map_while(Result::ok);
+                // A byte at a time, which leaves a request's body to the answer.
+                let lines = BufReader::with_capacity(1, &stream).lines().map_while(Result::ok);
                 let head: Vec<String> = lines.take_while(|line| !line.is_empty()).collect();
                 let path = head.first().and_then(|line| line.split([' ', '?']).nth(1));
                 answer(path.unwrap_or("/"), &head.join("\n").to_lowercase(), &mut stream)

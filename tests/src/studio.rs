@@ -48,6 +48,15 @@ pub fn xmltv(start_s: u64, programmes: &[(u64, &str)]) -> String {
     )
 }
 
+/// A programme with a start and a stop in Unix seconds. `inside` is XML.
+pub fn programme(channel: &str, span_s: std::ops::Range<u64>, title: &str, inside: &str) -> String {
+    let [start, stop] = [span_s.start, span_s.end]
+        .map(|it| jiff::Timestamp::from_second(it as i64).unwrap().strftime("%Y%m%d%H%M%S +0000"));
+    format!(
+        "<programme channel='{channel}' start='{start}' stop='{stop}'><title>{title}</title>{inside}</programme>\n"
+    )
+}
+
 /// One of the scripts in `node/web/tests`, which drive Chromium.
 pub fn browser(script: &str, arguments: &str) -> Command {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../node/web/tests");

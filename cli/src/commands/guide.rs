@@ -35,6 +35,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         None if args.remove => client.call(client.stream(Method::DELETE, &path)).await?,
         None => client.get(&path).await?,
     };
+    output::warn(&guide.notices);
     let line = |it: &api::Programme| {
         format!(
             "{}  {:>6}  {}\n",

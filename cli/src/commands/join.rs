@@ -1,5 +1,7 @@
 use anyhow::Result;
 use hindcast_node::api;
+use hindcast_proto::internal::lineup::read_link;
+use reqwest::Method;
 
 use crate::{
     client::Client,
@@ -11,7 +13,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// A hindcast:// link, or the name or id of a channel that a peer has
+    /// The hindcast:// link of a channel or a line-up, or the name or id of a channel that a peer has
     channel: String,
     /// Join as a viewer, which stores no share
     #[arg(long)]
@@ -25,8 +27,23 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     (request.channel, request.no_record) = (args.channel, args.no_record);
     let mut signals = Signals::catch()?;
     let join = async |client: &Client| {
-        let channel: api::Channel = client.call(client.post(&["join"]).json(&request)).await?;
         let role = if request.no_record { "a viewer" } else { "a recorder" };
+        if read_link(&request.channel).is_some() {
+            let call = client.call(client.stream(Method::POST, &["join", "lineup"]).json(&request));
+            let lineup: api::Lineup = output::waiting("Joining its channels", call).await?;
+            if let Some(why) = lineup.notices.first().filter(|_| lineup.channels.is_empty()) {
+                anyhow::bail!("{why}");
+            }
+            output::warn(&lineup.notices);
+            let text = format!(
+                "Joined the line-up `{}` as {role}.\n{}",
+                lineup.name,
+                super::lineup::table(&lineup.channels)
+            );
+            output::result(global, &lineup, text);
+            return Ok(());
+        }
+        let channel: api::Channel = client.call(client.post(&["join"]).json(&request)).await?;
         let (recorded, directions) =
             (output::recorded(&channel), output::directions(&channel, client).await);
         output::result(

@@ -12,12 +12,15 @@ mod import;
 mod join;
 mod key;
 mod leave;
+mod lineup;
 mod maintenance;
 mod manual;
 mod node;
 mod ppsp;
 mod prune;
 mod publish;
+mod record;
+mod recordings;
 mod replay;
 mod report;
 mod slices;
@@ -39,11 +42,14 @@ pub(crate) enum Command {
     Node(Box<node::Args>),
     /// Make this node the source of a channel
     Publish(publish::Args),
+    /// Publish the channels of an M3U list, and give them to a TV
+    #[command(subcommand)]
+    Lineup(Box<lineup::Command>),
     /// Record a file into a channel's past
     Import(import::Args),
     /// Stop a channel's feed; what was recorded stays until it expires
     Unpublish(unpublish::Args),
-    /// Record a share of a channel
+    /// Record a share of a channel, or of all in a line-up
     Join(join::Args),
     /// Hand this node's share of a channel over, and forget the channel
     Leave(leave::Args),
@@ -51,6 +57,10 @@ pub(crate) enum Command {
     Watch(watch::Args),
     /// Play or save a channel from any time in its window
     Replay(replay::Args),
+    /// Keep a time, a programme or a series as an item, whether it is past, on now or to come
+    Record(record::Args),
+    /// List what is booked and recorded, or cancel it
+    Recordings(recordings::Args),
     /// Show a channel's programme guide, or attach one
     Guide(guide::Args),
     /// List the channels of this node and its peers
@@ -108,12 +118,15 @@ impl Command {
             Self::Demo(args) => demo::run(global, args).await,
             Self::Node(args) => node::run(global, *args).await,
             Self::Publish(args) => publish::run(global, args).await,
+            Self::Lineup(command) => command.run(global).await,
             Self::Import(args) => import::run(global, args).await,
             Self::Unpublish(args) => unpublish::run(global, args).await,
             Self::Join(args) => join::run(global, args).await,
             Self::Leave(args) => leave::run(global, args).await,
             Self::Replay(args) => replay::run(global, args).await,
             Self::Watch(args) => watch::run(global, args).await,
+            Self::Record(args) => record::run(global, args).await,
+            Self::Recordings(args) => recordings::run(global, args).await,
             Self::Guide(args) => guide::run(global, args).await,
             Self::Channels => channels::run(global).await,
             Self::Slices(args) => slices::run(global, args).await,

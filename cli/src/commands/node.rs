@@ -23,7 +23,7 @@ use crate::{
 pub(crate) struct Args {
     #[command(flatten)]
     node: NodeOptions,
-    /// A channel to record, as a link, an id or a name; may be repeated
+    /// A channel to record, as a link, an id or a name, or a line-up's link; may be repeated
     #[arg(long, value_name = "CHANNEL", value_parser = settings::channel)]
     join: Vec<String>,
     /// Check the configuration, and start nothing

@@ -1,4 +1,4 @@
-use std::time::Duration;
+use std::{path::Path, time::Duration};
 
 use anyhow::{Result, bail};
 use hindcast_node::api;
@@ -34,8 +34,8 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    output::warn(args.channel.slip("--window"));
-    let (mut request, is_stdin) = (args.channel.request()?, args.from == "-");
+    output::warn(args.channel.keeping.slip("--window"));
+    let (mut request, is_stdin) = (args.channel.request(Path::new(""))?, args.from == "-");
     (request.source, request.new_key) = (Some(options::source(&args.from)?), args.new_key);
     let mut signals = Signals::catch()?;
     let session = Session::foreground(global, &args.node).await?;

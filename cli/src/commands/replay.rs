@@ -5,17 +5,15 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use futures::{FutureExt, TryStreamExt};
+use bytes::Bytes;
+use futures::{FutureExt, Stream, StreamExt};
 use hindcast_node::{
     Multiaddr,
     api::{self, Happening, ReplayEvent},
 };
 use hindcast_proto::{limits, units::Size};
 use indicatif::ProgressBar;
-use reqwest::Method;
 use serde::Serialize;
-use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
-use tokio_util::io::StreamReader;
 
 use super::watch;
 use crate::{
@@ -27,7 +25,7 @@ use crate::{
     sink::Sink,
 };
 
-const LINE_BYTES: u64 = 4096;
+const LINE_BYTES: usize = 4096;
 const LINK_PERIOD: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
@@ -76,17 +74,25 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         return watch::play(global, &args, &request).await;
     };
 
-    let (mut signals, mut summary) = (Signals::catch()?, Summary::default());
+    let (mut signals, mut summary, mut sink) = (Signals::catch()?, Summary::default(), None);
     let session = Session::viewer(global, &args.channel, &args.peer).await?;
     let finished = session
         .run(&mut signals, async |client| {
-            copy(client, &args.channel, path, &request, &mut summary).await
+            copy(client, &args.channel, (path, &mut sink), &request, &mut summary).await
         })
         .await?;
+    // What has come is kept, unless the user also interrupts the making of its container.
+    let is_kept = match sink.filter(|_| !is_stdout) {
+        Some(sink) => tokio::select! {
+            made = sink.finish() => made.map(|()| true)?,
+            () = signals.next() => false,
+        },
+        None => finished.is_some(),
+    };
 
     let written = summary
         .start_ms
-        .zip(summary.end_ms)
+        .zip(summary.end_ms.filter(|_| is_kept))
         .map(|(start_ms, end_ms)| output::stretch(start_ms, end_ms));
     match &written {
         _ if is_stdout => {}
@@ -122,21 +128,18 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
 async fn copy(
     client: &Client,
     channel: &str,
-    path: &Path,
+    (path, sink): (&Path, &mut Option<Sink>),
     request: &api::Replay,
     summary: &mut Summary,
 ) -> Result<()> {
-    let response = client
-        .send(client.stream(Method::GET, &["channels", channel, "replay"]).query(request))
-        .await?;
-    let mut body = StreamReader::new(response.bytes_stream().map_err(std::io::Error::other));
-    let (mut sink, mut bar, mut origin_ms, mut video) =
-        (None, ProgressBar::hidden(), 0, Vec::new());
+    let response = client.download(&["channels", channel, "replay"], request).await?;
+    let (mut body, mut rest) = (response.bytes_stream(), Bytes::new());
+    let (mut bar, mut origin_ms, mut video) = (ProgressBar::hidden(), 0, Vec::new());
     let mut is_missing = false;
     let mut slow = std::pin::pin!(slow_link(client, channel).fuse());
     loop {
         let event = {
-            let mut line = std::pin::pin!(next(&mut body, &mut video));
+            let mut line = std::pin::pin!(next(&mut body, &mut rest, &mut video));
             loop {
                 tokio::select! {
                     event = &mut line => break event,
@@ -158,13 +161,13 @@ async fn copy(
             }
             Happening::Video => {
                 // Opened only now, so that a replay that fails leaves an existing file alone.
-                let sink = match &mut sink {
+                let sink = match &mut *sink {
                     Some(sink) => sink,
                     None => sink.insert(Sink::file(path).await?),
                 };
                 summary.start_ms.get_or_insert(start_ms);
                 (summary.end_ms, summary.bytes) =
-                    (Some(end_ms), summary.bytes + video.len() as u64);
+                    (Some(end_ms), summary.bytes + event.bytes as u64);
                 if !sink.write(&video).await? {
                     break;
                 }
@@ -201,7 +204,7 @@ async fn copy(
         }
     }
     bar.finish_and_clear();
-    match sink {
+    match sink.take() {
         Some(sink) => sink.finish().await,
         None => Ok(()),
     }
@@ -218,13 +221,30 @@ async fn slow_link(client: &Client, channel: &str) -> api::SlowLink {
     }
 }
 
-/// Reads one line of a replay, and its video into `video`.
-async fn next(body: &mut (impl AsyncBufRead + Unpin), video: &mut Vec<u8>) -> Result<ReplayEvent> {
+/// Reads one line of a replay, and its video into `video`, in the chunks in which that came.
+async fn next(
+    body: &mut (impl Stream<Item = reqwest::Result<Bytes>> + Unpin),
+    rest: &mut Bytes,
+    video: &mut Vec<Bytes>,
+) -> Result<ReplayEvent> {
+    let mut take = async |count: &dyn Fn(&Bytes) -> usize| {
+        while rest.is_empty() {
+            *rest = body.next().await.context("the stream ended early")??;
+        }
+        anyhow::Ok(rest.split_to(count(rest).min(rest.len())))
+    };
     let mut line = Vec::new();
-    body.take(LINE_BYTES).read_until(b'\n', &mut line).await?;
-    let event: ReplayEvent =
-        serde_json::from_slice(&line).ok().context("the stream ended early")?;
-    video.resize(event.bytes.min(limits::SEGMENT_BYTES as usize), 0);
-    body.read_exact(video).await?;
+    while !line.ends_with(b"\n") && line.len() < LINE_BYTES {
+        let end = |it: &Bytes| it.iter().position(|it| *it == b'\n').map_or(it.len(), |at| at + 1);
+        line.extend(take(&end).await?);
+    }
+    let event: ReplayEvent = serde_json::from_slice(&line).context("a line makes no sense")?;
+    let mut left = event.bytes.min(limits::SEGMENT_BYTES as usize);
+    video.clear();
+    while left > 0 {
+        let chunk = take(&move |_| left).await?;
+        left -= chunk.len();
+        video.push(chunk);
+    }
     Ok(event)
 }

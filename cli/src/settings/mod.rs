@@ -1,5 +1,6 @@
 //! A node's settings. Flags outrank the environment, which outranks the configuration file.
 
+mod file;
 mod options;
 mod table;
 #[cfg(test)]
@@ -10,18 +11,23 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 use hindcast_node::{Config, Declared, api};
-use hindcast_proto::link::{self, Link};
+use hindcast_proto::{
+    internal::lineup::read_link,
+    link::{self, Link},
+};
 pub(crate) use options::{NodeOptions, peer, peer_id};
 use toml::{Table, Value};
 
+use self::{file::Lines, table::Fault};
 use crate::{
     Exit, log,
-    options::{ChannelOptions, Global, is_mistyped_url, is_path, read_grant, read_text, source},
+    options::{ChannelOptions, Global, ListOptions, locate, read_grant, read_text, source_in},
 };
 
 const PUBLISH: &str = "publish";
+const LINEUP: &str = "lineup";
 
-/// The keys of the file, but for its `[[publish]]` tables.
+/// The keys of the file, but for its `[[publish]]` and `[[lineup]]` tables.
 #[derive(Parser, Default)]
 struct Keys {
     #[command(flatten)]
@@ -30,7 +36,7 @@ struct Keys {
     data: Option<PathBuf>,
     #[arg(long, value_parser = log::level)]
     log: Option<String>,
-    #[arg(long)]
+    #[arg(long, ignore_case = true)]
     log_format: Option<log::Format>,
     #[arg(long)]
     grant: Vec<PathBuf>,
@@ -48,11 +54,20 @@ struct Publication {
     channel: ChannelOptions,
 }
 
+#[derive(Parser)]
+struct List {
+    #[arg(long)]
+    from: String,
+    #[command(flatten)]
+    options: ListOptions,
+}
+
 /// What the file or the environment says.
 #[derive(Default)]
 struct Layer {
     keys: Keys,
     publish: Vec<Publication>,
+    lists: Vec<List>,
     /// What relative paths start from.
     folder: PathBuf,
     /// The file has nothing in it, not even a comment, as a failed copy leaves one.
@@ -85,56 +100,84 @@ impl Global {
 }
 
 pub(crate) fn channel(text: &str) -> Result<String, link::ParseError> {
-    if Link::is_meant(text) {
+    if let Some(lineup) = read_link(text) {
+        lineup?;
+    } else if Link::is_meant(text) {
         text.parse::<Link>()?;
     }
     Ok(text.into())
 }
 
-impl Layer {
-    fn of_table(mut table: Table, folder: &Path, spell: impl Fn(&str) -> String) -> Result<Self> {
-        let tables = match table.remove(PUBLISH) {
-            Some(Value::Array(tables)) if tables.iter().all(Value::is_table) => tables,
-            Some(_) => bail!(
-                "{} is a list of tables; in a file, start each with [[publish]]",
-                spell(PUBLISH)
+/// Takes the tables of one name out of a file's, and reads each. `what` is what one of them declares.
+fn sections<T: Parser>(
+    table: &mut Table,
+    (name, what): (&'static str, &str),
+    lines: &Lines,
+    spelled: &str,
+) -> Result<Vec<T>> {
+    let written: Vec<String> = table.keys().filter(|it| table::fold(it) == name).cloned().collect();
+    let mut tables = Vec::new();
+    for key in written {
+        match table.remove(&key) {
+            Some(Value::Array(more)) if more.iter().all(Value::is_table) => tables.extend(more),
+            _ => bail!(
+                "{}{spelled} is a list of tables; in a file, start each with [[{name}]]",
+                lines.at(None, &key)
             ),
-            None => Vec::new(),
+        }
+    }
+    let read = |(number, table): (usize, &Table)| {
+        let at = |key: &str| lines.at(Some((name, number)), key);
+        let is_general = |key: &&String| {
+            Keys::command().get_arguments().any(|arg| table::key(arg) == table::fold(key))
         };
-        if table.get("allow_peer").and_then(Value::as_array).is_some_and(Vec::is_empty) {
+        if let Some(key) = table.keys().find(is_general) {
+            bail!("{}`{key}` is no key of a {what}; move it above the first [[{name}]]", at(key));
+        }
+        table::parse(table, &[], |key| format!("`{key}`"))
+            .map_err(|Fault(key, why)| anyhow!("{}{what} {number} of {spelled}: {why}", at(&key)))
+    };
+    (1..).zip(tables.iter().filter_map(Value::as_table)).map(read).collect()
+}
+
+impl Layer {
+    fn of_table(
+        mut table: Table,
+        lines: &Lines,
+        folder: &Path,
+        spell: impl Fn(&str) -> String,
+    ) -> Result<Self> {
+        let publish: Vec<Publication> =
+            sections(&mut table, (PUBLISH, "channel"), lines, &spell(PUBLISH))?;
+        let lists = sections(&mut table, (LINEUP, "line-up"), lines, &spell(LINEUP))?;
+        let is_shut = |(key, value): &(&String, &Value)| {
+            table::fold(key) == "allow_peer" && value.as_array().is_some_and(Vec::is_empty)
+        };
+        if let Some((key, _)) = table.iter().find(is_shut) {
             bail!(
-                "{} is empty; name a peer, or take it out to let every peer in",
-                spell("allow_peer")
+                "{}{} is empty; name a peer, or take it out to let every peer in",
+                lines.at(None, key),
+                spell(key)
             );
         }
-        let mut publish: Vec<Publication> = Vec::new();
-        for (number, table) in (1..).zip(tables.iter().filter_map(Value::as_table)) {
-            let is_general = |name: &&String| {
-                Keys::command().get_arguments().any(|arg| table::key(arg) == **name)
-            };
-            if let Some(name) = table.keys().find(is_general) {
-                bail!("`{name}` is no key of a channel; move it above the first [[publish]]");
-            }
-            let place = || format!("channel {number} of {}", spell(PUBLISH));
-            let one: Publication =
-                table::parse(table, &[], |key| format!("`{key}`")).with_context(place)?;
+        for (number, one) in (1..).zip(&publish) {
+            let place = format!(
+                "{}channel {number} of {}",
+                lines.at(Some((PUBLISH, number)), ""),
+                spell(PUBLISH)
+            );
             if one.from == "-" {
-                bail!("{}: `from` must be a URL or a file", place());
-            } else if publish.iter().any(|it| it.channel.name == one.channel.name) {
+                bail!("{place}: `from` must be a URL or a file");
+            } else if publish[..number - 1].iter().any(|it| it.channel.name == one.channel.name) {
                 bail!(
-                    "{}: `{}` has a table already; each needs a name of its own",
-                    place(),
+                    "{place}: `{}` has a table already; each needs a name of its own",
                     one.channel.name
                 );
             }
-            publish.push(one);
         }
-        Ok(Self {
-            keys: table::parse(&table, &[PUBLISH], spell)?,
-            publish,
-            folder: folder.into(),
-            is_blank: false,
-        })
+        let keys = table::parse(&table, &[PUBLISH, LINEUP], spell)
+            .map_err(|Fault(key, why)| anyhow!("{}{why}", lines.at(None, &key)))?;
+        Ok(Self { keys, publish, lists, folder: folder.into(), is_blank: false })
     }
 
     fn of_file(path: &Path) -> Result<Self> {
@@ -143,25 +186,9 @@ impl Layer {
             return Ok(Self { is_blank: true, ..Self::default() });
         }
         let read = || {
-            anyhow::ensure!(!is_garbled(&text), "it is not UTF-8 or UTF-16; save it as UTF-8");
-            // The parser's own message quotes the line, which may hold a password.
-            let table = text.parse::<Table>().map_err(|error| {
-                let line = text
-                    .bytes()
-                    .take(error.span().map_or(0, |it| it.start))
-                    .filter(|it| *it == b'\n')
-                    .count();
-                let has_backslash = text.lines().nth(line).is_some_and(|it| it.contains('\\'));
-                let hint = if has_backslash {
-                    "; put a path with backslashes in 'single quotes'"
-                } else {
-                    ""
-                };
-                anyhow!("line {}: {}{hint}", line + 1, error.message())
-            })?;
-            Self::of_table(table, std::path::absolute(path)?.parent().unwrap_or(path), |key| {
-                format!("`{key}`")
-            })
+            let (table, lines) = file::parse(&text)?;
+            let folder = std::path::absolute(path)?;
+            Self::of_table(table, &lines, folder.parent().unwrap_or(path), |key| format!("`{key}`"))
         };
         read().map_err(|error| Exit::Usage(format!("{}: {error:#}", path.display())).into())
     }
@@ -180,20 +207,22 @@ impl Layer {
             };
             Some((key, value))
         };
-        let table = keys.chain([(PUBLISH.into(), true)]).filter_map(entry).collect();
-        Self::of_table(table, Path::new(""), name)
+        let table =
+            keys.chain([PUBLISH, LINEUP].map(|it| (it.into(), true))).filter_map(entry).collect();
+        Self::of_table(table, &Lines::default(), Path::new(""), name)
             .map_err(|error| Exit::Usage(format!("{error:#}")).into())
     }
 
     fn apply(self, settings: &mut Settings) -> Result<()> {
-        let (Self { mut keys, publish, folder, .. }, Settings { config, log, warnings }) =
+        let (Self { mut keys, publish, lists, folder, .. }, Settings { config, log, warnings }) =
             (self, settings);
         let slip = |it: &Publication| {
-            Some(format!("`{}`: {}", it.channel.name, it.channel.slip("window =")?))
+            Some(format!("`{}`: {}", it.channel.name, it.channel.keeping.slip("window =")?))
         };
         warnings.extend(publish.iter().filter_map(slip));
+        warnings.extend(lists.iter().filter_map(|it| it.options.keeping.slip("window =")));
         for path in [&mut keys.node.tls_cert, &mut keys.node.tls_key].into_iter().flatten() {
-            *path = folder.join(&path);
+            *path = locate(&folder, path);
         }
         keys.node.apply(config);
         (log.level, log.format) =
@@ -202,7 +231,7 @@ impl Layer {
             config.grants = keys
                 .grant
                 .iter()
-                .map(|path| read_grant(&folder.join(path)))
+                .map(|path| read_grant(&locate(&folder, path)))
                 .collect::<Result<_>>()?;
         }
         for (no_record, channels) in
@@ -216,35 +245,29 @@ impl Layer {
                 join.push(request);
             }
         }
-        let request = |Publication { from, mut channel }| {
-            channel.key = channel.key.map(|path| folder.join(path));
-            let from = if is_path(&from) && !is_mistyped_url(&from, &folder) {
-                folder.join(from).display().to_string()
-            } else {
-                from
-            };
-            let mut request = channel.request()?;
-            request.source = Some(source(&from)?);
+        let request = |Publication { from, channel }| {
+            let mut request = channel.request(&folder)?;
+            request.source = Some(source_in(&folder, &from, "`from`")?);
             anyhow::Ok(request)
         };
         if !publish.is_empty() {
             config.declared.get_or_insert_default().publish =
                 publish.into_iter().map(request).collect::<Result<_>>()?;
         }
+        if !lists.is_empty() {
+            config.declared.get_or_insert_default().lineups = lists
+                .iter()
+                .map(|it| it.options.request(&it.from, &folder))
+                .collect::<Result<_>>()?;
+        }
         Ok(())
     }
-}
-
-/// Whether bytes could not be decoded, other than in comments.
-fn is_garbled(text: &str) -> bool {
-    text.lines()
-        .any(|line| line.split('#').next().unwrap_or(line).contains(char::REPLACEMENT_CHARACTER))
 }
 
 /// Warns of variables that look like settings and are none. They are no error, as container
 /// platforms make up such names.
 pub(crate) fn stray_variables() -> Vec<String> {
-    let others = [PUBLISH, "config", "node", "token"].map(String::from);
+    let others = [PUBLISH, LINEUP, "config", "node", "token"].map(String::from);
     let known: Vec<String> =
         Keys::command().get_arguments().map(table::key).chain(others).collect();
     let names = std::env::vars_os()
@@ -263,7 +286,7 @@ pub(crate) fn stray_variables() -> Vec<String> {
 /// The data folder that a configuration file names.
 pub(crate) fn data_in(path: &Path) -> Result<Option<PathBuf>> {
     let Layer { keys, folder, .. } = Layer::of_file(path)?;
-    Ok(keys.data.map(|data| folder.join(data)))
+    Ok(keys.data.map(|data| locate(&folder, &data)))
 }
 
 pub(crate) fn load(global: &Global, flags: &NodeOptions) -> Result<Settings> {

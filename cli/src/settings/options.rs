@@ -10,7 +10,10 @@ use clap::{
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use hindcast_node::{Config, DEFAULT_PORT, Multiaddr, PeerId};
-use hindcast_proto::units::{Length, ParseError, Rate, Size};
+use hindcast_proto::{
+    internal::LEAST_QUOTA,
+    units::{Length, ParseError, Rate, Size},
+};
 
 #[derive(Args, Default, PartialEq)]
 pub(crate) struct NodeOptions {
@@ -33,10 +36,10 @@ pub(crate) struct NodeOptions {
     #[arg(long, value_name = "ADDRESS", value_parser = peer)]
     pub peer: Vec<Multiaddr>,
     /// The most that the data folder may take on disk, such as 500MB or 20GiB; at least 5MB
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = quota)]
     quota: Option<Size>,
     /// Where a new data folder keeps video; files are cheaper on a busy server [default: sled]
-    #[arg(long, value_name = "sled|files", value_parser = PossibleValuesParser::new(["sled", "files"]).try_map(|it| it.parse::<hindcast_node::Payloads>()), hide_possible_values = true)]
+    #[arg(long, value_name = "sled|files", value_parser = PossibleValuesParser::new(["sled", "files"]).try_map(|it| it.to_lowercase().parse::<hindcast_node::Payloads>()), ignore_case = true, hide_possible_values = true)]
     payloads: Option<hindcast_node::Payloads>,
     /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]
     #[arg(long, value_name = "SIZE")]
@@ -98,6 +101,12 @@ pub(crate) struct NodeOptions {
     /// Have connections with these peers alone; may be repeated
     #[arg(long, value_name = "PEER_ID", value_parser = peer_id)]
     allow_peer: Vec<PeerId>,
+    /// POST events to this URL as JSON, such as a lost feed or a finished recording; may be repeated
+    #[arg(long, value_name = "URL", value_parser = webhook)]
+    webhook: Vec<String>,
+    /// Sign each of those with this secret, in the header Hindcast-Signature
+    #[arg(long, value_name = "TEXT", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    webhook_secret: Option<String>,
 }
 
 impl NodeOptions {
@@ -145,13 +154,15 @@ impl NodeOptions {
             self.ppsp_timeout.map(|length| Duration::from_millis(length.0.max(1000))),
         );
         set(&mut config.allowed_peers, list(&self.allow_peer));
+        set(&mut config.webhooks.urls, list(&self.webhook));
+        set(&mut config.webhooks.secret, self.webhook_secret.clone().map(Some));
     }
 }
 
 /// One value of an option. Under its own name, clap does not take it for several.
 type Addresses = Vec<Multiaddr>;
 
-fn switch(text: &str) -> Result<bool, &'static str> {
+pub(super) fn switch(text: &str) -> Result<bool, &'static str> {
     match &*text.to_lowercase() {
         "true" | "yes" | "on" | "1" => Ok(true),
         "false" | "no" | "off" | "0" => Ok(false),
@@ -208,9 +219,21 @@ fn zone(text: &str) -> Result<String, String> {
     hindcast_proto::roster::check_zone(&name).map(|()| name).map_err(|error| error.to_string())
 }
 
+fn quota(text: &str) -> Result<Size, String> {
+    let size: Size = text.parse().map_err(|error: ParseError| error.to_string())?;
+    (size.0 >= LEAST_QUOTA)
+        .then_some(size)
+        .ok_or(format!("it must be at least {}", Size(LEAST_QUOTA)))
+}
+
 fn grace(text: &str) -> Result<Length, String> {
     let length: Length = text.parse().map_err(|error: ParseError| error.to_string())?;
     (length.0 >= 5000)
         .then_some(length)
         .ok_or("it must be at least 5s, to outlast the time between heartbeats".into())
+}
+
+fn webhook(text: &str) -> Result<String, &'static str> {
+    let is_web = reqwest::Url::parse(text).is_ok_and(|it| matches!(it.scheme(), "http" | "https"));
+    is_web.then(|| text.into()).ok_or("write a URL that begins with http:// or https://")
 }

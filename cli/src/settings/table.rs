@@ -1,8 +1,20 @@
 //! Reads a TOML table as the options of a command, so that a key means just what its flag does.
 
+use std::{any::TypeId, path::PathBuf};
+
 use anyhow::{Result, anyhow, bail};
 use clap::{Arg, ArgAction, Parser};
 use toml::{Table, Value};
+
+use super::options::switch;
+
+/// A key as it was written, or none for the table as a whole, and what is wrong with it.
+pub(super) struct Fault(pub String, pub String);
+
+/// A key in any letter case, and with any mark between its words.
+pub(super) fn fold(name: &str) -> String {
+    name.trim().to_lowercase().replace(['-', ' '], "_")
+}
 
 pub(super) fn key(arg: &Arg) -> String {
     arg.get_long().unwrap_or(arg.get_id().as_str()).replace('-', "_")
@@ -13,7 +25,10 @@ pub(super) fn is_list(arg: &Arg) -> bool {
 }
 
 pub(super) fn nearest(name: &str, known: impl Iterator<Item = String>) -> String {
-    let likeness = |it: &String| strsim::jaro_winkler(&name.to_lowercase(), it);
+    let name = name.to_lowercase();
+    let is_place = ["url", "source", "file", "list", "m3u"].contains(&&*name);
+    let likeness =
+        |it: &String| if is_place && it == "from" { 1.0 } else { strsim::jaro_winkler(&name, it) };
     known.max_by(|a, b| likeness(a).total_cmp(&likeness(b))).unwrap_or_default()
 }
 
@@ -29,16 +44,22 @@ fn words(arg: &Arg, value: &Value) -> Result<Vec<String>> {
         }
         Value::Array(_) => bail!("it takes one value, not a list"),
         Value::Table(_) => bail!("it takes a value, not a table"),
-        Value::String(text) => text.clone(),
+        // Spaces may be part of a secret or of a path.
+        Value::String(text)
+            if arg.get_value_parser().type_id() == TypeId::of::<PathBuf>()
+                || key(arg).ends_with("secret") =>
+        {
+            text.clone()
+        }
+        Value::String(text) => text.trim().into(),
         other => other.to_string(),
     };
-    Ok(match (arg.get_long(), arg.get_action(), value) {
-        (Some(long), ArgAction::SetTrue, Value::Boolean(is_set)) => {
-            Vec::from_iter(is_set.then(|| format!("--{long}")))
+    Ok(match (arg.get_long(), arg.get_action()) {
+        (Some(long), ArgAction::SetTrue) => {
+            Vec::from_iter(switch(&text).map_err(|why| anyhow!(why))?.then(|| format!("--{long}")))
         }
-        (_, ArgAction::SetTrue, _) => bail!("write true or false, with no quotes"),
-        (Some(long), ..) => vec![format!("--{long}={text}")],
-        (None, ..) => vec!["--".into(), text],
+        (Some(long), _) => vec![format!("--{long}={text}")],
+        (None, _) => vec!["--".into(), text],
     })
 }
 
@@ -48,19 +69,25 @@ pub(super) fn parse<T: Parser>(
     table: &Table,
     others: &[&str],
     spell: impl Fn(&str) -> String,
-) -> Result<T> {
+) -> Result<T, Fault> {
     let command = T::command().no_binary_name(true);
     let (mut line, mut seen) = (Vec::new(), Vec::new());
     for (name, value) in table {
-        let Some(arg) = command.get_arguments().find(|arg| key(arg) == name.replace('-', "_"))
-        else {
+        let fault = |why: String| Fault(name.clone(), why);
+        let Some(arg) = command.get_arguments().find(|arg| key(arg) == fold(name)) else {
             let known =
                 command.get_arguments().map(key).chain(others.iter().map(|it| it.to_string()));
             let nearest = nearest(name, known);
-            bail!("there is no key `{}`; the nearest is `{nearest}`", name.escape_debug());
+            return Err(fault(format!(
+                "there is no key `{}`; the nearest is `{nearest}`",
+                name.escape_debug()
+            )));
         };
-        anyhow::ensure!(!seen.contains(&key(arg)), "{} is given twice", spell(name));
-        let words = words(arg, value).map_err(|error| anyhow!("{}: {error}", spell(name)))?;
+        if seen.contains(&key(arg)) {
+            return Err(fault(format!("{} is given twice", spell(name))));
+        }
+        let words =
+            words(arg, value).map_err(|error| fault(format!("{}: {error}", spell(name))))?;
         let alone =
             command.clone().mut_args(|arg| arg.required(false)).try_get_matches_from(&words);
         if let Err(error) = alone {
@@ -71,7 +98,7 @@ pub(super) fn parse<T: Parser>(
                 None if choices.is_empty() => "it needs a value".into(),
                 None => format!("write {}", choices.join(" or ")),
             };
-            bail!("{}: {why}", spell(name));
+            return Err(fault(format!("{}: {why}", spell(name))));
         }
         line.push((arg.is_positional(), words));
         seen.push(key(arg));
@@ -79,10 +106,11 @@ pub(super) fn parse<T: Parser>(
     if let Some(arg) =
         command.get_arguments().find(|arg| arg.is_required_set() && !seen.contains(&key(arg)))
     {
-        bail!("{} is missing", spell(&key(arg)));
+        return Err(Fault(String::new(), format!("{} is missing", spell(&key(arg)))));
     }
     line.sort_by_key(|(is_positional, _)| *is_positional);
-    Ok(T::from_arg_matches(
-        &command.try_get_matches_from(line.into_iter().flat_map(|(_, words)| words))?,
-    )?)
+    let matches = command.try_get_matches_from(line.into_iter().flat_map(|(_, words)| words));
+    matches
+        .and_then(|it| T::from_arg_matches(&it))
+        .map_err(|error| Fault(String::new(), error.kind().to_string()))
 }

@@ -11,7 +11,8 @@ fn defaults() -> Settings {
 }
 
 fn layer(text: &str) -> Result<Layer> {
-    Layer::of_table(text.parse()?, Path::new("/etc"), |key| format!("`{key}`"))
+    let (table, lines) = file::parse(text)?;
+    Layer::of_table(table, &lines, Path::new("/etc"), |key| format!("`{key}`"))
 }
 
 fn refusal(text: &str) -> String {
@@ -34,18 +35,18 @@ fn the_reference_is_the_defaults_and_has_every_key() {
         .map(|line| line.strip_prefix('#').filter(|it| !it.starts_with(' ')).unwrap_or(line));
     let examples = lines.collect::<Vec<_>>().join("\n");
     let (table, all) = (examples.parse::<Table>().unwrap(), layer(&examples).unwrap());
-    for (command, table) in
-        [(Keys::command(), &table), (Publication::command(), table[PUBLISH][0].as_table().unwrap())]
-    {
+    for (command, table) in [
+        (Keys::command(), &table),
+        (Publication::command(), table[PUBLISH][0].as_table().unwrap()),
+        (List::command(), table[LINEUP][0].as_table().unwrap()),
+    ] {
         command
             .get_arguments()
             .map(table::key)
             .for_each(|key| assert!(table.contains_key(&key), "{key}"));
     }
     let usual = hindcast_proto::channel::Settings::default();
-    let mut channel = all.publish.into_iter().next().unwrap().channel;
-    channel.key = None;
-    let request = channel.request().unwrap();
+    let request = all.publish[0].channel.keeping.request();
     assert_eq!(
         (request.window_ms, request.replicas, request.slice_ms),
         (Some(usual.window_ms), Some(usual.replicas), Some(usual.slice_ms))
@@ -54,10 +55,28 @@ fn the_reference_is_the_defaults_and_has_every_key() {
 
 #[test]
 fn a_mistake_is_named_and_no_value_is_shown() {
-    assert_eq!(refusal("qouta = '1GB'"), "there is no key `qouta`; the nearest is `quota`");
-    assert_eq!(refusal("peers = []"), "there is no key `peers`; the nearest is `peer`");
-    assert_eq!(refusal("quota = 'lots'"), "`quota`: write a size like 500MB or 20GiB");
-    assert_eq!(refusal("log_format = 'xml'"), "`log_format`: write text or json");
+    assert_eq!(refusal("qouta = '1GB'"), "line 1: there is no key `qouta`; the nearest is `quota`");
+    assert_eq!(refusal("\rpeers = []"), "line 2: there is no key `peers`; the nearest is `peer`");
+    assert_eq!(refusal("quota = 'lots'"), "line 1: `quota`: write a size like 500MB or 20GiB");
+    assert!(refusal("\nquota = '2MB'").starts_with("line 2: `quota`: it must be at least 5"));
+    assert_eq!(refusal("log_format = 'xml'"), "line 1: `log_format`: write text or json");
+    assert_eq!(
+        refusal("[[lineup]]\nfrom = 'a'\n\n[[lineup]]\nonly = 'b'"),
+        "line 4: line-up 2 of `lineup`: `from` is missing"
+    );
+    assert!(
+        refusal("[[lineup]]\nfrom = 'a'\nwindow = 'long'")
+            .starts_with("line 3: line-up 1 of `lineup`: `window`: write a length")
+    );
+    for (text, cause) in [
+        ("quota = 1GB", "in \"quotes\""),
+        ("zone = “a”", "curly"),
+        ("zone\u{a0}= 'a'", "no-break"),
+        ("zone = '\u{fffd}'", "UTF-8"),
+    ] {
+        let refusal = refusal(&format!("# one\r\n{text}"));
+        assert!(refusal.starts_with("line 2: ") && refusal.contains(cause), "{refusal}");
+    }
     assert!(
         refusal("[[publish]]\nname = 'a'\nfrom = 'srt://u:secret@h'\nwindw = 1")
             .ends_with("the nearest is `window`")
@@ -105,4 +124,38 @@ fn a_source_in_a_file_is_taken_for_a_path_only_if_it_can_be_nothing_else() {
     for from in ["push/secret", "user:secret@camera/1"] {
         assert!(!format!("{:#}", source(from).unwrap_err()).contains("secret"));
     }
+}
+
+#[test]
+fn letter_case_spacing_and_spelling_make_no_difference() {
+    let applied = |text: &str| {
+        let mut settings = defaults();
+        layer(text).unwrap().apply(&mut settings).unwrap();
+        let Declared { publish, lineups, .. } = settings.config.declared.clone().unwrap();
+        (
+            format!("{:#?}", settings.config),
+            settings.log.format,
+            serde_json::json!([publish, lineups]),
+        )
+    };
+    let home = std::env::home_dir().unwrap();
+    let plain = format!(
+        "payloads = 'files'\nmax_upload = '64Mbit'\nlog_format = 'json'\ntls_key = '{0}/k'\n[[publish]]\nname = 'a'\n\
+         from = '{0}/a.ts'\nclosed = true\n[[lineup]]\nfrom = '/etc/tv.m3u'\nwindow = '48h'\nonly = ['b']",
+        home.display()
+    );
+    let loose = "Payloads = 'Files'\rMAX-UPLOAD = ' 8MBps '\r\nlog_format = 'JSON'\nlog = 'Warning'\ntls_key = ' ~/k'\n[[Publish]]\nName = 'a '\n\
+         From = '~/a.ts'\nclosed = 'Yes'\n[[LINEUP]]\nfrom = ' tv.m3u'\nwindow = '2 Days'\nonly = 'b'\n\u{1a}";
+    assert_eq!(applied(loose), applied(&plain));
+}
+
+#[test]
+fn a_data_folder_that_lies_under_a_folder_named_tilde_stays_there() {
+    let folder = tempfile::tempdir().unwrap();
+    let (config, data) =
+        (folder.path().join("hindcast.toml"), folder.path().join("~/hindcast-data"));
+    std::fs::write(&config, "data = '~/hindcast-data'").unwrap();
+    assert_eq!(data_in(&config).unwrap(), std::env::home_dir().map(|it| it.join("hindcast-data")));
+    std::fs::create_dir_all(&data).unwrap();
+    assert_eq!(data_in(&config).unwrap(), Some(data));
 }

@@ -10,10 +10,18 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use bytes::Bytes;
 pub(crate) use player::Player;
 use remux::Remuxer;
-use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::{
+    io::{AsyncWrite, AsyncWriteExt},
+    task::block_in_place,
+};
 pub(crate) use udp::{Udp, socket_for};
+
+/// A larger write takes large pages of cache. A virtual machine gives those back to its host when they
+/// are free, and then waits longer for them than for the copy.
+const BLOCK_BYTES: usize = 32 << 10;
 
 /// Returns false if the reader has gone away, which is no error.
 async fn write(writer: &mut (impl AsyncWrite + Unpin), name: &str, video: &[u8]) -> Result<bool> {
@@ -55,16 +63,20 @@ impl Sink {
         })
     }
 
-    /// Returns false if the reader has gone away.
-    pub(crate) async fn write(&mut self, video: &[u8]) -> Result<bool> {
+    /// Takes one piece of video, in the chunks in which it came. Returns false if the reader has gone away.
+    pub(crate) async fn write(&mut self, chunks: &[Bytes]) -> Result<bool> {
+        let whole = || if let [only] = chunks { only.clone() } else { chunks.concat().into() };
         match self {
-            Self::Plain(writer, name) => write(writer, name, video).await,
-            Self::File(file, name) => tokio::task::block_in_place(|| file.write_all(video))
-                .map(|()| true)
-                .with_context(|| format!("cannot write to {name}")),
-            Self::Remuxer(remuxer) => remuxer.write(video).await,
-            Self::Player(player) => player.write(video).await,
-            Self::Udp(udp) => udp.send(video).await.map(|()| true),
+            Self::Plain(writer, name) => write(writer, name, &whole()).await,
+            Self::File(file, name) => {
+                let mut blocks = chunks.iter().flat_map(|it| it.chunks(BLOCK_BYTES));
+                block_in_place(|| blocks.try_for_each(|it| file.write_all(it)))
+                    .map(|()| true)
+                    .with_context(|| format!("cannot write to {name}"))
+            }
+            Self::Remuxer(remuxer) => remuxer.write(&whole()).await,
+            Self::Player(player) => player.write(&whole()).await,
+            Self::Udp(udp) => udp.send(&whole()).await.map(|()| true),
         }
     }
 

@@ -119,9 +119,10 @@ impl Player {
 
     pub(crate) async fn finish(mut self) -> Result<()> {
         drop(self.input);
-        if !self.child.wait().await?.success() {
+        let status = self.child.wait().await?;
+        if !status.success() {
             bail!(
-                "{} failed; its last words: {}. If there is no display, save the video to a file",
+                "{} failed ({status}); its last words: {}. If there is no display, save the video to a file",
                 self.name,
                 super::last_line(&self.log)
             );

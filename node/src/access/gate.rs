@@ -1,6 +1,6 @@
 //! The check that stands before all that a node gives out of one channel or item.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use hindcast_proto::{
     access::{Access, Book, Grant, Refusal},
@@ -32,6 +32,9 @@ pub(crate) struct Gate {
     access: Mutex<Access>,
     book: Mutex<Book>,
     shown: OnceLock<Cache<NodeId, Signed<Grant>>>,
+    /// That of the closed channel which this item was recorded from. Its grants hold here too, so the
+    /// item needs no publisher to let anybody in.
+    pub(super) parent: Mutex<Weak<Gate>>,
     /// The lock keeps writes in order. A channel that is only played has no store.
     store: Mutex<Option<Arc<ChannelStore>>>,
     /// Peers to compare books with soon.
@@ -49,6 +52,7 @@ impl Gate {
             access: Mutex::new(access),
             book: Mutex::default(),
             shown: OnceLock::new(),
+            parent: Mutex::default(),
             store: Mutex::new(None),
             nudges,
             inbox: Mutex::new(Some(inbox)),
@@ -77,6 +81,10 @@ impl Gate {
     pub(crate) async fn save(self: &Arc<Self>) -> Result<()> {
         let gate = self.clone();
         Ok(blocking(move || gate.write()).await?)
+    }
+
+    fn parent(&self) -> Option<Arc<Self>> {
+        self.parent.lock().upgrade()
     }
 
     pub(crate) fn access(&self) -> Access {
@@ -123,7 +131,7 @@ impl Gate {
     }
 
     pub(crate) fn may_watch(&self, node: &NodeId) -> std::result::Result<(), Refusal> {
-        if !self.is_closed() {
+        if !self.is_closed() || self.parent().is_some_and(|it| it.may_watch(node).is_ok()) {
             return Ok(());
         }
         let shown = self.shown.get().and_then(|shown| shown.get(node));
@@ -132,11 +140,15 @@ impl Gate {
 
     /// Whether a peer has shown a grant, and so knows that this takes one.
     pub(super) fn is_known_to(&self, node: &NodeId) -> bool {
-        !self.is_closed() || self.shown.get().is_some_and(|shown| shown.peek(node).is_some())
+        !self.is_closed()
+            || self.shown.get().is_some_and(|shown| shown.peek(node).is_some())
+            || self.parent().is_some_and(|it| it.may_watch(node).is_ok())
     }
 
     pub(crate) fn may_record(&self, node: &NodeId) -> std::result::Result<(), Refusal> {
-        if self.access() == Access::Open {
+        if self.access() == Access::Open
+            || self.parent().is_some_and(|it| it.may_record(node).is_ok())
+        {
             return Ok(());
         }
         let verdict = self.book().may_record(node, system_ms());

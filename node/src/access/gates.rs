@@ -1,6 +1,9 @@
 //! Finds the gate of each channel and item, answers peers there, and keeps this node's own grants.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
 
 use derive_new::new;
 use hindcast_proto::{
@@ -38,6 +41,9 @@ pub(crate) struct Gates {
     channels: RwLock<HashMap<ChannelId, Arc<Gate>>>,
     #[new(default)]
     items: RwLock<HashMap<ChannelId, Arc<Gate>>>,
+    /// For each recording of a closed channel, the channel's gate.
+    #[new(default)]
+    parents: RwLock<HashMap<ChannelId, Weak<Gate>>>,
 }
 
 impl Gates {
@@ -56,10 +62,26 @@ impl Gates {
 
     pub(crate) fn close_channel(&self, id: &ChannelId) {
         self.channels.write().remove(id);
+        self.parents.write().retain(|_, parent| parent.upgrade().is_some_and(|it| it.id != *id));
     }
 
     pub(crate) fn open_item(&self, gate: &Arc<Gate>) {
         self.items.write().insert(gate.id, gate.clone());
+        *gate.parent.lock() = self.parents.read().get(&gate.id).cloned().unwrap_or_default();
+    }
+
+    /// Lets the grants of a closed channel hold for an item that was recorded from it.
+    pub(crate) fn adopt(&self, item: ChannelId, parent: &Arc<Gate>) {
+        self.parents.write().insert(item, Arc::downgrade(parent));
+        self.items
+            .read()
+            .get(&item)
+            .iter()
+            .for_each(|gate| *gate.parent.lock() = Arc::downgrade(parent));
+    }
+
+    pub(crate) fn is_adopted(&self, item: &ChannelId) -> bool {
+        self.parents.read().contains_key(item)
     }
 
     pub(crate) fn close_item(&self, id: &ChannelId) {

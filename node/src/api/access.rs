@@ -53,5 +53,7 @@ super::forms! {
         pub required: bool,
         /// Whether closed channels and items do.
         pub required_if_closed: bool,
+        /// The URLs at which players reach the node, as far as it can tell.
+        pub urls: Vec<String>,
     }
 }

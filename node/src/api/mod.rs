@@ -4,6 +4,7 @@
 
 mod access;
 mod catalogue;
+mod dvr;
 mod items;
 mod keeping;
 mod limits;
@@ -11,6 +12,7 @@ mod upkeep;
 
 pub use access::*;
 pub use catalogue::*;
+pub use dvr::*;
 pub use items::*;
 pub use keeping::*;
 pub(crate) use limits::LimitsForm;
@@ -193,6 +195,21 @@ forms! {
         pub title: String,
         /// What it is about. It may be empty.
         pub description: String,
+        /// The title of the episode.
+        #[serde(skip_serializing_if = "String::is_empty")]
+        pub episode_title: String,
+        /// Its season, counted from 1.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub season: Option<u32>,
+        /// Its number within that, counted from 1.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub episode: Option<u32>,
+        /// What kind of programme it is.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub categories: Vec<String>,
+        /// The URL of a picture.
+        #[serde(skip_serializing_if = "String::is_empty")]
+        pub picture: String,
     }
 
     /// A channel's programme guide.
@@ -201,6 +218,9 @@ forms! {
         pub source: Option<String>,
         /// From the start of the window on.
         pub programmes: Vec<Programme>,
+        /// On the node that reads it: what was left out when it was last read, or why that failed.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub notices: Vec<String>,
     }
 
     /// Gives a channel a guide.

@@ -28,10 +28,17 @@ fn bind_to_thread(command: &mut Command) {
 }
 
 impl Child {
-    /// Has it take only the time that the node leaves. Its threads begin later, and inherit that.
+    /// Fails unless ffmpeg is there.
+    pub(crate) async fn find_ffmpeg() -> Result<()> {
+        let mut command = Command::new("ffmpeg");
+        command.arg("-version");
+        Self::start(command).await.map(drop)
+    }
+
+    /// Has it weigh a tenth of the node on a busy core. Its threads begin later, and inherit that.
     pub(crate) fn lower_priority(&self) {
         let pid = self.process.id().and_then(|it| rustix::process::Pid::from_raw(it as i32));
-        let _ = pid.map(|pid| rustix::process::setpriority_process(Some(pid), 15));
+        let _ = pid.map(|pid| rustix::process::setpriority_process(Some(pid), 10));
     }
 
     pub(crate) async fn start(mut command: Command) -> Result<Self> {

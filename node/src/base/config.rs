@@ -3,6 +3,7 @@
 use std::{path::PathBuf, time::Duration};
 
 use hindcast_proto::{
+    internal::LEAST_QUOTA,
     roster::{GRACE_MS, SETTLE_MS, check_zone},
     summary::RECENT_MS,
     units::Size,
@@ -10,11 +11,11 @@ use hindcast_proto::{
 use hindcast_storage::Payloads;
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
-use super::error::{Error, Result};
+use super::{
+    error::{Error, Result},
+    location::Location,
+};
 use crate::api;
-
-/// Below this, timelines and sled's fixed costs would leave no room for video.
-const LEAST_QUOTA: u64 = 5_000_000;
 
 /// The port of QUIC and TCP, by default.
 pub const DEFAULT_PORT: u16 = 4747;
@@ -55,6 +56,8 @@ pub struct Config {
     pub ppsp: bool,
     /// How long the tracker remembers a silent peer.
     pub ppsp_timeout: Duration,
+    /// Who is told of events.
+    pub webhooks: Webhooks,
     /// Grants for this node, as text.
     pub grants: Vec<String>,
     /// The channels that a configuration names. With `None`, none is given up for not being named.
@@ -111,6 +114,7 @@ impl Config {
             allowed_peers: Vec::new(),
             ppsp: false,
             ppsp_timeout: Duration::from_secs(120),
+            webhooks: Webhooks::default(),
             grants: Vec::new(),
             declared: None,
             peers: Vec::new(),
@@ -133,6 +137,7 @@ impl Config {
 
     pub(crate) fn check_settings(&self) -> Result<()> {
         self.zone.as_deref().map(check_zone).transpose()?;
+        self.webhooks.locations()?;
         let is_enough = self.quota_bytes.is_none_or(|quota| quota >= LEAST_QUOTA);
         is_enough.then_some(()).ok_or_else(|| {
             Error::Invalid(format!("--quota must be at least {}", Size(LEAST_QUOTA)))
@@ -158,6 +163,7 @@ impl Config {
             ("allow_peer", self.allowed_peers.is_empty() != other.allowed_peers.is_empty()),
             ("ppsp", self.ppsp != other.ppsp),
             ("ppsp_timeout", self.ppsp_timeout != other.ppsp_timeout),
+            ("webhook", self.webhooks != other.webhooks),
             ("peer", self.peers != other.peers),
             ("quota", self.quota_bytes != other.quota_bytes),
             ("payloads", self.payloads != other.payloads),
@@ -195,11 +201,49 @@ pub struct Declared {
     pub publish: Vec<api::Publish>,
     /// To record or to view. One that is no longer declared is handed over and left.
     pub join: Vec<api::Join>,
+    /// To import, and to read again when they change. The feeds of one that is no longer declared stop.
+    pub lineups: Vec<api::NewLineup>,
 }
 
 /// Feeds' URLs and keys are secret.
 impl std::fmt::Debug for Declared {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         write!(f, "{} to publish, {} to join", self.publish.len(), self.join.len())
+    }
+}
+
+/// Where a node posts its events.
+#[derive(Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Webhooks {
+    /// Each gets every event.
+    pub urls: Vec<String>,
+    /// With one, each request has an HMAC-SHA256 of its body.
+    pub secret: Option<String>,
+}
+
+impl Webhooks {
+    const MOST: usize = 16;
+
+    pub(crate) fn locations(&self) -> Result<Vec<Location>> {
+        let parse = |text: &String| {
+            let location = Location::parse(text.trim())
+                .ok()
+                .filter(|it| matches!(it.url().scheme(), "http" | "https"));
+            location.filter(|_| self.urls.len() <= Self::MOST).ok_or_else(|| {
+                Error::Invalid(format!(
+                    "--webhook takes an http or https URL, and {} of them at most",
+                    Self::MOST
+                ))
+            })
+        };
+        self.urls.iter().map(parse).collect()
+    }
+}
+
+/// The URLs are secret too.
+impl std::fmt::Debug for Webhooks {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{} webhooks", self.urls.len())
     }
 }

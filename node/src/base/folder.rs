@@ -3,6 +3,7 @@
 use std::{fs, io::ErrorKind, path::Path};
 
 use data_encoding::HEXLOWER;
+use hindcast_proto::signed::SecretKey;
 use hindcast_storage::{Records, write_private};
 use libp2p::identity::Keypair;
 
@@ -107,6 +108,17 @@ pub(crate) fn identity(records: &Records, data: &Path) -> Result<Keypair> {
         records.note(&path, "is made anew, so this node has another peer id");
     }
     new_secret(records, &path, parse)
+}
+
+/// A node's identity, as a key that signs records.
+pub(crate) fn signing_key(identity: &Keypair) -> Result<SecretKey> {
+    let seed = identity
+        .clone()
+        .try_into_ed25519()
+        .ok()
+        .and_then(|it| it.secret().as_ref().try_into().ok());
+    seed.map(SecretKey::from_seed)
+        .ok_or(Error::Invalid("the node's identity is no Ed25519 key".into()))
 }
 
 /// The peer id of the node on a data folder, running or not. A new folder gets its identity now.

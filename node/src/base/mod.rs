@@ -8,6 +8,8 @@ pub(crate) mod dial;
 pub(crate) mod downloader;
 pub(crate) mod error;
 pub(crate) mod folder;
+pub(crate) mod location;
 pub(crate) mod opening;
+pub(crate) mod place;
 pub(crate) mod tasks;
 mod trust;

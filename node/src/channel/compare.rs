@@ -38,10 +38,10 @@ pub(super) async fn compare(
     let work = async {
         let (slices, dialect) =
             (channel.state().ledger.grid().cover(span.clone()), channel.net.peers().dialect(&peer));
-        if has_old && matches!(dialect, Dialect::Archive | Dialect::Unknown) {
+        if has_old && (dialect.has_archives() || dialect == Dialect::Unknown) {
             let done = walk(slices.clone(), |span| summaries(channel, peer, span)).await;
             // One that has not yet said what it is may hang up on the question.
-            done.or((channel.net.peers().dialect(&peer) != Dialect::Archive).then_some(()))?;
+            done.or((!channel.net.peers().dialect(&peer).has_archives()).then_some(()))?;
         }
         // A digest is exact only at the edges of a slice that has a summary.
         let span = {

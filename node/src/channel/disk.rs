@@ -132,7 +132,7 @@ impl Channel {
             Ok(summaries)
         });
         self.add_summaries(merged.await?).await;
-        self.load_guide().await;
+        self.load_papers().await;
         self.provide_all().await;
         Ok(())
     }

@@ -5,12 +5,13 @@ mod archive;
 mod clock_report;
 pub(crate) mod clocks;
 mod compare;
+mod diary;
 mod disk;
 mod fold;
 mod gossip;
-mod guide;
 pub(crate) mod listeners;
 mod members;
+mod papers;
 mod policy;
 mod proof;
 mod relay;
@@ -25,6 +26,7 @@ use std::{
 };
 
 pub(crate) use clock_report::{report_clock, reset_clock};
+pub(crate) use diary::answer_notes;
 pub(crate) use disk::{Origin, dispensable};
 pub(crate) use gossip::{announce, hear, hear_told, pulse};
 use hindcast_proto::{
@@ -71,6 +73,7 @@ pub(crate) struct Channel {
     net: Net,
     policy: Arc<Policy>,
     listeners: Listeners,
+    bookings: diary::Bookings,
     /// Bounds the fetches of a closed channel's new headers.
     pulls: Arc<Semaphore>,
     state: Mutex<State>,
@@ -78,7 +81,7 @@ pub(crate) struct Channel {
     store: OnceLock<Arc<ChannelStore>>,
     /// Shared by writers of video, and taken whole by whatever deletes video.
     writing: RwLock<()>,
-    /// Keeps writes of the membership, and of the guide, in order.
+    /// Keeps writes of the membership, and of the papers, in order.
     saving: Mutex<()>,
     /// The digest of the rulings that are on disk.
     saved_rulings: Mutex<u64>,
@@ -122,6 +125,7 @@ impl Channel {
             policy,
             gate,
             listeners: Default::default(),
+            bookings: Default::default(),
             pulls: Arc::new(Semaphore::new(8)),
             store: OnceLock::new(),
             writing: RwLock::new(()),

@@ -52,7 +52,7 @@ async fn choose(channel: &Arc<Channel>, slice_ms: u64) -> Option<Header> {
 pub(crate) async fn challenge(channel: &Arc<Channel>, node: NodeId, slice_ms: u64) -> Proof {
     let peer = net::peer_id(&node);
     match channel.net.peers().dialect(&peer) {
-        Dialect::Archive | Dialect::Unknown => {}
+        dialect if dialect.has_archives() || dialect == Dialect::Unknown => {}
         _ => return Proof::Excused,
     }
     let Some(Header { start_ms, hash, size, .. }) = choose(channel, slice_ms).await else {

@@ -156,11 +156,11 @@ impl Channel {
     ) -> Option<Vec<Signed<Header>>> {
         let (channel, span) = (self.id, summary.span.clone());
         let (dialect, mut answer) = (self.net.peers().dialect(&peer), Err(Failure::Broken));
-        if matches!(dialect, Dialect::Archive | Dialect::Unknown) {
+        if dialect.has_archives() || dialect == Dialect::Unknown {
             let request = Request::Headers { channel, slice_ms: span.start, may_ask };
             answer = self.net.request(peer, request, CONTROL_DEADLINE).await;
         }
-        if answer == Err(Failure::Broken) && dialect != Dialect::Archive {
+        if answer == Err(Failure::Broken) && !dialect.has_archives() {
             let request = Request::Compare { channel, span, digest: Digest::default() };
             answer = self.net.request(peer, request, CONTROL_DEADLINE).await;
         }

@@ -17,7 +17,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Channel, clocks, compare::compare, guide, members::hear_member};
+use super::{Channel, clocks, compare::compare, members::hear_member, papers::fetch_papers};
 use crate::{
     access,
     base::{
@@ -69,7 +69,7 @@ pub(crate) async fn greet(
     Some(answer.map_err(|refusal| access::refused(net, &id, Some(descriptor.name()), &refusal)))
 }
 
-/// Takes in a peer's description, then the headers and the guide that this node lacks. Returns
+/// Takes in a peer's description, then the headers and the papers that this node lacks. Returns
 /// whether the peer answered to the end.
 pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -> bool {
     let now = uptime();
@@ -132,7 +132,7 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
         let end = compare(channel, peer, (recorded.end - ENDS_MS).max(from_ms)..u64::MAX, has_old);
         tokio::join!(start, end) == (true, true)
     };
-    let is_done = tokio::join!(compared, guide::fetch(channel, peer)).0;
+    let is_done = tokio::join!(compared, fetch_papers(channel, peer)).0;
     channel.show_end().await;
     is_done
 }

@@ -33,9 +33,7 @@ pub struct Clip {
 impl Clip {
     /// Its files go into a folder that the caller removes. Fails if there is no ffmpeg.
     pub async fn new(folder: &Path) -> Result<Self> {
-        let mut command = Command::new("ffmpeg");
-        command.arg("-version");
-        Child::start(command).await.map_err(|_| {
+        Child::find_ffmpeg().await.map_err(|_| {
             Error::Unavailable(
                 "such a file needs ffmpeg, which is not installed; install it, or take a .ts file"
                     .into(),

@@ -75,9 +75,7 @@ fn filters(job: &Job, from: u64, lines: u16) -> String {
 
 impl Encoder {
     pub(super) async fn is_installed(&self) -> bool {
-        let mut command = Command::new("ffmpeg");
-        command.arg("-version");
-        *self.is_installed.get_or_init(|| async { Child::start(command).await.is_ok() }).await
+        *self.is_installed.get_or_init(|| async { Child::find_ffmpeg().await.is_ok() }).await
     }
 
     pub(super) async fn picture(&self, job: &Job, is_low: bool) -> Result<Vec<u8>> {

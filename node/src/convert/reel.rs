@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hindcast_proto::{header::Header, id::Hash};
+use hindcast_proto::{header::Header, id::Hash, item::Format};
 
 use crate::{
     base::{
@@ -23,12 +23,13 @@ pub(crate) enum Reel {
 }
 
 impl Reel {
-    /// It stands for the bytes.
+    /// It stands for the bytes and for their place, as subtitles and open GOPs take from those before.
     pub(super) fn key(&self) -> Hash {
-        match self {
-            Self::Channel(_, _, header) => header.hash,
-            Self::Item(item, unit) => Hash::of(format!("{} {unit}", item.id).as_bytes()),
-        }
+        let own = match self {
+            Self::Channel(_, _, header) => format!("{:?}", header.hash.0),
+            Self::Item(_, unit) => unit.to_string(),
+        };
+        Hash::of(format!("{:?} {own}", self.place()).as_bytes())
     }
 
     /// The channel or the item, and how far into it this is.
@@ -49,7 +50,12 @@ impl Reel {
                     ))
                 })
             }
-            Self::Item(item, unit) => vod::uncounted_unit(item, *unit, item.layout.layers()).await,
+            Self::Item(item, unit) => {
+                // Only the base layer of H.264/SVC decodes.
+                let is_svc = matches!(item.manifest.format(), Format::Svc { .. });
+                vod::uncounted_unit(item, *unit, if is_svc { 1 } else { item.layout.layers() })
+                    .await
+            }
         }
     }
 

@@ -1,5 +1,10 @@
 //! One track of one segment, as a browser can play it. Only what must be is converted, and each once.
 
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
@@ -12,18 +17,22 @@ use hindcast_proto::{
 };
 use parking_lot::Mutex;
 use quick_cache::{Weighter, sync::Cache};
+use tokio::{sync::oneshot, time::Instant};
 
 use super::{Reel, encoder::Encoder, seats::Seats};
 use crate::base::{
     cache::weighed_cache,
     error::{Error, Result},
-    tasks::blocking,
+    tasks::{Tasks, blocking},
 };
 
 const CACHE_BYTES: u64 = 64 << 20;
 const STILLS_BYTES: u64 = 8 << 20;
 /// Subtitles are looked for in so many earlier segments, as some stay on the screen for that long.
 const SUBTITLE_SEGMENTS: usize = 4;
+/// A player that leaves a conversion sooner has made a seek. One that leaves it later may have run out
+/// of patience and ask again, and would never get a segment that began anew each time.
+const KEPT_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 struct BySize;
@@ -36,6 +45,7 @@ impl<K> Weighter<K, Bytes> for BySize {
 
 #[derive(new)]
 pub(crate) struct Renditions {
+    tasks: Tasks,
     /// The viewers that pictures are converted for at once.
     conversions: u8,
     #[new(default)]
@@ -68,7 +78,12 @@ impl Renditions {
     }
 
     /// `viewer` tells one player from another.
-    pub(crate) async fn segment(&self, reel: &Reel, track: Track, viewer: u64) -> Result<Bytes> {
+    pub(crate) async fn segment(
+        self: &Arc<Self>,
+        reel: &Reel,
+        track: Track,
+        viewer: u64,
+    ) -> Result<Bytes> {
         let contents = self.contents(reel).await?;
         let (pid, track) = match track {
             Track::Picture { can, is_low, burn } => {
@@ -95,9 +110,23 @@ impl Renditions {
                 .map(Bytes::from)
                 .ok_or_else(|| lacks("such track"));
         }
-        self.segments
-            .get_or_insert_async(&(reel.key(), track), self.convert(reel, contents, track, viewer))
-            .await
+        let (this, reel, (_stays, left)) = (self.clone(), reel.clone(), oneshot::channel::<()>());
+        let make = async move {
+            let (key, began) = ((reel.key(), track), OnceLock::new());
+            let convert = async {
+                began.get_or_init(Instant::now);
+                this.convert(&reel, contents, track, viewer).await
+            };
+            let is_unwanted = async {
+                let _ = left.await;
+                began.get().is_none_or(|at| at.elapsed() < KEPT_AFTER)
+            };
+            tokio::select! {
+                made = this.segments.get_or_insert_async(&key, convert) => made,
+                true = is_unwanted => Err(lacks("viewer")),
+            }
+        };
+        self.tasks.whole(make).await
     }
 
     async fn convert(

@@ -36,7 +36,7 @@ impl Seats {
         own.into_iter().for_each(|at| drop(self.0.swap_remove(at)));
         if self.0.len() >= most.into() {
             return Err(Error::Unavailable(format!(
-                "this node converts pictures for {most} viewers at once, and all places are taken; try again later, play it in VLC or mpv, or raise --conversions"
+                "all places are taken for viewers whose pictures are converted (this node has {most}); try again later, play it in VLC or mpv, or raise --conversions"
             )));
         }
         self.0.push(Seat { viewer, subject, time_ms, used_at: Instant::now() });

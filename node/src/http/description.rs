@@ -32,7 +32,14 @@ pub(super) fn complete(mut description: OpenApi) -> String {
             operation.responses.responses.insert("default".into(), failure.clone().into());
             operation.security = Some(match path.as_str() {
                 "/healthz" | "/readyz" | "/ppsp" => Vec::new(),
-                _ if path.starts_with("/seed/") => Vec::new(),
+                // These have a key or the token in a place of their own.
+                _ if ["/seed/", "/hdhr/", "/live/", "/timeshift/"]
+                    .iter()
+                    .any(|it| path.starts_with(it))
+                    || path.ends_with(".php") =>
+                {
+                    Vec::new()
+                }
                 _ if path.starts_with("/api/") => vec![needs("control")],
                 _ => {
                     vec![needs("viewing_in_url"), needs("viewing"), SecurityRequirement::default()]

@@ -9,6 +9,7 @@ mod pass;
 mod playback;
 mod protocols;
 mod ranges;
+mod shortcut;
 mod starting;
 mod tls;
 
@@ -27,7 +28,7 @@ use axum::{
 };
 pub(crate) use control::{
     CatalogueRoutes, ChannelRoutes, GrantRoutes, GuideRoutes, ItemRoutes, KeepingRoutes,
-    NodeRoutes, SourceRoutes, SubscriptionRoutes, ViewingRoutes,
+    ListRoutes, NodeRoutes, RecordingRoutes, SourceRoutes, SubscriptionRoutes, ViewingRoutes,
 };
 use hyper::{
     server::conn::http1,
@@ -39,10 +40,12 @@ use hyper_util::{
 };
 pub(crate) use monitoring::MonitoringRoutes;
 pub(crate) use playback::{
-    BrowserRoutes, EdgeRoutes, LineupRoutes, OnDemandRoutes, PageRoutes, TimeshiftRoutes,
+    BookingRoutes, BrowserRoutes, EdgeRoutes, LineupRoutes, OnDemandRoutes, PageRoutes,
+    TimeshiftRoutes,
 };
-pub(crate) use protocols::{AtomRoutes, PpspRoutes, WebSeedRoutes};
+pub(crate) use protocols::{AtomRoutes, PpspRoutes, Television, WebSeedRoutes};
 use serde::Deserialize;
+pub use shortcut::Shortcut;
 pub(crate) use tls::Tls;
 use tokio::{net::TcpListener, sync::Semaphore};
 use utoipa_axum::router::OpenApiRouter;
@@ -97,7 +100,7 @@ pub(crate) struct Audiences {
     pub open: Vec<Routes>,
 }
 
-fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audiences) -> Router {
+pub(crate) fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audiences) -> Router {
     let merge = |all: Vec<Routes>| all.into_iter().fold(Routes::new(), Routes::merge);
     let token = middleware::from_fn_with_state(site.clone(), guard::token);
     let pass = middleware::from_fn_with_state(site.clone(), pass::check);
@@ -125,13 +128,10 @@ fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audiences) -> Rout
 }
 
 pub(crate) async fn serve(
-    site: Arc<Site>,
-    opening: Arc<Opening>,
-    audiences: Audiences,
+    routes: Router,
     (listener, tls): (TcpListener, Option<Arc<Tls>>),
     tasks: Tasks,
 ) {
-    let routes = routes(&site, opening, audiences);
     let room = Arc::new(Semaphore::new(CONNECTIONS));
     loop {
         let Ok((stream, from)) = listener.accept().await else {

@@ -7,7 +7,7 @@ use std::{
 
 use axum::{
     extract::{Request, State},
-    http::{HeaderValue, Method, header},
+    http::{Extensions, HeaderMap, HeaderValue, Method, header, request::Parts},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -26,7 +26,7 @@ use crate::{
 
 /// What a request for playback has shown.
 #[derive(Clone)]
-pub(super) struct Pass {
+pub(crate) struct Pass {
     /// The viewing token, if it came in the URL. It goes on in every URL of the answer.
     pub token: Option<String>,
     /// It has a token, or comes from this machine's own users and not from another site's page.
@@ -38,6 +38,30 @@ pub(super) struct Pass {
 }
 
 impl Pass {
+    /// For protocols that have the viewing token in their own place. They always need it.
+    pub(super) fn with_token(site: &Site, token: &str, request: &Parts) -> Result<Self> {
+        let pass = Self::new(
+            Some(token.into()),
+            true,
+            (&request.method, &request.headers, &request.extensions),
+        );
+        guard::is_same(token, &site.viewing_token).then_some(pass).ok_or_else(|| {
+            Error::Unauthorised(
+                "the token is missing or wrong; `hindcast token` on the node prints it".into(),
+            )
+        })
+    }
+
+    fn new(
+        token: Option<String>,
+        is_trusted: bool,
+        (method, headers, extensions): (&Method, &HeaderMap, &Extensions),
+    ) -> Self {
+        let player = (extensions.get::<Client>(), headers.get(header::USER_AGENT));
+        let viewer = BuildHasherDefault::<DefaultHasher>::default().hash_one(player);
+        Self { token, is_trusted, is_head: method == Method::HEAD, viewer }
+    }
+
     pub(super) fn check_trust(&self) -> Result<()> {
         self.is_trusted.then_some(()).ok_or_else(|| {
             Error::Unauthorised(
@@ -111,13 +135,9 @@ pub(super) async fn check(
             guard::is_same(given, &site.viewing_token)
                 || guard::is_same(given, &site.endpoint.token)
         });
-    let player = (request.extensions().get::<Client>(), request.headers().get(header::USER_AGENT));
-    let pass = Pass {
-        token,
-        is_trusted: has_token || site.is_private() && !guard::is_foreign(&request),
-        is_head: request.method() == Method::HEAD,
-        viewer: BuildHasherDefault::<DefaultHasher>::default().hash_one(player),
-    };
+    let is_trusted = has_token || site.is_private() && !guard::is_foreign(&request);
+    let pass =
+        Pass::new(token, is_trusted, (request.method(), request.headers(), request.extensions()));
     if let Err(refusal) = pass.check_trust()
         && site.needs_token()
     {

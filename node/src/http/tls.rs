@@ -14,9 +14,12 @@ use tokio::{
 use tokio_rustls::{
     TlsAcceptor,
     rustls::{
-        ServerConfig,
+        self, ServerConfig,
         crypto::aws_lc_rs,
-        pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+        pki_types::{
+            CertificateDer, PrivateKeyDer,
+            pem::{self, PemObject},
+        },
     },
 };
 
@@ -48,14 +51,24 @@ fn read(chain: &Path, key: &Path) -> Result<TlsAcceptor> {
     let unfit = |flag: &str, path: &Path, why: &dyn ToString| {
         Error::Invalid(format!("{flag}: {} cannot be used: {}", path.display(), why.to_string()))
     };
+    let unread = |why: pem::Error| match why {
+        pem::Error::NoItemsFound => "it has none in PEM".into(),
+        other => other.to_string(),
+    };
     let certificates = CertificateDer::pem_file_iter(chain)
         .and_then(Iterator::collect::<std::result::Result<Vec<_>, _>>)
-        .map_err(|why| unfit("--tls-cert", chain, &why))?;
-    let secret = PrivateKeyDer::from_pem_file(key).map_err(|why| unfit("--tls-key", key, &why))?;
+        .map_err(|why| unfit("--tls-cert", chain, &unread(why)))?;
+    let secret =
+        PrivateKeyDer::from_pem_file(key).map_err(|why| unfit("--tls-key", key, &unread(why)))?;
     let config = ServerConfig::builder_with_provider(aws_lc_rs::default_provider().into())
         .with_safe_default_protocol_versions()
         .and_then(|it| it.with_no_client_auth().with_single_cert(certificates, secret))
-        .map_err(|why| unfit("--tls-cert", chain, &format!("with that key, {why}")))?;
+        .map_err(|why| match why {
+            rustls::Error::InconsistentKeys(_) => {
+                unfit("--tls-cert", chain, &"it is not the certificate of --tls-key")
+            }
+            other => unfit("--tls-cert", chain, &other),
+        })?;
     Ok(Arc::new(config).into())
 }
 

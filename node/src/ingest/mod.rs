@@ -16,7 +16,7 @@ use std::{
 
 use derive_new::new;
 use hindcast_proto::limits::{SHORT_WINDOW_MS, WINDOW_MS};
-use hindcast_proto::{id::ChannelId, stamp, wire::Notice};
+use hindcast_proto::{id::ChannelId, signed::SecretKey, stamp, wire::Notice};
 use hindcast_storage::Feed;
 pub(crate) use import::Importer;
 use lead::Start;
@@ -25,10 +25,10 @@ pub(crate) use ownership::Claims;
 use parking_lot::Mutex;
 use running::Running;
 pub use source::VideoFile;
-pub(crate) use source::{Door, Location, NEW_PICTURE, Remuxer, probe, tracks};
+pub(crate) use source::{Door, NEW_PICTURE, Remuxer, probe, tracks};
 use source::{Input, Opened, Source};
 use tokio::sync::mpsc;
-pub(crate) use xmltv::{Guides, describe};
+pub(crate) use xmltv::{Guides, describe, wanted_as};
 
 use crate::{
     api,
@@ -67,6 +67,15 @@ pub(crate) struct Ingest {
 impl Ingest {
     /// Makes this node a source of a channel, creating the channel if need be.
     pub(crate) async fn publish(self: &Arc<Self>, request: &api::Publish) -> Result<Published> {
+        self.publish_with(request, SecretKey::from_seed(rand::random())).await
+    }
+
+    /// The same, with the key that the channel gets if it is new.
+    pub(crate) async fn publish_with(
+        self: &Arc<Self>,
+        request: &api::Publish,
+        key: SecretKey,
+    ) -> Result<Published> {
         let text = request
             .source
             .clone()
@@ -75,7 +84,7 @@ impl Ingest {
         if request.new_key && source != Source::Encoder(String::new()) {
             return Err(Error::Invalid("--new-key goes with --from push".into()));
         }
-        let claim = Claim::check(&self.claims, request).await?;
+        let claim = Claim::check_with(&self.claims, request, key).await?;
         let _admin = self.channels.admin.lock().await;
         let last = claim.channel.as_ref().and_then(|it| it.state().feed.clone());
         let source = source.keyed(last.as_ref().filter(|_| !request.new_key).map(|it| &*it.source));
@@ -216,4 +225,9 @@ pub(crate) fn check(request: &api::Publish) -> Result<()> {
     }
     settings.check()?;
     request.source.iter().try_for_each(|text| Source::parse(text).map(drop))
+}
+
+/// Whether a feed is of a kind that can be recorded, going by its URL.
+pub(crate) fn is_source(text: &str) -> bool {
+    Source::parse(text).is_ok()
 }

@@ -39,6 +39,15 @@ pub(super) struct Claim {
 
 impl Claim {
     pub(super) async fn check(claims: &Arc<Claims>, request: &api::Publish) -> Result<Self> {
+        Self::check_with(claims, request, SecretKey::from_seed(rand::random())).await
+    }
+
+    /// The same, with the key that the channel gets if it is new.
+    pub(super) async fn check_with(
+        claims: &Arc<Claims>,
+        request: &api::Publish,
+        key: SecretKey,
+    ) -> Result<Self> {
         let name = &request.name;
         let known = match (&request.key, claims.directory.joined(name)) {
             (Some(text), _) => Some(text.parse::<KeyFile>()?),
@@ -60,7 +69,6 @@ impl Claim {
             }
             Some(key) => key,
             None => {
-                let key = SecretKey::from_seed(rand::random());
                 let descriptor = Descriptor::create(&key, name, settings(None, request))?;
                 KeyFile { key, descriptor, addresses: Vec::new() }
             }

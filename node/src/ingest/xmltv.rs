@@ -1,133 +1,175 @@
-//! A source's XMLTV: read, signed as the channel's guide, and read again from time to time.
+//! A source's XMLTV: read once for all the channels that use it, signed as their guides, and read
+//! again from time to time.
 
 use std::{
-    fs::File,
-    io::{self, Read},
-    path::{Path, PathBuf},
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, SystemTime},
 };
 
 use derive_new::new;
+use futures::StreamExt;
 use hindcast_proto::{
-    guide::{self, Programme},
-    units::Size,
-    wire::Notice,
+    guide::ReadError,
+    internal::{Found, Wanted, lineup::Station, read_listings},
+    wire::{Notice, Papers},
 };
 use hindcast_storage::Listings;
+use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::source::Location;
 use crate::{
     base::{
         clock,
         error::{Error, Result},
-        tasks::{blocking, every},
+        place::Place,
+        tasks::{Tasks, blocking, every},
     },
     channel::Channel,
     membership::Channels,
     net::Net,
 };
 
-/// The most XMLTV that is read, packed or unpacked.
+/// The most XMLTV that is read, unpacked.
 const XMLTV_BYTES: usize = 256 << 20;
 /// How often a file is looked at. It is read when it has changed.
 const FILE_PERIOD: Duration = Duration::from_secs(2);
 const REFRESH_PERIOD: Duration = Duration::from_secs(3600);
 const RETRY_PERIOD: Duration = Duration::from_secs(60);
+const SIGNED_AT_ONCE: usize = 8;
+/// Each may take much memory, and a server that is slow must not hold the others up.
+const READ_AT_ONCE: usize = 2;
 
-enum Place {
-    File(PathBuf),
-    Web(Location),
-}
-
-impl Place {
-    fn parse(text: &str) -> Result<Self> {
-        match text.split_once("://").map(|(scheme, _)| scheme.to_lowercase()).as_deref() {
-            _ if Path::new(text).is_absolute() => Ok(Self::File(text.into())),
-            Some("http" | "https") => Location::parse(text).map(Self::Web),
-            _ => Err(Error::Invalid(
-                "a guide is a file's absolute path, or an http or https URL".into(),
-            )),
-        }
-    }
-
-    fn name(&self) -> String {
-        match self {
-            Self::File(path) => path.display().to_string(),
-            Self::Web(location) => location.to_string(),
-        }
-    }
-
-    async fn bytes(&self) -> std::result::Result<Vec<u8>, String> {
-        match self {
-            Self::Web(location) => {
-                Ok(location.downloader().whole(location.url().clone(), None, XMLTV_BYTES).await?.0)
-            }
-            Self::File(path) => {
-                let path = path.clone();
-                // Opening a named pipe would wait for ever.
-                let read = move || match path.metadata()?.is_file() {
-                    true => bounded(File::open(path)?),
-                    false => Err(io::Error::other("it is not a file")),
-                };
-                blocking(read).await.map_err(|error| error.to_string())
-            }
-        }
-    }
-}
-
-fn bounded(reader: impl Read) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    match reader.take(XMLTV_BYTES as u64 + 1).read_to_end(&mut bytes)? {
-        ..=XMLTV_BYTES => Ok(bytes),
-        _ => Err(io::Error::other(format!("it is larger than {}", Size(XMLTV_BYTES as u64)))),
-    }
-}
+/// For each channel that was asked for, its part of the listings.
+pub(crate) type Parts = Vec<std::result::Result<Found, ReadError>>;
 
 /// Where listings come from, without anything that could be a password.
 pub(crate) fn describe(listings: &Listings) -> Option<String> {
-    Place::parse(&listings.source).ok().map(|place| place.name())
+    Place::parse(&listings.source, "a guide").ok().map(|place| place.name())
 }
 
-async fn read(listings: &Listings, channel: &Channel) -> Result<Vec<Programme>> {
-    let place = Place::parse(&listings.source)?;
-    let failed =
-        |why| Error::Invalid(format!("the guide from {} cannot be used: {why}", place.name()));
-    let (mut bytes, id, name) =
-        (place.bytes().await.map_err(failed)?, listings.id.clone(), channel.name.clone());
-    let parse = move || {
-        if bytes.starts_with(&[0x1f, 0x8b]) {
-            bytes = bounded(flate2::read::MultiGzDecoder::new(&bytes[..]))
-                .map_err(|it| it.to_string())?;
-        }
-        guide::read_xmltv(&bytes, id.as_deref(), &name).map_err(|error| error.to_string())
-    };
-    let programmes = blocking(parse).await.map_err(failed)?;
-    match programmes.last().filter(|last| last.end_ms <= channel.state().window_start_ms) {
-        Some(last) => {
-            Err(failed(format!("it ends at {}, before the window", clock::spell(last.end_ms))))
-        }
-        None => Ok(programmes),
+fn unusable(source: &str, why: impl std::fmt::Display) -> Error {
+    let name = Place::parse(source, "").map(|it| it.name()).unwrap_or_default();
+    Error::Invalid(format!("the guide from {name} cannot be used: {why}"))
+}
+
+/// How a channel of a list is found in a guide.
+pub(crate) fn wanted_as(station: &Station) -> Wanted {
+    let names = [&station.guide_id, &station.guide_name, &station.title]
+        .into_iter()
+        .filter(|it| !it.is_empty())
+        .cloned()
+        .collect();
+    Wanted {
+        names,
+        takes_any: false,
+        takes_similar: true,
+        shift_ms: i64::from(station.shift_minutes) * 60_000,
     }
 }
+
+fn wanted(channel: &Channel, listings: &Listings) -> Wanted {
+    match (&listings.id, channel.station()) {
+        (None, Some(station)) => wanted_as(&station),
+        (id, _) => Wanted {
+            names: vec![id.clone().unwrap_or(channel.name.clone())],
+            takes_any: id.is_none(),
+            ..Wanted::default()
+        },
+    }
+}
+
+/// Refuses a part that would leave a channel with no programme.
+fn usable(
+    source: &str,
+    part: std::result::Result<Found, ReadError>,
+    channel: &Channel,
+) -> Result<Found> {
+    let found = part.map_err(|why| unusable(source, why))?;
+    match (found.programmes.last(), found.omissions.lines().join("; ")) {
+        (None, lost) if lost.is_empty() => Err(unusable(source, ReadError::Empty)),
+        (None, lost) => Err(unusable(source, lost)),
+        (Some((last, _)), _) if last.end_ms <= channel.state().window_start_ms => Err(unusable(
+            source,
+            format!("it ends at {}, before the window", clock::spell(last.end_ms)),
+        )),
+        _ => Ok(found),
+    }
+}
+
+/// When a file or a URL is to be read next, and how the file was when it last was.
+type Schedule = (Instant, Option<(SystemTime, u64)>);
 
 #[derive(new)]
 pub(crate) struct Guides {
     net: Net,
+    tasks: Tasks,
     channels: Arc<Channels>,
+    #[new(default)]
+    schedules: Mutex<BTreeMap<String, Schedule>>,
+    #[new(value = "Arc::new(tokio::sync::Semaphore::new(READ_AT_ONCE))")]
+    turns: Arc<tokio::sync::Semaphore>,
 }
 
 impl Guides {
-    async fn sign(&self, channel: &Arc<Channel>, programmes: Vec<Programme>) {
-        let current = channel.guide().map(|guide| (**guide).clone()).unwrap_or_default();
-        let (key, horizon_ms, now_ms) = {
-            let state = channel.state();
-            (state.key.clone(), state.kept_from_ms(), state.now_ms())
+    pub(crate) async fn read(&self, source: &str, wanted: Vec<Wanted>) -> Result<Parts> {
+        let place = Place::parse(source, "a guide")?;
+        let fetch = async {
+            let (mut reading, mut all) = (place.open(XMLTV_BYTES).await?, Vec::new());
+            while let Some(bytes) = reading.next().await? {
+                all.extend_from_slice(&bytes);
+            }
+            Ok::<_, String>(all)
         };
-        if let Some((key, guide)) = key.zip(current.revised(programmes, horizon_ms, now_ms)) {
-            channel.set_guide(key.sign(&channel.id, guide)).await;
+        // A guide that is new here has just been read, so the next round leaves it alone.
+        let schedule = (Instant::now() + REFRESH_PERIOD, Place::stamp(source).await);
+        self.schedules.lock().entry(source.into()).or_insert(schedule);
+        let bytes = fetch.await.map_err(|why| unusable(source, why))?;
+        blocking(move || read_listings(&bytes, &wanted)).await.map_err(|why| unusable(source, why))
+    }
+
+    async fn sign(&self, channel: &Arc<Channel>, found: Found) {
+        let ((guide, episodes), key, times) = {
+            let state = channel.state();
+            (state.programmes(), state.key.clone(), [state.kept_from_ms(), state.now_ms()])
+        };
+        let id = channel.id;
+        let revise = move || {
+            let (key, guide) = (key?, guide.map(|it| (**it).clone()).unwrap_or_default());
+            let episodes = episodes.map(|it| (**it).clone()).unwrap_or_default();
+            let (guide, episodes) = episodes.revised(&guide, found.programmes, times)?;
+            Some(Papers {
+                guide: Some(key.sign(&id, guide)),
+                episodes: Some(key.sign(&id, episodes)),
+                ..Papers::default()
+            })
+        };
+        if let Some(papers) = blocking(revise).await {
+            channel.file(papers).await;
             self.net.publish(channel.id, &Notice::Changed).await;
+        }
+    }
+
+    /// Signs what was read, and notes what was not. Otherwise the last good guide stands.
+    async fn take(&self, channel: &Arc<Channel>, found: Result<Found>) {
+        let last_ms =
+            found.as_ref().ok().and_then(|it| it.programmes.last()).map_or(0, |(it, _)| it.end_ms);
+        let mut faults = found.as_ref().map_or_else(
+            |error| vec![error.to_string()],
+            |it| it.omissions.lines().iter().map(|line| format!("in the guide, {line}")).collect(),
+        );
+        if let Ok(found) = found {
+            self.sign(channel, found).await;
+        }
+        let kept_ms = channel.guide().and_then(|it| Some(it.programmes().last()?.end_ms));
+        faults.extend(
+            kept_ms
+                .filter(|it| *it < last_ms)
+                .map(|it| format!("the guide is too large, so it is cut at {}", clock::spell(it))),
+        );
+        let fault = Some(faults.join("; ")).filter(|it| !it.is_empty());
+        if std::mem::replace(&mut channel.state().listings_fault, fault.clone()) != fault {
+            fault.iter().for_each(|fault| tracing::warn!(channel = channel.name, "{fault}"));
         }
     }
 
@@ -143,44 +185,111 @@ impl Guides {
                 "this node is no source of `{name}`; change its guide on one that is"
             )));
         }
-        let programmes = match &listings {
-            Some(listings) => read(listings, channel).await?,
-            None => Vec::new(),
+        let found = match &listings {
+            Some(it) => {
+                let part = self
+                    .read(&it.source, vec![wanted(channel, it)])
+                    .await?
+                    .pop()
+                    .unwrap_or(Err(ReadError::Empty));
+                usable(&it.source, part, channel)?
+            }
+            None => Found::default(),
         };
         let _admin = self.channels.admin.lock().await;
         channel.set_listings(listings).await?;
-        channel.state().listings_fault = None;
-        self.sign(channel, programmes).await;
+        self.take(channel, Ok(found)).await;
         Ok(())
     }
 
-    /// Keeps a guide fresh. While its listings cannot be read, the last good one stands.
-    pub(crate) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
-        let (mut tick, mut due) = (every(FILE_PERIOD), Instant::now());
-        let mut seen: Option<(SystemTime, u64)> = None;
+    /// Gives the channels of a list their parts of its guide. One that the guide lacks is looked for
+    /// whenever that is read again. One for which somebody has chosen an id stays as it is.
+    pub(crate) async fn attach_all(&self, source: &str, parts: Vec<(Arc<Channel>, Option<Found>)>) {
+        let listings = Some(Listings { source: source.into(), id: None });
+        let attach = async |(channel, found): (Arc<Channel>, Option<Found>)| {
+            let own = channel.state().listings.clone();
+            if own.as_ref().is_some_and(|it| it.id.is_some()) {
+                return;
+            }
+            if own != listings {
+                channel.complain(channel.set_listings(listings.clone()).await);
+            }
+            if let Some(found) = found {
+                self.take(&channel, usable(source, Ok(found), &channel)).await;
+            }
+        };
+        let _admin = self.channels.admin.lock().await;
+        futures::stream::iter(parts).for_each_concurrent(SIGNED_AT_ONCE, attach).await;
+    }
+
+    async fn refresh(&self, source: &str, users: Vec<(Arc<Channel>, Listings)>) -> bool {
+        let parts = self
+            .read(source, users.iter().map(|(channel, it)| wanted(channel, it)).collect())
+            .await;
+        let (failure, mut parts) =
+            (parts.as_ref().err().map(Error::to_string), parts.unwrap_or_default().into_iter());
+        for (channel, listings) in users {
+            let part = parts.next().unwrap_or(Err(ReadError::Empty));
+            // The import has said so, of a list's channel that its guide has never had.
+            let is_known_gap = part.is_err()
+                && listings.id.is_none()
+                && channel.station().is_some()
+                && channel.guide().is_none();
+            let _admin = self.channels.admin.lock().await;
+            if channel.state().listings.as_ref() == Some(&listings)
+                && (!is_known_gap || failure.is_some())
+            {
+                self.take(
+                    &channel,
+                    failure.clone().map_or_else(
+                        || usable(source, part, &channel),
+                        |why| Err(Error::Invalid(why)),
+                    ),
+                )
+                .await;
+            } else if is_known_gap {
+                channel.state().listings_fault = None;
+            }
+        }
+        failure.is_none()
+    }
+
+    /// Keeps every guide fresh.
+    pub(crate) async fn run(self: Arc<Self>) {
+        let mut tick = every(FILE_PERIOD);
         loop {
             tick.tick().await;
-            let Some(listings) = channel.state().listings.clone() else {
-                due = Instant::now() + REFRESH_PERIOD;
-                continue;
-            };
-            let file = tokio::fs::metadata(&listings.source).await.ok();
-            let file = file.and_then(|file| Some((file.modified().ok()?, file.len())));
-            if std::mem::replace(&mut seen, file) == file && Instant::now() < due {
-                continue;
+            let mut all = BTreeMap::<String, Vec<_>>::new();
+            for channel in self.channels.all() {
+                let listings = channel.state().listings.clone();
+                listings.into_iter().for_each(|it| {
+                    all.entry(it.source.clone()).or_default().push((channel.clone(), it))
+                });
             }
-            let programmes = read(&listings, &channel).await;
-            due = Instant::now() + if programmes.is_ok() { REFRESH_PERIOD } else { RETRY_PERIOD };
-            let _admin = self.channels.admin.lock().await;
-            if channel.state().listings.as_ref() != Some(&listings) {
-                continue;
-            }
-            let fault = programmes.as_ref().err().map(Error::to_string);
-            if std::mem::replace(&mut channel.state().listings_fault, fault.clone()) != fault {
-                fault.iter().for_each(|fault| tracing::warn!(channel = channel.name, "{fault}"));
-            }
-            if let Ok(programmes) = programmes {
-                self.sign(&channel, programmes).await;
+            self.schedules
+                .lock()
+                .retain(|source, (due, _)| all.contains_key(source) || *due > Instant::now());
+            for (source, users) in all {
+                let stamp = Place::stamp(&source).await;
+                let last = self.schedules.lock().get(&source).copied();
+                let is_due = last.is_none_or(|(due, seen)| seen != stamp || due <= Instant::now());
+                let Some(turn) =
+                    is_due.then(|| self.turns.clone().try_acquire_owned().ok()).flatten()
+                else {
+                    continue;
+                };
+                self.schedules
+                    .lock()
+                    .insert(source.clone(), (Instant::now() + REFRESH_PERIOD, stamp));
+                let this = self.clone();
+                self.tasks.spawn(async move {
+                    if !this.refresh(&source, users).await {
+                        this.schedules
+                            .lock()
+                            .insert(source, (Instant::now() + RETRY_PERIOD, stamp));
+                    }
+                    drop(turn);
+                });
             }
         }
     }

@@ -78,6 +78,19 @@ impl Directory {
         self.channels.joined().into_iter().find(|channel| channel.name == name)
     }
 
+    /// The one joined channel of a line-up that has this title or name in any case, or this number.
+    fn shown_as(&self, text: &str) -> Option<Arc<Channel>> {
+        let (text, mut all) = (text.to_lowercase(), self.channels.joined());
+        all.retain(|channel| {
+            channel.station().is_some_and(|it| {
+                [&it.title, &channel.name, &it.number.to_string()]
+                    .iter()
+                    .any(|it| it.to_lowercase() == text)
+            })
+        });
+        all.pop().filter(|_| all.is_empty())
+    }
+
     /// A channel that this node has joined.
     pub(crate) fn joined(&self, text: &str) -> Result<Arc<Channel>> {
         let channel = match as_link(text)? {
@@ -125,6 +138,8 @@ impl Directory {
             ids = listed.map(|(id, _)| id).chain(playing().map(|channel| channel.id)).collect();
             if !ids.is_empty() {
                 break;
+            } else if let Some(channel) = self.shown_as(name) {
+                return Ok(channel);
             }
         }
         ids.sort();

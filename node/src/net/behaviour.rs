@@ -1,6 +1,7 @@
 //! The libp2p protocols that a node speaks, and their settings.
 
 use std::{
+    convert::Infallible,
     num::{NonZeroU32, NonZeroUsize},
     time::Duration,
 };
@@ -13,10 +14,12 @@ use libp2p::{
     identity::Keypair,
     kad, mdns, noise, ping, relay,
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
-    tcp, upnp, yamux,
+    tcp, upnp,
 };
 
-use super::{BuildError, providers::Providers, quic::Quic, streams::Streams};
+use super::{
+    BuildError, muxer::Yamux, providers::Providers, quic::Quic, streams::Streams, tls::Tls,
+};
 use crate::base::config::Config;
 
 pub(super) const DHT_PROTOCOL: StreamProtocol = StreamProtocol::new(wire::DHT_PROTOCOL);
@@ -28,8 +31,6 @@ const DIAL_DEADLINE: Duration = Duration::from_secs(5);
 const CONNECTIONS_EACH_WAY: u32 = 512;
 const PENDING_CONNECTIONS: u32 = 128;
 const CONNECTIONS_PER_PEER: u32 = 8;
-/// Yamux ends a connection that has more, so this is above what both ends ever open together.
-const STREAMS_PER_CONNECTION: usize = 2048;
 /// The topics of one node.
 const TOPICS: usize = 2 * limits::CHANNELS + limits::ITEMS;
 /// All of them go to a new peer in one message, as do a heartbeat's grafts and prunes.
@@ -58,15 +59,12 @@ pub(super) struct Behaviour {
 }
 
 pub(super) fn swarm(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>, BuildError> {
-    let muxer = || {
-        let mut muxer = yamux::Config::default();
-        muxer.set_max_num_streams(STREAMS_PER_CONNECTION);
-        muxer
-    };
+    let (tls, muxer) = (Tls::new(&key)?, || Yamux);
     let direct = || -> Result<_, BuildError> {
         let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
-        let builder = builder.with_tcp(tcp::Config::default(), noise::Config::new, muxer)?;
-        Ok(builder.with_other_transport(Quic::new)?)
+        let security = (|_: &Keypair| Ok::<_, Infallible>(tls.clone()), noise::Config::new);
+        let builder = builder.with_tcp(tcp::Config::default(), security, muxer)?;
+        Ok(builder.with_other_transport(|_| Quic::new(&tls))?)
     };
     let builder = match direct()?.with_dns() {
         Ok(builder) => builder
@@ -149,7 +147,12 @@ fn behaviour(
 
     // The agent names this run of the process, by which peers notice a restart.
     let (version, run) = (env!("CARGO_PKG_VERSION"), rand::random::<u64>());
-    let agent = format!("hindcast/{version} run/{run:016x} {} {}", wire::RANGES, wire::ARCHIVE);
+    let agent = format!(
+        "hindcast/{version} run/{run:016x} {} {} {}",
+        wire::RANGES,
+        wire::ARCHIVE,
+        wire::BOOKINGS
+    );
     let identify = identify::Config::new(wire::PROTOCOL.into(), key.public())
         .with_agent_version(agent)
         .with_hide_listen_addrs(true)

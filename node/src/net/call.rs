@@ -10,8 +10,7 @@ use hindcast_proto::{
 use libp2p::PeerId;
 
 use super::{
-    Command, Failure, Net,
-    codec::{self, fill},
+    Command, Failure, Net, codec,
     peers::{Dialect, Prospect},
     progress::{Heard, Progress},
     streams::Duplex,
@@ -54,9 +53,8 @@ impl Deadline {
         let mut response = codec::read(stream, limits::RESPONSE_BYTES, moved).await?;
         if let Response::Segment { video } | Response::Range { video, .. } = &mut response {
             let size = video_bytes.ok_or(io::Error::other("no video was asked for"))?;
-            let mut bytes = vec![0; size.min(limits::SEGMENT_BYTES) as usize];
-            fill(stream, &mut bytes, moved).await?;
-            *video = bytes.into();
+            *video =
+                codec::take(stream, size.min(limits::SEGMENT_BYTES) as usize, moved).await?.into();
         }
         Ok(response)
     }

@@ -2,25 +2,31 @@
 
 use std::io;
 
+use bytes::Buf;
 use futures::{AsyncRead, AsyncReadExt};
 use hindcast_proto::codec;
 use serde::{Serialize, de::DeserializeOwned};
 
-/// Fills a buffer, and calls `moved` with the size of each read.
-pub(super) async fn fill(
+/// A buffer is zeroed in such steps, which are still in the processor's cache when they are filled.
+const STEP_BYTES: usize = 32 << 10;
+
+/// Reads so many bytes, and calls `moved` with the size of each read.
+pub(super) async fn take(
     stream: &mut (impl AsyncRead + Unpin),
-    mut buffer: &mut [u8],
+    size: usize,
     moved: impl Fn(usize),
-) -> io::Result<()> {
-    while !buffer.is_empty() {
-        let count = stream.read(buffer).await?;
+) -> io::Result<Vec<u8>> {
+    let (mut bytes, mut filled) = (Vec::with_capacity(size), 0);
+    while filled < size {
+        bytes.resize(size.min(filled + STEP_BYTES), 0);
+        let count = stream.read(&mut bytes[filled..]).await?;
         if count == 0 {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         moved(count);
-        buffer = &mut buffer[count..];
+        filled += count;
     }
-    Ok(())
+    Ok(bytes)
 }
 
 pub(super) async fn read<M: DeserializeOwned>(
@@ -28,15 +34,11 @@ pub(super) async fn read<M: DeserializeOwned>(
     limit: usize,
     moved: impl Fn(usize) + Copy,
 ) -> io::Result<M> {
-    let mut length = [0; 4];
-    fill(stream, &mut length, moved).await?;
-    let length = u32::from_be_bytes(length);
-    if length as usize > limit {
+    let length = take(stream, 4, moved).await?.as_slice().get_u32() as usize;
+    if length > limit {
         return Err(io::Error::other("the message is over the limit"));
     }
-    let mut bytes = vec![0; length as usize];
-    fill(stream, &mut bytes, moved).await?;
-    codec::decode(&bytes).map_err(io::Error::other)
+    codec::decode(&take(stream, length, moved).await?).map_err(io::Error::other)
 }
 
 pub(super) fn frame(message: &impl Serialize) -> Vec<u8> {

@@ -11,6 +11,7 @@ mod driver;
 pub(crate) mod fake;
 mod incoming;
 mod link;
+mod muxer;
 mod peers;
 mod progress;
 mod providers;
@@ -18,6 +19,7 @@ mod quic;
 mod reach;
 mod search;
 mod streams;
+mod tls;
 mod wallet;
 
 use std::{
@@ -46,6 +48,7 @@ pub(crate) use peers::{Dialect, Prospect};
 pub(crate) use progress::Progress;
 pub(crate) use search::{Search, Searches};
 use streams::Reply;
+pub(crate) use tls::warm_up;
 use tokio::sync::{mpsc, oneshot};
 use wallet::Wallet;
 
@@ -210,7 +213,7 @@ impl Net {
             }
         };
         let _ = tokio::time::timeout(INTRODUCTION, said).await;
-        dialect() == Dialect::Archive
+        dialect().has_archives()
     }
 
     /// All the bytes of answers that have come.

@@ -34,7 +34,9 @@ const FAR: Duration = Duration::from_millis(10);
 /// The requests that a peer knows, by what it has said of itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Dialect {
-    /// Those up to `Prove`. A later request needs a word and a dialect of its own.
+    /// Those up to `Lineup`. A later request needs a word and a dialect of its own.
+    Bookings,
+    /// Those up to `Prove`.
     Archive,
     /// Those up to `Tell`.
     Ranges,
@@ -48,6 +50,15 @@ pub(crate) enum Dialect {
 }
 
 impl Dialect {
+    pub(crate) fn has_archives(self) -> bool {
+        self <= Self::Archive
+    }
+
+    /// Whether it knows bookings, or has yet to say what it knows.
+    pub(crate) fn may_book(self) -> bool {
+        matches!(self, Self::Bookings | Self::Unknown)
+    }
+
     pub(crate) fn has_ranges(self) -> bool {
         self <= Self::Ranges
     }
@@ -308,6 +319,7 @@ impl Peers {
     pub(super) fn meet_run(&mut self, peer: PeerId, connection: ConnectionId, agent: &str) -> bool {
         let Some(peer) = self.entry(peer) else { return false };
         peer.dialect = match agent.starts_with("hindcast/") {
+            true if agent.split(' ').any(|word| word == wire::BOOKINGS) => Dialect::Bookings,
             true if agent.split(' ').any(|word| word == wire::ARCHIVE) => Dialect::Archive,
             true if agent.split(' ').any(|word| word == wire::RANGES) => Dialect::Ranges,
             true => Dialect::Whole,

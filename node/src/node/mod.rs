@@ -21,9 +21,9 @@ use crate::{
         tasks::{Tasks, blocking, every},
     },
     catalogue::Site,
-    http,
+    http::{self, Shortcut},
     ingest::Door,
-    net::{Driver, Net},
+    net::{self, Driver, Net},
 };
 
 /// A node answers HTTP after this long, even if it has not opened all its channels and items.
@@ -40,12 +40,22 @@ pub struct Node {
     net: Net,
     site: Arc<Site>,
     parts: Arc<Parts>,
+    shortcut: Shortcut,
+}
+
+impl Config {
+    /// Finds the mistakes that can be found without starting.
+    pub fn check(&self) -> Result<()> {
+        self.check_declared()?;
+        http::Tls::load(self).map(drop)
+    }
 }
 
 impl Node {
     /// Opens the data folder, binds the ports and resumes the node's channels.
     pub async fn start(config: Config) -> Result<Self> {
         config.check_settings()?;
+        net::warm_up();
         let tls = http::Tls::load(&config)?;
         let store = Arc::new(open_store(&config).await?);
         if Endpoint::retract(&config.data) {
@@ -53,6 +63,7 @@ impl Node {
             blocking(move || killed.sync()).await.unwrap_or_else(|error| tracing::warn!("{error}"));
         }
         let key = folder::identity(store.records(), &config.data)?;
+        let signing_key = folder::signing_key(&key)?;
         let token = folder::token(store.records(), &config.data, folder::TOKEN)?;
         let viewing_token = folder::token(store.records(), &config.data, folder::VIEWING_TOKEN)?;
         let remembered = std::fs::read(config.data.join(folder::PEERS)).unwrap_or_default();
@@ -74,29 +85,27 @@ impl Node {
             open_playback: config.open_playback,
         });
         tasks.spawn_to_end(driver.run(tasks.clone()));
-        let (parts, routes) = Parts::build(&config, &tasks, &net, &store, &site, &door);
-        let node = Self { config, tasks, net, site, parts: parts.into() };
+        let (parts, routes) =
+            Parts::build(&config, &tasks, (&net, signing_key), &store, &site, &door);
+        let shortcut = Shortcut(http::routes(&site, parts.opening.clone(), routes));
+        let node = Self { config, tasks, net, site, parts: parts.into(), shortcut };
 
-        let Self { config, tasks, net, site, parts } = &node;
+        let Self { config, tasks, net, site, parts, shortcut } = &node;
         tasks.spawn(parts.server.clone().run(events));
         let folders = parts.list()?;
         parts.declarations.set(config);
+        parts.declared_lineups.set(config);
         let (resuming, group, grants) = (parts.clone(), tasks.clone(), config.grants.clone());
         let resumed = tasks.spawn_watched(async move {
             resuming.resume(folders, &group).await;
             accept(&resuming, &grants).await;
             group.spawn(resuming.declarations.clone().run());
+            group.spawn(resuming.declared_lineups.clone().run());
         });
         let _ = timeout(OPENING, resumed).await;
         encoders.into_iter().for_each(|listener| tasks.spawn(door.clone().serve(listener)));
         tasks.spawn(remember_peers(net.clone(), config.data.clone(), remembered));
-        tasks.spawn(http::serve(
-            site.clone(),
-            parts.opening.clone(),
-            routes,
-            (listener, tls),
-            tasks.clone(),
-        ));
+        tasks.spawn(http::serve(shortcut.0.clone(), (listener, tls), tasks.clone()));
         if let Err(error) = site.endpoint.advertise(&config.data) {
             tracing::warn!("for now, commands reach this node only with --node: {error}");
             tasks.spawn(advertise_later(site.endpoint.clone(), config.data.clone()));
@@ -109,12 +118,18 @@ impl Node {
         self.site.endpoint.clone()
     }
 
+    #[doc(hidden)]
+    pub fn shortcut(&self) -> Shortcut {
+        self.shortcut.clone()
+    }
+
     /// Takes the declared channels, the grants, the rates and the allowed peers of a new
     /// configuration. Returns the keys of the other changes, which take a restart.
     pub async fn reload(&self, config: &Config) -> Vec<&'static str> {
         let Self { config: old, net, parts, .. } = self;
         accept(parts, &config.grants).await;
         parts.declarations.set(config);
+        parts.declared_lineups.set(config);
         parts.traffic.repair.set_rate(Some(config.repair_rate));
         parts.traffic.upload.set_rate(config.max_upload);
         parts.traffic.download.set_rate(config.max_download);

@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use hindcast_proto::{id::ChannelId, limits, ppsp};
+use hindcast_proto::{id::ChannelId, limits, ppsp, signed::SecretKey};
 use hindcast_storage::Store;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -19,13 +19,14 @@ use crate::{
     catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
     channel::{Channel, Policy},
     convert::{Mp4Clips, Renditions},
+    dvr::{Desk, Keeper, Maker, Scribe},
     http::{self, Audiences},
     ingest::{Claims, Door, Guides, Importer, Ingest},
     membership::{Channels, Directory, Enrolment, Room, Shelf},
     net::{Net, Searches},
     operate::{
-        self, ChannelReport, Checkup, Declarations, Grants, Joiner, Maintenance, Metrics,
-        NodeReport, UpkeepReport,
+        self, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups, Events, Grants,
+        Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, UpkeepReport, Webhooks,
     },
     record::{
         Auditor, Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, Repair,
@@ -56,6 +57,7 @@ pub(super) struct Parts {
     pub usage: Arc<Usage>,
     pub ingest: Arc<Ingest>,
     pub declarations: Arc<Declarations>,
+    pub declared_lineups: Arc<DeclaredLineups>,
     pub server: Arc<Server>,
     pub opening: Arc<Opening>,
     store: Arc<Store>,
@@ -71,13 +73,17 @@ pub(super) struct Parts {
     subscriptions: Arc<Subscriptions>,
     tracker: Arc<Tracker>,
     joiner: Arc<Joiner>,
+    guides: Arc<Guides>,
+    lineups: Arc<Lineups>,
+    webhooks: Arc<Webhooks>,
+    events: Arc<Events>,
 }
 
 impl Parts {
     pub(super) fn build(
         config: &Config,
         tasks: &Tasks,
-        net: &Net,
+        (net, key): (&Net, SecretKey),
         store: &Arc<Store>,
         site: &Arc<Site>,
         door: &Arc<Door>,
@@ -112,7 +118,7 @@ impl Parts {
         let claims = build!(Claims(net, store, channels, gates, enrolment, directory));
         let ingest = build!(Ingest(net, channels, room, fetcher, claims, door));
         let importer = build!(Importer(net, store, channels, room, claims));
-        let guides = build!(Guides(net, channels));
+        let guides = build!(Guides(net, tasks, channels));
 
         // record
         let copier = build!(Copier(net, store, channels, room));
@@ -154,9 +160,15 @@ impl Parts {
         let tracker = build!(Tracker(store, data, gates, subjects, config.ppsp, ppsp_peers));
 
         // convert
-        let renditions = build!(Renditions(config.conversions));
+        let renditions = build!(Renditions(tasks, config.conversions));
         let mp4_clips = build!(Mp4Clips(tasks, store, data, reader));
         let downloads = build!(Downloads());
+
+        // dvr
+        let scribe = build!(Scribe(key));
+        let desk = build!(Desk(channels, scribe));
+        let keeper = build!(Keeper(net, tasks, opening, gates, library, swarms, opener, scribe));
+        let maker = build!(Maker(gates, reader, publisher, scribe, keeper));
 
         // upkeep
         let stores = build!(Stores(channels, library));
@@ -182,8 +194,14 @@ impl Parts {
         ));
         let declarations =
             build!(Declarations(store, data, channels, enrolment, directory, ingest, joiner));
+        let lineups = build!(Lineups(net, searches, store, data, channels, joiner));
+        let list_importer = build!(ListImporter(net, channels, ingest, guides, lineups));
+        let declared_lineups = build!(DeclaredLineups(lineups, list_importer));
+        let webhooks = build!(Webhooks(config.webhooks));
+        let events = build!(Events(net, channels, ingest, webhooks));
         let grants = build!(Grants(net, directory, library));
         let channel_report = build!(ChannelReport(net, channels, directory, fetcher, ingest));
+        let configured = build!(Configured(declarations, declared_lineups, webhooks));
         let node_report = build!(NodeReport(
             net,
             store,
@@ -194,7 +212,7 @@ impl Parts {
             item_report,
             site,
             subscriptions,
-            declarations,
+            configured,
             channel_report,
             upkeep_report
         ));
@@ -203,8 +221,19 @@ impl Parts {
 
         // serve and http
         let server = build!(Server(
-            net, tasks, channels, traffic, gates, live_tree, giver, library, uploader, swarms, news
+            net, tasks, channels, traffic, gates, live_tree, giver, library, uploader, swarms,
+            news, lineups
         ));
+        let timeshift = build!(http::TimeshiftRoutes(
+            segment_times,
+            directory,
+            usage,
+            fetcher,
+            reader,
+            renditions,
+            mp4_clips
+        ));
+        let television = build!(http::Television(site, channels, lineups, timeshift));
         let ppsp = build!(http::PpspRoutes(usage, fetcher, site, subjects, tracker));
         let monitoring = build!(http::MonitoringRoutes(net, seeds, opening, declarations, metrics));
         let routes = Audiences {
@@ -255,19 +284,12 @@ impl Parts {
                 .routes(),
                 build!(http::SubscriptionRoutes(tasks, subscriptions)).routes(),
                 build!(http::GrantRoutes(tasks, gates, site, grants)).routes(),
+                build!(http::ListRoutes(tasks, lineups, list_importer)).routes(),
+                build!(http::RecordingRoutes(tasks, channels, joiner, desk)).routes(),
                 ppsp.clone().control(),
             ],
             playback: vec![
-                build!(http::TimeshiftRoutes(
-                    segment_times,
-                    directory,
-                    usage,
-                    fetcher,
-                    reader,
-                    renditions,
-                    mp4_clips
-                ))
-                .routes(),
+                timeshift.routes(),
                 build!(http::EdgeRoutes(directory, usage)).routes(),
                 build!(http::BrowserRoutes(directory, usage, fetcher, opener, renditions)).routes(),
                 build!(http::LineupRoutes(channels, site, channel_report)).routes(),
@@ -285,6 +307,7 @@ impl Parts {
             ],
             own_site: vec![
                 monitoring.clone().guarded(),
+                build!(http::BookingRoutes(tasks, channels, joiner, desk)).routes(),
                 build!(http::PageRoutes(
                     net,
                     channels,
@@ -300,11 +323,13 @@ impl Parts {
             open: vec![
                 monitoring.probes(),
                 ppsp.tracker(),
+                television.clone().tuner(),
+                television.xtream(),
                 build!(http::WebSeedRoutes(opener, site)).routes(),
             ],
         };
 
-        tasks.spawn(start_channels(to_start, guides.clone(), live_tree.clone(), recorder));
+        tasks.spawn(start_channels(to_start, live_tree.clone(), recorder, maker, keeper));
         let parts = Self {
             gates,
             channels,
@@ -327,6 +352,11 @@ impl Parts {
             subscriptions,
             tracker,
             joiner,
+            guides,
+            lineups,
+            declared_lineups,
+            webhooks,
+            events,
         };
         (parts, routes)
     }
@@ -356,6 +386,10 @@ impl Parts {
         self.subscriptions.resume_all();
         self.tracker.resume();
         tasks.spawn(self.joiner.clone().keep_trying());
+        tasks.spawn(self.guides.clone().run());
+        tasks.spawn(self.lineups.clone().run());
+        self.webhooks.start(tasks);
+        tasks.spawn(self.events.clone().run());
         tasks.spawn(self.shelf.clone().run());
         tasks.spawn(self.usage.clone().run());
     }
@@ -364,12 +398,14 @@ impl Parts {
 /// Starts the work of the upper floors on each channel that is opened, joined or only played.
 async fn start_channels(
     mut opened: mpsc::Receiver<Arc<Channel>>,
-    guides: Arc<Guides>,
     live_tree: Arc<LiveTree>,
     recorder: Arc<Recorder>,
+    maker: Arc<Maker>,
+    keeper: Arc<Keeper>,
 ) {
     while let Some(channel) = opened.recv().await {
-        channel.tasks.spawn(guides.clone().run(channel.clone()));
+        channel.tasks.spawn(maker.clone().run(channel.clone()));
+        channel.tasks.spawn(keeper.clone().run(channel.clone()));
         channel.tasks.spawn(live_tree.clone().follow(channel.clone()));
         recorder.start(&channel);
     }

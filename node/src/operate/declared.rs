@@ -11,7 +11,7 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::{id::ChannelId, units::Length};
+use hindcast_proto::{id::ChannelId, internal::lineup::read_link, units::Length};
 use hindcast_storage::{Role, Store};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -132,10 +132,11 @@ pub(crate) struct Declarations {
 
 impl Declarations {
     pub(crate) fn set(&self, config: &Config) {
-        let Declared { publish, join } = config.declared.clone().unwrap_or_default();
+        let Declared { publish, join, .. } = config.declared.clone().unwrap_or_default();
         let wishes = (publish.into_iter().map(|it| Wish::Publish(it.into())))
             .chain(join.into_iter().map(Wish::Join))
-            .chain(config.join.iter().cloned().map(Wish::Flag));
+            .chain(config.join.iter().cloned().map(Wish::Flag))
+            .filter(|wish| !matches!(wish, Wish::Join(api::Join { channel, .. }) | Wish::Flag(channel) if read_link(channel).is_some()));
         let mut entries = self.entries.lock();
         let entry = |wish: Wish| {
             let (hash, outcome) = (wish.hash(), Err(format!("{} has not finished", wish.label())));
@@ -315,14 +316,18 @@ impl Declarations {
 }
 
 impl Config {
-    /// Finds the mistakes that can be found without starting.
-    pub fn check(&self) -> Result<()> {
+    /// Finds the mistakes in the settings and in what is declared.
+    pub(crate) fn check_declared(&self) -> Result<()> {
         self.check_settings()?;
         for request in self.declared.iter().flat_map(|it| &it.publish) {
             ingest::check(request).map_err(|error| {
                 Error::Invalid(format!("the channel `{}`: {error}", request.name))
             })?;
         }
+        self.declared
+            .iter()
+            .flat_map(|it| &it.lineups)
+            .try_for_each(|it| super::lineup::check(it).map(drop))?;
         Ok(Store::check(&self.data, self.payloads)?)
     }
 }

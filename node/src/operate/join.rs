@@ -162,6 +162,16 @@ impl Joiner {
         }
     }
 
+    /// A joined channel. One that is not is joined as a viewer.
+    pub(crate) async fn member_of(self: &Arc<Self>, text: &str) -> Result<Arc<Channel>> {
+        let channel = match self.directory.joined(text) {
+            Ok(channel) => channel,
+            Err(_) => self.directory.open(text).await?,
+        };
+        let is_joined = channel.state().role.is_some();
+        if is_joined { Ok(channel) } else { self.join(&channel.id.to_string(), Role::Viewer).await }
+    }
+
     pub(crate) async fn join(self: &Arc<Self>, text: &str, role: Role) -> Result<Arc<Channel>> {
         // What was set aside comes back even if no other member is running.
         let left = || self.shelf.find(text).filter(|it| matches!(it.why, Why::Left(..)));

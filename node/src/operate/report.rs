@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use hindcast_proto::{access::Access, guide::Programme, link::Link, units::Length, wire::Listing};
+use hindcast_proto::{
+    access::Access, guide::Programme, internal::episodes::Episodes, link::Link, signed::Signed,
+    units::Length, wire::Listing,
+};
 use hindcast_storage::Role;
 
 use super::copies;
@@ -11,6 +14,7 @@ use crate::{
     access, api,
     base::clock,
     channel::{Channel, State},
+    dvr,
     ingest::{self, Ingest},
     membership::{Channels, Directory},
     net::Net,
@@ -47,7 +51,8 @@ impl ChannelReport {
         let (link, stored_bytes) = (channel.link(), channel.stored_bytes());
         let (feed, warning) =
             self.ingest.feed(channel).map(|feed| (feed.report(), feed.warning())).unzip();
-        let (relay, refusal) = (channel.live.report(), grant_warning(channel));
+        let (relay, refusal, held) =
+            (channel.live.report(), grant_warning(channel), dvr::warnings(channel));
         let (set_aside_bytes, slow_link) =
             (channel.set_aside_bytes(), self.fetcher.slow_link(channel));
         let mut state = channel.state();
@@ -67,19 +72,25 @@ impl ChannelReport {
             set_aside_bytes,
             backlog_bytes: copies.backlog_bytes,
             waiting_bytes: copies.waiting_bytes,
-            warnings: (refusal.into_iter().chain(copies.warnings).chain(warning.flatten()))
-                .chain(warnings(&state, feed.as_ref()))
-                .chain(
-                    slow_link
-                        .as_ref()
-                        .map(|it| format!("video comes more slowly than it plays: {it}")),
-                )
-                .collect(),
+            warnings: (refusal
+                .into_iter()
+                .chain(held)
+                .chain(copies.warnings)
+                .chain(warning.flatten()))
+            .chain(warnings(&state, feed.as_ref()))
+            .chain(
+                slow_link.as_ref().map(|it| format!("video comes more slowly than it plays: {it}")),
+            )
+            .collect(),
             feed,
             relay,
             slow_link,
             now_ms: Some(state.time_ms()),
-            on_now: state.guide.as_ref().and_then(|guide| guide.at(state.now_ms()).map(programme)),
+            on_now: state
+                .guide
+                .as_ref()
+                .and_then(|guide| guide.at(state.now_ms()))
+                .map(|it| programme(it, &state.programmes().1)),
             ..outline(&state.listing(), link)
         }
     }
@@ -115,19 +126,47 @@ fn outline(listing: &Listing, link: Link) -> api::Channel {
     }
 }
 
-pub(crate) fn programme(programme: &Programme) -> api::Programme {
+pub(crate) fn programme(
+    programme: &Programme,
+    episodes: &Option<Arc<Signed<Episodes>>>,
+) -> api::Programme {
     let Programme { start_ms, end_ms, title, description } = programme.clone();
-    api::Programme { start_ms, end_ms, title, description }
+    let it = episodes.as_ref().and_then(|all| all.of(programme)).cloned().unwrap_or_default();
+    let (episode_title, season, episode, categories, picture) =
+        (it.title, it.season, it.number, it.categories, it.picture);
+    api::Programme {
+        start_ms,
+        end_ms,
+        title,
+        description,
+        episode_title,
+        season,
+        episode,
+        categories,
+        picture,
+    }
 }
 
 /// The programmes that end within the window or later.
 pub(crate) fn guide(channel: &Channel) -> api::Guide {
+    guide_of(channel, |_| true)
+}
+
+/// Those of them that pass a test.
+pub(crate) fn guide_of(channel: &Channel, is_wanted: impl Fn(&Programme) -> bool) -> api::Guide {
     let state = channel.state();
-    let all = state.guide.iter().flat_map(|guide| guide.programmes());
-    api::Guide {
-        source: state.listings.as_ref().and_then(ingest::describe),
-        programmes: all.filter(|it| it.end_ms > state.window_start_ms).map(programme).collect(),
-    }
+    let ((guide, episodes), from_ms) = (state.programmes(), state.window_start_ms);
+    let (source, notices) = (
+        state.listings.as_ref().and_then(ingest::describe),
+        state.listings_fault.iter().cloned().collect(),
+    );
+    drop(state);
+    let all = guide.iter().flat_map(|guide| guide.programmes());
+    let programmes = all
+        .filter(|it| it.end_ms > from_ms && is_wanted(it))
+        .map(|it| programme(it, &episodes))
+        .collect();
+    api::Guide { source, programmes, notices }
 }
 
 fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = String> {

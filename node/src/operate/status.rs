@@ -6,7 +6,10 @@ use derive_new::new;
 use hindcast_storage::Store;
 use libp2p::PeerId;
 
-use super::{declared::Declarations, report::ChannelReport, upkeep::UpkeepReport};
+use super::{
+    declared::Declarations, lineup::DeclaredLineups, report::ChannelReport, upkeep::UpkeepReport,
+    webhooks::Webhooks,
+};
 use crate::{
     api,
     base::clock,
@@ -21,6 +24,22 @@ use crate::{
 /// How long a member's word stands that another node has this one's identity.
 const TWIN_MS: u64 = 120_000;
 
+/// The parts that carry out what the configuration asks for.
+#[derive(new)]
+pub(crate) struct Configured {
+    declarations: Arc<Declarations>,
+    lineups: Arc<DeclaredLineups>,
+    webhooks: Arc<Webhooks>,
+}
+
+impl Configured {
+    fn warnings(&self) -> Vec<String> {
+        let Self { declarations, lineups, webhooks } = self;
+        [declarations.unmet(), declarations.differences(), lineups.warnings(), webhooks.warnings()]
+            .concat()
+    }
+}
+
 #[derive(new)]
 pub(crate) struct NodeReport {
     net: Net,
@@ -32,7 +51,7 @@ pub(crate) struct NodeReport {
     item_report: Arc<ItemReport>,
     site: Arc<Site>,
     subscriptions: Arc<Subscriptions>,
-    declarations: Arc<Declarations>,
+    configured: Arc<Configured>,
     channel_report: Arc<ChannelReport>,
     upkeep_report: Arc<UpkeepReport>,
 }
@@ -66,8 +85,7 @@ impl NodeReport {
                 self.shelf.warnings(),
                 self.twins(),
                 namesakes(&channels),
-                self.declarations.unmet(),
-                self.declarations.differences(),
+                self.configured.warnings(),
                 self.item_report.warnings(),
                 self.subscriptions.warnings(),
             ]

@@ -18,6 +18,8 @@ pub(crate) const SEAM_MS: u64 = 100;
 /// The headers of this much video are fetched ahead, and at the start this much before it.
 const AHEAD_MS: u64 = 10_000;
 pub(crate) const LONGEST_GOP_MS: u64 = 40_000;
+/// With more segments than this on their way, live parts would only take the link from those.
+const MOST_AWAITED: usize = 2;
 
 /// Where a replay stops.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,8 +32,8 @@ pub(crate) enum End {
 }
 
 pub(super) enum Step {
-    /// A segment, and the parts of it that have gone out already.
-    Segment(Header, Vec<Bytes>),
+    /// A segment, the parts of it that have gone out already, and a token to keep until it has come.
+    Segment(Header, Vec<Bytes>, Arc<()>),
     /// A note, or a live part.
     Ready(Passage),
 }
@@ -54,6 +56,8 @@ pub(super) struct Cursor {
     stranded: Vec<Bytes>,
     /// Keeps the node in the live tree.
     interest: Option<Arc<()>>,
+    /// Has a clone for each segment that is on its way.
+    awaited: Arc<()>,
 }
 
 impl Cursor {
@@ -70,7 +74,16 @@ impl Cursor {
             open: None,
             stranded: Vec::new(),
             interest: None,
+            awaited: Arc::default(),
         }
+    }
+
+    fn keeps_up(&self) -> bool {
+        Arc::strong_count(&self.awaited) <= 1 + MOST_AWAITED
+    }
+
+    fn want_parts(&mut self) {
+        self.interest = self.keeps_up().then(|| self.channel.live.want_for_stream());
     }
 
     fn pass(&mut self, header: &Header) {
@@ -92,7 +105,7 @@ impl Cursor {
             Some(header) => self.pass(header),
             None => self.open = Some((part.label.mark, sent)),
         }
-        self.interest = Some(self.channel.live.want_for_stream());
+        self.want_parts();
         let span = &part.label.span;
         Some(Step::Ready(Passage {
             video: part.bytes,
@@ -162,7 +175,11 @@ impl Cursor {
                     self.pass(&header);
                     let stranded = std::mem::take(&mut self.stranded);
                     let sent = self.open.take().map_or(stranded, |(_, sent)| sent);
-                    return Some(Step::Segment(header, sent));
+                    let token = self.awaited.clone();
+                    if !self.keeps_up() {
+                        self.interest = None;
+                    }
+                    return Some(Step::Segment(header, sent, token));
                 }
                 // Before a gap or the end is believed, peers are asked for headers that fill it.
                 _ if !self.refreshed && (next.is_some() || is_over) => {
@@ -201,7 +218,7 @@ impl Cursor {
                 None => {
                     self.refreshed = false;
                     if is_live {
-                        self.interest = Some(self.channel.live.want_for_stream());
+                        self.want_parts();
                     }
                     self.wait().await;
                 }

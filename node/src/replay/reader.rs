@@ -1,22 +1,25 @@
 //! Reads a stretch of a channel in order, ahead of its consumer.
 
 use std::{
+    collections::VecDeque,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
-    task::Poll,
+    task::{Context, Poll},
 };
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use derive_new::new;
-use futures::{Stream, StreamExt, stream};
+use futures::{
+    FutureExt, Stream, StreamExt,
+    stream::{self, BoxStream, Fuse},
+};
 use hindcast_proto::{
     header::Header,
     media::{self, Joiner},
 };
 use prometheus_client::metrics::histogram::Histogram;
-use tokio::sync::watch;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{
@@ -26,7 +29,7 @@ use super::{
 use crate::{
     api::Happening,
     channel::Channel,
-    transfer::{Fetcher, Head, Place, Usage},
+    transfer::{Fetcher, Head, HeadPackets, Place, Usage},
 };
 
 const AHEAD_BYTES: u32 = 16 << 20;
@@ -38,7 +41,7 @@ pub(crate) enum Grain {
     Segments,
     /// Live video comes in parts, if the stretch has no end.
     Frames,
-    /// That, and the first segment as it arrives.
+    /// That, and each segment as it arrives.
     Packets,
 }
 
@@ -62,67 +65,25 @@ impl Reader {
         let size = channel.state().timeline().seek(from_ms).map(|header| header.size);
         let mut seek = size.map(|_| (std::time::Instant::now(), self.seek_times.clone()));
         let ahead = (AHEAD_BYTES / size.unwrap_or(1)).clamp(2, AHEAD_SEGMENTS) as usize;
-        let (this, channel) = (self.clone(), channel.clone());
         let takes_parts = grain != Grain::Segments && end == End::Never;
         let cursor = Cursor::new(channel.clone(), from_ms, end, takes_parts);
         let steps = stream::unfold(cursor, |mut cursor| async {
             cursor.next().await.map(|step| (step, cursor))
         });
-        // The first segment has the link to itself, which brings the first picture sooner.
-        let (first_done, may_go) = watch::channel(false);
-        let (head, mut head_packets) = Head::new();
-        let mut head = (grain == Grain::Packets).then_some(head);
-        let next = Arc::new(AtomicU64::new(0));
-        let turn = next.clone();
-        let fetches = steps.enumerate().map(move |(number, step)| {
-            let (this, channel, mut may_go, head) =
-                (this.clone(), channel.clone(), may_go.clone(), head.take());
-            let place = Place { number: number as u64, next: turn.clone() };
-            AbortOnDropHandle::new(tokio::spawn(async move {
-                match step {
-                    Step::Segment(header, sent) => {
-                        let _ = may_go.wait_for(|done| *done || number == 0).await;
-                        let video =
-                            this.fetcher.segment_for_reader(&channel, &header, place, head).await;
-                        finish(&header, &sent, video)
-                    }
-                    Step::Ready(passage) => (passage.event.event != Happening::Video, passage),
-                }
-            }))
-        });
-        let mut fetched = Box::pin(fetches.buffered(ahead));
-        let (mut joiner, mut after_break, mut head_bytes) = (Joiner::default(), false, 0);
-        stream::poll_fn(move |context| {
-            let is_first_done = *first_done.borrow();
-            let mut passage = match (fetched.poll_next_unpin(context), is_first_done) {
-                (Poll::Ready(Some(Ok((is_break, passage)))), _) => {
-                    after_break |= is_break;
-                    passage
-                }
-                (Poll::Ready(_), _) => return Poll::Ready(None),
-                (Poll::Pending, true) => return Poll::Pending,
-                (Poll::Pending, false) => {
-                    let Poll::Ready(Some(video)) = head_packets.poll_recv(context) else {
-                        return Poll::Pending;
-                    };
-                    head_bytes += video.len();
-                    let mut passage = Passage::note(Happening::Video, from_ms, from_ms);
-                    (passage.event.bytes, passage.video) = (video.len(), video);
-                    return Poll::Ready(Some(passage));
-                }
-            };
-            first_done.send_replace(true);
-            next.fetch_add(1, Relaxed);
-            let sent_bytes = std::mem::take(&mut head_bytes);
-            if passage.event.event == Happening::Video {
-                passage.after_break = std::mem::take(&mut after_break);
-                // The joiner leaves its first segment as it is, so the head is the start of this.
-                passage.video = joiner.pass(passage.video, passage.after_break).slice(sent_bytes..);
-                passage.event.bytes = passage.video.len();
-            }
-            Poll::Ready(Some(passage))
-        })
-        .inspect(move |passage| {
+        let mut reading = Reading {
+            fetcher: self.fetcher.clone(),
+            channel: channel.clone(),
+            from_ms,
+            grain,
+            ahead,
+            steps: steps.boxed().fuse(),
+            fetches: VecDeque::new(),
+            next: Arc::default(),
+            has_begun: false,
+            joiner: Joiner::default(),
+            after_break: false,
+        };
+        stream::poll_fn(move |context| reading.poll_next(context)).inspect(move |passage| {
             if let Some((asked_at, seeks)) =
                 seek.take_if(|_| passage.event.event == Happening::Video)
             {
@@ -143,6 +104,95 @@ impl Reader {
         self.read(channel, from_ms, end, grain).inspect(move |passage| {
             usage.played(&played, std::mem::take(&mut is_start), passage.video.len())
         })
+    }
+}
+
+/// One step, on its way to being a passage.
+struct Fetch {
+    /// Gives the passage, and whether that is a break.
+    task: AbortOnDropHandle<(bool, Passage)>,
+    /// Its segment, if that goes out as it arrives, and how much has.
+    head: Option<(Header, HeadPackets)>,
+    sent_bytes: usize,
+}
+
+struct Reading {
+    fetcher: Arc<Fetcher>,
+    channel: Arc<Channel>,
+    from_ms: u64,
+    grain: Grain,
+    ahead: usize,
+    steps: Fuse<BoxStream<'static, Step>>,
+    fetches: VecDeque<Fetch>,
+    /// The number of the first of those.
+    next: Arc<AtomicU64>,
+    has_begun: bool,
+    joiner: Joiner,
+    after_break: bool,
+}
+
+impl Reading {
+    fn start(&mut self, step: Step) {
+        let number = self.next.load(Relaxed) + self.fetches.len() as u64;
+        let (head, packets) = match &step {
+            Step::Segment(header, sent, _) if self.grain == Grain::Packets && sent.is_empty() => {
+                let (head, packets) = Head::new(!self.has_begun);
+                (Some(head), Some((header.clone(), packets)))
+            }
+            _ => (None, None),
+        };
+        let place = Place { number, next: self.next.clone() };
+        let (fetcher, channel) = (self.fetcher.clone(), self.channel.clone());
+        let task = AbortOnDropHandle::new(tokio::spawn(async move {
+            match step {
+                Step::Segment(header, sent, _awaited) => {
+                    let video = fetcher.segment_for_reader(&channel, &header, place, head).await;
+                    finish(&header, &sent, video)
+                }
+                Step::Ready(passage) => (passage.event.event != Happening::Video, passage),
+            }
+        }));
+        self.fetches.push_back(Fetch { task, head: packets, sent_bytes: 0 });
+    }
+
+    fn poll_next(&mut self, context: &mut Context<'_>) -> Poll<Option<Passage>> {
+        // The first bytes have the link to themselves, which brings the first picture sooner.
+        while self.fetches.len() < if self.has_begun { self.ahead } else { 1 }
+            && let Poll::Ready(Some(step)) = self.steps.poll_next_unpin(context)
+        {
+            self.start(step);
+        }
+        let Some(fetch) = self.fetches.front_mut() else {
+            return if self.steps.is_done() { Poll::Ready(None) } else { Poll::Pending };
+        };
+        let sent_bytes = fetch.sent_bytes;
+        let (is_break, mut passage) = match (fetch.task.poll_unpin(context), &mut fetch.head) {
+            (Poll::Ready(Ok((is_break, mut passage))), _) => {
+                self.fetches.pop_front();
+                self.next.fetch_add(1, Relaxed);
+                passage.video.advance(sent_bytes.min(passage.video.len()));
+                (is_break, passage)
+            }
+            (Poll::Ready(Err(_)), _) => return Poll::Ready(None),
+            (Poll::Pending, None) => return Poll::Pending,
+            (Poll::Pending, Some((header, packets))) => {
+                let Some(video) = packets.take(context) else { return Poll::Pending };
+                fetch.sent_bytes += video.len();
+                let at_ms = header.start_ms.max(self.from_ms);
+                let passage = Passage::note(Happening::Video, at_ms, at_ms);
+                (header.discontinuity, Passage { video, ..passage })
+            }
+        };
+        let is_video = passage.event.event == Happening::Video;
+        // A segment's break is before its first packet.
+        self.after_break |= is_break && (sent_bytes == 0 || !is_video);
+        if is_video {
+            passage.after_break = std::mem::take(&mut self.after_break);
+            passage.video = self.joiner.pass(passage.video, passage.after_break);
+            passage.event.bytes = passage.video.len();
+        }
+        self.has_begun = true;
+        Poll::Ready(Some(passage))
     }
 }
 

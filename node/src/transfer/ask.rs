@@ -26,8 +26,8 @@ use crate::{
 
 /// How long a holder may send nothing. Under `--max-upload`, it refuses before that.
 const SILENCE: Duration = Duration::from_secs(8);
-/// Hashing no more than this takes less time than handing it to another thread.
-const SMALL_BYTES: usize = 64 << 10;
+/// This much is hashed within a millisecond, on the core whose cache has it.
+const SMALL_BYTES: usize = 2 << 20;
 
 /// A segment, or an item's piece.
 #[derive(Clone, Copy)]
@@ -110,9 +110,8 @@ impl Asker {
                 last_ms,
                 held_ms,
                 round_trip_ms,
-                needed: 0.0,
                 gives_way,
-                is_crowding: false,
+                ..Delivery::default()
             });
         }
         let span: Range<u32> =

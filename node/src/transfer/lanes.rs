@@ -13,7 +13,7 @@ use std::{
 use hindcast_proto::{
     clock::Uptime,
     internal::{IN_USE_MS, Moves},
-    transfer::{Delivery, Gauge, Path, Urgency},
+    transfer::{Delivery, Gauge, Path, Share, Urgency},
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;
@@ -26,8 +26,6 @@ use crate::{
 
 /// Past this many, the paths that are not in use are forgotten.
 const PATHS: usize = 1024;
-/// A player needs its video this many times as fast as it plays.
-const MARGIN: f64 = 1.2;
 
 /// How many segments a reader will play before this one. The default is none.
 #[derive(Clone, Default)]
@@ -81,7 +79,7 @@ pub(crate) struct Slot {
     pub peer: PeerId,
     pub span: Range<u32>,
     pub urgency: Urgency,
-    needed: f64,
+    share: Share,
     came: Option<Delivery>,
 }
 
@@ -140,7 +138,7 @@ impl Ticket {
     ) -> Option<Slot> {
         self.freed.mark_unchanged();
         let (mut guard, urgency, now) = (self.lanes.book.lock(), self.urgency, uptime());
-        let Book { paths, waiting, used_at, gauge, .. } = &mut *guard;
+        let Book { paths, waiting, .. } = &mut *guard;
         let rank =
             |number: u64, it: &Place| (it.number.saturating_sub(it.next.load(Relaxed)), number);
         let own = Waiter { urgency, place: self.place.clone(), holders: holders.into() };
@@ -160,15 +158,31 @@ impl Ticket {
         let load = |peer: &PeerId| paths.get(peer).map_or(0.0, |path| path.load(urgency, now));
         let free = holders.iter().filter(|peer| load(peer) < 1.0 && !is_taken(peer));
         let peer = *free.min_by(|one, other| load(one).total_cmp(&load(other)))?;
-        let path = paths.entry(peer).or_insert_with(|| Path::new(holders.len()));
+        paths.entry(peer).or_insert_with(|| Path::new(holders.len()));
+        let path = paths.get(&peer)?;
+        let others = holders.iter().filter(|it| **it != peer).map(|it| paths.get(it));
+        let share = path.share(self.rate, urgency, others);
         let span = if is_whole { gap } else { path.cut(urgency, gap) };
-        path.ask(urgency, span.len() as u32);
-        used_at[urgency as usize] = Some(now);
+        Some(self.book_slot(&mut guard, peer, span, share))
+    }
+
+    /// Takes room from a holder that has nothing else on its way, out of turn.
+    pub(crate) fn claim_idle(&self, peer: PeerId, span: Range<u32>) -> Option<Slot> {
+        let mut book = self.lanes.book.lock();
+        book.paths.get(&peer).is_none_or(Path::is_idle).then(|| {
+            book.paths.entry(peer).or_insert_with(|| Path::new(1));
+            self.book_slot(&mut book, peer, span, Share::default())
+        })
+    }
+
+    fn book_slot(&self, book: &mut Book, peer: PeerId, span: Range<u32>, share: Share) -> Slot {
+        let (urgency, now) = (self.urgency, uptime());
+        book.paths.entry(peer).and_modify(|it| it.ask(urgency, span.len() as u32));
+        book.used_at[urgency as usize] = Some(now);
         if urgency != Urgency::Repair {
-            gauge.begin(now, self.lanes.net.received_bytes());
+            book.gauge.begin(now, self.lanes.net.received_bytes());
         }
-        let needed = MARGIN * self.rate / holders.len() as f64;
-        Some(Slot { lanes: self.lanes.clone(), peer, span, urgency, needed, came: None })
+        Slot { lanes: self.lanes.clone(), peer, span, urgency, share, came: None }
     }
 
     /// Returns when another claim could work.
@@ -205,7 +219,7 @@ impl Slot {
             && book
                 .parts
                 .is_some_and(|(at, [took, plays])| is_recent(&at) && 10 * took > 8 * plays);
-        self.came = Some(Delivery { needed: self.needed, ..delivery });
+        self.came = Some(Delivery { share: self.share, ..delivery });
     }
 }
 

@@ -13,7 +13,7 @@ mod usage;
 
 pub(crate) use ask::{Asker, Order};
 pub(crate) use cache::SharedCache;
-pub(crate) use fetch::{Fetcher, Head};
+pub(crate) use fetch::{Fetcher, Head, HeadPackets};
 pub(crate) use give::Giver;
 pub(crate) use lanes::{Lanes, Place};
 pub(crate) use live::LiveTree;

@@ -97,6 +97,10 @@ impl Draft {
         Ok(draft)
     }
 
+    pub(crate) fn key(&self) -> &SecretKey {
+        &self.key
+    }
+
     pub(super) fn describe(&mut self, description: api::Description) -> Result<()> {
         self.description = description;
         self.description.metadata = self.description.metadata.clone().tidy()?;

@@ -148,7 +148,12 @@ impl Folders {
                 .save_custody(&custody)
                 .and_then(|()| store.salvage(MANIFEST_BLOCK).map(drop))?,
         }
-        store.put_segment(MANIFEST_BLOCK, &custody.card.manifest.hash, bytes, Priority::Copy)?;
+        match store.put_segment(MANIFEST_BLOCK, &custody.card.manifest.hash, bytes, Priority::Copy)
+        {
+            // A full node still plays. `Item::want` stores the manifest if the item is to be kept.
+            Err(error) if error.is_full() && custody.interest == Interest::Passing => {}
+            stored => drop(stored?),
+        }
         entry.iter().try_for_each(|entry| store.save_entry(entry))?;
         let held = contents.held.into_iter().collect();
         Ok(self.library.assemble(custody, manifest, Arc::new(store), &held)?)

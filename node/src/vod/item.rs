@@ -192,7 +192,13 @@ impl Item {
         };
         if custody.interest != self.state().custody.interest {
             let (store, saved) = (self.store.clone(), custody.clone());
-            blocking(move || store.save_custody(&saved)).await?;
+            // The disk may have had no room for the manifest while the item was only played.
+            let (hash, manifest) = (self.card.manifest.hash, codec::encode(&self.manifest));
+            blocking(move || {
+                store.put_segment(MANIFEST_BLOCK, &hash, &manifest, Priority::Copy)?;
+                store.save_custody(&saved)
+            })
+            .await?;
             let mut state = self.state();
             (state.custody, state.hopeful_at, state.is_called) = (custody, uptime(), true);
             self.notify();

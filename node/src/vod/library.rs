@@ -109,6 +109,7 @@ impl Library {
         let (id, key) = (custody.card.id(), custody.card.key());
         let is_closed = entry.as_ref().is_some_and(|it| it.closed)
             || store.book()?.is_some()
+            || entry.is_none() && self.gates.is_adopted(&id)
             || self.net.wallet.get(&id).is_some_and(|it| it.key == key);
         let gate = Gate::new(
             self.net.clone(),
@@ -187,7 +188,7 @@ impl Library {
     }
 
     /// The item that now stands for one.
-    pub(super) fn follow(&self, mut id: ItemId) -> Result<ItemId> {
+    pub(crate) fn follow(&self, mut id: ItemId) -> Result<ItemId> {
         for _ in 0..REPLACEMENTS {
             let Some(entry) = self.endings.get(&id) else { return Ok(id) };
             let Some(Ending::Replaced(next)) = entry.ending else {

@@ -1,12 +1,15 @@
 // The list of channels, and a channel's list of programmes.
 
 import { withToken } from "./data.js";
-import { byId, clock, fill, length, make } from "./dom.js";
+import { byId, clock, fill, length, make, markCurrent } from "./dom.js";
+import { recordButton } from "./recordings.js";
 
 /** @import { Channel, Outline } from "./data.js" */
 
 /** @type {Map<string, HTMLImageElement>} */
 const stills = new Map();
+/** The channel that a phone's row of channels was last moved to. @type {string | null} */
+let shown = null;
 
 /**
  * A channel's still, which is fetched anew in each minute that has video, and only while it is in sight.
@@ -39,6 +42,10 @@ export function drawChannels(channels, chosen) {
     const link = { href: `#channel=${id}`, ariaCurrent: String(isChosen) };
     return make("li", {}, make("a", link, stills.get(id) ?? "", make("b", {}, name), badge, make("small", {}, about)));
   });
+  const list = byId("channels");
+  const current = list.querySelector("[aria-current=true]");
+  if (current && chosen !== shown) list.scrollLeft += current.getBoundingClientRect().left - list.getBoundingClientRect().left;
+  if (current) shown = chosen;
 }
 
 /**
@@ -48,7 +55,7 @@ export function drawChannels(channels, chosen) {
  * @param {(time: number) => void} seek
  * @returns {void}
  */
-export function drawProgrammes({ id, programmes, now_ms, oldest_ms }, time, seek) {
+export function drawProgrammes({ id, name: channelName, programmes, now_ms, oldest_ms }, time, seek) {
   const next = programmes.find((it) => it.start_ms > now_ms);
   const listed = programmes.filter((it) => it === next || (it.start_ms <= now_ms && it.end_ms > (oldest_ms ?? now_ms)));
   const entries = listed.reverse().map((it) => ({
@@ -56,15 +63,22 @@ export function drawProgrammes({ id, programmes, now_ms, oldest_ms }, time, seek
     id,
     isNext: it === next,
     isWhole: it.start_ms >= (oldest_ms ?? 0),
-    isCurrent: it.start_ms <= time && time < it.end_ms,
   }));
   byId("guide").hidden = entries.length === 0;
-  fill(byId("programmes"), entries, ({ start_ms, title, description, isNext, isWhole, isCurrent }) => {
+  fill(byId("programmes"), entries, (programme) => {
+    const { start_ms, title, description, isNext, isWhole } = programme;
     const label = isWhole ? "From the start" : "What is left";
-    const action = isNext
-      ? make("small", { className: "quiet" }, "Next")
-      : make("button", { onclick: () => seek(start_ms), ariaLabel: `${label}: ${title}` }, label);
+    const name = isNext
+      ? make("span", { title: description }, title, make("small", { className: "quiet" }, " · next"))
+      : make("button", { className: "title", title: [label, description].filter(Boolean).join(" · "), onclick: () => seek(start_ms), ariaLabel: `${label}: ${title}` }, `▸ ${title}`);
     const start = make("time", {}, clock(start_ms, false));
-    return make("li", { className: isCurrent ? "current" : "" }, start, make("span", { title: description }, title), action);
+    return make("li", {}, start, name, recordButton({ id, name: channelName }, programme));
   });
+  const list = byId("programmes");
+  const before = list.querySelector(".current");
+  markCurrent(list, entries, time);
+  const current = list.querySelector(".current");
+  if (!(current instanceof HTMLElement) || current === before) return;
+  // Only the list scrolls, and not the page.
+  list.scrollTop = Math.min(current.offsetTop, Math.max(list.scrollTop, current.offsetTop + current.offsetHeight - list.clientHeight));
 }

@@ -1,7 +1,10 @@
 // What the node tells the page. Times are Unix milliseconds on the channel's clock.
 
 /**
- * @typedef {{ start_ms: number, end_ms: number, title: string, description: string }} Programme
+ * @typedef {{ start_ms: number, end_ms: number, title: string, description: string,
+ *   episode_title?: string, season?: number, episode?: number, categories?: string[] }} Programme
+ * @typedef {{ id: string, booking: string, title: string, episode: string, channel: string, start_ms: number, state: string,
+ *   series: boolean, item?: string, gaps: { start_ms: number, end_ms: number }[] }} Recording
  * @typedef {{ link_bit_rate: number, channel_bit_rate: number }} SlowLink
  * @typedef {{ id: string, name: string, live: boolean, oldest_ms: number | null,
  *   newest_ms: number | null, on_now: Programme | null }} Outline
@@ -35,10 +38,11 @@ export class Refusal extends Error {}
 /**
  * @template T
  * @param {string} path
+ * @param {RequestInit} [options]
  * @returns {Promise<T>}
  */
-export async function ask(path) {
-  const response = await fetch(withToken(`page/${path}`), { signal: AbortSignal.timeout(DEADLINE_MS) });
+export async function ask(path, options) {
+  const response = await fetch(withToken(`page/${path}`), { ...options, signal: AbortSignal.timeout(DEADLINE_MS) });
   const body = await response.json();
   if (!response.ok) throw new Refusal(body.error);
   return body;

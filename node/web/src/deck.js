@@ -11,8 +11,11 @@ import { can, drawTracks, wishes } from "./tracks.js";
 const RECENT_S = 7200;
 const HOUR_S = 3600;
 /** Such an hour begins this long before the moment that was asked for. */
-const LEAD_S = 600;
+const LEAD_S = 60;
+/** The oldest video of the recent playlist would slide out of it during a pause. */
+const MARGIN_S = 600;
 const CHECK_MS = 5000;
+const RETRY_MS = 3000;
 
 export class Deck {
   /** @type {Engine | undefined} */
@@ -21,6 +24,8 @@ export class Deck {
   tracks = null;
   /** The browser has refused what it was given. */
   isRefused = false;
+  /** Why the node converts nothing for now. */
+  refusal = "";
   /** @type {HTMLVideoElement} */
   #video;
   /** @type {() => Channel} */
@@ -29,9 +34,11 @@ export class Deck {
   #play;
   /** @type {AbortSignal} */
   #signal;
+  /** @type {Awaited<ReturnType<typeof chooseEngine>> | undefined} */
+  #create;
   /** @type {(Reel & { start: number | null }) | undefined} */
   #reel;
-  /** The moment that was asked for last. Null is live. @type {number | null} */
+  /** The moment that was asked for or shown last. Null is live. @type {number | null} */
   #wanted = null;
   #turn = 0;
   /** The link is too slow for the recording, or the browser has failed on it. */
@@ -48,6 +55,8 @@ export class Deck {
     drawTracks("", null, () => undefined);
     const timer = setInterval(() => video.paused || this.#check(), CHECK_MS);
     video.addEventListener("ended", () => this.#goOn(), { signal });
+    video.addEventListener("timeupdate", () => video.seeking || (this.#wanted = this.#moment()), { signal });
+    video.addEventListener("playing", () => (this.refusal = ""), { signal });
     signal.addEventListener("abort", () => (clearInterval(timer), this.engine?.stop()));
   }
 
@@ -57,8 +66,8 @@ export class Deck {
    */
   async start(time) {
     this.#wanted = time;
-    await Promise.all([chooseEngine(), this.#learn(time)]);
-    await this.#open(this.#wanted, true);
+    [this.#create] = await Promise.all([chooseEngine(), this.#learn(time)]);
+    this.#open(this.#wanted, true);
   }
 
   /**
@@ -83,7 +92,8 @@ export class Deck {
 
   /** @returns {number | null} */
   #moment() {
-    return this.engine?.isAtEdge() ? null : (this.engine?.time() ?? this.#wanted);
+    const time = this.engine?.time() ?? null;
+    return time === null ? this.#wanted : this.engine?.isAtEdge() ? null : time;
   }
 
   /**
@@ -108,7 +118,19 @@ export class Deck {
     this.#needsRenditions ||= Boolean(this.engine?.slowLink());
     if (!this.#reel || !(await this.#learn(time))) return;
     const { query, codecs } = this.#choose(time);
-    if (query !== this.#reel.query || codecs !== this.#reel.codecs) await this.#open(time, !this.#video.paused);
+    if (query !== this.#reel.query || codecs !== this.#reel.codecs) this.#open(time, !this.#video.paused);
+  }
+
+  /**
+   * Keeps the place, and asks again in a while.
+   * @param {string} refusal
+   * @returns {void}
+   */
+  #wait(refusal) {
+    [this.refusal, this.#wanted, this.#reel] = [refusal, this.#moment(), undefined];
+    this.engine?.stop();
+    this.engine = undefined;
+    setTimeout(() => this.#reel || this.start(this.#wanted), RETRY_MS);
   }
 
   /**
@@ -135,9 +157,9 @@ export class Deck {
     if (time === null && live && !query) return { base, query, codecs, list: "ll", start: null };
     const second = Math.floor((time ?? (newest_ms ?? now_ms) - 1000) / 1000);
     if (window_ms <= RECENT_S * 1000) return { base, query, codecs, list: "index", start: null };
-    if (second > now_ms / 1000 - RECENT_S + LEAD_S) return { base, query, codecs, list: `rewind-${RECENT_S}`, start: null };
-    const old = this.#reel?.start;
-    const start = old && old <= second && second < old + HOUR_S ? old : second - LEAD_S;
+    if (second > now_ms / 1000 - RECENT_S + MARGIN_S) return { base, query, codecs, list: `rewind-${RECENT_S}`, start: null };
+    const [old, lengthS] = [this.#reel?.start, Math.min(HOUR_S, this.engine?.reachS?.() ?? Infinity)];
+    const start = old && old <= second && second < old + lengthS ? old : second - LEAD_S;
     return { base, query, codecs, list: `archive-${start}-${HOUR_S}`, start };
   }
 
@@ -150,21 +172,28 @@ export class Deck {
   }
 
   /**
+   * It changes the player at once, so that the old one's time is not taken for the new place.
    * @param {number | null} time
    * @param {boolean} isPlaying
-   * @returns {Promise<void>}
+   * @returns {void}
    */
-  async #open(time, isPlaying) {
-    const create = await chooseEngine();
-    if (this.#signal.aborted) return;
+  #open(time, isPlaying) {
+    const create = this.#create;
+    if (!create || this.#signal.aborted) return;
+    // A new player starts from the moment, wherever the old one's playlist began.
+    this.#reel = undefined;
     const reel = (this.#reel = this.#choose(time));
-    const refuse = () => {
+    /** @type {import("./engine.js").Failure} */
+    const refuse = (refusal) => {
+      if (this.#reel !== reel) return undefined;
+      if (refusal) return this.#wait(refusal);
       if (reel.query || !this.tracks) return void (this.isRefused = true);
       this.#needsRenditions = true;
       return void this.#open(this.#moment(), true);
     };
+    const handover = this.engine?.handOver?.(reel);
     this.engine?.stop();
-    [this.engine, this.#wanted, this.isRefused] = [create(this.#video, reel, time, refuse), time, false];
+    [this.engine, this.#wanted, this.isRefused] = [create(this.#video, reel, time, refuse, handover), time, false];
     if (isPlaying) this.#play();
   }
 }

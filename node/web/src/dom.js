@@ -51,6 +51,17 @@ export function fill(parent, items, build) {
 }
 
 /**
+ * Marks the child that stands for the programme at a time. Hundreds are not built anew for that.
+ * @param {Element} parent
+ * @param {{ start_ms: number, end_ms: number }[]} programmes One for each child.
+ * @param {number} time
+ * @returns {void}
+ */
+export function markCurrent(parent, programmes, time) {
+  programmes.forEach((it, number) => parent.children[number]?.classList.toggle("current", it.start_ms <= time && time < it.end_ms));
+}
+
+/**
  * Sets text only if it differs, as a screen reader announces every change.
  * @param {string} id
  * @param {string} text
@@ -79,8 +90,10 @@ export function percent(time, [from, to]) {
  * @returns {T}
  */
 export function place(element, [from, to], span) {
-  element.style.left = `${percent(from, span)}%`;
-  element.style.width = `${percent(to, span) - percent(from, span)}%`;
+  // Rounded, so that a span of months that moves by a second leaves the layout as it is.
+  const [left, right] = [Math.round(100 * percent(from, span)), Math.round(100 * percent(to, span))];
+  element.style.left = `${left / 100}%`;
+  element.style.width = `${(right - left) / 100}%`;
   return element;
 }
 
@@ -120,10 +133,15 @@ export function local(time) {
 export function length(lengthMs) {
   const seconds = Math.max(0, Math.round(lengthMs / 1000));
   const minutes = Math.floor(seconds / 60);
-  if (lengthMs >= 2 * DAY_MS) return `${Math.floor(lengthMs / DAY_MS)} days ${Math.floor(minutes / 60) % 24} h`;
-  if (minutes >= 60) return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
-  return minutes > 0 ? `${minutes} min ${seconds % 60} s` : `${seconds} s`;
+  /** @type {(large: string, count: number, unit: string) => string} */
+  const both = (large, count, unit) => (count > 0 ? `${large} ${count} ${unit}` : large);
+  if (lengthMs >= 2 * DAY_MS) return both(`${Math.floor(lengthMs / DAY_MS)} days`, Math.floor(minutes / 60) % 24, "h");
+  if (minutes >= 60) return both(`${Math.floor(minutes / 60)} h`, minutes % 60, "min");
+  return minutes > 0 ? both(`${minutes} min`, seconds % 60, "s") : `${seconds} s`;
 }
+
+/** @type {(time: number) => string} */
+const day = (time) => new Date(time + DAY_MS / 2).toLocaleDateString([], { day: "numeric", month: "short" });
 
 const TICK_SECONDS = [5, 10, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400, 172_800, 604_800, 1_209_600, 2_419_200];
 const TICK_PIXELS = 100;
@@ -141,7 +159,7 @@ export function drawTicks(axis, span) {
   const offset = new Date(from).getTimezoneOffset() * 60_000;
   const ticks = [];
   for (let time = Math.ceil((from - offset) / step) * step + offset; time < to; time += step) {
-    const tick = make("span", {}, clock(time, step < 60_000));
+    const tick = make("span", {}, step >= DAY_MS ? day(time) : clock(time, step < 60_000));
     tick.style.left = `${percent(time, span)}%`;
     if (Math.abs(percent(time, span) - 50) < 47) ticks.push(tick);
   }

@@ -2,15 +2,14 @@
 
 import { ask, withToken } from "./data.js";
 import { byId, fill, length, make, place, rate, write } from "./dom.js";
-import { library } from "./engine.js";
+import { PATIENCE, library, reason, usesFeeder } from "./engine.js";
+import { Feeder } from "./feeder.js";
 import { can, drawTracks, wishes } from "./tracks.js";
 
 /** @import { Item, Tracks } from "./data.js" */
 
 /** @type {Record<string, string>} */
 const KINDS = { "#": "held", "+": "due", "~": "due", x: "missed" };
-/** A unit is held back until it is needed, so its first byte can be long in coming. */
-const PATIENCE = { maxTimeToFirstByteMs: 30_000, maxLoadTimeMs: 130_000, timeoutRetry: null, errorRetry: null };
 const RETRY_MS = 3000;
 
 /**
@@ -106,19 +105,25 @@ async function play({ id, layers }, query, startPosition, signal) {
   // The box has the top layer's shape, so the picture keeps its size whichever layers come.
   byId("item-screen").style.aspectRatio = top?.height ? `${top.width} / ${top.height}` : "";
   say("");
-  const Hls = await library;
+  const [Hls, hasFeeder] = [await library, await usesFeeder()];
   if (signal.aborted) return;
-  if (Hls?.isSupported()) {
-    const hls = new Hls({ startPosition, maxBufferLength: 8, maxMaxBufferLength: 8, fragLoadPolicy: { default: PATIENCE } });
+  if (Hls) {
+    const fragLoadPolicy = { default: { ...PATIENCE, timeoutRetry: null, errorRetry: null } };
+    const hls = new Hls({ startPosition, maxBufferLength: 8, maxMaxBufferLength: 8, fragLoadPolicy });
     hls.on(Hls.Events.FRAG_LOADED, () => say(""));
-    hls.on(Hls.Events.ERROR, (_, { fatal, type }) => {
-      const isNetwork = type === Hls.ErrorTypes.NETWORK_ERROR;
-      if (fatal) say(isNetwork ? "Nobody within reach seeds this part. Trying again…" : unplayable);
+    hls.on(Hls.Events.ERROR, (_, error) => {
+      const [fatal, isNetwork] = [error.fatal, error.type === Hls.ErrorTypes.NETWORK_ERROR];
+      if (reason(error)) say(`No video comes: ${reason(error)}.`);
+      else if (fatal) say(isNetwork ? "Nobody within reach seeds this part. Trying again…" : unplayable);
       if (fatal && isNetwork) setTimeout(() => signal.aborted || hls.startLoad(video.currentTime), RETRY_MS);
     });
     hls.attachMedia(video);
     hls.loadSource(url);
     signal.addEventListener("abort", () => hls.destroy());
+  } else if (hasFeeder) {
+    const feeder = new Feeder(video, url, startPosition);
+    const timer = setInterval(() => say(video.error ? unplayable : feeder.trouble && `No video comes: ${feeder.trouble}.`), RETRY_MS);
+    signal.addEventListener("abort", () => (clearInterval(timer), feeder.stop()));
   } else {
     video.addEventListener("error", () => say(unplayable), { signal });
     Object.assign(video, { src: url, currentTime: startPosition });

@@ -7,6 +7,7 @@ import { startGuide } from "./guide.js";
 import { drawItem, drawItems, playItem } from "./item.js";
 import { drawNetwork } from "./network.js";
 import { Player } from "./player.js";
+import { startRecordings } from "./recordings.js";
 
 /** @import { Channel, Item, Network, Outline } from "./data.js" */
 /** @typedef {{ id: string, player?: Player, end: AbortController }} View */
@@ -134,4 +135,5 @@ poll("channels", PERIOD_MS, signal, (/** @type {Outline[]} */ list) => ((channel
 byId("search").oninput = search;
 search();
 startGuide();
+startRecordings(signal);
 byId("lineup", HTMLAnchorElement).href = withToken("playlist.m3u");

@@ -3,7 +3,7 @@
 import { drawProgrammes } from "./channels.js";
 import { withToken } from "./data.js";
 import { Deck } from "./deck.js";
-import { byId, clock, length, local, rate, write } from "./dom.js";
+import { byId, clock, length, local, make, rate, write } from "./dom.js";
 import { Scrubber } from "./scrubber.js";
 
 /** @import { Channel } from "./data.js" */
@@ -11,6 +11,8 @@ import { Scrubber } from "./scrubber.js";
 
 const REDRAW_MS = 250;
 const NOTE_MS = 6000;
+const CLIP_DEADLINE_MS = 1_800_000;
+const TYPING_MS = 700;
 /** A jump to nearer the newest video than this is one to live. */
 const EDGE_MS = 4000;
 const ICONS = {
@@ -78,7 +80,8 @@ export class Player {
    * @returns {void}
    */
   #move(time) {
-    const wasPlaying = !this.#video.paused;
+    const wasPlaying = !this.#video.paused || this.#video.ended;
+    this.#say("", 0);
     this.#time = this.#reachable(time);
     this.#deck.seek(this.#time);
     // A browser's own player pauses when it is given another playlist.
@@ -152,6 +155,20 @@ export class Player {
   }
 
   /**
+   * A browser shows no reason for a download that fails, so the node is first asked for a byte of it.
+   * @returns {Promise<void>}
+   */
+  async #saveClip() {
+    const { href, download } = byId("clip", HTMLAnchorElement);
+    this.#say("The clip is being made…", Infinity);
+    const signal = AbortSignal.any([this.#signal, AbortSignal.timeout(CLIP_DEADLINE_MS)]);
+    const response = await fetch(href, { headers: { range: "bytes=0-0" }, signal }).catch(() => null);
+    if (response?.ok) make("a", { href, download }).click();
+    const why = response?.ok ? "" : ((await response?.json().catch(() => null))?.error ?? "the node does not answer");
+    this.#say(why ? `There is no clip: ${why}.` : "The clip is ready.", why ? 3 * NOTE_MS : NOTE_MS);
+  }
+
+  /**
    * @param {0 | 1} end
    * @returns {void}
    */
@@ -167,12 +184,13 @@ export class Player {
     const actions = [
       ["play", [" ", "k"], () => this.#toggle()],
       ["video", [], () => this.#toggle()],
-      ["live", ["l", "End"], () => this.seek(null)],
+      ["live", ["l", "end"], () => this.seek(null)],
       ["mute", ["m"], () => (video.muted = !video.muted)],
       ["full", ["f"], () => (document.fullscreenElement ? document.exitFullscreen() : byId("player").requestFullscreen())],
       ["zoom-in", ["+", "="], () => this.#scrubber.zoom(1 / 4)],
       ["zoom-out", ["-"], () => this.#scrubber.zoom(4)],
       ["moment", [], () => this.#copyLink()],
+      ["clip", [], () => this.#saveClip()],
       ["mark-in", ["i"], () => this.#mark(0)],
       ["mark-out", ["o"], () => this.#mark(1)],
     ];
@@ -185,7 +203,15 @@ export class Player {
     const [speed, date] = [byId("speed", HTMLSelectElement), byId("date", HTMLInputElement)];
     speed.addEventListener("change", () => this.#setSpeed(Number(speed.value)), options);
     this.#setSpeed(1);
-    date.addEventListener("change", () => date.value && this.seek(new Date(date.value).getTime()), options);
+    // A date that is half typed is a date too.
+    let typing = 0;
+    const goToDate = () => {
+      clearTimeout(typing);
+      typing = 0;
+      if (date.value && date.validity.valid) this.#move(new Date(date.value).getTime());
+    };
+    date.addEventListener("change", () => (clearTimeout(typing), (typing = setTimeout(goToDate, TYPING_MS))), options);
+    date.addEventListener("blur", () => typing && goToDate(), options);
     // After a click with the mouse, Space is for pausing and not for that button again.
     document.addEventListener("click", ({ detail, target }) => {
       if (detail > 0 && target instanceof Element) target.closest("button")?.blur();
@@ -193,10 +219,10 @@ export class Player {
     byId("full").hidden = !document.fullscreenEnabled;
     document.addEventListener("keydown", (event) => {
       const isPressing = event.key === " " && event.target instanceof Element && event.target.matches("button, summary");
-      const isTyping = event.target instanceof Element && event.target.matches("select, input:not([type=range])");
+      const isTyping = event.target instanceof Element && event.target.matches("select, input:not([type=range]), dialog, dialog *");
       if (event.ctrlKey || event.metaKey || event.altKey || isPressing || isTyping) return;
       const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
-      const action = step ? () => this.#skip(step * (event.shiftKey ? 60 : 10)) : actions.find(([, keys]) => keys.includes(event.key))?.[2];
+      const action = step ? () => this.#skip(step * (event.shiftKey ? 60 : 10)) : actions.find(([, keys]) => keys.includes(event.key.toLowerCase()))?.[2];
       if (action) event.preventDefault();
       action?.();
     }, options);
@@ -213,10 +239,11 @@ export class Player {
 
   /**
    * @param {string} text
+   * @param {number} [forMs]
    * @returns {void}
    */
-  #say(text) {
-    this.#note = { text, until: performance.now() + NOTE_MS };
+  #say(text, forMs = NOTE_MS) {
+    this.#note = { text, until: performance.now() + forMs };
   }
 
   /** @returns {number} */
@@ -231,6 +258,8 @@ export class Player {
     if (performance.now() < this.#note.until) return this.#note.text;
     if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives.";
     if (!live && this.#shown() > newest_ms - 2000) return `The channel has been off air since ${clock(newest_ms)}.`;
+    const trouble = this.#deck.refusal || this.#deck.engine?.trouble();
+    if (trouble) return `No video comes: ${trouble}.`;
     const slow = this.#deck.engine?.slowLink() ?? this.#channel.slow_link;
     if (slow) return `Playing will pause now and then: the link brings ${rate(slow.link_bit_rate)}, and the channel needs ${rate(slow.channel_bit_rate)}.`;
     return this.#deck.tracks?.picture === null ? `This channel is sound only${this.#video.muted ? ", and the sound is off" : ""}.` : "";

@@ -1,7 +1,7 @@
 // The scrub bar: the window or a part of it, with gaps, programmes, marks and a still.
 
 import { withToken } from "./data.js";
-import { byId, clock, drawTicks, fill, make, percent, place } from "./dom.js";
+import { byId, clock, drawTicks, fill, make, markCurrent, percent, place } from "./dom.js";
 
 /** @import { Channel } from "./data.js" */
 /** @import { Span } from "./dom.js" */
@@ -131,9 +131,7 @@ export class Scrubber {
       const properties = { title: `${title}: from the start`, tabIndex: -1, onclick: () => this.#playFrom(start_ms) };
       return make("button", properties, title);
     });
-    shown.forEach(({ start_ms, end_ms }, number) => {
-      const mark = /** @type {HTMLElement} */ (byId("marks").children[number]);
-      place(mark, [start_ms, end_ms], span).classList.toggle("current", start_ms <= time && time < end_ms);
-    });
+    shown.forEach((it, number) => place(/** @type {HTMLElement} */ (byId("marks").children[number]), [it.start_ms, it.end_ms], span));
+    markCurrent(byId("marks"), shown, time);
   }
 }

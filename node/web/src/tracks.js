@@ -1,13 +1,19 @@
 // What this browser decodes, and the viewer's choice of sound and subtitles, which it remembers.
 
 import { byId, fill, make } from "./dom.js";
+import { usesFeeder } from "./engine.js";
 
 /** @import { Tracks } from "./data.js" */
 
 /** The pictures that some browsers decode, by the node's names for them. All decode plain H.264. */
 const PROFILES = { hevc: "hvc1.1.6.L123.B0", hevc10: "hvc1.2.4.L123.B0", avc10: "avc1.6E0028", avc422: "avc1.7A0028" };
 
-export const can = Object.entries(PROFILES)
+/** What broadcasters mean by these codes. @type {Record<string, string>} */
+const PRIVATE = { qaa: "Original language", qad: "Audio description", nar: "Audio description" };
+
+const hasFeeder = await usesFeeder();
+
+export const can = Object.entries(hasFeeder ? {} : PROFILES)
   .filter(([, codec]) => {
     const type = `video/mp4; codecs="${codec}"`;
     return window.MediaSource?.isTypeSupported(type) ?? document.createElement("video").canPlayType(type) === "probably";
@@ -50,7 +56,7 @@ function keys(languages) {
 function label(key) {
   const [tag, count] = key.split(" ");
   if (!tag) return `Track ${count}`;
-  const name = /^[a-z]{2,3}$/.test(tag) ? new Intl.DisplayNames([], { type: "language" }).of(tag) : tag;
+  const name = PRIVATE[tag] ?? (/^[a-z]{2,3}$/.test(tag) ? new Intl.DisplayNames([], { type: "language" }).of(tag) : tag);
   return count === "1" ? `${name}` : `${name} ${count}`;
 }
 
@@ -63,7 +69,7 @@ function label(key) {
 export function wishes({ sounds, texts, is_plain }, isNeeded = false) {
   const sound = Math.max(0, keys(sounds).indexOf(choice("sound") ?? ""));
   const text = keys(texts).indexOf(choice("text") ?? "");
-  if (is_plain && sound === 0 && text < 0 && !isNeeded) return null;
+  if (is_plain && sound === 0 && text < 0 && !isNeeded && !hasFeeder) return null;
   return `can=${can}&sound=${sound}${text < 0 ? "" : `&text=${text}`}`;
 }
 
@@ -78,7 +84,7 @@ export function drawTracks(prefix, tracks, onChange) {
   const lists = { sound: keys(tracks?.sounds ?? []), text: ["", ...keys(tracks?.texts ?? [])] };
   for (const [kind, values] of Object.entries(lists)) {
     const select = byId(prefix + kind, HTMLSelectElement);
-    fill(select, values, (value) => make("option", { value }, value ? label(value) : "No subtitles"));
+    fill(select, values, (value) => make("option", { value }, value ? (kind === "text" ? "Subtitles: " : "") + label(value) : "No subtitles"));
     select.selectedIndex = Math.max(0, values.indexOf(choice(kind) ?? ""));
     select.hidden = values.length < 2;
     select.onchange = () => (choice(kind, select.value), onChange());

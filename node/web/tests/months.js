@@ -20,6 +20,9 @@ await withPage({ viewport: { width: 1280, height: 900 } }, async (page) => {
   await shows(page, 60, 119);
 
   await page.click("#play");
+  await page.fill("#date", new Date(start * 1000).toISOString().slice(0, 16));
+  await shows(page, 0, 1);
+  assert(await page.$eval("video", (video) => video.paused), "the date has ended the pause");
   for (let step = 0; step < 7; step++) await page.click("#zoom-in");
   await page.waitForFunction(() => document.querySelector("#slider").max - document.querySelector("#slider").min < 130);
   await scrubTo(page, start + 70);

@@ -41,8 +41,7 @@ fn loose(text: &str) -> Option<Timestamp> {
                 *hour = *hour % 12 + 12 * i8::from(word == "PM")
             }
             Some(_) if numbers.len() >= 2 => {
-                let zone = word.strip_prefix("GMT").or(word.strip_prefix("UTC")).unwrap_or(word);
-                offset = self::offset(zone).filter(|_| offset == Offset::UTC).unwrap_or(offset);
+                offset = self::offset(word).filter(|_| offset == Offset::UTC).unwrap_or(offset);
             }
             None if word.contains(':') => {
                 let mut parts = word.split([':', '.']).map(|it| it.parse().unwrap_or(0));
@@ -78,21 +77,79 @@ fn loose(text: &str) -> Option<Timestamp> {
         .ok()
 }
 
-/// An offset like `+0100`, or a zone's name. Nothing means UTC.
+/// An offset like `+0100`, `+1` or `GMT+5:30`, or a zone's name. Nothing means UTC.
 pub(crate) fn offset(zone: &str) -> Option<Offset> {
-    let zone = zone.trim().replace(':', "");
-    let offset: i32 = match zone.as_str() {
-        "" | "Z" | "UT" | "UTC" | "GMT" | "WET" => 0,
-        "BST" | "WEST" | "CET" | "MET" => 100,
-        "CEST" | "MEST" | "EET" => 200,
-        "EEST" | "MSK" => 300,
-        "EDT" => -400,
-        "EST" | "CDT" => -500,
-        "CST" | "MDT" => -600,
-        "MST" | "PDT" => -700,
-        "PST" => -800,
-        number if number.len() == 3 => 100 * i32::from(number.parse::<i8>().ok()?),
-        number => number.parse::<i16>().ok()?.into(),
+    let zone =
+        zone.to_uppercase().replace(['\u{2212}', '\u{2013}'], "-").replace([' ', '(', ')'], "");
+    let zone = ["GMT", "UTC", "UT"].iter().find_map(|it| zone.strip_prefix(it)).unwrap_or(&zone);
+    let hours = match zone {
+        "" | "Z" | "WET" => 0,
+        "BST" | "WEST" | "CET" | "MET" | "MEZ" => 1,
+        "CEST" | "MEST" | "MESZ" | "EET" => 2,
+        "EEST" | "MSK" => 3,
+        "JST" | "KST" => 9,
+        "AEST" => 10,
+        "AEDT" => 11,
+        "NZST" => 12,
+        "NZDT" => 13,
+        "EDT" => -4,
+        "EST" | "CDT" => -5,
+        "CST" | "MDT" => -6,
+        "MST" | "PDT" => -7,
+        "PST" => -8,
+        _ => return numeric_offset(zone.trim_end_matches(|c: char| c.is_ascii_alphabetic())),
     };
-    Offset::from_seconds(offset / 100 * 3600 + offset % 100 * 60).ok()
+    Offset::from_hours(hours).ok()
+}
+
+fn numeric_offset(zone: &str) -> Option<Offset> {
+    let (sign, digits) =
+        zone.strip_prefix('-').map_or((1, zone.trim_start_matches('+')), |it| (-1, it));
+    let (hours, minutes) = match digits.split_once(':') {
+        Some(parts) => parts,
+        None if digits.len() <= 2 => (digits, "0"),
+        None => digits.split_at_checked(digits.len() - 2)?,
+    };
+    let [hours, minutes] = [hours, minutes].map(|it| it.parse::<u8>().ok().map(i32::from));
+    let (hours, minutes) = (hours.filter(|it| *it <= 14)?, minutes.filter(|it| *it < 60)?);
+    Offset::from_seconds(sign * (hours * 3600 + minutes * 60)).ok()
+}
+
+/// A year, a month and a day, and then as much of the time as is given, with or without the marks
+/// of ISO 8601 between them, and a zone. With none it is UTC. Unix seconds will do too.
+pub(crate) fn listed_ms(text: &str) -> Option<u64> {
+    let text = text.trim().to_uppercase();
+    let digits =
+        |text: &str, most: usize| text.bytes().take(most).take_while(u8::is_ascii_digit).count();
+    let (year, mut rest) = text.split_at(digits(&text, 4));
+    let year = year.parse::<i16>().ok()?;
+    if year < 1970 {
+        return text.parse::<u64>().ok().filter(|_| text.len() == 10).map(|seconds| seconds * 1000);
+    }
+    let mut fields = Vec::<i8>::new();
+    for marks in ["-/.", "-/.", "T _", ":.", ":."] {
+        let next = rest.trim_start_matches(|c| marks.contains(c));
+        let count = digits(next, 2);
+        let is_cut = count == 1 && next.len() == rest.len();
+        if count == 0 || is_cut {
+            (!is_cut).then_some(())?;
+            break;
+        }
+        fields.push(next[..count].parse().ok()?);
+        rest = &next[count..];
+    }
+    if let Some(fraction) = rest.strip_prefix(['.', ',']) {
+        rest = &fraction[digits(fraction, 9)..];
+    }
+    let field = |at: usize| fields.get(at).copied().unwrap_or(0);
+    let (hour, zone) = match rest.trim_start().split_at_checked(2) {
+        Some((half @ ("AM" | "PM"), zone)) => (field(2) % 12 + 12 * i8::from(half == "PM"), zone),
+        _ => (field(2), rest),
+    };
+    (digits(zone, 1) == 0 && hour < 48).then_some(())?;
+    // Some listings go on counting the hours after midnight.
+    let time = DateTime::new(year, field(0), field(1), hour % 24, field(3), field(4), 0).ok()?;
+    let time_ms =
+        offset(zone)?.to_timestamp(time).ok()?.as_millisecond() + 86_400_000 * i64::from(hour / 24);
+    time_ms.try_into().ok()
 }

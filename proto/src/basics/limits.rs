@@ -47,6 +47,8 @@ pub const REQUEST_BYTES: usize = 64 << 10;
 pub const RESPONSE_BYTES: usize = 4 << 20;
 /// A channel's programme guide: some two months of one with long descriptions.
 pub const GUIDE_BYTES: usize = 2 << 20;
+/// The episodes, categories and pictures that go with it.
+pub(crate) const EPISODES_BYTES: usize = 3 << 19;
 /// Items that one node keeps.
 pub const ITEMS: usize = 10_000;
 /// Layers of an item.

@@ -6,6 +6,7 @@ pub(crate) mod date;
 pub mod id;
 pub mod limits;
 pub mod link;
+pub(crate) mod omissions;
 pub mod signed;
 pub(crate) mod text;
 pub mod units;

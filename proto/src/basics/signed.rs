@@ -42,6 +42,11 @@ impl SecretKey {
         self.signer.get_or_init(|| SigningKey::from_bytes(&self.seed))
     }
 
+    /// Another key, which follows from this one and a name, and does not give this one away.
+    pub(crate) fn derive(&self, name: &str) -> Self {
+        Self::from_seed(blake3::keyed_hash(&self.seed, name.as_bytes()).into())
+    }
+
     /// The public half.
     pub fn public(&self) -> PublicKey {
         PublicKey(self.signer().verifying_key().to_bytes())
@@ -57,6 +62,13 @@ impl SecretKey {
 /// The public half of a channel's key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PublicKey(pub(crate) [u8; 32]);
+
+impl ChannelId {
+    /// The id of the item that a key signs for.
+    pub(crate) fn of_item(key: &PublicKey) -> Self {
+        Self(blake3::derive_key("hindcast item", &key.0))
+    }
+}
 
 /// A record and its signature. One from a peer proves nothing until it is checked with
 /// [`Descriptor::vouches_for`](crate::channel::Descriptor::vouches_for).

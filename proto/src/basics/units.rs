@@ -15,14 +15,31 @@ use super::limits::TIME_MS;
 #[error("{0}")]
 pub struct ParseError(String);
 
-/// A length of time in milliseconds: `90`, `90s`, `15m`, `1h30m`, `2d`, `01:30:00`.
+/// A length of time in milliseconds: `90`, `90s`, `15m`, `1h30m`, `2 days`, `01:30:00`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Length(pub u64);
 
-/// Splits a leading decimal number from the rest.
+/// Splits a leading decimal number from the rest. A comma before three digits could mean either of two.
 fn number(text: &str) -> Option<(f64, &str)> {
-    let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
-    Some((text[..digits].parse().ok()?, text[digits..].trim_start()))
+    let end = text.find(|c: char| !c.is_ascii_digit() && !".,_".contains(c)).unwrap_or(text.len());
+    let (digits, rest) = text.split_at(end);
+    digits.split_once(',').is_none_or(|(_, after)| (1..=2).contains(&after.len())).then_some(())?;
+    Some((digits.replace(',', ".").replace('_', "").parse().ok()?, rest.trim_start()))
+}
+
+/// How many a prefix stands for, such as `k`, `gi` or `mega`.
+fn multiple(prefix: &str) -> Option<f64> {
+    const NAMES: [[&str; 4]; 5] = [
+        ["", "", "", ""],
+        ["k", "kilo", "ki", "kibi"],
+        ["m", "mega", "mi", "mebi"],
+        ["g", "giga", "gi", "gibi"],
+        ["t", "tera", "ti", "tebi"],
+    ];
+    (0..).zip(NAMES).find_map(|(power, names)| {
+        let at = names.iter().position(|it| *it == prefix.trim())?;
+        Some(if at < 2 { 1000f64 } else { 1024.0 }.powi(power))
+    })
 }
 
 fn seconds(text: &str) -> Option<f64> {
@@ -37,21 +54,25 @@ fn seconds(text: &str) -> Option<f64> {
             _ => None,
         };
     }
-    let (mut total, mut rest) = (None, text);
+    // ISO 8601 writes P1DT2H30M. Before its T, an M means months.
+    let iso = text.strip_prefix('p').filter(|it| !it.split('t').next().unwrap_or(it).contains('m'));
+    let text = iso.map_or(text.into(), |it| it.replace('t', ""));
+    let (mut total, mut rest) = (None, &*text);
     while !rest.is_empty() {
         let (count, after) = number(rest)?;
         let (unit, after) =
             after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
         let unit_s = match unit {
-            "ms" => 0.001,
-            "s" | "sec" => 1.0,
-            "m" | "min" => 60.0,
-            "h" => 3600.0,
-            "d" => 86_400.0,
+            "ms" | "msec" | "millisecond" | "milliseconds" => 0.001,
+            "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
+            "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
+            "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
+            "d" | "day" | "days" => 86_400.0,
+            "w" | "wk" | "week" | "weeks" => 604_800.0,
             _ => return None,
         };
         total = Some(total.unwrap_or(0.0) + count * unit_s);
-        rest = after.trim_start();
+        rest = after.trim_start_matches([',', '.']).trim_start().trim_start_matches("and ");
     }
     total
 }
@@ -75,7 +96,9 @@ impl FromStr for Length {
         (seconds(&text.trim().to_lowercase()).map(|seconds| (seconds * 1000.0).round() as u64))
             .filter(|ms| *ms <= TIME_MS)
             .map(Self)
-            .ok_or_else(|| ParseError("write a length like 90, 90s, 15m, 1h30m or 01:30:00".into()))
+            .ok_or_else(|| {
+                ParseError("write a length like 90, 90s, 15m, 1h30m, 2 days or 01:30:00".into())
+            })
     }
 }
 
@@ -101,11 +124,8 @@ impl FromStr for Size {
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
         let bytes = number(&text.trim().to_lowercase()).and_then(|(count, unit)| {
-            let unit = unit.strip_suffix('b').unwrap_or(unit);
-            let (unit, base) =
-                unit.strip_suffix('i').map_or((unit, 1000f64), |unit| (unit, 1024.0));
-            let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == unit)?;
-            Some(count * base.powi(power as i32))
+            let prefix = ["bytes", "byte", "b", ""].iter().find_map(|it| unit.strip_suffix(it))?;
+            Some(count * multiple(prefix)?)
         });
         (bytes.filter(|bytes| *bytes < 1e18).map(|bytes| Self(bytes as u64)))
             .ok_or_else(|| ParseError("write a size like 500MB or 20GiB".into()))
@@ -121,7 +141,7 @@ impl fmt::Display for Size {
     }
 }
 
-/// A rate in bits a second: `700kbit`, `8Mbit`.
+/// A rate in bits a second: `700kbit`, `8Mbit`, `1MB/s`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate(pub u64);
 
@@ -129,12 +149,23 @@ impl FromStr for Rate {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let bits = number(&text.trim().to_lowercase()).and_then(|(count, unit)| {
-            let prefix = ["bit/s", "bit", "bps"].iter().find_map(|it| unit.strip_suffix(it))?;
-            Some(
-                count
-                    * 1000f64.powi(["", "k", "m", "g"].iter().position(|it| *it == prefix)? as i32),
-            )
+        let bits = number(text.trim()).and_then(|(count, written)| {
+            let unit = written.to_lowercase().replace(' ', "");
+            let each_second = ["/sec", "/s", "ps"].iter().find_map(|it| unit.strip_suffix(it));
+            // A capital B means bytes, unless all is in capitals.
+            let has_bytes = ["Bps", "B/s"].iter().any(|it| written.contains(it));
+            let amounts = [
+                ("bits", 1),
+                ("bit", 1),
+                ("bytes", 8),
+                ("byte", 8),
+                ("b", if has_bytes { 8 } else { 1 }),
+            ];
+            let (prefix, bits) =
+                amounts.into_iter().take(if each_second.is_some() { 5 } else { 2 }).find_map(
+                    |(name, bits)| Some((each_second.unwrap_or(&unit).strip_suffix(name)?, bits)),
+                )?;
+            Some(count * multiple(prefix)? * f64::from(bits))
         });
         (bits.filter(|bits| (8000.0..1e15).contains(bits)).map(|bits| Self(bits as u64)))
             .ok_or_else(|| {
@@ -162,10 +193,10 @@ pub enum Moment {
 }
 
 impl Moment {
-    /// Reads RFC 3339, `2026-12-21 20:15`, `20:15` (the latest such), Unix seconds, `start` or `now`.
+    /// Reads RFC 3339, `2026-12-21 20:15`, `20:15` (the latest such), `tomorrow 20:15`, Unix seconds, `start` or `now`.
     pub fn parse(text: &str, now_ms: u64, zone: &TimeZone) -> Result<Self, ParseError> {
         let text = text.trim();
-        let time = match (text, number(text)) {
+        let time = match (&*text.to_lowercase(), number(text)) {
             ("start", _) => return Ok(Self::Start),
             ("now", _) => return Ok(Self::Ago(0)),
             (_, Some((seconds, ""))) if seconds * 1000.0 <= TIME_MS as f64 => {
@@ -185,6 +216,9 @@ fn civil(text: &str, now: Timestamp, zone: &TimeZone) -> Result<DateTime, ParseE
     if let Ok(date_time) = text.parse::<DateTime>() {
         return Ok(date_time);
     }
+    let (day, clock) = text.split_once(' ').unwrap_or_default();
+    let day = ["yesterday", "today", "tomorrow"].iter().position(|it| it.eq_ignore_ascii_case(day));
+    let text = if day.is_some() { clock.trim_start() } else { text };
     let padded = if text.find(':') == Some(1) { format!("0{text}") } else { text.into() };
     let time =
         padded.parse::<Time>().ok().filter(|_| !text.contains(['+', '-'])).ok_or_else(|| {
@@ -195,6 +229,12 @@ fn civil(text: &str, now: Timestamp, zone: &TimeZone) -> Result<DateTime, ParseE
             )
         })?;
     let today = zone.to_datetime(now).date();
+    if let Some(day) = day {
+        return Ok([today.yesterday(), Ok(today), today.tomorrow()][day]
+            .clone()
+            .unwrap_or(today)
+            .to_datetime(time));
+    }
     let has_come =
         zone.to_ambiguous_timestamp(today.to_datetime(time)).earlier().is_ok_and(|at| at <= now);
     Ok(if has_come { today } else { today.yesterday().unwrap_or(today) }.to_datetime(time))
@@ -252,10 +292,35 @@ mod tests {
 
     #[test]
     fn lengths() {
-        for text in ["5400", "5400s", "90m", "1h30m", "1h 30m", "1.5H", "01:30:00", "90:00"] {
+        for text in [
+            "5400",
+            "5400s",
+            "90m",
+            "1h30m",
+            "1h 30m",
+            "1.5H",
+            "01:30:00",
+            "90:00",
+            "1,5 Hours",
+            "1 hour, and 30 mins",
+            "PT1H30M",
+        ] {
             assert_eq!(text.parse(), Ok(Length(5_400_000)), "{text}");
         }
-        for text in ["", "-5", "h", "1h30", "1:75:00", "5x", "1e9", "nan", "99999999999999999d"] {
+        for text in [
+            "",
+            "-5",
+            "h",
+            "1h30",
+            "1:75:00",
+            "5x",
+            "1e9",
+            "nan",
+            "1,000s",
+            "P1M",
+            "3 months",
+            "99999999999999999d",
+        ] {
             assert!(text.parse::<Length>().is_err(), "{text}");
         }
         assert_eq!([5_400_000, 1500, 0].map(|ms| Length(ms).to_string()), ["1h30m", "1.5s", "0s"]);
@@ -269,6 +334,17 @@ mod tests {
             ["0.7Mbit", "700 kbit/s", "700kB"].map(|it| it.parse().ok()),
             [Some(Rate(700_000)), Some(Rate(700_000)), None]
         );
+        assert_eq!("1,5 Gigabytes".parse(), Ok(Size(1_500_000_000)));
+        for (text, megabits) in [
+            ("8MBps", 64),
+            ("8 MB/s", 64),
+            ("8Mbps", 8),
+            ("8 Mb/s", 8),
+            ("8MBPS", 8),
+            ("8MBit/s", 8),
+        ] {
+            assert_eq!(text.parse(), Ok(Rate(megabits * 1_000_000)), "{text}");
+        }
         assert!("20 apples".parse::<Size>().is_err());
         assert_eq!(Size(1_500_000).to_string(), "1.5 MB");
     }
@@ -290,6 +366,7 @@ mod tests {
         }
         assert_eq!(berlin("20:45", now).unwrap(), "2026-12-20T19:45:00Z");
         assert_eq!(berlin("9:05", now).unwrap(), "2026-12-21T08:05:00Z");
+        assert_eq!(berlin("Tomorrow 9:05", now).unwrap(), "2026-12-22T08:05:00Z");
         assert!(berlin("teatime", now).is_err());
     }
 

@@ -18,13 +18,20 @@ use crate::{
         id::{ChannelId, DhtKey, Hash, NodeId},
         signed::Signed,
     },
-    recording::{placement::Offer, roster::Profile, rulings::Rulings},
+    recording::{
+        bookings::{Note, Slot},
+        placement::Offer,
+        roster::Profile,
+        rulings::Rulings,
+    },
     records::{
         access::{Book, Grant, Refusal},
         channel::Descriptor,
+        episodes::Episodes,
         guide::Guide,
         header::{Header, Pulse},
         ledger::Outline,
+        lineup::{Lineup, Station},
         timeline::{Difference, Digest},
     },
     vod::{
@@ -42,6 +49,8 @@ pub const RANGES: &str = "wire/2";
 /// The word by which it says that it knows [`Request::Outline`], [`Request::Headers`],
 /// [`Request::Prove`], and [long](Descriptor::is_long) channels.
 pub const ARCHIVE: &str = "wire/3";
+/// The word by which it says that it knows [`Request::Papers`], [`Request::Note`] and [`Request::Lineup`].
+pub const BOOKINGS: &str = "wire/4";
 /// The libp2p protocol of the DHT.
 pub const DHT_PROTOCOL: &str = "/hindcast/kad/1";
 
@@ -223,6 +232,19 @@ pub enum Request {
         /// One block of it.
         span: Range<u32>,
     },
+    /// Send me those of a channel's papers that are later than mine.
+    Papers {
+        /// The channel.
+        channel: ChannelId,
+        /// The asker's revisions of the guide, its episodes and the station, or 0.
+        revisions: [u64; 3],
+        /// The digest of its diary, if it keeps one.
+        diary: Option<u64>,
+    },
+    /// Put these into the channel's diary. [`Response::Done`] says that they are on disk.
+    Note(ChannelId, Vec<Signed<Note>>),
+    /// Send me this line-up, if yours is of a later revision than this.
+    Lineup(ChannelId, u64),
 }
 
 impl Request {
@@ -230,7 +252,7 @@ impl Request {
     pub fn subject(&self) -> Option<ChannelId> {
         match self {
             Self::Hello(id) | Self::Card(id) | Self::Swarm(id, _) | Self::Book(id, _) => Some(*id),
-            Self::Listen(id) | Self::Tell(id, _) => Some(*id),
+            Self::Listen(id) | Self::Tell(id, _) | Self::Note(id, _) => Some(*id),
             Self::Compare { channel, .. }
             | Self::Holdings { channel, .. }
             | Self::Segment { channel, .. }
@@ -242,6 +264,7 @@ impl Request {
             | Self::Outline { channel, .. }
             | Self::Headers { channel, .. }
             | Self::Prove { channel, .. }
+            | Self::Papers { channel, .. }
             | Self::FollowOn { channel, .. }
             | Self::Follow { channel, .. } => Some(*channel),
             Self::Channels
@@ -250,6 +273,7 @@ impl Request {
             | Self::Show(..)
             | Self::Time
             | Self::Entries { .. }
+            | Self::Lineup(..)
             | Self::Revised => None,
         }
     }
@@ -328,6 +352,23 @@ pub enum Response {
     Outline(Outline),
     /// Answers [`Request::Headers`], in order.
     Headers(Vec<Signed<Header>>),
+    /// Answers [`Request::Papers`].
+    Papers(Box<Papers>),
+    /// Answers [`Request::Lineup`].
+    Lineup(Signed<Lineup>),
+}
+
+/// What members keep of a channel besides its video. Only Hindcast's own node uses it.
+#[doc(hidden)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Papers {
+    pub guide: Option<Signed<Guide>>,
+    pub episodes: Option<Signed<Episodes>>,
+    pub station: Option<Signed<Station>>,
+    /// A diary that differs. There is no room for it beside a guide or episodes, so it is asked for again.
+    pub notes: Vec<Signed<Note>>,
+    /// The recordings that the answerer is making just now.
+    pub making: Vec<Slot>,
 }
 
 /// A member's clocks.

@@ -68,7 +68,7 @@ pub struct Wishes {
 pub fn render(contents: &Contents, bit_rate: u64, wishes: &Wishes, list: &str) -> String {
     let mut text = String::from("#EXTM3U\n#EXT-X-VERSION:3\n");
     let mut media = |(kind, group): (&str, &str),
-                     track: Track,
+                     (track, title): (Track, String),
                      language: Option<[u8; 3]>,
                      is_chosen: bool| {
         let tag = language.map(language_tag);
@@ -77,7 +77,7 @@ pub fn render(contents: &Contents, bit_rate: u64, wishes: &Wishes, list: &str) -
         });
         let chosen = if is_chosen { "YES" } else { "NO" };
         text += &format!(
-            "#EXT-X-MEDIA:TYPE={kind},GROUP-ID=\"{group}\",NAME=\"{track}{name}\"{language},DEFAULT={chosen},URI=\"browser/{track}/{list}\"\n"
+            "#EXT-X-MEDIA:TYPE={kind},GROUP-ID=\"{group}\",NAME=\"{title}{name}\"{language},DEFAULT={chosen},URI=\"browser/{track}/{list}\"\n"
         );
         format!(",{kind}=\"{group}\"")
     };
@@ -89,13 +89,13 @@ pub fn render(contents: &Contents, bit_rate: u64, wishes: &Wishes, list: &str) -
         .zip(&contents.sounds)
         .filter(|_| contents.picture.is_some() || contents.sounds.len() > 1)
     {
-        groups[0] =
-            media(("AUDIO", "sound"), Track::Sound(number), sound.language, number == chosen);
+        let track = (Track::Sound(number), format!("Sound {}", u16::from(number) + 1));
+        groups[0] = media(("AUDIO", "sound"), track, sound.language, number == chosen);
     }
     for (number, it) in (0..).zip(&contents.texts).filter(|(_, it)| it.kind != TextKind::Drawn) {
         groups[1] = media(
             ("SUBTITLES", "text"),
-            Track::Text(number),
+            (Track::Text(number), format!("Subtitles {}", u16::from(number) + 1)),
             it.language,
             Some(number) == wishes.text,
         );

@@ -7,6 +7,8 @@ pub(crate) mod feed_address;
 #[doc(hidden)]
 pub mod low_latency;
 #[doc(hidden)]
+pub mod m3u;
+#[doc(hidden)]
 pub mod master;
 mod metadata;
 pub mod mpeg7;

@@ -14,6 +14,20 @@ pub enum Target {
 }
 
 impl Target {
+    /// Catch-up as Xtream Codes asks for it: so many minutes from `2026-12-21:20-15` in UTC, which
+    /// may have seconds, or from Unix seconds.
+    pub fn catch_up(minutes: &str, start: &str) -> Option<Self> {
+        let start = match start.split_at_checked(10).filter(|(day, _)| day.contains('-')) {
+            Some((day, time)) => format!("{day} {}", time.get(1..)?.replace('-', ":")),
+            None => start.into(),
+        };
+        let (start_ms, length_ms) = (
+            crate::basics::date::listed_ms(&start)?,
+            u64::from(minutes.parse::<u32>().ok()?) * 60_000,
+        );
+        Some(Self::From(start_ms, Some(start_ms + length_ms).filter(|_| length_ms > 0)))
+    }
+
     /// The target, and whether it is wanted as a playlist.
     pub fn parse(file: &str) -> Option<(Self, bool)> {
         let (name, is_playlist) = match file.rsplit_once('.') {

@@ -9,6 +9,7 @@ pub mod browser;
 mod cutter;
 mod datagram;
 pub(crate) mod facts;
+pub(crate) mod fmp4;
 mod fragment;
 mod framer;
 mod join;

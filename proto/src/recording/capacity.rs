@@ -1,6 +1,8 @@
 //! Whether a node's share of its channels will fit on its disk, and if not, for how long.
 
 const DAY_MS: f64 = 86_400_000.0;
+/// Below this, timelines and sled's fixed costs would leave no room for video.
+pub const LEAST_QUOTA: u64 = 5_000_000;
 
 /// What one channel asks of one node.
 #[derive(Clone, Copy, Debug)]

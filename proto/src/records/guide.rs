@@ -69,6 +69,11 @@ impl Guide {
     /// Listings often start with today, so earlier programmes stay while they are in the window.
     /// No listings at all empty the guide. Past the size limit, descriptions go, then the far future.
     pub fn revised(&self, listed: Vec<Programme>, horizon_ms: u64, now_ms: u64) -> Option<Self> {
+        Some(self.next(listed, horizon_ms, now_ms)).filter(|it| it.programmes != self.programmes)
+    }
+
+    /// The same, whether or not anything changes.
+    pub(crate) fn next(&self, listed: Vec<Programme>, horizon_ms: u64, now_ms: u64) -> Self {
         let from_ms = listed.first().map_or(0, |first| first.start_ms);
         let earlier = self.programmes.iter().filter(|it| it.end_ms <= from_ms).cloned();
         let mut programmes: Vec<Programme> =
@@ -79,11 +84,10 @@ impl Guide {
                 bytes -= std::mem::take(&mut programme.description).len();
             }
         }
-        while bytes > GUIDE_BYTES {
-            bytes -= programmes.pop()?.bytes();
+        while let Some(last) = programmes.pop_if(|_| bytes > GUIDE_BYTES) {
+            bytes -= last.bytes();
         }
-        let revision = now_ms.max(self.revision.saturating_add(1));
-        (programmes != self.programmes).then_some(Self { revision, programmes })
+        Self { revision: now_ms.max(self.revision.saturating_add(1)), programmes }
     }
 
     /// The programme that is on at a time.

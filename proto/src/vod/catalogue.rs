@@ -7,7 +7,7 @@ use crate::basics::{
     date,
     limits::{ATTACHMENT_BYTES, ATTACHMENTS, NAME_CHARS, TIME_MS},
     signed::{PublicKey, Record, SecretKey, Signed},
-    text::{Invalid, one_line},
+    text::{Invalid, fold, one_line},
     xml::{Element, Rigour},
 };
 pub use crate::media::facts::{Facts, sound};
@@ -79,10 +79,6 @@ impl Metadata {
             .join(" ");
         fold(words).split_whitespace().all(|word| text.contains(word))
     }
-}
-
-fn fold(text: &str) -> String {
-    deunicode::deunicode(text).to_lowercase()
 }
 
 /// A title as up to 40 of a-z, 0-9 and `-`, for a name in a URL or a file system. It can be empty.

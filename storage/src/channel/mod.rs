@@ -8,9 +8,20 @@ mod video;
 use std::{collections::HashSet, path::PathBuf, sync::Arc};
 
 use hindcast_proto::{
-    access::Book, catalogue::Entry, channel::Descriptor, codec, guide::Guide, header::Header,
-    id::Hash, retention::Horizon, roster::Acquaintance, rulings::Rulings, signed::Signed,
+    access::Book,
+    catalogue::Entry,
+    channel::Descriptor,
+    codec,
+    guide::Guide,
+    header::Header,
+    id::Hash,
+    internal::{bookings::Note, episodes::Episodes, lineup::Station},
+    retention::Horizon,
+    roster::Acquaintance,
+    rulings::Rulings,
+    signed::Signed,
     summary::Summary,
+    wire::Papers,
 };
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Serialize, de::DeserializeOwned};
@@ -122,6 +133,36 @@ impl ChannelStore {
     /// The programme guide, if there is one.
     pub fn guide(&self) -> Result<Option<Signed<Guide>>> {
         self.shared.records.read_single(&self.path.join("guide"), decode)
+    }
+
+    /// Remembers the episodes that go with the guide.
+    #[doc(hidden)]
+    pub fn save_episodes(&self, episodes: &Signed<Episodes>) -> Result<()> {
+        self.save_single("episodes", episodes)
+    }
+
+    /// Remembers the channel's place in its line-up.
+    #[doc(hidden)]
+    pub fn save_station(&self, station: &Signed<Station>) -> Result<()> {
+        self.save("station", station)
+    }
+
+    /// Remembers the bookings and their takes.
+    #[doc(hidden)]
+    pub fn save_diary(&self, notes: &[Signed<Note>]) -> Result<()> {
+        self.save("diary", &notes)
+    }
+
+    /// All of those, and the guide.
+    #[doc(hidden)]
+    pub fn papers(&self) -> Result<Papers> {
+        Ok(Papers {
+            notes: self.read("diary")?.unwrap_or_default(),
+            guide: self.guide()?,
+            episodes: self.shared.records.read_single(&self.path.join("episodes"), decode)?,
+            station: self.read("station")?,
+            making: Vec::new(),
+        })
     }
 
     /// Remembers where this node reads the guide from, or that it does not.

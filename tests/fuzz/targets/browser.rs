@@ -16,5 +16,6 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         browser::alone(bytes, sound.pid);
         Job::sound(&earlier, bytes, sound.pid).and_then(|job| job.finish_sound(bytes));
     }
+    browser::as_mp4(bytes, contents.span.start);
     browser::silence(&contents.span);
 });

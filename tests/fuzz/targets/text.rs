@@ -4,9 +4,9 @@
 
 use hindcast_proto::{
     channel::{self, KeyFile},
-    internal::{SrtAddress, Target, UdpAddress},
+    internal::{SrtAddress, Target, UdpAddress, lineup::{self, LineupKey, Number}},
     link::Link,
-    units::{self, Length, Moment, Size},
+    units::{self, Length, Moment, Rate, Size},
 };
 use jiff::tz::TimeZone;
 
@@ -25,6 +25,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = (text.parse::<Link>(), text.parse::<Size>().map(|it| it.to_string()));
     let _ = (format!("hindcast-channel-key:{text}").parse::<KeyFile>(), channel::check_name(&text));
     Target::parse(&text);
+    Target::catch_up(text.split(' ').next().unwrap_or_default(), text.rsplit(' ').next().unwrap_or_default());
+    let _ = (text.parse::<Rate>(), lineup::read_link(&format!("hindcast://lineup/{text}")));
+    let _ = format!("hindcast-lineup-key:{text}").parse::<LineupKey>();
+    if let Ok(number) = text.parse::<Number>() {
+        assert!(number.to_string().parse::<Number>().is_ok_and(|it| it == number));
+    }
     let _ = text.parse::<UdpAddress>().map(|it| it.to_string());
     let _ = text.parse::<SrtAddress>().map(|it| it.to_string());
 });

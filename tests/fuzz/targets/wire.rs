@@ -6,6 +6,7 @@ use hindcast_proto::{
     clock::Uptime,
     codec,
     id::{ChannelId, Hash},
+    internal::bookings::{self, Diary},
     ledger::{Ledger, Outline},
     live::Log,
     proof,
@@ -52,6 +53,17 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 }
             }
             assert_eq!(ledger.recorded().is_some(), ledger.sketch(0..u64::MAX).next().is_some());
+        }
+        Ok(Response::Papers(papers)) => {
+            let mut diary = Diary::default();
+            diary.merge(papers.notes.into_iter().filter(|it| it.is_sound()));
+            let guide = papers.guide.filter(|it| it.is_sound()).map(|it| (*it).clone()).unwrap_or_default();
+            let episodes = papers.episodes.filter(|it| it.is_sound()).map(|it| (*it).clone()).unwrap_or_default();
+            let recordings = bookings::plan(&diary, &guide, &episodes);
+            for it in &recordings {
+                let _ = (it.state(1 << 40), it.hold_ms(1 << 40, |_| true), it.attempt());
+            }
+            bookings::surplus(&recordings);
         }
         Ok(Response::Proven { proof, .. }) => {
             for (number, stretch) in proof::stretches(1 << 20).enumerate().take(2) {

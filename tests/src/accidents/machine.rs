@@ -36,9 +36,13 @@ impl Door {
     }
 
     pub(super) fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.play(method, &format!("api/v1/{path}"))
+    }
+
+    /// A request to any path.
+    pub(super) fn play(&self, method: Method, path: &str) -> RequestBuilder {
         let token = fs::read_to_string(self.folder.join("token")).unwrap_or_default();
-        let request =
-            http::client().request(method, format!("http://{}:4780/api/v1/{path}", self.ip));
+        let request = http::client().request(method, format!("http://{}:4780/{path}", self.ip));
         request.bearer_auth(token.trim()).timeout(Duration::from_secs(8))
     }
 
@@ -155,7 +159,8 @@ impl Machine {
         self.shell(if is_full {
             "cat /dev/zero >> disk/other 2>/dev/null; true"
         } else {
-            "rm -f disk/other"
+            // Without the sync, a power cut could bring the file back for good.
+            "rm -f disk/other; sync disk; true"
         });
     }
 

@@ -3,6 +3,7 @@
 //! Each run is a process in namespaces of its own, so its mounts, its firewall and its nodes end
 //! with it. `docs/testing.md` says what is checked.
 
+mod bookings;
 mod machine;
 mod plan;
 mod run;

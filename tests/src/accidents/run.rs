@@ -13,6 +13,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::{
+    bookings,
     machine::{Door, Machine, shell},
     plan::{self, Accident, Kind, LENGTH_MS, MACHINES},
     witness::{self, Acknowledged},
@@ -51,12 +52,16 @@ pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
     accidents.iter().for_each(|it| println!("{it:?}"));
     let released = std::env::var_os("RELEASED").filter(|_| seed % 4 < 2);
     world.machines.iter_mut().for_each(|it| it.released = released.clone().map(Into::into));
-    let outcome = world.set_up(&film).and_then(|()| {
+    let outcome = world.set_up(&film).and_then(|past_s| {
         if released.is_some() {
             world.upgrade(Duration::from_millis(seed * 37 % 1000))?;
         }
+        let booked = bookings::requests((past_s - right_window_s / 2) * 1000, now_s() * 1000);
+        for (number, request) in booked.iter().enumerate() {
+            world.post(number, "recordings", request.clone())?;
+        }
         world.suffer(&film, &accidents);
-        world.judge()
+        world.judge(&booked)
     });
     if outcome.is_err() {
         for (number, machine) in world.machines.iter().enumerate() {
@@ -105,7 +110,8 @@ impl World {
         json!({ "name": "news", "source": source, "window_ms": window_s * 1000, "slice_ms": 4000 })
     }
 
-    fn set_up(&mut self, film: &Sender) -> Result<(), String> {
+    /// Returns when the past was imported, in Unix seconds.
+    fn set_up(&mut self, film: &Sender) -> Result<u64, String> {
         self.until(|it| {
             (0..MACHINES)
                 .try_for_each(|at| it.door(at).get("status").map(drop).ok_or("no start".into()))
@@ -120,6 +126,7 @@ impl World {
             let door = self.door(0);
             door.bytes(door.request(Method::POST, &path).body(bytes)).ok_or("the import fails")?;
         }
+        let imported_s = now_s();
         let link = self.post(0, "publish", self.publication(0, window_s))?["link"].clone();
         let mut standby = self.publication(1, window_s);
         standby["key"] = self.door(0).get("channels/news/key").ok_or("no key")?["key"].clone();
@@ -132,7 +139,7 @@ impl World {
         });
         self.backed_up = self.acknowledged.0.lock().unwrap().keys().copied().collect();
         self.machines.iter().for_each(Machine::back_up);
-        Ok(())
+        Ok(imported_s)
     }
 
     /// Starts the build under test on the folders of format 1, and cuts the power while it migrates them.
@@ -336,7 +343,7 @@ impl World {
         Ok(owed.len())
     }
 
-    fn judge(&mut self) -> Result<(), String> {
+    fn judge(&mut self, booked: &[Value]) -> Result<(), String> {
         let has_window = |it: &Self, at| {
             it.channel(at).is_ok_and(|channel| channel["window_ms"] == it.right_window_s * 1000)
         };
@@ -349,6 +356,8 @@ impl World {
             sleep(5 * TICK);
         }
         self.until(|it| it.check_video().and_then(|_| it.check_copies()))?;
+        let doors: Vec<Door> = (0..MACHINES).map(|at| self.door(at)).collect();
+        self.until(|_| bookings::check(&doors, booked))?;
         self.until(|it| {
             (0..2)
                 .find_map(|at| it.door(at).post("channels/news/prune", &json!({})))

@@ -99,6 +99,8 @@ struct State {
     tokens: Vec<usize>,
     open: usize,
     most_open: usize,
+    /// Each request, where the window then ended, and the answer.
+    journal: Vec<String>,
 }
 
 pub struct Origin {
@@ -145,7 +147,11 @@ impl Origin {
         let address = server::serve(move |path, head, stream| {
             own.state().open += 1;
             let (status, body) = own.answer(path, head);
-            own.state().open -= 1;
+            let mut state = own.state();
+            let line = format!("{path} at {}: {}", state.end, &status[..3]);
+            state.journal.push(line);
+            state.open -= 1;
+            drop(state);
             own.send(stream, &status, body)
         });
         let first = if origin.has(Redirect) { "moved" } else { "at/first" };
@@ -160,6 +166,11 @@ impl Origin {
         let mut state = self.state.lock().unwrap();
         state.most_open = state.most_open.max(state.open);
         state
+    }
+
+    /// The first requests that it has had.
+    pub fn journal(&self) -> String {
+        self.state().journal.iter().take(600).fold(String::new(), |all, it| all + it + "\n")
     }
 
     /// The most requests that it has had at once.

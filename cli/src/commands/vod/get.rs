@@ -113,7 +113,9 @@ async fn download(client: &Client, item: &api::Item, layers: usize, path: &Path)
     );
     loop {
         match response.chunk().await {
-            Ok(Some(bytes)) if sink.write(&bytes).await? => bar.inc(bytes.len() as u64),
+            Ok(Some(bytes)) if sink.write(std::slice::from_ref(&bytes)).await? => {
+                bar.inc(bytes.len() as u64)
+            }
             Ok(_) => return sink.finish().await,
             Err(_) => {
                 super::outcome(client, item).await?;

@@ -102,7 +102,7 @@ pub(super) async fn play(global: &Global, args: &Args, request: &api::Replay) ->
 async fn relay(mut stream: Response, mut sink: Sink) -> Result<()> {
     loop {
         match tokio::time::timeout(STALL, stream.chunk()).await {
-            Ok(Ok(Some(video))) if sink.write(&video).await? => {}
+            Ok(Ok(Some(video))) if sink.write(std::slice::from_ref(&video)).await? => {}
             Ok(Ok(_)) => return sink.finish().await,
             _ => bail!("the node stopped in the middle of the stream"),
         }

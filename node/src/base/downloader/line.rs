@@ -4,7 +4,7 @@ use std::io;
 
 use bytes::{Bytes, BytesMut};
 use futures::stream;
-use http_body_util::Empty;
+use http_body_util::Full;
 use hyper::{
     Request, Response,
     body::Incoming,
@@ -25,7 +25,7 @@ const HEAD_BYTES: usize = 256 << 10;
 /// Dropping it closes it.
 pub(super) struct Line {
     pub origin: Origin,
-    sender: SendRequest<Empty<Bytes>>,
+    sender: SendRequest<Full<Bytes>>,
     /// Requests go to a proxy, which wants whole URLs and perhaps a password.
     proxy: Option<Option<HeaderValue>>,
     task: AbortOnDropHandle<()>,
@@ -72,16 +72,20 @@ impl Line {
         Ok(Self { origin: url.origin(), sender, proxy, task })
     }
 
+    /// With a body it is a POST.
     pub(super) async fn send(
         &mut self,
         url: &Url,
         mut headers: header::HeaderMap,
+        body: Option<Bytes>,
     ) -> Result<Response<Incoming>> {
         let origin =
             self.proxy.as_ref().map(|_| url.origin().ascii_serialization()).unwrap_or_default();
         headers.extend(self.proxy.clone().flatten().map(|it| (header::PROXY_AUTHORIZATION, it)));
-        let mut request = Request::get(origin + &target(url))
-            .body(Empty::new())
+        let mut request = Request::builder()
+            .method(if body.is_some() { "POST" } else { "GET" })
+            .uri(origin + &target(url))
+            .body(Full::new(body.unwrap_or_default()))
             .map_err(|_| "its URL cannot be sent")?;
         *request.headers_mut() = headers;
         self.sender.ready().await.map_err(explain)?;

@@ -87,6 +87,19 @@ impl Downloader {
         futures::future::join_all(lines.into_iter().map(Line::close)).await;
     }
 
+    /// It follows no redirect. The answer has whatever status the server gives.
+    pub(crate) async fn post(
+        &self,
+        mut url: Url,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> Result<Reply> {
+        self.visitor.lock().take_login(&mut url);
+        let mut all = self.visitor.lock().introduce(&url);
+        all.extend(headers);
+        timeout(STALL, self.exchange(&url, all, Some(body))).await.map_err(|_| NO_ANSWER)?
+    }
+
     async fn send(&self, url: &Url, range: Option<&Range<u64>>) -> Result<Reply> {
         let mut headers = self.visitor.lock().introduce(url);
         if let Some(Range { start, end }) = range {
@@ -95,6 +108,10 @@ impl Downloader {
             headers
                 .extend(format!("bytes={start}-{last}").parse().ok().map(|it| (header::RANGE, it)));
         }
+        self.exchange(url, headers, None).await
+    }
+
+    async fn exchange(&self, url: &Url, headers: HeaderMap, sent: Option<Bytes>) -> Result<Reply> {
         let mut kept = self.idle.lock().extract_if(.., |it| it.origin == url.origin()).next();
         loop {
             let is_new = kept.is_none();
@@ -102,7 +119,7 @@ impl Downloader {
                 Some(line) => line,
                 None => Line::open(url, self.is_guarded).await?,
             };
-            match line.send(url, headers.clone()).await {
+            match line.send(url, headers.clone(), sent.clone()).await {
                 Ok(response) => {
                     let (head, body) = response.into_parts();
                     self.visitor.lock().note(url, &head.headers);

@@ -14,8 +14,8 @@ use hindcast_proto::catalogue::{
 use hyper::header::CONTENT_TYPE;
 use url::Url;
 
+use crate::base::location::Location;
 use crate::base::{downloader::Downloader, tasks::blocking};
-use crate::ingest::Location;
 
 const FEED_BYTES: usize = 32 << 20;
 const FILES: usize = 10_000;

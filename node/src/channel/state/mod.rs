@@ -20,6 +20,7 @@ use hindcast_proto::{
     guide::Guide,
     header::{Header, Pulse},
     id::NodeId,
+    internal::{episodes::Episodes, lineup::Station},
     ledger::Ledger,
     limits,
     placement::Offer,
@@ -48,6 +49,8 @@ const OFF_AIR_MS: u64 = 10_000;
 /// A pulse this much older than the newest video is a recording of one.
 const STALE_PULSE_MS: u64 = limits::LEAD_MS + 30_000;
 
+pub(crate) type Programmes = (Option<Arc<Signed<Guide>>>, Option<Arc<Signed<Episodes>>>);
+
 pub(crate) struct State {
     pub node: NodeId,
     pub descriptor: Signed<Descriptor>,
@@ -58,7 +61,11 @@ pub(crate) struct State {
     /// The feed to resume after a restart.
     pub feed: Option<Feed>,
     pub guide: Option<Arc<Signed<Guide>>>,
-    /// Where this node reads the guide from, and why that last failed.
+    pub(super) episodes: Option<Arc<Signed<Episodes>>>,
+    pub station: Option<Arc<Signed<Station>>>,
+    /// The window reaches back to this time at least, as a recording needs the video.
+    pub hold_ms: Option<u64>,
+    /// Where this node reads the guide from, and why that last failed or what it left out.
     pub listings: Option<Listings>,
     pub listings_fault: Option<String>,
     pub ledger: Ledger,
@@ -144,6 +151,9 @@ impl State {
             key: None,
             feed: None,
             guide: None,
+            episodes: None,
+            station: None,
+            hold_ms: None,
             listings: None,
             listings_fault: None,
             ledger,
@@ -191,6 +201,12 @@ impl State {
 
     pub(crate) fn settings(&self) -> Settings {
         self.descriptor.settings()
+    }
+
+    /// The guide, and the episodes if they are those of its revision.
+    pub(crate) fn programmes(&self) -> Programmes {
+        let revision = self.guide.as_ref().map(|it| it.revision());
+        (self.guide.clone(), self.episodes.clone().filter(|it| Some(it.revision) == revision))
     }
 
     /// The newest headers. Those of the past are here only after [`super::Channel::reveal`].

@@ -77,6 +77,17 @@ impl State {
         self.run.as_ref().is_some_and(|run| run.shift.terms.contains(&header.term))
     }
 
+    /// Whether video may yet get another time: a correction is under way, or other members could
+    /// still outvote a guess of this node's or of the source's.
+    pub(crate) fn may_move(&self) -> bool {
+        let roster = self.roster();
+        let has_company =
+            roster.members().any(|(it, ..)| it != self.node) || roster.absent().next().is_some();
+        let is_guessed = self.trust.epoch().is_none()
+            || self.timeline().newest().is_some_and(|it| is_provisional(it.term));
+        self.misdated_ms() > 0 || has_company && is_guessed
+    }
+
     pub(crate) fn follow_pulse(&mut self, lead_ms: i64) {
         match lead_ms.unsigned_abs() > EXACT_MS && self.run.is_some() {
             true => self.set_time(lead_ms, Cause::Member(None)),

@@ -85,7 +85,8 @@ impl State {
         if !self.clock.is_confirmed() && since(self.opened_at) < CLOCK_PATIENCE_MS {
             now_ms = now_ms.min(self.horizon.belief().now_ms);
         }
-        let (window_ms, replicas) = (settings.window_ms, settings.replicas);
+        let held_ms = self.hold_ms.map_or(0, |from_ms| now_ms.saturating_sub(from_ms));
+        let (window_ms, replicas) = (settings.window_ms.max(held_ms), settings.replicas);
         Belief { now_ms, window_ms, replicas, epoch: self.rulings.epoch() }
     }
 

@@ -91,5 +91,6 @@ async fn viewing(State(handles): Handles) -> Json<api::Viewing> {
         token: handles.site.viewing_token.clone(),
         required: handles.site.needs_token(),
         required_if_closed: !handles.site.is_private(),
+        urls: handles.site.own_urls(),
     })
 }

@@ -15,7 +15,7 @@ use hindcast_proto::{
         master::{self, Track, Wishes},
     },
     item::Format,
-    media::browser::Abilities,
+    media::browser::{Abilities, as_mp4},
 };
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -26,7 +26,10 @@ use super::{
     timeshift::{self, Shift},
 };
 use crate::{
-    base::error::{Error, Result},
+    base::{
+        error::{Error, Result},
+        tasks::blocking,
+    },
     convert::{Reel, Renditions},
     http::{Parameters, Routes, body::unsized_nothing, pass::Pass},
     membership::Directory,
@@ -90,25 +93,39 @@ impl BrowserRoutes {
         Ok(([(header::CONTENT_TYPE, PLAYLIST)], text).into_response())
     }
 
-    /// Also returns its size.
-    async fn segment(&self, reel: &Reel, track: Track, pass: &Pass) -> Result<(Response, usize)> {
-        let kind =
-            if matches!(track, Track::Text(_)) { "text/vtt; charset=utf-8" } else { "video/mp2t" };
+    /// Also returns its size. The page's own player asks for a file that ends in `.mp4`.
+    async fn segment(
+        &self,
+        reel: &Reel,
+        (track, file): (Track, &str),
+        pass: &Pass,
+    ) -> Result<(Response, usize)> {
+        let kind = match track {
+            Track::Text(_) => "text/vtt; charset=utf-8",
+            _ if file.ends_with(".mp4") => "video/mp4",
+            _ => "video/mp2t",
+        };
         let head = [(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "public, max-age=3600")];
         if pass.is_head {
             return Ok(((head, unsized_nothing()).into_response(), 0));
         }
-        let bytes = self.renditions.segment(reel, track, pass.viewer).await?;
-        Ok(((head, bytes.clone()).into_response(), bytes.len()))
+        let mut bytes = self.renditions.segment(reel, track, pass.viewer).await?;
+        let start = self.renditions.contents(reel).await?.span.start;
+        if kind == "video/mp4" {
+            let made = blocking(move || as_mp4(&bytes, start)).await;
+            bytes =
+                made.ok_or(Error::NotFound("this part is neither H.264 nor AAC".into()))?.into();
+        }
+        Ok(((head, [("hindcast-start", start)], bytes.clone()).into_response(), bytes.len()))
     }
 }
 
-/// A unit of an item, if that is in MPEG-TS as it was recorded.
+/// A unit of an item, if that is in MPEG-TS.
 pub(super) fn item_reel(item: &Arc<Item>, unit: usize) -> Result<Reel> {
     let is_recording =
-        matches!(item.manifest.format(), Format::Temporal) && unit < item.layout.units();
+        !matches!(item.manifest.format(), Format::Vp9 { .. }) && unit < item.layout.units();
     is_recording.then(|| Reel::Item(item.clone(), unit)).ok_or(Error::NotFound(
-        "no such unit in MPEG-TS; an item in layers plays at index.m3u8".into(),
+        "no such unit in MPEG-TS; an item in VP9 plays at index.m3u8".into(),
     ))
 }
 
@@ -216,9 +233,18 @@ async fn channel_segment(
 ) -> Result<Response> {
     let (track, channel) =
         (parse_track(&track)?, pass.open_channel(&handles.directory, &channel).await?);
-    let header = timeshift::find_segment(&channel, &file.replace(".vtt", ".ts"), &pass).await?;
+    let header = timeshift::find_segment(
+        &channel,
+        &file.replace(".vtt", ".ts").replace(".mp4", ".ts"),
+        &pass,
+    )
+    .await?;
     let (response, size) = handles
-        .segment(&Reel::Channel(handles.fetcher.clone(), channel.clone(), header), track, &pass)
+        .segment(
+            &Reel::Channel(handles.fetcher.clone(), channel.clone(), header),
+            (track, &file),
+            &pass,
+        )
         .await?;
     pass.count(&handles.usage, &channel, size);
     Ok(response)
@@ -269,7 +295,7 @@ async fn item_file(
         return Ok(([(header::CONTENT_TYPE, PLAYLIST)], text).into_response());
     }
     let unit = file.split('.').next().and_then(|it| it.parse().ok()).unwrap_or(usize::MAX);
-    let (response, size) = handles.segment(&item_reel(&item, unit)?, track, &pass).await?;
+    let (response, size) = handles.segment(&item_reel(&item, unit)?, (track, &file), &pass).await?;
     if !pass.is_head {
         vod::count_sent(&item, handles.usage.is_new((item.id, pass.viewer)), size);
     }

@@ -1,24 +1,25 @@
 //! The list of channels and their guide, as IPTV clients load them.
 
-use std::{fmt::Write, sync::Arc};
+use std::sync::Arc;
 
 use axum::{
     Extension,
     extract::{Query, State},
     http::{HeaderMap, header},
-    response::IntoResponse,
+    response::{IntoResponse, Response},
 };
 use derive_new::new;
-use hindcast_proto::guide;
+use hindcast_proto::internal::{Listed, lineup::Station, write_listings};
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
+    api,
     base::{error::Result, tasks::blocking},
     catalogue::Site,
     http::{Parameters, Routes, guard::base, pass::Pass},
     membership::Channels,
-    operate::ChannelReport,
+    operate::{ChannelReport, Tuned, stations},
 };
 
 const DAY_MS: u64 = 86_400_000;
@@ -61,19 +62,27 @@ async fn playlist(
     let (Query(choice), base) = (choice?, base(&handles.site, &headers));
     let token = pass.suffix('?');
     let mut text = format!("#EXTM3U x-tvg-url=\"{base}/guide.xml{token}\"\n");
-    for channel in handles.channel_report.channels().await {
-        let (id, days) = (channel.id, channel.window_ms.div_ceil(DAY_MS));
-        // M3U has no escapes. Clients end a value at a quote, and find the name after a comma.
-        let name = channel.name.replace('"', "'").replace(',', "\u{201a}");
-        if pass.may_see(channel.access == "closed")
-            && choice.channel.as_ref().is_none_or(|only| *only == id)
-        {
-            let _ = writeln!(
-                text,
-                "#EXTINF:-1 tvg-id=\"{id}\" tvg-name=\"{name}\" catchup=\"flussonic\" catchup-days=\"{days}\",{name}\n\
-                 {base}/channels/{id}/mpegts{token}"
-            );
-        }
+    let (mut channels, stations) =
+        (handles.channel_report.channels().await, stations(&handles.channels));
+    let place = |id: &str| {
+        id.parse()
+            .ok()
+            .and_then(|id| stations.iter().position(|it| it.is_listed && it.channel.id == id))
+    };
+    channels.retain(|it| {
+        pass.may_see(it.access == "closed")
+            && choice.channel.as_ref().is_none_or(|only| *only == it.id)
+    });
+    channels.sort_by_cached_key(|it| place(&it.id).unwrap_or(usize::MAX));
+    for api::Channel { id, name, window_ms, .. } in channels {
+        let unlisted = Station { title: name, guide_id: id.clone(), ..Station::default() };
+        let catchup =
+            format!("catchup=\"flussonic\" catchup-days=\"{}\"", window_ms.div_ceil(DAY_MS));
+        text += &entry(
+            place(&id).map_or(&unlisted, |at| &stations[at].station),
+            &catchup,
+            &format!("{base}/channels/{id}/mpegts{token}"),
+        );
     }
     let head = [
         (header::CONTENT_TYPE, "audio/x-mpegurl; charset=utf-8"),
@@ -90,24 +99,53 @@ async fn playlist(
     responses((status = OK, content_type = "application/xml")),
     operation_id = "lineup_guide",
 )]
-async fn guide(State(handles): Handles, Extension(pass): Extension<Pass>) -> impl IntoResponse {
-    let mut channels = handles.channels.all();
-    channels.retain(|it| pass.check(&it.gate).and(it.gate.check_own(&it.name)).is_ok());
-    channels.sort_by_key(|channel| channel.id);
-    let write = move || {
-        let guides: Vec<_> = channels.iter().map(|channel| (channel, channel.guide())).collect();
-        let entries = guides.iter().map(|(channel, guide)| {
-            (
-                channel.id,
-                channel.name.as_str(),
-                guide.as_ref().map_or(&[][..], |it| it.programmes()),
-            )
-        });
-        guide::write_xmltv(&entries.collect::<Vec<_>>())
-    };
-    let head = [
-        (header::CONTENT_TYPE, "application/xml; charset=utf-8"),
-        (header::CACHE_CONTROL, "public, max-age=60"),
+async fn guide(State(handles): Handles, Extension(pass): Extension<Pass>) -> Response {
+    xmltv(&handles.channels, &pass).await
+}
+
+/// A channel in M3U, with more attributes. M3U has no escapes: clients end a value at a quote, and
+/// find the name after a comma.
+pub(crate) fn entry(station: &Station, attributes: &str, url: &str) -> String {
+    let plain = |text: &str| text.replace('"', "'").replace(',', "\u{201a}");
+    let number = if station.number.0 > 0 { station.number.to_string() } else { String::new() };
+    let (name, radio) = (plain(&station.title), if station.is_radio { "true" } else { "" });
+    let all = [
+        ("tvg-id", &*station.guide_id),
+        ("tvg-name", &name),
+        ("tvg-chno", &number),
+        ("tvg-logo", &station.logo),
+        ("group-title", &station.group),
+        ("radio", radio),
     ];
-    (head, blocking(write).await)
+    let own: String = all
+        .iter()
+        .filter(|(_, it)| !it.is_empty())
+        .map(|(name, it)| format!("{name}=\"{}\" ", plain(it)))
+        .collect();
+    format!("#EXTINF:-1 {own}{attributes},{name}\n{url}\n")
+}
+
+pub(crate) async fn xmltv(channels: &Channels, pass: &Pass) -> Response {
+    let mut all = stations(channels);
+    all.retain(|it| {
+        pass.check(&it.channel.gate).and(it.channel.gate.check_own(&it.channel.name)).is_ok()
+    });
+    let write = move || {
+        let guides: Vec<_> = all.iter().map(|it| it.channel.state().programmes()).collect();
+        let listed =
+            all.iter().zip(&guides).map(|(Tuned { station, .. }, (guide, episodes))| Listed {
+                id: station.guide_id.clone(),
+                names: vec![station.title.clone(), station.number.to_string()],
+                logo: &station.logo,
+                programmes: guide.as_ref().map_or(&[], |it| it.programmes()),
+                episodes: episodes.as_deref().map(|it| &**it),
+            });
+        write_listings(&listed.collect::<Vec<_>>())
+    };
+    let life = if pass.token.is_some() { "private, max-age=60" } else { "public, max-age=60" };
+    (
+        [(header::CONTENT_TYPE, "application/xml; charset=utf-8"), (header::CACHE_CONTROL, life)],
+        blocking(write).await,
+    )
+        .into_response()
 }

@@ -1,5 +1,6 @@
 //! What players and browsers open.
 
+mod bookings;
 mod browser;
 mod downloads;
 mod edge;
@@ -9,9 +10,11 @@ mod page;
 mod playlists;
 mod timeshift;
 
+pub(crate) use bookings::BookingRoutes;
 pub(crate) use browser::BrowserRoutes;
 pub(crate) use edge::EdgeRoutes;
 pub(crate) use lineup::LineupRoutes;
+pub(super) use lineup::{entry, xmltv};
 pub(crate) use on_demand::OnDemandRoutes;
 pub(crate) use page::{PageRoutes, files};
-pub(crate) use timeshift::TimeshiftRoutes;
+pub(crate) use timeshift::{Shift, TimeshiftRoutes};

@@ -1,18 +1,25 @@
 //! The web page, and the JSON that it draws. Any viewer gets that, so it holds only what any
 //! member of a channel could tell a peer: no addresses, and nothing of feeds.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use axum::{
     Extension, Json, Router,
     extract::{Path, State},
-    http::header,
+    http::{HeaderMap, header},
+    response::IntoResponse,
     routing::get,
 };
+use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
+    guide::Programme,
     id::ChannelId,
-    internal::master::language_tag,
+    internal::{fold, master::language_tag},
     media::{
         Lineup,
         browser::{Abilities, Contents},
@@ -27,10 +34,14 @@ use crate::{
     base::{cache::Recent, error::Result},
     channel::Channel,
     convert::Renditions,
-    http::{Parameters, Routes, Words, pass::Pass},
+    http::{
+        Parameters, Routes, Words,
+        body::{accepts_gzip, gzip},
+        pass::Pass,
+    },
     membership::{Channels, Directory},
     net::{self, Net},
-    operate::{self, ChannelReport},
+    operate::{self, ChannelReport, Tuned},
     replay::SEAM_MS,
     transfer::Fetcher,
     vod::{ItemReport, Opener},
@@ -40,7 +51,7 @@ macro_rules! files {
     ($($name:literal),*) => { [$((concat!("/page/", $name), include_str!(concat!("../../../web/src/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 14] = files!(
+const FILES: [(&str, &str); 17] = files!(
     "style.css",
     "icon.svg",
     "main.js",
@@ -49,18 +60,21 @@ const FILES: [(&str, &str); 14] = files!(
     "dom.js",
     "channels.js",
     "engine.js",
+    "feeder.js",
+    "growing.js",
     "guide.js",
     "tracks.js",
     "item.js",
     "network.js",
     "player.js",
+    "recordings.js",
     "scrubber.js"
 );
 const INDEX: &str = include_str!("../../../web/src/index.html");
 /// Empty unless the build found it installed.
 const HLS_JS: &str = include_str!(concat!(env!("OUT_DIR"), "/hls.js"));
-const HLS_JS_CDN: &str = env!("HLS_JS_CDN");
-const HLS_JS_INTEGRITY: &str = env!("HLS_JS_INTEGRITY");
+const POLICY: &str =
+    "default-src 'self'; media-src 'self' blob:; worker-src blob:; base-uri 'none'";
 
 /// However many pages are open, a channel's members are asked what they hold no more often,
 /// and those of a long channel a tenth as often.
@@ -69,7 +83,7 @@ const SURVEY_LIFE: Duration = Duration::from_secs(1);
 const GUIDE_AHEAD_MS: u64 = 6 * 3_600_000;
 /// The scrub bar has room for this many stretches, and programmes.
 const MARKS: usize = 500;
-/// The guide and its search give this many programmes of a channel, the latest.
+/// The guide and its search give this many programmes of a channel, those nearest to the present.
 const LISTED: usize = 50;
 
 type Surveys = Arc<quick_cache::sync::Cache<ChannelId, Arc<Recent<Value>>>>;
@@ -90,18 +104,12 @@ type Handles = State<Arc<PageRoutes>>;
 
 impl PageRoutes {
     pub(crate) fn routes(self: Arc<Self>) -> Routes {
-        let (hls_js, allowed) =
-            if HLS_JS.is_empty() { (HLS_JS_CDN, HLS_JS_CDN) } else { ("page/hls.js", "") };
-        let index = INDEX.replace("{hls.js}", hls_js).replace("{integrity}", HLS_JS_INTEGRITY);
-        let policy = format!(
-            "default-src 'self'; script-src 'self' {allowed}; media-src 'self' blob:; worker-src blob:; base-uri 'none'"
-        );
         let head = [
-            (header::CONTENT_TYPE, "text/html; charset=utf-8".into()),
-            (header::CONTENT_SECURITY_POLICY, policy),
+            (header::CONTENT_TYPE, "text/html; charset=utf-8"),
+            (header::CONTENT_SECURITY_POLICY, POLICY),
         ];
         Router::new()
-            .route("/", get((head, index)))
+            .route("/", get((head, INDEX)))
             .route("/page/channels", get(channels))
             .route("/page/channels/{channel}", get(channel))
             .route("/page/channels/{channel}/codecs", get(codecs))
@@ -140,7 +148,18 @@ pub(crate) fn files() -> Router {
             Some("svg") => "image/svg+xml",
             _ => "text/javascript; charset=utf-8",
         };
-        routes = routes.route(path, get(([(header::CONTENT_TYPE, kind)], text)));
+        let packed = Arc::new(OnceLock::new());
+        let serve = move |request: HeaderMap| async move {
+            let head = [(header::CONTENT_TYPE, kind), (header::VARY, "accept-encoding")];
+            match accepts_gzip(&request).then(|| packed.get_or_init(|| gzip(text).map(Bytes::from)))
+            {
+                Some(Some(bytes)) => {
+                    (head, [(header::CONTENT_ENCODING, "gzip")], bytes.clone()).into_response()
+                }
+                _ => (head, text).into_response(),
+            }
+        };
+        routes = routes.route(path, get(serve));
     }
     routes
 }
@@ -193,17 +212,23 @@ fn without_secrets(item: api::Item) -> api::Item {
     api::Item { link: String::new(), problem: None, interruption: None, ..item }
 }
 
+/// Those of line-ups come first, by number.
 async fn channels(State(handles): Handles, Extension(pass): Extension<Pass>) -> Json<Vec<Value>> {
-    Json(
-        handles
-            .channel_report
-            .channels()
-            .await
-            .into_iter()
-            .filter(|it| pass.may_see(it.access == "closed"))
-            .map(outline)
-            .collect(),
-    )
+    let listed = operate::stations(&handles.channels).into_iter().filter(|it| it.is_listed);
+    let stations: HashMap<_, _> =
+        listed.map(|it| (it.channel.id.to_string(), it.station)).collect();
+    let mut all = handles.channel_report.channels().await;
+    all.retain(|it| pass.may_see(it.access == "closed"));
+    all.sort_by_key(|it| {
+        stations.get(&it.id).map_or((true, Default::default()), |it| (false, it.number))
+    });
+    let titled = |it: api::Channel| {
+        let name = stations
+            .get(&it.id)
+            .map_or(it.name.clone(), |it| format!("{} {}", it.number, it.title));
+        outline(api::Channel { name, ..it })
+    };
+    Json(all.into_iter().map(titled).collect())
 }
 
 /// A channel with the stretches that are recorded, and its programmes.
@@ -296,21 +321,29 @@ async fn guide(
     Extension(pass): Extension<Pass>,
     sought: Parameters<Sought>,
 ) -> Result<Json<Vec<Value>>> {
-    let (sought, mut channels) = (sought?, handles.channels.all());
-    let words = sought.search.to_lowercase();
-    channels.retain(|it| pass.check(&it.gate).and(it.gate.check_own(&it.name)).is_ok());
-    channels.sort_by(|one, other| one.name.cmp(&other.name));
-    let row = |channel: &Arc<Channel>| {
-        let mut programmes = operate::guide(channel).programmes;
-        programmes.retain(|it| {
+    let (sought, mut all) = (sought?, operate::stations(&handles.channels));
+    let words = fold(&sought.search);
+    all.retain(|it| {
+        pass.check(&it.channel.gate).and(it.channel.gate.check_own(&it.channel.name)).is_ok()
+    });
+    all.sort_by_cached_key(|it| {
+        (!it.is_listed, it.is_listed.then_some(it.station.number), it.station.title.clone())
+    });
+    let row = |Tuned { channel, station, .. }: &Tuned| {
+        let is_sought = |it: &Programme| {
             it.end_ms > sought.from
                 && it.start_ms < sought.to
-                && words.split_whitespace().all(|word| it.title.to_lowercase().contains(word))
-        });
-        programmes.drain(..programmes.len().saturating_sub(LISTED));
-        (!programmes.is_empty()).then(|| json!({ "id": channel.id.to_string(), "name": channel.name, "programmes": programmes }))
+                && words.split_whitespace().all(|word| fold(&it.title).contains(word))
+        };
+        let (mut programmes, now_ms) =
+            (operate::guide_of(channel, is_sought).programmes, channel.state().now_ms());
+        programmes.sort_by_key(|it| it.start_ms.abs_diff(now_ms));
+        programmes.truncate(LISTED);
+        programmes.sort_by_key(|it| it.start_ms);
+        let oldest_ms = channel.state().recorded().map(|it| it.start);
+        (!programmes.is_empty()).then(|| json!({ "id": channel.id.to_string(), "name": station.title, "oldest_ms": oldest_ms, "programmes": programmes }))
     };
-    Ok(Json(channels.iter().filter_map(row).collect()))
+    Ok(Json(all.iter().filter_map(row).collect()))
 }
 
 /// The codecs of the live video.

@@ -47,6 +47,12 @@ const SLIDING_MS: u64 = 125_000;
 const LEAVING_MS: u64 = 30_000;
 /// The shortest live playlist is this many target durations long. RFC 8216 asks for three.
 const LIVE_TARGETS: u64 = 5;
+/// A clip that ends within this time is waited for, as the newest picture is ahead of the newest segment.
+const NEARLY_OVER_MS: u64 = 10_000;
+/// A still stands for a time with no video only this near to it.
+const STILL_REACH_MS: u64 = 10_000;
+
+const UNFIT_CLIP: &str = "an MP4 clip is of a stretch that is over, 6h at most, and all within reach; end it earlier, or take it as .ts";
 
 #[derive(new)]
 pub(crate) struct TimeshiftRoutes {
@@ -68,6 +74,47 @@ impl TimeshiftRoutes {
         OpenApiRouter::new().routes(routes!(file)).routes(routes!(segment)).with_state(self)
     }
 
+    /// MPEG-TS of a target. With `is_clip`, an MP4 of one that is over.
+    pub(crate) async fn stream(
+        &self,
+        channel: &Arc<Channel>,
+        (target, is_clip): (Target, bool),
+        shift: &Shift,
+        pass: &Pass,
+        request: &HeaderMap,
+    ) -> Result<Response> {
+        let (from_ms, end_ms) = bounds(channel, target, shift)?;
+        let mut start_ms = start(channel, from_ms, end_ms).await?;
+        if let Some(end_ms) =
+            end_ms.filter(|it| is_clip && *it < channel.state().now_ms() + NEARLY_OVER_MS)
+        {
+            let mut changes = channel.watch();
+            let over = async {
+                while !is_complete(&channel.state(), end_ms) && changes.changed().await.is_ok() {}
+            };
+            let _ = tokio::time::timeout(Duration::from_millis(2 * NEARLY_OVER_MS), over).await;
+        }
+        let stretch = match end_ms.filter(|it| is_complete(&channel.state(), *it)) {
+            Some(end_ms) => Stretch::of(channel, start_ms..end_ms).await,
+            None => None,
+        };
+        match (stretch, is_clip) {
+            (Some(_), true) if pass.is_head => {
+                Ok(([(header::CONTENT_TYPE, "video/mp4")], unsized_nothing()).into_response())
+            }
+            (Some(stretch), true) => stretch.mp4(&self.clips, channel, request).await,
+            (None, true) => Err(Error::Invalid(UNFIT_CLIP.into())),
+            (Some(stretch), false) => Ok(stretch.transport_stream(&self.reader, channel, request)),
+            (None, false) => {
+                if from_ms.is_none() && !pass.is_head {
+                    channel::reach(channel).await;
+                    start_ms = channel.live.edge_ms().unwrap_or(start_ms);
+                }
+                Ok(downloads::stream(&self.reader, channel, start_ms, end_ms))
+            }
+        }
+    }
+
     /// A JPEG of the newest picture, or of that at a time.
     async fn still(
         &self,
@@ -76,6 +123,11 @@ impl TimeshiftRoutes {
         pass: &Pass,
     ) -> Result<Response> {
         let (reel, header) = reel_at(&self.fetcher, channel, time_ms).await?;
+        if let Some(time_ms) =
+            time_ms.filter(|it| it.saturating_add(STILL_REACH_MS) < header.start_ms)
+        {
+            return Err(Error::NotFound(format!("there is no video at {}", spell(time_ms))));
+        }
         let life = if time_ms.is_some_and(|it| it < header.end_ms()) {
             "public, max-age=3600"
         } else {
@@ -92,8 +144,8 @@ impl TimeshiftRoutes {
     }
 }
 
-#[derive(Deserialize)]
-pub(super) struct Shift {
+#[derive(Default, Deserialize)]
+pub(crate) struct Shift {
     utc: Option<u64>,
     /// Where a sliding playlist begins and ends. Only this node's own redirects give them.
     from_ms: Option<u64>,
@@ -145,25 +197,7 @@ async fn file(
         return playlist(&handles.playlists, &channel, (target, &shift, "ts"), &pass, &request)
             .await;
     }
-    let (from_ms, end_ms) = bounds(&channel, target, &shift)?;
-    let mut start_ms = start(&channel, from_ms, end_ms).await?;
-    let stretch = match end_ms.filter(|it| is_complete(&channel.state(), *it)) {
-        Some(end_ms) => Stretch::of(&channel, start_ms..end_ms).await,
-        None => None,
-    };
-    match (stretch, as_stream.is_some()) {
-        (Some(_), true) if pass.is_head => Ok(([(header::CONTENT_TYPE, "video/mp4")], unsized_nothing()).into_response()),
-        (Some(stretch), true) => stretch.mp4(&handles.clips, &channel, &request).await,
-        (None, true) => Err(Error::Invalid("an MP4 clip is of a stretch that is over, and all within reach; end it earlier, or take it as .ts".into())),
-        (Some(stretch), false) => Ok(stretch.transport_stream(&handles.reader, &channel, &request)),
-        (None, false) => {
-            if from_ms.is_none() && !pass.is_head {
-                channel::reach(&channel).await;
-                start_ms = channel.live.edge_ms().unwrap_or(start_ms);
-            }
-            Ok(downloads::stream(&handles.reader, &channel, start_ms, end_ms))
-        }
-    }
+    handles.stream(&channel, (target, as_stream.is_some()), &shift, &pass, &request).await
 }
 
 /// Where a target starts, unless it is live, and where it ends.

@@ -4,7 +4,6 @@ mod download;
 mod ffmpeg;
 mod file;
 mod input;
-mod location;
 mod multicast;
 mod packager;
 mod push;
@@ -24,11 +23,14 @@ pub(crate) use ffmpeg::{NEW_PICTURE, Remuxer, probe, tracks};
 pub use file::VideoFile;
 use hindcast_proto::internal::{SrtAddress, UdpAddress};
 pub(crate) use input::{Input, Read};
-pub(crate) use location::Location;
 pub(crate) use push::Door;
 use tokio::net::UdpSocket;
 
-use crate::base::error::{Error, Result};
+use crate::base::{
+    child::Child,
+    error::{Error, Result},
+    location::Location,
+};
 
 const READ_BYTES: usize = 64 << 10;
 /// The wait before a source is opened again. It doubles while no data comes.
@@ -137,7 +139,7 @@ impl Source {
             Self::Web(location) => Opened::Web(location.clone()),
             Self::Pulled(location) => {
                 if SCHEMES.contains(&location.url().scheme()) {
-                    Foreign::check().await?;
+                    Child::find_ffmpeg().await?;
                 }
                 Opened::Pulled(location.clone())
             }

@@ -8,9 +8,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{
-    Ending, Input, Outcome, Progress, READ_BYTES, location::Location, packager::Packager, tunnel,
-};
+use super::{Ending, Input, Location, Outcome, Progress, READ_BYTES, packager::Packager, tunnel};
 use crate::base::{dial::Stream, tasks::nap};
 
 /// A connection that brings no frame for this long is given up.

@@ -16,9 +16,7 @@ use retina::{
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{
-    Ending, Input, Outcome, Progress, location::Location, packager::Packager, tunnel::Tunnel,
-};
+use super::{Ending, Input, Location, Outcome, Progress, packager::Packager, tunnel::Tunnel};
 use crate::base::{dial::NO_ANSWER, tasks::nap};
 
 const STALL: Duration = Duration::from_secs(15);

@@ -11,12 +11,12 @@ use super::{
     Ending, Input, Outcome, Progress, Source,
     download::Download,
     ffmpeg,
-    location::{Location, header_map},
     packager::Packager,
     radio::Radio,
     segments::{Fetched, Follower},
 };
 use crate::base::downloader::Downloader;
+use crate::base::location::{Location, header_map};
 
 /// Lists that point at lists.
 const DEPTH: usize = 4;

@@ -16,11 +16,14 @@ use quinn_proto::RttEstimator;
 /// The delivery rate is the best of this many rounds, each of a round trip.
 const ROUNDS: usize = 10;
 const SHORTEST_ROUND: Duration = Duration::from_millis(10);
+/// As much as a new connection sends. Others that keep the queue full would starve one with less.
+const LEAST_BYTES: u64 = 12_000;
 /// The queue may be a round trip, and three more up to this many seconds.
 const QUEUE_S: f64 = 0.1;
-/// A round that loses this share, and more than two packets, has overrun a queue.
+/// A round that loses this share, and more than five packets, has overrun a queue. A thin connection
+/// often loses three by chance.
 const HEAVY_LOSS: f64 = 0.08;
-const FEW_BYTES: f64 = 3000.0;
+const FEW_BYTES: f64 = 7500.0;
 /// With this share lost over about this many rounds, there is no floor. No round counts for more
 /// than the third, so one overrun is not enough.
 const LASTING_LOSS: f64 = 0.06;
@@ -71,7 +74,8 @@ impl Floor {
         };
         let span_s = (2.0 * least_s + QUEUE_S.min(3.0 * least_s)).min(self.ceiling_s);
         let rate = self.rates.into_iter().fold(0.0, f64::max);
-        self.bytes = if self.loss < LASTING_LOSS { (rate * span_s) as u64 } else { 0 };
+        let bytes = ((rate * span_s) as u64).max(LEAST_BYTES);
+        self.bytes = if self.loss < LASTING_LOSS { bytes } else { 0 };
         (self.began_at, self.delivered, self.lost) = (now, 0.0, 0.0);
     }
 }
@@ -142,6 +146,17 @@ mod tests {
             let (filled, dropped) = run(queue_s, loss);
             assert!(filled > 0.9 && dropped < 0.04, "{filled} {dropped} at {queue_s} {loss}");
         }
+    }
+
+    #[test]
+    fn three_packets_lost_by_a_thin_connection_do_not_lower_its_floor() {
+        let (started, round) = (Instant::now(), Duration::from_millis(150));
+        let floors = [0.0, 3.0 * 1452.0].map(|lost| {
+            let mut floor = Floor { lost, ..Floor::new(started) };
+            floor.deliver(30_000, started + round, (round, round));
+            floor.bytes
+        });
+        assert_eq!(floors[0], floors[1]);
     }
 
     #[test]

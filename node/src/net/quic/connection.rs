@@ -16,6 +16,11 @@ use libp2p::{
 };
 use quinn::{ConnectionError, RecvStream, SendStream, rustls::pki_types::CertificateDer};
 
+use crate::net::tls;
+
+/// A stream that writes this much at once carries video.
+const BULK_BYTES: usize = 16 << 10;
+
 type Openings = BoxStream<'static, Result<(SendStream, RecvStream), ConnectionError>>;
 
 pub(in crate::net) struct Connection {
@@ -29,8 +34,7 @@ impl Connection {
     pub(super) async fn establish(connecting: quinn::Connecting) -> io::Result<(PeerId, Self)> {
         let inner = connecting.await?;
         let chain = inner.peer_identity().and_then(|it| it.downcast::<Vec<CertificateDer>>().ok());
-        let own = chain.as_ref().and_then(|it| libp2p::tls::certificate::parse(it.first()?).ok());
-        let peer = own.ok_or(io::Error::other("the peer has no libp2p certificate"))?.peer_id();
+        let peer = tls::peer_of(chain.as_deref().map(Vec::as_slice))?;
         let handles = || stream::repeat(inner.clone());
         let theirs = handles().then(|it| async move { it.accept_bi().await }).boxed();
         let own = handles().then(|it| async move { it.open_bi().await }).boxed();
@@ -88,6 +92,11 @@ impl AsyncWrite for Stream {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
+        // Ranges that took turns would all end together, and leave the link idle for a round trip.
+        // So video goes in the order in which it was asked for, and after all that is small.
+        if bytes.len() >= BULK_BYTES {
+            let _ = self.send.set_priority(-1 - (self.send.id().index() % (1 << 30)) as i32);
+        }
         AsyncWrite::poll_write(Pin::new(&mut self.get_mut().send), context, bytes)
     }
 

@@ -24,7 +24,6 @@ use if_watch::{IfEvent, tokio::IfWatcher};
 use libp2p::{
     Multiaddr, PeerId, Transport, TransportError,
     core::transport::{DialOpts, ListenerId, PortUse, TransportEvent},
-    identity::Keypair,
     multiaddr::Protocol,
 };
 use quinn::{
@@ -34,7 +33,7 @@ use quinn::{
 use socket2::{Domain, Socket, Type};
 use tokio_util::sync::CancellationToken;
 
-use super::{BuildError, address};
+use super::{BuildError, address, tls::Tls};
 
 /// A frozen peer is noticed after this long.
 const IDLE_MS: u32 = 10_000;
@@ -65,7 +64,7 @@ pub(super) struct Quic {
 }
 
 impl Quic {
-    pub(super) fn new(key: &Keypair) -> Result<Self, BuildError> {
+    pub(super) fn new(tls: &Tls) -> Result<Self, BuildError> {
         let mut settings = TransportConfig::default();
         settings
             .congestion_controller_factory(Arc::new(Factory))
@@ -77,11 +76,11 @@ impl Quic {
             .stream_receive_window(STREAM_BYTES.into())
             .receive_window(CONNECTION_BYTES.into());
         let settings = Arc::new(settings);
-        let tls = QuicClientConfig::try_from(libp2p::tls::make_client_config(key, None)?)?;
-        let mut client = ClientConfig::new(Arc::new(tls));
+        let crypto = QuicClientConfig::try_from(tls.client.clone())?;
+        let mut client = ClientConfig::new(Arc::new(crypto));
         client.transport_config(settings.clone());
-        let tls = QuicServerConfig::try_from(libp2p::tls::make_server_config(key)?)?;
-        let mut server = ServerConfig::with_crypto(Arc::new(tls));
+        let crypto = QuicServerConfig::try_from(tls.server.clone())?;
+        let mut server = ServerConfig::with_crypto(Arc::new(crypto));
         // libp2p would not learn of the peer's new address.
         server.transport_config(settings).migration(false);
         Ok(Self { client, server, listeners: Vec::new(), events: SelectAll::new(), waker: None })

@@ -34,19 +34,27 @@ pub(super) struct Holder {
     was_late: bool,
 }
 
+impl Holder {
+    fn shares(&self) -> bool {
+        self.is_ranged && self.is_likely && !self.may_refer
+    }
+}
+
 pub(super) struct Holders<'a> {
     net: &'a Net,
     line: Vec<Holder>,
     next: usize,
     /// Those that are being asked. Several are only if all know ranges.
     pub asked: Vec<Holder>,
+    /// Those that would share the work if they were not late. They join in once they have delivered.
+    pub missed: Vec<Holder>,
     referrals: usize,
 }
 
 impl<'a> Holders<'a> {
     pub(super) fn new(net: &'a Net, may_refer: bool) -> Self {
         let referrals = if may_refer { REFERRALS } else { 0 };
-        Self { net, line: Vec::new(), next: 0, asked: Vec::new(), referrals }
+        Self { net, line: Vec::new(), next: 0, asked: Vec::new(), missed: Vec::new(), referrals }
     }
 
     fn holder(&self, peer: PeerId, is_likely: bool) -> Holder {
@@ -72,18 +80,32 @@ impl<'a> Holders<'a> {
         let has_stalled =
             |it: &mut Holder| !it.was_late && book.prospect(&it.peer) >= Prospect::Late;
         self.line.extend(self.asked.extract_if(.., has_stalled));
+        for late in self.line.iter().filter(|it| it.is_likely) {
+            let late = Holder { is_ranged: book.dialect(&late.peer).has_ranges(), ..*late };
+            let is_new = late.shares() && self.missed.iter().all(|it| it.peer != late.peer);
+            self.missed
+                .extend((is_new && book.prospect(&late.peer) == Prospect::Late).then_some(late));
+        }
+        if self.asked.iter().all(Holder::shares) {
+            let is_prompt = |it: &mut Holder| book.prospect(&it.peer) == Prospect::Connected;
+            for back in self.missed.extract_if(.., is_prompt) {
+                self.asked.retain(|it| it.peer != back.peer);
+                self.asked.push(Holder { was_late: false, ..back });
+            }
+        }
         while let Some(next) = self.line.get(self.next) {
             let (prospect, dialect) = (book.prospect(&next.peer), book.dialect(&next.peer));
             // A whole segment from a peer that is just being met could fill a slow link for seconds.
             let is_ranged = dialect.has_ranges() || dialect == Dialect::Unknown;
             let was_late = prospect >= Prospect::Late;
             let next = Holder { is_ranged, was_late, ..*next };
-            let shares = |it: &Holder| it.is_ranged && it.is_likely && !it.may_refer;
-            let may_join =
-                prospect == Prospect::Connected && shares(&next) && self.asked.iter().all(shares);
+            let may_join = prospect == Prospect::Connected
+                && next.shares()
+                && self.asked.iter().all(Holder::shares);
             if !self.asked.is_empty() && !may_join {
                 return;
             }
+            self.asked.retain(|it| it.peer != next.peer);
             self.asked.push(next);
             self.next += 1;
         }

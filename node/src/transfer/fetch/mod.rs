@@ -12,7 +12,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use derive_new::new;
-pub(crate) use head::Head;
+pub(crate) use head::{Head, HeadPackets};
 use hindcast_proto::{
     header::Header,
     id::{ChannelId, Hash},

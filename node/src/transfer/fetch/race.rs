@@ -16,6 +16,7 @@ use hindcast_proto::{
     transfer::{Assembly, BLOCK_BYTES},
     wire::Response,
 };
+use libp2p::PeerId;
 use tokio::time::sleep;
 
 use super::{
@@ -35,10 +36,6 @@ use crate::{
 
 /// How often requests are looked at for progress.
 const TICK: Duration = Duration::from_millis(25);
-/// A range that moves goes to another holder only if it has taken this many times as long as that
-/// one's do, and this long at least.
-const DRAG: u64 = 4;
-const DRAG_MS: u64 = 1000;
 
 type Answer = Result<Response, Failure>;
 
@@ -69,6 +66,8 @@ pub(super) struct Race<'a> {
     flights: Vec<Flight>,
     answers: FuturesUnordered<BoxFuture<'a, (usize, Result<Answer, Aborted>)>>,
     requests: usize,
+    /// The late holders that this race has tried.
+    probed: Vec<PeerId>,
     /// The peers that should have had it have not sent it.
     is_disappointed: bool,
     /// A peer was busy, or a stream broke, so that another try may work.
@@ -92,6 +91,7 @@ impl<'a> Race<'a> {
             flights: Vec::new(),
             answers: FuturesUnordered::new(),
             requests: 0,
+            probed: Vec::new(),
             is_disappointed: false,
             was_refused: false,
         }
@@ -108,7 +108,8 @@ impl<'a> Race<'a> {
         loop {
             self.note_stalls();
             self.cancel_losers();
-            let wants_room = self.ask(head.is_some());
+            let wants_room = self.ask(head.as_ref().is_some_and(|it| it.is_first));
+            self.probe();
             let is_stuck = self.holders.asked.is_empty();
             if (self.is_disappointed || is_stuck) && std::mem::take(&mut look_up) {
                 let key = self.channel.id.slice_key(slice_ms);
@@ -149,13 +150,28 @@ impl<'a> Race<'a> {
             }
             let Some(slot) = self.ticket.claim(&peers, gap, !first.is_ranged) else { return true };
             let holder = self.holders.asked.iter().find(|it| it.peer == slot.peer);
-            self.launch(holder.copied().unwrap_or(first), slot);
+            self.launch(holder.copied().unwrap_or(first), slot, None);
         }
         self.ticket.stand_aside();
         false
     }
 
-    fn launch(&mut self, holder: Holder, slot: Slot) {
+    /// Asks a late holder for the last block, and does not count on it. If that comes, all races take
+    /// the holder back.
+    fn probe(&mut self) {
+        let last = self.header.size.saturating_sub(1) / BLOCK_BYTES * BLOCK_BYTES..self.header.size;
+        for holder in self.holders.missed.clone() {
+            if !self.holders.asked.is_empty()
+                && !self.probed.contains(&holder.peer)
+                && let Some(slot) = self.ticket.claim_idle(holder.peer, last.clone())
+            {
+                self.probed.push(holder.peer);
+                self.launch(holder, slot, Some(uptime()));
+            }
+        }
+    }
+
+    fn launch(&mut self, holder: Holder, slot: Slot, stalled_at: Option<Uptime>) {
         let (fetcher, &Header { start_ms, hash, size, .. }) = (self.fetcher, self.header);
         let order = Order { channel: self.channel.id, start_ms, piece: Piece { hash, size } };
         let request = order.request(&slot, holder.is_ranged, holder.may_refer);
@@ -165,7 +181,7 @@ impl<'a> Race<'a> {
             fetcher.asker.obtain((holder.peer, Some(slot)), &request, order.piece, &watched).await
         });
         self.answers.push(answer.map(move |answer| (number, answer)).boxed());
-        self.flights.push(Flight { number, holder, span, progress, stalled_at: None, handle });
+        self.flights.push(Flight { number, holder, span, progress, stalled_at, handle });
         self.requests += 1;
     }
 
@@ -218,8 +234,7 @@ impl<'a> Race<'a> {
                 (fetcher.lanes.patience_ms(&peer), fetcher.net.peers().heard(peer).at());
             let others = self.holders.asked.iter().filter(|it| it.peer != peer);
             let quickest_ms = others.filter_map(|it| fetcher.lanes.usual_ms(&it.peer)).min();
-            let drags =
-                quickest_ms.is_some_and(|it| since(moves.asked_at) > DRAG_MS.max(DRAG * it));
+            let drags = quickest_ms.is_some_and(|it| moves.drags(flight.span.len(), it, now));
             let is_here = moves.bytes >= flight.span.len();
             if !is_here && (now >= moves.due(patience_ms, heard_at) || drags) {
                 let (waited_ms, span) = (since(moves.asked_at), &flight.span);

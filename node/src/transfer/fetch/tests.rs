@@ -60,6 +60,21 @@ async fn a_frozen_holder_costs_under_a_second_and_is_then_asked_last() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_holder_that_was_late_is_tried_with_one_block_and_then_shares_the_work_again() {
+    for has_thawed in [false, true] {
+        let (rig, video) = viewer(4).await;
+        let answer = honest(&video);
+        let late = owner(&rig, move |it| if has_thawed { answer(it) } else { Deed::Ignore });
+        owner(&rig, honest(&video));
+        rig.net.peers().mark_late(late.id);
+        assert_eq!(fetch(&rig, &video).await.as_ref(), Some(&video.1));
+        let requests = late.requests.lock().len();
+        assert!(if has_thawed { requests > 3 } else { requests == 1 }, "{requests}");
+        assert_came_once(&rig, &video, 103);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_transfer_that_moves_is_not_given_up_however_long_it_takes() {
     let ((rig, video), started) = (viewer(150).await, Instant::now());
     let slow = owner(&rig, honest(&video));

@@ -40,7 +40,7 @@ impl Item {
 
 impl Swarms {
     /// Asks peers what they have now.
-    pub(super) async fn count_copies(&self, item: &Item) -> usize {
+    pub(crate) async fn count_copies(&self, item: &Item) -> usize {
         let heard = self.survey(item, item.likely_holders()).await;
         if item
             .state()

@@ -14,7 +14,7 @@ pub(crate) mod uplink;
 
 pub use assembly::Assembly;
 pub use gauge::Gauge;
-pub use path::{Delivery, Path};
+pub use path::{Delivery, Path, Share};
 use serde::{Deserialize, Serialize};
 pub use tree::{BLOCK_BYTES, Siblings, Tree, is_sound_span};
 

@@ -20,11 +20,17 @@ const FIRST_WINDOW: [f64; 3] = [131_072.0, 131_072.0, 32_768.0];
 const LEAST_WINDOW: [f64; 3] = [16_384.0, 8192.0, 2048.0];
 /// By urgency: the queue that it may cause while it gives way. Otherwise each may cause the first.
 const QUEUE_MS: [f64; 3] = [60.0, 30.0, 15.0];
+/// A holder that is outdone may cause this share of that queue, and its window may fall to the second.
+/// So a link that is full draws on one holder, whose large ranges cost less and mend a loss sooner.
+const OUTDONE_QUEUE: f64 = 0.5;
+const OUTDONE_WINDOW: f64 = 4096.0;
 /// A range may take this long besides three round trips, which are for packets that are lost.
 const RANGE_MS: u64 = 200;
 /// It may take this long while video comes more slowly than it plays, as the queue may be that of
 /// other people's traffic.
 const NEEDY_RANGE_MS: u64 = 1200;
+/// A player needs its video this many times as fast as it plays.
+const MARGIN: f64 = 1.2;
 /// A queue shows a round trip late, so a window that gives way grows by only this share in one.
 const YIELDING_GAIN: f64 = 0.25;
 const LONGEST_PAUSE_MS: f64 = 2000.0;
@@ -34,8 +40,17 @@ const PERIOD_MS: u64 = 600_000;
 /// after the second at most.
 const PATIENCE_MS: [u64; 2] = [250, 5000];
 
+/// One holder's share among those that are asked together.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Share {
+    /// The bytes a millisecond that a player needs from it, or 0.
+    pub needed: f64,
+    /// Another that is in use has a larger window.
+    pub is_outdone: bool,
+}
+
 /// How a range came. The times are from its request, less what the holder took to read it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Delivery {
     /// Until its first byte.
     pub first_ms: u64,
@@ -45,8 +60,8 @@ pub struct Delivery {
     pub held_ms: u64,
     /// The round trip as pings found it, maybe before there was any queue.
     pub round_trip_ms: Option<u64>,
-    /// The bytes a millisecond that a player needs from this holder, or 0.
-    pub needed: f64,
+    /// What was expected of the holder.
+    pub share: Share,
     /// Something more urgent uses one of the two ends.
     pub gives_way: bool,
     /// Live video to this end hardly keeps up. A router with a queue for each connection shows no delay.
@@ -142,6 +157,31 @@ impl Path {
         self.usual_ms.map(|[_, last_ms]| last_ms)
     }
 
+    /// Its share in bringing a player of this many bytes a millisecond its video, beside the others.
+    /// Holders that each fought for an even share would overrun a link that is fast enough.
+    pub fn share<'a>(
+        &self,
+        rate: f64,
+        urgency: Urgency,
+        others: impl Iterator<Item = Option<&'a Self>>,
+    ) -> Share {
+        let (mut holders, mut brought, mut is_outdone) = (1.0, 0.0, false);
+        for other in others.inspect(|_| holders += 1.0).flatten() {
+            let [own, lane] = [self, other].map(|it| it.lanes[urgency as usize]);
+            brought += other.rate(urgency);
+            is_outdone |= lane.flying > 0 && lane.window > own.window;
+        }
+        let most = MARGIN * rate / if is_outdone { holders } else { 1.0 };
+        Share { needed: (MARGIN * rate - brought).min(most).max(0.0), is_outdone }
+    }
+
+    /// The bytes a millisecond that it brings, while it is in use.
+    fn rate(&self, urgency: Urgency) -> f64 {
+        let lane = &self.lanes[urgency as usize];
+        let usual_ms = self.usual_ms().filter(|_| lane.flying > 0);
+        usual_ms.map_or(0.0, |it| lane.window.max(lane.flying as f64) / it.max(1) as f64)
+    }
+
     fn note_delay(&mut self, delivery: &Delivery, now: Uptime) {
         if std::mem::replace(&mut self.period, now.0 / PERIOD_MS) != self.period {
             self.least_ms = [u64::MAX, self.least_ms[0]];
@@ -158,18 +198,19 @@ impl Path {
     fn adjust(&mut self, class: usize, bytes: f64, delivery: &Delivery, now: Uptime) {
         let least_ms = self.least_ms[0].min(self.least_ms[1]);
         let queue_ms = self.recent_ms.iter().min().map_or(0, |it| it.saturating_sub(least_ms));
+        let queue = queue_ms as f64 / if delivery.share.is_outdone { OUTDONE_QUEUE } else { 1.0 };
         // Each is 1 where the window is just right.
         let last_ms = delivery.last_ms.max(1) as f64;
-        let plenty = self.lanes[class].window / last_ms / delivery.needed;
+        let plenty = self.lanes[class].window / last_ms / delivery.share.needed;
         let needy_slowness = plenty.max(last_ms / NEEDY_RANGE_MS as f64);
-        let slowness =
-            (last_ms / (3 * least_ms + RANGE_MS) as f64).max(queue_ms as f64 / QUEUE_MS[0]);
+        let slowness = (last_ms / (3 * least_ms + RANGE_MS) as f64).max(queue / QUEUE_MS[0]);
         let slowness = slowness.min(needy_slowness);
         let crowding = if delivery.gives_way { queue_ms as f64 / QUEUE_MS[class] } else { 0.0 };
         let crowding = if delivery.is_crowding { crowding.max(2.0) } else { crowding };
         let (lane, excess) = (&mut self.lanes[class], slowness.max(crowding));
         if excess > 1.0 {
             let least = LEAST_WINDOW[if crowding > 1.0 { class } else { 0 }].min(lane.window);
+            let least = if delivery.share.is_outdone { least.min(OUTDONE_WINDOW) } else { least };
             let step = bytes.min(lane.window) * (excess - 1.0).min(0.5);
             lane.window = (lane.window - step).max(least);
         } else {

@@ -59,13 +59,21 @@ fn a_span_off_the_blocks_or_past_the_end_has_no_proof() {
     }
 }
 
-/// The bytes a millisecond that each urgency gets over the second half of a minute, and the longest
-/// that a range takes then. The holders share one queue, into which live video puts `live` anyway.
-fn share(link: u64, round_trip_ms: u64, live: u64, users: &[(Urgency, usize)]) -> ([u64; 3], u64) {
+/// Of the second half of a minute. Rates are in bytes a millisecond.
+struct Outcome {
+    by_urgency: [u64; 3],
+    /// The rate from the holder that sent most.
+    busiest: u64,
+    /// The longest that a range took.
+    longest_ms: u64,
+}
+
+/// The holders share one queue, into which live video puts `live` anyway.
+fn simulate(link: u64, round_trip_ms: u64, live: u64, users: &[(Urgency, usize)]) -> Outcome {
     let holders = users.iter().map(|(_, holders)| *holders).max().unwrap();
     let mut paths: Vec<Path> = (0..holders).map(|_| Path::new(holders)).collect();
     let (mut queued_bytes, mut flights) = (0u64, VecDeque::new());
-    let (mut got, mut longest_ms) = ([0; 3], 0);
+    let (mut got, mut sent, mut longest_ms) = ([0; 3], vec![0; holders], 0);
     for now in (0..60_000).map(Uptime) {
         queued_bytes = (queued_bytes + live).saturating_sub(link);
         while let Some((_, holder, urgency, bytes, delivery)) =
@@ -76,11 +84,15 @@ fn share(link: u64, round_trip_ms: u64, live: u64, users: &[(Urgency, usize)]) -
             paths[holder].settle(urgency, bytes, Some(delivery), now);
             if now.0 > 30_000 {
                 got[urgency as usize] += u64::from(bytes);
+                sent[holder] += u64::from(bytes);
                 longest_ms = longest_ms.max(delivery.last_ms);
             }
         }
         for &(urgency, holders) in users {
-            for (holder, path) in paths.iter_mut().enumerate().take(holders) {
+            for holder in 0..holders {
+                let others = (0..holders).filter(|it| *it != holder).map(|it| paths.get(it));
+                let share = paths[holder].share(0.0, urgency, others);
+                let path = &mut paths[holder];
                 while path.load(urgency, now) < 1.0 {
                     let bytes = path.cut(urgency, 0..1 << 20).end;
                     path.ask(urgency, bytes);
@@ -91,26 +103,26 @@ fn share(link: u64, round_trip_ms: u64, live: u64, users: &[(Urgency, usize)]) -
                     let delivery = Delivery {
                         first_ms,
                         last_ms,
-                        held_ms: 0,
-                        needed: 0.0,
                         round_trip_ms: Some(round_trip_ms),
                         gives_way,
-                        is_crowding: false,
+                        share,
+                        ..Delivery::default()
                     };
                     flights.push_back((now.0 + last_ms, holder, urgency, bytes, delivery));
                 }
             }
         }
     }
-    (got.map(|bytes| bytes / 30_000), longest_ms)
+    let busiest = sent.iter().max().unwrap() / 30_000;
+    Outcome { by_urgency: got.map(|bytes| bytes / 30_000), busiest, longest_ms }
 }
 
 #[test]
 fn any_number_of_holders_fill_a_link_and_keep_its_queue_short() {
     for (link, round_trip_ms) in [(750, 20), (1200, 150), (5000, 50), (100_000, 1)] {
         for holders in [1, 3, 5] {
-            let ([_, past, _], longest_ms) =
-                share(link, round_trip_ms, 0, &[(Urgency::Past, holders)]);
+            let Outcome { by_urgency: [_, past, _], longest_ms, .. } =
+                simulate(link, round_trip_ms, 0, &[(Urgency::Past, holders)]);
             assert!(past >= link * 95 / 100, "{past} of {link} from {holders}");
             assert!(longest_ms < 3 * round_trip_ms + 300, "{longest_ms} ms from {holders}");
         }
@@ -118,10 +130,18 @@ fn any_number_of_holders_fill_a_link_and_keep_its_queue_short() {
 }
 
 #[test]
+fn a_link_that_is_full_draws_mostly_on_one_holder() {
+    for holders in [3, 5] {
+        let Outcome { busiest, .. } = simulate(750, 150, 0, &[(Urgency::Past, holders)]);
+        assert!(busiest > 500, "{busiest} of 750 from one of {holders}");
+    }
+}
+
+#[test]
 fn repair_takes_what_live_video_leaves_and_hardly_delays_it() {
     for (round_trip_ms, holders) in [(20, 1), (20, 5), (150, 1), (150, 5)] {
-        let ([.., repair], longest_ms) =
-            share(1200, round_trip_ms, 500, &[(Urgency::Repair, holders)]);
+        let Outcome { by_urgency: [.., repair], longest_ms, .. } =
+            simulate(1200, round_trip_ms, 500, &[(Urgency::Repair, holders)]);
         assert!(repair > 500, "{repair} at {round_trip_ms} ms from {holders}");
         assert!(longest_ms < round_trip_ms + 200, "{longest_ms} ms from {holders}");
     }
@@ -129,7 +149,8 @@ fn repair_takes_what_live_video_leaves_and_hardly_delays_it() {
 
 #[test]
 fn repair_gives_way_to_a_viewer_of_the_past() {
-    let ([_, past, repair], _) = share(1200, 50, 0, &[(Urgency::Past, 1), (Urgency::Repair, 5)]);
+    let [_, past, repair] =
+        simulate(1200, 50, 0, &[(Urgency::Past, 1), (Urgency::Repair, 5)]).by_urgency;
     assert!(past > 1080 && repair > 0, "{past} and {repair}");
 }
 
@@ -145,16 +166,35 @@ fn a_player_gets_what_it_needs_through_the_queue_of_other_traffic() {
         let delivery = Delivery {
             first_ms: 590,
             last_ms: 600,
-            held_ms: 0,
             round_trip_ms: Some(20),
-            needed: 600.0,
-            gives_way: false,
-            is_crowding: false,
+            share: Share { needed: 600.0, is_outdone: false },
+            ..Delivery::default()
         };
         ranges.iter().for_each(|bytes| path.settle(Urgency::Past, *bytes, Some(delivery), now));
         got += ranges.iter().sum::<u32>();
     }
     assert!((550..900).contains(&(got / 60_000)), "{got}");
+}
+
+#[test]
+fn a_holder_is_pressed_only_for_what_the_others_do_not_bring() {
+    let bringing = |rate: u32| {
+        let mut path = Path::new(1);
+        let came = Delivery { first_ms: 100, last_ms: 1000, ..Delivery::default() };
+        path.settle(Urgency::Past, 0, Some(came), Uptime(0));
+        path.ask(Urgency::Past, rate * 1000);
+        path
+    };
+    // A path that is shared by many begins with a smaller window than these have.
+    let needed = |path: Path, rates: [u32; 2]| {
+        path.share(1000.0, Urgency::Past, rates.map(bringing).iter().map(Some)).needed.round()
+    };
+    let rates = [[200, 200], [800, 300], [900, 400]];
+    assert_eq!(rates.map(|it| needed(Path::new(3), it)), [400.0, 100.0, 0.0]);
+    assert_eq!(rates.map(|it| needed(Path::new(1), it)), [800.0, 100.0, 0.0]);
+    let known = bringing(200);
+    let with_unknown = [Some(&known), None].into_iter();
+    assert_eq!(Path::new(3).share(1000.0, Urgency::Past, with_unknown).needed.round(), 400.0);
 }
 
 #[test]

@@ -57,6 +57,8 @@ pub struct Cursor {
     /// Where the listing ends and since when, and whether it came there faster than time passes.
     edge: Option<(u64, Uptime, bool)>,
     origin_ms: u64,
+    /// The piece that is failing: its place, since when, and how often.
+    failing: Option<(u64, Uptime, u32)>,
 }
 
 /// Tokens come and go in a URL's folders and in its query, but seldom in its last name.
@@ -216,18 +218,38 @@ impl Cursor {
         piece.span.start < self.doubted_until && self.known.iter().any(|it| it.hash == hash)
     }
 
+    /// Whether a piece has been tried in vain.
+    pub fn has_failed(&self, piece: &Piece) -> bool {
+        self.failing.is_some_and(|(place, ..)| place == piece.span.start)
+    }
+
+    /// Notes a try in vain. Returns how many the piece has had, and the milliseconds since the first.
+    pub fn fail(&mut self, piece: &Piece, now: Uptime) -> (u32, u64) {
+        let earlier = self.failing.filter(|_| self.has_failed(piece));
+        let (since, tries) = earlier.map_or((now, 1), |(_, since, tries)| (since, tries + 1));
+        self.failing = Some((piece.span.start, since, tries));
+        (tries, now.since(since))
+    }
+
+    /// Another piece may get this one's place when the numbers start anew, and must not get its failures.
+    fn pass(&mut self, piece: &Piece) {
+        self.next = Some(piece.span.end);
+        self.failing.take_if(|(place, ..)| *place <= piece.span.start);
+    }
+
     /// Goes past a piece. Returns how many milliseconds are missing before it.
     pub fn take(&mut self, piece: &Piece, hash: Hash, now: Uptime) -> u64 {
         self.known.drain(..self.known.len().saturating_sub(REMEMBERED - 1));
         self.known.push_back(Known { start: Some(piece.span.start), name: name(piece), hash });
-        (self.next, self.moved_at, self.has_restarted) = (Some(piece.span.end), Some(now), false);
+        self.pass(piece);
+        (self.moved_at, self.has_restarted) = (Some(now), false);
         (self.is_new_session, self.has_taken) = (false, true);
         std::mem::take(&mut self.missing_ms)
     }
 
     /// Goes past a piece that cannot be had.
     pub fn miss(&mut self, piece: &Piece) {
-        self.next = Some(piece.span.end);
+        self.pass(piece);
         // Some servers pad the start of a new playlist with gaps.
         if self.has_taken || !piece.is_gap {
             self.missing_ms += piece.duration_ms.min(1 << 32);

@@ -178,3 +178,14 @@ fn the_cursor_tells_an_old_copy_a_restart_a_new_session_and_an_outage_apart() {
     // A packager that counts by the clock leaps less far when it starts again, and nothing is missing.
     assert_eq!(follow(&mut cursor, 20, 9017..9018, 52), [52]);
 }
+
+#[test]
+fn a_segment_does_not_inherit_the_failures_of_one_that_had_its_number() {
+    let (mut cursor, piece) = (Cursor::new(6000), Piece { span: 7..8, ..Piece::default() });
+    assert_eq!(follow(&mut cursor, 0, 4..7, 0), [0, 1, 2]);
+    assert_eq!([0, 300].map(|ms| cursor.fail(&piece, Uptime(ms))), [(1, 0), (2, 300)]);
+    assert_eq!(follow(&mut cursor, 2, 5..9, 1), [3, 4]);
+    assert_eq!(follow(&mut cursor, 4, 4..7, 3), [5]);
+    assert!(!cursor.has_failed(&piece));
+    assert_eq!(cursor.fail(&piece, Uptime(6000)), (1, 0));
+}

@@ -3,7 +3,8 @@
 mod read;
 #[cfg(test)]
 mod tests;
+mod walk;
 mod write;
 
-pub use read::{ReadError, read_xmltv};
-pub use write::write_xmltv;
+pub use read::{Found, ReadError, Wanted, read_listings, read_xmltv};
+pub use write::{Listed, write_listings, write_xmltv};

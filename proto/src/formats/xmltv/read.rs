@@ -1,31 +1,26 @@
-//! Reads one channel's programmes from XMLTV. Nothing that a DOCTYPE names or defines is used.
+//! Finds channels in XMLTV, and puts their programmes in order.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
-use jiff::civil::DateTime;
-use quick_xml::{
-    Reader, XmlVersion,
-    events::{BytesStart, Event},
-};
-
+use super::walk::{Entry, Fault, walk};
 use crate::{
-    basics::{
-        date::offset,
-        limits::TIME_MS,
-        text::one_line,
-        xml::{decode, resolve},
-    },
-    records::guide::{DESCRIPTION_CHARS, Programme, TITLE_CHARS},
+    basics::{date::listed_ms, limits::TIME_MS, omissions::Omissions, text::fold, xml::decode},
+    records::{episodes::Episode, guide::Programme},
 };
 
 /// The length of a last programme that has no stop time.
 const OPEN_END_MS: u64 = 3_600_000;
 const MOST_CHANNELS: usize = 100_000;
-const MOST_PROGRAMMES: usize = 200_000;
+/// Of one channel, and of all that are wanted.
+const MOST_PROGRAMMES: [usize; 2] = [200_000, 1_000_000];
 const CHANNELS_NAMED: usize = 20;
+const FORMS: &str = "like 20261221201500 +0100 or 2026-12-21T20:15:00Z";
+/// Words by which a list tells streams of one channel apart, and a guide does not.
+const QUALITIES: [&str; 10] =
+    ["hd", "fhd", "uhd", "sd", "4k", "hevc", "h265", "576p", "720p", "1080p"];
 
 /// Why XMLTV gave no programmes.
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ReadError {
     /// It has no `<tv>` element.
@@ -42,146 +37,218 @@ pub enum ReadError {
     Empty,
 }
 
-/// A `<channel>` or a `<programme>`.
+impl From<Fault> for ReadError {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::NotXmltv => Self::NotXmltv,
+            Fault::Damaged(line) => Self::Damaged(line),
+        }
+    }
+}
+
+/// A channel to look for.
+#[derive(Clone, Debug, Default)]
+pub struct Wanted {
+    /// Its id or display name, and others to try after that.
+    pub names: Vec<String>,
+    /// The only channel will do, whatever it is called.
+    pub takes_any: bool,
+    /// So will a name that differs in its marks, or in a word such as HD.
+    pub takes_similar: bool,
+    /// How much later it is on than the listings say.
+    pub shift_ms: i64,
+}
+
+/// One channel's part of the listings.
+#[derive(Clone, Debug, Default)]
+pub struct Found {
+    /// In order, and none overlapping. It is empty if none could be read.
+    pub programmes: Vec<(Programme, Episode)>,
+    /// A URL, or nothing.
+    pub logo: String,
+    /// What could not be read of it.
+    pub omissions: Omissions,
+}
+
 #[derive(Default)]
-struct Entry {
-    channel: String,
-    start: Option<String>,
-    stop: String,
-    /// Display names, or titles.
+struct Known {
     names: Vec<String>,
-    description: Option<String>,
+    logo: String,
+    has_programmes: bool,
 }
 
 /// The programmes of the channel with this id or display name, in order. If none is given, it is
 /// the only channel, or the one called `name`.
 pub fn read_xmltv(bytes: &[u8], id: Option<&str>, name: &str) -> Result<Vec<Programme>, ReadError> {
-    let text = decode(bytes);
-    // Names by id. Some files list no channels, or do so after the programmes.
-    let mut channels: BTreeMap<String, Vec<String>> = BTreeMap::new();
-    walk(&text, |entry| {
-        if channels.len() < MOST_CHANNELS {
-            let names = channels.entry(entry.channel).or_default();
-            if entry.start.is_none() {
-                *names = entry.names;
-            }
-        }
-    })?;
-    let (chosen, mut programmes) = (choose(&channels, id, name)?, Vec::new());
-    walk(&text, |entry| {
-        if entry.channel == chosen
-            && programmes.len() < MOST_PROGRAMMES
-            && let Some(start_ms) = entry.start.as_deref().and_then(time)
-        {
-            programmes.push(Programme {
-                start_ms,
-                end_ms: time(&entry.stop).filter(|end_ms| *end_ms > start_ms).unwrap_or(u64::MAX),
-                title: entry.names.into_iter().next().unwrap_or_else(|| "Untitled".into()),
-                description: entry.description.unwrap_or_default(),
-            });
-        }
-    })?;
-    programmes.sort_by_key(|it| it.start_ms);
-    programmes.dedup_by_key(|it| it.start_ms);
-    let mut next_ms = None;
-    for it in programmes.iter_mut().rev() {
-        let open_end_ms = if it.end_ms == u64::MAX { it.start_ms + OPEN_END_MS } else { it.end_ms };
-        it.end_ms = it.end_ms.min(next_ms.replace(it.start_ms).unwrap_or(open_end_ms));
-    }
+    let wanted = Wanted {
+        names: vec![id.unwrap_or(name).into()],
+        takes_any: id.is_none(),
+        ..Wanted::default()
+    };
+    let found = read_listings(bytes, &[wanted])?.pop().ok_or(ReadError::Empty)??;
+    let programmes: Vec<_> = found.programmes.into_iter().map(|(it, _)| it).collect();
     Some(programmes).filter(|all| !all.is_empty()).ok_or(ReadError::Empty)
 }
 
-fn choose<'a>(
-    channels: &'a BTreeMap<String, Vec<String>>,
-    id: Option<&str>,
-    name: &str,
-) -> Result<&'a str, ReadError> {
-    let wanted = id.unwrap_or(name);
-    if let Some((id, _)) = channels.get_key_value(wanted) {
-        return Ok(id);
-    }
-    let is_alone = id.is_none() && channels.len() == 1;
-    let fits = |(id, names): &(&String, &Vec<String>)| {
-        is_alone || names.iter().chain([*id]).any(|it| it.to_lowercase() == wanted.to_lowercase())
+/// Reads the listings twice, however many channels are wanted.
+pub fn read_listings(
+    bytes: &[u8],
+    wanted: &[Wanted],
+) -> Result<Vec<Result<Found, ReadError>>, ReadError> {
+    let text = decode(bytes);
+    let text = super::walk::escape_strays(&text);
+    // Some files list no channels, or do so after the programmes.
+    let mut channels = BTreeMap::<String, Known>::new();
+    walk(
+        &text,
+        |_| false,
+        |entry| {
+            if channels.len() < MOST_CHANNELS {
+                let known = channels.entry(entry.channel).or_default();
+                match entry.start {
+                    None => (known.names, known.logo) = (entry.names, entry.episode.picture),
+                    Some(_) => known.has_programmes = true,
+                }
+            }
+        },
+    )?;
+    let index = Index::of(&channels);
+    let chosen: Vec<_> = wanted.iter().map(|it| index.choose(it)).collect();
+    let ids: std::collections::BTreeSet<&str> = chosen.iter().flatten().copied().collect();
+    let (mut all, mut count) = (HashMap::<String, Gathered>::new(), 0);
+    walk(
+        &text,
+        |id| ids.contains(id),
+        |entry| {
+            if entry.start.is_some() && ids.contains(&*entry.channel) {
+                count += 1;
+                all.entry(entry.channel.clone())
+                    .or_default()
+                    .add(entry, count > MOST_PROGRAMMES[1]);
+            }
+        },
+    )?;
+    let found = |(id, wanted): (Result<&str, ReadError>, &Wanted)| {
+        let id = id?;
+        let Gathered { programmes, omissions } = all.get(id).cloned().unwrap_or_default();
+        let logo = channels.get(id).map(|it| it.logo.clone()).unwrap_or_default();
+        let mut found = Found { programmes: programmes.into_values().collect(), logo, omissions };
+        found.tidy(wanted.shift_ms);
+        Ok(found)
     };
-    match channels.iter().filter(fits).collect::<Vec<_>>()[..] {
-        [(id, _)] => Ok(id),
-        _ if channels.is_empty() => Err(ReadError::Empty),
-        _ => {
-            let describe = |(id, names): (&String, &Vec<String>)| {
-                names.first().map_or(id.clone(), |name| format!("{id} ({name})"))
+    Ok(chosen.into_iter().zip(wanted).map(found).collect())
+}
+
+#[derive(Clone, Default)]
+struct Gathered {
+    programmes: BTreeMap<u64, (Programme, Episode)>,
+    omissions: Omissions,
+}
+
+impl Gathered {
+    fn add(&mut self, entry: Entry, is_too_many: bool) {
+        let time = |text: &str| listed_ms(text).filter(|it| it + 2 * 86_400_000 <= TIME_MS);
+        let mut note = |what: &str| self.omissions.note(entry.line, what);
+        let Some(start_ms) = entry.start.as_deref().and_then(time) else {
+            return note(&format!("programmes are left out whose start or zone is not {FORMS}"));
+        };
+        if is_too_many || self.programmes.len() >= MOST_PROGRAMMES[0] {
+            return note("programmes are left out, as there are too many");
+        }
+        let end_ms = time(&entry.stop).filter(|end_ms| *end_ms > start_ms);
+        if end_ms.is_none() && !entry.stop.is_empty() {
+            note("programmes last until the next, as their stop is no time after their start");
+        }
+        if self.programmes.contains_key(&start_ms) {
+            return note("programmes are left out that start together with another");
+        }
+        if entry.names.is_empty() {
+            note("programmes with no title are called \"Untitled\"");
+        }
+        let title = entry.names.into_iter().next().unwrap_or_else(|| "Untitled".into());
+        let (end_ms, description) =
+            (end_ms.unwrap_or(u64::MAX), entry.description.unwrap_or_default());
+        self.programmes
+            .insert(start_ms, (Programme { start_ms, end_ms, title, description }, entry.episode));
+    }
+}
+
+impl Found {
+    fn tidy(&mut self, shift_ms: i64) {
+        let mut next_ms = None;
+        for (it, _) in self.programmes.iter_mut().rev() {
+            let open_end_ms =
+                if it.end_ms == u64::MAX { it.start_ms + OPEN_END_MS } else { it.end_ms };
+            it.end_ms = it.end_ms.min(next_ms.replace(it.start_ms).unwrap_or(open_end_ms));
+            [it.start_ms, it.end_ms] =
+                [it.start_ms, it.end_ms].map(|it| it.saturating_add_signed(shift_ms));
+        }
+        self.programmes.retain(|(it, _)| it.start_ms < it.end_ms);
+    }
+}
+
+/// A name without its marks, a country before it, or its quality. `+` stays, as in "One +1".
+fn essence(name: &str) -> String {
+    let name = fold(name);
+    let name = name
+        .split_once([':', '|'])
+        .filter(|(country, _)| country.trim().len() <= 3)
+        .map_or(&*name, |it| it.1);
+    let words = name.split(|c: char| !c.is_alphanumeric() && c != '+');
+    words.filter(|it| !QUALITIES.contains(it)).collect()
+}
+
+/// The ids that go by each name: in any case, and by its essence.
+struct Index<'a> {
+    channels: &'a BTreeMap<String, Known>,
+    by_name: [HashMap<String, Vec<&'a str>>; 2],
+}
+
+impl<'a> Index<'a> {
+    const FORMS: [fn(&str) -> String; 2] = [str::to_lowercase, essence];
+
+    fn of(channels: &'a BTreeMap<String, Known>) -> Self {
+        let by_name = Self::FORMS.map(|form| {
+            let mut all = HashMap::<String, Vec<&str>>::new();
+            for (id, known) in channels.iter().filter(|(_, it)| it.has_programmes) {
+                for name in known.names.iter().chain([id]) {
+                    let ids = all.entry(form(name)).or_default();
+                    ids.extend((ids.last() != Some(&&**id)).then_some(&**id));
+                }
+            }
+            all
+        });
+        Self { channels, by_name }
+    }
+
+    fn choose(&self, wanted: &Wanted) -> Result<&'a str, ReadError> {
+        let exact = |name: &str| {
+            self.channels.get_key_value(name).map(|(id, it)| (&**id, it.has_programmes))
+        };
+        let like = |form: usize, name: &str| match self.by_name[form]
+            .get(&Self::FORMS[form](name))
+            .map(Vec::as_slice)
+        {
+            Some([id]) if !Self::FORMS[form](name).is_empty() => Some(*id),
+            _ => None,
+        };
+        let names = || wanted.names.iter();
+        let chosen = (names().find_map(|name| {
+            exact(name).filter(|it| it.1).map(|it| it.0).or_else(|| like(0, name))
+        }))
+        .or_else(|| names().filter(|_| wanted.takes_similar).find_map(|name| like(1, name)))
+        .or_else(|| names().find_map(|name| exact(name)).map(|it| it.0));
+        let only =
+            self.channels.keys().next().filter(|_| wanted.takes_any && self.channels.len() == 1);
+        chosen.or(only.map(String::as_str)).ok_or_else(|| {
+            let describe = |(id, known): (&String, &Known)| {
+                known.names.first().map_or(id.clone(), |name| format!("{id} ({name})"))
             };
             let mut list: Vec<String> =
-                channels.iter().take(CHANNELS_NAMED).map(describe).collect();
-            let more = channels.len().saturating_sub(CHANNELS_NAMED);
+                self.channels.iter().take(CHANNELS_NAMED).map(describe).collect();
+            let more = self.channels.len().saturating_sub(CHANNELS_NAMED);
             list.extend((more > 0).then(|| format!("and {more} more")));
-            Err(ReadError::Channel(list.join(", ")))
-        }
+            if list.is_empty() { ReadError::Empty } else { ReadError::Channel(list.join(", ")) }
+        })
     }
-}
-
-fn walk(text: &str, mut each: impl FnMut(Entry)) -> Result<(), ReadError> {
-    let mut reader = Reader::from_str(text);
-    let config = reader.config_mut();
-    (config.allow_dangling_amp, config.expand_empty_elements) = (true, true);
-    // Descriptions often hold an unclosed <br>.
-    (config.check_end_names, config.allow_unmatched_ends) = (false, true);
-    let (mut entry, mut content, mut is_tv) = (Entry::default(), String::new(), false);
-    loop {
-        match reader.read_event() {
-            Ok(Event::Start(tag)) => match tag.local_name().as_ref() {
-                "tv" => is_tv = true,
-                _ if !is_tv => return Err(ReadError::NotXmltv),
-                "channel" => entry = Entry { channel: attribute(&tag, "id"), ..Entry::default() },
-                "programme" => {
-                    let [channel, start, stop] =
-                        ["channel", "start", "stop"].map(|it| attribute(&tag, it));
-                    entry = Entry { channel, start: Some(start), stop, ..Entry::default() };
-                }
-                "display-name" | "title" | "desc" => content.clear(),
-                _ => content.push(' '),
-            },
-            Ok(Event::Text(text)) => content += &text,
-            Ok(Event::CData(text)) => content += &text,
-            Ok(Event::GeneralRef(reference)) => content += &resolve(&reference),
-            Ok(Event::End(tag)) => match tag.local_name().as_ref() {
-                "display-name" | "title" => {
-                    let name = one_line(&std::mem::take(&mut content), TITLE_CHARS);
-                    entry.names.extend((!name.is_empty()).then_some(name));
-                }
-                "desc" if entry.description.is_none() => {
-                    entry.description = Some(one_line(&content, DESCRIPTION_CHARS));
-                }
-                "channel" | "programme" => each(std::mem::take(&mut entry)),
-                "tv" => return Ok(()),
-                _ => {}
-            },
-            Ok(Event::Eof) | Err(_) if !is_tv => return Err(ReadError::NotXmltv),
-            Ok(Event::Eof) | Err(_) => {
-                let read = text.bytes().take(reader.buffer_position() as usize);
-                return Err(ReadError::Damaged(1 + read.filter(|byte| *byte == b'\n').count()));
-            }
-            Ok(_) => {}
-        }
-    }
-}
-
-fn attribute(tag: &BytesStart<'_>, name: &str) -> String {
-    let Ok(Some(found)) = tag.try_get_attribute(name) else { return String::new() };
-    one_line(&found.normalized_value(XmlVersion::Implicit1_0).unwrap_or(found.value), TITLE_CHARS)
-}
-
-/// `YYYYMMDDhhmmss`, which may stop after the day, the hour or the minute, and then an offset or
-/// a zone's name. With neither it is UTC.
-fn time(text: &str) -> Option<u64> {
-    let (digits, zone) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let digits = [8, 10, 12, 14].contains(&digits.len()).then(|| format!("{digits:0<14}"))?;
-    let offset = offset(zone)?;
-    // Some listings end the day at 24:00.
-    let is_midnight = digits.ends_with("240000");
-    let digits = if is_midnight { format!("{}000000", &digits[..8]) } else { digits };
-    let time = offset.to_timestamp(DateTime::strptime("%Y%m%d%H%M%S", digits).ok()?).ok()?;
-    let time_ms = time.as_millisecond() + 86_400_000 * i64::from(is_midnight);
-    u64::try_from(time_ms).ok().filter(|time_ms| time_ms + OPEN_END_MS <= TIME_MS)
 }

@@ -66,3 +66,119 @@ fn what_is_written_reads_back() {
         write_xmltv(&[(ChannelId([1; 32]), "a<\"b", &expected()), (ChannelId([2; 32]), "c", &[])]);
     assert_eq!(read_xmltv(xml.as_bytes(), None, "a<\"b"), Ok(expected()));
 }
+
+fn find(text: &str, names: &[&str]) -> Result<Found, ReadError> {
+    let names = names.iter().map(|it| it.to_string()).collect();
+    read_listings(text.as_bytes(), &[Wanted { names, takes_similar: true, ..Wanted::default() }])?
+        .remove(0)
+}
+
+#[test]
+fn a_time_means_the_same_however_it_is_spelt_and_one_that_means_nothing_is_counted() {
+    let start = |time: &str| {
+        let found =
+            find(&format!("<TV>\r<Programme Channel=a START='{time}'/></TV>"), &["a"]).unwrap();
+        found.programmes.first().map(|(it, _)| it.start_ms).ok_or(found.omissions.lines())
+    };
+    for time in [
+        "20261221200000 +1",
+        "20261221200000 GMT+1",
+        "20261221200000+01:00",
+        "202612212000 utc+0100",
+        "20261221200000 +0100 (CET)",
+        "2026-12-21T20:00:00+01:00",
+        "2026-12-21t19:00:00.000z",
+        "2026-12-21 19:00",
+        "2026/12/21 7:00 PM",
+        "20261221T190000Z",
+        "20261222003000 +5:30",
+        "20261221140000 \u{2212}5",
+        "1797879600",
+        " 2026122119 ",
+    ] {
+        assert_eq!(start(time), Ok(SEVEN), "{time}");
+    }
+    for time in [
+        "",
+        "21.12.2026 19:00",
+        "12/11/2026",
+        "20261221190000 Mars",
+        "2026122119000",
+        "20261321190000",
+        "202612211900001",
+    ] {
+        let said = start(time).unwrap_err().concat();
+        assert!(
+            said.contains("whose start or zone is not") && said.ends_with("1, at line 2"),
+            "{time}: {said}"
+        );
+    }
+}
+
+#[test]
+fn a_list_finds_its_channel_by_id_then_by_name_and_never_by_a_guess() {
+    let title =
+        |names: &[&str]| find(LISTINGS, names).ok().map(|it| it.programmes[0].0.title.clone());
+    for names in [&["TWO.example", "News"][..], &["absent", "sport"], &["", "UK: Sport HD"]] {
+        assert_eq!(title(names).as_deref(), Some("Untitled"), "{names:?}");
+    }
+    assert_eq!((title(&["Sport +1"]), title(&["Sport 2"]), title(&["HD"])), (None, None, None));
+}
+
+#[test]
+fn episodes_are_kept_and_written_back() {
+    use crate::records::episodes::{Episode, Episodes};
+    let episode = |inside: &str| {
+        let text =
+            format!("<tv><programme channel='a' start='20261221190000'>{inside}</programme></tv>");
+        find(&text, &["a"]).unwrap().programmes.remove(0)
+    };
+    for (system, text) in [
+        ("xmltv_ns", " 1/9 . 4/10 . 0/1"),
+        ("onscreen", "S2 E5"),
+        ("", "2x05"),
+        ("SxxExx", "s02e05"),
+    ] {
+        assert_eq!(
+            episode(&format!("<episode-num system='{system}'>{text}</episode-num>")).1.numbers(),
+            "S02E05"
+        );
+    }
+    let listed = episode(
+        "<sub-title>A &lt;b&gt;</sub-title><category>Quiz</category><rating><icon src='http://e/12.png'/></rating>\
+         <icon src='file:///etc/passwd'/><icon src='http://e/a.png?b&amp;c'/><episode-num system='xmltv_ns'>.4.1</episode-num>",
+    );
+    let (title, categories, picture) =
+        ("A <b>".into(), vec!["Quiz".into()], "http://e/a.png?b&c".into());
+    assert_eq!(
+        listed.1,
+        Episode {
+            title,
+            categories,
+            picture,
+            number: Some(5),
+            part: Some(2),
+            ..Episode::default()
+        }
+    );
+    let (guide, episodes) =
+        Episodes::default().revised(&Guide::default(), vec![listed.clone()], [0, 1]).unwrap();
+    assert!(episodes.revised(&guide, vec![listed.clone()], [0, 2]).is_none());
+    let channel = Listed {
+        id: "\"&".into(),
+        programmes: guide.programmes(),
+        episodes: Some(&episodes),
+        ..Listed::default()
+    };
+    assert_eq!(find(&write_listings(&[channel]), &["\"&"]).unwrap().programmes, [listed]);
+}
+
+#[test]
+fn a_less_than_sign_that_begins_no_tag_is_text() {
+    let text = "<tv><programme channel='a' start='20261221201500 AEDT'><title>I <3 TV</title><desc><![CDATA[1 < 2]]></desc></programme></tv>";
+    let all = read_xmltv(text.as_bytes(), None, "a").unwrap();
+    assert_eq!(
+        (&*all[0].title, &*all[0].description, all[0].start_ms),
+        ("I <3 TV", "1 < 2", 1_797_844_500_000)
+    );
+}

@@ -63,12 +63,11 @@ fn input(segment: &[u8], tracks: Vec<(u16, Frames)>, origin: u64) -> Option<Vec<
             _ if matches!(stream_type, 3 | 4 | 0x0f | 0x11) => 0xc0,
             _ => 0xbd,
         };
-        let since = |time: u64| ticks_between(origin, time).max(0) as u64;
-        all.extend(
-            frames
-                .into_iter()
-                .map(|(dts, pts, data)| (since(dts), since(pts), pid, stream_id, data)),
-        );
+        // Subtitles can be older than the origin. ffmpeg drops one whose time is 0, or that of the one before.
+        all.extend((1..).zip(frames).map(|(least, (dts, pts, data))| {
+            let since = |time: u64| u64::try_from(ticks_between(origin, time)).unwrap_or(least);
+            (since(dts), since(pts), pid, stream_id, data)
+        }));
     }
     all.sort_by_key(|(dts, ..)| *dts);
     packer.tables(&mut out, (PID, 0), &[], &entries);

@@ -6,6 +6,7 @@ mod clip;
 mod contents;
 mod excerpt;
 mod job;
+mod mp4;
 mod pages;
 #[cfg(test)]
 mod tests;
@@ -15,4 +16,5 @@ pub use clip::{ClipTrack, Sorter};
 pub use contents::{Abilities, Contents, Picture, Sound, Text, TextKind};
 pub use excerpt::alone;
 pub use job::{Job, silence};
+pub use mp4::as_mp4;
 pub use web_vtt::web_vtt;

@@ -3,7 +3,7 @@
 use super::Fields;
 use crate::media::picture::{Syntax, nal_units};
 
-pub(super) const AAC_RATES: [u32; 13] = [
+pub(crate) const AAC_RATES: [u32; 13] = [
     96_000, 88_200, 64_000, 48_000, 44_100, 32_000, 24_000, 22_050, 16_000, 12_000, 11_025, 8000,
     7350,
 ];

@@ -17,6 +17,7 @@ pub(super) mod teletext;
 mod tests;
 mod writer;
 
+pub(super) use codec::AAC_RATES;
 pub use codec::Codec;
 pub use faststart::{Layout, move_index};
 pub use flv::{Flv, RawSound, Tag, Tags};

@@ -257,7 +257,7 @@ impl Card {
 
     /// The id of the item that a key signs for. Each has a key of its own.
     pub fn id_of(key: &PublicKey) -> ItemId {
-        ChannelId(blake3::derive_key("hindcast item", &key.0))
+        ChannelId::of_item(key)
     }
 
     /// Signs a manifest, and returns that encoded too.

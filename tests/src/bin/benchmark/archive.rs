@@ -1,6 +1,6 @@
 //! What dozens of channels cost beside MediaMTX, and what months of video cost beside hours.
 
-use std::{fs, net::SocketAddr, thread::sleep, time::Duration};
+use std::{fs, net::SocketAddr, path::PathBuf, thread::sleep, time::Duration};
 
 use hindcast_tests::{
     cluster::{self, Node},
@@ -69,6 +69,24 @@ pub(crate) fn headend() {
     }
 }
 
+/// Fills a window with a feed that begins anew each day, a second late. Returns its start.
+pub(crate) fn fill(source: &Node, hours: u64, feed: fn(u32, u32) -> PathBuf) -> u64 {
+    let (part, start_s) = (hours.min(24), now_s() - hours * 3600 - 300);
+    for hour in (0..hours).step_by(part as usize) {
+        let (at_s, minutes) = (start_s + hour * 3600 + hour / 24, hours * 60 + 60);
+        source.import(&feed(part as u32, SEGMENT_S), &format!("--at {at_s} --window {minutes}m"));
+    }
+    source.wait_until_resting(
+        source.slice_folders().len() * hours.saturating_sub(3) as usize / hours as usize,
+    );
+    start_s
+}
+
+/// How long the long window is.
+pub(crate) fn days() -> u64 {
+    std::env::var("DAYS").map_or(90, |it| it.parse().unwrap())
+}
+
 /// A full window on a source with default settings, and a second member that records none of it.
 struct Archive {
     hours: u64,
@@ -84,20 +102,7 @@ impl Archive {
             node.environment.push(("HINDCAST_LOG".into(), "info".into()));
             node.start();
         }
-        let (part, start_s) = (hours.min(24), now_s() - hours * 3600 - 300);
-        for hour in (0..hours).step_by(part as usize) {
-            source.import(
-                &feed::hours(part as u32, SEGMENT_S),
-                &format!(
-                    "--at {} --window {}m",
-                    start_s + hour * 3600 + hour / 24,
-                    hours * 60 + 60
-                ),
-            );
-        }
-        source.wait_until_resting(
-            source.slice_folders().len() * hours.saturating_sub(3) as usize / hours as usize,
-        );
+        let start_s = fill(&source, hours, feed::hours);
         Self { hours, start_s, source, viewer }
     }
 
@@ -129,7 +134,7 @@ impl Archive {
 /// The video is tiny, so what is measured is what each segment and each slice costs.
 pub(crate) fn months() {
     let Some(mut lan) = Lan::new("months") else { return };
-    let days: u64 = std::env::var("DAYS").map_or(90, |it| it.parse().unwrap());
+    let days = days();
     let mut both = [days * 24, 2].map(|hours| Archive::new(&mut lan, hours));
     let rounds: Vec<_> = (0..9).map(|_| both.each_mut().map(Archive::times)).collect();
     let compare = |name: &str, unit: &str, [long, short]: [f64; 2], target| {

@@ -9,7 +9,7 @@ use hindcast_tests::{
 };
 
 use crate::{
-    gauges::{children_s, film, node_cpu_s, quiet},
+    gauges::{children_s, film, node_cpu_s, quantile, quiet},
     report, report_floor,
 };
 
@@ -87,26 +87,27 @@ pub(crate) fn transfer() {
         torrent(format!("seed {} a.torrent {address}", file.display())).stdout(Stdio::piped()),
     );
     seeder.0.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
-    let theirs = best_of_three(|| {
+    let theirs = || {
         let out = tempfile::tempdir().unwrap();
-        let seconds =
-            Outcome::of(&mut torrent(format!("get a.torrent {address} {}", out.path().display())))
-                .ok()
-                .stdout;
-        megabytes / seconds.trim().parse::<f64>().unwrap()
-    });
-    drop(seeder);
+        let mut get = torrent(format!("get a.torrent {address} {}", out.path().display()));
+        megabytes / Outcome::of(&mut get).ok().stdout.trim().parse::<f64>().unwrap()
+    };
     for kind in ["files", "sled"] {
         let holder = quiet(&format!("--payloads {kind}"));
         let link = holder.import(&file, "--ago 1h");
-        let own = best_of_three(|| {
+        // Neither side is to pay for writing the import to the disk.
+        Outcome::of(&mut command("sync", "")).ok();
+        let own = || {
             let (viewer, started) = (Node::new(""), Instant::now());
-            viewer.replay(&link).metadata().unwrap().len() as f64
-                / 1e6
-                / started.elapsed().as_secs_f64()
-        });
+            let bytes = viewer.replay(&link).metadata().unwrap().len();
+            bytes as f64 / 1e6 / started.elapsed().as_secs_f64()
+        };
+        // In turns, as the machine's speed drifts.
+        let turns = [(); 9].map(|()| [own(), theirs()]);
+        eprintln!("{turns:.0?}");
+        let [own, theirs] = [0, 1].map(|side| quantile(&mut turns.map(|it| it[side]), 0.5));
         let what = format!(
-            "Replay of {megabytes:.0} MB from a peer in {kind} ({own:.0} MB/s) over libtorrent ({theirs:.0} MB/s)"
+            "Replay of {megabytes:.0} MB from a peer in {kind} ({own:.0} MB/s) over libtorrent ({theirs:.0} MB/s); medians of 9"
         );
         report_floor(&what, own / theirs, 1.0, "");
     }

@@ -7,19 +7,19 @@ use std::{
 };
 
 use hindcast_tests::{
+    Outcome,
     cluster::Node,
     feed::{self, Sender},
     namespaces::{Lan, Line},
     player, wait_until,
 };
+use rustix::process::Signal;
 
 use crate::{report, report_floor};
 
 const KBIT: u32 = 4000;
 const ROUND_TRIPS_MS: [u32; 3] = [20, 50, 150];
 const LOSSES: [f64; 3] = [0.0, 0.005, 0.02];
-/// The pictures in a segment of `feed::heavy`.
-const PICTURES: usize = 20;
 
 fn lines(kbit: u32) -> impl Iterator<Item = Line> {
     ROUND_TRIPS_MS
@@ -50,31 +50,34 @@ fn from_start(node: &Node) -> String {
     format!("timeshift_abs-{}.ts", node.channel()["oldest_ms"].as_u64().unwrap() / 1000)
 }
 
-/// The rate in kbit/s of a line fitted through the segments that come 3 to 18 s in, and all the bytes
+/// The rate in kbit/s of a line fitted through the pictures that come 3 to 33 s in, and all the bytes
 /// played until then over those that the link carried.
 fn download(node: &Node) -> (f64, f64) {
     let (file, size) = (from_start(node), feed::heavy(200, KBIT).metadata().unwrap().len());
     let (started, before) = (Instant::now(), Lan::traffic(node)[1]);
-    let (mut bytes, mut pictures, mut marks) = (0.0, 0, Vec::new());
+    let (mut bytes, mut carried, mut marks) = (0.0, 0, Vec::new());
     Lan::within(node, || {
         player::play(node, &file, |packet| {
-            let is_picture = player::picture_ticks(packet).is_some();
-            (bytes, pictures) = (bytes + 188.0, pictures + usize::from(is_picture));
+            bytes += 188.0;
             let time_s = started.elapsed().as_secs_f64();
-            if !is_picture || pictures % PICTURES != 0 || time_s < 3.0 {
+            if player::picture_ticks(packet).is_none() || time_s < 3.0 {
                 return true;
             }
-            marks.push([time_s, bytes, (Lan::traffic(node)[1] - before) as f64]);
-            marks.len() < 2 || time_s < 18.0 && bytes < 0.9 * size as f64
+            marks.push([time_s, bytes]);
+            let goes_on = marks.len() < 2 || time_s < 33.0 && bytes < 0.9 * size as f64;
+            if !goes_on {
+                carried = Lan::traffic(node)[1] - before;
+            }
+            goes_on
         })
     });
     let mean =
-        |of: &dyn Fn(&[f64; 3]) -> f64| marks.iter().map(of).sum::<f64>() / marks.len() as f64;
+        |of: &dyn Fn(&[f64; 2]) -> f64| marks.iter().map(of).sum::<f64>() / marks.len() as f64;
+    let share = bytes / carried as f64;
     let (time_s, bytes) = (mean(&|it| it[0]), mean(&|it| it[1]));
     let s_per_byte =
         mean(&|it| (it[0] - time_s) * (it[1] - bytes)) / mean(&|it| (it[1] - bytes).powi(2));
-    let [_, played, carried] = marks[marks.len() - 1];
-    (s_per_byte.recip() / 125.0, played / carried)
+    (s_per_byte.recip() / 125.0, share)
 }
 
 pub(crate) fn rewind() {
@@ -117,6 +120,34 @@ pub(crate) fn rewind() {
     report_floor("Rate with 3 or 5 holders over that with one; the worst", least_ratio, 0.95, "");
     println!(
         "\n| Mbit/s | ms | % lost | 1 holder | 3 holders | 5 holders |\n|---|---|---|---|---|---|\n{table}"
+    );
+}
+
+/// A viewer leans on one holder, and must still add up thin ones and get over the loss of that one.
+pub(crate) fn leaning() {
+    let Some(mut lan) = Lan::new("leaning") else { return };
+    let ((thin, thin_link), (mortal, link)) = (holders(&mut lan, 3), holders(&mut lan, 3));
+    let limit =
+        format!("tc qdisc add dev eth0 root tbf rate {}kbit burst 16k latency 100ms", KBIT / 2);
+    thin.iter().for_each(|it| drop(Outcome::of(&mut Lan::command(it, &limit)).ok()));
+    let fast = viewer(&mut lan, Line { kbit: 0, round_trip_ms: 50, loss: 0.0 }, &thin_link);
+    let far = viewer(&mut lan, Line { kbit: KBIT * 3 / 2, round_trip_ms: 150, loss: 0.005 }, &link);
+    sleep(Duration::from_secs(2));
+    let what = "Rate from three holders that each send half the channel's, over the channel's";
+    report_floor(what, download(&fast).0 / f64::from(KBIT), 1.2, "");
+    let stalls = scope(|scope| {
+        let watching = scope.spawn(|| count_stalls(&far, &from_start(&far), 30));
+        let before: Vec<_> = mortal.iter().map(|it| Lan::traffic(it)[0]).collect();
+        sleep(Duration::from_secs(10));
+        let busiest = mortal.iter().zip(before).max_by_key(|(it, sent)| Lan::traffic(it)[0] - sent);
+        busiest.unwrap().0.signal(Signal::KILL);
+        watching.join().unwrap()
+    });
+    report(
+        "Stalls in a rewind at 6 Mbit/s and 150 ms when the busiest holder dies",
+        stalls,
+        0.0,
+        "",
     );
 }
 

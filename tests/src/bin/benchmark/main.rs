@@ -4,9 +4,11 @@
 #![allow(clippy::unwrap_used)]
 
 mod archive;
+mod browsers;
 mod cost;
 mod failures;
 mod gauges;
+mod lineup;
 mod links;
 mod live;
 mod load;
@@ -15,7 +17,7 @@ mod scale;
 mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 29] = [
+const BENCHMARKS: [(&str, fn()); 35] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -25,6 +27,10 @@ const BENCHMARKS: [(&str, fn()); 29] = [
     ("seek", viewing::seek),
     ("convert", viewing::convert),
     ("glass", viewing::glass),
+    ("window", browsers::window),
+    ("drift", browsers::drift),
+    ("rungs", browsers::rungs),
+    ("players", browsers::players),
     ("adapt", viewing::adapt),
     ("record", cost::record),
     ("serve", cost::serve),
@@ -36,6 +42,7 @@ const BENCHMARKS: [(&str, fn()); 29] = [
     ("control", live::control),
     ("links", links::rewind),
     ("stalls", links::stalls),
+    ("leaning", links::leaning),
     ("priority", links::priority),
     ("star", links::star),
     ("memory", scale::memory),
@@ -44,6 +51,7 @@ const BENCHMARKS: [(&str, fn()); 29] = [
     ("ingest", sources::ingest),
     ("senders", sources::senders),
     ("months", archive::months),
+    ("lineup", lineup::lineup),
     ("packs", archive::packs),
 ];
 

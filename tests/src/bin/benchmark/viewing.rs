@@ -16,7 +16,9 @@ use hindcast_tests::{
 
 use crate::{gauges, report};
 
-const BROADCAST: &str = "-s 720x576 -aspect 16:9 -c:v mpeg2video -flags +ildct+ilme -b:v 3M -minrate 3M -maxrate 3M -bufsize 1835k -c:a ac3";
+pub(crate) const HIGH_DEFINITION: &str =
+    "-s 1280x720 -preset ultrafast -b:v 2M -minrate 2M -maxrate 2M -bufsize 2M -nal-hrd cbr";
+pub(crate) const BROADCAST: &str = "-s 720x576 -aspect 16:9 -c:v mpeg2video -flags +ildct+ilme -b:v 3M -minrate 3M -maxrate 3M -bufsize 1835k -c:a ac3";
 
 /// The page is served by a node that holds no video.
 fn worst_seek_ms(encoding: &str) -> f64 {
@@ -31,11 +33,9 @@ fn worst_seek_ms(encoding: &str) -> f64 {
 
 /// The pictures are 720p, with 2 Mbit/s of filler.
 pub(crate) fn seek() {
-    let encoding =
-        "-s 1280x720 -preset ultrafast -b:v 2M -minrate 2M -maxrate 2M -bufsize 2M -nal-hrd cbr";
     report(
         "From a click on the scrub bar to the picture; worst of 10",
-        worst_seek_ms(encoding),
+        worst_seek_ms(HIGH_DEFINITION),
         500.0,
         " ms",
     );

@@ -1,16 +1,13 @@
 //! Protocols that are left to ffmpeg. It gets the URL on its standard input, as a list of one, because
 //! every user of the machine can read a program's arguments.
 
-use tokio::{io::AsyncWriteExt, process::Command};
+use tokio::io::AsyncWriteExt;
 
 use super::{
-    Child, LIVE_OUTPUT, Remuxer,
+    LIVE_OUTPUT, Remuxer,
     plan::{LIVE_PICTURE, NEW_PICTURE, converted},
 };
-use crate::{
-    base::error::Result,
-    ingest::source::{Ending, Input, Outcome, location::Location, tunnel::Tunnel},
-};
+use crate::ingest::source::{Ending, Input, Location, Outcome, tunnel::Tunnel};
 
 /// The protocols that only ffmpeg reads.
 pub(crate) const SCHEMES: [&str; 6] = ["rtmpe", "rtmpt", "tcp", "rist", "mmsh", "mmst"];
@@ -33,13 +30,6 @@ pub(crate) struct Foreign {
 }
 
 impl Foreign {
-    /// Fails unless ffmpeg is there.
-    pub(crate) async fn check() -> Result<()> {
-        let mut command = Command::new("ffmpeg");
-        command.arg("-version");
-        Child::start(command).await.map(drop)
-    }
-
     pub(crate) async fn read(&mut self, location: &Location, input: &Input) -> Outcome {
         let (_tunnel, url) = Tunnel::to(location.url()).await?;
         let options = match url.scheme() {

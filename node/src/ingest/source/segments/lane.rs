@@ -55,8 +55,6 @@ pub(super) struct Lane {
     /// The header that the unpacker has, and the key that was used last.
     header: Option<Option<Arc<Resource>>>,
     key: Option<(String, [u8; 16])>,
-    /// The segment that is failing: its place, since when, and how often.
-    failing: Option<(u64, Instant, u32)>,
 }
 
 /// The bytes of a `data:` URL, or else of a request.
@@ -98,7 +96,6 @@ impl Lane {
             cut_short: (0, false),
             header: None,
             key: None,
-            failing: None,
         }
     }
 
@@ -168,12 +165,8 @@ impl Lane {
             (self.fetched_ms, self.misses) = (self.fetched_ms + piece.duration_ms, 0);
             return got;
         }
-        let failing = self.failing.filter(|(place, ..)| *place == piece.span.start);
-        let (_, since, tries) = *self.failing.insert(
-            failing.map_or((piece.span.start, Instant::now(), 1), |(place, since, tries)| {
-                (place, since, tries + 1)
-            }),
-        );
+        let (tries, failed_ms) = self.cursor.fail(piece, uptime());
+        let failed = Duration::from_millis(failed_ms);
         let patience = match (listing.is_over, self.rendition.role) {
             (true, Role::Main) => FINITE_PATIENCE,
             (true, _) => Duration::ZERO,
@@ -182,8 +175,8 @@ impl Lane {
         // The next is worth more than one that is about to slide out of the listing.
         let is_last_chance =
             !listing.is_over && listing.pieces.len() > 1 && listing.pieces.first() == Some(piece);
-        let has_hung = !listing.is_over && since.elapsed() > patience.max(FINITE_PATIENCE / 2);
-        if has_hung || tries >= TRIES && (since.elapsed() > patience || is_last_chance) {
+        let has_hung = !listing.is_over && failed > patience.max(FINITE_PATIENCE / 2);
+        if has_hung || tries >= TRIES && (failed > patience || is_last_chance) {
             self.cursor.miss(piece);
             self.misses += 1;
             // A segment or two that are missing do not make a lane a dead one.
@@ -215,8 +208,7 @@ impl Lane {
         let (bytes, secret) = self.fetch(downloader, base, &piece.media, piece).await?;
         // It may be being written. If it comes so again, what there is of it is better than a gap.
         let is_short = Unpacker::is_cut_short(&bytes);
-        let is_retry = self.failing.is_some_and(|(place, ..)| place == piece.span.start);
-        if is_short && !is_retry && !self.cut_short.1 {
+        if is_short && !self.cursor.has_failed(piece) && !self.cut_short.1 {
             return Err("a segment is cut short".into());
         }
         self.cut_short = (self.cut_short.0.saturating_add(is_short.into()), is_short);

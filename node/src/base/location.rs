@@ -6,7 +6,7 @@ use hyper::header::{HeaderMap, HeaderName, HeaderValue};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::base::{
+use super::{
     downloader::Downloader,
     error::{Error, Result},
 };
@@ -26,7 +26,7 @@ pub(crate) struct Location {
 }
 
 /// Fails for a name or a value that HTTP does not allow. Those that would garble the reply are left out.
-pub(super) fn header_map<T: AsRef<str>>(pairs: Vec<(T, String)>) -> Option<HeaderMap> {
+pub(crate) fn header_map<T: AsRef<str>>(pairs: Vec<(T, String)>) -> Option<HeaderMap> {
     let mut headers = HeaderMap::new();
     for (name, value) in pairs.into_iter().take(HEADERS) {
         let name = name.as_ref().trim().to_ascii_lowercase();
@@ -99,7 +99,7 @@ impl Location {
     }
 
     /// `url` is its own, or that of a tunnel to it.
-    pub(super) fn spell(&self, url: &Url) -> String {
+    pub(crate) fn spell(&self, url: &Url) -> String {
         url.as_str().replacen("://", "://@", usize::from(self.has_mark && url.scheme() == "rist"))
     }
 
@@ -111,7 +111,7 @@ impl Location {
     }
 
     /// Takes out of another program's message every URL, and all that could be a secret of this one.
-    pub(super) fn redact(&self, message: &str) -> String {
+    pub(crate) fn redact(&self, message: &str) -> String {
         let url = &self.url;
         let tokens = url[url::Position::BeforePath..].split(['/', '?', '&', '=', '#', '@', ';']);
         let mut secrets: Vec<String> = (tokens.filter(|token| token.len() >= SHORTEST_TOKEN))

@@ -1,0 +1,199 @@
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use hindcast_node::api;
+use hindcast_proto::internal::lineup::{Lineup, LineupKey, Number};
+use reqwest::Method;
+
+use crate::{
+    Exit,
+    client::Client,
+    options::{Global, ListOptions},
+    output,
+    session::{self, Session, Signals},
+    settings::NodeOptions,
+};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Publish the channels of an M3U list; importing again changes only what has changed
+    Import(Box<Import>),
+    /// List this node's line-ups, with their channels and links
+    List,
+    /// Print what to enter in Jellyfin, Plex, Kodi or an IPTV app, with the viewing token
+    Tv,
+    /// Save a line-up's key, for a standby source or a backup
+    Key {
+        /// The line-up's name
+        name: String,
+        /// The file to write, or - for standard output. Whoever has it can publish as its channels
+        #[arg(short, long, value_name = "FILE")]
+        output: PathBuf,
+    },
+    /// Stop a line-up's feeds here and forget it; its channels stay joined, and their video until it expires
+    Remove {
+        /// The line-up's name
+        name: String,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Import {
+    /// The list, which may be packed with gzip
+    #[arg(value_name = "FILE|URL")]
+    list: String,
+    #[command(flatten)]
+    options: ListOptions,
+    /// Show what would be recorded, and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten, next_help_heading = "Options of the node that starts if none is running")]
+    node: NodeOptions,
+}
+
+impl Command {
+    pub(super) async fn run(self, global: &Global) -> Result<()> {
+        match self {
+            Self::Import(args) => import(global, *args).await,
+            Self::List => list(global).await,
+            Self::Tv => tv(global).await,
+            Self::Key { name, output } => {
+                let key = session::running(global)?.get(&["lineups", &name, "key"]).await?;
+                let id =
+                    |text: &str| Some(Lineup::id_of(&text.parse::<LineupKey>().ok()?.key.public()));
+                super::key::save(global, &key, &output, (&name, "its channels"), id)
+            }
+            Self::Remove { name } => {
+                let client = session::running(global)?;
+                let lineup: api::Lineup =
+                    client.call(client.stream(Method::DELETE, &["lineups", &name])).await?;
+                let text = format!(
+                    "Removed the line-up `{}`. Its channels stay joined, and their video until it expires; `hindcast leave` drops one.",
+                    lineup.name
+                );
+                output::result(global, &lineup, text);
+                Ok(())
+            }
+        }
+    }
+}
+
+pub(super) fn table(channels: &[api::LineupChannel]) -> String {
+    let row = |it: &api::LineupChannel| {
+        let guide = if it.programmes == 0 { "none".into() } else { it.programmes.to_string() };
+        let number = Number(it.number, it.subnumber).to_string();
+        [
+            number,
+            it.title.clone(),
+            it.name.clone(),
+            it.group.clone(),
+            guide,
+            it.change.clone().unwrap_or_default(),
+        ]
+    };
+    output::table(["NO", "TITLE", "NAME", "GROUP", "PROGRAMMES", ""], channels.iter().map(row))
+}
+
+fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
+    let count = |change: &str| {
+        let count =
+            lineup.channels.iter().filter(|it| it.change.as_deref() == Some(change)).count();
+        (count > 0).then(|| format!("{count} {change}"))
+    };
+    let counts: Vec<_> = ["added", "changed", "unchanged", "stopped", "failed"]
+        .into_iter()
+        .filter_map(count)
+        .collect();
+    let (name, counts, table) = (&lineup.name, counts.join(", "), table(&lineup.channels));
+    if is_dry {
+        return format!("{table}Nothing is changed. The line-up `{name}` would have: {counts}.");
+    }
+    format!(
+        "{table}The line-up `{name}`: {counts}.\n  Link:  {}\n`hindcast lineup tv` prints what to enter in a TV. \
+         On other machines, run `hindcast join LINK` to record it too.",
+        lineup.link
+    )
+}
+
+async fn import(global: &Global, args: Import) -> Result<()> {
+    output::warn(args.options.keeping.slip("--window"));
+    let mut request = args.options.request(&args.list, Path::new(""))?;
+    request.dry_run = args.dry_run;
+    let mut signals = Signals::catch()?;
+    let session = Session::foreground(global, &args.node).await?;
+    let stays = session.is_own() && !args.dry_run;
+    let import = async |client: &Client| {
+        // The node's own deadlines bound the downloads, which can take minutes.
+        let call = client.call(client.stream(Method::POST, &["lineups"]).json(&request));
+        let lineup: api::Lineup = output::waiting("Reading the list and the guide", call).await?;
+        let (stopped, listed): (Vec<_>, Vec<_>) =
+            lineup.channels.iter().partition(|it| it.change.as_deref() == Some("stopped"));
+        let problems: Vec<_> = listed.iter().filter_map(|it| it.problem.as_ref()).collect();
+        output::warn(lineup.notices.iter().chain(problems.iter().copied()));
+        output::warn(stopped.iter().map(|it| {
+            format!(
+                "`{}` is no longer listed, so its feed stops; its video stays until it expires",
+                it.name
+            )
+        }));
+        output::result(global, &listed, summary(&lineup, args.dry_run));
+        if !problems.is_empty() && !stays {
+            bail!(Exit::InPart(format!(
+                "{} of the {} channels have failed",
+                problems.len(),
+                listed.len()
+            )));
+        }
+        Ok(())
+    };
+    match stays {
+        true => session.run_and_stay(&mut signals, import).await,
+        false => session.run(&mut signals, import).await.map(drop),
+    }
+}
+
+async fn list(global: &Global) -> Result<()> {
+    let lineups: Vec<api::Lineup> = session::running(global)?.get(&["lineups"]).await?;
+    output::warn(lineups.iter().flat_map(|it| &it.notices));
+    let describe = |it: &api::Lineup| {
+        let source = it.source.as_ref().map(|it| format!(", from {it}")).unwrap_or_default();
+        format!("{}{source}\n  Link:  {}\n{}", it.name, it.link, table(&it.channels))
+    };
+    let text = match &lineups[..] {
+        [] => "No line-ups. Make one with `hindcast lineup import LIST`.".into(),
+        all => all.iter().map(describe).collect::<Vec<_>>().join("\n"),
+    };
+    output::result(global, &lineups, text);
+    Ok(())
+}
+
+async fn tv(global: &Global) -> Result<()> {
+    let client = session::running(global)?;
+    let api::Viewing { token, urls, .. } = client.get(&["viewing"]).await?;
+    let base =
+        global.node.as_ref().or(urls.first()).unwrap_or(&client.endpoint.url).trim_end_matches('/');
+    let (tuner, list, guide) = (
+        format!("{base}/hdhr/{token}"),
+        format!("{base}/playlist.m3u?token={token}"),
+        format!("{base}/guide.xml?token={token}"),
+    );
+    let others: Vec<&str> = urls.iter().map(String::as_str).filter(|it| *it != base).collect();
+    let reach = match &others[..] {
+        [] if ["://127.", "://[::1]", "://localhost"].iter().any(|it| base.contains(it)) => {
+            "Only this machine reaches these. For a TV elsewhere, start the node with --http 0.0.0.0:4780.".into()
+        }
+        [] => String::new(),
+        _ => format!("The node also answers at {}.", others.join(" and ")),
+    };
+    let text = format!(
+        "Jellyfin, Plex and Emby\n  HDHomeRun tuner  {tuner}\n  XMLTV guide      {guide}\n\
+         Kodi and VLC\n  M3U list         {list}\n  XMLTV guide      {guide}\n\
+         IPTV apps, by Xtream Codes\n  Server           {base}\n  User name        any\n  Password         {token}\n{reach}"
+    );
+    output::result(
+        global,
+        &serde_json::json!({ "tuner": tuner, "m3u": list, "xmltv": guide, "server": base, "password": token }),
+        text,
+    );
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! The options of a channel, and of all the channels of a list.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use clap::Args;
+use hindcast_node::api;
+use hindcast_proto::{
+    channel::{self, KeyFile},
+    internal::lineup::LineupKey,
+    units::{Length, ParseError},
+};
+
+use super::files::{locate, read_key, source_in};
+
+fn name(text: &str) -> Result<String, channel::Invalid> {
+    channel::check_name(text).map(|()| text.into())
+}
+
+#[derive(Args)]
+pub(crate) struct ChannelOptions {
+    /// The channel's name
+    #[arg(value_parser = name)]
+    pub name: String,
+    #[command(flatten)]
+    pub keeping: Keeping,
+    /// The channel's key from `hindcast key export`, to be a standby source or to restore one
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+}
+
+/// What to take of an M3U list, and how to keep it.
+#[derive(Args)]
+pub(crate) struct ListOptions {
+    /// Take only the channels with this in their name, group or guide id; a pattern with * or ? must fit all of one; may be repeated
+    #[arg(long, value_name = "PATTERN")]
+    only: Vec<String>,
+    /// XMLTV with the channels' programmes [default: the guide that the list names]
+    #[arg(long, value_name = "FILE|URL")]
+    guide: Option<String>,
+    /// The line-up to make or change [default: the one that has this list, or else a new one]
+    #[arg(long, value_parser = name)]
+    name: Option<String>,
+    #[command(flatten)]
+    pub keeping: Keeping,
+    /// The line-up's key from `hindcast lineup key`, to be a standby source of all its channels
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+}
+
+/// How a channel is cut and kept, and who may have it.
+#[derive(Args)]
+pub(crate) struct Keeping {
+    /// How far back video is kept [default for a new channel: 2h]
+    #[arg(long, value_name = "LENGTH")]
+    window: Option<Lasting>,
+    /// How many recorders hold each slice [default for a new channel: 3]
+    #[arg(long, value_name = "N")]
+    replicas: Option<u8>,
+    /// The span of a slice [default: follows the window, from 30s for a day to 30m for 90d]
+    #[arg(long, value_name = "LENGTH")]
+    slice: Option<Length>,
+    /// The programme to record, where the stream has several
+    #[arg(long, value_name = "N")]
+    program: Option<u16>,
+    /// The longest GOP that a new channel keeps in one segment [default: judged from the video]
+    #[arg(long, value_name = "LENGTH")]
+    max_gop: Option<Length>,
+    /// Make watching and recording take a grant from `hindcast grant`; this cannot be undone
+    #[arg(long)]
+    closed: bool,
+    /// Let anybody watch, and only those with a grant record; this cannot be undone
+    #[arg(long)]
+    invited: bool,
+}
+
+/// A length that is usually hours or days.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Lasting {
+    pub length: Length,
+    has_unit: bool,
+}
+
+impl std::str::FromStr for Lasting {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        Ok(Self { length: text.parse()?, has_unit: text.trim().parse::<f64>().is_err() })
+    }
+}
+
+impl Lasting {
+    /// Warns of a bare number that may be meant as minutes, hours or days. Some whole minutes in
+    /// seconds, such as 300, are taken to be meant.
+    pub(crate) fn slip(self, option: &str) -> Option<String> {
+        let (length, number) = (self.length, self.length.0 as f64 / 1000.0);
+        let is_odd = length.0 <= 120_000 || length.0 <= 400_000 && !length.0.is_multiple_of(60_000);
+        (!self.has_unit && is_odd && length.0 > 0).then(|| {
+            format!("{option} {number} has no unit, so it means {length}; for hours write {number}h, and for days {number}d")
+        })
+    }
+}
+
+impl Keeping {
+    /// `option` is how the user has named the window.
+    pub(crate) fn slip(&self, option: &str) -> Option<String> {
+        self.window?.slip(option)
+    }
+
+    pub(crate) fn request(&self) -> api::Publish {
+        let mut request = api::Publish::default();
+        request.window_ms = self.window.map(|it| it.length.0);
+        request.replicas = self.replicas;
+        request.slice_ms = self.slice.map(|length| length.0);
+        request.program = self.program;
+        (request.closed, request.invited) = (self.closed, self.invited);
+        // A segment is up to 2 s of short GOPs, and then one more.
+        request.longest_ms = self.max_gop.map(|length| length.0 + 2000);
+        request
+    }
+}
+
+impl ChannelOptions {
+    /// Paths start from `folder`.
+    pub(crate) fn request(&self, folder: &Path) -> Result<api::Publish> {
+        let mut request = self.keeping.request();
+        request.name = self.name.clone();
+        request.key =
+            self.key.as_ref().map(|it| read_key::<KeyFile>(&locate(folder, it))).transpose()?;
+        Ok(request)
+    }
+}
+
+impl ListOptions {
+    /// Paths start from `folder`.
+    pub(crate) fn request(&self, list: &str, folder: &Path) -> Result<api::NewLineup> {
+        let mut request = api::NewLineup::default();
+        request.source = source_in(folder, list, "the list")?;
+        request.guide =
+            self.guide.as_ref().map(|it| source_in(folder, it, "--guide")).transpose()?;
+        request.key =
+            self.key.as_ref().map(|it| read_key::<LineupKey>(&locate(folder, it))).transpose()?;
+        (request.only, request.name, request.options) =
+            (self.only.clone(), self.name.clone(), self.keeping.request());
+        Ok(request)
+    }
+}

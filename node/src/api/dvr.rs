@@ -1,0 +1,141 @@
+//! The forms of line-ups and recordings.
+
+use serde::{Deserialize, Serialize};
+
+super::forms! {
+    /// Has a node publish the channels of an M3U list.
+    #[serde(deny_unknown_fields)]
+    pub struct NewLineup {
+        /// The list, at a URL or an absolute path on the node's machine.
+        pub source: String,
+        /// Which channels to add: parts of names, groups or guide ids, or whole ones with `*` and `?`.
+        pub only: Vec<String>,
+        /// XMLTV, in the same forms. By default it is the last one given, or the one that the list names.
+        pub guide: Option<String>,
+        /// The line-up to change or to make. By default it is the one that has this list or most of its channels.
+        pub name: Option<String>,
+        /// The text of a line-up's exported key, for a standby source.
+        pub key: Option<String>,
+        /// The window, the copies and the like, as for one channel. It has no name, source or key.
+        pub options: super::Publish,
+        /// Say what would be done, and do none of it.
+        pub dry_run: bool,
+    }
+
+    /// Channels that are recorded together.
+    pub struct Lineup {
+        /// Its id.
+        pub id: String,
+        /// Its name.
+        pub name: String,
+        /// Whoever joins this link joins all of its channels, and those that are added later.
+        pub link: String,
+        /// Where this node read its list, if it did, without anything that could be a password.
+        pub source: Option<String>,
+        /// Its channels, by number.
+        pub channels: Vec<LineupChannel>,
+        /// In the answer to an import or a joining: what was left out, and what has failed.
+        pub notices: Vec<String>,
+    }
+
+    /// A channel in a line-up.
+    pub struct LineupChannel {
+        /// Its id. In a dry run, a new channel has none.
+        pub id: String,
+        /// Its name in commands and URLs.
+        pub name: String,
+        /// Its own link.
+        pub link: String,
+        /// The link of its line-up.
+        pub lineup_link: String,
+        /// Its number.
+        pub number: u32,
+        /// The 1 of a number such as 7.1.
+        pub subnumber: Option<u16>,
+        /// Its name in the list, which TVs show.
+        pub title: String,
+        /// Its group in the list.
+        pub group: String,
+        /// The URL of its logo.
+        pub logo: String,
+        /// Its id in the guide.
+        pub guide_id: String,
+        /// How many programmes its guide has.
+        pub programmes: usize,
+        /// In the answer to an import: `added`, `changed`, `unchanged`, `stopped` or `failed`.
+        pub change: Option<String>,
+        /// Why it has failed.
+        pub problem: Option<String>,
+    }
+
+    /// Books a time, a programme or a series.
+    #[serde(deny_unknown_fields)]
+    pub struct NewRecording {
+        /// A name, an id or a link. A node that has not joined the channel does so as a viewer.
+        pub channel: String,
+        /// The start. With a programme, it says which broadcast is meant. By default it is the present.
+        pub at_ms: Option<u64>,
+        /// In place of that, how long before the channel's present.
+        pub ago_ms: Option<u64>,
+        /// The length of a time.
+        pub for_ms: Option<u64>,
+        /// A title in the guide. It means the broadcast that is on, or else the next, or else the last.
+        pub programme: Option<String>,
+        /// Every episode of that title, once each.
+        pub series: bool,
+        /// How many of those to keep.
+        pub keep: Option<u16>,
+        /// How much to keep before the start.
+        pub before_ms: u64,
+        /// And after the end.
+        pub after_ms: u64,
+        /// The item's title.
+        pub title: Option<String>,
+    }
+
+    /// What is booked, or was.
+    pub struct Recording {
+        /// Its id. An episode of a series has one of its own.
+        pub id: String,
+        /// The id of its booking.
+        pub booking: String,
+        /// Its title.
+        pub title: String,
+        /// The numbers and the title of its episode.
+        pub episode: String,
+        /// The channel's name.
+        pub channel: String,
+        /// The channel's id.
+        pub channel_id: String,
+        /// When it starts, with the padding. It is 0 for a series of which no episode is listed.
+        pub start_ms: u64,
+        /// When it ends.
+        pub end_ms: u64,
+        /// `waiting`, `recording`, `done`, `partial` or `failed`.
+        pub state: String,
+        /// Its series goes on.
+        pub series: bool,
+        /// How many episodes of that are kept.
+        pub keep: Option<u16>,
+        /// The id of its item, once there is one.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub item: Option<String>,
+        /// Whether the item has as many copies as the channel.
+        pub safe: bool,
+        /// Where the programme is missing.
+        pub gaps: Vec<Gap>,
+        /// Why it has failed.
+        pub problem: Option<String>,
+        /// What its maker should know, such as that a repeat is skipped.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub notices: Vec<String>,
+    }
+
+    /// A stretch that a recording lacks.
+    pub struct Gap {
+        /// Its start.
+        pub start_ms: u64,
+        /// Its end.
+        pub end_ms: u64,
+    }
+}

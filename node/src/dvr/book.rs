@@ -1,0 +1,245 @@
+//! Takes bookings from users, and cancels them.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use hindcast_proto::{
+    guide::{Guide, Programme},
+    internal::bookings::{Booking, Diary, Line, Recording, State, What},
+};
+
+use super::{report::describe, scribe::Scribe};
+use crate::{
+    api,
+    base::{
+        clock::spell,
+        error::{Error, Result},
+    },
+    channel::Channel,
+    membership::Channels,
+    replay,
+};
+
+const TITLES: usize = 12;
+/// The least of an id that will do.
+const ID_CHARS: usize = 4;
+
+#[derive(new)]
+pub(crate) struct Desk {
+    channels: Arc<Channels>,
+    scribe: Arc<Scribe>,
+}
+
+fn invalid<T>(why: &str) -> Result<T> {
+    Err(Error::Invalid(why.into()))
+}
+
+/// The broadcast of a title that is nearest to a time. With no time, it is the one that is on, or
+/// else the next, or else the last.
+fn broadcast<'a>(
+    guide: &'a Guide,
+    (name, title): (&str, &str),
+    at_ms: Option<u64>,
+    now_ms: u64,
+) -> Result<&'a Programme> {
+    let Some(found) = guide.find(title, now_ms).filter(|_| !title.trim().is_empty()) else {
+        let mut titles: Vec<&str> = guide.programmes().iter().map(|it| &*it.title).collect();
+        let fits = |other: &&str| other.to_lowercase().contains(&title.trim().to_lowercase());
+        let fault = if titles.iter().any(fits) { "several programmes" } else { "no programme" };
+        titles.retain(fits);
+        titles.sort_unstable();
+        titles.dedup();
+        let some: String = titles.iter().take(TITLES).map(|it| format!(", \"{it}\"")).collect();
+        let advice = if guide.programmes().is_empty() {
+            "it has no guide, so give --at and --for"
+        } else {
+            "`hindcast guide` lists all"
+        };
+        return Err(Error::NotFound(format!(
+            "\"{}\" fits {fault} of `{name}`{some}; {advice}",
+            title.escape_debug()
+        )));
+    };
+    let mut all = guide
+        .programmes()
+        .iter()
+        .filter(|it| it.title.to_lowercase() == found.title.to_lowercase());
+    let chosen = match at_ms {
+        Some(at_ms) => all.min_by_key(|it| {
+            it.start_ms.saturating_sub(at_ms).max((at_ms + 1).saturating_sub(it.end_ms))
+        }),
+        None => all.find(|it| it.end_ms > now_ms),
+    };
+    Ok(chosen.unwrap_or(found))
+}
+
+fn booking(channel: &Channel, request: &api::NewRecording) -> Result<Booking> {
+    let state = channel.state();
+    let (now_ms, (guide, episodes)) = (state.now_ms(), state.programmes());
+    let (oldest_ms, window) =
+        (state.recorded().map_or(now_ms, |it| it.start), replay::window(&state));
+    drop(state);
+    let (guide, episodes) = (
+        guide.map(|it| (**it).clone()).unwrap_or_default(),
+        episodes.map(|it| (**it).clone()).unwrap_or_default(),
+    );
+    let at_ms = request
+        .at_ms
+        .map(|it| it.min(hindcast_proto::limits::TIME_MS))
+        .or(request.ago_ms.map(|it| now_ms.saturating_sub(it)));
+    let (title, what) = match (&request.programme, request.for_ms) {
+        _ if request.keep.is_some() && !request.series => {
+            return invalid("--keep goes with --series");
+        }
+        (None, _) if request.series => return invalid("--series goes with --programme"),
+        (None, None) => {
+            return invalid("give a time with --at and --for, or a title with --programme");
+        }
+        (Some(_), Some(_)) => {
+            return invalid("a programme has its own length; add to it with --after");
+        }
+        (None, Some(length_ms)) => {
+            let start_ms = at_ms.unwrap_or(now_ms);
+            (
+                format!("{} {}", channel.name, spell(start_ms)),
+                What::Time(start_ms..start_ms.saturating_add(length_ms)),
+            )
+        }
+        (Some(title), None) => {
+            let it = broadcast(&guide, (&channel.name, title), at_ms, now_ms)?;
+            let what = match request.series {
+                true => {
+                    What::series(&it.title, request.keep, (&guide, &episodes), oldest_ms..now_ms)
+                }
+                false => What::programme(it, &guide, &episodes),
+            };
+            (it.title.clone(), what)
+        }
+    };
+    if let What::Time(aired) | What::Programme { aired, .. } = &what
+        && aired.end <= oldest_ms.min(now_ms)
+        && !aired.is_empty()
+    {
+        return Err(Error::NotFound(format!(
+            "that ended at {}, and {window}; for a time to come, give its day too, as in \"tomorrow 20:15\"",
+            spell(aired.end)
+        )));
+    }
+    Ok(Booking::new(
+        request.title.as_ref().unwrap_or(&title),
+        what,
+        [request.before_ms, request.after_ms],
+        now_ms,
+    )?)
+}
+
+/// The booking that asks for the same, if there is one that stands.
+fn twin(channel: &Channel, new: &Booking) -> Option<Booking> {
+    let is_same = |old: &Booking| match (&old.what, &new.what) {
+        (What::Series { title, .. }, What::Series { title: other, .. }) => title == other,
+        (
+            What::Programme { title, aired, .. },
+            What::Programme { title: other, aired: times, .. },
+        ) => {
+            (title, aired) == (other, times)
+                && (&old.title, old.padding_ms) == (&new.title, new.padding_ms)
+        }
+        (what, other) => (what, &old.title, old.padding_ms) == (other, &new.title, new.padding_ms),
+    };
+    let recordings = channel.recordings();
+    let stands = |old: &Booking| recordings.iter().any(|it| it.slot == old.slot() && !it.is_gone());
+    channel.with_diary(|diary| {
+        diary.notes().find_map(|note| match &note.line {
+            Line::Booking(old) if is_same(old) && stands(old) => Some(old.clone()),
+            _ => None,
+        })
+    })
+}
+
+impl Desk {
+    /// Returns once the other recorders that answer have it on disk.
+    pub(crate) async fn book(
+        &self,
+        channel: &Arc<Channel>,
+        request: &api::NewRecording,
+    ) -> Result<api::Recording> {
+        channel.gate.check_own_recording(&channel.name)?;
+        channel.confer().await;
+        channel.learn(0..u64::MAX).await;
+        let (new, mut notices) = (booking(channel, request)?, Vec::new());
+        let booking = match twin(channel, &new) {
+            Some(old) if matches!((&old.what, &new.what), (What::Series { keep, .. }, What::Series { keep: other, .. }) if (keep, &old.title, old.padding_ms) != (other, &new.title, new.padding_ms)) =>
+            {
+                let id = old.slot().id();
+                return Err(Error::Conflict(format!(
+                    "that series is booked with other options; first run `hindcast recordings --cancel {id}`"
+                )));
+            }
+            Some(old) => {
+                notices.push("that was booked already".into());
+                old
+            }
+            None if !channel.with_diary(Diary::has_room) => {
+                return Err(Error::Conflict(format!(
+                    "`{}` has as many recordings as a channel can; delete some with `hindcast recordings --delete`",
+                    channel.name
+                )));
+            }
+            None => new,
+        };
+        let slot = booking.slot();
+        if self.scribe.write(channel, Line::Booking(booking)).await? == 0 {
+            notices.push("only this node has the booking so far, as no other recorder of the channel has answered".into());
+        }
+        let (recordings, now_ms) = (channel.recordings(), channel.state().now_ms());
+        let own = || recordings.iter().filter(|it| it.slot.booking == slot.booking);
+        let next = own()
+            .filter_map(|it| Some((it.airing()?.span, it)))
+            .min_by_key(|(span, _)| (span.end <= now_ms, span.start.abs_diff(now_ms)));
+        let shown = next
+            .map(|(_, it)| it)
+            .or(own().next())
+            .map(|it| describe(channel, it))
+            .unwrap_or_default();
+        notices.extend(shown.notices.iter().cloned());
+        Ok(api::Recording { id: slot.id(), notices, ..shown })
+    }
+
+    /// Ends a booking, or skips one episode. With `deletes`, what was recorded goes too.
+    pub(crate) async fn cancel(&self, id: &str, deletes: bool) -> Result<api::Recording> {
+        let id = id.trim().to_lowercase();
+        let mut found: Vec<(Arc<Channel>, Recording, _)> = Vec::new();
+        for channel in self.channels.joined().into_iter().filter(|_| id.len() >= ID_CHARS) {
+            for it in channel.recordings().iter().filter(|it| !it.is_gone()) {
+                let slot =
+                    [it.slot, it.slot.whole()].into_iter().find(|slot| slot.id().starts_with(&id));
+                found.extend(
+                    slot.filter(|slot| found.iter().all(|(.., other)| other != slot))
+                        .map(|slot| (channel.clone(), it.clone(), slot)),
+                );
+            }
+        }
+        let [(channel, recording, slot)] = &found[..] else {
+            let fault =
+                if found.is_empty() { "no recording has" } else { "several recordings have" };
+            return Err(Error::NotFound(format!(
+                "{fault} the id `{}`; `hindcast recordings` lists them",
+                id.escape_debug()
+            )));
+        };
+        channel.gate.check_own_recording(&channel.name)?;
+        let at_ms = channel.state().now_ms();
+        let is_series = recording.is_series_open && slot.episode == 0;
+        if !deletes
+            && !is_series
+            && recording.next().is_none()
+            && recording.state(at_ms) != State::Waiting
+        {
+            return Err(Error::Conflict(
+                "that is recorded already; to remove it from every node, use --delete".into(),
+            ));
+        }
+        self.scribe.write(channel, Line::Cancel { slot: *slot, at_ms, deletes }).await?;
+        Ok(api::Recording { id: slot.id(), ..describe(channel, recording) })
+    }
+}

@@ -1,0 +1,14 @@
+//! Recordings: booking them, making each once, and keeping its item safe.
+//! `hindcast_proto::internal::bookings` decides; this carries it out.
+
+mod book;
+mod keep;
+mod make;
+mod report;
+mod scribe;
+
+pub(crate) use book::Desk;
+pub(crate) use keep::Keeper;
+pub(crate) use make::Maker;
+pub(crate) use report::{describe, recordings, warnings};
+pub(crate) use scribe::Scribe;

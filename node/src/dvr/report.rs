@@ -1,0 +1,114 @@
+//! Describes recordings for the API.
+
+use std::sync::Arc;
+
+use hindcast_proto::{
+    internal::bookings::{Recording, Stage, State},
+    units::Length,
+};
+
+use crate::{api, base::clock::spell, channel::Channel};
+
+/// A recording that holds the window open for this long after its end is worth a word.
+const OVERDUE_MS: u64 = 600_000;
+
+pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recording {
+    let (airing, state) = (recording.airing(), recording.state(channel.state().now_ms()));
+    let result = recording.result().filter(|_| !matches!(state, State::Waiting | State::Recording));
+    let gaps = result
+        .iter()
+        .flat_map(|it| &it.gaps)
+        .map(|it| api::Gap { start_ms: it.start, end_ms: it.end });
+    let (span, episode) = airing.map(|it| (it.span, it.episode)).unwrap_or_default();
+    api::Recording {
+        id: recording.slot.id(),
+        booking: recording.slot.whole().id(),
+        title: recording.title.clone(),
+        episode,
+        channel: channel.name.clone(),
+        channel_id: channel.id.to_string(),
+        start_ms: span.start,
+        end_ms: span.end,
+        state: match state {
+            State::Waiting => "waiting",
+            State::Recording => "recording",
+            State::Done => "done",
+            State::Partial => "partial",
+            State::Failed => "failed",
+        }
+        .into(),
+        series: recording.is_series_open,
+        keep: recording.keep,
+        item: result.filter(|it| it.failure.is_none()).map(|it| it.item().to_string()),
+        safe: recording.takes().any(|(take, stage)| {
+            Some(take) == result && take.failure.is_none() && stage == Stage::Safe
+        }),
+        gaps: gaps.collect(),
+        problem: result.and_then(|it| it.failure.clone()),
+        notices: notices(channel, recording, state),
+    }
+}
+
+fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String> {
+    let mut all = Vec::new();
+    let mut repeats =
+        recording.repeats().filter(|_| !matches!(state, State::Partial | State::Failed));
+    if let Some(first_ms) = repeats.next() {
+        let more =
+            Some(repeats.count()).filter(|it| *it > 0).map(|count| format!(", and {count} more"));
+        all.push(format!(
+            "its repeat at {} is skipped{}",
+            spell(first_ms),
+            more.unwrap_or_default()
+        ));
+    }
+    let now_ms = channel.state().now_ms();
+    if recording.next().is_some_and(|it| it.aired.end > now_ms) {
+        if recording.is_unlisted {
+            all.push("the guide no longer has it, so the time that was booked is recorded".into());
+        }
+        if !channel.state().listing().live {
+            all.push(format!(
+                "`{}` is off air, and needs a source with its feed by then",
+                channel.name
+            ));
+        }
+    }
+    all
+}
+
+/// By their start. A series is listed by its episodes, or by itself while it has none.
+pub(crate) fn recordings(channels: &[Arc<Channel>]) -> Vec<api::Recording> {
+    let mut all = Vec::new();
+    for channel in channels {
+        for booking in
+            channel.recordings().chunk_by(|one, other| one.slot.booking == other.slot.booking)
+        {
+            let listed: Vec<_> = booking.iter().filter(|it| it.airing().is_some()).collect();
+            let series = booking.first().filter(|it| it.is_series_open && listed.is_empty());
+            all.extend(listed.into_iter().chain(series).map(|it| describe(channel, it)));
+        }
+    }
+    all.sort_by(|one, other| (one.start_ms, &one.id).cmp(&(other.start_ms, &other.id)));
+    all
+}
+
+/// Says which recording keeps video beyond the window, long after it has ended.
+pub(crate) fn warnings(channel: &Channel) -> Option<String> {
+    let (recordings, state) = (channel.recordings(), channel.state());
+    let (now_ms, hold_ms) = (state.time_ms(), state.hold_ms?);
+    let extra_ms = now_ms.saturating_sub(hold_ms).checked_sub(state.settings().window_ms)?;
+    let is_holding = |it: &&Recording| {
+        it.hold_ms(now_ms, |take| state.has_more_than(take)) == Some(hold_ms)
+            && it.airing().is_some_and(|it| it.span.end + OVERDUE_MS < now_ms)
+    };
+    recordings.iter().find(is_holding).map(|it| {
+        format!(
+            "{} more than the window is kept until the recording \"{}\" is whole and has its copies; bring the other recorders \
+             back or give them room, or give it up with `hindcast recordings --delete {}`",
+            Length(extra_ms).rounded(),
+            it.title,
+            it.slot.id()
+        )
+    })
+}

@@ -1,0 +1,30 @@
+//! Writes this node's notes into a channel's diary.
+
+use std::sync::Arc;
+
+use derive_new::new;
+use hindcast_proto::{
+    internal::bookings::{Line, Note},
+    signed::{SecretKey, Signed},
+};
+
+use crate::{base::error::Result, channel::Channel};
+
+#[derive(new)]
+pub(crate) struct Scribe {
+    /// The node's own.
+    key: SecretKey,
+}
+
+impl Scribe {
+    pub(super) fn sign(&self, channel: &Channel, line: Line) -> Signed<Note> {
+        Note::sign(&self.key, &channel.id, line)
+    }
+
+    /// Returns on how many other nodes it is on disk. It fails if that is none, and it is not here either.
+    pub(super) async fn write(&self, channel: &Arc<Channel>, line: Line) -> Result<usize> {
+        let note = self.sign(channel, line);
+        let (saved, told) = tokio::join!(channel.add_notes(vec![note.clone()]), channel.tell(note));
+        Ok(if told == 0 { saved.map(|()| 0)? } else { told })
+    }
+}

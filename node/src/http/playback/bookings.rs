@@ -1,0 +1,92 @@
+//! The recordings in the page. Whoever may see closed channels may book, but not delete.
+
+use std::sync::Arc;
+
+use axum::{
+    Extension, Json, Router,
+    extract::{Path, State},
+    routing::{delete, get},
+};
+use derive_new::new;
+
+use crate::{
+    api,
+    base::{error::Result, tasks::Tasks},
+    dvr::{self, Desk},
+    http::{
+        JsonBody, Routes,
+        pass::{Pass, refuse_link},
+    },
+    membership::Channels,
+    operate::Joiner,
+};
+
+#[derive(new)]
+pub(crate) struct BookingRoutes {
+    tasks: Tasks,
+    channels: Arc<Channels>,
+    joiner: Arc<Joiner>,
+    desk: Arc<Desk>,
+}
+
+type Handles = State<Arc<BookingRoutes>>;
+
+impl BookingRoutes {
+    pub(crate) fn routes(self: Arc<Self>) -> Routes {
+        Router::new()
+            .route("/page/recordings", get(list).post(book))
+            .route("/page/recordings/{id}", delete(cancel))
+            .with_state(self)
+            .into()
+    }
+}
+
+async fn list(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+) -> Json<Vec<api::Recording>> {
+    let mut channels = handles.channels.joined();
+    channels.retain(|it| pass.check(&it.gate).is_ok());
+    // A problem can name a path.
+    Json(
+        dvr::recordings(&channels)
+            .into_iter()
+            .map(|it| api::Recording { problem: None, ..it })
+            .collect(),
+    )
+}
+
+/// Another site's page cannot send JSON without CORS, which these routes never grant.
+async fn book(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    request: JsonBody<api::NewRecording>,
+) -> Result<Json<api::Recording>> {
+    pass.check_trust()?;
+    let Json(request) = request?;
+    refuse_link(&request.channel)?;
+    handles
+        .tasks
+        .clone()
+        .whole(async move {
+            handles
+                .desk
+                .book(&handles.joiner.member_of(&request.channel).await?, &request)
+                .await
+                .map(Json)
+        })
+        .await
+}
+
+async fn cancel(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(id): Path<String>,
+) -> Result<Json<api::Recording>> {
+    pass.check_trust()?;
+    handles
+        .tasks
+        .clone()
+        .whole(async move { handles.desk.cancel(&id, false).await.map(Json) })
+        .await
+}

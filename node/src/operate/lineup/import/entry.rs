@@ -1,0 +1,136 @@
+//! Makes one channel what its entry in a list says.
+
+use std::sync::Arc;
+
+use hindcast_proto::{
+    channel::KeyFile,
+    internal::{
+        lineup::{Lineup, Station},
+        m3u::Placed,
+    },
+    signed::SecretKey,
+    wire::{Notice, Papers},
+};
+
+use super::ListImporter;
+use crate::{
+    api,
+    base::{
+        clock::system_ms,
+        error::{Error, Result},
+    },
+    channel::Channel,
+    ingest,
+};
+
+/// The options for a new channel, which are the line-up's, and those for one that exists. A
+/// configuration that is read again decides nothing, so of that only changes count.
+pub(super) fn options(
+    given: &api::Publish,
+    last: Option<&api::Publish>,
+    is_declared: bool,
+) -> [api::Publish; 2] {
+    let old = last.cloned().unwrap_or_default();
+    let new = api::Publish {
+        window_ms: given.window_ms.or(old.window_ms),
+        replicas: given.replicas.or(old.replicas),
+        slice_ms: given.slice_ms.or(old.slice_ms),
+        longest_ms: given.longest_ms.or(old.longest_ms),
+        program: given.program,
+        closed: given.closed || old.closed,
+        invited: given.invited || old.invited,
+        ..api::Publish::default()
+    };
+    let changes = api::Publish {
+        window_ms: given
+            .window_ms
+            .filter(|it| !is_declared || last.is_some() && old.window_ms != Some(*it)),
+        replicas: given
+            .replicas
+            .filter(|it| !is_declared || last.is_some() && old.replicas != Some(*it)),
+        slice_ms: given.slice_ms,
+        ..new.clone()
+    };
+    [new, changes]
+}
+
+impl ListImporter {
+    /// Returns the channel, and what has happened to it. In a dry run, a new one has no channel.
+    pub(super) async fn apply(
+        &self,
+        it: &Placed,
+        old: Option<&Arc<Channel>>,
+        key: &SecretKey,
+        (options, is_dry): (&[api::Publish; 2], bool),
+    ) -> Result<(Option<Arc<Channel>>, &'static str, Vec<String>)> {
+        let key = Lineup::channel_key(key, &it.name);
+        let options = &options[usize::from(old.is_some())];
+        let mut request = api::Publish {
+            name: it.name.clone(),
+            source: Some(it.entry.source.clone()),
+            program: it.entry.programme.or(options.program),
+            ..options.clone()
+        };
+        let (mut is_fed, mut is_set, mut station) = (false, false, None);
+        if let Some(old) = old {
+            let (state, access) = (old.state(), old.gate.access());
+            let settings = state.settings();
+            is_fed = state.feed.as_ref().is_some_and(|feed| {
+                ingest::is_named(feed, &request) && feed.programme == request.program
+            });
+            is_set = [
+                (request.window_ms, settings.window_ms),
+                (request.slice_ms, settings.slice_ms),
+                (request.replicas.map(u64::from), settings.replicas.into()),
+            ]
+            .iter()
+            .all(|(given, is)| given.is_none_or(|it| it == *is))
+                && (!request.closed || old.gate.is_closed())
+                && (!request.invited || access != Default::default());
+            station = state.station.as_ref().map(|it| (***it).clone());
+            if state.key.is_none() && !it.is_idle {
+                (state.descriptor.key() == key.public()).then_some(()).ok_or(Error::Conflict(
+                    "it was published by hand, so it takes a key of its own".into(),
+                ))?;
+                request.key = Some(
+                    KeyFile {
+                        key: key.clone(),
+                        descriptor: state.descriptor.clone(),
+                        addresses: Vec::new(),
+                    }
+                    .to_string(),
+                );
+            }
+        }
+        let revision = station.as_ref().map_or(0, |it| it.revision);
+        let is_listed = station == Some(Station { revision, ..it.entry.station.clone() });
+        let change = if old.is_none() {
+            "added"
+        } else if it.is_idle || is_fed && is_set && is_listed {
+            "unchanged"
+        } else {
+            "changed"
+        };
+        if is_dry || change == "unchanged" {
+            return Ok((old.cloned(), change, Vec::new()));
+        }
+        let (channel, notices) = match old.filter(|_| is_fed && is_set) {
+            Some(old) => (old.clone(), Vec::new()),
+            None => {
+                self.ingest.publish_with(&request, key).await.map(|it| (it.channel, it.notices))?
+            }
+        };
+        let own_key = channel.state().key.clone();
+        if let Some(key) = own_key.filter(|_| !is_listed) {
+            let station = Station {
+                revision: system_ms().max(revision.saturating_add(1)),
+                ..it.entry.station.clone()
+            };
+            channel
+                .file(Papers { station: Some(key.sign(&channel.id, station)), ..Papers::default() })
+                .await;
+            self.net.publish(channel.id, &Notice::Changed).await;
+        }
+        Ok((Some(channel), change, notices))
+    }
+}

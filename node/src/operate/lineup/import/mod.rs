@@ -1,0 +1,305 @@
+//! Publishes the channels of a list, and on a later import changes only what has changed.
+
+mod entry;
+mod find;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use derive_new::new;
+use entry::options;
+use futures::StreamExt;
+use hindcast_proto::internal::{
+    Found, Omissions,
+    lineup::{Lineup, Station},
+    m3u::{self, Member, Placed},
+};
+
+use super::{
+    kept::{Kept, Lineups, describe_channel},
+    list,
+};
+use crate::{
+    api,
+    base::{
+        clock::system_ms,
+        error::{Error, Result},
+        place::Place,
+    },
+    channel::Channel,
+    ingest::{self, Guides, Ingest},
+    membership::Channels,
+    net::Net,
+};
+
+const PUBLISHED_AT_ONCE: usize = 4;
+const NAMED: usize = 8;
+
+#[derive(new)]
+pub(crate) struct ListImporter {
+    net: Net,
+    channels: Arc<Channels>,
+    ingest: Arc<Ingest>,
+    guides: Arc<Guides>,
+    lineups: Arc<Lineups>,
+    #[new(default)]
+    busy: tokio::sync::Mutex<()>,
+}
+
+fn member(channel: &Arc<Channel>) -> Member {
+    let unlisted = || Station { title: channel.name.clone(), ..Station::default() };
+    let station = channel.station().map_or_else(unlisted, |it| (**it).clone());
+    Member {
+        name: channel.name.clone(),
+        station,
+        source: channel.state().feed.as_ref().map(|it| it.source.clone()),
+    }
+}
+
+fn some_of(names: &[&str]) -> String {
+    let more = if names.len() > NAMED {
+        format!(", and {} more", names.len() - NAMED)
+    } else {
+        String::new()
+    };
+    names[..names.len().min(NAMED)].join(", ") + &more
+}
+
+impl ListImporter {
+    /// For each channel its part of the guide, and what the user should know of that.
+    async fn read_guide(
+        &self,
+        source: &str,
+        placed: &[Placed],
+    ) -> Result<(Vec<Option<Found>>, Vec<String>)> {
+        let parts = self
+            .guides
+            .read(source, placed.iter().map(|it| ingest::wanted_as(&it.entry.station)).collect())
+            .await?;
+        let mut omissions = Omissions::default();
+        parts.iter().flatten().for_each(|it| omissions.merge(&it.omissions));
+        let is_current =
+            |it: &Found| it.programmes.last().is_some_and(|(last, _)| last.end_ms > system_ms());
+        let lacking =
+            placed.iter().zip(&parts).filter(|(_, part)| !part.as_ref().is_ok_and(is_current));
+        let lacking: Vec<&str> = lacking.map(|(it, _)| &*it.entry.station.title).collect();
+        let mut notices: Vec<String> =
+            omissions.lines().iter().map(|it| format!("in the guide, {it}")).collect();
+        notices.extend((!lacking.is_empty()).then(|| {
+            format!(
+                "the guide has nothing to come for {} of the {} channels: {}",
+                lacking.len(),
+                placed.len(),
+                some_of(&lacking)
+            )
+        }));
+        Ok((
+            parts.into_iter().map(|it| it.ok().filter(|it| !it.programmes.is_empty())).collect(),
+            notices,
+        ))
+    }
+
+    /// With `is_declared`, the request says all that the line-up is to have.
+    pub(crate) async fn import(
+        &self,
+        request: &api::NewLineup,
+        is_declared: bool,
+    ) -> Result<api::Lineup> {
+        let place = check(request)?;
+        let _busy = self.busy.lock().await;
+        let (meant, mut own) = (self.meant(request).await?, self.lineups.kept().await?);
+        own.retain(|it| it.key.is_some());
+        let known = own
+            .iter()
+            .chain(&meant)
+            .filter(|_| !is_declared)
+            .flat_map(|it| self.lineups.members(&it.record));
+        let (mut chosen, named_guide) =
+            list::read(&place, &request.only, &known.map(|it| member(&it)).collect::<Vec<_>>())
+                .await?;
+        let kept = meant.map_or_else(|| self.likest(own, &chosen, request, &place), Ok)?;
+        let key = kept
+            .key
+            .clone()
+            .ok_or(Error::Conflict("this node does not have the line-up's key".into()))?;
+
+        let candidates = self.candidates(&kept, &chosen).await?;
+        let others = self
+            .channels
+            .joined()
+            .into_iter()
+            .filter(|it| candidates.iter().all(|own| own.id != it.id));
+        let (names, numbers): (BTreeSet<_>, Vec<_>) =
+            others.map(|it| (it.name.clone(), it.station().map(|it| it.number))).unzip();
+        let members: Vec<Member> = candidates.iter().map(member).collect();
+        let mut placed =
+            m3u::place(&mut chosen, &members, (names, numbers.into_iter().flatten().collect()));
+        placed.retain(|it| {
+            !it.is_idle
+                || it.member.is_some_and(|at| kept.record.channels.contains(&candidates[at].id))
+        });
+        let mut notices: Vec<String> =
+            chosen.omissions.lines().iter().map(|it| format!("in the list, {it}")).collect();
+        let unfitted: Vec<&str> = chosen.unfitted.iter().map(String::as_str).collect();
+        notices.extend(
+            (!unfitted.is_empty())
+                .then(|| format!("nothing in the list fits --only {}", some_of(&unfitted))),
+        );
+
+        let last = kept.request.clone();
+        let given_guide = request
+            .guide
+            .clone()
+            .or(last.as_ref().filter(|_| !is_declared).and_then(|it| it.guide.clone()));
+        let (guide, mut parts) = (given_guide.clone().or(named_guide), Vec::new());
+        if let Some(source) = &guide {
+            match self.read_guide(source, &placed).await {
+                Ok((found, said)) => {
+                    parts = found;
+                    notices.extend(said);
+                }
+                Err(error) if request.guide.is_some() && !is_declared => return Err(error),
+                Err(error) => notices.push(format!("{error}; it will be tried again")),
+            }
+        }
+        let has_parts = !parts.is_empty();
+        parts.resize(placed.len(), None);
+        for (it, part) in
+            placed.iter_mut().zip(&parts).filter(|(it, _)| it.entry.station.logo.is_empty())
+        {
+            let old = it
+                .member
+                .filter(|_| guide.is_some() && !has_parts)
+                .map(|at| members[at].station.logo.clone());
+            it.entry.station.logo =
+                part.as_ref().map(|it| it.logo.clone()).or(old).unwrap_or_default();
+        }
+
+        let options = options(&request.options, last.as_ref().map(|it| &it.options), is_declared);
+        let saved = api::NewLineup {
+            key: None,
+            guide: given_guide,
+            options: options[0].clone(),
+            ..request.clone()
+        };
+        if !request.dry_run {
+            // The key is on disk before any channel depends on it.
+            self.lineups
+                .change(&kept.record, |it| Some(Kept { key: Some(key.clone()), ..it }))
+                .await?;
+        }
+        let applied: Vec<_> = placed
+            .iter()
+            .map(|it| {
+                self.apply(
+                    it,
+                    it.member.map(|at| &candidates[at]),
+                    &key,
+                    (&options, request.dry_run),
+                )
+            })
+            .collect();
+        let outcomes: Vec<_> =
+            futures::stream::iter(applied).buffered(PUBLISHED_AT_ONCE).collect().await;
+        let (mut rows, mut attached, mut ids) = (Vec::new(), Vec::new(), Vec::new());
+        for ((it, part), outcome) in placed.iter().zip(parts).zip(outcomes) {
+            let problem = outcome
+                .as_ref()
+                .err()
+                .map(|error| format!("`{}`, at line {}: {error}", it.name, it.entry.line));
+            let (channel, change, said) = outcome.unwrap_or((
+                it.member.map(|at| candidates[at].clone()),
+                "failed",
+                Vec::new(),
+            ));
+            notices.extend(said.iter().map(|notice| format!("`{}`: {notice}", it.name)));
+            let row = describe_channel(channel.as_deref(), &it.name, &it.entry.station, "");
+            rows.push(api::LineupChannel {
+                change: Some(change.into()),
+                problem,
+                programmes: part.as_ref().map_or(row.programmes, |it| it.programmes.len()),
+                ..row
+            });
+            ids.extend(channel.as_ref().map(|it| it.id));
+            attached.extend(channel.filter(|it| it.state().key.is_some()).map(|it| (it, part)));
+        }
+        let mut gone: Vec<_> = self
+            .lineups
+            .members(&kept.record)
+            .into_iter()
+            .filter(|it| !ids.contains(&it.id))
+            .collect();
+        let is_unchanged =
+            last.is_some_and(|it| it.source == request.source && it.only == request.only);
+        if is_declared && is_unchanged && matches!(place, Place::Web(_)) && gone.len() > ids.len() {
+            notices.push(format!("the list has lost {} of its channels, which may be a fault at its server, so they are still recorded; `hindcast lineup import` stops them", gone.len()));
+            ids.extend(gone.drain(..).map(|it| it.id));
+        }
+        for channel in &gone {
+            if !request.dry_run && channel.state().key.is_some() {
+                self.ingest.unpublish(channel).await?;
+            }
+            rows.push(api::LineupChannel {
+                change: Some("stopped".into()),
+                ..describe_channel(Some(channel), &channel.name, &member(channel).station, "")
+            });
+        }
+        // A channel that is not joined here may be with the other members.
+        ids.extend(
+            kept.record.channels.iter().filter(|id| candidates.iter().all(|it| it.id != **id)),
+        );
+        let mut record = kept.record.clone();
+        if !request.dry_run {
+            if ids != record.channels {
+                let revision = system_ms().max(record.revision.saturating_add(1));
+                record = key.sign(
+                    &record.id(),
+                    Lineup { revision, channels: ids.clone(), ..(*record).clone() },
+                );
+            }
+            self.lineups
+                .change(&record, |it| {
+                    Some(Kept {
+                        request: Some(saved),
+                        is_declared,
+                        seen: ids.into_iter().collect(),
+                        ..it
+                    })
+                })
+                .await?;
+            if let Some(source) = &guide {
+                self.guides.attach_all(source, attached).await;
+            }
+        }
+        let described = self.lineups.describe(&Kept { record, ..kept });
+        let link = if request.dry_run { String::new() } else { described.link };
+        rows.iter_mut().for_each(|it| it.lineup_link.clone_from(&link));
+        Ok(api::Lineup { link, source: Some(place.name()), channels: rows, notices, ..described })
+    }
+
+    /// Stops the feeds that this node takes for a line-up, and forgets the line-up. Its channels stay
+    /// joined, and their video stays until it expires.
+    pub(crate) async fn remove(&self, name: &str) -> Result<api::Lineup> {
+        let (_busy, kept) = (self.busy.lock().await, self.lineups.named(name).await?);
+        self.stop(&kept).await?;
+        self.lineups.change(&kept.record, |_| None).await.map(|()| self.lineups.describe(&kept))
+    }
+
+    pub(super) async fn stop(&self, kept: &Kept) -> Result<()> {
+        for channel in self
+            .lineups
+            .members(&kept.record)
+            .iter()
+            .filter(|it| kept.request.is_some() && it.state().feed.is_some())
+        {
+            self.ingest.unpublish(channel).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Checks a request as far as that takes no node, and returns where its list is.
+pub(crate) fn check(request: &api::NewLineup) -> Result<Place> {
+    ingest::check(&api::Publish { source: None, ..request.options.clone() })?;
+    request.guide.iter().try_for_each(|it| Place::parse(it, "a guide").map(drop))?;
+    Place::parse(&request.source, "a list")
+}

@@ -1,0 +1,392 @@
+//! The line-ups that this node has imported or joined. It follows each: a channel that the line-up's
+//! key adds is joined too.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
+
+use derive_new::new;
+use futures::{FutureExt, StreamExt};
+use hindcast_proto::{
+    id::ChannelId,
+    internal::lineup::{self, Lineup, LineupKey, Station},
+    link::Link,
+    signed::{SecretKey, Signed},
+    wire::{Request, Response},
+};
+use hindcast_storage::{Role, Store};
+use libp2p::PeerId;
+use parking_lot::Mutex;
+use rand::seq::IndexedRandom;
+use serde::{Deserialize, Serialize};
+
+use super::stations::{Tuned, stations};
+use crate::{
+    api,
+    base::{
+        error::{Error, Result},
+        folder,
+        tasks::blocking,
+    },
+    channel::Channel,
+    membership::Channels,
+    net::{self, CONTROL_DEADLINE, Net, Searches},
+    operate::join::Joiner,
+};
+
+const FILE: &str = "lineups.json";
+const LINEUPS: usize = 64;
+const PERIOD: Duration = Duration::from_secs(5);
+/// So many peers are asked for news of each line-up in a period.
+const ASKED: usize = 3;
+/// Channels that could not be joined are tried again in one period of this many.
+const RETRY_PERIODS: u32 = 6;
+const JOINED_AT_ONCE: usize = 6;
+const CLASHES: usize = 8;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Kept {
+    pub record: Signed<Lineup>,
+    pub key: Option<SecretKey>,
+    /// What it was last imported with here.
+    pub request: Option<api::NewLineup>,
+    /// That came from the configuration.
+    pub is_declared: bool,
+    pub no_record: bool,
+    /// The channels that were joined for it. One that has been left since is not joined again.
+    pub seen: BTreeSet<ChannelId>,
+}
+
+impl Kept {
+    pub(super) fn new(record: Signed<Lineup>) -> Self {
+        Self {
+            record,
+            key: None,
+            request: None,
+            is_declared: false,
+            no_record: false,
+            seen: BTreeSet::new(),
+        }
+    }
+}
+
+#[derive(new)]
+pub(crate) struct Lineups {
+    net: Net,
+    searches: Arc<Searches>,
+    store: Arc<Store>,
+    data: PathBuf,
+    channels: Arc<Channels>,
+    joiner: Arc<Joiner>,
+    #[new(default)]
+    all: Mutex<BTreeMap<ChannelId, Kept>>,
+    /// Why a line-up's channels are not all joined.
+    #[new(default)]
+    problems: Mutex<BTreeMap<ChannelId, String>>,
+    /// Whether the file has been read. The lock keeps writes in order.
+    #[new(default)]
+    is_loaded: tokio::sync::Mutex<bool>,
+}
+
+pub(super) fn describe_channel(
+    channel: Option<&Channel>,
+    name: &str,
+    station: &Station,
+    lineup_link: &str,
+) -> api::LineupChannel {
+    api::LineupChannel {
+        id: channel.map(|it| it.id.to_string()).unwrap_or_default(),
+        name: name.into(),
+        link: channel.map(|it| it.link().to_string()).unwrap_or_default(),
+        lineup_link: lineup_link.into(),
+        number: station.number.0,
+        subnumber: station.number.1,
+        title: station.title.clone(),
+        group: station.group.clone(),
+        logo: station.logo.clone(),
+        guide_id: station.guide_id.clone(),
+        programmes: channel.and_then(Channel::guide).map_or(0, |it| it.programmes().len()),
+        change: None,
+        problem: None,
+    }
+}
+
+impl Lineups {
+    pub(crate) fn record(&self, id: &ChannelId) -> Option<Signed<Lineup>> {
+        self.all.lock().get(id).map(|it| it.record.clone())
+    }
+
+    /// A file that cannot be read fails every change, as that would overwrite it.
+    pub(super) async fn kept(&self) -> Result<Vec<Kept>> {
+        let mut is_loaded = self.is_loaded.lock().await;
+        if !*is_loaded {
+            let (store, path) = (self.store.clone(), self.data.join(FILE));
+            let all: Vec<Kept> =
+                blocking(move || folder::mend_json(store.records(), &path)).await?;
+            (*self.all.lock(), *is_loaded) =
+                (all.into_iter().map(|it| (it.record.id(), it)).collect(), true);
+        }
+        Ok(self.all.lock().values().cloned().collect())
+    }
+
+    pub(super) async fn named(&self, name: &str) -> Result<Kept> {
+        let all = self.kept().await?;
+        let id = lineup::read_link(name)
+            .and_then(|it| it.ok())
+            .map(|it| it.channel)
+            .or(name.parse().ok());
+        let mut found =
+            all.iter().filter(|it| it.record.name == name || Some(it.record.id()) == id);
+        found.next().filter(|_| found.next().is_none()).cloned().ok_or_else(|| {
+            let known: Vec<String> =
+                all.iter().map(|it| format!("{} ({})", it.record.name, it.record.id())).collect();
+            let known = if known.is_empty() { "none".into() } else { known.join(", ") };
+            Error::NotFound(format!(
+                "`{}` does not name one line-up; this node has: {known}",
+                name.escape_debug()
+            ))
+        })
+    }
+
+    /// Changes a line-up, or adds it as `new` is. A change to `None` forgets it.
+    pub(super) async fn change(
+        &self,
+        new: &Signed<Lineup>,
+        change: impl FnOnce(Kept) -> Option<Kept>,
+    ) -> Result<()> {
+        self.kept().await?;
+        let (_in_order, id) = (self.is_loaded.lock().await, new.id());
+        let mut all = self.all.lock().clone();
+        let mut kept = all.remove(&id).unwrap_or_else(|| Kept::new(new.clone()));
+        if new.revision > kept.record.revision {
+            kept.record = new.clone();
+        }
+        all.extend(change(kept).map(|it| (id, it)));
+        if all.len() > LINEUPS {
+            return Err(Error::Conflict(format!(
+                "a node has {LINEUPS} line-ups at most; drop one with `hindcast lineup remove`"
+            )));
+        }
+        let (store, path, bytes) = (
+            self.store.clone(),
+            self.data.join(FILE),
+            serde_json::to_vec(&Vec::from_iter(all.values())).unwrap_or_default(),
+        );
+        blocking(move || store.records().write(&path, &bytes)).await?;
+        *self.all.lock() = all;
+        Ok(())
+    }
+
+    /// Its channels that this node has joined.
+    pub(super) fn members(&self, record: &Lineup) -> Vec<Arc<Channel>> {
+        record
+            .channels
+            .iter()
+            .filter_map(|id| self.channels.get(id))
+            .filter(|it| it.is_stored())
+            .collect()
+    }
+
+    fn link(&self, record: &Lineup) -> Link {
+        let recorders = self.members(record).first().map(|it| it.fellows()).unwrap_or_default();
+        self.net.link(record.id(), recorders)
+    }
+
+    pub(super) fn describe(&self, kept: &Kept) -> api::Lineup {
+        let link = lineup::spell_link(&self.link(&kept.record));
+        let describe = |it: &Arc<Channel>| {
+            describe_channel(
+                Some(it),
+                &it.name,
+                &it.station().map(|it| (**it).clone()).unwrap_or_default(),
+                &link,
+            )
+        };
+        let mut channels: Vec<_> = self.members(&kept.record).iter().map(describe).collect();
+        channels.sort_by_key(|it| (it.number, it.subnumber));
+        let source = kept
+            .request
+            .as_ref()
+            .and_then(|it| Some(crate::base::place::Place::parse(&it.source, "").ok()?.name()));
+        let (id, name) = (kept.record.id(), kept.record.name.clone());
+        api::Lineup {
+            id: id.to_string(),
+            name,
+            link,
+            source,
+            channels,
+            notices: self.problems.lock().get(&id).cloned().into_iter().collect(),
+        }
+    }
+
+    pub(crate) async fn list(&self) -> Result<Vec<api::Lineup>> {
+        Ok(self.kept().await?.iter().map(|it| self.describe(it)).collect())
+    }
+
+    pub(crate) fn has(&self, channel: &ChannelId) -> bool {
+        self.all.lock().values().any(|it| it.record.channels.contains(channel))
+    }
+
+    /// Says which channels have given their numbers up to those of another line-up.
+    fn clashes(&self) -> Option<String> {
+        let moved = |it: &Tuned| {
+            let own = it
+                .channel
+                .station()
+                .filter(|own| own.number != it.station.number && self.has(&it.channel.id))?;
+            Some(format!(
+                "`{}` has {} in place of {}",
+                it.channel.name, it.station.number, own.number
+            ))
+        };
+        let all = Vec::from_iter(stations(&self.channels).iter().filter_map(moved).take(CLASHES));
+        (!all.is_empty()).then(|| {
+            format!("two line-ups have the same numbers, so on TVs {}; give one of the lists others with tvg-chno", all.join(", "))
+        })
+    }
+
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let ids = BTreeSet::from_iter(self.all.lock().keys().copied());
+        let problems = self.problems.lock().clone().into_iter().filter(|(id, _)| ids.contains(id));
+        problems
+            .map(|(_, it)| it)
+            .chain((ids.len() > 1).then(|| self.clashes()).flatten())
+            .collect()
+    }
+
+    pub(crate) async fn export_key(&self, name: &str) -> Result<api::Key> {
+        let kept = self.named(name).await?;
+        let key = kept.key.ok_or(Error::NotFound(
+            "this node does not have that line-up's key; export it where the list was imported"
+                .into(),
+        ))?;
+        Ok(api::Key {
+            key: LineupKey { key, addresses: self.link(&kept.record).addresses }.to_string(),
+        })
+    }
+
+    async fn ask(&self, peer: PeerId, id: ChannelId, revision: u64) -> Option<Signed<Lineup>> {
+        self.net.peers().dialect(&peer).may_book().then_some(())?;
+        let Response::Lineup(record) =
+            self.net.request(peer, Request::Lineup(id, revision), CONTROL_DEADLINE).await.ok()?
+        else {
+            return None;
+        };
+        Some(record).filter(|it| it.id() == id && it.revision > revision && it.is_authentic())
+    }
+
+    pub(super) async fn find(&self, link: &Link) -> Result<Signed<Lineup>> {
+        let (id, _searching) = (link.channel, self.searches.admit()?);
+        let mut search = self.searches.start(id, net::addresses(link)?, move |peer| {
+            self.ask(peer, id, 0).map(|it| it.map(Ok)).boxed()
+        });
+        let found = search.next().await.map(|(_, record)| record);
+        found.or_else(|| self.record(&id)).ok_or_else(|| {
+            Error::Unavailable("no peer within reach has that line-up; get a fresh link from `hindcast lineup list` on a node that does".into())
+        })
+    }
+
+    /// Joins all channels of the line-up in a link, those that were left included if `is_anew`.
+    pub(crate) async fn join(
+        &self,
+        text: &str,
+        no_record: bool,
+        is_anew: bool,
+    ) -> Result<api::Lineup> {
+        let link = lineup::read_link(text)
+            .ok_or(Error::Invalid("a line-up's link begins with hindcast://lineup/".into()))?;
+        let link = link.map_err(|_| {
+            Error::Invalid(
+                "this link is damaged or cut short; copy all of it from `hindcast lineup list`"
+                    .into(),
+            )
+        })?;
+        self.kept().await?;
+        let record = match self.record(&link.channel).filter(|_| !is_anew) {
+            Some(known) => known,
+            None => self.find(&link).await?,
+        };
+        let forgets = |it: &Kept| is_anew || it.no_record != no_record;
+        self.change(&record, |it| {
+            Some(Kept {
+                seen: if forgets(&it) { BTreeSet::new() } else { it.seen.clone() },
+                no_record,
+                ..it
+            })
+        })
+        .await?;
+        self.catch_up(&self.named(text).await?, &link.addresses).await?;
+        let mut described = self.describe(&self.named(text).await?);
+        described.notices.extend(self.clashes().filter(|_| is_anew));
+        Ok(described)
+    }
+
+    async fn catch_up(&self, kept: &Kept, addresses: &[String]) -> Result<()> {
+        let role = if kept.no_record { Role::Viewer } else { Role::Recorder };
+        let join = async |id: ChannelId| {
+            let link = Link { channel: id, addresses: addresses.into() };
+            let channel = self.joiner.join(&link.to_string(), role).await?;
+            channel.confer().await;
+            Result::Ok(id)
+        };
+        let unseen: Vec<_> = kept
+            .record
+            .channels
+            .iter()
+            .filter(|it| !kept.seen.contains(it))
+            .map(|id| join(*id))
+            .collect();
+        let outcomes: Vec<_> =
+            futures::stream::iter(unseen).buffer_unordered(JOINED_AT_ONCE).collect().await;
+        let (joined, failed): (Vec<_>, Vec<_>) = outcomes.into_iter().partition(Result::is_ok);
+        let (id, name) = (kept.record.id(), &kept.record.name);
+        match failed.first() {
+            Some(Err(why)) => self.problems.lock().insert(
+                id,
+                format!("the line-up `{name}` still lacks {} of its channels: {why}", failed.len()),
+            ),
+            _ => self.problems.lock().remove(&id),
+        };
+        if joined.is_empty() || self.record(&id).is_none() {
+            return Ok(());
+        }
+        self.change(&kept.record, |mut it| {
+            it.seen.extend(joined.into_iter().flatten());
+            it.seen.retain(|id| it.record.channels.contains(id));
+            Some(it)
+        })
+        .await
+    }
+
+    async fn follow(&self, mut kept: Kept, may_retry: bool) -> Result<()> {
+        let (id, peers) = (kept.record.id(), self.net.nearby());
+        let asked: Vec<_> = peers
+            .sample(&mut rand::rng(), ASKED)
+            .map(|peer| self.ask(*peer, id, kept.record.revision))
+            .collect();
+        let later = futures::future::join_all(asked)
+            .await
+            .into_iter()
+            .flatten()
+            .max_by_key(|it| it.revision);
+        if let Some(record) = later.as_ref().filter(|_| self.record(&id).is_some()) {
+            self.change(record, Some).await?;
+            kept.record = record.clone();
+        }
+        if may_retry || later.is_some() { self.catch_up(&kept, &[]).await } else { Ok(()) }
+    }
+
+    pub(crate) async fn run(self: Arc<Self>) {
+        for period in (0..RETRY_PERIODS).cycle() {
+            for kept in self.kept().await.unwrap_or_default() {
+                if let Err(error) = self.follow(kept, period == 0).await {
+                    tracing::warn!("{error}");
+                }
+            }
+            tokio::time::sleep(PERIOD).await;
+        }
+    }
+}

@@ -1,0 +1,16 @@
+//! What is to be kept of a channel for good, and what has been.
+//!
+//! Every member keeps the channel's *diary*, and any two diaries merge into the same one. A *booking*
+//! names a time, a programme or a series. With the guide it gives *recordings*. A *take* is an item that
+//! some recorder made for a recording; where there are several, all members agree on the best.
+
+mod diary;
+mod notes;
+mod plan;
+mod series;
+#[cfg(test)]
+mod tests;
+
+pub use diary::Diary;
+pub use notes::{Booking, Line, Note, Slot, Stage, Take, What};
+pub use plan::{Airing, Recording, State, plan, surplus};

@@ -1,0 +1,318 @@
+//! Works the recordings out from a diary and a guide: what is still to be made, which video must
+//! stay for that, and which takes may go.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use super::{
+    diary::Diary,
+    notes::{Booking, Line, REACH_MS, Slot, Stage, Take, What, short},
+    series::{Broadcast, Titles},
+};
+use crate::{
+    basics::signed::{PublicKey, Signed},
+    records::{
+        episodes::{Episode, Episodes},
+        guide::Guide,
+    },
+};
+
+/// Video stays for no longer than this for a take that gets no copies, and than this for the gaps of
+/// one that has them. All newer video stays with it, which in the end would fill the disks.
+const LONGEST_HOLD_MS: [u64; 2] = [7 * 86_400_000, 86_400_000];
+/// A recording begins at the keyframe before its start.
+const KEYFRAME_MS: u64 = 10_000;
+
+/// One broadcast of what is to be recorded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Airing {
+    pub aired: Range<u64>,
+    /// With the padding.
+    pub span: Range<u64>,
+    pub episode: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Waiting,
+    Recording,
+    Done,
+    Partial,
+    Failed,
+}
+
+#[derive(Clone, Debug)]
+pub struct Recording {
+    pub slot: Slot,
+    pub title: String,
+    /// How many episodes of its series are kept.
+    pub keep: Option<u16>,
+    /// Its series still takes new episodes.
+    pub is_series_open: bool,
+    /// The guide no longer has its programme.
+    pub is_unlisted: bool,
+    /// In order. There are none once it is cancelled.
+    airings: Vec<Airing>,
+    /// The best first.
+    takes: Vec<(Signed<Take>, Stage)>,
+    is_deleted: bool,
+}
+
+/// Whether two spans are mostly one.
+fn is_same(one: &Range<u64>, other: &Range<u64>) -> bool {
+    let shared_ms = one.end.min(other.end).saturating_sub(one.start.max(other.start));
+    2 * shared_ms > (one.end - one.start).min(other.end - other.start)
+}
+
+impl Recording {
+    fn new(slot: Slot, title: &str) -> Self {
+        let (airings, takes) = Default::default();
+        Self {
+            slot,
+            title: title.into(),
+            keep: None,
+            is_series_open: false,
+            is_unlisted: false,
+            airings,
+            takes,
+            is_deleted: false,
+        }
+    }
+
+    /// The takes that are not dropped, the best first.
+    pub fn takes(&self) -> impl Iterator<Item = (&Signed<Take>, Stage)> {
+        self.takes
+            .iter()
+            .filter(|(_, stage)| *stage != Stage::Dropped)
+            .map(|(take, stage)| (take, *stage))
+    }
+
+    pub fn dropped(&self) -> impl Iterator<Item = &Signed<Take>> {
+        self.takes.iter().filter(|(_, stage)| *stage == Stage::Dropped).map(|(take, _)| take)
+    }
+
+    /// The take that stands for it: the best of those that have been copied.
+    pub fn result(&self) -> Option<&Signed<Take>> {
+        self.takes().find(|(_, stage)| *stage >= Stage::Copied).map(|(take, _)| take)
+    }
+
+    fn safe(&self) -> Option<&Signed<Take>> {
+        self.takes().find(|(_, stage)| *stage == Stage::Safe).map(|(take, _)| take)
+    }
+
+    /// Whether it was deleted, or has made way for newer episodes.
+    pub fn is_gone(&self) -> bool {
+        self.is_deleted || self.takes().next().is_none() && !self.takes.is_empty()
+    }
+
+    /// The broadcast to record next. A repeat counts only while there is no whole take.
+    pub fn next(&self) -> Option<&Airing> {
+        let is_untried =
+            |it: &&Airing| self.takes.iter().all(|(take, _)| !is_same(&take.aired, &it.aired));
+        let is_wanted = !self.is_gone() && self.takes().all(|(take, _)| take.missing_ms > 0);
+        self.airings.iter().find(is_untried).filter(|_| is_wanted)
+    }
+
+    /// When the other broadcasts of its episode start.
+    pub fn repeats(&self) -> impl Iterator<Item = u64> {
+        let shown = self.airing();
+        let others = self
+            .airings
+            .iter()
+            .filter(move |it| shown.as_ref().is_some_and(|own| !is_same(&own.aired, &it.aired)));
+        others.map(|it| it.aired.start)
+    }
+
+    /// What it shows as its times: those of its result, or of what is to come.
+    pub fn airing(&self) -> Option<Airing> {
+        let result = self.result().filter(|it| it.failure.is_none());
+        let unfinished =
+            self.takes().find(|(_, stage)| *stage == Stage::Made).map(|(take, _)| take);
+        let shown = result.or(unfinished).map(|it| it.airing()).or_else(|| self.next().cloned());
+        shown.or_else(|| self.result().map(|it| it.airing())).filter(|_| !self.is_gone())
+    }
+
+    pub fn state(&self, now_ms: u64) -> State {
+        let shown = self.airing();
+        let result =
+            self.result().filter(|take| shown.as_ref().is_some_and(|it| it.aired == take.aired));
+        // A node whose clock was ahead may have given up on what is still to come.
+        match result.filter(|it| it.missing_ms == 0 || it.aired.end <= now_ms) {
+            Some(take) if take.failure.is_some() => State::Failed,
+            Some(take) if take.missing_ms > 0 => State::Partial,
+            Some(_) => State::Done,
+            None if shown.is_some_and(|it| it.span.start <= now_ms) => State::Recording,
+            None => State::Waiting,
+        }
+    }
+
+    /// The number of the next attempt.
+    pub fn attempt(&self) -> u32 {
+        self.takes.iter().map(|(it, _)| it.attempt.saturating_add(1)).max().unwrap_or(0)
+    }
+
+    /// A take of a broadcast, with nothing in it yet.
+    pub fn begin(&self, airing: &Airing, key: PublicKey, now_ms: u64) -> Take {
+        let attempt = self.attempt();
+        let (Airing { aired, span, episode }, title) = (airing.clone(), self.title.clone());
+        Take {
+            key,
+            slot: self.slot,
+            attempt,
+            made_ms: now_ms,
+            title,
+            episode,
+            aired,
+            span,
+            gaps: Vec::new(),
+            missing_ms: 0,
+            failure: None,
+        }
+    }
+
+    /// The time from which the channel's video must not expire. `has_more` says whether the timeline
+    /// has video in a take's gaps.
+    pub fn hold_ms(&self, now_ms: u64, has_more: impl Fn(&Take) -> bool) -> Option<u64> {
+        let is_within = |take: &Take, bound: usize| now_ms < take.span.end + LONGEST_HOLD_MS[bound];
+        let held = self.safe().filter(|it| is_within(it, 1) && has_more(it));
+        let unsafe_takes =
+            self.takes().take_while(|(_, stage)| *stage != Stage::Safe).map(|(take, _)| take);
+        let takes =
+            unsafe_takes.filter(|it| is_within(it, 0)).chain(held).filter(|_| !self.is_deleted);
+        let start_ms =
+            takes.map(|it| it.span.start).chain(self.next().map(|it| it.span.start)).min()?;
+        Some(start_ms.saturating_sub(KEYFRAME_MS))
+    }
+}
+
+impl Take {
+    pub fn airing(&self) -> Airing {
+        Airing { aired: self.aired.clone(), span: self.span.clone(), episode: self.episode.clone() }
+    }
+}
+
+fn airing(booking: &Booking, aired: Range<u64>, episode: Option<&Episode>) -> Airing {
+    // A guide may have one programme for a week.
+    let aired = aired.start..aired.end.min(aired.start + 86_400_000);
+    let span = aired.start.saturating_sub(booking.padding_ms[0])..aired.end + booking.padding_ms[1];
+    Airing { aired, span, episode: short(&episode.map(Episode::label).unwrap_or_default()) }
+}
+
+/// A booking's broadcasts, each with what its repeats share. A programme that the guide has dropped has none.
+fn airings(booking: &Booking, titles: &Titles<'_>) -> Vec<(Airing, Option<u64>)> {
+    let listed = |it: &Broadcast<'_>| {
+        airing(booking, it.programme.start_ms..it.programme.end_ms, it.episode)
+    };
+    match &booking.what {
+        What::Time(aired) => vec![(airing(booking, aired.clone(), None), None)],
+        What::Programme { title, aired, episode, others } => {
+            let distance = |it: &&Broadcast<'_>| it.programme.start_ms.abs_diff(aired.start);
+            let may_be_it = |it: &&Broadcast<'_>| match episode
+                .zip(it.episode.and_then(Episode::key))
+            {
+                Some((own, key)) => own == key && it.programme.start_ms + REACH_MS > aired.start,
+                None => distance(it) < REACH_MS && !others.contains(&it.programme.start_ms),
+            };
+            Vec::from_iter(
+                titles
+                    .of(title)
+                    .iter()
+                    .filter(may_be_it)
+                    .min_by_key(distance)
+                    .map(|it| (listed(it), None)),
+            )
+        }
+        What::Series { title, from_ms, .. } => {
+            let all =
+                titles.episodes(title).into_iter().filter(|(it, _)| it.programme.end_ms > *from_ms);
+            all.map(|(it, key)| (listed(&it), key)).collect()
+        }
+    }
+}
+
+/// A series is also there as a recording with the episode 0, which has no broadcast.
+pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording> {
+    let (mut all, titles) = (BTreeMap::<Slot, Recording>::new(), Titles::new(guide, episodes));
+    for note in diary.notes() {
+        if let Line::Take(take, stage) = &note.line {
+            all.entry(take.slot)
+                .or_insert_with(|| Recording::new(take.slot, &take.title))
+                .takes
+                .push(((**take).clone(), *stage));
+        }
+    }
+    all.values_mut().for_each(|it| it.takes.sort_by_key(|(take, _)| take.rank()));
+    for note in diary.notes() {
+        let Line::Booking(booking) = &note.line else { continue };
+        let whole = booking.slot();
+        let own = whole..=Slot { episode: u64::MAX, ..whole };
+        all.entry(whole).or_insert_with(|| Recording::new(whole, &booking.title));
+        let keep = if let What::Series { keep, .. } = booking.what { Some(keep) } else { None };
+        let mut airings = airings(booking, &titles);
+        // A guide that no longer lists a programme may be wrong, so it is then recorded as it was booked.
+        if let (What::Programme { aired, .. }, []) = (&booking.what, &airings[..]) {
+            airings.push((airing(booking, aired.clone(), None), None));
+            all.entry(whole).and_modify(|it| it.is_unlisted = true);
+        }
+        for (airing, key) in airings {
+            // The guide may have named the episode anew, or moved it a little, since it was taken.
+            let is_taken = |it: &Recording| {
+                it.takes.iter().any(|(take, _)| is_same(&take.aired, &airing.aired))
+            };
+            let taken =
+                all.range(own.clone()).find(|(_, it)| is_taken(it)).map(|(slot, _)| slot.episode);
+            let episode = keep.map_or(0, |_| taken.or(key).unwrap_or(2 * airing.aired.start + 2));
+            let slot = Slot { episode, ..whole };
+            all.entry(slot)
+                .or_insert_with(|| Recording::new(slot, &booking.title))
+                .airings
+                .push(airing);
+        }
+        all.range_mut(own)
+            .for_each(|(_, it)| (it.keep, it.is_series_open) = (keep.flatten(), keep.is_some()));
+    }
+    for note in diary.notes() {
+        let Line::Cancel { slot, deletes, .. } = note.line else { continue };
+        let last = if slot.episode == 0 { Slot { episode: u64::MAX, ..slot } } else { slot };
+        for (_, it) in all.range_mut(slot..=last) {
+            (it.airings, it.is_deleted) = (Vec::new(), it.is_deleted || deletes);
+        }
+    }
+    all.into_values().collect()
+}
+
+/// The takes that may be dropped, each with those that must first be found to have their copies.
+pub fn surplus(recordings: &[Recording]) -> Vec<(&Signed<Take>, Vec<&Signed<Take>>)> {
+    let mut all = Vec::new();
+    for series in recordings.chunk_by(|one, other| one.slot.booking == other.slot.booking) {
+        let safe: Vec<&Signed<Take>> =
+            series.iter().filter(|it| !it.is_deleted).filter_map(Recording::safe).collect();
+        for recording in series {
+            let takes = recording.takes().map(|(take, _)| take);
+            if recording.is_deleted {
+                all.extend(takes.map(|it| (it, Vec::new())));
+                continue;
+            }
+            let Some(best) = recording.safe() else { continue };
+            // An episode with gaps does not push a whole one out.
+            let is_heir = |it: &&Signed<Take>| {
+                it.aired.start > best.aired.start
+                    && it.failure.is_none()
+                    && (it.missing_ms == 0 || best.missing_ms > 0)
+            };
+            let keep = recording.keep.map_or(usize::MAX, usize::from);
+            let heirs: Vec<_> = safe
+                .iter()
+                .copied()
+                .filter(|_| recording.keep.is_some())
+                .filter(is_heir)
+                .take(keep)
+                .collect();
+            match heirs.len() == keep {
+                true => all.extend(takes.map(|it| (it, heirs.clone()))),
+                false => all
+                    .extend(takes.filter(|it| it.rank() > best.rank()).map(|it| (it, vec![best]))),
+            }
+        }
+    }
+    all
+}

@@ -1,0 +1,250 @@
+use std::ops::Range;
+
+use proptest::prelude::*;
+
+use super::*;
+use crate::{
+    basics::signed::{SecretKey, Signed},
+    fixtures::{descriptor, key, seeded},
+    records::{
+        episodes::{Episode, Episodes},
+        guide::{Guide, Programme},
+    },
+};
+
+const MINUTE: u64 = 60_000;
+
+fn minutes(span: &Range<u64>) -> Range<u64> {
+    span.start / MINUTE..span.end / MINUTE
+}
+
+#[derive(Default)]
+struct Channel {
+    diary: Diary,
+    guide: Guide,
+    episodes: Episodes,
+    takes: u8,
+}
+
+impl Channel {
+    /// Broadcasts of "Quiz" that last half an hour: each its minute and its episode's title.
+    fn list(&mut self, all: &[(u64, &str)]) {
+        let listed = |(minute, title): &(u64, &str)| {
+            let programme = Programme {
+                start_ms: minute * MINUTE,
+                end_ms: (minute + 30) * MINUTE,
+                title: "Quiz".into(),
+                description: String::new(),
+            };
+            (programme, Episode { title: title.to_string(), ..Episode::default() })
+        };
+        (self.guide, self.episodes) = Episodes::default()
+            .revised(&Guide::default(), all.iter().map(listed).collect(), [0, 1])
+            .unwrap();
+    }
+
+    fn note(&mut self, line: Line) {
+        let note = Note::sign(&key(), &descriptor().id(), line);
+        assert!(note.is_authentic(&descriptor().id()));
+        self.diary.merge([note]);
+    }
+
+    fn book(&mut self, what: What) {
+        self.note(Line::Booking(Booking::new("Quiz", what, [MINUTE, 2 * MINUTE], 0).unwrap()));
+    }
+
+    fn plan(&self) -> Vec<Recording> {
+        plan(&self.diary, &self.guide, &self.episodes)
+    }
+
+    fn next(&self) -> Vec<u64> {
+        let mut all = Vec::from_iter(
+            self.plan().iter().filter_map(|it| Some(it.next()?.aired.start / MINUTE)),
+        );
+        all.sort_unstable();
+        all
+    }
+
+    /// Records the broadcast at a minute, but for so many minutes at its end.
+    fn take(&mut self, minute: u64, missing: u64, stage: Stage) -> Signed<Take> {
+        let (plan, key) = (self.plan(), SecretKey::from_seed([self.takes; 32]));
+        let airings = plan
+            .iter()
+            .flat_map(|it| [it.next().cloned(), it.airing()].map(|airing| Some((it, airing?))));
+        let (recording, airing) =
+            airings.flatten().find(|(_, it)| it.aired.start == minute * MINUTE).unwrap();
+        let mut take = recording.begin(&airing, key.public(), airing.span.end);
+        take.cover(std::slice::from_ref(
+            &(airing.aired.start..airing.aired.end - missing * MINUTE),
+        ));
+        let take = key.sign(&descriptor().id(), take);
+        self.takes += 1;
+        self.note(Line::Take(take.clone().into(), stage));
+        take
+    }
+
+    fn surplus(&self) -> Vec<Signed<Take>> {
+        surplus(&self.plan()).into_iter().map(|(take, _)| take.clone()).collect()
+    }
+}
+
+#[test]
+fn a_programme_is_followed_where_the_guide_moves_it_and_no_other_is_taken_for_it() {
+    for (title, moved, expected) in
+        [("", [60, 150, 180], 150), ("", [60, 180, 2000], 120), ("b", [60, 120, 2000], 2000)]
+    {
+        let mut channel = Channel::default();
+        channel.list(&[(60, ""), (120, title), (180, "")]);
+        channel.book(What::programme(
+            &channel.guide.programmes()[1],
+            &channel.guide,
+            &channel.episodes,
+        ));
+        assert_eq!(minutes(&channel.plan()[0].next().unwrap().span), 119..152);
+        channel
+            .list(&moved.map(|it| (it, if it == 2000 || title.is_empty() { title } else { "a" })));
+        assert_eq!(
+            (channel.next(), channel.plan()[0].is_unlisted),
+            (vec![expected], expected == 120)
+        );
+    }
+}
+
+#[test]
+fn a_series_skips_repeats_unless_the_first_take_has_gaps() {
+    let mut channel = Channel::default();
+    channel.list(&[(60, "a"), (120, "A"), (180, "b"), (240, "b"), (300, ""), (360, "")]);
+    channel.book(What::series("Quiz", None, (&channel.guide, &channel.episodes), 0..0));
+    assert_eq!(channel.next(), [60, 180, 300, 360]);
+    let (_, partial, _) = (
+        channel.take(60, 0, Stage::Safe),
+        channel.take(180, 5, Stage::Safe),
+        channel.take(300, 0, Stage::Safe),
+    );
+    assert_eq!((channel.next(), minutes(&partial.gaps[0])), (vec![240, 360], 205..210));
+    let whole = channel.take(240, 0, Stage::Copied);
+    assert!(channel.surplus().is_empty());
+    channel.note(Line::Take(whole.into(), Stage::Safe));
+    assert_eq!(channel.surplus(), [partial]);
+    channel.list(&[(305, "c"), (360, "")]);
+    assert_eq!(channel.next(), [360]);
+}
+
+#[test]
+fn a_series_takes_for_a_repeat_only_what_the_guide_shows_to_be_one() {
+    let booked = |all: &[(u64, &str, &str, &str, Option<u32>)]| {
+        let listed = all.iter().map(|&(minute, title, own, about, number)| {
+            let (start_ms, end_ms) = (minute * MINUTE, (minute + 30) * MINUTE);
+            (
+                Programme { start_ms, end_ms, title: title.into(), description: about.into() },
+                Episode { title: own.into(), season: number, number, ..Episode::default() },
+            )
+        });
+        let mut channel = Channel::default();
+        (channel.guide, channel.episodes) =
+            Episodes::default().revised(&Guide::default(), listed.collect(), [0, 1]).unwrap();
+        channel.book(What::series("Quiz", None, (&channel.guide, &channel.episodes), 0..0));
+        channel.next()
+    };
+    let two = |one: (_, _, _), other: (_, _, _)| {
+        booked(&[(60, "Quiz", one.0, one.1, one.2), (200, "New: Quiz", other.0, other.1, other.2)])
+            .len()
+    };
+    assert_eq!(
+        [two(("a", "x", None), ("a", "x", None)), two(("a", "x", Some(1)), ("a", "y", Some(1)))],
+        [1, 1]
+    );
+    assert_eq!(
+        [
+            two(("a", "x", None), ("a", "y", None)),
+            two(("Quiz", "", None), ("Quiz", "", None)),
+            two(("a", "", Some(1)), ("b", "", Some(1)))
+        ],
+        [2, 2, 2]
+    );
+    let at = |minutes: &[u64]| {
+        booked(&Vec::from_iter(minutes.iter().map(|it| (*it, "Quiz", "a", "", None))))
+    };
+    assert_eq!(
+        (at(&[60, 1500, 2940]), at(&[60, 95, 600, 635])),
+        (vec![60, 1500, 2940], vec![60, 95])
+    );
+}
+
+#[test]
+fn keep_drops_an_episode_only_for_a_newer_one_that_is_safe_and_as_whole() {
+    let mut channel = Channel::default();
+    channel.list(&[(0, "z"), (60, "a"), (120, "b"), (180, "c"), (240, "a")]);
+    channel.book(What::series(
+        "Quiz",
+        Some(1),
+        (&channel.guide, &channel.episodes),
+        0..100 * MINUTE,
+    ));
+    assert_eq!(channel.next(), [60, 120, 180]);
+    let (old, partial, new) = (
+        channel.take(60, 0, Stage::Safe),
+        channel.take(120, 5, Stage::Safe),
+        channel.take(180, 0, Stage::Copied),
+    );
+    assert!(channel.surplus().is_empty());
+    channel.note(Line::Take(new.into(), Stage::Safe));
+    assert!(
+        channel.surplus().len() == 2
+            && [&old, &partial].iter().all(|it| channel.surplus().contains(it))
+    );
+    channel.note(Line::Take(old.into(), Stage::Dropped));
+    assert!(channel.next().is_empty());
+}
+
+#[test]
+fn video_is_held_until_a_take_is_safe_and_a_cancelled_booking_keeps_what_it_has() {
+    let mut channel = Channel::default();
+    channel.book(What::Time(60 * MINUTE..90 * MINUTE));
+    let at = |channel: &Channel, minute| {
+        let it = &channel.plan()[0];
+        (it.state(minute * MINUTE), it.hold_ms(minute * MINUTE, |_| false).map(|it| it / MINUTE))
+    };
+    assert_eq!(
+        [at(&channel, 0), at(&channel, 99_999)],
+        [(State::Waiting, Some(58)), (State::Recording, Some(58))]
+    );
+    let lost = channel.take(60, 0, Stage::Made);
+    let take = channel.take(60, 0, Stage::Copied);
+    assert_eq!(
+        [at(&channel, 999), at(&channel, 99_999)],
+        [(State::Done, Some(58)), (State::Done, None)]
+    );
+    channel.note(Line::Take(take.clone().into(), Stage::Safe));
+    channel.note(Line::Cancel { slot: take.slot, at_ms: 0, deletes: false });
+    assert_eq!((at(&channel, 999), channel.surplus()), ((State::Done, None), vec![lost]));
+    channel.note(Line::Cancel { slot: take.slot, at_ms: 0, deletes: true });
+    assert_eq!(channel.surplus().len(), 2);
+}
+
+#[test]
+fn a_take_passes_only_with_the_signature_of_its_own_item() {
+    let (mut channel, id) = (Channel::default(), descriptor().id());
+    channel.book(What::Time(0..MINUTE));
+    let forged = key().sign(&id, (*channel.take(0, 0, Stage::Made)).clone());
+    assert!(!Note::sign(&key(), &id, Line::Take(forged.into(), Stage::Dropped)).is_authentic(&id));
+}
+
+proptest! {
+    #![proptest_config(seeded(16))]
+
+    #[test]
+    fn diaries_agree_in_whatever_order_notes_come(order in Just(Vec::from_iter(0..12usize)).prop_shuffle()) {
+        let mut channel = Channel::default();
+        channel.book(What::Time(0..MINUTE));
+        let mut lines = vec![channel.diary.notes().next().unwrap().line.clone()];
+        let takes = [(); 2].map(|()| channel.take(0, 0, Stage::Made));
+        lines.extend(takes.iter().flat_map(|it| [Stage::Made, Stage::Safe].map(|stage| Line::Take(it.clone().into(), stage))));
+        lines.push(Line::Cancel { slot: takes[0].slot, at_ms: 0, deletes: false });
+        let note = |at: usize| Note::sign(&SecretKey::from_seed([at as u8 / 6; 32]), &descriptor().id(), lines[at % 6].clone());
+        let [mut one, mut other] = [(); 2].map(|()| Diary::default());
+        one.merge((0..12).map(note));
+        other.merge(order.into_iter().map(note));
+        prop_assert!(one.notes().eq(other.notes()) && one.digest() == other.digest() && one.notes().count() == 3);
+    }
+}
