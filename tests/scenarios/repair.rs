@@ -2,6 +2,7 @@
 
 use hindcast_tests::{
     cluster::{Node, recorders},
+    faults::{Fault, Faults},
     feed::{self, Sender},
     judge, wait_until,
 };
@@ -76,6 +77,19 @@ fn a_leaver_hands_over_the_only_copies_before_it_drops_them() {
         assert!(leaver.disk_bytes() < 100_000);
     }
     judge::assert_same(&file, others[1].replay("news"));
+}
+
+#[test]
+fn a_leaver_whose_disk_is_slow_to_delete_leaves_no_folder_behind() {
+    let (file, source, mut leaver) = (feed::long(20), Node::started(""), Node::new(""));
+    let (link, faults) = (source.import(&file, "--ago 10m"), Faults::new(&leaver.path("")));
+    leaver.start_faulty(&faults);
+    leaver.json(&format!("join {link}"));
+    source.wait_until_settled(2);
+    faults.set(Fault::Deletions, 3000);
+    let said = leaver.run("leave news").ok().stderr;
+    assert!(!said.contains("has left") && leaver.disk_bytes() < 100_000, "{said}");
+    judge::assert_same(&file, source.replay("news"));
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Wrong clocks and IO errors for one node, by way of `tests/tools/faults.c`.
+//! Wrong clocks, IO errors and a slow disk for one node, by way of `tests/tools/faults.c`.
 
 use std::{
     fs::{self, File},
@@ -17,6 +17,8 @@ pub enum Fault {
     /// How many in a hundred fail.
     Reads,
     Writes,
+    /// How many milliseconds each deletion of a folder takes.
+    Deletions,
 }
 
 /// The file that a node takes its faults from.
@@ -41,7 +43,7 @@ pub(crate) fn library() -> PathBuf {
 impl Faults {
     /// None so far, in a file in this folder.
     pub fn new(folder: &Path) -> Self {
-        fs::write(folder.join("faults"), [0; 24]).unwrap();
+        fs::write(folder.join("faults"), [0; 32]).unwrap();
         Self(folder.join("faults"))
     }
 

@@ -1,7 +1,8 @@
 /* Preloaded into a node: shifts its system clock, and fails some of its reads and writes of files.
  *
- * FAULTS names a file with three 64-bit numbers, which a test changes while the node runs: the
- * clock's error in seconds, and how many in a hundred reads, and writes or syncs, fail with EIO.
+ * FAULTS names a file with four 64-bit numbers, which a test changes while the node runs: the
+ * clock's error in seconds, how many in a hundred reads, and writes or syncs, fail with EIO, and
+ * how many milliseconds it takes to put a folder in the trash.
  * Only files on the disk of HINDCAST_DATA are touched, and never the log. libfaketime would read its
  * file at every call, which is too slow for dozens of nodes at once. */
 #define _GNU_SOURCE
@@ -9,14 +10,16 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdint.h>
+#include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <time.h>
 #include <unistd.h>
 
-enum { CLOCK_ERROR, READS, WRITES };
-static const int64_t none[3];
+enum { CLOCK_ERROR, READS, WRITES, DELETIONS };
+static const int64_t none[4];
 static const volatile int64_t *faults = none;
 
 __attribute__((constructor)) static void attach(void) {
@@ -53,4 +56,10 @@ int clock_gettime(clockid_t clock, struct timespec *time) {
     int result = real(clock, time);
     if (!result && clock == CLOCK_REALTIME) time->tv_sec += faults[CLOCK_ERROR];
     return result;
+}
+
+int rename(const char *from, const char *to) {
+    REAL(rename);
+    if (faults[DELETIONS] && strstr(to, ".trash")) usleep(faults[DELETIONS] * 1000);
+    return real(from, to);
 }

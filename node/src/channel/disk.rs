@@ -385,6 +385,12 @@ impl Channel {
         self.with_store(|_, store| store.probe()).await
     }
 
+    /// Waits for the writes and deletions that are under way. While one is, the ledger and the disk differ.
+    pub(crate) async fn await_disk(self: &Arc<Self>) {
+        let channel = self.clone();
+        blocking(move || drop(channel.writing.write())).await;
+    }
+
     /// Deletes all that is stored of the channel.
     pub(crate) async fn erase(self: &Arc<Self>) -> Result<()> {
         self.with_store(|_, store| store.delete()).await

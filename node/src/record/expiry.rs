@@ -90,6 +90,7 @@ impl Expiry {
                 channel.save_or_complain().await;
             }
             if is_over(&channel) {
+                channel.await_disk().await;
                 let (this, channel) = (self.clone(), channel.clone());
                 self.tasks.spawn(async move {
                     let _admin = this.channels.admin.lock().await;
