@@ -3,12 +3,14 @@
 use std::{
     net::{Ipv4Addr, TcpListener, UdpSocket},
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow};
 use hindcast_node::{Config, DEFAULT_PORT, Endpoint, Multiaddr, Node, api};
 use hindcast_proto::{access::GrantFile, link::Link};
 use tempfile::TempDir;
+use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Exit,
@@ -22,6 +24,8 @@ use crate::{
 
 /// Where the packaged service keeps its data.
 const SERVICE_DATA: &str = "/var/lib/hindcast";
+/// How long a node that is told to stop may go on starting.
+const START_GRACE: Duration = Duration::from_millis(1500);
 
 pub(crate) fn is_default_port_taken(ip: Ipv4Addr) -> bool {
     TcpListener::bind((ip, DEFAULT_PORT)).is_err() || UdpSocket::bind((ip, DEFAULT_PORT)).is_err()
@@ -87,9 +91,22 @@ pub(crate) async fn give_grants(global: &Global, client: &Client) -> Result<()> 
     Ok(())
 }
 
+/// A start lasts as long as the disk takes, and cannot be cancelled. So a request to stop ends the
+/// process, which a data folder bears as it bears a kill.
+pub(crate) async fn start_node(config: Config) -> Result<Node> {
+    let mut signals = Signals::catch()?;
+    let _watch = AbortOnDropHandle::new(tokio::spawn(async move {
+        signals.next().await;
+        tokio::time::sleep(START_GRACE).await;
+        tracing::warn!("stopped before the node had started");
+        std::process::exit(1)
+    }));
+    Ok(Node::start(config).await?)
+}
+
 impl Session {
     pub(crate) async fn start(config: Config, folder: Option<TempDir>) -> Result<Self> {
-        let node = Node::start(config).await?;
+        let node = start_node(config).await?;
         Ok(Self { client: Client::of(&node)?, own: Some(node), _folder: folder })
     }
 

@@ -3,12 +3,14 @@
 use std::fs;
 
 use hindcast_tests::{
-    Process,
+    Outcome, Process,
     cluster::{Node, recorders, text},
+    command,
     faults::{Fault, Faults},
     feed::{self, Sender},
-    judge, now_s, wait_until,
+    judge, now_s, wait_for, wait_until,
 };
+use rustix::fs::{Mode, OFlags};
 
 #[test]
 fn full_nodes_stay_within_bounds_pass_their_share_on_and_keep_serving() {
@@ -189,4 +191,23 @@ fn where_all_are_full_old_video_gives_up_spare_copies_and_no_last_one() {
         others[0].pictures() == all && source.holders().iter().all(|it| !it.is_empty())
     });
     assert!(source.holders()[..10].iter().any(|it| it.len() < 3));
+}
+
+#[test]
+fn a_node_whose_disk_hangs_at_its_start_still_stops_when_told_to() {
+    let (file, mut node) = (feed::tv(6, ""), Node::started(""));
+    node.import(&file, "--ago 1m");
+    node.stop();
+    // A read of a named pipe waits as one of a dead disk does.
+    let peers = node.path("data/peers");
+    let _ = fs::remove_file(&peers);
+    Outcome::of(command("mkfifo", "").arg(&peers)).ok();
+    let mut stuck = Process::spawn(&mut node.command(&format!("node {}", node.listen_options())));
+    let flags = OFlags::WRONLY | OFlags::NONBLOCK;
+    let _pipe = wait_for("the read", || rustix::fs::open(&peers, flags, Mode::empty()).ok());
+    stuck.signal(rustix::process::Signal::TERM);
+    assert_eq!(stuck.wait(), Some(1));
+    fs::remove_file(&peers).unwrap();
+    node.start();
+    judge::assert_same(&file, node.replay("news"));
 }

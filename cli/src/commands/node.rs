@@ -14,7 +14,7 @@ use crate::{
     log,
     options::Global,
     output,
-    session::Signals,
+    session::{Signals, start_node},
     settings::NodeOptions,
     settings::{self, Settings},
 };
@@ -69,7 +69,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     #[cfg(unix)]
     let hangups = signal(SignalKind::hangup())?;
-    let node = Node::start(config).await?;
+    let node = start_node(config).await?;
     let serve = async {
         let status: api::Status = Client::new(node.endpoint())?.get(&["status"]).await?;
         match log::is_json() && !global.json {

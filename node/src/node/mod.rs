@@ -31,6 +31,7 @@ const OPENING: Duration = Duration::from_secs(2);
 /// The steps of a stop, which together stay under 5 s.
 const FEEDS_DEADLINE: Duration = Duration::from_millis(1000);
 const LAST_PULLS: Duration = Duration::from_millis(700);
+const PEERS_DEADLINE: Duration = Duration::from_millis(1000);
 const TASKS_DEADLINE: Duration = Duration::from_millis(1500);
 
 /// A running node. Dropping it stops it abruptly; [`Node::shutdown`] does so in good order.
@@ -158,7 +159,7 @@ impl Node {
         if was_feeding && !net.peers().connected().is_empty() {
             tokio::time::sleep(LAST_PULLS).await;
         }
-        save_peers(net, &config.data, "").await;
+        let _ = timeout(PEERS_DEADLINE, save_peers(net, &config.data, "")).await;
         tasks.stop();
         let flushed = futures::future::join_all(channels.iter().map(|channel| channel.flush()));
         let ended = async { tokio::join!(tasks.wait(), flushed, parts.usage.save()) };
