@@ -17,6 +17,7 @@ use super::Clip;
 use crate::{
     api::Happening,
     base::{
+        cache::made_once,
         clock::spell,
         error::{Error, Result},
         folder::INCOMING,
@@ -29,6 +30,9 @@ use crate::{
 const LONGEST_MS: u64 = 6 * 3_600_000;
 const AT_ONCE: usize = 2;
 const KEPT: (usize, Duration) = (4, Duration::from_secs(600));
+
+/// The channel, the stretch, and its size as MPEG-TS.
+type Key = (ChannelId, Range<u64>, u64);
 
 /// It has no name, so it is gone with its last reader.
 #[derive(Clone)]
@@ -45,8 +49,8 @@ pub(crate) struct Mp4Clips {
     reader: Arc<Reader>,
     #[new(value = "Semaphore::new(AT_ONCE)")]
     turns: Semaphore,
-    #[new(value = "Cache::new(KEPT.0)")]
-    made: Cache<(ChannelId, Range<u64>, u64), ClipFile>,
+    #[new(value = "Cache::new(KEPT.0).into()")]
+    made: Arc<Cache<Key, ClipFile>>,
 }
 
 impl Mp4Clips {
@@ -57,17 +61,18 @@ impl Mp4Clips {
         span: Range<u64>,
         size: u64,
     ) -> Result<ClipFile> {
-        let key = (channel.id, span.clone(), size);
-        let make = async {
-            let (made, this, key) =
-                (self.make(channel, span, size).await?, self.clone(), key.clone());
-            self.tasks.spawn(async move {
+        let (this, channel, key) =
+            (self.clone(), channel.clone(), (channel.id, span.clone(), size));
+        let place = (&self.made, key.clone());
+        let make = async move {
+            let (clip, made) = (this.make(&channel, span, size).await?, this.made.clone());
+            this.tasks.spawn(async move {
                 tokio::time::sleep(KEPT.1).await;
-                this.made.remove(&key);
+                made.remove(&key);
             });
-            Ok(made)
+            Ok(clip)
         };
-        self.made.get_or_insert_async(&key, make).await
+        made_once(&self.tasks, place, make).await
     }
 
     async fn make(&self, channel: &Arc<Channel>, span: Range<u64>, size: u64) -> Result<ClipFile> {

@@ -1,9 +1,6 @@
 //! One track of one segment, as a browser can play it. Only what must be is converted, and each once.
 
-use std::{
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use derive_new::new;
@@ -17,11 +14,10 @@ use hindcast_proto::{
 };
 use parking_lot::Mutex;
 use quick_cache::{Weighter, sync::Cache};
-use tokio::{sync::oneshot, time::Instant};
 
 use super::{Reel, encoder::Encoder, seats::Seats};
 use crate::base::{
-    cache::weighed_cache,
+    cache::{made_once, weighed_cache},
     error::{Error, Result},
     tasks::{Tasks, blocking},
 };
@@ -30,9 +26,6 @@ const CACHE_BYTES: u64 = 64 << 20;
 const STILLS_BYTES: u64 = 8 << 20;
 /// Subtitles are looked for in so many earlier segments, as some stay on the screen for that long.
 const SUBTITLE_SEGMENTS: usize = 4;
-/// A player that leaves a conversion sooner has made a seek. One that leaves it later may have run out
-/// of patience and ask again, and would never get a segment that began anew each time.
-const KEPT_AFTER: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
 struct BySize;
@@ -52,10 +45,10 @@ pub(crate) struct Renditions {
     encoder: Encoder,
     #[new(default)]
     seats: Mutex<Seats>,
-    #[new(value = "weighed_cache(CACHE_BYTES, 256, BySize)")]
-    segments: Cache<(Hash, Track), Bytes, BySize>,
-    #[new(value = "weighed_cache(STILLS_BYTES, 1024, BySize)")]
-    stills: Cache<(Hash, u64), Bytes, BySize>,
+    #[new(value = "weighed_cache(CACHE_BYTES, 256, BySize).into()")]
+    segments: Arc<Cache<(Hash, Track), Bytes, BySize>>,
+    #[new(value = "weighed_cache(STILLS_BYTES, 1024, BySize).into()")]
+    stills: Arc<Cache<(Hash, u64), Bytes, BySize>>,
     #[new(value = "Cache::new(1024)")]
     contents: Cache<Hash, Contents>,
 }
@@ -110,23 +103,9 @@ impl Renditions {
                 .map(Bytes::from)
                 .ok_or_else(|| lacks("such track"));
         }
-        let (this, reel, (_stays, left)) = (self.clone(), reel.clone(), oneshot::channel::<()>());
-        let make = async move {
-            let (key, began) = ((reel.key(), track), OnceLock::new());
-            let convert = async {
-                began.get_or_init(Instant::now);
-                this.convert(&reel, contents, track, viewer).await
-            };
-            let is_unwanted = async {
-                let _ = left.await;
-                began.get().is_none_or(|at| at.elapsed() < KEPT_AFTER)
-            };
-            tokio::select! {
-                made = this.segments.get_or_insert_async(&key, convert) => made,
-                true = is_unwanted => Err(lacks("viewer")),
-            }
-        };
-        self.tasks.whole(make).await
+        let (this, key, reel) = (self.clone(), (reel.key(), track), reel.clone());
+        let make = async move { this.convert(&reel, contents, track, viewer).await };
+        made_once(&self.tasks, (&self.segments, key), make).await
     }
 
     async fn convert(
@@ -177,12 +156,13 @@ impl Renditions {
     }
 
     /// A JPEG of the picture so many whole seconds into a segment.
-    pub(crate) async fn still(&self, reel: &Reel, after_s: u64) -> Result<Bytes> {
-        let make = async {
-            let job = picture_job(reel, self.contents(reel).await?, None).await?;
-            Ok(self.encoder.still(&job, after_s * SECOND).await?.into())
+    pub(crate) async fn still(self: &Arc<Self>, reel: Reel, after_s: u64) -> Result<Bytes> {
+        let (this, key) = (self.clone(), (reel.key(), after_s));
+        let make = async move {
+            let job = picture_job(&reel, this.contents(&reel).await?, None).await?;
+            Ok(this.encoder.still(&job, after_s * SECOND).await?.into())
         };
-        self.stills.get_or_insert_async(&(reel.key(), after_s), make).await
+        made_once(&self.tasks, (&self.stills, key), make).await
     }
 }
 

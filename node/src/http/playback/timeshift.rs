@@ -140,7 +140,7 @@ impl TimeshiftRoutes {
         let after_s = time_ms.map_or(0, |it| {
             it.saturating_sub(header.start_ms).min(header.duration_ms.into()).div_ceil(1000)
         });
-        Ok((head, self.renditions.still(&reel, after_s).await?).into_response())
+        Ok((head, self.renditions.still(reel, after_s).await?).into_response())
     }
 }
 
