@@ -128,10 +128,7 @@ fn a_live_viewer_who_falls_behind_spends_the_line_on_what_plays_next() {
     let (source, line) = (lan.started(""), Line { kbit: 1200, ..Line::default() });
     let (viewer, file) = (lan.started_behind(line, ""), feed::heavy(100, 2000));
     viewer.json(&format!("join {} --no-record", source.publish("").1));
-    let (input, port) = (file.display(), source.feed_address());
-    let feed =
-        format!("ffmpeg -v error -re -i {input} -c copy -f mpegts udp://{port}?pkt_size=1316");
-    let _feed = hindcast_tests::Process::spawn(&mut Lan::command(&source, &feed));
+    let _feed = Lan::broadcast(&source, &file);
     wait_until("video", || viewer.channel()["newest_ms"].is_u64());
     let (mut played, before) = (0, Lan::traffic(&viewer)[1]);
     Lan::within(&viewer, || {

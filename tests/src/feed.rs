@@ -68,11 +68,13 @@ pub fn counting(first: u32, seconds: u32, options: &str) -> PathBuf {
 
 /// Sends a file in real time until it is dropped.
 pub fn broadcast(file: &Path, port: SocketAddr) -> Process {
-    let arguments = format!(
-        "-v error -re -i {} -c copy -f mpegts udp://{port}?pkt_size=1316&localaddr=127.0.0.1",
-        file.display()
-    );
+    let arguments = format!("{}&localaddr=127.0.0.1", sending(file, port));
     Process::spawn(&mut command("ffmpeg", &arguments))
+}
+
+/// ffmpeg's arguments for that.
+pub(crate) fn sending(file: &Path, port: SocketAddr) -> String {
+    format!("-v error -re -i {} -c copy -f mpegts udp://{port}?pkt_size=1316", file.display())
 }
 
 /// A file as datagrams, each with its time by the PCR.

@@ -36,6 +36,11 @@ fn ip(arguments: &str) {
     Outcome::of(&mut command("ip", arguments)).ok();
 }
 
+fn limit(namespace: &str, device: &str, kbit: u32) {
+    let queue = format!("root tbf rate {kbit}kbit burst 16k latency 100ms");
+    ip(&format!("netns exec {namespace} tc qdisc add dev {device} {queue}"));
+}
+
 impl Lan {
     /// `None`, after saying that the test is skipped, without the rights or the tools.
     pub fn new(test: &str) -> Option<Self> {
@@ -133,11 +138,9 @@ impl Lan {
         ] {
             ip(&format!("-n {name} {step}"));
         }
-        for (place, device) in [(switch, &*format!("port{number}")), (&name, "eth0")] {
-            let limit = format!("root tbf rate {kbit}kbit burst 16k latency 100ms");
-            if kbit > 0 {
-                ip(&format!("netns exec {place} tc qdisc add dev {device} {limit}"));
-            }
+        if kbit > 0 {
+            limit(switch, &format!("port{number}"), kbit);
+            limit(&name, "eth0", kbit);
         }
         // A kernel may lack IPv6; `has_ipv6` tells.
         let _ =
@@ -179,6 +182,17 @@ impl Lan {
     /// A command line on a node's host.
     pub fn command(node: &Node, line: &str) -> std::process::Command {
         command("ip", &format!("netns exec {} {line}", node.namespace.as_ref().unwrap()))
+    }
+
+    /// Sends a file to a node's feed in real time, from its own host.
+    pub fn broadcast(node: &Node, file: &std::path::Path) -> Process {
+        let line = format!("ffmpeg {}", crate::feed::sending(file, node.feed_address()));
+        Process::spawn(&mut Self::command(node, &line))
+    }
+
+    /// Limits what a host sends.
+    pub fn limit_upload(node: &Node, kbit: u32) {
+        limit(node.namespace.as_ref().unwrap(), "eth0", kbit);
     }
 
     /// Makes a host drop the incoming packets that an nftables expression matches.

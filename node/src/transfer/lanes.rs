@@ -158,26 +158,31 @@ impl Ticket {
         let load = |peer: &PeerId| paths.get(peer).map_or(0.0, |path| path.load(urgency, now));
         let free = holders.iter().filter(|peer| load(peer) < 1.0 && !is_taken(peer));
         let peer = *free.min_by(|one, other| load(one).total_cmp(&load(other)))?;
-        paths.entry(peer).or_insert_with(|| Path::new(holders.len()));
-        let path = paths.get(&peer)?;
+        let new = Path::new(holders.len());
+        let path = paths.get(&peer).unwrap_or(&new);
         let others = holders.iter().filter(|it| **it != peer).map(|it| paths.get(it));
         let share = path.share(self.rate, urgency, others);
         let span = if is_whole { gap } else { path.cut(urgency, gap) };
-        Some(self.book_slot(&mut guard, peer, span, share))
+        Some(self.book_slot(&mut guard, (peer, new), span, share))
     }
 
     /// Takes room from a holder that has nothing else on its way, out of turn.
     pub(crate) fn claim_idle(&self, peer: PeerId, span: Range<u32>) -> Option<Slot> {
         let mut book = self.lanes.book.lock();
-        book.paths.get(&peer).is_none_or(Path::is_idle).then(|| {
-            book.paths.entry(peer).or_insert_with(|| Path::new(1));
-            self.book_slot(&mut book, peer, span, Share::default())
-        })
+        let is_idle = book.paths.get(&peer).is_none_or(Path::is_idle);
+        is_idle.then(|| self.book_slot(&mut book, (peer, Path::new(1)), span, Share::default()))
     }
 
-    fn book_slot(&self, book: &mut Book, peer: PeerId, span: Range<u32>, share: Share) -> Slot {
+    /// `new` is the peer's path if it has none yet.
+    fn book_slot(
+        &self,
+        book: &mut Book,
+        (peer, new): (PeerId, Path),
+        span: Range<u32>,
+        share: Share,
+    ) -> Slot {
         let (urgency, now) = (self.urgency, uptime());
-        book.paths.entry(peer).and_modify(|it| it.ask(urgency, span.len() as u32));
+        book.paths.entry(peer).or_insert(new).ask(urgency, span.len() as u32);
         book.used_at[urgency as usize] = Some(now);
         if urgency != Urgency::Repair {
             book.gauge.begin(now, self.lanes.net.received_bytes());

@@ -73,10 +73,16 @@ impl<'a> Holders<'a> {
         }
     }
 
-    /// Takes the next in line if nobody is being asked, and all that can share the work.
+    /// Brings `asked` and `missed` up to date with what all fetches have learnt of the peers.
     pub(super) fn call_up(&mut self) {
+        self.send_back_late();
+        self.take_back_prompt();
+        self.take_next();
+    }
+
+    /// One that another fetch has found to be stalled goes to the back of the line.
+    fn send_back_late(&mut self) {
         let book = self.net.peers();
-        // One that another fetch has found to be stalled goes to the back of the line.
         let has_stalled =
             |it: &mut Holder| !it.was_late && book.prospect(&it.peer) >= Prospect::Late;
         self.line.extend(self.asked.extract_if(.., has_stalled));
@@ -86,6 +92,10 @@ impl<'a> Holders<'a> {
             self.missed
                 .extend((is_new && book.prospect(&late.peer) == Prospect::Late).then_some(late));
         }
+    }
+
+    fn take_back_prompt(&mut self) {
+        let book = self.net.peers();
         if self.asked.iter().all(Holder::shares) {
             let is_prompt = |it: &mut Holder| book.prospect(&it.peer) == Prospect::Connected;
             for back in self.missed.extract_if(.., is_prompt) {
@@ -93,6 +103,11 @@ impl<'a> Holders<'a> {
                 self.asked.push(Holder { was_late: false, ..back });
             }
         }
+    }
+
+    /// Takes the next in line if nobody is being asked, and all that can share the work.
+    fn take_next(&mut self) {
+        let book = self.net.peers();
         while let Some(next) = self.line.get(self.next) {
             let (prospect, dialect) = (book.prospect(&next.peer), book.dialect(&next.peer));
             // A whole segment from a peer that is just being met could fill a slow link for seconds.

@@ -7,7 +7,6 @@ use std::{
 };
 
 use hindcast_tests::{
-    Outcome,
     cluster::Node,
     feed::{self, Sender},
     namespaces::{Lan, Line},
@@ -127,9 +126,7 @@ pub(crate) fn rewind() {
 pub(crate) fn leaning() {
     let Some(mut lan) = Lan::new("leaning") else { return };
     let ((thin, thin_link), (mortal, link)) = (holders(&mut lan, 3), holders(&mut lan, 3));
-    let limit =
-        format!("tc qdisc add dev eth0 root tbf rate {}kbit burst 16k latency 100ms", KBIT / 2);
-    thin.iter().for_each(|it| drop(Outcome::of(&mut Lan::command(it, &limit)).ok()));
+    thin.iter().for_each(|it| Lan::limit_upload(it, KBIT / 2));
     let fast = viewer(&mut lan, Line { kbit: 0, round_trip_ms: 50, loss: 0.0 }, &thin_link);
     let far = viewer(&mut lan, Line { kbit: KBIT * 3 / 2, round_trip_ms: 150, loss: 0.005 }, &link);
     sleep(Duration::from_secs(2));
