@@ -8,6 +8,8 @@ import { recordButton } from "./recordings.js";
 
 /** @type {Map<string, HTMLImageElement>} */
 const stills = new Map();
+/** A still that failed, as on a busy node, is asked for again after this long. */
+const STILL_RETRY_MS = 20_000;
 /** The channel that a phone's row of channels was last moved to. @type {string | null} */
 let shown = null;
 
@@ -18,7 +20,11 @@ let shown = null;
  */
 function renewStill({ id, newest_ms }) {
   const still = stills.get(id) ?? make("img", { alt: "", loading: "lazy" });
-  Object.assign(still, { onload: () => (still.className = ""), onerror: () => (still.className = "blank") });
+  still.onload = () => (still.className = "");
+  still.onerror = () => {
+    still.className = "blank";
+    setTimeout(() => still.className === "blank" && still.complete && still.removeAttribute("src"), STILL_RETRY_MS);
+  };
   const url = withToken(`channels/${id}/preview.jpg?minute=${Math.floor((newest_ms ?? 0) / 60_000)}`);
   if (newest_ms !== null && still.getAttribute("src") !== url) still.src = url;
   stills.set(id, still);

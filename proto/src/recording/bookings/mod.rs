@@ -8,9 +8,11 @@ mod diary;
 mod notes;
 mod plan;
 mod series;
+mod surplus;
 #[cfg(test)]
 mod tests;
 
 pub use diary::Diary;
 pub use notes::{Booking, Line, Note, Slot, Stage, Take, What};
-pub use plan::{Airing, Recording, State, plan, surplus};
+pub use plan::{Airing, Recording, State, plan};
+pub use surplus::surplus;

@@ -1,5 +1,5 @@
-//! Works the recordings out from a diary and a guide: what is still to be made, which video must
-//! stay for that, and which takes may go.
+//! Works the recordings out from a diary and a guide: what is still to be made, and which video must
+//! stay for that.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -54,7 +54,7 @@ pub struct Recording {
     airings: Vec<Airing>,
     /// The best first.
     takes: Vec<(Signed<Take>, Stage)>,
-    is_deleted: bool,
+    pub(super) is_deleted: bool,
 }
 
 /// Whether two spans are mostly one.
@@ -95,7 +95,7 @@ impl Recording {
         self.takes().find(|(_, stage)| *stage >= Stage::Copied).map(|(take, _)| take)
     }
 
-    fn safe(&self) -> Option<&Signed<Take>> {
+    pub(super) fn safe(&self) -> Option<&Signed<Take>> {
         self.takes().find(|(_, stage)| *stage == Stage::Safe).map(|(take, _)| take)
     }
 
@@ -278,41 +278,4 @@ pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording>
         }
     }
     all.into_values().collect()
-}
-
-/// The takes that may be dropped, each with those that must first be found to have their copies.
-pub fn surplus(recordings: &[Recording]) -> Vec<(&Signed<Take>, Vec<&Signed<Take>>)> {
-    let mut all = Vec::new();
-    for series in recordings.chunk_by(|one, other| one.slot.booking == other.slot.booking) {
-        let safe: Vec<&Signed<Take>> =
-            series.iter().filter(|it| !it.is_deleted).filter_map(Recording::safe).collect();
-        for recording in series {
-            let takes = recording.takes().map(|(take, _)| take);
-            if recording.is_deleted {
-                all.extend(takes.map(|it| (it, Vec::new())));
-                continue;
-            }
-            let Some(best) = recording.safe() else { continue };
-            // An episode with gaps does not push a whole one out.
-            let is_heir = |it: &&Signed<Take>| {
-                it.aired.start > best.aired.start
-                    && it.failure.is_none()
-                    && (it.missing_ms == 0 || best.missing_ms > 0)
-            };
-            let keep = recording.keep.map_or(usize::MAX, usize::from);
-            let heirs: Vec<_> = safe
-                .iter()
-                .copied()
-                .filter(|_| recording.keep.is_some())
-                .filter(is_heir)
-                .take(keep)
-                .collect();
-            match heirs.len() == keep {
-                true => all.extend(takes.map(|it| (it, heirs.clone()))),
-                false => all
-                    .extend(takes.filter(|it| it.rank() > best.rank()).map(|it| (it, vec![best]))),
-            }
-        }
-    }
-    all
 }

@@ -28,7 +28,7 @@ const AFTER: [&str; 7] = [
     "\u{1d38}\u{1da6}\u{1d5b}\u{1d49}",
 ];
 /// An episode that goes on after a pause of this length was split, as a film is by the news.
-const PAUSE_MS: Range<u64> = 60_000..20 * 60_000;
+pub(super) const PAUSE_MS: Range<u64> = 60_000..20 * 60_000;
 const PARTS: u8 = 3;
 /// An episode's title that comes at one time of day this often is that of a daily programme.
 const DAILY: usize = 3;
@@ -37,6 +37,8 @@ const DAILY: usize = 3;
 pub(super) struct Broadcast<'a> {
     pub programme: &'a Programme,
     pub episode: Option<&'a Episode>,
+    /// It is the rest of an episode that was split.
+    is_rest: bool,
 }
 
 /// The broadcasts of each series, in order.
@@ -64,10 +66,11 @@ impl<'a> Titles<'a> {
     pub(super) fn new(guide: &'a Guide, episodes: &'a Episodes) -> Self {
         let mut all = Self::default();
         for programme in guide.programmes() {
-            all.0
-                .entry(plain(&programme.title))
-                .or_default()
-                .push(Broadcast { programme, episode: episodes.of(programme) });
+            all.0.entry(plain(&programme.title)).or_default().push(Broadcast {
+                programme,
+                episode: episodes.of(programme),
+                is_rest: false,
+            });
         }
         all
     }
@@ -92,12 +95,10 @@ impl<'a> Titles<'a> {
                 && PAUSE_MS.contains(&it.programme.start_ms.saturating_sub(last.1));
             let part = if goes_on { (last.2 + 1) % PARTS } else { 0 };
             last = (likeness, it.programme.end_ms, part);
-            (
-                it,
-                likeness
-                    .filter(|_| !daily.contains(&likeness))
-                    .map(|(key, _)| number(&(key, part)) | 1),
-            )
+            let key = likeness
+                .filter(|_| !daily.contains(&likeness))
+                .map(|(key, _)| number(&(key, part)) | 1);
+            (Broadcast { is_rest: key.is_some() && part > 0, ..it }, key)
         };
         all.into_iter().map(keyed).collect()
     }
@@ -127,8 +128,9 @@ impl What {
         past: Range<u64>,
     ) -> Self {
         let (mut all, mut seen) = (Titles::new(guide, episodes).episodes(title), BTreeSet::new());
-        all.retain(|(Broadcast { programme: it, .. }, key)| {
-            past.start <= it.start_ms + LEAST_GAP_MS
+        all.retain(|(Broadcast { programme: it, is_rest, .. }, key)| {
+            !is_rest
+                && past.start <= it.start_ms + LEAST_GAP_MS
                 && it.end_ms <= past.end
                 && key.is_none_or(|key| seen.insert(key))
         });

@@ -198,6 +198,24 @@ fn keep_drops_an_episode_only_for_a_newer_one_that_is_safe_and_as_whole() {
 }
 
 #[test]
+fn keep_counts_the_halves_of_a_split_film_as_one_episode() {
+    let mut channel = Channel::default();
+    channel.list(&[(0, "z"), (60, "a"), (95, "a"), (200, "b"), (235, "b")]);
+    channel.book(What::series(
+        "Quiz",
+        Some(1),
+        (&channel.guide, &channel.episodes),
+        0..130 * MINUTE,
+    ));
+    assert_eq!(channel.next(), [60, 95, 200, 235]);
+    let old = [60, 95].map(|minute| channel.take(minute, 0, Stage::Safe));
+    channel.take(200, 0, Stage::Safe);
+    assert!(channel.surplus().is_empty());
+    channel.take(235, 0, Stage::Safe);
+    assert_eq!(channel.surplus(), old);
+}
+
+#[test]
 fn video_is_held_until_a_take_is_safe_and_a_cancelled_booking_keeps_what_it_has() {
     let mut channel = Channel::default();
     channel.book(What::Time(60 * MINUTE..90 * MINUTE));
