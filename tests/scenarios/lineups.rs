@@ -251,6 +251,7 @@ fn the_tuner_and_xtream_play_live_and_catch_up_for_the_token_alone() {
         live,
         format!("{base}/live/a/{token}/{id}.ts"),
         format!("{base}/live/a/{token}/{id}.m3u8"),
+        format!("{base}/a/{token}/{id}"),
         format!("{base}/timeshift/a/{token}/1/{}/{id}.ts", start(60)),
         format!("{base}/timeshift/a/{token}/1/{}/{id}.m3u8", start(60)),
         format!(
@@ -260,7 +261,7 @@ fn the_tuner_and_xtream_play_live_and_catch_up_for_the_token_alone() {
     ];
     let shown = urls.each_ref().map(judge::first_second);
     assert!(
-        shown[..3].iter().all(|it| *it >= LIVE_S) && shown[3..] == [minute / 2 * 2; 3],
+        shown[..4].iter().all(|it| *it >= LIVE_S) && shown[4..] == [minute / 2 * 2; 3],
         "{shown:?}"
     );
     let guide = xtream(node, &format!("action=get_simple_data_table&stream_id={id}"));
@@ -274,4 +275,5 @@ fn the_tuner_and_xtream_play_live_and_catch_up_for_the_token_alone() {
     for url in urls.iter().chain(&lists) {
         assert_eq!(http::get(&url.replace(&token, "wrong")).status, 401, "{url}");
     }
+    assert_eq!(http::get(&format!("{base}/a/{token}/other")).status, 404);
 }

@@ -77,6 +77,17 @@ fn a_booking_is_made_once_at_its_new_time_though_the_node_that_took_it_has_died(
 }
 
 #[test]
+fn a_booking_tells_a_feed_that_has_yet_to_begin_from_a_channel_with_no_source() {
+    let (new, old) = (Node::started(""), Node::started(""));
+    new.publish("");
+    old.import(&feed::counting(0, 10, ""), &format!("--at {}", now_s() - 300));
+    for (node, words) in [(&new, "first video from its feed"), (&old, "needs a source")] {
+        let booked = node.json(&format!("record news --at {} --for 1m", now_s() + 600));
+        assert!(booked["notices"].to_string().contains(words), "{booked}");
+    }
+}
+
+#[test]
 fn a_series_skips_repeats_and_keeps_an_old_episode_until_the_new_one_is_safe() {
     let (file, source, start_s) =
         (feed::counting(0, 200, ""), Node::started("--grace 6s"), now_s() - 300);

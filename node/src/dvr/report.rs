@@ -67,11 +67,13 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
         if recording.is_unlisted {
             all.push("the guide no longer has it, so the time that was booked is recorded".into());
         }
-        if !channel.state().listing().live {
-            all.push(format!(
-                "`{}` is off air, and needs a source with its feed by then",
-                channel.name
-            ));
+        let listing = channel.state().listing();
+        if !listing.live {
+            let lack = match channel.has_feed() && listing.recorded.is_none() {
+                true => "is still waiting for the first video from its feed",
+                false => "is off air, and needs a source with its feed by then",
+            };
+            all.push(format!("`{}` {lack}", channel.name));
         }
     }
     all

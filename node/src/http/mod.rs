@@ -21,7 +21,7 @@ use axum::{
         Query,
         rejection::{JsonRejection, QueryRejection},
     },
-    http::{HeaderValue, StatusCode, header},
+    http::{HeaderValue, StatusCode, Uri, header},
     middleware,
     response::{IntoResponse, Response},
     routing::get,
@@ -120,7 +120,7 @@ pub(crate) fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audienc
         .layer(middleware::from_fn_with_state(opening, starting::wait))
         .route("/api/openapi.json", get(description))
         .merge(playback::files())
-        .fallback(unknown);
+        .fallback(async |uri: Uri| protocols::short_xtream(uri.path()).ok_or(unknown().await));
     if site.is_loopback {
         routes = routes.layer(middleware::from_fn_with_state(site.clone(), guard::host));
     }

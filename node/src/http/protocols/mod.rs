@@ -11,3 +11,4 @@ pub(crate) use atom::AtomRoutes;
 pub(crate) use ppsp::PpspRoutes;
 pub(crate) use television::Television;
 pub(crate) use web_seed::WebSeedRoutes;
+pub(super) use xtream::short_xtream;

@@ -284,6 +284,13 @@ async fn live(
     play(&television.admit(&token, &request)?, &file, Some(Target::Live)).await
 }
 
+/// Some apps leave `/live` out. A route for that would take every unknown path of three parts.
+pub(in crate::http) fn short_xtream(path: &str) -> Option<Redirect> {
+    let [_, _, _, file] = path.splitn(5, '/').collect::<Vec<_>>()[..] else { return None };
+    let id = file.strip_suffix(".ts").or(file.strip_suffix(".m3u8")).unwrap_or(file);
+    id.parse::<u32>().is_ok().then(|| Redirect::temporary(&format!("/live{path}")))
+}
+
 /// Xtream Codes: catch-up
 #[utoipa::path(
     get,
