@@ -151,6 +151,8 @@ fn the_operators_guide_word_for_word_ends_in_a_replay() {
     let Some(mut lan) = Lan::new("the operator's guide") else { return };
     let folder = tempfile::tempdir().unwrap();
     let mut build = Command::new(source("deploy/debian/build"));
+    // To compress a debug build takes minutes beside the tests that run browsers.
+    build.env("DPKG_DEB_COMPRESSOR_LEVEL", "0");
     let package = Outcome::of(build.arg(folder.path()).arg(cluster::binary())).ok().stdout;
     let machines = [(); 4].map(|()| Machine::boot(&mut lan, package.trim().as_ref()));
 
