@@ -122,23 +122,47 @@ fn a_line_that_is_slower_than_the_channel_is_named_and_a_download_still_ends() {
     });
 }
 
-#[test]
-fn a_live_viewer_who_falls_behind_spends_the_line_on_what_plays_next() {
+/// Runs `play`, which returns the bytes that it played, live on a line slower than the channel.
+fn assert_spends_the_line_well(play: impl Fn(&Node) -> u64 + Sync) {
     let Some(mut lan) = Lan::new("live on a line too slow") else { return };
     let (source, line) = (lan.started(""), Line { kbit: 1200, ..Line::default() });
     let (viewer, file) = (lan.started_behind(line, ""), feed::heavy(100, 2000));
     viewer.json(&format!("join {} --no-record", source.publish("").1));
     let _feed = Lan::broadcast(&source, &file);
     wait_until("video", || viewer.channel()["newest_ms"].is_u64());
-    let (mut played, before) = (0, Lan::traffic(&viewer)[1]);
-    Lan::within(&viewer, || {
-        player::play(&viewer, "mpegts", |_| {
-            played += 188;
-            played < 4_000_000
-        })
-    });
+    let before = Lan::traffic(&viewer)[1];
+    let played = Lan::within(&viewer, || play(&viewer));
     let carried = Lan::traffic(&viewer)[1] - before;
     assert!(played * 100 > carried * 60, "{played} bytes played of {carried}");
+}
+
+#[test]
+fn a_live_viewer_who_falls_behind_spends_the_line_on_what_plays_next() {
+    assert_spends_the_line_well(|viewer| {
+        let mut played = 0;
+        player::play(viewer, "mpegts", |_| {
+            played += 188;
+            played < 4_000_000
+        });
+        played
+    });
+}
+
+#[test]
+fn an_hls_player_that_falls_behind_spends_the_line_on_what_plays_next() {
+    assert_spends_the_line_well(|viewer| {
+        let (get, mut played) =
+            (|file: &str| viewer.get(&format!("/channels/news/{file}")).ok(), BTreeMap::new());
+        wait_until("the video", || {
+            let playlist = String::from_utf8(get("live.m3u8")).unwrap();
+            let is_next = |it: &&str| !it.starts_with('#') && !played.contains_key(*it);
+            if let Some(file) = playlist.lines().find(is_next) {
+                played.insert(file.to_owned(), get(file).len() as u64);
+            }
+            played.values().sum::<u64>() > 4_000_000
+        });
+        played.values().sum()
+    });
 }
 
 #[test]

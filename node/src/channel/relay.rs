@@ -57,6 +57,8 @@ pub(crate) struct Relay {
     /// When a player that polls last showed that it wants parts, and when one that streams did.
     polled_at: Option<Uptime>,
     streamed_at: Option<Uptime>,
+    /// When parts last took a link that was too slow from a segment that was awaited.
+    crowded_at: Option<Uptime>,
     pushed_at: Option<Uptime>,
     /// On a source: its feed gives parts before a segment ends, so a newcomer will soon have some.
     pub is_steady: bool,
@@ -73,6 +75,8 @@ pub(crate) struct Live {
     pub arriving: Progress,
     /// Each stream that has been at the live edge holds a clone.
     streams: Arc<()>,
+    /// So does each fetch of a whole segment near that edge.
+    pub fetches: Arc<()>,
 }
 
 impl Live {
@@ -99,11 +103,20 @@ impl Live {
         self.streams.clone()
     }
 
+    /// Says that the link is slower than the channel. A player that polls is then behind the edge if
+    /// it waits for a whole segment, and parts would only delay that.
+    pub(crate) fn note_slow_link(&self) {
+        if Arc::strong_count(&self.fetches) > 1 {
+            self.relay().crowded_at = Some(uptime());
+        }
+    }
+
     pub(crate) fn is_played(&self) -> bool {
         let linger_ms = if Arc::strong_count(&self.streams) > 1 { LINGER_MS } else { CLOSED_MS };
         let (relay, within) =
             (self.relay(), |at: Option<Uptime>, ms| at.is_some_and(|at| since(at) < ms));
-        within(relay.polled_at, LINGER_MS) || within(relay.streamed_at, linger_ms)
+        within(relay.polled_at, LINGER_MS) && !within(relay.crowded_at, LINGER_MS)
+            || within(relay.streamed_at, linger_ms)
     }
 
     /// Whether parts are of use, here or to a follower.

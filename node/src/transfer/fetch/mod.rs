@@ -161,6 +161,7 @@ impl Fetcher {
             }
             let is_live = may_be_live && is_recent(channel, header);
             let urgency = if is_live { Urgency::Live } else { Urgency::Past };
+            let _fetch = is_live.then(|| channel.live.fetches.clone());
             let _permit = self.permits[urgency as usize].acquire().await;
             // Before the first peer is asked, as the wait would otherwise count against it.
             self.traffic.download.pass(header.size, urgency).await;

@@ -90,6 +90,9 @@ impl Follower<'_> {
             let state = self.channel.state();
             (state.is_on_air(), state.role == Some(Role::Recorder))
         };
+        if self.live_tree.fetcher.slow_link(self.channel).is_some() {
+            self.channel.live.note_slow_link();
+        }
         let is_played = self.channel.live.is_played();
         let mut relay = self.channel.live.relay();
         is_on_air && (is_played || is_recorder && !relay.audience.followers(uptime()).is_empty())
