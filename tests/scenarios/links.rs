@@ -115,6 +115,9 @@ fn a_line_that_is_slower_than_the_channel_is_named_and_a_download_still_ends() {
         wait_until("`watch` to say so", || {
             viewer.api("watches", None).to_string().contains("the link brings")
         });
+        wait_until("`status` to say so", || {
+            viewer.json("status")["warnings"].to_string().contains("`other` comes more slowly")
+        });
         let page = format!("/page/channels/{}", other["id"].as_str().unwrap());
         wait_until("the page to be told", || {
             String::from_utf8_lossy(&viewer.get(&page).ok()).contains("link_bit_rate")

@@ -144,7 +144,7 @@ async fn copy(
                 tokio::select! {
                     event = &mut line => break event,
                     slow = &mut slow => bar.suspend(|| {
-                        output::note(format_args!("warning: this will take longer than the video plays: {slow}"))
+                        output::note(format_args!("warning: this may take longer than the video plays: {slow}"))
                     }),
                 }
             }

@@ -47,6 +47,16 @@ impl ChannelReport {
         open.iter().map(|it| self.channel(it)).chain(others).collect()
     }
 
+    /// Warns of a slow link for the channels that are only played, which `status` does not list.
+    pub(super) fn slow_guests(&self) -> Vec<String> {
+        let warning = |channel: Arc<Channel>| {
+            let slow = self.fetcher.slow_link(&channel)?;
+            Some(format!("`{}` comes more slowly than it plays: {slow}", channel.name))
+        };
+        let guests = self.channels.all().into_iter().filter(|it| it.state().role.is_none());
+        guests.filter_map(warning).collect()
+    }
+
     pub(crate) fn channel(&self, channel: &Channel) -> api::Channel {
         let (link, stored_bytes) = (channel.link(), channel.stored_bytes());
         let (feed, warning) =

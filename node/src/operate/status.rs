@@ -85,6 +85,7 @@ impl NodeReport {
                 self.shelf.warnings(),
                 self.twins(),
                 namesakes(&channels),
+                self.channel_report.slow_guests(),
                 self.configured.warnings(),
                 self.item_report.warnings(),
                 self.subscriptions.warnings(),

@@ -129,9 +129,12 @@ fn attributes(mut text: &str) -> (BTreeMap<String, &str>, &str) {
                         || rest.starts_with([' ', '\t', ','])
                         || rest.split(['"', ' ']).next().is_some_and(|it| it.ends_with('='))
                 };
-                closes
+                let (value, rest) = closes
                     .find(is_end)
-                    .unwrap_or_else(|| inside.split_at(inside.rfind(',').unwrap_or(inside.len())))
+                    .unwrap_or_else(|| inside.split_at(inside.rfind(',').unwrap_or(inside.len())));
+                // A quote that was never closed ends before the next attribute.
+                let next = value.split_once("=\"").and_then(|(it, _)| it.rfind(' '));
+                next.map_or((value, rest), |at| inside.split_at(at))
             }
             None if is_empty => ("", value),
             None => value.split_at(
@@ -384,7 +387,12 @@ impl State {
         }
         let is_film = ["/movie/", "/series/"].iter().any(|it| place.contains(it))
             && [".mp4", ".mkv", ".avi"].iter().any(|it| place.ends_with(it));
+        let port =
+            place.split('/').next().and_then(|it| it.rsplit_once(':')?.1.parse::<u16>().ok());
         entry.flaw = entry.flaw.or(match entry.source.len() {
+            _ if port.is_some() => {
+                Some("entries whose URL lacks a start such as http:// are left out")
+            }
             0 => Some("entries that name a local file are left out, as the list is from the web"),
             SOURCE_BYTES.. => Some("entries whose URL and headers are over 16 KiB are left out"),
             _ => is_film.then_some("films and series on demand are left out"),

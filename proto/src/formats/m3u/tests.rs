@@ -56,7 +56,8 @@ fn a_list_reads_the_same_however_it_was_saved_typed_or_split() {
 
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
     let marked = format!("\u{feff}{}", LIST.replace('\n', "\r\n"));
-    let files: [Vec<u8>; 9] = [
+    let files: [Vec<u8>; 10] = [
+        LIST.replace("example\" ", "example ").into(),
         marked.clone().into(),
         LIST.replace('\n', "\r").trim_end().into(),
         LIST.chars().map(|c| c as u8).collect(),
@@ -117,6 +118,10 @@ fn what_is_no_list_or_is_left_out_is_named_with_its_line() {
     assert_eq!(
         choose(&list, &[], &[]).unwrap().omissions.lines(),
         ["entries that are protected by DRM are left out: 1, at line 10"]
+    );
+    assert_eq!(
+        choose(&format!("{LIST}#EXTINF:-1,C\ne:8000/c.ts"), &[], &[]).unwrap().omissions.lines(),
+        ["entries whose URL lacks a start such as http:// are left out: 1, at line 9"]
     );
 }
 

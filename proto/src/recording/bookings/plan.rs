@@ -199,19 +199,16 @@ fn airing(booking: &Booking, aired: Range<u64>, episode: Option<&Episode>) -> Ai
 
 /// A booking's broadcasts, each with what its repeats share. A programme that the guide has dropped has none.
 fn airings(booking: &Booking, titles: &Titles<'_>) -> Vec<(Airing, Option<u64>)> {
-    let listed = |it: &Broadcast<'_>| {
-        airing(booking, it.programme.start_ms..it.programme.end_ms, it.episode)
-    };
+    let listed = |it: &Broadcast<'_>| airing(booking, it.aired(), it.episode());
     match &booking.what {
         What::Time(aired) => vec![(airing(booking, aired.clone(), None), None)],
         What::Programme { title, aired, episode, others } => {
-            let distance = |it: &&Broadcast<'_>| it.programme.start_ms.abs_diff(aired.start);
-            let may_be_it = |it: &&Broadcast<'_>| match episode
-                .zip(it.episode.and_then(Episode::key))
-            {
-                Some((own, key)) => own == key && it.programme.start_ms + REACH_MS > aired.start,
-                None => distance(it) < REACH_MS && !others.contains(&it.programme.start_ms),
-            };
+            let distance = |it: &&Broadcast<'_>| it.aired().start.abs_diff(aired.start);
+            let may_be_it =
+                |it: &&Broadcast<'_>| match episode.zip(it.episode().and_then(Episode::key)) {
+                    Some((own, key)) => own == key && it.aired().start + REACH_MS > aired.start,
+                    None => distance(it) < REACH_MS && !others.contains(&it.aired().start),
+                };
             Vec::from_iter(
                 titles
                     .of(title)
@@ -223,7 +220,7 @@ fn airings(booking: &Booking, titles: &Titles<'_>) -> Vec<(Airing, Option<u64>)>
         }
         What::Series { title, from_ms, .. } => {
             let all =
-                titles.episodes(title).into_iter().filter(|(it, _)| it.programme.end_ms > *from_ms);
+                titles.episodes(title).into_iter().filter(|(it, _)| it.aired().end > *from_ms);
             all.map(|(it, key)| (listed(&it), key)).collect()
         }
     }

@@ -27,18 +27,30 @@ const AFTER: [&str; 7] = [
     "\u{1d3a}\u{1d49}\u{2b7}",
     "\u{1d38}\u{1da6}\u{1d5b}\u{1d49}",
 ];
-/// An episode that goes on after a pause of this length was split, as a film is by the news.
-pub(super) const PAUSE_MS: Range<u64> = 60_000..20 * 60_000;
+/// A broadcast that goes on after a pause of this length was split, as a film is by the news.
+const PAUSE_MS: Range<u64> = 60_000..20 * 60_000;
+/// A film or a named episode may pause for half as long as it has run, up to this.
+const LONGEST_PAUSE_MS: u64 = 45 * 60_000;
+/// What comes before a pause is this long at least: of a film or a named episode, and of any other.
+const PART_MS: [u64; 2] = [20 * 60_000, 45 * 60_000];
 const PARTS: u8 = 3;
+const FILM: [&str; 3] = ["film", "movie", "cine"];
 /// An episode's title that comes at one time of day this often is that of a daily programme.
 const DAILY: usize = 3;
 
+/// An entry of the guide.
+#[derive(Clone, Copy)]
+struct Part<'a> {
+    programme: &'a Programme,
+    episode: Option<&'a Episode>,
+}
+
+/// One that was split has several parts, and takes in the pauses between them.
 #[derive(Clone, Copy)]
 pub(super) struct Broadcast<'a> {
-    pub programme: &'a Programme,
-    pub episode: Option<&'a Episode>,
-    /// It is the rest of an episode that was split.
-    is_rest: bool,
+    first: Part<'a>,
+    last: Part<'a>,
+    parts: u8,
 }
 
 /// The broadcasts of each series, in order.
@@ -51,7 +63,7 @@ fn plain(title: &str) -> String {
     AFTER.iter().find_map(|it| rest.strip_suffix(it)).unwrap_or(rest).trim().into()
 }
 
-impl Broadcast<'_> {
+impl Part<'_> {
     /// What a repeat has in common with it, and whether the guide says so by a number or a code.
     fn likeness(&self) -> Option<(u64, bool)> {
         let (episode, Programme { title, description, .. }) = (self.episode?, self.programme);
@@ -60,17 +72,49 @@ impl Broadcast<'_> {
         let about = if is_counted { String::new() } else { fold(description) };
         Some((number(&(episode.key()?, fold(&episode.title), about)), is_counted))
     }
+
+    fn is_film(&self) -> bool {
+        let mut categories = self.episode.iter().flat_map(|it| &it.categories).map(|it| fold(it));
+        categories.any(|category| FILM.iter().any(|it| category.contains(it)))
+    }
+
+    fn goes_on_as(&self, next: &Self) -> bool {
+        let name =
+            |it: &Self| it.episode.map(|it| fold(&it.label()) + &it.code).unwrap_or_default();
+        let place = |it: &Self| it.episode.and_then(|it| it.part).unwrap_or(1);
+        let length_ms = self.programme.end_ms.saturating_sub(self.programme.start_ms);
+        let pause_ms = next.programme.start_ms.saturating_sub(self.programme.end_ms);
+        let is_known = self.is_film() && next.is_film()
+            || place(self).checked_add(1) == Some(place(next))
+            || self.likeness().is_some_and(|it| next.likeness() == Some(it));
+        let longest_ms = if is_known { LONGEST_PAUSE_MS.min(length_ms / 2) } else { 0 };
+        (PAUSE_MS.start..=PAUSE_MS.end.max(longest_ms)).contains(&pause_ms)
+            && length_ms >= PART_MS[usize::from(!is_known)]
+            && name(self) == name(next)
+            && (is_known || self.programme.description == next.programme.description)
+    }
+}
+
+impl<'a> Broadcast<'a> {
+    pub(super) fn aired(&self) -> Range<u64> {
+        self.first.programme.start_ms..self.last.programme.end_ms
+    }
+
+    pub(super) fn episode(&self) -> Option<&'a Episode> {
+        self.first.episode
+    }
 }
 
 impl<'a> Titles<'a> {
     pub(super) fn new(guide: &'a Guide, episodes: &'a Episodes) -> Self {
         let mut all = Self::default();
         for programme in guide.programmes() {
-            all.0.entry(plain(&programme.title)).or_default().push(Broadcast {
-                programme,
-                episode: episodes.of(programme),
-                is_rest: false,
-            });
+            let part = Part { programme, episode: episodes.of(programme) };
+            let series = all.0.entry(plain(&programme.title)).or_default();
+            match series.last_mut().filter(|it| it.parts < PARTS && it.last.goes_on_as(&part)) {
+                Some(it) => (it.last, it.parts) = (part, it.parts + 1),
+                None => series.push(Broadcast { first: part, last: part, parts: 1 }),
+            }
         }
         all
     }
@@ -81,24 +125,16 @@ impl<'a> Titles<'a> {
 
     /// Each broadcast with an odd number that its repeats share, if the guide tells episodes apart.
     pub(super) fn episodes(&self, title: &str) -> Vec<(Broadcast<'a>, Option<u64>)> {
-        let all = Vec::from_iter(self.of(title).iter().map(|it| (*it, it.likeness())));
+        let all = Vec::from_iter(self.of(title).iter().map(|it| (*it, it.first.likeness())));
         let mut counts = BTreeMap::<_, usize>::new();
         for (it, likeness) in all.iter().filter(|(_, it)| matches!(it, Some((_, false)))) {
-            *counts.entry((*likeness, it.programme.start_ms % DAY_MS)).or_default() += 1;
+            *counts.entry((*likeness, it.aired().start % DAY_MS)).or_default() += 1;
         }
         let daily = Vec::from_iter(
             counts.into_iter().filter(|(_, count)| *count >= DAILY).map(|((it, _), _)| it),
         );
-        let mut last = (None, 0, 0);
         let keyed = |(it, likeness): (Broadcast<'a>, Option<(u64, bool)>)| {
-            let goes_on = last.0 == likeness
-                && PAUSE_MS.contains(&it.programme.start_ms.saturating_sub(last.1));
-            let part = if goes_on { (last.2 + 1) % PARTS } else { 0 };
-            last = (likeness, it.programme.end_ms, part);
-            let key = likeness
-                .filter(|_| !daily.contains(&likeness))
-                .map(|(key, _)| number(&(key, part)) | 1);
-            (Broadcast { is_rest: key.is_some() && part > 0, ..it }, key)
+            (it, likeness.filter(|_| !daily.contains(&likeness)).map(|(key, _)| key | 1))
         };
         all.into_iter().map(keyed).collect()
     }
@@ -107,17 +143,18 @@ impl<'a> Titles<'a> {
 impl What {
     pub fn programme(programme: &Programme, guide: &Guide, episodes: &Episodes) -> Self {
         let titles = Titles::new(guide, episodes);
-        let others = titles.of(&programme.title).iter().map(|it| it.programme.start_ms);
-        let mut others = Vec::from_iter(others.filter(|it| *it != programme.start_ms));
-        others.sort_by_key(|it| it.abs_diff(programme.start_ms));
+        let all = titles.of(&programme.title);
+        let (aired, episode) = match all.iter().rfind(|it| it.aired().contains(&programme.start_ms))
+        {
+            Some(it) => (it.aired(), it.episode()),
+            None => (programme.start_ms..programme.end_ms, episodes.of(programme)),
+        };
+        let others = all.iter().map(|it| it.aired().start);
+        let mut others = Vec::from_iter(others.filter(|it| *it != aired.start));
+        others.sort_by_key(|it| it.abs_diff(aired.start));
         others.truncate(OTHERS);
-        let episode = episodes.of(programme).and_then(Episode::key);
-        Self::Programme {
-            title: short(&programme.title),
-            aired: programme.start_ms..programme.end_ms,
-            episode,
-            others,
-        }
+        let episode = episode.and_then(Episode::key);
+        Self::Programme { title: short(&programme.title), aired, episode, others }
     }
 
     /// It begins with the episodes that are still whole in the window, or with the last `keep` of those.
@@ -128,16 +165,15 @@ impl What {
         past: Range<u64>,
     ) -> Self {
         let (mut all, mut seen) = (Titles::new(guide, episodes).episodes(title), BTreeSet::new());
-        all.retain(|(Broadcast { programme: it, is_rest, .. }, key)| {
-            !is_rest
-                && past.start <= it.start_ms + LEAST_GAP_MS
-                && it.end_ms <= past.end
+        all.retain(|(it, key)| {
+            past.start <= it.aired().start + LEAST_GAP_MS
+                && it.aired().end <= past.end
                 && key.is_none_or(|key| seen.insert(key))
         });
         let first = all.get(all.len().saturating_sub(keep.map_or(usize::MAX, usize::from)));
         Self::Series {
             title: short(title),
-            from_ms: first.map_or(past.end, |(it, _)| it.programme.start_ms),
+            from_ms: first.map_or(past.end, |(it, _)| it.aired().start),
             keep,
         }
     }

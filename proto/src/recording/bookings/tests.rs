@@ -165,10 +165,7 @@ fn a_series_takes_for_a_repeat_only_what_the_guide_shows_to_be_one() {
     let at = |minutes: &[u64]| {
         booked(&Vec::from_iter(minutes.iter().map(|it| (*it, "Quiz", "a", "", None))))
     };
-    assert_eq!(
-        (at(&[60, 1500, 2940]), at(&[60, 95, 600, 635])),
-        (vec![60, 1500, 2940], vec![60, 95])
-    );
+    assert_eq!((at(&[60, 1500, 2940]), at(&[60, 95, 600, 635])), (vec![60, 1500, 2940], vec![60]));
 }
 
 #[test]
@@ -207,12 +204,48 @@ fn keep_counts_the_halves_of_a_split_film_as_one_episode() {
         (&channel.guide, &channel.episodes),
         0..130 * MINUTE,
     ));
-    assert_eq!(channel.next(), [60, 95, 200, 235]);
-    let old = [60, 95].map(|minute| channel.take(minute, 0, Stage::Safe));
+    assert_eq!(channel.next(), [60, 200]);
+    let old = channel.take(60, 0, Stage::Safe);
+    assert_eq!((minutes(&old.aired), channel.surplus()), (60..125, vec![]));
     channel.take(200, 0, Stage::Safe);
-    assert!(channel.surplus().is_empty());
-    channel.take(235, 0, Stage::Safe);
-    assert_eq!(channel.surplus(), old);
+    assert_eq!(channel.surplus(), [old]);
+}
+
+#[test]
+fn either_half_books_a_split_broadcast_whole_and_other_neighbours_stay_apart() {
+    let film = Episode { categories: vec!["Spielfilm".into()], ..Episode::default() };
+    let named = |title: &str| Episode { title: title.into(), ..Episode::default() };
+    let second_part = Episode { part: Some(2), ..named("a") };
+    // The minutes of the first and of the pause, and each one's episode and description.
+    let cases = [
+        ([60, 5], [(named(""), "x"), (named(""), "x")], true),
+        ([30, 5], [(film.clone(), "x"), (film.clone(), "The rest")], true),
+        ([60, 30], [(named("a"), "x"), (named("a"), "x")], true),
+        ([90, 35], [(named("a"), "x"), (second_part, "y")], true),
+        ([60, 5], [(named(""), "x"), (named(""), "y")], false),
+        ([60, 30], [(named(""), "x"), (named(""), "x")], false),
+        ([25, 5], [(named(""), ""), (named(""), "")], false),
+        ([30, 30], [(named("a"), "x"), (named("a"), "x")], false),
+        ([60, 5], [(named("a"), "x"), (named("b"), "x")], false),
+        ([120, 60], [(film.clone(), "x"), (film, "x")], false),
+    ];
+    for ([length, pause], facts, is_one) in cases {
+        let spans = [0..length, length + pause..length + pause + 50];
+        let listed = spans.iter().zip(facts.clone()).map(|(span, (episode, about))| {
+            let (start_ms, end_ms) = (span.start * MINUTE, span.end * MINUTE);
+            let (title, description) = ("Quiz".into(), about.into());
+            (Programme { start_ms, end_ms, title, description }, episode)
+        });
+        let (guide, episodes) =
+            Episodes::default().revised(&Guide::default(), listed.collect(), [0, 1]).unwrap();
+        for (programme, own) in guide.programmes().iter().zip(&spans) {
+            let mut channel =
+                Channel { guide: guide.clone(), episodes: episodes.clone(), ..Channel::default() };
+            channel.book(What::programme(programme, &guide, &episodes));
+            let due = if is_one { 0..spans[1].end } else { own.clone() };
+            assert_eq!(minutes(&channel.plan()[0].next().unwrap().aired), due, "{facts:?}");
+        }
+    }
 }
 
 #[test]
