@@ -42,7 +42,7 @@ use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use policy::Policy;
 pub(crate) use proof::{Proof, answer_proof, challenge};
 use relay::Live;
-pub(crate) use relay::{Upstream, is_recent, reach};
+pub(crate) use relay::{Upstream, is_recent, note_played, reach};
 use reveal::Turns;
 pub(crate) use reveal::{answer_compare, answer_headers};
 pub(crate) use state::State;

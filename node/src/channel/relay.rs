@@ -54,8 +54,10 @@ pub(crate) struct Relay {
     pub log: Log,
     pub audience: Audience,
     pub upstream: Upstream,
-    /// When a player that polls last showed that it wants parts, and when one that streams did.
+    /// When a player last showed that it wants parts: one that polls for them, one that takes whole
+    /// segments, and one that streams.
     polled_at: Option<Uptime>,
+    played_at: Option<Uptime>,
     streamed_at: Option<Uptime>,
     /// When parts last took a link that was too slow from a segment that was awaited.
     crowded_at: Option<Uptime>,
@@ -90,7 +92,7 @@ impl Live {
         self.changed.subscribe()
     }
 
-    /// Says that a player which polls, as those of HLS do, is at the live edge or near it.
+    /// Says that a player which polls, as those of low-latency HLS do, is at the live edge or near it.
     pub(crate) fn want(&self) {
         self.relay().polled_at = Some(uptime());
         self.wake();
@@ -115,7 +117,8 @@ impl Live {
         let linger_ms = if Arc::strong_count(&self.streams) > 1 { LINGER_MS } else { CLOSED_MS };
         let (relay, within) =
             (self.relay(), |at: Option<Uptime>, ms| at.is_some_and(|at| since(at) < ms));
-        within(relay.polled_at, LINGER_MS) && !within(relay.crowded_at, LINGER_MS)
+        within(relay.polled_at.max(relay.played_at), LINGER_MS)
+            && !within(relay.crowded_at, LINGER_MS)
             || within(relay.streamed_at, linger_ms)
     }
 
@@ -214,4 +217,20 @@ pub(crate) async fn reach(channel: &Channel) {
 pub(crate) fn is_recent(channel: &Channel, header: &Header) -> bool {
     let state = channel.state();
     state.is_on_air() && state.now_ms() < header.end_ms() + RECENT_MS
+}
+
+/// Notes that a player has had a whole segment. Parts spare the recorders, but share the link with the
+/// segments between that player and the edge. So they are fetched only if there is room, or nothing between.
+pub(crate) fn note_played(channel: &Channel, header: &Header, took: Duration) {
+    if !is_recent(channel, header) {
+        return;
+    }
+    let length = Duration::from_millis(header.duration_ms.into());
+    let is_newest = channel.state().recorded().is_some_and(|it| it.end <= header.end_ms());
+    if took > length {
+        channel.live.relay().played_at = None;
+    } else if is_newest || took < length / 2 {
+        channel.live.relay().played_at = Some(uptime());
+        channel.live.wake();
+    }
 }

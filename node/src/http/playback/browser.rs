@@ -233,12 +233,11 @@ async fn channel_segment(
 ) -> Result<Response> {
     let (track, channel) =
         (parse_track(&track)?, pass.open_channel(&handles.directory, &channel).await?);
-    let header = timeshift::find_segment(
-        &channel,
-        &file.replace(".vtt", ".ts").replace(".mp4", ".ts"),
-        &pass,
-    )
-    .await?;
+    let own_file = file.replace(".vtt", ".ts").replace(".mp4", ".ts");
+    let header = timeshift::find_segment(&channel, &own_file).await?;
+    if !pass.is_head && crate::channel::is_recent(&channel, &header) {
+        timeshift::fetch_for_player(&handles.fetcher, &channel, &header).await?;
+    }
     let (response, size) = handles
         .segment(
             &Reel::Channel(handles.fetcher.clone(), channel.clone(), header),

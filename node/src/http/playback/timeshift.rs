@@ -436,7 +436,7 @@ async fn segment(
     Path((channel, file)): Path<(String, String)>,
 ) -> Result<Response> {
     let channel = pass.open_channel(&handles.directory, &channel).await?;
-    let header = find_segment(&channel, &file, &pass).await?;
+    let header = find_segment(&channel, &file).await?;
     let head = [
         (header::CONTENT_TYPE, "video/mp2t"),
         (header::CACHE_CONTROL, "public, max-age=86400, immutable"),
@@ -447,22 +447,25 @@ async fn segment(
         );
     }
     let asked_at = std::time::Instant::now();
-    let video = handles
-        .fetcher
-        .segment(&channel, &header)
-        .await
-        .ok_or_else(|| out_of_reach(header.start_ms))?;
+    let video = fetch_for_player(&handles.fetcher, &channel, &header).await?;
     handles.segment_times.observe(asked_at.elapsed().as_secs_f64());
     pass.count(&handles.usage, &channel, video.len());
     Ok((head, video).into_response())
 }
 
-/// The header of a segment that a playlist has named.
-pub(super) async fn find_segment(
+pub(super) async fn fetch_for_player(
+    fetcher: &Arc<Fetcher>,
     channel: &Arc<Channel>,
-    file: &str,
-    pass: &Pass,
-) -> Result<Header> {
+    header: &Header,
+) -> Result<bytes::Bytes> {
+    let asked_at = std::time::Instant::now();
+    let video = fetcher.segment(channel, header).await;
+    channel::note_played(channel, header, asked_at.elapsed());
+    video.ok_or_else(|| out_of_reach(header.start_ms))
+}
+
+/// The header of a segment that a playlist has named.
+pub(super) async fn find_segment(channel: &Arc<Channel>, file: &str) -> Result<Header> {
     let absent =
         || Error::NotFound(format!("no such segment: {}", replay::window(&channel.state())));
     let (start_ms, name) = (file.split_once('-'))
@@ -479,9 +482,6 @@ pub(super) async fn find_segment(
             .find(|it| playlist::segment_path(it).ends_with(&end))
             .cloned();
         if let Some(header) = header {
-            if !pass.is_head && channel::is_recent(channel, &header) {
-                channel.live.want();
-            }
             return Ok((*header).clone());
         }
     }

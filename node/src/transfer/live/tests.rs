@@ -12,7 +12,7 @@ use tokio::time::sleep;
 use super::LiveTree;
 use crate::{
     base::clock::uptime,
-    channel::{Channel, Upstream},
+    channel::{Channel, Upstream, note_played},
     net::{
         Prospect,
         fake::{Deed, Remote},
@@ -140,4 +140,19 @@ async fn parts_stop_within_seconds_of_a_stream_closing() {
     drop(stream);
     sleep(Duration::from_secs(2)).await;
     assert_eq!(upstream(&rig), Upstream::Idle);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_player_of_whole_segments_gets_parts_only_with_room_to_spare_or_at_the_edge() {
+    let (rig, _) = on_air(|_| {});
+    let (behind, newest) = (rig.recorded(8, 10).await.0, rig.recorded(2, 10).await.0);
+    sleep(Duration::from_secs(1)).await;
+    // What was played, the percentage of its length that it took to come, and whether parts follow.
+    let steps =
+        [(&behind, 80, false), (&newest, 80, true), (&behind, 120, false), (&behind, 30, true)];
+    for (header, percent, is_played) in steps {
+        let took = Duration::from_millis(u64::from(header.duration_ms) * percent / 100);
+        note_played(&rig.channel, header, took);
+        assert_eq!(rig.channel.live.is_played(), is_played, "{percent}");
+    }
 }
