@@ -4,6 +4,7 @@
 //! names a time, a programme or a series. With the guide it gives *recordings*. A *take* is an item that
 //! some recorder made for a recording; where there are several, all members agree on the best.
 
+mod broadcast;
 mod diary;
 mod notes;
 mod plan;

@@ -16,8 +16,6 @@ use crate::basics::{
 const TITLE_BYTES: usize = 200;
 const LONGEST_MS: u64 = 86_400_000;
 const PADDING_MS: u64 = 3 * 3_600_000;
-/// A programme whose episode is not known is followed this far from its first time.
-pub(super) const REACH_MS: u64 = 12 * 3_600_000;
 pub(super) const OTHERS: usize = 32;
 const GAPS: usize = 16;
 /// A shorter hole is a seam, or comes of rounding.

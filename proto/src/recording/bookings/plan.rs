@@ -4,15 +4,16 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use super::{
+    broadcast::Broadcast,
     diary::Diary,
-    notes::{Booking, Line, REACH_MS, Slot, Stage, Take, What, short},
-    series::{Broadcast, Titles},
+    notes::{Booking, Line, Slot, Stage, Take, What, short},
+    series::Titles,
 };
 use crate::{
     basics::signed::{PublicKey, Signed},
     records::{
         episodes::{Episode, Episodes},
-        guide::Guide,
+        guide::{Guide, REACH_MS},
     },
 };
 

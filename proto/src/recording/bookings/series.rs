@@ -6,13 +6,13 @@ use std::{
     ops::Range,
 };
 
-use super::notes::{LEAST_GAP_MS, OTHERS, What, number, short};
-use crate::{
-    basics::text::fold,
-    records::{
-        episodes::{Episode, Episodes},
-        guide::{Guide, Programme},
-    },
+use super::{
+    broadcast::{Broadcast, Part},
+    notes::{LEAST_GAP_MS, OTHERS, What, short},
+};
+use crate::records::{
+    episodes::{Episode, Episodes},
+    guide::{Guide, Programme},
 };
 
 const DAY_MS: u64 = 86_400_000;
@@ -27,34 +27,10 @@ const AFTER: [&str; 7] = [
     "\u{1d3a}\u{1d49}\u{2b7}",
     "\u{1d38}\u{1da6}\u{1d5b}\u{1d49}",
 ];
-/// A broadcast that goes on after a pause of this length was split, as a film is by the news.
-const PAUSE_MS: Range<u64> = 60_000..20 * 60_000;
-/// A film or a named episode may pause for half as long as it has run, up to this.
-const LONGEST_PAUSE_MS: u64 = 45 * 60_000;
-/// What comes before a pause is this long at least: of a film or a named episode, and of any other.
-const PART_MS: [u64; 2] = [20 * 60_000, 45 * 60_000];
-const PARTS: u8 = 3;
-const FILM: [&str; 3] = ["film", "movie", "cine"];
 /// An episode's title that comes at one time of day this often is that of a daily programme.
 const DAILY: usize = 3;
 
-/// An entry of the guide.
-#[derive(Clone, Copy)]
-struct Part<'a> {
-    programme: &'a Programme,
-    episode: Option<&'a Episode>,
-}
-
-/// One that was split has several parts, and takes in the pauses between them.
-#[derive(Clone, Copy)]
-pub(super) struct Broadcast<'a> {
-    first: Part<'a>,
-    last: Part<'a>,
-    parts: u8,
-}
-
 /// The broadcasts of each series, in order.
-#[derive(Default)]
 pub(super) struct Titles<'a>(BTreeMap<String, Vec<Broadcast<'a>>>);
 
 fn plain(title: &str) -> String {
@@ -63,60 +39,14 @@ fn plain(title: &str) -> String {
     AFTER.iter().find_map(|it| rest.strip_suffix(it)).unwrap_or(rest).trim().into()
 }
 
-impl Part<'_> {
-    /// What a repeat has in common with it, and whether the guide says so by a number or a code.
-    fn likeness(&self) -> Option<(u64, bool)> {
-        let (episode, Programme { title, description, .. }) = (self.episode?, self.programme);
-        let is_counted = episode.number.is_some() || !episode.code.is_empty();
-        (is_counted || fold(&episode.title) != fold(title)).then_some(())?;
-        let about = if is_counted { String::new() } else { fold(description) };
-        Some((number(&(episode.key()?, fold(&episode.title), about)), is_counted))
-    }
-
-    fn is_film(&self) -> bool {
-        let mut categories = self.episode.iter().flat_map(|it| &it.categories).map(|it| fold(it));
-        categories.any(|category| FILM.iter().any(|it| category.contains(it)))
-    }
-
-    fn goes_on_as(&self, next: &Self) -> bool {
-        let name =
-            |it: &Self| it.episode.map(|it| fold(&it.label()) + &it.code).unwrap_or_default();
-        let place = |it: &Self| it.episode.and_then(|it| it.part).unwrap_or(1);
-        let length_ms = self.programme.end_ms.saturating_sub(self.programme.start_ms);
-        let pause_ms = next.programme.start_ms.saturating_sub(self.programme.end_ms);
-        let is_known = self.is_film() && next.is_film()
-            || place(self).checked_add(1) == Some(place(next))
-            || self.likeness().is_some_and(|it| next.likeness() == Some(it));
-        let longest_ms = if is_known { LONGEST_PAUSE_MS.min(length_ms / 2) } else { 0 };
-        (PAUSE_MS.start..=PAUSE_MS.end.max(longest_ms)).contains(&pause_ms)
-            && length_ms >= PART_MS[usize::from(!is_known)]
-            && name(self) == name(next)
-            && (is_known || self.programme.description == next.programme.description)
-    }
-}
-
-impl<'a> Broadcast<'a> {
-    pub(super) fn aired(&self) -> Range<u64> {
-        self.first.programme.start_ms..self.last.programme.end_ms
-    }
-
-    pub(super) fn episode(&self) -> Option<&'a Episode> {
-        self.first.episode
-    }
-}
-
 impl<'a> Titles<'a> {
     pub(super) fn new(guide: &'a Guide, episodes: &'a Episodes) -> Self {
-        let mut all = Self::default();
+        let mut all = BTreeMap::<String, Vec<Part<'a>>>::new();
         for programme in guide.programmes() {
             let part = Part { programme, episode: episodes.of(programme) };
-            let series = all.0.entry(plain(&programme.title)).or_default();
-            match series.last_mut().filter(|it| it.parts < PARTS && it.last.goes_on_as(&part)) {
-                Some(it) => (it.last, it.parts) = (part, it.parts + 1),
-                None => series.push(Broadcast { first: part, last: part, parts: 1 }),
-            }
+            all.entry(plain(&programme.title)).or_default().push(part);
         }
-        all
+        Self(all.into_iter().map(|(title, parts)| (title, Broadcast::join(&parts))).collect())
     }
 
     pub(super) fn of(&self, title: &str) -> &[Broadcast<'a>] {
@@ -125,7 +55,7 @@ impl<'a> Titles<'a> {
 
     /// Each broadcast with an odd number that its repeats share, if the guide tells episodes apart.
     pub(super) fn episodes(&self, title: &str) -> Vec<(Broadcast<'a>, Option<u64>)> {
-        let all = Vec::from_iter(self.of(title).iter().map(|it| (*it, it.first.likeness())));
+        let all = Vec::from_iter(self.of(title).iter().map(|it| (*it, it.likeness())));
         let mut counts = BTreeMap::<_, usize>::new();
         for (it, likeness) in all.iter().filter(|(_, it)| matches!(it, Some((_, false)))) {
             *counts.entry((*likeness, it.aired().start % DAY_MS)).or_default() += 1;

@@ -18,6 +18,10 @@ fn minutes(span: &Range<u64>) -> Range<u64> {
     span.start / MINUTE..span.end / MINUTE
 }
 
+fn named(title: &str) -> Episode {
+    Episode { title: title.into(), ..Episode::default() }
+}
+
 #[derive(Default)]
 struct Channel {
     diary: Diary,
@@ -29,18 +33,20 @@ struct Channel {
 impl Channel {
     /// Broadcasts of "Quiz" that last half an hour: each its minute and its episode's title.
     fn list(&mut self, all: &[(u64, &str)]) {
-        let listed = |(minute, title): &(u64, &str)| {
-            let programme = Programme {
-                start_ms: minute * MINUTE,
-                end_ms: (minute + 30) * MINUTE,
-                title: "Quiz".into(),
-                description: String::new(),
-            };
-            (programme, Episode { title: title.to_string(), ..Episode::default() })
-        };
-        (self.guide, self.episodes) = Episodes::default()
-            .revised(&Guide::default(), all.iter().map(listed).collect(), [0, 1])
-            .unwrap();
+        let new = Self::listing(all.iter().map(|(at, title)| (*at..at + 30, (named(title), ""))));
+        (self.guide, self.episodes) = (new.guide, new.episodes);
+    }
+
+    /// Entries of "Quiz": each its minutes, its episode and its description.
+    fn listing(all: impl IntoIterator<Item = (Range<u64>, (Episode, &'static str))>) -> Self {
+        let listed = all.into_iter().map(|(span, (episode, about))| {
+            let (start_ms, end_ms) = (span.start * MINUTE, span.end * MINUTE);
+            let (title, description) = ("Quiz".into(), about.into());
+            (Programme { start_ms, end_ms, title, description }, episode)
+        });
+        let (guide, episodes) =
+            Episodes::default().revised(&Guide::default(), listed.collect(), [0, 1]).unwrap();
+        Self { guide, episodes, ..Self::default() }
     }
 
     fn note(&mut self, line: Line) {
@@ -214,7 +220,7 @@ fn keep_counts_the_halves_of_a_split_film_as_one_episode() {
 #[test]
 fn either_half_books_a_split_broadcast_whole_and_other_neighbours_stay_apart() {
     let film = Episode { categories: vec!["Spielfilm".into()], ..Episode::default() };
-    let named = |title: &str| Episode { title: title.into(), ..Episode::default() };
+    let news = Episode { categories: vec!["News".into()], ..Episode::default() };
     let second_part = Episode { part: Some(2), ..named("a") };
     // The minutes of the first and of the pause, and each one's episode and description.
     let cases = [
@@ -222,6 +228,17 @@ fn either_half_books_a_split_broadcast_whole_and_other_neighbours_stay_apart() {
         ([30, 5], [(film.clone(), "x"), (film.clone(), "The rest")], true),
         ([60, 30], [(named("a"), "x"), (named("a"), "x")], true),
         ([90, 35], [(named("a"), "x"), (second_part, "y")], true),
+        ([30, 5], [(named("Part 1"), "x"), (named("Part 2"), "y")], true),
+        ([30, 5], [(named("(1/2)"), "x"), (named("(2/2)"), "y")], true),
+        ([30, 5], [(named("Alien (1)"), "x"), (named("Alien (2)"), "y")], true),
+        ([30, 5], [(named("Alien"), "x"), (named("Alien - Teil II"), "y")], true),
+        ([30, 5], [(named("a, part 1 of 2"), "x"), (named("a, part 2 of 2"), "y")], true),
+        ([30, 5], [(film.clone(), "x"), (named(""), "")], true),
+        ([60, 5], [(named("a"), "x"), (named(""), "")], true),
+        ([60, 5], [(named("Episode 1"), "x"), (named("Episode 2"), "x")], false),
+        ([60, 5], [(named("(1/6)"), "x"), (named("(2/6)"), "x")], false),
+        ([60, 5], [(named("a (1)"), "x"), (named("b (2)"), "x")], false),
+        ([55, 5], [(news.clone(), "x"), (news, "x")], false),
         ([60, 5], [(named(""), "x"), (named(""), "y")], false),
         ([60, 30], [(named(""), "x"), (named(""), "x")], false),
         ([25, 5], [(named(""), ""), (named(""), "")], false),
@@ -231,20 +248,26 @@ fn either_half_books_a_split_broadcast_whole_and_other_neighbours_stay_apart() {
     ];
     for ([length, pause], facts, is_one) in cases {
         let spans = [0..length, length + pause..length + pause + 50];
-        let listed = spans.iter().zip(facts.clone()).map(|(span, (episode, about))| {
-            let (start_ms, end_ms) = (span.start * MINUTE, span.end * MINUTE);
-            let (title, description) = ("Quiz".into(), about.into());
-            (Programme { start_ms, end_ms, title, description }, episode)
-        });
-        let (guide, episodes) =
-            Episodes::default().revised(&Guide::default(), listed.collect(), [0, 1]).unwrap();
-        for (programme, own) in guide.programmes().iter().zip(&spans) {
-            let mut channel =
-                Channel { guide: guide.clone(), episodes: episodes.clone(), ..Channel::default() };
-            channel.book(What::programme(programme, &guide, &episodes));
+        for (index, own) in spans.iter().enumerate() {
+            let mut channel = Channel::listing(spans.clone().into_iter().zip(facts.clone()));
+            let (guide, episodes) = (&channel.guide, &channel.episodes);
+            channel.book(What::programme(&guide.programmes()[index], guide, episodes));
             let due = if is_one { 0..spans[1].end } else { own.clone() };
             assert_eq!(minutes(&channel.plan()[0].next().unwrap().aired), due, "{facts:?}");
         }
+    }
+}
+
+#[test]
+fn a_series_takes_each_hourly_edition_and_a_new_part_after_a_repeated_one() {
+    let hourly = (0..4).map(|hour| (hour * 60..hour * 60 + 55, (named(""), "x")));
+    let parts = [(0..50, "Part 1"), (300..350, "Part 1"), (355..400, "Part 2")];
+    let parts = parts.map(|(span, title)| (span, (named(title), "")));
+    for (mut channel, due) in
+        [(Channel::listing(hourly), &[0, 60, 120, 180][..]), (Channel::listing(parts), &[0, 300])]
+    {
+        channel.book(What::series("Quiz", None, (&channel.guide, &channel.episodes), 0..0));
+        assert_eq!(channel.next(), due);
     }
 }
 

@@ -1,0 +1,140 @@
+//! Joins the entries of a guide that are one broadcast, such as a film that the news interrupts. In
+//! doubt they are joined: a recording that is too long costs less than half of one.
+
+use std::ops::Range;
+
+use super::notes::number;
+use crate::{
+    basics::text::fold,
+    records::{episodes::Episode, guide::Programme},
+};
+
+/// A broadcast that goes on after a pause of this length was split.
+const PAUSE_MS: Range<u64> = 60_000..20 * 60_000;
+/// A film or a named episode may pause for half as long as it has run, up to this.
+const LONGEST_PAUSE_MS: u64 = 45 * 60_000;
+/// What comes before a pause is this long at least: of a film or a named episode, and of any other.
+const PART_MS: [u64; 2] = [20 * 60_000, 45 * 60_000];
+const PARTS: usize = 3;
+const FILM: [&str; 3] = ["film", "movie", "cine"];
+const NEWS: [&str; 5] = ["news", "nachrichten", "nieuws", "noticias", "actualite"];
+/// What stands before the number of a part.
+const PART: [&str; 8] = ["part", "pt", "teil", "partie", "parte", "deel", "del", "osa"];
+const NUMBERS: [[&str; 3]; PARTS] = [["1", "i", "one"], ["2", "ii", "two"], ["3", "iii", "three"]];
+
+/// An entry of the guide.
+#[derive(Clone, Copy)]
+pub(super) struct Part<'a> {
+    pub programme: &'a Programme,
+    pub episode: Option<&'a Episode>,
+}
+
+/// One that was split has several parts, and takes in the pauses between them.
+#[derive(Clone, Copy)]
+pub(super) struct Broadcast<'a> {
+    first: Part<'a>,
+    last: Part<'a>,
+}
+
+/// The words of an episode's title, and the number of the part if the title ends in one: `Part 2`,
+/// `(2)`, `2/2` or `Part 2 of 2`. `Episode 2` and `2/6` count episodes, not parts.
+fn split_title(title: &str) -> (Vec<String>, Option<u32>) {
+    let title = fold(title).replace('/', " of ");
+    let words = Vec::from_iter(title.split(|it: char| !it.is_alphanumeric()));
+    let words = Vec::from_iter(words.into_iter().filter(|it| !it.is_empty()));
+    let place = |word: &str| (1..).zip(NUMBERS).find(|(_, it)| it.contains(&word)).map(|it| it.0);
+    let (rest, word, is_marked) = match &words[..] {
+        [rest @ .., word, "of" | "von", all] if place(all).is_some() => (rest, *word, true),
+        [rest @ .., word] => (rest, *word, title.ends_with(&format!("({word})"))),
+        [] => return (Vec::new(), None),
+    };
+    let (name, place) = match (rest, place(word)) {
+        ([name @ .., mark], place @ Some(_)) if PART.contains(mark) => (name, place),
+        (name, place @ Some(_)) if is_marked => (name, place),
+        _ => (&words[..], None),
+    };
+    (name.iter().map(|it| it.to_string()).collect(), place)
+}
+
+impl Part<'_> {
+    fn length_ms(&self) -> u64 {
+        self.programme.end_ms.saturating_sub(self.programme.start_ms)
+    }
+
+    /// What a repeat has in common with it, and whether the guide says so by a number or a code.
+    fn likeness(&self) -> Option<(u64, bool)> {
+        let (episode, Programme { title, description, .. }) = (self.episode?, self.programme);
+        let is_counted = episode.number.is_some() || !episode.code.is_empty();
+        (is_counted || fold(&episode.title) != fold(title)).then_some(())?;
+        let about = if is_counted { String::new() } else { fold(description) };
+        Some((number(&(episode.key()?, fold(&episode.title), about)), is_counted))
+    }
+
+    fn is_among(&self, kinds: &[&str]) -> bool {
+        let mut categories = self.episode.iter().flat_map(|it| &it.categories).map(|it| fold(it));
+        categories.any(|category| kinds.iter().any(|it| category.contains(it)))
+    }
+
+    /// What all parts of its episode are called, and which part it is.
+    fn name(&self) -> (String, u32) {
+        let Some(episode) = self.episode else { return (String::new(), 1) };
+        let (words, place) = split_title(&episode.title);
+        let name = episode.numbers() + &words.join(" ") + &episode.code;
+        (name, episode.part.or(place).unwrap_or(1))
+    }
+
+    /// Whether the guide says that the two belong together, by more than their titles.
+    fn is_one_with(&self, next: &Self) -> bool {
+        self.is_among(&FILM) && (next.is_among(&FILM) || next.episode.is_none())
+            || self.name().1.checked_add(1) == Some(next.name().1)
+            || self.likeness().is_some_and(|it| next.likeness() == Some(it))
+    }
+
+    /// Guides often describe only the first part.
+    fn goes_on_as(&self, next: &Self) -> bool {
+        let pause_ms = next.programme.start_ms.saturating_sub(self.programme.end_ms);
+        if !(PAUSE_MS.start..=LONGEST_PAUSE_MS).contains(&pause_ms) {
+            return false;
+        }
+        let (about, next_about) = (&self.programme.description, &next.programme.description);
+        let fits = if self.is_one_with(next) {
+            self.length_ms() >= PART_MS[0] && pause_ms <= PAUSE_MS.end.max(self.length_ms() / 2)
+        } else {
+            self.length_ms() >= PART_MS[1]
+                && pause_ms <= PAUSE_MS.end
+                && (about == next_about || next_about.is_empty())
+                && !self.is_among(&NEWS)
+        };
+        fits && (next.episode.is_none() || self.name().0 == next.name().0)
+    }
+}
+
+impl<'a> Broadcast<'a> {
+    /// The broadcasts among the entries of one title, which are in order.
+    pub(super) fn join(parts: &[Part<'a>]) -> Vec<Self> {
+        // Three of one length in a row, which only their title ties, are editions of a programme.
+        let are_editions = |run: &[Part<'_>]| {
+            let is_edition = |one: &Part<'_>, next: &Part<'_>| {
+                one.length_ms() == next.length_ms() && !one.is_one_with(next)
+            };
+            run.chunk_by(is_edition).any(|it| it.len() >= PARTS)
+        };
+        let runs = parts.chunk_by(Part::goes_on_as);
+        let all = runs.flat_map(|run| run.chunks(if are_editions(run) { 1 } else { PARTS }));
+        all.filter_map(|it| Some(Self { first: *it.first()?, last: *it.last()? })).collect()
+    }
+
+    pub(super) fn aired(&self) -> Range<u64> {
+        self.first.programme.start_ms..self.last.programme.end_ms
+    }
+
+    pub(super) fn episode(&self) -> Option<&'a Episode> {
+        self.first.episode
+    }
+
+    /// As for a part. A repeat of the first part with a new one after it is no repeat.
+    pub(super) fn likeness(&self) -> Option<(u64, bool)> {
+        let (first, last) = (self.first.likeness()?, self.last.likeness());
+        Some(if last == Some(first) { first } else { (number(&(first.0, last)), first.1) })
+    }
+}
