@@ -58,6 +58,7 @@ pub mod internal {
         basics::{omissions::Omissions, text::fold},
         exchange::transfer::{
             moves::Moves,
+            unconfirmed::Unconfirmed,
             uplink::{IN_USE_MS, Uplink},
         },
         formats::{

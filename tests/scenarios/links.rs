@@ -12,6 +12,7 @@ use hindcast_proto::{
     wire::{self, Notice, Request, Response},
 };
 use hindcast_tests::{
+    Process,
     cluster::{Node, list},
     feed, http, judge,
     namespaces::{Lan, Line},
@@ -109,8 +110,7 @@ fn a_line_that_is_slower_than_the_channel_is_named_and_a_download_still_ends() {
     let other =
         holders[0].json(&format!("import other {} --ago 5m", feed::heavy(20, 2000).display()));
     let watch = format!("watch {} --at start --udp 127.0.0.1:9", other["link"].as_str().unwrap());
-    let _watching =
-        hindcast_tests::Process::spawn(viewer.command(&watch).stderr(std::process::Stdio::null()));
+    let _watching = Process::spawn(viewer.command(&watch).stderr(std::process::Stdio::null()));
     Lan::within(&viewer, || {
         wait_until("`watch` to say so", || {
             viewer.api("watches", None).to_string().contains("the link brings")
@@ -125,25 +125,48 @@ fn a_line_that_is_slower_than_the_channel_is_named_and_a_download_still_ends() {
     });
 }
 
-/// Runs `play`, which returns the bytes that it played, live on a line slower than the channel.
-fn assert_spends_the_line_well(play: impl Fn(&Node) -> u64 + Sync) {
-    let Some(mut lan) = Lan::new("live on a line too slow") else { return };
-    let (source, line) = (lan.started(""), Line { kbit: 1200, ..Line::default() });
+/// A source of 2 Mbit/s, its feed, and a viewer's node at the end of a line.
+fn on_air(lan: &mut Lan, kbit: u32) -> (Node, Process, Node) {
+    let (source, line) = (lan.started(""), Line { kbit, ..Line::default() });
     let (viewer, file) = (lan.started_behind(line, ""), feed::heavy(100, 2000));
     viewer.json(&format!("join {} --no-record", source.publish("").1));
-    let _feed = Lan::broadcast(&source, &file);
+    let feed = Lan::broadcast(&source, &file);
     wait_until("video", || viewer.channel()["newest_ms"].is_u64());
-    let before = Lan::traffic(&viewer)[1];
-    let played = Lan::within(&viewer, || play(&viewer));
-    let carried = Lan::traffic(&viewer)[1] - before;
+    (source, feed, viewer)
+}
+
+/// Runs `play`, which returns the bytes that it played, on a line slower than the channel.
+fn assert_spends_the_line_well(viewer: &Node, play: impl FnOnce() -> u64 + Send) {
+    let before = Lan::traffic(viewer)[1];
+    let played = Lan::within(viewer, play);
+    let carried = Lan::traffic(viewer)[1] - before;
     assert!(played * 100 > carried * 60, "{played} bytes played of {carried}");
+}
+
+/// Fetches the first segment of a playlist that is not among `played`, and returns its size.
+fn play_next(viewer: &Node, list: &str, played: &mut BTreeSet<String>) -> u64 {
+    let get = |file: &str| viewer.get(&format!("/channels/news/{file}")).ok();
+    let playlist = String::from_utf8(get(list)).unwrap();
+    let next = playlist.lines().find(|it| !it.starts_with('#') && played.insert(it.to_string()));
+    next.map_or(0, |file| get(file).len() as u64)
+}
+
+fn play_hls(viewer: &Node, list: &str, played: &mut BTreeSet<String>) -> u64 {
+    let mut bytes = 0;
+    wait_until("the video", || {
+        bytes += play_next(viewer, list, played);
+        bytes > 4_000_000
+    });
+    bytes
 }
 
 #[test]
 fn a_live_viewer_who_falls_behind_spends_the_line_on_what_plays_next() {
-    assert_spends_the_line_well(|viewer| {
+    let Some(mut lan) = Lan::new("live on a line too slow") else { return };
+    let (_source, _feed, viewer) = on_air(&mut lan, 1200);
+    assert_spends_the_line_well(&viewer, || {
         let mut played = 0;
-        player::play(viewer, "mpegts", |_| {
+        player::play(&viewer, "mpegts", |_| {
             played += 188;
             played < 4_000_000
         });
@@ -153,18 +176,30 @@ fn a_live_viewer_who_falls_behind_spends_the_line_on_what_plays_next() {
 
 #[test]
 fn an_hls_player_that_falls_behind_spends_the_line_on_what_plays_next() {
-    assert_spends_the_line_well(|viewer| {
-        let (get, mut played) =
-            (|file: &str| viewer.get(&format!("/channels/news/{file}")).ok(), BTreeMap::new());
-        wait_until("the video", || {
-            let playlist = String::from_utf8(get("live.m3u8")).unwrap();
-            let is_next = |it: &&str| !it.starts_with('#') && !played.contains_key(*it);
-            if let Some(file) = playlist.lines().find(is_next) {
-                played.insert(file.to_owned(), get(file).len() as u64);
-            }
-            played.values().sum::<u64>() > 4_000_000
+    let Some(mut lan) = Lan::new("HLS on a line too slow") else { return };
+    let (_source, _feed, viewer) = on_air(&mut lan, 1200);
+    assert_spends_the_line_well(&viewer, || play_hls(&viewer, "live.m3u8", &mut BTreeSet::new()));
+}
+
+#[test]
+fn a_line_that_slows_under_an_hls_player_is_spent_on_what_plays_next_and_named() {
+    let Some(mut lan) = Lan::new("a line that slows") else { return };
+    let ((_source, _feed, viewer), mut played) = (on_air(&mut lan, 4800), BTreeSet::new());
+    Lan::within(&viewer, || {
+        wait_until("live parts", || {
+            play_next(&viewer, "ll.m3u8", &mut played) == 0
+                && played.len() > 3
+                && viewer.channel()["relay"].is_object()
         });
-        played.values().sum()
+    });
+    lan.limit_download(&viewer, 1200);
+    assert_spends_the_line_well(&viewer, || play_hls(&viewer, "ll.m3u8", &mut played));
+    Lan::within(&viewer, || {
+        wait_until("the link's rate to be named", || {
+            play_next(&viewer, "ll.m3u8", &mut played);
+            let rate = viewer.channel()["slow_link"]["link_bit_rate"].as_u64();
+            rate.is_some_and(|it| (800_000..1_300_000).contains(&it))
+        });
     });
 }
 
@@ -173,7 +208,7 @@ fn a_slow_download_that_is_interrupted_keeps_what_has_come() {
     let (holder, viewer) = (Node::started("--max-upload 100kbit"), Node::new(""));
     let link = holder.import(&feed::heavy(200, 200), "--ago 10m");
     let mut replay = viewer.command(&format!("replay {link} --at start -o clip.mp4"));
-    let mut replay = hindcast_tests::Process::spawn(replay.stderr(std::process::Stdio::null()));
+    let mut replay = Process::spawn(replay.stderr(std::process::Stdio::null()));
     wait_until("some of the video", || {
         let mut all = std::fs::read_dir(viewer.path("")).unwrap().map(|it| it.unwrap().path());
         let draft =

@@ -38,7 +38,7 @@ fn ip(arguments: &str) {
 
 fn limit(namespace: &str, device: &str, kbit: u32) {
     let queue = format!("root tbf rate {kbit}kbit burst 16k latency 100ms");
-    ip(&format!("netns exec {namespace} tc qdisc add dev {device} {queue}"));
+    ip(&format!("netns exec {namespace} tc qdisc replace dev {device} {queue}"));
 }
 
 impl Lan {
@@ -193,6 +193,12 @@ impl Lan {
     /// Limits what a host sends.
     pub fn limit_upload(node: &Node, kbit: u32) {
         limit(node.namespace.as_ref().unwrap(), "eth0", kbit);
+    }
+
+    /// Limits what a host gets, from now on.
+    pub fn limit_download(&self, node: &Node, kbit: u32) {
+        let (_, number) = node.namespace.as_ref().unwrap().rsplit_once('-').unwrap();
+        limit(&self.switch, &format!("port{number}"), kbit);
     }
 
     /// Makes a host drop the incoming packets that an nftables expression matches.

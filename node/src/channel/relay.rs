@@ -113,12 +113,16 @@ impl Live {
         }
     }
 
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.relay().crowded_at.is_some_and(|at| since(at) < LINGER_MS)
+    }
+
     pub(crate) fn is_played(&self) -> bool {
+        let is_crowded = self.is_crowded();
         let linger_ms = if Arc::strong_count(&self.streams) > 1 { LINGER_MS } else { CLOSED_MS };
         let (relay, within) =
             (self.relay(), |at: Option<Uptime>, ms| at.is_some_and(|at| since(at) < ms));
-        within(relay.polled_at.max(relay.played_at), LINGER_MS)
-            && !within(relay.crowded_at, LINGER_MS)
+        within(relay.polled_at.max(relay.played_at), LINGER_MS) && !is_crowded
             || within(relay.streamed_at, linger_ms)
     }
 

@@ -4,15 +4,13 @@ use std::{collections::HashMap, io, pin::pin, sync::Arc, time::Duration};
 
 use futures::{AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, stream};
 use hindcast_proto::{
+    internal::Unconfirmed,
     limits,
     wire::{Request, Response},
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;
-use tokio::{
-    sync::mpsc,
-    time::{Instant, timeout},
-};
+use tokio::{sync::watch, time::timeout};
 
 use super::{CONTROL_DEADLINE, codec, progress::Heard, streams::Duplex};
 use crate::base::clock::uptime;
@@ -20,8 +18,6 @@ use crate::base::clock::uptime;
 /// An answer is given up when a peer takes none of it for this long.
 const WRITE_PATIENCE: Duration = Duration::from_secs(30);
 const WRITE_BYTES: usize = 64 << 10;
-/// Answers on one stream that the peer has not confirmed: 3 s of live parts.
-const UNCONFIRMED: usize = 16;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Kind {
@@ -129,12 +125,12 @@ impl Asked {
         let Self { incoming: Incoming { stream, heard, place: _open, .. }, may_cancel, place } =
             self;
         let ((mut reader, mut writer), mut answers) = (stream.split(), pin!(answers));
-        let (sent, mut unconfirmed) = mpsc::channel(UNCONFIRMED);
+        let (unconfirmed, mut changes) = watch::channel(Unconfirmed::default());
         let send = async {
             while let Some(response) = answers.next().await {
-                timeout(WRITE_PATIENCE, sent.send(Instant::now()))
-                    .await?
-                    .map_err(io::Error::other)?;
+                let room = timeout(WRITE_PATIENCE, changes.wait_for(Unconfirmed::has_room));
+                drop(room.await?.map_err(io::Error::other)?);
+                unconfirmed.send_modify(|it| it.note_sent(uptime()));
                 write(&mut writer, &response).await?;
             }
             drop(place);
@@ -148,8 +144,10 @@ impl Asked {
             loop {
                 let is_over = !matches!(reader.read(&mut [0]).await, Ok(1));
                 heard.note(uptime());
-                let Ok(sent_at) = unconfirmed.try_recv() else { return };
-                delivered(sent_at.elapsed());
+                let mut took_ms = None;
+                unconfirmed.send_modify(|it| took_ms = it.confirm(uptime()));
+                let Some(took_ms) = took_ms else { return };
+                delivered(Duration::from_millis(took_ms));
                 if is_over {
                     return;
                 }

@@ -95,8 +95,8 @@ impl Lanes {
         Ticket { lanes, number: book.tickets, urgency, rate: 0.0, place, freed, retry_at: None }
     }
 
-    /// Notes live parts, which take no lane.
-    pub(crate) fn note_parts(&self, moves: Moves, plays_ms: u64) {
+    /// Notes live parts, which take no lane. `are_late` says that the timeline is past them.
+    pub(crate) fn note_parts(&self, moves: Moves, plays_ms: u64, are_late: bool) {
         let (mut book, now) = (self.book.lock(), uptime());
         let first_at = moves.first_at.unwrap_or(moves.last_at);
         let took_ms = moves.last_at.since(first_at);
@@ -104,9 +104,10 @@ impl Lanes {
         book.parts = Some((now, [took + took_ms, plays + plays_ms]));
         book.used_at[Urgency::Live as usize] = Some(now);
         // Parts that come as fast as they play say nothing of what the link could carry.
-        if took > plays {
-            book.gauge
-                .begin(first_at, self.net.received_bytes().saturating_sub(moves.bytes as u64));
+        if took > plays || are_late {
+            // Over TCP, a part that is one frame of Yamux comes all at once.
+            let from = if are_late { moves.asked_at } else { first_at };
+            book.gauge.begin(from, self.net.received_bytes().saturating_sub(moves.bytes as u64));
             book.gauge.end(now);
         }
     }

@@ -95,7 +95,7 @@ async fn playlist(
     }
     if !pass.is_head {
         channel.live.want();
-        if awaited.segment.is_none() {
+        if awaited.segment.is_none() && !channel.live.is_crowded() {
             channel::reach(&channel).await;
         }
     }

@@ -4,8 +4,9 @@ use std::collections::VecDeque;
 
 use crate::basics::clock::Uptime;
 
-/// A pause as short as this is a player asking for its next segment.
-const BREAK_MS: u64 = 300;
+/// A pause is a player asking for its next segment if it is no longer than the first of these. After a
+/// long wait it may be a third of that wait, up to the second.
+const BREAK_MS: [u64; 2] = [300, 1500];
 /// The rate is that of at least the first of these, and about the second at most.
 const SPAN_MS: [u64; 2] = [4000, 10_000];
 const STEP_MS: u64 = 500;
@@ -17,18 +18,31 @@ const LEAST_BYTES: u64 = 32 << 10;
 pub struct Gauge {
     requests: usize,
     idle_since: Option<Uptime>,
+    busy_since: Option<Uptime>,
     counts: VecDeque<(Uptime, u64)>,
 }
 
 impl Gauge {
     fn is_broken(&self, now: Uptime) -> bool {
-        self.idle_since.is_some_and(|at| now.since(at) > BREAK_MS)
+        self.idle_since.zip(self.busy_since).is_some_and(|(at, busy_at)| {
+            now.since(at) > (at.since(busy_at) / 3).clamp(BREAK_MS[0], BREAK_MS[1])
+        })
+    }
+
+    /// What does not count of the present pause.
+    fn paused_ms(&self, now: Uptime) -> u64 {
+        self.idle_since.map_or(0, |at| now.since(at).saturating_sub(BREAK_MS[0]))
     }
 
     /// Notes a request.
     pub fn begin(&mut self, now: Uptime, count: u64) {
         if self.is_broken(now) {
             self.counts.clear();
+        }
+        let paused_ms = self.paused_ms(now);
+        self.counts.iter_mut().for_each(|(at, _)| at.0 += paused_ms);
+        if paused_ms > 0 || self.counts.is_empty() {
+            self.busy_since = Some(now);
         }
         (self.requests, self.idle_since) = (self.requests + 1, None);
         if self.counts.back().is_none_or(|(at, _)| now.since(*at) >= STEP_MS) {
@@ -48,7 +62,8 @@ impl Gauge {
     /// Bits a second, if the link has been busy for long enough to tell.
     pub fn rate(&self, now: Uptime, count: u64) -> Option<u64> {
         let (at, earlier) = self.counts.front().filter(|_| !self.is_broken(now))?;
-        let (span_ms, bytes) = (now.since(*at), count.saturating_sub(*earlier));
+        let span_ms = now.since(*at).saturating_sub(self.paused_ms(now));
+        let bytes = count.saturating_sub(*earlier);
         (span_ms >= SPAN_MS[0] && bytes >= LEAST_BYTES).then(|| bytes * 8000 / span_ms)
     }
 }

@@ -10,6 +10,7 @@ mod path;
 #[cfg(test)]
 mod tests;
 mod tree;
+pub(crate) mod unconfirmed;
 pub(crate) mod uplink;
 
 pub use assembly::Assembly;

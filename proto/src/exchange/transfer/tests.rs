@@ -209,3 +209,42 @@ fn a_link_is_measured_only_while_it_is_kept_busy() {
     };
     assert_eq!((rate(0), rate(100), rate(500)), (Some(2_000_000), Some(2_000_000), None));
 }
+
+#[test]
+fn a_player_that_pauses_between_long_waits_does_not_hide_a_slow_link() {
+    let rates = |pause_ms: u64| {
+        let (mut gauge, turn_ms) = (Gauge::default(), 3600 + pause_ms);
+        let rate = |turn: u64| {
+            gauge.begin(Uptime(turn * turn_ms), turn * 450_000);
+            gauge.end(Uptime(turn * turn_ms + 3600));
+            gauge.rate(Uptime((turn + 1) * turn_ms), (turn + 1) * 450_000)
+        };
+        (0..5).map(rate).collect::<Vec<_>>().split_off(1)
+    };
+    assert!(rates(1000).iter().all(|it| it.is_some_and(|it| it.abs_diff(1_000_000) < 100_000)));
+    assert_eq!(rates(2000), [None; 4]);
+}
+
+#[test]
+fn few_parts_queue_on_a_line_that_turns_slow_and_a_long_line_keeps_up() {
+    // Parts of 200 ms. From the 50th, each takes the line for `slow_ms`.
+    let last = |round_trip_ms: u64, slow_ms: u64| {
+        let (mut unconfirmed, mut due) = (unconfirmed::Unconfirmed::default(), VecDeque::new());
+        let (mut sent, mut free_at, mut took_ms) = (0, 0, 0);
+        for now in (0..40_000).step_by(10) {
+            while due.pop_front_if(|at| *at <= now).is_some() {
+                took_ms = took_ms.max(unconfirmed.confirm(Uptime(now)).unwrap());
+            }
+            while sent * 200 <= now && unconfirmed.has_room() {
+                unconfirmed.note_sent(Uptime(now));
+                free_at = free_at.max(now) + if sent < 50 { 20 } else { slow_ms };
+                due.push_back(free_at + round_trip_ms);
+                sent += 1;
+            }
+        }
+        (sent, took_ms)
+    };
+    let (sent, longest_ms) = last(20, 300);
+    assert!(sent >= 150 && longest_ms <= 1500, "{sent} {longest_ms}");
+    assert_eq!(last(1500, 20).0, 200);
+}
