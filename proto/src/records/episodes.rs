@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::guide::{Guide, Programme, TITLE_CHARS};
+use super::guide::{Guide, Programme, REACH_MS, TITLE_CHARS};
 use crate::basics::{
     id::{self, Hash},
     limits::EPISODES_BYTES,
@@ -14,6 +14,8 @@ use crate::basics::{
 };
 
 pub(crate) const CATEGORIES: usize = 4;
+/// What guides call an episode that they do not know yet.
+const UNNAMED: [&str; 5] = ["tba", "tbc", "tbd", "to be announced", "n/a"];
 
 /// What is not known is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -58,6 +60,7 @@ impl Episode {
             (Some(_), Some(_)) => self.numbers(),
             _ if !self.code.is_empty() => self.code.clone(),
             (Some(_), None) if self.title.is_empty() => return None,
+            (_, None) if UNNAMED.contains(&fold(&self.title).as_str()) => return None,
             _ => fold(&self.label()),
         };
         let hash = Hash::of(format!("{name} {}", self.part.unwrap_or(1)).as_bytes());
@@ -95,6 +98,33 @@ impl Episodes {
         self.all.get(&programme.start_ms)
     }
 
+    /// The guide without the old entries of programmes that the listings have put off. Such an entry
+    /// would stay where it lies before the first listed one. Listings that run round the clock begin
+    /// late only when they are those of the next day, which move nothing.
+    fn without_moved(&self, guide: &Guide, listed: &[(Programme, Episode)], now_ms: u64) -> Guide {
+        let from_ms = listed.first().map_or(0, |(it, _)| it.start_ms);
+        let early = listed.iter().take_while(|(it, _)| it.start_ms < from_ms + REACH_MS);
+        let filled_ms: u64 = early.map(|(it, _)| it.end_ms.saturating_sub(it.start_ms)).sum();
+        let key = |it: &Programme| self.of(it).and_then(Episode::key);
+        let is_moved = |old: &Programme, (new, episode): &(Programme, Episode)| {
+            let is_known = |it: &Programme| {
+                it.start_ms == new.start_ms && it.title == new.title && key(it) == episode.key()
+            };
+            let is_same_episode = key(old).zip(episode.key()).map(|(old, new)| old == new);
+            let may_be_it = is_same_episode.is_none()
+                || !old.description.is_empty() && old.description == new.description;
+            old.title == new.title
+                && (is_same_episode == Some(true)
+                    || may_be_it && new.start_ms < old.start_ms + REACH_MS)
+                && !guide.at(new.start_ms).is_some_and(is_known)
+        };
+        guide.without(|old| {
+            filled_ms < REACH_MS / 2
+                && (now_ms + 1..=from_ms).contains(&old.end_ms)
+                && listed.iter().any(|new| is_moved(old, new))
+        })
+    }
+
     /// The next revisions of a guide and of these, or `None` if nothing changes. Past the size limit,
     /// pictures go, and then the oldest episodes.
     pub fn revised(
@@ -105,7 +135,8 @@ impl Episodes {
     ) -> Option<(Guide, Self)> {
         let mut known = self.all.clone();
         known.extend(listed.iter().map(|(it, episode)| (it.start_ms, episode.clone())));
-        let next = guide.next(listed.into_iter().map(|(it, _)| it).collect(), horizon_ms, now_ms);
+        let rest = self.without_moved(guide, &listed, now_ms);
+        let next = rest.next(listed.into_iter().map(|(it, _)| it).collect(), horizon_ms, now_ms);
         let all = next.programmes().iter().filter_map(|it| known.remove_entry(&it.start_ms));
         let all = all.filter(|(_, it)| *it != Episode::default()).collect();
         let mut episodes = Self { revision: next.revision(), all };

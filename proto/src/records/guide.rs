@@ -76,7 +76,7 @@ impl Guide {
 
     /// The same, whether or not anything changes.
     pub(crate) fn next(&self, listed: Vec<Programme>, horizon_ms: u64, now_ms: u64) -> Self {
-        let from_ms = listed.first().map_or(0, |first| self.first_start_ms(first, now_ms));
+        let from_ms = listed.first().map_or(0, |first| first.start_ms);
         let earlier = self.programmes.iter().filter(|it| it.end_ms <= from_ms).cloned();
         let mut programmes: Vec<Programme> =
             earlier.chain(listed).filter(|it| it.end_ms > horizon_ms).collect();
@@ -92,19 +92,10 @@ impl Guide {
         Self { revision: now_ms.max(self.revision.saturating_add(1)), programmes }
     }
 
-    /// From when listings that open with a programme replace this guide. If that programme is the
-    /// next one here, put off by some hours, its old entry goes too.
-    fn first_start_ms(&self, first: &Programme, now_ms: u64) -> u64 {
-        let is_put_off = |it: &&Programme| {
-            let length_ms = |it: &Programme| it.end_ms.saturating_sub(it.start_ms);
-            now_ms < it.start_ms
-                && (1..REACH_MS).contains(&first.start_ms.saturating_sub(it.start_ms))
-                && (&it.title, &it.description) == (&first.title, &first.description)
-                && length_ms(it) == length_ms(first)
-                && !self.programmes.contains(first)
-        };
-        let next = self.programmes.iter().find(|it| it.end_ms > now_ms);
-        next.filter(is_put_off).unwrap_or(first).start_ms
+    /// The same without some programmes.
+    pub(super) fn without(&self, is_left_out: impl Fn(&Programme) -> bool) -> Self {
+        let programmes = self.programmes.iter().filter(|it| !is_left_out(it)).cloned().collect();
+        Self { revision: self.revision, programmes }
     }
 
     /// The programme that is on at a time.
@@ -166,22 +157,6 @@ mod tests {
         let bounded = first.revised((0..5000).map(wordy).collect(), 0, 9).unwrap();
         assert!(bounded.is_sound() && bounded.programmes.len() == 5000);
         assert!(!Guide { revision: 1, programmes: vec![programme(0..1, "\u{1b}[2J")] }.is_sound());
-    }
-
-    #[test]
-    fn listings_that_open_with_a_programme_put_off_take_its_old_entry_away() {
-        let old = Guide { revision: 1, programmes: expected() };
-        // The minute of the change, the new listings, and how many old entries stay.
-        for (minute, first, kept) in [
-            (-5, programme(200..230, "Cartoons"), 0),
-            (5, programme(200..230, "Cartoons"), 3),
-            (-5, programme(200..230, "Film"), 3),
-            (-5, programme(1440..1470, "Cartoons"), 3),
-        ] {
-            let new =
-                old.next(vec![first.clone()], 0, SEVEN.saturating_add_signed(minute * 60_000));
-            assert_eq!(new.programmes, [&expected()[..kept], &[first]].concat());
-        }
     }
 
     #[test]

@@ -9,18 +9,22 @@ use crate::{
     records::{episodes::Episode, guide::Programme},
 };
 
-/// A broadcast that goes on after a pause of this length was split.
-const PAUSE_MS: Range<u64> = 60_000..20 * 60_000;
-/// A film or a named episode may pause for half as long as it has run, up to this.
-const LONGEST_PAUSE_MS: u64 = 45 * 60_000;
-/// What comes before a pause is this long at least: of a film or a named episode, and of any other.
-const PART_MS: [u64; 2] = [20 * 60_000, 45 * 60_000];
+const MINUTE_MS: u64 = 60_000;
+/// A film that is shorter than this is not all of one.
+const FEATURE_MS: u64 = 80 * MINUTE_MS;
 const PARTS: usize = 3;
 const FILM: [&str; 3] = ["film", "movie", "cine"];
 const NEWS: [&str; 5] = ["news", "nachrichten", "nieuws", "noticias", "actualite"];
-/// What stands before the number of a part.
+/// What stands beside the number of a part.
 const PART: [&str; 8] = ["part", "pt", "teil", "partie", "parte", "deel", "del", "osa"];
-const NUMBERS: [[&str; 3]; PARTS] = [["1", "i", "one"], ["2", "ii", "two"], ["3", "iii", "three"]];
+const NUMBERS: [&[&str]; PARTS] = [
+    &["1", "i", "one", "1st", "first", "1re", "1ere", "1a", "erster"],
+    &["2", "ii", "two", "2nd", "second", "2e", "2eme", "2a", "zweiter"],
+    &["3", "iii", "three", "3rd", "third", "3e", "3eme", "3a", "dritter"],
+];
+/// What says that an entry is not the first part.
+pub(super) const GOES_ON: [&str; 8] =
+    ["cont", "contd", "continued", "continuation", "fortsetzung", "forts", "suite", "vervolg"];
 
 /// An entry of the guide.
 #[derive(Clone, Copy)]
@@ -37,7 +41,7 @@ pub(super) struct Broadcast<'a> {
 }
 
 /// The words of an episode's title, and the number of the part if the title ends in one: `Part 2`,
-/// `(2)`, `2/2` or `Part 2 of 2`. `Episode 2` and `2/6` count episodes, not parts.
+/// `2nd part`, `(2)`, `2/2` or `Continued`. `Episode 2` and `2/6` count episodes, not parts.
 fn split_title(title: &str) -> (Vec<String>, Option<u32>) {
     let title = fold(title).replace('/', " of ");
     let words = Vec::from_iter(title.split(|it: char| !it.is_alphanumeric()));
@@ -45,6 +49,8 @@ fn split_title(title: &str) -> (Vec<String>, Option<u32>) {
     let place = |word: &str| (1..).zip(NUMBERS).find(|(_, it)| it.contains(&word)).map(|it| it.0);
     let (rest, word, is_marked) = match &words[..] {
         [rest @ .., word, "of" | "von", all] if place(all).is_some() => (rest, *word, true),
+        [rest @ .., word, mark] if PART.contains(mark) => (rest, *word, true),
+        [rest @ .., word] if GOES_ON.contains(word) => (rest, "2", true),
         [rest @ .., word] => (rest, *word, title.ends_with(&format!("({word})"))),
         [] => return (Vec::new(), None),
     };
@@ -83,29 +89,43 @@ impl Part<'_> {
         (name, episode.part.or(place).unwrap_or(1))
     }
 
-    /// Whether the guide says that the two belong together, by more than their titles.
-    fn is_one_with(&self, next: &Self) -> bool {
-        self.is_among(&FILM) && (next.is_among(&FILM) || next.episode.is_none())
-            || self.name().1.checked_add(1) == Some(next.name().1)
-            || self.likeness().is_some_and(|it| next.likeness() == Some(it))
+    fn is_next_part(&self, next: &Self) -> bool {
+        self.name().1.checked_add(1) == Some(next.name().1)
     }
 
-    /// Guides often describe only the first part.
+    /// Whether the guide says that the two belong together, by more than their titles. It often
+    /// describes only the first.
+    fn is_one_with(&self, next: &Self) -> bool {
+        let is_like = |own| next.episode.is_none() || next.likeness() == Some(own);
+        self.is_among(&FILM) && (next.is_among(&FILM) || next.episode.is_none())
+            || self.is_next_part(next)
+            || self.likeness().is_some_and(is_like) && !self.is_among(&NEWS)
+    }
+
     fn goes_on_as(&self, next: &Self) -> bool {
         let pause_ms = next.programme.start_ms.saturating_sub(self.programme.end_ms);
-        if !(PAUSE_MS.start..=LONGEST_PAUSE_MS).contains(&pause_ms) {
+        if !(MINUTE_MS..=60 * MINUTE_MS).contains(&pause_ms) {
             return false;
         }
         let (about, next_about) = (&self.programme.description, &next.programme.description);
-        let fits = if self.is_one_with(next) {
-            self.length_ms() >= PART_MS[0] && pause_ms <= PAUSE_MS.end.max(self.length_ms() / 2)
-        } else {
-            self.length_ms() >= PART_MS[1]
-                && pause_ms <= PAUSE_MS.end
-                && (about == next_about || next_about.is_empty())
-                && !self.is_among(&NEWS)
+        let length_ms = self.length_ms();
+        let may_be_repeat = length_ms.abs_diff(next.length_ms()) < length_ms / 10
+            && !self.is_next_part(next)
+            && (length_ms >= FEATURE_MS || !self.is_among(&FILM));
+        let is_short_pause = pause_ms <= 20 * MINUTE_MS;
+        let fits = match (self.is_one_with(next), may_be_repeat) {
+            (true, false) => length_ms >= 10 * MINUTE_MS,
+            (true, true) => {
+                length_ms >= 20 * MINUTE_MS && (is_short_pause || pause_ms <= length_ms / 2)
+            }
+            (false, _) => {
+                length_ms >= 45 * MINUTE_MS
+                    && is_short_pause
+                    && (about == next_about || next_about.is_empty())
+                    && !self.is_among(&NEWS)
+            }
         };
-        fits && (next.episode.is_none() || self.name().0 == next.name().0)
+        fits && [String::new(), self.name().0].contains(&next.name().0)
     }
 }
 
@@ -130,6 +150,20 @@ impl<'a> Broadcast<'a> {
 
     pub(super) fn episode(&self) -> Option<&'a Episode> {
         self.first.episode
+    }
+
+    /// Its episode's numbers and title, unless that is only the number of its first part.
+    pub(super) fn label(&self) -> String {
+        let is_split = self.first.programme != self.last.programme;
+        let label = |it: &Episode| match is_split && split_title(&it.title).0.is_empty() {
+            true => it.numbers(),
+            false => it.label(),
+        };
+        self.episode().map(label).unwrap_or_default()
+    }
+
+    pub(super) fn is_news(&self) -> bool {
+        self.first.is_among(&NEWS)
     }
 
     /// As for a part. A repeat of the first part with a new one after it is no repeat.

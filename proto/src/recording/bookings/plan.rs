@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, ops::Range};
 use super::{
     broadcast::Broadcast,
     diary::Diary,
-    notes::{Booking, Line, Slot, Stage, Take, What, short},
+    notes::{Booking, LEAST_GAP_MS, Line, Slot, Stage, Take, What, short},
     series::Titles,
 };
 use crate::{
@@ -105,12 +105,33 @@ impl Recording {
         self.is_deleted || self.takes().next().is_none() && !self.takes.is_empty()
     }
 
+    fn has_tried(&self, airing: &Airing) -> bool {
+        self.takes.iter().any(|(take, _)| {
+            is_same(&take.aired, &airing.aired) && airing.aired.end < take.span.end + LEAST_GAP_MS
+        })
+    }
+
+    /// The best take, if it is of that broadcast and the guide now has it end later.
+    fn cut_short(&self, airing: &Airing) -> Option<&Signed<Take>> {
+        let best = self.takes().next().map(|(take, _)| take);
+        best.filter(|it| is_same(&it.aired, &airing.aired) && !self.has_tried(airing))
+    }
+
+    /// A take that replaces one which was cut short holds all of that, in case the guide is wrong.
+    fn add(&mut self, mut airing: Airing) {
+        if let Some(take) = self.cut_short(&airing) {
+            airing.aired.start = airing.aired.start.min(take.aired.start);
+            airing.span.start = airing.span.start.min(take.span.start);
+        }
+        self.airings.push(airing);
+    }
+
     /// The broadcast to record next. A repeat counts only while there is no whole take.
     pub fn next(&self) -> Option<&Airing> {
-        let is_untried =
-            |it: &&Airing| self.takes.iter().all(|(take, _)| !is_same(&take.aired, &it.aired));
-        let is_wanted = !self.is_gone() && self.takes().all(|(take, _)| take.missing_ms > 0);
-        self.airings.iter().find(is_untried).filter(|_| is_wanted)
+        let lacks_video = self.takes().all(|(take, _)| take.missing_ms > 0);
+        let is_wanted =
+            |it: &&Airing| lacks_video && !self.has_tried(it) || self.cut_short(it).is_some();
+        self.airings.iter().find(is_wanted).filter(|_| !self.is_gone())
     }
 
     /// When the other broadcasts of its episode start.
@@ -179,8 +200,10 @@ impl Recording {
             self.takes().take_while(|(_, stage)| *stage != Stage::Safe).map(|(take, _)| take);
         let takes =
             unsafe_takes.filter(|it| is_within(it, 0)).chain(held).filter(|_| !self.is_deleted);
-        let start_ms =
-            takes.map(|it| it.span.start).chain(self.next().map(|it| it.span.start)).min()?;
+        let is_awaited =
+            |it: &&Airing| self.takes.is_empty() || now_ms < it.span.end + LONGEST_HOLD_MS[0];
+        let next = self.next().filter(is_awaited);
+        let start_ms = takes.map(|it| it.span.start).chain(next.map(|it| it.span.start)).min()?;
         Some(start_ms.saturating_sub(KEYFRAME_MS))
     }
 }
@@ -191,33 +214,32 @@ impl Take {
     }
 }
 
-fn airing(booking: &Booking, aired: Range<u64>, episode: Option<&Episode>) -> Airing {
+fn airing(booking: &Booking, aired: Range<u64>, episode: &str) -> Airing {
     // A guide may have one programme for a week.
     let aired = aired.start..aired.end.min(aired.start + 86_400_000);
     let span = aired.start.saturating_sub(booking.padding_ms[0])..aired.end + booking.padding_ms[1];
-    Airing { aired, span, episode: short(&episode.map(Episode::label).unwrap_or_default()) }
+    Airing { aired, span, episode: short(episode) }
 }
 
 /// A booking's broadcasts, each with what its repeats share. A programme that the guide has dropped has none.
 fn airings(booking: &Booking, titles: &Titles<'_>) -> Vec<(Airing, Option<u64>)> {
-    let listed = |it: &Broadcast<'_>| airing(booking, it.aired(), it.episode());
+    let listed = |it: &Broadcast<'_>| airing(booking, it.aired(), &it.label());
     match &booking.what {
-        What::Time(aired) => vec![(airing(booking, aired.clone(), None), None)],
+        What::Time(aired) => vec![(airing(booking, aired.clone(), ""), None)],
         What::Programme { title, aired, episode, others } => {
             let distance = |it: &&Broadcast<'_>| it.aired().start.abs_diff(aired.start);
-            let may_be_it =
-                |it: &&Broadcast<'_>| match episode.zip(it.episode().and_then(Episode::key)) {
-                    Some((own, key)) => own == key && it.aired().start + REACH_MS > aired.start,
-                    None => distance(it) < REACH_MS && !others.contains(&it.aired().start),
-                };
-            Vec::from_iter(
-                titles
-                    .of(title)
-                    .iter()
-                    .filter(may_be_it)
-                    .min_by_key(distance)
-                    .map(|it| (listed(it), None)),
-            )
+            let is_episode = |it: &&Broadcast<'_>| {
+                episode.is_some_and(|own| it.episode().and_then(Episode::key) == Some(own))
+                    && it.aired().start + REACH_MS > aired.start
+            };
+            // Guides fill in the details of an episode late.
+            let is_new_nearby = |it: &&Broadcast<'_>| {
+                distance(it) < REACH_MS && !others.contains(&it.aired().start)
+            };
+            let all = || titles.of(title).iter();
+            let found = (all().filter(is_episode).min_by_key(distance))
+                .or_else(|| all().filter(is_new_nearby).min_by_key(distance));
+            Vec::from_iter(found.map(|it| (listed(it), None)))
         }
         What::Series { title, from_ms, .. } => {
             let all =
@@ -248,10 +270,21 @@ pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording>
         let mut airings = airings(booking, &titles);
         // A guide that no longer lists a programme may be wrong, so it is then recorded as it was booked.
         if let (What::Programme { aired, .. }, []) = (&booking.what, &airings[..]) {
-            airings.push((airing(booking, aired.clone(), None), None));
+            airings.push((airing(booking, aired.clone(), ""), None));
             all.entry(whole).and_modify(|it| it.is_unlisted = true);
         }
+        // An episode that was taken where the guide has since put something else is still to come.
+        let aired = Vec::from_iter(airings.iter().map(|(it, _)| it.aired.clone()));
+        let is_mistaken = |(take, _): &(Signed<Take>, Stage)| {
+            guide.programmes().first().is_some_and(|it| it.start_ms <= take.aired.start)
+                && !aired.iter().any(|it| is_same(it, &take.aired))
+        };
         for (airing, key) in airings {
+            let is_astray = |key| {
+                let recording = all.get(&Slot { episode: key, ..whole });
+                recording.and_then(|it| it.takes.first()).is_some_and(is_mistaken)
+            };
+            let key = key.map(|it| if is_astray(it) { it.wrapping_add(2) } else { it });
             // The guide may have named the episode anew, or moved it a little, since it was taken.
             let is_taken = |it: &Recording| {
                 it.takes.iter().any(|(take, _)| is_same(&take.aired, &airing.aired))
@@ -260,10 +293,7 @@ pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording>
                 all.range(own.clone()).find(|(_, it)| is_taken(it)).map(|(slot, _)| slot.episode);
             let episode = keep.map_or(0, |_| taken.or(key).unwrap_or(2 * airing.aired.start + 2));
             let slot = Slot { episode, ..whole };
-            all.entry(slot)
-                .or_insert_with(|| Recording::new(slot, &booking.title))
-                .airings
-                .push(airing);
+            all.entry(slot).or_insert_with(|| Recording::new(slot, &booking.title)).add(airing);
         }
         all.range_mut(own)
             .for_each(|(_, it)| (it.keep, it.is_series_open) = (keep.flatten(), keep.is_some()));

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{
-    broadcast::{Broadcast, Part},
+    broadcast::{Broadcast, GOES_ON, Part},
     notes::{LEAST_GAP_MS, OTHERS, What, short},
 };
 use crate::records::{
@@ -17,7 +17,7 @@ use crate::records::{
 
 const DAY_MS: u64 = 86_400_000;
 /// What guides put before or after a title, for one broadcast.
-const BEFORE: [&str; 5] = ["new:", "live:", "neu:", "premiere:", "brand new:"];
+const BEFORE: [&str; 7] = ["new:", "live:", "neu:", "premiere:", "brand new:", "film:", "movie:"];
 const AFTER: [&str; 7] = [
     "(new)",
     "(live)",
@@ -27,7 +27,8 @@ const AFTER: [&str; 7] = [
     "\u{1d3a}\u{1d49}\u{2b7}",
     "\u{1d38}\u{1da6}\u{1d5b}\u{1d49}",
 ];
-/// An episode's title that comes at one time of day this often is that of a daily programme.
+/// An episode's title that comes at one time of day this often is that of a daily programme. For the
+/// news, any time of day counts.
 const DAILY: usize = 3;
 
 /// The broadcasts of each series, in order.
@@ -36,6 +37,8 @@ pub(super) struct Titles<'a>(BTreeMap<String, Vec<Broadcast<'a>>>);
 fn plain(title: &str) -> String {
     let title = short(title).to_lowercase();
     let rest = BEFORE.iter().find_map(|it| title.strip_prefix(it)).unwrap_or(&title);
+    let goes_on = |(_, mark): &(&str, &str)| GOES_ON.contains(&mark.trim_end_matches(['.', ')']));
+    let rest = rest.rsplit_once('(').filter(goes_on).map_or(rest, |(it, _)| it);
     AFTER.iter().find_map(|it| rest.strip_suffix(it)).unwrap_or(rest).trim().into()
 }
 
@@ -58,7 +61,8 @@ impl<'a> Titles<'a> {
         let all = Vec::from_iter(self.of(title).iter().map(|it| (*it, it.likeness())));
         let mut counts = BTreeMap::<_, usize>::new();
         for (it, likeness) in all.iter().filter(|(_, it)| matches!(it, Some((_, false)))) {
-            *counts.entry((*likeness, it.aired().start % DAY_MS)).or_default() += 1;
+            let time_ms = if it.is_news() { 0 } else { it.aired().start % DAY_MS };
+            *counts.entry((*likeness, time_ms)).or_default() += 1;
         }
         let daily = Vec::from_iter(
             counts.into_iter().filter(|(_, count)| *count >= DAILY).map(|((it, _), _)| it),

@@ -39,14 +39,27 @@ impl Channel {
 
     /// Entries of "Quiz": each its minutes, its episode and its description.
     fn listing(all: impl IntoIterator<Item = (Range<u64>, (Episode, &'static str))>) -> Self {
+        let mut channel = Self::default();
+        channel.revise(0, all);
+        channel
+    }
+
+    fn revise(
+        &mut self,
+        minute: u64,
+        all: impl IntoIterator<Item = (Range<u64>, (Episode, &'static str))>,
+    ) {
         let listed = all.into_iter().map(|(span, (episode, about))| {
             let (start_ms, end_ms) = (span.start * MINUTE, span.end * MINUTE);
             let (title, description) = ("Quiz".into(), about.into());
             (Programme { start_ms, end_ms, title, description }, episode)
         });
-        let (guide, episodes) =
-            Episodes::default().revised(&Guide::default(), listed.collect(), [0, 1]).unwrap();
-        Self { guide, episodes, ..Self::default() }
+        (self.guide, self.episodes) =
+            self.episodes.revised(&self.guide, listed.collect(), [0, minute * MINUTE]).unwrap();
+    }
+
+    fn book_entry(&mut self, index: usize) {
+        self.book(What::programme(&self.guide.programmes()[index], &self.guide, &self.episodes));
     }
 
     fn note(&mut self, line: Line) {
@@ -101,11 +114,7 @@ fn a_programme_is_followed_where_the_guide_moves_it_and_no_other_is_taken_for_it
     {
         let mut channel = Channel::default();
         channel.list(&[(60, ""), (120, title), (180, "")]);
-        channel.book(What::programme(
-            &channel.guide.programmes()[1],
-            &channel.guide,
-            &channel.episodes,
-        ));
+        channel.book_entry(1);
         assert_eq!(minutes(&channel.plan()[0].next().unwrap().span), 119..152);
         channel
             .list(&moved.map(|it| (it, if it == 2000 || title.is_empty() { title } else { "a" })));
@@ -114,6 +123,72 @@ fn a_programme_is_followed_where_the_guide_moves_it_and_no_other_is_taken_for_it
             (vec![expected], expected == 120)
         );
     }
+}
+
+#[test]
+fn a_programme_that_opens_its_listings_is_followed_and_the_next_days_listings_move_nothing() {
+    let entries = |all: &[(u64, &str)]| {
+        Vec::from_iter(all.iter().map(|(at, title)| (*at..at + 30, (named(title), ""))))
+    };
+    let next_day = Vec::from_iter((0..48).map(|it| (120 + it * 30, "a")));
+    // The listings, those that replace them, the minute of that, and where the first programme then is.
+    type Listed<'a> = &'a [(u64, &'a str)];
+    let cases: [(Listed<'_>, Listed<'_>, u64, u64); 8] = [
+        (&[(60, "")], &[(200, "")], 0, 200),
+        (&[(60, "")], &[(200, "")], 70, 200),
+        (&[(60, "TBA")], &[(200, "a")], 0, 200),
+        (&[(60, "a")], &[(3000, "a")], 0, 3000),
+        (&[(60, "a"), (90, "b")], &[(90, "a"), (120, "b")], 0, 90),
+        (&[(60, "")], &[(1500, "")], 0, 60),
+        (&[(60, "a")], &[(200, "b")], 0, 60),
+        (&[(60, "a"), (90, "b")], &next_day, 0, 60),
+    ];
+    for (old, new, minute, due) in cases {
+        let mut channel = Channel::listing(entries(old));
+        channel.book_entry(0);
+        channel.revise(minute, entries(new));
+        assert_eq!((channel.next(), channel.plan()[0].is_unlisted), (vec![due], false), "{new:?}");
+    }
+}
+
+#[test]
+fn a_programme_is_followed_though_it_gains_a_number_as_it_moves() {
+    let mut channel = Channel::listing([(60..90, (named("a"), "x"))]);
+    channel.book_entry(0);
+    channel.revise(0, [(200..230, (Episode { number: Some(4), ..named("a") }, "x"))]);
+    assert_eq!(channel.next(), [200]);
+}
+
+#[test]
+fn a_programme_that_overran_is_made_again_and_only_a_whole_take_replaces_the_first() {
+    for missing in [0, 5] {
+        let mut channel = Channel::listing([(60..90, (named("a"), ""))]);
+        channel.book_entry(0);
+        let short = channel.take(60, 0, Stage::Safe);
+        channel.revise(95, [(60..92, (named("a"), ""))]);
+        assert!(channel.next().is_empty(), "the padding has it");
+        channel.revise(95, [(65..110, (named("a"), ""))]);
+        let long = channel.take(60, missing, Stage::Safe);
+        assert_eq!((minutes(&long.span), channel.next()), (59..112, vec![]));
+        assert_eq!(channel.surplus(), [if missing == 0 { short } else { long }]);
+    }
+}
+
+#[test]
+fn an_episode_that_did_not_air_when_it_was_taken_is_no_repeat() {
+    let mut channel = Channel::default();
+    channel.list(&[(0, "z"), (60, "a")]);
+    channel.book(What::series(
+        "Quiz",
+        None,
+        (&channel.guide, &channel.episodes),
+        40 * MINUTE..40 * MINUTE,
+    ));
+    channel.take(60, 0, Stage::Safe);
+    channel.list(&[(0, "z"), (200, "a"), (400, "a")]);
+    assert_eq!(channel.next(), [200]);
+    channel.take(200, 0, Stage::Safe);
+    assert_eq!((channel.next(), channel.surplus()), (vec![], vec![]));
 }
 
 #[test]
@@ -132,7 +207,7 @@ fn a_series_skips_repeats_unless_the_first_take_has_gaps() {
     assert!(channel.surplus().is_empty());
     channel.note(Line::Take(whole.into(), Stage::Safe));
     assert_eq!(channel.surplus(), [partial]);
-    channel.list(&[(305, "c"), (360, "")]);
+    channel.list(&[(302, "c"), (360, "")]);
     assert_eq!(channel.next(), [360]);
 }
 
@@ -235,6 +310,12 @@ fn either_half_books_a_split_broadcast_whole_and_other_neighbours_stay_apart() {
         ([30, 5], [(named("a, part 1 of 2"), "x"), (named("a, part 2 of 2"), "y")], true),
         ([30, 5], [(film.clone(), "x"), (named(""), "")], true),
         ([60, 5], [(named("a"), "x"), (named(""), "")], true),
+        ([60, 30], [(film.clone(), "x"), (named("Continued"), "")], true),
+        ([60, 30], [(named("a"), "x"), (named("a (cont.)"), "x")], true),
+        ([60, 30], [(named("1ère partie"), "x"), (named("2ème partie"), "y")], true),
+        ([60, 30], [(named("a"), "x"), (named(""), "")], true),
+        ([15, 5], [(named("a"), "x"), (named("a"), "x")], true),
+        ([50, 50], [(film.clone(), "x"), (film.clone(), "x")], true),
         ([60, 5], [(named("Episode 1"), "x"), (named("Episode 2"), "x")], false),
         ([60, 5], [(named("(1/6)"), "x"), (named("(2/6)"), "x")], false),
         ([60, 5], [(named("a (1)"), "x"), (named("b (2)"), "x")], false),
@@ -242,16 +323,15 @@ fn either_half_books_a_split_broadcast_whole_and_other_neighbours_stay_apart() {
         ([60, 5], [(named(""), "x"), (named(""), "y")], false),
         ([60, 30], [(named(""), "x"), (named(""), "x")], false),
         ([25, 5], [(named(""), ""), (named(""), "")], false),
-        ([30, 30], [(named("a"), "x"), (named("a"), "x")], false),
+        ([50, 30], [(named("a"), "x"), (named("a"), "x")], false),
         ([60, 5], [(named("a"), "x"), (named("b"), "x")], false),
-        ([120, 60], [(film.clone(), "x"), (film, "x")], false),
+        ([120, 70], [(film.clone(), "x"), (film, "x")], false),
     ];
     for ([length, pause], facts, is_one) in cases {
         let spans = [0..length, length + pause..length + pause + 50];
         for (index, own) in spans.iter().enumerate() {
             let mut channel = Channel::listing(spans.clone().into_iter().zip(facts.clone()));
-            let (guide, episodes) = (&channel.guide, &channel.episodes);
-            channel.book(What::programme(&guide.programmes()[index], guide, episodes));
+            channel.book_entry(index);
             let due = if is_one { 0..spans[1].end } else { own.clone() };
             assert_eq!(minutes(&channel.plan()[0].next().unwrap().aired), due, "{facts:?}");
         }
@@ -263,9 +343,15 @@ fn a_series_takes_each_hourly_edition_and_a_new_part_after_a_repeated_one() {
     let hourly = (0..4).map(|hour| (hour * 60..hour * 60 + 55, (named(""), "x")));
     let parts = [(0..50, "Part 1"), (300..350, "Part 1"), (355..400, "Part 2")];
     let parts = parts.map(|(span, title)| (span, (named(title), "")));
-    for (mut channel, due) in
-        [(Channel::listing(hourly), &[0, 60, 120, 180][..]), (Channel::listing(parts), &[0, 300])]
-    {
+    let headlines = Episode { categories: vec!["News".into()], ..named("Headlines") };
+    let news = (0..3).map(|hour| (hour * 60..hour * 60 + 45, (headlines.clone(), "x")));
+    let unnamed = [0..50, 300..350].map(|span| (span, (named("TBA"), "x")));
+    for (mut channel, due) in [
+        (Channel::listing(hourly), &[0, 60, 120, 180][..]),
+        (Channel::listing(news), &[0, 60, 120]),
+        (Channel::listing(unnamed), &[0, 300]),
+        (Channel::listing(parts), &[0, 300]),
+    ] {
         channel.book(What::series("Quiz", None, (&channel.guide, &channel.episodes), 0..0));
         assert_eq!(channel.next(), due);
     }
