@@ -171,11 +171,17 @@ impl Live {
 
     /// Returns once a segment is no longer on its way in parts, which spares fetching it twice.
     pub(crate) async fn settle(&self, header: &Header) {
+        self.settle_until(header, |_| false).await;
+    }
+
+    /// The same, or as soon as the parts at hand are enough.
+    pub(crate) async fn settle_until(&self, header: &Header, is_enough: impl Fn(&Log) -> bool) {
         let (mut changes, deadline) = (self.watch(), Instant::now() + SEGMENT_PATIENCE);
         let is_coming = || {
             let relay = self.relay();
             matches!(relay.upstream, Upstream::At(1..))
                 && (1..header.end_ms()).contains(&relay.log.end_ms())
+                && !is_enough(&relay.log)
         };
         let patience = PART_PATIENCE + 4 * self.relay().round_trip;
         let is_moving = || u128::from(since(self.arriving.moves().last_at)) < patience.as_millis();

@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use hindcast_proto::{header::Header, live::Mark};
+use hindcast_proto::{
+    header::Header,
+    live::{Log, Mark, Part},
+};
 use tokio::{sync::watch, time::sleep};
 
 use super::{Passage, REFRESH_PATIENCE, ROUNDING_MS};
@@ -91,14 +94,24 @@ impl Cursor {
         self.last = Some(header.clone());
     }
 
+    fn next_in<'a>(&self, log: &'a Log) -> Option<&'a Part> {
+        self.stranded.is_empty().then_some(())?;
+        match &self.open {
+            Some((mark, _)) => log.next(*mark).filter(|it| !it.label.is_first),
+            None => log.opening(self.time_ms),
+        }
+    }
+
+    /// Whether the parts have got to the start of the next segment, and not to its end.
+    fn is_coming_in_parts(&self, header: &Header) -> bool {
+        let reached_ms = self.channel.live.relay().log.end_ms();
+        self.parts.is_some() && (self.time_ms..header.end_ms()).contains(&reached_ms)
+    }
+
     /// The next live part, if it is here.
     fn part(&mut self) -> Option<Step> {
         self.parts.as_mut()?.mark_unchanged();
-        self.stranded.is_empty().then_some(())?;
-        let part = match (&self.open, &self.channel.live.relay().log) {
-            (Some((mark, _)), log) => log.next(*mark).filter(|it| !it.label.is_first)?.clone(),
-            (None, log) => log.opening(self.time_ms)?.clone(),
-        };
+        let part = self.next_in(&self.channel.live.relay().log)?.clone();
         let mut sent = self.open.take().map(|(_, sent)| sent).unwrap_or_default();
         sent.push(part.bytes.clone());
         match &part.label.closes {
@@ -165,9 +178,10 @@ impl Cursor {
             let is_over = self.end != End::Never && (matches!(self.end, End::Edge(_)) || !is_live);
             match next {
                 Some(header) if header.start_ms <= self.time_ms + SEAM_MS => {
-                    if self.open.is_some() {
-                        // Gossip was quicker than the last parts.
-                        self.channel.live.settle(&header).await;
+                    if self.open.is_some() || self.is_coming_in_parts(&header) {
+                        // Gossip was quicker than the parts. Each plays as it comes all the same.
+                        let has_next = |log: &Log| self.next_in(log).is_some();
+                        self.channel.live.settle_until(&header, has_next).await;
                         if let Some(step) = self.part() {
                             return Some(step);
                         }
@@ -225,5 +239,39 @@ impl Cursor {
             }
         }
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hindcast_proto::{channel::Settings, live::Writer};
+
+    use super::*;
+    use crate::{channel::Upstream, rig::Rig};
+
+    #[tokio::test(start_paused = true)]
+    async fn each_part_plays_as_it_comes_though_the_header_was_there_first() {
+        let rig = Rig::new(Settings::default());
+        let ((header, video), channel) = (rig.recorded(2, 10).await, &rig.channel);
+        let whole = Writer::new(rig.key.clone(), channel.id, 1).close(&header, &video).remove(0);
+        let early = |number: u64| {
+            let (mut label, start_ms) = ((*whole.label).clone(), header.start_ms + 200 * number);
+            (label.mark.number, label.span) = (number, start_ms..start_ms + 200);
+            (label.is_first, label.is_early, label.closes) = (number == 0, true, None);
+            Part { label: rig.key.sign(&channel.id, label), bytes: vec![number as u8].into() }
+        };
+        channel.live.set_upstream(Upstream::At(1));
+        channel.live.push([early(0)]);
+        let mut cursor = Cursor::new(channel.clone(), header.start_ms, End::Never, true);
+        for number in 0..4 {
+            let next_comes = async {
+                sleep(Duration::from_millis(100)).await;
+                channel.live.push([early(number + 1)]);
+            };
+            let asked_at = tokio::time::Instant::now();
+            let (step, ()) = tokio::join!(cursor.next(), next_comes);
+            assert!(matches!(step, Some(Step::Ready(it)) if it.video == [number as u8][..]));
+            assert_eq!(asked_at.elapsed().as_millis(), 100, "part {number}");
+        }
     }
 }

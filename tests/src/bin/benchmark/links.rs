@@ -35,6 +35,14 @@ fn holders(lan: &mut Lan, count: usize) -> (Vec<Node>, String) {
     (nodes, link)
 }
 
+/// Recorders of a channel whose feed goes to the first, and their link.
+fn live_recorders(lan: &mut Lan) -> ([Node; 3], String) {
+    let recorders = [(); 3].map(|()| lan.started("--payloads files"));
+    let link = recorders[0].publish("").1;
+    recorders[1..].iter().for_each(|node| drop(node.json(&format!("join {link}"))));
+    (recorders, link)
+}
+
 /// `LINKS_BLOCK=udp` shows what TCP alone does.
 fn viewer(lan: &mut Lan, line: Line, link: &str) -> Node {
     let node = lan.started_behind(line, "--payloads files");
@@ -188,11 +196,39 @@ pub(crate) fn stalls() {
     all("rewind", &viewers, &from_start(&viewers[0]));
     drop((recorders, viewers));
 
-    let recorders = [(); 3].map(|()| lan.started("--payloads files"));
-    let link = recorders[0].publish("").1;
-    recorders[1..].iter().for_each(|node| drop(node.json(&format!("join {link}"))));
+    let (recorders, link) = live_recorders(&mut lan);
     let viewers: Vec<Node> = lines.iter().map(|line| viewer(&mut lan, *line, &link)).collect();
     on_air(&recorders[0], 145, || all("live", &viewers, "mpegts"));
+}
+
+/// Viewers on a long line tune in at each eighth of a segment.
+pub(crate) fn tuning() {
+    let line = Line { kbit: KBIT * 12 / 5, round_trip_ms: 150, loss: 0.005 };
+    let round = || {
+        let mut lan = Lan::new("tuning")?;
+        let (recorders, link) = live_recorders(&mut lan);
+        let viewers = [(); 8].map(|()| viewer(&mut lan, line, &link));
+        let tune_in = |place: u32, node: &Node| {
+            sleep(Duration::from_millis(250) * place);
+            count_stalls(node, "mpegts", 7)
+        };
+        Some(on_air(&recorders[0], 18, || {
+            scope(|scope| {
+                let running: Vec<_> = (0..)
+                    .zip(&viewers)
+                    .map(|(at, it)| scope.spawn(move || tune_in(at, it)))
+                    .collect();
+                running.into_iter().map(|it| it.join().unwrap()).sum::<f64>()
+            })
+        }))
+    };
+    let Some(stalls) = (0..6).map(|_| round()).sum() else { return };
+    report(
+        "Stalls in the first 7 s of 48 live starts at 9.6 Mbit/s, 150 ms, 0.5% lost",
+        stalls,
+        0.0,
+        "",
+    );
 }
 
 /// A live viewer shares a line with repair or with downloads, at its own end or at the source's.

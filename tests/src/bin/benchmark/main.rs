@@ -17,7 +17,7 @@ mod scale;
 mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 35] = [
+const BENCHMARKS: [(&str, fn()); 36] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -42,6 +42,7 @@ const BENCHMARKS: [(&str, fn()); 35] = [
     ("control", live::control),
     ("links", links::rewind),
     ("stalls", links::stalls),
+    ("tuning", links::tuning),
     ("leaning", links::leaning),
     ("priority", links::priority),
     ("star", links::star),
