@@ -56,11 +56,10 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
     if let Some(first_ms) = repeats.next() {
         let more =
             Some(repeats.count()).filter(|it| *it > 0).map(|count| format!(", and {count} more"));
-        all.push(format!(
-            "its repeat at {} is skipped{}",
-            spell(first_ms),
-            more.unwrap_or_default()
-        ));
+        all.push(match (spell(first_ms), recording.slot.episode) {
+            (time, 0) => format!("the guide now has it at {time}; book it again to record that"),
+            (time, _) => format!("its repeat at {time} is skipped{}", more.unwrap_or_default()),
+        });
     }
     let now_ms = channel.state().now_ms();
     if recording.next().is_some_and(|it| it.aired.end > now_ms) {

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::guide::{Guide, Programme, REACH_MS, TITLE_CHARS};
+use super::{
+    guide::{Guide, Programme, REACH_MS, TITLE_CHARS},
+    title::plain,
+};
 use crate::basics::{
     id::{self, Hash},
     limits::EPISODES_BYTES,
@@ -113,7 +116,7 @@ impl Episodes {
             let is_same_episode = key(old).zip(episode.key()).map(|(old, new)| old == new);
             let may_be_it = is_same_episode.is_none()
                 || !old.description.is_empty() && old.description == new.description;
-            old.title == new.title
+            plain(&old.title) == plain(&new.title)
                 && (is_same_episode == Some(true)
                     || may_be_it && new.start_ms < old.start_ms + REACH_MS)
                 && !guide.at(new.start_ms).is_some_and(is_known)

@@ -12,3 +12,4 @@ pub mod ledger;
 pub mod lineup;
 pub mod summary;
 pub mod timeline;
+pub(crate) mod title;

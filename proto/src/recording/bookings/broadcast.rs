@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::notes::number;
 use crate::{
     basics::text::fold,
-    records::{episodes::Episode, guide::Programme},
+    records::{episodes::Episode, guide::Programme, title::GOES_ON},
 };
 
 const MINUTE_MS: u64 = 60_000;
@@ -22,9 +22,6 @@ const NUMBERS: [&[&str]; PARTS] = [
     &["2", "ii", "two", "2nd", "second", "2e", "2eme", "2a", "zweiter"],
     &["3", "iii", "three", "3rd", "third", "3e", "3eme", "3a", "dritter"],
 ];
-/// What says that an entry is not the first part.
-pub(super) const GOES_ON: [&str; 8] =
-    ["cont", "contd", "continued", "continuation", "fortsetzung", "forts", "suite", "vervolg"];
 
 /// An entry of the guide.
 #[derive(Clone, Copy)]

@@ -20,6 +20,8 @@ use crate::{
 /// Video stays for no longer than this for a take that gets no copies, and than this for the gaps of
 /// one that has them. All newer video stays with it, which in the end would fill the disks.
 const LONGEST_HOLD_MS: [u64; 2] = [7 * 86_400_000, 86_400_000];
+/// A programme that turns out to have aired this near to its take is made again, with that take in it.
+const NEAR_MS: u64 = 3_600_000;
 /// A recording begins at the keyframe before its start.
 const KEYFRAME_MS: u64 = 10_000;
 
@@ -56,6 +58,8 @@ pub struct Recording {
     /// The best first.
     takes: Vec<(Signed<Take>, Stage)>,
     pub(super) is_deleted: bool,
+    /// The guide has since said that its episode aired at another time than it was taken.
+    pub(super) is_mistaken: bool,
 }
 
 /// Whether two spans are mostly one.
@@ -76,6 +80,7 @@ impl Recording {
             airings,
             takes,
             is_deleted: false,
+            is_mistaken: false,
         }
     }
 
@@ -107,11 +112,13 @@ impl Recording {
 
     fn has_tried(&self, airing: &Airing) -> bool {
         self.takes.iter().any(|(take, _)| {
-            is_same(&take.aired, &airing.aired) && airing.aired.end < take.span.end + LEAST_GAP_MS
+            is_same(&take.aired, &airing.aired)
+                && take.span.start < airing.aired.start + LEAST_GAP_MS
+                && airing.aired.end < take.span.end + LEAST_GAP_MS
         })
     }
 
-    /// The best take, if it is of that broadcast and the guide now has it end later.
+    /// The best take, if it is of that broadcast and lacks some of what the guide now lists.
     fn cut_short(&self, airing: &Airing) -> Option<&Signed<Take>> {
         let best = self.takes().next().map(|(take, _)| take);
         best.filter(|it| is_same(&it.aired, &airing.aired) && !self.has_tried(airing))
@@ -119,9 +126,18 @@ impl Recording {
 
     /// A take that replaces one which was cut short holds all of that, in case the guide is wrong.
     fn add(&mut self, mut airing: Airing) {
-        if let Some(take) = self.cut_short(&airing) {
-            airing.aired.start = airing.aired.start.min(take.aired.start);
-            airing.span.start = airing.span.start.min(take.span.start);
+        let is_near = |take: &&Signed<Take>| {
+            let reach_ms = if self.is_mistaken { NEAR_MS } else { 0 };
+            self.slot.episode == 0
+                && !is_same(&take.aired, &airing.aired)
+                && take.aired.start.max(airing.aired.start)
+                    < take.aired.end.min(airing.aired.end) + reach_ms
+        };
+        let best = self.takes().next().map(|(take, _)| take).filter(|_| !self.is_unlisted);
+        if let Some(take) = self.cut_short(&airing).or(best.filter(is_near)) {
+            for (new, old) in [(&mut airing.aired, &take.aired), (&mut airing.span, &take.span)] {
+                *new = new.start.min(old.start)..new.end.max(old.end);
+            }
         }
         self.airings.push(airing);
     }
@@ -249,6 +265,11 @@ fn airings(booking: &Booking, titles: &Titles<'_>) -> Vec<(Airing, Option<u64>)>
     }
 }
 
+/// Where an episode is recorded whose own slot has a mistaken take. That take stays, as the guide may be wrong.
+pub(super) fn second_try(slot: Slot) -> Slot {
+    Slot { episode: slot.episode.wrapping_add(2), ..slot }
+}
+
 /// A series is also there as a recording with the episode 0, which has no broadcast.
 pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording> {
     let (mut all, titles) = (BTreeMap::<Slot, Recording>::new(), Titles::new(guide, episodes));
@@ -274,17 +295,21 @@ pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording>
             all.entry(whole).and_modify(|it| it.is_unlisted = true);
         }
         // An episode that was taken where the guide has since put something else is still to come.
-        let aired = Vec::from_iter(airings.iter().map(|(it, _)| it.aired.clone()));
-        let is_mistaken = |(take, _): &(Signed<Take>, Stage)| {
-            guide.programmes().first().is_some_and(|it| it.start_ms <= take.aired.start)
-                && !aired.iter().any(|it| is_same(it, &take.aired))
-        };
-        for (airing, key) in airings {
-            let is_astray = |key| {
-                let recording = all.get(&Slot { episode: key, ..whole });
-                recording.and_then(|it| it.takes.first()).is_some_and(is_mistaken)
+        for (slot, it) in all.range_mut(own.clone()) {
+            let Some((take, _)) = it.takes.first() else { continue };
+            // A slot that is named for an episode needs that very one there, if the guide still has it.
+            let is_listed = airings.iter().any(|(_, key)| *key == Some(slot.episode));
+            let is_there = |(airing, key): &(Airing, Option<u64>)| {
+                is_same(&airing.aired, &take.aired) && (!is_listed || *key == Some(slot.episode))
             };
-            let key = key.map(|it| if is_astray(it) { it.wrapping_add(2) } else { it });
+            it.is_mistaken =
+                guide.programmes().first().is_some_and(|it| it.start_ms < take.aired.end)
+                    && !airings.iter().any(is_there);
+        }
+        for (airing, key) in airings {
+            let slot = key.map(|episode| Slot { episode, ..whole });
+            let is_mistaken = |slot: &Slot| all.get(slot).is_some_and(|it| it.is_mistaken);
+            let key = slot.filter(is_mistaken).map(|it| second_try(it).episode).or(key);
             // The guide may have named the episode anew, or moved it a little, since it was taken.
             let is_taken = |it: &Recording| {
                 it.takes.iter().any(|(take, _)| is_same(&take.aired, &airing.aired))

@@ -7,26 +7,16 @@ use std::{
 };
 
 use super::{
-    broadcast::{Broadcast, GOES_ON, Part},
+    broadcast::{Broadcast, Part},
     notes::{LEAST_GAP_MS, OTHERS, What, short},
 };
 use crate::records::{
     episodes::{Episode, Episodes},
     guide::{Guide, Programme},
+    title::plain,
 };
 
 const DAY_MS: u64 = 86_400_000;
-/// What guides put before or after a title, for one broadcast.
-const BEFORE: [&str; 7] = ["new:", "live:", "neu:", "premiere:", "brand new:", "film:", "movie:"];
-const AFTER: [&str; 7] = [
-    "(new)",
-    "(live)",
-    "(r)",
-    "(repeat)",
-    "(wh.)",
-    "\u{1d3a}\u{1d49}\u{2b7}",
-    "\u{1d38}\u{1da6}\u{1d5b}\u{1d49}",
-];
 /// An episode's title that comes at one time of day this often is that of a daily programme. For the
 /// news, any time of day counts.
 const DAILY: usize = 3;
@@ -34,26 +24,18 @@ const DAILY: usize = 3;
 /// The broadcasts of each series, in order.
 pub(super) struct Titles<'a>(BTreeMap<String, Vec<Broadcast<'a>>>);
 
-fn plain(title: &str) -> String {
-    let title = short(title).to_lowercase();
-    let rest = BEFORE.iter().find_map(|it| title.strip_prefix(it)).unwrap_or(&title);
-    let goes_on = |(_, mark): &(&str, &str)| GOES_ON.contains(&mark.trim_end_matches(['.', ')']));
-    let rest = rest.rsplit_once('(').filter(goes_on).map_or(rest, |(it, _)| it);
-    AFTER.iter().find_map(|it| rest.strip_suffix(it)).unwrap_or(rest).trim().into()
-}
-
 impl<'a> Titles<'a> {
     pub(super) fn new(guide: &'a Guide, episodes: &'a Episodes) -> Self {
         let mut all = BTreeMap::<String, Vec<Part<'a>>>::new();
         for programme in guide.programmes() {
             let part = Part { programme, episode: episodes.of(programme) };
-            all.entry(plain(&programme.title)).or_default().push(part);
+            all.entry(plain(&short(&programme.title))).or_default().push(part);
         }
         Self(all.into_iter().map(|(title, parts)| (title, Broadcast::join(&parts))).collect())
     }
 
     pub(super) fn of(&self, title: &str) -> &[Broadcast<'a>] {
-        self.0.get(&plain(title)).map_or(&[], Vec::as_slice)
+        self.0.get(&plain(&short(title))).map_or(&[], Vec::as_slice)
     }
 
     /// Each broadcast with an odd number that its repeats share, if the guide tells episodes apart.

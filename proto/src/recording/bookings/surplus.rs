@@ -1,14 +1,22 @@
 //! Which takes may go: those that were deleted or bettered, and the episodes past `--keep`.
 
-use super::{notes::Take, plan::Recording};
+use super::{
+    notes::Take,
+    plan::{Recording, second_try},
+};
 use crate::basics::signed::Signed;
 
 /// The takes that may be dropped, each with those that must first be found to have their copies.
 pub fn surplus(recordings: &[Recording]) -> Vec<(&Signed<Take>, Vec<&Signed<Take>>)> {
     let mut all = Vec::new();
     for series in recordings.chunk_by(|one, other| one.slot.booking == other.slot.booking) {
-        let safe: Vec<&Signed<Take>> =
-            series.iter().filter(|it| !it.is_deleted).filter_map(Recording::safe).collect();
+        // A take of the wrong time is no episode, also once the guide has forgotten that time.
+        let counts = |it: &&Recording| {
+            let is_retried =
+                series.binary_search_by_key(&second_try(it.slot), |it| it.slot).is_ok();
+            !it.is_deleted && !it.is_mistaken && !is_retried
+        };
+        let safe = Vec::from_iter(series.iter().filter(counts).filter_map(Recording::safe));
         for recording in series {
             let takes = recording.takes().map(|(take, _)| take);
             if recording.is_deleted {

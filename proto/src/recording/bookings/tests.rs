@@ -175,20 +175,43 @@ fn a_programme_that_overran_is_made_again_and_only_a_whole_take_replaces_the_fir
 }
 
 #[test]
-fn an_episode_that_did_not_air_when_it_was_taken_is_no_repeat() {
+fn a_programme_that_aired_near_its_take_is_made_again_with_that_take_in_it() {
+    for (at, due) in [(80, Some(60..110)), (120, Some(60..150)), (10, Some(10..90)), (300, None)] {
+        let mut channel = Channel::default();
+        channel.list(&[(0, "z"), (60, "a")]);
+        channel.book_entry(1);
+        channel.take(60, 0, Stage::Safe);
+        channel.revise(400, [(0..5, (named("z"), "")), (at..at + 30, (named("a"), ""))]);
+        assert_eq!(channel.plan()[0].next().map(|it| minutes(&it.aired)), due);
+    }
+}
+
+#[test]
+fn a_take_of_a_time_at_which_its_episode_did_not_air_is_no_repeat_and_does_not_count_for_keep() {
+    for [old, new] in [["z", "a"], ["", ""]] {
+        let mut channel = Channel::default();
+        channel.list(&[(0, old), (60, new)]);
+        channel.book(What::series("Quiz", Some(2), (&channel.guide, &channel.episodes), 0..0));
+        let _ = [0, 60].map(|minute| channel.take(minute, 0, Stage::Safe));
+        channel.list(&[(0, old), (200, new)]);
+        assert_eq!(channel.next(), [200]);
+        channel.take(200, 0, Stage::Safe);
+        assert_eq!((channel.next(), channel.surplus()), (vec![], vec![]));
+        if !new.is_empty() {
+            channel.list(&[(200, new), (400, new)]);
+            assert_eq!((channel.next(), channel.surplus()), (vec![], vec![]));
+        }
+    }
+}
+
+#[test]
+fn the_last_episode_of_a_schedule_that_slipped_by_a_slot_is_recorded() {
     let mut channel = Channel::default();
-    channel.list(&[(0, "z"), (60, "a")]);
-    channel.book(What::series(
-        "Quiz",
-        None,
-        (&channel.guide, &channel.episodes),
-        40 * MINUTE..40 * MINUTE,
-    ));
-    channel.take(60, 0, Stage::Safe);
-    channel.list(&[(0, "z"), (200, "a"), (400, "a")]);
-    assert_eq!(channel.next(), [200]);
-    channel.take(200, 0, Stage::Safe);
-    assert_eq!((channel.next(), channel.surplus()), (vec![], vec![]));
+    channel.list(&[(0, "a"), (30, "b")]);
+    channel.book(What::series("Quiz", None, (&channel.guide, &channel.episodes), 0..0));
+    let _ = [0, 30].map(|minute| channel.take(minute, 0, Stage::Safe));
+    channel.list(&[(30, "a"), (60, "b")]);
+    assert_eq!(channel.next(), [60]);
 }
 
 #[test]
