@@ -45,7 +45,8 @@ fn pictures(node: &Node, recording: &Value) -> Vec<String> {
 #[test]
 fn a_booking_is_made_once_at_its_new_time_though_the_node_that_took_it_has_died() {
     let (file, source) = (feed::counting(500, 300, ""), Node::started("--grace 6s"));
-    let (port, link) = source.publish("--replicas 2");
+    // A source also holds the open slice, so it is settled only while it owns that. Short ones give many chances.
+    let (port, link) = source.publish("--replicas 2 --slice 4s");
     let _encoder = feed::broadcast(&file, port);
     let mut others = recorders(3, &link, "--grace 6s");
     source.wait_until_settled(4);
