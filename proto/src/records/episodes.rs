@@ -101,31 +101,36 @@ impl Episodes {
         self.all.get(&programme.start_ms)
     }
 
-    /// The guide without the old entries of programmes that the listings have put off. Such an entry
+    /// The starts of the old entries of programmes that the listings have put off. Such an entry
     /// would stay where it lies before the first listed one. Listings that run round the clock begin
     /// late only when they are those of the next day, which move nothing.
-    fn without_moved(&self, guide: &Guide, listed: &[(Programme, Episode)], now_ms: u64) -> Guide {
+    fn moved(&self, guide: &Guide, listed: &[(Programme, Episode)], now_ms: u64) -> Vec<u64> {
         let from_ms = listed.first().map_or(0, |(it, _)| it.start_ms);
         let early = listed.iter().take_while(|(it, _)| it.start_ms < from_ms + REACH_MS);
         let filled_ms: u64 = early.map(|(it, _)| it.end_ms.saturating_sub(it.start_ms)).sum();
+        if filled_ms >= REACH_MS / 2 {
+            return Vec::new();
+        }
         let key = |it: &Programme| self.of(it).and_then(Episode::key);
-        let is_moved = |old: &Programme, (new, episode): &(Programme, Episode)| {
-            let is_known = |it: &Programme| {
-                it.start_ms == new.start_ms && it.title == new.title && key(it) == episode.key()
-            };
-            let is_same_episode = key(old).zip(episode.key()).map(|(old, new)| old == new);
-            let may_be_it = is_same_episode.is_none()
-                || !old.description.is_empty() && old.description == new.description;
-            plain(&old.title) == plain(&new.title)
-                && (is_same_episode == Some(true)
-                    || may_be_it && new.start_ms < old.start_ms + REACH_MS)
-                && !guide.at(new.start_ms).is_some_and(is_known)
+        // What the guide does not have yet, each with its plain title and its episode.
+        let added = Vec::from_iter(listed.iter().filter_map(|(new, episode)| {
+            let new_key = episode.key();
+            let is_known = guide.at(new.start_ms).is_some_and(|it| {
+                it.start_ms == new.start_ms && it.title == new.title && key(it) == new_key
+            });
+            (!is_known).then(|| (new, plain(&new.title), new_key))
+        }));
+        let is_moved = |old: &&Programme| {
+            let (title, old_key) = (plain(&old.title), key(old));
+            added.iter().filter(|(_, it, _)| *it == title).any(|(new, _, new_key)| {
+                let is_same_episode = old_key.zip(*new_key).map(|(old, new)| old == new);
+                let may_be_it = is_same_episode.is_none()
+                    || !old.description.is_empty() && old.description == new.description;
+                is_same_episode == Some(true) || may_be_it && new.start_ms < old.start_ms + REACH_MS
+            })
         };
-        guide.without(|old| {
-            filled_ms < REACH_MS / 2
-                && (now_ms + 1..=from_ms).contains(&old.end_ms)
-                && listed.iter().any(|new| is_moved(old, new))
-        })
+        let to_come = |it: &&Programme| (now_ms + 1..=from_ms).contains(&it.end_ms);
+        guide.programmes().iter().filter(to_come).filter(is_moved).map(|it| it.start_ms).collect()
     }
 
     /// The next revisions of a guide and of these, or `None` if nothing changes. Past the size limit,
@@ -138,8 +143,9 @@ impl Episodes {
     ) -> Option<(Guide, Self)> {
         let mut known = self.all.clone();
         known.extend(listed.iter().map(|(it, episode)| (it.start_ms, episode.clone())));
-        let rest = self.without_moved(guide, &listed, now_ms);
-        let next = rest.next(listed.into_iter().map(|(it, _)| it).collect(), horizon_ms, now_ms);
+        let moved_ms = self.moved(guide, &listed, now_ms);
+        let listed = listed.into_iter().map(|(it, _)| it).collect();
+        let next = guide.next(listed, &moved_ms, horizon_ms, now_ms);
         let all = next.programmes().iter().filter_map(|it| known.remove_entry(&it.start_ms));
         let all = all.filter(|(_, it)| *it != Episode::default()).collect();
         let mut episodes = Self { revision: next.revision(), all };

@@ -71,13 +71,21 @@ impl Guide {
     /// Listings often start with today, so earlier programmes stay while they are in the window.
     /// No listings at all empty the guide. Past the size limit, descriptions go, then the far future.
     pub fn revised(&self, listed: Vec<Programme>, horizon_ms: u64, now_ms: u64) -> Option<Self> {
-        Some(self.next(listed, horizon_ms, now_ms)).filter(|it| it.programmes != self.programmes)
+        Some(self.next(listed, &[], horizon_ms, now_ms))
+            .filter(|it| it.programmes != self.programmes)
     }
 
-    /// The same, whether or not anything changes.
-    pub(crate) fn next(&self, listed: Vec<Programme>, horizon_ms: u64, now_ms: u64) -> Self {
+    /// The same, whether or not anything changes. Earlier programmes that start at `moved_ms` go.
+    pub(crate) fn next(
+        &self,
+        listed: Vec<Programme>,
+        moved_ms: &[u64],
+        horizon_ms: u64,
+        now_ms: u64,
+    ) -> Self {
         let from_ms = listed.first().map_or(0, |first| first.start_ms);
-        let earlier = self.programmes.iter().filter(|it| it.end_ms <= from_ms).cloned();
+        let stays = |it: &&Programme| it.end_ms <= from_ms && !moved_ms.contains(&it.start_ms);
+        let earlier = self.programmes.iter().filter(stays).cloned();
         let mut programmes: Vec<Programme> =
             earlier.chain(listed).filter(|it| it.end_ms > horizon_ms).collect();
         let mut bytes: usize = programmes.iter().map(Programme::bytes).sum();
@@ -90,12 +98,6 @@ impl Guide {
             bytes -= last.bytes();
         }
         Self { revision: now_ms.max(self.revision.saturating_add(1)), programmes }
-    }
-
-    /// The same without some programmes.
-    pub(super) fn without(&self, is_left_out: impl Fn(&Programme) -> bool) -> Self {
-        let programmes = self.programmes.iter().filter(|it| !is_left_out(it)).cloned().collect();
-        Self { revision: self.revision, programmes }
     }
 
     /// The programme that is on at a time.

@@ -227,10 +227,12 @@ impl Follower<'_> {
         let (moves, spans) = (channel.live.arriving.moves(), parts.iter().map(|it| &it.label.span));
         let plays_ms =
             spans.map(|span| span.end.saturating_sub(span.start).min(30_000)).take(64).sum();
-        let recorded_ms = channel.state().recorded().map_or(0, |it| it.end);
+        let (recorded_ms, descriptor) = {
+            let state = channel.state();
+            (state.recorded().map_or(0, |it| it.end), state.descriptor.clone())
+        };
         let are_late = parts.last().is_some_and(|it| it.label.span.end < recorded_ms);
         live_tree.lanes.note_parts(moves, plays_ms, are_late);
-        let descriptor = channel.state().descriptor.clone();
         let verify = move || parts.iter().all(|it| it.is_authentic(&descriptor)).then_some(parts);
         let Some(parts) = blocking(verify).await else {
             live_tree.net.ban(peer, "a forged part").await;

@@ -40,8 +40,8 @@ impl Gauge {
             self.counts.clear();
         }
         let paused_ms = self.paused_ms(now);
-        self.counts.iter_mut().for_each(|(at, _)| at.0 += paused_ms);
         if paused_ms > 0 || self.counts.is_empty() {
+            self.counts.iter_mut().for_each(|(at, _)| at.0 += paused_ms);
             self.busy_since = Some(now);
         }
         (self.requests, self.idle_since) = (self.requests + 1, None);

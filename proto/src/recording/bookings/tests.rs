@@ -22,6 +22,11 @@ fn named(title: &str) -> Episode {
     Episode { title: title.into(), ..Episode::default() }
 }
 
+/// Entries that last half an hour: each its minute and its episode's title.
+fn entries(all: &[(u64, &str)]) -> Vec<(Range<u64>, (Episode, &'static str))> {
+    all.iter().map(|(at, title)| (*at..at + 30, (named(title), ""))).collect()
+}
+
 #[derive(Default)]
 struct Channel {
     diary: Diary,
@@ -31,9 +36,9 @@ struct Channel {
 }
 
 impl Channel {
-    /// Broadcasts of "Quiz" that last half an hour: each its minute and its episode's title.
+    /// Replaces the guide, past and all.
     fn list(&mut self, all: &[(u64, &str)]) {
-        let new = Self::listing(all.iter().map(|(at, title)| (*at..at + 30, (named(title), ""))));
+        let new = Self::listing(entries(all));
         (self.guide, self.episodes) = (new.guide, new.episodes);
     }
 
@@ -127,9 +132,6 @@ fn a_programme_is_followed_where_the_guide_moves_it_and_no_other_is_taken_for_it
 
 #[test]
 fn a_programme_that_opens_its_listings_is_followed_and_the_next_days_listings_move_nothing() {
-    let entries = |all: &[(u64, &str)]| {
-        Vec::from_iter(all.iter().map(|(at, title)| (*at..at + 30, (named(title), ""))))
-    };
     let next_day = Vec::from_iter((0..48).map(|it| (120 + it * 30, "a")));
     // The listings, those that replace them, the minute of that, and where the first programme then is.
     type Listed<'a> = &'a [(u64, &'a str)];
@@ -156,6 +158,17 @@ fn a_programme_is_followed_though_it_gains_a_number_as_it_moves() {
     let mut channel = Channel::listing([(60..90, (named("a"), "x"))]);
     channel.book_entry(0);
     channel.revise(0, [(200..230, (Episode { number: Some(4), ..named("a") }, "x"))]);
+    assert_eq!(channel.next(), [200]);
+}
+
+#[test]
+fn a_programme_is_followed_though_its_title_gains_a_mark_as_it_moves() {
+    let mut channel = Channel::listing(entries(&[(60, "")]));
+    channel.book_entry(0);
+    let (start_ms, end_ms, title) = (200 * MINUTE, 230 * MINUTE, "Live: Quiz".into());
+    let listed = vec![(Programme { start_ms, end_ms, title, description: "".into() }, named(""))];
+    (channel.guide, channel.episodes) =
+        channel.episodes.revised(&channel.guide, listed, [0, 0]).unwrap();
     assert_eq!(channel.next(), [200]);
 }
 
