@@ -4,7 +4,7 @@ use std::{fmt::Display, io::Write, path::Path, time::Duration};
 
 use anyhow::Context;
 use hindcast_node::api;
-use hindcast_proto::units::{self, Length};
+use hindcast_proto::basics::units::{self, Length};
 use indicatif::{ProgressBar, ProgressStyle};
 use jiff::tz::TimeZone;
 use serde::Serialize;
@@ -114,8 +114,11 @@ pub(crate) async fn token_hint(client: &Client, is_closed: bool) -> (&'static st
 
 pub(crate) fn play_url(channel: &api::Channel, http: &str) -> String {
     let is_plain = channel.name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
-    let file =
-        if channel.window_ms > hindcast_proto::limits::SHORT_WINDOW_MS { "live" } else { "index" };
+    let file = if channel.window_ms > hindcast_proto::basics::limits::SHORT_WINDOW_MS {
+        "live"
+    } else {
+        "index"
+    };
     format!("{http}/channels/{}/{file}.m3u8", if is_plain { &channel.name } else { &channel.id })
 }
 

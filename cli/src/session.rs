@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow};
 use hindcast_node::{Config, DEFAULT_PORT, Endpoint, Multiaddr, Node, api};
-use hindcast_proto::{access::GrantFile, link::Link};
+use hindcast_proto::{basics::link::Link, records::access::GrantFile};
 use tempfile::TempDir;
 use tokio_util::task::AbortOnDropHandle;
 

@@ -43,10 +43,8 @@ pub use base::{
     error::Error,
     folder::{Endpoint, peer_id},
 };
-#[doc(hidden)]
 pub use convert::Clip;
 pub use hindcast_storage::Payloads;
-#[doc(hidden)]
 pub use http::Shortcut;
 pub use ingest::VideoFile;
 pub use libp2p::{Multiaddr, PeerId};

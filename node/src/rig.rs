@@ -4,13 +4,19 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use hindcast_proto::{
-    channel::{Descriptor, Settings},
-    header::{FIRST_BREAK, FIRST_SEQ, Header},
-    id::Hash,
-    placement::Offer,
-    signed::{SecretKey, Signed},
-    transfer::Tree,
-    wire::{Request, Response},
+    basics::{
+        id::Hash,
+        signed::{SecretKey, Signed},
+    },
+    exchange::{
+        transfer::Tree,
+        wire::{Request, Response},
+    },
+    recording::placement::Offer,
+    records::{
+        channel::{Descriptor, Settings},
+        header::{FIRST_BREAK, FIRST_SEQ, Header},
+    },
 };
 use hindcast_storage::{Limits, Payloads, Role, Store};
 use tokio::time::{sleep, timeout};

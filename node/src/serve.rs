@@ -6,15 +6,19 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
 use hindcast_proto::{
-    channel::{Descriptor, Settings},
-    codec,
-    id::{ChannelId, NodeId},
-    item::Piece,
-    limits,
-    proof::Proof,
-    signed::SecretKey,
-    transfer::{Siblings, Urgency},
-    wire::{Heartbeat, Hello, Holding, Listing, Member, Notice, Request, Response},
+    basics::{
+        codec,
+        id::{ChannelId, NodeId},
+        limits,
+        signed::SecretKey,
+    },
+    exchange::{
+        proof::Proof,
+        transfer::{Siblings, Urgency},
+        wire::{Heartbeat, Hello, Holding, Listing, Member, Notice, Request, Response},
+    },
+    records::channel::{Descriptor, Settings},
+    vod::item::Piece,
 };
 use libp2p::PeerId;
 use tokio::sync::mpsc;
@@ -176,11 +180,12 @@ impl Server {
                 let mut state = channel.state();
                 let mut held: Vec<_> = state.ledger.slices(span).collect();
                 held.retain(|(at, tally)| tally.held_segments > 0 && state.health.can_read(*at));
-                let holding = |(slice_ms, tally): (u64, hindcast_proto::ledger::Tally)| Holding {
-                    slice_ms,
-                    digest: tally.held_digest,
-                    keeping: state.offer.weight > 0 && state.owns(slice_ms),
-                };
+                let holding =
+                    |(slice_ms, tally): (u64, hindcast_proto::records::ledger::Tally)| Holding {
+                        slice_ms,
+                        digest: tally.held_digest,
+                        keeping: state.offer.weight > 0 && state.owns(slice_ms),
+                    };
                 Response::Holdings(held.into_iter().map(holding).collect())
             }
             Request::Segment { channel, start_ms, hash, size } => {

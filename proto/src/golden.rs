@@ -16,15 +16,16 @@ use crate::{
         live::{Mark, Writer},
         proof::Proof,
         transfer::{Tree, Urgency},
+        wire::*,
     },
     fixtures::{descriptor, header, key, node, seeded},
-    ledger::Outline,
     media::{Muxer, facts::Facts, thin},
     recording::{
         bookings::{Booking, Line, Note, Slot, Stage, Take, What},
         correction::Shift,
         placement::{Offer, Placement},
         retention::{Belief, Horizon},
+        roster::Profile,
         rulings::Rulings,
     },
     records::{
@@ -33,17 +34,16 @@ use crate::{
         episodes::{Episode, Episodes},
         guide::{Guide, Programme},
         header::Pulse,
+        ledger::Outline,
         lineup::{Lineup, Number, Station},
+        summary::Summary,
         timeline::{Difference, Timeline},
     },
-    roster::Profile,
-    summary::Summary,
     vod::{
         catalogue::{Attachment, Ending, Entry, Role},
         item::{Card, Format, Manifest, Piece, Unit, vp9},
         swarm::Have,
     },
-    wire::*,
 };
 
 fn heartbeat() -> Heartbeat {
@@ -170,7 +170,12 @@ fn requests() -> Vec<Request> {
         Request::Tell(channel, Box::new(Notice::Changed)),
         Request::Outline { channel, span: 1..2, digest: Default::default() },
         Request::Headers { channel, slice_ms: 30_000, may_ask: true },
-        Request::Prove { channel, start_ms: 1, piece: crate::item::Piece::of(&[7]), span: 0..1 },
+        Request::Prove {
+            channel,
+            start_ms: 1,
+            piece: crate::vod::item::Piece::of(&[7]),
+            span: 0..1,
+        },
         Request::Papers { channel, revisions: [1, 2, 3], diary: Some(4) },
         Request::Note(channel, papers().notes),
         Request::Lineup(channel, 5),
@@ -310,9 +315,12 @@ fn responses() -> Vec<Response> {
     ]
 }
 
-fn widened() -> crate::signed::Signed<crate::channel::Descriptor> {
-    let settings =
-        crate::channel::Settings { window_ms: 90 * 86_400_000, replicas: 3, slice_ms: 1_800_000 };
+fn widened() -> crate::basics::signed::Signed<crate::records::channel::Descriptor> {
+    let settings = crate::records::channel::Settings {
+        window_ms: 90 * 86_400_000,
+        replicas: 3,
+        slice_ms: 1_800_000,
+    };
     descriptor().revise_from(&key(), settings, Some(7)).unwrap()
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use hindcast_proto::id::Hash;
+use hindcast_proto::basics::id::Hash;
 
 use crate::{Error, Payloads, Records, Result, files};
 

@@ -20,7 +20,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use hindcast_proto::{codec, header::Header, id::Hash, signed::Signed, summary::Summary};
+use hindcast_proto::{
+    basics::{codec, id::Hash, signed::Signed},
+    records::{header::Header, summary::Summary},
+};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 

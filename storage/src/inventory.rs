@@ -11,7 +11,8 @@ use std::{
 
 use data_encoding::BASE64;
 use hindcast_proto::{
-    channel::Descriptor, codec, header::Header, id::Hash, signed::Signed, summary::Summary,
+    basics::{codec, id::Hash, signed::Signed},
+    records::{channel::Descriptor, header::Header, summary::Summary},
 };
 use serde::{Deserialize, Serialize};
 

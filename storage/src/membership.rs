@@ -1,10 +1,9 @@
 //! What a node does for a channel or an item, remembered across restarts.
 
 use hindcast_proto::{
-    catalogue::Entry,
-    channel::Descriptor,
-    item::Card,
-    signed::{SecretKey, Signed},
+    basics::signed::{SecretKey, Signed},
+    records::channel::Descriptor,
+    vod::{catalogue::Entry, item::Card},
 };
 use serde::{Deserialize, Serialize};
 

@@ -10,7 +10,10 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use hindcast_proto::{codec, header::Header, id::Hash, limits, signed::Signed};
+use hindcast_proto::{
+    basics::{codec, id::Hash, limits, signed::Signed},
+    records::header::Header,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::{

@@ -9,7 +9,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use hindcast_proto::codec;
+use hindcast_proto::basics::codec;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 

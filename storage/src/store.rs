@@ -7,7 +7,11 @@ use std::{
     sync::Arc,
 };
 
-use hindcast_proto::{access::GrantFile, channel::KeyFile, codec, id::ChannelId, item::ItemId};
+use hindcast_proto::{
+    basics::{codec, id::ChannelId},
+    records::{access::GrantFile, channel::KeyFile},
+    vod::item::ItemId,
+};
 use serde::de::DeserializeOwned;
 
 use crate::{

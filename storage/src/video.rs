@@ -1,6 +1,9 @@
 //! What is handed to a store.
 
-use hindcast_proto::{header::Header, id::Hash, signed::Signed};
+use hindcast_proto::{
+    basics::{id::Hash, signed::Signed},
+    records::header::Header,
+};
 
 /// A verified segment, or a piece of an item, to be stored.
 #[derive(Clone, Copy)]

@@ -3,10 +3,12 @@
 use std::{fs, path::PathBuf};
 
 use hindcast_proto::{
-    id::{ChannelId, Hash},
-    ledger::Outline,
-    timeline::{Difference, Digest},
-    wire::{self, Request, Response},
+    basics::id::{ChannelId, Hash},
+    exchange::wire::{self, Request, Response},
+    records::{
+        ledger::Outline,
+        timeline::{Difference, Digest},
+    },
 };
 use hindcast_tests::{
     cluster::{Node, list, recorders, text},

@@ -3,9 +3,9 @@
 use std::fs;
 
 use hindcast_proto::{
-    catalogue::{Ending, Entry},
-    signed::SecretKey,
-    wire::{Request, Response},
+    basics::signed::SecretKey,
+    exchange::wire::{Request, Response},
+    vod::catalogue::{Ending, Entry},
 };
 use hindcast_tests::{
     Outcome,
@@ -132,7 +132,7 @@ fn metadata_goes_out_and_comes_back_in_each_format() {
         xpath(&did, "//_:Descriptor[_:Statement/_:TVAMain]//_:Type"),
         "urn:p2p-next:type:rm:core:2009"
     );
-    let hash = hindcast_proto::id::Hash::of(&fs::read(node.path("price.xml")).unwrap());
+    let hash = hindcast_proto::basics::id::Hash::of(&fs::read(node.path("price.xml")).unwrap());
     assert_eq!(
         xpath(&did, "//_:Descriptor[@id='rm.payment']/_:Statement/@ref"),
         format!("urn:hindcast:blake3:{hash}")

@@ -10,10 +10,12 @@ use std::{
 };
 
 use hindcast_proto::{
-    live::Writer,
-    placement::Offer,
-    signed::SecretKey,
-    wire::{Heartbeat, Notice, Request, Response},
+    basics::signed::SecretKey,
+    exchange::{
+        live::Writer,
+        wire::{Heartbeat, Notice, Request, Response},
+    },
+    recording::placement::Offer,
 };
 use hindcast_tests::{
     Process,

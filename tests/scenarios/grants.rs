@@ -3,13 +3,14 @@
 use std::{fs, path::PathBuf};
 
 use hindcast_proto::{
-    access::{Grant, GrantFile, Refusal},
-    id::ChannelId,
-    item::Piece,
-    placement::Offer,
-    signed::SecretKey,
-    timeline::Timeline,
-    wire::{Heartbeat, Notice, Request, Response},
+    basics::{id::ChannelId, signed::SecretKey},
+    exchange::wire::{Heartbeat, Notice, Request, Response},
+    recording::placement::Offer,
+    records::{
+        access::{Grant, GrantFile, Refusal},
+        timeline::Timeline,
+    },
+    vod::item::Piece,
 };
 use hindcast_tests::{
     cluster::{Node, list, text},

@@ -3,9 +3,9 @@
 use std::fs;
 
 use hindcast_proto::{
-    guide::{Guide, Programme},
-    signed::SecretKey,
-    wire::{Notice, Request, Response},
+    basics::signed::SecretKey,
+    exchange::wire::{Notice, Request, Response},
+    records::guide::{Guide, Programme},
 };
 use hindcast_tests::{
     Outcome,
@@ -47,7 +47,8 @@ fn a_guide_spreads_is_refreshed_outlives_its_source_and_names_what_to_replay() {
 
     let xml = http::get(&format!("{}/guide.xml", recorder.http)).ok();
     let served =
-        hindcast_proto::guide::read_xmltv(&xml, Some(&id(&recorder).to_string()), "").unwrap();
+        hindcast_proto::formats::xmltv::read_xmltv(&xml, Some(&id(&recorder).to_string()), "")
+            .unwrap();
     assert!(served.iter().map(|it| &it.title).eq(all));
     assert_eq!(recorder.channel()["on_now"]["title"], all[2]);
     let viewer = Node::new("");

@@ -6,11 +6,11 @@ use std::sync::{
 };
 
 use hindcast_proto::{
-    header::Header,
-    item::Piece,
-    placement::Offer,
-    signed::SecretKey,
-    wire::{Heartbeat, Notice, Request, Response},
+    basics::signed::SecretKey,
+    exchange::wire::{Heartbeat, Notice, Request, Response},
+    recording::placement::Offer,
+    records::header::Header,
+    vod::item::Piece,
 };
 use hindcast_tests::{
     cluster::{Node, recorders},

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use hindcast_proto::item::svc::nal_units;
+use hindcast_proto::vod::item::svc::nal_units;
 use hindcast_tests::{
     Outcome,
     cluster::{Node, list, text},

@@ -3,12 +3,9 @@
 use std::fs;
 
 use hindcast_proto::{
-    channel::{Descriptor, Settings},
-    codec,
-    id::DhtKey,
-    limits,
-    signed::SecretKey,
-    wire::{Listing, Request, Response},
+    basics::{codec, id::DhtKey, limits, signed::SecretKey},
+    exchange::wire::{Listing, Request, Response},
+    records::channel::{Descriptor, Settings},
 };
 use hindcast_tests::{
     cluster::{Node, list},

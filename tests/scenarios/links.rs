@@ -6,10 +6,14 @@ use std::{
 };
 
 use hindcast_proto::{
-    id::{ChannelId, Hash},
-    limits,
-    transfer::Tree,
-    wire::{self, Notice, Request, Response},
+    basics::{
+        id::{ChannelId, Hash},
+        limits,
+    },
+    exchange::{
+        transfer::Tree,
+        wire::{self, Notice, Request, Response},
+    },
 };
 use hindcast_tests::{
     Process,
@@ -229,7 +233,7 @@ fn a_holder_that_sends_a_wrong_range_is_dropped() {
         (Peer::calling_itself(&format!("hindcast/9 {}", wire::RANGES)), Arc::new(Mutex::new(0)));
     liar.connect(&source);
     let (channel, first) = (id(&source), headers(&liar, &source).remove(0));
-    let settings = hindcast_proto::channel::Settings::default();
+    let settings = hindcast_proto::records::channel::Settings::default();
     let count = asked.clone();
     liar.answer_with(move |request| {
         let Request::Range { piece, span, .. } = request else { return Some(Response::NotFound) };

@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 
 use hindcast_proto::{
-    header::Header,
-    id::{ChannelId, DhtKey, Hash},
-    timeline::{Difference, Digest},
-    wire::{Request, Response},
+    basics::id::{ChannelId, DhtKey, Hash},
+    exchange::wire::{Request, Response},
+    records::{
+        header::Header,
+        timeline::{Difference, Digest},
+    },
 };
 use hindcast_tests::{
     cluster::{Node, list, recorders, text},
@@ -19,7 +21,10 @@ pub(crate) fn id(node: &Node) -> ChannelId {
     text(&node.channel()["id"]).parse().unwrap()
 }
 
-pub(crate) fn headers(peer: &Peer, node: &Node) -> Vec<hindcast_proto::signed::Signed<Header>> {
+pub(crate) fn headers(
+    peer: &Peer,
+    node: &Node,
+) -> Vec<hindcast_proto::basics::signed::Signed<Header>> {
     match peer.ask(
         &node.id,
         &Request::Compare { channel: id(node), span: 0..u64::MAX, digest: Digest::default() },

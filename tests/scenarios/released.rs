@@ -3,10 +3,9 @@
 use std::{fs, path::PathBuf, process::Stdio, time::Duration};
 
 use hindcast_proto::{
-    channel::KeyFile,
-    codec,
-    id::Hash,
-    wire::{Notice, Request, Response},
+    basics::{codec, id::Hash},
+    exchange::wire::{Notice, Request, Response},
+    records::channel::KeyFile,
 };
 use hindcast_tests::{
     Outcome, Process,

@@ -80,7 +80,7 @@ fn svc_plays_at_its_base_and_each_layer_has_a_session_that_names_those_below() {
     let nal = [&[first[12] & 0xe0 | first[13] & 0x1f], &first[14..], &second[14..]].concat();
     assert_eq!(
         Some(&nal[..]),
-        hindcast_proto::item::svc::nal_units(&stream).find(|it| it[..3] == [0x74, 0x80, 0x11])
+        hindcast_proto::vod::item::svc::nal_units(&stream).find(|it| it[..3] == [0x74, 0x80, 0x11])
     );
 }
 

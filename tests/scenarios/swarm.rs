@@ -1,9 +1,8 @@
 //! Items between nodes: quality that follows the link, and peers that die, lie or restart.
 
 use hindcast_proto::{
-    item::ItemId,
-    swarm::Have,
-    wire::{Request, Response, Standing},
+    exchange::wire::{Request, Response, Standing},
+    vod::{item::ItemId, swarm::Have},
 };
 use hindcast_tests::{
     cluster::{Node, list, text},

@@ -3,10 +3,9 @@
 use std::{collections::BTreeSet, fs, time::Duration};
 
 use hindcast_proto::{
-    id::ChannelId,
-    placement::Offer,
-    roster::Profile,
-    wire::{self, Heartbeat, Notice, Request, Response},
+    basics::id::ChannelId,
+    exchange::wire::{self, Heartbeat, Notice, Request, Response},
+    recording::{placement::Offer, roster::Profile},
 };
 use hindcast_tests::{
     cluster::{Node, list, recorders, text},

@@ -27,7 +27,7 @@ pub struct Faults(PathBuf);
 pub(crate) fn library() -> PathBuf {
     static BUILT: LazyLock<PathBuf> = LazyLock::new(|| {
         let text = fs::read(source("tests/tools/faults.c")).unwrap();
-        let name = format!("faults-{:.16}.so", hindcast_proto::id::Hash::of(&text));
+        let name = format!("faults-{:.16}.so", hindcast_proto::basics::id::Hash::of(&text));
         let library = built("hindcast").with_file_name(name);
         if !library.exists() {
             let draft = library.with_extension(std::process::id().to_string());

@@ -23,8 +23,8 @@ pub fn encode(arguments: &str) -> PathBuf {
     let cell = MADE.lock().unwrap().entry(arguments.into()).or_default().clone();
     let make = || {
         let folder = built("hindcast").with_file_name("feeds");
-        let path =
-            folder.join(format!("{:.16}", hindcast_proto::id::Hash::of(arguments.as_bytes())));
+        let path = folder
+            .join(format!("{:.16}", hindcast_proto::basics::id::Hash::of(arguments.as_bytes())));
         if !path.exists() {
             std::fs::create_dir_all(&folder).unwrap();
             let draft = path.with_extension(std::process::id().to_string());
@@ -143,7 +143,7 @@ impl Sender {
 pub fn svc() -> (PathBuf, Vec<u8>) {
     let (plain, mut stream) = (encode(&format!("{PICTURE} -t 7 {H264} -g 25 -f h264")), Vec::new());
     for (number, nal) in
-        hindcast_proto::item::svc::nal_units(&std::fs::read(&plain).unwrap()).enumerate()
+        hindcast_proto::vod::item::svc::nal_units(&std::fs::read(&plain).unwrap()).enumerate()
     {
         let mut put = |nal: &[u8]| stream.extend([&[0, 0, 0, 1], nal].concat());
         let is_slice = matches!(nal[0] & 31, 1 | 5);

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use hindcast_proto::item::vp9;
+use hindcast_proto::vod::item::vp9;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use serde_json::json;
 

@@ -10,9 +10,11 @@ use std::{
 
 use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt};
 use hindcast_proto::{
-    codec,
-    id::{ChannelId, DhtKey},
-    wire::{self, Notice, Request, Response},
+    basics::{
+        codec,
+        id::{ChannelId, DhtKey},
+    },
+    exchange::wire::{self, Notice, Request, Response},
 };
 use libp2p::{
     Multiaddr, PeerId, StreamProtocol, Swarm, SwarmBuilder, gossipsub, identify, kad, noise, ping,

@@ -2,7 +2,7 @@ use std::{net::Ipv4Addr, process::Stdio, time::Duration};
 
 use anyhow::{Result, bail};
 use hindcast_node::{DEFAULT_PORT, api::Check};
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 
 use crate::{options::Global, output, session};
 

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 use hindcast_node::{PeerId, api};
-use hindcast_proto::{access::GrantFile, units::Length};
+use hindcast_proto::{basics::units::Length, records::access::GrantFile};
 
 use crate::{
     options::{Global, read_text},

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::units::Length;
+use hindcast_proto::basics::units::Length;
 use reqwest::Method;
 
 use crate::{

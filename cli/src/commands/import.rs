@@ -85,7 +85,7 @@ async fn measure(path: &Path, size: u64, programme: Option<u16>) -> Result<Measu
     }
     let bar = output::bar("Checking", size, output::BYTES);
     let (mut cutter, mut durations) = (Cutter::measuring(programme), Vec::new());
-    cutter.set_target(hindcast_proto::limits::TARGET_S);
+    cutter.set_target(hindcast_proto::basics::limits::TARGET_S);
     while let Some(bytes) = file.read().await? {
         bar.inc(bytes.len() as u64);
         durations.extend(cutter.push(&bytes).iter().map(|segment| segment.ticks));

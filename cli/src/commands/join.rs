@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::internal::lineup::read_link;
+use hindcast_proto::records::lineup::read_link;
 use reqwest::Method;
 
 use crate::{

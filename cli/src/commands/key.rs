@@ -5,7 +5,10 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use hindcast_node::api;
-use hindcast_proto::{channel::KeyFile, id::ChannelId, units};
+use hindcast_proto::{
+    basics::{id::ChannelId, units},
+    records::channel::KeyFile,
+};
 
 use crate::{options::Global, output, session};
 

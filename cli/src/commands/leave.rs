@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use hindcast_node::api;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 use tokio::time::{Instant, sleep};
 
 use crate::{options::Global, output, session};

@@ -2,7 +2,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use hindcast_node::api;
-use hindcast_proto::internal::lineup::{Lineup, LineupKey, Number};
+use hindcast_proto::records::lineup::{Lineup, LineupKey, Number};
 use reqwest::Method;
 
 use crate::{

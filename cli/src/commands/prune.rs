@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 
 use crate::{options::Global, output, session};
 

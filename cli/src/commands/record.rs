@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::units::{Length, Moment};
+use hindcast_proto::basics::units::{Length, Moment};
 use jiff::tz::TimeZone;
 
 use crate::{

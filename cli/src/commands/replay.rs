@@ -11,7 +11,7 @@ use hindcast_node::{
     Multiaddr,
     api::{self, Happening, ReplayEvent},
 };
-use hindcast_proto::{limits, units::Size};
+use hindcast_proto::basics::{limits, units::Size};
 use indicatif::ProgressBar;
 use serde::Serialize;
 

@@ -2,7 +2,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 use hindcast_node::api::Use;
-use hindcast_proto::{limits, units::Size};
+use hindcast_proto::basics::{limits, units::Size};
 use jiff::civil::Date;
 use reqwest::Method;
 

@@ -2,7 +2,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 use hindcast_node::{Multiaddr, api};
-use hindcast_proto::units::{Length, Size};
+use hindcast_proto::basics::units::{Length, Size};
 
 use crate::{
     client::Client,

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::units::{Length, Rate, Size, spell};
+use hindcast_proto::basics::units::{Length, Rate, Size, spell};
 
 use crate::{options::Global, output, session};
 

@@ -6,9 +6,11 @@ use anyhow::Result;
 use clap::Args;
 use hindcast_node::api;
 use hindcast_proto::{
-    channel::{self, KeyFile},
-    internal::lineup::LineupKey,
-    units::{Length, ParseError},
+    basics::units::{Length, ParseError},
+    records::{
+        channel::{self, KeyFile},
+        lineup::LineupKey,
+    },
 };
 
 use super::files::{locate, read_key, source_in};

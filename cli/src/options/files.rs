@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use hindcast_proto::{access::GrantFile, units};
+use hindcast_proto::{basics::units, records::access::GrantFile};
 
 /// No key, grant or configuration is anywhere near this long.
 pub(crate) const TEXT_FILE_BYTES: u64 = 4 << 20;

@@ -5,7 +5,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use anyhow::Result;
 use clap::Args;
 use hindcast_node::api;
-use hindcast_proto::units::{Length, Moment, ParseError};
+use hindcast_proto::basics::units::{Length, Moment, ParseError};
 use jiff::tz::TimeZone;
 
 pub(crate) fn system_ms() -> u64 {

@@ -12,8 +12,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 use hindcast_node::{Config, Declared, api};
 use hindcast_proto::{
-    internal::lineup::read_link,
-    link::{self, Link},
+    basics::link::{self, Link},
+    records::lineup::read_link,
 };
 pub(crate) use options::{NodeOptions, peer, peer_id};
 use toml::{Table, Value};

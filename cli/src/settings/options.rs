@@ -11,8 +11,8 @@ use clap::{
 };
 use hindcast_node::{Config, DEFAULT_PORT, Multiaddr, PeerId};
 use hindcast_proto::{
-    internal::LEAST_QUOTA,
-    units::{Length, ParseError, Rate, Size},
+    basics::units::{Length, ParseError, Rate, Size},
+    recording::capacity::LEAST_QUOTA,
 };
 
 #[derive(Args, Default, PartialEq)]
@@ -216,7 +216,9 @@ fn external(text: &str) -> Result<Addresses, String> {
 /// `Rack-1` on one node and `rack-1` on another must not pass for two zones.
 fn zone(text: &str) -> Result<String, String> {
     let name = text.trim().to_lowercase();
-    hindcast_proto::roster::check_zone(&name).map(|()| name).map_err(|error| error.to_string())
+    hindcast_proto::recording::roster::check_zone(&name)
+        .map(|()| name)
+        .map_err(|error| error.to_string())
 }
 
 fn quota(text: &str) -> Result<Size, String> {

@@ -45,7 +45,7 @@ fn the_reference_is_the_defaults_and_has_every_key() {
             .map(table::key)
             .for_each(|key| assert!(table.contains_key(&key), "{key}"));
     }
-    let usual = hindcast_proto::channel::Settings::default();
+    let usual = hindcast_proto::records::channel::Settings::default();
     let request = all.publish[0].channel.keeping.request();
     assert_eq!(
         (request.window_ms, request.replicas, request.slice_ms),

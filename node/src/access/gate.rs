@@ -3,9 +3,11 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use hindcast_proto::{
-    access::{Access, Book, Grant, Refusal},
-    id::{ChannelId, NodeId},
-    signed::{PublicKey, Signed},
+    basics::{
+        id::{ChannelId, NodeId},
+        signed::{PublicKey, Signed},
+    },
+    records::access::{Access, Book, Grant, Refusal},
 };
 use hindcast_storage::{ChannelStore, Error as StoreError};
 use libp2p::PeerId;

@@ -7,13 +7,17 @@ use std::{
 
 use derive_new::new;
 use hindcast_proto::{
-    access::{Access, Grant, GrantFile, Refusal},
-    channel::Descriptor,
-    id::{ChannelId, NodeId},
-    limits,
-    link::Link,
-    signed::{SecretKey, Signed},
-    wire::{Request, Response},
+    basics::{
+        id::{ChannelId, NodeId},
+        limits,
+        link::Link,
+        signed::{SecretKey, Signed},
+    },
+    exchange::wire::{Request, Response},
+    records::{
+        access::{Access, Grant, GrantFile, Refusal},
+        channel::Descriptor,
+    },
 };
 use hindcast_storage::Store;
 use parking_lot::RwLock;

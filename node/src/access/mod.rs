@@ -1,4 +1,4 @@
-//! Closed channels and items, and invited recorders. `hindcast_proto::access` has the rules.
+//! Closed channels and items, and invited recorders. `hindcast_proto::records::access` has the rules.
 
 mod gate;
 mod gates;
@@ -6,7 +6,7 @@ mod sync;
 
 pub(crate) use gate::{Gate, refused};
 pub(crate) use gates::{Gates, describe};
-use hindcast_proto::access::Access;
+use hindcast_proto::records::access::Access;
 pub(crate) use sync::{check, exchange, listen, run};
 
 /// The word for it in the API.

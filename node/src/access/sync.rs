@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    access::{Access, Refusal},
-    wire::{Notice, Request, Response},
+    exchange::wire::{Notice, Request, Response},
+    records::access::{Access, Refusal},
 };
 use libp2p::PeerId;
 use rand::seq::IndexedRandom;
@@ -36,7 +36,7 @@ pub(crate) async fn exchange(gate: &Arc<Gate>, peer: PeerId) {
     let theirs = match gate.net.request(peer, request, 3 * CONTROL_DEADLINE).await {
         Ok(Response::Book(book)) => book,
         Ok(Response::Refused(Refusal::Revoked(revocation), _)) => {
-            let mut book = hindcast_proto::access::Book::default();
+            let mut book = hindcast_proto::records::access::Book::default();
             book.add_revocation(revocation);
             book
         }

@@ -1,6 +1,6 @@
 //! The forms of metadata, feeds, reports and the PPSP tracker.
 
-use hindcast_proto::catalogue::{Metadata, Role};
+use hindcast_proto::vod::catalogue::{Metadata, Role};
 use serde::{Deserialize, Serialize};
 
 super::forms! {

@@ -1,6 +1,6 @@
 //! The forms of video on demand.
 
-use hindcast_proto::{
+use hindcast_proto::vod::{
     catalogue::{Facts, Metadata},
     item::{Format, Limits},
 };

@@ -466,7 +466,7 @@ pub enum Happening {
 impl std::fmt::Display for SlowLink {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let [link, channel] =
-            [self.link_bit_rate, self.channel_bit_rate].map(hindcast_proto::units::Rate);
+            [self.link_bit_rate, self.channel_bit_rate].map(hindcast_proto::basics::units::Rate);
         write!(formatter, "the link brings {link}, and the channel needs {channel}")
     }
 }

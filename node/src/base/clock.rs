@@ -2,7 +2,7 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use hindcast_proto::clock::Uptime;
+use hindcast_proto::basics::clock::Uptime;
 use tokio::time::Instant;
 
 /// A monotonic clock that also runs while the machine sleeps, so a channel's time does too.
@@ -53,5 +53,5 @@ pub(crate) fn system_ms() -> u64 {
 
 /// A time for a message, in this machine's zone.
 pub(crate) fn spell(time_ms: u64) -> String {
-    hindcast_proto::units::spell(time_ms, &jiff::tz::TimeZone::system())
+    hindcast_proto::basics::units::spell(time_ms, &jiff::tz::TimeZone::system())
 }

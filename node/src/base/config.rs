@@ -3,10 +3,12 @@
 use std::{path::PathBuf, time::Duration};
 
 use hindcast_proto::{
-    internal::LEAST_QUOTA,
-    roster::{GRACE_MS, SETTLE_MS, check_zone},
-    summary::RECENT_MS,
-    units::Size,
+    basics::units::Size,
+    recording::{
+        capacity::LEAST_QUOTA,
+        roster::{GRACE_MS, SETTLE_MS, check_zone},
+    },
+    records::summary::RECENT_MS,
 };
 use hindcast_storage::Payloads;
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};

@@ -7,7 +7,7 @@ use std::{
 };
 
 use futures::{FutureExt, future::select_ok};
-use hindcast_proto::catalogue::syndication::is_public;
+use hindcast_proto::formats::syndication::is_public;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpStream, lookup_host},

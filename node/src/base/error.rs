@@ -1,6 +1,6 @@
 //! What can go wrong, in words for the user.
 
-use hindcast_proto::{channel::Invalid, item::Malformed};
+use hindcast_proto::{records::channel::Invalid, vod::item::Malformed};
 
 /// Why a node could not start, or could not do what it was asked.
 #[derive(Debug, thiserror::Error)]

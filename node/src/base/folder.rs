@@ -3,7 +3,7 @@
 use std::{fs, io::ErrorKind, path::Path};
 
 use data_encoding::HEXLOWER;
-use hindcast_proto::signed::SecretKey;
+use hindcast_proto::basics::signed::SecretKey;
 use hindcast_storage::{Records, write_private};
 use libp2p::identity::Keypair;
 
@@ -61,7 +61,7 @@ impl Endpoint {
 }
 
 fn text_as<T>(bytes: &[u8], parse: impl Fn(&str) -> Option<T>) -> Option<T> {
-    parse(hindcast_proto::units::decode_text(bytes).trim())
+    parse(hindcast_proto::basics::units::decode_text(bytes).trim())
 }
 
 /// Reads a secret, or makes one of 32 random bytes in hexadecimal.

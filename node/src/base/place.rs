@@ -8,7 +8,7 @@ use std::{
 
 use bytes::Bytes;
 use flate2::write::MultiGzDecoder;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 use tokio::io::AsyncReadExt;
 use url::Url;
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
+    basics::units::Moment,
     media::{Lineup, Segment, TICKS_PER_MS},
-    units::Moment,
 };
 
 use crate::{

@@ -5,10 +5,9 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::{FutureExt, future::select_ok};
 use hindcast_proto::{
-    header::Header,
-    id::{ChannelId, DhtKey},
-    ppsp::{self, PeerInfo},
-    summary::Run,
+    basics::id::{ChannelId, DhtKey},
+    formats::ppsp::{self, PeerInfo},
+    records::{header::Header, summary::Run},
 };
 use libp2p::PeerId;
 use tokio::time::timeout;

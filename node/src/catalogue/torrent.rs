@@ -5,8 +5,8 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use hindcast_proto::{
-    catalogue::torrent::{self, Builder},
-    item::ItemId,
+    formats::torrent::{self, Builder},
+    vod::item::ItemId,
 };
 use url::Url;
 

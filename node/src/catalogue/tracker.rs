@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, net::IpAddr, path::PathBuf, sync::Arc};
 
 use data_encoding::HEXLOWER;
 use derive_new::new;
-use hindcast_proto::ppsp::{self, PeerInfo, Request, Status};
+use hindcast_proto::formats::ppsp::{self, PeerInfo, Request, Status};
 use hindcast_storage::Store;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;

@@ -3,7 +3,10 @@
 
 use std::sync::Arc;
 
-use hindcast_proto::{header::Header, ledger::Shown, signed::Signed, summary::Summary};
+use hindcast_proto::{
+    basics::signed::Signed,
+    records::{header::Header, ledger::Shown, summary::Summary},
+};
 use hindcast_storage::{ChannelStore, Error as StoreError};
 
 use super::Channel;

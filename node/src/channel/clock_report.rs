@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use futures::future::join_all;
 use hindcast_proto::{
-    trust::AGREEMENT_MS,
-    units::Length,
-    wire::{Notice, Request, Response},
+    basics::units::Length,
+    exchange::wire::{Notice, Request, Response},
+    recording::trust::AGREEMENT_MS,
 };
 use libp2p::PeerId;
 

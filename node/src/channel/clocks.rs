@@ -4,9 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use hindcast_proto::{
-    clock::Uptime,
-    trust::{AGREEMENT_MS, Sample},
-    wire::{Reading, Request, Response},
+    basics::clock::Uptime,
+    exchange::wire::{Reading, Request, Response},
+    recording::trust::{AGREEMENT_MS, Sample},
 };
 use libp2p::PeerId;
 
@@ -59,7 +59,7 @@ pub(crate) fn answer(channel: &Channel, peer: PeerId, digest: u64) -> Response {
 /// How far a time that was read since `asked_at` is ahead of the channel's.
 pub(super) fn lead_ms(state: &State, time_ms: u64, asked_at: Uptime) -> i64 {
     let then_ms = state.time_ms().saturating_sub(since(asked_at) / 2);
-    time_ms.min(hindcast_proto::limits::TIME_MS) as i64 - then_ms as i64
+    time_ms.min(hindcast_proto::basics::limits::TIME_MS) as i64 - then_ms as i64
 }
 
 /// Takes in a member's rulings, and its time if that is better. `None` if it does not say.
@@ -118,7 +118,7 @@ pub(super) async fn run(channel: Arc<Channel>) {
         tick.tick().await;
         let is_due = {
             let mut state = channel.state();
-            let is_followed = |(pulse, at): &(hindcast_proto::header::Pulse, Uptime)| {
+            let is_followed = |(pulse, at): &(hindcast_proto::records::header::Pulse, Uptime)| {
                 pulse.node != channel.net.node && since(*at) < PULSE_MS
             };
             if state.role.is_none() || state.pulse.as_ref().is_some_and(is_followed) {

@@ -5,11 +5,13 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    ledger::Outline,
-    signed::{Record, Signed},
-    summary::REACH_MS,
-    timeline::{self, Difference},
-    wire::{Request, Response},
+    basics::signed::{Record, Signed},
+    exchange::wire::{Request, Response},
+    records::{
+        ledger::Outline,
+        summary::REACH_MS,
+        timeline::{self, Difference},
+    },
 };
 use libp2p::PeerId;
 use tokio::time::timeout;

@@ -4,10 +4,9 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use futures::future::join_all;
 use hindcast_proto::{
-    id::NodeId,
-    internal::bookings::{self, Diary, Note, Recording, Slot, Take},
-    signed::Signed,
-    wire::{Notice, Request, Response},
+    basics::{id::NodeId, signed::Signed},
+    exchange::wire::{Notice, Request, Response},
+    recording::bookings::{self, Diary, Note, Recording, Slot, Take},
 };
 use hindcast_storage::Error as StoreError;
 use libp2p::PeerId;
@@ -48,7 +47,7 @@ impl State {
         if take.gaps.is_empty() {
             return false;
         }
-        let within = |it: hindcast_proto::header::Header| {
+        let within = |it: hindcast_proto::records::header::Header| {
             it.end_ms().min(take.aired.end).saturating_sub(it.start_ms.max(take.aired.start))
         };
         let covered_ms: u64 = self.ledger.sketch(take.aired.clone()).map(within).sum();

@@ -6,11 +6,12 @@ use std::{collections::HashSet, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use hindcast_proto::{
-    header::Header,
-    id::Hash,
-    retention::{Elsewhere, Need, Verdict},
-    roster::Acquaintance,
-    signed::Signed,
+    basics::{id::Hash, signed::Signed},
+    recording::{
+        retention::{Elsewhere, Need, Verdict},
+        roster::Acquaintance,
+    },
+    records::header::Header,
 };
 use hindcast_storage::{
     ChannelStore, Contents, Error as StoreError, Membership, Priority, Stock, Video,

@@ -8,9 +8,11 @@ use std::{
 };
 
 use hindcast_proto::{
-    ledger::Shown,
-    signed::{Record, Signed},
-    summary::{REACH_MS, Summary},
+    basics::signed::{Record, Signed},
+    records::{
+        ledger::Shown,
+        summary::{REACH_MS, Summary},
+    },
 };
 
 use super::Channel;

@@ -4,12 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use hindcast_proto::{
-    clock::Uptime,
-    header::{Header, Pulse},
-    roster::HEARTBEAT_MS,
-    signed::Signed,
-    trust::AGREEMENT_MS,
-    wire::{Heartbeat, Notice, Response},
+    basics::{clock::Uptime, signed::Signed},
+    exchange::wire::{Heartbeat, Notice, Response},
+    recording::{roster::HEARTBEAT_MS, trust::AGREEMENT_MS},
+    records::header::{Header, Pulse},
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;

@@ -12,8 +12,8 @@ use std::{
 
 use futures::future::join_all;
 use hindcast_proto::{
-    clock::Uptime,
-    wire::{Notice, Request, Response},
+    basics::clock::Uptime,
+    exchange::wire::{Notice, Request, Response},
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;

@@ -1,6 +1,9 @@
 //! Takes in the heartbeats of members, however they come.
 
-use hindcast_proto::{clock::Uptime, id::NodeId, wire::Heartbeat};
+use hindcast_proto::{
+    basics::{clock::Uptime, id::NodeId},
+    exchange::wire::Heartbeat,
+};
 use hindcast_storage::Role;
 use libp2p::Multiaddr;
 

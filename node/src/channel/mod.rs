@@ -30,10 +30,12 @@ pub(crate) use diary::answer_notes;
 pub(crate) use disk::{Origin, dispensable};
 pub(crate) use gossip::{announce, hear, hear_told, pulse};
 use hindcast_proto::{
-    channel::Descriptor,
-    id::{ChannelId, NodeId},
-    link::Link,
-    signed::Signed,
+    basics::{
+        id::{ChannelId, NodeId},
+        link::Link,
+        signed::Signed,
+    },
+    records::channel::Descriptor,
 };
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;

@@ -4,10 +4,10 @@
 use std::sync::Arc;
 
 use hindcast_proto::{
-    guide::Guide,
-    internal::{bookings::Slot, lineup::Station},
-    signed::Signed,
-    wire::{Papers, Request, Response},
+    basics::signed::Signed,
+    exchange::wire::{Papers, Request, Response},
+    recording::bookings::Slot,
+    records::{guide::Guide, lineup::Station},
 };
 use hindcast_storage::{ChannelStore, Error as StoreError, Listings};
 use libp2p::PeerId;

@@ -2,7 +2,7 @@
 
 use std::{sync::atomic::AtomicUsize, time::Duration};
 
-use hindcast_proto::{clock::Uptime, roster::Profile};
+use hindcast_proto::{basics::clock::Uptime, recording::roster::Profile};
 use parking_lot::Mutex;
 
 use crate::base::{clock::uptime, config::Config};

@@ -3,11 +3,13 @@
 use std::{ops::Range, sync::Arc};
 
 use hindcast_proto::{
-    header::Header,
-    id::NodeId,
-    item::Piece,
-    transfer::{BLOCK_BYTES, Tree},
-    wire::{Request, Response},
+    basics::id::NodeId,
+    exchange::{
+        transfer::{BLOCK_BYTES, Tree},
+        wire::{Request, Response},
+    },
+    records::header::Header,
+    vod::item::Piece,
 };
 use rand::seq::IteratorRandom;
 

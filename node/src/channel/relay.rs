@@ -3,9 +3,9 @@
 use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    clock::Uptime,
-    header::Header,
-    live::{Audience, Label, Log, Part},
+    basics::clock::Uptime,
+    exchange::live::{Audience, Label, Log, Part},
+    records::header::Header,
 };
 use parking_lot::{Mutex, MutexGuard};
 use tokio::{

@@ -9,13 +9,14 @@ use std::{
 
 use futures::{StreamExt, stream, stream::FuturesUnordered};
 use hindcast_proto::{
-    header::Header,
-    ledger::Shown,
-    limits,
-    signed::Signed,
-    summary::Summary,
-    timeline::{Difference, Digest},
-    wire::{Request, Response},
+    basics::{limits, signed::Signed},
+    exchange::wire::{Request, Response},
+    records::{
+        header::Header,
+        ledger::Shown,
+        summary::Summary,
+        timeline::{Difference, Digest},
+    },
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;

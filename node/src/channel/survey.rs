@@ -3,8 +3,8 @@
 use std::{collections::HashMap, ops::Range, time::Duration};
 
 use hindcast_proto::{
-    id::NodeId,
-    wire::{Holding, Request, Response},
+    basics::id::NodeId,
+    exchange::wire::{Holding, Request, Response},
 };
 
 use super::Channel;

@@ -4,11 +4,9 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    clock::Uptime,
-    id::ChannelId,
-    limits,
-    summary::RECENT_MS,
-    wire::{Hello, Request, Response},
+    basics::{clock::Uptime, id::ChannelId, limits},
+    exchange::wire::{Hello, Request, Response},
+    records::summary::RECENT_MS,
 };
 use libp2p::PeerId;
 use rand::seq::{IndexedRandom, SliceRandom};

@@ -21,7 +21,6 @@ const OPTIONS: &str = "-nostdin -v error -y -dts_delta_threshold 1";
 const DEADLINE: Duration = Duration::from_secs(6 * 3600);
 
 /// A stream on its way into another container.
-#[doc(hidden)]
 pub struct Clip {
     folder: PathBuf,
     sorter: Sorter,

@@ -5,9 +5,11 @@ use std::{fs::File, ops::Range, path::PathBuf, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    id::ChannelId,
+    basics::{
+        id::ChannelId,
+        units::{Length, Size},
+    },
     media::Lineup,
-    units::{Length, Size},
 };
 use hindcast_storage::Store;
 use quick_cache::sync::Cache;

@@ -7,8 +7,8 @@ use std::{
 };
 
 use hindcast_proto::{
-    internal::master::{LINES, RATES},
-    limits::SEGMENT_BYTES,
+    basics::limits::SEGMENT_BYTES,
+    formats::master::{LINES, RATES},
     media::{browser::Job, remux::SECOND},
 };
 use tokio::{

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hindcast_proto::{header::Header, id::Hash, item::Format};
+use hindcast_proto::{basics::id::Hash, records::header::Header, vod::item::Format};
 
 use crate::{
     base::{

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    id::Hash,
-    internal::master::Track,
+    basics::id::Hash,
+    formats::master::Track,
     media::{
         browser::{self, Contents, Job, TextKind},
         remux::SECOND,

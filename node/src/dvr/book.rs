@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    guide::{Guide, Programme},
-    internal::bookings::{Booking, Diary, Line, Recording, State, What},
+    recording::bookings::{Booking, Diary, Line, Recording, State, What},
+    records::guide::{Guide, Programme},
 };
 
 use super::{report::describe, scribe::Scribe};
@@ -85,7 +85,7 @@ fn booking(channel: &Channel, request: &api::NewRecording) -> Result<Booking> {
     );
     let at_ms = request
         .at_ms
-        .map(|it| it.min(hindcast_proto::limits::TIME_MS))
+        .map(|it| it.min(hindcast_proto::basics::limits::TIME_MS))
         .or(request.ago_ms.map(|it| now_ms.saturating_sub(it)));
     let (title, what) = match (&request.programme, request.for_ms) {
         _ if request.keep.is_some() && !request.series => {

@@ -6,10 +6,9 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    clock::Uptime,
-    internal::bookings::{self, Line, Recording, Stage, Take},
-    item::ItemId,
-    signed::Signed,
+    basics::{clock::Uptime, signed::Signed},
+    recording::bookings::{self, Line, Recording, Stage, Take},
+    vod::item::ItemId,
 };
 use hindcast_storage::{Interest, Role};
 use parking_lot::Mutex;

@@ -6,11 +6,10 @@ use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    catalogue::Metadata,
-    clock::Uptime,
-    internal::bookings::{Airing, Line, Recording, Slot, Stage, Take},
+    basics::{clock::Uptime, signed::SecretKey},
     media::{Lineup, Segment, TICKS_PER_MS},
-    signed::SecretKey,
+    recording::bookings::{Airing, Line, Recording, Slot, Stage, Take},
+    vod::catalogue::Metadata,
 };
 use hindcast_storage::Role;
 use tokio::sync::Semaphore;
@@ -80,7 +79,7 @@ fn turn(channel: &Channel, slot: Slot) -> Option<u64> {
 
 fn metadata(channel: &Channel, airing: &Airing, recording: &Recording) -> Metadata {
     let (guide, episodes) = channel.state().programmes();
-    let is_it = |it: &&hindcast_proto::guide::Programme| {
+    let is_it = |it: &&hindcast_proto::records::guide::Programme| {
         it.start_ms == airing.aired.start && it.end_ms == airing.aired.end
     };
     let programme = guide.as_ref().and_then(|it| it.at(airing.aired.start).filter(is_it));

@@ -1,5 +1,5 @@
 //! Recordings: booking them, making each once, and keeping its item safe.
-//! `hindcast_proto::internal::bookings` decides; this carries it out.
+//! `hindcast_proto::recording::bookings` decides; this carries it out.
 
 mod book;
 mod keep;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use hindcast_proto::{
-    internal::bookings::{Recording, Stage, State},
-    units::Length,
+    basics::units::Length,
+    recording::bookings::{Recording, Stage, State},
 };
 
 use crate::{api, base::clock::spell, channel::Channel};

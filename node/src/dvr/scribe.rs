@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    internal::bookings::{Line, Note},
-    signed::{SecretKey, Signed},
+    basics::signed::{SecretKey, Signed},
+    recording::bookings::{Line, Note},
 };
 
 use crate::{base::error::Result, channel::Channel};

@@ -9,7 +9,7 @@ use axum::{
 };
 use flate2::{Compression, write::GzEncoder};
 use futures::StreamExt;
-use hindcast_proto::catalogue::image_type;
+use hindcast_proto::vod::catalogue::image_type;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::IDLE;

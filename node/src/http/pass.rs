@@ -11,7 +11,7 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use hindcast_proto::link::Link;
+use hindcast_proto::basics::link::Link;
 
 use super::{Client, guard};
 use crate::{

@@ -1,6 +1,6 @@
 //! What the source, the pump and the leader of one feed measure of it.
 
-use hindcast_proto::{clock::Uptime, media::Health};
+use hindcast_proto::{basics::clock::Uptime, media::Health};
 
 /// After this long without packets, the open segment is closed.
 const SILENCE_MS: u64 = 2000;

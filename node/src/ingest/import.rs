@@ -6,12 +6,11 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{Stream, StreamExt};
 use hindcast_proto::{
-    header::Header,
+    basics::{signed::Signed, units::Length},
+    exchange::wire::Notice,
     media::{Cutter, Problem, Segment},
-    signed::Signed,
-    stamp::{self, Arrival, Stamper},
-    units::Length,
-    wire::Notice,
+    recording::stamp::{self, Arrival, Stamper},
+    records::header::Header,
 };
 use hindcast_storage::{Priority, Store};
 use tokio::time::{Instant, sleep, timeout};

@@ -15,8 +15,12 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::limits::{SHORT_WINDOW_MS, WINDOW_MS};
-use hindcast_proto::{id::ChannelId, signed::SecretKey, stamp, wire::Notice};
+use hindcast_proto::basics::limits::{SHORT_WINDOW_MS, WINDOW_MS};
+use hindcast_proto::{
+    basics::{id::ChannelId, signed::SecretKey},
+    exchange::wire::Notice,
+    recording::stamp,
+};
 use hindcast_storage::Feed;
 pub(crate) use import::Importer;
 use lead::Start;

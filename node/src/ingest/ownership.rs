@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    access::Access,
-    channel::{Descriptor, KeyFile, Settings},
-    grid,
-    link::Link,
-    signed::SecretKey,
-    units::{Length, Size},
+    basics::{
+        link::Link,
+        signed::SecretKey,
+        units::{Length, Size},
+    },
+    records::{
+        access::Access,
+        channel::{Descriptor, KeyFile, Settings},
+        grid,
+    },
 };
 use hindcast_storage::{Role, Store};
 

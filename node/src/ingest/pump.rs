@@ -3,9 +3,9 @@
 use std::{collections::VecDeque, mem::discriminant, sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    clock::Uptime,
-    internal::{Burst, Cut},
+    basics::clock::Uptime,
     media::{Cutter, Fragment, TICKS_PER_MS},
+    recording::burst::{Burst, Cut},
 };
 use tokio::{sync::mpsc, time::sleep};
 

@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hindcast_proto::{clock::Uptime, units::Length};
+use hindcast_proto::basics::{clock::Uptime, units::Length};
 use hindcast_storage::Feed;
 use parking_lot::{Mutex, MutexGuard};
 use tokio_util::sync::CancellationToken;

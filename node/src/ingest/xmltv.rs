@@ -10,9 +10,9 @@ use std::{
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    guide::ReadError,
-    internal::{Found, Wanted, lineup::Station, read_listings},
-    wire::{Notice, Papers},
+    exchange::wire::{Notice, Papers},
+    formats::xmltv::{Found, ReadError, Wanted, read_listings},
+    records::lineup::Station,
 };
 use hindcast_storage::Listings;
 use parking_lot::Mutex;

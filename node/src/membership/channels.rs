@@ -6,7 +6,10 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::{channel::Descriptor, id::ChannelId, signed::Signed};
+use hindcast_proto::{
+    basics::{id::ChannelId, signed::Signed},
+    records::channel::Descriptor,
+};
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
 

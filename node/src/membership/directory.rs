@@ -5,11 +5,9 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::FutureExt;
 use hindcast_proto::{
-    access::Access,
-    id::ChannelId,
-    limits,
-    link::Link,
-    wire::{Hello, Listing, Request, Response},
+    basics::{id::ChannelId, limits, link::Link},
+    exchange::wire::{Hello, Listing, Request, Response},
+    records::access::Access,
 };
 use libp2p::PeerId;
 use tokio::time::sleep;

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use hindcast_proto::{limits, placement::Offer, units::Size};
+use hindcast_proto::{
+    basics::{limits, units::Size},
+    recording::placement::Offer,
+};
 use hindcast_storage::{Role, Store};
 
 use super::{

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    header::Header,
-    retention::{Elsewhere, Need},
-    signed::Signed,
+    basics::signed::Signed,
+    recording::retention::{Elsewhere, Need},
+    records::header::Header,
 };
 use hindcast_storage::{Error as StoreError, Priority, Store};
 

@@ -4,7 +4,10 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::{id::ChannelId, retention::SET_ASIDE_MS, units::Size};
+use hindcast_proto::{
+    basics::{id::ChannelId, units::Size},
+    recording::retention::SET_ASIDE_MS,
+};
 use hindcast_storage::ChannelStore;
 use parking_lot::Mutex;
 

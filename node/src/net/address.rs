@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 
-use hindcast_proto::{id::NodeId, limits};
+use hindcast_proto::basics::{id::NodeId, limits};
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
 use crate::base::error::{Error, Result};

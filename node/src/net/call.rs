@@ -4,8 +4,8 @@ use std::{io, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use futures::AsyncWriteExt;
 use hindcast_proto::{
-    limits,
-    wire::{Request, Response},
+    basics::limits,
+    exchange::wire::{Request, Response},
 };
 use libp2p::PeerId;
 

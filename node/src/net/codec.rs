@@ -4,7 +4,7 @@ use std::io;
 
 use bytes::Buf;
 use futures::{AsyncRead, AsyncReadExt};
-use hindcast_proto::codec;
+use hindcast_proto::basics::codec;
 use serde::{Serialize, de::DeserializeOwned};
 
 /// A buffer is zeroed in such steps, which are still in the processor's cache when they are filled.

@@ -5,7 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use hindcast_proto::{id::DhtKey, limits, wire::Request};
+use hindcast_proto::{
+    basics::{id::DhtKey, limits},
+    exchange::wire::Request,
+};
 use libp2p::{
     PeerId,
     kad::{self, GetProvidersOk, QueryId, QueryResult},

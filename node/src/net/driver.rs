@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::StreamExt;
-use hindcast_proto::{codec, limits, wire};
+use hindcast_proto::{
+    basics::{codec, limits},
+    exchange::wire,
+};
 use libp2p::{
     Swarm,
     gossipsub::{self, IdentTopic, MessageAcceptance},

@@ -15,8 +15,8 @@ use futures::{
     stream::{self, BoxStream},
 };
 use hindcast_proto::{
-    id::{DhtKey, NodeId},
-    wire::{self, Request, Response},
+    basics::id::{DhtKey, NodeId},
+    exchange::wire::{self, Request, Response},
 };
 use libp2p::{PeerId, identity::Keypair, swarm::ConnectionId};
 use parking_lot::Mutex;

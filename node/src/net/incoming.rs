@@ -4,9 +4,11 @@ use std::{collections::HashMap, io, pin::pin, sync::Arc, time::Duration};
 
 use futures::{AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, stream};
 use hindcast_proto::{
-    internal::Unconfirmed,
-    limits,
-    wire::{Request, Response},
+    basics::limits,
+    exchange::{
+        transfer::Unconfirmed,
+        wire::{Request, Response},
+    },
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;

@@ -1,6 +1,6 @@
 //! Links: reading one, dialling its addresses, and making one of the peers within reach.
 
-use hindcast_proto::{id::ChannelId, link::Link};
+use hindcast_proto::basics::{id::ChannelId, link::Link};
 use libp2p::{Multiaddr, PeerId};
 
 use super::{Net, address, peers::Prospect};
@@ -15,16 +15,15 @@ const OWN_LINK_ADDRESSES: usize = 4;
 /// A link, or an id as a link with no addresses. `None` for a name.
 pub(crate) fn as_link(text: &str) -> Result<Option<Link>> {
     if Link::is_meant(text) {
-        return text
-            .parse()
-            .map(Some)
-            .map_err(|error: hindcast_proto::link::ParseError| Error::Invalid(error.to_string()));
+        return text.parse().map(Some).map_err(
+            |error: hindcast_proto::basics::link::ParseError| Error::Invalid(error.to_string()),
+        );
     }
     Ok(text.parse().ok().map(|channel| Link { channel, addresses: Vec::new() }))
 }
 
 pub(crate) fn addresses(link: &Link) -> Result<Vec<Multiaddr>> {
-    let damaged = |_| Error::Invalid(hindcast_proto::link::ParseError.to_string());
+    let damaged = |_| Error::Invalid(hindcast_proto::basics::link::ParseError.to_string());
     link.addresses.iter().map(|text| text.parse().map_err(damaged)).collect()
 }
 

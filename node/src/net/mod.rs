@@ -36,8 +36,8 @@ use bytes::Bytes;
 pub(crate) use call::Call;
 pub(crate) use driver::Driver;
 use hindcast_proto::{
-    id::{ChannelId, DhtKey, NodeId},
-    wire::{Notice, Request, Response},
+    basics::id::{ChannelId, DhtKey, NodeId},
+    exchange::wire::{Notice, Request, Response},
 };
 pub(crate) use incoming::Incoming;
 use libp2p::{Multiaddr, PeerId, gossipsub};
@@ -255,7 +255,7 @@ impl Net {
     }
 
     pub(crate) async fn publish(&self, channel: ChannelId, notice: &Notice) {
-        self.send(Command::Publish(channel, hindcast_proto::codec::encode(notice))).await;
+        self.send(Command::Publish(channel, hindcast_proto::basics::codec::encode(notice))).await;
     }
 
     pub(crate) async fn judge(&self, hearsay: Hearsay, pass_on: bool) {

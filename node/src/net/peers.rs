@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::{limits, wire};
+use hindcast_proto::{basics::limits, exchange::wire};
 use libp2p::{Multiaddr, PeerId, swarm::ConnectionId};
 use tokio::time::Instant;
 

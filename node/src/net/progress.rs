@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::{clock::Uptime, internal::Moves};
+use hindcast_proto::{basics::clock::Uptime, exchange::transfer::Moves};
 use parking_lot::Mutex;
 
 use crate::base::clock::uptime;

@@ -8,7 +8,7 @@ use std::{
     time::Instant,
 };
 
-use hindcast_proto::{id::DhtKey, limits};
+use hindcast_proto::basics::{id::DhtKey, limits};
 use libp2p::{
     Multiaddr, PeerId,
     kad::{
@@ -157,7 +157,7 @@ impl RecordStore for Providers {
 
 #[cfg(test)]
 mod tests {
-    use hindcast_proto::id::ChannelId;
+    use hindcast_proto::basics::id::ChannelId;
 
     use super::*;
 

@@ -229,7 +229,7 @@ impl Reach {
             let mut addresses: Vec<_> =
                 info.listen_addrs.iter().map(|it| address::split_peer(it.clone()).0).collect();
             addresses.retain(|it| address::is_usable(it) && !address::is_relayed(it));
-            addresses.truncate(hindcast_proto::limits::ADDRESSES);
+            addresses.truncate(hindcast_proto::basics::limits::ADDRESSES);
             self.relays.entry(peer).or_insert(Relay { addresses, tried_at: None });
         }
         let seen_at = address::ip(&info.observed_addr);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use derive_new::new;
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
-use hindcast_proto::id::ChannelId;
+use hindcast_proto::basics::id::ChannelId;
 use libp2p::{Multiaddr, PeerId};
 use tokio::{
     sync::{Semaphore, SemaphorePermit},

@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use hindcast_proto::{access::GrantFile, id::ChannelId};
+use hindcast_proto::{basics::id::ChannelId, records::access::GrantFile};
 use parking_lot::RwLock;
 
 /// Only the operator adds to it.

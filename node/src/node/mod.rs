@@ -119,7 +119,6 @@ impl Node {
         self.site.endpoint.clone()
     }
 
-    #[doc(hidden)]
     pub fn shortcut(&self) -> Shortcut {
         self.shortcut.clone()
     }

@@ -3,7 +3,10 @@
 
 use std::sync::Arc;
 
-use hindcast_proto::{id::ChannelId, limits, ppsp, signed::SecretKey};
+use hindcast_proto::{
+    basics::{id::ChannelId, limits, signed::SecretKey},
+    formats::ppsp,
+};
 use hindcast_storage::Store;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;

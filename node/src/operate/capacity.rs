@@ -1,8 +1,8 @@
 //! How many days of video fit on this node, at the present rates of its channels.
 
 use hindcast_proto::{
-    internal::{Demand, Forecast},
-    units::{Length, Size},
+    basics::units::{Length, Size},
+    recording::capacity::{Demand, Forecast},
 };
 use hindcast_storage::Role;
 

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    units::{Length, Size},
-    wire::{Request, Response},
+    basics::units::{Length, Size},
+    exchange::wire::{Request, Response},
 };
 use hindcast_storage::Store;
 use libp2p::Multiaddr;

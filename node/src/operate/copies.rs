@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use hindcast_proto::{id::NodeId, units::Length};
+use hindcast_proto::basics::{id::NodeId, units::Length};
 use hindcast_storage::Role;
 
 use crate::{

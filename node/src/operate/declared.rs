@@ -11,7 +11,10 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::{id::ChannelId, internal::lineup::read_link, units::Length};
+use hindcast_proto::{
+    basics::{id::ChannelId, units::Length},
+    records::lineup::read_link,
+};
 use hindcast_storage::{Role, Store};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};

@@ -8,8 +8,8 @@ use std::{
 
 use derive_new::new;
 use hindcast_proto::{
-    id::ChannelId,
-    internal::{Damper, bookings::State},
+    basics::id::ChannelId,
+    recording::{bookings::State, damper::Damper},
 };
 use serde_json::{Value, json};
 

@@ -4,12 +4,9 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    access::{Grant, GrantFile, Revocation},
-    id::NodeId,
-    limits,
-    link::Link,
-    signed::SecretKey,
-    wire::Notice,
+    basics::{id::NodeId, limits, link::Link, signed::SecretKey},
+    exchange::wire::Notice,
+    records::access::{Grant, GrantFile, Revocation},
 };
 
 use crate::{

@@ -5,7 +5,10 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::StreamExt;
-use hindcast_proto::{access::Access, channel::Descriptor, id::ChannelId, signed::Signed};
+use hindcast_proto::{
+    basics::{id::ChannelId, signed::Signed},
+    records::{access::Access, channel::Descriptor},
+};
 use hindcast_storage::{Contents, Membership, Role, Store};
 
 use crate::{

@@ -3,7 +3,7 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::{clock::Uptime, limits, units::Length};
+use hindcast_proto::basics::{clock::Uptime, limits, units::Length};
 use hindcast_storage::{Role, write_private};
 
 use crate::{

@@ -6,7 +6,7 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::id::ChannelId;
+use hindcast_proto::basics::id::ChannelId;
 use hindcast_storage::Store;
 use prometheus_client::{
     encoding::text,

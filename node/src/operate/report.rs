@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    access::Access, guide::Programme, internal::episodes::Episodes, link::Link, signed::Signed,
-    units::Length, wire::Listing,
+    basics::{link::Link, signed::Signed, units::Length},
+    exchange::wire::Listing,
+    records::{access::Access, episodes::Episodes, guide::Programme},
 };
 use hindcast_storage::Role;
 

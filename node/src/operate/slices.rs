@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
 
-use hindcast_proto::id::NodeId;
+use hindcast_proto::basics::id::NodeId;
 
 use crate::{
     api,
@@ -29,7 +29,7 @@ pub(super) async fn rows(channel: &Arc<Channel>, span: Range<u64>) -> Vec<Row> {
     let tallies: Vec<_> = channel.state().ledger.slices(span.clone()).collect();
     let mut holdings = channel::survey(channel, members, span).await;
     let mut state = channel.state();
-    let row = |(start_ms, tally): (u64, hindcast_proto::ledger::Tally)| {
+    let row = |(start_ms, tally): (u64, hindcast_proto::records::ledger::Tally)| {
         // The newest slice can grow while the members are asked.
         let digests = [Some(tally.digest), state.ledger.tally(start_ms).map(|now| now.digest)];
         let others = holdings.remove(&start_ms).into_iter().flatten();

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use hindcast_proto::internal::forecast;
+use hindcast_proto::recording::capacity::forecast;
 use hindcast_storage::Store;
 
 use super::{capacity, maintenance::Maintenance};

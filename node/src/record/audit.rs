@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::id::NodeId;
+use hindcast_proto::basics::id::NodeId;
 use hindcast_storage::Role;
 use rand::seq::{IndexedRandom, IteratorRandom};
 use tokio::time::sleep;

@@ -5,10 +5,9 @@ use std::{collections::HashMap, sync::Arc};
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    header::Header,
-    limits,
-    retention::{Elsewhere, Need},
-    signed::Signed,
+    basics::{limits, signed::Signed},
+    recording::retention::{Elsewhere, Need},
+    records::header::Header,
 };
 use hindcast_storage::{Error as StoreError, Priority, Store};
 

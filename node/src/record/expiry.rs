@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
 use hindcast_proto::{
-    retention::{Elsewhere, Need},
-    wire::Notice,
+    exchange::wire::Notice,
+    recording::retention::{Elsewhere, Need},
 };
 use hindcast_storage::Role;
 

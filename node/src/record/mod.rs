@@ -22,7 +22,7 @@ pub(crate) use audit::Auditor;
 pub(crate) use copy::Copier;
 use derive_new::new;
 pub(crate) use expiry::Expiry;
-use hindcast_proto::roster::HEARTBEAT_MS;
+use hindcast_proto::recording::roster::HEARTBEAT_MS;
 pub(crate) use newest::Newest;
 pub(crate) use progress::RepairProgress;
 pub(crate) use pull::Puller;

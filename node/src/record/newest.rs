@@ -4,7 +4,9 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::{StreamExt, stream::FuturesUnordered};
-use hindcast_proto::{header::Header, signed::Signed, transfer::Urgency};
+use hindcast_proto::{
+    basics::signed::Signed, exchange::transfer::Urgency, records::header::Header,
+};
 
 use super::{LIVE_SPAN_MS, copy::Copier, knows_roster, live_from};
 use crate::{

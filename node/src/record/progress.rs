@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use derive_new::new;
-use hindcast_proto::clock::Uptime;
+use hindcast_proto::basics::clock::Uptime;
 use parking_lot::Mutex;
 
 use super::live_from;

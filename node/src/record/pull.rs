@@ -12,7 +12,10 @@ use std::{
 use bytes::Bytes;
 use derive_new::new;
 use futures::{FutureExt, StreamExt, stream};
-use hindcast_proto::{header::Header, repair::Pace, signed::Signed, transfer::Urgency};
+use hindcast_proto::{
+    basics::signed::Signed, exchange::transfer::Urgency, recording::repair::Pace,
+    records::header::Header,
+};
 use libp2p::PeerId;
 use tokio::{sync::mpsc, time::Instant};
 

@@ -72,7 +72,7 @@ impl Recovery {
             {
                 // It is still full, but may make room for new video again.
                 let mut state = channel.state();
-                let future = state.now_ms()..hindcast_proto::limits::TIME_MS;
+                let future = state.now_ms()..hindcast_proto::basics::limits::TIME_MS;
                 state.health.write_fault = None;
                 state.change_offer(|offer| offer.accept(future));
             }

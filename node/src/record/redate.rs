@@ -7,12 +7,11 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
 use hindcast_proto::{
-    correction::Joint,
-    header::Header,
-    id::Hash,
+    basics::{id::Hash, signed::Signed},
+    exchange::wire::Notice,
     media::{self, Left, Segment, TICKS_PER_MS},
-    signed::Signed,
-    wire::Notice,
+    recording::correction::Joint,
+    records::header::Header,
 };
 use tokio::time::Instant;
 

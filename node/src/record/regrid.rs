@@ -2,7 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hindcast_proto::retention::{Elsewhere, Need};
+use hindcast_proto::recording::retention::{Elsewhere, Need};
 use tokio::time::sleep;
 
 use crate::channel::{Channel, Origin};

@@ -1,15 +1,16 @@
 //! Copies the past slices that this node owns, and drops those that others have taken over.
-//! `hindcast_proto::repair` decides; this carries it out.
+//! `hindcast_proto::recording::repair` decides; this carries it out.
 
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use derive_new::new;
 use hindcast_proto::{
-    id::NodeId,
-    ledger::Tally,
-    repair::{Keeper, Pace, Slice},
-    retention::{Elsewhere, Need, Verdict},
-    summary::RECENT_MS,
+    basics::id::NodeId,
+    recording::{
+        repair::{Keeper, Pace, Slice},
+        retention::{Elsewhere, Need, Verdict},
+    },
+    records::{ledger::Tally, summary::RECENT_MS},
 };
 use hindcast_storage::Role;
 use rand::seq::SliceRandom;

@@ -1,11 +1,11 @@
-//! Describes a channel's slices to the rules in `hindcast_proto::repair`.
+//! Describes a channel's slices to the rules in `hindcast_proto::recording::repair`.
 
 use std::{collections::HashMap, sync::Arc};
 
 use hindcast_proto::{
-    id::NodeId,
-    ledger::Tally,
-    repair::{Keeper, Replica, Slice},
+    basics::id::NodeId,
+    recording::repair::{Keeper, Replica, Slice},
+    records::ledger::Tally,
 };
 
 use super::is_closed;

@@ -1,10 +1,9 @@
 use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    channel::Settings,
-    id::DhtKey,
-    ledger::Ledger,
-    wire::{Holding, Request, Response},
+    basics::id::DhtKey,
+    exchange::wire::{Holding, Request, Response},
+    records::{channel::Settings, ledger::Ledger},
 };
 use hindcast_storage::Role;
 use parking_lot::Mutex;

@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use hindcast_proto::{
-    header::Header,
-    live::{Log, Mark, Part},
+    exchange::live::{Log, Mark, Part},
+    records::header::Header,
 };
 use tokio::{sync::watch, time::sleep};
 
@@ -244,7 +244,7 @@ impl Cursor {
 
 #[cfg(test)]
 mod tests {
-    use hindcast_proto::{channel::Settings, live::Writer};
+    use hindcast_proto::{exchange::live::Writer, records::channel::Settings};
 
     use super::*;
     use crate::{channel::Upstream, rig::Rig};

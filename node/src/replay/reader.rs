@@ -16,8 +16,8 @@ use futures::{
     stream::{self, BoxStream, Fuse},
 };
 use hindcast_proto::{
-    header::Header,
     media::{self, Joiner},
+    records::header::Header,
 };
 use prometheus_client::metrics::histogram::Histogram;
 use tokio_util::task::AbortOnDropHandle;

@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use hindcast_proto::units::{Length, Moment};
+use hindcast_proto::basics::units::{Length, Moment};
 
 use super::{REFRESH_PATIENCE, ROUNDING_MS};
 use crate::{

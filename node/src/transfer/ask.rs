@@ -8,10 +8,12 @@ use std::{
 
 use derive_new::new;
 use hindcast_proto::{
-    id::ChannelId,
-    item::Piece,
-    transfer::{Delivery, Siblings, Urgency},
-    wire::{Request, Response},
+    basics::id::ChannelId,
+    exchange::{
+        transfer::{Delivery, Siblings, Urgency},
+        wire::{Request, Response},
+    },
+    vod::item::Piece,
 };
 use libp2p::PeerId;
 

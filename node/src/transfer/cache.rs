@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hindcast_proto::{
-    id::{ChannelId, Hash},
-    transfer::Assembly,
+    basics::id::{ChannelId, Hash},
+    exchange::transfer::Assembly,
 };
 use quick_cache::{Weighter, sync::Cache};
 

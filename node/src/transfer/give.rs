@@ -9,9 +9,11 @@ use std::{
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    item::Piece,
-    transfer::{Siblings, Urgency},
-    wire::Response,
+    exchange::{
+        transfer::{Siblings, Urgency},
+        wire::Response,
+    },
+    vod::item::Piece,
 };
 use libp2p::PeerId;
 use tokio::time::timeout;

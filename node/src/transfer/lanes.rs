@@ -11,9 +11,8 @@ use std::{
 };
 
 use hindcast_proto::{
-    clock::Uptime,
-    internal::{IN_USE_MS, Moves},
-    transfer::{Delivery, Gauge, Path, Share, Urgency},
+    basics::clock::Uptime,
+    exchange::transfer::{Delivery, Gauge, IN_USE_MS, Moves, Path, Share, Urgency},
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;

@@ -1,4 +1,4 @@
-//! Video on its way to and from peers, and which goes first. `hindcast_proto::transfer` has the rules.
+//! Video on its way to and from peers, and which goes first. `hindcast_proto::exchange::transfer` has the rules.
 
 mod ask;
 mod cache;

@@ -4,8 +4,8 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use hindcast_proto::{
-    id::{ChannelId, Hash},
-    transfer::{Siblings, Tree, is_sound_span},
+    basics::id::{ChannelId, Hash},
+    exchange::transfer::{Siblings, Tree, is_sound_span},
 };
 use quick_cache::{Weighter, sync::Cache};
 

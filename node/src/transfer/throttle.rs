@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hindcast_proto::transfer::Urgency;
+use hindcast_proto::exchange::transfer::Urgency;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep_until};
 

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::AtomicU64;
 
-use hindcast_proto::internal::Uplink;
+use hindcast_proto::exchange::transfer::Uplink;
 use parking_lot::Mutex;
 
 use super::throttle::Throttle;

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::{clock::Uptime, id::ChannelId, units::timestamp};
+use hindcast_proto::basics::{clock::Uptime, id::ChannelId, units::timestamp};
 use hindcast_storage::{Store, create_private_folder, write_private};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;

@@ -4,7 +4,7 @@
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::id::ChannelId;
+use hindcast_proto::basics::id::ChannelId;
 use hindcast_storage::Store;
 use tokio::time::{Instant, sleep};
 

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 use hindcast_storage::{Error as StoreError, Payloads, Store};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use hindcast_proto::id::ChannelId;
+use hindcast_proto::basics::id::ChannelId;
 use hindcast_storage::{ChannelStore, Error as StoreError};
 
 use crate::{

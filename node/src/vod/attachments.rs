@@ -1,7 +1,7 @@
 //! The files that go with an item. A node fetches one when it is asked for, and a seeder fetches all.
 
 use bytes::Bytes;
-use hindcast_proto::{
+use hindcast_proto::vod::{
     catalogue::{Attachment, Role},
     item::Piece,
 };

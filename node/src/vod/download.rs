@@ -7,9 +7,11 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use hindcast_proto::{
-    catalogue::sound,
-    item::{Format, ItemId},
     media::Joiner,
+    vod::{
+        catalogue::sound,
+        item::{Format, ItemId},
+    },
 };
 use quick_cache::{Weighter, sync::Cache};
 use tokio::{sync::Semaphore, time::timeout};
@@ -52,7 +54,7 @@ impl Weighter<(ItemId, Form), Arc<Index>> for ByUnits {
 pub(crate) struct Downloads {
     #[new(value = "weighed_cache(UNITS, 256, ByUnits)")]
     indexes: Cache<(ItemId, Form), Arc<Index>, ByUnits>,
-    #[new(value = "Cache::new(2 * hindcast_proto::limits::ITEMS)")]
+    #[new(value = "Cache::new(2 * hindcast_proto::basics::limits::ITEMS)")]
     sizes: Cache<(ItemId, Form), u64>,
     #[new(value = "(Arc::new(Semaphore::new(PASSES)), Semaphore::new(1))")]
     turns: (Arc<Semaphore>, Semaphore),

@@ -8,13 +8,13 @@ use std::{
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    access::Book,
-    catalogue::{Entry, Facts},
-    id::Hash,
-    item::{self, Card, Format, Layout, Manifest, Piece, Unit},
-    limits,
+    basics::{id::Hash, limits, signed::SecretKey},
     media::{self, Segment},
-    signed::SecretKey,
+    records::access::Book,
+    vod::{
+        catalogue::{Entry, Facts},
+        item::{self, Card, Format, Layout, Manifest, Piece, Unit},
+    },
 };
 use hindcast_storage::{ChannelStore, Custody, Interest, Priority, Store, Video};
 

@@ -3,7 +3,10 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use hindcast_proto::{catalogue::Entry, item::ItemId, limits, signed::Signed};
+use hindcast_proto::{
+    basics::{limits, signed::Signed},
+    vod::{catalogue::Entry, item::ItemId},
+};
 use hindcast_storage::{Epitaph, Store};
 use parking_lot::Mutex;
 

@@ -1,8 +1,8 @@
 //! An item's entry: its metadata, and when it may be given out.
 
 use hindcast_proto::{
-    catalogue::Entry,
-    signed::{SecretKey, Signed},
+    basics::signed::{SecretKey, Signed},
+    vod::catalogue::Entry,
 };
 
 use super::{attachments::block_of, item::Item};
@@ -97,7 +97,7 @@ impl Item {
         if entry.revision == 0
             && let Some(parts) = self.parts(0, self.layout.layers()).await
         {
-            entry.facts = hindcast_proto::catalogue::Facts::read(&self.manifest, &parts);
+            entry.facts = hindcast_proto::vod::catalogue::Facts::read(&self.manifest, &parts);
         }
         change(&mut entry)?;
         self.settle(entry.sign(&key, system_ms())?).await

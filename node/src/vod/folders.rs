@@ -4,9 +4,11 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    catalogue::{Ending, Entry},
-    item::{Card, ItemId, Manifest},
-    signed::Signed,
+    basics::signed::Signed,
+    vod::{
+        catalogue::{Ending, Entry},
+        item::{Card, ItemId, Manifest},
+    },
 };
 use hindcast_storage::{Custody, Error as StoreError, Interest, Priority, Store};
 use libp2p::PeerId;

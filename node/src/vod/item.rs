@@ -8,15 +8,18 @@ use std::{
 
 use bytes::Bytes;
 use hindcast_proto::{
-    catalogue::Entry,
-    clock::Uptime,
-    codec,
-    id::{Hash, NodeId},
-    item::{Card, ItemId, Layout, Manifest},
-    placement::Offer,
-    roster::Roster,
-    signed::{SecretKey, Signed},
-    swarm::{Have, Picker, Playhead},
+    basics::{
+        clock::Uptime,
+        codec,
+        id::{Hash, NodeId},
+        signed::{SecretKey, Signed},
+    },
+    recording::{placement::Offer, roster::Roster},
+    vod::{
+        catalogue::Entry,
+        item::{Card, ItemId, Layout, Manifest},
+        swarm::{Have, Picker, Playhead},
+    },
 };
 use hindcast_storage::{ChannelStore, Custody, Error as StoreError, Interest, Priority};
 use parking_lot::{Mutex, MutexGuard};

@@ -8,17 +8,15 @@ use std::{
 use derive_new::new;
 use futures::future::join_all;
 use hindcast_proto::{
-    access::Access,
-    catalogue::{Ending, Entry},
-    clock::Uptime,
-    id::Hash,
-    item::{ItemId, Layout, Manifest},
-    limits,
-    placement::Offer,
-    roster::Roster,
-    signed::Signed,
-    swarm::{Have, Picker},
-    wire::Request,
+    basics::{clock::Uptime, id::Hash, limits, signed::Signed},
+    exchange::wire::Request,
+    recording::{placement::Offer, roster::Roster},
+    records::access::Access,
+    vod::{
+        catalogue::{Ending, Entry},
+        item::{ItemId, Layout, Manifest},
+        swarm::{Have, Picker},
+    },
 };
 use hindcast_storage::{ChannelStore, Custody, Epitaph, Error as StoreError, Interest, Store};
 use parking_lot::{Mutex, RwLock};

@@ -10,13 +10,9 @@ use std::{
 use derive_new::new;
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    catalogue::Entry,
-    codec,
-    id::NodeId,
-    item::ItemId,
-    limits,
-    signed::Signed,
-    wire::{Request, Response},
+    basics::{codec, id::NodeId, limits, signed::Signed},
+    exchange::wire::{Request, Response},
+    vod::{catalogue::Entry, item::ItemId},
 };
 use libp2p::PeerId;
 use rand::seq::IteratorRandom;

@@ -6,12 +6,15 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::FutureExt;
 use hindcast_proto::{
-    catalogue::Entry,
-    clock::Uptime,
-    item::{ItemId, Piece},
-    link::Link,
-    transfer::Urgency,
-    wire::{Request, Response},
+    basics::{clock::Uptime, link::Link},
+    exchange::{
+        transfer::Urgency,
+        wire::{Request, Response},
+    },
+    vod::{
+        catalogue::Entry,
+        item::{ItemId, Piece},
+    },
 };
 use hindcast_storage::Priority;
 use libp2p::{Multiaddr, PeerId};

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use bytes::Bytes;
-use hindcast_proto::id::Hash;
+use hindcast_proto::basics::id::Hash;
 use parking_lot::Mutex;
 
 const BYTES: usize = 64 << 20;

@@ -4,11 +4,12 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
 use hindcast_proto::{
-    catalogue::Entry,
-    item::{Card, ItemId},
-    limits,
-    signed::Signed,
-    wire::{Request, Response},
+    basics::{limits, signed::Signed},
+    exchange::wire::{Request, Response},
+    vod::{
+        catalogue::Entry,
+        item::{Card, ItemId},
+    },
 };
 use libp2p::PeerId;
 use tokio::time::timeout;

@@ -5,11 +5,12 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
 use hindcast_proto::{
-    codec,
-    item::{Format, svc},
+    basics::{codec, units::Length},
     media::Joiner,
-    swarm::Playhead,
-    units::Length,
+    vod::{
+        item::{Format, svc},
+        swarm::Playhead,
+    },
 };
 use tokio::time::{Instant, timeout};
 

@@ -4,7 +4,7 @@ use std::{io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
-use hindcast_proto::{limits, media::Segment};
+use hindcast_proto::{basics::limits, media::Segment};
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt},
     time::timeout,

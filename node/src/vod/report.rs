@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use hindcast_proto::{
+use hindcast_proto::vod::{
     catalogue::{Attachment, Entry},
     item::{Card, Format},
     swarm::State as Piece,
@@ -36,7 +36,7 @@ pub(crate) struct ItemReport {
 
 impl ItemReport {
     fn outline(&self, card: &Card, entry: Entry, peers: Vec<PeerId>) -> api::Item {
-        let layer = |(count, layer): (usize, &hindcast_proto::item::Layer)| api::ItemLayer {
+        let layer = |(count, layer): (usize, &hindcast_proto::vod::item::Layer)| api::ItemLayer {
             width: layer.width,
             height: layer.height,
             bit_rate: card.bit_rate(count),

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::{catalogue::Ending, link::Link};
+use hindcast_proto::{basics::link::Link, vod::catalogue::Ending};
 use hindcast_storage::{Interest, Store};
 use rand::seq::IteratorRandom;
 

@@ -6,7 +6,11 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::{id::NodeId, item::Piece, swarm::Uploads, wire::Response};
+use hindcast_proto::{
+    basics::id::NodeId,
+    exchange::wire::Response,
+    vod::{item::Piece, swarm::Uploads},
+};
 use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};

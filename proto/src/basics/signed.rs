@@ -71,7 +71,7 @@ impl ChannelId {
 }
 
 /// A record and its signature. One from a peer proves nothing until it is checked with
-/// [`Descriptor::vouches_for`](crate::channel::Descriptor::vouches_for).
+/// [`Descriptor::vouches_for`](crate::records::channel::Descriptor::vouches_for).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signed<T> {
     record: T,

@@ -160,7 +160,7 @@ pub enum Request {
     Clock {
         /// The channel.
         channel: ChannelId,
-        /// [`Rulings::digest`](crate::rulings::Rulings::digest) of the asker's rulings.
+        /// [`Rulings::digest`](crate::recording::rulings::Rulings::digest) of the asker's rulings.
         rulings: u64,
     },
     /// Fetch me a segment, as I can reach none of its holders. You need not store it.
@@ -180,7 +180,7 @@ pub enum Request {
         start_ms: u64,
         /// The hash and size of the whole.
         piece: Piece,
-        /// The bytes that are wanted: [`is_sound_span`](crate::transfer::is_sound_span).
+        /// The bytes that are wanted: [`is_sound_span`](crate::exchange::transfer::is_sound_span).
         span: Range<u32>,
         /// What it is for.
         urgency: Urgency,
@@ -359,7 +359,6 @@ pub enum Response {
 }
 
 /// What members keep of a channel besides its video. Only Hindcast's own node uses it.
-#[doc(hidden)]
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Papers {
     pub guide: Option<Signed<Guide>>,
@@ -466,7 +465,7 @@ impl Heartbeat {
 pub struct Holding {
     /// When the slice starts.
     pub slice_ms: u64,
-    /// [`Tally::held_digest`](crate::ledger::Tally::held_digest).
+    /// [`Tally::held_digest`](crate::records::ledger::Tally::held_digest).
     pub digest: u64,
     /// Whether the peer counts itself an owner.
     pub keeping: bool,

@@ -73,7 +73,6 @@ impl Site<'_> {
     }
 
     /// The same with the lengths that are known.
-    #[doc(hidden)]
     pub fn measured_collection(
         &self,
         name: &str,

@@ -73,7 +73,6 @@ fn is_break(earlier: &Header, later: &Header) -> bool {
 
 /// The last of some headers with the numbers that keep those of an `earlier` playlist's last, if that is
 /// among them. Imported video has no numbers of its own, so a playlist that slides through it counts on.
-#[doc(hidden)]
 pub fn renumbered(headers: &[&Header], earlier: Option<&Header>) -> Option<Header> {
     let mut last = (*headers.last()?).clone();
     let at = earlier.and_then(|earlier| {
@@ -100,7 +99,6 @@ pub fn render(headers: &[&Header], kind: Kind) -> String {
 }
 
 /// The same with other media and discontinuity sequence numbers for the last header.
-#[doc(hidden)]
 pub fn render_numbered(
     headers: &[&Header],
     kind: Kind,

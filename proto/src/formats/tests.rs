@@ -2,10 +2,11 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::{
-    basics::date,
-    item::{Card, Piece},
-    signed::Signed,
-    vod::catalogue::*,
+    basics::{date, signed::Signed},
+    vod::{
+        catalogue::*,
+        item::{Card, Piece},
+    },
 };
 use crate::{
     fixtures::{key, seeded},

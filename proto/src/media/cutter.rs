@@ -138,7 +138,6 @@ impl Cutter {
     }
 
     /// Says that this much of the feed is missing before the next bytes, and closes the open segment.
-    #[doc(hidden)]
     pub fn skip(&mut self, ticks: u64) -> Vec<Segment> {
         self.demuxer.settle();
         self.demuxer.assembler.skip(ticks);
@@ -146,7 +145,6 @@ impl Cutter {
     }
 
     /// Says that the feed's clock may start anew with the next bytes, however small the step.
-    #[doc(hidden)]
     pub fn flag_discontinuity(&mut self) {
         self.demuxer.flagged = true;
     }

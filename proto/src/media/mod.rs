@@ -4,7 +4,6 @@
 //! pass on the packets themselves, unchanged and in place.
 
 mod assembler;
-#[doc(hidden)]
 pub mod browser;
 mod cutter;
 mod datagram;
@@ -23,7 +22,6 @@ pub(crate) mod picture;
 mod playout;
 mod programme;
 mod recut;
-#[doc(hidden)]
 pub mod remux;
 mod seam;
 mod section;
@@ -41,7 +39,6 @@ pub use cutter::{Cutter, Health};
 pub use datagram::Unwrapper;
 pub use fragment::{Fragment, rebuild, rest};
 use framer::Framer;
-#[doc(hidden)]
 pub use join::Joiner;
 pub use lineup::Lineup;
 pub use mux::Muxer;

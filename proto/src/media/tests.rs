@@ -197,9 +197,11 @@ fn a_stall_anywhere_loses_nothing() {
 fn a_standby_adds_exactly_the_rest_wherever_the_leader_stopped() {
     use crate::{
         fixtures::sign,
-        stamp::{Arrival, Stamper},
-        takeover::{self, Join},
-        timeline::Timeline,
+        recording::{
+            stamp::{Arrival, Stamper},
+            takeover::{self, Join},
+        },
+        records::timeline::Timeline,
     };
     let feed = Feed::at(0).gops(&[50; 4]).end();
     for at in (SIZE * 495..SIZE * 765).step_by(SIZE) {

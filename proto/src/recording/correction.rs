@@ -166,7 +166,7 @@ fn joints<'a>(near: impl Iterator<Item = &'a Header>, header: &Header) -> Vec<Jo
     joints
 }
 
-/// Finds a place for a header from [`Rulings::redated`](crate::rulings::Rulings::redated).
+/// Finds a place for a header from [`Rulings::redated`](crate::recording::rulings::Rulings::redated).
 pub fn land(timeline: &Timeline, header: &Header) -> Landing {
     let (mut start_ms, mut end_ms) = (header.start_ms, header.end_ms());
     let around = start_ms.saturating_sub(SAME_SEGMENT_MS)..end_ms + SAME_SEGMENT_MS;

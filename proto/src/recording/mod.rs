@@ -1,11 +1,10 @@
 //! The rules of recording: stamps, takeover, clocks, placement, repair and deleting.
 
-#[doc(hidden)]
 pub mod bookings;
-pub(crate) mod burst;
-pub(crate) mod capacity;
+pub mod burst;
+pub mod capacity;
 pub mod correction;
-pub(crate) mod damper;
+pub mod damper;
 pub mod placement;
 pub mod repair;
 pub mod retention;

@@ -159,7 +159,7 @@ mod tests {
     #[test]
     fn old_video_waits_for_an_absent_owner_and_a_last_copy_never_does() {
         let (two, one) = (slice(1, &[0, 1, 2], &[1, 2], false), slice(1, &[0, 1], &[1], false));
-        let until = crate::clock::Uptime(0);
+        let until = crate::basics::clock::Uptime(0);
         let [silent, planned] = [false, true].map(|is_planned| Some(Absence { until, is_planned }));
         let paces = |it: &Slice, is_recent| [None, silent, planned].map(|x| it.pace(is_recent, x));
         assert_eq!(paces(&two, false), [Pace::Steady, Pace::Wait, Pace::Wait]);

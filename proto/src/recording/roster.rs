@@ -236,8 +236,8 @@ impl Roster {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::basics::limits;
     use crate::fixtures::node;
-    use crate::limits;
 
     #[test]
     fn a_recorder_back_within_the_grace_period_changes_nothing() {

@@ -154,7 +154,7 @@ impl Stamper {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::limits;
+    use crate::basics::limits;
 
     const NOON: u64 = 1_800_000_000_000;
 

@@ -131,10 +131,10 @@ pub fn join(timeline: &Timeline, kept: &[&Segment]) -> Join {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::limits;
+    use crate::basics::limits;
     use crate::{
         fixtures::sign,
-        stamp::{Arrival, Stamper},
+        recording::stamp::{Arrival, Stamper},
     };
 
     fn segment(content: u8) -> Segment {

@@ -231,7 +231,7 @@ impl Descriptor {
         Grid { eras: self.revision.eras.clone(), slice_ms: self.settings.slice_ms }
     }
 
-    /// Whether the channel needs nodes that know [`wire::ARCHIVE`](crate::wire::ARCHIVE). It does for
+    /// Whether the channel needs nodes that know [`wire::ARCHIVE`](crate::exchange::wire::ARCHIVE). It does for
     /// good once its window or its slices have been longer than nodes of format 1 take.
     pub fn is_long(&self) -> bool {
         self.revision.number & LONG != 0

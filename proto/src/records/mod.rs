@@ -2,13 +2,11 @@
 
 pub mod access;
 pub mod channel;
-#[doc(hidden)]
 pub mod episodes;
 pub mod grid;
-pub(crate) mod guide;
+pub mod guide;
 pub mod header;
 pub mod ledger;
-#[doc(hidden)]
 pub mod lineup;
 pub mod summary;
 pub mod timeline;

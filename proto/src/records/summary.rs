@@ -41,9 +41,9 @@ pub struct Summary {
     pub runs: Vec<Run>,
     /// Its size.
     pub bytes: u64,
-    /// [`Tally::digest`](crate::ledger::Tally::digest) of it.
+    /// [`Tally::digest`](crate::records::ledger::Tally::digest) of it.
     pub digest: u64,
-    /// What its headers add to a [`Digest`](crate::timeline::Digest) of the timeline.
+    /// What its headers add to a [`Digest`](crate::records::timeline::Digest) of the timeline.
     pub(super) marks: u64,
     /// The hash of its signed headers.
     pub hash: Hash,

@@ -1,5 +1,5 @@
 //! Video on demand: items, what is said of them, and their swarms.
 
-pub(crate) mod catalogue;
+pub mod catalogue;
 pub mod item;
 pub mod swarm;

@@ -8,20 +8,14 @@ mod video;
 use std::{collections::HashSet, path::PathBuf, sync::Arc};
 
 use hindcast_proto::{
-    access::Book,
-    catalogue::Entry,
-    channel::Descriptor,
-    codec,
-    guide::Guide,
-    header::Header,
-    id::Hash,
-    internal::{bookings::Note, episodes::Episodes, lineup::Station},
-    retention::Horizon,
-    roster::Acquaintance,
-    rulings::Rulings,
-    signed::Signed,
-    summary::Summary,
-    wire::Papers,
+    basics::{codec, id::Hash, signed::Signed},
+    exchange::wire::Papers,
+    recording::{bookings::Note, retention::Horizon, roster::Acquaintance, rulings::Rulings},
+    records::{
+        access::Book, channel::Descriptor, episodes::Episodes, guide::Guide, header::Header,
+        lineup::Station, summary::Summary,
+    },
+    vod::catalogue::Entry,
 };
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Serialize, de::DeserializeOwned};
@@ -136,25 +130,21 @@ impl ChannelStore {
     }
 
     /// Remembers the episodes that go with the guide.
-    #[doc(hidden)]
     pub fn save_episodes(&self, episodes: &Signed<Episodes>) -> Result<()> {
         self.save_single("episodes", episodes)
     }
 
     /// Remembers the channel's place in its line-up.
-    #[doc(hidden)]
     pub fn save_station(&self, station: &Signed<Station>) -> Result<()> {
         self.save("station", station)
     }
 
     /// Remembers the bookings and their takes.
-    #[doc(hidden)]
     pub fn save_diary(&self, notes: &[Signed<Note>]) -> Result<()> {
         self.save("diary", &notes)
     }
 
     /// All of those, and the guide.
-    #[doc(hidden)]
     pub fn papers(&self) -> Result<Papers> {
         Ok(Papers {
             notes: self.read("diary")?.unwrap_or_default(),

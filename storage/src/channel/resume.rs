@@ -8,7 +8,8 @@ use std::{
 };
 
 use hindcast_proto::{
-    channel::Descriptor, header::Header, id::Hash, signed::Signed, summary::Summary,
+    basics::{id::Hash, signed::Signed},
+    records::{channel::Descriptor, header::Header, summary::Summary},
 };
 
 use super::stored::{Name, Stored};

@@ -6,7 +6,10 @@
 
 use std::{fs, path::PathBuf, sync::Arc};
 
-use hindcast_proto::{header::Header, signed::Signed, summary::Summary};
+use hindcast_proto::{
+    basics::signed::Signed,
+    records::{header::Header, summary::Summary},
+};
 use parking_lot::RwLockReadGuard;
 
 use super::{

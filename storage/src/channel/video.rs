@@ -3,7 +3,10 @@
 use std::{collections::HashSet, ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use hindcast_proto::{header::Header, id::Hash, signed::Signed};
+use hindcast_proto::{
+    basics::{id::Hash, signed::Signed},
+    records::header::Header,
+};
 
 use super::{ChannelStore, resume::unsealed, stored::Stored};
 use crate::{

@@ -12,7 +12,10 @@ use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use hindcast_proto::{channel::Descriptor, header::Header, id::Hash, signed::Signed};
+use hindcast_proto::{
+    basics::{id::Hash, signed::Signed},
+    records::{channel::Descriptor, header::Header},
+};
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{

@@ -5,7 +5,10 @@
 
 use std::{collections::HashMap, sync::atomic::Ordering::Relaxed};
 
-use hindcast_proto::{header::Header, id::Hash, signed::Signed, summary::Summary};
+use hindcast_proto::{
+    basics::{id::Hash, signed::Signed},
+    records::{header::Header, summary::Summary},
+};
 
 use super::Slice;
 use crate::{

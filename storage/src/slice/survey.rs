@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use hindcast_proto::{channel::Descriptor, id::Hash};
+use hindcast_proto::{basics::id::Hash, records::channel::Descriptor};
 
 use super::Slice;
 use crate::{

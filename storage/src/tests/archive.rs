@@ -1,6 +1,6 @@
 //! Sealing, and slices at rest.
 
-use hindcast_proto::summary::Summary;
+use hindcast_proto::records::summary::Summary;
 
 use super::*;
 

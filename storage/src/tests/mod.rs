@@ -6,10 +6,11 @@ use std::{
 };
 
 use hindcast_proto::{
-    channel::Descriptor,
-    header::Header,
-    id::{ChannelId, Hash},
-    signed::{SecretKey, Signed},
+    basics::{
+        id::{ChannelId, Hash},
+        signed::{SecretKey, Signed},
+    },
+    records::{channel::Descriptor, header::Header},
 };
 
 use crate::{files::disk_bytes, *};
@@ -175,7 +176,7 @@ fn a_pack_that_is_damaged_or_cut_short_is_never_returned_and_can_be_written_agai
 
 #[test]
 fn a_membership_encodes_as_it_always_has() {
-    use hindcast_proto::codec;
+    use hindcast_proto::basics::codec;
     let descriptor = descriptor();
     let golden = [&codec::encode(&descriptor)[..], &[2, 1, 1, b'-', 1, 7, 9, 5]].concat();
     let feed = Some(Feed { source: "-".into(), programme: Some(7) });

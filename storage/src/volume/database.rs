@@ -18,7 +18,7 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use hindcast_proto::id::Hash;
+use hindcast_proto::basics::id::Hash;
 use parking_lot::Mutex;
 
 use super::{

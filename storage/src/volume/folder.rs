@@ -3,7 +3,7 @@
 
 use std::{collections::BTreeSet, path::PathBuf};
 
-use hindcast_proto::id::Hash;
+use hindcast_proto::basics::id::Hash;
 
 use super::{Volume, check};
 use crate::{Error, Result, files};

@@ -12,7 +12,7 @@ use std::{
     sync::Arc,
 };
 
-use hindcast_proto::id::Hash;
+use hindcast_proto::basics::id::Hash;
 
 use self::{
     database::{Database, OpenDatabases},

@@ -9,7 +9,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     for text in &contents.texts {
         assert!(browser::web_vtt(&earlier, &contents, Some(text)).starts_with("WEBVTT"));
     }
-    if let Some(job) = Job::picture(&earlier, bytes, &contents, contents.texts.first().map(|it| it.pid)) {
+    if let Some(job) =
+        Job::picture(&earlier, bytes, &contents, contents.texts.first().map(|it| it.pid))
+    {
         job.finish_picture(&job.input);
     }
     for sound in contents.sounds.iter().take(2) {

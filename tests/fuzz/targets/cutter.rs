@@ -6,11 +6,22 @@ use hindcast_proto::media::{Cutter, Muxer, Playout, Segment, Splicer};
 
 /// Chance seldom gets past a table's checksum, so most of a feed is built from steps.
 fn feed(steps: &[(u8, u32, Vec<u8>)]) -> Vec<u8> {
-    let (mut muxer, mut feed, mut time) = (Muxer::new(&[(0x100, 0x1b), (0x101, 0x0f)]), Vec::new(), 0);
+    let (mut muxer, mut feed, mut time) =
+        (Muxer::new(&[(0x100, 0x1b), (0x101, 0x0f)]), Vec::new(), 0);
     for (kind, number, data) in steps {
         match kind % 8 {
             0 => muxer.tables(&mut feed),
-            1 => muxer = Muxer::new(&data.iter().copied().take(9).zip(0x100..).map(|(kind, pid)| (pid, kind)).collect::<Vec<_>>()),
+            1 => {
+                muxer = Muxer::new(
+                    &data
+                        .iter()
+                        .copied()
+                        .take(9)
+                        .zip(0x100..)
+                        .map(|(kind, pid)| (pid, kind))
+                        .collect::<Vec<_>>(),
+                )
+            }
             2 => feed.extend(data),
             3 => feed.extend([0x47].iter().chain(data).chain(&[0xff; 187]).take(188)),
             4 => {

@@ -2,7 +2,7 @@
 
 #![no_main]
 
-use hindcast_proto::{clock::Uptime, media::Unwrapper};
+use hindcast_proto::{basics::clock::Uptime, media::Unwrapper};
 
 libfuzzer_sys::fuzz_target!(|datagrams: Vec<(u8, Vec<u8>)>| {
     let (mut unwrapper, mut now, mut out) = (Unwrapper::default(), Uptime(0), Vec::new());

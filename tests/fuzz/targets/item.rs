@@ -3,11 +3,13 @@
 #![no_main]
 
 use hindcast_proto::{
-    catalogue::Facts,
-    codec,
-    item::{self, Format, Layout, Manifest, Piece, Unit, svc, vp9},
+    basics::codec,
+    formats::rtp::Sender,
     media,
-    rtp::Sender,
+    vod::{
+        catalogue::Facts,
+        item::{self, Format, Layout, Manifest, Piece, Unit, svc, vp9},
+    },
 };
 
 fn manifest(format: Format, layers: usize) -> Manifest {

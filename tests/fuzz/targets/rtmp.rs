@@ -3,13 +3,15 @@
 #![no_main]
 
 use hindcast_proto::{
-    internal::rtmp::{Event, Session, Wish},
+    formats::rtmp::{Event, Session, Wish},
     media::remux::{Flv, Writer},
 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((size, bytes)) = bytes.split_first() else { return };
-    for mut session in [Session::server(), Session::client(Wish::of(&"rtmp://a/b/c".parse().unwrap()))] {
+    for mut session in
+        [Session::server(), Session::client(Wish::of(&"rtmp://a/b/c".parse().unwrap()))]
+    {
         let (mut flv, mut writer) = (Flv::default(), Writer::default());
         session.push(&[3; 3073]).unwrap();
         for part in bytes.chunks(usize::from(*size) + 1) {

@@ -5,8 +5,8 @@
 use std::net::SocketAddr;
 
 use hindcast_proto::{
-    clock::Uptime,
-    srt::{Output, Receiver, Settings},
+    basics::clock::Uptime,
+    formats::srt::{Output, Receiver, Settings},
 };
 
 libfuzzer_sys::fuzz_target!(|input: (u8, Vec<(u8, u8, Vec<u8>)>)| {

@@ -3,10 +3,18 @@
 #![no_main]
 
 use hindcast_proto::{
-    channel::{self, KeyFile},
-    internal::{SrtAddress, Target, UdpAddress, lineup::{self, LineupKey, Number}},
-    link::Link,
-    units::{self, Length, Moment, Rate, Size},
+    basics::{
+        link::Link,
+        units::{self, Length, Moment, Rate, Size},
+    },
+    formats::{
+        feed_address::{SrtAddress, UdpAddress},
+        timeshift::Target,
+    },
+    records::{
+        channel::{self, KeyFile},
+        lineup::{self, LineupKey, Number},
+    },
 };
 use jiff::tz::TimeZone;
 
@@ -14,7 +22,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let (text, zone) = (units::decode_text(bytes), TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3"));
     let zone = zone.expect("the rule is sound");
     if let Ok(length) = text.parse::<Length>() {
-        assert!(length.to_string().parse::<Length>().is_ok_and(|it| it.0.abs_diff(length.0) <= 500));
+        assert!(
+            length.to_string().parse::<Length>().is_ok_and(|it| it.0.abs_diff(length.0) <= 500)
+        );
     }
     if let Ok(Moment::At(time_ms)) = Moment::parse(&text, 1_800_000_000_000, &zone) {
         assert!(Moment::parse(&units::spell(time_ms, &zone), 0, &zone).is_ok());
@@ -25,7 +35,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = (text.parse::<Link>(), text.parse::<Size>().map(|it| it.to_string()));
     let _ = (format!("hindcast-channel-key:{text}").parse::<KeyFile>(), channel::check_name(&text));
     Target::parse(&text);
-    Target::catch_up(text.split(' ').next().unwrap_or_default(), text.rsplit(' ').next().unwrap_or_default());
+    Target::catch_up(
+        text.split(' ').next().unwrap_or_default(),
+        text.rsplit(' ').next().unwrap_or_default(),
+    );
     let _ = (text.parse::<Rate>(), lineup::read_link(&format!("hindcast://lineup/{text}")));
     let _ = format!("hindcast-lineup-key:{text}").parse::<LineupKey>();
     if let Ok(number) = text.parse::<Number>() {

@@ -3,17 +3,25 @@
 #![no_main]
 
 use hindcast_proto::{
-    clock::Uptime,
-    codec,
-    id::{ChannelId, Hash},
-    internal::bookings::{self, Diary},
-    ledger::{Ledger, Outline},
-    live::Log,
-    proof,
-    roster::Roster,
-    signed::Record,
-    timeline::{self, Difference, Timeline},
-    wire::{Notice, Request, Response},
+    basics::{
+        clock::Uptime,
+        codec,
+        id::{ChannelId, Hash},
+        signed::Record,
+    },
+    exchange::{
+        live::Log,
+        proof,
+        wire::{Notice, Request, Response},
+    },
+    recording::{
+        bookings::{self, Diary},
+        roster::Roster,
+    },
+    records::{
+        ledger::{Ledger, Outline},
+        timeline::{self, Difference, Timeline},
+    },
 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -57,8 +65,13 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         Ok(Response::Papers(papers)) => {
             let mut diary = Diary::default();
             diary.merge(papers.notes.into_iter().filter(|it| it.is_sound()));
-            let guide = papers.guide.filter(|it| it.is_sound()).map(|it| (*it).clone()).unwrap_or_default();
-            let episodes = papers.episodes.filter(|it| it.is_sound()).map(|it| (*it).clone()).unwrap_or_default();
+            let guide =
+                papers.guide.filter(|it| it.is_sound()).map(|it| (*it).clone()).unwrap_or_default();
+            let episodes = papers
+                .episodes
+                .filter(|it| it.is_sound())
+                .map(|it| (*it).clone())
+                .unwrap_or_default();
             let recordings = bookings::plan(&diary, &guide, &episodes);
             for it in &recordings {
                 let _ = (it.state(1 << 40), it.hold_ms(1 << 40, |_| true), it.attempt());
@@ -67,7 +80,11 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
         Ok(Response::Proven { proof, .. }) => {
             for (number, stretch) in proof::stretches(1 << 20).enumerate().take(2) {
-                assert!(!proof.vouches_for((Hash([0; 32]), 1 << 20), number, &vec![0; stretch.len()]));
+                assert!(!proof.vouches_for(
+                    (Hash([0; 32]), 1 << 20),
+                    number,
+                    &vec![0; stretch.len()]
+                ));
             }
         }
         Ok(Response::Parts { parts, .. }) => {

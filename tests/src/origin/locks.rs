@@ -4,7 +4,7 @@ use aes::{
     Aes128,
     cipher::{BlockModeEncrypt, KeyIvInit},
 };
-use hindcast_proto::{item::svc::nal_units, media::Muxer};
+use hindcast_proto::{media::Muxer, vod::item::svc::nal_units};
 
 /// Encrypts every `step`th block.
 fn encrypt(key: [u8; 16], iv: u128, bytes: &mut [u8], step: usize) {

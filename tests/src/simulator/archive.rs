@@ -6,13 +6,16 @@
 use std::collections::VecDeque;
 
 use hindcast_proto::{
-    clock::Uptime,
-    grid,
-    id::{ChannelId, NodeId},
-    placement::Offer,
-    repair::{Keeper, Pace, Replica, Slice},
-    roster::{GRACE_MS, Profile, Roster, SETTLE_MS},
-    summary::RECENT_MS,
+    basics::{
+        clock::Uptime,
+        id::{ChannelId, NodeId},
+    },
+    recording::{
+        placement::Offer,
+        repair::{Keeper, Pace, Replica, Slice},
+        roster::{GRACE_MS, Profile, Roster, SETTLE_MS},
+    },
+    records::{grid, summary::RECENT_MS},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 

@@ -10,8 +10,8 @@ mod view;
 use std::collections::{BTreeMap, BTreeSet};
 
 use hindcast_proto::{
-    id::{ChannelId, NodeId},
-    repair::{Keeper, Replica, Slice},
+    basics::id::{ChannelId, NodeId},
+    recording::repair::{Keeper, Replica, Slice},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IteratorRandom};
 use view::{Unsettled, View};

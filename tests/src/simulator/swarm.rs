@@ -6,10 +6,14 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use hindcast_proto::{
-    clock::Uptime,
-    id::{Hash, NodeId},
-    item::{Format, Layout, Manifest, Piece, Unit},
-    swarm::{Have, Outcome, Picker, Playhead, Uploads},
+    basics::{
+        clock::Uptime,
+        id::{Hash, NodeId},
+    },
+    vod::{
+        item::{Format, Layout, Manifest, Piece, Unit},
+        swarm::{Have, Outcome, Picker, Playhead, Uploads},
+    },
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IteratorRandom};
 

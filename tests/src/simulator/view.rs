@@ -3,9 +3,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hindcast_proto::{
-    id::{ChannelId, NodeId},
-    placement::{Offer, Placement},
-    roster::GRACE_MS,
+    basics::id::{ChannelId, NodeId},
+    recording::{
+        placement::{Offer, Placement},
+        roster::GRACE_MS,
+    },
 };
 
 #[derive(Clone)]

@@ -2,8 +2,8 @@
 
 use anyhow::Result;
 use hindcast_proto::{
+    basics::units,
     media::{Muxer, TICKS_PER_MS},
-    units,
 };
 use jiff::tz::TimeZone;
 use openh264::{

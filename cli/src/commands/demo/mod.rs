@@ -8,9 +8,9 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use hindcast_node::{Config, api};
 use hindcast_proto::{
-    guide::{Programme, write_xmltv},
-    id::ChannelId,
-    units::Length,
+    basics::{id::ChannelId, units::Length},
+    formats::xmltv::write_xmltv,
+    records::guide::Programme,
 };
 use reqwest::{Body, Method};
 use tokio::{sync::mpsc, time::sleep};

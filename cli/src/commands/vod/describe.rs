@@ -5,9 +5,11 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use hindcast_node::api;
 use hindcast_proto::{
-    catalogue::{Attachment, Entry, Metadata, Role},
-    limits,
-    units::{Moment, ParseError},
+    basics::{
+        limits,
+        units::{Moment, ParseError},
+    },
+    vod::catalogue::{Attachment, Entry, Metadata, Role},
 };
 use jiff::tz::TimeZone;
 

@@ -2,7 +2,7 @@
 
 use anyhow::{Result, anyhow, ensure};
 use hindcast_node::api;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 use reqwest::Method;
 
 use super::{add, describe::Describing};

@@ -2,7 +2,7 @@ use std::{io::IsTerminal, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use hindcast_node::api;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 use reqwest::Method;
 
 use super::{Choice, rtp::Broadcast};

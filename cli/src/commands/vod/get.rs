@@ -5,7 +5,7 @@ use std::{
 
 use anyhow::{Context, Result, bail};
 use hindcast_node::api;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 use reqwest::Method;
 
 use super::{BYTE_STREAMS, Choice, Viewer};

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::units::{Length, Rate, Size};
+use hindcast_proto::basics::units::{Length, Rate, Size};
 
 use reqwest::Method;
 

@@ -17,9 +17,9 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use hindcast_node::{Multiaddr, api};
 use hindcast_proto::{
-    catalogue::dia::Constraints,
-    item::Limits,
-    units::{Length, Rate, Size},
+    basics::units::{Length, Rate, Size},
+    formats::dia::Constraints,
+    vod::item::Limits,
 };
 
 use crate::{

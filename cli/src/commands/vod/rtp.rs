@@ -6,12 +6,10 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use hindcast_node::api;
 use hindcast_proto::{
-    codec,
-    item::{Card, Manifest},
+    basics::{codec, signed::Signed, units::Length},
+    formats::rtp::{Datagram, Sender},
     media::TICKS_PER_MS,
-    rtp::{Datagram, Sender},
-    signed::Signed,
-    units::Length,
+    vod::item::{Card, Manifest},
 };
 use reqwest::Method;
 use tokio::{

@@ -2,7 +2,7 @@ use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, bail};
 use hindcast_node::api;
-use hindcast_proto::units::{Length, Rate};
+use hindcast_proto::basics::units::{Length, Rate};
 
 use reqwest::Method;
 

@@ -7,7 +7,7 @@ use crossterm::{
     terminal,
 };
 use hindcast_node::api::Control;
-use hindcast_proto::units::{Length, Moment};
+use hindcast_proto::basics::units::{Length, Moment};
 use tokio::sync::mpsc;
 
 use crate::options;

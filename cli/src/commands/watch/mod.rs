@@ -10,7 +10,7 @@ use hindcast_node::{
     Multiaddr,
     api::{self, Control},
 };
-use hindcast_proto::units::Length;
+use hindcast_proto::basics::units::Length;
 use reqwest::{Method, Response};
 
 use self::{

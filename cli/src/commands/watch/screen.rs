@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, Write};
 
 use hindcast_node::api;
-use hindcast_proto::units::{self, Length};
+use hindcast_proto::basics::units::{self, Length};
 use jiff::tz::TimeZone;
 
 /// To the start of the line, and clear it.

@@ -9,7 +9,7 @@ mod visitor;
 use std::{io::Read, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use hindcast_proto::units::Size;
+use hindcast_proto::basics::units::Size;
 use http_body_util::BodyExt;
 use hyper::{
     HeaderMap, StatusCode,

@@ -9,10 +9,10 @@ use std::{
 use derive_new::new;
 use futures::{Stream, TryStreamExt, stream};
 use hindcast_proto::{
-    catalogue::{Role, image_type, syndication::Episode},
-    limits,
+    basics::{limits, units::Size},
+    formats::syndication::Episode,
     media::{Cutter, Segment},
-    units::Size,
+    vod::catalogue::{Role, image_type},
 };
 use hindcast_storage::Store;
 use tokio::{io::AsyncWriteExt, time::timeout};

@@ -10,9 +10,11 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 use derive_new::new;
 pub(crate) use enclosure::Enclosures;
 use hindcast_proto::{
-    catalogue::{check_collection, slug},
-    item::Card,
-    limits,
+    basics::limits,
+    vod::{
+        catalogue::{check_collection, slug},
+        item::Card,
+    },
 };
 use hindcast_storage::Store;
 use parking_lot::Mutex;

@@ -7,9 +7,9 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use hindcast_proto::catalogue::{
-    Metadata,
-    syndication::{self, Episode, Feed, is_public},
+use hindcast_proto::{
+    formats::syndication::{self, Episode, Feed, is_public},
+    vod::catalogue::Metadata,
 };
 use hyper::header::CONTENT_TYPE;
 use url::Url;

@@ -7,7 +7,7 @@ use std::{
     time::SystemTime,
 };
 
-use hindcast_proto::catalogue::syndication::Episode;
+use hindcast_proto::formats::syndication::Episode;
 
 use super::{Subscription, Taken, read};
 use crate::{base::tasks::blocking, vod::Library};

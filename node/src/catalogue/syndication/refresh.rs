@@ -2,7 +2,11 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use hindcast_proto::{catalogue::syndication::Episode, codec, id::Hash, retention::SET_ASIDE_MS};
+use hindcast_proto::{
+    basics::{codec, id::Hash},
+    formats::syndication::Episode,
+    recording::retention::SET_ASIDE_MS,
+};
 
 use super::{Saved, Subscription, Subscriptions, Taken, read, recognise};
 use crate::{

@@ -7,11 +7,12 @@ use std::{
 };
 
 use hindcast_proto::{
-    clock::Uptime,
-    header::Header,
-    ledger::Shown,
-    signed::Signed,
-    summary::{REACH_MS, RECENT_MS, Summary},
+    basics::{clock::Uptime, signed::Signed},
+    records::{
+        header::Header,
+        ledger::Shown,
+        summary::{REACH_MS, RECENT_MS, Summary},
+    },
 };
 use hindcast_storage::Stock;
 

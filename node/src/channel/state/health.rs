@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use hindcast_proto::clock::Uptime;
+use hindcast_proto::basics::clock::Uptime;
 
 use crate::base::clock::{since, uptime};
 

@@ -1,10 +1,11 @@
 //! Who records a channel, who owns each slice, and how many copies it has.
 
 use hindcast_proto::{
-    clock::Uptime,
-    id::NodeId,
-    placement::Offer,
-    roster::{Acquaintance, Profile, Roster},
+    basics::{clock::Uptime, id::NodeId},
+    recording::{
+        placement::Offer,
+        roster::{Acquaintance, Profile, Roster},
+    },
 };
 
 use super::State;

@@ -15,22 +15,29 @@ use std::{
 use archive::Uses;
 use health::Health;
 use hindcast_proto::{
-    channel::{Descriptor, Settings},
-    clock::{Clock, Uptime},
-    guide::Guide,
-    header::{Header, Pulse},
-    id::NodeId,
-    internal::{episodes::Episodes, lineup::Station},
-    ledger::Ledger,
-    limits,
-    placement::Offer,
-    retention::{Belief, Horizon},
-    roster::Roster,
-    rulings::Rulings,
-    signed::{SecretKey, Signed},
-    timeline::Timeline,
-    trust::{AGREEMENT_MS, Trust},
-    wire::Listing,
+    basics::{
+        clock::{Clock, Uptime},
+        id::NodeId,
+        limits,
+        signed::{SecretKey, Signed},
+    },
+    exchange::wire::Listing,
+    recording::{
+        placement::Offer,
+        retention::{Belief, Horizon},
+        roster::Roster,
+        rulings::Rulings,
+        trust::{AGREEMENT_MS, Trust},
+    },
+    records::{
+        channel::{Descriptor, Settings},
+        episodes::Episodes,
+        guide::Guide,
+        header::{Header, Pulse},
+        ledger::Ledger,
+        lineup::Station,
+        timeline::Timeline,
+    },
 };
 use hindcast_storage::{Feed, Listings, Role};
 use time::Run;

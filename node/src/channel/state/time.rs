@@ -1,14 +1,18 @@
 //! Sets a node's idea of a channel's time, and with it the stamps that the old time has spoilt.
-//! `hindcast_proto::trust` says whose word counts, and `correction` what has to move.
+//! `hindcast_proto::recording::trust` says whose word counts, and `correction` what has to move.
 
 use hindcast_proto::{
-    clock::{Clock, Uptime},
-    correction::Shift,
-    header::Header,
-    limits,
-    takeover::{self, is_provisional},
-    trust::{AGREEMENT_MS, Sample, Vote},
-    units::Length,
+    basics::{
+        clock::{Clock, Uptime},
+        limits,
+        units::Length,
+    },
+    recording::{
+        correction::Shift,
+        takeover::{self, is_provisional},
+        trust::{AGREEMENT_MS, Sample, Vote},
+    },
+    records::header::Header,
 };
 
 use super::State;

@@ -3,15 +3,19 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use hindcast_proto::{
-    correction::{self, Joint, Landing},
-    header::Header,
-    retention::{Belief, Elsewhere, Horizon, Misdated, Need, Stored, Verdict},
-    rulings::Rulings,
-    signed::Signed,
-    summary::{REACH_MS, Summary},
-    takeover::is_provisional,
-    timeline::Timeline,
-    trust::AGREEMENT_MS,
+    basics::signed::Signed,
+    recording::{
+        correction::{self, Joint, Landing},
+        retention::{Belief, Elsewhere, Horizon, Misdated, Need, Stored, Verdict},
+        rulings::Rulings,
+        takeover::is_provisional,
+        trust::AGREEMENT_MS,
+    },
+    records::{
+        header::Header,
+        summary::{REACH_MS, Summary},
+        timeline::Timeline,
+    },
 };
 use hindcast_storage::Contents;
 
@@ -39,7 +43,7 @@ pub(crate) struct Aside {
 
 impl Aside {
     fn add_misdated(&mut self, header: Signed<Header>) -> bool {
-        let is_new = self.misdated.len() < hindcast_proto::limits::TIMELINE_HEADERS
+        let is_new = self.misdated.len() < hindcast_proto::basics::limits::TIMELINE_HEADERS
             && self.misdated.insert((header.start_ms, header.term), header).is_none();
         self.progress.retain(|_, _| !is_new);
         is_new

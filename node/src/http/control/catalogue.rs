@@ -11,10 +11,9 @@ use axum::{
 };
 use derive_new::new;
 use hindcast_proto::{
-    catalogue::{Role, did, mpeg7, tva},
-    codec,
-    item::Limits,
-    limits,
+    basics::{codec, limits},
+    formats::{did, mpeg7, tva},
+    vod::{catalogue::Role, item::Limits},
 };
 use serde::Deserialize;
 use utoipa::IntoParams;

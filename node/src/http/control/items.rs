@@ -10,7 +10,7 @@ use axum::{
     response::IntoResponse,
 };
 use derive_new::new;
-use hindcast_proto::item::Limits;
+use hindcast_proto::vod::item::Limits;
 use hindcast_storage::Interest;
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};

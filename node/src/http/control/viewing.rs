@@ -12,7 +12,7 @@ use axum::{
 use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
-use hindcast_proto::units::Moment;
+use hindcast_proto::basics::units::Moment;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{

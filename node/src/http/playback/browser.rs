@@ -10,12 +10,12 @@ use axum::{
 };
 use derive_new::new;
 use hindcast_proto::{
-    internal::{
-        Target,
+    formats::{
         master::{self, Track, Wishes},
+        timeshift::Target,
     },
-    item::Format,
     media::browser::{Abilities, as_mp4},
+    vod::item::Format,
 };
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};

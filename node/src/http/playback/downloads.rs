@@ -9,7 +9,7 @@ use axum::{
 };
 use bytes::Bytes;
 use futures::{Stream, StreamExt, stream};
-use hindcast_proto::header::Header;
+use hindcast_proto::records::header::Header;
 
 use crate::{
     api::Happening,

@@ -10,10 +10,10 @@ use axum::{
 };
 use derive_new::new;
 use hindcast_proto::{
-    header::Header,
-    id::ChannelId,
-    internal::low_latency::{Edge, LEAST_PART_MS},
-    live::{Label, Mark},
+    basics::id::ChannelId,
+    exchange::live::{Label, Mark},
+    formats::low_latency::{Edge, LEAST_PART_MS},
+    records::header::Header,
 };
 use quick_cache::sync::Cache;
 use serde::Deserialize;

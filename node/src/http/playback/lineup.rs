@@ -9,7 +9,10 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use derive_new::new;
-use hindcast_proto::internal::{Listed, lineup::Station, write_listings};
+use hindcast_proto::{
+    formats::xmltv::{Listed, write_listings},
+    records::lineup::Station,
+};
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};
 

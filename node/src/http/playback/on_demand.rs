@@ -13,7 +13,7 @@ use axum::{
     response::{IntoResponse, Redirect, Response},
 };
 use derive_new::new;
-use hindcast_proto::item::{Format, Limits, Unit};
+use hindcast_proto::vod::item::{Format, Limits, Unit};
 use hindcast_storage::Interest;
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};

@@ -17,13 +17,13 @@ use axum::{
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    guide::Programme,
-    id::ChannelId,
-    internal::{fold, master::language_tag},
+    basics::{id::ChannelId, text::fold},
+    formats::master::language_tag,
     media::{
         Lineup,
         browser::{Abilities, Contents},
     },
+    records::guide::Programme,
 };
 use serde::Deserialize;
 use serde_json::{Value, json};

@@ -8,9 +8,9 @@ use axum::{
 };
 use bytes::Bytes;
 use hindcast_proto::{
-    header::Header,
-    id::ChannelId,
-    playlist::{self, Kind},
+    basics::id::ChannelId,
+    formats::playlist::{self, Kind},
+    records::header::Header,
 };
 use quick_cache::{Weighter, sync::Cache};
 

@@ -10,12 +10,12 @@ use axum::{
 };
 use derive_new::new;
 use hindcast_proto::{
-    header::Header,
-    internal::Target,
-    limits::SHORT_WINDOW_MS,
-    playlist::{self, Kind},
-    summary::RECENT_MS,
-    units::Length,
+    basics::{limits::SHORT_WINDOW_MS, units::Length},
+    formats::{
+        playlist::{self, Kind},
+        timeshift::Target,
+    },
+    records::{header::Header, summary::RECENT_MS},
 };
 use prometheus_client::metrics::histogram::Histogram;
 use serde::Deserialize;

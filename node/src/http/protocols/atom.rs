@@ -13,7 +13,7 @@ use axum::{
     response::IntoResponse,
 };
 use derive_new::new;
-use hindcast_proto::catalogue::atom;
+use hindcast_proto::formats::atom;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{

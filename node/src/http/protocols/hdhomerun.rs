@@ -8,7 +8,7 @@ use axum::{
     http::{header, request::Parts},
     response::{IntoResponse, Response},
 };
-use hindcast_proto::internal::Target;
+use hindcast_proto::formats::timeshift::Target;
 use serde_json::json;
 use utoipa_axum::{router::OpenApiRouter, routes};
 

@@ -11,7 +11,7 @@ use axum::{
 };
 use derive_new::new;
 use flate2::read::GzDecoder;
-use hindcast_proto::ppsp::{self, Chunk, Envelope};
+use hindcast_proto::formats::ppsp::{self, Chunk, Envelope};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{

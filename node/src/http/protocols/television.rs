@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{http::request::Parts, response::Response};
 use derive_new::new;
-use hindcast_proto::internal::Target;
+use hindcast_proto::formats::timeshift::Target;
 
 use crate::{
     base::error::{Error, Result},

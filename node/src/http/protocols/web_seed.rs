@@ -8,7 +8,7 @@ use axum::{
     response::Response,
 };
 use derive_new::new;
-use hindcast_proto::{catalogue::torrent::file_of, item::ItemId};
+use hindcast_proto::{formats::torrent::file_of, vod::item::ItemId};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{

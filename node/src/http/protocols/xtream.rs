@@ -12,9 +12,12 @@ use axum::{
 use bytes::Bytes;
 use data_encoding::BASE64;
 use hindcast_proto::{
-    id::{ChannelId, Hash},
-    internal::{Target, lineup::stream_id},
-    units::timestamp,
+    basics::{
+        id::{ChannelId, Hash},
+        units::timestamp,
+    },
+    formats::timeshift::Target,
+    records::lineup::stream_id,
 };
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};

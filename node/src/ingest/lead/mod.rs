@@ -9,7 +9,10 @@ mod sign;
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    clock::Uptime, header::Header, internal::Cut, live::Writer, stamp::Stamper, takeover::KEPT_MS,
+    basics::clock::Uptime,
+    exchange::live::Writer,
+    recording::{burst::Cut, stamp::Stamper, takeover::KEPT_MS},
+    records::header::Header,
 };
 use tokio::sync::mpsc;
 

@@ -3,14 +3,14 @@
 use std::{ops::Range, time::Duration};
 
 use hindcast_proto::{
-    clock::Uptime,
-    header::Header,
-    internal::Cut,
-    limits,
+    basics::{clock::Uptime, limits, signed::Signed},
     media::{self, Left, Segment, TICKS_PER_MS},
-    signed::Signed,
-    stamp::Stamper,
-    takeover::{self, Join, KEPT_MS},
+    recording::{
+        burst::Cut,
+        stamp::Stamper,
+        takeover::{self, Join, KEPT_MS},
+    },
+    records::header::Header,
 };
 use tokio::time::timeout;
 

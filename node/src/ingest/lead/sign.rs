@@ -1,8 +1,11 @@
 //! Signs and stores segments and their parts, while this node leads.
 
 use hindcast_proto::{
-    header::Header, limits, live::Log, media::Fragment, signed::Signed, stamp::Arrival,
-    takeover::KEPT_MS,
+    basics::{limits, signed::Signed},
+    exchange::live::Log,
+    media::Fragment,
+    recording::{stamp::Arrival, takeover::KEPT_MS},
+    records::header::Header,
 };
 
 use super::{Kept, Leader};

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use hindcast_proto::internal::origin::Content;
+use hindcast_proto::formats::origin::Content;
 use hyper::{StatusCode, header};
 use tokio::time::{Instant, sleep};
 use url::Url;

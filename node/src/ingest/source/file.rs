@@ -83,7 +83,6 @@ impl VideoFile {
     }
 
     /// Its length by its own account, if its picture is encoded anew, which is too slow to do twice.
-    #[doc(hidden)]
     pub fn encoded_ms(&self) -> Option<u64> {
         match &self.reader {
             Reader::Remuxed(remuxer) => remuxer.plan.encoded_ms,

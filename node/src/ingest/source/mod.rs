@@ -21,7 +21,7 @@ use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 use ffmpeg::{Foreign, SCHEMES};
 pub(crate) use ffmpeg::{NEW_PICTURE, Remuxer, probe, tracks};
 pub use file::VideoFile;
-use hindcast_proto::internal::{SrtAddress, UdpAddress};
+use hindcast_proto::formats::feed_address::{SrtAddress, UdpAddress};
 pub(crate) use input::{Input, Read};
 pub(crate) use push::Door;
 use tokio::net::UdpSocket;
@@ -60,7 +60,11 @@ pub(super) enum Source {
 /// A source that is known to work, as far as that can be known before data comes.
 pub(super) enum Opened {
     Udp(UdpSocket),
-    Srt { socket: UdpSocket, receiver: Box<hindcast_proto::srt::Receiver>, is_listener: bool },
+    Srt {
+        socket: UdpSocket,
+        receiver: Box<hindcast_proto::formats::srt::Receiver>,
+        is_listener: bool,
+    },
     Web(Location),
     Pulled(Location),
     Encoder(push::Entrance),

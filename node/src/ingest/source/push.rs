@@ -8,8 +8,8 @@ use std::{
 };
 
 use hindcast_proto::{
-    id::Hash,
-    internal::rtmp::{Event, Session},
+    basics::id::Hash,
+    formats::rtmp::{Event, Session},
 };
 use parking_lot::Mutex;
 use tokio::{

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use hindcast_proto::{
-    id::Hash,
+    basics::id::Hash,
     media::remux::{Frame, Packed, SECOND, Writer},
 };
 

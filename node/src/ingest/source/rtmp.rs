@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hindcast_proto::internal::rtmp::{Event, Session, Wish};
+use hindcast_proto::formats::rtmp::{Event, Session, Wish};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     time::{Instant, timeout, timeout_at},

@@ -6,8 +6,8 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::{
-    internal::SrtAddress,
+use hindcast_proto::formats::{
+    feed_address::SrtAddress,
     srt::{Output, Receiver},
 };
 use tokio::{net::UdpSocket, time::timeout};

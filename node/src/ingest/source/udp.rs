@@ -2,7 +2,7 @@
 
 use std::{io, net::SocketAddr, os::fd::AsFd, time::Duration};
 
-use hindcast_proto::{internal::UdpAddress, media::Unwrapper};
+use hindcast_proto::{formats::feed_address::UdpAddress, media::Unwrapper};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::{
     net::UdpSocket,

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use hindcast_proto::{
-    internal::origin::{Content, LISTING_BYTES, Pointer},
+    formats::origin::{Content, LISTING_BYTES, Pointer},
     media::remux::Tags,
 };
 use url::Url;

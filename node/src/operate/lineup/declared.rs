@@ -7,7 +7,7 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::internal::lineup::read_link;
+use hindcast_proto::records::lineup::read_link;
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 

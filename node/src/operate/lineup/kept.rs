@@ -11,11 +11,13 @@ use std::{
 use derive_new::new;
 use futures::{FutureExt, StreamExt};
 use hindcast_proto::{
-    id::ChannelId,
-    internal::lineup::{self, Lineup, LineupKey, Station},
-    link::Link,
-    signed::{SecretKey, Signed},
-    wire::{Request, Response},
+    basics::{
+        id::ChannelId,
+        link::Link,
+        signed::{SecretKey, Signed},
+    },
+    exchange::wire::{Request, Response},
+    records::lineup::{self, Lineup, LineupKey, Station},
 };
 use hindcast_storage::{Role, Store};
 use libp2p::PeerId;

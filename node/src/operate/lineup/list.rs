@@ -1,6 +1,6 @@
 //! Reads an M3U list as it arrives, and keeps only the entries that are wanted.
 
-use hindcast_proto::internal::m3u::{Choice, Chosen, Entry, Member, Reader};
+use hindcast_proto::formats::m3u::{Choice, Chosen, Entry, Member, Reader};
 
 use crate::{
     base::{

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use hindcast_proto::internal::lineup::{Number, Station};
+use hindcast_proto::records::lineup::{Number, Station};
 
 use crate::{channel::Channel, membership::Channels};
 

@@ -13,7 +13,7 @@ use std::{
 
 use bytes::Bytes;
 use derive_new::new;
-use hindcast_proto::{clock::Uptime, units::Moment};
+use hindcast_proto::basics::{clock::Uptime, units::Moment};
 use parking_lot::Mutex;
 use player::Player;
 use tokio::sync::{mpsc, oneshot};

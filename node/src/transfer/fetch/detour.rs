@@ -5,10 +5,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    header::Header,
-    item::Piece,
-    transfer::Urgency,
-    wire::{Request, Response},
+    exchange::{
+        transfer::Urgency,
+        wire::{Request, Response},
+    },
+    records::header::Header,
+    vod::item::Piece,
 };
 use libp2p::PeerId;
 use rand::seq::SliceRandom;

@@ -3,7 +3,7 @@
 use std::task::{Context, Poll};
 
 use bytes::{Bytes, BytesMut};
-use hindcast_proto::{media::PACKET_BYTES, transfer::Assembly};
+use hindcast_proto::{exchange::transfer::Assembly, media::PACKET_BYTES};
 use tokio::sync::mpsc;
 
 const QUEUE: usize = 256;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hindcast_proto::id::DhtKey;
+use hindcast_proto::basics::id::DhtKey;
 use libp2p::PeerId;
 use quick_cache::sync::Cache;
 use tokio::{

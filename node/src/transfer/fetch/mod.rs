@@ -14,9 +14,9 @@ use bytes::Bytes;
 use derive_new::new;
 pub(crate) use head::{Head, HeadPackets};
 use hindcast_proto::{
-    header::Header,
-    id::{ChannelId, Hash},
-    transfer::{Assembly, Urgency},
+    basics::id::{ChannelId, Hash},
+    exchange::transfer::{Assembly, Urgency},
+    records::header::Header,
 };
 use holders::Lookups;
 use libp2p::PeerId;

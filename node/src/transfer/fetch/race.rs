@@ -10,11 +10,13 @@ use futures::{
     stream::FuturesUnordered,
 };
 use hindcast_proto::{
-    clock::Uptime,
-    header::Header,
-    item::Piece,
-    transfer::{Assembly, BLOCK_BYTES},
-    wire::Response,
+    basics::clock::Uptime,
+    exchange::{
+        transfer::{Assembly, BLOCK_BYTES},
+        wire::Response,
+    },
+    records::header::Header,
+    vod::item::Piece,
 };
 use libp2p::PeerId;
 use tokio::time::sleep;

@@ -4,7 +4,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use hindcast_proto::{channel::Settings, wire::Request};
+use hindcast_proto::{exchange::wire::Request, records::channel::Settings};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::{

@@ -3,10 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    live::{Log, Part},
+    exchange::{
+        live::{Log, Part},
+        transfer::Urgency,
+        wire::{Request, Response},
+    },
     media,
-    transfer::Urgency,
-    wire::{Request, Response},
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;

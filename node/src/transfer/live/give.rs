@@ -4,10 +4,8 @@ use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::Bytes;
 use hindcast_proto::{
-    id::{Hash, NodeId},
-    live::Mark,
-    transfer::Urgency,
-    wire::Response,
+    basics::id::{Hash, NodeId},
+    exchange::{live::Mark, transfer::Urgency, wire::Response},
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;

@@ -1,4 +1,4 @@
-//! The tree that carries a channel's live parts. `hindcast_proto::live` has the rules.
+//! The tree that carries a channel's live parts. `hindcast_proto::exchange::live` has the rules.
 
 mod follow;
 mod give;

@@ -2,10 +2,12 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
 use hindcast_proto::{
-    channel::Settings,
-    live::{Part, Writer},
-    signed::SecretKey,
-    wire::Response,
+    basics::signed::SecretKey,
+    exchange::{
+        live::{Part, Writer},
+        wire::Response,
+    },
+    records::channel::Settings,
 };
 use tokio::time::sleep;
 

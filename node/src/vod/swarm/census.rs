@@ -2,7 +2,7 @@
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use hindcast_proto::id::NodeId;
+use hindcast_proto::basics::id::NodeId;
 use hindcast_storage::Interest;
 use libp2p::PeerId;
 

@@ -4,11 +4,13 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    clock::Uptime,
-    codec,
-    id::{Hash, NodeId},
-    roster::HEARTBEAT_MS,
-    wire::{Request, Response, Standing},
+    basics::{
+        clock::Uptime,
+        codec,
+        id::{Hash, NodeId},
+    },
+    exchange::wire::{Request, Response, Standing},
+    recording::roster::HEARTBEAT_MS,
 };
 use hindcast_storage::Interest;
 use libp2p::{Multiaddr, PeerId};

@@ -8,10 +8,9 @@ use futures::{
     stream::FuturesUnordered,
 };
 use hindcast_proto::{
-    id::NodeId,
-    swarm::{Decision, Outcome},
-    transfer::Urgency,
-    wire::Response,
+    basics::id::NodeId,
+    exchange::{transfer::Urgency, wire::Response},
+    vod::swarm::{Decision, Outcome},
 };
 use hindcast_storage::Interest;
 use tokio::time::sleep;

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use hindcast_proto::{clock::Uptime, item::ItemId};
+use hindcast_proto::{basics::clock::Uptime, vod::item::ItemId};
 use hindcast_storage::Interest;
 use tokio::time::sleep;
 

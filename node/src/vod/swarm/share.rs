@@ -4,9 +4,11 @@
 use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    repair::{Keeper, Replica, Slice},
-    roster::HEARTBEAT_MS,
-    swarm::Have,
+    recording::{
+        repair::{Keeper, Replica, Slice},
+        roster::HEARTBEAT_MS,
+    },
+    vod::swarm::Have,
 };
 use hindcast_storage::Interest;
 

@@ -32,7 +32,6 @@ impl Log {
     }
 
     /// All its parts, oldest first.
-    #[doc(hidden)]
     pub fn parts(&self) -> impl Iterator<Item = &Part> {
         self.from(0)
     }

@@ -5,19 +5,22 @@
 
 mod assembly;
 mod gauge;
-pub(crate) mod moves;
+mod moves;
 mod path;
 #[cfg(test)]
 mod tests;
 mod tree;
-pub(crate) mod unconfirmed;
-pub(crate) mod uplink;
+mod unconfirmed;
+mod uplink;
 
 pub use assembly::Assembly;
 pub use gauge::Gauge;
+pub use moves::Moves;
 pub use path::{Delivery, Path, Share};
 use serde::{Deserialize, Serialize};
 pub use tree::{BLOCK_BYTES, Siblings, Tree, is_sound_span};
+pub use unconfirmed::Unconfirmed;
+pub use uplink::{IN_USE_MS, Uplink};
 
 /// What video is for. On a link that they share, each goes before those after it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

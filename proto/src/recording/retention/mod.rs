@@ -93,9 +93,9 @@ pub enum Misdated {
 pub enum Elsewhere {
     /// Nothing that this node may rely on.
     Unknown,
-    /// A copy that will stay: [`Keeper::can_spare`](crate::repair::Keeper::can_spare).
+    /// A copy that will stay: [`Keeper::can_spare`](crate::recording::repair::Keeper::can_spare).
     OneCopy,
-    /// All the copies: [`Plan::release`](crate::repair::Plan::release).
+    /// All the copies: [`Plan::release`](crate::recording::repair::Plan::release).
     AllCopies,
 }
 

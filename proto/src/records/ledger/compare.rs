@@ -61,7 +61,7 @@ impl Ledger {
         }
     }
 
-    /// As [`Timeline::digest`](crate::timeline::Timeline::digest), with all headers shown. That is
+    /// As [`Timeline::digest`](crate::records::timeline::Timeline::digest), with all headers shown. That is
     /// exact unless the span begins or ends in a slice whose headers are not.
     pub fn digest(&self, span: Range<u64>) -> Digest {
         let mut digest = Digest::default();

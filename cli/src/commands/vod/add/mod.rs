@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use hindcast_node::api::{self, Upload};
-use hindcast_proto::item::{Card, svc};
+use hindcast_proto::vod::item::{Card, svc};
 use indicatif::ProgressBar;
 use reqwest::{Body, Method};
 use tokio::sync::mpsc;

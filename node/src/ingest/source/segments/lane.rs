@@ -3,8 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
-    id::Hash,
-    internal::origin::{
+    basics::id::Hash,
+    formats::origin::{
         Cursor, Listing, Lock, Piece, Rendition, Resource, Step, Unpacked, Unpacker,
     },
     media::remux::{Role, Secret, Unfit},

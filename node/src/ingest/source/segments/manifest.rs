@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hindcast_proto::{
-    internal::origin::{
+    formats::origin::{
         Content, LISTING_BYTES, Listing, Playlist, Presentation, Rendition, Resource, Variables,
     },
     media::remux::Role,

@@ -9,7 +9,7 @@ mod manifest;
 use std::time::Duration;
 
 use hindcast_proto::{
-    internal::origin::{Content, Rendition},
+    formats::origin::{Content, Rendition},
     media::{
         TICKS_PER_MS,
         remux::{Merged, Merger, Role, SECOND, Unfit},

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use hindcast_proto::{
-    channel::KeyFile,
-    internal::{
+    basics::signed::SecretKey,
+    exchange::wire::{Notice, Papers},
+    formats::m3u::Placed,
+    records::{
+        channel::KeyFile,
         lineup::{Lineup, Station},
-        m3u::Placed,
     },
-    signed::SecretKey,
-    wire::{Notice, Papers},
 };
 
 use super::ListImporter;

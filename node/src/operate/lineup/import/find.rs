@@ -3,14 +3,13 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use hindcast_proto::{
-    catalogue::slug,
-    channel::check_name,
-    internal::{
+    basics::{link::Link, signed::SecretKey},
+    formats::m3u::{Chosen, Member},
+    records::{
+        channel::check_name,
         lineup::{self, Lineup, LineupKey},
-        m3u::{Chosen, Member},
     },
-    link::Link,
-    signed::SecretKey,
+    vod::catalogue::slug,
 };
 
 use super::{Kept, ListImporter, member};

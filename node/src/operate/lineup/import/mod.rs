@@ -8,10 +8,13 @@ use std::{collections::BTreeSet, sync::Arc};
 use derive_new::new;
 use entry::options;
 use futures::StreamExt;
-use hindcast_proto::internal::{
-    Found, Omissions,
-    lineup::{Lineup, Station},
-    m3u::{self, Member, Placed},
+use hindcast_proto::{
+    basics::omissions::Omissions,
+    formats::{
+        m3u::{self, Member, Placed},
+        xmltv::Found,
+    },
+    records::lineup::{Lineup, Station},
 };
 
 use super::{

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use hindcast_proto::item::vp9::SOUND_TICKS;
+use hindcast_proto::vod::item::vp9::SOUND_TICKS;
 use tempfile::TempDir;
 
 use super::{

@@ -12,8 +12,8 @@ use anyhow::{Context, Result, anyhow, ensure};
 use bytes::Bytes;
 use hindcast_node::api::Upload;
 use hindcast_proto::{
-    item::{Format, vp9},
     media::TICKS_PER_MS,
+    vod::item::{Format, vp9},
 };
 
 use self::{
