@@ -18,6 +18,8 @@ super::forms! {
         pub key: Option<String>,
         /// The window, the copies and the like, as for one channel. It has no name, source or key.
         pub options: super::Publish,
+        /// Let a list or a guide at a public address lead to private ones. By default it is as it last was for this list.
+        pub allow_local: Option<bool>,
         /// Say what would be done, and do none of it.
         pub dry_run: bool,
     }
