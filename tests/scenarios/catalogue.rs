@@ -327,7 +327,7 @@ fn a_closed_item_stays_closed_through_every_door() {
             1
         )
         .status,
-        401
+        403
     );
     for at in [&node, &stranger] {
         let client = crate::ppsp::Client::connected(at, "a");

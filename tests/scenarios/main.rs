@@ -41,6 +41,7 @@ mod repair;
 mod report;
 mod routers;
 mod rtp;
+mod sites;
 mod sources;
 mod standby;
 mod streams;

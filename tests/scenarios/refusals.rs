@@ -131,8 +131,7 @@ fn the_api_is_closed_to_web_pages_and_to_all_without_the_token() {
     let bearer = format!("Bearer {token}");
     let status = |method: Method, path: &str, headers: &[(&str, &str)]| {
         let reply = http::request(method, &format!("{}{path}", node.http), headers, usize::MAX);
-        let is_shared = reply.headers.contains_key("access-control-allow-origin");
-        assert_eq!(is_shared, !path.starts_with("/api"));
+        assert!(!reply.headers.contains_key("access-control-allow-origin"));
         reply.status
     };
     assert_eq!(status(Method::GET, "/api/v1/status", &[("authorization", &bearer)]), 200);

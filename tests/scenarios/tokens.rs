@@ -191,10 +191,14 @@ fn open_playback_leaves_what_is_closed_closed() {
 }
 
 #[test]
-fn on_loopback_what_is_closed_plays_for_the_user_and_not_for_other_sites_or_a_proxy() {
-    let (own, proxied) = (Node::started(""), Node::started("--allow-host tv.example.org"));
+fn on_loopback_what_is_closed_plays_for_the_user_and_not_for_a_proxy() {
+    let (own, proxied) = (
+        Node::started(""),
+        Node::started("--allow-host tv.example.org --allow-origin https://example.com"),
+    );
     [&own, &proxied].into_iter().for_each(stock);
     assert!(urls_of(&own, "club").iter().all(|path| get(&own, path, &[]).status == 200));
-    assert_only_open_plays(&own, &[("origin", "https://example.com")]);
     assert_only_open_plays(&proxied, &[]);
+    // Any program can claim an allowed origin.
+    assert_only_open_plays(&proxied, &[("origin", "https://example.com")]);
 }

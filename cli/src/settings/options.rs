@@ -12,6 +12,7 @@ use clap::{
 use hindcast_node::{Config, DEFAULT_PORT, Multiaddr, PeerId};
 use hindcast_proto::{
     basics::units::{Length, ParseError, Rate, Size},
+    formats::web_origin,
     recording::capacity::LEAST_QUOTA,
 };
 
@@ -74,6 +75,9 @@ pub(crate) struct NodeOptions {
     /// A host name that a reverse proxy passes on to a loopback --http; may be repeated
     #[arg(long, value_name = "NAME")]
     allow_host: Vec<String>,
+    /// A site whose pages may play what needs no token, such as https://tv.example.org, or *; may be repeated
+    #[arg(long, value_name = "ORIGIN", value_parser = web_origin::parse)]
+    allow_origin: Vec<String>,
     /// Let anybody who reaches a public --http play open channels and items, with no viewing token
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
     open_playback: Option<bool>,
@@ -142,6 +146,7 @@ impl NodeOptions {
             self.scrub.map(|length| Duration::from_millis(length.0.max(1000))),
         );
         set(&mut config.allowed_hosts, list(&self.allow_host));
+        set(&mut config.allowed_origins, list(&self.allow_origin));
         set(&mut config.open_playback, self.open_playback);
         set(&mut config.conversions, self.conversions);
         set(&mut config.external, list(&self.external_address.concat()));

@@ -40,6 +40,8 @@ pub struct Config {
     pub rtmp: Option<String>,
     /// Host names that HTTP requests to a loopback address may carry, besides `localhost`.
     pub allowed_hosts: Vec<String>,
+    /// The sites whose pages may play as the node's own page does, as browsers spell them, or `*`.
+    pub allowed_origins: Vec<String>,
     /// On a public address, open channels and items play without the viewing token.
     pub open_playback: bool,
     /// How many viewers may have pictures converted for their browsers at once.
@@ -105,6 +107,7 @@ impl Config {
             http: "127.0.0.1:4780".into(),
             rtmp: None,
             allowed_hosts: Vec::new(),
+            allowed_origins: Vec::new(),
             open_playback: false,
             conversions: 4,
             tls_cert: None,
@@ -156,6 +159,7 @@ impl Config {
             ("tls_key", self.tls_key != other.tls_key),
             ("rtmp", self.rtmp != other.rtmp),
             ("allow_host", self.allowed_hosts != other.allowed_hosts),
+            ("allow_origin", self.allowed_origins != other.allowed_origins),
             ("open_playback", self.open_playback != other.open_playback),
             ("conversions", self.conversions != other.conversions),
             ("external_address", self.external != other.external),

@@ -16,6 +16,7 @@ pub(crate) struct Site {
     /// Whether that is a loopback address.
     pub is_loopback: bool,
     pub allowed_hosts: Vec<String>,
+    pub allowed_origins: Vec<String>,
     pub open_playback: bool,
 }
 

@@ -1,10 +1,10 @@
-//! Decides what web pages that the operator visits can reach: playback, and nothing else.
+//! Reads who a request is from, and guards the host name and the API.
 
 use std::{net::IpAddr, sync::Arc};
 
 use axum::{
     extract::{Request, State},
-    http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header, uri::Authority},
+    http::{HeaderMap, HeaderValue, StatusCode, header, uri::Authority},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -12,20 +12,33 @@ use axum::{
 use super::failure;
 use crate::{base::error::Error, catalogue::Site};
 
-fn text<'a>(request: &'a Request, name: &HeaderName) -> Option<&'a str> {
+pub(super) fn text<'a>(request: &'a Request, name: &str) -> Option<&'a str> {
     request.headers().get(name).map(|value| value.to_str().unwrap_or_default())
 }
 
-/// Whether a page of another site sent it.
+/// Whether a page of another site sent it. A browser's own word on that comes first, as a proxy
+/// may have changed the `Host`.
 pub(super) fn is_foreign(request: &Request) -> bool {
-    let origin =
-        text(request, &header::ORIGIN).map(|origin| origin.split_once("://").map(|(_, host)| host));
-    origin.is_some_and(|origin| origin.is_none() || origin != text(request, &header::HOST))
+    let is_own = |origin: &str| {
+        origin.split_once("://").is_some_and(|(_, host)| Some(host) == text(request, "host"))
+    };
+    match text(request, "sec-fetch-site") {
+        Some("same-origin") => false,
+        Some("none") | None => text(request, "origin").is_some_and(|it| !is_own(it)),
+        Some(_) => true,
+    }
 }
 
-pub(super) fn bearer(request: &Request) -> Option<&str> {
-    let (scheme, token) = text(request, &header::AUTHORIZATION)?.split_once(' ')?;
+fn bearer(request: &Request) -> Option<&str> {
+    let (scheme, token) = text(request, "authorization")?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
+}
+
+/// Whether its header has either token.
+pub(super) fn has_bearer(site: &Site, request: &Request) -> bool {
+    bearer(request).is_some_and(|given| {
+        is_same(given, &site.viewing_token) || is_same(given, &site.endpoint.token)
+    })
 }
 
 /// BLAKE3 hashes compare in constant time.
@@ -41,7 +54,7 @@ pub(super) async fn host(State(site): State<Arc<Site>>, request: Request, next: 
         let mut names = site.allowed_hosts.iter().map(String::as_str).chain(["localhost"]);
         host.parse::<IpAddr>().is_ok() || names.any(|name| name.eq_ignore_ascii_case(host))
     };
-    if text(&request, &header::HOST)
+    if text(&request, "host")
         .is_none_or(|host| host.parse::<Authority>().is_ok_and(|it| is_known(it.host())))
     {
         return next.run(request).await;
@@ -65,20 +78,6 @@ pub(super) async fn token(State(site): State<Arc<Site>>, request: Request, next:
     let error =
         "the token is missing or wrong; it is in the file `token` in the node's data folder";
     Error::Unauthorised(error.into()).into_response()
-}
-
-/// Lets players on other sites' pages read a playback route.
-pub(super) async fn share(request: Request, next: Next) -> Response {
-    let mut response = match *request.method() {
-        Method::OPTIONS => {
-            (StatusCode::NO_CONTENT, [(header::ACCESS_CONTROL_ALLOW_HEADERS, "*")]).into_response()
-        }
-        _ => next.run(request).await,
-    };
-    response
-        .headers_mut()
-        .insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-    response
 }
 
 /// Video and names come from peers, so no browser may take a response for a page.

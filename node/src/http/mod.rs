@@ -10,6 +10,7 @@ mod playback;
 mod protocols;
 mod ranges;
 mod shortcut;
+mod sites;
 mod starting;
 mod tls;
 
@@ -61,6 +62,8 @@ use crate::{
     catalogue::Site,
 };
 
+/// Where the control API is.
+const API: &str = "/api/v1";
 const CONNECTIONS: usize = 4096;
 /// How long a connection may take to send the head of its next request.
 const IDLE: Duration = Duration::from_secs(60);
@@ -92,10 +95,8 @@ impl From<QueryRejection> for Error {
 pub(crate) struct Audiences {
     /// Under `/api/v1`, for those who have the API token.
     pub control: Vec<Routes>,
-    /// For players, on any site's page.
+    /// For players, the page and monitors.
     pub playback: Vec<Routes>,
-    /// For viewers and monitors, but not for other sites' pages.
-    pub own_site: Vec<Routes>,
     /// These need no token, or check one of their own.
     pub open: Vec<Routes>,
 }
@@ -105,11 +106,8 @@ pub(crate) fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audienc
     let token = middleware::from_fn_with_state(site.clone(), guard::token);
     let pass = middleware::from_fn_with_state(site.clone(), pass::check);
     let (routes, description) = Routes::new()
-        .nest("/api/v1", merge(audiences.control).fallback(unknown).layer(token))
-        .merge(
-            merge(audiences.playback).layer(pass.clone()).layer(middleware::from_fn(guard::share)),
-        )
-        .merge(merge(audiences.own_site).layer(pass))
+        .nest(API, merge(audiences.control).fallback(unknown).layer(token))
+        .merge(merge(audiences.playback).layer(pass))
         .merge(merge(audiences.open))
         .split_for_parts();
     let description = (
@@ -124,7 +122,9 @@ pub(crate) fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audienc
     if site.is_loopback {
         routes = routes.layer(middleware::from_fn_with_state(site.clone(), guard::host));
     }
-    routes.layer(middleware::map_response(guard::headers))
+    routes
+        .layer(middleware::from_fn_with_state(site.clone(), sites::check))
+        .layer(middleware::map_response(guard::headers))
 }
 
 pub(crate) async fn serve(

@@ -7,7 +7,7 @@ use std::{
 
 use axum::{
     extract::{Request, State},
-    http::{Extensions, HeaderMap, HeaderValue, Method, header, request::Parts},
+    http::{Extensions, HeaderMap, Method, header, request::Parts},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -29,7 +29,7 @@ use crate::{
 pub(crate) struct Pass {
     /// The viewing token, if it came in the URL. It goes on in every URL of the answer.
     pub token: Option<String>,
-    /// It has a token, or comes from this machine's own users and not from another site's page.
+    /// It has a token, or comes from this machine's own users.
     is_trusted: bool,
     /// It asks for no body, so it is to change nothing and count for nothing.
     pub is_head: bool,
@@ -130,12 +130,7 @@ pub(super) async fn check(
     }
     let in_url = query.split('&').find_map(|pair| pair.strip_prefix("token="));
     let token = in_url.filter(|it| guard::is_same(it, &site.viewing_token)).map(String::from);
-    let has_token = token.is_some()
-        || guard::bearer(&request).is_some_and(|given| {
-            guard::is_same(given, &site.viewing_token)
-                || guard::is_same(given, &site.endpoint.token)
-        });
-    let is_trusted = has_token || site.is_private() && !guard::is_foreign(&request);
+    let is_trusted = token.is_some() || guard::has_bearer(&site, &request) || site.is_private();
     let pass =
         Pass::new(token, is_trusted, (request.method(), request.headers(), request.extensions()));
     if let Err(refusal) = pass.check_trust()
@@ -144,13 +139,7 @@ pub(super) async fn check(
         return refusal.into_response();
     }
     request.extensions_mut().insert(pass);
-    let mut response = next.run(request).await;
-    // A shared cache may not count the token as part of the URL.
-    if has_token && let Some(control) = response.headers_mut().get_mut(header::CACHE_CONTROL) {
-        let private = control.to_str().unwrap_or_default().replace("public", "private");
-        *control = HeaderValue::from_str(&private).unwrap_or(HeaderValue::from_static("no-store"));
-    }
-    response
+    next.run(request).await
 }
 
 /// The routes for playback take no link, as that would let any viewer make the node dial.

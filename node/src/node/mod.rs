@@ -83,6 +83,7 @@ impl Node {
             address: config.http.clone(),
             is_loopback: bound.ip().is_loopback(),
             allowed_hosts: config.allowed_hosts.clone(),
+            allowed_origins: config.allowed_origins.clone(),
             open_playback: config.open_playback,
         });
         tasks.spawn_to_end(driver.run(tasks.clone()));

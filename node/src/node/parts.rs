@@ -307,8 +307,6 @@ impl Parts {
                 ))
                 .routes(),
                 ppsp.clone().playback(),
-            ],
-            own_site: vec![
                 monitoring.clone().guarded(),
                 build!(http::BookingRoutes(tasks, channels, joiner, desk)).routes(),
                 build!(http::PageRoutes(

@@ -21,4 +21,5 @@ mod tests;
 pub mod timeshift;
 pub mod torrent;
 pub mod tva;
+pub mod web_origin;
 pub mod xmltv;
