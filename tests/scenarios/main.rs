@@ -34,6 +34,7 @@ mod package;
 mod page;
 mod partitions;
 mod ppsp;
+mod reach;
 mod recordings;
 mod refusals;
 mod released;

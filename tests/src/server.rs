@@ -13,8 +13,15 @@ use crate::cluster::free_address;
 pub fn serve(
     answer: impl Fn(&str, &str, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
 ) -> SocketAddr {
-    let (address, answer) = (free_address(), Arc::new(answer));
-    let listener = TcpListener::bind(address).unwrap();
+    serve_at(free_address(), answer)
+}
+
+/// The same at an address of a test's own network namespace.
+pub fn serve_at(
+    address: SocketAddr,
+    answer: impl Fn(&str, &str, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
+) -> SocketAddr {
+    let (listener, answer) = (TcpListener::bind(address).unwrap(), Arc::new(answer));
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
             let answer = answer.clone();

@@ -43,6 +43,9 @@ pub(crate) struct ListOptions {
     /// The line-up to make or change [default: the one that has this list, or else a new one]
     #[arg(long, value_parser = name)]
     name: Option<String>,
+    /// Let a list or a guide at a public address lead to private ones [default: as it last was for this list]
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    allow_local: Option<bool>,
     #[command(flatten)]
     pub keeping: Keeping,
     /// The line-up's key from `hindcast lineup key`, to be a standby source of all its channels
@@ -142,6 +145,7 @@ impl ListOptions {
             self.guide.as_ref().map(|it| source_in(folder, it, "--guide")).transpose()?;
         request.key =
             self.key.as_ref().map(|it| read_key::<LineupKey>(&locate(folder, it))).transpose()?;
+        request.allow_local = self.allow_local;
         (request.only, request.name, request.options) =
             (self.only.clone(), self.name.clone(), self.keeping.request());
         Ok(request)

@@ -1,13 +1,12 @@
 //! Connections to other people's servers, with or without TLS. Certificates are always verified.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
-use futures::{FutureExt, future::select_ok};
-use hindcast_proto::formats::syndication::is_public;
+use futures::{FutureExt, TryFutureExt, future::select_ok};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpStream, lookup_host},
@@ -18,7 +17,10 @@ use tokio_rustls::{
     rustls::{self, ClientConfig, pki_types::ServerName},
 };
 
-use super::trust::Verifier;
+use super::{
+    reach::{PRIVATE, Reach},
+    trust::Verifier,
+};
 
 const DEADLINE: Duration = Duration::from_secs(10);
 /// A name's next address is tried this long after the one before.
@@ -26,7 +28,6 @@ const STAGGER: Duration = Duration::from_millis(1500);
 const ADDRESSES: usize = 6;
 
 pub(crate) const NO_ANSWER: &str = "the server does not answer; check its address and any firewall";
-const PRIVATE: &str = "it is at a private address; add the feed with --allow-local to take it";
 
 pub(crate) trait Duplex: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
 
@@ -38,31 +39,48 @@ fn bare(host: &str) -> &str {
     host.trim_matches(['[', ']'])
 }
 
-/// With `public_only` it fails for a name with any private address, and connects to what was checked.
-pub(crate) async fn connect(host: &str, port: u16, public_only: bool) -> Result<Stream, String> {
+/// A host's addresses, of which there is at least one. It fails if any is out of reach. A name may
+/// give others the next time, so use these and not the name.
+async fn look_up(host: &str, port: u16, reach: Reach) -> Result<Vec<SocketAddr>, String> {
+    let found = timeout(DEADLINE, lookup_host((bare(host), port)))
+        .await
+        .map_err(|_| NO_ANSWER)?
+        .map_err(|error| format!("its name cannot be looked up ({error}); check the URL"))?;
+    match found.collect::<Vec<_>>() {
+        all if all.is_empty() => Err("its name has no address; check the URL".into()),
+        all if all.iter().any(|it| !reach.allows(it.ip())) => Err(PRIVATE.into()),
+        all => Ok(all),
+    }
+}
+
+/// One address of a host, IPv4 before IPv6.
+pub(crate) async fn resolve(host: &str, port: u16, reach: Reach) -> Result<SocketAddr, String> {
+    let all = look_up(host, port, reach).await?;
+    Ok(all.iter().copied().find(SocketAddr::is_ipv4).unwrap_or(all[0]))
+}
+
+/// Also returns the address that has answered.
+pub(crate) async fn connect(
+    host: &str,
+    port: u16,
+    reach: Reach,
+) -> Result<(Stream, IpAddr), String> {
     let connect = async {
-        let found = lookup_host((bare(host), port))
-            .await
-            .map_err(|error| format!("its name cannot be looked up ({error}); check the URL"))?;
-        let mut found: Vec<SocketAddr> = found.collect();
-        if public_only && found.iter().any(|it| !is_public(it.ip())) {
-            return Err(PRIVATE.into());
-        }
+        let mut found = look_up(host, port, reach).await?;
         // The first of the other family comes second, in case one of the two has no route.
         let other = found.iter().position(|it| it.is_ipv4() != found[0].is_ipv4());
         other.into_iter().for_each(|at| found.swap(1, at));
-        let attempt = |(turn, address)| {
-            sleep(STAGGER * turn).then(move |()| TcpStream::connect(address)).boxed()
+        let attempt = |(turn, address): (u32, SocketAddr)| {
+            let connect =
+                move |()| TcpStream::connect(address).map_ok(move |it| (it, address.ip()));
+            sleep(STAGGER * turn).then(connect).boxed()
         };
         let attempts: Vec<_> = (0..).zip(found).take(ADDRESSES).map(attempt).collect();
-        if attempts.is_empty() {
-            return Err("its name has no address; check the URL".into());
-        }
-        let (stream, _) = select_ok(attempts)
+        let ((stream, server), _) = select_ok(attempts)
             .await
             .map_err(|error| format!("{error}; check the address, and that the server runs"))?;
         let _ = stream.set_nodelay(true);
-        Ok(Box::new(stream) as Stream)
+        Ok((Box::new(stream) as Stream, server))
     };
     timeout(DEADLINE, connect).await.map_err(|_| NO_ANSWER)?
 }

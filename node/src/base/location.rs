@@ -9,6 +9,7 @@ use url::Url;
 use super::{
     downloader::Downloader,
     error::{Error, Result},
+    reach::Reach,
 };
 
 /// Parts of a path or query that are shorter than this are too common to be hidden. A user or a
@@ -23,6 +24,7 @@ pub(crate) struct Location {
     headers: Box<HeaderMap>,
     /// It has a bare `@` before its host, which a parsed URL forgets, and which makes RIST listen.
     has_mark: bool,
+    pub reach: Reach,
 }
 
 /// Fails for a name or a value that HTTP does not allow. Those that would garble the reply are left out.
@@ -87,11 +89,15 @@ impl Location {
             None => Err(url::ParseError::EmptyHost),
         });
         let has_mark = text.split_once("://").is_some_and(|(_, rest)| rest.starts_with('@'));
-        url.map(|url| Self { url, headers: headers.into(), has_mark }).map_err(|error| {
+        url.map(|url| Self { url, headers: headers.into(), has_mark, reach: Reach::Anywhere }).map_err(|error| {
             Error::Invalid(format!(
                 "the URL cannot be read: {error}; in a password, write / as %2F, ? as %3F and # as %23"
             ))
         })
+    }
+
+    pub(crate) fn within(self, reach: Reach) -> Self {
+        Self { reach, ..self }
     }
 
     pub(crate) fn url(&self) -> &Url {
@@ -105,7 +111,7 @@ impl Location {
 
     /// One that sends its headers.
     pub(crate) fn downloader(&self) -> Downloader {
-        let downloader = Downloader::new(&self.url);
+        let downloader = Downloader::new(&self.url, self.reach);
         downloader.add_headers((*self.headers).clone());
         downloader
     }

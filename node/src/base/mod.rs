@@ -11,5 +11,6 @@ pub(crate) mod folder;
 pub(crate) mod location;
 pub(crate) mod opening;
 pub(crate) mod place;
+pub(crate) mod reach;
 pub(crate) mod tasks;
 mod trust;

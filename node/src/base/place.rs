@@ -16,6 +16,7 @@ use super::{
     downloader::Reply,
     error::{Error, Result},
     location::Location,
+    reach::Reach,
 };
 
 const DEADLINE: Duration = Duration::from_secs(600);
@@ -37,6 +38,8 @@ enum Input {
 pub(crate) struct Reading {
     /// Where they come from in the end.
     pub url: Url,
+    /// It is `Public` if a public server had a part in them, unless private addresses are allowed.
+    pub reach: Reach,
     input: Input,
     unread: Bytes,
     /// Whether it is gzip, once that is known.
@@ -47,11 +50,14 @@ pub(crate) struct Reading {
 }
 
 impl Place {
-    /// `what` is "a guide" or "a list".
+    /// `what` is "a guide" or "a list". A URL may be marked with its reach.
     pub(crate) fn parse(text: &str, what: &str) -> Result<Self> {
+        let (reach, text) = Reach::split(text);
         match text.split_once("://").map(|(scheme, _)| scheme.trim().to_lowercase()).as_deref() {
-            _ if Path::new(text).is_absolute() => Ok(Self::File(text.into())),
-            Some("http" | "https") => Location::parse(text.trim()).map(Self::Web),
+            _ if reach != Reach::Public && Path::new(text).is_absolute() => {
+                Ok(Self::File(text.into()))
+            }
+            Some("http" | "https") => Ok(Self::Web(Location::parse(text.trim())?.within(reach))),
             _ => Err(Error::Invalid(format!(
                 "{what} is a file's absolute path, or an http or https URL"
             ))),
@@ -75,10 +81,11 @@ impl Place {
 
     /// It fails past `limit` bytes.
     pub(crate) async fn open(&self, limit: usize) -> std::result::Result<Reading, String> {
-        let (url, input) = match self {
+        let (url, reach, input) = match self {
             Self::Web(location) => {
-                let reply = location.downloader().get(location.url().clone(), None).await?;
-                (reply.url.clone(), Input::Web(reply.into()))
+                let downloader = location.downloader();
+                let reply = downloader.get(location.url().clone(), None).await?;
+                (reply.url.clone(), downloader.reach(), Input::Web(reply.into()))
             }
             Self::File(path) => {
                 let failed = |error: io::Error| match error.kind() {
@@ -91,12 +98,13 @@ impl Place {
                 let is_file = tokio::fs::metadata(path).await.map_err(failed)?.is_file();
                 let url =
                     Url::from_file_path(path).ok().filter(|_| is_file).ok_or("it is not a file")?;
-                (url, Input::File(tokio::fs::File::open(path).await.map_err(failed)?))
+                (url, Reach::Named, Input::File(tokio::fs::File::open(path).await.map_err(failed)?))
             }
         };
         let deadline = tokio::time::Instant::now() + DEADLINE;
         Ok(Reading {
             url,
+            reach,
             input,
             unread: Bytes::new(),
             unpacker: None,

@@ -30,13 +30,16 @@ use parking_lot::Mutex;
 use running::Running;
 pub use source::VideoFile;
 pub(crate) use source::{Door, NEW_PICTURE, Remuxer, probe, tracks};
-use source::{Input, Opened, Source};
+use source::{Input, Opened, Source, UNCONFINED};
 use tokio::sync::mpsc;
 pub(crate) use xmltv::{Guides, describe, wanted_as};
 
 use crate::{
     api,
-    base::error::{Error, Result},
+    base::{
+        error::{Error, Result},
+        reach::Reach,
+    },
     channel::{Channel, Intake},
     membership::{Channels, Room},
     net::Net,
@@ -231,7 +234,19 @@ pub(crate) fn check(request: &api::Publish) -> Result<()> {
     request.source.iter().try_for_each(|text| Source::parse(text).map(drop))
 }
 
-/// Whether a feed is of a kind that can be recorded, going by its URL.
-pub(crate) fn is_source(text: &str) -> bool {
-    Source::parse(text).is_ok()
+/// Why entries of a list cannot be recorded, going by this URL and by where the list may lead.
+pub(crate) fn flaw(text: &str, reach: Reach) -> Option<&'static str> {
+    let Ok(source) = Source::parse(text) else {
+        return Some(
+            "entries are left out whose URL cannot be read, or is of a kind that `publish` does not take",
+        );
+    };
+    Some(match source.confined().err().filter(|_| reach == Reach::Public)? {
+        UNCONFINED => {
+            "entries that only ffmpeg reads are left out, as the list is public and could lead ffmpeg to a private address; --allow-local takes them"
+        }
+        _ => {
+            "entries at a private address or a port of this machine are left out, as the list is public; --allow-local takes them"
+        }
+    })
 }

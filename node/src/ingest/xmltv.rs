@@ -23,6 +23,7 @@ use crate::{
         clock,
         error::{Error, Result},
         place::Place,
+        reach::Reach,
         tasks::{Tasks, blocking, every},
     },
     channel::Channel,
@@ -112,20 +113,23 @@ pub(crate) struct Guides {
 }
 
 impl Guides {
-    pub(crate) async fn read(&self, source: &str, wanted: Vec<Wanted>) -> Result<Parts> {
+    /// Also returns the source as it is to be stored: a guide that was public once has to stay so.
+    pub(crate) async fn read(&self, source: &str, wanted: Vec<Wanted>) -> Result<(Parts, String)> {
         let place = Place::parse(source, "a guide")?;
         let fetch = async {
             let (mut reading, mut all) = (place.open(XMLTV_BYTES).await?, Vec::new());
             while let Some(bytes) = reading.next().await? {
                 all.extend_from_slice(&bytes);
             }
-            Ok::<_, String>(all)
+            Ok::<_, String>((all, reading.reach.mark(Reach::split(source).1)))
         };
         // A guide that is new here has just been read, so the next round leaves it alone.
         let schedule = (Instant::now() + REFRESH_PERIOD, Place::stamp(source).await);
         self.schedules.lock().entry(source.into()).or_insert(schedule);
-        let bytes = fetch.await.map_err(|why| unusable(source, why))?;
-        blocking(move || read_listings(&bytes, &wanted)).await.map_err(|why| unusable(source, why))
+        let (bytes, stored) = fetch.await.map_err(|why| unusable(source, why))?;
+        self.schedules.lock().entry(stored.clone()).or_insert(schedule);
+        let parts = blocking(move || read_listings(&bytes, &wanted)).await;
+        Ok((parts.map_err(|why| unusable(source, why))?, stored))
     }
 
     async fn sign(&self, channel: &Arc<Channel>, found: Found) {
@@ -177,7 +181,7 @@ impl Guides {
     pub(crate) async fn attach(
         &self,
         channel: &Arc<Channel>,
-        listings: Option<Listings>,
+        mut listings: Option<Listings>,
     ) -> Result<()> {
         if channel.state().key.is_none() {
             let name = &channel.name;
@@ -185,14 +189,11 @@ impl Guides {
                 "this node is no source of `{name}`; change its guide on one that is"
             )));
         }
-        let found = match &listings {
+        let found = match &mut listings {
             Some(it) => {
-                let part = self
-                    .read(&it.source, vec![wanted(channel, it)])
-                    .await?
-                    .pop()
-                    .unwrap_or(Err(ReadError::Empty));
-                usable(&it.source, part, channel)?
+                let (mut parts, stored) = self.read(&it.source, vec![wanted(channel, it)]).await?;
+                it.source = stored;
+                usable(&it.source, parts.pop().unwrap_or(Err(ReadError::Empty)), channel)?
             }
             None => Found::default(),
         };
@@ -226,8 +227,9 @@ impl Guides {
         let parts = self
             .read(source, users.iter().map(|(channel, it)| wanted(channel, it)).collect())
             .await;
-        let (failure, mut parts) =
-            (parts.as_ref().err().map(Error::to_string), parts.unwrap_or_default().into_iter());
+        let failure = parts.as_ref().err().map(Error::to_string);
+        let (parts, stored) = parts.unwrap_or_else(|_| (Vec::new(), source.into()));
+        let mut parts = parts.into_iter();
         for (channel, listings) in users {
             let part = parts.next().unwrap_or(Err(ReadError::Empty));
             // The import has said so, of a list's channel that its guide has never had.
@@ -236,9 +238,12 @@ impl Guides {
                 && channel.station().is_some()
                 && channel.guide().is_none();
             let _admin = self.channels.admin.lock().await;
-            if channel.state().listings.as_ref() == Some(&listings)
-                && (!is_known_gap || failure.is_some())
-            {
+            let is_current = channel.state().listings.as_ref() == Some(&listings);
+            if is_current && stored != source {
+                let listings = Listings { source: stored.clone(), ..listings };
+                channel.complain(channel.set_listings(Some(listings)).await);
+            }
+            if is_current && (!is_known_gap || failure.is_some()) {
                 self.take(
                     &channel,
                     failure.clone().map_or_else(

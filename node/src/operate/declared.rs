@@ -327,10 +327,7 @@ impl Config {
                 Error::Invalid(format!("the channel `{}`: {error}", request.name))
             })?;
         }
-        self.declared
-            .iter()
-            .flat_map(|it| &it.lineups)
-            .try_for_each(|it| super::lineup::check(it).map(drop))?;
+        self.declared.iter().flat_map(|it| &it.lineups).try_for_each(super::lineup::check)?;
         Ok(Store::check(&self.data, self.payloads)?)
     }
 }

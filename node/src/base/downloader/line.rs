@@ -1,6 +1,6 @@
 //! One HTTP/1 connection, direct or through the proxy that the environment names.
 
-use std::io;
+use std::{io, net::IpAddr};
 
 use bytes::{Bytes, BytesMut};
 use futures::stream;
@@ -17,7 +17,10 @@ use tokio_util::{io::StreamReader, task::AbortOnDropHandle};
 use url::{Host, Origin, Position, Url};
 
 use super::{Result, explain};
-use crate::base::dial::{self, Stream};
+use crate::base::{
+    dial::{self, Stream},
+    reach::Reach,
+};
 
 const READ_BYTES: usize = 64 << 10;
 const HEAD_BYTES: usize = 256 << 10;
@@ -25,6 +28,8 @@ const HEAD_BYTES: usize = 256 << 10;
 /// Dropping it closes it.
 pub(super) struct Line {
     pub origin: Origin,
+    /// Its address, unless only a proxy knows that.
+    pub server: Option<IpAddr>,
     sender: SendRequest<Full<Bytes>>,
     /// Requests go to a proxy, which wants whole URLs and perhaps a password.
     proxy: Option<Option<HeaderValue>>,
@@ -32,29 +37,37 @@ pub(super) struct Line {
 }
 
 impl Line {
-    /// A guarded one goes to public addresses alone, and so through no proxy, which would look names up itself.
-    pub(super) async fn open(url: &Url, is_guarded: bool) -> Result<Self> {
+    pub(super) async fn open(url: &Url, reach: Reach) -> Result<Self> {
         let (host, port) =
             url.host_str().zip(url.port_or_known_default()).ok_or("its URL has no host")?;
-        let is_local = match url.host() {
-            Some(Host::Ipv4(ip)) => ip.is_loopback(),
-            Some(Host::Ipv6(ip)) => ip.is_loopback(),
-            _ => host == "localhost",
+        let address: Option<IpAddr> = match url.host() {
+            Some(Host::Ipv4(ip)) => Some(ip.into()),
+            Some(Host::Ipv6(ip)) => Some(ip.into()),
+            _ => None,
         };
-        let target =
-            url.origin().ascii_serialization().parse().ok().filter(|_| !is_guarded && !is_local);
-        let (stream, proxy) = match target.and_then(|it| Matcher::from_env().intercept(&it)) {
-            None => (dial::connect(host, port, is_guarded).await?, None),
+        let is_local = address.map_or(host == "localhost", |it| it.is_loopback());
+        let target = url.origin().ascii_serialization().parse().ok().filter(|_| !is_local);
+        let (stream, server, proxy) = match target.and_then(|it| Matcher::from_env().intercept(&it))
+        {
+            None => {
+                let (stream, server) = dial::connect(host, port, reach).await?;
+                (stream, Some(server), None)
+            }
             Some(proxy) => {
+                // A proxy would look a name up itself, so it is given the address that was checked.
+                let place = match reach {
+                    Reach::Public => Some(dial::resolve(host, port, reach).await?.to_string()),
+                    _ => (url.scheme() == "https").then(|| format!("{host}:{port}")),
+                };
                 let through = async {
                     let mut stream = to_proxy(proxy.uri()).await?;
-                    if url.scheme() == "https" {
-                        tunnel(&mut stream, &format!("{host}:{port}"), proxy.basic_auth()).await?;
+                    if let Some(place) = &place {
+                        tunnel(&mut stream, place, proxy.basic_auth()).await?;
                     }
                     Result::Ok(stream)
                 };
                 let stream = through.await.map_err(|why| format!("the proxy fails: {why}"))?;
-                (stream, (url.scheme() == "http").then(|| proxy.basic_auth().cloned()))
+                (stream, address, place.is_none().then(|| proxy.basic_auth().cloned()))
             }
         };
         let stream =
@@ -69,7 +82,7 @@ impl Line {
             .await
             .map_err(explain)?;
         let task = AbortOnDropHandle::new(tokio::spawn(async { drop(connection.await) }));
-        Ok(Self { origin: url.origin(), sender, proxy, task })
+        Ok(Self { origin: url.origin(), server, sender, proxy, task })
     }
 
     /// With a body it is a POST.
@@ -106,12 +119,10 @@ pub(super) fn target(url: &Url) -> String {
 
 async fn to_proxy(proxy: &hyper::Uri) -> Result<Stream> {
     let host = proxy.host().unwrap_or_default();
+    let connect = |usual| dial::connect(host, proxy.port_u16().unwrap_or(usual), Reach::Anywhere);
     match proxy.scheme_str() {
-        Some("http") => dial::connect(host, proxy.port_u16().unwrap_or(80), false).await,
-        Some("https") => {
-            dial::secure(dial::connect(host, proxy.port_u16().unwrap_or(443), false).await?, host)
-                .await
-        }
+        Some("http") => Ok(connect(80).await?.0),
+        Some("https") => dial::secure(connect(443).await?.0, host).await,
         _ => Err("only an HTTP proxy can be used".into()),
     }
 }

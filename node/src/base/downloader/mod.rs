@@ -22,7 +22,7 @@ use tokio::time::timeout;
 use url::Url;
 use visitor::Visitor;
 
-use super::{dial::NO_ANSWER, error::root_cause};
+use super::{dial::NO_ANSWER, error::root_cause, reach::Reach};
 
 /// A connection that is silent for this long is given up.
 pub(crate) const STALL: Duration = Duration::from_secs(15);
@@ -41,7 +41,7 @@ type Result<T> = std::result::Result<T, String>;
 pub(crate) struct Downloader {
     visitor: Mutex<Visitor>,
     idle: Arc<Mutex<Vec<Line>>>,
-    is_guarded: bool,
+    reach: Mutex<Reach>,
     /// How long a connection may be silent.
     pub stall: Mutex<Duration>,
 }
@@ -60,18 +60,29 @@ pub(crate) struct Reply {
 
 impl Downloader {
     /// The password in `first` also goes with other URLs on its server.
-    pub(crate) fn new(first: &Url) -> Self {
+    pub(crate) fn new(first: &Url, reach: Reach) -> Self {
         Self {
             visitor: Visitor::new(first).into(),
             idle: Arc::default(),
-            is_guarded: false,
+            reach: reach.into(),
             stall: STALL.into(),
         }
     }
 
-    /// One that connects to public addresses alone, wherever names and redirects lead.
-    pub(crate) fn guarded(first: &Url) -> Self {
-        Self { is_guarded: true, ..Self::new(first) }
+    /// Where it may still go, after the servers that it has been to.
+    pub(crate) fn reach(&self) -> Reach {
+        *self.reach.lock()
+    }
+
+    async fn connect(&self, url: &Url) -> Result<Line> {
+        let line = Line::open(url, self.reach()).await?;
+        let mut reach = self.reach.lock();
+        if reach.after(line.server) != *reach {
+            *reach = reach.after(line.server);
+            // Those lead to private servers.
+            self.idle.lock().clear();
+        }
+        Ok(line)
     }
 
     /// Adds headers to every request, unless it has them. Passwords and cookies go to the first server alone.
@@ -117,7 +128,7 @@ impl Downloader {
             let is_new = kept.is_none();
             let mut line = match kept.take() {
                 Some(line) => line,
-                None => Line::open(url, self.is_guarded).await?,
+                None => self.connect(url).await?,
             };
             match line.send(url, headers.clone(), sent.clone()).await {
                 Ok(response) => {

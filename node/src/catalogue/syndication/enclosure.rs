@@ -22,7 +22,7 @@ use super::{Saved, read, recognise};
 use crate::{
     api,
     base::folder::INCOMING,
-    base::{downloader::Downloader, error::Error, tasks::blocking},
+    base::{downloader::Downloader, error::Error, reach::Reach, tasks::blocking},
     ingest::{NEW_PICTURE, Remuxer, probe, tracks},
     vod::{self, Item, Library, Publisher},
 };
@@ -66,9 +66,9 @@ fn place(saved: &Saved, url: &Url) -> Result<Place> {
             // The feed's password goes to enclosures on its own server.
             let first = Url::parse(&saved.source).unwrap_or(url.clone());
             let downloader = if saved.allow_local {
-                Downloader::new(if first.has_host() { &first } else { url })
+                Downloader::new(if first.has_host() { &first } else { url }, Reach::Anywhere)
             } else {
-                Downloader::guarded(&first)
+                Downloader::new(&first, Reach::Public)
             };
             Ok(Place::Web(downloader.into(), url.clone()))
         }

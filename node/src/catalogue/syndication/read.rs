@@ -1,25 +1,19 @@
 //! Reads what a feed offers now: RSS or Atom at a URL or in a file, or the media in a folder.
 
-use std::{
-    fs,
-    io::Read,
-    path::Path,
-    time::{Duration, UNIX_EPOCH},
-};
+use std::{fs, io::Read, path::Path, time::UNIX_EPOCH};
 
 use hindcast_proto::{
-    formats::syndication::{self, Episode, Feed, is_public},
+    formats::syndication::{self, Episode, Feed},
     vod::catalogue::Metadata,
 };
 use hyper::header::CONTENT_TYPE;
 use url::Url;
 
 use crate::base::location::Location;
-use crate::base::{downloader::Downloader, tasks::blocking};
+use crate::base::{downloader::Downloader, reach::Reach, tasks::blocking};
 
 const FEED_BYTES: usize = 32 << 20;
 const FILES: usize = 10_000;
-const LOOKUP_DEADLINE: Duration = Duration::from_secs(15);
 const MEDIA: [&str; 20] = [
     "aac", "aiff", "avi", "flac", "flv", "m2ts", "m4a", "m4b", "m4v", "mkv", "mov", "mp3", "mp4",
     "mpg", "oga", "ogg", "opus", "ts", "wav", "webm",
@@ -81,7 +75,7 @@ pub(super) async fn read(source: &str, allow_local: bool) -> Result<Feed, String
 
 /// A feed that does not name its encoding gets the one that its server names.
 async fn fetch(url: Url, allow_local: bool) -> Result<(Vec<u8>, Url), String> {
-    let mut reply = downloader(&url, allow_local).await.get(url, None).await?;
+    let mut reply = Downloader::new(&url, Reach::named(allow_local)).get(url, None).await?;
     let kind = reply.header(CONTENT_TYPE).to_lowercase();
     let (mut bytes, url) = (reply.rest(Vec::new(), FEED_BYTES).await?, reply.url);
     let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
@@ -93,16 +87,6 @@ async fn fetch(url: Url, allow_local: bool) -> Result<(Vec<u8>, Url), String> {
         bytes.splice(..0, format!("<?xml encoding=\"{charset}\"?>").into_bytes());
     }
     Ok((bytes, url))
-}
-
-/// The operator chose the feed's own address, so that may be private. A public feed cannot
-/// redirect to a private one.
-async fn downloader(url: &Url, allow_local: bool) -> Downloader {
-    let copy = url.clone();
-    let found =
-        tokio::time::timeout(LOOKUP_DEADLINE, blocking(move || copy.socket_addrs(|| None))).await;
-    let is_private = matches!(found, Ok(Ok(all)) if all.iter().any(|it| !is_public(it.ip())));
-    if allow_local || is_private { Downloader::new(url) } else { Downloader::guarded(url) }
 }
 
 /// A file's metadata and picture lie beside it, under its name with another extension.

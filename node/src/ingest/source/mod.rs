@@ -19,7 +19,7 @@ mod web;
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
 use ffmpeg::{Foreign, SCHEMES};
-pub(crate) use ffmpeg::{NEW_PICTURE, Remuxer, probe, tracks};
+pub(crate) use ffmpeg::{NEW_PICTURE, Remuxer, UNCONFINED, probe, tracks};
 pub use file::VideoFile;
 use hindcast_proto::formats::feed_address::{SrtAddress, UdpAddress};
 pub(crate) use input::{Input, Read};
@@ -30,6 +30,7 @@ use crate::base::{
     child::Child,
     error::{Error, Result},
     location::Location,
+    reach::{PRIVATE, Reach},
 };
 
 const READ_BYTES: usize = 64 << 10;
@@ -43,7 +44,7 @@ const NETWORK_LEAD_MS: u64 = 30_000;
 #[derive(Clone, PartialEq, Eq)]
 pub(super) enum Source {
     Udp(UdpAddress),
-    Srt(SrtAddress),
+    Srt(SrtAddress, Reach),
     Web(Location),
     /// RTMP, RTSP, or a protocol that is left to ffmpeg.
     Pulled(Location),
@@ -95,7 +96,40 @@ struct Progress {
 }
 
 impl Source {
+    /// A URL that a public list has given is marked so.
     pub(super) fn parse(text: &str) -> Result<Self> {
+        match Reach::split(text) {
+            (Reach::Public, url) => {
+                Self::parse_plain(url)?.confined().map_err(|why| Error::Invalid(why.into()))
+            }
+            _ => Self::parse_plain(text),
+        }
+    }
+
+    /// The same source, held to public addresses. It fails if the URL alone shows that to be in vain.
+    pub(super) fn confined(self) -> std::result::Result<Self, &'static str> {
+        let check = |host: Option<&str>| {
+            let host = host.unwrap_or_default().trim_matches(['[', ']']);
+            let is_allowed = host
+                .parse()
+                .map_or(!host.eq_ignore_ascii_case("localhost"), |it| Reach::Public.allows(it));
+            is_allowed.then_some(Reach::Public).ok_or(PRIVATE)
+        };
+        match self {
+            Self::Pulled(it) if SCHEMES.contains(&it.url().scheme()) => Err(UNCONFINED),
+            Self::Pulled(it) => {
+                check(it.url().host_str()).map(|reach| Self::Pulled(it.within(reach)))
+            }
+            Self::Web(it) => check(it.url().host_str()).map(|reach| Self::Web(it.within(reach))),
+            Self::Srt(it, _) if !it.is_listener => {
+                check(Some(&it.host)).map(|reach| Self::Srt(it, reach))
+            }
+            // The others are ports, groups and files of this machine and its network.
+            _ => Err(PRIVATE),
+        }
+    }
+
+    fn parse_plain(text: &str) -> Result<Self> {
         let path = PathBuf::from(text);
         if path.is_absolute() {
             let is_special = path.metadata().is_ok_and(|it| !it.is_file() && !it.is_dir());
@@ -110,9 +144,9 @@ impl Source {
                 push::check_key(key).map(|()| Self::Encoder(key.into()))
             }
             "udp" | "rtp" => rest.parse().map(Self::Udp).map_err(Error::Invalid),
-            "srt" => rest.parse().map(Self::Srt).map_err(Error::Invalid),
+            "srt" => rest.parse().map(|it| Self::Srt(it, Reach::Anywhere)).map_err(Error::Invalid),
             "http" | "https" => Location::parse(text).map(Self::Web),
-            "file" if rest.starts_with('/') => Self::parse(rest),
+            "file" if rest.starts_with('/') => Self::parse_plain(rest),
             "rtmp" | "rtmps" | "rtsp" | "rtsps" => Location::parse(text).map(Self::Pulled),
             "mms" => Location::parse(&format!("mmsh://{rest}")).map(Self::Pulled),
             scheme if SCHEMES.contains(&scheme) => Location::parse(text).map(Self::Pulled),
@@ -136,8 +170,8 @@ impl Source {
     pub(super) async fn open(&self, programme: Option<u16>, door: &Arc<Door>) -> Result<Opened> {
         Ok(match self {
             Self::Udp(address) => Opened::Udp(udp::bind(address).await?),
-            Self::Srt(address) => {
-                let (socket, receiver) = srt::bind(address).await?;
+            Self::Srt(address, reach) => {
+                let (socket, receiver) = srt::bind(address, *reach).await?;
                 Opened::Srt { socket, receiver, is_listener: address.is_listener }
             }
             Self::Web(location) => Opened::Web(location.clone()),
@@ -160,7 +194,7 @@ impl Source {
     /// How far ahead of real time the feed may run, if it can be held back at all.
     pub(super) fn lead_ms(&self) -> Option<u64> {
         match self {
-            Self::Udp(_) | Self::Srt(_) => None,
+            Self::Udp(_) | Self::Srt(..) => None,
             Self::Web(_) | Self::Pulled(_) | Self::Encoder(_) => Some(NETWORK_LEAD_MS),
             Self::File(_) => Some(0),
             Self::Pipe(_) | Self::Pushed => Some(10_000),
@@ -172,7 +206,7 @@ impl fmt::Display for Source {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Udp(address) => address.fmt(f),
-            Self::Srt(address) => address.fmt(f),
+            Self::Srt(address, _) => address.fmt(f),
             Self::Web(location) | Self::Pulled(location) => location.fmt(f),
             Self::Encoder(_) => f.write_str("an encoder's RTMP"),
             Self::File(path) | Self::Pipe(path) => path.display().fmt(f),
@@ -249,12 +283,19 @@ pub(super) async fn run(
     input.finish.run_until_cancelled(read).await;
 }
 
-/// The first address of a host, IPv4 before IPv6.
-async fn resolve(host: &str, port: u16) -> std::io::Result<std::net::SocketAddr> {
-    let addresses =
-        tokio::time::timeout(Duration::from_secs(10), tokio::net::lookup_host((host, port)))
-            .await??;
-    addresses
-        .min_by_key(std::net::SocketAddr::is_ipv6)
-        .ok_or_else(|| std::io::Error::other("the name has no address"))
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_public_list_names_only_what_the_node_itself_calls_at_a_public_address() {
+        let is_taken = |url: &&str| Source::parse(&Reach::Public.mark(url)).is_ok();
+        let taken = "http://tv.example/a|Referer=b https://1.2.3.4/ rtsp://tv.example/ rtmps://[2a00::1]/a srt://1.2.3.4:9";
+        assert_eq!(taken.split(' ').find(|it| !is_taken(it)), None);
+        let refused = "http://10.0.0.1/ http://2130706433/ http://[::ffff:127.0.0.1]/ rtsp://LOCALHOST/ \
+            rtmp://192.168.1.1/a srt://:9 srt://1.2.3.4:9?mode=listener srt://[::1]:9 udp://1.2.3.4:9 \
+            rtp://239.1.1.1:9 tcp://1.2.3.4:9 rist://@1.2.3.4:9 mms://tv.example/ /etc/passwd \
+            file:///etc/passwd - push anywhere:http://10.0.0.1/";
+        assert_eq!(refused.split(' ').find(is_taken), None);
+    }
 }

@@ -89,7 +89,7 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
         return progress.foreign.read(location, input).await;
     }
     let mut connection =
-        Connection::new(tunnel::connect(url).await?, Session::client(Wish::of(url)));
+        Connection::new(tunnel::connect(location).await?, Session::client(Wish::of(url)));
     let (mut packager, mut has_played) = (Packager::default(), false);
     connection.flush().await;
     let played = async {

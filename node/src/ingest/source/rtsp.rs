@@ -10,14 +10,18 @@ use retina::{
     Timestamp,
     client::{
         Credentials, Demuxed, Described, InitialSequenceNumberPolicy, InitialTimestampPolicy,
-        PlayOptions, Session, SessionOptions, SetupOptions, Stream,
+        PlayOptions, Session, SessionOptions, SetupOptions, Stream, TeardownPolicy,
     },
     codec::{CodecItem, FrameFormat, ParametersRef, aac::Framing},
 };
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Ending, Input, Location, Outcome, Progress, packager::Packager, tunnel::Tunnel};
-use crate::base::{dial::NO_ANSWER, tasks::nap};
+use crate::base::{
+    dial::{self, NO_ANSWER},
+    reach::Reach,
+    tasks::nap,
+};
 
 const STALL: Duration = Duration::from_secs(15);
 const POLL: Duration = Duration::from_millis(50);
@@ -108,10 +112,21 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
     if progress.quirks >= QUIRKS {
         return progress.foreign.read(location, input).await;
     }
-    let ((_tunnel, url), started_at) = (Tunnel::to(location.url()).await?, Instant::now());
+    let ((tunnel, mut url), started_at) = (Tunnel::to(location).await?, Instant::now());
+    let mut teardown = TeardownPolicy::Auto;
+    if location.reach == Reach::Public {
+        // `retina` would look a name up itself, and take a last request to any URL that the server names.
+        teardown = TeardownPolicy::Never;
+        if tunnel.is_none() {
+            let server =
+                dial::resolve(url.host_str().unwrap_or_default(), 0, location.reach).await?;
+            url.set_ip_host(server.ip()).map_err(|()| "its URL has no host")?;
+        }
+    }
     let played = async {
-        let (mut frames, mut camera) =
-            timeout(STALL, start(url)).await.map_err(|_| Failure::Other(NO_ANSWER.into()))??;
+        let (mut frames, mut camera) = timeout(STALL, start(url, teardown))
+            .await
+            .map_err(|_| Failure::Other(NO_ANSWER.into()))??;
         let played = camera.record(&mut frames, input).await;
         camera.finish(input).await;
         played
@@ -131,13 +146,14 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
     }
 }
 
-async fn start(mut url: url::Url) -> Result<(Demuxed, Camera), Failure> {
+async fn start(mut url: url::Url, teardown: TeardownPolicy) -> Result<(Demuxed, Camera), Failure> {
     let [username, password] = [url.username(), url.password().unwrap_or_default()]
         .map(|it| percent_decode_str(it).decode_utf8_lossy().into_owned());
     let login = (!username.is_empty()).then_some(Credentials { username, password });
     let _ = (url.set_username(""), url.set_password(None));
     let options = SessionOptions::default()
         .creds(login)
+        .teardown(teardown)
         .user_agent(concat!("hindcast/", env!("CARGO_PKG_VERSION")).into());
     let mut session: Session<Described> = Session::describe(url, options).await?;
 

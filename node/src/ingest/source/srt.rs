@@ -13,21 +13,24 @@ use hindcast_proto::formats::{
 use tokio::{net::UdpSocket, time::timeout};
 
 use super::{
-    Input, Outcome, resolve,
+    Input, Outcome,
     udp::{self, Drops},
 };
 use crate::base::{
     clock::uptime,
+    dial::resolve,
     error::{Error, Result},
+    reach::Reach,
 };
 
 const TICK: Duration = Duration::from_millis(10);
 const IDLE_TICK: Duration = Duration::from_secs(1);
 const BATCH_DATAGRAMS: usize = 128;
 
-pub(super) async fn bind(place: &SrtAddress) -> Result<(UdpSocket, Box<Receiver>)> {
+pub(super) async fn bind(place: &SrtAddress, reach: Reach) -> Result<(UdpSocket, Box<Receiver>)> {
     let bound = async {
-        let (address, settings) = (resolve(&place.host, place.port).await?, place.settings.clone());
+        let address = resolve(&place.host, place.port, reach).await.map_err(io::Error::other)?;
+        let settings = place.settings.clone();
         let (local, receiver) = match place.is_listener {
             true => (address, Receiver::listener(settings, rand::random())),
             false => (

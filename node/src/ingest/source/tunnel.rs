@@ -7,7 +7,10 @@ use tokio::{net::TcpListener, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 use url::Url;
 
-use crate::base::dial::{self, Stream};
+use crate::base::{
+    dial::{self, Stream},
+    location::Location,
+};
 
 const ACCEPT_DEADLINE: Duration = Duration::from_secs(15);
 
@@ -17,26 +20,28 @@ pub(super) struct Tunnel {
 }
 
 /// Connects to the server of an RTMP or RTSP URL, with TLS if its scheme says so.
-pub(super) async fn connect(url: &Url) -> Result<Stream, String> {
+pub(super) async fn connect(location: &Location) -> Result<Stream, String> {
+    let url = location.url();
     let (usual_port, is_secure) = match url.scheme() {
         "rtmps" => (443, true),
         "rtsps" => (322, true),
         _ => (1935, false),
     };
     let host = url.host_str().unwrap_or_default();
-    let stream = dial::connect(host, url.port().unwrap_or(usual_port), false).await?;
+    let (stream, _) = dial::connect(host, url.port().unwrap_or(usual_port), location.reach).await?;
     if is_secure { dial::secure(stream, host).await } else { Ok(stream) }
 }
 
 impl Tunnel {
     /// The URL to use in place of one. There is a tunnel only if that one has TLS.
-    pub(super) async fn to(url: &Url) -> Result<(Option<Self>, Url), String> {
+    pub(super) async fn to(location: &Location) -> Result<(Option<Self>, Url), String> {
+        let url = location.url();
         let Some(plain) =
             url.scheme().strip_suffix('s').filter(|it| matches!(*it, "rtmp" | "rtsp"))
         else {
             return Ok((None, url.clone()));
         };
-        let mut server = connect(url).await?;
+        let mut server = connect(location).await?;
         let listener =
             TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.map_err(|error| error.to_string())?;
         let (address, mut local) =

@@ -9,10 +9,12 @@ use tokio::{
     time::{Instant, timeout},
 };
 
-use super::{Input, Outcome, multicast, resolve};
+use super::{Input, Outcome, multicast};
 use crate::base::{
     clock::uptime,
+    dial::resolve,
     error::{Error, Result},
+    reach::Reach,
     tasks::nap,
 };
 
@@ -29,7 +31,8 @@ const POLL: Duration = Duration::from_millis(50);
 
 pub(super) async fn bind(place: &UdpAddress) -> Result<UdpSocket> {
     let bound = async {
-        let address = resolve(&place.host, place.port).await?;
+        let address =
+            resolve(&place.host, place.port, Reach::Anywhere).await.map_err(io::Error::other)?;
         if !address.ip().is_multicast() && (place.interface.is_some() || !place.senders.is_empty())
         {
             return Err(io::Error::other(

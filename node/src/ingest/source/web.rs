@@ -54,7 +54,7 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
                 Ok(Reached::Link(next)) => match Source::parse(next.as_str()) {
                     // A list from a server is given no file to read and no port to listen on.
                     Ok(Source::Pulled(it)) if !matches!(next.scheme(), "tcp" | "rist") => {
-                        Box::pin(super::pull(&it, progress, input)).await
+                        Box::pin(super::pull(&it.within(location.reach), progress, input)).await
                     }
                     _ => Err("it points at something other than an HTTP, RTMP, RTSP or MMS stream"
                         .into()),

@@ -55,6 +55,9 @@ pub(super) struct Kept {
     pub key: Option<SecretKey>,
     /// What it was last imported with here.
     pub request: Option<api::NewLineup>,
+    /// Of its list and its guide, the URLs that were public. Their names may not turn private later.
+    #[serde(default)]
+    pub public: BTreeSet<String>,
     /// That came from the configuration.
     pub is_declared: bool,
     pub no_record: bool,
@@ -68,6 +71,7 @@ impl Kept {
             record,
             key: None,
             request: None,
+            public: BTreeSet::new(),
             is_declared: false,
             no_record: false,
             seen: BTreeSet::new(),

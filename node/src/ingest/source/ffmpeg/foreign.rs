@@ -7,10 +7,16 @@ use super::{
     LIVE_OUTPUT, Remuxer,
     plan::{LIVE_PICTURE, NEW_PICTURE, converted},
 };
-use crate::ingest::source::{Ending, Input, Location, Outcome, tunnel::Tunnel};
+use crate::{
+    base::reach::Reach,
+    ingest::source::{Ending, Input, Location, Outcome, tunnel::Tunnel},
+};
 
 /// The protocols that only ffmpeg reads.
 pub(crate) const SCHEMES: [&str; 6] = ["rtmpe", "rtmpt", "tcp", "rist", "mmsh", "mmst"];
+/// ffmpeg follows a server's redirects and playlists to any address.
+pub(crate) const UNCONFINED: &str = "only ffmpeg reads it, which could be led to a private address, \
+    so a public list may name it only with --allow-local";
 const OPTIONS: &str = "-f concat -safe 0 -auto_convert 0 -analyzeduration 1000000 \
     -protocol_whitelist pipe,tcp,udp,rtp,http,rtmp,rtmpe,rtmpt,ffrtmpcrypt,ffrtmphttp,rist,mmsh,mmst";
 /// A codec's headers may be in the SDP alone, and ffmpeg gives the first frame of H.264 no time to be shown at.
@@ -31,7 +37,10 @@ pub(crate) struct Foreign {
 
 impl Foreign {
     pub(crate) async fn read(&mut self, location: &Location, input: &Input) -> Outcome {
-        let (_tunnel, url) = Tunnel::to(location.url()).await?;
+        if location.reach == Reach::Public {
+            return Err(UNCONFINED.into());
+        }
+        let (_tunnel, url) = Tunnel::to(location).await?;
         let options = match url.scheme() {
             "rtsp" => format!(
                 "option rtsp_flags prefer_tcp\noption timeout {NETWORK_STALL}\noption analyzeduration 1000000"

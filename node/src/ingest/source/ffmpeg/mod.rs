@@ -13,6 +13,7 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
+pub(crate) use foreign::UNCONFINED;
 pub(super) use foreign::{Foreign, SCHEMES};
 use futures::StreamExt;
 use parking_lot::Mutex;

@@ -18,6 +18,7 @@ use crate::{
     base::{
         clock::system_ms,
         error::{Error, Result},
+        reach::Reach,
     },
     channel::Channel,
     ingest,
@@ -61,13 +62,16 @@ impl ListImporter {
         it: &Placed,
         old: Option<&Arc<Channel>>,
         key: &SecretKey,
-        (options, is_dry): (&[api::Publish; 2], bool),
+        (options, reach, is_dry): (&[api::Publish; 2], Reach, bool),
     ) -> Result<(Option<Arc<Channel>>, &'static str, Vec<String>)> {
         let key = Lineup::channel_key(key, &it.name);
         let options = &options[usize::from(old.is_some())];
         let mut request = api::Publish {
             name: it.name.clone(),
-            source: Some(it.entry.source.clone()),
+            source: Some(match reach {
+                Reach::Public => reach.mark(&it.entry.source),
+                _ => it.entry.source.clone(),
+            }),
             program: it.entry.programme.or(options.program),
             ..options.clone()
         };

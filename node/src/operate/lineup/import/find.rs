@@ -18,6 +18,7 @@ use crate::{
     base::{
         error::{Error, Result},
         place::Place,
+        reach::Reach,
     },
     channel::Channel,
 };
@@ -126,7 +127,10 @@ impl ListImporter {
         let is_free = |it: &Arc<Channel>| {
             let state = it.state();
             let is_listed = |feed: &hindcast_storage::Feed| {
-                chosen.entries.iter().any(|(it, is_wanted)| *is_wanted && it.source == feed.source)
+                chosen
+                    .entries
+                    .iter()
+                    .any(|(it, is_wanted)| *is_wanted && it.source == Reach::split(&feed.source).1)
             };
             !taken.contains(&it.id)
                 && state.key.is_some()

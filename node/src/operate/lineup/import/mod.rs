@@ -27,6 +27,7 @@ use crate::{
         clock::system_ms,
         error::{Error, Result},
         place::Place,
+        reach::Reach,
     },
     channel::Channel,
     ingest::{self, Guides, Ingest},
@@ -54,7 +55,7 @@ fn member(channel: &Arc<Channel>) -> Member {
     Member {
         name: channel.name.clone(),
         station,
-        source: channel.state().feed.as_ref().map(|it| it.source.clone()),
+        source: channel.state().feed.as_ref().map(|it| Reach::split(&it.source).1.into()),
     }
 }
 
@@ -67,17 +68,33 @@ fn some_of(names: &[&str]) -> String {
     names[..names.len().min(NAMED)].join(", ") + &more
 }
 
+/// Whether private addresses are allowed, and the URLs that were public at the last import. An
+/// allowance lasts for the list that it was given for, unless a configuration says all.
+fn allowance(
+    request: &api::NewLineup,
+    kept: Option<&Kept>,
+    is_declared: bool,
+) -> (bool, BTreeSet<String>) {
+    let last = kept
+        .and_then(|it| it.request.as_ref())
+        .filter(|it| !is_declared && it.source == request.source);
+    let allow_local = request.allow_local.or(last.and_then(|it| it.allow_local));
+    (allow_local == Some(true), kept.map(|it| it.public.clone()).unwrap_or_default())
+}
+
 impl ListImporter {
-    /// For each channel its part of the guide, and what the user should know of that.
+    /// For each channel its part of the guide, and what the user should know of that. `source`
+    /// becomes what is to be stored.
     async fn read_guide(
         &self,
-        source: &str,
+        source: &mut String,
         placed: &[Placed],
     ) -> Result<(Vec<Option<Found>>, Vec<String>)> {
-        let parts = self
+        let (parts, stored) = self
             .guides
             .read(source, placed.iter().map(|it| ingest::wanted_as(&it.entry.station)).collect())
             .await?;
+        *source = stored;
         let mut omissions = Omissions::default();
         parts.iter().flatten().for_each(|it| omissions.merge(&it.omissions));
         let is_current =
@@ -107,7 +124,7 @@ impl ListImporter {
         request: &api::NewLineup,
         is_declared: bool,
     ) -> Result<api::Lineup> {
-        let place = check(request)?;
+        check(request)?;
         let _busy = self.busy.lock().await;
         let (meant, mut own) = (self.meant(request).await?, self.lineups.kept().await?);
         own.retain(|it| it.key.is_some());
@@ -116,7 +133,13 @@ impl ListImporter {
             .chain(&meant)
             .filter(|_| !is_declared)
             .flat_map(|it| self.lineups.members(&it.record));
-        let (mut chosen, named_guide) =
+        let (allow_local, was_public) = allowance(request, meant.as_ref(), is_declared);
+        let mark = |url: &str| match Reach::named(allow_local) {
+            Reach::Named if was_public.contains(url) => Reach::Public.mark(url),
+            reach => reach.mark(url),
+        };
+        let place = Place::parse(&mark(&request.source), "a list")?;
+        let (mut chosen, named_guide, reach) =
             list::read(&place, &request.only, &known.map(|it| member(&it)).collect::<Vec<_>>())
                 .await?;
         let kept = meant.map_or_else(|| self.likest(own, &chosen, request, &place), Ok)?;
@@ -153,8 +176,10 @@ impl ListImporter {
             .guide
             .clone()
             .or(last.as_ref().filter(|_| !is_declared).and_then(|it| it.guide.clone()));
-        let (guide, mut parts) = (given_guide.clone().or(named_guide), Vec::new());
-        if let Some(source) = &guide {
+        let named_guide =
+            named_guide.map(|it| if reach == Reach::Public { reach.mark(&it) } else { mark(&it) });
+        let (mut guide, mut parts) = (given_guide.as_deref().map(mark).or(named_guide), Vec::new());
+        if let Some(source) = &mut guide {
             match self.read_guide(source, &placed).await {
                 Ok((found, said)) => {
                     parts = found;
@@ -181,6 +206,7 @@ impl ListImporter {
         let saved = api::NewLineup {
             key: None,
             guide: given_guide,
+            allow_local: Some(allow_local),
             options: options[0].clone(),
             ..request.clone()
         };
@@ -197,7 +223,7 @@ impl ListImporter {
                     it,
                     it.member.map(|at| &candidates[at]),
                     &key,
-                    (&options, request.dry_run),
+                    (&options, reach, request.dry_run),
                 )
             })
             .collect();
@@ -259,10 +285,15 @@ impl ListImporter {
                     Lineup { revision, channels: ids.clone(), ..(*record).clone() },
                 );
             }
+            let public = (guide.iter().map(|it| Reach::split(it)))
+                .chain([(reach, &*request.source)])
+                .filter_map(|(reach, url)| (reach == Reach::Public).then(|| url.into()))
+                .collect();
             self.lineups
                 .change(&record, |it| {
                     Some(Kept {
                         request: Some(saved),
+                        public,
                         is_declared,
                         seen: ids.into_iter().collect(),
                         ..it
@@ -300,9 +331,9 @@ impl ListImporter {
     }
 }
 
-/// Checks a request as far as that takes no node, and returns where its list is.
-pub(crate) fn check(request: &api::NewLineup) -> Result<Place> {
+/// Checks a request as far as that takes no node.
+pub(crate) fn check(request: &api::NewLineup) -> Result<()> {
     ingest::check(&api::Publish { source: None, ..request.options.clone() })?;
     request.guide.iter().try_for_each(|it| Place::parse(it, "a guide").map(drop))?;
-    Place::parse(&request.source, "a list")
+    Place::parse(&request.source, "a list").map(drop)
 }
