@@ -11,6 +11,7 @@ mod process;
 mod session;
 mod settings;
 mod sink;
+mod turns;
 
 use std::process::ExitCode;
 

@@ -1,15 +1,21 @@
 //! Gets a command a node to talk to: the running one, or one in this process.
 
 use std::{
+    cell::Cell,
     net::{Ipv4Addr, TcpListener, UdpSocket},
     path::{Path, PathBuf},
     time::Duration,
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use hindcast_node::{Config, DEFAULT_PORT, Endpoint, Multiaddr, Node, api};
 use hindcast_proto::{basics::link::Link, records::access::GrantFile};
 use tempfile::TempDir;
+use tokio::{
+    runtime::Handle,
+    task::block_in_place,
+    time::{Instant, sleep},
+};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
@@ -20,12 +26,20 @@ use crate::{
     output,
     settings::NodeOptions,
     settings::{self, Settings},
+    turns::{self, Loan, Lock},
 };
 
 /// Where the packaged service keeps its data.
 const SERVICE_DATA: &str = "/var/lib/hindcast";
 /// How long a node that is told to stop may go on starting.
 const START_GRACE: Duration = Duration::from_millis(1500);
+/// How long a command waits for a node that is starting, and after how long it says so.
+const START_DEADLINE: Duration = Duration::from_secs(150);
+const START_NOTICE: Duration = Duration::from_secs(2);
+/// How far a `hindcast node` that was launched first may lag behind a command. Both do the same work
+/// up to here, so a busy machine slows both. The long one is for a command that would otherwise fail.
+const SHORT_GRACE: Duration = Duration::from_millis(300);
+const LONG_GRACE: Duration = Duration::from_secs(1);
 
 pub(crate) fn is_default_port_taken(ip: Ipv4Addr) -> bool {
     TcpListener::bind((ip, DEFAULT_PORT)).is_err() || UdpSocket::bind((ip, DEFAULT_PORT)).is_err()
@@ -35,19 +49,51 @@ pub(crate) struct Session {
     pub client: Client,
     /// The node, if it runs in this process.
     own: Option<Node>,
+    loan: Option<Loan>,
     _folder: Option<TempDir>,
+}
+
+/// What a command gets that needs a lasting node.
+enum Turn {
+    Running(Client),
+    Start(Loan, Lock),
 }
 
 /// The data folder that commands look in: the service's, if that runs and the user has no node.
 pub(crate) fn folder(global: &Global) -> Result<PathBuf> {
-    let is_running = |data: &Path| Endpoint::find(data).is_ok_and(|it| it.is_some());
+    let is_running =
+        |data: &Path| turns::is_claimed(data) || Endpoint::find(data).is_ok_and(|it| it.is_some());
     let is_service = global.named_data()?.is_none()
         && is_running(SERVICE_DATA.as_ref())
         && !global.data().is_ok_and(|it| is_running(&it));
     if is_service { Ok(SERVICE_DATA.into()) } else { global.data() }
 }
 
-pub(crate) fn find(global: &Global) -> Result<Option<Client>> {
+/// The node on a folder. It waits for one that is starting, and for `grace` in case one is about to.
+async fn await_node(data: &Path, grace: Duration) -> Result<Option<Endpoint>> {
+    let (began, mut has_told) = (Instant::now(), false);
+    loop {
+        let was_claimed = turns::is_claimed(data);
+        let found = Endpoint::find(data)
+            .with_context(|| format!("cannot read the data folder {}", data.display()))?;
+        // During a start, what is found may be the address of a node that was killed.
+        let (is_starting, waited) = (was_claimed || turns::is_claimed(data), began.elapsed());
+        if !is_starting && (found.is_some() || waited >= grace) {
+            return Ok(found);
+        } else if waited > START_DEADLINE {
+            bail!(
+                "the node on {} is still starting; look at its log, and try again",
+                data.display()
+            );
+        } else if waited > START_NOTICE && !std::mem::replace(&mut has_told, true) {
+            output::note("Waiting for the node to start.");
+        }
+        sleep(turns::POLL).await;
+    }
+}
+
+/// The node that a command is for, which is given the grants of `--grant`.
+async fn look(global: &Global, grace: Duration) -> Result<Option<Client>> {
     let endpoint = match (&global.node, &global.token) {
         (Some(url), Some(token)) => Some(Endpoint::new(url, token)),
         (Some(_), None) => {
@@ -56,13 +102,30 @@ pub(crate) fn find(global: &Global) -> Result<Option<Client>> {
             )
             .into());
         }
-        (None, _) => {
-            let data = folder(global)?;
-            Endpoint::find(&data)
-                .with_context(|| format!("cannot read the data folder {}", data.display()))?
-        }
+        (None, _) => await_node(&folder(global)?, grace).await?,
     };
-    endpoint.map(Client::new).transpose()
+    let Some(client) = endpoint.map(Client::new).transpose()? else { return Ok(None) };
+    give_grants(global, &client).await?;
+    Ok(Some(client))
+}
+
+/// A command has nothing else to do until it has its node.
+fn look_blocking(global: &Global, grace: Duration) -> Result<Option<Client>> {
+    block_in_place(|| Handle::current().block_on(look(global, grace)))
+}
+
+/// For a command that catches requests to stop, which would otherwise wait for the node too.
+async fn unless_stopped<T>(wait: impl Future<Output = Result<T>>) -> Result<T> {
+    let mut signals = Signals::catch()?;
+    tokio::select! {
+        outcome = wait => outcome,
+        () = signals.next() => bail!("stopped before the node had started"),
+    }
+}
+
+/// The running node, for a command that also works without one.
+pub(crate) fn find(global: &Global) -> Result<Option<Client>> {
+    look_blocking(global, SHORT_GRACE)
 }
 
 fn no_node(global: &Global, or: &str) -> anyhow::Error {
@@ -78,11 +141,12 @@ fn no_node(global: &Global, or: &str) -> anyhow::Error {
 
 /// The node that is running already.
 pub(crate) fn running(global: &Global) -> Result<Client> {
-    find(global)?.ok_or_else(|| no_node(global, "or name another with --data or --node"))
+    look_blocking(global, LONG_GRACE)?
+        .ok_or_else(|| no_node(global, "or name another with --data or --node"))
 }
 
 /// Hands a node the grants of `--grant`.
-pub(crate) async fn give_grants(global: &Global, client: &Client) -> Result<()> {
+async fn give_grants(global: &Global, client: &Client) -> Result<()> {
     for path in &global.grant {
         let mut grant = api::Grant::default();
         grant.grant = read_grant(path)?;
@@ -97,29 +161,53 @@ pub(crate) async fn start_node(config: Config) -> Result<Node> {
     let mut signals = Signals::catch()?;
     let _watch = AbortOnDropHandle::new(tokio::spawn(async move {
         signals.next().await;
-        tokio::time::sleep(START_GRACE).await;
+        sleep(START_GRACE).await;
         tracing::warn!("stopped before the node had started");
         std::process::exit(1)
     }));
     Ok(Node::start(config).await?)
 }
 
+async fn await_turn(global: &Global) -> Result<Turn> {
+    let (deadline, mut grace) = (Instant::now() + START_DEADLINE, SHORT_GRACE);
+    while Instant::now() < deadline {
+        if let Some(client) = look(global, grace).await? {
+            return Ok(Turn::Running(client));
+        }
+        let data = global.data()?;
+        if let Some((loan, claim)) = Loan::take(&data)
+            && Endpoint::find(&data)?.is_none()
+        {
+            return Ok(Turn::Start(loan, claim));
+        }
+        grace = turns::POLL;
+    }
+    bail!("another command has the data folder, and its node does not answer; stop that command")
+}
+
 impl Session {
+    fn of(client: Client) -> Self {
+        Self { client, own: None, loan: None, _folder: None }
+    }
+
     pub(crate) async fn start(config: Config, folder: Option<TempDir>) -> Result<Self> {
         let node = start_node(config).await?;
-        Ok(Self { client: Client::of(&node)?, own: Some(node), _folder: folder })
+        Ok(Self { client: Client::of(&node)?, own: Some(node), loan: None, _folder: folder })
     }
 
     /// The running node, or else one in the foreground.
     pub(crate) async fn foreground(global: &Global, options: &NodeOptions) -> Result<Self> {
-        if let Some(client) = find(global)? {
-            if *options != NodeOptions::default() {
-                output::note(
-                    "warning: a node is running already, so the options for starting one are not used",
-                );
+        let (loan, claim) = match unless_stopped(await_turn(global)).await? {
+            Turn::Start(loan, claim) => (loan, claim),
+            Turn::Running(client) => {
+                if *options != NodeOptions::default() {
+                    output::note(
+                        "warning: a node is running already, so the options for starting one are not used",
+                    );
+                }
+                return Ok(Self::of(client));
             }
-            return Ok(Self { client, own: None, _folder: None });
-        }
+        };
         let Settings { mut config, log, .. } = settings::load(global, options)?;
         log::start(&log, "info")?;
         let usual = Config::new(config.data.clone());
@@ -134,7 +222,9 @@ impl Session {
             config.http = "127.0.0.1:0".into();
         }
         config.grants.truncate(config.grants.len() - global.grant.len());
-        Self::start(config, None).await?.with_grants(global).await
+        let session = Self { loan: Some(loan), ..Self::start(config, None).await? };
+        drop(claim);
+        session.with_grants(global).await
     }
 
     async fn with_grants(self, global: &Global) -> Result<Self> {
@@ -153,13 +243,15 @@ impl Session {
         channel: &str,
         peers: &[Multiaddr],
     ) -> Result<Self> {
-        if let Some(client) = find(global)? {
+        let needs_node = !Link::is_meant(channel) && peers.is_empty() && global.grant.is_empty();
+        let grace = if needs_node { LONG_GRACE } else { Duration::ZERO };
+        if let Some(client) = unless_stopped(look(global, grace)).await? {
             if !peers.is_empty() {
                 output::note("warning: a node is running already, so --peer is not used");
             }
-            return Ok(Self { client, own: None, _folder: None });
+            return Ok(Self::of(client));
         }
-        if !Link::is_meant(channel) && peers.is_empty() && global.grant.is_empty() {
+        if needs_node {
             return Err(no_node(global, "or give a hindcast:// link"));
         }
         log::start(&log::Choice::default().under(global), "warn")?;
@@ -206,25 +298,39 @@ impl Session {
         outcome
     }
 
-    /// As [`Self::run`], but an own node then runs on until the user interrupts it.
+    /// As [`Self::run`], but an own node then runs on until the user interrupts it, or until a
+    /// `hindcast node` that was launched with this command takes its work over.
     pub(crate) async fn run_and_stay(
-        self,
+        mut self,
         signals: &mut Signals,
         work: impl AsyncFnOnce(&Client) -> Result<()>,
     ) -> Result<()> {
-        let is_own = self.is_own();
-        let stay = async |client: &Client| {
-            work(client).await?;
-            if is_own {
-                output::note("The node runs until you press Ctrl-C.");
-                std::future::pending::<()>().await;
-            }
-            Ok(())
+        let Some(mut loan) = self.loan.take() else {
+            return self.run(signals, work).await.map(drop);
         };
-        self.run(signals, stay).await.map(drop)
+        let is_done = Cell::new(false);
+        let stay = async |client: &Client| {
+            let work = async {
+                work(client).await?;
+                is_done.set(true);
+                output::note("The node runs until you press Ctrl-C.");
+                std::future::pending().await
+            };
+            tokio::select! {
+                failure = work => failure,
+                () = loan.recalled(|| is_done.get()) => {
+                    output::note("`hindcast node` has started on the same data folder, and takes over.");
+                    Ok(())
+                }
+            }
+        };
+        let outcome = self.run(signals, stay).await.map(drop);
+        loan.end_with_process();
+        outcome
     }
 
     pub(crate) async fn close(self) {
+        self.loan.into_iter().for_each(Loan::end_with_process);
         if let Some(node) = self.own {
             node.shutdown().await;
         }

@@ -33,6 +33,7 @@ mod ownership;
 mod package;
 mod page;
 mod partitions;
+mod pasted;
 mod ppsp;
 mod reach;
 mod recordings;

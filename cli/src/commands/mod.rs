@@ -32,7 +32,7 @@ mod watch;
 use anyhow::Result;
 use clap::Subcommand;
 
-use crate::{options::Global, session};
+use crate::options::Global;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -108,12 +108,6 @@ pub(crate) enum Command {
 
 impl Command {
     pub(crate) async fn run(self, global: &Global) -> Result<()> {
-        if !global.grant.is_empty()
-            && !matches!(self, Self::Node(_))
-            && let Some(client) = session::find(global)?
-        {
-            session::give_grants(global, &client).await?;
-        }
         match self {
             Self::Demo(args) => demo::run(global, args).await,
             Self::Node(args) => node::run(global, *args).await,

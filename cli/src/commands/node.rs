@@ -17,6 +17,7 @@ use crate::{
     session::{Signals, start_node},
     settings::NodeOptions,
     settings::{self, Settings},
+    turns,
 };
 
 #[derive(clap::Args)]
@@ -69,7 +70,12 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     #[cfg(unix)]
     let hangups = signal(SignalKind::hangup())?;
+    let claim = tokio::select! {
+        claim = turns::claim(&config.data) => claim,
+        () = signals.next() => return Ok(()),
+    };
     let node = start_node(config).await?;
+    drop(claim);
     let serve = async {
         let status: api::Status = Client::new(node.endpoint())?.get(&["status"]).await?;
         match log::is_json() && !global.json {
