@@ -60,7 +60,7 @@ fn an_archive_that_ends_in_the_future_follows_live_until_then() {
 }
 
 #[test]
-fn the_channel_list_survives_odd_names_and_only_playback_is_shared_with_other_sites() {
+fn the_channel_list_survives_odd_names_and_each_answer_says_how_long_it_keeps() {
     let node = Node::started("");
     let import = format!("import --ago 1m --window 25h a,\"b\"&<c> {}", feed::tv(6, "").display());
     let id = text(&node.json(&import)["id"]);
