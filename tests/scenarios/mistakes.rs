@@ -27,9 +27,10 @@ fn wait_for_bytes(nodes: &[Node], field: &str, bytes: u64) {
 fn a_mistyped_window_sets_video_aside_across_restarts_until_it_is_put_right() {
     let mut nodes = network();
     let (whole, port) = (nodes[0].count("stored_bytes"), nodes[0].feed_address());
+    nodes[0].run(&format!("publish news --from udp://{port} --window 6")).says(2, &["unit", "6h"]);
     nodes[0]
-        .run(&format!("publish news --from udp://{port} --window 6"))
-        .says(0, &["has no unit", "6h", "sets aside 40s", "--window 2h"]);
+        .run(&format!("publish news --from udp://{port} --window 6s"))
+        .says(0, &["sets aside 40s", "--window 2h"]);
     wait_for_bytes(&nodes, "set_aside_bytes", whole);
     nodes[1].run("replay news --at start -o none.ts").says(1, &["no video"]);
     nodes.iter_mut().for_each(Node::kill);

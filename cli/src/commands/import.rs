@@ -27,7 +27,6 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    output::warn(args.channel.keeping.slip("--window"));
     let mut request = args.channel.request(Path::new(""))?;
     (request.at_ms, request.ago_ms) = args.start.fields();
     if request.at_ms.or(request.ago_ms).is_none() {

@@ -116,7 +116,6 @@ fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
 }
 
 async fn import(global: &Global, args: Import) -> Result<()> {
-    output::warn(args.options.keeping.slip("--window"));
     let mut request = args.options.request(&args.list, Path::new(""))?;
     request.dry_run = args.dry_run;
     let mut signals = Signals::catch()?;

@@ -34,7 +34,6 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    output::warn(args.channel.keeping.slip("--window"));
     let (mut request, is_stdin) = (args.channel.request(Path::new(""))?, args.from == "-");
     (request.source, request.new_key) = (Some(options::source(&args.from)?), args.new_key);
     let mut signals = Signals::catch()?;

@@ -6,7 +6,10 @@ use anyhow::Result;
 use clap::Args;
 use hindcast_node::api;
 use hindcast_proto::{
-    basics::units::{Length, ParseError},
+    basics::{
+        limits,
+        units::{Length, ParseError},
+    },
     records::{
         channel::{self, KeyFile},
         lineup::LineupKey,
@@ -17,6 +20,17 @@ use super::files::{locate, read_key, source_in};
 
 fn name(text: &str) -> Result<String, channel::Invalid> {
     channel::check_name(text).map(|()| text.into())
+}
+
+/// A bare number is seconds, but one that could be the days of a window is more likely a slip.
+fn window(text: &str) -> Result<Length, String> {
+    let length = text.parse().map_err(|error: ParseError| error.to_string())?;
+    match text.trim().parse::<f64>() {
+        Ok(number) if number <= (limits::WINDOW_MS / 86_400_000) as f64 => Err(format!(
+            "give it a unit: {number}d for days, {number}h for hours, {number}m for minutes or {number}s for seconds"
+        )),
+        _ => Ok(length),
+    }
 }
 
 #[derive(Args)]
@@ -57,8 +71,8 @@ pub(crate) struct ListOptions {
 #[derive(Args)]
 pub(crate) struct Keeping {
     /// How far back video is kept [default for a new channel: 2h]
-    #[arg(long, value_name = "LENGTH")]
-    window: Option<Lasting>,
+    #[arg(long, value_name = "LENGTH", value_parser = window)]
+    window: Option<Length>,
     /// How many recorders hold each slice [default for a new channel: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
@@ -107,14 +121,9 @@ impl Lasting {
 }
 
 impl Keeping {
-    /// `option` is how the user has named the window.
-    pub(crate) fn slip(&self, option: &str) -> Option<String> {
-        self.window?.slip(option)
-    }
-
     pub(crate) fn request(&self) -> api::Publish {
         let mut request = api::Publish::default();
-        request.window_ms = self.window.map(|it| it.length.0);
+        request.window_ms = self.window.map(|length| length.0);
         request.replicas = self.replicas;
         request.slice_ms = self.slice.map(|length| length.0);
         request.program = self.program;

@@ -214,13 +214,8 @@ impl Layer {
     }
 
     fn apply(self, settings: &mut Settings) -> Result<()> {
-        let (Self { mut keys, publish, lists, folder, .. }, Settings { config, log, warnings }) =
+        let (Self { mut keys, publish, lists, folder, .. }, Settings { config, log, .. }) =
             (self, settings);
-        let slip = |it: &Publication| {
-            Some(format!("`{}`: {}", it.channel.name, it.channel.keeping.slip("window =")?))
-        };
-        warnings.extend(publish.iter().filter_map(slip));
-        warnings.extend(lists.iter().filter_map(|it| it.options.keeping.slip("window =")));
         for path in [&mut keys.node.tls_cert, &mut keys.node.tls_key].into_iter().flatten() {
             *path = locate(&folder, path);
         }

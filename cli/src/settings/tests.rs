@@ -68,6 +68,8 @@ fn a_mistake_is_named_and_no_value_is_shown() {
         refusal("[[lineup]]\nfrom = 'a'\nwindow = 'long'")
             .starts_with("line 3: line-up 1 of `lineup`: `window`: write a length")
     );
+    assert!(refusal("[[lineup]]\nfrom = 'a'\nwindow = 400").contains("400d for days"));
+    assert!(refusal("[[publish]]\nname = 'a'\nfrom = '/a'\nwindow = '6'").contains("6h for hours"));
     for (text, cause) in [
         ("quota = 1GB", "in \"quotes\""),
         ("zone = “a”", "curly"),
