@@ -224,7 +224,7 @@ impl Server {
             }
             Request::Items => {
                 // A card does not say that its item is closed, so a peer would list it for anybody.
-                let shown = self.library.all().into_iter().filter(|it| it.is_public());
+                let shown = self.library.shown().into_iter().filter(|it| it.is_public());
                 let mut bytes = 0;
                 let cards = shown.map(|it| it.card.clone()).take_while(|card| {
                     bytes += codec::encode(card).len();

@@ -21,7 +21,7 @@ use crate::{
     fixtures::{descriptor, header, key, node, seeded},
     media::{Muxer, facts::Facts, thin},
     recording::{
-        bookings::{Booking, Line, Note, Slot, Stage, Take, What},
+        bookings::{Booking, Countdowns, Diary, Line, Note, Slot, Stage, Take, What},
         correction::Shift,
         placement::{Offer, Placement},
         retention::{Belief, Horizon},
@@ -117,10 +117,20 @@ fn rulings() -> Rulings {
 }
 
 fn horizon() -> Horizon {
-    let mut horizon =
-        Horizon::new(Belief { now_ms: 9000, window_ms: 2000, replicas: 3, epoch: 0 }, None);
-    horizon.advance(Belief { now_ms: 90_000, window_ms: 1000, replicas: 2, epoch: 1 }, 4);
+    let first =
+        Belief { now_ms: 9000, window_ms: 2000, hold_ms: Some(80_000), replicas: 3, epoch: 0 };
+    let mut horizon = Horizon::new(first, None);
+    horizon.advance(Belief { now_ms: 90_000, window_ms: 1000, replicas: 2, epoch: 1, ..first }, 4);
     horizon
+}
+
+/// As the diary has it, and as it is counted.
+fn removal() -> Vec<Vec<u8>> {
+    let (mut diary, mut countdowns) = (Diary::default(), Countdowns::default());
+    let line = Line::Removal(diary.next_removal(Slot { booking: 1, episode: 3 }, true, 4));
+    diary.merge([Note::sign(&key(), &descriptor().id(), line.clone())]);
+    let _ = [0, 5].map(|ran_ms| countdowns.advance(&diary, ran_ms));
+    vec![encode(&line), encode(&countdowns)]
 }
 
 fn requests() -> Vec<Request> {
@@ -360,7 +370,7 @@ fn every_record_encodes_as_it_always_has() {
     };
     let formats =
         [Format::Vp9 { has_sound: true }, Format::Svc { parameter_sets: vec![vec![7].into()] }];
-    let groups: [(&str, Vec<Vec<u8>>); 9] = [
+    let groups: [(&str, Vec<Vec<u8>>); 10] = [
         ("request", requests().iter().map(encode).collect()),
         ("response", responses().iter().map(encode).collect()),
         ("notice", notices().iter().map(encode).collect()),
@@ -370,6 +380,7 @@ fn every_record_encodes_as_it_always_has() {
         ("layer", layers()),
         ("grant", vec![encode(&grant_file)]),
         ("horizon", vec![encode(&horizon())]),
+        ("removal", removal()),
     ];
     let lines = groups.iter().flat_map(|(kind, all)| {
         all.iter().map(move |bytes| format!("{kind} {}\n", HEXLOWER.encode(bytes)))

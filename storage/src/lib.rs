@@ -4,11 +4,11 @@
 
 mod channel;
 mod files;
-mod format;
 mod guarded;
 mod index;
 mod inventory;
 mod membership;
+mod migrate;
 mod pack;
 mod records;
 mod shared;

@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use crate::{
     ChannelStore, Contents, Epitaph, Error, Limits, Payloads, Priority, Records, Result,
     files::{self, At},
-    format,
+    migrate::format,
     records::COPY,
     records::decode,
     shared::Shared,

@@ -1,7 +1,8 @@
 //! Bookings, and the items that come of them.
 
-use std::{fs, ops::Range};
+use std::{collections::BTreeMap, fs, ops::Range};
 
+use hindcast_proto::basics::codec;
 use hindcast_tests::{
     Outcome,
     cluster::{Node, list, recorders, text},
@@ -133,6 +134,98 @@ fn a_series_skips_repeats_and_keeps_an_old_episode_until_the_new_one_is_safe() {
     wait_until("its item to go", || source.titles("").is_empty());
 }
 
+/// A source and another recorder, and a recording that has its copies on both.
+fn recorded() -> ([Node; 2], Value) {
+    let (source, start_s) = (Node::started(""), now_s() - 600);
+    let link = source.import(&feed::counting(0, 20, ""), &format!("--at {start_s} --replicas 2"));
+    let other = recorders(1, &link, "").remove(0);
+    source.wait_until_settled(2);
+    let booked = source.json(&format!("record news --at {start_s} --for 8s --title Kept"));
+    wait_until("its copies", || other.json("recordings")[0]["safe"] == true);
+    let done = once(&other, &booked, "done");
+    ([source, other], done)
+}
+
+fn has_item(node: &Node, recording: &Value) -> bool {
+    node.path("data/items").join(text(&recording["item"])).exists()
+}
+
+#[test]
+fn a_deleted_recording_is_hidden_and_comes_back_after_restarts_with_clocks_a_year_ahead() {
+    let (mut nodes, done) = recorded();
+    let (id, item, due) = (text(&done["id"]), text(&done["item"]), pictures(&nodes[0], &done));
+    for node in &nodes {
+        node.run(&format!("vod remove {item}")).says(1, &["recordings --delete", &id]);
+    }
+    nodes[0].run(&format!("recordings --purge {id}")).says(1, &["first use --delete"]);
+    nodes[0].run(&format!("recordings --restore {id}")).says(1, &["not deleted"]);
+    assert!(nodes[1].run(&format!("recordings --delete {id}")).ok().stdout.contains("--restore"));
+    nodes[1].run(&format!("recordings --purge {id}")).says(1, &["key"]);
+    let words = format!("was deleted by {}", nodes[1].id);
+    for node in &nodes {
+        let row = once(node, &done, "deleted");
+        let left_s = row["restorable_until_ms"].as_u64().unwrap() / 1000 - now_s();
+        assert!(row["removed_by"] == nodes[1].id && left_s.abs_diff(7 * 86_400) < 60, "{row}");
+        assert!(node.titles("").is_empty() && node.get("/page/recordings").ok() == b"[]");
+        node.run(&format!("vod get {item} -o no.ts")).says(1, &["--restore", &id]);
+        node.run("vod get Kept -o no.ts").says(1, &["--restore", &id]);
+        node.wait_for_log(&words);
+    }
+    nodes.iter_mut().for_each(Node::stop);
+    for node in &mut nodes {
+        crate::clocks::shift(node, "+365d");
+        node.start();
+    }
+    once(&nodes[0], &done, "deleted");
+    nodes[0].json(&format!("recordings --restore {id}"));
+    for node in &nodes {
+        assert!(pictures(node, &once(node, &done, "done")) == due && node.titles("") == ["Kept"]);
+        node.wait_for_log("was restored by");
+        assert!(node.log().matches(&words).count() <= 1);
+    }
+}
+
+#[test]
+fn a_deleted_recording_leaves_every_disk_on_purge_or_after_7_days_of_running() {
+    for is_purged in [true, false] {
+        let (mut nodes, done) = recorded();
+        let id = text(&done["id"]);
+        nodes[1].json(&format!("recordings --delete {id}"));
+        if is_purged {
+            nodes[0].json(&format!("recordings --purge {id}"));
+        } else {
+            let file = format!("data/channels/{}/countdowns", text(&done["channel_id"]));
+            let file = nodes[1].path(&file);
+            wait_until("the countdown", || file.exists());
+            nodes[1].stop();
+            let mut all: BTreeMap<u64, u64> = codec::decode(&fs::read(&file).unwrap()).unwrap();
+            all.values_mut().for_each(|ran_ms| *ran_ms = 7 * 86_400_000 - 1000);
+            fs::write(file, codec::encode(&all)).unwrap();
+            nodes[1].start();
+        }
+        wait_until("the item to go", || nodes.iter().all(|it| !has_item(it, &done)));
+        assert_eq!(nodes[1].json("recordings"), json!([]));
+        nodes[1].run(&format!("recordings --restore {id}")).says(1, &["no recording"]);
+    }
+}
+
+#[test]
+fn a_recording_that_is_cancelled_while_it_is_on_is_restored_whole_after_the_window_has_passed() {
+    let (file, source) = (feed::counting(500, 300, ""), Node::started(""));
+    let (port, _) = source.publish("--window 6s --slice 2s");
+    let _encoder = feed::broadcast(&file, port);
+    wait_until("video", || source.recorded_ms() > 0);
+    let booked = source.json("record news --for 16s --title Long");
+    let id = text(&booked["id"]);
+    assert_eq!(source.json(&format!("recordings --cancel {id}"))["state"], "cancelled");
+    wait_until("the window to pass it", || {
+        source.channel()["oldest_ms"].as_u64() > booked["end_ms"].as_u64()
+    });
+    assert!(source.titles("").is_empty());
+    source.json(&format!("recordings --restore {id}"));
+    assert!(pictures(&source, &once(&source, &booked, "done")).len() >= 16 * 25);
+}
+
 #[test]
 fn gaps_are_named_and_filled_when_their_video_comes_and_mistakes_are_refused() {
     let (node, start_s) = (Node::started(""), now_s() - 300);
@@ -191,5 +284,6 @@ fn a_viewer_books_from_the_pages_guide_and_plays_the_recording() {
     node.import(&feed::counting(0, 200, ""), &format!("--at {start_s}"));
     attach(&node, start_s, &[(60..80, "&lt;i&gt;Quiz", "Final"), (900..1800, "Late", "")]);
     Outcome::of(&mut browser("bookings.js", &node.http)).ok();
-    assert_eq!(list(&node.json("recordings")).len(), 1);
+    let states = list(&node.json("recordings")).into_iter().map(|it| text(&it["state"]));
+    assert_eq!(Vec::from_iter(states), ["cancelled", "done"]);
 }

@@ -69,7 +69,7 @@ fn data_folders_of_format_1_migrate_whole_through_kills_and_go_on() {
             fs::read_dir(folder).unwrap().count() == 2 && folder.join("pack").exists()
         };
         wait_until("the migration", || node.slice_folders().iter().all(is_sealed));
-        assert!(fs::read_to_string(node.path("data/format")).unwrap().contains("data 2"));
+        assert!(fs::read_to_string(node.path("data/format")).unwrap().contains("data 3"));
 
         let status = node.status();
         for field in [

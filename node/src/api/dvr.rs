@@ -113,7 +113,7 @@ super::forms! {
         pub start_ms: u64,
         /// When it ends.
         pub end_ms: u64,
-        /// `waiting`, `recording`, `done`, `partial` or `failed`.
+        /// `waiting`, `recording`, `done`, `partial`, `failed`, `cancelled` or `deleted`.
         pub state: String,
         /// Its series goes on.
         pub series: bool,
@@ -128,6 +128,12 @@ super::forms! {
         pub gaps: Vec<Gap>,
         /// Why it has failed.
         pub problem: Option<String>,
+        /// The peer id of the node that cancelled or deleted it.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub removed_by: Option<String>,
+        /// Until when that can be undone, at least.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub restorable_until_ms: Option<u64>,
         /// What its maker should know, such as that a repeat is skipped.
         #[serde(skip_serializing_if = "Vec::is_empty")]
         pub notices: Vec<String>,

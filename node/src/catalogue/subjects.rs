@@ -46,7 +46,7 @@ impl Subjects {
     pub(crate) async fn find(self: &Arc<Self>, id: ChannelId) -> Result<Subject> {
         let text = id.to_string();
         let found = match (self.library.get(&id), self.channels.get(&id)) {
-            (Some(item), _) => Subject::Item(item),
+            (Some(item), _) => self.library.check_shown(&id).map(|()| Subject::Item(item))?,
             (_, Some(_)) => Subject::Channel(self.directory.open(&text).await?),
             _ => {
                 // A refusal is an answer too, so it ends the other search.

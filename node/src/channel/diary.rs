@@ -1,12 +1,17 @@
 //! A channel's diary on this node, the recordings that follow from it, and the video that those hold.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+    time::Duration,
+};
 
 use futures::future::join_all;
 use hindcast_proto::{
     basics::{id::NodeId, signed::Signed},
     exchange::wire::{Notice, Request, Response},
-    recording::bookings::{self, Diary, Note, Recording, Slot, Take},
+    recording::bookings::{self, Countdowns, Diary, Note, Recording, Slot, Take},
+    vod::item::ItemId,
 };
 use hindcast_storage::Error as StoreError;
 use libp2p::PeerId;
@@ -29,7 +34,18 @@ pub(super) struct Bookings {
     /// The digest of the diary that is on disk. The lock keeps writes in order.
     saved: Mutex<u64>,
     plan: watch::Sender<Arc<Vec<Recording>>>,
+    /// The items of the plan's takes, but for those that are dropped.
+    items: Mutex<HashMap<ItemId, Purpose>>,
+    countdowns: Mutex<Countdowns>,
     making: Mutex<BTreeSet<Slot>>,
+}
+
+/// The recording that an item was made for.
+#[derive(Clone, Copy)]
+pub(crate) struct Purpose {
+    pub slot: Slot,
+    /// It was cancelled or deleted, and can be restored.
+    pub is_removed: bool,
 }
 
 /// While it lasts, peers are told that this node is making a recording.
@@ -62,6 +78,26 @@ impl Channel {
 
     pub(crate) fn watch_recordings(&self) -> watch::Receiver<Arc<Vec<Recording>>> {
         self.bookings.plan.subscribe()
+    }
+
+    pub(crate) fn purpose_of(&self, item: &ItemId) -> Option<Purpose> {
+        self.bookings.items.lock().get(item).copied()
+    }
+
+    pub(crate) fn with_countdowns<T>(&self, work: impl FnOnce(&mut Countdowns, &Diary) -> T) -> T {
+        self.with_diary(|diary| work(&mut self.bookings.countdowns.lock(), diary))
+    }
+
+    pub(crate) async fn load_countdowns(self: &Arc<Self>) {
+        let loaded = self.with_store(|channel, store| {
+            store.countdowns().map(|it| *channel.bookings.countdowns.lock() = it)
+        });
+        self.complain(loaded.await);
+    }
+
+    pub(crate) async fn save_countdowns(self: &Arc<Self>) {
+        let countdowns = self.bookings.countdowns.lock().clone();
+        self.complain(self.with_store(move |_, store| store.save_countdowns(&countdowns)).await);
     }
 
     pub(crate) fn with_diary<T>(&self, read: impl FnOnce(&Diary) -> T) -> T {
@@ -106,7 +142,13 @@ impl Channel {
                 &diary,
                 guide.as_deref().map_or(&no_guide, |it| it),
                 episodes.as_deref().map_or(&no_episodes, |it| it),
+                |_| false,
             );
+            let items = plan.iter().flat_map(|it| {
+                let purpose = Purpose { slot: it.slot, is_removed: it.removed.is_some() };
+                it.takes().map(move |(take, _)| (take.item(), purpose))
+            });
+            *self.bookings.items.lock() = items.collect();
             self.bookings.plan.send_replace(Arc::new(plan));
             self.hold();
         }

@@ -26,7 +26,7 @@ use std::{
 };
 
 pub(crate) use clock_report::{report_clock, reset_clock};
-pub(crate) use diary::answer_notes;
+pub(crate) use diary::{Purpose, answer_notes};
 pub(crate) use disk::{Origin, dispensable};
 pub(crate) use gossip::{announce, hear, hear_told, pulse};
 use hindcast_proto::{

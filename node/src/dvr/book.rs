@@ -1,10 +1,10 @@
-//! Takes bookings from users, and cancels them.
+//! Takes bookings from users.
 
 use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    recording::bookings::{Booking, Diary, Line, Recording, State, What},
+    recording::bookings::{Booking, Diary, Line, What},
     records::guide::{Guide, Programme},
 };
 
@@ -21,13 +21,11 @@ use crate::{
 };
 
 const TITLES: usize = 12;
-/// The least of an id that will do.
-const ID_CHARS: usize = 4;
 
 #[derive(new)]
 pub(crate) struct Desk {
-    channels: Arc<Channels>,
-    scribe: Arc<Scribe>,
+    pub(super) channels: Arc<Channels>,
+    pub(super) scribe: Arc<Scribe>,
 }
 
 fn invalid<T>(why: &str) -> Result<T> {
@@ -147,7 +145,9 @@ fn twin(channel: &Channel, new: &Booking) -> Option<Booking> {
         (what, other) => (what, &old.title, old.padding_ms) == (other, &new.title, new.padding_ms),
     };
     let recordings = channel.recordings();
-    let stands = |old: &Booking| recordings.iter().any(|it| it.slot == old.slot() && !it.is_gone());
+    let stands = |old: &Booking| {
+        recordings.iter().any(|it| it.slot == old.slot() && it.is_booked && !it.is_gone())
+    };
     channel.with_diary(|diary| {
         diary.notes().find_map(|note| match &note.line {
             Line::Booking(old) if is_same(old) && stands(old) => Some(old.clone()),
@@ -181,7 +181,7 @@ impl Desk {
             }
             None if !channel.with_diary(Diary::has_room) => {
                 return Err(Error::Conflict(format!(
-                    "`{}` has as many recordings as a channel can; delete some with `hindcast recordings --delete`",
+                    "`{}` has as many recordings as a channel can; delete some with `hindcast recordings --delete` and `--purge`",
                     channel.name
                 )));
             }
@@ -203,43 +203,5 @@ impl Desk {
             .unwrap_or_default();
         notices.extend(shown.notices.iter().cloned());
         Ok(api::Recording { id: slot.id(), notices, ..shown })
-    }
-
-    /// Ends a booking, or skips one episode. With `deletes`, what was recorded goes too.
-    pub(crate) async fn cancel(&self, id: &str, deletes: bool) -> Result<api::Recording> {
-        let id = id.trim().to_lowercase();
-        let mut found: Vec<(Arc<Channel>, Recording, _)> = Vec::new();
-        for channel in self.channels.joined().into_iter().filter(|_| id.len() >= ID_CHARS) {
-            for it in channel.recordings().iter().filter(|it| !it.is_gone()) {
-                let slot =
-                    [it.slot, it.slot.whole()].into_iter().find(|slot| slot.id().starts_with(&id));
-                found.extend(
-                    slot.filter(|slot| found.iter().all(|(.., other)| other != slot))
-                        .map(|slot| (channel.clone(), it.clone(), slot)),
-                );
-            }
-        }
-        let [(channel, recording, slot)] = &found[..] else {
-            let fault =
-                if found.is_empty() { "no recording has" } else { "several recordings have" };
-            return Err(Error::NotFound(format!(
-                "{fault} the id `{}`; `hindcast recordings` lists them",
-                id.escape_debug()
-            )));
-        };
-        channel.gate.check_own_recording(&channel.name)?;
-        let at_ms = channel.state().now_ms();
-        let is_series = recording.is_series_open && slot.episode == 0;
-        if !deletes
-            && !is_series
-            && recording.next().is_none()
-            && recording.state(at_ms) != State::Waiting
-        {
-            return Err(Error::Conflict(
-                "that is recorded already; to remove it from every node, use --delete".into(),
-            ));
-        }
-        self.scribe.write(channel, Line::Cancel { slot: *slot, at_ms, deletes }).await?;
-        Ok(api::Recording { id: slot.id(), ..describe(channel, recording) })
     }
 }

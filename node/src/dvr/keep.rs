@@ -13,7 +13,7 @@ use hindcast_proto::{
 use hindcast_storage::{Interest, Role};
 use parking_lot::Mutex;
 
-use super::scribe::Scribe;
+use super::{countdown, scribe::Scribe};
 use crate::{
     access::Gates,
     base::{
@@ -118,9 +118,9 @@ impl Keeper {
         stage: Stage,
     ) -> Result<()> {
         let id = take.item();
-        // Its publisher has removed or replaced it.
+        // This node has ended it while it was cut off. The others keep theirs.
         if self.library.follow(id).ok() != Some(id) {
-            return self.advance(channel, take, Stage::Dropped).await;
+            return Ok(());
         }
         if !self.library.get(&id).is_some_and(|it| it.is_kept()) {
             let last = self.findings.lock().get(&id).copied();
@@ -129,7 +129,7 @@ impl Keeper {
             }) {
                 return Ok(());
             }
-            if let Ok(item) = self.opener.open(&id.to_string()).await {
+            if let Ok(item) = self.opener.reach(&id.to_string()).await {
                 item.want(Interest::Share).await?;
                 self.library.hints.stir();
             }
@@ -219,12 +219,16 @@ impl Keeper {
     }
 
     pub(crate) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
-        let mut changes = channel.watch_recordings();
-        let _ = changes.wait_for(|all| !all.is_empty()).await;
+        let _ = channel.watch_recordings().wait_for(|all| !all.is_empty()).await;
         self.opening.all().await;
+        tokio::join!(self.keep(&channel), countdown::run(&channel, &self.scribe));
+    }
+
+    async fn keep(self: &Arc<Self>, channel: &Arc<Channel>) {
+        let mut changes = channel.watch_recordings();
         loop {
             let recordings = changes.borrow_and_update().clone();
-            if let Err(error) = self.round(&channel, &recordings).await
+            if let Err(error) = self.round(channel, &recordings).await
                 && channel.state().health.is_news(&error.to_string())
             {
                 tracing::warn!(channel = channel.name, "a recording cannot be kept: {error}");

@@ -2,8 +2,11 @@
 //! `hindcast_proto::recording::bookings` decides; this carries it out.
 
 mod book;
+mod countdown;
+mod find;
 mod keep;
 mod make;
+mod remove;
 mod report;
 mod scribe;
 

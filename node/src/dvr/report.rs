@@ -7,14 +7,18 @@ use hindcast_proto::{
     recording::bookings::{Recording, Stage, State},
 };
 
-use crate::{api, base::clock::spell, channel::Channel};
+use crate::{api, base::clock::spell, channel::Channel, net};
 
 /// A recording that holds the window open for this long after its end is worth a word.
 const OVERDUE_MS: u64 = 600_000;
 
 pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recording {
-    let (airing, state) = (recording.airing(), recording.state(channel.state().now_ms()));
-    let result = recording.result().filter(|_| !matches!(state, State::Waiting | State::Recording));
+    let (removed, now_ms) = (recording.removed.as_ref(), channel.state().now_ms());
+    let airing = recording.airing().or(removed.and_then(|it| it.airing.clone()));
+    let state = recording.state(now_ms);
+    let result = recording
+        .result()
+        .filter(|_| matches!(state, State::Done | State::Partial | State::Failed));
     let gaps = result
         .iter()
         .flat_map(|it| &it.gaps)
@@ -35,6 +39,8 @@ pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recordi
             State::Done => "done",
             State::Partial => "partial",
             State::Failed => "failed",
+            State::Cancelled => "cancelled",
+            State::Deleted => "deleted",
         }
         .into(),
         series: recording.is_series_open,
@@ -45,7 +51,10 @@ pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recordi
         }),
         gaps: gaps.collect(),
         problem: result.and_then(|it| it.failure.clone()),
-        notices: notices(channel, recording, state),
+        removed_by: removed.map(|it| net::peer_id(&it.by).to_string()),
+        restorable_until_ms: removed
+            .map(|it| channel.with_countdowns(|all, _| all.until_ms(&it.removal, now_ms))),
+        notices: if removed.is_some() { Vec::new() } else { notices(channel, recording, state) },
     }
 }
 
@@ -78,14 +87,19 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
     all
 }
 
-/// By their start. A series is listed by its episodes, or by itself while it has none.
+/// By their start. A series is listed by its episodes, or by itself while it has none or can
+/// be restored.
 pub(crate) fn recordings(channels: &[Arc<Channel>]) -> Vec<api::Recording> {
     let mut all = Vec::new();
     for channel in channels {
         for booking in
             channel.recordings().chunk_by(|one, other| one.slot.booking == other.slot.booking)
         {
-            let listed: Vec<_> = booking.iter().filter(|it| it.airing().is_some()).collect();
+            let is_listed = |it: &&Recording| {
+                it.airing().is_some()
+                    || it.removed.as_ref().is_some_and(|own| own.removal.slot == it.slot)
+            };
+            let listed: Vec<_> = booking.iter().filter(is_listed).collect();
             let series = booking.first().filter(|it| it.is_series_open && listed.is_empty());
             all.extend(listed.into_iter().chain(series).map(|it| describe(channel, it)));
         }
@@ -106,7 +120,7 @@ pub(crate) fn warnings(channel: &Channel) -> Option<String> {
     recordings.iter().find(is_holding).map(|it| {
         format!(
             "{} more than the window is kept until the recording \"{}\" is whole and has its copies; bring the other recorders \
-             back or give them room, or give it up with `hindcast recordings --delete {}`",
+             back or give them room, or give it up with `hindcast recordings --delete {}` and then `--purge`",
             Length(extra_ms).rounded(),
             it.title,
             it.slot.id()

@@ -191,8 +191,7 @@ fn revise(
             Length(new.window_ms)
         )
     });
-    let fate =
-        "after 24h of running at the latest, and sooner if space is needed or on `hindcast prune`";
+    let fate = "and sooner if space is needed or on `hindcast prune`";
     let shorter = (new.window_ms < old.window_ms && bytes > 0).then(|| {
         format!(
             "the window of {} sets aside {} of video ({} for each copy). To get it back, publish \
@@ -206,7 +205,7 @@ fn revise(
     let fewer = (new.replicas < old.replicas && state.recorded().is_some()).then(|| {
         format!(
             "copies beyond the first {} are set aside. To keep them, publish again with --replicas \
-             {}. They are deleted {fate}",
+             {}. They are deleted after 24h of running, {fate}",
             new.replicas, old.replicas
         )
     });

@@ -140,7 +140,7 @@ impl Parts {
         let watches = build!(Watches(usage, fetcher, reader));
 
         // vod
-        let library = build!(Library(net, tasks, store, quota_bytes, gates, room, usage));
+        let library = build!(Library(net, tasks, store, quota_bytes, gates, room, usage, channels));
         let uploader = build!(Uploader(traffic));
         let swarms = build!(Swarms(net, tasks, store, grace, traffic, asker, library, uploader));
         let news = build!(News(net, library));

@@ -35,7 +35,7 @@ use crate::{
         error::{Error, Result},
         tasks::{Tasks, blocking},
     },
-    membership::Room,
+    membership::{Channels, Room},
     net::{self, CONTROL_DEADLINE, Net},
     transfer::Usage,
 };
@@ -52,6 +52,7 @@ pub(crate) struct Library {
     gates: Arc<Gates>,
     room: Arc<Room>,
     usage: Arc<Usage>,
+    pub(super) channels: Arc<Channels>,
     #[new(default)]
     items: RwLock<BTreeMap<ItemId, Arc<Item>>>,
     /// Held while an item's folder is made or deleted.
@@ -178,7 +179,9 @@ impl Library {
     pub(crate) fn kept(&self, text: &str) -> Result<Arc<Item>> {
         let id = match net::as_link(text)? {
             Some(link) => link.channel,
-            None => titled(text, &self.all().iter().map(|item| item.entry()).collect::<Vec<_>>())?,
+            None => {
+                titled(text, &self.shown().iter().map(|item| item.entry()).collect::<Vec<_>>())?
+            }
         };
         self.get(&id).ok_or_else(|| {
             Error::NotFound("this node does not have that item; see `hindcast vod list`".into())
@@ -242,7 +245,8 @@ impl Library {
     }
 
     /// Takes authentic endings in, and deletes their items. One that is kept and was replaced stays for now.
-    pub(super) async fn bury(&self, entries: Vec<Signed<Entry>>) -> Result<()> {
+    pub(super) async fn bury(&self, mut entries: Vec<Signed<Entry>>) -> Result<()> {
+        entries.retain(|it| self.purpose_of(&it.id()).is_none());
         let items: Vec<Arc<Item>> = entries.iter().filter_map(|it| self.get(&it.id())).collect();
         let epitaph = |entry: Signed<Entry>| {
             let item = self.get(&entry.id());

@@ -15,6 +15,7 @@ mod overflow;
 mod peer_items;
 mod play;
 mod publish;
+mod recorded;
 mod report;
 mod succession;
 mod swarm;

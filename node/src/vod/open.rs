@@ -58,6 +58,12 @@ pub(crate) struct Opener {
 impl Opener {
     /// The item that a title, an id or a link means, or its replacement.
     pub(crate) async fn open(self: &Arc<Self>, text: &str) -> Result<Arc<Item>> {
+        let item = self.reach(text).await?;
+        self.library.check_shown(&item.id).map(|()| item)
+    }
+
+    /// The same, also if it is that of a deleted recording.
+    pub(crate) async fn reach(self: &Arc<Self>, text: &str) -> Result<Arc<Item>> {
         let own = self.library.kept(text);
         let granted = own.is_err().then(|| self.gates.find(text)).flatten();
         let link = match (granted.or(net::as_link(text)?), own) {
@@ -67,7 +73,8 @@ impl Opener {
                 let mut entries: Vec<Entry> =
                     self.peer_items.list().await.into_iter().map(|it| it.entry).collect();
                 // The error lists titles, and anybody who may play an open item here can get it.
-                let shown = self.library.all().into_iter().map(|it| (it.is_public(), it.entry()));
+                let is_listed = |it: &Item| it.is_public() && self.library.is_shown(&it.id);
+                let shown = self.library.all().into_iter().map(|it| (is_listed(&it), it.entry()));
                 entries.extend(
                     shown
                         .filter(|(is_public, it)| *is_public || it.metadata.title == text)

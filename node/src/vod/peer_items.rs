@@ -49,8 +49,11 @@ impl PeerItems {
         let ask =
             async |known: Option<Arc<All>>| Arc::new(self.ask_all(known.unwrap_or_default()).await);
         let all = self.heard.get(LIFE, ask).await;
-        let is_other =
-            |id| self.library.get(id).is_none() && self.library.endings.get(id).is_none();
+        let is_other = |id| {
+            self.library.get(id).is_none()
+                && self.library.endings.get(id).is_none()
+                && self.library.is_shown(id)
+        };
         all.iter()
             .filter(|(id, it)| is_other(id) && it.entry.is_available(system_ms()))
             .map(|(_, it)| it.clone())

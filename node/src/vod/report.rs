@@ -78,7 +78,7 @@ impl ItemReport {
             .map(|it| self.outline(&it.card, it.entry, vec![it.peer]));
         let mut all: Vec<_> = self
             .library
-            .all()
+            .shown()
             .iter()
             .map(|item| self.describe(item, false))
             .chain(others)
@@ -166,7 +166,7 @@ impl ItemReport {
 
     /// Names the items that one more failure would lose.
     pub(super) fn single_copies(&self) -> Option<String> {
-        let mut items = self.library.all();
+        let mut items = self.library.shown();
         items.retain(|item| item.state().counted.is_some_and(|(copies, _)| copies == 1));
         let mut titles: Vec<String> = items
             .iter()

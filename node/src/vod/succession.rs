@@ -75,6 +75,7 @@ impl Succession {
     /// Has every node take one item for another. A new one from here gets the old one's files, unless
     /// it has its own.
     pub(crate) async fn replace(&self, old: &Item, new: &Item) -> Result<()> {
+        self.library.check_removable(old)?;
         old.own_key()?;
         if old.id == new.id {
             return Err(Error::Invalid(

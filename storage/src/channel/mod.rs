@@ -10,7 +10,12 @@ use std::{collections::HashSet, path::PathBuf, sync::Arc};
 use hindcast_proto::{
     basics::{codec, id::Hash, signed::Signed},
     exchange::wire::Papers,
-    recording::{bookings::Note, retention::Horizon, roster::Acquaintance, rulings::Rulings},
+    recording::{
+        bookings::{Countdowns, Note},
+        retention::Horizon,
+        roster::Acquaintance,
+        rulings::Rulings,
+    },
     records::{
         access::Book, channel::Descriptor, episodes::Episodes, guide::Guide, header::Header,
         lineup::Station, summary::Summary,
@@ -23,7 +28,7 @@ use stored::{Slices, Stored};
 pub use video::{Check, Stock};
 
 use crate::{
-    Custody, Error, Listings, Membership, Result, files, index::Index, inventory, records::decode,
+    Custody, Error, Listings, Membership, Result, files, index::Index, migrate, records::decode,
     shared::Shared,
 };
 
@@ -83,22 +88,20 @@ impl ChannelStore {
             false => Index::open(place.clone(), shared.space.share(), records.clone()),
         };
         let found = resume::resume(&shared, &path, (&index, indexed), descriptor.as_ref())?;
-        let (mut held, mut resting, mut is_listed) = (Vec::new(), Vec::new(), true);
+        let (mut held, mut resting) = (Vec::new(), Vec::new());
         for (&slice_ms, stored) in &found.slices {
             match stored {
                 Stored::Resting(rest) => resting.push((slice_ms, rest.tag)),
                 Stored::Open(slice) => {
                     let hashes: HashSet<Hash> = slice.holdings().spots.keys().copied().collect();
                     held.extend((!hashes.is_empty()).then_some((slice_ms, hashes)));
-                    is_listed &= !is_item || inventory::path(slice.path()).exists();
                 }
             }
         }
-        // In format 1 an item has an index. It goes once the inventories are durable.
-        if is_item && place.exists() {
+        if is_item {
             index = none();
-            let _ =
-                is_listed.then(|| files::sync_disk(&path).and_then(|()| files::discard(&place)));
+            let open = found.slices.values().filter_map(|it| Some(it.open()?.path()));
+            migrate::slices::drop_item_index(&path, open);
         }
         let store = Self {
             slices: Mutex::new(Slices::new(found.slices, shared.space.share())),
@@ -144,7 +147,21 @@ impl ChannelStore {
         self.save("diary", &notes)
     }
 
-    /// All of those, and the guide.
+    /// Remembers how long the node has known each removal in the diary.
+    pub fn save_countdowns(&self, countdowns: &Countdowns) -> Result<()> {
+        self.save_single("countdowns", countdowns)
+    }
+
+    /// If they are lost, they begin anew.
+    pub fn countdowns(&self) -> Result<Countdowns> {
+        Ok(self
+            .shared
+            .records
+            .read_single(&self.path.join("countdowns"), decode)?
+            .unwrap_or_default())
+    }
+
+    /// The guide, its episodes, the station and the diary.
     pub fn papers(&self) -> Result<Papers> {
         Ok(Papers {
             notes: self.read("diary")?.unwrap_or_default(),
@@ -213,12 +230,13 @@ impl ChannelStore {
 
     /// Remembers how far back video is safe from being deleted.
     pub fn save_horizon(&self, horizon: &Horizon) -> Result<()> {
-        self.save_single("horizon", horizon)
+        let _alive = self.index()?;
+        files::write_private(&self.path.join("horizon"), &migrate::horizon::encode(horizon))
     }
 
-    /// The horizon, unless the folder is new or of format 1, or that is lost.
+    /// The horizon, unless the folder has none or that is lost.
     pub fn horizon(&self) -> Result<Option<Horizon>> {
-        self.shared.records.read_single(&self.path.join("horizon"), decode)
+        self.shared.records.read_single(&self.path.join("horizon"), migrate::horizon::decode)
     }
 
     /// Remembers what the channel's key has ruled.

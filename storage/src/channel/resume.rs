@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, HashMap},
     fs,
-    path::{Path, PathBuf},
+    path::Path,
     sync::Arc,
 };
 
@@ -18,7 +18,7 @@ use crate::{
     files::{self, At},
     index::{Index, Indexed, Rest},
     inventory::{self, Holdings, Inventory, Line},
-    pack,
+    migrate, pack,
     shared::Shared,
     slice::Slice,
 };
@@ -131,13 +131,7 @@ fn read_resting(
 /// The names of the slices' folders, by their start.
 fn names(shared: &Shared, root: &Path) -> Result<BTreeMap<u64, Name>> {
     let mut names = BTreeMap::<u64, Name>::new();
-    for mut folder in files::sweep::<Name>(root)? {
-        // Format 1 mended a slice by moving it to this name for a moment.
-        let own: PathBuf = folder.with_extension("");
-        let is_stranded = folder.extension().is_some_and(|it| it == "old") && !own.exists();
-        if is_stranded && files::named::<u64>(&own).is_some() && fs::rename(&folder, &own).is_ok() {
-            folder = own;
-        }
+    for folder in files::sweep::<Name>(root)?.into_iter().map(migrate::slices::recall_stranded) {
         match files::named::<Name>(&folder).filter(|it| it.tag.is_some() || !folder.is_file()) {
             // A backup that was copied over the folder leaves two. The one that sorts last is at rest.
             Some(name) => (names.insert(name.slice_ms, name).into_iter())
@@ -175,7 +169,7 @@ pub(super) fn open(
         }
     };
     let is_behind = in_index.keys().any(|hash| !found.holdings.spots.contains_key(hash));
-    // A slice of format 1 has no inventory, and its index is right.
+    // Where there is no inventory at all, the index is believed.
     let is_doubtful = if is_absent { in_index.is_empty() } else { found.is_torn || is_behind };
     let (slice, pack_end) = (with_index(found.holdings.clone()), found.holdings.pack_end());
     if is_doubtful || pack_bytes != pack_end {

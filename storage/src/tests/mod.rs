@@ -80,7 +80,7 @@ fn a_folder_in_use_or_of_a_later_format_is_refused() {
     let first = Store::open(folder.path(), Limits::default()).unwrap();
     assert!(matches!(Store::open(folder.path(), Limits::default()), Err(Error::InUse(_))));
     drop(first);
-    fs::write(folder.path().join("format"), "hindcast data 3").unwrap();
+    fs::write(folder.path().join("format"), "hindcast data 4").unwrap();
     assert!(matches!(Store::open(folder.path(), Limits::default()), Err(Error::Format(..))));
 }
 

@@ -1,7 +1,6 @@
 //! The video of one slice that is not in its pack: new video in sled, or the files of format 1.
 
 mod database;
-mod folder;
 mod log;
 
 use std::{
@@ -14,11 +13,8 @@ use std::{
 
 use hindcast_proto::basics::id::Hash;
 
-use self::{
-    database::{Database, OpenDatabases},
-    folder::Folder,
-};
-use crate::{Error, Result};
+use self::database::{Database, OpenDatabases};
+use crate::{Error, Result, migrate::Folder};
 
 /// Where a data folder keeps new video. Old video is in packs, and the index in sled, either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -72,7 +72,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 .filter(|it| it.is_sound())
                 .map(|it| (*it).clone())
                 .unwrap_or_default();
-            let recordings = bookings::plan(&diary, &guide, &episodes);
+            let recordings = bookings::plan(&diary, &guide, &episodes, |_| false);
             for it in &recordings {
                 let _ = (it.state(1 << 40), it.hold_ms(1 << 40, |_| true), it.attempt());
             }

@@ -148,7 +148,13 @@ impl State {
     ) -> Self {
         let (now, settings) = (uptime(), descriptor.settings());
         // Nothing is behind the horizon until the store is attached.
-        let belief = Belief { now_ms: 0, window_ms: 0, replicas: settings.replicas, epoch: 0 };
+        let belief = Belief {
+            now_ms: 0,
+            window_ms: 0,
+            hold_ms: None,
+            replicas: settings.replicas,
+            epoch: 0,
+        };
         let mut ledger = Ledger::new(settings);
         ledger.set_grid(descriptor.grid());
         Self {

@@ -23,6 +23,8 @@ const EXACT_MS: u64 = 1000;
 const RECENT_MS: u64 = 3_600_000;
 /// Video that is older than its stamps say is moved if that would cost this part of its window.
 const WINDOW_PARTS: u64 = 10;
+/// A machine whose clock is this near to the channel's time bears that out. `status` warns beyond it.
+const WITNESS_MS: u64 = 60_000;
 
 /// Headers that one node has signed under a guess.
 pub(crate) struct Run {
@@ -108,6 +110,12 @@ impl State {
             && self.timeline().starting(later_ms..u64::MAX).any(|it| !is_provisional(it.term));
         if !is_refuted && self.trust.heeds_member(sample, self.rulings.epoch()) {
             self.set_time(sample.channel_lead_ms, Cause::Member(sample.epoch));
+        } else if [sample.system_lead_ms, self.clock_lead_ms()]
+            .iter()
+            .all(|it| it.unsigned_abs() <= WITNESS_MS)
+        {
+            // It takes two machines, as members repeat the time of a source whose clock is wrong.
+            self.horizon.confirm_time();
         }
     }
 

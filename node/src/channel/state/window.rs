@@ -87,11 +87,10 @@ impl State {
     fn belief(&self) -> Belief {
         let (settings, mut now_ms) = (self.settings(), self.time_ms());
         if !self.clock.is_confirmed() && since(self.opened_at) < CLOCK_PATIENCE_MS {
-            now_ms = now_ms.min(self.horizon.belief().now_ms);
+            now_ms = now_ms.min(self.horizon.belief.now_ms);
         }
-        let held_ms = self.hold_ms.map_or(0, |from_ms| now_ms.saturating_sub(from_ms));
-        let (window_ms, replicas) = (settings.window_ms.max(held_ms), settings.replicas);
-        Belief { now_ms, window_ms, replicas, epoch: self.rulings.epoch() }
+        let (window_ms, replicas) = (settings.window_ms, settings.replicas);
+        Belief { now_ms, window_ms, hold_ms: self.hold_ms, replicas, epoch: self.rulings.epoch() }
     }
 
     /// The start of the oldest slice that is not behind the horizon.
@@ -157,7 +156,7 @@ impl State {
         loose.into_iter().for_each(|header| drop(self.file(header)));
         contents.held.into_iter().for_each(|(slice_ms, held)| self.ledger.set_held(slice_ms, held));
         if let Some(lead_ms) = lead_ms {
-            self.guess_time(lead_ms, horizon.as_ref().map_or(0, |it| it.belief().now_ms));
+            self.guess_time(lead_ms, horizon.as_ref().map_or(0, |it| it.belief.now_ms));
         }
         self.horizon = horizon.unwrap_or_else(|| self.first_horizon());
         self.slide(0);
@@ -185,7 +184,7 @@ impl State {
             _ => self.horizon.advance(belief, ran_ms),
         }
         self.horizon.obey(&self.rulings, &self.descriptor);
-        let start_ms = self.slice_of(belief.now_ms.saturating_sub(belief.window_ms));
+        let start_ms = self.slice_of(belief.start_ms());
         let last_ms = std::mem::replace(&mut self.window_start_ms, start_ms);
         let moving: Vec<Signed<Header>> = match start_ms < last_ms {
             true => self.aside.hidden.extract(|header| header.start_ms >= start_ms),

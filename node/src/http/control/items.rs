@@ -141,6 +141,7 @@ async fn remove(
     reach: Parameters<Reach>,
 ) -> Result<Json<api::Item>> {
     let (is_signed, item) = (reach?.everywhere, handles.library.kept(&item)?);
+    handles.library.check_removable(&item)?;
     let last = Json(handles.item_report.describe(&item, false));
     handles
         .tasks

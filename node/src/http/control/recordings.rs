@@ -1,4 +1,4 @@
-//! The routes that book, list and cancel recordings.
+//! The routes that book, list, cancel and restore recordings.
 
 use std::sync::Arc;
 
@@ -34,6 +34,8 @@ impl RecordingRoutes {
         OpenApiRouter::new()
             .routes(routes!(recordings, record))
             .routes(routes!(cancel_recording))
+            .routes(routes!(restore_recording))
+            .routes(routes!(purge_recording))
             .with_state(self)
     }
 }
@@ -63,7 +65,7 @@ async fn record(
 #[into_params(parameter_in = Query)]
 #[serde(deny_unknown_fields)]
 struct Cancellation {
-    /// Also delete what was recorded, on every member.
+    /// Also delete what was recorded, on every member. That can be undone for 7 days.
     #[serde(default)]
     delete: bool,
 }
@@ -86,4 +88,34 @@ async fn cancel_recording(
         .clone()
         .whole(async move { handles.desk.cancel(&id, deletes).await.map(Json) })
         .await
+}
+
+/// Undo the cancellation or deletion of a recording, within 7 days
+#[utoipa::path(
+    post,
+    path = "/recordings/{id}/restore",
+    params(("id" = String, Path, description = "That of a recording or of its booking")),
+    responses((status = OK, body = api::Recording)),
+)]
+async fn restore_recording(
+    State(handles): Handles,
+    Path(id): Path<String>,
+) -> Result<Json<api::Recording>> {
+    handles.tasks.clone().whole(async move { handles.desk.restore(&id).await.map(Json) }).await
+}
+
+/// Delete a cancelled or deleted recording for good, on every member
+///
+/// It takes the channel's key.
+#[utoipa::path(
+    post,
+    path = "/recordings/{id}/purge",
+    params(("id" = String, Path, description = "That of a recording or of its booking")),
+    responses((status = OK, body = api::Recording)),
+)]
+async fn purge_recording(
+    State(handles): Handles,
+    Path(id): Path<String>,
+) -> Result<Json<api::Recording>> {
+    handles.tasks.clone().whole(async move { handles.desk.purge(&id).await.map(Json) }).await
 }

@@ -51,6 +51,7 @@ async fn list(
     Json(
         dvr::recordings(&channels)
             .into_iter()
+            .filter(|it| it.removed_by.is_none())
             .map(|it| api::Recording { problem: None, ..it })
             .collect(),
     )

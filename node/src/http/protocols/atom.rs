@@ -67,7 +67,7 @@ async fn feed(
     let (base, query, peer) =
         (guard::base(&handles.site, &headers), pass.suffix('?'), handles.net.local.to_string());
     let site = atom::Site { base: &base, query: &query, peer: &peer };
-    let mut items = handles.library.all();
+    let mut items = handles.library.shown();
     items.retain(|it| it.is_kept() && it.is_public());
     let mut entries: Vec<_> = items.iter().map(|it| (it, it.entry())).collect();
     entries.sort_by_key(|(it, entry)| {

@@ -1,6 +1,6 @@
 //! The records in a diary.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use serde::{Deserialize, Serialize};
 
@@ -118,6 +118,11 @@ impl Slot {
         Self { episode: 0, ..self }
     }
 
+    /// The slots that it stands for.
+    pub fn span(self) -> RangeInclusive<Self> {
+        self..=if self.episode == 0 { Self { episode: u64::MAX, ..self } } else { self }
+    }
+
     pub fn number(self) -> u64 {
         if self.episode == 0 { self.booking } else { number(&self) }
     }
@@ -217,9 +222,46 @@ pub enum Stage {
     Dropped,
 }
 
+/// How far a removal has got. It never goes back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Step {
+    /// What it takes away is hidden, and kept.
+    Restorable,
+    /// That is dropped.
+    Final,
+    /// It is undone. This comes last, so a member that has not heard of it drops only its own copy.
+    Restored,
+}
+
+/// Cancels or deletes what a slot stands for. The two are undone apart, so a series that was cancelled
+/// and later deleted does not begin again when its episodes are restored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Removal {
+    pub slot: Slot,
+    /// What was recorded goes too.
+    pub deletes: bool,
+    /// One more than that of the removal which its writer knew. So no clock decides which is the latest.
+    pub serial: u32,
+    /// No take that its writer knew was made after this.
+    pub at_ms: u64,
+    pub step: Step,
+}
+
+impl Removal {
+    /// Whether it takes away the recording that has these takes. A cancellation leaves one that had
+    /// a take already. A first attempt shows that, as a full diary forgets takes that were dropped.
+    pub(super) fn takes_away<'a>(&self, takes: impl IntoIterator<Item = &'a Take>) -> bool {
+        let takes = Vec::from_iter(takes);
+        self.deletes
+            || takes.iter().all(|it| it.made_ms > self.at_ms)
+                && takes.iter().map(|it| it.attempt).min().unwrap_or(0) == 0
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Line {
     Booking(Booking),
+    /// Ends a slot at once and for good. Only stored diaries have it; nodes write a [`Removal`].
     Cancel {
         slot: Slot,
         at_ms: u64,
@@ -227,6 +269,7 @@ pub enum Line {
         deletes: bool,
     },
     Take(Box<Signed<Take>>, Stage),
+    Removal(Removal),
 }
 
 /// A line, signed by the node that wrote it.
@@ -240,7 +283,11 @@ impl Record for Note {
     const KIND: &'static str = "hindcast note";
 
     fn is_sound(&self) -> bool {
-        !matches!(&self.line, Line::Booking(it) if it.fault().is_some())
+        match &self.line {
+            Line::Booking(booking) => booking.fault().is_none(),
+            Line::Removal(removal) => removal.at_ms <= TIME_MS,
+            Line::Cancel { .. } | Line::Take(..) => true,
+        }
     }
 }
 

@@ -1,16 +1,22 @@
 //! Works the recordings out from a diary and a guide: what is still to be made, and which video must
 //! stay for that.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use super::{
     broadcast::Broadcast,
     diary::Diary,
-    notes::{Booking, LEAST_GAP_MS, Line, Slot, Stage, Take, What, short},
+    notes::{Booking, LEAST_GAP_MS, Line, Removal, Slot, Stage, Step, Take, What, short},
     series::Titles,
 };
 use crate::{
-    basics::signed::{PublicKey, Signed},
+    basics::{
+        id::NodeId,
+        signed::{PublicKey, Signed},
+    },
     records::{
         episodes::{Episode, Episodes},
         guide::{Guide, REACH_MS},
@@ -41,6 +47,18 @@ pub enum State {
     Done,
     Partial,
     Failed,
+    Cancelled,
+    Deleted,
+}
+
+/// Why a recording is hidden, while it can be restored.
+#[derive(Clone, Debug)]
+pub struct Removed {
+    /// Its own removal, or that of its series.
+    pub removal: Removal,
+    pub by: NodeId,
+    /// What it showed as its times.
+    pub airing: Option<Airing>,
 }
 
 #[derive(Clone, Debug)]
@@ -49,11 +67,14 @@ pub struct Recording {
     pub title: String,
     /// How many episodes of its series are kept.
     pub keep: Option<u16>,
+    /// Its booking stands.
+    pub is_booked: bool,
     /// Its series still takes new episodes.
     pub is_series_open: bool,
     /// The guide no longer has its programme.
     pub is_unlisted: bool,
-    /// In order. There are none once it is cancelled.
+    pub removed: Option<Removed>,
+    /// In order. A removal leaves those that had begun, until it is final.
     airings: Vec<Airing>,
     /// The best first.
     takes: Vec<(Signed<Take>, Stage)>,
@@ -75,7 +96,9 @@ impl Recording {
             slot,
             title: title.into(),
             keep: None,
+            is_booked: false,
             is_series_open: false,
+            removed: None,
             is_unlisted: false,
             airings,
             takes,
@@ -105,7 +128,7 @@ impl Recording {
         self.takes().find(|(_, stage)| *stage == Stage::Safe).map(|(take, _)| take)
     }
 
-    /// Whether it was deleted, or has made way for newer episodes.
+    /// Whether it was removed for good, or has made way for newer episodes.
     pub fn is_gone(&self) -> bool {
         self.is_deleted || self.takes().next().is_none() && !self.takes.is_empty()
     }
@@ -142,6 +165,29 @@ impl Recording {
         self.airings.push(airing);
     }
 
+    /// Its booking has ended.
+    fn close(&mut self) {
+        (self.keep, self.is_booked, self.is_series_open) = (None, false, false);
+    }
+
+    /// A broadcast that had begun is still recorded to its end, so that all of it can be restored.
+    fn remove(&mut self, removal: Removal, by: NodeId) {
+        let airing = self.airing().or(self.removed.as_ref().and_then(|it| it.airing.clone()));
+        let is_final = removal.step == Step::Final;
+        self.airings.retain(|it| !is_final && it.span.start <= removal.at_ms);
+        if removal.slot.episode == 0 {
+            self.close();
+        }
+        if self.is_gone() || !removal.takes_away(self.takes.iter().map(|(take, _)| &**take)) {
+            return;
+        }
+        self.removed = (!is_final).then_some(Removed { removal, by, airing });
+        if is_final {
+            self.is_deleted = true;
+            self.takes.iter_mut().for_each(|(_, stage)| *stage = Stage::Dropped);
+        }
+    }
+
     /// The broadcast to record next. A repeat counts only while there is no whole take.
     pub fn next(&self) -> Option<&Airing> {
         let lacks_video = self.takes().all(|(take, _)| take.missing_ms > 0);
@@ -170,6 +216,9 @@ impl Recording {
     }
 
     pub fn state(&self, now_ms: u64) -> State {
+        if let Some(Removed { removal, .. }) = self.removed {
+            return if removal.deletes { State::Deleted } else { State::Cancelled };
+        }
         let shown = self.airing();
         let result =
             self.result().filter(|take| shown.as_ref().is_some_and(|it| it.aired == take.aired));
@@ -271,7 +320,14 @@ pub(super) fn second_try(slot: Slot) -> Slot {
 }
 
 /// A series is also there as a recording with the episode 0, which has no broadcast.
-pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording> {
+///
+/// A booking whose author `is_ended` records no more, and keeps its takes.
+pub fn plan(
+    diary: &Diary,
+    guide: &Guide,
+    episodes: &Episodes,
+    is_ended: impl Fn(&NodeId) -> bool,
+) -> Vec<Recording> {
     let (mut all, titles) = (BTreeMap::<Slot, Recording>::new(), Titles::new(guide, episodes));
     for note in diary.notes() {
         if let Line::Take(take, stage) = &note.line {
@@ -282,10 +338,13 @@ pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording>
         }
     }
     all.values_mut().for_each(|it| it.takes.sort_by_key(|(take, _)| take.rank()));
+    let mut booked = BTreeSet::new();
     for note in diary.notes() {
         let Line::Booking(booking) = &note.line else { continue };
-        let whole = booking.slot();
-        let own = whole..=Slot { episode: u64::MAX, ..whole };
+        let (whole, own) = (booking.slot(), booking.slot().span());
+        if is_ended(&note.author) || !booked.insert(whole) {
+            continue;
+        }
         all.entry(whole).or_insert_with(|| Recording::new(whole, &booking.title));
         let keep = if let What::Series { keep, .. } = booking.what { Some(keep) } else { None };
         let mut airings = airings(booking, &titles);
@@ -320,15 +379,24 @@ pub fn plan(diary: &Diary, guide: &Guide, episodes: &Episodes) -> Vec<Recording>
             let slot = Slot { episode, ..whole };
             all.entry(slot).or_insert_with(|| Recording::new(slot, &booking.title)).add(airing);
         }
-        all.range_mut(own)
-            .for_each(|(_, it)| (it.keep, it.is_series_open) = (keep.flatten(), keep.is_some()));
+        for (_, it) in all.range_mut(own) {
+            (it.is_booked, it.keep, it.is_series_open) = (true, keep.flatten(), keep.is_some());
+        }
     }
     for note in diary.notes() {
         let Line::Cancel { slot, deletes, .. } = note.line else { continue };
-        let last = if slot.episode == 0 { Slot { episode: u64::MAX, ..slot } } else { slot };
-        for (_, it) in all.range_mut(slot..=last) {
+        for (_, it) in all.range_mut(slot.span()) {
             (it.airings, it.is_deleted) = (Vec::new(), it.is_deleted || deletes);
+            if slot.episode == 0 {
+                it.close();
+            }
         }
+    }
+    // The last that covers a recording is shown, and is the first to be undone.
+    let mut removals = Vec::from_iter(diary.removals().filter(|(it, _)| it.step != Step::Restored));
+    removals.sort_by_key(|(it, _)| (it.deletes, it.slot.episode == 0));
+    for (removal, by) in removals {
+        all.range_mut(removal.slot.span()).for_each(|(_, it)| it.remove(removal, by));
     }
     all.into_values().collect()
 }

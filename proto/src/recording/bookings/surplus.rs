@@ -14,7 +14,7 @@ pub fn surplus(recordings: &[Recording]) -> Vec<(&Signed<Take>, Vec<&Signed<Take
         let counts = |it: &&Recording| {
             let is_retried =
                 series.binary_search_by_key(&second_try(it.slot), |it| it.slot).is_ok();
-            !it.is_deleted && !it.is_mistaken && !is_retried
+            !it.is_deleted && it.removed.is_none() && !it.is_mistaken && !is_retried
         };
         let safe = Vec::from_iter(series.iter().filter(counts).filter_map(Recording::safe));
         for recording in series {
@@ -23,7 +23,9 @@ pub fn surplus(recordings: &[Recording]) -> Vec<(&Signed<Take>, Vec<&Signed<Take
                 all.extend(takes.map(|it| (it, Vec::new())));
                 continue;
             }
-            let Some(best) = recording.safe() else { continue };
+            let Some(best) = recording.safe().filter(|_| recording.removed.is_none()) else {
+                continue;
+            };
             // An episode with gaps does not push a whole one out.
             let is_heir = |it: &&Signed<Take>| {
                 it.aired.start > best.aired.start

@@ -13,6 +13,7 @@ use crate::{
 };
 
 const MINUTE: u64 = 60_000;
+const DAY: u64 = 86_400_000;
 
 fn minutes(span: &Range<u64>) -> Range<u64> {
     span.start / MINUTE..span.end / MINUTE
@@ -78,7 +79,31 @@ impl Channel {
     }
 
     fn plan(&self) -> Vec<Recording> {
-        plan(&self.diary, &self.guide, &self.episodes)
+        plan(&self.diary, &self.guide, &self.episodes, |_| false)
+    }
+
+    fn remove(&mut self, slot: Slot, deletes: bool, minute: u64) -> Removal {
+        let removal = self.diary.next_removal(slot, deletes, minute * MINUTE);
+        self.note(Line::Removal(removal));
+        removal
+    }
+
+    fn step(&mut self, removal: Removal, step: Step) {
+        self.note(Line::Removal(Removal { step, ..removal }));
+    }
+
+    /// A series with episodes at the minutes 60, 120 and 180, of which the first is recorded.
+    fn series(keep: Option<u16>) -> (Self, Signed<Take>) {
+        let mut channel = Self::listing(entries(&[(60, "a"), (120, "b"), (180, "c")]));
+        channel.book(What::series("Quiz", keep, (&channel.guide, &channel.episodes), 0..0));
+        let first = channel.take(60, 0, Stage::Safe);
+        (channel, first)
+    }
+
+    /// The state of a take's recording, unless the take is dropped.
+    fn state(&self, take: &Signed<Take>) -> Option<State> {
+        let plan = self.plan();
+        Some(plan.iter().find(|it| it.takes().any(|(it, _)| it == take))?.state(999 * MINUTE))
     }
 
     fn next(&self) -> Vec<u64> {
@@ -426,21 +451,116 @@ fn a_take_passes_only_with_the_signature_of_its_own_item() {
     assert!(!Note::sign(&key(), &id, Line::Take(forged.into(), Stage::Dropped)).is_authentic(&id));
 }
 
+#[test]
+fn a_deleted_take_stays_until_its_removal_is_final_and_the_latest_word_wins_whatever_the_clocks() {
+    let (mut channel, take) = Channel::series(None);
+    let first = channel.remove(take.slot, true, 999_999);
+    assert_eq!((channel.state(&take), channel.surplus()), (Some(State::Deleted), vec![]));
+    channel.step(first, Step::Restored);
+    channel.step(first, Step::Final);
+    assert_eq!(channel.state(&take), Some(State::Done), "a member that was cut off ends nothing");
+    let second = channel.remove(take.slot, true, 0);
+    assert_eq!(channel.state(&take), Some(State::Deleted));
+    channel.step(second, Step::Final);
+    assert_eq!((channel.state(&take), channel.next()), (None, vec![120, 180]));
+    assert!(channel.plan().iter().flat_map(Recording::dropped).eq([&take]));
+}
+
+#[test]
+fn a_cancelled_series_keeps_its_episodes_and_the_one_that_was_on_can_be_had_back() {
+    for (step, state, due) in
+        [(Step::Restored, Some(State::Done), vec![180]), (Step::Final, None, vec![])]
+    {
+        let (mut channel, first) = Channel::series(None);
+        let removal = channel.remove(first.slot.whole(), false, 130);
+        assert_eq!(channel.next(), [120]);
+        let second = channel.take(120, 0, Stage::Safe);
+        assert_eq!(channel.state(&second), Some(State::Cancelled));
+        channel.step(removal, step);
+        assert_eq!((channel.state(&second), channel.next()), (state, due));
+        assert_eq!(channel.state(&first), Some(State::Done));
+    }
+}
+
+#[test]
+fn a_cancellation_by_a_clock_that_is_behind_takes_no_episode_and_outlasts_a_restored_deletion() {
+    let (mut channel, take) = Channel::series(None);
+    let cancellation = channel.remove(take.slot.whole(), false, 0);
+    channel.step(cancellation, Step::Final);
+    let deletion = channel.remove(take.slot.whole(), true, 100);
+    channel.step(deletion, Step::Restored);
+    assert_eq!((channel.state(&take), channel.next()), (Some(State::Done), vec![]));
+}
+
+#[test]
+fn a_deleted_episode_neither_pushes_another_out_nor_is_pushed_out() {
+    for is_newer in [false, true] {
+        let (mut channel, old) = Channel::series(Some(1));
+        let new = channel.take(120, 0, Stage::Safe);
+        channel.remove(if is_newer { new.slot } else { old.slot }, true, 160);
+        assert_eq!(channel.surplus(), []);
+    }
+}
+
+#[test]
+fn a_removal_is_news_once_and_is_due_after_7_days_of_running_whatever_its_time() {
+    let ((mut channel, take), mut countdowns) = (Channel::series(None), Countdowns::default());
+    let removal = channel.remove(take.slot, true, 100);
+    assert_eq!(countdowns.advance(&channel.diary, 9 * DAY).len(), 1);
+    assert_eq!(countdowns.advance(&channel.diary, 7 * DAY - 1), []);
+    assert_eq!(countdowns.due(&channel.diary), []);
+    assert_eq!(countdowns.until_ms(&removal, 999 * DAY), 999 * DAY + 1);
+    countdowns.advance(&channel.diary, 1);
+    assert_eq!(countdowns.due(&channel.diary), [Removal { step: Step::Final, ..removal }]);
+}
+
+#[test]
+fn a_full_diary_forgets_a_booking_and_its_takes_with_their_removal() {
+    let (mut channel, take) = Channel::series(None);
+    let removal = channel.remove(take.slot.whole(), true, 100);
+    channel.step(removal, Step::Final);
+    let other = |booking| Removal { slot: Slot { booking, episode: 0 }, ..removal };
+    let note = |it| Note::sign(&key(), &descriptor().id(), Line::Removal(other(it)));
+    channel.diary.merge((0..3799).map(note));
+    assert!(channel.diary.has_room());
+    channel.diary.merge((3799..3998).map(note));
+    assert!(channel.plan().is_empty() && channel.diary.notes().count() == 3998);
+}
+
+#[test]
+fn the_booking_of_an_ended_author_keeps_its_takes_and_another_member_can_book_the_same() {
+    let (mut channel, take) = Channel::series(Some(1));
+    channel.take(120, 0, Stage::Safe);
+    let note =
+        channel.diary.notes().find(|it| matches!(it.line, Line::Booking(_))).unwrap().clone();
+    let plan = |it: &Channel| plan(&it.diary, &it.guide, &it.episodes, |it| *it == note.author);
+    let ended = plan(&channel);
+    assert!(
+        ended.iter().all(|it| it.next().is_none() && !it.is_booked) && surplus(&ended).is_empty()
+    );
+    assert!(ended.iter().any(|it| it.result() == Some(&take)));
+    let other = SecretKey::from_seed([99; 32]);
+    channel.diary.merge([Note::sign(&other, &descriptor().id(), note.line.clone())]);
+    assert_eq!(plan(&channel).iter().filter_map(Recording::next).count(), 1);
+}
+
 proptest! {
     #![proptest_config(seeded(16))]
 
     #[test]
-    fn diaries_agree_in_whatever_order_notes_come(order in Just(Vec::from_iter(0..12usize)).prop_shuffle()) {
+    fn diaries_agree_in_whatever_order_notes_come(order in Just(Vec::from_iter(0..18usize)).prop_shuffle()) {
         let mut channel = Channel::default();
         channel.book(What::Time(0..MINUTE));
         let mut lines = vec![channel.diary.notes().next().unwrap().line.clone()];
         let takes = [(); 2].map(|()| channel.take(0, 0, Stage::Made));
         lines.extend(takes.iter().flat_map(|it| [Stage::Made, Stage::Safe].map(|stage| Line::Take(it.clone().into(), stage))));
         lines.push(Line::Cancel { slot: takes[0].slot, at_ms: 0, deletes: false });
-        let note = |at: usize| Note::sign(&SecretKey::from_seed([at as u8 / 6; 32]), &descriptor().id(), lines[at % 6].clone());
+        let removal = channel.diary.next_removal(takes[0].slot, true, 0);
+        lines.extend([removal, Removal { step: Step::Restored, ..removal }, Removal { serial: 1, ..removal }].map(Line::Removal));
+        let note = |at: usize| Note::sign(&SecretKey::from_seed([at as u8 / 9; 32]), &descriptor().id(), lines[at % 9].clone());
         let [mut one, mut other] = [(); 2].map(|()| Diary::default());
-        one.merge((0..12).map(note));
+        one.merge((0..18).map(note));
         other.merge(order.into_iter().map(note));
-        prop_assert!(one.notes().eq(other.notes()) && one.digest() == other.digest() && one.notes().count() == 3);
+        prop_assert!(one.notes().eq(other.notes()) && one.digest() == other.digest() && one.notes().count() == 6);
     }
 }

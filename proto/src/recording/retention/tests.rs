@@ -4,14 +4,16 @@ use super::*;
 use crate::{
     basics::codec,
     fixtures::{descriptor, key, seeded},
+    recording::trust::AGREEMENT_MS,
 };
 
 const NOON: u64 = 1_800_000_000_000;
 const HOUR: u64 = 3_600_000;
+const DAY: u64 = 24 * HOUR;
 const SLICE: u64 = 30_000;
 
 fn belief(now_ms: u64, window_ms: u64) -> Belief {
-    Belief { now_ms, window_ms, replicas: 3, epoch: 0 }
+    Belief { now_ms, window_ms, hold_ms: None, replicas: 3, epoch: 0 }
 }
 
 fn slice(end_ms: u64, elsewhere: Elsewhere) -> Stored {
@@ -57,15 +59,16 @@ fn run(history: &[Step]) -> Vec<(u64, u64, Horizon)> {
 proptest! {
     #![proptest_config(seeded(96))]
 
-    /// So if any belief of the last day was right, no mistake since then has cost video.
+    /// So if any belief within a day or its window was right, no mistake since then has cost video.
     #[test]
-    fn nothing_goes_that_a_window_of_the_last_day_would_still_cover(history in history()) {
+    fn nothing_goes_that_a_former_window_would_still_cover(history in history()) {
         let states = run(&history);
         for (at, (running_ms, _, horizon)) in states.iter().enumerate() {
-            for (then_ms, start_ms, _) in &states[..=at] {
+            for (then_ms, start_ms, then) in &states[..=at] {
                 let since_ms = running_ms - then_ms;
                 let covered = slice(start_ms + since_ms + since_ms / GAIN_PARTS + 1, Elsewhere::Unknown);
-                prop_assert!(since_ms >= SET_ASIDE_MS || !goes(horizon, &covered, Need::None));
+                let was_there = covered.span.end + AGREEMENT_MS < then.belief.now_ms;
+                prop_assert!(since_ms >= SET_ASIDE_MS && !was_there || !goes(horizon, &covered, Need::None));
             }
         }
     }
@@ -81,14 +84,14 @@ proptest! {
     }
 
     #[test]
-    fn a_day_of_normal_running_leaves_nothing_set_aside(history in history(), window_ms in 1000..336 * HOUR) {
+    fn normal_running_for_the_longest_window_leaves_nothing_set_aside(history in history(), window_ms in 1000..336 * HOUR) {
         let (running_ms, _, mut horizon) = run(&history).pop().unwrap();
         horizon.advance(belief(NOON + running_ms, window_ms), 0);
         // The last few seconds of a jump are left to the gain, which takes an hour.
-        for hour in 1..=25 {
+        for hour in 1..=337 {
             horizon.advance(belief(NOON + running_ms + hour * HOUR, window_ms), HOUR);
         }
-        prop_assert_eq!(horizon.time_ms(), NOON + running_ms + 25 * HOUR - window_ms);
+        prop_assert_eq!(horizon.time_ms(), NOON + running_ms + 337 * HOUR - window_ms);
     }
 }
 
@@ -157,5 +160,78 @@ fn a_lost_horizon_is_put_behind_all_that_is_on_disk() {
         let mut horizon = Horizon::new(belief, Some(NOON - 600_000..NOON));
         horizon.advance(belief, 600_000);
         assert!(!goes(&horizon, &slice(NOON - 570_000, Elsewhere::Unknown), Need::None));
+    }
+}
+
+/// Runs by the hour, until no more is set aside than the gain makes up for. Returns the days.
+fn days_until_caught_up(horizon: &mut Horizon) -> u64 {
+    let mut hours = 0;
+    while horizon.belief.start_ms() > horizon.time_ms() {
+        horizon.advance(Belief { now_ms: horizon.belief.now_ms + HOUR, ..horizon.belief }, HOUR);
+        hours += 1;
+    }
+    hours / 24
+}
+
+#[test]
+fn a_second_shortening_does_not_end_the_wait_of_the_first_but_prune_does() {
+    let mut horizon = Horizon::new(belief(NOON, 30 * DAY), None);
+    horizon.advance(belief(NOON, DAY), 0);
+    horizon.advance(belief(NOON, HOUR), 0);
+    horizon.confirm_time();
+    let mut pruned = horizon.clone();
+    horizon.advance(belief(NOON + 20 * DAY, HOUR), 20 * DAY);
+    assert_eq!((horizon.time_ms(), days_until_caught_up(&mut horizon)), (NOON - 10 * DAY, 10));
+    pruned.prune(NOON - HOUR - 3000);
+    assert_eq!(days_until_caught_up(&mut pruned), 0);
+}
+
+#[test]
+fn a_jump_of_years_waits_for_the_window_or_for_a_day_once_it_is_confirmed() {
+    for (window_ms, is_confirmed, days) in
+        [(30 * DAY, false, 30), (30 * DAY, true, 1), (HOUR, false, 1)]
+    {
+        let mut horizon = Horizon::new(belief(NOON, window_ms), None);
+        horizon.advance(belief(NOON + 3000 * DAY, window_ms), 500);
+        if is_confirmed {
+            horizon.confirm_time();
+        }
+        assert_eq!(days_until_caught_up(&mut horizon), days);
+    }
+}
+
+#[test]
+fn a_window_that_was_shortened_while_the_node_was_off_waits_though_the_time_is_confirmed() {
+    let mut horizon = Horizon::new(belief(NOON, 30 * DAY), None);
+    horizon.advance(belief(NOON + 5 * DAY, HOUR), 0);
+    horizon.confirm_time();
+    assert_eq!(days_until_caught_up(&mut horizon), 30);
+}
+
+#[test]
+fn with_no_stored_horizon_the_wait_is_as_long_as_the_video_or_the_window() {
+    let recorded = Some(NOON - 20 * DAY..NOON);
+    for (belief, days) in [(belief(NOON, HOUR), 20), (belief(NOON + 999 * DAY, 30 * DAY), 30)] {
+        assert_eq!(days_until_caught_up(&mut Horizon::new(belief, recorded.clone())), days);
+    }
+}
+
+#[test]
+fn the_end_of_a_hold_waits_a_day_and_hides_no_shorter_window() {
+    for (window_ms, days) in [(30 * DAY, 1), (HOUR, 30)] {
+        let held = |window_ms| Belief { hold_ms: Some(NOON - 35 * DAY), ..belief(NOON, window_ms) };
+        let mut horizon = Horizon::new(held(30 * DAY), None);
+        horizon.advance(held(window_ms), 0);
+        horizon.advance(belief(NOON, window_ms), 0);
+        assert_eq!(days_until_caught_up(&mut horizon), days);
+    }
+}
+
+#[test]
+fn a_lone_node_that_is_off_half_of_every_hour_keeps_a_bounded_surplus() {
+    let mut horizon = Horizon::new(belief(NOON, 7 * DAY), None);
+    for hour in 1..10_000 {
+        horizon.advance(belief(NOON + hour * HOUR, 7 * DAY), HOUR / 2);
+        assert!(horizon.belief.start_ms() - horizon.time_ms() <= 14 * DAY);
     }
 }

@@ -6,9 +6,9 @@ use hindcast_proto::basics::id::Hash;
 
 use crate::{Error, Payloads, Records, Result, files};
 
-/// The versions that can be read, the present one last. An earlier node would take a slice with a
-/// pack for damaged and delete it, so a folder gets the new number as soon as it is opened.
-const VERSIONS: [&str; 3] = ["1", "1.1", "2"];
+/// The versions that can be read, the present one last. An earlier node would take what it does not
+/// know for damaged, so a folder gets the new number as soon as it is opened.
+const VERSIONS: [&str; 4] = ["1", "1.1", "2", "3"];
 const KINDS: [Payloads; 2] = [Payloads::Sled, Payloads::Files];
 
 fn line(version: &str, kind: Payloads) -> String {

@@ -5,10 +5,12 @@ use std::{collections::BTreeSet, path::PathBuf};
 
 use hindcast_proto::basics::id::Hash;
 
-use super::{Volume, check};
-use crate::{Error, Result, files};
+use crate::{
+    Error, Result, files,
+    volume::{Volume, check},
+};
 
-pub(super) struct Folder(pub PathBuf);
+pub(crate) struct Folder(pub PathBuf);
 
 impl Folder {
     fn hashes(&self) -> Result<BTreeSet<Hash>> {
