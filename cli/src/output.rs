@@ -4,7 +4,10 @@ use std::{fmt::Display, io::Write, path::Path, time::Duration};
 
 use anyhow::Context;
 use hindcast_node::api;
-use hindcast_proto::basics::units::{self, Length};
+use hindcast_proto::basics::{
+    link::Link,
+    units::{self, Length},
+};
 use indicatif::{ProgressBar, ProgressStyle};
 use jiff::tz::TimeZone;
 use serde::Serialize;
@@ -84,23 +87,43 @@ pub(crate) fn recorded(channel: &api::Channel) -> String {
         .map_or("nothing".into(), |(oldest, newest)| stretch(oldest, newest))
 }
 
-/// How to watch a channel through a node, and how to record it elsewhere.
+/// A subject's links, each after what it allows. `keeps` is the word for recording that subject.
+pub(crate) fn links(link: &str, watch_link: Option<&str>, keeps: &str) -> String {
+    let has_secret = link.parse::<Link>().is_ok_and(|it| it.secret.is_some());
+    let first = match watch_link == Some(link) {
+        true => String::new(),
+        false if has_secret => format!("  Link to {keeps} and watch:\n    {link}\n"),
+        false => format!("  Link for nodes that are let in already:\n    {link}\n"),
+    };
+    first
+        + &watch_link.map(|link| format!("  Link only to watch:\n    {link}\n")).unwrap_or_default()
+}
+
+/// Who can watch something.
+pub(crate) fn audience(is_closed: bool) -> &'static str {
+    if is_closed {
+        "Only those with a link can watch it"
+    } else {
+        "It is public: anybody who reaches a member can watch it"
+    }
+}
+
+/// What was chosen for a channel, how to watch it through a node, and how to record it elsewhere.
 pub(crate) async fn directions(channel: &api::Channel, client: &Client) -> String {
-    let (http, (query, hint)) =
-        (&client.endpoint.url, token_hint(client, channel.access == "closed").await);
-    let next = match channel.access.as_str() {
-        "closed" => {
-            "It is closed. `hindcast grant` on its publisher lets a peer watch, or with --record also record."
+    let is_closed = channel.access == "closed";
+    let (http, (query, hint)) = (&client.endpoint.url, token_hint(client, is_closed).await);
+    let next = match channel.watch_link.as_ref() == Some(&channel.link) {
+        true => "On other machines, run `hindcast watch LINK`.",
+        false => {
+            "On other machines, run `hindcast join LINK` to record it too, or `hindcast watch LINK`."
         }
-        "invited" => {
-            "Anybody can watch it. `hindcast grant --record` on its publisher lets a peer record it."
-        }
-        _ => "On other machines, run `hindcast join LINK` to record it too.",
     };
     format!(
-        "  Watch: {http}/{query}\n  HLS:   {}{query}\n  Link:  {}\n{hint}{next}",
+        "  Video is kept for {}. {}.\n  Watch: {http}/{query}\n  HLS:   {}{query}\n{}{hint}{next}",
+        Length(channel.window_ms),
+        audience(is_closed),
         play_url(channel, http),
-        channel.link
+        links(&channel.link, channel.watch_link.as_deref(), "record")
     )
 }
 

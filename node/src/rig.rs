@@ -5,7 +5,8 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use hindcast_proto::{
     basics::{
-        id::Hash,
+        id::{Hash, NodeId},
+        limits::TIME_MS,
         signed::{SecretKey, Signed},
     },
     exchange::{
@@ -14,6 +15,7 @@ use hindcast_proto::{
     },
     recording::placement::Offer,
     records::{
+        access::{Grant, Pass},
         channel::{Descriptor, Settings},
         header::{FIRST_BREAK, FIRST_SEQ, Header},
     },
@@ -85,6 +87,7 @@ impl Rig {
         let descriptor =
             Descriptor::create(&key, "news", settings).expect("the settings are sound");
         let channel = channels.create(descriptor, None);
+        channel.gate.hold_key(&key);
         Self {
             fake,
             net,
@@ -134,8 +137,20 @@ impl Rig {
         video
     }
 
+    fn pass(&self, node: NodeId) -> Vec<Pass> {
+        let grant = Grant { node, may_record: true, issued_ms: 0, expires_ms: TIME_MS };
+        vec![Pass::granted(self.channel.id, self.key.sign(&self.channel.id, grant))]
+    }
+
+    /// Makes a connected peer a member.
+    pub(crate) fn admit(&self, remote: Arc<Remote>) -> Arc<Remote> {
+        self.channel.meet((remote.id, remote.node), (false, false), 0, self.pass(remote.node));
+        remote
+    }
+
     /// Puts a peer on the roster.
     pub(crate) fn enlist(&self, remote: Arc<Remote>) -> Arc<Remote> {
+        self.channel.gate.show(remote.node, self.pass(remote.node));
         self.channel.state().hear_member(remote.node, Offer::for_quota(None), uptime());
         remote
     }
@@ -155,13 +170,14 @@ impl Drop for Rig {
 pub(crate) fn give(held: &[Video], request: &Request) -> Deed {
     let find = |hash: &Hash| held.iter().find(|it| it.0.hash == *hash).map(|it| it.1.clone());
     let answer = match request {
-        Request::Segment { hash, .. } => find(hash).map(|video| Response::Segment { video }),
-        Request::Range { piece, span, .. } => find(&piece.hash).map(|whole| Response::Range {
-            siblings: Tree::of(&whole).siblings(span).unwrap_or_default(),
-            held_ms: 0,
-            give_way: false,
-            video: whole.slice(span.start as usize..span.end as usize),
-        }),
+        Request::Range { piece, span, .. } | Request::Prove { piece, span, .. } => {
+            find(&piece.hash).map(|whole| Response::Range {
+                siblings: Tree::of(&whole).siblings(span).unwrap_or_default(),
+                held_ms: 0,
+                give_way: false,
+                video: whole.slice(span.start as usize..span.end as usize),
+            })
+        }
         _ => None,
     };
     Deed::Answer(answer.unwrap_or(Response::NotFound))

@@ -6,19 +6,12 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
 use hindcast_proto::{
-    basics::{
-        codec,
-        id::{ChannelId, NodeId},
-        limits,
-        signed::SecretKey,
-    },
+    basics::{id::NodeId, limits},
     exchange::{
-        proof::Proof,
         transfer::{Siblings, Urgency},
-        wire::{Heartbeat, Hello, Holding, Listing, Member, Notice, Request, Response},
+        wire::{Ask, Heartbeat, Hello, Holding, Member, Request, Response},
     },
-    records::channel::{Descriptor, Settings},
-    vod::item::Piece,
+    records::{access::Pass, ledger::Tally},
 };
 use libp2p::PeerId;
 use tokio::sync::mpsc;
@@ -27,12 +20,12 @@ use crate::{
     access::Gates,
     base::{
         clock::{self, since, uptime},
-        tasks::{Tasks, blocking},
+        tasks::Tasks,
     },
-    channel::{self, Channel, clocks, listeners},
+    channel::{self, Channel, clocks},
     membership::Channels,
-    net::{self, CONTROL_DEADLINE, Event, Incoming, Net},
-    operate::Lineups,
+    net::{self, Asked, CONTROL_DEADLINE, Event, Incoming, Net},
+    operate::{Lineups, Publishers},
     transfer::{Giver, LiveTree, Order, Traffic},
     vod::{Library, News, Swarms, Uploader},
 };
@@ -51,6 +44,7 @@ pub(crate) struct Server {
     swarms: Arc<Swarms>,
     news: Arc<News>,
     lineups: Arc<Lineups>,
+    publishers: Arc<Publishers>,
 }
 
 impl Server {
@@ -65,50 +59,48 @@ impl Server {
                         let _ = net.request(peer, request, CONTROL_DEADLINE).await;
                     });
                 }
-                Event::Notice { channel, notice: Notice::Granted, hearsay, .. } => {
-                    self.gates.get(&channel).iter().for_each(|gate| gate.nudge(hearsay.via));
-                    self.net.judge(hearsay, false).await;
-                }
-                Event::Notice { channel, author, notice, hearsay } => {
-                    match self.channels.get(&channel) {
-                        Some(channel) => channel::hear(&channel, author, notice, hearsay).await,
-                        None => self.net.judge(hearsay, false).await,
-                    }
-                }
-                Event::Member { channel, peer } => {
-                    self.gates.get(&channel).iter().for_each(|gate| gate.nudge(peer));
-                    self.channels.get(&channel).iter().for_each(|it| it.nudge(peer));
-                }
+            }
+        }
+    }
+
+    /// Each channel hears only those that may watch it.
+    async fn listen(&self, via: (PeerId, NodeId), mut asked: Asked) {
+        while let Some((id, word)) = asked.word().await {
+            if let Some(channel) = self.channels.get(&id) {
+                channel::hear(&channel, via, word).await;
             }
         }
     }
 
     async fn attend(self: Arc<Self>, incoming: Incoming) {
         let (this, peer) = (&self, incoming.peer);
-        let Some((request, asked)) = incoming.request().await else { return };
-        let is_live = matches!(
-            request,
-            Request::FollowOn { .. } | Request::Range { urgency: Urgency::Live, .. }
-        );
-        // Each answer to `FollowOn` is judged anew, so that a grant that ends stops them.
-        let answers = stream::unfold(Some(request), |request| async move {
-            let request = request?;
-            let next = matches!(request, Request::FollowOn { .. }).then(|| request.clone());
-            let response = this.answer(peer, request).await.unwrap_or(Response::NotFound);
+        let Some(node) = net::node_id(&peer) else { return };
+        let Some((ask, asked)) = incoming.request().await else { return };
+        if ask.0 == Request::Talk {
+            return self.listen((peer, node), asked).await;
+        }
+        let is_live =
+            matches!(ask.0, Request::Follow { .. } | Request::Range { urgency: Urgency::Live, .. });
+        // Each answer to `Follow` is judged anew, so that a pass that ends stops them.
+        let answers = stream::unfold(Some(ask), |ask| async move {
+            let Ask(request, passes) = ask?;
+            let next = matches!(request, Request::Follow { .. }).then(|| request.clone());
+            let response =
+                this.answer((peer, node), request, passes).await.unwrap_or(Response::NotFound);
             let next = match (next, &response) {
                 (
-                    Some(Request::FollowOn { channel, after, wake, insist }),
+                    Some(Request::Follow { channel, after, wake, insist }),
                     Response::Parts { parts, .. },
                 ) => {
                     let after = parts.last().map(|part| part.label.mark).or(after);
-                    Some(Request::FollowOn { channel, after, wake, insist })
+                    Some(Ask(Request::Follow { channel, after, wake, insist }, Vec::new()))
                 }
                 _ => None,
             };
             Some((response, next))
         });
         let delivered = |took| {
-            if is_live && let Some(node) = net::node_id(&peer) {
+            if is_live {
                 let round_trip = this.net.peers().round_trip(&peer);
                 this.traffic.uplink.lock().note_live_delivery(node, took, round_trip, uptime());
             }
@@ -116,28 +108,21 @@ impl Server {
         asked.answer(answers.boxed(), delivered).await;
     }
 
-    async fn answer(self: &Arc<Self>, peer: PeerId, request: Request) -> Option<Response> {
-        let node = net::node_id(&peer)?;
-        if let Request::Hello(id) = &request
-            && let Some(channel) = self.channels.get(id)
-            && !self.may_describe(&channel, peer, node).await
-        {
-            return None;
+    async fn answer(
+        self: &Arc<Self>,
+        (peer, node): (PeerId, NodeId),
+        request: Request,
+        passes: Vec<Pass>,
+    ) -> Option<Response> {
+        if let Some(refusal) = self.gates.refusal((node, passes), request.needs()) {
+            return Some(refusal);
         }
-        let describe = |id: &ChannelId| Some(self.channels.get(id)?.state().descriptor.clone());
-        if let Some(response) = self.gates.answer(node, &request, describe).await {
-            return Some(response);
-        }
-        let goes_on = matches!(request, Request::FollowOn { .. });
         Some(match request {
             Request::Withdraw(keys) => {
                 self.net.forget(peer, keys).await;
                 Response::Done
             }
-            Request::Listen(id) => listeners::admit(&*self.channels.get(&id)?, peer),
-            Request::Tell(id, notice) => {
-                channel::hear_told(&self.channels.get(&id)?, peer, *notice).await
-            }
+            Request::Talk => return None,
             Request::Time => Response::Time(clock::system_ms()),
             Request::Entries { known, endings_after } => {
                 self.news.answer_entries(&node, &known, endings_after)
@@ -147,22 +132,15 @@ impl Server {
                 Response::Done
             }
             Request::Channels => {
-                let shown = self
-                    .channels
-                    .joined()
-                    .into_iter()
-                    .filter(|it| it.gate.may_watch(&node).is_ok());
-                let listings: Vec<Listing> = shown.map(|it| it.state().listing()).collect();
-                let is_long = |it: &Listing| it.descriptor.is_long();
-                let knows_all =
-                    !listings.iter().any(is_long) || self.net.knows_archives(peer).await;
-                let listed =
-                    |it: Listing| if knows_all || !is_long(&it) { Some(it) } else { apology(&it) };
-                Response::Channels(listings.into_iter().filter_map(listed).collect())
+                let mut shown = self.channels.joined();
+                shown.retain(|it| it.gate.may_watch(&node) && it.is_playable());
+                Response::Channels(shown.iter().map(|it| it.state().listing()).collect())
             }
-            Request::Hello(id) => Response::Hello(Box::new(self.hello(&*self.channels.get(&id)?))),
+            Request::Hello(id, digest) => {
+                Response::Hello(self.hello(&*self.channels.get(&id)?, digest).into())
+            }
             Request::Compare { channel, span, digest } => {
-                channel::answer_compare(&self.channels.get(&channel)?, peer, span, digest).await
+                Response::Compare(self.channels.get(&channel)?.state().ledger.compare(span, digest))
             }
             Request::Outline { channel, span, digest } => Response::Outline(
                 self.channels.get(&channel)?.state().ledger.compare_outline(span, digest),
@@ -180,25 +158,12 @@ impl Server {
                 let mut state = channel.state();
                 let mut held: Vec<_> = state.ledger.slices(span).collect();
                 held.retain(|(at, tally)| tally.held_segments > 0 && state.health.can_read(*at));
-                let holding =
-                    |(slice_ms, tally): (u64, hindcast_proto::records::ledger::Tally)| Holding {
-                        slice_ms,
-                        digest: tally.held_digest,
-                        keeping: state.offer.weight > 0 && state.owns(slice_ms),
-                    };
+                let holding = |(slice_ms, tally): (u64, Tally)| Holding {
+                    slice_ms,
+                    digest: tally.held_digest,
+                    keeping: state.offer.weight > 0 && state.owns(slice_ms),
+                };
                 Response::Holdings(held.into_iter().map(holding).collect())
-            }
-            Request::Segment { channel, start_ms, hash, size } => {
-                let order = Order { channel, start_ms, piece: Piece { hash, size } };
-                self.whole(peer, order, false).await?
-            }
-            Request::Fetch { channel, start_ms, piece, may_refer, wants_proof } => {
-                match self.whole(peer, Order { channel, start_ms, piece }, may_refer).await? {
-                    Response::Segment { video } if wants_proof => {
-                        blocking(move || Response::Proven { proof: Proof::of(&video), video }).await
-                    }
-                    other => other,
-                }
             }
             Request::Range { channel, start_ms, piece, span, urgency, may_refer } => {
                 self.range(peer, Order { channel, start_ms, piece }, span, (urgency, may_refer))
@@ -216,56 +181,41 @@ impl Server {
             Request::Clock { channel, rulings } => {
                 clocks::answer(&*self.channels.get(&channel)?, peer, rulings)
             }
-            Request::Follow { channel, after, wake, insist }
-            | Request::FollowOn { channel, after, wake, insist } => {
+            Request::Follow { channel, after, wake, insist } => {
                 self.live_tree
-                    .answer(&*self.channels.get(&channel)?, peer, after, (wake, insist), goes_on)
+                    .answer(&*self.channels.get(&channel)?, peer, after, (wake, insist))
                     .await?
             }
-            Request::Items => {
-                // A card does not say that its item is closed, so a peer would list it for anybody.
-                let shown = self.library.shown().into_iter().filter(|it| it.is_public());
-                let mut bytes = 0;
-                let cards = shown.map(|it| it.card.clone()).take_while(|card| {
-                    bytes += codec::encode(card).len();
-                    bytes + 16 < limits::RESPONSE_BYTES
-                });
-                Response::Cards(cards.collect())
+            Request::Items => Response::Items(self.library.cards_for(&node)),
+            Request::Card(id) => {
+                let item = self.library.get(&id)?;
+                Response::Card(item.card.clone().into(), item.gate.books(0))
             }
-            Request::Card(id) => Response::Cards(vec![self.library.get(&id)?.card.clone()]),
             Request::Swarm(id, theirs) => Response::Swarm(self.swarms.answer_swarm(
                 &*self.library.get(&id)?,
                 peer,
                 *theirs,
             )?),
-            Request::Guide { channel, revision } => {
-                let guide =
-                    self.channels.get(&channel)?.guide().filter(|it| it.revision() > revision)?;
-                Response::Guide((*guide).clone())
-            }
             Request::Papers { channel, revisions, diary } => {
                 Response::Papers(self.channels.get(&channel)?.papers_after(revisions, diary).into())
             }
             Request::Note(id, notes) => {
                 channel::answer_notes(&self.channels.get(&id)?, peer, notes).await?
             }
-            Request::Lineup(id, revision) => {
-                Response::Lineup(self.lineups.record(&id).filter(|it| it.revision > revision)?)
-            }
-            _ => return None,
+            Request::Lineup(id, revision, digest) => Response::Lineup(
+                Some(self.lineups.record(&id)?).filter(|it| it.revision > revision),
+                self.gates.get(&id)?.books(digest),
+            ),
+            Request::Contents(id, known, digest) => Response::Contents(
+                self.publishers.contents_unless(&id, known),
+                self.gates.get(&id)?.books(digest),
+            ),
+            Request::Key(id) => Response::Key(self.channels.get(&id)?.gate.secret()?.seed()),
         })
     }
 
-    /// A node of format 1 could not read a long channel's descriptor.
-    async fn may_describe(&self, channel: &Channel, peer: PeerId, node: NodeId) -> bool {
-        if !channel.state().descriptor.is_long() || self.net.knows_archives(peer).await {
-            return true;
-        }
-        channel.state().turned_away = Some((node, uptime()));
-        false
-    }
-
-    fn hello(&self, channel: &Channel) -> Hello {
+    fn hello(&self, channel: &Channel, digest: u64) -> Hello {
+        let books = channel.gate.books(digest);
         let state = channel.state();
         // What this node thinks of a recorder's proofs is not for it to pass on as that one's word.
         let roster = state.roster();
@@ -278,6 +228,7 @@ impl Server {
             now_ms: state.time_ms(),
             source: state.source,
             members: Vec::new(),
+            books,
         };
         drop(state);
         let peers = self.net.peers();
@@ -291,25 +242,11 @@ impl Server {
             let age_ms = since(at).try_into().unwrap_or(u32::MAX);
             hello.members.push(Member {
                 node,
-                heartbeat: Heartbeat { offer, addresses }.with(profile.as_ref()),
+                heartbeat: Heartbeat { offer, profile, addresses },
                 age_ms,
             });
         }
         hello
-    }
-
-    /// For a peer that does not know ranges, and so does not say what the video is for.
-    async fn whole(
-        self: &Arc<Self>,
-        peer: PeerId,
-        order: Order,
-        may_refer: bool,
-    ) -> Option<Response> {
-        let urgency = if may_refer { Urgency::Live } else { Urgency::Past };
-        Some(match self.range(peer, order, 0..order.piece.size, (urgency, may_refer)).await? {
-            Response::Range { video, .. } => Response::Segment { video },
-            other => other,
-        })
     }
 
     /// A range of a channel's segment, or of an item's piece.
@@ -332,14 +269,4 @@ impl Server {
             other => other,
         })
     }
-}
-
-/// What a node of format 1 is told of a long channel. It knows no message that could say why it cannot
-/// have the channel, but it shows its user the names of those that it can.
-fn apology(Listing { descriptor, .. }: &Listing) -> Option<Listing> {
-    const WORDS: &str = " needs a newer Hindcast: upgrade";
-    let name: String = descriptor.name().chars().take(limits::NAME_CHARS - WORDS.len()).collect();
-    let key = SecretKey::from_seed(descriptor.id().0);
-    let descriptor = Descriptor::create(&key, &(name + WORDS), Settings::default()).ok()?;
-    Some(Listing { descriptor, live: false, recorded: None })
 }

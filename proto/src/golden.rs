@@ -13,8 +13,7 @@ use crate::{
         signed::Signed,
     },
     exchange::{
-        live::{Mark, Writer},
-        proof::Proof,
+        live::Writer,
         transfer::{Tree, Urgency},
         wire::*,
     },
@@ -29,7 +28,7 @@ use crate::{
         rulings::Rulings,
     },
     records::{
-        access::{Access, Book, Grant, GrantFile, Refusal, Revocation},
+        access::{Book, Grant, GrantFile, Kind, Pass, Refusal, Revocation, Right, Ticket, Tickets},
         channel::KeyFile,
         episodes::{Episode, Episodes},
         guide::{Guide, Programme},
@@ -49,11 +48,15 @@ use crate::{
 fn heartbeat() -> Heartbeat {
     let mut offer = Offer::for_quota(None);
     offer.decline(30_000..60_000);
-    Heartbeat { offer, addresses: vec![vec![4, 127, 0, 0, 1, 6, 18, 139].into()] }
+    Heartbeat {
+        offer,
+        profile: Profile { zone: Some("a".into()), away_ms: 5 },
+        addresses: vec![vec![4, 127, 0, 0, 1, 6, 18, 139].into()],
+    }
 }
 
 fn standing() -> Box<Standing> {
-    let (mut have, Heartbeat { offer, addresses }) = (Have::default(), heartbeat());
+    let (mut have, Heartbeat { offer, addresses, .. }) = (Have::default(), heartbeat());
     have.insert(3..300);
     let (givers, peers) = (vec![(node(1), 9)], vec![(node(2), addresses[0].clone())]);
     Box::new(Standing { seeding: Some((offer, have.clone())), have, givers, peers })
@@ -109,6 +112,21 @@ fn grant() -> Signed<Grant> {
     )
 }
 
+fn ticket() -> Ticket {
+    let usual = Ticket::usual((descriptor().id(), &key()), Right::Record, |_| false);
+    usual.narrow((descriptor().id(), key().public()), Right::Watch).unwrap()
+}
+
+fn book() -> Book {
+    let mut book = Book::new(descriptor().id(), key().public());
+    book.set_public(&key(), true, 4);
+    book.cover((Kind::Channel, &key()), (Kind::Publisher, &key()));
+    book.vouch(ticket().invitation().clone());
+    book.revoke(key().sign(&book.id, Revocation { node: node(2), at_ms: 3 }));
+    book.add(Pass::granted(book.id, grant()));
+    book
+}
+
 fn rulings() -> Rulings {
     let mut rulings = Rulings::default();
     rulings.correct(&key(), &descriptor(), Shift { terms: vec![4], from_ms: 5, by_ms: -6 }, 7);
@@ -138,32 +156,15 @@ fn requests() -> Vec<Request> {
     timeline.insert(header(2000, 2000, 1));
     vec![
         Request::Channels,
-        Request::Hello(channel),
+        Request::Hello(channel, 7),
         Request::Compare { channel, span: 1..u64::MAX, digest: timeline.digest(0..9000) },
         Request::Holdings { channel, span: 1..70_000 },
-        Request::Segment { channel, start_ms: 2000, hash: Hash::of(b"video"), size: 188 },
         Request::Withdraw(vec![channel.slice_key(30_000), channel.roster_key()]),
-        Request::Guide { channel, revision: 9 },
         Request::Items,
         Request::Card(channel),
         Request::Swarm(channel, standing()),
-        Request::Fetch {
-            channel,
-            start_ms: 2000,
-            piece: Piece::of(b"a"),
-            may_refer: true,
-            wants_proof: false,
-        },
-        Request::Follow {
-            channel,
-            after: Some(Mark { term: 1, number: 2 }),
-            wake: true,
-            insist: false,
-        },
-        Request::Show(channel, grant()),
-        Request::Book(channel, 7),
         Request::Time,
-        Request::Entries { known: vec![(channel, 3)], endings_after: Some(4) },
+        Request::Entries { known: vec![(channel, 3, Some(7))], endings_after: Some(4) },
         Request::Revised,
         Request::Clock { channel, rulings: 7 },
         Request::Forward { channel, start_ms: 2000, piece: Piece::of(b"a") },
@@ -175,9 +176,8 @@ fn requests() -> Vec<Request> {
             urgency: Urgency::Repair,
             may_refer: true,
         },
-        Request::FollowOn { channel, after: None, wake: true, insist: false },
-        Request::Listen(channel),
-        Request::Tell(channel, Box::new(Notice::Changed)),
+        Request::Follow { channel, after: None, wake: true, insist: false },
+        Request::Talk,
         Request::Outline { channel, span: 1..2, digest: Default::default() },
         Request::Headers { channel, slice_ms: 30_000, may_ask: true },
         Request::Prove {
@@ -188,7 +188,9 @@ fn requests() -> Vec<Request> {
         },
         Request::Papers { channel, revisions: [1, 2, 3], diary: Some(4) },
         Request::Note(channel, papers().notes),
-        Request::Lineup(channel, 5),
+        Request::Lineup(channel, 5, 7),
+        Request::Contents(channel, 5, 7),
+        Request::Key(channel),
     ]
 }
 
@@ -259,44 +261,39 @@ fn lineup() -> Signed<Lineup> {
 }
 
 fn responses() -> Vec<Response> {
-    let listing = Listing { descriptor: descriptor(), live: true, recorded: Some(1..2) };
-    let programme =
-        Programme { start_ms: 1, end_ms: 2, title: "a".into(), description: "b".into() };
-    let guide = Guide::default().revised(vec![programme], 0, 9).unwrap();
-    let (mut book, revocation) =
-        (Book::default(), key().sign(&descriptor().id(), Revocation { node: node(2), at_ms: 3 }));
-    book.add_grant(grant());
-    book.add_revocation(revocation.clone());
+    let listing =
+        Listing { descriptor: descriptor(), is_public: true, live: true, recorded: Some(1..2) };
     let members = vec![Member { node: node(1), heartbeat: heartbeat(), age_ms: 300 }];
     vec![
         Response::NotFound,
         Response::Busy,
         Response::Done,
         Response::Channels(vec![listing.clone()]),
-        Response::Hello(Box::new(Hello { listing, now_ms: 3, source: Some(node(2)), members })),
+        Response::Hello(Box::new(Hello {
+            listing,
+            now_ms: 3,
+            source: Some(node(2)),
+            members,
+            books: vec![book()],
+        })),
         Response::Compare(Difference::None),
         Response::Compare(Difference::Headers(vec![header(2000, 1999, 1)])),
         Response::Compare(Difference::Split(vec![1, 300])),
         Response::Holdings(vec![Holding { slice_ms: 30_000, digest: 7, keeping: true }]),
         Response::Segment { video: Vec::new().into() },
-        Response::Guide(key().sign(&descriptor().id(), guide)),
-        Response::Cards(vec![item(Format::Temporal).0]),
+        Response::Items(vec![(item(Format::Temporal).0, true)]),
+        Response::Card(item(Format::Temporal).0.into(), Vec::new()),
         Response::Swarm(standing()),
         Response::Elsewhere(vec![(node(1), heartbeat().addresses)]),
-        Response::Proven { proof: Proof::of(&[7; 9000]), video: Vec::new().into() },
         Response::Parts {
             hops: 1,
             parts: Writer::new(key(), descriptor().id(), 1)
                 .close(&header(2000, 1999, 1), &vec![7; 3].into()),
         },
-        Response::Refused(
-            Refusal::Revoked(revocation),
-            Some(descriptor().restrict(&key(), Access::Closed).into()),
-        ),
-        Response::Refused(Refusal::Expired(2), None),
-        Response::Book(book),
+        Response::Refused(Refusal::Revoked(3), Vec::new()),
+        Response::Refused(Refusal::Lesser(Right::Record), Vec::new()),
         Response::Time(9),
-        Response::Entries(entries(), 5),
+        Response::Entries(entries(), 5, Vec::new()),
         Response::Clock(Box::new(Reading {
             system_ms: 1,
             channel_ms: 2,
@@ -319,9 +316,16 @@ fn responses() -> Vec<Response> {
         ])),
         Response::Outline(Outline::Split(vec![1, 300])),
         Response::Headers(vec![header(2000, 1999, 1)]),
-        Response::Channels(vec![Listing { descriptor: widened(), live: false, recorded: None }]),
+        Response::Channels(vec![Listing {
+            descriptor: widened(),
+            is_public: false,
+            live: false,
+            recorded: None,
+        }]),
         Response::Papers(papers().into()),
-        Response::Lineup(lineup()),
+        Response::Lineup(Some(lineup()), Vec::new()),
+        Response::Contents(book().covers().map(|(id, it)| (id, it.clone())).collect(), Vec::new()),
+        Response::Key([1; 32]),
     ]
 }
 
@@ -341,13 +345,21 @@ fn notices() -> Vec<Notice> {
         Notice::Pulse(key().sign(&descriptor().id(), pulse)),
         Notice::Heartbeat(heartbeat()),
         Notice::Changed,
-        Notice::Grown,
-        Notice::Granted,
-        Notice::Heartbeat(heartbeat().with(Some(&Profile { zone: Some("a".into()), away_ms: 5 }))),
     ]
 }
 
-/// Nodes of different versions must also agree on who owns a slice.
+fn words() -> Vec<Word> {
+    let news = |notice| Word::News(Rumour::sign(&key(), &descriptor().id(), 9, notice).into());
+    let here = Word::Here {
+        is_asking: true,
+        has_chosen: false,
+        digest: 7,
+        passes: vec![ticket().pass(node(1), true)],
+    };
+    [here, Word::Gone].into_iter().chain(notices().into_iter().map(news)).collect()
+}
+
+/// An upgrade must not move slices.
 fn owners(zones: u64) -> Vec<u8> {
     let mut placement = Placement::new(descriptor().id());
     for number in 0..8 {
@@ -370,10 +382,17 @@ fn every_record_encodes_as_it_always_has() {
     };
     let formats =
         [Format::Vp9 { has_sound: true }, Format::Svc { parameter_sets: vec![vec![7].into()] }];
-    let groups: [(&str, Vec<Vec<u8>>); 10] = [
+    let groups: [(&str, Vec<Vec<u8>>); 11] = [
         ("request", requests().iter().map(encode).collect()),
         ("response", responses().iter().map(encode).collect()),
-        ("notice", notices().iter().map(encode).collect()),
+        ("word", words().iter().map(encode).collect()),
+        (
+            "ticket",
+            vec![
+                ticket().spell().into(),
+                encode(&Tickets { all: vec![ticket()], ..Tickets::default() }),
+            ],
+        ),
         ("key", vec![encode(&key_file)]),
         ("owners", vec![owners(0), owners(3)]),
         ("manifest", formats.map(|format| item(format).1).into()),
@@ -419,10 +438,10 @@ proptest! {
     ) {
         let (channel, hash) = (descriptor().id(), Hash::of(&size.to_be_bytes()));
         check(&[Request::Holdings { channel, span: start_ms..end_ms }], &damage);
-        check(&[Request::Segment { channel, start_ms, hash, size }], &damage);
+        check(&[Request::Forward { channel, start_ms, piece: Piece { hash, size } }], &damage);
         check(&[Notice::Header(header(start_ms, size, end_ms))], &damage);
         check(&requests(), &damage);
         check(&responses(), &damage);
-        check(&notices(), &damage);
+        check(&words(), &damage);
     }
 }

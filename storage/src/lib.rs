@@ -2,13 +2,14 @@
 //!
 //! Every call blocks, and nothing here knows of the network. `docs/formats.md` has the layout.
 
+mod access;
 mod channel;
 mod files;
 mod guarded;
 mod index;
 mod inventory;
 mod membership;
-mod migrate;
+pub mod migrate;
 mod pack;
 mod records;
 mod shared;
@@ -23,6 +24,7 @@ mod tests;
 
 use std::{io, path::PathBuf};
 
+pub use access::Access;
 pub use channel::{ChannelStore, Check, Contents, Stock};
 pub use files::{create_private_folder, write_private};
 pub use membership::{Custody, Epitaph, Feed, Interest, Listings, Membership, Role};
@@ -34,7 +36,6 @@ pub use volume::Payloads;
 
 /// Why the store could not do something.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// Another process has the folder.
     #[error("the data folder {} is in use by another node; stop that one or choose another --data", .0.display())]

@@ -9,7 +9,6 @@ use serde::{Deserialize, Serialize};
 
 /// A node's part in a channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub enum Role {
     /// Stores its share of slices.
     Recorder,
@@ -41,7 +40,6 @@ pub struct Listings {
 
 /// How much of an item a node fetches and keeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub enum Interest {
     /// What is played, until the node has no more use for it.
     Passing,

@@ -19,7 +19,6 @@ const DEFAULT_RESERVE: u64 = 1 << 30;
 
 /// How much disk a store may use.
 #[derive(Clone, Copy, Debug, Default)]
-#[non_exhaustive]
 pub struct Limits {
     /// The most that the data folder may take.
     pub quota_bytes: Option<u64>,

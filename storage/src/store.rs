@@ -4,7 +4,10 @@ use std::{
     collections::BTreeSet,
     fs::{File, TryLockError},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use hindcast_proto::{
@@ -29,6 +32,8 @@ use crate::{
 pub struct Store {
     path: PathBuf,
     shared: Arc<Shared>,
+    is_upgraded: bool,
+    pub(crate) has_closed_any: AtomicBool,
     _lock: File,
 }
 
@@ -48,8 +53,9 @@ impl Store {
             Err(TryLockError::Error(error)) => return Err(error).at(path),
         }
         let records = Arc::new(Records::new(path));
+        let is_upgraded = format::is_earlier(path)?;
         let volumes = Volumes::new(format::settle(path, wanted, &records)?);
-        for folder in ["channels", "grants", "items", "keys"] {
+        for folder in ["books", "channels", "grants", "items", "keys", "links"] {
             files::create_private_folder(&path.join(folder))?;
         }
         let shared = Arc::new(Shared {
@@ -58,12 +64,28 @@ impl Store {
             volumes,
             tables: Default::default(),
         });
-        Ok(Self { path: path.into(), shared, _lock: lock })
+        Ok(Self {
+            path: path.into(),
+            shared,
+            is_upgraded,
+            has_closed_any: false.into(),
+            _lock: lock,
+        })
     }
 
     /// Checks that a data folder, if it exists, can be opened so. It may be in use.
     pub fn check(path: &Path, wanted: Option<Payloads>) -> Result<()> {
         if path.join("format").exists() { format::check(path, wanted).map(drop) } else { Ok(()) }
+    }
+
+    /// Whether an earlier release had it until now.
+    pub fn is_upgraded(&self) -> bool {
+        self.is_upgraded
+    }
+
+    /// Whether anything that was open to all has been closed since it was opened.
+    pub fn has_closed_any(&self) -> bool {
+        self.has_closed_any.load(Relaxed)
     }
 
     /// Makes durable what a process that was killed had written, before any of that counts as held.
@@ -99,7 +121,7 @@ impl Store {
     }
 
     /// The ids that have a file, or the copy of one.
-    fn ids(&self, folder: &str) -> Result<BTreeSet<ChannelId>> {
+    pub(crate) fn ids(&self, folder: &str) -> Result<BTreeSet<ChannelId>> {
         let id = |path: &PathBuf| path.file_name()?.to_str()?.trim_end_matches(COPY).parse().ok();
         Ok(files::list(&self.path.join(folder))?.iter().filter_map(id).collect())
     }
@@ -184,11 +206,15 @@ impl Store {
         self.shared.space.is_ample()
     }
 
-    fn read<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
+    pub(crate) fn read<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
         self.records().read(path, decode)
     }
 
-    fn place(&self, folder: &str, id: &ChannelId) -> PathBuf {
+    pub(crate) fn root(&self) -> &Path {
+        &self.path
+    }
+
+    pub(crate) fn place(&self, folder: &str, id: &ChannelId) -> PathBuf {
         self.path.join(folder).join(id.to_string())
     }
 }

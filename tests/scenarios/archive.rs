@@ -1,10 +1,10 @@
-//! Long windows: summaries in place of headers, packs, short playlists, and older nodes.
+//! Long windows: summaries in place of headers, packs, and short playlists.
 
 use std::{fs, path::PathBuf};
 
 use hindcast_proto::{
     basics::id::{ChannelId, Hash},
-    exchange::wire::{self, Request, Response},
+    exchange::wire::{Request, Response},
     records::{
         ledger::Outline,
         timeline::{Difference, Digest},
@@ -77,43 +77,25 @@ fn a_channel_of_old_video_alone_restarts_with_no_word_of_damage() {
 }
 
 #[test]
-fn a_peer_gets_summaries_of_old_slices_and_one_of_format_1_gets_their_headers() {
+fn a_peer_gets_summaries_of_old_slices_and_their_headers_only_on_request() {
     let source = Node::started("");
     let (_, starts) = three_days(&source, "--window 14d");
     source.wait_until_resting(10);
     let (channel, span, digest) =
         (id(&source), starts[0] * 1000..(starts[0] + 120) * 1000, Digest::default());
-    let headers = |agent: &str| {
-        let peer = Peer::calling_itself(agent);
-        peer.connect(&source);
-        match peer.ask(&source.id, &Request::Compare { channel, span: span.clone(), digest }) {
-            Some(Response::Compare(Difference::Headers(headers))) => (peer, headers),
-            other => panic!("{other:?}"),
-        }
-    };
-    let (new, none) = headers(&format!("hindcast/9 {} {}", wire::RANGES, wire::ARCHIVE));
-    let (_, all) = headers("hindcast/0.1.0");
-    assert_eq!((none.len(), all.len()), (0, 60));
+    let new = Peer::start();
+    new.enter(&source);
+    let none = new.ask(&source.id, &Request::Compare { channel, span, digest });
+    assert_eq!(none, Some(Response::Compare(Difference::Headers(Vec::new()))));
+    let request = Request::Headers { channel, slice_ms: starts[0] * 1000, may_ask: false };
+    let Some(Response::Headers(all)) = new.ask(&source.id, &request) else { panic!("no headers") };
+    assert_eq!(all.len(), 60);
     let Some(Response::Outline(Outline::Summaries(summaries))) =
         new.ask(&source.id, &Request::Outline { channel, span: 0..u64::MAX, digest })
     else {
         panic!("no summaries")
     };
     assert!(summaries.len() == 10 && summaries[0].is_of(all.iter()));
-}
-
-#[test]
-fn a_node_of_format_1_is_told_that_a_long_channel_needs_an_upgrade() {
-    let (source, old) = (Node::started(""), Peer::calling_itself("hindcast/0.1.0"));
-    source.import(&feed::tv(6, ""), "--ago 1m --window 90d");
-    old.connect(&source);
-    assert_eq!(old.ask(&source.id, &Request::Hello(id(&source))), Some(Response::NotFound));
-    let Some(Response::Channels(listed)) = old.ask(&source.id, &Request::Channels) else {
-        panic!("no list")
-    };
-    assert_eq!(listed[0].descriptor.name(), "news needs a newer Hindcast: upgrade");
-    assert!(listed[0].descriptor.is_authentic() && !listed[0].descriptor.is_long());
-    source.wait_for_warning(&format!("cannot take part in a window of 90d; upgrade {}", old.id));
 }
 
 #[test]

@@ -184,16 +184,21 @@ fn no_node_gives_an_item_out_outside_its_window() {
             && publisher.get("/page/items").ok() == b"[]"
             && publisher.get(&format!("/vod/{id}/0.ts")).status == 404
     );
+    peer.hold(peer.pass(&link));
     peer.connect(&publisher);
-    let Some(Response::Cards(cards)) = peer.ask(&publisher.id, &Request::Card(id.parse().unwrap()))
+    let Some(Response::Card(card, _)) =
+        peer.ask(&publisher.id, &Request::Card(id.parse().unwrap()))
     else {
         panic!()
     };
-    let manifest = Request::Segment {
-        channel: cards[0].id(),
+    let (piece, urgency) = (card.manifest, hindcast_proto::exchange::transfer::Urgency::Past);
+    let manifest = Request::Range {
+        channel: card.id(),
         start_ms: u64::MAX,
-        hash: cards[0].manifest.hash,
-        size: cards[0].manifest.size,
+        piece,
+        span: 0..piece.size,
+        urgency,
+        may_refer: false,
     };
     assert_eq!(peer.ask(&publisher.id, &manifest), Some(Response::NotFound));
 
@@ -272,15 +277,17 @@ fn removals_and_replacements_reach_a_node_that_was_off_through_one_that_never_ha
 #[test]
 fn a_forged_removal_removes_nothing() {
     let (node, peer) = (Node::started(""), Peer::start());
-    let id = text(&node.keep("--title Film")["id"]).parse().unwrap();
+    let item = node.keep("--title Film");
+    let id = text(&item["id"]).parse().unwrap();
+    peer.hold(peer.pass(&text(&item["link"])));
     peer.connect(&node);
-    let Some(Response::Cards(cards)) = peer.ask(&node.id, &Request::Card(id)) else { panic!() };
-    let mut entry = Entry::of(&cards[0]);
+    let Some(Response::Card(card, _)) = peer.ask(&node.id, &Request::Card(id)) else { panic!() };
+    let mut entry = Entry::of(&card);
     entry.ending = Some(Ending::Removed);
     let forged = entry.sign(&SecretKey::from_seed([1; 32]), now_s() * 2000).unwrap();
     peer.answer_with(move |request| {
         matches!(request, Request::Entries { .. })
-            .then(|| Response::Entries(vec![forged.clone()], 1))
+            .then(|| Response::Entries(vec![forged.clone()], 1, Vec::new()))
     });
     peer.ask(&node.id, &Request::Revised);
     node.wait_for_log("a forged entry");

@@ -1,21 +1,13 @@
 //! Live video passes from member to member, in parts, while its segment is still being cut.
 
-use std::{
-    fs::{self, File},
-    io::Read,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
-};
+use std::{fs::File, io::Read};
 
 use hindcast_proto::{
     basics::signed::SecretKey,
     exchange::{
         live::Writer,
-        wire::{Heartbeat, Notice, Request, Response},
+        wire::{Request, Response},
     },
-    recording::placement::Offer,
 };
 use hindcast_tests::{
     Process,
@@ -88,10 +80,8 @@ fn a_viewer_has_video_that_the_source_has_not_finished_cutting() {
 
 /// Puts a bare peer on a viewer's roster, so that the viewer asks it first for live parts.
 fn enlist(peer: &Peer, viewer: &Node) {
-    peer.connect(viewer);
-    peer.subscribe(id(viewer));
-    let heartbeat = Heartbeat { offer: Offer::for_quota(None), addresses: Vec::new() };
-    peer.publish(id(viewer), &Notice::Heartbeat(heartbeat));
+    peer.enter(viewer);
+    peer.enlist(viewer, id(viewer));
     wait_until("a second recorder", || viewer.channel()["recorders"] == 2);
 }
 
@@ -117,27 +107,6 @@ fn a_forged_part_reaches_no_player() {
     wait_until("all of the feed", || source.recorded_ms() > 19_900);
     wait_until("the rest", || followed_bytes(&viewer) >= source.count("stored_bytes"));
     judge::assert_same(&file, viewer.path("live.ts"));
-}
-
-#[test]
-fn a_holder_that_knows_only_plain_requests_is_asked_plainly() {
-    let (file, mut source, holder) = (feed::tv(2, ""), Node::started(""), Peer::start());
-    let viewer = viewer_of(&source.import(&file, "--ago 1m"), "--grace 5m");
-    let (video, asked) = (fs::read(source.replay("news")).unwrap(), Arc::new(AtomicUsize::new(0)));
-    let (copy, count) = (video.clone(), asked.clone());
-    holder.close_streams_of(move |request| {
-        let is_unknown = matches!(request, Request::Fetch { .. } | Request::Range { .. });
-        count.fetch_add(is_unknown.into(), SeqCst);
-        is_unknown
-    });
-    holder.answer_with(move |request| match request {
-        Request::Segment { .. } => Some(Response::Segment { video: copy.clone().into() }),
-        _ => Some(Response::NotFound),
-    });
-    enlist(&holder, &viewer);
-    source.kill();
-    let url = format!("{}/channels/news/archive-0-9999999999.ts", viewer.http);
-    assert!(http::get(&url).ok() == video && asked.load(SeqCst) == 0);
 }
 
 #[test]

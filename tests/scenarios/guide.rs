@@ -4,7 +4,7 @@ use std::fs;
 
 use hindcast_proto::{
     basics::signed::SecretKey,
-    exchange::wire::{Notice, Request, Response},
+    exchange::wire::{Notice, Papers, Request, Response},
     records::guide::{Guide, Programme},
 };
 use hindcast_tests::{
@@ -79,17 +79,19 @@ fn a_packed_guide_loads_from_a_url_whose_password_stays_hidden() {
 fn a_forged_guide_is_refused() {
     let (node, forger) = (Node::started(""), Peer::start());
     node.import(&feed::tv(6, ""), "--ago 1m");
-    forger.connect(&node);
-    let hello = forger.ask(&node.id, &Request::Hello(id(&node)));
+    forger.enter(&node);
+    let hello = forger.ask(&node.id, &Request::Hello(id(&node), 0));
     let (start_ms, title) = (now_s() * 1000, "Buy now".into());
     let advert = Programme { start_ms, end_ms: start_ms + 1000, title, description: String::new() };
     let guide = Guide::default().revised(vec![advert], 0, 1).unwrap();
     let guide = SecretKey::from_seed([9; 32]).sign(&id(&node), guide);
     forger.answer_with(move |request| match request {
-        Request::Guide { .. } => Some(Response::Guide(guide.clone())),
+        Request::Papers { .. } => Some(Response::Papers(
+            Papers { guide: Some(guide.clone()), ..Papers::default() }.into(),
+        )),
         _ => hello.clone(),
     });
-    forger.publish(id(&node), &Notice::Changed);
+    forger.publish(&node, id(&node), vec![Notice::Changed]);
     node.wait_for_log("dropping a peer that sent a forged guide");
     assert!(titles(&node).is_empty());
 }

@@ -7,15 +7,13 @@ use std::sync::{
 
 use hindcast_proto::{
     basics::signed::SecretKey,
-    exchange::wire::{Heartbeat, Notice, Request, Response},
-    recording::placement::Offer,
+    exchange::wire::{Notice, Request, Response},
     records::header::Header,
-    vod::item::Piece,
 };
 use hindcast_tests::{
     cluster::{Node, recorders},
     feed, judge,
-    peer::Peer,
+    peer::{Peer, range},
     wait_until,
 };
 use rustix::process::Signal;
@@ -45,15 +43,14 @@ fn replay_beside(video: fn(usize) -> Option<Vec<u8>>) -> (Node, Peer, usize) {
     let (owner, asked) = (Peer::start(), Arc::new(AtomicUsize::new(0)));
     let count = asked.clone();
     owner.answer_with(move |request| match request {
-        Request::Segment { size, .. } | Request::Fetch { piece: Piece { size, .. }, .. } => {
+        Request::Range { piece, span, .. } => {
             count.fetch_add(1, SeqCst);
-            video(size as usize).map(|video| Response::Segment { video: video.into() })
+            video(piece.size as usize).map(|video| range(&video, span))
         }
         _ => Some(Response::NotFound),
     });
-    owner.connect(&viewer);
-    let heartbeat = Heartbeat { offer: Offer::for_quota(None), addresses: Vec::new() };
-    owner.publish(id(&viewer), &Notice::Heartbeat(heartbeat));
+    owner.enter(&viewer);
+    owner.enlist(&viewer, id(&viewer));
     wait_until("a second recorder", || viewer.channel()["recorders"] == 2);
     judge::assert_same(&file, viewer.replay("news"));
     (viewer, owner, asked.load(SeqCst))
@@ -78,11 +75,11 @@ fn a_holder_that_lies_is_dropped_and_avoided() {
 fn a_forged_header_enters_no_timeline() {
     let (node, forger) = (Node::started(""), Peer::start());
     node.import(&feed::tv(6, ""), "--ago 1m");
-    forger.connect(&node);
+    forger.enter(&node);
     let last = headers(&forger, &node).pop().unwrap();
     let forged = Header { start_ms: last.end_ms(), seq: last.seq + 1, ..(*last).clone() };
     let forged = SecretKey::from_seed([9; 32]).sign(&id(&node), forged);
-    forger.publish(id(&node), &Notice::Header(forged));
+    forger.publish(&node, id(&node), vec![Notice::Header(forged)]);
     node.wait_for_log("dropping a peer that sent a forged header");
     wait_until("the forger to be dropped", || !forger.is_connected(&node));
     assert_eq!(node.recorded_ms(), 6000);

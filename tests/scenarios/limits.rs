@@ -3,7 +3,7 @@
 use std::fs;
 
 use hindcast_proto::{
-    basics::{codec, id::DhtKey, limits, signed::SecretKey},
+    basics::{id::DhtKey, limits, signed::SecretKey},
     exchange::wire::{Listing, Request, Response},
     records::channel::{Descriptor, Settings},
 };
@@ -20,11 +20,11 @@ use crate::ownership::{headers, id, segment_request};
 fn oversized_and_malformed_requests_are_refused_and_the_node_goes_on() {
     let (node, peer) = (Node::started(""), Peer::start());
     peer.connect(&node);
-    let withdrawal = |keys| frame(codec::encode(&Request::Withdraw(vec![DhtKey([1; 32]); keys])));
+    let withdrawal = |keys| peer.framed(&Request::Withdraw(vec![DhtKey([1; 32]); keys]));
     let requests = vec![
         withdrawal(limits::REQUEST_BYTES / 32),
         u32::MAX.to_be_bytes().into(),
-        frame(vec![1, 5, 253, 255, 255, 255, 255, 255, 255, 255, 127]),
+        frame(vec![1, 4, 253, 255, 255, 255, 255, 255, 255, 255, 127]),
         frame(vec![2, 0]),
         frame(Vec::new()),
         withdrawal(limits::WITHDRAWN_KEYS),
@@ -36,11 +36,11 @@ fn oversized_and_malformed_requests_are_refused_and_the_node_goes_on() {
 fn a_flood_of_requests_is_refused_in_part_and_the_node_goes_on() {
     let (node, peer) = (Node::started(""), Peer::start());
     node.import(&feed::heavy(20, 2000), "--ago 1m");
-    peer.connect(&node);
+    peer.enter(&node);
     let request = segment_request(id(&node), &headers(&peer, &node)[1]);
-    let is_video = |answer: &Option<Response>| matches!(answer, Some(Response::Segment { .. }));
+    let is_video = |answer: &Option<Response>| matches!(answer, Some(Response::Range { .. }));
     peer.read_no_video_until_refused();
-    let answers = peer.send(&node.id, vec![frame(codec::encode(&request)); 70]);
+    let answers = peer.send(&node.id, vec![peer.framed(&request); 70]);
     assert!(answers.iter().filter(|it| is_video(it)).count() >= 60);
     assert!(answers.contains(&Some(Response::Busy)));
     assert!(is_video(&peer.ask(&node.id, &request)));
@@ -51,6 +51,7 @@ fn a_stranger_can_list_a_bounded_number_of_channels_and_have_none_stored() {
     let (node, stranger, key) = (Node::started(""), Peer::start(), SecretKey::from_seed([3; 32]));
     let listing = |number| Listing {
         descriptor: Descriptor::create(&key, &format!("ad {number}"), Settings::default()).unwrap(),
+        is_public: true,
         live: true,
         recorded: None,
     };

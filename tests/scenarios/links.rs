@@ -5,19 +5,13 @@ use std::{
     sync::{Arc, Mutex},
 };
 
-use hindcast_proto::{
-    basics::{
-        id::{ChannelId, Hash},
-        limits,
-    },
-    exchange::{
-        transfer::Tree,
-        wire::{self, Notice, Request, Response},
-    },
+use hindcast_proto::exchange::{
+    transfer::Tree,
+    wire::{Notice, Request, Response},
 };
 use hindcast_tests::{
     Process,
-    cluster::{Node, list},
+    cluster::{Node, text},
     feed, http, judge,
     namespaces::{Lan, Line},
     peer::Peer,
@@ -229,11 +223,9 @@ fn a_holder_that_sends_a_wrong_range_is_dropped() {
     let (mut source, viewer) = (Node::started(""), Node::started(""));
     let link = source.import(&feed::heavy(8, 2000), "--ago 5m");
     viewer.json(&format!("join {link} --no-record"));
-    let (liar, asked) =
-        (Peer::calling_itself(&format!("hindcast/9 {}", wire::RANGES)), Arc::new(Mutex::new(0)));
-    liar.connect(&source);
-    let (channel, first) = (id(&source), headers(&liar, &source).remove(0));
-    let settings = hindcast_proto::records::channel::Settings::default();
+    let (liar, asked) = (Peer::start(), Arc::new(Mutex::new(0)));
+    liar.enter(&source);
+    let key = text(&source.json("slices news")[0]["key"]).parse().unwrap();
     let count = asked.clone();
     liar.answer_with(move |request| {
         let Request::Range { piece, span, .. } = request else { return Some(Response::NotFound) };
@@ -243,8 +235,8 @@ fn a_holder_that_sends_a_wrong_range_is_dropped() {
         Some(Response::Range { siblings, held_ms: 0, give_way: false, video })
     });
     source.stop();
-    liar.connect(&viewer);
-    liar.provide(channel.slice_key(settings.slice_of(first.start_ms)));
+    liar.enter(&viewer);
+    liar.provide(key);
     wait_until("the liar to be dropped", || {
         viewer.run("replay news --at start --for 1s -o some.ts");
         viewer.log().contains("dropping a peer that sent a segment that fails its hash")
@@ -256,6 +248,7 @@ fn a_holder_that_sends_a_wrong_range_is_dropped() {
 fn libp2ps_own_quic_is_understood() {
     let (node, peer) = (Node::started(""), Peer::start());
     node.import(&feed::tv(6, ""), "--ago 1m");
+    peer.hold(peer.pass(&node.link()));
     peer.connect_at(
         &node,
         &format!("/ip4/{}/udp/{}/quic-v1", node.address.ip(), node.address.port()),
@@ -264,51 +257,18 @@ fn libp2ps_own_quic_is_understood() {
 }
 
 #[test]
-fn a_member_with_one_peer_listens_to_it_and_is_told_of_every_header() {
+fn a_member_with_one_peer_is_told_of_every_header() {
     let (source, member) = (Node::started(""), Node::started(""));
     let (port, link) = source.publish("");
     member.json(&format!("join {link} --no-record"));
-    let (peer, told) = (
-        Peer::calling_itself(&format!("hindcast/9 {}", wire::RANGES)),
-        Arc::new(Mutex::new(Vec::new())),
-    );
-    let requests = told.clone();
-    peer.answer_with(move |request| {
-        requests.lock().unwrap().push(request);
-        Some(Response::Done)
-    });
-    // It is in no mesh, and it does not reach the source.
-    let channel = id(&source);
-    peer.connect(&member);
+    // It does not reach the source.
+    let peer = Peer::start();
+    peer.enter(&member);
+    peer.publish(&member, id(&source), Vec::new());
     let _sender = feed::broadcast(&feed::tv(50, ""), port);
     wait_until("three headers in a row", || {
-        assert_eq!(peer.ask(&member.id, &Request::Listen(channel)), Some(Response::Done));
-        let number = |request: &Request| match request {
-            Request::Tell(_, notice) => {
-                if let Notice::Header(it) = &**notice {
-                    Some(it.seq)
-                } else {
-                    None
-                }
-            }
-            _ => None,
-        };
-        let numbers: BTreeSet<u64> = told.lock().unwrap().iter().filter_map(number).collect();
+        let number = |notice| if let Notice::Header(it) = notice { Some(it.seq) } else { None };
+        let numbers: BTreeSet<u64> = peer.notices().into_iter().filter_map(number).collect();
         numbers.iter().any(|it| numbers.contains(&(it + 1)) && numbers.contains(&(it + 2)))
     });
-    peer.subscribe(channel);
-    wait_until("the member to listen", || told.lock().unwrap().contains(&Request::Listen(channel)));
-}
-
-#[test]
-fn a_peer_with_as_many_topics_as_the_limits_allow_still_hears_gossip() {
-    let (node, peer) = (Node::started(""), Peer::start());
-    node.import(&feed::tv(6, ""), "--ago 1m");
-    for number in 1..2 * limits::CHANNELS + limits::ITEMS {
-        peer.subscribe(Hash::of(&number.to_be_bytes()).to_string().parse::<ChannelId>().unwrap());
-    }
-    peer.subscribe(id(&node));
-    peer.connect(&node);
-    wait_until("a heartbeat", || peer.heard().iter().any(|it| matches!(it, Notice::Heartbeat(_))));
-    assert_eq!(list(&node.status()["peers"]).len(), 1);
 }

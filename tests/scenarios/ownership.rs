@@ -1,19 +1,23 @@
-//! Ownership records in the DHT, seen by a peer that knows nothing else.
+//! Ownership records in the DHT, seen by a peer that has a link and knows nothing else.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use hindcast_proto::{
     basics::id::{ChannelId, DhtKey, Hash},
-    exchange::wire::{Request, Response},
+    exchange::{
+        transfer::Urgency,
+        wire::{Request, Response},
+    },
     records::{
         header::Header,
         timeline::{Difference, Digest},
     },
+    vod::item::Piece,
 };
 use hindcast_tests::{
     cluster::{Node, list, recorders, text},
     feed, judge,
-    peer::Peer,
+    peer::{Peer, range},
     wait_until,
 };
 
@@ -35,7 +39,9 @@ pub(crate) fn headers(
 }
 
 pub(crate) fn segment_request(channel: ChannelId, header: &Header) -> Request {
-    Request::Segment { channel, start_ms: header.start_ms, hash: header.hash, size: header.size }
+    let (piece, span, urgency) =
+        (Piece { hash: header.hash, size: header.size }, 0..header.size, Urgency::Past);
+    Request::Range { channel, start_ms: header.start_ms, piece, span, urgency, may_refer: false }
 }
 
 fn keys(node: &Node) -> Vec<DhtKey> {
@@ -51,9 +57,11 @@ fn ownership_records_alone_lead_to_every_slice() {
     let others =
         recorders(4, &source.import(&feed::long(120), "--ago 5m --slice 10s --replicas 2"), "");
     source.wait_until_settled(5);
-    let (bystander, peer, channel) =
-        (Node::started(&format!("--peer {}", others[0].multiaddr())), Peer::start(), id(&source));
-    peer.connect(&bystander);
+    let (peer, channel) = (Peer::start(), id(&source));
+    peer.enter(&others[0]);
+    let Some(Response::Hello(hello)) = peer.ask(&others[0].id, &Request::Hello(channel, 0)) else {
+        panic!()
+    };
 
     // The source held every slice at first, so this also shows that it withdrew its records.
     wait_until("the records to name the holders", || {
@@ -62,10 +70,10 @@ fn ownership_records_alone_lead_to_every_slice() {
     });
     for header in headers(&peer, &source) {
         let holder = peer
-            .providers(channel.slice_key(header.start_ms / 10_000 * 10_000))
+            .providers(hello.listing.descriptor.key().slice_key(header.start_ms / 10_000 * 10_000))
             .pop_first()
             .unwrap();
-        let Some(Response::Segment { video }) =
+        let Some(Response::Range { video, .. }) =
             peer.ask(&holder, &segment_request(channel, &header))
         else {
             panic!()
@@ -79,23 +87,21 @@ fn a_node_replays_from_a_holder_that_only_the_records_name() {
     let (file, mut source, viewer, holder) =
         (feed::long(20), Node::started(""), Node::started(""), Peer::start());
     viewer.json(&format!("join {} --no-record", source.import(&file, "--ago 5m --slice 10s")));
-    holder.connect(&source);
+    holder.enter(&source);
     let (channel, keys) = (id(&source), keys(&source));
-    let copy = |header: &Header| {
-        let request = segment_request(channel, header);
-        (holder.ask(&source.id, &request), request)
+    let copy = |header: &Header| match holder.ask(&source.id, &segment_request(channel, header)) {
+        Some(Response::Range { video, .. }) => (header.hash, video),
+        other => panic!("{other:?}"),
     };
-    let copies: Vec<_> = headers(&holder, &source).iter().map(|header| copy(header)).collect();
-    holder.answer_with(move |request| {
-        copies
-            .iter()
-            .find(|(_, it)| *it == request)
-            .map_or(Some(Response::NotFound), |it| it.0.clone())
+    let copies: BTreeMap<_, _> = headers(&holder, &source).iter().map(|it| copy(it)).collect();
+    holder.answer_with(move |request| match request {
+        Request::Range { piece, span, .. } => Some(range(&copies[&piece.hash], span)),
+        _ => Some(Response::NotFound),
     });
     source.kill();
 
     viewer.run("replay news --at start -o none.ts").says(3, &["no peer could supply"]);
-    holder.connect(&viewer);
+    holder.enter(&viewer);
     keys.into_iter().for_each(|key| holder.provide(key));
     wait_until("the replay to succeed", || {
         viewer.run("replay news --at start -o all.ts").code == Some(0)
@@ -112,7 +118,7 @@ fn expired_slices_leave_the_disk_and_the_records() {
         "",
     );
     source.wait_until_settled(3);
-    peer.connect(&nodes[0]);
+    peer.enter(&nodes[0]);
     let keys = keys(&source);
     wait_until("the records", || keys.iter().all(|key| peer.providers(*key).len() == 2));
 

@@ -97,7 +97,7 @@ fn the_unit_is_hardened() {
 }
 
 /// Runs the blocks of a page that begin by saying on which servers.
-fn follow(page: &str, machines: &[Machine], after_each: impl Fn(&str)) {
+fn follow(page: &str, machines: &[Machine], link: &mut String, after_each: impl Fn(&str)) {
     let text = fs::read_to_string(source(page)).unwrap();
     let blocks = text.split("```sh\n").filter(|it| it.starts_with("# On "));
     for step in blocks.map(|it| it.split("```").next().unwrap()) {
@@ -106,17 +106,24 @@ fn follow(page: &str, machines: &[Machine], after_each: impl Fn(&str)) {
             place.contains("each server") || place.contains(&format!("tv{number}"))
         };
         for (_, machine) in (1..).zip(machines).filter(is_meant) {
-            machine.run(step).ok();
+            let printed = machine.run(&step.replace("hindcast://all/…", link)).ok().stdout;
+            if step.contains("hindcast invite") {
+                *link = printed
+                    .split_whitespace()
+                    .find(|it| it.starts_with("hindcast://"))
+                    .unwrap()
+                    .into();
+            }
         }
         after_each(step);
     }
 }
 
 /// After each task, the servers that are left have all three copies.
-fn follow_the_how_tos(machines: &[Machine; 4]) {
+fn follow_the_how_tos(machines: &[Machine; 4], link: &mut String) {
     let [one, _, three, four] = machines;
     let channel = |machine: &Machine| machine.json("status")["channels"][0].clone();
-    follow("docs/how-to.md", machines, |step| {
+    follow("docs/how-to.md", machines, link, |step| {
         if step.contains("key export") {
             fs::copy(one.host.path("home/news.key"), three.host.path("home/news.key")).unwrap();
         }
@@ -156,11 +163,12 @@ fn the_operators_guide_word_for_word_ends_in_a_replay() {
     let package = Outcome::of(build.arg(folder.path()).arg(cluster::binary())).ok().stdout;
     let machines = [(); 4].map(|()| Machine::boot(&mut lan, package.trim().as_ref()));
 
-    follow("docs/operating.md", &machines[..3], |_| {});
+    let mut link = String::new();
+    follow("docs/operating.md", &machines[..3], &mut link, |_| {});
     let [one, _, last, _] = &machines;
     assert!(judge::video(last.host.path("home/replay.ts")).len() >= 250);
     assert_eq!(judge::complaints(last.host.path("home/replay.ts")), [""; 0]);
-    follow_the_how_tos(&machines);
+    follow_the_how_tos(&machines, &mut link);
 
     assert_eq!(one.run("systemd-analyze verify hindcast.service").ok().stderr, "");
     one.run("systemctl reload hindcast; test -s /usr/share/man/man1/hindcast-replay.1.gz").ok();

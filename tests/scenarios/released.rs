@@ -1,37 +1,14 @@
-//! What the first format's nodes wrote, which every version must read. `tests/fixtures` never changes.
+//! What earlier releases wrote, which every version must read. `tests/fixtures` never changes.
 
 use std::{fs, path::PathBuf, process::Stdio, time::Duration};
 
-use hindcast_proto::{
-    basics::{codec, id::Hash},
-    exchange::wire::{Notice, Request, Response},
-    records::channel::KeyFile,
-};
+use hindcast_proto::basics::id::Hash;
 use hindcast_tests::{
     Outcome, Process,
     cluster::{Node, list, text},
     command, feed, judge, source, wait_until,
 };
 use serde_json::Value;
-
-#[test]
-fn messages_of_format_1_decode_and_encode_to_the_same_bytes() {
-    let lines = fs::read_to_string(source("tests/fixtures/format-1/wire.txt")).unwrap();
-    assert!(lines.lines().count() > 20);
-    for (kind, hex) in lines.lines().map(|line| line.split_once(' ').unwrap()) {
-        let bytes: Vec<u8> = (0..hex.len())
-            .step_by(2)
-            .map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap())
-            .collect();
-        let again = match kind {
-            "request" => codec::decode::<Request>(&bytes).map(|it| codec::encode(&it)),
-            "response" => codec::decode::<Response>(&bytes).map(|it| codec::encode(&it)),
-            "notice" => codec::decode::<Notice>(&bytes).map(|it| codec::encode(&it)),
-            _ => codec::decode::<KeyFile>(&bytes).map(|it| codec::encode(&it)),
-        };
-        assert_eq!(again, Ok(bytes), "{kind} {hex}");
-    }
-}
 
 #[test]
 fn data_folders_of_format_1_migrate_whole_through_kills_and_go_on() {
@@ -93,4 +70,80 @@ fn data_folders_of_format_1_migrate_whole_through_kills_and_go_on() {
             [node.path("channel.ts"), feed::tv(6, "")].map(judge::video).concat()
         );
     }
+}
+
+/// A node on one of the folders of `tests/fixtures/format-2`, with a clock of that time.
+fn of_format_2(name: &str) -> Node {
+    let mut node = Node::new("");
+    let archive = source("tests/fixtures/format-2/network.tar.gz");
+    Outcome::of(command("tar", "-xzf").arg(archive).current_dir(node.path(""))).ok();
+    fs::rename(node.path(name), node.path("data")).unwrap();
+    let made_s: i64 = fs::read_to_string(node.path("made")).unwrap().trim().parse().unwrap();
+    crate::clocks::shift(&mut node, &format!("{:+}", made_s + 60 - hindcast_tests::now_s() as i64));
+    node.id = text(&node.json("id")["peer_id"]);
+    node
+}
+
+/// The publisher has the open channel `news` with a recording, the invited `open-day`, the closed `safe`, the
+/// item `film` and a line-up. The recorder has all of those, and the viewer has joined `news`.
+#[test]
+fn a_network_of_format_2_closes_and_its_members_keep_their_rights() {
+    let mut nodes = ["publisher", "recorder", "viewer"].map(of_format_2);
+    let peers: String =
+        nodes.iter().map(|it| format!("{}/p2p/{}\n", it.multiaddr(), it.id)).collect();
+    nodes.iter().for_each(|it| fs::write(it.path("data/peers"), &peers).unwrap());
+    let [publisher, recorder, viewer] = &mut nodes;
+    let was = fs::read(viewer.path("news.ts")).unwrap();
+    let plays = |node: &Node, what: &str| {
+        node.run(&format!("{what} -o now.ts")).code == Some(0)
+            && fs::read(node.path("now.ts")).unwrap() == was
+    };
+
+    // The publisher comes last.
+    recorder.start();
+    viewer.start();
+    wait_until("the viewer to play", || plays(viewer, "replay news --at start"));
+    let stranger = Node::started(&format!("--peer {}", recorder.multiaddr()));
+    let bare = |id: &Value| format!("hindcast://{}{}", text(id), recorder.multiaddr());
+    let [news, film] =
+        [recorder.named("news"), recorder.json("vod show film")].map(|it| bare(&it["id"]));
+    stranger.run(&format!("replay {news} --at start -o a.ts")).says(1, &["no channel"]);
+    stranger.run(&format!("vod get {film} -o a.ts")).says(1, &["closed"]);
+    publisher.start();
+    for name in ["news", "open-day", "safe", "One"] {
+        wait_until("both recorders", || {
+            [&*publisher, recorder].iter().all(|it| it.named(name)["recorders"] == 2)
+        });
+    }
+    assert_eq!(publisher.run("status").stdout.matches("--public").count(), 1);
+    for name in ["news", "open-day", "safe"] {
+        assert!(plays(publisher, &format!("replay {name} --at start")), "{name}");
+    }
+    let listed =
+        Vec::from_iter(list(&stranger.json("channels")).iter().map(|it| text(&it["name"])));
+    assert_eq!(listed, ["open-day"]);
+    assert!(stranger.titles("").is_empty());
+    assert!(plays(recorder, "vod get film"));
+    assert!(plays(recorder, &format!("vod get {}", text(&recorder.json("recordings")[0]["item"]))));
+
+    // A server that comes later meets the earlier members with the publisher off, and they still follow the line-up.
+    let mut later = of_format_2("viewer");
+    fs::remove_dir_all(later.path("data")).unwrap();
+    later.start();
+    later.json(&format!("join {}", publisher.named("news")["link"].as_str().unwrap()));
+    let list = format!("#EXTM3U\n#EXTINF:-1,Two\nudp://{}\n", publisher.feed_address());
+    fs::write(publisher.path("tv.m3u"), list).unwrap();
+    publisher.json("lineup import tv.m3u --name tv");
+    wait_until("the new channel", || recorder.status()["channels"].to_string().contains("\"Two\""));
+    publisher.stop();
+    recorder.stop();
+    recorder.start();
+    wait_until("the two to meet", || {
+        later.named("news")["recorders"] == 2 && recorder.named("news")["recorders"] == 2
+    });
+
+    publisher.start();
+    assert!(!publisher.run("status").stdout.contains("--public"));
+    publisher.json("revoke news earlier-members");
+    wait_until("the viewer to be shut out", || viewer.warnings().contains("revoked"));
 }

@@ -7,7 +7,7 @@ use hindcast_proto::{
 use hindcast_tests::{
     cluster::{Node, list, text},
     film::{self, Player},
-    peer::Peer,
+    peer::{Peer, range},
     wait_until,
 };
 use serde_json::{Value, json};
@@ -106,12 +106,11 @@ fn a_bad_piece_is_fetched_elsewhere() {
     let standing = Box::new(Standing { have, ..Standing::default() });
     let boast = standing.clone();
     liar.answer_with(move |request| match request {
-        Request::Segment { size, .. } => {
-            Some(Response::Segment { video: vec![0; size as usize].into() })
-        }
+        Request::Range { piece, span, .. } => Some(range(&vec![0; piece.size as usize], span)),
         Request::Swarm(..) => Some(Response::Swarm(boast.clone())),
         _ => Some(Response::NotFound),
     });
+    liar.hold(liar.pass(&text(&viewer.json("vod show film")["link"])));
     liar.connect(&viewer);
     assert!(matches!(
         liar.ask(&viewer.id, &Request::Swarm(id, standing)),

@@ -4,8 +4,7 @@ use std::{collections::BTreeSet, fs, time::Duration};
 
 use hindcast_proto::{
     basics::id::ChannelId,
-    exchange::wire::{self, Heartbeat, Notice, Request, Response},
-    recording::{placement::Offer, roster::Profile},
+    exchange::wire::{Request, Response},
 };
 use hindcast_tests::{
     cluster::{Node, list, recorders, text},
@@ -117,16 +116,14 @@ fn a_holder_that_cannot_prove_its_copies_is_not_left_with_the_only_ones() {
     source.import(&feed::long(300), "--ago 10m --slice 10s --replicas 1");
     let (channel, stored): (ChannelId, _) =
         (text(&source.channel()["id"]).parse().unwrap(), source.count("stored_bytes"));
-    let liar = Peer::calling_itself(&format!("hindcast/9 {} {}", wire::RANGES, wire::ARCHIVE));
-    liar.subscribe(channel);
-    liar.connect(&source);
+    let liar = Peer::start();
+    liar.enter(&source);
     let claims = liar.ask(&source.id, &Request::Holdings { channel, span: 0..u64::MAX });
     liar.answer_with(move |request| match request {
         Request::Holdings { .. } => claims.clone(),
         _ => Some(Response::NotFound),
     });
-    let heartbeat = Heartbeat { offer: Offer::for_quota(None), addresses: Vec::new() };
-    liar.publish(channel, &Notice::Heartbeat(heartbeat.with(Some(&Profile::default()))));
+    liar.enlist(&source, channel);
     source.wait_for_warning(&format!(
         "cannot prove, which does not count; check the disk of {}",
         liar.id

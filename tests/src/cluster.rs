@@ -49,6 +49,8 @@ pub struct Node {
     /// Set for the node and for every command.
     pub environment: Vec<(String, String)>,
     pub namespace: Option<String>,
+    /// The build that runs.
+    pub program: PathBuf,
     pub id: String,
     pub http: String,
     process: Option<Process>,
@@ -63,6 +65,7 @@ impl Node {
             options: options.into(),
             environment: Vec::new(),
             namespace: None,
+            program: binary(),
             id: String::new(),
             http: String::new(),
             process: None,
@@ -71,7 +74,13 @@ impl Node {
     }
 
     pub fn started(options: &str) -> Self {
+        Self::running(&binary(), options)
+    }
+
+    /// A started node of some build.
+    pub fn running(program: &Path, options: &str) -> Self {
         let mut node = Self::new(options);
+        node.program = program.into();
         node.start();
         node
     }
@@ -96,9 +105,9 @@ impl Node {
     pub fn command(&self, arguments: &str) -> Command {
         let mut hindcast = match &self.namespace {
             Some(name) => {
-                command("ip", &format!("netns exec {name} {} {arguments}", binary().display()))
+                command("ip", &format!("netns exec {name} {} {arguments}", self.program.display()))
             }
-            None => command(binary(), arguments),
+            None => command(&self.program, arguments),
         };
         hindcast
             .current_dir(self.path(""))
@@ -230,6 +239,11 @@ impl Node {
 
     pub fn link(&self) -> String {
         text(&self.channel()["link"])
+    }
+
+    /// A link to the first channel through this node, with no secret.
+    pub fn bare_link(&self) -> String {
+        format!("hindcast://{}{}", text(&self.channel()["id"]), self.multiaddr())
     }
 
     pub fn log(&self) -> String {

@@ -4,21 +4,26 @@
 use std::{
     collections::{BTreeSet, HashMap},
     io,
-    sync::{Arc, mpsc},
-    time::Duration,
+    sync::{Arc, Mutex, mpsc},
 };
 
-use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt};
+use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, future::join_all};
 use hindcast_proto::{
     basics::{
         codec,
         id::{ChannelId, DhtKey},
+        link::Link,
+        signed::SecretKey,
     },
-    exchange::wire::{self, Notice, Request, Response},
+    exchange::wire::{self, Ask, Heartbeat, Notice, Request, Response, Rumour, Word},
+    recording::placement::Offer,
+    records::access::{Pass, Ticket},
 };
 use libp2p::{
-    Multiaddr, PeerId, StreamProtocol, Swarm, SwarmBuilder, gossipsub, identify, kad, noise, ping,
-    request_response::{self, Message, OutboundRequestId},
+    Multiaddr, PeerId, StreamProtocol, Swarm, SwarmBuilder, identify,
+    identity::Keypair,
+    kad, noise, ping,
+    request_response::{self, Message},
     swarm::{NetworkBehaviour, SwarmEvent},
     tcp, yamux,
 };
@@ -26,56 +31,65 @@ use tokio::sync::watch;
 
 use crate::{PATIENCE, cluster, cluster::Node, http::RUNTIME, wait_until};
 
-/// All the bytes of a stream in each direction.
-#[derive(Clone)]
-struct Raw {
-    /// While this is false, video is left unread. A request that is refused as `Busy` sets it.
-    reads_video: watch::Sender<bool>,
+const PROTOCOL: StreamProtocol = StreamProtocol::new(wire::PROTOCOL);
+
+/// All that nodes have sent of their own accord.
+#[derive(Clone, Default)]
+pub struct Heard {
+    pub asks: Vec<Ask>,
+    pub words: Vec<(ChannelId, Word)>,
+    /// How many requests of the DHT.
+    pub dht: usize,
 }
 
-async fn read_all(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    io.read_to_end(&mut bytes).await.map(|_| bytes)
+/// The streams that nodes open.
+#[derive(Clone, Default)]
+struct Inbound(Arc<Mutex<Heard>>);
+
+async fn read_bytes(io: &mut (impl AsyncRead + Unpin), count: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; count];
+    io.read_exact(&mut bytes).await.map(|()| bytes)
 }
 
-impl request_response::Codec for Raw {
+async fn read_frame(io: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
+    let length = u32::from_be_bytes(read_bytes(io, 4).await?.try_into().unwrap());
+    read_bytes(io, length as usize).await
+}
+
+impl request_response::Codec for Inbound {
     type Protocol = StreamProtocol;
-    type Request = Vec<u8>;
+    type Request = Request;
     type Response = Vec<u8>;
 
     async fn read_request<T: AsyncRead + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
         io: &mut T,
-    ) -> io::Result<Vec<u8>> {
-        let mut length = [0; 4];
-        io.read_exact(&mut length).await?;
-        read_all(&mut io.take(u32::from_be_bytes(length).into())).await
+    ) -> io::Result<Request> {
+        let ask: Ask = codec::decode(&read_frame(io).await?).unwrap();
+        self.0.lock().unwrap().asks.push(ask.clone());
+        while ask.0 == Request::Talk {
+            let word = codec::decode(&read_frame(io).await?).unwrap();
+            self.0.lock().unwrap().words.push(word);
+        }
+        Ok(ask.0)
     }
 
     async fn read_response<T: AsyncRead + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
-        io: &mut T,
+        _: &mut T,
     ) -> io::Result<Vec<u8>> {
-        let start = read_all(&mut io.take(64)).await?;
-        match parse(&start) {
-            Some(Response::Busy) => drop(self.reads_video.send_replace(true)),
-            Some(Response::Segment { .. }) => {
-                drop(self.reads_video.subscribe().wait_for(|it| *it).await)
-            }
-            _ => {}
-        }
-        Ok([start, read_all(io).await?].concat())
+        unreachable!("it only answers")
     }
 
     async fn write_request<T: AsyncWrite + Unpin + Send>(
         &mut self,
         _: &StreamProtocol,
-        io: &mut T,
-        bytes: Vec<u8>,
+        _: &mut T,
+        _: Request,
     ) -> io::Result<()> {
-        io.write_all(&bytes).await
+        unreachable!("it only answers")
     }
 
     async fn write_response<T: AsyncWrite + Unpin + Send>(
@@ -90,9 +104,10 @@ impl request_response::Codec for Raw {
 
 #[derive(NetworkBehaviour)]
 struct Behaviour {
-    transfer: request_response::Behaviour<Raw>,
+    transfer: request_response::Behaviour<Inbound>,
+    streams: libp2p_stream::Behaviour,
     dht: kad::Behaviour<kad::store::MemoryStore>,
-    gossip: gossipsub::Behaviour,
+
     identify: identify::Behaviour,
     ping: ping::Behaviour,
 }
@@ -102,9 +117,7 @@ type Answerer = Arc<dyn Fn(Request) -> Option<Response> + Send + Sync>;
 struct Driver {
     swarm: Swarm<Behaviour>,
     answerer: Answerer,
-    heard: Vec<Notice>,
-    is_unknown: Box<dyn Fn(&Request) -> bool + Send>,
-    asked: HashMap<OutboundRequestId, mpsc::Sender<Vec<u8>>>,
+    heard: Inbound,
     lookups: HashMap<kad::QueryId, mpsc::Sender<PeerId>>,
     unanswered: Vec<request_response::ResponseChannel<Vec<u8>>>,
 }
@@ -115,59 +128,51 @@ pub struct Peer {
     pub id: PeerId,
     pub address: Multiaddr,
     jobs: tokio::sync::mpsc::Sender<Job>,
-    codec: Raw,
+    key: SecretKey,
+    /// They go with every request.
+    passes: Mutex<Vec<Pass>>,
+    /// While this is false, video is left unread. A request that is refused as `Busy` sets it.
+    reads_video: watch::Sender<bool>,
 }
 
 pub fn frame(encoded: Vec<u8>) -> Vec<u8> {
     [(encoded.len() as u32).to_be_bytes().to_vec(), encoded].concat()
 }
 
-/// The response in a stream's bytes, with its video.
-pub fn parse(bytes: &[u8]) -> Option<Response> {
-    let (length, rest) = bytes.split_first_chunk()?;
-    let (message, video) = rest.split_at_checked(u32::from_be_bytes(*length) as usize)?;
-    Some(match codec::decode(message).ok()? {
-        Response::Segment { .. } => Response::Segment { video: video.to_vec().into() },
-        other => other,
-    })
-}
-
 impl Peer {
     pub fn start() -> Self {
-        Self::calling_itself("a bare peer")
+        Self::speaking(wire::PROTOCOL)
     }
 
-    /// Nodes choose their requests by the agent that a peer names.
-    pub fn calling_itself(agent: &str) -> Self {
-        let _runtime = RUNTIME.enter();
-        let codec = Raw { reads_video: watch::Sender::new(true) };
-        let behaviour = |key: &libp2p::identity::Keypair| {
-            let id = key.public().to_peer_id();
-            let protocol =
-                (StreamProtocol::new(wire::PROTOCOL), request_response::ProtocolSupport::Full);
+    /// One that names this protocol when it identifies itself.
+    pub fn speaking(protocol: &str) -> Self {
+        let (_runtime, heard, identity) =
+            (RUNTIME.enter(), Inbound::default(), Keypair::generate_ed25519());
+        let seed =
+            identity.clone().try_into_ed25519().unwrap().secret().as_ref().try_into().unwrap();
+        let behaviour = |key: &Keypair| {
+            let (id, inbound) = (
+                key.public().to_peer_id(),
+                [(PROTOCOL, request_response::ProtocolSupport::Inbound)],
+            );
             let transfer = request_response::Config::default()
                 .with_request_timeout(PATIENCE)
                 .with_max_concurrent_streams(1000);
             let dht = kad::Config::new(StreamProtocol::new(wire::DHT_PROTOCOL));
             let mut dht = kad::Behaviour::with_config(id, kad::store::MemoryStore::new(id), dht);
             dht.set_mode(Some(kad::Mode::Client));
-            let author = gossipsub::MessageAuthenticity::Signed(key.clone());
             Behaviour {
-                transfer: request_response::Behaviour::with_codec(
-                    codec.clone(),
-                    [protocol],
-                    transfer,
-                ),
+                transfer: request_response::Behaviour::with_codec(heard.clone(), inbound, transfer),
+                streams: libp2p_stream::Behaviour::new(),
                 dht,
-                gossip: gossipsub::Behaviour::new(author, gossipsub::Config::default()).unwrap(),
-                identify: identify::Behaviour::new(
-                    identify::Config::new(wire::PROTOCOL.into(), key.public())
-                        .with_agent_version(agent.into()),
-                ),
+                identify: identify::Behaviour::new(identify::Config::new(
+                    protocol.into(),
+                    key.public(),
+                )),
                 ping: ping::Behaviour::default(),
             }
         };
-        let builder = SwarmBuilder::with_new_identity().with_tokio();
+        let builder = SwarmBuilder::with_existing_identity(identity).with_tokio();
         let builder = builder
             .with_tcp(tcp::Config::default(), noise::Config::new, yamux::Config::default)
             .unwrap()
@@ -186,15 +191,8 @@ impl Peer {
         let (id, (jobs, mut inbox)) =
             (*swarm.local_peer_id(), tokio::sync::mpsc::channel::<Job>(16));
         let answerer = Arc::new(|_| Some(Response::NotFound));
-        let mut driver = Driver {
-            swarm,
-            answerer,
-            heard: Vec::new(),
-            is_unknown: Box::new(|_| false),
-            asked: HashMap::new(),
-            lookups: HashMap::new(),
-            unanswered: Vec::new(),
-        };
+        let mut driver =
+            Driver { swarm, answerer, heard, lookups: HashMap::new(), unanswered: Vec::new() };
         RUNTIME.spawn(async move {
             loop {
                 tokio::select! {
@@ -206,7 +204,9 @@ impl Peer {
                 }
             }
         });
-        Self { id, address, jobs, codec }
+        let (key, passes, reads_video) =
+            (SecretKey::from_seed(seed), Mutex::default(), watch::Sender::new(true));
+        Self { id, address, jobs, key, passes, reads_video }
     }
 
     fn with<T: Send + 'static>(&self, job: impl FnOnce(&mut Driver) -> T + Send + 'static) -> T {
@@ -215,6 +215,35 @@ impl Peer {
             self.jobs.blocking_send(Box::new(move |driver| drop(reply.send(job(driver))))).is_ok()
         );
         answer.recv_timeout(PATIENCE).unwrap()
+    }
+
+    /// The pass that a link gives this peer.
+    pub fn pass(&self, link: &str) -> Pass {
+        let link: Link = link.parse().unwrap();
+        Ticket::read(link.channel, &link.secret.unwrap())
+            .unwrap()
+            .pass(self.key.public().node(), true)
+    }
+
+    /// Shows this pass from now on, and no other.
+    pub fn hold(&self, pass: Pass) {
+        *self.passes.lock().unwrap() = vec![pass];
+    }
+
+    /// Connects to a node, with the link of its first channel.
+    pub fn enter(&self, node: &Node) {
+        self.hold(self.pass(&node.link()));
+        self.connect(node);
+        let channel = self.passes.lock().unwrap()[0].subject;
+        assert!(matches!(
+            self.ask(&node.id, &Request::Hello(channel, 0)),
+            Some(Response::Hello(_))
+        ));
+    }
+
+    /// Offers to keep others' records in the DHT.
+    pub fn serve_dht(&self) {
+        self.with(|driver| driver.swarm.behaviour_mut().dht.set_mode(Some(kad::Mode::Server)));
     }
 
     pub fn connect(&self, node: &Node) {
@@ -244,44 +273,95 @@ impl Peer {
         self.with(|driver| driver.answerer = Arc::new(answerer));
     }
 
-    /// Treats some requests as a node does that is too old to know them.
-    pub fn close_streams_of(&self, is_unknown: impl Fn(&Request) -> bool + Send + 'static) {
-        self.with(|driver| driver.is_unknown = Box::new(is_unknown));
-    }
-
     /// Leaves video on its way, and so its request in progress, until another request is refused.
     pub fn read_no_video_until_refused(&self) {
-        self.codec.reads_video.send_replace(false);
+        self.reads_video.send_replace(false);
+    }
+
+    pub fn heard(&self) -> Heard {
+        self.with(|driver| driver.heard.0.lock().unwrap().clone())
     }
 
     /// The notices that have come.
-    pub fn heard(&self) -> Vec<Notice> {
-        self.with(|driver| driver.heard.clone())
+    pub fn notices(&self) -> Vec<Notice> {
+        let notice =
+            |(_, word)| if let Word::News(it) = word { Some(it.notice.clone()) } else { None };
+        self.heard().words.into_iter().filter_map(notice).collect()
     }
 
-    pub fn subscribe(&self, channel: ChannelId) {
-        let topic = gossipsub::IdentTopic::new(wire::topic(&channel));
-        self.with(move |driver| driver.swarm.behaviour_mut().gossip.subscribe(&topic).unwrap());
+    /// A request as it goes on a stream, with the passes.
+    pub fn framed(&self, request: &Request) -> Vec<u8> {
+        frame(codec::encode(&Ask(request, self.passes.lock().unwrap().clone())))
     }
 
-    /// Sends requests of any bytes, all at once. An answer is `None` if the stream failed.
+    async fn call(
+        &self,
+        mut control: libp2p_stream::Control,
+        to: PeerId,
+        bytes: Vec<u8>,
+    ) -> Option<Response> {
+        let mut stream = control.open_stream(to, PROTOCOL).await.ok()?;
+        stream.write_all(&bytes).await.and(stream.flush().await).ok()?;
+        let size = match codec::decode::<Ask>(&bytes[4..]).map(|it| it.0) {
+            Ok(Request::Range { span, .. } | Request::Prove { span, .. }) => span.len(),
+            Ok(Request::Forward { piece, .. }) => piece.size as usize,
+            Ok(Request::Follow { .. }) => 0,
+            _ => stream.close().await.map(|()| 0).ok()?,
+        };
+        let mut response = codec::decode(&read_frame(&mut stream).await.ok()?).unwrap();
+        match &mut response {
+            Response::Busy => drop(self.reads_video.send_replace(true)),
+            Response::Segment { video } | Response::Range { video, .. } => {
+                drop(self.reads_video.subscribe().wait_for(|it| *it).await);
+                *video = read_bytes(&mut stream, size).await.ok()?.into();
+            }
+            _ => {}
+        }
+        Some(response)
+    }
+
+    /// Sends requests of any bytes, all at once. An answer is `None` if the stream ended without one.
     pub fn send(&self, to: &str, requests: Vec<Vec<u8>>) -> Vec<Option<Response>> {
-        let id: PeerId = to.parse().unwrap();
-        let answers: Vec<_> = self.with(move |driver| {
-            let ask = |bytes| {
-                let (reply, answer) = mpsc::channel();
-                driver
-                    .asked
-                    .insert(driver.swarm.behaviour_mut().transfer.send_request(&id, bytes), reply);
-                answer
-            };
-            requests.into_iter().map(ask).collect()
-        });
-        answers.iter().map(|answer| parse(&answer.recv().ok()?)).collect()
+        let control = self.with(|driver| driver.swarm.behaviour().streams.new_control());
+        let calls = requests
+            .into_iter()
+            .map(|bytes| self.call(control.clone(), to.parse().unwrap(), bytes));
+        RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, join_all(calls)).await }).unwrap()
     }
 
     pub fn ask(&self, to: &str, request: &Request) -> Option<Response> {
-        self.send(to, vec![frame(codec::encode(request))]).remove(0)
+        self.send(to, vec![self.framed(request)]).remove(0)
+    }
+
+    /// Says that it is a member of a channel, and sends some notices. Returns once the node has read them.
+    pub fn publish(&self, to: &Node, channel: ChannelId, notices: Vec<Notice>) {
+        let passes = self.passes.lock().unwrap().clone();
+        let here = Word::Here { is_asking: true, has_chosen: true, digest: 0, passes };
+        let serial = std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64;
+        let news = notices
+            .into_iter()
+            .map(|it| Word::News(Rumour::sign(&self.key, &channel, serial, it).into()));
+        let words =
+            [here].into_iter().chain(news).flat_map(|word| frame(codec::encode(&(channel, word))));
+        let bytes = Vec::from_iter(
+            frame(codec::encode(&Ask(Request::Talk, Vec::new()))).into_iter().chain(words),
+        );
+        let mut control = self.with(|driver| driver.swarm.behaviour().streams.new_control());
+        RUNTIME.block_on(async {
+            let mut stream = control.open_stream(to.id.parse().unwrap(), PROTOCOL).await.unwrap();
+            let _ =
+                (stream.write_all(&bytes).await, stream.close().await, stream.read(&mut [0]).await);
+        });
+    }
+
+    /// Says that it records a channel.
+    pub fn enlist(&self, to: &Node, channel: ChannelId) {
+        let heartbeat = Heartbeat {
+            offer: Offer::for_quota(None),
+            profile: Default::default(),
+            addresses: Vec::new(),
+        };
+        self.publish(to, channel, vec![Notice::Heartbeat(heartbeat)]);
     }
 
     pub fn providers(&self, key: DhtKey) -> BTreeSet<String> {
@@ -298,59 +378,27 @@ impl Peer {
             driver.swarm.behaviour_mut().dht.start_providing(kad::RecordKey::new(&key.0)).unwrap()
         });
     }
-
-    /// Sends a notice, once some member is there to hear it.
-    pub fn publish(&self, channel: ChannelId, notice: &Notice) {
-        wait_until("a member to gossip to", || {
-            let (topic, bytes) =
-                (gossipsub::IdentTopic::new(wire::topic(&channel)), codec::encode(notice));
-            self.with(|driver| driver.swarm.behaviour_mut().gossip.publish(topic, bytes).is_ok())
-        });
-        // Nothing confirms that gossip arrived; this lets it leave before the caller goes on.
-        std::thread::sleep(Duration::from_millis(50));
-    }
 }
 
 impl Driver {
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) {
-        use request_response::Event::{Message as Came, OutboundFailure};
         match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Gossip(gossipsub::Event::Message {
-                message,
+            SwarmEvent::Behaviour(BehaviourEvent::Transfer(request_response::Event::Message {
+                message: Message::Request { request, channel, .. },
                 ..
-            })) => self.heard.push(codec::decode(&message.data).unwrap()),
-            SwarmEvent::Behaviour(BehaviourEvent::Transfer(Came { message, .. })) => {
-                match message {
-                    Message::Request { request, channel, .. } => {
-                        let request = codec::decode(&request).unwrap();
-                        if (self.is_unknown)(&request) {
-                            return;
-                        }
-                        match (self.answerer)(request) {
-                            Some(response) => {
-                                let mut bytes = frame(codec::encode(&response));
-                                if let Response::Segment { video } | Response::Range { video, .. } =
-                                    response
-                                {
-                                    bytes.extend(video);
-                                }
-                                let _ = self
-                                    .swarm
-                                    .behaviour_mut()
-                                    .transfer
-                                    .send_response(channel, bytes);
-                            }
-                            None => self.unanswered.push(channel),
-                        }
-                    }
-                    Message::Response { request_id, response } => {
-                        drop(self.asked.remove(&request_id).map(|reply| reply.send(response)))
-                    }
+            })) => {
+                let Some(response) = (self.answerer)(request) else {
+                    return self.unanswered.push(channel);
+                };
+                let mut bytes = frame(codec::encode(&response));
+                if let Response::Segment { video } | Response::Range { video, .. } = response {
+                    bytes.extend(video);
                 }
+                let _ = self.swarm.behaviour_mut().transfer.send_response(channel, bytes);
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Transfer(OutboundFailure {
-                request_id, ..
-            })) => drop(self.asked.remove(&request_id)),
+            SwarmEvent::Behaviour(BehaviourEvent::Dht(kad::Event::InboundRequest { .. })) => {
+                self.heard.0.lock().unwrap().dht += 1
+            }
             SwarmEvent::Behaviour(BehaviourEvent::Dht(kad::Event::OutboundQueryProgressed {
                 id,
                 result,
@@ -371,4 +419,12 @@ impl Driver {
             _ => {}
         }
     }
+}
+
+/// What an honest holder of a whole segment or piece answers to a request for a span of it.
+pub fn range(whole: &[u8], span: std::ops::Range<u32>) -> Response {
+    let siblings =
+        hindcast_proto::exchange::transfer::Tree::of(whole).siblings(&span).unwrap_or_default();
+    let video = whole[span.start as usize..span.end as usize].to_vec().into();
+    Response::Range { siblings, held_ms: 0, give_way: false, video }
 }

@@ -9,10 +9,10 @@ pub(super) async fn run(global: &Global) -> Result<()> {
     let describe = |channel: &api::Channel| {
         let on_now = channel.on_now.as_ref().map(|it| format!("  On now    {}\n", it.title));
         format!(
-            "{}\n{}  Link      {}\n",
+            "{}\n{}{}",
             summary(channel),
             on_now.unwrap_or_default(),
-            channel.link
+            output::links(&channel.link, channel.watch_link.as_deref(), "record")
         )
     };
     let text = match channels.iter().map(describe).collect::<Vec<_>>().join("\n") {
@@ -29,15 +29,11 @@ pub(super) fn summary(channel: &api::Channel) -> String {
         (_, Some(role)) => role.clone(),
         (_, None) => "not joined".into(),
     };
-    let access = match channel.access.as_str() {
-        "closed" => ", closed",
-        "invited" => ", invited recorders",
-        _ => "",
-    };
     format!(
-        "{} ({}, {role}{access})\n  Recorded  {} in a window of {}",
+        "{} ({}, {role}, {})\n  Recorded  {} in a window of {}",
         channel.name,
         if channel.live { "live" } else { "off air" },
+        channel.access,
         output::recorded(channel),
         Length(channel.window_ms),
     )

@@ -47,7 +47,10 @@ pub(crate) struct Add {
     /// Take enclosures from local files and private addresses too
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     allow_local: Option<bool>,
-    /// Make its new items take a grant from `hindcast grant`
+    /// Let anybody watch its new items
+    #[arg(long, conflicts_with = "closed")]
+    public: bool,
+    /// Let only those with a link watch its new items [default for a new feed]
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     closed: Option<bool>,
 }
@@ -76,7 +79,8 @@ impl Command {
                 (request.source, request.name, request.window) =
                     (options::source(&it.source)?, it.name, it.window);
                 (request.every_ms, request.replicas) = (it.every.map(|it| it.0), it.replicas);
-                (request.allow_local, request.closed) = (it.allow_local, it.closed);
+                (request.allow_local, request.closed) =
+                    (it.allow_local, it.closed.or(it.public.then_some(false)));
                 let feed: api::Collection = output::waiting(
                     FETCHING,
                     client.call(client.stream(Method::POST, &["feeds"]).json(&request)),
@@ -152,14 +156,11 @@ fn check(feed: &api::Collection) -> Result<()> {
 fn summary(feed: &api::Collection, http: &str) -> String {
     let warnings = feed.error.iter().chain(&feed.problems).cloned().chain(feed.notice());
     let warnings: String = warnings.map(|it| format!("  Warning   {it}\n")).collect();
-    let atom = if feed.closed {
-        format!(
-            "{http}/feeds/{}.xml has only items from before it was closed, which stay open",
-            feed.name
-        )
-    } else {
-        format!("{http}/feeds/{}.xml", feed.name)
-    };
+    let atom = format!(
+        "{http}/feeds/{}.xml; its new items are {}",
+        feed.name,
+        if feed.closed { "closed" } else { "public" }
+    );
     format!(
         "{} ({})\n  From      {}\n  Read      {}, and every {}\n  Items     {} of at most {}; `hindcast vod list {0}` shows them\n  Atom      {atom}\n{warnings}",
         feed.name,

@@ -10,19 +10,12 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub(crate) struct Parties {
-    /// A channel or an item that this node publishes: its name, title, id or link
-    #[arg(value_name = "CHANNEL|ITEM")]
+pub(crate) struct Args {
+    /// A channel, an item or a line-up that this node publishes: its name, title, id or link
     subject: String,
     /// What `hindcast id` prints on the peer's machine
     #[arg(value_parser = settings::peer_id)]
     peer_id: PeerId,
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    parties: Parties,
     /// The peer may also record the channel, or seed the item
     #[arg(long)]
     record: bool,
@@ -34,18 +27,10 @@ pub(crate) struct Args {
     output: PathBuf,
 }
 
-fn warn_if_open(access: Option<&str>) {
-    if access == Some("open") {
-        output::note(
-            "warning: the channel is open to all; this counts once you publish it with --closed or --invited",
-        );
-    }
-}
-
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let (client, path, mut request) =
         (session::running(global)?, &args.output, api::NewGrant::default());
-    (request.subject, request.peer_id) = (args.parties.subject, args.parties.peer_id.to_string());
+    (request.subject, request.peer_id) = (args.subject, args.peer_id.to_string());
     (request.record, request.for_ms) = (args.record, args.length.map(|length| length.0));
     let is_taken = path.metadata().is_ok_and(|it| it.is_file() && it.len() > 0)
         && !read_text(path, "grant").is_ok_and(|old| old.parse::<GrantFile>().is_ok());
@@ -56,7 +41,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         );
     }
     let grant: api::Grant = client.call(client.post(&["grant"]).json(&request)).await?;
-    warn_if_open(grant.access.as_deref());
+
     if path == "-" {
         output::result(global, &grant, &grant.grant);
         return Ok(());
@@ -72,17 +57,5 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         path.display()
     );
     output::result(global, &grant, text);
-    Ok(())
-}
-
-pub(super) async fn revoke(global: &Global, Parties { subject, peer_id }: Parties) -> Result<()> {
-    let (client, mut request) = (session::running(global)?, api::Revocation::default());
-    (request.subject, request.peer_id) = (subject.clone(), peer_id.to_string());
-    let done: api::Revocation = client.call(client.post(&["revoke"]).json(&request)).await?;
-    warn_if_open(done.access.as_deref());
-    let text = format!(
-        "Revoked the grants of {peer_id} for `{subject}`. Members that are running learn of it within seconds, and others when they are back."
-    );
-    output::result(global, &done, text);
     Ok(())
 }

@@ -18,6 +18,9 @@ pub(crate) struct Args {
     /// The channel in the XMLTV, by id or display name [default: its only one, or the channel's name]
     #[arg(long, requires = "from")]
     id: Option<String>,
+    /// Follow a public server to a private address
+    #[arg(long, requires = "from")]
+    allow_local: bool,
     /// On a source: take the guide away
     #[arg(long, conflicts_with = "from")]
     remove: bool,
@@ -29,6 +32,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         Some(from) => {
             let mut listings = api::Listings::default();
             (listings.source, listings.id) = (options::source(from)?, args.id.clone());
+            listings.allow_local = args.allow_local;
             // The node's own deadlines bound a download, which can take minutes.
             client.call(client.stream(Method::POST, &path).json(&listings)).await?
         }

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::records::lineup::read_link;
+use hindcast_proto::basics::link::Scope;
 use reqwest::Method;
 
 use crate::{
@@ -13,7 +13,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The hindcast:// link of a channel or a line-up, or the name or id of a channel that a peer has
+    /// A hindcast:// link, or the name or id of a channel that this node has been given one for
     channel: String,
     /// Join as a viewer, which stores no share
     #[arg(long)]
@@ -28,7 +28,17 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let mut signals = Signals::catch()?;
     let join = async |client: &Client| {
         let role = if request.no_record { "a viewer" } else { "a recorder" };
-        if read_link(&request.channel).is_some() {
+        if Scope::of(&request.channel) == Some(Scope::All) {
+            let call = client.call(client.stream(Method::POST, &["join", "all"]).json(&request));
+            let all: api::Publisher = output::waiting("Joining all that it has", call).await?;
+            output::warn(&all.notices);
+            let text = format!(
+                "Joined all that the publisher has as {role}: channels {}, line-ups {}, items {}.\nWhat it adds later is joined too.",
+                all.channels, all.lineups, all.items
+            );
+            output::result(global, &all, text);
+            return Ok(());
+        } else if Scope::of(&request.channel) == Some(Scope::Lineup) {
             let call = client.call(client.stream(Method::POST, &["join", "lineup"]).json(&request));
             let lineup: api::Lineup = output::waiting("Joining its channels", call).await?;
             if let Some(why) = lineup.notices.first().filter(|_| lineup.channels.is_empty()) {

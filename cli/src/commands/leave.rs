@@ -1,8 +1,12 @@
+use reqwest::Method;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use hindcast_node::api;
-use hindcast_proto::basics::units::Size;
+use hindcast_proto::basics::{
+    link::{Link, Scope},
+    units::Size,
+};
 use tokio::time::{Instant, sleep};
 
 use crate::{options::Global, output, session};
@@ -22,6 +26,16 @@ pub(crate) struct Args {
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     let client = session::running(global)?;
+    if let Some(link) = args.channel.parse::<Link>().ok().filter(|it| it.scope == Scope::All) {
+        let request = client.request(Method::DELETE, &["join", "all", &link.channel.to_string()]);
+        let left: api::Publisher = client.call(request).await?;
+        output::result(
+            global,
+            &left,
+            "This node takes up no more of that publisher's. What it has stays until you leave each.",
+        );
+        return Ok(());
+    }
     let leave = client.post(&["channels", &args.channel, "leave"]).query(&[("force", args.force)]);
     let mut channel: api::Channel = client.call(leave).await?;
     let (total, name) = (channel.stored_bytes, channel.name.clone());

@@ -1,3 +1,4 @@
+use hindcast_proto::basics::units::Length;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
@@ -109,9 +110,11 @@ fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
         return format!("{table}Nothing is changed. The line-up `{name}` would have: {counts}.");
     }
     format!(
-        "{table}The line-up `{name}`: {counts}.\n  Link:  {}\n`hindcast lineup tv` prints what to enter in a TV. \
+        "{table}The line-up `{name}`: {counts}.\n  Video is kept for {}. {}.\n{}`hindcast lineup tv` prints what to enter in a TV. \
          On other machines, run `hindcast join LINK` to record it too.",
-        lineup.link
+        Length(lineup.window_ms),
+        output::audience(!lineup.public),
+        output::links(&lineup.link, lineup.watch_link.as_deref(), "record")
     )
 }
 
@@ -156,7 +159,12 @@ async fn list(global: &Global) -> Result<()> {
     output::warn(lineups.iter().flat_map(|it| &it.notices));
     let describe = |it: &api::Lineup| {
         let source = it.source.as_ref().map(|it| format!(", from {it}")).unwrap_or_default();
-        format!("{}{source}\n  Link:  {}\n{}", it.name, it.link, table(&it.channels))
+        format!(
+            "{}{source}\n{}{}",
+            it.name,
+            output::links(&it.link, it.watch_link.as_deref(), "record"),
+            table(&it.channels)
+        )
     };
     let text = match &lineups[..] {
         [] => "No line-ups. Make one with `hindcast lineup import LIST`.".into(),

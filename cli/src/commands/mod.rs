@@ -1,5 +1,6 @@
 //! The subcommands, a file each.
 
+mod channel;
 mod channels;
 mod clock;
 mod demo;
@@ -9,6 +10,7 @@ mod grant;
 mod guide;
 mod identity;
 mod import;
+mod invite;
 mod join;
 mod key;
 mod leave;
@@ -23,6 +25,7 @@ mod record;
 mod recordings;
 mod replay;
 mod report;
+mod revoke;
 mod slices;
 mod status;
 mod unpublish;
@@ -49,7 +52,7 @@ pub(crate) enum Command {
     Import(import::Args),
     /// Stop a channel's feed; what was recorded stays until it expires
     Unpublish(unpublish::Args),
-    /// Record a share of a channel, or of all in a line-up
+    /// Record a share of a channel, of all in a line-up, or of all that a publisher has
     Join(join::Args),
     /// Hand this node's share of a channel over, and forget the channel
     Leave(leave::Args),
@@ -63,7 +66,9 @@ pub(crate) enum Command {
     Recordings(recordings::Args),
     /// Show a channel's programme guide, or attach one
     Guide(guide::Args),
-    /// List the channels of this node and its peers
+    /// Change a channel's window, its copies, or who may watch it
+    Channel(channel::Args),
+    /// List the channels of this node and its peers, with their links
     Channels,
     /// Draw who holds which part of a channel
     Slices(slices::Args),
@@ -89,10 +94,12 @@ pub(crate) enum Command {
     /// Work with channels' keys
     #[command(subcommand)]
     Key(key::Command),
-    /// Let a peer watch or record a closed channel or item
+    /// Print a further link, with a name and an end, or list them
+    Invite(invite::Args),
+    /// Let one peer id watch or record, with no link
     Grant(grant::Args),
-    /// End a peer's grants for a channel or an item
-    Revoke(grant::Parties),
+    /// End an invitation, or shut one peer out
+    Revoke(revoke::Args),
     /// Print this node's peer id, which grants and --allow-peer name
     Id,
     /// Print the viewing token, which players need on a public address
@@ -122,6 +129,7 @@ impl Command {
             Self::Record(args) => record::run(global, args).await,
             Self::Recordings(args) => recordings::run(global, args).await,
             Self::Guide(args) => guide::run(global, args).await,
+            Self::Channel(args) => channel::run(global, args).await,
             Self::Channels => channels::run(global).await,
             Self::Slices(args) => slices::run(global, args).await,
             Self::Status => status::run(global).await,
@@ -134,7 +142,8 @@ impl Command {
             Self::Ppsp(command) => command.run(global).await,
             Self::Key(command) => key::run(global, command).await,
             Self::Grant(args) => grant::run(global, args).await,
-            Self::Revoke(parties) => grant::revoke(global, parties).await,
+            Self::Invite(args) => invite::run(global, args).await,
+            Self::Revoke(args) => revoke::run(global, args).await,
             Self::Id => identity::id(global).await,
             Self::Token => identity::token(global).await,
             Self::Doctor => doctor::run(global).await,

@@ -12,7 +12,12 @@ pub(super) async fn run(global: &Global) -> Result<()> {
         .unwrap_or_default();
     let mut lines = vec![
         identity(&status),
-        format!("Peers       {} connected{}", status.peers.len(), reach(&status)),
+        format!(
+            "Peers       {} connected{}{}",
+            status.peers.len(),
+            reach(&status),
+            status.connections.iter().map(connection).collect::<String>()
+        ),
         format!(
             "Stored      {} of video in {}, taking {} on disk{quota}{}",
             Size(status.stored_bytes),
@@ -27,6 +32,7 @@ pub(super) async fn run(global: &Global) -> Result<()> {
         ),
     ];
     lines.extend(upkeep(&status).into_iter().flatten());
+    lines.extend(status.notes.iter().map(|note| format!("Note        {note}")));
     lines.extend(status.warnings.iter().map(|warning| format!("Warning     {warning}")));
     for channel in &status.channels {
         let backlog = (channel.backlog_bytes > 0)
@@ -60,6 +66,20 @@ pub(super) async fn run(global: &Global) -> Result<()> {
 pub(super) fn identity(status: &api::Status) -> String {
     let addresses = status.addresses.join("\n            ");
     format!("Peer id     {}\nAddresses   {addresses}\nHTTP        {}", status.peer_id, status.http)
+}
+
+fn connection(peer: &api::Connection) -> String {
+    let standing = match (&peer.right, &peer.invitations[..]) {
+        _ if peer.other_version => "runs another version".into(),
+        (None, _) => "has no link".into(),
+        (Some(right), []) => format!("may {right}, by a key or a grant"),
+        (Some(right), names) => format!("may {right}, by the invitation {}", names.join(", ")),
+    };
+    format!(
+        "\n            {} {}",
+        peer.peer_id,
+        standing.replacen("may source", "may be a source", 1)
+    )
 }
 
 fn upkeep(status: &api::Status) -> [Option<String>; 5] {

@@ -85,12 +85,19 @@ pub(crate) struct Keeping {
     /// The longest GOP that a new channel keeps in one segment [default: judged from the video]
     #[arg(long, value_name = "LENGTH")]
     max_gop: Option<Length>,
-    /// Make watching and recording take a grant from `hindcast grant`; this cannot be undone
+    #[command(flatten)]
+    audience: Audience,
+}
+
+/// Who can watch.
+#[derive(Args, Clone, Copy, Default, PartialEq)]
+pub(crate) struct Audience {
+    /// Let anybody watch; recording still takes a link
+    #[arg(long, alias = "invited", conflicts_with = "closed")]
+    pub public: bool,
+    /// Let only those with a link watch [default for what is new]
     #[arg(long)]
-    closed: bool,
-    /// Let anybody watch, and only those with a grant record; this cannot be undone
-    #[arg(long)]
-    invited: bool,
+    pub closed: bool,
 }
 
 /// A length that is usually hours or days.
@@ -127,7 +134,7 @@ impl Keeping {
         request.replicas = self.replicas;
         request.slice_ms = self.slice.map(|length| length.0);
         request.program = self.program;
-        (request.closed, request.invited) = (self.closed, self.invited);
+        (request.closed, request.public) = (self.audience.closed, self.audience.public);
         // A segment is up to 2 s of short GOPs, and then one more.
         request.longest_ms = self.max_gop.map(|length| length.0 + 2000);
         request

@@ -11,10 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 use hindcast_node::{Config, Declared, api};
-use hindcast_proto::{
-    basics::link::{self, Link},
-    records::lineup::read_link,
-};
+use hindcast_proto::basics::link::{self, Link};
 pub(crate) use options::{NodeOptions, peer, peer_id};
 use toml::{Table, Value};
 
@@ -100,9 +97,7 @@ impl Global {
 }
 
 pub(crate) fn channel(text: &str) -> Result<String, link::ParseError> {
-    if let Some(lineup) = read_link(text) {
-        lineup?;
-    } else if Link::is_meant(text) {
+    if Link::is_meant(text) {
         text.parse::<Link>()?;
     }
     Ok(text.into())

@@ -74,7 +74,11 @@ pub(super) fn parse<T: Parser>(
     let (mut line, mut seen) = (Vec::new(), Vec::new());
     for (name, value) in table {
         let fault = |why: String| Fault(name.clone(), why);
-        let Some(arg) = command.get_arguments().find(|arg| key(arg) == fold(name)) else {
+        let is_named = |arg: &&Arg| {
+            key(arg) == fold(name)
+                || arg.get_all_aliases().unwrap_or_default().contains(&&*fold(name))
+        };
+        let Some(arg) = command.get_arguments().find(is_named) else {
             let known =
                 command.get_arguments().map(key).chain(others.iter().map(|it| it.to_string()));
             let nearest = nearest(name, known);

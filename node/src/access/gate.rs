@@ -1,209 +1,262 @@
-//! The check that stands before all that a node gives out of one channel or item.
+//! The check that stands before all that a node gives out of one subject.
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{
+        Arc, OnceLock, Weak,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use hindcast_proto::{
     basics::{
-        id::{ChannelId, NodeId},
-        signed::{PublicKey, Signed},
+        id::{ChannelId, DhtKey, NodeId},
+        signed::{PublicKey, SecretKey},
     },
-    records::access::{Access, Book, Grant, Refusal},
+    records::access::{Book, Lineage, Pass, Refusal, Right},
 };
-use hindcast_storage::{ChannelStore, Error as StoreError};
-use libp2p::PeerId;
-use parking_lot::{Mutex, MutexGuard};
-use quick_cache::sync::Cache;
-use tokio::sync::mpsc;
+use hindcast_storage::Store;
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
 
+use super::{keyring::Keyring, refusal::refused};
 use crate::{
-    base::{
-        clock::{spell, system_ms},
-        error::{Error, Result},
-        tasks::blocking,
-    },
-    net::Net,
+    base::{clock::system_ms, error::Result},
+    net::{Net, SHOWN_PASSES},
 };
 
-/// A viewer whose grant is forgotten shows it again.
-const SHOWN_GRANTS: usize = 2048;
+/// A viewer whose passes are forgotten shows them again.
+const VIEWERS: usize = 2048;
+/// A subject and the wider ones. An item that has been replaced more often has forgotten its first links.
+const FAMILY: usize = 32;
+
+/// What all gates share.
+pub(super) struct Hall {
+    pub net: Net,
+    pub store: Arc<Store>,
+    pub keyring: Keyring,
+    /// A gate lives for as long as its subject or a part of that is open.
+    pub gates: Mutex<HashMap<ChannelId, Weak<Gate>>>,
+    /// Those whose books have changed since they were last stored.
+    pub unsaved: Mutex<BTreeMap<ChannelId, Weak<Gate>>>,
+    /// Counts the changes to anybody's rights.
+    pub revision: watch::Sender<u64>,
+}
+
+impl Hall {
+    pub(super) fn note_change(&self) {
+        self.revision.send_modify(|it| *it += 1);
+    }
+}
+
+/// The wider subjects whose invitations and revocations hold for one.
+#[derive(Default)]
+pub(super) struct Wholes {
+    /// Those that its book names.
+    pub covers: Vec<Arc<Gate>>,
+    /// The channel that it is a recording of. The diary says so, and no publisher need be there.
+    pub channel: Option<Arc<Gate>>,
+}
 
 pub(crate) struct Gate {
     pub id: ChannelId,
-    pub(super) key: PublicKey,
-    pub(super) net: Net,
-    access: Mutex<Access>,
-    book: Mutex<Book>,
-    shown: OnceLock<Cache<NodeId, Signed<Grant>>>,
-    /// That of the closed channel which this item was recorded from. Its grants hold here too, so the
-    /// item needs no publisher to let anybody in.
-    pub(super) parent: Mutex<Weak<Gate>>,
-    /// The lock keeps writes in order. A channel that is only played has no store.
-    store: Mutex<Option<Arc<ChannelStore>>>,
-    /// Peers to compare books with soon.
-    nudges: mpsc::Sender<PeerId>,
-    pub(super) inbox: Mutex<Option<mpsc::Receiver<PeerId>>>,
+    pub key: PublicKey,
+    pub(super) hall: Arc<Hall>,
+    pub(super) book: RwLock<Arc<Book>>,
+    pub(super) book_digest: AtomicU64,
+    pub(super) wholes: RwLock<Wholes>,
+    /// Sound passes that the book does not keep.
+    pub(super) shown: Mutex<BTreeMap<NodeId, Vec<Pass>>>,
+    pub(super) secret: OnceLock<SecretKey>,
+    /// What holds while the book does not say whether anybody may watch.
+    pub(super) is_presumed_public: AtomicBool,
+    /// What is on disk, or `None` if nothing is to be. The lock keeps writes in order.
+    pub(super) saved: Mutex<Option<(u64, bool)>>,
+    /// The keys that this node provides for it in the DHT.
+    pub(super) provided: tokio::sync::Mutex<Vec<DhtKey>>,
+    /// The secrets of its links, and what they were worked out from.
+    pub(super) secrets: Mutex<Option<((u64, u64), [Option<String>; 2])>>,
 }
 
 impl Gate {
-    pub(crate) fn new(net: Net, id: ChannelId, key: PublicKey, access: Access) -> Arc<Self> {
-        let (nudges, inbox) = mpsc::channel(16);
-        Arc::new(Self {
-            id,
-            key,
-            net,
-            access: Mutex::new(access),
-            book: Mutex::default(),
-            shown: OnceLock::new(),
-            parent: Mutex::default(),
-            store: Mutex::new(None),
-            nudges,
-            inbox: Mutex::new(Some(inbox)),
-        })
+    pub(crate) fn book(&self) -> Arc<Book> {
+        self.book.read().clone()
     }
 
-    /// Brings the book and a store up to date with each other. It blocks.
-    pub(crate) fn attach(&self, store: Arc<ChannelStore>) -> std::result::Result<(), StoreError> {
-        let saved = store.book()?;
-        let is_saved = {
-            let mut book = self.book();
-            book.merge(saved.clone().unwrap_or_default());
-            saved.as_ref() == Some(&book)
-                || self.access() == Access::Open && *book == Book::default()
-        };
-        *self.store.lock() = Some(store);
-        if is_saved { Ok(()) } else { self.write() }
+    /// Its secret key, if this node has that.
+    pub(crate) fn secret(&self) -> Option<&SecretKey> {
+        self.secret.get()
     }
 
-    fn write(&self) -> std::result::Result<(), StoreError> {
-        let store = self.store.lock();
-        let book = self.book().clone();
-        store.as_ref().map_or(Ok(()), |store| store.save_book(&book))
+    /// Itself, and then the wider subjects. Only a member of a recording's channel knows of that one.
+    pub(super) fn family(self: &Arc<Self>, with_channel: bool) -> Vec<Arc<Self>> {
+        let (mut all, mut next) = (vec![self.clone()], 0);
+        while let Some(gate) = all.get(next).cloned() {
+            let wholes = gate.wholes.read();
+            for whole in wholes.covers.iter().chain(wholes.channel.iter().filter(|_| with_channel))
+            {
+                if all.len() < FAMILY && all.iter().all(|it| it.id != whole.id) {
+                    all.push(whole.clone());
+                }
+            }
+            next += 1;
+        }
+        all
     }
 
-    pub(crate) async fn save(self: &Arc<Self>) -> Result<()> {
-        let gate = self.clone();
-        Ok(blocking(move || gate.write()).await?)
+    pub(crate) fn lineage(self: &Arc<Self>) -> Lineage {
+        Lineage(self.family(true).iter().map(|it| it.book()).collect())
     }
 
-    fn parent(&self) -> Option<Arc<Self>> {
-        self.parent.lock().upgrade()
-    }
-
-    pub(crate) fn access(&self) -> Access {
-        *self.access.lock()
+    /// Whether anybody may watch. A recording is as its channel is, unless its maker has said otherwise.
+    pub(crate) fn is_public(&self) -> bool {
+        let inherited = || self.wholes.read().channel.as_ref().is_some_and(|it| it.is_public());
+        self.book()
+            .is_public()
+            .unwrap_or_else(|| self.is_presumed_public.load(Relaxed) || inherited())
     }
 
     pub(crate) fn is_closed(&self) -> bool {
-        self.access() == Access::Closed
+        !self.is_public()
     }
 
-    pub(crate) fn restrict(&self, access: Access) {
-        let mut current = self.access.lock();
-        *current = access.max(*current);
-    }
-
-    pub(crate) fn book(&self) -> MutexGuard<'_, Book> {
-        self.book.lock()
-    }
-
-    pub(crate) fn nudge(&self, peer: PeerId) {
-        if self.access() != Access::Open {
-            let _ = self.nudges.try_send(peer);
+    pub(crate) fn presume_public(&self, is_public: bool) {
+        if self.is_presumed_public.swap(is_public, Relaxed) != is_public {
+            self.hall.note_change();
         }
     }
 
-    /// Checks a peer's grant and keeps it in mind. Returns whether the book changed.
-    pub(crate) fn show(
-        &self,
-        node: NodeId,
-        grant: Signed<Grant>,
-    ) -> std::result::Result<bool, Refusal> {
-        let verdict = self.book().check_shown((&self.key, &self.id), &node, &grant, system_ms());
-        if !matches!(verdict, Err(Refusal::Forged | Refusal::OtherPeer)) {
-            self.shown.get_or_init(|| Cache::new(SHOWN_GRANTS)).insert(node, grant.clone());
-        }
-        verdict.map(|()| self.book().add_grant(grant))
+    /// Differs after any change of anybody's rights on this node.
+    pub(crate) fn revision(&self) -> u64 {
+        *self.hall.revision.borrow()
     }
 
-    /// Takes this node's own grant into account, if it has one.
-    pub(crate) fn show_own(&self) {
-        if let Some(file) = self.net.wallet.get(&self.id) {
-            let _ = self.show(self.net.node, file.grant);
+    /// Has each of a peer's passes, here and to the wider subjects, looked at with what it allows.
+    fn weigh(
+        self: &Arc<Self>,
+        node: &NodeId,
+        mut look: impl FnMut(&Pass, std::result::Result<Right, Refusal>),
+    ) {
+        let (family, now_ms) = (self.family(true), system_ms());
+        let lineage = Lineage(family.iter().map(|it| it.book()).collect());
+        for (gate, book) in family.iter().zip(&lineage.0) {
+            let shown = gate.shown.lock();
+            for pass in book.passes_of(*node).chain(shown.get(node).into_iter().flatten()) {
+                look(pass, lineage.judge(pass, now_ms));
+            }
         }
     }
 
-    pub(crate) fn may_watch(&self, node: &NodeId) -> std::result::Result<(), Refusal> {
-        if !self.is_closed() || self.parent().is_some_and(|it| it.may_watch(node).is_ok()) {
-            return Ok(());
-        }
-        let shown = self.shown.get().and_then(|shown| shown.get(node));
-        self.book().may_watch(node, shown.as_deref(), system_ms())
+    /// All of a peer's passes that are known, each with whether it holds.
+    pub(crate) fn passes_of(self: &Arc<Self>, node: &NodeId) -> Vec<(Pass, bool)> {
+        let mut all = Vec::new();
+        self.weigh(node, |pass, verdict| all.push((pass.clone(), verdict.is_ok())));
+        all
     }
 
-    /// Whether a peer has shown a grant, and so knows that this takes one.
-    pub(super) fn is_known_to(&self, node: &NodeId) -> bool {
-        !self.is_closed()
-            || self.shown.get().is_some_and(|shown| shown.peek(node).is_some())
-            || self.parent().is_some_and(|it| it.may_watch(node).is_ok())
+    /// The passes to this very subject that are known.
+    pub(crate) fn passes(&self) -> Vec<Pass> {
+        self.book().passes().chain(self.shown.lock().values().flatten()).cloned().collect()
     }
 
-    pub(crate) fn may_record(&self, node: &NodeId) -> std::result::Result<(), Refusal> {
-        if self.access() == Access::Open
-            || self.parent().is_some_and(|it| it.may_record(node).is_ok())
-        {
-            return Ok(());
+    pub(crate) fn may(
+        self: &Arc<Self>,
+        node: &NodeId,
+        needed: Right,
+    ) -> std::result::Result<(), Refusal> {
+        let (mut held, mut why) = (None, Refusal::Stranger);
+        self.weigh(node, |_, verdict| match verdict {
+            Ok(right) => held = held.max(Some(right)),
+            Err(refusal) => why = why.max(refusal),
+        });
+        match held.or_else(|| self.is_public().then_some(Right::Watch)) {
+            Some(right) if right >= needed => Ok(()),
+            Some(right) if why == Refusal::Stranger => Err(Refusal::Lesser(right)),
+            _ => Err(why),
         }
-        let verdict = self.book().may_record(node, system_ms());
-        verdict.map_err(|refusal| match refusal {
-            Refusal::NoGrant if self.may_watch(node).is_ok() => Refusal::WatchOnly,
-            other => other,
-        })
     }
 
-    /// Whether this node itself may watch, in words for its user.
-    pub(crate) fn check_own(&self, name: &str) -> Result<()> {
-        if self.may_watch(&self.net.node).is_err() {
-            self.show_own();
-        }
-        self.may_watch(&self.net.node).map_err(|why| refused(&self.net, &self.id, Some(name), &why))
+    pub(crate) fn may_watch(self: &Arc<Self>, node: &NodeId) -> bool {
+        self.may(node, Right::Watch).is_ok()
     }
 
-    /// The same for recording.
-    pub(crate) fn check_own_recording(&self, name: &str) -> Result<()> {
-        self.check_own(name)?;
-        self.may_record(&self.net.node)
-            .map_err(|why| refused(&self.net, &self.id, Some(name), &why))
+    pub(crate) fn may_record(self: &Arc<Self>, node: &NodeId) -> bool {
+        self.may(node, Right::Record).is_ok()
     }
-}
 
-/// Tells the user why this node may not have something, and how to mend that.
-pub(crate) fn refused(net: &Net, id: &ChannelId, name: Option<&str>, refusal: &Refusal) -> Error {
-    let known = net.wallet.get(id).map(|file| file.name);
-    let name = name.or(known.as_deref()).map_or("that item".into(), |name| format!("`{name}`"));
-    let (why, option) = match refusal {
-        Refusal::Expired(at_ms) => {
-            (format!("this node's grant for {name} expired at {}", spell(*at_ms)), "")
+    /// Whether the publisher has taken a peer's right to record away. One that has run out does not count.
+    pub(crate) fn is_revoked(self: &Arc<Self>, node: &NodeId) -> bool {
+        let is_named = || self.lineage().0.iter().any(|it| it.revoked_ms(node).is_some());
+        match self.may(node, Right::Record) {
+            Ok(()) => false,
+            Err(why) => matches!(why, Refusal::Revoked(_)) || is_named(),
         }
-        Refusal::Revoked(it) => {
-            (format!("this node's grant for {name} was revoked at {}", spell(it.at_ms)), "")
+    }
+
+    /// Checks the passes that a peer shows, and keeps the sound ones in mind.
+    pub(crate) fn show(self: &Arc<Self>, node: NodeId, passes: Vec<Pass>) {
+        for pass in passes.into_iter().take(SHOWN_PASSES).filter(|it| it.grant.node == node) {
+            if let Some(gate) = self.family(true).into_iter().find(|it| it.id == pass.subject)
+                && !gate.knows(&pass)
+                && gate.lineage().is_sound(&pass)
+            {
+                gate.keep(pass);
+            }
         }
-        Refusal::WatchOnly => (
-            format!(
-                "this node may only watch {name}, as it takes invited recorders only (`join --no-record` needs no more)"
-            ),
-            " --record",
-        ),
-        Refusal::NoGrant => (format!("{name} is closed, and this node has no grant for it"), ""),
-        _ => (format!("this node's grant is not valid for {name}"), ""),
-    };
-    let peer = match net.is_temporary && known.is_none() {
-        true => "PEER_ID".into(),
-        false => net.local.to_string(),
-    };
-    let more =
-        if option.is_empty() { " (and --record, if the node is to record or seed)" } else { "" };
-    Error::Forbidden(format!(
-        "{why}; its publisher makes a grant with `hindcast grant {id} {peer}{option} -o FILE`{more}, which you \
-         then give with --grant FILE. `hindcast id` prints the peer id"
-    ))
+    }
+
+    pub(super) fn knows(&self, pass: &Pass) -> bool {
+        let node = pass.grant.node;
+        self.book().passes_of(node).any(|it| it == pass)
+            || self.shown.lock().get(&node).is_some_and(|all| all.contains(pass))
+    }
+
+    pub(super) fn keep(self: &Arc<Self>, pass: Pass) {
+        let (node, net) = (pass.grant.node, &self.hall.net);
+        if self.lineage().judge(&pass, system_ms()).is_ok() {
+            net.peers().company.invited.insert(node);
+            if self.book().wants(&pass) {
+                return self.change(|book| book.add(pass));
+            }
+        }
+        let mut shown = self.shown.lock();
+        if shown.len() >= VIEWERS {
+            // From a place by chance, so that no choice of peer ids stays for good.
+            let others = shown.range(NodeId(rand::random())..).chain(shown.iter());
+            let victim = others.map(|(it, _)| *it).find(|it| *it != net.node);
+            victim.map(|it| shown.remove(&it));
+        }
+        let all = shown.entry(node).or_default();
+        all.truncate(SHOWN_PASSES - 1);
+        all.insert(0, pass);
+        drop(shown);
+        self.hall.note_change();
+    }
+
+    /// Takes this node's own passes into account. One for a recording may go back to a channel that
+    /// this node cannot see, and is then left for the seeders to judge.
+    pub(super) fn show_own(self: &Arc<Self>) {
+        let own = Vec::from_iter(self.hall.net.wallet().passes(self.id).cloned());
+        self.show(self.hall.net.node, own.clone());
+        let is_item = ChannelId::of_item(&self.key) == self.id;
+        for pass in own.into_iter().filter(|it| is_item && it.subject == self.id) {
+            if !self.lineage().has(&pass.issuer()) && !self.knows(&pass) {
+                self.shown.lock().entry(self.hall.net.node).or_default().push(pass);
+            }
+        }
+    }
+
+    /// Whether this node itself has a right, in words for its user.
+    fn check_own_right(self: &Arc<Self>, name: &str, right: Right) -> Result<()> {
+        let verdict = self.may(&self.hall.net.node, right);
+        verdict.map_err(|why| refused(&format!("`{name}`"), why))
+    }
+
+    pub(crate) fn check_own(self: &Arc<Self>, name: &str) -> Result<()> {
+        self.check_own_right(name, Right::Watch)
+    }
+
+    pub(crate) fn check_own_recording(self: &Arc<Self>, name: &str) -> Result<()> {
+        self.check_own_right(name, Right::Record)
+    }
 }

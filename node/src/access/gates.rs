@@ -1,30 +1,27 @@
-//! Finds the gate of each channel and item, answers peers there, and keeps this node's own grants.
+//! Finds the gate of each subject that is open on this node, and lets peers in or turns them away.
 
 use std::{
     collections::HashMap,
     sync::{Arc, Weak},
+    time::Duration,
 };
 
-use derive_new::new;
 use hindcast_proto::{
     basics::{
         id::{ChannelId, NodeId},
-        limits,
         link::Link,
-        signed::{SecretKey, Signed},
+        signed::PublicKey,
     },
-    exchange::wire::{Request, Response},
-    records::{
-        access::{Access, Grant, GrantFile, Refusal},
-        channel::Descriptor,
-    },
+    exchange::wire::Response,
+    records::access::{GrantFile, Kind, Pass, Refusal, Right},
 };
 use hindcast_storage::Store;
 use parking_lot::RwLock;
+use tokio::sync::Notify;
 
 use super::{
-    gate::{self, Gate},
-    sync::spread,
+    gate::{Gate, Hall},
+    keyring::{Keyring, describe},
 };
 use crate::{
     api,
@@ -36,193 +33,224 @@ use crate::{
     net::{self, Net},
 };
 
-/// The gates of all that is open on this node, and the grants that the node holds.
-#[derive(new)]
+/// All gates are looked over no more often than this, and at least this often, as passes run out.
+const REVIEWS: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(60)];
+
 pub(crate) struct Gates {
-    net: Net,
-    store: Arc<Store>,
-    #[new(default)]
-    channels: RwLock<HashMap<ChannelId, Arc<Gate>>>,
-    #[new(default)]
-    items: RwLock<HashMap<ChannelId, Arc<Gate>>>,
-    /// For each recording of a closed channel, the channel's gate.
-    #[new(default)]
-    parents: RwLock<HashMap<ChannelId, Weak<Gate>>>,
+    hall: Arc<Hall>,
+    open: RwLock<HashMap<ChannelId, (Kind, Arc<Gate>)>>,
+    /// The channel of each recording, which may not be here yet.
+    recordings: RwLock<HashMap<ChannelId, Weak<Gate>>>,
+    /// Woken when a book has changed that no channel's members would tell each other of.
+    pub has_news: Notify,
 }
 
 impl Gates {
+    pub(crate) fn new(net: Net, store: Arc<Store>) -> Self {
+        let (gates, unsaved, revision, open, recordings, has_news) = Default::default();
+        let keyring = Keyring::new(net.clone(), store.clone());
+        let hall = Arc::new(Hall { net, store, keyring, gates, unsaved, revision });
+        Self { hall, open, recordings, has_news }
+    }
+
+    /// The gate of a subject, open or not. The caller has checked that the id goes with the key.
+    pub(crate) fn gate(&self, id: ChannelId, key: PublicKey) -> Arc<Gate> {
+        let gate = self.hall.gate(id, key);
+        self.recordings
+            .read()
+            .get(&id)
+            .and_then(Weak::upgrade)
+            .iter()
+            .for_each(|it| gate.adopt(it));
+        gate
+    }
+
     pub(crate) fn get(&self, id: &ChannelId) -> Option<Arc<Gate>> {
-        let of_channel = self.channels.read().get(id).cloned();
-        of_channel.or_else(|| self.items.read().get(id).cloned())
+        self.open.read().get(id).map(|(_, gate)| gate.clone())
+    }
+
+    pub(crate) fn all(&self) -> Vec<(Kind, Arc<Gate>)> {
+        self.open.read().values().cloned().collect()
     }
 
     pub(crate) fn is_item(&self, id: &ChannelId) -> bool {
-        self.items.read().contains_key(id)
+        self.open.read().get(id).is_some_and(|(kind, _)| *kind == Kind::Item)
     }
 
-    pub(crate) fn open_channel(&self, gate: &Arc<Gate>) {
-        self.channels.write().insert(gate.id, gate.clone());
+    /// Has peers' requests about a subject answered from now on.
+    pub(crate) fn open(&self, kind: Kind, gate: &Arc<Gate>) {
+        if self.open.write().insert(gate.id, (kind, gate.clone())).is_none() {
+            let is_public = gate.is_public();
+            self.hall.net.peers().company.is_open &= is_public;
+            self.hall.note_change();
+        }
     }
 
-    pub(crate) fn close_channel(&self, id: &ChannelId) {
-        self.channels.write().remove(id);
-        self.parents.write().retain(|_, parent| parent.upgrade().is_some_and(|it| it.id != *id));
+    /// Ends that. An item's book goes too, unless its invitations hold for another item.
+    pub(crate) async fn close(&self, id: &ChannelId) {
+        let Some((kind, gate)) = self.open.write().remove(id) else { return };
+        gate.provide(Some(false)).await;
+        self.hall.note_change();
+        if kind == Kind::Item && !self.all().iter().any(|(_, it)| it.lineage().has(id)) {
+            let forget = move || {
+                let mut saved = gate.saved.lock();
+                *saved = saved.map(|_| (0, false));
+                gate.hall.unsaved.lock().remove(&gate.id);
+                gate.hall.store.forget_access(&gate.id)
+            };
+            blocking(forget).await.unwrap_or_else(|error| tracing::warn!("{error}"));
+        }
     }
 
-    pub(crate) fn open_item(&self, gate: &Arc<Gate>) {
-        self.items.write().insert(gate.id, gate.clone());
-        *gate.parent.lock() = self.parents.read().get(&gate.id).cloned().unwrap_or_default();
+    /// Lets a channel's invitations hold for an item that was recorded from it.
+    pub(crate) fn adopt(&self, key: PublicKey, channel: &Arc<Gate>) {
+        let item = ChannelId::of_item(&key);
+        if self
+            .recordings
+            .write()
+            .insert(item, Arc::downgrade(channel))
+            .is_none_or(|it| it.strong_count() == 0)
+        {
+            let mut wallet = self.hall.net.wallet();
+            wallet.know(item, key);
+            wallet.expect(item, channel.id);
+        }
+        self.get(&item).iter().for_each(|gate| gate.adopt(channel));
     }
 
-    /// Lets the grants of a closed channel hold for an item that was recorded from it.
-    pub(crate) fn adopt(&self, item: ChannelId, parent: &Arc<Gate>) {
-        self.parents.write().insert(item, Arc::downgrade(parent));
-        self.items
-            .read()
-            .get(&item)
-            .iter()
-            .for_each(|gate| *gate.parent.lock() = Arc::downgrade(parent));
-    }
-
-    pub(crate) fn is_adopted(&self, item: &ChannelId) -> bool {
-        self.parents.read().contains_key(item)
-    }
-
-    pub(crate) fn close_item(&self, id: &ChannelId) {
-        self.items.write().remove(id);
-    }
-
-    /// Answers a request that is about access, or that the gate stops. `None` lets it through.
-    /// `describe` gives the descriptor of a channel.
-    pub(crate) async fn answer(
+    /// The answer to a peer that lacks a right. `None` lets it through.
+    pub(crate) fn refusal(
         &self,
-        node: NodeId,
-        request: &Request,
-        describe: impl Fn(&ChannelId) -> Option<Signed<Descriptor>>,
+        (node, passes): (NodeId, Vec<Pass>),
+        needs: Option<(ChannelId, Right)>,
     ) -> Option<Response> {
-        let id = if let Request::Show(id, _) = request { *id } else { request.subject()? };
-        let Some(gate) = self.get(&id) else { return Some(Response::NotFound) };
-        let refuse = |refusal| {
-            let descriptor = describe(&id).map(Box::new);
-            tracing::debug!(%id, peer = %net::peer_id(&node), "refused: {refusal:?}");
-            Some(Response::Refused(refusal, descriptor))
+        let Some((id, right)) = needs else {
+            self.show(node, passes);
+            return None;
         };
-        if let Request::Show(_, grant) = request {
-            match gate.show(node, grant.clone()) {
-                Ok(true) => spread(&gate).await,
-                Ok(false) => {}
-                Err(refusal) => return refuse(refusal),
+        let unknown = || Some(Response::Refused(Refusal::Stranger, Vec::new()));
+        let Some(gate) = self.get(&id) else { return unknown() };
+        gate.show(node, passes);
+        match gate.may(&node, right) {
+            Err(why) => {
+                tracing::debug!(%id, peer = %net::peer_id(&node), "refused: {why:?}");
+                Some(Response::Refused(why, gate.evidence(&node)))
             }
-            return Some(Response::Done);
-        }
-        match (gate.may_watch(&node), request) {
-            (Err(refusal), _) => refuse(refusal),
             // A node that is shut out itself hears of no revocations, so it cannot judge others.
-            _ if gate.check_own("").is_err() => Some(Response::NotFound),
-            // A seeder that is in the book, and does not have its grant yet, would take the item for open.
-            (Ok(()), Request::Card(_)) if !gate.is_known_to(&node) => refuse(Refusal::NoGrant),
-            (Ok(()), Request::Book(_, digest)) => {
-                let book = gate.book();
-                Some(if book.digest() == *digest {
-                    Response::Done
-                } else {
-                    Response::Book(book.clone())
-                })
-            }
-            (Ok(()), _) => None,
+            Ok(()) if !gate.may_watch(&self.hall.net.node) => unknown(),
+            Ok(()) => None,
         }
     }
 
-    /// Whoever has the key gives itself a grant without end, so that all members are checked alike.
-    pub(crate) fn own_grant(&self, key: &SecretKey, id: ChannelId, name: &str) {
-        let gate = self.get(&id);
-        let has_one = self
-            .net
-            .wallet
-            .get(&id)
-            .is_some_and(|it| it.grant.may_record && it.grant.expires_ms == limits::TIME_MS);
-        if !has_one {
-            let issued_ms =
-                system_ms().max(gate.as_ref().map_or(0, |it| it.book().next_ms(&self.net.node)));
-            let grant = key.sign(
-                &id,
-                Grant {
-                    node: self.net.node,
-                    may_record: true,
-                    issued_ms,
-                    expires_ms: limits::TIME_MS,
-                },
-            );
-            self.net.wallet.put(GrantFile {
-                id,
-                key: key.public(),
-                name: name.into(),
-                addresses: Vec::new(),
-                grant,
-            });
+    /// Checks passes that come with a request about no one subject.
+    fn show(&self, node: NodeId, passes: Vec<Pass>) {
+        for pass in passes {
+            let gate = self.hall.gates.lock().get(&pass.subject).and_then(Weak::upgrade);
+            gate.iter().for_each(|gate| gate.show(node, vec![pass.clone()]));
         }
-        gate.filter(|it| it.access() != Access::Open).into_iter().for_each(|gate| gate.show_own());
     }
 
-    /// Takes a grant for this node and remembers it. One that is older than the last changes nothing.
+    /// Reads the links and the grants in the data folder, or those of one subject again.
+    pub(crate) fn restore(&self, only: Option<ChannelId>) -> Result<()> {
+        self.hall.keyring.restore(only)
+    }
+
+    /// Takes a grant for this node and remembers it.
     pub(crate) async fn accept(&self, text: &str) -> Result<api::Grant> {
         let file: GrantFile = text.parse()?;
-        if file.grant.node != self.net.node {
-            return Err(Error::Forbidden(format!(
-                "that grant is for the peer {}, and this node is {}; ask the publisher for one of its own",
-                net::peer_id(&file.grant.node),
-                self.net.local
-            )));
-        }
-        if file.grant.expires_ms <= system_ms() {
-            return Err(gate::refused(
-                &self.net,
-                &file.id,
-                Some(&file.name),
-                &Refusal::Expired(file.grant.expires_ms),
-            ));
-        }
-        let is_outranked = |old: GrantFile| {
-            old.grant.issued_ms >= file.grant.issued_ms && old.grant.expires_ms > system_ms()
-        };
-        if !self.net.wallet.get(&file.id).is_some_and(is_outranked) {
-            let (store, saved) = (self.store.clone(), file.clone());
-            blocking(move || store.save_grant(&saved)).await?;
-            self.net.wallet.put(file.clone());
-        }
-        self.get(&file.id).into_iter().for_each(|gate| gate.show_own());
+        self.hall.keyring.accept(&file).await?;
+        self.get(&file.id).iter().for_each(Gate::show_own);
         Ok(describe(&file))
     }
 
-    /// Reads the grants in the data folder.
-    pub(crate) fn restore(&self) -> Result<()> {
-        for grant in self.store.grants()? {
-            match grant {
-                Ok(file) => self.net.wallet.put(file),
-                Err(error) => tracing::error!("{error}; give the grant again with --grant"),
+    /// Has the secret of a link shown from now on.
+    pub(crate) fn try_out(&self, link: &Link) -> Result<()> {
+        self.hall.keyring.try_out(link)
+    }
+
+    /// Remembers the link that has led to a subject, or to a wider one, if its secret is sound.
+    pub(crate) async fn keep(&self, gate: &Arc<Gate>, name: &str, link: &Link) -> Result<()> {
+        let family = if link.secret.is_some() { gate.family(true) } else { Vec::new() };
+        let Some(gate) = family.into_iter().find(|it| it.id == link.channel) else { return Ok(()) };
+        self.hall.net.wallet().know(gate.id, gate.key);
+        gate.show_own();
+        self.hall.keyring.keep((gate.id, name), &link.addresses, |pass| gate.knows(pass)).await
+    }
+
+    /// Whether this node has been given anything that should open a subject.
+    pub(crate) fn is_invited(&self, id: ChannelId) -> bool {
+        self.hall.net.wallet().passes(id).next().is_some()
+    }
+
+    /// Where to find what this node has been invited to under a name or an id.
+    pub(crate) fn find(&self, text: &str) -> Result<Option<Link>> {
+        let mut found = self.hall.keyring.find(text);
+        if found.len() > 1 {
+            let ids = Vec::from_iter(found.iter().map(|it| it.channel.to_string()));
+            return Err(Error::Conflict(format!(
+                "this node has links to several things called `{}`; give one of their ids instead: {}",
+                text.escape_debug(),
+                ids.join(", ")
+            )));
+        }
+        Ok(found.pop())
+    }
+
+    fn living(&self) -> Vec<Arc<Gate>> {
+        let mut gates = self.hall.gates.lock();
+        gates.retain(|_, it| it.strong_count() > 0);
+        gates.values().filter_map(Weak::upgrade).collect()
+    }
+
+    /// All passes that are known, each with whether it holds.
+    pub(crate) fn passes(&self) -> Vec<(Pass, bool)> {
+        let (mut all, now_ms) = (Vec::new(), system_ms());
+        for gate in self.living() {
+            let lineage = gate.lineage();
+            for pass in gate.passes() {
+                let holds = lineage.judge(&pass, now_ms).is_ok();
+                all.push((pass, holds));
             }
         }
-        Ok(())
+        all
     }
 
-    /// Peers list nothing that is closed, so a name or a bare id leads there only by way of a grant.
-    pub(crate) fn find(&self, text: &str) -> Option<Link> {
-        let mut files = self.net.wallet.all();
-        files.retain(|file| {
-            !file.addresses.is_empty() && (file.name == text || text.parse() == Ok(file.id))
-        });
-        files.iter().max_by_key(|file| file.grant.issued_ms).map(GrantFile::link)
+    /// Differs after any change of what is open, or of anybody's rights.
+    pub(crate) fn revision(&self) -> u64 {
+        *self.hall.revision.borrow()
     }
-}
 
-pub(crate) fn describe(file: &GrantFile) -> api::Grant {
-    api::Grant {
-        grant: file.to_string(),
-        id: file.id.to_string(),
-        name: file.name.clone(),
-        peer_id: net::peer_id(&file.grant.node).to_string(),
-        record: file.grant.may_record,
-        expires_ms: file.grant.expires_ms,
-        access: None,
+    /// Stores the books that have changed, and keeps the network's idea of who is a stranger true.
+    pub(crate) async fn run(self: Arc<Self>) {
+        let mut changes = self.hall.revision.subscribe();
+        loop {
+            changes.mark_unchanged();
+            let unsaved = std::mem::take(&mut *self.hall.unsaved.lock());
+            for gate in unsaved.values().filter_map(Weak::upgrade) {
+                if self.open.read().get(&gate.id).is_none_or(|(kind, _)| *kind != Kind::Channel) {
+                    self.has_news.notify_one();
+                }
+                if let Err(error) = gate.save().await {
+                    tracing::debug!("{error}");
+                    self.hall.unsaved.lock().insert(gate.id, Arc::downgrade(&gate));
+                }
+            }
+            let (all, this) = (self.all(), self.clone());
+            for (_, gate) in &all {
+                gate.provide(None).await;
+            }
+            let is_public = |id: &ChannelId| self.get(id).is_some_and(|it| it.is_public());
+            let is_open = all.iter().all(|(_, it)| it.is_public())
+                && self.hall.keyring.subjects().iter().all(is_public);
+            let passes = blocking(move || this.passes()).await.into_iter();
+            let invited = passes.filter(|(_, holds)| *holds).map(|(it, _)| it.grant.node).collect();
+            // What has changed meanwhile may be missing from these, and must not be undone.
+            if !changes.has_changed().unwrap_or(true) {
+                let company = &mut self.hall.net.peers().company;
+                (company.is_open, company.invited) = (is_open, invited);
+            }
+            tokio::time::sleep(REVIEWS[0]).await;
+            let _ = tokio::time::timeout(REVIEWS[1], changes.changed()).await;
+        }
     }
 }

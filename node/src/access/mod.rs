@@ -1,20 +1,19 @@
-//! Closed channels and items, and invited recorders. `hindcast_proto::records::access` has the rules.
+//! Who may have what on this node. `hindcast_proto::records::access` has the rules.
 
+mod books;
 mod gate;
 mod gates;
-mod sync;
+mod keyring;
+mod links;
+mod refusal;
 
-pub(crate) use gate::{Gate, refused};
-pub(crate) use gates::{Gates, describe};
-use hindcast_proto::records::access::Access;
-pub(crate) use sync::{check, exchange, listen, run};
+pub(crate) use books::heed;
+pub(crate) use gate::Gate;
+pub(crate) use gates::Gates;
+pub(crate) use keyring::describe;
+pub(crate) use links::Links;
 
 /// The word for it in the API.
-pub(crate) fn word(access: Access) -> String {
-    match access {
-        Access::Open => "open",
-        Access::Invited => "invited",
-        _ => "closed",
-    }
-    .into()
+pub(crate) fn word(is_public: bool) -> String {
+    if is_public { "public" } else { "closed" }.into()
 }

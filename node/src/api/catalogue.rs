@@ -52,7 +52,7 @@ super::forms! {
         pub replicas: Option<u8>,
         /// Take enclosures from local files and private addresses too.
         pub allow_local: Option<bool>,
-        /// Make its items take a grant.
+        /// Whether its new items take a link, as they do by default. `false` makes them public.
         pub closed: Option<bool>,
     }
 
@@ -70,7 +70,7 @@ super::forms! {
         pub every_ms: u64,
         /// Whether enclosures may be local.
         pub allow_local: bool,
-        /// Whether its items take a grant.
+        /// Whether its new items take a link.
         pub closed: bool,
         /// When it was last read, or tried.
         pub checked_ms: u64,

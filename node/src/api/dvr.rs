@@ -30,8 +30,14 @@ super::forms! {
         pub id: String,
         /// Its name.
         pub name: String,
-        /// Whoever joins this link joins all of its channels, and those that are added later.
+        /// Whoever joins this link joins all of its channels, and those that are added later. Keep it secret.
         pub link: String,
+        /// One that only watches them, if this node can make one.
+        pub watch_link: Option<String>,
+        /// Whether anybody may watch it.
+        pub public: bool,
+        /// The shortest window of its channels.
+        pub window_ms: u64,
         /// Where this node read its list, if it did, without anything that could be a password.
         pub source: Option<String>,
         /// Its channels, by number.
@@ -48,6 +54,8 @@ super::forms! {
         pub name: String,
         /// Its own link.
         pub link: String,
+        /// One that only watches it.
+        pub watch_link: Option<String>,
         /// The link of its line-up.
         pub lineup_link: String,
         /// Its number.

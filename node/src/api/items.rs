@@ -13,13 +13,15 @@ super::forms! {
         pub id: String,
         /// Its title.
         pub title: String,
-        /// A link with the addresses of some peers.
+        /// A link that seeds and watches, or does as much of that as this node may. Keep it secret.
         pub link: String,
+        /// One that only watches, if this node can make one.
+        pub watch_link: Option<String>,
         /// How long it plays.
         pub duration_ms: u64,
         /// How many seeders hold each part of it.
         pub replicas: u8,
-        /// Whether it takes a grant.
+        /// Whether watching it takes a link.
         pub closed: bool,
         /// When it was published.
         pub published_ms: u64,
@@ -104,7 +106,10 @@ super::forms! {
         pub title: Option<String>,
         /// How many seeders are to hold each part of it; 3 by default.
         pub replicas: Option<u8>,
-        /// Make it take a grant. One that is kept from a closed channel always does.
+        /// Let anybody watch it.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub public: bool,
+        /// Make watching it take a link, as it does by default.
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         pub closed: bool,
         /// Its metadata and window, in a JSON body. An upload has them as a line.
@@ -117,7 +122,6 @@ super::forms! {
 /// One line in the upload of an item.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Upload {
     /// The next unit. Its layers follow the line, the base first.
     Unit {

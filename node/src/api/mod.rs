@@ -24,7 +24,6 @@ macro_rules! forms {
         #[derive(Clone, Default, Serialize, Deserialize, utoipa::ToSchema)]
         $(#[$meta])*
         #[serde(default)]
-        #[non_exhaustive]
         pub struct $name $fields
     )*};
 }
@@ -47,6 +46,8 @@ forms! {
         pub http: String,
         /// The ids of the peers that it is connected to.
         pub peers: Vec<String>,
+        /// The same peers, with what each may do.
+        pub connections: Vec<Connection>,
         /// How peers on other networks get to it: `public`, `relayed`, not at all if it is `private`,
         /// or `unknown` until one has tried.
         pub reachability: String,
@@ -84,6 +85,8 @@ forms! {
         pub scrub_ms: u64,
         /// What is wrong with its folder, its configuration or its items. Each channel has warnings of its own.
         pub warnings: Vec<String>,
+        /// What is worth knowing, and no fault.
+        pub notes: Vec<String>,
         /// The channels that it has joined.
         pub channels: Vec<Channel>,
     }
@@ -115,15 +118,17 @@ forms! {
         pub id: String,
         /// Its name.
         pub name: String,
-        /// A link with the addresses of some members.
+        /// A link that records and watches, or does as much of that as this node may. Keep it secret.
         pub link: String,
+        /// One that only watches, if this node can make one.
+        pub watch_link: Option<String>,
         /// Whether its feed is arriving.
         pub live: bool,
         /// The start of its oldest video.
         pub oldest_ms: Option<u64>,
         /// The end of its newest video.
         pub newest_ms: Option<u64>,
-        /// `open`, `invited` if recording it takes a grant, or `closed` if watching does too.
+        /// `closed`, or `public` if anybody may watch it.
         pub access: String,
         /// How far back video is kept.
         pub window_ms: u64,
@@ -230,6 +235,8 @@ forms! {
         pub source: String,
         /// The id or display name of a channel in it. By default the only one, or the channel's name.
         pub id: Option<String>,
+        /// Follow a public server to a private address.
+        pub allow_local: bool,
     }
 
     /// A stream that is being watched.
@@ -330,12 +337,12 @@ forms! {
         pub program: Option<u16>,
         /// The longest segment to expect. It sets a new channel's HLS target duration.
         pub longest_ms: Option<u64>,
-        /// Make watching and recording take a grant. That cannot be undone.
+        /// Make watching take a link, as it does for a new channel.
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         pub closed: bool,
-        /// Make recording take a grant. That cannot be undone.
-        #[serde(skip_serializing_if = "std::ops::Not::not")]
-        pub invited: bool,
+        /// Let anybody watch.
+        #[serde(alias = "invited", skip_serializing_if = "std::ops::Not::not")]
+        pub public: bool,
         /// The text of an exported key.
         pub key: Option<String>,
         /// For an import: its start.
@@ -387,6 +394,13 @@ forms! {
     }
 }
 
+impl Publish {
+    /// Whether anybody is to be able to watch, if it says. Where it says both, it is closed.
+    pub fn is_public(&self) -> Option<bool> {
+        (self.public || self.closed).then_some(!self.closed)
+    }
+}
+
 impl Check {
     /// Nothing needs doing.
     pub fn ok(name: &str, finding: impl Into<String>) -> Self {
@@ -407,7 +421,6 @@ impl Check {
 /// What a viewer can do to a [`Watch`]. A jump stops at the ends of the window, and plays.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(tag = "action", rename_all = "snake_case", deny_unknown_fields)]
-#[non_exhaustive]
 pub enum Control {
     /// Holds the picture.
     Pause,
@@ -429,7 +442,6 @@ pub enum Control {
 
 /// One line of a replay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
-#[non_exhaustive]
 pub struct ReplayEvent {
     /// What the line says.
     pub event: Happening,
@@ -444,7 +456,6 @@ pub struct ReplayEvent {
 /// The kinds of [`ReplayEvent`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, utoipa::ToSchema)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Happening {
     /// The first line: the stretch that is recorded so far.
     Start,

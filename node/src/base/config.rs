@@ -24,7 +24,6 @@ pub const DEFAULT_PORT: u16 = 4747;
 
 /// A node's settings. Start from [`Config::new`].
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Config {
     /// The data folder.
     pub data: PathBuf,
@@ -201,7 +200,6 @@ impl Config {
 
 /// Channels for a node to have. It keeps trying until it has them.
 #[derive(Clone, Default)]
-#[non_exhaustive]
 pub struct Declared {
     /// To be the source of. One that is no longer declared is unpublished.
     pub publish: Vec<api::Publish>,
@@ -220,7 +218,6 @@ impl std::fmt::Debug for Declared {
 
 /// Where a node posts its events.
 #[derive(Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Webhooks {
     /// Each gets every event.
     pub urls: Vec<String>,

@@ -4,7 +4,6 @@ use hindcast_proto::{records::channel::Invalid, vod::item::Malformed};
 
 /// Why a node could not start, or could not do what it was asked.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// The request makes no sense as it stands.
     #[error("{0}")]

@@ -19,7 +19,6 @@ pub(crate) const PEERS: &str = "peers";
 
 /// How a command reaches a node.
 #[derive(Clone)]
-#[non_exhaustive]
 pub struct Endpoint {
     /// The base URL.
     pub url: String,

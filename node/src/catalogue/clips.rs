@@ -55,11 +55,13 @@ impl Clips {
             .or(described)
             .or(programme)
             .unwrap_or_else(|| format!("{} {}", channel.name, spell(from_ms)));
-        let request = api::NewItem {
-            title: Some(title),
-            closed: request.closed || channel.gate.is_closed(),
-            ..request.clone()
-        };
+        if request.public && channel.gate.is_closed() && channel.gate.secret().is_none() {
+            return Err(Error::Forbidden(format!(
+                "`{}` is closed, so only its publisher can make a part of it public; leave out --public",
+                channel.name
+            )));
+        }
+        let request = api::NewItem { title: Some(title), ..request.clone() };
         let mut draft = Draft::new(&self.publisher, &request).await?;
         let (mut passages, mut lineup) =
             (Box::pin(self.reader.read(channel, from_ms, end, Grain::Segments)), Lineup::default());

@@ -69,7 +69,7 @@ impl Subjects {
             }
             Subject::Item(item) => item.check_public().map(|()| found),
             Subject::Channel(it) if it.gate.is_closed() => Err(Error::Forbidden(
-                "the channel is closed, so it goes only to nodes with a grant".into(),
+                "the channel is closed, so it goes only to nodes with a link; `hindcast channel NAME --public` opens it".into(),
             )),
             Subject::Channel(_) => Ok(found),
         }
@@ -89,21 +89,23 @@ impl Subjects {
     /// This node, which fetches any chunk for an HTTP client, and the nodes that hold it.
     pub(super) async fn nodes(&self, subject: &Subject, chunk: Option<u64>) -> Vec<PeerInfo> {
         let mut nodes = match (subject, chunk) {
-            (Subject::Item(item), None) => self.providers(item.id.roster_key()).await,
-            (Subject::Channel(channel), None) => self.providers(channel.id.roster_key()).await,
+            (Subject::Item(item), None) => self.providers(item.gate.key.roster_key()).await,
+            (Subject::Channel(channel), None) => {
+                self.providers(channel.gate.key.roster_key()).await
+            }
             (Subject::Item(item), Some(unit)) => {
                 if unit >= item.layout.units() as u64
                     || vod::unit_problem(item, unit as usize, 1).await.is_err()
                 {
                     return Vec::new();
                 }
-                self.swarms.survey(item, self.providers(item.id.roster_key()).await).await;
+                self.swarms.survey(item, self.providers(item.gate.key.roster_key()).await).await;
                 item.holders(unit as usize).iter().map(net::peer_id).collect()
             }
             (Subject::Channel(channel), Some(number)) => {
                 let Some(header) = header(channel, number).await else { return Vec::new() };
                 let slice_ms = channel.state().slice_of(header.start_ms);
-                self.providers(channel.id.slice_key(slice_ms)).await
+                self.providers(channel.gate.key.slice_key(slice_ms)).await
             }
         };
         nodes.retain(|peer| *peer != self.net.local);

@@ -18,9 +18,9 @@ impl Channel {
         if oldest == Some(slice_ms) {
             return;
         } else if let Some(oldest_ms) = oldest {
-            self.net.lapse(self.id.slice_key(oldest_ms)).await;
+            self.net.lapse(self.gate.key.slice_key(oldest_ms)).await;
         }
-        self.net.provide(self.id.slice_key(slice_ms)).await;
+        self.net.provide(self.gate.key.slice_key(slice_ms)).await;
     }
 
     pub(super) async fn provide_all(&self) {
@@ -33,14 +33,14 @@ impl Channel {
 
     pub(super) async fn withdraw(&self, slice_ms: u64) {
         if self.announced.lock().remove(&slice_ms) {
-            self.net.withdraw(self.id.slice_key(slice_ms)).await;
+            self.net.withdraw(self.gate.key.slice_key(slice_ms)).await;
         }
     }
 
     pub(crate) async fn withdraw_all(&self) {
         let all = std::mem::take(&mut *self.announced.lock());
         for slice_ms in all {
-            self.net.withdraw(self.id.slice_key(slice_ms)).await;
+            self.net.withdraw(self.gate.key.slice_key(slice_ms)).await;
         }
     }
 }

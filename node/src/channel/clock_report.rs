@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::join_all;
 use hindcast_proto::{
     basics::units::Length,
-    exchange::wire::{Notice, Request, Response},
+    exchange::wire::{Request, Response},
     recording::trust::AGREEMENT_MS,
 };
 use libp2p::PeerId;
@@ -46,7 +46,7 @@ pub(crate) async fn reset_clock(channel: &Arc<Channel>) -> Result<api::Clock> {
     channel.notify();
     channel.save_window().await?;
     channel.save().await?;
-    channel.net.publish(channel.id, &Notice::Changed).await;
+    channel.tell_of_change();
     let way = if lead_ms > 0 { "back" } else { "forward" };
     let notices = [
         Some(match lead_ms.unsigned_abs() {

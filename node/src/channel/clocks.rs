@@ -104,7 +104,7 @@ pub(super) async fn members(channel: &Channel, with_viewers: bool) -> Vec<PeerId
     };
     // A wrong clock makes grants seem to have ended, which empties the roster.
     if with_viewers || peers.iter().all(|peer| *peer == channel.net.local) {
-        peers.extend(channel.net.members(channel.id).await);
+        peers.extend(channel.members());
     }
     let mut seen = std::collections::HashSet::from([channel.net.local]);
     peers.retain(|peer| seen.insert(*peer));

@@ -19,7 +19,7 @@ use tokio::time::timeout;
 use super::Channel;
 use crate::{
     base::tasks::blocking,
-    net::{CONTROL_DEADLINE, Dialect, Prospect},
+    net::{CONTROL_DEADLINE, Prospect},
 };
 
 const REQUESTS_AT_ONCE: usize = 8;
@@ -38,12 +38,9 @@ pub(super) async fn compare(
     has_old: bool,
 ) -> bool {
     let work = async {
-        let (slices, dialect) =
-            (channel.state().ledger.grid().cover(span.clone()), channel.net.peers().dialect(&peer));
-        if has_old && (dialect.has_archives() || dialect == Dialect::Unknown) {
-            let done = walk(slices.clone(), |span| summaries(channel, peer, span)).await;
-            // One that has not yet said what it is may hang up on the question.
-            done.or((!channel.net.peers().dialect(&peer).has_archives()).then_some(()))?;
+        let slices = channel.state().ledger.grid().cover(span.clone());
+        if has_old {
+            walk(slices.clone(), |span| summaries(channel, peer, span)).await?;
         }
         // A digest is exact only at the edges of a slice that has a summary.
         let span = {
@@ -149,7 +146,7 @@ impl Channel {
             return;
         }
         let _in_turn = self.learning.lock().await;
-        let mut peers = self.net.members(self.id).await;
+        let mut peers = self.members();
         peers.splice(0..0, self.state().introducer);
         peers.dedup();
         peers.sort_by_key(|peer| self.net.peers().prospect(peer) != Prospect::Connected);

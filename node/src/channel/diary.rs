@@ -8,8 +8,8 @@ use std::{
 
 use futures::future::join_all;
 use hindcast_proto::{
-    basics::{id::NodeId, signed::Signed},
-    exchange::wire::{Notice, Request, Response},
+    basics::signed::Signed,
+    exchange::wire::{Request, Response},
     recording::bookings::{self, Countdowns, Diary, Note, Recording, Slot, Take},
     vod::item::ItemId,
 };
@@ -132,7 +132,7 @@ impl Channel {
         *self.bookings.saved.lock() = self.diary_digest();
     }
 
-    /// Works the recordings out anew, after a change of the diary or the guide.
+    /// Works the recordings out anew, after a change of the diary, the guide or the book.
     pub(super) fn replan(&self) {
         let diary = self.bookings.diary.lock();
         if diary.digest() != 0 {
@@ -142,7 +142,7 @@ impl Channel {
                 &diary,
                 guide.as_deref().map_or(&no_guide, |it| it),
                 episodes.as_deref().map_or(&no_episodes, |it| it),
-                |_| false,
+                |author| self.gate.is_revoked(author),
             );
             let items = plan.iter().flat_map(|it| {
                 let purpose = Purpose { slot: it.slot, is_removed: it.removed.is_some() };
@@ -188,14 +188,11 @@ impl Channel {
         .await
     }
 
-    /// The other recorders that may know bookings, those that are connected first.
+    /// The other recorders, those that are connected first.
     pub(crate) fn fellows(&self) -> Vec<PeerId> {
-        let mut nodes: Vec<NodeId> =
-            self.state().roster().members().map(|(node, ..)| node).collect();
-        nodes.retain(|it| *it != self.net.node);
-        let book = self.net.peers();
-        let mut peers: Vec<PeerId> =
-            nodes.iter().map(net::peer_id).filter(|it| book.dialect(it).may_book()).collect();
+        let nodes = Vec::from_iter(self.state().roster().members().map(|(node, ..)| node));
+        let others = nodes.iter().filter(|it| **it != self.net.node);
+        let (mut peers, book) = (Vec::from_iter(others.map(net::peer_id)), self.net.peers());
         peers.sort_by_key(|it| book.prospect(it) != Prospect::Connected);
         peers.truncate(ASKED);
         peers
@@ -209,7 +206,7 @@ impl Channel {
             matches!(tokio::time::timeout(DEADLINE, request).await, Ok(Ok(Response::Done)))
         };
         let told = join_all(self.fellows().into_iter().map(&tell)).await;
-        self.net.publish(self.id, &Notice::Changed).await;
+        self.tell_of_change();
         told.into_iter().filter(|it| *it).count()
     }
 
@@ -230,7 +227,7 @@ pub(crate) async fn answer_notes(
     peer: PeerId,
     notes: Vec<Signed<Note>>,
 ) -> Option<Response> {
-    channel.gate.may_record(&net::node_id(&peer)?).ok().filter(|()| channel.is_stored())?;
+    channel.is_stored().then_some(())?;
     let id = channel.id;
     let Some(notes) =
         blocking(move || notes.iter().all(|it| it.is_authentic(&id)).then_some(notes)).await

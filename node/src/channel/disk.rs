@@ -100,10 +100,11 @@ impl Channel {
         (store, contents): (ChannelStore, Contents),
         lead_ms: Option<i64>,
     ) -> Result<()> {
-        let (gate, store) = (self.gate.clone(), Arc::new(store));
-        let load = move || {
+        self.complain(self.gate.save().await);
+        let store = Arc::new(store);
+        let load = move || -> Result<_> {
             let saved = (store.horizon()?, store.rulings()?, store.roster().unwrap_or_default());
-            gate.attach(store.clone()).map(|()| (store, saved))
+            Ok((store, saved))
         };
         let (store, (horizon, rulings, recorders)) = blocking(load).await?;
         let _ = self.store.set(store);

@@ -4,21 +4,21 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use hindcast_proto::{
-    basics::{clock::Uptime, signed::Signed},
-    exchange::wire::{Heartbeat, Notice, Response},
+    basics::{id::NodeId, signed::Signed},
+    exchange::wire::{Heartbeat, Notice, Rumour, Word},
     recording::{roster::HEARTBEAT_MS, trust::AGREEMENT_MS},
     records::header::{Header, Pulse},
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;
 
-use super::{Channel, listeners, members::hear_member, sync};
+use super::{Channel, members::hear_member};
 use crate::{
     base::{
         clock::{self, since, uptime},
         tasks::every,
     },
-    net::{self, Hearsay, Prospect},
+    net::{self, Prospect},
 };
 
 const TICK: Duration = Duration::from_millis(200);
@@ -28,69 +28,60 @@ const ADDRESS_PERIOD: u64 = 10;
 const IDLE_PULSE_MS: u64 = 5000;
 /// Another does so once it has heard none for this long.
 const NO_PULSE_MS: u64 = 12_000;
-/// A source that has its feed sends three pulses in this long.
-const MISSED_PULSE_MS: u64 = 2000;
 
-/// Handles a notice, and says whether gossipsub should pass it on.
-pub(crate) async fn hear(channel: &Arc<Channel>, author: PeerId, notice: Notice, hearsay: Hearsay) {
-    if notice == Notice::Grown {
-        return pull(channel, hearsay).await;
-    }
-    let via = hearsay.via;
-    let Some(is_news) = weigh(channel, via, &notice).await else {
-        return channel.net.judge(hearsay, false).await;
-    };
-    let is_secret = matches!(notice, Notice::Header(_)) && channel.gate.is_closed();
-    channel.net.judge(hearsay, is_news && !is_secret).await;
-    match notice {
-        Notice::Header(header) => take_header(channel, via, header).await,
-        Notice::Heartbeat(heartbeat) => {
-            if let Some(node) = net::node_id(&author) {
-                hear_member(channel, node, heartbeat, uptime(), false);
+/// Handles a word of a peer's.
+pub(crate) async fn hear(channel: &Arc<Channel>, via: (PeerId, NodeId), word: Word) {
+    match word {
+        Word::Here { is_asking, has_chosen, digest, passes } => {
+            channel.meet(via, (is_asking, has_chosen), digest, passes);
+        }
+        Word::Gone => channel.part_with(via.1),
+        Word::News(rumour) => {
+            if channel.is_fresh(via, &rumour).await && weigh(channel, via.0, &rumour).await {
+                let Rumour { author, notice, .. } = (**rumour).clone();
+                channel.pass_on(rumour, via.1);
+                take(channel, via.0, author, notice).await;
             }
         }
+    }
+}
+
+/// Whether a notice is worth passing on. It takes a pulse in.
+async fn weigh(channel: &Channel, via: PeerId, Rumour { author, notice, .. }: &Rumour) -> bool {
+    let descriptor = channel.state().descriptor.clone();
+    match notice {
+        Notice::Header(header) if descriptor.vouches_for(header) => {
+            header.start_ms >= channel.state().window_start_ms
+        }
+        Notice::Pulse(pulse) if descriptor.vouches_for(pulse) => take_pulse(channel, via, pulse),
+        Notice::Header(_) | Notice::Pulse(_) => {
+            // Honest peers check before they pass anything on.
+            channel.net.ban(via, "a forged header").await;
+            false
+        }
+        Notice::Heartbeat(_) | Notice::Changed => {
+            let may_speak = channel.gate.may_record(author);
+            if !may_speak && net::node_id(&via) != Some(*author) {
+                // That member's book may have a pass that this node's lacks.
+                channel.nudge(via);
+            }
+            may_speak
+        }
+    }
+}
+
+async fn take(channel: &Arc<Channel>, via: PeerId, author: NodeId, notice: Notice) {
+    match notice {
+        Notice::Header(header) => take_header(channel, via, header).await,
+        Notice::Heartbeat(heartbeat) => hear_member(channel, author, heartbeat, uptime()),
         Notice::Changed => {
             channel.state().expect_news();
+            let author = net::peer_id(&author);
             let is_in_reach = channel.net.peers().prospect(&author) != Prospect::Down;
             channel.nudge(if is_in_reach { author } else { via });
         }
-        _ => {}
+        Notice::Pulse(_) => {}
     }
-}
-
-/// Handles a notice from a member that this node listens to.
-pub(crate) async fn hear_told(channel: &Arc<Channel>, via: PeerId, notice: Notice) -> Response {
-    if let (Some(true), Notice::Header(header)) = (weigh(channel, via, &notice).await, notice) {
-        take_header(channel, via, header).await;
-    }
-    Response::Done
-}
-
-/// Whether a notice is news, unless it is forged. Takes a pulse in, and tells the listeners.
-async fn weigh(channel: &Channel, via: PeerId, notice: &Notice) -> Option<bool> {
-    if channel.listeners.has_told(notice) {
-        return Some(true);
-    }
-    let descriptor = channel.state().descriptor.clone();
-    let is_authentic = match notice {
-        Notice::Header(header) => descriptor.vouches_for(header),
-        Notice::Pulse(pulse) => descriptor.vouches_for(pulse),
-        _ => return Some(true),
-    };
-    if !is_authentic {
-        // Honest peers check before they pass anything on.
-        channel.net.ban(via, "a forged header").await;
-        return None;
-    }
-    let is_news = match notice {
-        Notice::Pulse(pulse) => take_pulse(channel, via, pulse),
-        Notice::Header(header) => header.start_ms >= channel.state().window_start_ms,
-        _ => false,
-    };
-    if is_news {
-        listeners::tell(channel, notice, via);
-    }
-    Some(is_news)
 }
 
 fn take_pulse(channel: &Channel, via: PeerId, pulse: &Pulse) -> bool {
@@ -99,12 +90,6 @@ fn take_pulse(channel: &Channel, via: PeerId, pulse: &Pulse) -> bool {
     if pulse.now_ms.abs_diff(state.time_ms()) > AGREEMENT_MS {
         state.expect_news();
         channel.nudge(via);
-    }
-    let was_long_ago = |(last, at): &(Pulse, Uptime)| {
-        last.feeding && last.term == pulse.term && since(*at) > MISSED_PULSE_MS
-    };
-    if state.pulse.as_ref().is_some_and(was_long_ago) {
-        channel.listeners.note_miss();
     }
     state.hear_pulse(pulse)
 }
@@ -117,34 +102,13 @@ async fn take_header(channel: &Arc<Channel>, via: PeerId, header: Signed<Header>
     channel.add_headers(vec![header]).await;
 }
 
-/// Tells the members of a new header. Anybody can hear gossip, so a closed channel's is left out.
-pub(crate) async fn announce(channel: &Channel, header: Signed<Header>) {
-    let notice = Notice::Header(header);
-    listeners::tell(channel, &notice, channel.net.local);
-    let notice = if channel.gate.is_closed() { Notice::Grown } else { notice };
-    channel.net.publish(channel.id, &notice).await;
-}
-
-/// Fetches a closed channel's new headers, and only then passes the news on to those who will ask
-/// for them here.
-async fn pull(channel: &Arc<Channel>, hearsay: Hearsay) {
-    let Ok(room) = channel.pulls.clone().try_acquire_owned() else {
-        return channel.net.judge(hearsay, false).await;
-    };
-    let task_channel = channel.clone();
-    channel.tasks.spawn(async move {
-        let is_here = sync::newest(&task_channel, hearsay.via).await;
-        let newest = task_channel.state().timeline().newest().cloned();
-        if let Some(header) = newest {
-            listeners::tell(&task_channel, &Notice::Header(header), hearsay.via);
-        }
-        task_channel.net.judge(hearsay, is_here).await;
-        drop(room);
-    });
+/// Tells the members of a new header.
+pub(crate) fn announce(channel: &Channel, header: Signed<Header>) {
+    channel.publish(Notice::Header(header));
 }
 
 /// Tells the members the channel's time, and whether this node has its feed.
-pub(crate) async fn pulse(channel: &Channel, term: u64, feeding: bool) {
+pub(crate) fn pulse(channel: &Channel, term: u64, feeding: bool) {
     let signed = {
         let mut state = channel.state();
         let toward_ms = if state.trust.is_outlier() { state.time_ms() } else { clock::system_ms() };
@@ -154,17 +118,30 @@ pub(crate) async fn pulse(channel: &Channel, term: u64, feeding: bool) {
         state.key.as_ref().map(|key| key.sign(&channel.id, pulse))
     };
     if let Some(signed) = signed {
-        let notice = Notice::Pulse(signed);
-        listeners::tell(channel, &notice, channel.net.local);
-        channel.net.publish(channel.id, &notice).await;
+        channel.publish(Notice::Pulse(signed));
+    }
+}
+
+/// A recorder of another version is there, and will be heard again once all are upgraded.
+fn excuse_other_versions(channel: &Channel) {
+    if channel.state().roster().absent().next().is_some() {
+        let peers = channel.net.peers().other_versions();
+        peers.iter().filter_map(net::node_id).for_each(|node| channel.state().excuse(&node));
     }
 }
 
 /// Keeps this node on the roster, and the silent off it.
 pub(super) async fn run(channel: Arc<Channel>) {
     let (mut tick, mut sent, mut count) = (every(TICK), None, 0u64);
+    let mut book_digest = None;
     loop {
         tick.tick().await;
+        channel.review_circle();
+        // A revocation ends its peer's bookings.
+        if book_digest.replace(channel.gate.digest()) != book_digest {
+            channel.replan();
+        }
+        excuse_other_versions(&channel);
         let away_until = *channel.policy.away_until.lock();
         let (offer, gone, idle_term) = {
             let mut state = channel.state();
@@ -202,18 +179,11 @@ pub(super) async fn run(channel: Arc<Channel>) {
             };
             let addresses = addresses.iter().map(|address| Bytes::from(address.to_vec())).collect();
             (sent, count) = (Some((offer.clone(), uptime(), away_until)), count + 1);
-            channel
-                .net
-                .publish(
-                    channel.id,
-                    &Notice::Heartbeat(
-                        Heartbeat { offer, addresses }.with(Some(&channel.policy.profile())),
-                    ),
-                )
-                .await;
+            let profile = channel.policy.profile();
+            channel.publish(Notice::Heartbeat(Heartbeat { offer, profile, addresses }));
         }
         if let Some(term) = idle_term {
-            pulse(&channel, term, false).await;
+            pulse(&channel, term, false);
         }
     }
 }

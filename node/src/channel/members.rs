@@ -13,21 +13,12 @@ use crate::net;
 /// A viewer keeps connections to all recorders only while they are this few.
 const VIEWER_CONNECTIONS: usize = 16;
 
-/// `is_reported` if another member passes it on. One of format 1 then leaves the profile out.
-pub(super) fn hear_member(
-    channel: &Channel,
-    node: NodeId,
-    heartbeat: Heartbeat,
-    at: Uptime,
-    is_reported: bool,
-) {
+pub(super) fn hear_member(channel: &Channel, node: NodeId, heartbeat: Heartbeat, at: Uptime) {
     if node == channel.net.node {
         return;
     }
     let mut state = channel.state();
-    let profile =
-        heartbeat.profile().or_else(|| state.roster().profile(&node, at).filter(|_| is_reported));
-    if state.hear_heartbeat(node, heartbeat.offer, profile, at) {
+    if state.hear_heartbeat(node, heartbeat.offer, heartbeat.profile, at) {
         channel.notify();
     }
     if state.roster().placement().offer(&node).is_none() {

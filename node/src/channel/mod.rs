@@ -2,6 +2,7 @@
 
 mod announced;
 mod archive;
+mod circle;
 mod clock_report;
 pub(crate) mod clocks;
 mod compare;
@@ -9,7 +10,7 @@ mod diary;
 mod disk;
 mod fold;
 mod gossip;
-pub(crate) mod listeners;
+
 mod members;
 mod papers;
 mod policy;
@@ -25,10 +26,11 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
+use circle::Circle;
 pub(crate) use clock_report::{report_clock, reset_clock};
 pub(crate) use diary::{Purpose, answer_notes};
 pub(crate) use disk::{Origin, dispensable};
-pub(crate) use gossip::{announce, hear, hear_told, pulse};
+pub(crate) use gossip::{announce, hear, pulse};
 use hindcast_proto::{
     basics::{
         id::{ChannelId, NodeId},
@@ -39,21 +41,21 @@ use hindcast_proto::{
 };
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
-use listeners::Listeners;
+
 use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use policy::Policy;
 pub(crate) use proof::{Proof, answer_proof, challenge};
 use relay::Live;
 pub(crate) use relay::{Upstream, is_recent, note_played, reach};
 use reveal::Turns;
-pub(crate) use reveal::{answer_compare, answer_headers};
+pub(crate) use reveal::answer_headers;
 pub(crate) use state::State;
 pub(crate) use survey::{claims, survey};
 pub(crate) use sync::{absorb, greet, refresh};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{mpsc, watch};
 
 use crate::{
-    access::{self, Gate},
+    access::{Gate, Links},
     base::tasks::Tasks,
     net::{Net, peer_id},
 };
@@ -74,10 +76,8 @@ pub(crate) struct Channel {
     pub gate: Arc<Gate>,
     net: Net,
     policy: Arc<Policy>,
-    listeners: Listeners,
+    circle: Mutex<Circle>,
     bookings: diary::Bookings,
-    /// Bounds the fetches of a closed channel's new headers.
-    pulls: Arc<Semaphore>,
     state: Mutex<State>,
     /// Set when the channel is joined. One that is only played lives in memory.
     store: OnceLock<Arc<ChannelStore>>,
@@ -105,12 +105,11 @@ impl Channel {
         net: &Net,
         tasks: Tasks,
         policy: Arc<Policy>,
-        descriptor: Signed<Descriptor>,
+        (descriptor, gate): (Signed<Descriptor>, Arc<Gate>),
         clock_lead_ms: Option<i64>,
     ) -> Arc<Self> {
         let (nudges, inbox) = mpsc::channel(16);
-        let gate = Gate::new(net.clone(), descriptor.id(), descriptor.key(), descriptor.access());
-        gate.show_own();
+        gate.presume_public(descriptor.is_public());
         Arc::new(Self {
             id: descriptor.id(),
             name: descriptor.name().into(),
@@ -126,9 +125,9 @@ impl Channel {
             )),
             policy,
             gate,
-            listeners: Default::default(),
+            circle: Mutex::new(Circle::new(net.node)),
             bookings: Default::default(),
-            pulls: Arc::new(Semaphore::new(8)),
+
             store: OnceLock::new(),
             writing: RwLock::new(()),
             saving: Mutex::new(()),
@@ -144,18 +143,22 @@ impl Channel {
     }
 
     /// Starts the tasks that keep the state in step with peers.
-    pub(crate) async fn start(self: &Arc<Self>) {
+    pub(crate) fn start(self: &Arc<Self>) {
         let Some(inbox) = self.inbox.lock().take() else { return };
         self.tasks.spawn(sync::run(self.clone(), inbox));
         self.tasks.spawn(gossip::run(self.clone()));
-        self.tasks.spawn(listeners::run(self.clone()));
+
         self.tasks.spawn(clocks::run(self.clone()));
         self.tasks.spawn(fold::run(self.clone()));
-        self.tasks.spawn(access::run(self.gate.clone(), self.tasks.clone()));
-        self.net.subscribe(self.id).await;
+        self.review_circle();
     }
 
-    /// A link through this node and the recorders.
+    /// The links that this node can hand on.
+    pub(crate) fn links(&self) -> Links {
+        self.gate.links(self.link())
+    }
+
+    /// A link with no secret, through this node and the recorders.
     pub(crate) fn link(&self) -> Link {
         let others = |node: NodeId| (node != self.net.node).then(|| peer_id(&node));
         let members = self.state().recorders().filter_map(others).collect();
@@ -167,7 +170,7 @@ impl Channel {
         self.state.lock()
     }
 
-    /// False once the node has left it, or has lost its grant.
+    /// False once the node has left it, or has been shut out.
     pub(crate) fn is_playable(&self) -> bool {
         !self.tasks.is_stopped() && self.gate.check_own(&self.name).is_ok()
     }

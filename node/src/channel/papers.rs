@@ -15,7 +15,7 @@ use libp2p::PeerId;
 use super::Channel;
 use crate::{
     base::tasks::blocking,
-    net::{self, CONTROL_DEADLINE, Dialect},
+    net::{self, CONTROL_DEADLINE},
 };
 
 /// Puts a record in the place of an earlier revision. Returns whether it was later.
@@ -129,8 +129,7 @@ impl Channel {
 
 /// Fetches a peer's papers that are later than this node's. Returns the recordings that it is making.
 pub(crate) async fn fetch_papers(channel: &Arc<Channel>, peer: PeerId) -> Vec<Slot> {
-    let may_record = net::node_id(&peer).is_some_and(|it| channel.gate.may_record(&it).is_ok());
-    let ask = async |request| channel.net.request(peer, request, 3 * CONTROL_DEADLINE).await;
+    let may_record = net::node_id(&peer).is_some_and(|it| channel.gate.may_record(&it));
     let (id, mut making) = (channel.id, Vec::new());
     for _ in 0..2 {
         // A node that only plays the channel has no use for its episodes and its diary.
@@ -144,23 +143,11 @@ pub(crate) async fn fetch_papers(channel: &Arc<Channel>, peer: PeerId) -> Vec<Sl
             ];
             (revisions, state.role.is_some())
         };
-        let (dialect, diary) = (
-            channel.net.peers().dialect(&peer),
-            (is_member && may_record).then(|| channel.diary_digest()),
-        );
-        let answer = if dialect.may_book() {
-            ask(Request::Papers { channel: id, revisions, diary }).await.ok()
-        } else {
-            None
-        };
-        let mut papers = match answer {
-            Some(Response::Papers(papers)) => *papers,
-            _ if dialect == Dialect::Bookings => break,
-            _ => match ask(Request::Guide { channel: id, revision: revisions[0] }).await {
-                Ok(Response::Guide(guide)) => Papers { guide: Some(guide), ..Papers::default() },
-                _ => break,
-            },
-        };
+        let diary = (is_member && may_record).then(|| channel.diary_digest());
+        let request = Request::Papers { channel: id, revisions, diary };
+        let answer = channel.net.request(peer, request, 3 * CONTROL_DEADLINE).await;
+        let Ok(Response::Papers(papers)) = answer else { break };
+        let mut papers = *papers;
         papers.notes.retain(|it| diary.is_some() && channel.is_news(it));
         making = std::mem::take(&mut papers.making);
         let has_more = is_member && (papers.guide.is_some() || papers.episodes.is_some());

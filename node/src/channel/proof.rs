@@ -16,7 +16,7 @@ use rand::seq::IteratorRandom;
 use super::Channel;
 use crate::{
     base::tasks::blocking,
-    net::{self, CONTROL_DEADLINE, Dialect},
+    net::{self, CONTROL_DEADLINE},
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,15 +25,6 @@ pub(crate) enum Proof {
     Failed,
     /// The holder did not answer, or this node could not choose a block.
     Open,
-    /// The holder does not know how, and its word is taken.
-    Excused,
-}
-
-impl Proof {
-    /// Whether a copy may be deleted in favour of the holder's.
-    pub(crate) fn suffices(self) -> bool {
-        matches!(self, Self::Given | Self::Excused)
-    }
 }
 
 /// One of the segments that this node holds of a slice, or of any if it holds none.
@@ -53,10 +44,6 @@ async fn choose(channel: &Arc<Channel>, slice_ms: u64) -> Option<Header> {
 /// Tests a holder's copy of a slice. One that fails does not count until it has passed again.
 pub(crate) async fn challenge(channel: &Arc<Channel>, node: NodeId, slice_ms: u64) -> Proof {
     let peer = net::peer_id(&node);
-    match channel.net.peers().dialect(&peer) {
-        dialect if dialect.has_archives() || dialect == Dialect::Unknown => {}
-        _ => return Proof::Excused,
-    }
     let Some(Header { start_ms, hash, size, .. }) = choose(channel, slice_ms).await else {
         return Proof::Open;
     };

@@ -11,19 +11,14 @@ use futures::{StreamExt, stream, stream::FuturesUnordered};
 use hindcast_proto::{
     basics::{limits, signed::Signed},
     exchange::wire::{Request, Response},
-    records::{
-        header::Header,
-        ledger::Shown,
-        summary::Summary,
-        timeline::{Difference, Digest},
-    },
+    records::{header::Header, ledger::Shown, summary::Summary},
 };
 use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::Channel;
-use crate::net::{self, CONTROL_DEADLINE, Dialect, Failure, Prospect};
+use crate::net::{self, CONTROL_DEADLINE, Prospect};
 
 const SLICES_AT_ONCE: usize = 8;
 /// The next peer is asked too when one has sent nothing for this long.
@@ -155,21 +150,9 @@ impl Channel {
         summary: &Summary,
         may_ask: bool,
     ) -> Option<Vec<Signed<Header>>> {
-        let (channel, span) = (self.id, summary.span.clone());
-        let (dialect, mut answer) = (self.net.peers().dialect(&peer), Err(Failure::Broken));
-        if dialect.has_archives() || dialect == Dialect::Unknown {
-            let request = Request::Headers { channel, slice_ms: span.start, may_ask };
-            answer = self.net.request(peer, request, CONTROL_DEADLINE).await;
-        }
-        if answer == Err(Failure::Broken) && !dialect.has_archives() {
-            let request = Request::Compare { channel, span, digest: Digest::default() };
-            answer = self.net.request(peer, request, CONTROL_DEADLINE).await;
-        }
-        let (Response::Headers(mut headers) | Response::Compare(Difference::Headers(mut headers))) =
-            answer.ok()?
-        else {
-            return None;
-        };
+        let request = Request::Headers { channel: self.id, slice_ms: summary.span.start, may_ask };
+        let answer = self.net.request(peer, request, CONTROL_DEADLINE).await;
+        let Ok(Response::Headers(mut headers)) = answer else { return None };
         headers.retain(|header| summary.covers(header));
         if summary.is_of(headers.iter()) {
             return Some(headers);
@@ -201,22 +184,4 @@ pub(crate) async fn answer_headers(
     }
     headers.truncate(limits::SLICE_HEADERS);
     if headers.is_empty() { Response::NotFound } else { Response::Headers(headers) }
-}
-
-/// Answers a peer's digest of a span. One that knows no summaries is sent the headers of those too.
-pub(crate) async fn answer_compare(
-    channel: &Arc<Channel>,
-    peer: PeerId,
-    span: Range<u64>,
-    digest: Digest,
-) -> Response {
-    let has_summaries = channel.state().ledger.summaries(0..span.end).next().is_some();
-    let knows_summaries = has_summaries && channel.net.knows_archives(peer).await;
-    let compare = || channel.state().ledger.compare(span.clone(), digest, knows_summaries);
-    let mut difference = compare();
-    if let Err(slice_ms) = difference {
-        channel.show_slice(slice_ms, false).await;
-        difference = compare();
-    }
-    Response::Compare(difference.unwrap_or(Difference::Headers(Vec::new())))
 }

@@ -8,6 +8,7 @@ use hindcast_proto::{
     exchange::wire::{Hello, Request, Response},
     records::summary::RECENT_MS,
 };
+use hindcast_storage::Role;
 use libp2p::PeerId;
 use rand::seq::{IndexedRandom, SliceRandom};
 use tokio::{
@@ -47,29 +48,32 @@ pub(crate) async fn greet(
     known: Option<Arc<Channel>>,
     peer: PeerId,
 ) -> Option<Result<Hello>> {
-    let (descriptor, answer) =
-        match net.request(peer, Request::Hello(id), CONTROL_DEADLINE).await.ok()? {
-            Response::Hello(hello) => (hello.listing.descriptor.clone(), Ok(*hello)),
-            Response::Refused(refusal, Some(descriptor)) => (*descriptor, Err(refusal)),
-            _ => return None,
-        };
-    if descriptor.id() != id || !descriptor.is_authentic() {
-        net.ban(peer, "a forged channel description").await;
-        return None;
+    let digest = known.as_ref().map_or(0, |it| it.gate.digest());
+    match net.request(peer, Request::Hello(id, digest), CONTROL_DEADLINE).await.ok()? {
+        Response::Hello(hello) => {
+            let descriptor = &hello.listing.descriptor;
+            if descriptor.id() != id || !descriptor.is_authentic() {
+                net.ban(peer, "a forged channel description").await;
+                return None;
+            }
+            Some(Ok(*hello))
+        }
+        Response::Refused(why, evidence) => {
+            access::heed(known.as_ref().map(|it| &it.gate), "that channel", why, evidence)
+                .await
+                .map(Err)
+        }
+        _ => None,
     }
-    // So a member that is left out when a channel closes stops giving it to others.
-    if answer.is_err()
-        && let Some(channel) = known
-        && channel.state().revise(&descriptor)
-    {
-        channel.save_or_complain().await;
-    }
-    Some(answer.map_err(|refusal| access::refused(net, &id, Some(descriptor.name()), &refusal)))
 }
 
 /// Takes in a peer's description, then the headers and the papers that this node lacks. Returns
 /// whether the peer answered to the end.
 pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -> bool {
+    // Before the roster, which takes only those that the books allow.
+    channel.gate.merge(hello.books).await;
+    let node = net::node_id(&peer);
+    node.into_iter().for_each(|node| channel.note_informant(node));
     let now = uptime();
     let (is_new, is_due) = {
         let state = channel.state();
@@ -95,15 +99,19 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
         state.source = state.source.or(hello.source);
         state.revise(&hello.listing.descriptor)
     };
-    // Before the roster, which takes only those that the book allows.
-    access::exchange(&channel.gate, peer).await;
+    // A viewer's word could keep a recorder that is gone among the owners.
+    let is_credible = channel.state().role != Some(Role::Recorder)
+        || node.is_some_and(|it| channel.gate.may_record(&it));
     let grace_ms = channel.policy.grace.as_millis() as u64;
-    for member in
-        hello.members.into_iter().take(limits::ROSTER).filter(|it| u64::from(it.age_ms) < grace_ms)
+    for member in hello
+        .members
+        .into_iter()
+        .take(limits::ROSTER)
+        .filter(|it| is_credible && u64::from(it.age_ms) < grace_ms)
     {
         // The answer took time to come, so the heartbeat is a little older than it says.
         let at = Uptime(now.0.saturating_sub(u64::from(member.age_ms) + 500));
-        hear_member(channel, member.node, member.heartbeat, at, true);
+        hear_member(channel, member.node, member.heartbeat, at);
     }
     if is_revised {
         channel.notify();
@@ -135,15 +143,6 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
     is_done
 }
 
-/// Fetches the headers that a peer has after this node's last. Returns whether it answered.
-pub(super) async fn newest(channel: &Arc<Channel>, peer: PeerId) -> bool {
-    let from_ms = {
-        let state = channel.state();
-        state.timeline().before(state.now_ms()).map_or(0, |header| header.start_ms)
-    };
-    compare(channel, peer, from_ms..u64::MAX, false).await
-}
-
 async fn exchange(channel: &Arc<Channel>, peer: PeerId) -> bool {
     match greet(&channel.net, channel.id, Some(channel.clone()), peer).await {
         Some(Ok(hello)) => absorb(channel, peer, hello).await,
@@ -155,7 +154,7 @@ async fn exchange(channel: &Arc<Channel>, peer: PeerId) -> bool {
 /// promptly, else with other members. Gives up after `patience`.
 pub(crate) async fn refresh(channel: &Arc<Channel>, patience: Duration) {
     let source = channel.state().source.map(|node| net::peer_id(&node));
-    let mut peers = channel.net.members(channel.id).await;
+    let mut peers = channel.members();
     peers.extend(channel.state().roster().members().map(|(node, ..)| net::peer_id(&node)));
     peers.sort();
     peers.dedup();
@@ -173,6 +172,17 @@ pub(crate) async fn refresh(channel: &Arc<Channel>, patience: Duration) {
     let _ = timeout(patience, async { while exchanges.next().await == Some(false) {} }).await;
 }
 
+/// Asks the DHT for recorders. Those in the book are dialled as they are found, and greeted then. Any other is
+/// asked who it is.
+async fn discover(channel: Arc<Channel>) {
+    let mut found = channel.net.find_providers(channel.gate.key.roster_key()).await;
+    while let Some(peer) = found.recv().await {
+        if net::node_id(&peer).is_some_and(|it| channel.gate.passes_of(&it).is_empty()) {
+            channel.nudge(peer);
+        }
+    }
+}
+
 pub(super) async fn run(channel: Arc<Channel>, mut nudges: mpsc::Receiver<PeerId>) {
     let (mut tick, room) = (every(PERIOD), Arc::new(Semaphore::new(COMPARISONS_AT_ONCE)));
     let mut discovered = Instant::now();
@@ -180,10 +190,13 @@ pub(super) async fn run(channel: Arc<Channel>, mut nudges: mpsc::Receiver<PeerId
         let peer = tokio::select! {
             Some(peer) = nudges.recv() => peer,
             _ = tick.tick() => {
-                let members = channel.net.members(channel.id).await;
+                let mut members = channel.members();
                 if members.is_empty() || discovered.elapsed() > DISCOVERY_PERIOD {
                     discovered = Instant::now();
-                    channel.net.discover(channel.id).await;
+                    channel.tasks.spawn(discover(channel.clone()));
+                }
+                if members.is_empty() {
+                    members = channel.gate.fellows();
                 }
                 let Some(peer) = members.choose(&mut rand::rng()) else { continue };
                 *peer

@@ -23,7 +23,6 @@ use crate::{
         tasks::Tasks,
     },
     channel::Channel,
-    net::{self, Net},
     vod::{Library, Opener, Swarms},
 };
 
@@ -48,7 +47,6 @@ struct Finding {
 
 #[derive(new)]
 pub(crate) struct Keeper {
-    net: Net,
     tasks: Tasks,
     opening: Arc<Opening>,
     gates: Arc<Gates>,
@@ -89,8 +87,7 @@ impl Keeper {
             let nodes: Vec<_> = has_room.map(|(node, ..)| node).collect();
             (nodes, state.roster().absent().count(), usize::from(state.settings().replicas))
         };
-        let peers = self.net.peers();
-        let here = nodes.iter().filter(|it| peers.dialect(&net::peer_id(it)).may_book()).count();
+        let here = nodes.len();
         [here, here + away].map(|it| it.clamp(1, replicas))
     }
 
@@ -196,10 +193,7 @@ impl Keeper {
             .flat_map(Recording::takes)
             .filter(|(it, _)| it.failure.is_none())
             .collect();
-        takes
-            .iter()
-            .filter(|_| channel.gate.is_closed())
-            .for_each(|(it, _)| self.gates.adopt(it.item(), &channel.gate));
+        takes.iter().for_each(|(it, _)| self.gates.adopt(it.key, &channel.gate));
         for take in recordings.iter().flat_map(Recording::dropped) {
             outcome = outcome.and(self.delete(take).await);
         }

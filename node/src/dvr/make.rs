@@ -274,11 +274,10 @@ impl Maker {
             metadata: metadata(channel, airing, recording),
             ..Default::default()
         });
-        let (replicas, closed) =
-            (Some(channel.state().settings().replicas), channel.gate.is_closed());
+        let replicas = Some(channel.state().settings().replicas);
         let mut draft = Draft::new(
             &self.publisher,
-            &api::NewItem { title: Some(title), replicas, closed, description },
+            &api::NewItem { title: Some(title), replicas, description, ..Default::default() },
         )
         .await?;
         let covered = self.copy(channel, &airing.span, &mut draft, is_patient).await?;
@@ -302,13 +301,11 @@ impl Maker {
                 .await;
         }
         // The diary comes first, so that no crash leaves an item which it does not know.
-        let item = take.item();
+        self.gates.adopt(take.key, &channel.gate);
         let note = self
             .scribe
             .sign(channel, Line::Take(draft.key().sign(&channel.id, take).into(), Stage::Made));
-        if closed {
-            self.gates.adopt(item, &channel.gate);
-        }
+
         channel.add_notes(vec![note.clone()]).await?;
         draft.sign_segments().await?;
         channel.tell(note).await;

@@ -7,7 +7,6 @@ use derive_new::new;
 use futures::{Stream, StreamExt};
 use hindcast_proto::{
     basics::{signed::Signed, units::Length},
-    exchange::wire::Notice,
     media::{Cutter, Problem, Segment},
     recording::stamp::{self, Arrival, Stamper},
     records::header::Header,
@@ -146,7 +145,7 @@ impl Importer {
             let problem = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
             return Err(Error::Invalid(format!("the file cannot be recorded: {problem}")));
         };
-        self.net.publish(channel.id, &Notice::Changed).await;
+        channel.tell_of_change();
         channel.flush_index().await;
         match outcome {
             Err(error) if !done.is_empty() => Err(Error::Conflict(format!(
@@ -246,7 +245,7 @@ impl Writer {
             let stored = importer.room.put(channel, &batch, Origin::Own).await;
             if self.noticed.elapsed() > NOTICE_PERIOD {
                 self.noticed = Instant::now();
-                importer.net.publish(channel.id, &Notice::Changed).await;
+                channel.tell_of_change();
             }
             let has_help = || channel.state().recorders().any(|node| node != importer.net.node);
             match stored {

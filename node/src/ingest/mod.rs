@@ -18,7 +18,6 @@ use derive_new::new;
 use hindcast_proto::basics::limits::{SHORT_WINDOW_MS, WINDOW_MS};
 use hindcast_proto::{
     basics::{id::ChannelId, signed::SecretKey},
-    exchange::wire::Notice,
     recording::stamp,
 };
 use hindcast_storage::Feed;
@@ -132,7 +131,7 @@ impl Ingest {
             };
             self.start(&channel, running, Some(opened), start);
         }
-        self.net.publish(channel.id, &Notice::Changed).await;
+        channel.tell_of_change();
         Ok(Published { channel, notices })
     }
 

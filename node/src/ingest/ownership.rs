@@ -10,12 +10,11 @@ use hindcast_proto::{
         units::{Length, Size},
     },
     records::{
-        access::Access,
         channel::{Descriptor, KeyFile, Settings},
         grid,
     },
 };
-use hindcast_storage::{Role, Store};
+use hindcast_storage::{Role, Store, migrate};
 
 use super::Published;
 use crate::{
@@ -24,7 +23,7 @@ use crate::{
     base::error::{Error, Result},
     channel::{self, Channel, State},
     membership::{Channels, Directory, Enrolment},
-    net::{self, Net},
+    net::Net,
 };
 
 /// Longer slices begin no sooner than this, so that every member has heard of them by then.
@@ -36,7 +35,7 @@ pub(super) struct Claim {
     pub channel: Option<Arc<Channel>>,
     /// The window, the copies and the slice length that were asked for, if any.
     request: api::Publish,
-    access: Access,
+
     key: KeyFile,
     is_new: bool,
 }
@@ -78,11 +77,10 @@ impl Claim {
             }
         };
 
-        // A channel may have closed since its key was exported.
         if !is_new {
-            claims.gates.own_grant(&key.key, key.descriptor.id(), name);
+            claims.gates.gate(key.descriptor.id(), key.key.public()).hold_key(&key.key);
         }
-        let link = Link { channel: key.descriptor.id(), addresses: key.addresses.clone() };
+        let link = Link { addresses: key.addresses.clone(), ..Link::to(key.descriptor.id()) };
         let channel =
             if is_new { None } else { claims.directory.open(&link.to_string()).await.ok() };
         if let Some(channel) = &channel {
@@ -92,18 +90,7 @@ impl Claim {
             .as_ref()
             .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor.clone());
         current.revise_from(&key.key, settings(Some(&current), request), Some(0))?;
-        let access = match (request.closed, request.invited) {
-            (true, _) => Access::Closed,
-            (_, true) => Access::Invited,
-            _ => Access::Open,
-        };
-        if let Some(channel) = channel
-            .as_ref()
-            .filter(|_| access > current.access() && current.access() == Access::Open)
-        {
-            claims.check_recorders(channel)?;
-        }
-        Ok(Self { channel, request: request.clone(), access, key, is_new })
+        Ok(Self { channel, request: request.clone(), key, is_new })
     }
 
     /// The window that the channel is to have, and where that starts at a time.
@@ -116,8 +103,8 @@ impl Claim {
 
     /// Joins the channel as its source, and says whether it is new. The caller holds `claims.channels.admin`.
     pub(super) async fn settle(self, claims: &Arc<Claims>) -> Result<(Published, bool)> {
-        let Self { channel, request, access, mut key, is_new } = self;
-        key.descriptor = key.descriptor.restrict(&key.key, access);
+        let Self { channel, request, key, is_new } = self;
+
         if is_new && claims.directory.joined(key.descriptor.name()).is_ok() {
             return Err(Error::Conflict(
                 "another command has just created that channel; try again".into(),
@@ -134,8 +121,6 @@ impl Claim {
             channel.state().role.filter(|role| *role == Role::Viewer).unwrap_or(Role::Recorder);
         {
             let mut state = channel.state();
-            let restricted = state.descriptor.restrict(&key.key, key.descriptor.access());
-            state.revise(&restricted);
             state.key = Some(key.key.clone());
             state.greeted |= is_new;
             if is_new {
@@ -143,8 +128,16 @@ impl Claim {
                 state.trust.settle(Some(0));
             }
         }
-        if channel.gate.access() != Access::Open {
-            claims.gates.own_grant(&key.key, channel.id, &channel.name);
+        channel.gate.hold_key(&key.key);
+        let descriptor = channel.state().descriptor.clone();
+        if let Some(closed) =
+            channel.gate.change(|book| migrate::close(book, &key.key, &descriptor))
+        {
+            channel.gate.save().await?;
+            channel.state().revise(&closed);
+        }
+        if let Some(is_public) = request.is_public() {
+            channel.gate.set_public(is_public).await?;
         }
         // Before the settings change, so that the horizon starts from the window that was.
         claims.enrolment.enrol(&channel, role).await?;
@@ -156,7 +149,7 @@ impl Claim {
             channel.save().await?;
         }
         if is_new {
-            channel::pulse(&channel, 0, false).await;
+            channel::pulse(&channel, 0, false);
         }
         let is_cut_off = !channel.state().greeted;
         for address in key.addresses.iter().filter(|_| is_cut_off).filter_map(|it| it.parse().ok())
@@ -180,17 +173,9 @@ fn revise(
     let hidden = 0..state.slice_of(state.time_ms().saturating_sub(new.window_ms));
     let length_ms = state.ledger.sketch(hidden.clone()).map(|it| u64::from(it.duration_ms)).sum();
     let bytes: u64 = state.ledger.slices(hidden).map(|(_, tally)| tally.bytes).sum();
-    let (was_long, from_ms) = (state.descriptor.is_long(), state.now_ms() + NOTICE_MS);
+    let from_ms = state.now_ms() + NOTICE_MS;
     let revised = state.descriptor.revise_from(key, new, Some(from_ms))?;
     state.revise(&revised);
-    let outdated = state.roster().outdated().count();
-    let shut_out = (revised.is_long() && !was_long && outdated > 0).then(|| {
-        format!(
-            "{outdated} of the recorders run an older Hindcast, which cannot take part in a window of {}. Their share \
-             passes to the others until they are upgraded",
-            Length(new.window_ms)
-        )
-    });
     let fate = "and sooner if space is needed or on `hindcast prune`";
     let shorter = (new.window_ms < old.window_ms && bytes > 0).then(|| {
         format!(
@@ -209,7 +194,7 @@ fn revise(
             new.replicas, old.replicas
         )
     });
-    Ok(Some([shorter, fewer, shut_out].into_iter().flatten().collect()))
+    Ok(Some([shorter, fewer].into_iter().flatten().collect()))
 }
 
 /// What it takes to check a claim and to settle it.
@@ -224,20 +209,19 @@ pub(crate) struct Claims {
 }
 
 impl Claims {
-    /// Recorders that lose their place take their slices with them, so the publisher has to decide on each.
-    fn check_recorders(&self, channel: &Channel) -> Result<()> {
-        let mut nodes: Vec<_> = channel.state().recorders().collect();
-        nodes.retain(|node| *node != self.net.node && !channel.gate.book().knows(node));
-        if nodes.is_empty() {
-            return Ok(());
+    /// Changes the settings of a channel that this node has joined and has the key of.
+    pub(crate) async fn change(self: &Arc<Self>, request: &api::Publish) -> Result<Published> {
+        let name = self.directory.joined(&request.name)?.name.clone();
+        if request.source.is_some() || request.program.is_some() || request.longest_ms.is_some() {
+            return Err(Error::Invalid(
+                "a feed, its --program and --max-gop are given with `hindcast publish`".into(),
+            ));
         }
-        let peers: Vec<String> = nodes.iter().map(|node| net::peer_id(node).to_string()).collect();
-        Err(Error::Conflict(format!(
-            "these peers record `{}` and have no grant: {}; first run `hindcast grant --record` for each that is to \
-     stay, and `hindcast revoke` for each that is not",
-            channel.name,
-            peers.join(", ")
-        )))
+        let claim = Claim::check(self, &api::Publish { name, ..request.clone() }).await?;
+        let _admin = self.channels.admin.lock().await;
+        let (published, _) = claim.settle(self).await?;
+        published.channel.tell_of_change();
+        Ok(published)
     }
 
     pub(crate) fn export_key(&self, channel: &Channel) -> Result<api::Key> {

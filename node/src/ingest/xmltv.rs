@@ -10,7 +10,7 @@ use std::{
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    exchange::wire::{Notice, Papers},
+    exchange::wire::Papers,
     formats::xmltv::{Found, ReadError, Wanted, read_listings},
     records::lineup::Station,
 };
@@ -28,7 +28,6 @@ use crate::{
     },
     channel::Channel,
     membership::Channels,
-    net::Net,
 };
 
 /// The most XMLTV that is read, unpacked.
@@ -103,7 +102,6 @@ type Schedule = (Instant, Option<(SystemTime, u64)>);
 
 #[derive(new)]
 pub(crate) struct Guides {
-    net: Net,
     tasks: Tasks,
     channels: Arc<Channels>,
     #[new(default)]
@@ -150,7 +148,7 @@ impl Guides {
         };
         if let Some(papers) = blocking(revise).await {
             channel.file(papers).await;
-            self.net.publish(channel.id, &Notice::Changed).await;
+            channel.tell_of_change();
         }
     }
 

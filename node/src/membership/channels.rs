@@ -8,7 +8,7 @@ use std::{
 use derive_new::new;
 use hindcast_proto::{
     basics::{id::ChannelId, signed::Signed},
-    records::channel::Descriptor,
+    records::{access::Kind, channel::Descriptor},
 };
 use parking_lot::RwLock;
 use tokio::sync::mpsc;
@@ -43,7 +43,14 @@ impl Channels {
         descriptor: Signed<Descriptor>,
         clock_lead_ms: Option<i64>,
     ) -> Arc<Channel> {
-        Channel::new(&self.net, self.tasks.child(), self.policy.clone(), descriptor, clock_lead_ms)
+        let gate = self.gates.gate(descriptor.id(), descriptor.key());
+        Channel::new(
+            &self.net,
+            self.tasks.child(),
+            self.policy.clone(),
+            (descriptor, gate),
+            clock_lead_ms,
+        )
     }
 
     /// Makes a channel known on this node and starts its tasks. If another of the same id got there
@@ -51,17 +58,19 @@ impl Channels {
     pub(crate) async fn activate(&self, channel: Arc<Channel>) -> Arc<Channel> {
         match self.open.write().entry(channel.id) {
             Entry::Occupied(first) => return first.get().clone(),
-            Entry::Vacant(place) => self.gates.open_channel(&place.insert(channel.clone()).gate),
+            Entry::Vacant(place) => {
+                self.gates.open(Kind::Channel, &place.insert(channel.clone()).gate)
+            }
         }
         let _ = self.opened.send(channel.clone()).await;
-        channel.start().await;
+        channel.start();
         channel
     }
 
-    pub(super) fn remove(&self, id: &ChannelId) {
-        let mut open = self.open.write();
-        open.remove(id);
-        self.gates.close_channel(id);
+    /// The caller holds `admin`. The gate closes first, so that it is never that of a later opening.
+    pub(super) async fn remove(&self, id: &ChannelId) {
+        self.gates.close(id).await;
+        self.open.write().remove(id);
     }
 
     pub(crate) fn get(&self, id: &ChannelId) -> Option<Arc<Channel>> {

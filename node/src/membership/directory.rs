@@ -5,12 +5,14 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::FutureExt;
 use hindcast_proto::{
-    basics::{id::ChannelId, limits, link::Link},
+    basics::{
+        id::ChannelId,
+        limits,
+        link::{Link, Scope},
+    },
     exchange::wire::{Hello, Listing, Request, Response},
-    records::access::Access,
 };
 use libp2p::PeerId;
-use tokio::time::sleep;
 
 use super::channels::Channels;
 use crate::{
@@ -103,80 +105,54 @@ impl Directory {
             let known = if names.is_empty() { "none".into() } else { names.join(", ") };
             Error::NotFound(format!(
                 "this node has not joined `{}`; it has joined: {known}",
-                text.escape_debug()
+                Link::shown(text)
             ))
         })
     }
 
-    /// The channel that a name, an id or a link means. One that is not joined is opened in memory.
+    /// The channel that a name, an id or a link means. One that is not joined is opened in memory. A name
+    /// means only a channel that this node has joined or been invited to.
     pub(crate) async fn open(self: &Arc<Self>, text: &str) -> Result<Arc<Channel>> {
-        let granted = self.joined(text).is_err().then(|| self.gates.find(text)).flatten();
-        let channel = match granted.map_or_else(|| as_link(text), |link| Ok(Some(link)))? {
-            Some(link) => self.open_link(&link).await?,
-            None => self.open_name(text).await?,
+        let channel = match self.joined_named(text) {
+            Some(channel) => channel,
+            None => match self.gates.find(text)?.or(as_link(text)?) {
+                Some(link) => {
+                    match self.channels.get(&link.channel).filter(|_| !Link::is_meant(text)) {
+                        Some(channel) => channel,
+                        None => self.open_with(&link).await?,
+                    }
+                }
+                None => self.shown_as(text).ok_or_else(|| self.unknown(text))?,
+            },
         };
         channel.gate.check_own(&channel.name)?;
         channel.state().used_at = uptime();
         Ok(channel)
     }
 
-    async fn open_name(self: &Arc<Self>, name: &str) -> Result<Arc<Channel>> {
-        let playing = || self.channels.all().into_iter().filter(|channel| channel.name == name);
-        if let Some(channel) =
-            self.joined_named(name).or_else(|| playing().find(|it| it.state().named))
-        {
-            return Ok(channel);
-        }
-        let mut ids: Vec<ChannelId> = Vec::new();
-        // A node that has just started is still meeting its peers.
-        for attempt in 0..4 {
-            sleep(LISTING_LIFE * u32::from(attempt > 0)).await;
-            let listed =
-                self.listed().await.into_iter().filter(|(_, (it, _))| it.descriptor.name() == name);
-            ids = listed.map(|(id, _)| id).chain(playing().map(|channel| channel.id)).collect();
-            if !ids.is_empty() {
-                break;
-            } else if let Some(channel) = self.shown_as(name) {
-                return Ok(channel);
-            }
-        }
-        ids.sort();
-        ids.dedup();
-        match ids[..] {
-            [] => Err(self.unknown(name).await),
-            [id] => {
-                let channel = self.open_link(&Link { channel: id, addresses: Vec::new() }).await?;
-                channel.state().named = true;
-                Ok(channel)
-            }
-            _ => {
-                let ids: Vec<String> = ids.iter().map(ChannelId::to_string).collect();
-                Err(Error::Conflict(format!(
-                    "several publishers use the name `{name}`; give one of their ids instead: {}",
-                    ids.join(", ")
-                )))
-            }
-        }
-    }
-
-    async fn unknown(&self, text: &str) -> Error {
-        let mut all: Vec<_> =
-            self.channels.all().iter().map(|it| it.state().descriptor.clone()).collect();
-        all.extend(self.listed().await.into_values().map(|(listing, _)| listing.descriptor));
-        // Anybody who may play an open channel here can get this error.
-        let mut names: Vec<&str> =
-            all.iter().filter(|it| it.access() != Access::Closed).map(|it| it.name()).collect();
-        names.sort();
-        names.dedup();
-        let known = if names.is_empty() {
-            "none are known".into()
-        } else {
-            format!("the known ones are: {}", names.join(", "))
-        };
+    fn unknown(&self, text: &str) -> Error {
+        // Anybody who may play a public channel here can get this error.
+        let public = self.channels.joined().into_iter().filter(|it| it.gate.is_public());
+        let names = Vec::from_iter(public.map(|it| it.name.clone())).join(", ");
+        let known =
+            if names.is_empty() { names } else { format!(" (the public ones are: {names})") };
         Error::NotFound(format!(
-            "there is no channel `{}` on this node or its peers, and {known}; for another, join it by its hindcast:// link",
+            "there is no channel `{}` that this node has joined or has a link to{known}; `hindcast channels` lists \
+             its own, and another takes the whole hindcast:// link that its publisher prints",
             text.escape_debug()
         ))
+    }
+
+    async fn open_with(self: &Arc<Self>, link: &Link) -> Result<Arc<Channel>> {
+        if link.scope != Scope::One {
+            return Err(Error::Invalid(
+                "that link leads to several channels; give it to `hindcast join`, and then name one of them".into(),
+            ));
+        }
+        self.gates.try_out(link)?;
+        let channel = self.open_link(link).await?;
+        self.gates.keep(&channel.gate, &channel.name, link).await?;
+        Ok(channel)
     }
 
     async fn open_link(self: &Arc<Self>, link: &Link) -> Result<Arc<Channel>> {
@@ -213,12 +189,23 @@ impl Directory {
         if let Some(refusal) = search.refusal.take() {
             return Err(refusal);
         }
+        if !self.net.peers().other_versions().is_empty() && self.net.peers().sessions().is_empty() {
+            return Err(Error::Unavailable(
+                "the peers within reach run another version of Hindcast; upgrade all nodes to the same".into(),
+            ));
+        }
         let was_dialled = search.failures.len() < link.addresses.len();
         if was_dialled && self.net.peers().connected().is_empty() {
             return Err(Error::Unavailable("the peers in the link hang up on this node; if their network is private, have its `hindcast id` added to their allow_peer, and run a node".into()));
         }
         if link.addresses.is_empty() || was_dialled {
-            return Err(self.unknown(&link.channel.to_string()).await);
+            return Err(match link.secret {
+                None => self.unknown(&link.channel.to_string()),
+                Some(_) => Error::NotFound(
+                    "no peer within reach has that channel; get a fresh link from `hindcast channels` on a member that is \
+                     running. The link of an item is for `hindcast vod`".into(),
+                ),
+            });
         }
         Err(Error::Unavailable(format!(
             "cannot reach any peer in the link: {}; get a fresh link from `hindcast channels` on a \

@@ -70,6 +70,7 @@ impl Enrolment {
             self.shelf.take(&id)?;
             channel.attach(blocking(move || root.channel(&id)).await?, None).await?;
             let key = self.store.key(&id)?;
+            key.iter().for_each(|file| channel.gate.hold_key(&file.key));
             let latest =
                 self.channels.joined().last().map_or(0, |channel| channel.state().joined_ms);
             let mut state = channel.state();
@@ -98,10 +99,7 @@ impl Enrolment {
             }
         }
         channel.catch_up();
-        match role {
-            Role::Recorder => self.net.provide(channel.id.roster_key()).await,
-            _ => self.net.withdraw(channel.id.roster_key()).await,
-        }
+        channel.gate.provide(Some(role == Role::Recorder)).await;
     }
 
     /// Starts handing slices over; the channel is forgotten once they are safe.
@@ -149,11 +147,11 @@ impl Enrolment {
             }
             _ => channel.erase().await,
         };
-        self.channels.remove(&channel.id);
-        self.net.unsubscribe(channel.id).await;
+        self.channels.remove(&channel.id).await;
+        channel.say_farewell();
         if channel.is_stored() {
             channel.withdraw_all().await;
-            self.net.withdraw(channel.id.roster_key()).await;
+
             tracing::info!(channel = channel.name, "left");
         }
         Ok(erased?)

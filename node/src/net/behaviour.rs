@@ -3,22 +3,25 @@
 use std::{
     convert::Infallible,
     num::{NonZeroU32, NonZeroUsize},
+    sync::Arc,
     time::Duration,
 };
 
-use hindcast_proto::{basics::limits, exchange::wire};
+use hindcast_proto::exchange::wire;
 use libp2p::{
     StreamProtocol, Swarm, SwarmBuilder, allow_block_list, autonat, connection_limits,
     core::upgrade::Version,
-    dcutr, dns, gossipsub, identify,
+    dcutr, dns, identify,
     identity::Keypair,
     kad, mdns, noise, ping, relay,
     swarm::{NetworkBehaviour, behaviour::toggle::Toggle},
     tcp, upnp,
 };
+use parking_lot::Mutex;
 
 use super::{
-    BuildError, muxer::Yamux, providers::Providers, quic::Quic, streams::Streams, tls::Tls,
+    BuildError, muxer::Yamux, peers::Peers, providers::Providers, quic::Quic, screen::Screened,
+    streams::Streams, tls::Tls,
 };
 use crate::base::config::Config;
 
@@ -31,14 +34,6 @@ const DIAL_DEADLINE: Duration = Duration::from_secs(5);
 const CONNECTIONS_EACH_WAY: u32 = 512;
 const PENDING_CONNECTIONS: u32 = 128;
 const CONNECTIONS_PER_PEER: u32 = 8;
-/// The topics of one node.
-const TOPICS: usize = 2 * limits::CHANNELS + limits::ITEMS;
-/// All of them go to a new peer in one message, as do a heartbeat's grafts and prunes.
-const CONTROL_BYTES: usize = 256 * TOPICS;
-/// Gossipsub keeps a mesh of this many peers for each topic.
-pub(crate) const MESH: usize = 3;
-
-type TopicFilter = gossipsub::MaxCountSubscriptionFilter<gossipsub::AllowAllSubscriptionFilter>;
 
 #[derive(NetworkBehaviour)]
 pub(super) struct Behaviour {
@@ -46,8 +41,7 @@ pub(super) struct Behaviour {
     pub allowed: Toggle<allow_block_list::Behaviour<allow_block_list::AllowedPeers>>,
     limits: connection_limits::Behaviour,
     pub streams: Streams,
-    pub gossip: gossipsub::Behaviour<gossipsub::IdentityTransform, TopicFilter>,
-    pub dht: kad::Behaviour<Providers>,
+    pub dht: Screened<kad::Behaviour<Providers>>,
     identify: identify::Behaviour,
     ping: ping::Behaviour,
     pub autonat: autonat::Behaviour,
@@ -58,7 +52,11 @@ pub(super) struct Behaviour {
     upnp: Toggle<upnp::tokio::Behaviour>,
 }
 
-pub(super) fn swarm(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>, BuildError> {
+pub(super) fn swarm(
+    key: Keypair,
+    config: &Config,
+    peers: &Arc<Mutex<Peers>>,
+) -> Result<Swarm<Behaviour>, BuildError> {
     let (tls, muxer) = (Tls::new(&key)?, || Yamux);
     let direct = || -> Result<_, BuildError> {
         let builder = SwarmBuilder::with_existing_identity(key.clone()).with_tokio();
@@ -69,7 +67,7 @@ pub(super) fn swarm(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>, B
     let builder = match direct()?.with_dns() {
         Ok(builder) => builder
             .with_relay_client(noise::Config::new, muxer)?
-            .with_behaviour(|key, circuits| behaviour(key, circuits, config))?
+            .with_behaviour(|key, circuits| behaviour(key, circuits, config, peers))?
             .with_swarm_config(settings)
             .with_connection_timeout(DIAL_DEADLINE)
             .build(),
@@ -77,7 +75,7 @@ pub(super) fn swarm(key: Keypair, config: &Config) -> Result<Swarm<Behaviour>, B
         Err(_) => direct()?
             .with_dns_config(dns::ResolverConfig::default(), dns::ResolverOpts::default())
             .with_relay_client(noise::Config::new, muxer)?
-            .with_behaviour(|key, circuits| behaviour(key, circuits, config))?
+            .with_behaviour(|key, circuits| behaviour(key, circuits, config, peers))?
             .with_swarm_config(settings)
             .with_connection_timeout(DIAL_DEADLINE)
             .build(),
@@ -96,6 +94,7 @@ fn behaviour(
     key: &Keypair,
     circuits: relay::client::Behaviour,
     config: &Config,
+    peers: &Arc<Mutex<Peers>>,
 ) -> Result<Behaviour, BuildError> {
     let peer = key.public().to_peer_id();
     let limits = connection_limits::ConnectionLimits::default()
@@ -103,37 +102,6 @@ fn behaviour(
         .with_max_established_outgoing(Some(CONNECTIONS_EACH_WAY))
         .with_max_pending_incoming(Some(PENDING_CONNECTIONS))
         .with_max_established_per_peer(Some(CONNECTIONS_PER_PEER));
-
-    // Under half the usual degrees, as control traffic grows with them. A member that the mesh
-    // leaves out listens to a peer, and comparing timelines mends what is still lost.
-    let gossip = gossipsub::ConfigBuilder::default()
-        .mesh_n(MESH)
-        .mesh_n_low(MESH)
-        // A mesh of just this size is pruned too, and each pruned pair keeps apart for a while.
-        .mesh_n_high(MESH + 2)
-        .prune_backoff(Duration::from_secs(20))
-        .mesh_outbound_min(1)
-        .retain_scores(2)
-        .gossip_lazy(2)
-        .history_gossip(1)
-        // A peer sends one for each topic in a heartbeat.
-        .max_ihave_messages_heartbeat(TOPICS)
-        .validate_messages()
-        .max_control_message_size(CONTROL_BYTES)
-        // This bounds all that is read and not yet decoded, and not one message.
-        .max_transmit_size(CONTROL_BYTES + 4 * limits::NOTICE_BYTES)
-        .flood_publish(false)
-        .heartbeat_initial_delay(Duration::from_millis(100))
-        .connection_handler_queue_len(4 * TOPICS)
-        // After this long in the queue of a slow link, a notice is dropped.
-        .forward_queue_duration(Duration::from_secs(5))
-        .build()?;
-    let topics = TopicFilter {
-        filter: gossipsub::AllowAllSubscriptionFilter {},
-        max_subscribed_topics: TOPICS,
-        max_subscriptions_per_request: TOPICS,
-    };
-    let author = gossipsub::MessageAuthenticity::Signed(key.clone());
 
     let mut dht = kad::Config::new(DHT_PROTOCOL);
     dht.set_replication_factor(RECORD_COPIES)
@@ -147,12 +115,7 @@ fn behaviour(
 
     // The agent names this run of the process, by which peers notice a restart.
     let (version, run) = (env!("CARGO_PKG_VERSION"), rand::random::<u64>());
-    let agent = format!(
-        "hindcast/{version} run/{run:016x} {} {} {}",
-        wire::RANGES,
-        wire::ARCHIVE,
-        wire::BOOKINGS
-    );
+    let agent = format!("hindcast/{version} run/{run:016x}");
     let identify = identify::Config::new(wire::PROTOCOL.into(), key.public())
         .with_agent_version(agent)
         .with_hide_listen_addrs(true)
@@ -181,8 +144,7 @@ fn behaviour(
         blocked: allow_block_list::Behaviour::default(),
         limits: connection_limits::Behaviour::new(limits),
         streams: Streams::default(),
-        gossip: gossipsub::Behaviour::new_with_subscription_filter(author, gossip, topics)?,
-        dht,
+        dht: Screened { inner: dht, peers: peers.clone() },
         identify: identify::Behaviour::new(identify),
         ping: ping::Behaviour::new(ping),
     })

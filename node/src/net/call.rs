@@ -5,13 +5,13 @@ use std::{io, sync::atomic::Ordering::Relaxed, time::Duration};
 use futures::AsyncWriteExt;
 use hindcast_proto::{
     basics::limits,
-    exchange::wire::{Request, Response},
+    exchange::wire::{Ask, Request, Response},
 };
 use libp2p::PeerId;
 
 use super::{
     Command, Failure, Net, codec,
-    peers::{Dialect, Prospect},
+    peers::Prospect,
     progress::{Heard, Progress},
     streams::Duplex,
 };
@@ -71,28 +71,26 @@ impl Call {
     pub(super) async fn begin(
         net: &Net,
         peer: PeerId,
-        request: &Request,
+        ask: Ask<&Request>,
         (patience, progress): (Duration, &Progress),
     ) -> Result<(Response, Self), Failure> {
         if peer == net.local || net.peers().prospect(&peer) == Prospect::Down {
             return Err(Failure::Unreachable);
         }
-        let video_bytes = match request {
-            Request::Segment { size, .. } => Some(*size),
-            Request::Fetch { piece, .. } | Request::Forward { piece, .. } => Some(piece.size),
+        let video_bytes = match ask.0 {
+            Request::Forward { piece, .. } => Some(piece.size),
             Request::Range { span, .. } | Request::Prove { span, .. } => Some(span.len() as u32),
             _ => None,
         };
-        // Yamux resets no stream that is half closed. Other programs may read a request to its end.
-        let stays_open = matches!(request, Request::Range { .. } | Request::FollowOn { .. })
-            || video_bytes.is_some() && net.peers().dialect(&peer) <= Dialect::Whole;
+        // Yamux resets no stream that is half closed.
+        let stays_open = video_bytes.is_some() || matches!(ask.0, Request::Follow { .. });
         progress.restart();
         let (heard, progress) = (net.peers().heard(peer), progress.clone());
         let deadline = Deadline { net: net.clone(), peer, heard, progress, patience };
         let work = async {
             let opened = net.call(|reply| Command::Open { peer, reply }).await;
             let (mut stream, is_tcp) = opened.ok_or(Failure::Broken)??;
-            stream.write_all(&codec::frame(request)).await?;
+            stream.write_all(&codec::frame(&ask)).await?;
             if stays_open {
                 stream.flush().await?
             } else {
@@ -104,7 +102,7 @@ impl Call {
         Ok((response, Self { stream, is_tcp, deadline }))
     }
 
-    /// Confirms the last answer to [`Request::FollowOn`], and reads the next.
+    /// Confirms the last answer to [`Request::Follow`], and reads the next.
     pub(crate) async fn next(&mut self) -> Result<Response, Failure> {
         let Self { stream, deadline, .. } = self;
         deadline.progress.restart();

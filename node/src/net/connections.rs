@@ -50,6 +50,8 @@ struct Link {
     /// An address that reached it, which it may not know of itself.
     dialled: Option<Multiaddr>,
     over_loopback: bool,
+    /// It serves the DHT, and is not in the routing table as it is now.
+    is_unrouted: bool,
     /// Its addresses in the routing table.
     routed: Vec<Multiaddr>,
     tried_quic_at: Option<Instant>,
@@ -64,6 +66,7 @@ pub(super) struct Connections {
 
 impl Connections {
     pub(super) fn new(peers: Arc<Mutex<Peers>>, config: &Config) -> Self {
+        peers.lock().company.named.extend(config.allowed_peers.iter().filter_map(address::node_id));
         let mut connections =
             Self { peers, seeds: Vec::new(), dials: HashMap::new(), links: HashMap::new() };
         config.peers.iter().for_each(|address| connections.add_seed(address.clone()));
@@ -82,6 +85,7 @@ impl Connections {
     }
 
     pub(super) fn tick(&mut self, swarm: &mut Swarm<Behaviour>) {
+        self.route(swarm);
         for number in 0..self.seeds.len() {
             let seed = &mut self.seeds[number];
             let is_there = seed
@@ -245,6 +249,9 @@ impl Connections {
                     self.peers.lock().add_quic(&peer, connection_id);
                 }
                 self.finish(connection_id, Ok(peer));
+                if self.seeds.iter().any(|it| it.peer == Some(peer)) {
+                    self.peers.lock().company.named.extend(address::node_id(&peer));
+                }
             }
             SwarmEvent::ConnectionClosed {
                 peer_id: peer, connection_id, num_established, ..
@@ -290,7 +297,27 @@ impl Connections {
         addresses.splice(0..0, link.dialled.clone());
         if info.protocols.contains(&DHT_PROTOCOL) {
             self.peers.lock().confirm(peer, addresses);
-            let dht = &mut swarm.behaviour_mut().dht;
+            link.is_unrouted = true;
+            self.route(swarm);
+        } else {
+            self.peers.lock().confirm_passing(peer, addresses);
+        }
+        self.peers.lock().note_protocol(&peer, &info.protocol_version);
+        // After a crash, the connection to the old process lingers. While it does, requests and words
+        // vanish into it. So start afresh.
+        if self.peers.lock().meet_run(peer, connection, &info.agent_version) {
+            tracing::debug!(%peer, "reconnecting to a peer that restarted");
+            let _ = swarm.disconnect_peer_id(peer);
+        }
+    }
+
+    /// Puts the peers that serve the DHT into the routing table, once they are no strangers.
+    fn route(&mut self, swarm: &mut Swarm<Behaviour>) {
+        let dht = &mut swarm.behaviour_mut().dht;
+        for (&peer, link) in &mut self.links {
+            if !link.is_unrouted || !self.peers.lock().is_acquainted(&peer) {
+                continue;
+            }
             let mut addresses = self.peers.lock().addresses(&peer);
             // Kademlia refreshes all its buckets whenever a peer enters a small table.
             let is_there = dht
@@ -303,16 +330,8 @@ impl Connections {
                     dht.add_address(&peer, address.clone());
                 }
                 stale.for_each(|address| drop(dht.remove_address(&peer, address)));
-                link.routed = addresses;
             }
-        } else {
-            self.peers.lock().confirm_passing(peer, addresses);
-        }
-        // After a crash, the connection to the old process lingers. While it does, requests vanish
-        // into it, and gossipsub does not tell the new process its topics. So start afresh.
-        if self.peers.lock().meet_run(peer, connection, &info.agent_version) {
-            tracing::debug!(%peer, "reconnecting to a peer that restarted");
-            let _ = swarm.disconnect_peer_id(peer);
+            (link.routed, link.is_unrouted) = (addresses, false);
         }
     }
 

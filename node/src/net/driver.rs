@@ -3,22 +3,12 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::StreamExt;
-use hindcast_proto::{
-    basics::{codec, limits},
-    exchange::wire,
-};
-use libp2p::{
-    Swarm,
-    gossipsub::{self, IdentTopic, MessageAcceptance},
-    identity::Keypair,
-    kad, ping,
-    swarm::SwarmEvent,
-};
+use libp2p::{Swarm, identity::Keypair, kad, ping, swarm::SwarmEvent};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
 use super::{
-    Command, Event, Hearsay, Net, QUEUE, address,
+    Command, Event, Net, QUEUE, address,
     behaviour::{self, Behaviour, BehaviourEvent},
     connections::Connections,
     dht::Dht,
@@ -30,6 +20,7 @@ use crate::base::{
     clock::since,
     config::Config,
     error::{Error, Result, root_cause},
+    folder,
     tasks::{Tasks, every},
 };
 
@@ -60,7 +51,8 @@ impl Driver {
     ) -> Result<(Self, Net, mpsc::Receiver<Event>)> {
         let listen = address::available(&config.listen);
         listen.iter().try_for_each(address::check_free)?;
-        let mut swarm = behaviour::swarm(key, config)
+        let (net, inbox) = Net::new(folder::signing_key(&key)?, config.temporary, tasks);
+        let mut swarm = behaviour::swarm(key, config, &net.peers)
             .map_err(|error| Error::Unavailable(format!("cannot start libp2p: {error}")))?;
         let mut silent = Vec::new();
         for address in &listen {
@@ -70,7 +62,6 @@ impl Driver {
             silent.push(swarm.listen_on(address.clone()).map_err(refused)?);
         }
 
-        let (net, inbox) = Net::new(*swarm.local_peer_id(), config.temporary, tasks);
         let (peers, (events, outbox)) = (net.peers.clone(), mpsc::channel(QUEUE));
         peers.lock().load(remembered);
         let mut driver = Self {
@@ -131,13 +122,15 @@ impl Driver {
         self.reach.tick(&mut self.swarm);
         let behaviour = self.swarm.behaviour_mut();
         for (peer, withdrawal) in self.dht.tick(&mut behaviour.dht) {
-            let _ = self.events.try_send(Event::Withdrawal(peer, withdrawal));
+            if self.peers.lock().is_acquainted(&peer) {
+                let _ = self.events.try_send(Event::Withdrawal(peer, withdrawal));
+            }
         }
     }
 
     fn on_command(&mut self, command: Command) {
         let behaviour = self.swarm.behaviour_mut();
-        let topic = |channel| IdentTopic::new(wire::topic(&channel));
+
         match command {
             Command::Open { peer, reply } => {
                 let is_far = self.peers.lock().is_far(&peer);
@@ -148,31 +141,6 @@ impl Driver {
                 self.connections.dial_address(&mut self.swarm, address, reply)
             }
             Command::KeepDialling(address) => self.connections.add_seed(address),
-            Command::Subscribe(channel) => drop(behaviour.gossip.subscribe(&topic(channel))),
-            Command::Unsubscribe(channel) => drop(behaviour.gossip.unsubscribe(&topic(channel))),
-            // It fails when nobody is listening. Whoever comes later compares timelines.
-            // Gossipsub would sign it before it finds that there is nobody to tell.
-            Command::Publish(..) if behaviour.gossip.all_peers().next().is_none() => {}
-            Command::Publish(channel, bytes) => {
-                drop(behaviour.gossip.publish(topic(channel), bytes))
-            }
-            Command::Judge(hearsay, verdict) => {
-                behaviour.gossip.report_message_validation_result(
-                    &hearsay.id,
-                    &hearsay.via,
-                    verdict,
-                );
-            }
-            Command::Members { channel, reply } => {
-                let topic = topic(channel).hash();
-                let members =
-                    behaviour.gossip.all_peers().filter(|(_, topics)| topics.contains(&&topic));
-                let _ = reply.send(members.map(|(peer, _)| *peer).collect());
-            }
-            Command::HasMesh { channel, reply } => {
-                let topic = topic(channel).hash();
-                let _ = reply.send(behaviour.gossip.mesh_peers(&topic).next().is_some());
-            }
             Command::Forget(peer, keys) => {
                 keys.iter().for_each(|key| behaviour.dht.store_mut().forget(key, &peer));
             }
@@ -213,7 +181,7 @@ impl Driver {
                     let _ = self.events.try_send(Event::Incoming(incoming));
                 }
             }
-            SwarmEvent::Behaviour(BehaviourEvent::Gossip(event)) => self.on_gossip(event),
+
             SwarmEvent::Behaviour(BehaviourEvent::Dht(kad::Event::OutboundQueryProgressed {
                 id,
                 result,
@@ -242,45 +210,6 @@ impl Driver {
                 tracing::debug!(%peer, "closing a connection that answers no pings");
                 self.swarm.close_connection(connection);
             }
-        }
-    }
-
-    /// Gossip that finds the queue full is dropped; comparing timelines makes up for it.
-    fn on_gossip(&mut self, event: gossipsub::Event) {
-        let event = match event {
-            gossipsub::Event::Message { propagation_source: via, message_id: id, message } => {
-                let notice = (message.data.len() <= limits::NOTICE_BYTES)
-                    .then(|| codec::decode(&message.data).ok());
-                match (
-                    wire::channel_of_topic(message.topic.as_str()),
-                    message.source,
-                    notice.flatten(),
-                ) {
-                    (Some(channel), Some(author), Some(notice)) => Some(Event::Notice {
-                        channel,
-                        author,
-                        notice,
-                        hearsay: Hearsay { id, via },
-                    }),
-                    _ => {
-                        let gossip = &mut self.swarm.behaviour_mut().gossip;
-                        gossip.report_message_validation_result(
-                            &id,
-                            &via,
-                            MessageAcceptance::Ignore,
-                        );
-                        None
-                    }
-                }
-            }
-            gossipsub::Event::Subscribed { peer_id: peer, topic } => {
-                wire::channel_of_topic(topic.as_str())
-                    .map(|channel| Event::Member { channel, peer })
-            }
-            _ => None,
-        };
-        if let Some(event) = event {
-            let _ = self.events.try_send(event);
         }
     }
 }

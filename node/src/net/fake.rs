@@ -15,10 +15,13 @@ use futures::{
     stream::{self, BoxStream},
 };
 use hindcast_proto::{
-    basics::id::{DhtKey, NodeId},
-    exchange::wire::{self, Request, Response},
+    basics::{
+        id::{DhtKey, NodeId},
+        signed::SecretKey,
+    },
+    exchange::wire::{Ask, Request, Response},
 };
-use libp2p::{PeerId, identity::Keypair, swarm::ConnectionId};
+use libp2p::{PeerId, identity::Keypair};
 use parking_lot::Mutex;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, DuplexStream, duplex, split},
@@ -34,12 +37,10 @@ const PACKET_BYTES: usize = 2000;
 /// What a peer does with a request.
 pub(crate) enum Deed {
     Answer(Response),
-    /// Sends these, as to `FollowOn`.
+    /// Sends these, as to `Follow`.
     Stream(BoxStream<'static, Response>),
     /// Sends nothing, as a frozen peer does.
     Ignore,
-    /// Closes the stream, as a node does that is too old to know the request.
-    HangUp,
 }
 
 pub(crate) struct Remote {
@@ -67,7 +68,8 @@ fn new_id() -> PeerId {
 
 impl Fake {
     pub(crate) fn start(tasks: &Tasks) -> Arc<Self> {
-        let (net, mut commands) = Net::new(new_id(), false, tasks.clone());
+        let (net, mut commands) =
+            Net::new(SecretKey::from_seed(rand::random()), false, tasks.clone());
         let (remotes, packet_time, carried_bytes, provided, providers) = Default::default();
         let fake = Arc::new(Self { net, remotes, packet_time, carried_bytes, provided, providers });
         let driver = fake.clone();
@@ -91,18 +93,13 @@ impl Fake {
         remote
     }
 
-    /// A connected peer of this version.
+    /// A connected peer.
     pub(crate) fn connect(
         &self,
         script: impl Fn(&Request) -> Deed + Send + Sync + 'static,
     ) -> Arc<Remote> {
         let (remote, mut peers) = (self.add(script), self.net.peers());
         peers.set_connected(remote.id, true);
-        peers.meet_run(
-            remote.id,
-            ConnectionId::new_unchecked(0),
-            &format!("hindcast/0 {}", wire::RANGES),
-        );
         remote
     }
 
@@ -112,7 +109,7 @@ impl Fake {
                 let remote = self.remotes.lock().get(&peer).cloned().ok_or(Failure::Unreachable);
                 let _ = reply.send(remote.map(|it| (Box::new(self.open(it).compat()) as _, true)));
             }
-            Command::Members { reply, .. } => drop(reply.send(self.net.peers().connected())),
+
             Command::Provide(key) => drop(self.provided.lock().insert(key)),
             Command::Withdraw(key) | Command::Lapse(key) => drop(self.provided.lock().remove(&key)),
             Command::FindProviders { key, found } => {
@@ -132,9 +129,13 @@ impl Fake {
         );
         self.net.tasks.spawn(self.clone().carry(near, far));
         self.net.tasks.spawn(async move {
-            let Some((request, asked)) = incoming.expect("it has no load").request().await else {
+            let Some((Ask(request, _), asked)) = incoming.expect("it has no load").request().await
+            else {
                 return;
             };
+            if request == Request::Talk {
+                return asked.answer(stream::pending(), drop).await;
+            }
             let deed = (remote.script)(&request);
             remote.requests.lock().push(request);
             match deed {
@@ -143,7 +144,6 @@ impl Fake {
                     asked.answer(responses.chain(stream::pending()), drop).await
                 }
                 Deed::Ignore => asked.answer(stream::pending(), drop).await,
-                Deed::HangUp => {}
             }
         });
         own

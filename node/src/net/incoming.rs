@@ -4,10 +4,10 @@ use std::{collections::HashMap, io, pin::pin, sync::Arc, time::Duration};
 
 use futures::{AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, stream};
 use hindcast_proto::{
-    basics::limits,
+    basics::{id::ChannelId, limits},
     exchange::{
         transfer::Unconfirmed,
-        wire::{Request, Response},
+        wire::{Ask, Request, Response, Word},
     },
 };
 use libp2p::PeerId;
@@ -27,6 +27,8 @@ enum Kind {
     Request,
     /// Requests for live parts mostly wait, so they are counted apart.
     Follow,
+    /// A peer has one such stream, and may have opened the next.
+    Talk,
 }
 
 impl Kind {
@@ -36,6 +38,7 @@ impl Kind {
             Self::Stream => [384, 8192],
             Self::Request => [64, 256],
             Self::Follow => [256, 4096],
+            Self::Talk => [8, 4096],
         }
     }
 }
@@ -99,24 +102,32 @@ impl Incoming {
     }
 
     /// `None` if the request makes no sense, or has been answered with `Busy`.
-    pub(crate) async fn request(mut self) -> Option<(Request, Asked)> {
+    pub(crate) async fn request(mut self) -> Option<(Ask, Asked)> {
         let heard = &self.heard;
         let read = codec::read(&mut self.stream, limits::REQUEST_BYTES, |_| heard.note(uptime()));
-        let request: Request = timeout(CONTROL_DEADLINE, read).await.ok()?.ok()?;
-        let follows = matches!(request, Request::Follow { .. } | Request::FollowOn { .. });
-        let place =
-            self.place.load.take(if follows { Kind::Follow } else { Kind::Request }, self.peer);
-        let may_cancel = matches!(request, Request::Range { .. } | Request::FollowOn { .. });
+        let ask: Ask = timeout(CONTROL_DEADLINE, read).await.ok()?.ok()?;
+        let kind = match ask.0 {
+            Request::Follow { .. } => Kind::Follow,
+            Request::Talk => Kind::Talk,
+            _ => Kind::Request,
+        };
+        let place = self.place.load.take(kind, self.peer);
+        let may_cancel = matches!(ask.0, Request::Range { .. } | Request::Follow { .. });
         let asked = Asked { incoming: self, may_cancel, place };
         if asked.place.is_none() {
             asked.answer(stream::iter([Response::Busy]), drop).await;
             return None;
         }
-        Some((request, asked))
+        Some((ask, asked))
     }
 }
 
 impl Asked {
+    /// The next word after [`Request::Talk`]. Pings end the wait for a peer that is gone.
+    pub(crate) async fn word(&mut self) -> Option<(ChannelId, Word)> {
+        codec::read(&mut self.incoming.stream, limits::NOTICE_BYTES, |_| {}).await.ok()
+    }
+
     /// Sends answers until they end or the asker cancels. `delivered` gets the time that each took
     /// to be confirmed, where the request is one that the asker confirms.
     pub(crate) async fn answer(
@@ -164,9 +175,9 @@ impl Asked {
 
 async fn write(stream: &mut (impl AsyncWrite + Unpin), response: &Response) -> io::Result<()> {
     let (message, video) = match response {
-        Response::Segment { video }
-        | Response::Proven { video, .. }
-        | Response::Range { video, .. } => (codec::frame(response), &video[..]),
+        Response::Segment { video } | Response::Range { video, .. } => {
+            (codec::frame(response), &video[..])
+        }
         _ => (codec::frame(response), &[][..]),
     };
     for bytes in [&message[..], video] {

@@ -19,7 +19,7 @@ pub(crate) fn as_link(text: &str) -> Result<Option<Link>> {
             |error: hindcast_proto::basics::link::ParseError| Error::Invalid(error.to_string()),
         );
     }
-    Ok(text.parse().ok().map(|channel| Link { channel, addresses: Vec::new() }))
+    Ok(text.parse().ok().map(Link::to))
 }
 
 pub(crate) fn addresses(link: &Link) -> Result<Vec<Multiaddr>> {
@@ -36,20 +36,20 @@ impl Net {
         }
     }
 
-    /// The connected peers that are worth asking, the best behaved first.
+    /// The connected peers that are no strangers, the best behaved first.
     pub(crate) fn nearby(&self) -> Vec<PeerId> {
         let peers = self.peers();
-        let mut connected = peers.connected();
+        let mut connected = peers.acquaintances();
         connected.sort_by_key(|peer| peers.prospect(peer));
         connected.truncate(PEERS_ASKED);
         connected
     }
 
-    /// A link through these members, this node, and other peers, which can all find the channel.
+    /// A link with no secret, through these members, this node, and other peers, which can all find the subject.
     pub(crate) fn link(&self, channel: ChannelId, mut members: Vec<PeerId>) -> Link {
         let peers = self.peers();
         members.retain(|peer| peers.prospect(peer) != Prospect::Down);
-        let mut others = peers.connected();
+        let mut others = peers.acquaintances();
         others.retain(|peer| !members.contains(peer));
         others.sort();
         let own = peers.advertised().into_iter().take(if self.is_temporary {
@@ -63,6 +63,9 @@ impl Net {
             .chain(&others)
             .filter_map(|peer| Some(address::in_link(peers.best_address(peer)?, *peer)))
             .take(LINK_PEERS);
-        Link { channel, addresses: own.chain(theirs).map(|address| address.to_string()).collect() }
+        Link {
+            addresses: own.chain(theirs).map(|it| it.to_string()).collect(),
+            ..Link::to(channel)
+        }
     }
 }

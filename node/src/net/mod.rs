@@ -4,12 +4,14 @@ mod address;
 mod behaviour;
 mod call;
 mod codec;
+mod company;
 mod connections;
 mod dht;
 mod driver;
 #[cfg(test)]
 pub(crate) mod fake;
 mod incoming;
+mod line;
 mod link;
 mod muxer;
 mod peers;
@@ -17,8 +19,10 @@ mod progress;
 mod providers;
 mod quic;
 mod reach;
+mod screen;
 mod search;
 mod streams;
+mod talk;
 mod tls;
 mod wallet;
 
@@ -31,25 +35,30 @@ use std::{
 };
 
 pub(crate) use address::{node_id, peer_id, socket};
-pub(crate) use behaviour::MESH;
+
 use bytes::Bytes;
 pub(crate) use call::Call;
 pub(crate) use driver::Driver;
 use hindcast_proto::{
-    basics::id::{ChannelId, DhtKey, NodeId},
-    exchange::wire::{Notice, Request, Response},
+    basics::{
+        id::{DhtKey, NodeId},
+        signed::SecretKey,
+    },
+    exchange::wire::{Ask, Request, Response},
+    records::access::Pass,
 };
-pub(crate) use incoming::Incoming;
-use libp2p::{Multiaddr, PeerId, gossipsub};
+pub(crate) use incoming::{Asked, Incoming};
+use libp2p::{Multiaddr, PeerId};
 pub(crate) use link::{addresses, as_link};
 use parking_lot::{Mutex, MutexGuard};
 use peers::Peers;
-pub(crate) use peers::{Dialect, Prospect};
+pub(crate) use peers::Prospect;
 pub(crate) use progress::Progress;
 pub(crate) use search::{Search, Searches};
 use streams::Reply;
 pub(crate) use tls::warm_up;
 use tokio::sync::{mpsc, oneshot};
+pub(crate) use wallet::SHOWN_PASSES;
 use wallet::Wallet;
 
 use crate::base::{clock::since, tasks::Tasks};
@@ -58,7 +67,6 @@ use crate::base::{clock::since, tasks::Tasks};
 pub(crate) const CONTROL_DEADLINE: Duration = Duration::from_secs(5);
 /// A peer that keeps sending holds up the search for a better one for no longer than this.
 const LONGEST_TURN: Duration = Duration::from_secs(20);
-const INTRODUCTION: Duration = Duration::from_secs(2);
 
 /// The peers of one referral that count.
 const REFERRED: usize = 3;
@@ -80,37 +88,12 @@ pub(crate) enum Event {
     Incoming(Incoming),
     /// A request of the DHT's, whose answer does not matter.
     Withdrawal(PeerId, Request),
-    /// Gossip, which is passed on only once [`Net::judge`] accepts it.
-    Notice {
-        channel: ChannelId,
-        author: PeerId,
-        notice: Notice,
-        hearsay: Hearsay,
-    },
-    /// A connected peer turns out to be a member of a channel.
-    Member {
-        channel: ChannelId,
-        peer: PeerId,
-    },
-}
-
-/// Names one gossip message.
-pub(crate) struct Hearsay {
-    id: gossipsub::MessageId,
-    /// The peer that passed it on.
-    pub via: PeerId,
 }
 
 enum Command {
     Open { peer: PeerId, reply: Reply },
     Dial { address: Multiaddr, reply: oneshot::Sender<Result<PeerId, String>> },
     KeepDialling(Multiaddr),
-    Subscribe(ChannelId),
-    Unsubscribe(ChannelId),
-    Publish(ChannelId, Vec<u8>),
-    Judge(Hearsay, gossipsub::MessageAcceptance),
-    Members { channel: ChannelId, reply: oneshot::Sender<Vec<PeerId>> },
-    HasMesh { channel: ChannelId, reply: oneshot::Sender<bool> },
     Provide(DhtKey),
     Lapse(DhtKey),
     Withdraw(DhtKey),
@@ -129,7 +112,9 @@ pub(crate) struct Net {
     pub node: NodeId,
     /// The node will be gone soon.
     pub is_temporary: bool,
-    pub wallet: Wallet,
+    /// The secret half of that id.
+    pub key: SecretKey,
+    wallet: Arc<Mutex<Wallet>>,
     commands: mpsc::Sender<Command>,
     peers: Arc<Mutex<Peers>>,
     received: Arc<AtomicU64>,
@@ -138,11 +123,15 @@ pub(crate) struct Net {
 
 impl Net {
     /// A handle, and the commands that it and its clones send.
-    fn new(local: PeerId, is_temporary: bool, tasks: Tasks) -> (Self, mpsc::Receiver<Command>) {
-        let (commands, inbox) = mpsc::channel(QUEUE);
-        let node = node_id(&local).expect("the identity is an Ed25519 key");
-        let (wallet, peers, received) = Default::default();
-        (Self { local, node, is_temporary, wallet, commands, peers, received, tasks }, inbox)
+    fn new(key: SecretKey, is_temporary: bool, tasks: Tasks) -> (Self, mpsc::Receiver<Command>) {
+        let ((commands, inbox), node) = (mpsc::channel(QUEUE), key.public().node());
+        let (local, (wallet, peers, received)) = (peer_id(&node), Default::default());
+        (Self { local, node, is_temporary, key, wallet, commands, peers, received, tasks }, inbox)
+    }
+
+    /// This node's passes. Hold it briefly, and take no other lock meanwhile.
+    pub(crate) fn wallet(&self) -> MutexGuard<'_, Wallet> {
+        self.wallet.lock()
     }
 
     /// What is known of other nodes. Hold it briefly, and take no other lock meanwhile.
@@ -161,8 +150,7 @@ impl Net {
     }
 
     /// Asks a peer, dialling it if need be. It is late once nothing has come for `patience`. A peer
-    /// that is known to be down fails at once. One that turns this node away is shown its grant, if
-    /// it has one, and asked again.
+    /// that is known to be down fails at once. The first request about a subject carries this node's passes.
     pub(crate) async fn request(
         &self,
         peer: PeerId,
@@ -180,15 +168,39 @@ impl Net {
         patience: Duration,
         progress: &Progress,
     ) -> Result<(Response, Call), Failure> {
-        let first = Call::begin(self, peer, request, (patience, progress)).await?;
-        let file = request.subject().filter(|_| matches!(first.0, Response::Refused(..)));
-        let Some(file) = file.and_then(|id| self.wallet.get(&id)) else { return Ok(first) };
-        let show = Request::Show(file.id, file.grant);
-        match Call::begin(self, peer, &show, (CONTROL_DEADLINE, progress)).await? {
-            (Response::Done, _) => Call::begin(self, peer, request, (patience, progress)).await,
-            refusal @ (Response::Refused(..), _) => Ok(refusal),
-            _ => Ok(first),
+        let Some((id, _)) = request.needs() else {
+            return Call::begin(self, peer, Ask(request, Vec::new()), (patience, progress)).await;
+        };
+        loop {
+            let revision = self.wallet().revision;
+            let was_shown =
+                self.peers().line(&peer).is_some_and(|it| it.shown.get(&id) == Some(&revision));
+            let passes = self.wallet().passes(id).filter(|_| !was_shown).cloned().collect();
+            let answer =
+                Call::begin(self, peer, Ask(request, passes), (patience, progress)).await?;
+            let is_refused = matches!(answer.0, Response::Refused(..));
+            match self.peers().line(&peer) {
+                Some(line) if is_refused => drop(line.shown.remove(&id)),
+                Some(line) if answer.0 != Response::Busy => drop(line.shown.insert(id, revision)),
+                _ => {}
+            }
+            // The peer may have forgotten them.
+            if !(is_refused && was_shown) {
+                return Ok(answer);
+            }
         }
+    }
+
+    /// Asks about no one subject, and shows some passes with that.
+    pub(crate) async fn request_with(
+        &self,
+        peer: PeerId,
+        (request, passes): (Request, Vec<Pass>),
+        patience: Duration,
+    ) -> Result<Response, Failure> {
+        Ok(Call::begin(self, peer, Ask(&request, passes), (patience, &Progress::default()))
+            .await?
+            .0)
     }
 
     /// Returns once a peer that was just asked for something has sent nothing for a while.
@@ -201,19 +213,6 @@ impl Net {
             }
         };
         let _ = tokio::time::timeout(LONGEST_TURN, wait).await;
-    }
-
-    /// Whether a peer knows summaries and long channels. One that has just connected gets a moment
-    /// to say so.
-    pub(crate) async fn knows_archives(&self, peer: PeerId) -> bool {
-        let dialect = || self.peers().dialect(&peer);
-        let said = async {
-            while dialect() == Dialect::Unknown {
-                tokio::time::sleep(Duration::from_millis(5)).await;
-            }
-        };
-        let _ = tokio::time::timeout(INTRODUCTION, said).await;
-        dialect().has_archives()
     }
 
     /// All the bytes of answers that have come.
@@ -246,37 +245,6 @@ impl Net {
         self.send(Command::KeepDialling(address)).await;
     }
 
-    pub(crate) async fn subscribe(&self, channel: ChannelId) {
-        self.send(Command::Subscribe(channel)).await;
-    }
-
-    pub(crate) async fn unsubscribe(&self, channel: ChannelId) {
-        self.send(Command::Unsubscribe(channel)).await;
-    }
-
-    pub(crate) async fn publish(&self, channel: ChannelId, notice: &Notice) {
-        self.send(Command::Publish(channel, hindcast_proto::basics::codec::encode(notice))).await;
-    }
-
-    pub(crate) async fn judge(&self, hearsay: Hearsay, pass_on: bool) {
-        let verdict = if pass_on {
-            gossipsub::MessageAcceptance::Accept
-        } else {
-            gossipsub::MessageAcceptance::Ignore
-        };
-        self.send(Command::Judge(hearsay, verdict)).await;
-    }
-
-    /// The connected members of a channel, viewers included.
-    pub(crate) async fn members(&self, channel: ChannelId) -> Vec<PeerId> {
-        self.call(|reply| Command::Members { channel, reply }).await.unwrap_or_default()
-    }
-
-    /// Whether any peer passes a channel's gossip on to this node at once.
-    pub(crate) async fn has_mesh(&self, channel: ChannelId) -> bool {
-        self.call(|reply| Command::HasMesh { channel, reply }).await.unwrap_or(true)
-    }
-
     /// Drops a peer's provider records, at its wish.
     pub(crate) async fn forget(&self, peer: PeerId, keys: Vec<DhtKey>) {
         self.send(Command::Forget(peer, keys)).await;
@@ -302,12 +270,6 @@ impl Net {
         let (found, providers) = mpsc::channel(128);
         self.send(Command::FindProviders { key, found }).await;
         providers
-    }
-
-    /// Asks the DHT for members. They are dialled as they are found, and then show up by gossip.
-    pub(crate) async fn discover(&self, id: ChannelId) {
-        let mut found = self.find_providers(id.roster_key()).await;
-        self.tasks.spawn(async move { while found.recv().await.is_some() {} });
     }
 
     /// Replaces the list of allowed peers, on a node that was started with one.

@@ -1,16 +1,19 @@
 //! What a node knows of other nodes: where they are, how they behave, and when to dial them.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     time::Duration,
 };
 
-use hindcast_proto::{basics::limits, exchange::wire};
+use hindcast_proto::{
+    basics::{id::NodeId, limits},
+    exchange::wire,
+};
 use libp2p::{Multiaddr, PeerId, swarm::ConnectionId};
 use tokio::time::Instant;
 
-use super::{address, progress::Heard};
+use super::{address, company::Company, line::Line, progress::Heard};
 
 const MAX_PEERS: usize = 4096;
 /// Peers written to the data folder.
@@ -30,39 +33,6 @@ const LONG_GONE_BACKOFF: Duration = Duration::from_secs(60);
 
 /// From this round trip on, a little loss holds TCP below the rate of a channel.
 const FAR: Duration = Duration::from_millis(10);
-
-/// The requests that a peer knows, by what it has said of itself.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Dialect {
-    /// Those up to `Lineup`. A later request needs a word and a dialect of its own.
-    Bookings,
-    /// Those up to `Prove`.
-    Archive,
-    /// Those up to `Tell`.
-    Ranges,
-    /// A Hindcast node that sends segments only whole.
-    Whole,
-    /// Another program, which may know no more than that.
-    Other,
-    /// It has not said yet.
-    #[default]
-    Unknown,
-}
-
-impl Dialect {
-    pub(crate) fn has_archives(self) -> bool {
-        self <= Self::Archive
-    }
-
-    /// Whether it knows bookings, or has yet to say what it knows.
-    pub(crate) fn may_book(self) -> bool {
-        matches!(self, Self::Bookings | Self::Unknown)
-    }
-
-    pub(crate) fn has_ranges(self) -> bool {
-        self <= Self::Ranges
-    }
-}
 
 /// How good a peer is to ask, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -114,7 +84,8 @@ struct Peer {
     connected_runs: HashMap<ConnectionId, u64>,
     /// An earlier run came back, which none does after a restart.
     has_twin: bool,
-    dialect: Dialect,
+    is_other_version: bool,
+    line: Option<Line>,
     heard: Heard,
     /// The shortest since it connected.
     round_trip: Option<Duration>,
@@ -131,7 +102,9 @@ pub(crate) struct Peers {
     /// Where this node listens, with each interface spelt out.
     pub(super) listening: Vec<Multiaddr>,
     pub reach: Reachability,
+    pub company: Company,
     all: HashMap<PeerId, Peer>,
+    revision: u64,
 }
 
 impl Peers {
@@ -195,10 +168,6 @@ impl Peers {
         self.all.iter().filter(|(_, peer)| peer.connected).map(|(id, _)| *id).collect()
     }
 
-    pub(crate) fn is_connected(&self, peer: &PeerId) -> bool {
-        self.all.get(peer).is_some_and(|peer| peer.connected)
-    }
-
     pub(crate) fn prospect(&self, peer: &PeerId) -> Prospect {
         match self.all.get(peer) {
             Some(peer) if peer.banned_at.is_some() => Prospect::Down,
@@ -253,16 +222,58 @@ impl Peers {
         self.all.get_mut(peer).into_iter().for_each(|peer| peer.late_at = None);
     }
 
-    pub(crate) fn dialect(&self, peer: &PeerId) -> Dialect {
-        self.all.get(peer).map(|peer| peer.dialect).unwrap_or_default()
+    pub(crate) fn is_acquainted(&self, peer: &PeerId) -> bool {
+        address::node_id(peer).is_some_and(|it| self.company.has(&it))
     }
 
-    /// Notes that a peer has hung up on a request for a range. Returns whether it may not know those.
-    pub(crate) fn doubt_ranges(&mut self, peer: PeerId) -> bool {
-        self.entry(peer).is_some_and(|peer| {
-            peer.dialect = peer.dialect.min(Dialect::Other);
-            !peer.dialect.has_ranges()
-        })
+    /// For the run that upgrades a data folder. Its peers have had all that was open, and the members among
+    /// them are in no book yet.
+    pub(crate) fn trust_remembered(&mut self) {
+        self.company.named.extend(self.all.keys().filter_map(address::node_id));
+    }
+
+    /// The connected peers of this version that are no strangers.
+    pub(crate) fn acquaintances(&self) -> Vec<PeerId> {
+        let sessions = self.sessions().into_iter().filter(|(node, _)| self.company.has(node));
+        sessions.map(|(_, (peer, _))| peer).collect()
+    }
+
+    /// Notes the protocol that a peer names.
+    pub(super) fn note_protocol(&mut self, peer: &PeerId, protocol: &str) {
+        if let Some(peer) = self.all.get_mut(peer).filter(|_| protocol != wire::PROTOCOL) {
+            (peer.is_other_version, peer.line) = (protocol.starts_with("/hindcast/"), None);
+            self.revision += 1;
+        }
+    }
+
+    /// The connected nodes that speak another version, and so are as across a partition.
+    pub(crate) fn other_versions(&self) -> Vec<PeerId> {
+        self.all.iter().filter(|(_, it)| it.is_other_version).map(|(id, _)| *id).collect()
+    }
+
+    pub(super) fn line(&mut self, peer: &PeerId) -> Option<&mut Line> {
+        self.all.get_mut(peer)?.line.as_mut()
+    }
+
+    /// Begins a new session with a peer, which is taken to know nothing that it was told before.
+    pub(super) fn renew(&mut self, peer: PeerId) {
+        self.revision += 1;
+        let (session, outbox, shown) = (self.revision, None, HashMap::new());
+        if let Some(known) = self.all.get_mut(&peer) {
+            let node = address::node_id(&peer).filter(|_| known.connected);
+            known.line = node.map(|node| Line { node, session, outbox, shown });
+        }
+    }
+
+    /// The connected peers that words can go to, each with the number of its session.
+    pub(crate) fn sessions(&self) -> BTreeMap<NodeId, (PeerId, u64)> {
+        let lines = self.all.iter().filter_map(|(id, it)| Some((*id, it.line.as_ref()?)));
+        lines.map(|(id, it)| (it.node, (id, it.session))).collect()
+    }
+
+    /// Differs after every change of those.
+    pub(crate) fn revision(&self) -> u64 {
+        self.revision
     }
 
     pub(crate) fn heard(&mut self, peer: PeerId) -> Heard {
@@ -304,13 +315,15 @@ impl Peers {
         self.all.iter_mut().filter_map(|(id, peer)| served(peer).then_some(*id)).collect()
     }
 
-    pub(super) fn set_connected(&mut self, peer: PeerId, connected: bool) {
-        if let Some(peer) = self.entry(peer) {
-            (peer.connected, peer.last_connected) = (connected, Some(Instant::now()));
-            peer.backoff = Backoff::default();
-            if !connected {
-                (peer.dialect, peer.round_trip) = (Dialect::Unknown, None);
-            }
+    pub(super) fn set_connected(&mut self, id: PeerId, connected: bool) {
+        let Some(peer) = self.entry(id) else { return };
+        let has_changed = std::mem::replace(&mut peer.connected, connected) != connected;
+        (peer.last_connected, peer.backoff) = (Some(Instant::now()), Backoff::default());
+        if !connected {
+            (peer.is_other_version, peer.round_trip) = (false, None);
+        }
+        if has_changed {
+            self.renew(id);
         }
     }
 
@@ -318,13 +331,6 @@ impl Peers {
     /// restarted, so that some other connection leads to a process that is gone.
     pub(super) fn meet_run(&mut self, peer: PeerId, connection: ConnectionId, agent: &str) -> bool {
         let Some(peer) = self.entry(peer) else { return false };
-        peer.dialect = match agent.starts_with("hindcast/") {
-            true if agent.split(' ').any(|word| word == wire::BOOKINGS) => Dialect::Bookings,
-            true if agent.split(' ').any(|word| word == wire::ARCHIVE) => Dialect::Archive,
-            true if agent.split(' ').any(|word| word == wire::RANGES) => Dialect::Ranges,
-            true => Dialect::Whole,
-            false => Dialect::Other,
-        };
         let run = BuildHasherDefault::<DefaultHasher>::default().hash_one(agent);
         if peer.runs.last() != Some(&run) {
             peer.has_twin = peer.runs.contains(&run);

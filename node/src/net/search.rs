@@ -128,14 +128,16 @@ impl<T: Send + 'static> Search<'_, T> {
 
     /// Looks in the DHT, once a peer that is no member has had time to enter the routing table.
     fn look_up(&mut self) {
-        let (net, key) = (self.net, self.id.roster_key());
+        let (net, keys) = (self.net, self.net.wallet().roster_keys(self.id));
         self.lookups += 1;
-        let first = async move {
-            sleep(Duration::from_millis(200)).await;
-            let mut found = net.find_providers(key).await;
-            Step::Provider(found.recv().await, found)
-        };
-        self.steps.push(first.boxed());
+        for key in keys {
+            let first = async move {
+                sleep(Duration::from_millis(200)).await;
+                let mut found = net.find_providers(key).await;
+                Step::Provider(found.recv().await, found)
+            };
+            self.steps.push(first.boxed());
+        }
     }
 
     /// Takes from the peers that are found until one has given all. A second peer is brought in

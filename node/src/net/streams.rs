@@ -1,4 +1,4 @@
-//! Opens and accepts the streams of `/hindcast/1`, and hands each to the task that uses it.
+//! Opens and accepts the streams of Hindcast's own protocol, and hands each to the task that uses it.
 //!
 //! `request-response` would keep them: it cannot cancel a request, show its progress, or choose a
 //! connection. `libp2p-stream` loses streams that come together.

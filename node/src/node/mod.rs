@@ -71,6 +71,9 @@ impl Node {
         let remembered = String::from_utf8_lossy(&remembered).into_owned();
         let tasks = Tasks::default();
         let (driver, net, events) = Driver::bind(key, &config, &remembered, tasks.clone()).await?;
+        if store.is_upgraded() {
+            net.peers().trust_remembered();
+        }
         let refused = |error| Error::bind(&config.http, &error, "--http");
         let listener = TcpListener::bind(&config.http).await.map_err(refused)?;
         let bound = listener.local_addr().map_err(refused)?;

@@ -29,7 +29,8 @@ use crate::{
     net::{Net, Searches},
     operate::{
         self, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups, Events, Grants,
-        Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, UpkeepReport, Webhooks,
+        Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, Publishers,
+        Revocations, UpkeepReport, Webhooks,
     },
     record::{
         Auditor, Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, Repair,
@@ -78,6 +79,7 @@ pub(super) struct Parts {
     joiner: Arc<Joiner>,
     guides: Arc<Guides>,
     lineups: Arc<Lineups>,
+    publishers: Arc<Publishers>,
     webhooks: Arc<Webhooks>,
     events: Arc<Events>,
 }
@@ -121,7 +123,7 @@ impl Parts {
         let claims = build!(Claims(net, store, channels, gates, enrolment, directory));
         let ingest = build!(Ingest(net, channels, room, fetcher, claims, door));
         let importer = build!(Importer(net, store, channels, room, claims));
-        let guides = build!(Guides(net, tasks, channels));
+        let guides = build!(Guides(tasks, channels));
 
         // record
         let copier = build!(Copier(net, store, channels, room));
@@ -130,8 +132,8 @@ impl Parts {
         let puller = build!(Puller(traffic, fetcher, copier, repair_progress));
         let repair = build!(Repair(net, puller));
         let auditor = build!(Auditor(channels, scrub_period));
-        let expiry = build!(Expiry(net, tasks, channels, enrolment));
-        let redater = build!(Redater(net, room, fetcher));
+        let expiry = build!(Expiry(tasks, channels, enrolment));
+        let redater = build!(Redater(room, fetcher));
         let recovery = build!(Recovery(store, quota_bytes));
         let recorder = build!(Recorder(newest, repair, expiry, redater, recovery));
 
@@ -170,7 +172,7 @@ impl Parts {
         // dvr
         let scribe = build!(Scribe(key));
         let desk = build!(Desk(channels, scribe));
-        let keeper = build!(Keeper(net, tasks, opening, gates, library, swarms, opener, scribe));
+        let keeper = build!(Keeper(tasks, opening, gates, library, swarms, opener, scribe));
         let maker = build!(Maker(gates, reader, publisher, scribe, keeper));
 
         // upkeep
@@ -195,19 +197,26 @@ impl Parts {
         let joiner = build!(Joiner(
             net, store, data, channels, gates, shelf, enrolment, directory, ingest, folders, opener
         ));
-        let declarations =
-            build!(Declarations(store, data, channels, enrolment, directory, ingest, joiner));
-        let lineups = build!(Lineups(net, searches, store, data, channels, joiner));
-        let list_importer = build!(ListImporter(net, channels, ingest, guides, lineups));
+        let lineups = build!(Lineups(net, searches, store, data, gates, channels, joiner));
+        let publishers =
+            build!(Publishers(net, searches, store, data, gates, joiner, lineups, opener));
+        let declarations = build!(Declarations(
+            store, data, channels, enrolment, directory, ingest, joiner, publishers
+        ));
+        let list_importer = build!(ListImporter(gates, channels, ingest, guides, lineups));
         let declared_lineups = build!(DeclaredLineups(lineups, list_importer));
         let webhooks = build!(Webhooks(config.webhooks));
         let events = build!(Events(net, channels, ingest, webhooks));
-        let grants = build!(Grants(net, directory, library));
-        let channel_report = build!(ChannelReport(net, channels, directory, fetcher, ingest));
-        let configured = build!(Configured(declarations, declared_lineups, webhooks));
+        let grants = build!(Grants(net, gates, channels, directory, library, lineups, publishers));
+        let invitations = build!(Invitations(store, data, gates, grants));
+        let revocations = build!(Revocations(channels, library, grants, invitations));
+        let channel_report =
+            build!(ChannelReport(net, channels, gates, directory, fetcher, ingest));
+        let configured = build!(Configured(declarations, declared_lineups, publishers, webhooks));
         let node_report = build!(NodeReport(
             net,
             store,
+            gates,
             channels,
             traffic,
             shelf,
@@ -225,7 +234,7 @@ impl Parts {
         // serve and http
         let server = build!(Server(
             net, tasks, channels, traffic, gates, live_tree, giver, library, uploader, swarms,
-            news, lineups
+            news, lineups, publishers
         ));
         let timeshift = build!(http::TimeshiftRoutes(
             segment_times,
@@ -286,7 +295,16 @@ impl Parts {
                 ))
                 .routes(),
                 build!(http::SubscriptionRoutes(tasks, subscriptions)).routes(),
-                build!(http::GrantRoutes(tasks, gates, site, grants)).routes(),
+                build!(http::GrantRoutes(
+                    tasks,
+                    gates,
+                    site,
+                    grants,
+                    invitations,
+                    revocations,
+                    publishers
+                ))
+                .routes(),
                 build!(http::ListRoutes(tasks, lineups, list_importer)).routes(),
                 build!(http::RecordingRoutes(tasks, channels, joiner, desk)).routes(),
                 ppsp.clone().control(),
@@ -355,6 +373,7 @@ impl Parts {
             joiner,
             guides,
             lineups,
+            publishers,
             declared_lineups,
             webhooks,
             events,
@@ -364,7 +383,7 @@ impl Parts {
 
     /// The channels and the items in the data folder.
     pub(super) fn list(&self) -> Result<[Vec<ChannelId>; 2]> {
-        self.gates.restore()?;
+        self.gates.restore(None)?;
         let (channels, items) = (self.store.channels()?, self.store.items()?);
         self.opening.change(|left| *left = Left { channels: channels.len(), items: items.len() });
         Ok([channels, items])
@@ -376,6 +395,8 @@ impl Parts {
         tasks.spawn(self.uploader.clone().run());
         self.folders.resume_all(items, &self.opening).await;
         self.store.records().findings().iter().for_each(|finding| tracing::warn!("{finding}"));
+        tasks.spawn(self.gates.clone().run());
+        tasks.spawn(self.publishers.clone().run());
         tasks.spawn(self.auditor.clone().run());
         tasks.spawn(self.scrub.clone().run());
         tasks.spawn(self.sealer.clone().run());

@@ -5,14 +5,7 @@ use std::collections::BTreeMap;
 use hindcast_proto::basics::{id::NodeId, units::Length};
 use hindcast_storage::Role;
 
-use crate::{
-    base::clock::{since, uptime},
-    channel::State,
-    net,
-};
-
-/// A node that was turned away is named for this long.
-const TURNED_AWAY_MS: u64 = 600_000;
+use crate::{base::clock::uptime, channel::State, net};
 
 #[derive(Default)]
 pub(super) struct Copies {
@@ -27,7 +20,8 @@ pub(super) struct Copies {
     pub warnings: Vec<String>,
 }
 
-pub(super) fn count(state: &mut State) -> Copies {
+/// A channel that `is_alone` on this machine by choice is no fault, and the node has one note for all such.
+pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
     let is_zoned = state.recorders().any(|node| state.roster().zone(&node).is_some());
@@ -59,10 +53,9 @@ pub(super) fn count(state: &mut State) -> Copies {
         (shortage, risk) => shortage.or(risk),
     };
     let warnings = [
-        shortage,
+        shortage.filter(|_| !is_alone),
         repairing(state),
         maintenance(state).or_else(|| zones(state, &all)),
-        outdated(state, is_zoned),
         unproven(state),
     ];
     all.warnings = warnings.into_iter().flatten().collect();
@@ -129,28 +122,9 @@ fn zones(state: &State, copies: &Copies) -> Option<String> {
             "short of zones: its {wanted} copies are in {zones} (of the recorders, {names}); add a recorder in another zone"
         ));
     }
-    (copies.short_of_zones > 0 && state.roster().outdated().next().is_none()).then(|| {
+    (copies.short_of_zones > 0 ).then(|| {
         format!("short of zones: {} two copies in one zone, as another zone has no room (of the recorders, {names})", slices(copies.short_of_zones))
     })
-}
-
-fn outdated(state: &State, is_zoned: bool) -> Option<String> {
-    let roster = state.roster();
-    let members =
-        roster.members().map(|(node, ..)| node).filter(|it| roster.profile(it, uptime()).is_none());
-    let asker =
-        state.turned_away.filter(|(_, at)| since(*at) < TURNED_AWAY_MS).map(|(node, _)| node);
-    let (nodes, cost) = match state.descriptor.is_long() {
-        true => (
-            std::collections::BTreeSet::from_iter(members.chain(asker)),
-            format!("cannot take part in a window of {}", Length(state.settings().window_ms)),
-        ),
-        false => {
-            (roster.outdated().filter(|_| is_zoned).collect(), "keeps zones from counting".into())
-        }
-    };
-    (!nodes.is_empty())
-        .then(|| format!("an older Hindcast {cost}; upgrade {}", peers(nodes.into_iter())))
 }
 
 fn unproven(state: &State) -> Option<String> {

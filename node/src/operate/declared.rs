@@ -11,16 +11,17 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::{
-    basics::{id::ChannelId, units::Length},
-    records::lineup::read_link,
+use hindcast_proto::basics::{
+    id::ChannelId,
+    link::{Link, Scope},
+    units::Length,
 };
 use hindcast_storage::{Role, Store};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 
-use super::join::Joiner;
+use super::{join::Joiner, publishers::Publishers};
 use crate::{
     api,
     base::{
@@ -32,6 +33,7 @@ use crate::{
     channel::Channel,
     ingest::{self, Ingest},
     membership::{Channels, Directory, Enrolment, Parting},
+    net,
 };
 
 /// Lists the channels that a configuration brought here, so that it can take them away again.
@@ -61,6 +63,7 @@ struct Entry {
 struct Named {
     window_ms: Option<u64>,
     replicas: Option<u8>,
+    is_public: bool,
 }
 
 impl Wish {
@@ -74,8 +77,7 @@ impl Wish {
     }
 
     fn label(&self) -> String {
-        let joining =
-            |channel: &str| format!("joining `{:.76}`", channel.escape_debug().to_string());
+        let joining = |channel: &str| format!("joining `{:.80}`", Link::shown(channel));
         match self {
             Self::Publish(request) => format!("publishing `{}`", request.name),
             Self::Join(api::Join { channel, .. }) | Self::Flag(channel) => joining(channel),
@@ -92,16 +94,20 @@ impl Wish {
     }
 
     async fn fulfil(&self, declarations: &Arc<Declarations>) -> Result<ChannelId> {
-        let channel = match self {
-            Self::Publish(request) => declarations.publish(request).await,
-            Self::Join(it) if it.no_record => {
-                declarations.joiner.join(&it.channel, Role::Viewer).await
-            }
-            Self::Join(api::Join { channel, .. }) | Self::Flag(channel) => {
-                declarations.joiner.join(channel, Role::Recorder).await
-            }
+        let (text, no_record) = match self {
+            Self::Publish(request) => return Ok(declarations.publish(request).await?.id),
+            Self::Join(request) => (&request.channel, request.no_record),
+            Self::Flag(channel) => (channel, false),
         };
-        Ok(channel?.id)
+        if let Some(link) = net::as_link(text)?.filter(|it| it.scope == Scope::All) {
+            return declarations
+                .publishers
+                .join(text, no_record, false)
+                .await
+                .map(|_| link.channel);
+        }
+        let role = if no_record { Role::Viewer } else { Role::Recorder };
+        Ok(declarations.joiner.join(text, role).await?.id)
     }
 }
 
@@ -114,6 +120,7 @@ pub(crate) struct Declarations {
     directory: Arc<Directory>,
     ingest: Arc<Ingest>,
     joiner: Arc<Joiner>,
+    publishers: Arc<Publishers>,
     /// There is a configuration, so what it does not name is to be given up.
     #[new(default)]
     is_whole: Mutex<bool>,
@@ -139,7 +146,7 @@ impl Declarations {
         let wishes = (publish.into_iter().map(|it| Wish::Publish(it.into())))
             .chain(join.into_iter().map(Wish::Join))
             .chain(config.join.iter().cloned().map(Wish::Flag))
-            .filter(|wish| !matches!(wish, Wish::Join(api::Join { channel, .. }) | Wish::Flag(channel) if read_link(channel).is_some()));
+            .filter(|wish| !matches!(wish, Wish::Join(api::Join { channel, .. }) | Wish::Flag(channel) if Scope::of(channel) == Some(Scope::Lineup)));
         let mut entries = self.entries.lock();
         let entry = |wish: Wish| {
             let (hash, outcome) = (wish.hash(), Err(format!("{} has not finished", wish.label())));
@@ -172,7 +179,11 @@ impl Declarations {
 
     /// Publishes with only those settings that have changed in the configuration.
     async fn publish(self: &Arc<Self>, request: &api::Publish) -> Result<Arc<Channel>> {
-        let now = Named { window_ms: request.window_ms, replicas: request.replicas };
+        let now = Named {
+            window_ms: request.window_ms,
+            replicas: request.replicas,
+            is_public: request.is_public() == Some(true),
+        };
         let here = self.directory.joined(&request.name).ok();
         let was_published = here.as_ref().is_some_and(|it| {
             it.state().feed.as_ref().is_some_and(|feed| crate::ingest::is_named(feed, request))
@@ -184,15 +195,11 @@ impl Declarations {
         if let Some(last) = last.filter(|_| here.is_some() || request.key.is_some()) {
             changes.window_ms = now.window_ms.filter(|_| now.window_ms != last.window_ms);
             changes.replicas = now.replicas.filter(|_| now.replicas != last.replicas);
+            changes.public = now.is_public && !last.is_public;
+            changes.closed |= last.is_public && !now.is_public;
         }
         let channel = self.ingest.publish(&changes).await?.channel;
         self.named.lock().insert(request.name.clone(), now);
-        if channel.gate.is_closed() && !request.closed {
-            tracing::warn!(
-                channel = channel.name,
-                "it stays closed, as that cannot be undone; publish under another name"
-            );
-        }
         Ok(channel)
     }
 
@@ -249,7 +256,12 @@ impl Declarations {
     }
 
     async fn give_up(&self, line: &str) -> Result<()> {
-        let (kind, _) = line.split_once(' ').unwrap_or_default();
+        let (kind, id) = line.split_once(' ').unwrap_or_default();
+        if let Ok(id) = id.parse()
+            && self.publishers.leave(&id).await?
+        {
+            return Ok(());
+        }
         let Some(channel) = self.brought(line) else { return Ok(()) };
         tracing::info!(channel = channel.name, "no longer declared to {kind}");
         match kind {

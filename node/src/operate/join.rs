@@ -6,10 +6,17 @@ use std::{path::PathBuf, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    basics::{id::ChannelId, signed::Signed},
-    records::{access::Access, channel::Descriptor},
+    basics::{
+        id::ChannelId,
+        signed::{SecretKey, Signed},
+    },
+    exchange::wire::{Request, Response},
+    records::{
+        access::Right,
+        channel::{Descriptor, KeyFile},
+    },
 };
-use hindcast_storage::{Contents, Membership, Role, Store};
+use hindcast_storage::{Contents, Membership, Role, Store, migrate};
 
 use crate::{
     access::Gates,
@@ -17,7 +24,7 @@ use crate::{
     channel::Channel,
     ingest::Ingest,
     membership::{Channels, Directory, Enrolment, Remains, Shelf, Why},
-    net::Net,
+    net::{CONTROL_DEADLINE, Net},
     vod::{Folders, Opener},
 };
 
@@ -86,10 +93,22 @@ impl Joiner {
     async fn open(self: &Arc<Self>, id: ChannelId) -> Result<()> {
         let root = self.store.clone();
         let load = move || -> Result<_> {
-            let (store, contents) = root.channel(&id)?;
-            Ok((store.absence()?, root.key(&id)?, store, contents))
+            let (store, mut contents) = root.channel(&id)?;
+            let (key, saved) = (root.key(&id)?, contents.membership.as_mut());
+            if let Some(old) =
+                saved.as_ref().map(|it| &it.descriptor).or(contents.descriptor.as_ref())
+            {
+                let next =
+                    migrate::channel(&*root, store.path(), old, key.as_ref().map(|it| &it.key))?;
+                if let Some((membership, next)) = saved.zip(next) {
+                    membership.descriptor = next;
+                    store.save_membership(membership)?;
+                }
+            }
+            Ok((store.absence()?, key, store, contents))
         };
         let (absence, key, store, mut contents) = blocking(load).await?;
+        self.gates.restore(Some(id))?;
         let (saved, keyed) =
             (contents.membership.take(), key.as_ref().map(|it| it.descriptor.clone()));
         let is_rebuilt = saved.is_none();
@@ -119,10 +138,7 @@ impl Joiner {
             (state.joined_ms, state.feed) = (membership.joined_ms, membership.feed.clone());
             state.key = key.as_ref().map(|file| file.key.clone());
         }
-        if let Some(file) = key.as_ref().filter(|_| channel.gate.access() != Access::Open) {
-            self.gates.own_grant(&file.key, id, &channel.name);
-            channel.gate.show_own();
-        }
+        key.iter().for_each(|file| channel.gate.hold_key(&file.key));
         self.enrolment.take_role(&channel, membership.role).await;
         let channel = self.channels.activate(channel).await;
         if is_rebuilt {
@@ -138,6 +154,11 @@ impl Joiner {
     pub(crate) async fn keep_trying(self: Arc<Self>) {
         loop {
             tokio::time::sleep(RETRY).await;
+            for channel in self.channels.joined() {
+                self.fetch_key(&channel)
+                    .await
+                    .unwrap_or_else(|error| tracing::warn!(channel = channel.name, "{error}"));
+            }
             for shelved in self.shelf.all() {
                 let (id, text) = (shelved.id, shelved.id.to_string());
                 let has_peers = !self.net.peers().connected().is_empty();
@@ -189,8 +210,35 @@ impl Joiner {
         if role == Role::Recorder {
             channel.gate.check_own_recording(&channel.name)?;
         }
-        let _admin = self.channels.admin.lock().await;
-        self.enrolment.enrol(&channel, role).await?;
-        Ok(channel)
+        {
+            let _admin = self.channels.admin.lock().await;
+            self.enrolment.enrol(&channel, role).await?;
+        }
+        self.fetch_key(&channel).await.map(|()| channel)
+    }
+
+    /// Gets a channel's key from a source, if this node is invited to be one.
+    async fn fetch_key(&self, channel: &Channel) -> Result<()> {
+        if channel.state().key.is_some() || channel.gate.may(&self.net.node, Right::Source).is_err()
+        {
+            return Ok(());
+        }
+        for peer in channel.gate.fellows() {
+            let answer = self.net.request(peer, Request::Key(channel.id), CONTROL_DEADLINE).await;
+            let Ok(Response::Key(seed)) = answer else { continue };
+            let (key, descriptor) =
+                (SecretKey::from_seed(seed), channel.state().descriptor.clone());
+            if key.public() == descriptor.key() {
+                let (store, file) = (
+                    self.store.clone(),
+                    KeyFile { key: key.clone(), descriptor, addresses: Vec::new() },
+                );
+                blocking(move || store.save_key(&file)).await?;
+                channel.gate.hold_key(&key);
+                channel.state().key = Some(key);
+                break;
+            }
+        }
+        Ok(())
     }
 }

@@ -78,9 +78,6 @@ impl Maintenance {
             }
             let recorders = state.recorders().count();
             notices.extend(match state.possible_copies() {
-                _ if state.roster().outdated().next().is_some() => Some(format!(
-                    "some recorders of `{name}` run an older Hindcast, and copy this node's slices all the same"
-                )),
                 1 => Some(format!("the video of `{name}` that is here cannot be played while this node is away")),
                 2 if recorders > 2 => Some(format!(
                     "`{name}` has two copies, so the video that is here is copied all the same: a last copy never waits"

@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    basics::{link::Link, signed::Signed, units::Length},
+    basics::{id::ChannelId, signed::Signed, units::Length},
     exchange::wire::Listing,
-    records::{access::Access, episodes::Episodes, guide::Programme},
+    records::{access::Right, episodes::Episodes, guide::Programme},
 };
 use hindcast_storage::Role;
 
 use super::copies;
 use crate::{
-    access, api,
+    access::{self, Gates, Links},
+    api,
     base::clock,
     channel::{Channel, State},
     dvr,
@@ -30,21 +31,35 @@ const EXPIRY_WARNING_MS: u64 = 14 * 86_400_000;
 pub(crate) struct ChannelReport {
     net: Net,
     channels: Arc<Channels>,
+    gates: Arc<Gates>,
     directory: Arc<Directory>,
     fetcher: Arc<Fetcher>,
     ingest: Arc<Ingest>,
 }
 
 impl ChannelReport {
-    /// The joined channels, then those that connected peers have joined.
+    /// The joined channels, then those that this node has been invited to and is playing.
+    pub(crate) fn own(&self) -> Vec<api::Channel> {
+        let is_guest =
+            |it: &Arc<Channel>| it.state().role.is_none() && self.gates.is_invited(it.id);
+        let guests = self.channels.all().into_iter().filter(is_guest);
+        self.channels.joined().into_iter().chain(guests).map(|it| self.channel(&it)).collect()
+    }
+
+    /// The joined channels, those that are played, and those of connected peers that this node may watch.
     pub(crate) async fn channels(&self) -> Vec<api::Channel> {
         let mut listings = self.directory.listed().await;
         let mut open = self.channels.joined();
         open.extend(self.channels.all().into_iter().filter(|it| it.state().role.is_none()));
         listings.retain(|id, _| open.iter().all(|channel| channel.id != *id));
-        let others = listings
-            .into_iter()
-            .map(|(id, (listing, peer))| outline(&listing, self.net.link(id, vec![peer])));
+        let others = listings.into_iter().map(|(id, (listing, peer))| {
+            let link = self.net.link(id, vec![peer]).to_string();
+            outline(
+                id,
+                &listing,
+                Links { watch_link: listing.is_public.then(|| link.clone()), link },
+            )
+        });
         open.iter().map(|it| self.channel(it)).chain(others).collect()
     }
 
@@ -59,7 +74,8 @@ impl ChannelReport {
     }
 
     pub(crate) fn channel(&self, channel: &Channel) -> api::Channel {
-        let (link, stored_bytes) = (channel.link(), channel.stored_bytes());
+        let (links, stored_bytes, is_alone) =
+            (channel.links(), channel.stored_bytes(), is_alone(channel));
         let (feed, warning) =
             self.ingest.feed(channel).map(|feed| (feed.report(), feed.warning())).unzip();
         let (relay, refusal, held) =
@@ -67,7 +83,7 @@ impl ChannelReport {
         let (set_aside_bytes, slow_link) =
             (channel.set_aside_bytes(), self.fetcher.slow_link(channel));
         let mut state = channel.state();
-        let copies = copies::count(&mut state);
+        let copies = copies::count(&mut state, is_alone);
         let role = state.role.map(|role| match role {
             Role::Recorder => "recorder",
             Role::Leaving | Role::Retiring => "leaving",
@@ -102,34 +118,49 @@ impl ChannelReport {
                 .as_ref()
                 .and_then(|guide| guide.at(state.now_ms()))
                 .map(|it| programme(it, &state.programmes().1)),
-            ..outline(&state.listing(), link)
+            ..outline(channel.id, &state.listing(), links)
         }
     }
 }
 
-/// What this node lacks a grant for, or soon will.
+/// Whether this node records a channel that no other has ever come to record.
+pub(super) fn is_alone(channel: &Channel) -> bool {
+    let state = channel.state();
+    state.role == Some(Role::Recorder)
+        && state.roster().absent().next().is_none()
+        && channel.gate.is_unshared()
+}
+
+/// What this node lacks a right to, or soon will.
 fn grant_warning(channel: &Channel) -> Option<String> {
     let (gate, name, is_recorder) =
         (&channel.gate, &channel.name, channel.state().role == Some(Role::Recorder));
     let verdict = if is_recorder { gate.check_own_recording(name) } else { gate.check_own(name) };
-    let node = channel.state().node;
-    let ends_ms = gate.book().expiry(&node).filter(|at| {
-        is_recorder && gate.access() != Access::Open && *at < clock::system_ms() + EXPIRY_WARNING_MS
+    let passes = gate.passes_of(&channel.state().node);
+    let ends = passes
+        .iter()
+        .filter(|(it, holds)| *holds && it.right() > Right::Watch)
+        .map(|(it, _)| it.expires_ms());
+    let ending = ends.max().filter(|at| is_recorder && *at < clock::system_ms() + EXPIRY_WARNING_MS).map(|at| {
+        format!(
+            "this node's right to record expires at {}; have the publisher run `hindcast grant --record` for it, or join a new link",
+            clock::spell(at)
+        )
     });
-    let ending = ends_ms.map(|at| format!("this node's grant to record expires at {}; have the publisher run `hindcast grant --record` again", clock::spell(at)));
     verdict.err().map(|error| error.to_string()).or(ending)
 }
 
-fn outline(listing: &Listing, link: Link) -> api::Channel {
+fn outline(id: ChannelId, listing: &Listing, Links { link, watch_link }: Links) -> api::Channel {
     let settings = listing.descriptor.settings();
     api::Channel {
-        id: link.channel.to_string(),
+        id: id.to_string(),
         name: listing.descriptor.name().into(),
-        link: link.to_string(),
+        link,
+        watch_link,
         live: listing.live,
         oldest_ms: listing.recorded.as_ref().map(|span| span.start),
         newest_ms: listing.recorded.as_ref().map(|span| span.end),
-        access: access::word(listing.descriptor.access()),
+        access: access::word(listing.is_public),
         window_ms: settings.window_ms,
         replicas: settings.replicas,
         slice_ms: settings.slice_ms,

@@ -70,7 +70,7 @@ pub(crate) async fn slices(
             start_ms: group.first()?.span.start,
             end_ms: group.last()?.span.end,
             count: group.len(),
-            key: channel.id.slice_key(worst.span.start).to_string(),
+            key: channel.gate.key.slice_key(worst.span.start).to_string(),
             bytes: group.iter().map(|it| it.bytes).sum(),
             holders: ids(&worst.holders),
             owners: ids(&worst.owners),

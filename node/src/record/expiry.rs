@@ -3,10 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::{
-    exchange::wire::Notice,
-    recording::retention::{Elsewhere, Need},
-};
+use hindcast_proto::recording::retention::{Elsewhere, Need};
 use hindcast_storage::Role;
 
 use crate::{
@@ -18,7 +15,6 @@ use crate::{
     },
     channel::{self, Channel, dispensable},
     membership::{Channels, Enrolment, Remains},
-    net::Net,
 };
 
 const TICK: Duration = Duration::from_millis(500);
@@ -35,7 +31,6 @@ const PRUNE_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(new)]
 pub(crate) struct Expiry {
-    net: Net,
     tasks: Tasks,
     channels: Arc<Channels>,
     enrolment: Arc<Enrolment>,
@@ -75,7 +70,7 @@ impl Expiry {
                 let outcome = channel.save_window().await;
                 // Rulings that could not be saved hold all the same.
                 if !matches!(outcome, Ok(false)) && channel.state().key.is_some() {
-                    self.net.publish(channel.id, &Notice::Changed).await;
+                    channel.tell_of_change();
                 }
                 (saved, saved_at, saved_bytes) =
                     (Some((horizon_ms, key)), uptime(), channel.stored_bytes());
@@ -130,7 +125,7 @@ impl Expiry {
         delete_what_may_go(channel).await;
         channel.save_window().await?;
         if everywhere {
-            self.net.publish(channel.id, &Notice::Changed).await;
+            channel.tell_of_change();
         }
         let set_aside_bytes = channel.set_aside_bytes();
         Ok(api::Pruned {

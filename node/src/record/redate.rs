@@ -8,7 +8,6 @@ use derive_new::new;
 use futures::{StreamExt, stream};
 use hindcast_proto::{
     basics::{id::Hash, signed::Signed},
-    exchange::wire::Notice,
     media::{self, Left, Segment, TICKS_PER_MS},
     recording::correction::Joint,
     records::header::Header,
@@ -19,7 +18,6 @@ use crate::{
     base::tasks::{blocking, nap},
     channel::{self, Channel, Origin},
     membership::Room,
-    net::Net,
     transfer::Fetcher,
 };
 
@@ -35,7 +33,6 @@ const NEIGHBOUR_MS: u64 = 4000;
 
 #[derive(new)]
 pub(crate) struct Redater {
-    net: Net,
     room: Arc<Room>,
     fetcher: Arc<Fetcher>,
 }
@@ -62,7 +59,7 @@ impl Redater {
                 && (!waiting.is_empty() && self.move_all(&channel, waiting).await
                     || self.squeeze(&channel, &mut tried).await);
             if moved {
-                self.net.publish(channel.id, &Notice::Changed).await;
+                channel.tell_of_change();
             } else {
                 pause = LONGEST_PAUSE;
             }
@@ -93,7 +90,7 @@ impl Redater {
             moved = true;
             if noticed.elapsed() > NOTICE_PERIOD {
                 noticed = Instant::now();
-                self.net.publish(channel.id, &Notice::Changed).await;
+                channel.tell_of_change();
             }
         }
         moved

@@ -53,5 +53,5 @@ pub(super) async fn test_replicas(channel: &Arc<Channel>, slice: &mut Slice) {
     let tests =
         slice.replicas.iter().map(|it| channel::challenge(channel, it.node, slice.start_ms));
     let mut proofs = futures::future::join_all(tests).await.into_iter();
-    slice.replicas.retain(|_| proofs.next().is_some_and(|proof| proof.suffices()));
+    slice.replicas.retain(|_| proofs.next() == Some(channel::Proof::Given));
 }

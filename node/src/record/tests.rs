@@ -36,7 +36,7 @@ async fn store(rig: &Rig, videos: &[Video]) {
 }
 
 fn key(rig: &Rig, (header, _): &Video) -> DhtKey {
-    rig.channel.id.slice_key(SETTINGS.slice_of(header.start_ms))
+    rig.channel.gate.key.slice_key(SETTINGS.slice_of(header.start_ms))
 }
 
 /// What a node answers that holds these, and says whether it keeps them.
@@ -64,12 +64,8 @@ fn start_repair(rig: &Rig) {
 }
 
 fn start_expiry(rig: &Rig) -> Arc<Expiry> {
-    let expiry = Arc::new(Expiry::new(
-        rig.net.clone(),
-        rig.tasks.clone(),
-        rig.channels.clone(),
-        rig.enrolment.clone(),
-    ));
+    let expiry =
+        Arc::new(Expiry::new(rig.tasks.clone(), rig.channels.clone(), rig.enrolment.clone()));
     rig.tasks.spawn(expiry.clone().run(rig.channel.clone()));
     expiry
 }

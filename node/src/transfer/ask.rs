@@ -40,16 +40,10 @@ pub(crate) struct Order {
 }
 
 impl Order {
-    /// The request for what a slot has room for. Unless `is_ranged`, that must be all.
-    pub(crate) fn request(self, slot: &Slot, is_ranged: bool, may_refer: bool) -> Request {
+    /// The request for what a slot has room for.
+    pub(crate) fn request(self, slot: &Slot, may_refer: bool) -> Request {
         let (Self { channel, start_ms, piece }, urgency) = (self, slot.urgency);
-        if is_ranged {
-            Request::Range { channel, start_ms, piece, span: slot.span.clone(), urgency, may_refer }
-        } else if may_refer {
-            Request::Fetch { channel, start_ms, piece, may_refer, wants_proof: false }
-        } else {
-            Request::Segment { channel, start_ms, hash: piece.hash, size: piece.size }
-        }
+        Request::Range { channel, start_ms, piece, span: slot.span.clone(), urgency, may_refer }
     }
 }
 
@@ -79,8 +73,7 @@ impl Asker {
             }
         };
         drop(ticket);
-        let is_ranged = self.net.peers().dialect(&peer).has_ranges() && order.piece.size > 0;
-        let request = order.request(&slot, is_ranged, false);
+        let request = order.request(&slot, false);
         self.obtain((peer, Some(slot)), &request, order.piece, progress).await
     }
 

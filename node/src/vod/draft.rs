@@ -10,7 +10,6 @@ use derive_new::new;
 use hindcast_proto::{
     basics::{id::Hash, limits, signed::SecretKey},
     media::{self, Segment},
-    records::access::Book,
     vod::{
         catalogue::{Entry, Facts},
         item::{self, Card, Format, Layout, Manifest, Piece, Unit},
@@ -58,12 +57,13 @@ pub(crate) struct Draft {
     /// The segments of the next unit.
     open: Vec<Segment>,
     description: api::Description,
+    is_public: bool,
     is_signed: bool,
 }
 
 impl Draft {
     pub(crate) async fn new(publisher: &Arc<Publisher>, request: &api::NewItem) -> Result<Self> {
-        let (title, is_closed) = (request.title.as_deref().unwrap_or_default(), request.closed);
+        let title = request.title.as_deref().unwrap_or_default();
         let (key, replicas) =
             (SecretKey::from_seed(rand::random()), request.replicas.unwrap_or(DEFAULT_REPLICAS));
         let (choices, root, id) = (
@@ -75,9 +75,7 @@ impl Draft {
         let create = move || -> Result<ChannelStore> {
             let store = root.item(&id)?.0;
             store.mark_passing()?;
-            if is_closed {
-                store.save_book(&Book::default())?;
-            }
+
             Ok(store)
         };
         let store = Arc::new(blocking(create).await?);
@@ -91,6 +89,7 @@ impl Draft {
             first: Vec::new(),
             open: Vec::new(),
             description: Default::default(),
+            is_public: request.public && !request.closed,
             is_signed: false,
         };
         draft.describe(request.description.clone().unwrap_or_default())?;
@@ -182,7 +181,7 @@ impl Draft {
         format: Format,
         pictures: Vec<(u16, u16)>,
     ) -> Result<Arc<Item>> {
-        let publisher = self.publisher.clone();
+        let (publisher, is_public) = (self.publisher.clone(), self.is_public);
         let sign = move || -> Result<Arc<Item>> {
             let manifest = Manifest::new(format, &pictures, std::mem::take(&mut self.units))?;
             let (card, bytes) = Card::create(
@@ -199,7 +198,7 @@ impl Draft {
             )?;
             let mut entry = Entry::of(&card);
             entry::describe(&mut entry, self.description.clone());
-            entry.closed = self.store.book()?.is_some();
+            entry.closed = true;
             entry.facts = Facts::read(&manifest, &self.first);
             self.store.save_entry(&entry.sign(&self.key, clock::system_ms())?)?;
             let interest = Interest::Layers(card.layers.len() as u8);
@@ -215,6 +214,9 @@ impl Draft {
         };
         let item = blocking(sign).await?;
         publisher.swarms.activate(item.clone()).await;
+        if is_public {
+            item.gate.set_public(true).await?;
+        }
         tracing::info!(item = item.card.title, id = %item.id, "published");
         Ok(item)
     }

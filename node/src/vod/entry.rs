@@ -61,18 +61,19 @@ impl Item {
         self.key().map_or_else(|| self.check_available(), |_| Ok(()))
     }
 
-    /// Whether it may go to people and systems that know nothing of grants.
+    /// Whether it may go to people and systems that know nothing of links.
     pub(crate) fn check_public(&self) -> Result<()> {
         if self.gate.is_closed() {
             return Err(Error::Forbidden(
-                "the item is closed, and BitTorrent and PPSP know no grants; publish an open copy for those".into(),
+                "the item is closed, and BitTorrent and PPSP know no links; its publisher opens it with `hindcast vod edit ITEM --public`".into(),
             ));
         }
         self.check_available()
     }
 
-    pub(crate) fn is_public(&self) -> bool {
-        self.check_public().is_ok()
+    /// Whether it is available, and this node has not been shut out of it.
+    pub(crate) fn is_playable(&self) -> bool {
+        self.check_available().is_ok() && self.gate.may_watch(&self.net.node)
     }
 
     pub(super) fn own_key(&self) -> Result<SecretKey> {

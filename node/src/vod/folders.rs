@@ -5,12 +5,13 @@ use std::sync::Arc;
 use derive_new::new;
 use hindcast_proto::{
     basics::signed::Signed,
+    records::access::Book,
     vod::{
         catalogue::{Ending, Entry},
         item::{Card, ItemId, Manifest},
     },
 };
-use hindcast_storage::{Custody, Error as StoreError, Interest, Priority, Store};
+use hindcast_storage::{Custody, Error as StoreError, Interest, Priority, Store, migrate};
 use libp2p::PeerId;
 
 use super::{
@@ -19,7 +20,6 @@ use super::{
     swarm::Swarms,
 };
 use crate::{
-    access,
     base::{
         error::{Error, Result},
         opening::Opening,
@@ -31,8 +31,8 @@ use crate::{
 /// Of the node's items, this many may be ones that are only being played.
 const PASSING_ITEMS: usize = 16;
 
-/// An item's card, and its entry if that is not here.
-pub(super) type Head = (Signed<Card>, Option<Signed<Entry>>);
+/// An item's card, its entry if that is not here, and its books.
+pub(super) type Head = (Signed<Card>, Option<Signed<Entry>>, Vec<Book>);
 
 #[derive(new)]
 pub(crate) struct Folders {
@@ -73,9 +73,15 @@ impl Folders {
     fn load(&self, id: ItemId) -> Result<Option<Arc<Item>>> {
         self.shelf.take(&id)?;
         let (store, contents) = self.store.item(&id)?;
+
         let is_removed =
             self.library.endings.get(&id).is_some_and(|it| it.ending == Some(Ending::Removed));
         let custody = store.custody()?.filter(|it| it.interest != Interest::Passing);
+        if let Some(custody) = &custody {
+            let next = migrate::item(&*self.store, (&id, store.path()), custody, store.entry()?)?;
+            next.iter().try_for_each(|it| store.save_entry(it))?;
+            self.library.gates.restore(Some(id))?;
+        }
         if is_removed
             || custody.is_none() && (store.is_passing() || store.slices(0..u64::MAX).is_empty())
         {
@@ -100,7 +106,7 @@ impl Folders {
     /// Makes a folder for an item that a peer has described. It runs to its end, whatever the caller does.
     pub(super) async fn adopt(
         self: &Arc<Self>,
-        (card, entry): Head,
+        (card, entry, books): Head,
         bytes: bytes::Bytes,
         peer: PeerId,
     ) -> Result<Arc<Item>> {
@@ -118,10 +124,11 @@ impl Folders {
             }
             this.library.check_room()?;
             this.library.follow(card.id())?;
-            let folders = this.clone();
-            let create = move || folders.create((card, entry), &bytes);
+            let (folders, gate) = (this.clone(), this.library.gates.gate(card.id(), card.key()));
+            gate.merge(books).await;
+            let create = move || folders.create(card, entry, &bytes);
             let item = blocking(create).await?;
-            access::exchange(&item.gate, peer).await;
+
             this.swarms.meet(&item, peer);
             item.touch();
             this.swarms.activate(item.clone()).await;
@@ -131,7 +138,12 @@ impl Folders {
     }
 
     /// It blocks.
-    fn create(&self, (card, entry): Head, bytes: &[u8]) -> Result<Arc<Item>> {
+    fn create(
+        &self,
+        card: Signed<Card>,
+        entry: Option<Signed<Entry>>,
+        bytes: &[u8],
+    ) -> Result<Arc<Item>> {
         let manifest = Manifest::read(&card, bytes).ok_or_else(|| {
             Error::Invalid(
                 "the item's manifest cannot be read; it may need a later Hindcast".into(),

@@ -8,13 +8,19 @@ use std::{
 use derive_new::new;
 use futures::future::join_all;
 use hindcast_proto::{
-    basics::{clock::Uptime, id::Hash, limits, signed::Signed},
+    basics::{
+        clock::Uptime,
+        codec,
+        id::{Hash, NodeId},
+        limits,
+        signed::Signed,
+    },
     exchange::wire::Request,
     recording::{placement::Offer, roster::Roster},
-    records::access::Access,
+    records::access::Kind,
     vod::{
         catalogue::{Ending, Entry},
-        item::{ItemId, Layout, Manifest},
+        item::{Card, ItemId, Layout, Manifest},
         swarm::{Have, Picker},
     },
 };
@@ -29,7 +35,7 @@ use super::{
     overflow::Overflow,
 };
 use crate::{
-    access::{Gate, Gates},
+    access::Gates,
     base::{
         clock::{spell, system_ms, uptime},
         error::{Error, Result},
@@ -49,7 +55,7 @@ pub(crate) struct Library {
     tasks: Tasks,
     store: Arc<Store>,
     quota_bytes: Option<u64>,
-    gates: Arc<Gates>,
+    pub(super) gates: Arc<Gates>,
     room: Arc<Room>,
     usage: Arc<Usage>,
     pub(super) channels: Arc<Channels>,
@@ -72,7 +78,7 @@ impl Library {
     }
 
     pub(super) fn insert(&self, item: Arc<Item>) {
-        self.gates.open_item(&item.gate);
+        self.gates.open(Kind::Item, &item.gate);
         self.items.write().insert(item.id, item);
     }
 
@@ -81,8 +87,16 @@ impl Library {
         self.where_ended(false)
     }
 
-    pub(super) fn closed(&self) -> Vec<Arc<Item>> {
-        self.items.read().values().filter(|it| it.gate.is_closed()).cloned().collect()
+    /// The cards of those that a peer may have, each with whether anybody may.
+    pub(crate) fn cards_for(&self, node: &NodeId) -> Vec<(Signed<Card>, bool)> {
+        let shown =
+            self.shown().into_iter().filter(|it| it.gate.may_watch(node) && it.is_playable());
+        let mut bytes = 0;
+        let cards = shown.map(|it| (it.card.clone(), it.gate.is_public())).take_while(|card| {
+            bytes += codec::encode(card).len();
+            bytes + 16 < limits::RESPONSE_BYTES
+        });
+        cards.collect()
     }
 
     pub(super) fn where_ended(&self, has_ended: bool) -> Vec<Arc<Item>> {
@@ -103,24 +117,9 @@ impl Library {
         store: Arc<ChannelStore>,
         held: &BTreeMap<u64, HashSet<Hash>>,
     ) -> std::result::Result<Arc<Item>, StoreError> {
-        // Only a closed item has grants, so that shows even if a peer holds the entry back.
-        let entry = store.entry()?;
-        let (id, key) = (custody.card.id(), custody.card.key());
-        let is_closed = entry.as_ref().is_some_and(|it| it.closed)
-            || store.book()?.is_some()
-            || entry.is_none() && self.gates.is_adopted(&id)
-            || self.net.wallet.get(&id).is_some_and(|it| it.key == key);
-        let gate = Gate::new(
-            self.net.clone(),
-            id,
-            key,
-            if is_closed { Access::Closed } else { Access::Open },
-        );
-        if let Some(key) = custody.key.as_ref().filter(|_| is_closed) {
-            self.gates.own_grant(key, id, &custody.card.title);
-        }
-        gate.show_own();
-        gate.attach(store.clone())?;
+        let (entry, id) = (store.entry()?, custody.card.id());
+        let gate = self.gates.gate(id, custody.card.key());
+        custody.key.iter().for_each(|key| gate.hold_key(key));
         let (card, layout, now) =
             (custody.card.clone(), Arc::new(Layout::new(&manifest)), uptime());
         let mut have = Have::default();
@@ -220,9 +219,7 @@ impl Library {
         }
         item.tasks.stop();
         self.items.write().remove(&item.id);
-        self.gates.close_item(&item.id);
-        self.net.withdraw(item.id.roster_key()).await;
-        self.net.unsubscribe(item.id).await;
+        self.gates.close(&item.id).await;
         // The other seeders may be at rest, and would not notice for a long time.
         let seeders: Vec<_> = item
             .state()

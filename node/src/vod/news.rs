@@ -1,4 +1,4 @@
-//! Keeps entries and endings in step with peers: each is asked when it connects, and when it says
+//! Keeps items' entries, endings and books in step with peers: each is asked when it connects, and when it says
 //! that it has news.
 
 use std::{
@@ -12,23 +12,28 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     basics::{codec, id::NodeId, limits, signed::Signed},
     exchange::wire::{Request, Response},
+    records::access::{Pass, Right},
     vod::{catalogue::Entry, item::ItemId},
 };
 use libp2p::PeerId;
 use rand::seq::IteratorRandom;
 
-use super::{hints::HINTS, library::Library};
+use super::{hints::HINTS, item::Item, library::Library};
 use crate::{
+    access::Gate,
     base::tasks::{blocking, every},
-    net::{CONTROL_DEADLINE, Net},
+    net::{self, CONTROL_DEADLINE, Net},
 };
 
 const TICK: Duration = Duration::from_millis(500);
 /// In case a hint was lost, a node with items asks one peer this often.
 pub(super) const ROUND: Duration = Duration::from_secs(20);
 const ASKED_AT_ONCE: usize = 16;
-/// The items that one request has room for.
-const PAGE: usize = limits::REQUEST_BYTES / 48;
+/// The items that half a request has room for. The other half is for passes.
+const PAGE: usize = limits::REQUEST_BYTES / 2 / 56;
+
+/// An item, the revision of its entry, and the digest of its books if it is here.
+type Known = (ItemId, u64, Option<u64>);
 
 #[derive(new)]
 pub(crate) struct News {
@@ -40,16 +45,17 @@ impl News {
     pub(crate) fn answer_entries(
         &self,
         node: &NodeId,
-        known: &[(ItemId, u64)],
+        known: &[Known],
         endings_after: Option<u64>,
     ) -> Response {
-        let later = |(id, revision): &(ItemId, u64)| {
+        let may_have = |gate: &Arc<Gate>| gate.may_watch(node) && gate.may_watch(&self.net.node);
+        let later = |(id, revision, _): &Known| {
             self.library.endings.get(id).or_else(|| {
                 let item = self.library.get(id).filter(|it| it.revision() > *revision)?;
-                item.gate.may_watch(node).and(item.gate.may_watch(&self.net.node)).ok()?;
-                item.entry.lock().clone()
+                may_have(&item.gate).then(|| item.entry.lock().clone())?
             })
         };
+        let endings_after = endings_after.filter(|_| self.net.peers().company.has(node));
         let (mut entries, mark) =
             endings_after.map(|mark| self.library.endings.after(mark)).unwrap_or_default();
         let mut bytes = 0;
@@ -57,14 +63,50 @@ impl News {
             bytes += codec::encode(entry).len();
             bytes < limits::RESPONSE_BYTES / 2
         }));
-        Response::Entries(entries, mark)
+        let books = |(id, _, digest): &Known| {
+            let (gate, digest) = (self.library.get(id)?.gate.clone(), (*digest)?);
+            Some((*id, if may_have(&gate) { gate.books(digest) } else { gate.evidence(node) }))
+        };
+        let books =
+            known.iter().filter_map(books).filter(|(_, it)| !it.is_empty()).take_while(|books| {
+                bytes += codec::encode(books).len();
+                bytes < limits::RESPONSE_BYTES * 3 / 4
+            });
+        Response::Entries(entries, mark, books.collect())
+    }
+
+    /// The passes for some items that no book has. A peer that has restarted has forgotten those.
+    fn passes(&self, known: &[Known]) -> Vec<Pass> {
+        let (wallet, mut passes, mut bytes) = (self.net.wallet(), Vec::new(), 0);
+        let own = known
+            .iter()
+            .filter(|(.., digest)| digest.is_some())
+            .flat_map(|(id, ..)| wallet.passes(*id));
+        for pass in own.filter(|it| it.right() == Right::Watch) {
+            if !passes.contains(pass) && bytes < limits::REQUEST_BYTES / 3 {
+                bytes += codec::encode(pass).len();
+                passes.push(pass.clone());
+            }
+        }
+        passes
+    }
+
+    /// The items that a peer may know this node to have.
+    fn known(&self, peer: &PeerId) -> Vec<Known> {
+        let Some(node) = net::node_id(peer) else { return Vec::new() };
+        let is_named = self.net.peers().company.is_named(&node);
+        let is_known = |it: &Arc<Item>| {
+            is_named || !it.gate.passes_of(&node).is_empty() || it.gate.is_public()
+        };
+        let items = self.library.all().into_iter().filter(is_known);
+        items.map(|it| (it.id, it.revision(), Some(it.gate.digest()))).collect()
     }
 
     /// Takes in what a peer knows better. Returns its entries of items that are not here, and its mark.
     pub(super) async fn ask(
         &self,
         peer: PeerId,
-        known: Vec<(ItemId, u64)>,
+        known: Vec<Known>,
         endings_after: Option<u64>,
     ) -> Option<(Vec<Signed<Entry>>, u64)> {
         let mut pages = known.chunks(PAGE).map(Vec::from);
@@ -79,15 +121,21 @@ impl News {
     async fn ask_page(
         &self,
         peer: PeerId,
-        known: Vec<(ItemId, u64)>,
+        known: Vec<Known>,
         endings_after: Option<u64>,
     ) -> Option<(Vec<Signed<Entry>>, u64)> {
-        let request = Request::Entries { known, endings_after };
-        let Response::Entries(mut entries, mark) =
-            self.net.request(peer, request, 2 * CONTROL_DEADLINE).await.ok()?
+        let passes = self.passes(&known);
+        let request = (Request::Entries { known, endings_after }, passes);
+        let Response::Entries(mut entries, mark, books) =
+            self.net.request_with(peer, request, 2 * CONTROL_DEADLINE).await.ok()?
         else {
             return None;
         };
+        for (id, books) in books.into_iter().take(PAGE) {
+            if let Some(item) = self.library.get(&id) {
+                item.gate.merge(books).await;
+            }
+        }
         entries.truncate(3 * limits::ENDINGS);
         entries.retain(|it| self.library.endings.get(&it.id()).is_none());
         if entries.is_empty() {
@@ -128,9 +176,10 @@ impl News {
                     let peer = marks.keys().choose(&mut rand::rng()).filter(|_| !this.library.all().is_empty());
                     peer.into_iter().for_each(|peer| hints.hint(*peer));
                 }
+                () = this.library.gates.has_news.notified() => hints.announce(),
                 _ = tick.tick() => {}
             }
-            let connected: HashSet<PeerId> = this.net.peers().connected().into_iter().collect();
+            let connected: HashSet<PeerId> = this.net.peers().acquaintances().into_iter().collect();
             marks.retain(|peer, _| connected.contains(peer));
             hints.hinted.lock().retain(|peer| connected.contains(peer));
             // A temporary viewer asks about an item as it opens it, and carries nobody's endings.
@@ -141,8 +190,7 @@ impl News {
                     && (hints.hinted.lock().remove(&peer)
                         || is_carrier && !marks.contains_key(&peer))
                 {
-                    let known =
-                        this.library.all().iter().map(|it| (it.id, it.revision())).collect();
+                    let known = this.known(&peer);
                     let mark = is_carrier.then_some(*marks.entry(peer).or_default());
                     busy.insert(peer);
                     asked.push(

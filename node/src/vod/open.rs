@@ -6,15 +6,15 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::FutureExt;
 use hindcast_proto::{
-    basics::{clock::Uptime, link::Link},
+    basics::{
+        clock::Uptime,
+        link::{Link, Scope},
+    },
     exchange::{
         transfer::Urgency,
         wire::{Request, Response},
     },
-    vod::{
-        catalogue::Entry,
-        item::{ItemId, Piece},
-    },
+    vod::item::{ItemId, Piece},
 };
 use hindcast_storage::Priority;
 use libp2p::{Multiaddr, PeerId};
@@ -65,30 +65,36 @@ impl Opener {
     /// The same, also if it is that of a deleted recording.
     pub(crate) async fn reach(self: &Arc<Self>, text: &str) -> Result<Arc<Item>> {
         let own = self.library.kept(text);
-        let granted = own.is_err().then(|| self.gates.find(text)).flatten();
+        let granted = if own.is_err() { self.gates.find(text)? } else { None };
         let link = match (granted.or(net::as_link(text)?), own) {
             (Some(link), _) => link,
-            (None, Ok(item)) => Link { channel: item.id, addresses: Vec::new() },
+            (None, Ok(item)) => Link::to(item.id),
             (None, Err(_)) => {
-                let mut entries: Vec<Entry> =
-                    self.peer_items.list().await.into_iter().map(|it| it.entry).collect();
-                // The error lists titles, and anybody who may play an open item here can get it.
-                let is_listed = |it: &Item| it.is_public() && self.library.is_shown(&it.id);
-                let shown = self.library.all().into_iter().map(|it| (is_listed(&it), it.entry()));
-                entries.extend(
-                    shown
-                        .filter(|(is_public, it)| *is_public || it.metadata.title == text)
-                        .map(|it| it.1),
-                );
-                Link { channel: titled(text, &entries)?, addresses: Vec::new() }
+                let others =
+                    self.peer_items.list().await.into_iter().map(|it| (it.is_public, it.entry));
+                let own = self.library.all().into_iter().map(|it| {
+                    (it.check_public().is_ok() && self.library.is_shown(&it.id), it.entry())
+                });
+                // The error lists titles, and anybody who may play a public item here can get it.
+                let shown = others
+                    .chain(own)
+                    .filter(|(is_public, it)| *is_public || it.metadata.title == text);
+                Link::to(titled(text, &Vec::from_iter(shown.map(|it| it.1)))?)
             }
         };
+        if link.scope != Scope::One {
+            return Err(Error::Invalid(
+                "that link is not an item's; give it to `hindcast join`".into(),
+            ));
+        }
+        self.gates.try_out(&link)?;
         let standing_in =
             self.library.get(&link.channel).filter(|it| uptime() < it.state().stands_in_until);
         let item = match standing_in {
             Some(old) => old,
             None => self.latest_at_hand(&link).await?,
         };
+        self.gates.keep(&item.gate, &item.card.title, &link).await?;
         item.gate.check_own(&item.card.title)?;
         item.touch();
         Ok(item)
@@ -110,7 +116,11 @@ impl Opener {
     pub(super) async fn latest(self: &Arc<Self>, mut link: Link) -> Result<Arc<Item>> {
         let mut hops = 0..REPLACEMENTS;
         loop {
-            link.channel = self.library.follow(link.channel)?;
+            let old = link.channel;
+            link.channel = self.library.follow(old)?;
+            if link.channel != old {
+                self.net.wallet().expect(link.channel, old);
+            }
             match self.here_or_fetched(&link).await {
                 _ if self.library.endings.has(&link.channel) && hops.next().is_some() => {}
                 outcome => return outcome,
@@ -126,27 +136,32 @@ impl Opener {
 
     async fn ask_head(&self, id: ItemId, peer: PeerId) -> Option<Result<Head>> {
         let card = match self.net.request(peer, Request::Card(id), CONTROL_DEADLINE).await.ok()? {
-            Response::Cards(mut cards) => {
-                let card = cards.pop().filter(|card| card.id() == id && card.is_authentic());
-                if card.is_none() {
+            Response::Card(card, books) => {
+                if card.id() != id || !card.is_authentic() {
                     self.net.ban(peer, "a forged item").await;
+                    return None;
                 }
-                Some(card?)
+                Some((*card, books))
             }
-            Response::Refused(refusal, None) => {
-                return Some(Err(access::refused(&self.net, &id, None, &refusal)));
+            Response::Refused(why, evidence) => {
+                if let Some(error) =
+                    access::heed(self.gates.get(&id).as_ref(), "that item", why, evidence).await
+                {
+                    return Some(Err(error));
+                }
+                None
             }
             _ => None,
         };
         // An item that is asked for although it has ended stands in for its replacement.
         let was_ended = self.library.endings.has(&id);
-        let entries = self.news.ask(peer, vec![(id, 0)], None).await.unwrap_or_default().0;
+        let entries = self.news.ask(peer, vec![(id, 0, None)], None).await.unwrap_or_default().0;
         let entry = entries.into_iter().find(|it| it.id() == id);
         let ended =
             (!was_ended && self.library.endings.has(&id)).then(|| "that item has ended".into());
         match ended.or(entry.as_deref().and_then(entry::unavailable)) {
             Some(why) => Some(Err(Error::NotFound(why))),
-            None => Some(Ok((card?, entry))),
+            None => card.map(|(card, books)| Ok((card, entry, books))),
         }
     }
 
@@ -171,8 +186,13 @@ impl Opener {
         }
         let failures = Some(search.failures.join(", ")).filter(|it| !it.is_empty());
         let failures = failures.map(|it| format!(" (no answer from {it})")).unwrap_or_default();
+        let closed = if self.gates.is_invited(id) {
+            ""
+        } else {
+            ", or it is closed and this node has no link to it"
+        };
         Err(Error::NotFound(format!(
-            "nobody within reach seeds that item{failures}; get a fresh link from `hindcast vod list` on a node that has it"
+            "nobody within reach seeds that item{failures}{closed}; get a fresh link from `hindcast vod list` on a node that has it"
         )))
     }
 

@@ -28,6 +28,8 @@ const KNOWN_ITEMS: usize = 2 * limits::ITEMS;
 pub(super) struct PeerItem {
     pub card: Signed<Card>,
     pub entry: Entry,
+    /// By the word of that peer.
+    pub is_public: bool,
     /// One that has it.
     pub peer: PeerId,
 }
@@ -62,7 +64,7 @@ impl PeerItems {
 
     async fn ask_all(&self, known: Arc<All>) -> All {
         let ask = async |peer| {
-            let Ok(Response::Cards(mut cards)) =
+            let Ok(Response::Items(mut cards)) =
                 self.net.request(peer, Request::Items, DEADLINE).await
             else {
                 return None;
@@ -74,8 +76,10 @@ impl PeerItems {
                     .map(|it| it.revision())
                     .or(known.get(&id).map(|it| it.entry.revision))
             };
-            let revisions: Vec<_> =
-                cards.iter().map(|it| (it.id(), revision(it.id()).unwrap_or(0))).collect();
+            let revisions: Vec<_> = cards
+                .iter()
+                .map(|(it, _)| (it.id(), revision(it.id()).unwrap_or(0), None))
+                .collect();
             revisions.first()?;
             let entries =
                 timeout(DEADLINE, self.news.ask(peer, revisions, None)).await.ok().flatten();
@@ -85,14 +89,15 @@ impl PeerItems {
         blocking(move || {
             let mut all = All::new();
             for (peer, cards, entries) in answers.into_iter().flatten() {
-                for (id, card) in cards.into_iter().map(|card| (card.id(), card)) {
+                for (card, is_public) in cards {
+                    let id = card.id();
                     let old = known.get(&id).filter(|old| old.card == card);
                     if all.len() < KNOWN_ITEMS
                         && !all.contains_key(&id)
                         && (old.is_some() || card.is_authentic())
                     {
                         let entry = old.map_or_else(|| Entry::of(&card), |old| old.entry.clone());
-                        all.insert(id, PeerItem { card, entry, peer });
+                        all.insert(id, PeerItem { card, entry, is_public, peer });
                     }
                 }
                 for entry in entries {

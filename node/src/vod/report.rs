@@ -15,9 +15,10 @@ use super::{
     entry,
     item::{FULL, Item, Player, State},
     library::Library,
-    peer_items::PeerItems,
+    peer_items::{PeerItem, PeerItems},
 };
 use crate::{
+    access::Links,
     api,
     base::clock::since,
     net::{self, Net},
@@ -35,7 +36,7 @@ pub(crate) struct ItemReport {
 }
 
 impl ItemReport {
-    fn outline(&self, card: &Card, entry: Entry, peers: Vec<PeerId>) -> api::Item {
+    fn outline(&self, card: &Card, entry: Entry, Links { link, watch_link }: Links) -> api::Item {
         let layer = |(count, layer): (usize, &hindcast_proto::vod::item::Layer)| api::ItemLayer {
             width: layer.width,
             height: layer.height,
@@ -60,7 +61,8 @@ impl ItemReport {
             unavailable: entry::unavailable(&entry),
             metadata: entry.metadata,
             facts: entry.facts,
-            link: self.net.link(card.id(), peers).to_string(),
+            link,
+            watch_link,
             duration_ms: card.duration_ms,
             replicas: card.replicas,
             layers: (1..).zip(&card.layers).map(layer).collect(),
@@ -70,12 +72,22 @@ impl ItemReport {
 
     /// This node's items and those of its connected peers that have all of some words, newest first.
     pub(crate) async fn list(&self, words: &str) -> Vec<api::Item> {
-        let others = self
-            .peer_items
-            .list()
-            .await
-            .into_iter()
-            .map(|it| self.outline(&it.card, it.entry, vec![it.peer]));
+        self.list_with(self.peer_items.list().await, words)
+    }
+
+    /// The same, but of its peers' only those that this node has been invited to.
+    pub(crate) async fn list_own(&self, words: &str) -> Vec<api::Item> {
+        let mut others = self.peer_items.list().await;
+        others.retain(|it| self.library.gates.is_invited(it.card.id()));
+        self.list_with(others, words)
+    }
+
+    fn list_with(&self, others: Vec<PeerItem>, words: &str) -> Vec<api::Item> {
+        let others = others.into_iter().map(|it| {
+            let link = self.net.link(it.card.id(), vec![it.peer]).to_string();
+            let links = Links { watch_link: it.is_public.then(|| link.clone()), link };
+            api::Item { closed: !it.is_public, ..self.outline(&it.card, it.entry, links) }
+        });
         let mut all: Vec<_> = self
             .library
             .shown()
@@ -98,7 +110,10 @@ impl ItemReport {
                 .collect()
         };
         let peers: Vec<PeerId> = heard(&item.state());
-        let (count, mut report) = (peers.len(), self.outline(&item.card, item.entry(), peers));
+        let (count, mut report) = (
+            peers.len(),
+            self.outline(&item.card, item.entry(), item.gate.links(self.net.link(item.id, peers))),
+        );
         let refusal = item.gate.check_own(&item.card.title).err().map(|it| it.to_string());
         let (state, layout) = (item.state(), &item.layout);
         for (number, layer) in report.layers.iter_mut().enumerate() {
@@ -164,10 +179,12 @@ impl ItemReport {
             .collect()
     }
 
-    /// Names the items that one more failure would lose.
+    /// Names the items that others have come to seed, and that one more failure would lose all the same.
     pub(super) fn single_copies(&self) -> Option<String> {
         let mut items = self.library.shown();
-        items.retain(|item| item.state().counted.is_some_and(|(copies, _)| copies == 1));
+        items.retain(|item| {
+            item.state().counted.is_some_and(|(copies, _)| copies == 1) && !item.gate.is_unshared()
+        });
         let mut titles: Vec<String> = items
             .iter()
             .take(TITLES)

@@ -3,7 +3,7 @@
 use std::{collections::HashSet, sync::Arc, time::Duration};
 
 use derive_new::new;
-use hindcast_proto::{basics::link::Link, vod::catalogue::Ending};
+use hindcast_proto::{basics::link::Link, records::access::Kind, vod::catalogue::Ending};
 use hindcast_storage::{Interest, Store};
 use rand::seq::IteratorRandom;
 
@@ -31,7 +31,7 @@ impl Succession {
     /// Whether the replacement has as many copies as the old item, or as it asks for, and this node has
     /// what it is to keep of it.
     async fn is_succeeded(self: &Arc<Self>, old: &Item) -> bool {
-        let link = Link { channel: old.id, addresses: Vec::new() };
+        let link = Link::to(old.id);
         let Ok(new) = self.opener.latest(link).await else {
             // The replacement has been removed in its turn.
             return self.library.follow(old.id).is_err();
@@ -91,6 +91,8 @@ impl Succession {
                     .await?;
             }
         }
+        // So the old item's links open the new one.
+        new.gate.cover(Kind::Item, (Kind::Item, &old.gate)).await?;
         self.library.end(old, Ending::Replaced(new.id)).await
     }
 
@@ -104,8 +106,7 @@ impl Succession {
             .filter_map(|(id, (_, it))| Some((*id, it.bequest?)))
             .collect();
         for (id, interest) in open_bequests {
-            match (self.opener.latest(Link { channel: id, addresses: Vec::new() }).await, interest)
-            {
+            match (self.opener.latest(Link::to(id)).await, interest) {
                 (Ok(item), Interest::Layers(layers)) => {
                     item.want(Interest::Layers(layers.min(item.layout.layers() as u8))).await?
                 }
@@ -147,7 +148,9 @@ impl Succession {
             if tokio::time::timeout(ROUND, self.library.hints.has_come.notified()).await.is_err()
                 && let Some(item) = chosen
             {
-                self.net.discover(item.id).await;
+                let mut found = self.net.find_providers(item.gate.key.roster_key()).await;
+                // They are dialled as they are found.
+                item.tasks.spawn(async move { while found.recv().await.is_some() {} });
             }
         }
     }

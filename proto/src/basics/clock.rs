@@ -75,13 +75,6 @@ impl Clock {
         *self = Self { time_ms, at, basis: Basis::Peer };
     }
 
-    /// Moves the clock on to a time that the timeline proves has come.
-    pub fn raise_to(&mut self, time_ms: u64, at: Uptime) {
-        if self.now_ms(at) < time_ms {
-            (self.time_ms, self.at) = (time_ms, at);
-        }
-    }
-
     /// On the source: keeps the channel's time, leaning toward the system clock.
     pub fn lead(&mut self, system_ms: u64, at: Uptime) {
         let (time_ms, step) = (self.now_ms(at), at.since(self.at) / SLEW_PARTS);

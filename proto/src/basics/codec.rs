@@ -13,7 +13,6 @@ const VERSION: u8 = 1;
 
 /// Why bytes did not decode.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Error {
     /// Written by another version of the format.
     #[error("it has format version {0}, and this Hindcast reads version {VERSION}")]

@@ -64,12 +64,12 @@ impl Hash {
 }
 
 impl ChannelId {
-    /// The key that the channel's recorders provide.
+    /// The key that the recorders or seeders of a public subject also provide, for those who have only its id.
     pub fn roster_key(&self) -> DhtKey {
         DhtKey(self.0)
     }
 
-    /// The key that decides who owns the slice, and that its holders provide.
+    /// The key that decides who owns the slice.
     pub fn slice_key(&self, slice_ms: u64) -> DhtKey {
         let mut hasher = blake3::Hasher::new();
         DhtKey(hasher.update(&self.0).update(&slice_ms.to_be_bytes()).finalize().into())

@@ -11,22 +11,20 @@ pub const TARGET_S: u8 = 30;
 pub const TIMELINE_HEADERS: usize = 1_000_000;
 /// Longest window.
 pub const WINDOW_MS: u64 = 400 * 24 * 3_600_000;
-/// Longest window that nodes of format 1 take, and that one playlist lists.
+/// Longest window that one playlist lists.
 pub const SHORT_WINDOW_MS: u64 = 14 * 24 * 3_600_000;
 /// Longest slice.
 pub const SLICE_MS: u64 = 3_600_000;
-/// Longest slice that nodes of format 1 take.
-pub const SHORT_SLICE_MS: u64 = 600_000;
 /// Segments in one summary. A slice that has more keeps its headers.
 pub const SLICE_HEADERS: usize = 20_000;
 /// Unbroken runs of them.
 pub const RUNS: usize = 8192;
 /// Characters in the name of a zone.
-pub const ZONE_CHARS: usize = 32;
+pub(crate) const ZONE_CHARS: usize = 32;
 /// Longest maintenance.
 pub const MAINTENANCE_MS: u64 = 7 * 24 * 3_600_000;
 /// Slices in one window, at their present length.
-pub const WINDOW_SLICES: u64 = 50_000;
+pub(crate) const WINDOW_SLICES: u64 = 50_000;
 /// Copies of a slice.
 pub const REPLICAS: u8 = 16;
 /// Characters in a channel's name.
@@ -40,13 +38,13 @@ pub const ADDRESSES: usize = 8;
 /// Bytes in one binary multiaddress.
 pub const ADDRESS_BYTES: usize = 320;
 /// Separate stretches of time that a full recorder can turn down.
-pub const DECLINED_SPANS: usize = 64;
+pub(crate) const DECLINED_SPANS: usize = 64;
 /// An encoded request.
 pub const REQUEST_BYTES: usize = 64 << 10;
 /// An encoded response, without its video.
 pub const RESPONSE_BYTES: usize = 4 << 20;
 /// A channel's programme guide: some two months of one with long descriptions.
-pub const GUIDE_BYTES: usize = 2 << 20;
+pub(crate) const GUIDE_BYTES: usize = 2 << 20;
 /// The episodes, categories and pictures that go with it.
 pub(crate) const EPISODES_BYTES: usize = 3 << 19;
 /// Items that one node keeps.
@@ -57,9 +55,11 @@ pub const LAYERS: usize = 8;
 pub const PIECES: usize = 1_000_000;
 /// Units of an item: three days.
 pub const UNITS: usize = 100_000;
-/// Grants to record one channel or item.
+/// Wider subjects that one is a part of.
+pub(crate) const COVERS: usize = 16;
+/// Passes to record one subject.
 pub const GRANTS: usize = 4096;
-/// Peers whose grants for one channel or item are revoked.
+/// Peers and invitations that are revoked for one subject.
 pub const REVOCATIONS: usize = 16_384;
 /// Files attached to an item.
 pub const ATTACHMENTS: usize = 32;
@@ -75,8 +75,8 @@ pub const WITHDRAWN_KEYS: usize = 1024;
 /// begin with a burst of up to 30 s.
 pub const LEAD_MS: u64 = 40_000;
 /// Corrections of a channel's time that are remembered.
-pub const CORRECTIONS: usize = 32;
+pub(crate) const CORRECTIONS: usize = 32;
 /// Runs of a source whose video one correction moves.
-pub const CORRECTED_TERMS: usize = 4096;
+pub(crate) const CORRECTED_TERMS: usize = 4096;
 /// The latest time, in the year 9892. Keeps sums of times far from overflow.
 pub const TIME_MS: u64 = 250_000_000_000_000;

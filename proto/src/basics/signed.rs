@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     codec,
-    id::{self, ChannelId},
+    id::{self, ChannelId, DhtKey, NodeId},
 };
 
 /// A kind of record that a channel's key signs.
@@ -38,6 +38,11 @@ impl SecretKey {
         Self { seed, signer: Arc::default() }
     }
 
+    /// What [`Self::from_seed`] takes.
+    pub fn seed(&self) -> [u8; 32] {
+        self.seed
+    }
+
     fn signer(&self) -> &SigningKey {
         self.signer.get_or_init(|| SigningKey::from_bytes(&self.seed))
     }
@@ -63,10 +68,41 @@ impl SecretKey {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PublicKey(pub(crate) [u8; 32]);
 
+impl PublicKey {
+    /// The node whose own key this is.
+    pub fn node(&self) -> NodeId {
+        NodeId(self.0)
+    }
+}
+
+/// An id does not give its key away, and only those who were let in have seen that. So these keys in
+/// the DHT mean nothing to a stranger, even to one who has the id.
+impl PublicKey {
+    /// The key that a subject's recorders or seeders provide.
+    pub fn roster_key(&self) -> DhtKey {
+        DhtKey(blake3::derive_key("hindcast roster", &self.0))
+    }
+
+    /// The key that the holders of a channel's slice provide.
+    pub fn slice_key(&self, slice_ms: u64) -> DhtKey {
+        DhtKey(blake3::keyed_hash(&self.0, &slice_ms.to_be_bytes()).into())
+    }
+}
+
 impl ChannelId {
     /// The id of the item that a key signs for.
-    pub(crate) fn of_item(key: &PublicKey) -> Self {
+    pub fn of_item(key: &PublicKey) -> Self {
         Self(blake3::derive_key("hindcast item", &key.0))
+    }
+
+    /// The id of the line-up that a key signs for.
+    pub(crate) fn of_lineup(key: &PublicKey) -> Self {
+        Self(blake3::derive_key("hindcast lineup", &key.0))
+    }
+
+    /// The id that stands for all that a publisher with this key has.
+    pub fn of_publisher(key: &PublicKey) -> Self {
+        Self(blake3::derive_key("hindcast publisher", &key.0))
     }
 }
 
@@ -87,8 +123,16 @@ impl<T: Record> Signed<T> {
                 .is_ok()
     }
 
+    pub(crate) fn of(record: T, signature: [[u8; 32]; 2]) -> Self {
+        Self { record, signature }
+    }
+
+    pub(crate) fn signature(&self) -> [[u8; 32]; 2] {
+        self.signature
+    }
+
     /// Stands for the whole record in digests.
-    pub(crate) fn fingerprint(&self) -> u64 {
+    pub fn fingerprint(&self) -> u64 {
         id::prefix(&self.signature[0])
     }
 }

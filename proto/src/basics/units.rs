@@ -182,7 +182,6 @@ impl fmt::Display for Rate {
 
 /// A point in a channel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Moment {
     /// Its oldest video.
     Start,

@@ -1,6 +1,6 @@
 //! What nodes say to each other. `docs/formats.md` describes the framing.
 //!
-//! Variants and fields are encoded by position: add variants at the end, and change none.
+//! Variants and fields are encoded by position, so any change here is a new [`PROTOCOL`].
 
 use std::ops::Range;
 
@@ -9,14 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     live::{Mark, Part},
-    proof::Proof,
     transfer::{Siblings, Urgency},
 };
 use crate::{
     basics::{
-        codec,
-        id::{ChannelId, DhtKey, Hash, NodeId},
-        signed::Signed,
+        id::{ChannelId, DhtKey, NodeId},
+        signed::{PublicKey, Record, SecretKey, Signed},
     },
     recording::{
         bookings::{Note, Slot},
@@ -25,7 +23,7 @@ use crate::{
         rulings::Rulings,
     },
     records::{
-        access::{Book, Grant, Refusal},
+        access::{Book, Consent, Pass, Refusal, Right},
         channel::Descriptor,
         episodes::Episodes,
         guide::Guide,
@@ -41,37 +39,23 @@ use crate::{
     },
 };
 
-/// The libp2p protocol of [`Request`] and [`Response`].
-pub const PROTOCOL: &str = "/hindcast/1";
-/// The word in a node's identify agent by which it says that it knows [`Request::Range`],
-/// [`Request::FollowOn`], [`Request::Listen`] and [`Request::Tell`].
-pub const RANGES: &str = "wire/2";
-/// The word by which it says that it knows [`Request::Outline`], [`Request::Headers`],
-/// [`Request::Prove`], and [long](Descriptor::is_long) channels.
-pub const ARCHIVE: &str = "wire/3";
-/// The word by which it says that it knows [`Request::Papers`], [`Request::Note`] and [`Request::Lineup`].
-pub const BOOKINGS: &str = "wire/4";
+/// The libp2p protocol of [`Ask`] and [`Response`]. A node also names it when it identifies itself.
+pub const PROTOCOL: &str = "/hindcast/2";
 /// The libp2p protocol of the DHT.
-pub const DHT_PROTOCOL: &str = "/hindcast/kad/1";
+pub const DHT_PROTOCOL: &str = "/hindcast/kad/2";
 
-/// The gossipsub topic of a channel's [`Notice`]s.
-pub fn topic(channel: &ChannelId) -> String {
-    format!("/hindcast/1/{channel}")
-}
-
-/// The channel that a topic belongs to.
-pub fn channel_of_topic(topic: &str) -> Option<ChannelId> {
-    topic.strip_prefix("/hindcast/1/")?.parse().ok()
-}
-
-/// A question to one peer. None makes the peer store video.
+/// A request, and the passes that its asker has not yet shown for it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
+pub struct Ask<R = Request>(pub R, pub Vec<Pass>);
+
+/// A question to one peer. None makes the peer store video. A *digest* in one is that of the asker's
+/// books, and the answer has the books only if they differ.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
-    /// Which channels have you joined?
+    /// Which of the channels that you have joined may I watch?
     Channels,
-    /// What is this channel, and who records it?
-    Hello(ChannelId),
+    /// What is this channel, and who records it? With a digest.
+    Hello(ChannelId, u64),
     /// How does your timeline differ from mine?
     Compare {
         /// The channel.
@@ -88,73 +72,24 @@ pub enum Request {
         /// Slices that start within this span count.
         span: Range<u64>,
     },
-    /// Send me a segment.
-    Segment {
-        /// The channel.
-        channel: ChannelId,
-        /// When it starts.
-        start_ms: u64,
-        /// Its hash.
-        hash: Hash,
-        /// Its size. The asker reads no more than this.
-        size: u32,
-    },
     /// Forget my provider records under these keys. Kademlia has no message for that.
     Withdraw(Vec<DhtKey>),
-    /// Send me the programme guide, if yours is later than mine.
-    Guide {
-        /// The channel.
-        channel: ChannelId,
-        /// The asker's revision, or 0.
-        revision: u64,
-    },
-    /// Which items do you hold any of?
+    /// Which of the items that you hold any of may I watch?
     Items,
-    /// What is this item? Its manifest and its pieces are then asked for as segments: a piece
-    /// with its number for `start_ms`, and the manifest with `u64::MAX`.
+    /// What is this item?
     Card(ItemId),
     /// This is what I have of an item; what have you?
     Swarm(ItemId, Box<Standing>),
-    /// Send me a segment, with leave to answer in other ways. A peer that closes the stream
-    /// instead may know only [`Request::Segment`].
-    Fetch {
-        /// The channel.
-        channel: ChannelId,
-        /// When it starts.
-        start_ms: u64,
-        /// Its hash and size.
-        piece: Piece,
-        /// It is new, so [`Response::Elsewhere`] will do.
-        may_refer: bool,
-        /// A player is waiting for it, so [`Response::Proven`] would help. Only a node that does not
-        /// know ranges asks for that.
-        wants_proof: bool,
-    },
-    /// Send me the next live parts, as soon as there are any, or none after a second.
-    Follow {
-        /// The channel.
-        channel: ChannelId,
-        /// The last part that the asker has.
-        after: Option<Mark>,
-        /// If you record the channel and follow nobody, start to.
-        wake: bool,
-        /// The asker found no place elsewhere.
-        insist: bool,
-    },
-    /// This is my grant for a channel or an item. The answer is [`Response::Done`] or a refusal.
-    Show(ChannelId, Signed<Grant>),
-    /// Send me your [`Book`] of a channel or an item, unless it has this digest.
-    Book(ChannelId, u64),
     /// What does your system clock say?
     Time,
     /// Send me the entries that are later than mine.
     Entries {
-        /// Items, each with the asker's revision or 0.
-        known: Vec<(ItemId, u64)>,
+        /// Items, each with the asker's revision or 0, and its digest if it has the item.
+        known: Vec<(ItemId, u64, Option<u64>)>,
         /// The mark of your last answer, or 0, to get all endings that you have heard of since.
         endings_after: Option<u64>,
     },
-    /// I have a new entry; ask me.
+    /// I have a new entry, or an item's book has changed; ask me.
     Revised,
     /// What do your clocks say, and what has the channel's key ruled?
     Clock {
@@ -176,7 +111,8 @@ pub enum Request {
     Range {
         /// The channel or item.
         channel: ChannelId,
-        /// As in [`Request::Segment`].
+        /// When the segment starts, or the number of the piece. An item's manifest and its attached
+        /// files have `u64::MAX`.
         start_ms: u64,
         /// The hash and size of the whole.
         piece: Piece,
@@ -184,12 +120,12 @@ pub enum Request {
         span: Range<u32>,
         /// What it is for.
         urgency: Urgency,
-        /// As in [`Request::Fetch`].
+        /// It is new, so [`Response::Elsewhere`] will do.
         may_refer: bool,
     },
-    /// As [`Request::Follow`], but go on answering with [`Response::Parts`] until I close the
-    /// stream. The asker confirms each answer with one byte.
-    FollowOn {
+    /// Send me live parts as they come, or none after each second, until I close the stream. The asker
+    /// confirms each answer with one byte.
+    Follow {
         /// The channel.
         channel: ChannelId,
         /// The last part that the asker has.
@@ -199,10 +135,8 @@ pub enum Request {
         /// The asker found no place elsewhere.
         insist: bool,
     },
-    /// For the next 12 s, tell me of each header and pulse, as gossip reaches me poorly.
-    Listen(ChannelId),
-    /// This is for one who listens.
-    Tell(ChannelId, Box<Notice>),
+    /// The rest of this stream is [`Word`]s, each with the id of its channel. There is no answer.
+    Talk,
     /// How do your summaries differ from mine?
     Outline {
         /// The channel.
@@ -243,45 +177,49 @@ pub enum Request {
     },
     /// Put these into the channel's diary. [`Response::Done`] says that they are on disk.
     Note(ChannelId, Vec<Signed<Note>>),
-    /// Send me this line-up, if yours is of a later revision than this.
-    Lineup(ChannelId, u64),
+    /// Send me this line-up, if yours is of a later revision than the first number. With a digest.
+    Lineup(ChannelId, u64, u64),
+    /// What do you have of this publisher's, unless its list has the first digest? With a digest.
+    Contents(ChannelId, u64, u64),
+    /// Send me this channel's secret key.
+    Key(ChannelId),
 }
 
 impl Request {
-    /// The channel or item that a peer must be allowed to watch for an answer.
-    pub fn subject(&self) -> Option<ChannelId> {
+    /// The subject that it is about, and the right to that which it takes. The answer to any other
+    /// request has only what its asker may know.
+    pub fn needs(&self) -> Option<(ChannelId, Right)> {
         match self {
-            Self::Hello(id) | Self::Card(id) | Self::Swarm(id, _) | Self::Book(id, _) => Some(*id),
-            Self::Listen(id) | Self::Tell(id, _) | Self::Note(id, _) => Some(*id),
-            Self::Compare { channel, .. }
+            Self::Hello(channel, _)
+            | Self::Card(channel)
+            | Self::Swarm(channel, _)
+            | Self::Lineup(channel, ..)
+            | Self::Contents(channel, ..)
+            | Self::Compare { channel, .. }
             | Self::Holdings { channel, .. }
-            | Self::Segment { channel, .. }
-            | Self::Guide { channel, .. }
-            | Self::Fetch { channel, .. }
             | Self::Clock { channel, .. }
             | Self::Forward { channel, .. }
             | Self::Range { channel, .. }
             | Self::Outline { channel, .. }
             | Self::Headers { channel, .. }
-            | Self::Prove { channel, .. }
             | Self::Papers { channel, .. }
-            | Self::FollowOn { channel, .. }
-            | Self::Follow { channel, .. } => Some(*channel),
+            | Self::Follow { channel, .. } => Some((*channel, Right::Watch)),
+            Self::Note(channel, _) | Self::Prove { channel, .. } => Some((*channel, Right::Record)),
+            Self::Key(channel) => Some((*channel, Right::Source)),
             Self::Channels
             | Self::Items
             | Self::Withdraw(_)
-            | Self::Show(..)
             | Self::Time
             | Self::Entries { .. }
-            | Self::Lineup(..)
-            | Self::Revised => None,
+            | Self::Revised
+            | Self::Talk => None,
         }
     }
 }
 
 /// The answer to a [`Request`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
+
 pub enum Response {
     /// I do not have that channel or segment.
     NotFound,
@@ -297,28 +235,20 @@ pub enum Response {
     Compare(Difference),
     /// Answers [`Request::Holdings`].
     Holdings(Vec<Holding>),
-    /// Answers [`Request::Segment`].
+    /// Answers [`Request::Forward`].
     Segment {
         /// The segment. It follows the encoded message on the stream, to spare a copy.
         #[serde(skip)]
         video: Bytes,
     },
-    /// Answers [`Request::Guide`].
-    Guide(Signed<Guide>),
-    /// Answers [`Request::Items`] and [`Request::Card`].
-    Cards(Vec<Signed<Card>>),
+    /// Answers [`Request::Items`], with whether each is public.
+    Items(Vec<(Signed<Card>, bool)>),
+    /// Answers [`Request::Card`].
+    Card(Box<Signed<Card>>, Vec<Book>),
     /// Answers [`Request::Swarm`].
     Swarm(Box<Standing>),
     /// Ask one of these, each with its binary multiaddresses. They have it from me.
     Elsewhere(Vec<(NodeId, Vec<Bytes>)>),
-    /// A segment whose start can be checked before its end has come.
-    Proven {
-        /// The means to do so.
-        proof: Proof,
-        /// As in [`Response::Segment`].
-        #[serde(skip)]
-        video: Bytes,
-    },
     /// Answers [`Request::Follow`].
     Parts {
         /// How far I am from the source.
@@ -326,14 +256,12 @@ pub enum Response {
         /// In order.
         parts: Vec<Part>,
     },
-    /// That is closed to you. A channel comes with its descriptor, which proves that it is closed.
-    Refused(Refusal, Option<Box<Signed<Descriptor>>>),
-    /// Answers [`Request::Book`].
-    Book(Book),
+    /// You lack the right, with the [evidence](crate::records::access::Lineage::evidence).
+    Refused(Refusal, Vec<Book>),
     /// Answers [`Request::Time`], in Unix milliseconds.
     Time(u64),
-    /// Answers [`Request::Entries`], with a mark for the next time.
-    Entries(Vec<Signed<Entry>>, u64),
+    /// Answers [`Request::Entries`], with a mark for the next time, and the books of items.
+    Entries(Vec<Signed<Entry>>, u64, Vec<(ItemId, Vec<Book>)>),
     /// Answers [`Request::Clock`].
     Clock(Box<Reading>),
     /// Answers [`Request::Range`] and [`Request::Prove`].
@@ -355,10 +283,14 @@ pub enum Response {
     /// Answers [`Request::Papers`].
     Papers(Box<Papers>),
     /// Answers [`Request::Lineup`].
-    Lineup(Signed<Lineup>),
+    Lineup(Option<Signed<Lineup>>, Vec<Book>),
+    /// Answers [`Request::Contents`].
+    Contents(Vec<(ChannelId, Signed<Consent>)>, Vec<Book>),
+    /// Answers [`Request::Key`], with the key's seed.
+    Key([u8; 32]),
 }
 
-/// What members keep of a channel besides its video. Only Hindcast's own node uses it.
+/// What members keep of a channel besides its video.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Papers {
     pub guide: Option<Signed<Guide>>,
@@ -403,6 +335,8 @@ pub struct Standing {
 pub struct Listing {
     /// The channel.
     pub descriptor: Signed<Descriptor>,
+    /// Whether anybody may watch it.
+    pub is_public: bool,
     /// Whether its feed is arriving.
     pub live: bool,
     /// From the start of its oldest segment to the end of its newest.
@@ -420,6 +354,8 @@ pub struct Hello {
     pub source: Option<NodeId>,
     /// The roster.
     pub members: Vec<Member>,
+    /// Its book and those of all that it is a part of, unless the asker has the same.
+    pub books: Vec<Book>,
 }
 
 /// One line of a roster.
@@ -438,26 +374,9 @@ pub struct Member {
 pub struct Heartbeat {
     /// What it offers.
     pub offer: Offer,
+    pub profile: Profile,
     /// Its binary multiaddresses. Most heartbeats leave them out.
     pub addresses: Vec<Bytes>,
-}
-
-/// A profile travels among the addresses, behind a byte that begins no multiaddress. Nodes of
-/// format 1 pass over it there.
-const PROFILE: u8 = 0;
-
-impl Heartbeat {
-    /// The same heartbeat, with its author's profile.
-    pub fn with(mut self, profile: Option<&Profile>) -> Self {
-        let marked = |profile| [&[PROFILE][..], &codec::encode(profile)].concat().into();
-        self.addresses.extend(profile.map(marked));
-        self
-    }
-
-    /// Its author's profile, if it has one.
-    pub fn profile(&self) -> Option<Profile> {
-        codec::decode(self.addresses.last()?.strip_prefix(&[PROFILE])?).ok()
-    }
 }
 
 /// What a peer holds of one slice.
@@ -471,9 +390,9 @@ pub struct Holding {
     pub keeping: bool,
 }
 
-/// News for all members of a channel. Gossipsub signs each with its author's node key.
+/// News for all members of a channel.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
+
 pub enum Notice {
     /// A new live segment.
     Header(Signed<Header>),
@@ -483,8 +402,52 @@ pub enum Notice {
     Heartbeat(Heartbeat),
     /// The author has imported video, changed the settings or made a ruling; compare timelines with it.
     Changed,
-    /// A closed channel has a new header. Anybody can hear gossip, so ask whoever passed this on.
-    Grown,
-    /// The author's [`Book`] has changed. It is not passed on.
-    Granted,
+}
+
+/// A notice on its way from member to member, signed with its author's node key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Rumour {
+    pub author: NodeId,
+    /// Tells it from an earlier one that says the same.
+    pub serial: u64,
+    pub notice: Notice,
+}
+
+impl Record for Rumour {
+    const KIND: &'static str = "hindcast rumour";
+
+    fn is_sound(&self) -> bool {
+        true
+    }
+}
+
+impl Rumour {
+    /// The key is that of the node.
+    pub fn sign(key: &SecretKey, channel: &ChannelId, serial: u64, notice: Notice) -> Signed<Self> {
+        key.sign(channel, Self { author: NodeId(key.public().0), serial, notice })
+    }
+}
+
+impl Signed<Rumour> {
+    pub fn is_authentic(&self, channel: &ChannelId) -> bool {
+        self.is_from(&PublicKey(self.author.0), channel)
+    }
+}
+
+/// What one member of a channel says to another. None goes to a peer that may not watch.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Word {
+    /// I am a member. It is said again when any of this changes.
+    Here {
+        /// I have not heard that you are one, so answer.
+        is_asking: bool,
+        /// I have [chosen](super::mesh::Mesh) you.
+        has_chosen: bool,
+        /// Of my books.
+        digest: u64,
+        passes: Vec<Pass>,
+    },
+    /// I am a member no more.
+    Gone,
+    News(Box<Signed<Rumour>>),
 }

@@ -7,7 +7,6 @@ use crate::basics::{
 
 /// What a terminal, its network and its user allow.
 #[derive(Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Constraints {
     /// The width of the picture.
     pub max_width: Option<u64>,

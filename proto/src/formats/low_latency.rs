@@ -17,7 +17,7 @@ pub struct Edge<'a> {
 }
 
 /// The path of a part, relative to its playlist.
-pub fn part_path(mark: Mark) -> String {
+pub(crate) fn part_path(mark: Mark) -> String {
     format!("parts/{}-{}.ts", mark.term, mark.number)
 }
 

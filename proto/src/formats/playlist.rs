@@ -17,7 +17,6 @@ const PLAYERS_LAG: usize = 3;
 
 /// How a playlist will change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub enum Kind {
     /// It grows at the end and loses its start.
     Live,

@@ -20,7 +20,6 @@ const EPISODES: usize = 10_000;
 
 /// A feed.
 #[derive(Debug, Default)]
-#[non_exhaustive]
 pub struct Feed {
     /// Its title.
     pub title: String,
@@ -32,7 +31,6 @@ pub struct Feed {
 
 /// An entry with an enclosure.
 #[derive(Debug, Default)]
-#[non_exhaustive]
 pub struct Episode {
     /// What tells it from the feed's others.
     pub guid: String,

@@ -27,7 +27,6 @@ const EARLIER_RUN: u8 = 0x10;
 
 /// What a cutter has seen of its feed.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Health {
     /// The codec of each track.
     pub codecs: Vec<&'static str>,

@@ -14,7 +14,6 @@ use crate::basics::text::one_line;
 /// What is not known, or not there, is empty or 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-#[non_exhaustive]
 pub struct Facts {
     /// The codec of the picture.
     pub video: String,

@@ -17,7 +17,6 @@ use crate::records::header::Header;
 
 /// Whole frames of the segment that is being cut.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Fragment {
     /// MPEG-TS that starts with PAT and PMT.
     pub bytes: Bytes,

@@ -70,7 +70,6 @@ pub fn is_transport_stream(head: &[u8]) -> bool {
 
 /// A piece of a feed, cut but not yet stamped.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Segment {
     /// MPEG-TS that starts with PAT and PMT.
     pub bytes: Bytes,
@@ -103,7 +102,6 @@ impl Segment {
 
 /// Why a feed yields no segments.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Problem {
     /// No run of sync bytes.
     #[error("it is not MPEG-TS; send it with `ffmpeg -i INPUT -c copy -f mpegts`")]

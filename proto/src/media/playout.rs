@@ -38,7 +38,6 @@ impl Beat {
 }
 
 /// A beat as it goes out.
-#[non_exhaustive]
 pub struct Played {
     /// Its packets.
     pub packets: Vec<u8>,

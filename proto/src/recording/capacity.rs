@@ -19,7 +19,6 @@ pub struct Demand {
 
 /// What comes of all demands together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Forecast {
     /// Their rate, whether or not they are growing just now.
     pub bytes_per_day: u64,

@@ -111,7 +111,7 @@ impl Placement {
     }
 
     /// Puts a recorder in a zone, or in none. Returns whether anything changed.
-    pub fn set_zone(&mut self, node: &NodeId, zone: Option<&str>) -> bool {
+    pub(crate) fn set_zone(&mut self, node: &NodeId, zone: Option<&str>) -> bool {
         let moving = self.recorders.get_mut(node).filter(|it| it.zone.as_deref() != zone);
         moving.map(|recorder| recorder.zone = zone.map(Arc::from)).is_some()
     }

@@ -53,7 +53,6 @@ pub struct Plan {
 
 /// How soon a slice is copied.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Pace {
     /// As fast as the link allows.
     Quick,

@@ -22,7 +22,7 @@ pub const GRACE_MS: u64 = 15_000;
 /// How long its old slices wait for it, by default. Long enough for a server to boot.
 pub const SETTLE_MS: u64 = 600_000;
 
-/// What a member says of itself besides its offer. Nodes of format 1 say none of it.
+/// What a member says of itself besides its offer.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Profile {
     /// What may fail together with it.
@@ -90,7 +90,7 @@ impl Roster {
         &mut self,
         node: NodeId,
         offer: Offer,
-        profile: Option<Profile>,
+        Profile { zone, away_ms }: Profile,
         at: Uptime,
     ) -> bool {
         let acceptable = match self.heard.get(&node) {
@@ -101,17 +101,13 @@ impl Roster {
             return false;
         }
         self.heard.insert(node, at);
-        let new = profile.map(|Profile { zone, away_ms }| {
-            let until = Uptime(at.0.saturating_add(away_ms.min(MAINTENANCE_MS)));
-            (zone.filter(|it| check_zone(it).is_ok()), if away_ms > 0 { until } else { Uptime(0) })
-        });
-        let zone = new.as_ref().map(|(zone, _)| zone.clone());
-        let old = match new {
-            Some(new) => self.profiles.insert(node, new),
-            None => self.profiles.remove(&node),
-        };
+        let zone = zone.filter(|it| check_zone(it).is_ok());
+        let until = Uptime(at.0.saturating_add(away_ms.min(MAINTENANCE_MS)));
+        let old =
+            self.profiles.insert(node, (zone.clone(), if away_ms > 0 { until } else { Uptime(0) }));
         self.absent.remove(&node);
-        let has_changed = self.placement.set(node, offer) | (old.map(|(zone, _)| zone) != zone);
+        let has_changed =
+            self.placement.set(node, offer) | (old.map(|(zone, _)| zone) != Some(zone));
         if has_changed {
             self.replace();
         }
@@ -150,13 +146,32 @@ impl Roster {
         self.replace();
     }
 
-    /// Works the placements out again. Zones count only once every recorder knows of them, as
-    /// recorders that disagreed about the owners could leave a slice short of copies.
+    /// Takes members off at once, and waits for none of those. Returns whether there was one.
+    pub fn dismiss(&mut self, nodes: &[NodeId]) -> bool {
+        for node in nodes {
+            self.heard.remove(node);
+            self.profiles.remove(node);
+            self.absent.remove(node);
+            self.placement.remove(node);
+        }
+        !nodes.is_empty() && {
+            self.replace();
+            true
+        }
+    }
+
+    /// Waits for an absent recorder until a time at least, as for one that is away for maintenance.
+    pub fn excuse(&mut self, node: &NodeId, until: Uptime) {
+        if let Some((_, absence)) = self.absent.get_mut(node) {
+            *absence = Absence { is_planned: true, until: until.max(absence.until) };
+        }
+    }
+
+    /// Works the placements out again.
     fn replace(&mut self) {
-        let is_zoned = self.outdated().next().is_none();
         for node in self.heard.keys() {
             let zone = self.profiles.get(node).and_then(|(zone, _)| zone.as_deref());
-            self.placement.set_zone(node, zone.filter(|_| is_zoned));
+            self.placement.set_zone(node, zone);
         }
         self.expected = (!self.absent.is_empty()).then(|| self.placement.clone());
         let Some(expected) = &mut self.expected else { return };
@@ -164,7 +179,7 @@ impl Roster {
             let mut offer = Offer::default();
             offer.weight = *weight;
             expected.set(*node, offer);
-            expected.set_zone(node, zone.as_deref().filter(|_| is_zoned));
+            expected.set_zone(node, zone.as_deref());
         }
     }
 
@@ -194,16 +209,10 @@ impl Roster {
         absences.min().filter(|_| !owners.contains(node))
     }
 
-    /// The recorders that have given no profile.
-    pub fn outdated(&self) -> impl Iterator<Item = NodeId> {
-        let recorders = self.members().filter(|(_, offer, _)| offer.weight > 0);
-        recorders.map(|(node, ..)| node).filter(|node| !self.profiles.contains_key(node))
-    }
-
     /// A member's profile, as it would give it at a time.
-    pub fn profile(&self, node: &NodeId, at: Uptime) -> Option<Profile> {
-        let (zone, until) = self.profiles.get(node)?;
-        Some(Profile { zone: zone.clone(), away_ms: until.since(at) })
+    pub fn profile(&self, node: &NodeId, at: Uptime) -> Profile {
+        let (zone, until) = self.profiles.get(node).cloned().unwrap_or((None, at));
+        Profile { zone, away_ms: until.since(at) }
     }
 
     /// A member's zone.
@@ -254,19 +263,16 @@ mod tests {
         let mut roster = Roster::new(ChannelId([0; 32]));
         for number in 0..count {
             let profile = Profile { zone: Some((number % 2).to_string()), away_ms: number * 1000 };
-            roster.hear_with(node(number), Offer::for_quota(None), Some(profile), Uptime(0));
+            roster.hear_with(node(number), Offer::for_quota(None), profile, Uptime(0));
         }
         roster
     }
 
     #[test]
-    fn zones_count_only_while_every_recorder_knows_of_them() {
+    fn a_recorder_in_no_zone_leaves_the_zones_of_the_others_in_force() {
         let mut roster = zoned(6);
-        let is_spread =
-            |it: &Roster| (0..50).all(|at| it.zones_of(it.placement().owners(at * 30_000, 2)) == 2);
-        assert!(is_spread(&roster));
-        roster.hear_with(node(0), Offer::for_quota(None), None, Uptime(0));
-        assert!(!is_spread(&roster) && roster.outdated().eq([node(0)]));
+        roster.hear_with(node(0), Offer::for_quota(None), Profile::default(), Uptime(0));
+        assert!((0..50).all(|at| roster.zones_of(roster.placement().owners(at * 30_000, 2)) == 2));
     }
 
     #[test]

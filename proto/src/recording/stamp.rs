@@ -20,7 +20,6 @@ const GAP_LEAD_MS: u64 = 30_000;
 
 /// When a segment came.
 #[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
 pub enum Arrival {
     /// From a live feed, ending at this time on the channel's clock. One that is more than
     /// `patience_ms` late opens a gap in the timeline.

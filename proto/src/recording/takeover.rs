@@ -29,7 +29,7 @@ pub fn next_term(highest_seen: u64, now_ms: u64, luck: u16) -> u64 {
 
 /// The term of video whose stamps rest on a clock that nobody has confirmed. It is below every
 /// term from [`next_term`], so such video never displaces what a leader recorded.
-pub fn provisional_term(luck: u16) -> u64 {
+pub(crate) fn provisional_term(luck: u16) -> u64 {
     luck.max(1).into()
 }
 

@@ -31,7 +31,6 @@ pub struct Sample {
 
 /// What the machines' clocks make of a channel's time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Vote {
     /// It stays as it is.
     Keep,
@@ -62,7 +61,7 @@ fn agrees(lead_ms: i64) -> bool {
 }
 
 /// The lead on which more than half agree, and two at least. Of those, the first is preferred.
-pub fn majority(leads: &[i64]) -> Option<i64> {
+pub(crate) fn majority(leads: &[i64]) -> Option<i64> {
     let count = |lead: &&i64| leads.iter().filter(|it| it.abs_diff(**lead) <= AGREEMENT_MS).count();
     leads.iter().find(|lead| count(lead) >= 2.max(leads.len() / 2 + 1)).copied()
 }

@@ -7,17 +7,12 @@ use serde::{
     de::{self, SeqAccess, Visitor},
 };
 
-use super::{
-    access::Access,
-    grid::{Era, Grid},
-};
+use super::grid::{Era, Grid};
 pub use crate::basics::text::Invalid;
 use crate::basics::{
     codec,
     id::ChannelId,
-    limits::{
-        NAME_CHARS, REPLICAS, SHORT_SLICE_MS, SHORT_WINDOW_MS, SLICE_MS, WINDOW_MS, WINDOW_SLICES,
-    },
+    limits::{NAME_CHARS, REPLICAS, SHORT_WINDOW_MS, SLICE_MS, WINDOW_MS, WINDOW_SLICES},
     signed::{PublicKey, Record, SecretKey, Signed},
     units::Length,
 };
@@ -56,9 +51,9 @@ impl Settings {
         Err(Invalid(fault))
     }
 
-    /// Whether nodes of format 1 would refuse these.
-    fn are_long(&self) -> bool {
-        self.window_ms > SHORT_WINDOW_MS || self.slice_ms > SHORT_SLICE_MS
+    /// Whether the window is longer than one playlist lists.
+    pub fn is_long(&self) -> bool {
+        self.window_ms > SHORT_WINDOW_MS
     }
 
     /// The start of the slice that a time falls in, if slices have always had this length.
@@ -88,14 +83,13 @@ pub fn check_name(name: &str) -> Result<(), Invalid> {
     Err(Invalid(format!("a channel's name {fault}; try one like `news`")))
 }
 
-/// The top two bits of a revision are the channel's [`Access`]. So no peer can leave that out, a
-/// stricter descriptor outranks every more open one, and the format is that of all versions.
-const ACCESS_SHIFT: u32 = 62;
-/// The next bit marks a *long* channel, which nodes of format 1 cannot take part in.
+/// Set in every revision since format 3. One that is from before can lack it, and is outranked.
+const CLOSED: u64 = 1 << 63;
+/// In a revision from before format 3 that lacks [`CLOSED`], this says that anybody may watch.
+const PUBLIC: u64 = 1 << 62;
+/// The lengths that the channel's slices have had follow the number.
 const LONG: u64 = 1 << 61;
 
-/// A number, and for a long channel the lengths that its slices have had. Any other channel's is
-/// encoded as the number alone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Revision {
     number: u64,
@@ -148,10 +142,7 @@ impl Record for Descriptor {
     const KIND: &'static str = "hindcast descriptor";
 
     fn is_sound(&self) -> bool {
-        check_name(&self.name).is_ok()
-            && self.settings.check().is_ok()
-            && self.grid().is_sound()
-            && (self.is_long() || !self.settings.are_long())
+        check_name(&self.name).is_ok() && self.settings.check().is_ok() && self.grid().is_sound()
     }
 }
 
@@ -164,7 +155,7 @@ impl Descriptor {
     ) -> Result<Signed<Self>, Invalid> {
         check_name(name)?;
         settings.check()?;
-        let revision = Revision { number: LONG * u64::from(settings.are_long()), eras: Vec::new() };
+        let revision = Revision { number: CLOSED, eras: Vec::new() };
         let descriptor = Self { key: key.public(), name: name.into(), revision, settings };
         Ok(key.sign(&descriptor.id(), descriptor))
     }
@@ -174,7 +165,7 @@ impl Descriptor {
         self.revise_from(key, settings, None)
     }
 
-    /// The same. If the channel is long or becomes so, its slices may grow from a time on.
+    /// The same. The channel's slices may grow from a time on.
     pub fn revise_from(
         &self,
         key: &SecretKey,
@@ -183,44 +174,27 @@ impl Descriptor {
     ) -> Result<Signed<Self>, Invalid> {
         settings.check()?;
         let (mut grid, old_ms) = (self.grid(), self.settings.slice_ms);
-        let mut is_long = self.is_long() || settings.are_long();
         if settings.slice_ms != old_ms {
-            is_long = self.may_lengthen(settings.window_ms);
-            let fault = match from_ms.filter(|_| is_long) {
-                None => {
-                    format!(
-                        "which cannot change unless its window is over {}",
-                        Length(SHORT_WINDOW_MS)
-                    )
-                }
-                Some(from_ms) => {
-                    grid.lengthen(settings.slice_ms, from_ms);
-                    "which can change only to a multiple of that".into()
-                }
-            };
+            from_ms.into_iter().for_each(|from_ms| grid.lengthen(settings.slice_ms, from_ms));
             if grid.slice_ms == old_ms || !grid.is_sound() {
                 return Err(Invalid(format!(
-                    "`{}` has slices of {}, {fault}; leave out --slice or use a new name",
+                    "`{}` has slices of {}, which can change only to a multiple of that; leave out --slice or use a new name",
                     self.name,
                     Length(old_ms)
                 )));
             }
         }
-        let number = self.revision.number.saturating_add(1) | (LONG * u64::from(is_long));
+        let long = LONG * u64::from(!grid.eras.is_empty());
+        let number = self.revision.number.saturating_add(1) & !PUBLIC | CLOSED | long;
         let revision = Revision { number, eras: grid.eras };
         Ok(key.sign(&self.id(), Self { revision, settings, ..self.clone() }))
     }
 
-    /// Longer slices shut nodes of format 1 out, so they come only with a window that does so anyway.
-    fn may_lengthen(&self, window_ms: u64) -> bool {
-        self.is_long()
-            || window_ms > SHORT_WINDOW_MS
-            || window_ms / self.settings.slice_ms > WINDOW_SLICES
-    }
-
-    /// The length that new slices are to have with a window.
+    /// The length that new slices are to have with a window. It changes only once it is far too short.
     pub fn slice_for(&self, window_ms: u64) -> u64 {
-        match window_ms > self.settings.window_ms && self.may_lengthen(window_ms) {
+        let is_too_short =
+            window_ms > SHORT_WINDOW_MS || window_ms / self.settings.slice_ms > WINDOW_SLICES;
+        match window_ms > self.settings.window_ms && is_too_short {
             true => self.grid().length_for(window_ms),
             false => self.settings.slice_ms,
         }
@@ -231,27 +205,14 @@ impl Descriptor {
         Grid { eras: self.revision.eras.clone(), slice_ms: self.settings.slice_ms }
     }
 
-    /// Whether the channel needs nodes that know [`wire::ARCHIVE`](crate::exchange::wire::ARCHIVE). It does for
-    /// good once its window or its slices have been longer than nodes of format 1 take.
-    pub fn is_long(&self) -> bool {
-        self.revision.number & LONG != 0
+    /// Whether a revision from before format 3 lets anybody watch. Later ones leave that to the book.
+    pub fn is_public(&self) -> bool {
+        self.revision.number & (CLOSED | PUBLIC) == PUBLIC
     }
 
-    /// A revision that is at least this strict. None is ever less strict than the one before.
-    pub fn restrict(&self, key: &SecretKey, access: Access) -> Signed<Self> {
-        let count = self.revision.number & ((1 << ACCESS_SHIFT) - 1);
-        let number = (access.max(self.access()) as u64) << ACCESS_SHIFT | count;
-        let revision = Revision { number, ..self.revision.clone() };
-        key.sign(&self.id(), Self { revision, ..self.clone() })
-    }
-
-    /// Whom the channel is for.
-    pub fn access(&self) -> Access {
-        match self.revision.number >> ACCESS_SHIFT {
-            0 => Access::Open,
-            1 => Access::Invited,
-            _ => Access::Closed,
-        }
+    /// Whether it is from before format 3, and lets anybody record too.
+    pub fn is_open(&self) -> bool {
+        self.revision.number & (CLOSED | PUBLIC) == 0
     }
 
     /// The key that signs for the channel.
@@ -358,21 +319,21 @@ mod tests {
     }
 
     #[test]
-    fn a_window_of_months_brings_longer_slices_from_a_time_on_and_marks_the_channel() {
+    fn a_window_of_months_brings_longer_slices_from_a_time_on() {
         let (first, day_ms) = (descriptor(), 86_400_000);
         let widen = |from: &Descriptor, window_ms| {
             let settings = Settings { window_ms, slice_ms: from.slice_for(window_ms), replicas: 3 };
             from.revise_from(&key(), settings, Some(day_ms + 1)).unwrap()
         };
         let week = widen(&first, 7 * day_ms);
-        assert!(!week.is_long() && week.grid() == first.grid());
+        assert_eq!(week.grid(), first.grid());
         let long = widen(&week, 90 * day_ms);
-        assert!(long.is_long() && long.supersedes(&week));
+        assert!(long.supersedes(&week));
         let lengths = [0, 1_799_999, 1_800_000].map(|it| long.grid().span_of(day_ms + it).count());
         assert_eq!(lengths, [30_000, 30_000, 1_800_000]);
         assert_eq!(codec::decode(&codec::encode(&long)), Ok(long.clone()));
-        let again = widen(&long, 3_600_000).restrict(&key(), Access::Closed);
-        assert!(again.is_long() && again.supersedes(&long) && again.grid() == long.grid());
+        let again = widen(&long, 3_600_000);
+        assert!(again.supersedes(&long) && again.grid() == long.grid());
         for slice_ms in [30_000, 2_000_000] {
             let settings = Settings { slice_ms, ..long.settings };
             assert!(long.revise_from(&key(), settings, Some(0)).is_err());

@@ -1,5 +1,5 @@
 //! What a guide says of its programmes besides their titles. It is signed apart from the guide, so
-//! that nodes of earlier releases still read that.
+//! that a guide which was stored without it stays valid.
 
 use std::collections::BTreeMap;
 

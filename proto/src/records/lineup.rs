@@ -9,15 +9,13 @@ use crate::basics::{
     codec,
     id::{self, ChannelId},
     limits::CHANNELS,
-    link::{self, Link},
     signed::{PublicKey, Record, SecretKey, Signed},
     text::{Invalid, is_picture_url, one_line},
 };
 
-const LINK_PREFIX: &str = "hindcast://lineup/";
 const KEY_PREFIX: &str = "hindcast-lineup-key:";
 /// Channels that no list has numbered get one from here on, and those of a list stay below this.
-pub const FREE_NUMBERS: std::ops::Range<u32> = 10_000..100_000;
+pub(crate) const FREE_NUMBERS: std::ops::Range<u32> = 10_000..100_000;
 
 /// What a remote control selects: `7`, or `7.1` as ATSC has it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -104,7 +102,7 @@ impl Lineup {
     }
 
     pub fn id_of(key: &PublicKey) -> ChannelId {
-        ChannelId(blake3::derive_key("hindcast lineup", &key.0))
+        ChannelId::of_lineup(key)
     }
 
     /// The key of one of its channels. So a standby needs one key for all of them.
@@ -117,15 +115,6 @@ impl Signed<Lineup> {
     pub fn is_authentic(&self) -> bool {
         self.is_from(&self.key, &self.id())
     }
-}
-
-/// A line-up's link, unless the text is not meant as one.
-pub fn read_link(text: &str) -> Option<Result<Link, link::ParseError>> {
-    text.trim().strip_prefix(LINK_PREFIX).map(|rest| format!("hindcast://{rest}").parse())
-}
-
-pub fn spell_link(link: &Link) -> String {
-    format!("{LINK_PREFIX}{}{}", link.channel, link.addresses.join(","))
 }
 
 /// What `hindcast lineup key` writes, as one line of text.

@@ -15,7 +15,7 @@ pub(super) const SMALL_PAGE: usize = 64;
 /// A stretch up to this long is sent whole to a node that has little of it.
 pub(super) const LARGE_PAGE: usize = 1024;
 /// A longer stretch is split into this many.
-pub const SPLIT_WAYS: usize = 16;
+pub(crate) const SPLIT_WAYS: usize = 16;
 
 /// Headers by start time. No two overlap.
 ///

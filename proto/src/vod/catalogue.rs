@@ -18,7 +18,6 @@ const SYNOPSIS_CHARS: usize = 2000;
 /// An item's core metadata. What is not known is empty.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-#[non_exhaustive]
 pub struct Metadata {
     /// Its main title.
     pub title: String,
@@ -100,7 +99,6 @@ pub fn check_collection(name: &str) -> Result<(), Invalid> {
 /// What an attached file is for. An item has at most one of each but the last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Role {
     /// Its picture.
     Image,
@@ -117,7 +115,6 @@ pub enum Role {
 
 /// A file that goes with an item, and is fetched only when it is wanted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Attachment {
     /// A file's name, with no folder.
     pub name: String,
@@ -163,7 +160,6 @@ pub fn image_type(bytes: &[u8]) -> Option<&'static str> {
 
 /// How an item came to its end.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub enum Ending {
     /// Its publisher took it back.
     Removed,
@@ -173,14 +169,13 @@ pub enum Ending {
 
 /// The publisher's latest word on an item, signed by the item's key.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Entry {
     key: PublicKey,
     /// The higher stands. It is the time of the change, unless the clock has gone back.
     pub revision: u64,
     /// An entry with an ending says nothing else, so anybody may have it. None follows it.
     pub ending: Option<Ending>,
-    /// Whether the item takes a grant.
+    /// Set in every entry since format 3, where the item's book says whether anybody may watch.
     pub closed: bool,
     /// Its core metadata.
     pub metadata: Metadata,

@@ -5,6 +5,7 @@ mod slices;
 mod stored;
 mod video;
 
+use std::path::Path;
 use std::{collections::HashSet, path::PathBuf, sync::Arc};
 
 use hindcast_proto::{
@@ -17,8 +18,8 @@ use hindcast_proto::{
         rulings::Rulings,
     },
     records::{
-        access::Book, channel::Descriptor, episodes::Episodes, guide::Guide, header::Header,
-        lineup::Station, summary::Summary,
+        channel::Descriptor, episodes::Episodes, guide::Guide, header::Header, lineup::Station,
+        summary::Summary,
     },
     vod::catalogue::Entry,
 };
@@ -36,7 +37,6 @@ use crate::{
 const PASSING: &str = "passing";
 
 /// What a channel's store held when it was opened.
-#[non_exhaustive]
 pub struct Contents {
     /// The membership, unless the channel is new here or that is lost.
     pub membership: Option<Membership>,
@@ -122,6 +122,10 @@ impl ChannelStore {
         self.save("membership", membership)
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Remembers the programme guide.
     pub fn save_guide(&self, guide: &Signed<Guide>) -> Result<()> {
         self.save_single("guide", guide)
@@ -180,20 +184,6 @@ impl ChannelStore {
     /// Where this node reads the guide from, if it does.
     pub fn listings(&self) -> Result<Option<Listings>> {
         self.read("listings").map(Option::flatten)
-    }
-
-    /// Remembers who may record and who is revoked. An item that has a book is closed.
-    pub fn save_book(&self, book: &Book) -> Result<()> {
-        self.save("access", book)
-    }
-
-    /// The book, if there is one. One that is damaged is begun anew, so that it opens nothing up.
-    pub fn book(&self) -> Result<Option<Book>> {
-        let was_there = self.path.join("access").exists();
-        match self.read("access")? {
-            None if was_there => self.save_book(&Book::default()).map(|()| Some(Book::default())),
-            book => Ok(book),
-        }
     }
 
     /// Remembers an item's entry.

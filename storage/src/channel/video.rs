@@ -21,7 +21,6 @@ const SEEK_BYTES: u64 = 32 << 10;
 
 /// What a slice's folder has.
 #[derive(Default)]
-#[non_exhaustive]
 pub struct Stock {
     /// In order. Some may have been displaced since.
     pub headers: Vec<Signed<Header>>,

@@ -58,6 +58,14 @@ pub(crate) fn check(root: &Path, wanted: Option<Payloads>) -> Result<Payloads> {
     }
 }
 
+/// Whether an earlier release was the last to open a folder.
+pub(crate) fn is_earlier(root: &Path) -> Result<bool> {
+    let text = files::read_if_there(&root.join("format"))?.unwrap_or_default();
+    let is_of =
+        |version| KINDS.iter().any(|kind| text.starts_with(line(version, *kind).as_bytes()));
+    Ok(VERSIONS[..VERSIONS.len() - 1].iter().copied().any(is_of))
+}
+
 /// The same, and leaves the file as this version writes it.
 pub(crate) fn settle(root: &Path, wanted: Option<Payloads>, records: &Records) -> Result<Payloads> {
     let (kind, path) = (check(root, wanted)?, root.join("format"));

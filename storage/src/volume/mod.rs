@@ -18,7 +18,6 @@ use crate::{Error, Result, migrate::Folder};
 
 /// Where a data folder keeps new video. Old video is in packs, and the index in sled, either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Payloads {
     /// sled databases for each slice.
     #[default]

@@ -12,8 +12,9 @@ use hindcast_proto::{
         timeshift::Target,
     },
     records::{
+        access::Ticket,
         channel::{self, KeyFile},
-        lineup::{self, LineupKey, Number},
+        lineup::{LineupKey, Number},
     },
 };
 use jiff::tz::TimeZone;
@@ -39,7 +40,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         text.split(' ').next().unwrap_or_default(),
         text.rsplit(' ').next().unwrap_or_default(),
     );
-    let _ = (text.parse::<Rate>(), lineup::read_link(&format!("hindcast://lineup/{text}")));
+    let _ = (
+        text.parse::<Rate>(),
+        Ticket::read(hindcast_proto::basics::id::ChannelId([0; 32]), text).is_ok(),
+    );
     let _ = format!("hindcast-lineup-key:{text}").parse::<LineupKey>();
     if let Ok(number) = text.parse::<Number>() {
         assert!(number.to_string().parse::<Number>().is_ok_and(|it| it == number));

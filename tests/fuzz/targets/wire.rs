@@ -3,35 +3,31 @@
 #![no_main]
 
 use hindcast_proto::{
-    basics::{
-        clock::Uptime,
-        codec,
-        id::{ChannelId, Hash},
-        signed::Record,
-    },
+    basics::{clock::Uptime, codec, id::ChannelId, signed::Record},
     exchange::{
         live::Log,
-        proof,
-        wire::{Notice, Request, Response},
+        wire::{Ask, Request, Response, Word},
     },
     recording::{
         bookings::{self, Diary},
         roster::Roster,
     },
     records::{
+        access::{Book, Lineage},
         ledger::{Ledger, Outline},
         timeline::{self, Difference, Timeline},
     },
 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    if let Ok(request) = codec::decode::<Request>(bytes) {
+    if let Ok(Ask(request, passes)) = codec::decode::<Ask>(bytes) {
+        passes.iter().for_each(|it| _ = (it.right(), it.expires_ms()));
         assert_eq!(codec::decode(&codec::encode(&request)).as_ref(), Ok(&request));
         if let Request::Compare { span, digest, .. } = request {
             Timeline::default().compare(span, digest);
         }
     }
-    if let Ok(notice) = codec::decode::<Notice>(bytes) {
+    if let Ok(notice) = codec::decode::<Word>(bytes) {
         assert_eq!(codec::decode(&codec::encode(&notice)), Ok(notice));
     }
     match codec::decode(bytes) {
@@ -40,7 +36,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             hello.listing.descriptor.is_authentic();
             let mut roster = Roster::new(ChannelId([0; 32]));
             for member in hello.members {
-                let (profile, at) = (member.heartbeat.profile(), Uptime(member.age_ms.into()));
+                let (profile, at) = (member.heartbeat.profile, Uptime(member.age_ms.into()));
                 roster.hear_with(member.node, member.heartbeat.offer, profile, at);
             }
             roster.expire_and_wait(Uptime(1 << 20), 15_000, 600_000);
@@ -57,7 +53,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 if ledger.grid().span_of(span.start) == span && ledger.summarise(summary) {
                     ledger.around(span.start, [60_000; 2]);
                     ledger.show(span.start, Vec::new());
-                    let _ = ledger.compare(span, Default::default(), false);
+                    let _ = ledger.compare(span, Default::default());
                 }
             }
             assert_eq!(ledger.recorded().is_some(), ledger.sketch(0..u64::MAX).next().is_some());
@@ -78,13 +74,15 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             bookings::surplus(&recordings);
         }
-        Ok(Response::Proven { proof, .. }) => {
-            for (number, stretch) in proof::stretches(1 << 20).enumerate().take(2) {
-                assert!(!proof.vouches_for(
-                    (Hash([0; 32]), 1 << 20),
-                    number,
-                    &vec![0; stretch.len()]
-                ));
+        Ok(Response::Refused(_, books)) => {
+            for theirs in books {
+                let mut own = Book::new(theirs.id, theirs.key);
+                own.merge(&theirs, true);
+                let lineage = Lineage(vec![own.into()]);
+                theirs
+                    .passes()
+                    .filter(|it| lineage.is_sound(it))
+                    .for_each(|it| _ = lineage.judge(it, 0));
             }
         }
         Ok(Response::Parts { parts, .. }) => {

@@ -157,7 +157,7 @@ impl World {
         for at in members(self.up()) {
             let zone = at.checked_rem(self.scenario.zones).map(|it| it.to_string());
             for roster in &mut self.rosters {
-                let profile = Some(Profile { zone: zone.clone(), away_ms: 0 });
+                let profile = Profile { zone: zone.clone(), away_ms: 0 };
                 has_changed |= roster.hear_with(
                     self.machines[at].node,
                     Offer::for_quota(None),

@@ -68,14 +68,14 @@ pub(super) async fn replace(global: &Global, mut args: Replace) -> Result<()> {
     let mut files = None;
     if args.new.file.exists() {
         let publisher = &mut args.new.publisher;
-        (publisher.closed, publisher.replicas) =
-            (publisher.closed || old.closed, publisher.replicas.or(Some(old.replicas)));
+        publisher.audience.public |= !old.closed && !publisher.audience.closed;
+        publisher.replicas = publisher.replicas.or(Some(old.replicas));
         let described = files.insert(publisher.describing.read(Some(&old))?);
         request.with = add::upload(&client, args.new, described.description.clone()).await?.id;
     } else {
         request.with = args.new.file.to_string_lossy().into();
-        let is_plain =
-            args.new.publisher.describing == Describing::default() && !args.new.publisher.closed;
+        let is_plain = args.new.publisher.describing == Describing::default()
+            && args.new.publisher.audience == Default::default();
         ensure!(
             is_plain,
             Exit::Usage(format!(
@@ -96,13 +96,13 @@ pub(super) async fn replace(global: &Global, mut args: Replace) -> Result<()> {
     if let Some(files) = files {
         new = files.attach(&client, new).await?;
     }
-    let grants = if new.closed { "\nIt is closed, and takes grants of its own." } else { "" };
     output::result(
         global,
         &new,
         format!(
-            "Replaced \"{}\". Its old links lead to the new item.\n  Link:  {}{grants}",
-            old.title, new.link
+            "Replaced \"{}\". Its old links lead to the new item.\n{}",
+            old.title,
+            output::links(&new.link, new.watch_link.as_deref(), "seed")
         ),
     );
     Ok(())

@@ -75,20 +75,20 @@ fn summary(item: &api::Item) -> String {
     );
     let backlog =
         (item.backlog_bytes > 0).then(|| format!(", {} to fetch", Size(item.backlog_bytes)));
-    let closed = if item.closed { ", closed" } else { "" };
+    let closed = if item.closed { ", closed" } else { ", public" };
     let problem = item
         .unavailable
         .as_ref()
         .or(item.problem.as_ref())
         .map(|problem| format!("  Warning   {problem}\n"));
     format!(
-        "{} ({}, {role}{closed})\n  Here      {} of {}{}\n  Link      {}\n{}",
+        "{} ({}, {role}{closed})\n  Here      {} of {}{}\n{}{}",
         item.title,
         Length(item.duration_ms),
         Size(item.stored_bytes),
         Size(total),
         backlog.unwrap_or_default(),
-        item.link,
+        output::links(&item.link, item.watch_link.as_deref(), "seed"),
         problem.unwrap_or_default()
     )
 }

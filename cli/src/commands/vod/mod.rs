@@ -96,9 +96,8 @@ struct Publisher {
     /// How many seeders hold each part of it [default: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
-    /// Make watching and seeding take a grant from `hindcast grant`
-    #[arg(long)]
-    closed: bool,
+    #[command(flatten)]
+    audience: crate::options::Audience,
     #[command(flatten)]
     describing: describe::Describing,
 }
@@ -174,10 +173,10 @@ impl Viewer {
 impl Publisher {
     fn request(&self, description: &api::Description) -> api::NewItem {
         let mut request = api::NewItem::default();
-        (request.title, request.replicas, request.closed) = (
+        (request.title, request.replicas, request.public) = (
             Some(description.metadata.title.clone()).filter(|it| !it.is_empty()),
             self.replicas,
-            self.closed,
+            self.audience.public,
         );
         request
     }
@@ -191,19 +190,17 @@ async fn outcome(client: &Client, item: &api::Item) -> Result<api::Item> {
 
 async fn announce(global: &Global, client: &Client, item: &api::Item) -> Result<()> {
     let (query, hint) = output::token_hint(client, item.closed).await;
-    let next = match item.closed {
-        true => "It is closed. `hindcast grant` lets a peer watch, or with --record also seed.",
-        false => {
-            "On other machines, run `hindcast vod watch LINK`, or `hindcast vod seed LINK` to keep a share."
-        }
-    };
+    let next = format!(
+        "{}. On other machines, run `hindcast vod watch LINK`, or `hindcast vod seed LINK` to keep a share.",
+        output::audience(item.closed)
+    );
     let format = match item.format.as_deref() {
         Some("vp9") => "encoded as VP9",
         Some("svc") => "split as H.264/SVC",
         _ => "kept as it was sent",
     };
     let text = format!(
-        "Published \"{}\": {}, {}, {format}.\n{}{}  Watch: {}/{query}#item={}\n  Link:  {}\n{hint}{next}",
+        "Published \"{}\": {}, {}, {format}.\n{}{}  Watch: {}/{query}#item={}\n{}{hint}{next}",
         item.title,
         Length(item.duration_ms),
         Size(item.stored_bytes),
@@ -211,7 +208,7 @@ async fn announce(global: &Global, client: &Client, item: &api::Item) -> Result<
         item.unavailable.as_ref().map(|why| format!("  Note:  {why}\n")).unwrap_or_default(),
         client.endpoint.url,
         item.id,
-        item.link
+        output::links(&item.link, item.watch_link.as_deref(), "seed")
     );
     output::result(global, item, text);
     Ok(())

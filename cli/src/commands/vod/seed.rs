@@ -27,8 +27,9 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         let item: api::Item =
             client.call(client.post(&["items", &args.item, "want"]).json(&want)).await?;
         let text = format!(
-            "Seeding \"{}\". `hindcast vod show` tells how much of it is here.\n  Link:  {}",
-            item.title, item.link
+            "Seeding \"{}\". `hindcast vod show` tells how much of it is here.\n{}",
+            item.title,
+            output::links(&item.link, item.watch_link.as_deref(), "seed")
         );
         output::result(global, &item, text);
         Ok(())

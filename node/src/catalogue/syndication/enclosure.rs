@@ -159,7 +159,8 @@ impl Enclosures {
         let request = api::NewItem {
             title: Some(it.title.clone()),
             replicas: saved.replicas,
-            closed: saved.closed,
+            public: saved.public,
+            closed: false,
             description: Some(description),
         };
         let remuxer = Remuxer::convert(&path, &CONTAINERS_ONLY, &codecs(&path).await?)

@@ -47,7 +47,8 @@ struct Saved {
     every_ms: u64,
     replicas: Option<u8>,
     allow_local: bool,
-    closed: bool,
+    #[serde(default)]
+    public: bool,
     checked_ms: u64,
     error: Option<String>,
     problems: Vec<String>,
@@ -95,7 +96,7 @@ impl Subscription {
             window,
             every_ms,
             allow_local,
-            closed,
+            public,
             checked_ms,
             error,
             problems,
@@ -115,7 +116,7 @@ impl Subscription {
             window,
             every_ms,
             allow_local,
-            closed,
+            closed: !public,
             checked_ms,
             items,
             set_aside,
@@ -293,9 +294,9 @@ impl Subscriptions {
             let it = &mut *subscription.saved.lock();
             (it.window, it.every_ms) =
                 (request.window.unwrap_or(it.window), request.every_ms.unwrap_or(it.every_ms));
-            (it.allow_local, it.closed) = (
+            (it.allow_local, it.public) = (
                 request.allow_local.unwrap_or(it.allow_local),
-                request.closed.unwrap_or(it.closed),
+                request.closed.map_or(it.public, |closed| !closed),
             );
             it.replicas = request.replicas.or(it.replicas);
         }

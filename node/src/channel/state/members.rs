@@ -25,7 +25,7 @@ impl State {
     /// Notes an offer of this node's, or of one whose profile has not changed.
     pub(crate) fn hear_member(&mut self, node: NodeId, offer: Offer, at: Uptime) -> bool {
         let own = (node == self.node).then(|| self.policy.profile());
-        self.hear_heartbeat(node, offer, own.or_else(|| self.roster.profile(&node, at)), at)
+        self.hear_heartbeat(node, offer, own.unwrap_or_else(|| self.roster.profile(&node, at)), at)
     }
 
     /// Returns whether any slice may have new owners.
@@ -33,14 +33,14 @@ impl State {
         &mut self,
         node: NodeId,
         mut offer: Offer,
-        profile: Option<Profile>,
+        profile: Profile,
         at: Uptime,
     ) -> bool {
-        if self.gate.may_record(&node).is_err() {
+        if !self.gate.may_record(&node) {
             return false;
         }
         // What they hold can still be fetched from them.
-        if self.is_discredited(&node) || profile.is_none() && self.descriptor.is_long() {
+        if self.is_discredited(&node) {
             offer.weight = 0;
         }
         let is_same_share =
@@ -63,6 +63,24 @@ impl State {
             self.ledger.changes.note(0);
         }
         gone
+    }
+
+    /// Takes the recorders off the roster that have lost their right. Returns whether there was one.
+    pub(crate) fn dismiss_shut_out(&mut self) -> bool {
+        let present =
+            self.roster.members().map(|(node, ..)| node).filter(|it| !self.gate.may_record(it));
+        let absent =
+            self.roster.absent().map(|(node, _)| node).filter(|it| self.gate.is_revoked(it));
+        let nodes = Vec::from_iter(present.chain(absent));
+        self.roster.dismiss(&nodes) && {
+            self.forget_owners(true);
+            true
+        }
+    }
+
+    /// Waits for an absent recorder as for one in maintenance.
+    pub(crate) fn excuse(&mut self, node: &NodeId) {
+        self.roster.excuse(node, Uptime(uptime().0 + self.policy.settle.as_millis() as u64));
     }
 
     /// Waits for the recorders that this node knew before it restarted, as it would have had it run on.

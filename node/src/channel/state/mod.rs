@@ -102,8 +102,6 @@ pub(crate) struct State {
     pub unproven: BTreeMap<(NodeId, u64), (Uptime, bool)>,
     /// The slices that this node owns and does not copy, as their owner may come back.
     pub waiting: BTreeSet<u64>,
-    /// The last node that was too old for this channel, and when it asked.
-    pub turned_away: Option<(NodeId, Uptime)>,
     /// For a viewer that has just begun: the spans that it has heard all of, in order.
     pub(super) known: Option<Vec<Range<u64>>>,
     /// The member that last described the channel.
@@ -125,8 +123,6 @@ pub(crate) struct State {
     pub greeted: bool,
     /// The start of a segment whose number was used before.
     pub misnumbered_ms: Option<u64>,
-    /// Its name was found to mean no other channel.
-    pub named: bool,
     pub opened_at: Uptime,
     pub used_at: Uptime,
     /// When a recorder last came or went. One turning a slice down does not count.
@@ -187,7 +183,7 @@ impl State {
             copies: BTreeMap::new(),
             unproven: BTreeMap::new(),
             waiting: BTreeSet::new(),
-            turned_away: None,
+
             known: None,
             introducer: None,
             is_relieved: false,
@@ -199,7 +195,7 @@ impl State {
             rival: None,
             greeted: false,
             misnumbered_ms: None,
-            named: false,
+
             opened_at: now,
             used_at: now,
             roster_changed_at: now,
@@ -268,6 +264,7 @@ impl State {
     pub(crate) fn listing(&self) -> Listing {
         Listing {
             descriptor: self.descriptor.clone(),
+            is_public: self.gate.is_public(),
             live: self.was_fed_within(LIVE_MS),
             recorded: self.recorded(),
         }
@@ -331,7 +328,7 @@ impl State {
         let is_later = descriptor.supersedes(&self.descriptor);
         if is_later {
             self.descriptor = descriptor.clone();
-            self.gate.restrict(descriptor.access());
+            self.gate.presume_public(descriptor.is_public());
             if *self.ledger.grid() != descriptor.grid() {
                 let void = self.ledger.set_grid(descriptor.grid());
                 void.into_iter().for_each(|summary| self.aside.add_void(summary));

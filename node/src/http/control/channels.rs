@@ -109,7 +109,7 @@ async fn slices(
     rows: Parameters<Rows>,
 ) -> Result<Json<Vec<api::Slice>>> {
     let (rows, channel) = (rows?, handles.directory.open(&channel).await?);
-    let is_short = !rows.all && channel.state().descriptor.is_long();
+    let is_short = !rows.all && channel.state().settings().is_long();
     Ok(Json(
         operate::slices(
             &channel,

@@ -1,5 +1,6 @@
 //! The routes for a channel's programme guide.
 
+use crate::base::reach::Reach;
 use std::sync::Arc;
 
 use axum::{
@@ -58,7 +59,8 @@ async fn attach_guide(
     channel: Path<String>,
     request: JsonBody<api::Listings>,
 ) -> Result<Json<api::Guide>> {
-    let Json(api::Listings { source, id }) = request?;
+    let Json(api::Listings { source, id, allow_local }) = request?;
+    let source = if allow_local { Reach::Anywhere.mark(&source) } else { source };
     set_guide(handles, channel, Some(Listings { source, id })).await
 }
 

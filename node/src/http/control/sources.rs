@@ -43,6 +43,7 @@ impl SourceRoutes {
     pub(crate) fn routes(self: Arc<Self>) -> Routes {
         OpenApiRouter::new()
             .routes(routes!(publish))
+            .routes(routes!(change))
             .routes(routes!(import))
             .routes(routes!(key))
             .routes(routes!(feed))
@@ -168,4 +169,18 @@ async fn unpublish(
                 .map(|()| Json(handles.channel_report.channel(&channel)))
         })
         .await
+}
+
+/// Change a channel's settings, or who may watch it
+#[utoipa::path(post, path = "/channel", request_body = api::Publish, responses((status = OK, body = api::Channel)))]
+async fn change(
+    State(handles): Handles,
+    request: JsonBody<api::Publish>,
+) -> Result<Json<api::Channel>> {
+    let (Json(request), claims) = (request?, handles.claims.clone());
+    let changed = handles.tasks.whole(async move { claims.change(&request).await }).await?;
+    Ok(Json(api::Channel {
+        notices: changed.notices,
+        ..handles.channel_report.channel(&changed.channel)
+    }))
 }

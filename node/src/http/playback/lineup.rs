@@ -65,8 +65,7 @@ async fn playlist(
     let (Query(choice), base) = (choice?, base(&handles.site, &headers));
     let token = pass.suffix('?');
     let mut text = format!("#EXTM3U x-tvg-url=\"{base}/guide.xml{token}\"\n");
-    let (mut channels, stations) =
-        (handles.channel_report.channels().await, stations(&handles.channels));
+    let (mut channels, stations) = (handles.channel_report.own(), stations(&handles.channels));
     let place = |id: &str| {
         id.parse()
             .ok()

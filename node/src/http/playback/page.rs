@@ -188,7 +188,7 @@ async fn items(
     Extension(pass): Extension<Pass>,
     search: Parameters<Words>,
 ) -> Result<Json<Vec<api::Item>>> {
-    let items = handles.item_report.list(&search?.search).await.into_iter();
+    let items = handles.item_report.list_own(&search?.search).await.into_iter();
     Ok(Json(
         items
             .filter(|it| pass.may_see(it.closed) && it.unavailable.is_none())
@@ -209,7 +209,7 @@ async fn item(
 
 /// A link has addresses, and a problem can name a path.
 fn without_secrets(item: api::Item) -> api::Item {
-    api::Item { link: String::new(), problem: None, interruption: None, ..item }
+    api::Item { link: String::new(), watch_link: None, problem: None, interruption: None, ..item }
 }
 
 /// Those of line-ups come first, by number.
@@ -217,7 +217,7 @@ async fn channels(State(handles): Handles, Extension(pass): Extension<Pass>) -> 
     let listed = operate::stations(&handles.channels).into_iter().filter(|it| it.is_listed);
     let stations: HashMap<_, _> =
         listed.map(|it| (it.channel.id.to_string(), it.station)).collect();
-    let mut all = handles.channel_report.channels().await;
+    let mut all = handles.channel_report.own();
     all.retain(|it| pass.may_see(it.access == "closed"));
     all.sort_by_key(|it| {
         stations.get(&it.id).map_or((true, Default::default()), |it| (false, it.number))
@@ -371,6 +371,6 @@ async fn network(
     let channel = pass.open_channel(&handles.directory, &channel).await?;
     let Ok(survey) = surveys
         .get_or_insert_with(&channel.id, || Ok::<_, std::convert::Infallible>(Arc::default()));
-    let life = SURVEY_LIFE * if channel.state().descriptor.is_long() { 10 } else { 1 };
+    let life = SURVEY_LIFE * if channel.state().settings().is_long() { 10 } else { 1 };
     Ok(Json(survey.get(life, |_| handles.describe_network(&channel)).await))
 }

@@ -68,7 +68,7 @@ async fn feed(
         (guard::base(&handles.site, &headers), pass.suffix('?'), handles.net.local.to_string());
     let site = atom::Site { base: &base, query: &query, peer: &peer };
     let mut items = handles.library.shown();
-    items.retain(|it| it.is_kept() && it.is_public());
+    items.retain(|it| it.is_kept() && it.is_playable() && pass.check(&it.gate).is_ok());
     let mut entries: Vec<_> = items.iter().map(|it| (it, it.entry())).collect();
     entries.sort_by_key(|(it, entry)| {
         std::cmp::Reverse((entry.metadata.released.clone(), it.card.published_ms))
@@ -79,19 +79,14 @@ async fn feed(
         collections.entry(name).or_default().push((&*item.card, entry, item.manifest.format()));
     }
     let title = |name: &str| handles.subscriptions.title(name).unwrap_or(name.into());
-    let channels = async || {
-        handles
-            .channel_report
-            .channels()
-            .await
-            .into_iter()
-            .filter(|it| it.access != "closed")
-            .collect::<Vec<_>>()
+    let channels = || {
+        let all = handles.channel_report.own().into_iter();
+        Vec::from_iter(all.filter(|it| pass.may_see(it.access == "closed")))
     };
 
     let xml = match file.strip_suffix(".xml").unwrap_or_default() {
         "live" => {
-            let channels = channels().await;
+            let channels = channels();
             let entries = channels.iter().filter_map(|it| {
                 Some((
                     it.id.parse().ok()?,
@@ -103,8 +98,7 @@ async fn feed(
             site.live(&entries.collect::<Vec<_>>())
         }
         "discovery" => {
-            let newest_ms =
-                channels().await.iter().filter_map(|it| it.newest_ms).max().unwrap_or(0);
+            let newest_ms = channels().iter().filter_map(|it| it.newest_ms).max().unwrap_or(0);
             let titles: Vec<String> = collections.keys().map(|name| title(name)).collect();
             let feeds = collections.iter().zip(&titles).map(|((name, items), title)| {
                 let updated_ms = items
@@ -126,7 +120,11 @@ async fn feed(
         name => {
             // A feed that the node follows stays where readers know it while it is empty.
             let is_followed = name == LOOSE
-                || handles.subscriptions.list().iter().any(|it| it.name == name && !it.closed);
+                || handles
+                    .subscriptions
+                    .list()
+                    .iter()
+                    .any(|it| it.name == name && pass.may_see(it.closed));
             let items = collections.remove(name).or(is_followed.then(Vec::new));
             let items = items.ok_or(Error::NotFound(
                 "there is no such feed; /feeds/discovery.xml lists them".into(),

@@ -123,7 +123,7 @@ impl Ingest {
                 && since(pulsed_at) >= PULSE_MS
             {
                 pulsed_at = uptime();
-                channel::pulse(&leader.channel, term, leader.running.is_flowing()).await;
+                channel::pulse(&leader.channel, term, leader.running.is_flowing());
             }
         }
         leader.reconsider(true).await;
@@ -261,7 +261,7 @@ impl Leader {
         self.writer =
             self.channel.state().key.clone().map(|key| Writer::new(key, self.channel.id, term));
         self.running.gauges().leading = true;
-        channel::pulse(&self.channel, term, self.running.is_flowing()).await;
+        channel::pulse(&self.channel, term, self.running.is_flowing());
         self.sign_from(from, is_seamless).await;
         self.rescue(from).await;
     }
@@ -277,7 +277,7 @@ impl Leader {
 
     async fn end(self, mut said: Option<String>) {
         if let Some((term, _)) = self.lead {
-            channel::pulse(&self.channel, term, false).await;
+            channel::pulse(&self.channel, term, false);
         }
         self.running.gauges().leading = false;
         self.running.gauges().bit_rate = 0;

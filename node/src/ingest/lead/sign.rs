@@ -102,7 +102,7 @@ impl Leader {
                 stored.err().map(|error| format!("new video {fate}: {error}"));
             let slice = || clock::spell(channel.state().slice_of(signed.start_ms));
             tracing::debug!(channel = channel.name, slice = %slice(), segment = signed.start_ms, bytes = signed.size, "recorded");
-            channel::announce(channel, signed).await;
+            channel::announce(channel, signed);
         }
     }
 

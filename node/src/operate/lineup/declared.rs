@@ -7,7 +7,7 @@ use std::{
 };
 
 use derive_new::new;
-use hindcast_proto::records::lineup::read_link;
+use hindcast_proto::basics::link::Scope;
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
@@ -58,8 +58,11 @@ impl DeclaredLineups {
         let declared = config.declared.clone().unwrap_or_default();
         let flags =
             config.join.iter().map(|it| api::Join { channel: it.clone(), no_record: false });
-        let joins =
-            declared.join.into_iter().chain(flags).filter(|it| read_link(&it.channel).is_some());
+        let joins = declared
+            .join
+            .into_iter()
+            .chain(flags)
+            .filter(|it| Scope::of(&it.channel) == Some(Scope::Lineup));
         let wishes = declared
             .lineups
             .into_iter()

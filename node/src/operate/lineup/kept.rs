@@ -13,20 +13,24 @@ use futures::{FutureExt, StreamExt};
 use hindcast_proto::{
     basics::{
         id::ChannelId,
-        link::Link,
+        link::{Link, Scope},
         signed::{SecretKey, Signed},
     },
     exchange::wire::{Request, Response},
-    records::lineup::{self, Lineup, LineupKey, Station},
+    records::{
+        access::Kind,
+        lineup::{Lineup, LineupKey, Station},
+    },
 };
-use hindcast_storage::{Role, Store};
+use hindcast_storage::{Role, Store, migrate};
 use libp2p::PeerId;
 use parking_lot::Mutex;
-use rand::seq::IndexedRandom;
+
 use serde::{Deserialize, Serialize};
 
 use super::stations::{Tuned, stations};
 use crate::{
+    access::{self, Gate, Gates, Links},
     api,
     base::{
         error::{Error, Result},
@@ -42,15 +46,13 @@ use crate::{
 const FILE: &str = "lineups.json";
 const LINEUPS: usize = 64;
 const PERIOD: Duration = Duration::from_secs(5);
-/// So many peers are asked for news of each line-up in a period.
-const ASKED: usize = 3;
 /// Channels that could not be joined are tried again in one period of this many.
 const RETRY_PERIODS: u32 = 6;
 const JOINED_AT_ONCE: usize = 6;
 const CLASHES: usize = 8;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Kept {
+pub(crate) struct Kept {
     pub record: Signed<Lineup>,
     pub key: Option<SecretKey>,
     /// What it was last imported with here.
@@ -85,6 +87,7 @@ pub(crate) struct Lineups {
     searches: Arc<Searches>,
     store: Arc<Store>,
     data: PathBuf,
+    gates: Arc<Gates>,
     channels: Arc<Channels>,
     joiner: Arc<Joiner>,
     #[new(default)]
@@ -103,10 +106,12 @@ pub(super) fn describe_channel(
     station: &Station,
     lineup_link: &str,
 ) -> api::LineupChannel {
+    let Links { link, watch_link } = channel.map(Channel::links).unwrap_or_default();
     api::LineupChannel {
         id: channel.map(|it| it.id.to_string()).unwrap_or_default(),
         name: name.into(),
-        link: channel.map(|it| it.link().to_string()).unwrap_or_default(),
+        link,
+        watch_link,
         lineup_link: lineup_link.into(),
         number: station.number.0,
         subnumber: station.number.1,
@@ -125,25 +130,55 @@ impl Lineups {
         self.all.lock().get(id).map(|it| it.record.clone())
     }
 
+    pub(super) fn gate(&self, record: &Lineup) -> Arc<Gate> {
+        self.gates.gate(record.id(), record.key)
+    }
+
+    /// Has peers answered about a line-up. With its key, its invitations are made to hold for its channels.
+    async fn open(&self, kept: &Kept) -> Result<()> {
+        let gate = self.gate(&kept.record);
+        kept.key.iter().for_each(|key| gate.hold_key(key));
+        kept.record.channels.iter().for_each(|id| self.net.wallet().expect(*id, gate.id));
+        self.gates.open(Kind::Lineup, &gate);
+        gate.provide(Some(true)).await;
+        for channel in self.members(&kept.record) {
+            channel.gate.cover(Kind::Channel, (Kind::Lineup, &gate)).await?;
+        }
+        Ok(gate.save().await?)
+    }
+
     /// A file that cannot be read fails every change, as that would overwrite it.
-    pub(super) async fn kept(&self) -> Result<Vec<Kept>> {
+    pub(crate) async fn kept(&self) -> Result<Vec<Kept>> {
         let mut is_loaded = self.is_loaded.lock().await;
         if !*is_loaded {
             let (store, path) = (self.store.clone(), self.data.join(FILE));
-            let all: Vec<Kept> =
-                blocking(move || folder::mend_json(store.records(), &path)).await?;
+            let load = move || -> Result<Vec<Kept>> {
+                let (mut all, mut has_changed): (Vec<Kept>, _) =
+                    (folder::mend_json(store.records(), &path)?, false);
+                for it in &mut all {
+                    if let Some(record) = migrate::lineup(&*store, &it.record, it.key.as_ref())? {
+                        (it.record, has_changed) = (record, true);
+                    }
+                }
+                if has_changed {
+                    store.records().write(&path, &serde_json::to_vec(&all).unwrap_or_default())?;
+                }
+                Ok(all)
+            };
+            let all = blocking(load).await?;
+            for kept in &all {
+                self.gates.restore(Some(kept.record.id()))?;
+                self.open(kept).await.unwrap_or_else(|error| tracing::warn!("{error}"));
+            }
             (*self.all.lock(), *is_loaded) =
                 (all.into_iter().map(|it| (it.record.id(), it)).collect(), true);
         }
         Ok(self.all.lock().values().cloned().collect())
     }
 
-    pub(super) async fn named(&self, name: &str) -> Result<Kept> {
+    pub(crate) async fn named(&self, name: &str) -> Result<Kept> {
         let all = self.kept().await?;
-        let id = lineup::read_link(name)
-            .and_then(|it| it.ok())
-            .map(|it| it.channel)
-            .or(name.parse().ok());
+        let id = net::as_link(name)?.map(|it| it.channel);
         let mut found =
             all.iter().filter(|it| it.record.name == name || Some(it.record.id()) == id);
         found.next().filter(|_| found.next().is_none()).cloned().ok_or_else(|| {
@@ -152,7 +187,7 @@ impl Lineups {
             let known = if known.is_empty() { "none".into() } else { known.join(", ") };
             Error::NotFound(format!(
                 "`{}` does not name one line-up; this node has: {known}",
-                name.escape_debug()
+                Link::shown(name)
             ))
         })
     }
@@ -176,6 +211,10 @@ impl Lineups {
                 "a node has {LINEUPS} line-ups at most; drop one with `hindcast lineup remove`"
             )));
         }
+        match all.get(&id) {
+            Some(kept) => self.open(kept).await?,
+            None => self.gates.close(&id).await,
+        }
         let (store, path, bytes) = (
             self.store.clone(),
             self.data.join(FILE),
@@ -196,13 +235,18 @@ impl Lineups {
             .collect()
     }
 
-    fn link(&self, record: &Lineup) -> Link {
-        let recorders = self.members(record).first().map(|it| it.fellows()).unwrap_or_default();
-        self.net.link(record.id(), recorders)
+    /// A link to a line-up with no secret.
+    pub(crate) fn link(&self, gate: &Arc<Gate>) -> Link {
+        let first = self.record(&gate.id).and_then(|it| self.members(&it).into_iter().next());
+        Link {
+            scope: Scope::Lineup,
+            ..self.net.link(gate.id, first.map(|it| it.fellows()).unwrap_or_default())
+        }
     }
 
     pub(super) fn describe(&self, kept: &Kept) -> api::Lineup {
-        let link = lineup::spell_link(&self.link(&kept.record));
+        let gate = self.gate(&kept.record);
+        let Links { link, watch_link } = gate.links(self.link(&gate));
         let describe = |it: &Arc<Channel>| {
             describe_channel(
                 Some(it),
@@ -222,6 +266,14 @@ impl Lineups {
             id: id.to_string(),
             name,
             link,
+            watch_link,
+            public: gate.is_public(),
+            window_ms: self
+                .members(&kept.record)
+                .iter()
+                .map(|it| it.state().settings().window_ms)
+                .min()
+                .unwrap_or(0),
             source,
             channels,
             notices: self.problems.lock().get(&id).cloned().into_iter().collect(),
@@ -270,28 +322,45 @@ impl Lineups {
                 .into(),
         ))?;
         Ok(api::Key {
-            key: LineupKey { key, addresses: self.link(&kept.record).addresses }.to_string(),
+            key: LineupKey { key, addresses: self.link(&self.gate(&kept.record)).addresses }
+                .to_string(),
         })
     }
 
-    async fn ask(&self, peer: PeerId, id: ChannelId, revision: u64) -> Option<Signed<Lineup>> {
-        self.net.peers().dialect(&peer).may_book().then_some(())?;
-        let Response::Lineup(record) =
-            self.net.request(peer, Request::Lineup(id, revision), CONTROL_DEADLINE).await.ok()?
-        else {
-            return None;
-        };
-        Some(record).filter(|it| it.id() == id && it.revision > revision && it.is_authentic())
+    /// A peer's record, if that is later than a revision. Its book goes into the gate that comes with that.
+    async fn ask(
+        &self,
+        peer: PeerId,
+        id: ChannelId,
+        revision: u64,
+    ) -> Option<Result<(Signed<Lineup>, Arc<Gate>)>> {
+        let own = self.gates.get(&id);
+        let request = Request::Lineup(id, revision, own.as_ref().map_or(0, Gate::digest));
+        match self.net.request(peer, request, CONTROL_DEADLINE).await.ok()? {
+            Response::Lineup(record, books) => {
+                let record = record
+                    .filter(|it| it.id() == id && it.revision > revision && it.is_authentic());
+                let gate = own.or(record.as_ref().map(|it| self.gate(it)))?;
+                gate.merge(books).await;
+                Some(Ok((record?, gate)))
+            }
+            Response::Refused(why, evidence) => {
+                access::heed(own.as_ref(), "that line-up", why, evidence).await.map(Err)
+            }
+            _ => None,
+        }
     }
 
-    pub(super) async fn find(&self, link: &Link) -> Result<Signed<Lineup>> {
+    pub(super) async fn find(&self, link: &Link) -> Result<(Signed<Lineup>, Arc<Gate>)> {
         let (id, _searching) = (link.channel, self.searches.admit()?);
-        let mut search = self.searches.start(id, net::addresses(link)?, move |peer| {
-            self.ask(peer, id, 0).map(|it| it.map(Ok)).boxed()
-        });
-        let found = search.next().await.map(|(_, record)| record);
-        found.or_else(|| self.record(&id)).ok_or_else(|| {
-            Error::Unavailable("no peer within reach has that line-up; get a fresh link from `hindcast lineup list` on a node that does".into())
+        let mut search = self
+            .searches
+            .start(id, net::addresses(link)?, move |peer| self.ask(peer, id, 0).boxed());
+        let found = search.next().await.map(|(_, found)| found);
+        found.or_else(|| self.record(&id).zip(self.gates.get(&id))).ok_or_else(|| {
+            search.refusal.take().unwrap_or(Error::Unavailable(
+                "no peer within reach has that line-up for this link; get a fresh one from `hindcast lineup list` on a node that does".into(),
+            ))
         })
     }
 
@@ -302,19 +371,25 @@ impl Lineups {
         no_record: bool,
         is_anew: bool,
     ) -> Result<api::Lineup> {
-        let link = lineup::read_link(text)
-            .ok_or(Error::Invalid("a line-up's link begins with hindcast://lineup/".into()))?;
-        let link = link.map_err(|_| {
-            Error::Invalid(
-                "this link is damaged or cut short; copy all of it from `hindcast lineup list`"
-                    .into(),
-            )
-        })?;
+        let link = net::as_link(text)?.filter(|it| it.scope == Scope::Lineup);
+        let link =
+            link.ok_or(Error::Invalid("a line-up's link begins with hindcast://lineup/".into()))?;
         self.kept().await?;
-        let record = match self.record(&link.channel).filter(|_| !is_anew) {
+        self.gates.try_out(&link)?;
+        let (record, gate) = match self
+            .record(&link.channel)
+            .zip(self.gates.get(&link.channel))
+            .filter(|_| !is_anew)
+        {
             Some(known) => known,
             None => self.find(&link).await?,
         };
+        self.gates.keep(&gate, "", &link).await?;
+        if no_record {
+            gate.check_own(&record.name)?
+        } else {
+            gate.check_own_recording(&record.name)?
+        }
         let forgets = |it: &Kept| is_anew || it.no_record != no_record;
         self.change(&record, |it| {
             Some(Kept {
@@ -333,7 +408,7 @@ impl Lineups {
     async fn catch_up(&self, kept: &Kept, addresses: &[String]) -> Result<()> {
         let role = if kept.no_record { Role::Viewer } else { Role::Recorder };
         let join = async |id: ChannelId| {
-            let link = Link { channel: id, addresses: addresses.into() };
+            let link = Link { addresses: addresses.into(), ..Link::to(id) };
             let channel = self.joiner.join(&link.to_string(), role).await?;
             channel.confer().await;
             Result::Ok(id)
@@ -368,16 +443,10 @@ impl Lineups {
     }
 
     async fn follow(&self, mut kept: Kept, may_retry: bool) -> Result<()> {
-        let (id, peers) = (kept.record.id(), self.net.nearby());
-        let asked: Vec<_> = peers
-            .sample(&mut rand::rng(), ASKED)
-            .map(|peer| self.ask(*peer, id, kept.record.revision))
-            .collect();
-        let later = futures::future::join_all(asked)
-            .await
-            .into_iter()
-            .flatten()
-            .max_by_key(|it| it.revision);
+        let (id, peers) = (kept.record.id(), self.gate(&kept.record).informants(may_retry));
+        let asked = peers.into_iter().map(|peer| self.ask(peer, id, kept.record.revision));
+        let answers = futures::future::join_all(asked).await.into_iter().flatten().flatten();
+        let later = answers.map(|(record, _)| record).max_by_key(|it| it.revision);
         if let Some(record) = later.as_ref().filter(|_| self.record(&id).is_some()) {
             self.change(record, Some).await?;
             kept.record = record.clone();

@@ -12,7 +12,7 @@ use tokio::{
 
 use crate::{
     base::tasks::Tasks,
-    net::{Dialect, Net, Prospect},
+    net::{Net, Prospect},
 };
 
 /// How long the DHT's answers are awaited, and then used again.
@@ -25,8 +25,6 @@ const REFERRALS: usize = 12;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Holder {
     pub peer: PeerId,
-    /// It knows ranges.
-    pub is_ranged: bool,
     /// It may send this node to others that have the segment from it.
     pub may_refer: bool,
     /// It should have the segment, so it is worth asking beside others.
@@ -36,7 +34,7 @@ pub(super) struct Holder {
 
 impl Holder {
     fn shares(&self) -> bool {
-        self.is_ranged && self.is_likely && !self.may_refer
+        self.is_likely && !self.may_refer
     }
 }
 
@@ -44,7 +42,7 @@ pub(super) struct Holders<'a> {
     net: &'a Net,
     line: Vec<Holder>,
     next: usize,
-    /// Those that are being asked. Several are only if all know ranges.
+    /// Those that are being asked.
     pub asked: Vec<Holder>,
     /// Those that would share the work if they were not late. They join in once they have delivered.
     pub missed: Vec<Holder>,
@@ -58,13 +56,13 @@ impl<'a> Holders<'a> {
     }
 
     fn holder(&self, peer: PeerId, is_likely: bool) -> Holder {
-        Holder { peer, is_ranged: false, may_refer: self.referrals > 0, is_likely, was_late: false }
+        Holder { peer, may_refer: self.referrals > 0, is_likely, was_late: false }
     }
 
     /// Lines peers up behind those already there, the best behaved first.
     pub(super) fn enter(&mut self, mut peers: Vec<PeerId>, likely: &[PeerId]) {
         let book = self.net.peers();
-        peers.sort_by_key(|peer| (book.prospect(peer), book.dialect(peer) == Dialect::Whole));
+        peers.sort_by_key(|peer| book.prospect(peer));
         for peer in peers {
             let is_new = self.line.iter().all(|it| it.peer != peer);
             if is_new && peer != self.net.local && book.prospect(&peer) != Prospect::Down {
@@ -87,10 +85,9 @@ impl<'a> Holders<'a> {
             |it: &mut Holder| !it.was_late && book.prospect(&it.peer) >= Prospect::Late;
         self.line.extend(self.asked.extract_if(.., has_stalled));
         for late in self.line.iter().filter(|it| it.is_likely) {
-            let late = Holder { is_ranged: book.dialect(&late.peer).has_ranges(), ..*late };
             let is_new = late.shares() && self.missed.iter().all(|it| it.peer != late.peer);
             self.missed
-                .extend((is_new && book.prospect(&late.peer) == Prospect::Late).then_some(late));
+                .extend((is_new && book.prospect(&late.peer) == Prospect::Late).then_some(*late));
         }
     }
 
@@ -109,11 +106,9 @@ impl<'a> Holders<'a> {
     fn take_next(&mut self) {
         let book = self.net.peers();
         while let Some(next) = self.line.get(self.next) {
-            let (prospect, dialect) = (book.prospect(&next.peer), book.dialect(&next.peer));
-            // A whole segment from a peer that is just being met could fill a slow link for seconds.
-            let is_ranged = dialect.has_ranges() || dialect == Dialect::Unknown;
+            let prospect = book.prospect(&next.peer);
             let was_late = prospect >= Prospect::Late;
-            let next = Holder { is_ranged, was_late, ..*next };
+            let next = Holder { was_late, ..*next };
             let may_join = prospect == Prospect::Connected
                 && next.shares()
                 && self.asked.iter().all(Holder::shares);

@@ -114,7 +114,7 @@ impl<'a> Race<'a> {
             self.probe();
             let is_stuck = self.holders.asked.is_empty();
             if (self.is_disappointed || is_stuck) && std::mem::take(&mut look_up) {
-                let key = self.channel.id.slice_key(slice_ms);
+                let key = self.channel.gate.key.slice_key(slice_ms);
                 providers =
                     Some(self.fetcher.lookups.join(&self.fetcher.net, &self.fetcher.tasks, key));
             }
@@ -144,13 +144,11 @@ impl<'a> Race<'a> {
             let Some(mut gap) = self.assembly.gap(0, coming.map(|it| it.span.clone())) else {
                 break;
             };
-            if !first.is_ranged {
-                gap = 0..self.header.size;
-            } else if is_awaited && gap.start == 0 {
+            if is_awaited && gap.start == 0 {
                 // This much fits in the first flight of a new connection.
                 gap.end = gap.end.min(BLOCK_BYTES);
             }
-            let Some(slot) = self.ticket.claim(&peers, gap, !first.is_ranged) else { return true };
+            let Some(slot) = self.ticket.claim(&peers, gap, false) else { return true };
             let holder = self.holders.asked.iter().find(|it| it.peer == slot.peer);
             self.launch(holder.copied().unwrap_or(first), slot, None);
         }
@@ -176,7 +174,7 @@ impl<'a> Race<'a> {
     fn launch(&mut self, holder: Holder, slot: Slot, stalled_at: Option<Uptime>) {
         let (fetcher, &Header { start_ms, hash, size, .. }) = (self.fetcher, self.header);
         let order = Order { channel: self.channel.id, start_ms, piece: Piece { hash, size } };
-        let request = order.request(&slot, holder.is_ranged, holder.may_refer);
+        let request = order.request(&slot, holder.may_refer);
         let (number, span, progress) = (self.requests, slot.span.clone(), Progress::default());
         let watched = progress.clone();
         let (answer, handle) = abortable(async move {
@@ -193,7 +191,7 @@ impl<'a> Race<'a> {
         let holder = flight.holder;
         if let Ok(Response::Segment { video }) = answer {
             self.assembly.add(flight.span.start, &video);
-            if flight.stalled_at.is_some() && holder.is_ranged {
+            if flight.stalled_at.is_some() {
                 self.holders.recall(holder);
             }
             return Some(holder);
@@ -204,17 +202,6 @@ impl<'a> Race<'a> {
         match answer {
             Ok(Response::Elsewhere(others)) if holder.may_refer => {
                 self.holders.detour(self.fetcher.net.meet(others), holder);
-                return None;
-            }
-            Err(Failure::Broken)
-                if holder.is_ranged && self.fetcher.net.peers().doubt_ranges(holder.peer) =>
-            {
-                self.holders.recall(holder);
-                return None;
-            }
-            // It may be too old to know of referrals.
-            Err(Failure::Broken) if holder.may_refer && !holder.is_ranged => {
-                self.holders.detour(Vec::new(), holder);
                 return None;
             }
             Ok(Response::Busy) | Err(Failure::Broken) => self.was_refused = true,
@@ -259,21 +246,8 @@ impl<'a> Race<'a> {
         }
     }
 
-    /// Where two requests bring the same bytes, the one that is further on goes on alone.
+    /// Cancels the requests whose bytes others have brought.
     fn cancel_losers(&mut self) {
         self.flights.retain(|it| self.assembly.bytes_within(&it.span) < it.span.len());
-        let moves_again = |it: &Flight| {
-            it.stalled_at.is_some_and(|at| it.progress.moves().last_at > at) && !it.holder.is_ranged
-        };
-        let Some(mut flight) = self.flights.extract_if(.., |it| moves_again(it)).next() else {
-            return;
-        };
-        let coming: usize = self.flights.iter().map(|it| it.progress.moves().bytes).sum();
-        if flight.progress.moves().bytes >= coming + self.assembly.bytes_within(&flight.span) {
-            flight.stalled_at = None;
-            self.flights = vec![flight];
-        } else {
-            self.holders.recall(flight.holder);
-        }
     }
 }

@@ -112,23 +112,7 @@ async fn the_dht_names_a_holder_when_the_owners_have_nothing() {
     assert_eq!(fetch(&rig, &video).await, None);
 
     sleep(Duration::from_secs(10)).await;
-    let key = rig.channel.id.slice_key(Settings::default().slice_of(video.0.start_ms));
+    let key = rig.channel.gate.key.slice_key(Settings::default().slice_of(video.0.start_ms));
     rig.fake.providers.lock().insert(key, rig.fake.add(honest(&video)).id);
     assert_eq!(fetch(&rig, &video).await.as_ref(), Some(&video.1));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_holder_that_has_yet_to_say_what_it_knows_is_asked_for_ranges_until_it_hangs_up() {
-    let is_range = |request: &Request| matches!(request, Request::Range { .. });
-    let (rig, video) = viewer(1).await;
-    let new = rig.enlist(rig.fake.add(honest(&video)));
-    assert_eq!(fetch(&rig, &video).await.as_ref(), Some(&video.1));
-    assert!(new.requests.lock().iter().all(is_range));
-
-    let (rig, video) = viewer(1).await;
-    let whole = honest(&video);
-    let old = rig.fake.add(move |it| if is_range(it) { Deed::HangUp } else { whole(it) });
-    rig.enlist(old.clone());
-    assert_eq!(fetch(&rig, &video).await.as_ref(), Some(&video.1));
-    assert_eq!(old.requests.lock().iter().filter(|it| !is_range(it)).count(), 1);
 }

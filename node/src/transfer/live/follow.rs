@@ -103,7 +103,7 @@ impl Follower<'_> {
     /// Whom to ask, in order. Viewers begin at a recorder, which keeps servers at the top of the
     /// tree and spares the source the whole audience's questions.
     async fn entrances(&mut self) -> Vec<Door> {
-        let mut members = self.live_tree.net.members(self.channel.id).await;
+        let mut members = self.channel.members();
         members.shuffle(&mut rand::rng());
         let state = self.channel.state();
         let (source, is_recorder) =
@@ -161,7 +161,6 @@ impl Follower<'_> {
         }
     }
 
-    /// A member that does not know `FollowOn` is asked for each answer.
     async fn ask(&mut self, Door { peer, wake, insist }: Door) -> Option<Response> {
         let (net, live, channel) = (&self.live_tree.net, &self.channel.live, self.channel.id);
         let patience = HOLD + TRAVEL + 4 * net.peers().round_trip(&peer);
@@ -169,14 +168,10 @@ impl Follower<'_> {
             Some(mut call) => (call.next().await.ok()?, Some(call)),
             None => {
                 let after = live.relay().log.mark();
-                let goes_on = net.peers().dialect(&peer).has_ranges();
-                let request = match goes_on {
-                    true => Request::FollowOn { channel, after, wake, insist },
-                    false => Request::Follow { channel, after, wake, insist },
-                };
+                let request = Request::Follow { channel, after, wake, insist };
                 let (response, call) =
                     net.begin(peer, &request, patience, &live.arriving).await.ok()?;
-                (response, goes_on.then_some(call))
+                (response, Some(call))
             }
         };
         self.call = call.filter(|_| matches!(response, Response::Parts { .. }));

@@ -72,7 +72,6 @@ impl LiveTree {
         peer: PeerId,
         after: Option<Mark>,
         (wake, insist): (bool, bool),
-        goes_on: bool,
     ) -> Option<Response> {
         let (live, node) = (&channel.live, net::node_id(&peer)?);
         let is_source = channel.is_leading();
@@ -112,10 +111,8 @@ impl LiveTree {
             live.relay().audience.dismiss(&node);
             return None;
         };
-        if goes_on {
-            // The next answer follows at once, and the first part can play while that is on its way.
-            parts.truncate(1);
-        }
+        // The next answer follows at once, and the first part can play while that is on its way.
+        parts.truncate(1);
         let size: usize = parts.iter().map(|part| part.bytes.len()).sum();
         if timeout(HOLD, self.traffic.upload.pass(size as u32, Urgency::Live)).await.is_err() {
             return Some(Response::Busy);

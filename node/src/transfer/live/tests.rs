@@ -61,13 +61,13 @@ fn parts(rig: &Rig, key: &SecretKey, count: u64) -> Vec<Part> {
 /// A member that sends some parts, one a second, and then falls silent.
 fn member(rig: &Rig, hops: u8, parts: &[Part]) -> Arc<Remote> {
     let parts = parts.to_vec();
-    rig.fake.connect(move |_| {
+    rig.admit(rig.fake.connect(move |_| {
         let paced = stream::iter(parts.clone()).then(move |part| async move {
             sleep(Duration::from_secs(1)).await;
             Response::Parts { hops, parts: vec![part] }
         });
         Deed::Stream(paced.boxed())
-    })
+    }))
 }
 
 fn has_come(rig: &Rig, part: &Part) -> bool {
@@ -122,7 +122,7 @@ async fn a_viewer_takes_three_followers_and_a_fourth_only_if_it_insists() {
     until("a part", || has_come(&rig, &parts[1])).await;
     let followers = [(); 4].map(|()| rig.fake.add(|_| Deed::Ignore));
     let ask = |number: usize, insist| {
-        tree.answer(&rig.channel, followers[number].id, None, (false, insist), true)
+        tree.answer(&rig.channel, followers[number].id, None, (false, insist))
     };
     for number in 0..3 {
         assert!(matches!(ask(number, false).await, Some(Response::Parts { hops: 1, .. })));

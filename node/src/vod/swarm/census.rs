@@ -19,13 +19,17 @@ const PAUSE: Duration = Duration::from_secs(1);
 const RECOUNT_MS: [u64; 2] = [5000, 30_000];
 
 impl Item {
-    /// The fewest durable copies that any block has, here and on the peers that count.
+    /// The fewest durable copies that any block has, here and on the peers that may seed it and that count.
     pub(crate) fn copies(&self, counts: impl Fn(&NodeId) -> bool) -> usize {
         let state = self.state();
+        let seeders = Vec::from_iter(
+            state.peers.keys().filter(|it| counts(it) && self.gate.may_record(it)).copied(),
+        );
         let of_run = |run: Range<u32>| {
             let is_here = state.picker.have().covers(run.clone())
                 && state.unsaved.range(run.clone()).next().is_none();
-            state.picker.holders(run).filter(&counts).count() + usize::from(is_here)
+            state.picker.holders(run).filter(|it| seeders.contains(it)).count()
+                + usize::from(is_here)
         };
         let runs = self.layout.blocks().flat_map(|(block, _)| self.block_runs(block));
         runs.filter(|run| !run.is_empty()).map(of_run).min().unwrap_or(usize::MAX)

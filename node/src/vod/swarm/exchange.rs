@@ -58,7 +58,12 @@ impl Swarms {
         }
     }
 
-    fn standing(&self, item: &Item, is_first: bool) -> Box<Standing> {
+    /// A peer that is asked on the chance is told nothing, until it has shown that it may watch.
+    fn standing(&self, item: &Item, node: &NodeId, is_first: bool) -> Box<Standing> {
+        if !item.gate.may_watch(node) && item.state().peers.get(node).is_none_or(|it| !it.is_heard)
+        {
+            return Box::default();
+        }
         let state = item.state();
         let is_seeder = state.custody.interest == Interest::Share;
         // What is only in memory does not count as a copy.
@@ -110,7 +115,7 @@ impl Swarms {
         (known.heard_at, known.owned) = (now, owned.map(|owned| owned.told()));
         let is_first = !std::mem::replace(&mut known.is_heard, true);
         state.picker.hear(node, theirs.have.told());
-        if let Some(offer) = offer.filter(|_| item.gate.may_record(&node).is_ok()) {
+        if let Some(offer) = offer.filter(|_| item.gate.may_record(&node)) {
             state.roster.hear(node, offer, now);
         }
         state.is_stirred |= is_news;
@@ -124,17 +129,24 @@ impl Swarms {
         peer: PeerId,
         theirs: Standing,
     ) -> Option<Box<Standing>> {
-        Some(self.standing(item, self.hear(item, peer, theirs).unwrap_or(true)))
+        Some(self.standing(
+            item,
+            &net::node_id(&peer)?,
+            self.hear(item, peer, theirs).unwrap_or(true),
+        ))
     }
 
     /// Returns whether the peer answered.
     async fn ask(&self, item: &Item, node: NodeId) -> bool {
         let (peer, request) =
-            (net::peer_id(&node), Request::Swarm(item.id, self.standing(item, false)));
+            (net::peer_id(&node), Request::Swarm(item.id, self.standing(item, &node, false)));
         match self.net.request(peer, request, CONTROL_DEADLINE).await {
             Ok(Response::Swarm(theirs)) => return self.hear(item, peer, *theirs).is_some(),
             Ok(Response::Busy) | Err(Failure::Late) => {}
-            _ => {
+            answer => {
+                if let Ok(Response::Refused(_, evidence)) = answer {
+                    item.gate.merge(evidence).await;
+                }
                 let mut state = item.state();
                 state.peers.remove(&node);
                 state.picker.forget(&node);
@@ -162,7 +174,7 @@ impl Swarms {
             .into_iter()
             .filter(|_| !is_in_reach)
             .for_each(|peer| self.meet(&item, peer));
-        let mut found = self.net.find_providers(item.id.roster_key()).await;
+        let mut found = self.net.find_providers(item.gate.key.roster_key()).await;
         while let Some(peer) = found.recv().await {
             self.meet(&item, peer);
         }

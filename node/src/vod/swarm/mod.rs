@@ -14,7 +14,6 @@ use tokio::sync::Semaphore;
 
 use super::{item::Item, library::Library, upload::Uploader};
 use crate::{
-    access,
     base::tasks::Tasks,
     net::Net,
     transfer::{Asker, Traffic},
@@ -38,10 +37,6 @@ impl Swarms {
     pub(super) async fn activate(self: &Arc<Self>, item: Arc<Item>) {
         self.library.insert(item.clone());
         item.tasks.spawn(self.clone().attend(item.clone()));
-        self.net.provide(item.id.roster_key()).await;
-        if item.gate.is_closed() {
-            item.tasks.spawn(access::listen(item.gate.clone(), item.tasks.clone()));
-            self.net.subscribe(item.id).await;
-        }
+        item.gate.provide(Some(true)).await;
     }
 }

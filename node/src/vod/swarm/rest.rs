@@ -1,19 +1,13 @@
 //! Runs an item's tasks only while it has work, so that a library at rest costs no timer for each item.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
-use hindcast_proto::{basics::clock::Uptime, vod::item::ItemId};
 use hindcast_storage::Interest;
 use tokio::time::sleep;
 
 use super::Swarms;
 use crate::{
-    access,
-    base::clock::{since, uptime},
+    base::clock::uptime,
     net,
     vod::item::{Item, State},
 };
@@ -23,8 +17,6 @@ use crate::{
 pub(super) const STIRRED_AT_ONCE: usize = 32;
 const TURN: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_millis(500);
-/// One closed item's book is compared in a tick, and none more often than this.
-const BOOK_MS: u64 = 5000;
 
 fn is_in_use(state: &State) -> bool {
     state.is_called || !state.players.is_empty() || state.custody.interest == Interest::Passing
@@ -75,7 +67,7 @@ impl Swarms {
 
     /// Does for all items what each would need a timer for.
     pub(crate) async fn watch_all(self: Arc<Self>) {
-        let (mut connected, mut compared) = (BTreeSet::new(), HashMap::<ItemId, Uptime>::new());
+        let mut connected = BTreeSet::new();
         loop {
             sleep(TICK).await;
             let before = std::mem::replace(
@@ -87,16 +79,6 @@ impl Swarms {
                 if lost.iter().any(|node| item.state().roster.placement().offer(node).is_some()) {
                     item.stir();
                 }
-            }
-            let closed = self.library.closed();
-            compared =
-                closed.iter().filter_map(|it| Some((it.id, *compared.get(&it.id)?))).collect();
-            let due = closed
-                .into_iter()
-                .filter(|it| compared.get(&it.id).is_none_or(|at| since(*at) > BOOK_MS));
-            if let Some(item) = due.min_by_key(|it| compared.get(&it.id).copied()) {
-                compared.insert(item.id, uptime());
-                access::check(&item.gate).await;
             }
         }
     }

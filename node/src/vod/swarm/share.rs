@@ -109,6 +109,9 @@ impl Swarms {
                 state.offer.decline(block..block + 1);
             }
         }
+        let shut_out =
+            state.roster.members().map(|(node, ..)| node).filter(|it| !item.gate.may_record(it));
+        state.roster.dismiss(&Vec::from_iter(shut_out));
         state.roster.hear(self.net.node, state.offer.clone(), uptime());
         let (keeper, mut owned) = (
             Keeper { node: self.net.node, replicas: item.card.replicas, leaving: false },

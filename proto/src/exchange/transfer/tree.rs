@@ -3,12 +3,13 @@
 //! BLAKE3 is a tree. The range's own bytes and the chaining values of the subtrees beside it fold
 //! into the hash. The `bao` crate has such proofs too, but with a value for each KiB, which adds 6%.
 
+use blake3::hazmat::HasherExt;
 use std::ops::Range;
 
 use blake3::hazmat::{self, Mode};
 use serde::{Deserialize, Serialize};
 
-use crate::{exchange::proof::chaining_value, vod::item::Piece};
+use crate::vod::item::Piece;
 
 /// A range starts at a multiple of this, and ends at one or with the segment.
 pub const BLOCK_BYTES: u32 = 8 << 10;
@@ -29,6 +30,10 @@ pub struct Siblings(Vec<Value>);
 pub fn is_sound_span(span: &Range<u32>, size: u32) -> bool {
     let is_edge = |at: u32| at.is_multiple_of(BLOCK_BYTES) || at == size;
     span.start < span.end && span.end <= size && is_edge(span.start) && is_edge(span.end)
+}
+
+fn chaining_value(offset: usize, bytes: &[u8]) -> Value {
+    blake3::Hasher::new().set_input_offset(offset as u64).update(bytes).finalize_non_root()
 }
 
 /// The two subtrees of one that has several blocks.

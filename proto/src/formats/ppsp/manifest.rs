@@ -14,7 +14,6 @@ use crate::{
 
 /// A unit's layer, or a channel's segment.
 #[derive(Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Chunk {
     /// The item or the channel.
     pub id: ChannelId,

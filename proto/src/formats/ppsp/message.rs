@@ -12,7 +12,6 @@ const ADDRESSES: usize = 8;
 
 /// How a request turned out, if not well.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Status {
     /// It is malformed.
     InvalidSyntax,
@@ -76,7 +75,6 @@ pub(super) enum Method {
 
 /// A well-formed request.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Request {
     /// Who it is for.
     pub user: String,

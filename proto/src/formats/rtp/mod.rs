@@ -16,7 +16,6 @@ const PAYLOAD_BYTES: usize = 1200;
 const NTP_EPOCH_S: u64 = 2_208_988_800;
 
 /// A packet, and when and where it goes.
-#[non_exhaustive]
 pub struct Datagram {
     /// When it is due on the 90 kHz clock, from the item's start.
     pub ticks: u64,

@@ -28,7 +28,6 @@ const GIVE_WAY_MS: u64 = 1500;
 
 /// What both ends have to agree on.
 #[derive(Clone, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Settings {
     /// With one, only encrypted streams are taken.
     pub passphrase: Option<String>,
@@ -49,7 +48,6 @@ impl Default for Settings {
 
 /// Why there is no stream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum Fault {
     /// Nobody answered the call.
     #[error("no SRT listener answers; check the address, and that the sender is listening")]
@@ -76,7 +74,6 @@ pub enum Fault {
 
 /// What a [`Receiver`] asks for.
 #[derive(Debug, Default)]
-#[non_exhaustive]
 pub struct Output {
     /// Datagrams to send.
     pub replies: Vec<(SocketAddr, Vec<u8>)>,

@@ -21,7 +21,6 @@ const QUALITIES: [&str; 10] =
 
 /// Why XMLTV gave no programmes.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum ReadError {
     /// It has no `<tv>` element.
     #[error("it is not XMLTV, which starts with <tv>; unpack it first if it is xz or zip")]

@@ -83,7 +83,7 @@ fn pid(lane: usize, track: usize) -> u16 {
 
 impl Merger {
     /// Further lanes would not fit into the tables.
-    pub const LANES: usize = 33;
+    pub(crate) const LANES: usize = 33;
 
     pub fn new(lanes: impl IntoIterator<Item = (Role, Option<[u8; 3]>)>) -> Self {
         let lane = |(role, language)| Lane {

@@ -22,10 +22,12 @@ pub use codec::Codec;
 pub use faststart::{Layout, move_index};
 pub use flv::{Flv, RawSound, Tag, Tags};
 pub use merge::{Merged, Merger, Role};
-pub use mp4::{Movie, TextSample, drm_name};
+pub(crate) use mp4::drm_name;
+pub use mp4::{Movie, TextSample};
 pub use order::DecodeTimes;
 pub use packed::Packed;
-pub use samples::{Secret, decrypt_packed, decrypt_stream};
+pub use samples::Secret;
+pub(crate) use samples::{decrypt_packed, decrypt_stream};
 pub use teletext::Cue;
 pub use writer::{Frame, Writer};
 

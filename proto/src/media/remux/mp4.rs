@@ -389,7 +389,7 @@ pub(super) fn codec_name(name: &[u8]) -> String {
 }
 
 /// The DRM that a system id, or an HLS key format, stands for.
-pub fn drm_name(text: &str) -> Option<&'static str> {
+pub(crate) fn drm_name(text: &str) -> Option<&'static str> {
     let names = [
         ("edef8ba9", "Widevine"),
         ("widevine", "Widevine"),

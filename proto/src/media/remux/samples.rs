@@ -100,7 +100,7 @@ impl Scheme {
 }
 
 /// Decrypts frames of sound with no container, each but for its first 16 bytes and any ADTS header.
-pub fn decrypt_packed(secret: &Secret, mut bytes: &mut [u8]) {
+pub(crate) fn decrypt_packed(secret: &Secret, mut bytes: &mut [u8]) {
     loop {
         let header = packed::header(bytes);
         let size = header.as_ref().map(|it| it.size).or_else(|| packed::tag_size(bytes));
@@ -134,7 +134,7 @@ fn decrypt_picture(secret: &Secret, frame: &[u8]) -> Vec<u8> {
 }
 
 /// Writes the picture and the sound of a transport stream anew, decrypted. `None` if it has no tables.
-pub fn decrypt_stream(secret: &Secret, stream: &[u8], writer: &mut Writer) -> Option<()> {
+pub(crate) fn decrypt_stream(secret: &Secret, stream: &[u8], writer: &mut Writer) -> Option<()> {
     let (programme, mut all) =
         (Tuner::programme_of(stream)?, Vec::<(u64, u64, u8, Vec<u8>)>::new());
     for (number, (track, stream_type, _)) in (0..32).zip(programme.entries()) {

@@ -84,7 +84,7 @@ impl Writer {
     }
 
     /// Takes out all tracks but these.
-    pub fn keep_tracks(&mut self, is_kept: impl Fn(u8) -> bool) {
+    pub(crate) fn keep_tracks(&mut self, is_kept: impl Fn(u8) -> bool) {
         self.write_groups(|number, _| !is_kept(number));
         self.tracks.retain(|number, _| is_kept(*number));
         self.is_changed = true;

@@ -120,7 +120,6 @@ pub struct Horizon {
 
 /// How far the video with wrong stamps in a slice has got on its way to its right time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 pub enum Misdated {
     /// Some is nowhere else.
     Waiting,
@@ -132,7 +131,6 @@ pub enum Misdated {
 
 /// What other nodes have just said that they hold of a slice, durably.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Elsewhere {
     /// Nothing that this node may rely on.
     Unknown,
@@ -144,7 +142,6 @@ pub enum Elsewhere {
 
 /// How badly a node needs space.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 pub enum Need {
     /// It has room.
     None,
@@ -169,7 +166,6 @@ pub struct Stored {
 
 /// What becomes of a slice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Verdict {
     /// It is needed.
     Keep,

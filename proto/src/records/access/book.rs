@@ -1,129 +1,297 @@
-//! The grants to record, and the revocations, that all members of a channel or an item share.
+//! What the members of a subject share about access to it, and the checks that rest on that.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Grant, Refusal, Revocation};
+use super::{
+    grant::Revocation,
+    pass::{Invitation, Pass, Refusal, Right, STEPS},
+};
 use crate::basics::{
     id::{ChannelId, NodeId},
-    limits::{GRANTS, REVOCATIONS},
-    signed::{PublicKey, Signed},
+    limits::{COVERS, GRANTS, REVOCATIONS, TIME_MS},
+    signed::{PublicKey, Record, SecretKey, Signed},
 };
 
-/// It keeps the latest record of each kind for each peer, so books merge to the same in any order.
-/// Grants to watch are not in it, as there can be very many: viewers show their own.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// What a subject is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Kind {
+    Channel,
+    Item,
+    Lineup,
+    /// All that one node publishes.
+    Publisher,
+}
+
+impl Kind {
+    /// The id that follows from a key. A channel's takes its name too.
+    pub fn id(self, key: &PublicKey) -> Option<ChannelId> {
+        match self {
+            Self::Channel => None,
+            Self::Item => Some(ChannelId::of_item(key)),
+            Self::Lineup => Some(ChannelId::of_lineup(key)),
+            Self::Publisher => Some(ChannelId::of_publisher(key)),
+        }
+    }
+}
+
+/// A wider subject's word that another is a part of it. It is signed for the part's id.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Consent {
+    pub key: PublicKey,
+    pub whole: Kind,
+    pub part: Kind,
+}
+
+impl Record for Consent {
+    const KIND: &'static str = "hindcast consent";
+
+    fn is_sound(&self) -> bool {
+        self.whole != Kind::Channel
+    }
+}
+
+impl Signed<Consent> {
+    /// The wider subject, if that has signed this for the part.
+    pub fn whole_of(&self, part: &ChannelId) -> Option<ChannelId> {
+        self.whole.id(&self.key).filter(|_| self.is_from(&self.key, part))
+    }
+}
+
+/// A subject's word that the invitations and revocations of a wider one hold for it too. Both sign,
+/// so that neither can be pulled into the other.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Cover(Signed<Consent>);
+
+impl Record for Cover {
+    const KIND: &'static str = "hindcast cover";
+
+    fn is_sound(&self) -> bool {
+        self.0.is_sound()
+    }
+}
+
+/// Whether anybody may watch. A subject that has no policy is closed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Policy {
+    revision: u64,
+    is_public: bool,
+}
+
+impl Record for Policy {
+    const KIND: &'static str = "hindcast policy";
+
+    fn is_sound(&self) -> bool {
+        self.revision <= TIME_MS
+    }
+}
+
+/// It keeps the latest record of each kind, so books merge to the same in any order. Passes to watch
+/// are not in it, as there can be very many: viewers show their own.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Book {
-    recorders: BTreeMap<NodeId, Signed<Grant>>,
+    pub id: ChannelId,
+    pub key: PublicKey,
+    policy: Option<Signed<Policy>>,
+    covers: BTreeMap<ChannelId, Signed<Cover>>,
+    /// Invitations that count though their guests cannot show the signature.
+    vouched: BTreeMap<NodeId, Signed<Invitation>>,
     revoked: BTreeMap<NodeId, Signed<Revocation>>,
+    /// By the peer, and what it came by.
+    passes: BTreeMap<(NodeId, NodeId), Pass>,
 }
 
 impl Book {
+    pub fn new(id: ChannelId, key: PublicKey) -> Self {
+        let (policy, covers, vouched, revoked, passes) = Default::default();
+        Self { id, key, policy, covers, vouched, revoked, passes }
+    }
+
     /// Equal books have equal digests.
     pub fn digest(&self) -> u64 {
-        let grants = self.recorders.values().map(Signed::fingerprint);
-        grants.chain(self.revoked.values().map(Signed::fingerprint)).fold(0, u64::wrapping_add)
+        (self.policy.iter().map(Signed::fingerprint))
+            .chain(self.covers.values().map(Signed::fingerprint))
+            .chain(self.vouched.values().map(Signed::fingerprint))
+            .chain(self.revoked.values().map(Signed::fingerprint))
+            .chain(self.passes.values().map(|it| it.grant.fingerprint()))
+            .fold(0, u64::wrapping_add)
     }
 
-    /// Takes a verified grant to record. Returns whether the book now has it, and did not before.
-    pub fn add_grant(&mut self, grant: Signed<Grant>) -> bool {
-        let (node, order) = (grant.node, |it: &Signed<Grant>| (it.issued_ms, it.fingerprint()));
-        if !grant.may_record
-            || self.recorders.get(&node).is_some_and(|old| order(old) >= order(&grant))
-        {
-            return false;
-        }
-        self.recorders.insert(node, grant);
-        if self.recorders.len() > GRANTS {
-            let first_to_end = self.recorders.values().map(|it| (it.expires_ms, it.node)).min();
-            first_to_end.map(|(_, node)| self.recorders.remove(&node));
-        }
-        self.recorders.contains_key(&node)
+    /// Whether anybody may watch, if the publisher has said.
+    pub fn is_public(&self) -> Option<bool> {
+        self.policy.as_ref().map(|it| it.is_public)
     }
 
-    /// Takes a verified revocation. Returns whether it was news, and there was room for it.
-    pub fn add_revocation(&mut self, revocation: Signed<Revocation>) -> bool {
-        let is_taken = match self.revoked.get(&revocation.node) {
-            Some(old) => old.at_ms < revocation.at_ms,
-            None => self.revoked.len() < REVOCATIONS,
-        };
-        is_taken && {
+    pub fn set_public(&mut self, key: &SecretKey, is_public: bool, now_ms: u64) {
+        let revision =
+            self.policy.as_ref().map_or(0, |it| it.revision + 1).max(now_ms).min(TIME_MS);
+        self.policy = Some(key.sign(&self.id, Policy { revision, is_public }));
+    }
+
+    /// The wider subjects whose invitations hold here.
+    pub fn covers(&self) -> impl Iterator<Item = (ChannelId, &Signed<Consent>)> {
+        self.covers.iter().map(|(id, it)| (*id, &it.0))
+    }
+
+    /// Makes this a part of a wider subject, given the keys of both. Returns whether there was room.
+    pub fn cover(
+        &mut self,
+        (part, own): (Kind, &SecretKey),
+        (whole, key): (Kind, &SecretKey),
+    ) -> bool {
+        let consent = key.sign(&self.id, Consent { key: key.public(), whole, part });
+        self.add_cover(own.sign(&self.id, Cover(consent)))
+    }
+
+    fn add_cover(&mut self, cover: Signed<Cover>) -> bool {
+        let whole = cover.0.whole_of(&self.id).filter(|_| self.covers.len() < COVERS);
+        whole.map(|id| self.covers.insert(id, cover)).is_some()
+    }
+
+    pub fn vouched(&self) -> impl Iterator<Item = &Invitation> {
+        self.vouched.values().map(|it| &**it)
+    }
+
+    /// Lets an invitation count here. Other members take it over only if the subject's key has signed it.
+    pub fn vouch(&mut self, invitation: Signed<Invitation>) {
+        if self.vouched.len() < COVERS || self.vouched.contains_key(&invitation.holder()) {
+            self.vouched.insert(invitation.holder(), invitation);
+        }
+    }
+
+    /// When a peer or an invitation was last revoked.
+    pub fn revoked_ms(&self, holder: &NodeId) -> Option<u64> {
+        self.revoked.get(holder).map(|it| it.at_ms)
+    }
+
+    /// Takes a verified revocation. Returns whether there was room for it.
+    pub fn revoke(&mut self, revocation: Signed<Revocation>) -> bool {
+        let old_ms = self.revoked_ms(&revocation.node);
+        let has_room = old_ms.is_some() || self.revoked.len() < REVOCATIONS;
+        if has_room && old_ms < Some(revocation.at_ms) {
             self.revoked.insert(revocation.node, revocation);
-            true
+        }
+        has_room
+    }
+
+    pub fn passes(&self) -> impl Iterator<Item = &Pass> {
+        self.passes.values()
+    }
+
+    pub fn passes_of(&self, node: NodeId) -> impl Iterator<Item = &Pass> {
+        self.passes.range((node, NodeId([0; 32]))..=(node, NodeId([255; 32]))).map(|(_, it)| it)
+    }
+
+    /// Whether a pass is one to record, and later than what its peer has here.
+    pub fn wants(&self, pass: &Pass) -> bool {
+        let order = |it: &Pass| (it.issued_ms(), it.grant.fingerprint());
+        pass.right() > Right::Watch
+            && self.passes.get(&place(pass)).is_none_or(|old| order(old) < order(pass))
+    }
+
+    /// Takes a verified pass, if it is wanted. A full book drops those that are revoked, and then the first to end.
+    pub fn add(&mut self, pass: Pass) {
+        if self.wants(&pass) {
+            self.passes.insert(place(&pass), pass);
+        }
+        if self.passes.len() > GRANTS {
+            let order = |(place, it): (&(NodeId, NodeId), &Pass)| {
+                (self.revocation(it).is_none(), it.expires_ms(), *place)
+            };
+            self.passes.iter().map(order).min().map(|(.., place)| self.passes.remove(&place));
         }
     }
 
-    /// Takes in a verified book. Returns whether it had any news.
-    pub fn merge(&mut self, other: Self) -> bool {
-        let grants = other.recorders.into_values().filter(|it| self.add_grant(it.clone())).count();
-        grants + other.revoked.into_values().filter(|it| self.add_revocation(it.clone())).count()
-            > 0
+    fn revocation(&self, pass: &Pass) -> Option<&Signed<Revocation>> {
+        let mut all = pass.holders().filter_map(|it| self.revoked.get(&it));
+        all.find(|it| it.at_ms >= pass.issued_ms())
     }
 
-    /// Whether all that is here and not in `known` is signed by the key of a channel or an item.
-    pub fn is_from(&self, key: &PublicKey, id: &ChannelId, known: &Self) -> bool {
-        self.recorders
-            .iter()
-            .all(|(node, it)| known.recorders.get(node) == Some(it) || it.is_from(key, id))
-            && self
-                .revoked
-                .iter()
-                .all(|(node, it)| known.revoked.get(node) == Some(it) || it.is_from(key, id))
+    /// Takes in the records of another book: if that is a peer's, only those that the subject's key has
+    /// signed. Passes go by [`Lineage::is_sound`], as they can rest on other books.
+    pub fn merge(&mut self, theirs: &Self, is_peers: bool) {
+        let (key, id) = (self.key, self.id);
+        let order = |it: &Signed<Policy>| (it.revision, !it.is_public);
+        if let Some(policy) = &theirs.policy
+            && self.policy.as_ref().map(order) < Some(order(policy))
+            && (!is_peers || policy.is_from(&key, &id))
+        {
+            self.policy = Some(policy.clone());
+        }
+        for cover in theirs.covers.values().take(COVERS) {
+            if self.covers.values().all(|it| it != cover) && (!is_peers || cover.is_from(&key, &id))
+            {
+                self.add_cover(cover.clone());
+            }
+        }
+        for it in theirs.vouched.values().take(COVERS) {
+            if self.vouched.get(&it.holder()) != Some(it) && (!is_peers || it.is_from(&key, &id)) {
+                self.vouch(it.clone());
+            }
+        }
+        for it in theirs.revoked.values().take(REVOCATIONS) {
+            if self.revoked_ms(&it.node) < Some(it.at_ms) && (!is_peers || it.is_from(&key, &id)) {
+                self.revoke(it.clone());
+            }
+        }
+    }
+}
+
+fn place(pass: &Pass) -> (NodeId, NodeId) {
+    (pass.grant.node, pass.invitation().map_or(pass.grant.node, Invitation::holder))
+}
+
+/// The book of a subject, and after it those of all that the subject is a part of.
+pub struct Lineage(pub Vec<Arc<Book>>);
+
+impl Lineage {
+    fn book(&self, id: &ChannelId) -> Option<&Book> {
+        self.0.iter().map(|it| &**it).find(|it| it.id == *id)
     }
 
-    /// The earliest time at which a new grant or revocation outranks all that a peer has here.
-    pub fn next_ms(&self, node: &NodeId) -> u64 {
-        let granted = self.recorders.get(node).map(|it| it.issued_ms);
-        granted.max(self.revoked.get(node).map(|it| it.at_ms)).map_or(0, |latest| latest + 1)
+    pub fn has(&self, id: &ChannelId) -> bool {
+        self.book(id).is_some()
     }
 
-    /// When a peer's grant to record ends, if it has one.
-    pub fn expiry(&self, node: &NodeId) -> Option<u64> {
-        self.recorders.get(node).map(|it| it.expires_ms)
+    /// Whether a pass is for the first subject, and signed all the way from one of the keys.
+    pub fn is_sound(&self, pass: &Pass) -> bool {
+        let Some(root) = self.book(&pass.issuer()) else { return false };
+        let is_vouched = pass.invitation().is_some_and(|it| root.vouched().any(|own| own == it));
+        let signers = [root.key].into_iter().chain(pass.steps.iter().map(|(_, it)| it.guest));
+        let mut steps = pass.steps.iter().zip(signers.clone()).skip(is_vouched.into());
+        self.0[0].id == pass.subject
+            && pass.steps.len() <= STEPS
+            && steps.all(|((id, it), key)| self.has(id) && it.is_from(&key, id))
+            && signers.last().is_some_and(|key| pass.grant.is_from(&key, &pass.subject))
     }
 
-    /// Whether the publisher has said anything of a peer as a recorder.
-    pub fn knows(&self, node: &NodeId) -> bool {
-        self.next_ms(node) > 0
-    }
-
-    /// Checks a grant that a peer shows.
-    pub fn check_shown(
-        &self,
-        (key, id): (&PublicKey, &ChannelId),
-        node: &NodeId,
-        grant: &Signed<Grant>,
-        now_ms: u64,
-    ) -> Result<(), Refusal> {
-        match () {
-            () if !grant.is_from(key, id) => Err(Refusal::Forged),
-            () if grant.node != *node => Err(Refusal::OtherPeer),
-            () => self.check(grant, now_ms),
+    /// What a sound pass allows.
+    pub fn judge(&self, pass: &Pass, now_ms: u64) -> Result<Right, Refusal> {
+        match self.0.iter().find_map(|book| book.revocation(pass)) {
+            Some(revocation) => Err(Refusal::Revoked(revocation.at_ms)),
+            None if now_ms >= pass.expires_ms() => Err(Refusal::Expired(pass.expires_ms())),
+            None => Ok(pass.right()),
         }
     }
 
-    /// Whether a peer may watch, by its grant here or by a verified one that it has shown.
-    pub fn may_watch(
-        &self,
-        node: &NodeId,
-        shown: Option<&Grant>,
-        now_ms: u64,
-    ) -> Result<(), Refusal> {
-        self.may_record(node, now_ms)
-            .or_else(|refusal| shown.map_or(Err(refusal), |it| self.check(it, now_ms)))
+    /// The earliest time at which a new invitation or grant outranks every revocation.
+    pub fn next_ms(&self) -> u64 {
+        let all = self.0.iter().flat_map(|book| book.revoked.values());
+        all.map(|it| it.at_ms + 1).max().unwrap_or(0)
     }
 
-    /// Whether a peer may record.
-    pub fn may_record(&self, node: &NodeId, now_ms: u64) -> Result<(), Refusal> {
-        self.check(self.recorders.get(node).ok_or(Refusal::NoGrant)?, now_ms)
-    }
-
-    fn check(&self, grant: &Grant, now_ms: u64) -> Result<(), Refusal> {
-        match self.revoked.get(&grant.node).filter(|it| it.at_ms >= grant.issued_ms) {
-            Some(revocation) => Err(Refusal::Revoked(revocation.clone())),
-            None if now_ms >= grant.expires_ms => Err(Refusal::Expired(grant.expires_ms)),
-            None => Ok(()),
-        }
+    /// What a peer that is turned away may know of the books: the revocations of its own passes, and
+    /// that a subject which was public is so no more.
+    pub fn evidence(&self, passes: &[Pass]) -> Vec<Book> {
+        let excerpt = |book: &Arc<Book>| {
+            let mut excerpt = Book::new(book.id, book.key);
+            excerpt.policy = book.policy.clone().filter(|_| book.id == self.0[0].id);
+            for revocation in passes.iter().filter_map(|it| book.revocation(it)) {
+                excerpt.revoke(revocation.clone());
+            }
+            Some(excerpt).filter(|it| it.digest() != 0)
+        };
+        self.0.iter().filter_map(excerpt).collect()
     }
 }

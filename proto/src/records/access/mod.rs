@@ -1,137 +1,17 @@
-//! Who may watch or record a channel or an item.
+//! Who may watch or record a *subject*: a channel, an item, a line-up, or all that a publisher has.
 //!
-//! Times here are those of the system clock, which the peers that are checked have no say in.
+//! A link carries a [`Ticket`]. Its holder makes a [`Pass`] of that for its own peer id, and shows the
+//! pass to members, who check it against their [`Book`]s. Times here are those of the system clock,
+//! which the peers that are checked have no say in.
 
 mod book;
+mod grant;
+mod pass;
 #[cfg(test)]
 mod tests;
+mod ticket;
 
-use std::{fmt, str::FromStr};
-
-pub use book::Book;
-use serde::{Deserialize, Serialize};
-
-use crate::basics::{
-    codec,
-    id::{ChannelId, NodeId},
-    limits::TIME_MS,
-    link::Link,
-    signed::{PublicKey, Record, Signed},
-    text::Invalid,
-};
-
-/// Whom a channel or an item is for. Each is stricter than the one before.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
-pub enum Access {
-    /// Anybody may watch and record.
-    #[default]
-    Open,
-    /// Anybody may watch. Recording takes a grant.
-    Invited,
-    /// Both take a grant.
-    Closed,
-}
-
-/// A publisher's leave for one peer.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Grant {
-    /// The peer.
-    pub node: NodeId,
-    /// It may record or seed, besides watching.
-    pub may_record: bool,
-    /// When it was given.
-    pub issued_ms: u64,
-    /// When it ends.
-    pub expires_ms: u64,
-}
-
-impl Record for Grant {
-    const KIND: &'static str = "hindcast grant";
-
-    fn is_sound(&self) -> bool {
-        self.issued_ms <= self.expires_ms && self.expires_ms <= TIME_MS
-    }
-}
-
-/// Ends all the grants that a peer was given up to some time.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Revocation {
-    /// The peer.
-    pub node: NodeId,
-    /// The time.
-    pub at_ms: u64,
-}
-
-impl Record for Revocation {
-    const KIND: &'static str = "hindcast revocation";
-
-    fn is_sound(&self) -> bool {
-        self.at_ms <= TIME_MS
-    }
-}
-
-/// Why a peer is turned away.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Refusal {
-    /// It has shown no grant.
-    NoGrant,
-    /// Its grant ended at this time.
-    Expired(u64),
-    /// Its grant is revoked.
-    Revoked(Signed<Revocation>),
-    /// The grant that it showed is another peer's.
-    OtherPeer,
-    /// The grant that it showed is not signed for this channel or item.
-    Forged,
-    /// Its grant is to watch, and not to record.
-    WatchOnly,
-}
-
-/// What `hindcast grant` writes, as one line of text. It is no secret: only its peer can use it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct GrantFile {
-    /// The channel or the item.
-    pub id: ChannelId,
-    /// Its public key.
-    pub key: PublicKey,
-    /// Its name or title.
-    pub name: String,
-    /// Multiaddresses of members, to find it by.
-    pub addresses: Vec<String>,
-    /// The grant.
-    pub grant: Signed<Grant>,
-}
-
-const GRANT_PREFIX: &str = "hindcast-grant:";
-
-impl GrantFile {
-    /// Where to find what it is for.
-    pub fn link(&self) -> Link {
-        Link { channel: self.id, addresses: self.addresses.clone() }
-    }
-}
-
-impl fmt::Display for GrantFile {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{GRANT_PREFIX}{}", codec::encode_as_text(self))
-    }
-}
-
-impl FromStr for GrantFile {
-    type Err = Invalid;
-
-    /// White space does not count.
-    fn from_str(text: &str) -> Result<Self, Invalid> {
-        let invalid =
-            |why: &str| Invalid(format!("{why}; the publisher makes one with `hindcast grant`"));
-        let body =
-            text.trim_start().strip_prefix(GRANT_PREFIX).ok_or(invalid("this is not a grant"))?;
-        codec::decode_from_text::<Self>(body)
-            .filter(|file| {
-                file.grant.is_from(&file.key, &file.id) && !file.name.contains(char::is_control)
-            })
-            .ok_or(invalid("this grant is damaged"))
-    }
-}
+pub use book::{Book, Consent, Kind, Lineage};
+pub use grant::{Grant, GrantFile, Revocation};
+pub use pass::{Invitation, Pass, Refusal, Right};
+pub use ticket::{Ticket, Tickets};

@@ -1,7 +1,7 @@
 //! How two nodes make their ledgers equal: first the summaries, then the loose headers.
 //!
 //! A summary adds as much to a digest of the timeline as its headers would. So over whole slices a
-//! node agrees with one that has all the headers, as nodes of format 1 do.
+//! node agrees with one that still has all the headers.
 
 use std::ops::Range;
 
@@ -79,28 +79,18 @@ impl Ledger {
         digest
     }
 
-    /// Answers a peer's digest of a span. A peer that knows summaries is sent only loose headers.
-    /// For any other, the error names a slice whose headers have to be shown first.
-    pub fn compare(
-        &self,
-        span: Range<u64>,
-        theirs: Digest,
-        knows_summaries: bool,
-    ) -> Result<Difference, u64> {
+    /// Answers a peer's digest of a span. Of a slice that has a summary, it gives only loose headers.
+    pub fn compare(&self, span: Range<u64>, theirs: Digest) -> Difference {
         let whole = self.grid.slice_of(span.start)..span.end;
         if self.digest(span.clone()) == theirs {
-            return Ok(Difference::None);
+            return Difference::None;
         } else if self.summaries(whole.clone()).next().is_none() {
-            return Ok(self.timeline.compare(span, theirs));
+            return self.timeline.compare(span, theirs);
         }
         let slices: Vec<u64> = self.entries.range(ordered(whole)).map(|(at, _)| *at).collect();
         match slices[..] {
-            [slice_ms] if knows_summaries => Ok(Difference::Headers(
-                self.loose(slice_ms).take(LARGE_PAGE * 8).cloned().collect(),
-            )),
-            [slice_ms] if self.shown(slice_ms) == Shown::No => Err(slice_ms),
-            [_] => Ok(self.timeline.compare(span, theirs)),
-            _ => Ok(Difference::Split(points(&slices))),
+            [at] => Difference::Headers(self.loose(at).take(LARGE_PAGE * 8).cloned().collect()),
+            _ => Difference::Split(points(&slices)),
         }
     }
 

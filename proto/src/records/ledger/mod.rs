@@ -31,7 +31,6 @@ use crate::basics::{
 
 /// Sums over the segments of one slice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Tally {
     /// Segments in the timeline.
     pub segments: u32,

@@ -111,43 +111,37 @@ fn a_slice_at_rest_is_whole_only_for_the_summary_that_it_was_put_to_rest_under()
     assert_eq!(ledger.missing(0).count(), 1);
 }
 
-/// Returns how many headers crossed. Either side shows what it has to from `all`.
-fn pull(ours: &mut Ledger, theirs: &mut Ledger, all: &[Signed<Header>], is_new: bool) -> usize {
+/// Returns how many headers crossed. The asker shows what it has to from `all`.
+fn pull(ours: &mut Ledger, theirs: &Ledger, all: &[Signed<Header>]) -> usize {
     let (mut spans, mut sent) = (Vec::from_iter(Some(0..u64::MAX)), 0);
     while let Some(span) = spans.pop() {
-        match theirs.compare(span.clone(), ours.digest(span.clone()), is_new) {
-            Ok(Difference::None) => {}
-            Ok(Difference::Headers(headers)) => {
+        match theirs.compare(span.clone(), ours.digest(span.clone())) {
+            Difference::None => {}
+            Difference::Headers(headers) => {
                 sent += headers.len();
                 headers.into_iter().for_each(|header| drop(ours.insert(header)));
             }
-            Ok(Difference::Split(points)) => match ours.align(&span, &points) {
+            Difference::Split(points) => match ours.align(&span, &points) {
                 Ok(points) => spans.extend(split(span, &points).unwrap()),
                 Err(slice_ms) => {
                     ours.show(slice_ms, page(all, slice_ms));
                     spans.push(span);
                 }
             },
-            Err(slice_ms) => {
-                theirs.show(slice_ms, page(all, slice_ms));
-                spans.push(span);
-            }
         }
     }
     sent
 }
 
 #[test]
-fn a_node_that_knows_no_summaries_gets_every_header_and_gives_those_that_are_new() {
+fn a_node_that_lacks_the_summaries_agrees_and_gives_the_headers_that_are_new() {
     let (mut all, filler) = (headers(40), header(500_000, 2000, 9));
     all.remove(250);
-    let (mut old, mut new) = (ledger(&[]), folded(&all));
-    assert_eq!(pull(&mut old, &mut new, &all, false), all.len());
-    let mut new = folded(&all);
-    assert_eq!(pull(&mut new, &mut old, &all, false), 0);
+    let (mut old, mut new) = (ledger(&all), folded(&all));
+    assert_eq!(pull(&mut new, &old, &all), 0);
     old.insert(filler.clone());
-    assert!(pull(&mut new, &mut old, &all, false) <= 64 && new.timeline().contains(&filler));
-    assert_eq!(pull(&mut folded(&all), &mut new, &all, true), 1);
+    assert!(pull(&mut new, &old, &all) <= 64 && new.timeline().contains(&filler));
+    assert_eq!(pull(&mut folded(&all), &new, &all), 1);
 }
 
 #[test]

@@ -111,7 +111,6 @@ impl Layout {
 /// What a viewer wants no more than.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-#[non_exhaustive]
 pub struct Limits {
     /// Layers.
     pub layers: Option<usize>,

@@ -90,7 +90,6 @@ pub struct Unit {
 /// What the layers hold.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-#[non_exhaustive]
 pub enum Format {
     /// VP9 spatial layers, with any sound in the base layer as stereo Opus.
     Vp9 {
@@ -217,7 +216,6 @@ fn are_sound(layers: &[Layer]) -> bool {
 
 /// The small, signed head of an item, which is what peers list.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Card {
     key: PublicKey,
     /// Its title, on one line.

@@ -39,7 +39,7 @@ pub(crate) fn repair() {
     );
 }
 
-fn first_byte_s(node: &Node, channel: &str, ago_s: u32) -> f64 {
+pub(crate) fn first_byte_s(node: &Node, channel: &str, ago_s: u32) -> f64 {
     let mut replay = node.command(&format!("replay {channel} --ago {ago_s} -o -"));
     let started = Instant::now();
     let mut replay = Process::spawn(replay.stdout(Stdio::piped()).stderr(Stdio::null()));

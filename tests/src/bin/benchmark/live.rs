@@ -2,11 +2,12 @@
 
 use std::{
     collections::HashMap,
+    path::Path,
     time::{Duration, Instant},
 };
 
 use hindcast_tests::{
-    cluster::Node,
+    cluster::{Node, binary},
     feed::{self, Sender},
     namespaces::Lan,
     player, wait_until,
@@ -27,14 +28,14 @@ fn after(seconds: u64) -> Instant {
 }
 
 /// Eight viewers of 4 Mbit/s, with a keyframe every 4 s. The source has places for two.
-pub(crate) fn delay() {
+pub(crate) fn delays(program: &Path) -> Vec<f64> {
     let picture = "-f lavfi -i color=gray:s=256x144:r=25,noise=alls=60:allf=t";
     let file = feed::encode(&format!(
         "{picture} -t 60 {} -preset ultrafast -b:v 4M -g 100 -f mpegts",
         feed::H264
     ));
-    let (sender, source, viewers) =
-        (Sender::new(&file), Node::started(""), [(); 8].map(|()| Node::started("")));
+    let (sender, [source, viewers @ ..]) =
+        (Sender::new(&file), [(); 9].map(|()| Node::running(program, "")));
     let (port, link) = source.publish("");
     viewers.iter().for_each(|viewer| drop(viewer.json(&format!("join {link} --no-record"))));
     let packets = sender
@@ -44,7 +45,7 @@ pub(crate) fn delay() {
     let is_picture = |(packet, _): &(&[u8], _)| packet[1..3] == [1, 0] && packet[3] & 0x20 == 0;
     let due: HashMap<&[u8], Duration> = packets.filter(is_picture).collect();
     let started = Instant::now();
-    let mut delays: Vec<f64> = std::thread::scope(|scope| {
+    std::thread::scope(|scope| {
         scope.spawn(|| sender.send(&[port]));
         wait_until("video", || source.recorded_ms() > 6000);
         let watch = |viewer| {
@@ -62,7 +63,11 @@ pub(crate) fn delay() {
         let far =
             watched.into_iter().filter(|(_, channel)| channel["relay"]["hops"].as_u64() >= Some(2));
         far.flat_map(|(delays, _)| delays).collect()
-    });
+    })
+}
+
+pub(crate) fn delay() {
+    let mut delays = delays(&binary());
     let what = format!(
         "Live delay from the source's input to `mpegts` two hops away; worst packet in 45 s (median {:.2} s)",
         quantile(&mut delays, 0.5)

@@ -13,17 +13,20 @@ mod links;
 mod live;
 mod load;
 mod mediamtx;
+mod release;
 mod scale;
 mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 36] = [
+const BENCHMARKS: [(&str, fn()); 38] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
     ("balance", failures::balance),
     ("soak", failures::soak),
     ("accidents", failures::accidents),
+    ("upgrade", release::upgrade),
+    ("beside", release::beside),
     ("seek", viewing::seek),
     ("convert", viewing::convert),
     ("glass", viewing::glass),

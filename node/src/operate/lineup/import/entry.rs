@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hindcast_proto::{
     basics::signed::SecretKey,
-    exchange::wire::{Notice, Papers},
+    exchange::wire::Papers,
     formats::m3u::Placed,
     records::{
         channel::KeyFile,
@@ -32,14 +32,15 @@ pub(super) fn options(
     is_declared: bool,
 ) -> [api::Publish; 2] {
     let old = last.cloned().unwrap_or_default();
+    let was_public = old.is_public() == Some(true);
     let new = api::Publish {
         window_ms: given.window_ms.or(old.window_ms),
         replicas: given.replicas.or(old.replicas),
         slice_ms: given.slice_ms.or(old.slice_ms),
         longest_ms: given.longest_ms.or(old.longest_ms),
         program: given.program,
-        closed: given.closed || old.closed,
-        invited: given.invited || old.invited,
+        // A configuration says all, so one that no longer says `public` closes the line-up.
+        public: given.is_public().unwrap_or(!is_declared && was_public),
         ..api::Publish::default()
     };
     let changes = api::Publish {
@@ -50,6 +51,8 @@ pub(super) fn options(
             .replicas
             .filter(|it| !is_declared || last.is_some() && old.replicas != Some(*it)),
         slice_ms: given.slice_ms,
+        public: new.public && (if is_declared { !was_public } else { given.public }),
+        closed: !new.public && (given.closed || was_public),
         ..new.clone()
     };
     [new, changes]
@@ -77,7 +80,7 @@ impl ListImporter {
         };
         let (mut is_fed, mut is_set, mut station) = (false, false, None);
         if let Some(old) = old {
-            let (state, access) = (old.state(), old.gate.access());
+            let state = old.state();
             let settings = state.settings();
             is_fed = state.feed.as_ref().is_some_and(|feed| {
                 ingest::is_named(feed, &request) && feed.programme == request.program
@@ -89,8 +92,7 @@ impl ListImporter {
             ]
             .iter()
             .all(|(given, is)| given.is_none_or(|it| it == *is))
-                && (!request.closed || old.gate.is_closed())
-                && (!request.invited || access != Default::default());
+                && request.is_public().is_none_or(|it| it == old.gate.is_public());
             station = state.station.as_ref().map(|it| (***it).clone());
             if state.key.is_none() && !it.is_idle {
                 (state.descriptor.key() == key.public()).then_some(()).ok_or(Error::Conflict(
@@ -133,7 +135,7 @@ impl ListImporter {
             channel
                 .file(Papers { station: Some(key.sign(&channel.id, station)), ..Papers::default() })
                 .await;
-            self.net.publish(channel.id, &Notice::Changed).await;
+            channel.tell_of_change();
         }
         Ok((Some(channel), change, notices))
     }

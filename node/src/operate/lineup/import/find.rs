@@ -3,11 +3,14 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use hindcast_proto::{
-    basics::{link::Link, signed::SecretKey},
+    basics::{
+        link::{Link, Scope},
+        signed::SecretKey,
+    },
     formats::m3u::{Chosen, Member},
     records::{
         channel::check_name,
-        lineup::{self, Lineup, LineupKey},
+        lineup::{Lineup, LineupKey},
     },
     vod::catalogue::slug,
 };
@@ -30,14 +33,17 @@ impl ListImporter {
         if let Some(LineupKey { key, addresses }) =
             request.key.as_deref().map(str::parse).transpose()?
         {
-            let link = Link { channel: Lineup::id_of(&key.public()), addresses };
+            let link =
+                Link { scope: Scope::Lineup, addresses, ..Link::to(Lineup::id_of(&key.public())) };
+            let gate = self.gates.gate(link.channel, key.public());
+            gate.hold_key(&key);
             if request.dry_run {
                 return Ok(Some(Kept {
                     key: Some(key),
-                    ..Kept::new(self.lineups.find(&link).await?)
+                    ..Kept::new(self.lineups.find(&link).await?.0)
                 }));
             }
-            let text = lineup::spell_link(&link);
+            let text = link.to_string();
             let no_record = all.iter().any(|it| it.record.id() == link.channel && it.no_record);
             if let Some(problem) = self.lineups.join(&text, no_record, false).await?.notices.pop() {
                 return Err(Error::Unavailable(problem));

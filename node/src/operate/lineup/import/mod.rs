@@ -22,6 +22,7 @@ use super::{
     list,
 };
 use crate::{
+    access::Gates,
     api,
     base::{
         clock::system_ms,
@@ -32,7 +33,6 @@ use crate::{
     channel::Channel,
     ingest::{self, Guides, Ingest},
     membership::Channels,
-    net::Net,
 };
 
 const PUBLISHED_AT_ONCE: usize = 4;
@@ -40,7 +40,7 @@ const NAMED: usize = 8;
 
 #[derive(new)]
 pub(crate) struct ListImporter {
-    net: Net,
+    gates: Arc<Gates>,
     channels: Arc<Channels>,
     ingest: Arc<Ingest>,
     guides: Arc<Guides>,
@@ -300,14 +300,28 @@ impl ListImporter {
                     })
                 })
                 .await?;
+            if let Some(is_public) = options[1].is_public() {
+                self.lineups.gate(&record).set_public(is_public).await?;
+            }
             if let Some(source) = &guide {
                 self.guides.attach_all(source, attached).await;
             }
         }
         let described = self.lineups.describe(&Kept { record, ..kept });
-        let link = if request.dry_run { String::new() } else { described.link };
+        let (link, watch_link) = if request.dry_run {
+            Default::default()
+        } else {
+            (described.link, described.watch_link)
+        };
         rows.iter_mut().for_each(|it| it.lineup_link.clone_from(&link));
-        Ok(api::Lineup { link, source: Some(place.name()), channels: rows, notices, ..described })
+        Ok(api::Lineup {
+            link,
+            watch_link,
+            source: Some(place.name()),
+            channels: rows,
+            notices,
+            ..described
+        })
     }
 
     /// Stops the feeds that this node takes for a line-up, and forgets the line-up. Its channels stay

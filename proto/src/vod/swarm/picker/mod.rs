@@ -50,7 +50,6 @@ pub enum State {
 
 /// How a request ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Outcome {
     /// The piece came, and is stored.
     Received,
@@ -60,7 +59,6 @@ pub enum Outcome {
 
 /// What to do now.
 #[derive(Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Decision {
     /// Pieces to ask for, and whom.
     pub ask: Vec<(u32, NodeId)>,

@@ -1,0 +1,208 @@
+//! The members of a channel that this node is connected to, and the notices that they pass round.
+//!
+//! This node says that it is a member only to a peer that may watch, that has recorded the channel or
+//! described it, or that the operator has named.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use hindcast_proto::{
+    basics::{clock::Uptime, id::NodeId, signed::Signed},
+    exchange::{
+        mesh::Mesh,
+        wire::{Notice, Rumour, Word},
+    },
+    records::access::Pass,
+};
+use libp2p::PeerId;
+
+use super::Channel;
+use crate::base::clock::{since, uptime};
+
+/// Passes run out with no event, so all members are checked this often.
+const REVIEW_MS: u64 = 3000;
+
+/// What a peer has last been told.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Told {
+    peer: PeerId,
+    session: u64,
+    may_watch: bool,
+    has_chosen: bool,
+    /// Only a neighbour hears of each change.
+    digest: Option<u64>,
+}
+
+pub(super) struct Circle {
+    mesh: Mesh,
+    told: BTreeMap<NodeId, Told>,
+    /// Those that have described the channel or recorded it, and so know of it whatever their rights.
+    informants: BTreeSet<NodeId>,
+    /// The revisions of the connections and the rights when it was last reviewed, and when that was.
+    reviewed: Option<((u64, u64), Uptime)>,
+}
+
+impl Circle {
+    pub(super) fn new(node: NodeId) -> Self {
+        let (told, informants, reviewed) = Default::default();
+        Self { mesh: Mesh::new(node), told, informants, reviewed }
+    }
+
+    fn peers(&self, nodes: impl IntoIterator<Item = NodeId>) -> Vec<PeerId> {
+        nodes.into_iter().filter_map(|node| Some(self.told.get(&node)?.peer)).collect()
+    }
+}
+
+impl Channel {
+    /// The connected members, viewers included.
+    pub(crate) fn members(&self) -> Vec<PeerId> {
+        let circle = self.circle.lock();
+        circle.peers(circle.mesh.members())
+    }
+
+    /// Notes that a peer has described the channel.
+    pub(super) fn note_informant(&self, node: NodeId) {
+        let mut circle = self.circle.lock();
+        if !circle.mesh.is_member(&node) && circle.informants.insert(node) {
+            circle.reviewed = None;
+        }
+    }
+
+    /// Greets new peers, drops members that are gone or shut out, and tells the rest what has changed.
+    pub(super) fn review_circle(&self) {
+        let revisions = (self.net.peers().revision(), self.gate.revision());
+        let mut circle = self.circle.lock();
+        let is_fresh =
+            circle.reviewed.is_some_and(|(old, at)| old == revisions && since(at) < REVIEW_MS);
+        if circle.mesh.mend(uptime()) || !is_fresh {
+            circle.reviewed = Some((revisions, uptime()));
+            let mut state = self.state();
+            circle.informants.extend(state.roster().absent().map(|(node, _)| node));
+            if state.dismiss_shut_out() {
+                self.notify();
+            }
+            drop(state);
+            self.tell_circle(&mut circle, None);
+        }
+    }
+
+    /// `asker` wants an answer, whatever it has been told.
+    fn tell_circle(
+        &self,
+        Circle { mesh, told, informants, .. }: &mut Circle,
+        asker: Option<NodeId>,
+    ) {
+        let (sessions, digest) = (self.net.peers().sessions(), self.gate.digest());
+        let admitted = BTreeSet::from_iter(sessions.keys().filter(|it| self.gate.may_watch(it)));
+        mesh.retain(|node| admitted.contains(node));
+        told.retain(|node, _| sessions.contains_key(node));
+        informants.retain(|node| sessions.contains_key(node));
+        for (node, &(peer, session)) in &sessions {
+            let may_watch = admitted.contains(node);
+            if !may_watch && !informants.contains(node) && !self.net.peers().company.is_named(node)
+            {
+                told.remove(node);
+                continue;
+            }
+            let (has_chosen, is_neighbour) = (mesh.has_chosen(node), mesh.is_neighbour(node));
+            let now = Told {
+                peer,
+                session,
+                may_watch,
+                has_chosen,
+                digest: is_neighbour.then_some(digest),
+            };
+            let old = told.insert(*node, now);
+            let is_new =
+                old.is_none_or(|old| old.session != session || may_watch && !old.may_watch);
+            let is_first = is_new || asker == Some(*node);
+            if is_first || mesh.is_member(node) && old != Some(now) {
+                let passes =
+                    self.net.wallet().passes(self.id).filter(|_| is_first).cloned().collect();
+                let is_asking = is_new && asker != Some(*node);
+                self.net.say(
+                    &[peer],
+                    self.id,
+                    &Word::Here { is_asking, has_chosen, digest, passes },
+                );
+            }
+        }
+    }
+
+    /// Takes in a peer's word that it is a member.
+    pub(crate) fn meet(
+        &self,
+        (peer, node): (PeerId, NodeId),
+        (is_asking, has_chosen): (bool, bool),
+        digest: u64,
+        passes: Vec<Pass>,
+    ) {
+        self.gate.show(node, passes);
+        if !self.gate.may_watch(&node) {
+            return;
+        }
+        let mut circle = self.circle.lock();
+        let is_new = circle.mesh.meet(node, has_chosen);
+        if is_new || is_asking {
+            self.tell_circle(&mut circle, is_asking.then_some(node));
+        }
+        if is_new || is_asking || digest != self.gate.digest() {
+            self.nudge(peer);
+        }
+    }
+
+    pub(super) fn part_with(&self, node: NodeId) {
+        let mut circle = self.circle.lock();
+        circle.mesh.retain(|it| *it != node);
+        circle.reviewed = None;
+    }
+
+    /// Tells the members that this node is one no more.
+    pub(crate) fn say_farewell(&self) {
+        self.net.say(&self.members(), self.id, &Word::Gone);
+    }
+
+    /// Whether a member has brought an authentic notice that has not come before.
+    pub(super) async fn is_fresh(
+        self: &Arc<Self>,
+        via: (PeerId, NodeId),
+        rumour: &Signed<Rumour>,
+    ) -> bool {
+        let is_void = {
+            let mesh = &mut self.circle.lock().mesh;
+            !mesh.is_member(&via.1) || mesh.is_repeat(rumour.fingerprint(), &via.1)
+        };
+        if is_void {
+            return false;
+        } else if !rumour.is_authentic(&self.id) {
+            self.net.ban(via.0, "a forged notice").await;
+            return false;
+        }
+        self.circle.lock().mesh.hear(rumour.fingerprint(), via.1, uptime())
+    }
+
+    pub(super) fn pass_on(&self, rumour: Box<Signed<Rumour>>, via: NodeId) {
+        let circle = self.circle.lock();
+        let peers = circle.peers(circle.mesh.targets([via, rumour.author], rand::random()));
+        drop(circle);
+        if !peers.is_empty() {
+            self.net.say(&peers, self.id, &Word::News(rumour));
+        }
+    }
+
+    /// Tells all members. Whoever comes later compares timelines.
+    pub(super) fn publish(&self, notice: Notice) {
+        if self.circle.lock().mesh.members().next().is_some() {
+            let rumour = Rumour::sign(&self.net.key, &self.id, rand::random(), notice);
+            self.circle.lock().mesh.hear(rumour.fingerprint(), self.net.node, uptime());
+            self.pass_on(rumour.into(), self.net.node);
+        }
+    }
+
+    /// Has all members compare their timelines and their papers with this node's.
+    pub(crate) fn tell_of_change(&self) {
+        self.publish(Notice::Changed);
+    }
+}
