@@ -148,8 +148,7 @@ pub(crate) fn running(global: &Global) -> Result<Client> {
 /// Hands a node the grants of `--grant`.
 async fn give_grants(global: &Global, client: &Client) -> Result<()> {
     for path in &global.grant {
-        let mut grant = api::Grant::default();
-        grant.grant = read_grant(path)?;
+        let grant = api::Grant { grant: read_grant(path)?, ..Default::default() };
         client.call::<api::Grant>(client.post(&["grants"]).json(&grant)).await?;
     }
     Ok(())

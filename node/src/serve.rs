@@ -19,14 +19,14 @@ use tokio::sync::mpsc;
 use crate::{
     access::Gates,
     base::{
-        clock::{self, since, uptime},
+        clock::{self, since},
         tasks::Tasks,
     },
     channel::{self, Channel, clocks},
     membership::Channels,
     net::{self, Asked, CONTROL_DEADLINE, Event, Incoming, Net},
     operate::{Lineups, Publishers},
-    transfer::{Giver, LiveTree, Order, Traffic},
+    transfer::{Giver, LiveTree, Order},
     vod::{Library, News, Swarms, Uploader},
 };
 
@@ -35,7 +35,6 @@ pub(crate) struct Server {
     net: Net,
     tasks: Tasks,
     channels: Arc<Channels>,
-    traffic: Arc<Traffic>,
     gates: Arc<Gates>,
     live_tree: Arc<LiveTree>,
     giver: Arc<Giver>,
@@ -101,8 +100,7 @@ impl Server {
         });
         let delivered = |took| {
             if is_live {
-                let round_trip = this.net.peers().round_trip(&peer);
-                this.traffic.uplink.lock().note_live_delivery(node, took, round_trip, uptime());
+                this.live_tree.note_delivery((peer, node), took);
             }
         };
         asked.answer(answers.boxed(), delivered).await;

@@ -26,7 +26,7 @@ fn described(node: &Node) -> Value {
     fs::write(node.path("price.xml"), "<Price currency='EUR'>3</Price>").unwrap();
     fs::write(node.path("extra.html"), "<script>alert(1)</script>").unwrap();
     let options = "--series Lighthouses --episode One --genre Documentary --language de-AT --originator Coastline --produced 2025-06 \
-        --released 2026-01-31 --minimum-age 12 --collection sea --image poster.png --payment price.xml --attach extra.html";
+        --released 2026-01-31 --minimum-age 12 --collection sea --image poster.png --payment price.xml --attach extra.html --public";
     let mut add = node.command(&format!("vod add --json {} {options}", feed::clip(4).display()));
     Outcome::of(add.args([
         "--title",
@@ -54,7 +54,7 @@ fn kept(node: &Node) -> Vec<String> {
 fn metadata_reaches_a_peer_is_searched_and_its_files_are_fetched_on_demand() {
     let publisher = Node::started("");
     let (item, viewer) = (described(&publisher), beside(&publisher));
-    let (id, _) = (text(&item["id"]), publisher.keep("--title Weather"));
+    let (id, _) = (text(&item["id"]), publisher.keep("--title Weather --public"));
     assert_eq!(
         item["facts"],
         json!({ "video": "VP9", "width": 160, "height": 120, "frames_per_ks": 25000, "audio": "Opus", "channels": 2 })
@@ -100,7 +100,7 @@ fn metadata_reaches_a_peer_is_searched_and_its_files_are_fetched_on_demand() {
     });
 
     // A seeder has the files too, so they outlive the publisher.
-    viewer.json("vod seed Beacon");
+    viewer.json(&format!("vod seed {}", text(&item["link"])));
     viewer.wait_for_log("fetched price.xml");
     drop(publisher);
     assert_eq!(viewer.export("Beacon --file price.xml"), b"<Price currency='EUR'>3</Price>");
@@ -262,7 +262,7 @@ fn removals_and_replacements_reach_a_node_that_was_off_through_one_that_never_ha
     awake.signal(rustix::process::Signal::CONT);
     wait_until("its replacement", || kept(&asleep) == expected);
     let viewer = Node::new("");
-    let old_link = format!("hindcast://{}{}", text(&old["id"]), awake.multiaddr());
+    let old_link = awake.through(&text(&old["link"]));
     assert_eq!(viewer.json(&format!("vod get {old_link} -o new.mp4"))["id"], new["id"]);
     assert_eq!(
         judge::pictures(format!("{}/vod/{}/index.m3u8", asleep.http, text(&old["id"]))).len(),
@@ -299,7 +299,8 @@ fn a_closed_item_stays_closed_through_every_door() {
     let (node, stranger) = (Node::started("--ppsp"), Node::started("--ppsp"));
     fs::copy(feed::png(), node.path("poster.png")).unwrap();
     let item = node.keep("--title Secret --collection club --image poster.png --closed");
-    let (id, link) = (text(&item["id"]), text(&item["link"]));
+    let id = text(&item["id"]);
+    let link = node.bare_link_to(&id);
     for format in ["torrent", "ppsp"] {
         node.run(&format!("vod export {id} --{format} -o out")).says(1, &["closed"]);
     }
@@ -310,7 +311,7 @@ fn a_closed_item_stays_closed_through_every_door() {
         "export --file poster.png -o out",
         "watch --rtp 127.0.0.1:5004",
     ] {
-        stranger.run(&format!("vod {command} {link}")).says(1, &["no grant"]);
+        stranger.run(&format!("vod {command} {link}")).says(1, &["is closed"]);
     }
     assert!(stranger.titles("").is_empty());
     for (at, path) in [&node, &stranger].into_iter().flat_map(|at| {
@@ -318,13 +319,15 @@ fn a_closed_item_stays_closed_through_every_door() {
             format!("/seed/{id}/key/name/layer1.ts"),
             format!("/ppsp/{id}.xml"),
             format!("/ppsp/{id}-L0-00000.ts"),
-            "/feeds/club.xml".into(),
         ]
         .map(|path| (at, path))
     }) {
         assert!([403, 404].contains(&at.get(&path).status), "{path}");
     }
-    assert!(!String::from_utf8(node.get("/feeds/discovery.xml").ok()).unwrap().contains("club"));
+    assert_eq!(stranger.get("/feeds/club.xml").status, 404);
+    assert!(
+        !String::from_utf8(stranger.get("/feeds/discovery.xml").ok()).unwrap().contains("club")
+    );
     let foreign = [("origin", "http://example.org")];
     assert_eq!(
         hindcast_tests::http::request(
@@ -351,9 +354,9 @@ fn a_closed_item_stays_closed_through_every_door() {
 #[test]
 fn a_seeder_that_is_in_the_book_gets_a_closed_item_only_once_it_knows_that() {
     let (publisher, seeder) = (Node::started(""), Node::started(""));
-    let link = text(&publisher.keep("--title Secret --closed")["link"]);
+    let link = publisher.bare_link_to(&text(&publisher.keep("--title Secret")["id"]));
     publisher.json(&format!("grant Secret {} --record -o grant", seeder.id));
-    seeder.run(&format!("vod seed {link} --whole")).says(1, &["no grant"]);
+    seeder.run(&format!("vod seed {link} --whole")).says(1, &["is closed"]);
     assert_eq!(
         seeder.json(&format!(
             "vod seed {link} --whole --grant {}",

@@ -14,8 +14,8 @@ fn a_source_that_reaches_one_recorder_gets_all_its_copies_made() {
     let gateway = Node::started("");
     let source =
         Node::started(&format!("--allow-peer {} --peer {}", gateway.id, gateway.multiaddr()));
-    let (port, _) = source.publish("--slice 2s --replicas 2");
-    gateway.json("join news");
+    let (port, link) = source.publish("--slice 2s --replicas 2");
+    gateway.json(&format!("join {link}"));
     let others = recorders(4, &gateway.link(), "");
     wait_until("the roster", || others.iter().all(|it| it.channel()["recorders"] == 6));
     let files = [feed::long(40), feed::tv(6, "")];
@@ -74,7 +74,7 @@ fn a_replaced_item_stays_until_its_replacement_has_as_many_copies() {
     let [old, new] = ["Old --for 4s", "New"].map(|it| publisher.keep(&format!("--title {it}")));
     let [link, old_id, new_id] = [&old["link"], &old["id"], &new["id"]].map(text);
     publisher.json("vod get Old -o old.ts");
-    publisher.wait_for_warning("items with one copy only");
+    assert!(publisher.status()["notes"].to_string().contains("on this machine alone"));
     let mut seeders = [(); 2].map(|()| Node::started(""));
     for seeder in &seeders {
         seeder.json(&format!("vod seed {link}"));
@@ -90,9 +90,9 @@ fn a_replaced_item_stays_until_its_replacement_has_as_many_copies() {
     seeders[0].kill();
     seeders[0].options = "--max-download 8kbit".into();
     seeders[0].start();
-    let viewer = Node::started(&format!("--peer {}", seeders[0].multiaddr()));
-    for node in [&seeders[0], &viewer] {
-        assert_eq!(node.json(&format!("vod get {old_id} -o got.ts"))["id"], old["id"]);
+    let (viewer, at_seeder) = (Node::started(""), seeders[0].through(&text(&old["watch_link"])));
+    for (node, item) in [(&seeders[0], &old_id), (&viewer, &at_seeder)] {
+        assert_eq!(node.json(&format!("vod get {item} -o got.ts"))["id"], old["id"]);
         judge::assert_same(publisher.path("old.ts"), node.path("got.ts"));
     }
 

@@ -64,7 +64,7 @@ fn an_rss_feed_becomes_items_that_another_node_plays_and_keeps_its_window() {
     ];
     rss(&site.join("tv/rss"), &entries);
     let address = server::serve_folder(site.into(), "/tv/rss");
-    let added = node.json(&format!("feed add http://user:secret@{address}/moved --allow-local --window 3 --every 1s --name cafe"));
+    let added = node.json(&format!("feed add http://user:secret@{address}/moved --allow-local --window 3 --every 1s --name cafe --public"));
     assert!(!added.to_string().contains("secret") && !node.log().contains("secret"));
     assert!(
         added["problems"].to_string().contains("404") && list(&added["problems"]).len() == 2,

@@ -183,7 +183,7 @@ fn a_configuration_that_is_empty_or_cut_short_deletes_nothing() {
 #[test]
 fn a_source_that_has_lost_its_key_is_told_of_the_real_channel_and_can_go_back_to_it() {
     let (first, file) = (Node::started(""), feed::tv(6, ""));
-    let link = first.import(&file, "--ago 10m");
+    let link = first.import(&file, "--ago 10m --public");
     first.json("key export news -o news.key");
     let second = Node::started(&format!("--peer {}", first.multiaddr()));
     second.import(&file, "--ago 5m");

@@ -52,9 +52,9 @@ fn video_crosses_links_that_lose_one_packet_in_twenty() {
 #[test]
 fn a_node_whose_only_peer_is_down_keeps_trying() {
     let (file, mut source) = (feed::tv(6, ""), Node::started(""));
-    source.import(&file, "--ago 1m");
+    let link = source.import(&file, "--ago 1m");
     source.stop();
-    let early = Node::started(&format!("--peer {} --join news", source.multiaddr()));
+    let early = Node::started(&format!("--peer {} --join {link}", source.multiaddr()));
     early.wait_for_log("cannot reach the peer");
     source.start();
     wait_until("it to join", || early.recorded_ms() > 0);

@@ -176,11 +176,11 @@ fn every_refusal_has_its_status_and_its_words() {
 #[test]
 fn a_tracker_that_holds_nothing_answers_from_the_dht_and_serves_chunks() {
     let (source, file) = (Node::started(""), feed::tv(6, ""));
-    let recorder = recorders(1, &source.import(&file, "--ago 1m"), "").remove(0);
+    let recorder = recorders(1, &source.import(&file, "--ago 1m --public"), "").remove(0);
     recorder.wait_until_settled(2);
     let (channel, item) = (
         text(&source.channel()["id"]),
-        text(&source.json(&format!("vod add {}", feed::clip(6).display()))["id"]),
+        text(&source.json(&format!("vod add {} --public", feed::clip(6).display()))["id"]),
     );
     let tracker = Node::started(&format!("--ppsp --peer {}", recorder.multiaddr()));
     let client = Client::connected(&tracker, "a");

@@ -34,7 +34,8 @@ fn paste(machine: &Node, block: &str) -> (Process, String) {
     let path = format!("{}:{}", machine.path("").display(), std::env::var("PATH").unwrap());
     let mut shell = Lan::command(machine, "bash pasted");
     shell.current_dir(machine.path("")).env("PATH", path).stdin(Stdio::piped());
-    for name in ["HOME", "XDG_DATA_HOME", "MPV_HOME", "TMPDIR"] {
+    shell.env("XDG_DATA_HOME", machine.path("share"));
+    for name in ["HOME", "MPV_HOME", "TMPDIR"] {
         shell.env(name, machine.path(""));
     }
     let (mut shell, printed) = (Process::spawn(&mut shell), || {

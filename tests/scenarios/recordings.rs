@@ -272,10 +272,9 @@ fn booked_video_outlasts_the_window_and_a_closed_channel_gives_a_closed_item() {
     let kept = pictures(&source, &done);
     assert!(kept.len() >= 24 * 25 && judge::position(&kept, &judge::video(&file)).is_some());
     wait_until("the window to close", || source.recorded_ms() < 14_000);
-    stranger
-        .run(&format!("vod get {} -o taken.ts", text(&source.json("vod list")[0]["link"])))
-        .says(1, &["grant"]);
-    stranger.run(&format!("record {} --for 1m", source.link())).says(1, &["grant"]);
+    let item = source.bare_link_to(&text(&done["item"]));
+    stranger.run(&format!("vod get {item} -o taken.ts")).says(1, &["is closed"]);
+    stranger.run(&format!("record {} --for 1m", source.bare_link())).says(1, &["is closed"]);
 }
 
 #[test]

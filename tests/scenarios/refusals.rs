@@ -18,7 +18,7 @@ fn a_wrong_time_or_channel_says_what_there_is() {
             .says(1, &["outside the window", "is 1h", "holds video from"]);
     }
     node.run("replay nwes --ago 10m -o kept.ts")
-        .says(1, &["no channel `nwes`", "known ones are: news"]);
+        .says(1, &["no channel `nwes`", "`hindcast channels` lists"]);
     node.run("replay news --ago soon").says(2, &["1h30m"]);
     node.run("replay news --at start --to 1 -o kept.ts").says(1, &["not after its start"]);
     node.run("join hindcast://12ab").says(1, &["link is damaged"]);
@@ -106,21 +106,16 @@ fn video_that_no_peer_can_supply_is_named_and_the_rest_is_replayed() {
 }
 
 #[test]
-fn a_name_of_two_publishers_is_an_error_until_one_is_joined() {
+fn a_name_of_two_publishers_means_the_channel_that_was_joined_first() {
     let publishers = [Node::started(""), Node::started("")];
     let links = publishers.each_ref().map(|node| node.import(&feed::tv(6, ""), "--ago 1m"));
     let ids = publishers.each_ref().map(|node| text(&node.channel()["id"]));
-    let node = Node::started(&format!(
-        "--peer {} --peer {}",
-        publishers[0].multiaddr(),
-        publishers[1].multiaddr()
-    ));
-    wait_until("both channels to be known", || cluster::list(&node.json("channels")).len() == 2);
-    node.run("join news").says(1, &[&ids[0], &ids[1]]);
+    let node = Node::started("");
     for link in links.iter().rev() {
         node.json(&format!("join {link}"));
     }
     assert_eq!(node.json("join news")["id"], ids[1]);
+    assert!(ids.iter().all(|id| node.status()["warnings"].to_string().contains(id)));
     node.run("publish news --from -").says(1, &["another publisher's"]);
 }
 

@@ -97,10 +97,7 @@ fn a_link_leads_over_ipv6_to_an_external_address() {
     source.start_with("node --external-address 2001:db8::1");
     Lan::drop_at(&source, "meta nfproto ipv4");
     let link = source.import(&file, "--ago 1m");
-    assert!(
-        link.contains(&format!("{}/ip6/2001:db8::1/tcp/4747,", text(&source.channel()["id"]))),
-        "{link}"
-    );
+    assert!(link.split(',').next().unwrap().ends_with("/ip6/2001:db8::1/tcp/4747"), "{link}");
     judge::assert_same(&file, viewer.replay(&link));
 }
 

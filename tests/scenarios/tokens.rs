@@ -14,12 +14,12 @@ use serde_json::Value;
 
 /// An open channel `news`, a closed one `club`, and an item of each under its name.
 fn stock(node: &Node) {
-    for (name, options) in [("news", ""), ("club", "--closed")] {
+    for (name, options) in [("news", "--public"), ("club", "")] {
         node.json(&format!(
             "import {name} {} --ago 1m {options}",
             feed::counting(0, 10, "").display()
         ));
-        node.json(&format!("vod keep {name} --at start --title {name}"));
+        node.json(&format!("vod keep {name} --at start --title {name} {options}"));
     }
 }
 

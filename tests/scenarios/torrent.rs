@@ -26,12 +26,14 @@ fn files(place: PathBuf) -> Vec<PathBuf> {
 fn aria2_and_libtorrent_download_and_verify_an_item_whose_base_plays() {
     let publisher = Node::started("");
     let other = Node::started(&format!("--peer {}", publisher.multiaddr()));
-    let vp9 = publisher
-        .json(&format!("vod add {} --title Föhn/.. --ladder classic", feed::clip(6).display()));
+    let vp9 = publisher.json(&format!(
+        "vod add {} --title Föhn/.. --ladder classic --public",
+        feed::clip(6).display()
+    ));
     publisher.import(&feed::tv(6, "-bf 0"), "--ago 1m");
-    let lone = publisher.json("vod keep news --at start");
+    let lone = publisher.json("vod keep news --at start --public");
     for (item, frames, layers) in
-        [(vp9, 150..151, 4), (publisher.keep(""), 50..150, 2), (lone, 150..151, 1)]
+        [(vp9, 150..151, 4), (publisher.keep("--public"), 50..150, 2), (lone, 150..151, 1)]
     {
         let id = text(&item["id"]);
         // The other node holds nothing of it, and fetches what it is asked for.
@@ -94,7 +96,10 @@ fn a_public_node_seeds_one_torrent_without_giving_its_viewing_token_away() {
     let Some(mut lan) = Lan::new("a public web seed") else { return };
     let (mut node, client) = (lan.host(Default::default()), lan.host(Default::default()));
     node.start_with("node --http 0.0.0.0:4780");
-    let (one, two) = (text(&node.keep("--title One")["id"]), text(&node.keep("--title Two")["id"]));
+    let (one, two) = (
+        text(&node.keep("--title One --public")["id"]),
+        text(&node.keep("--title Two --public")["id"]),
+    );
     let torrent = String::from_utf8_lossy(&node.export("One --torrent")).into_owned();
     assert!(!torrent.contains(&text(&node.json("token")["token"])));
     let seed =

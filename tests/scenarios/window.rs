@@ -79,5 +79,5 @@ fn imports_fill_the_past_in_any_order_and_never_overwrite() {
     node.run(&format!("import news {} --at {}", files[0].display(), now_s - 203))
         .says(1, &["overlap"]);
     assert_eq!(judge::video(node.replay("news")), files.map(judge::video).concat());
-    assert_eq!(list(&node.channel()["warnings"]).len(), 1, "only that it is short of copies");
+    assert!(list(&node.channel()["warnings"]).is_empty());
 }

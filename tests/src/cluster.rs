@@ -243,7 +243,16 @@ impl Node {
 
     /// A link to the first channel through this node, with no secret.
     pub fn bare_link(&self) -> String {
-        format!("hindcast://{}{}", text(&self.channel()["id"]), self.multiaddr())
+        self.bare_link_to(&text(&self.channel()["id"]))
+    }
+
+    pub fn bare_link_to(&self, id: &str) -> String {
+        format!("hindcast://{id}{}", self.multiaddr())
+    }
+
+    /// The same link, with this node's address alone.
+    pub fn through(&self, link: &str) -> String {
+        self.bare_link_to(link.split('/').nth(2).unwrap())
     }
 
     pub fn log(&self) -> String {

@@ -68,11 +68,13 @@ impl request_response::Codec for Inbound {
     ) -> io::Result<Request> {
         let ask: Ask = codec::decode(&read_frame(io).await?).unwrap();
         self.0.lock().unwrap().asks.push(ask.clone());
-        while ask.0 == Request::Talk {
+        if ask.0 != Request::Talk {
+            return Ok(ask.0);
+        }
+        loop {
             let word = codec::decode(&read_frame(io).await?).unwrap();
             self.0.lock().unwrap().words.push(word);
         }
-        Ok(ask.0)
     }
 
     async fn read_response<T: AsyncRead + Unpin + Send>(

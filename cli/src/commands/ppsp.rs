@@ -19,8 +19,7 @@ impl Command {
         let client = session::running(global)?;
         match self {
             Self::Add { user } => {
-                let mut request = TrackerUser::default();
-                request.user = user;
+                let request = TrackerUser { user, token: None };
                 let user: TrackerUser =
                     client.call(client.post(&["ppsp", "users"]).json(&request)).await?;
                 output::result(global, &user, user.token.as_deref().unwrap_or_default());

@@ -129,15 +129,17 @@ impl Lasting {
 
 impl Keeping {
     pub(crate) fn request(&self) -> api::Publish {
-        let mut request = api::Publish::default();
-        request.window_ms = self.window.map(|length| length.0);
-        request.replicas = self.replicas;
-        request.slice_ms = self.slice.map(|length| length.0);
-        request.program = self.program;
-        (request.closed, request.public) = (self.audience.closed, self.audience.public);
-        // A segment is up to 2 s of short GOPs, and then one more.
-        request.longest_ms = self.max_gop.map(|length| length.0 + 2000);
-        request
+        api::Publish {
+            window_ms: self.window.map(|length| length.0),
+            replicas: self.replicas,
+            slice_ms: self.slice.map(|length| length.0),
+            program: self.program,
+            closed: self.audience.closed,
+            public: self.audience.public,
+            // A segment is up to 2 s of short GOPs, and then one more.
+            longest_ms: self.max_gop.map(|length| length.0 + 2000),
+            ..Default::default()
+        }
     }
 }
 
@@ -155,15 +157,19 @@ impl ChannelOptions {
 impl ListOptions {
     /// Paths start from `folder`.
     pub(crate) fn request(&self, list: &str, folder: &Path) -> Result<api::NewLineup> {
-        let mut request = api::NewLineup::default();
-        request.source = source_in(folder, list, "the list")?;
-        request.guide =
-            self.guide.as_ref().map(|it| source_in(folder, it, "--guide")).transpose()?;
-        request.key =
-            self.key.as_ref().map(|it| read_key::<LineupKey>(&locate(folder, it))).transpose()?;
-        request.allow_local = self.allow_local;
-        (request.only, request.name, request.options) =
-            (self.only.clone(), self.name.clone(), self.keeping.request());
-        Ok(request)
+        Ok(api::NewLineup {
+            source: source_in(folder, list, "the list")?,
+            guide: self.guide.as_ref().map(|it| source_in(folder, it, "--guide")).transpose()?,
+            key: self
+                .key
+                .as_ref()
+                .map(|it| read_key::<LineupKey>(&locate(folder, it)))
+                .transpose()?,
+            allow_local: self.allow_local,
+            only: self.only.clone(),
+            name: self.name.clone(),
+            options: self.keeping.request(),
+            dry_run: false,
+        })
     }
 }

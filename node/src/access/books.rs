@@ -228,6 +228,10 @@ impl Gate {
         let mut merged = (*self.book()).clone();
         merged.merge(theirs, true);
         self.change(|book| book.merge(&merged, false));
+        // A revocation must outlast a stop that follows at once. If this fails, it is tried again with the rest.
+        if self.saved.lock().is_some_and(|(digest, _)| digest != 0) {
+            self.write().unwrap_or_else(|error| tracing::debug!("{error}"));
+        }
     }
 
     fn take_passes(self: &Arc<Self>, theirs: &Book) {

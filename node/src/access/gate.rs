@@ -74,9 +74,11 @@ pub(crate) struct Gate {
     pub(super) saved: Mutex<Option<(u64, bool)>>,
     /// The keys that this node provides for it in the DHT.
     pub(super) provided: tokio::sync::Mutex<Vec<DhtKey>>,
-    /// The secrets of its links, and what they were worked out from.
-    pub(super) secrets: Mutex<Option<((u64, u64), [Option<String>; 2])>>,
+    pub(super) secrets: Mutex<Option<Secrets>>,
 }
+
+/// The revisions that the secrets of a subject's links were worked out at, and those secrets.
+type Secrets = ((u64, u64), [Option<String>; 2]);
 
 impl Gate {
     pub(crate) fn book(&self) -> Arc<Book> {
@@ -247,13 +249,19 @@ impl Gate {
     }
 
     /// Whether this node itself has a right, in words for its user.
-    fn check_own_right(self: &Arc<Self>, name: &str, right: Right) -> Result<()> {
+    pub(crate) fn check_own_right(self: &Arc<Self>, name: &str, right: Right) -> Result<()> {
         let verdict = self.may(&self.hall.net.node, right);
         verdict.map_err(|why| refused(&format!("`{name}`"), why))
     }
 
+    /// Whether this node may play what it holds. It may unless the publisher has shut it out, so that losing
+    /// its links or its keys does not cost it its own video.
     pub(crate) fn check_own(self: &Arc<Self>, name: &str) -> Result<()> {
-        self.check_own_right(name, Right::Watch)
+        let is_unruled = || self.lineage().0.iter().all(|it| it.is_public().is_none());
+        match self.may(&self.hall.net.node, Right::Watch) {
+            Err(Refusal::Stranger) if is_unruled() => Ok(()),
+            verdict => verdict.map_err(|why| refused(&format!("`{name}`"), why)),
+        }
     }
 
     pub(crate) fn check_own_recording(self: &Arc<Self>, name: &str) -> Result<()> {

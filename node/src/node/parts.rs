@@ -29,8 +29,8 @@ use crate::{
     net::{Net, Searches},
     operate::{
         self, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups, Events, Grants,
-        Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, Publishers,
-        Revocations, UpkeepReport, Webhooks,
+        Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, PeerReport,
+        Publishers, Revocations, UpkeepReport, Webhooks,
     },
     record::{
         Auditor, Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, Repair,
@@ -213,12 +213,11 @@ impl Parts {
         let channel_report =
             build!(ChannelReport(net, channels, gates, directory, fetcher, ingest));
         let configured = build!(Configured(declarations, declared_lineups, publishers, webhooks));
+        let peer_report = build!(PeerReport(net, gates, traffic));
         let node_report = build!(NodeReport(
             net,
             store,
-            gates,
             channels,
-            traffic,
             shelf,
             library,
             item_report,
@@ -226,15 +225,16 @@ impl Parts {
             subscriptions,
             configured,
             channel_report,
-            upkeep_report
+            upkeep_report,
+            peer_report
         ));
         let checkup = build!(Checkup(net, store, seeds, listen, channel_report, node_report));
         let metrics = build!(Metrics(store, channels, seek_times, segment_times, node_report));
 
         // serve and http
         let server = build!(Server(
-            net, tasks, channels, traffic, gates, live_tree, giver, library, uploader, swarms,
-            news, lineups, publishers
+            net, tasks, channels, gates, live_tree, giver, library, uploader, swarms, news,
+            lineups, publishers
         ));
         let timeshift = build!(http::TimeshiftRoutes(
             segment_times,

@@ -135,7 +135,8 @@ pub(super) fn is_alone(channel: &Channel) -> bool {
 fn grant_warning(channel: &Channel) -> Option<String> {
     let (gate, name, is_recorder) =
         (&channel.gate, &channel.name, channel.state().role == Some(Role::Recorder));
-    let verdict = if is_recorder { gate.check_own_recording(name) } else { gate.check_own(name) };
+    let verdict =
+        gate.check_own_right(name, if is_recorder { Right::Record } else { Right::Watch });
     let passes = gate.passes_of(&channel.state().node);
     let ends = passes
         .iter()

@@ -1,9 +1,6 @@
 //! Describes the node for the API.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::{Arc, atomic::Ordering::Relaxed},
-};
+use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_storage::Store;
@@ -12,27 +9,24 @@ use libp2p::PeerId;
 use super::{
     declared::Declarations,
     lineup::DeclaredLineups,
+    peers::PeerReport,
     publishers::Publishers,
     report::{ChannelReport, is_alone},
     upkeep::UpkeepReport,
     webhooks::Webhooks,
 };
 use crate::{
-    access::Gates,
     api,
     base::clock,
     catalogue::{Site, Subscriptions},
     channel::Channel,
     membership::{Channels, Shelf},
-    net::{self, Net},
-    transfer::Traffic,
+    net::Net,
     vod::{ItemReport, Library},
 };
 
 /// How long a member's word stands that another node has this one's identity.
 const TWIN_MS: u64 = 120_000;
-
-const NAMED: usize = 8;
 
 /// The parts that carry out what the configuration asks for.
 #[derive(new)]
@@ -61,9 +55,7 @@ impl Configured {
 pub(crate) struct NodeReport {
     net: Net,
     store: Arc<Store>,
-    gates: Arc<Gates>,
     channels: Arc<Channels>,
-    traffic: Arc<Traffic>,
     shelf: Arc<Shelf>,
     library: Arc<Library>,
     item_report: Arc<ItemReport>,
@@ -72,27 +64,16 @@ pub(crate) struct NodeReport {
     configured: Arc<Configured>,
     channel_report: Arc<ChannelReport>,
     upkeep_report: Arc<UpkeepReport>,
+    peer_report: Arc<PeerReport>,
 }
 
 impl NodeReport {
     pub(crate) fn status(&self) -> api::Status {
         let channels: Vec<api::Channel> =
             self.channels.joined().iter().map(|it| self.channel_report.channel(it)).collect();
-        let (addresses, mut peers, reach) = {
-            let peers = self.net.peers();
-            (peers.own_addresses(), peers.connected(), peers.reach.clone())
-        };
-        peers.sort();
-        let upkeep = self.upkeep_report.status();
+        let status = self.peer_report.fill(self.upkeep_report.status());
         api::Status {
-            peer_id: self.net.local.to_string(),
-            addresses: addresses
-                .iter()
-                .map(|address| format!("{address}/p2p/{}", self.net.local))
-                .collect(),
             http: self.site.endpoint.url.clone(),
-            peers: peers.iter().map(PeerId::to_string).collect(),
-            connections: self.connections(&peers),
             notes: [self.alone(), self.closed_by_upgrade()].into_iter().flatten().collect(),
             stored_bytes: channels.iter().map(|channel| channel.stored_bytes).sum::<u64>()
                 + self.library.stored_bytes()
@@ -100,11 +81,10 @@ impl NodeReport {
             set_aside_bytes: channels.iter().map(|channel| channel.set_aside_bytes).sum::<u64>()
                 + self.shelf.set_aside_bytes(),
             warnings: [
-                upkeep.warnings,
+                status.warnings,
                 self.store.records().findings(),
                 self.shelf.warnings(),
                 self.twins(),
-                self.other_versions(),
                 namesakes(&channels),
                 self.channel_report.slow_guests(),
                 self.configured.warnings(),
@@ -112,59 +92,11 @@ impl NodeReport {
                 self.subscriptions.warnings(),
             ]
             .concat(),
-            reachability: match reach.is_public {
-                None => "unknown",
-                Some(true) => "public",
-                Some(false) if reach.relayed.is_empty() => "private",
-                Some(false) => "relayed",
-            }
-            .into(),
-            relayed_peers: reach.relayed_peers,
-            circuits: reach.circuits,
             payloads: self.store.payloads().to_string(),
-            rates: api::Rates {
-                max_upload: self.traffic.upload.rate(),
-                max_download: self.traffic.download.rate(),
-            },
             disk_bytes: self.store.disk_bytes(),
-            uploaded_bytes: self.traffic.uploaded_bytes.load(Relaxed),
-            downloaded_bytes: self.traffic.downloaded_bytes.load(Relaxed),
             channels,
-            ..upkeep
+            ..status
         }
-    }
-
-    fn connections(&self, peers: &[PeerId]) -> Vec<api::Connection> {
-        let (mut passes, others) =
-            (BTreeMap::<_, Vec<_>>::new(), self.net.peers().other_versions());
-        for (pass, _) in self.gates.passes().into_iter().filter(|(_, holds)| *holds) {
-            passes.entry(pass.grant.node).or_default().push(pass);
-        }
-        let describe = |peer: &PeerId| {
-            let own = net::node_id(peer).and_then(|node| passes.remove(&node)).unwrap_or_default();
-            let names = BTreeSet::from_iter(
-                own.iter().filter_map(|it| Some(it.invitation()?.name.clone())),
-            );
-            api::Connection {
-                peer_id: peer.to_string(),
-                right: own.iter().map(|it| it.right()).max().map(|it| it.word().into()),
-                invitations: names.into_iter().collect(),
-                other_version: others.contains(peer),
-            }
-        };
-        peers.iter().map(describe).collect()
-    }
-
-    fn other_versions(&self) -> Vec<String> {
-        let peers = Vec::from_iter(
-            self.net.peers().other_versions().iter().take(NAMED).map(PeerId::to_string),
-        );
-        Vec::from_iter((!peers.is_empty()).then(|| {
-            format!(
-                "these peers run another version of Hindcast, and are as if away for maintenance until all have the same; upgrade {}",
-                peers.join(", ")
-            )
-        }))
     }
 
     /// One machine is a normal way to start.

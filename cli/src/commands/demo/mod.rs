@@ -67,13 +67,16 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
 
 async fn broadcast(global: &Global, clients: &[Client], folder: &Path, past_ms: u64) -> Result<()> {
     let source = &clients[0];
-    let mut request = api::Publish::default();
-    (request.name, request.source) = (NAME.into(), Some("-".into()));
-    (request.window_ms, request.slice_ms) = (Some(WINDOW_MS), Some(SLICE_MS));
+    let request = api::Publish {
+        name: NAME.into(),
+        source: Some("-".into()),
+        window_ms: Some(WINDOW_MS),
+        slice_ms: Some(SLICE_MS),
+        ..Default::default()
+    };
     let channel: api::Channel = source.call(source.post(&["publish"]).json(&request)).await?;
     for client in &clients[1..] {
-        let mut join = api::Join::default();
-        join.channel = channel.link.clone();
+        let join = api::Join { channel: channel.link.clone(), no_record: false };
         client.call::<api::Channel>(client.post(&["join"]).json(&join)).await?;
     }
 

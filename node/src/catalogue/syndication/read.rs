@@ -91,9 +91,9 @@ async fn fetch(url: Url, allow_local: bool) -> Result<(Vec<u8>, Url), String> {
 
 /// A file's metadata and picture lie beside it, under its name with another extension.
 fn folder(path: &Path) -> Result<Feed, String> {
-    let mut feed = Feed::default();
-    feed.title =
+    let title =
         path.file_name().unwrap_or_default().to_string_lossy().replace(char::is_control, " ");
+    let mut feed = Feed { title, ..Feed::default() };
     for path in fs::read_dir(path)
         .map_err(|error| error.to_string())?
         .flatten()

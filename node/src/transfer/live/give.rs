@@ -30,6 +30,12 @@ const VIEWER_COPIES: usize = 3;
 const REFERRED: usize = 3;
 
 impl LiveTree {
+    /// Notes how long a live part took to reach a follower, which tells of the room on the uplink.
+    pub(crate) fn note_delivery(&self, (peer, node): (PeerId, NodeId), took: Duration) {
+        let round_trip = self.net.peers().round_trip(&peer);
+        self.traffic.uplink.lock().note_live_delivery(node, took, round_trip, uptime());
+    }
+
     /// Under `--max-upload`, no more copies than the rate has room for.
     fn copies(&self, channel: &Channel) -> usize {
         let is_source = channel.is_leading();

@@ -287,7 +287,8 @@ impl ListImporter {
             }
             let public = (guide.iter().map(|it| Reach::split(it)))
                 .chain([(reach, &*request.source)])
-                .filter_map(|(reach, url)| (reach == Reach::Public).then(|| url.into()))
+                .filter(|(reach, _)| *reach == Reach::Public)
+                .map(|(_, url)| url.into())
                 .collect();
             self.lineups
                 .change(&record, |it| {
