@@ -33,6 +33,7 @@ pub struct Store {
     path: PathBuf,
     shared: Arc<Shared>,
     is_upgraded: bool,
+    is_bare: bool,
     pub(crate) has_closed_any: AtomicBool,
     _lock: File,
 }
@@ -55,6 +56,7 @@ impl Store {
         let records = Arc::new(Records::new(path));
         let is_upgraded = format::is_earlier(path)?;
         let volumes = Volumes::new(format::settle(path, wanted, &records)?);
+        let is_bare = !path.join("channels").exists();
         for folder in ["books", "channels", "grants", "items", "keys", "links"] {
             files::create_private_folder(&path.join(folder))?;
         }
@@ -68,6 +70,7 @@ impl Store {
             path: path.into(),
             shared,
             is_upgraded,
+            is_bare,
             has_closed_any: false.into(),
             _lock: lock,
         })
@@ -81,6 +84,11 @@ impl Store {
     /// Whether an earlier release had it until now.
     pub fn is_upgraded(&self) -> bool {
         self.is_upgraded
+    }
+
+    /// Whether it had no folder of channels until now, as when only its small files have come to a new disk.
+    pub fn is_bare(&self) -> bool {
+        self.is_bare
     }
 
     /// Whether anything that was open to all has been closed since it was opened.

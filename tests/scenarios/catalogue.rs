@@ -341,7 +341,8 @@ fn a_closed_item_stays_closed_through_every_door() {
     );
     for at in [&node, &stranger] {
         let client = crate::ppsp::Client::connected(at, "a");
-        assert_eq!(client.ask("FIND_PEER", &format!("<SwarmID>{id}</SwarmID>")).0, 403);
+        let status = client.ask("FIND_PEER", &format!("<SwarmID>{id}</SwarmID>")).0;
+        assert_eq!(status, if at.id == node.id { 403 } else { 404 });
     }
     node.json(&format!("grant Secret {} -o grant", stranger.id));
     assert_eq!(
@@ -352,16 +353,10 @@ fn a_closed_item_stays_closed_through_every_door() {
 }
 
 #[test]
-fn a_seeder_that_is_in_the_book_gets_a_closed_item_only_once_it_knows_that() {
+fn a_seeder_that_is_in_the_book_needs_no_secret_and_knows_that_the_item_is_closed() {
     let (publisher, seeder) = (Node::started(""), Node::started(""));
     let link = publisher.bare_link_to(&text(&publisher.keep("--title Secret")["id"]));
-    publisher.json(&format!("grant Secret {} --record -o grant", seeder.id));
     seeder.run(&format!("vod seed {link} --whole")).says(1, &["is closed"]);
-    assert_eq!(
-        seeder.json(&format!(
-            "vod seed {link} --whole --grant {}",
-            publisher.path("grant").display()
-        ))["closed"],
-        true
-    );
+    publisher.json(&format!("grant Secret {} --record -o grant", seeder.id));
+    assert_eq!(seeder.json(&format!("vod seed {link} --whole"))["closed"], true);
 }

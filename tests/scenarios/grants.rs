@@ -78,7 +78,8 @@ fn strangers_watch_a_public_channel_and_own_none_of_it_until_it_closes() {
     let at_recorder = recorder.bare_link();
     Node::new("").run(&format!("replay {at_recorder} --at start -o a.ts")).says(1, &["is closed"]);
     source.json("channel news --public");
-    wait_until("it to open again", || stranger.warnings().is_empty());
+    wait_until("it to open again", || stranger.channel()["access"] == "public");
+    judge::assert_same(&file, stranger.replay("news"));
 }
 
 #[test]

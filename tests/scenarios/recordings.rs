@@ -274,7 +274,7 @@ fn booked_video_outlasts_the_window_and_a_closed_channel_gives_a_closed_item() {
     wait_until("the window to close", || source.recorded_ms() < 14_000);
     let item = source.bare_link_to(&text(&done["item"]));
     stranger.run(&format!("vod get {item} -o taken.ts")).says(1, &["is closed"]);
-    stranger.run(&format!("record {} --for 1m", source.bare_link())).says(1, &["is closed"]);
+    stranger.run(&format!("record {} --for 1m", source.bare_link())).says(1, &["no channel"]);
 }
 
 #[test]

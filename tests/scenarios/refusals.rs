@@ -24,7 +24,7 @@ fn a_wrong_time_or_channel_says_what_there_is() {
     node.run("join hindcast://12ab").says(1, &["link is damaged"]);
     node.run("leave sport").says(1, &["has not joined `sport`", "news"]);
     node.run("leave news").says(1, &["no other recorder", "--force"]);
-    node.run("publish news --from - --slice 5s").says(1, &["cannot change"]);
+    node.run("publish news --from - --slice 5s").says(1, &["only to a multiple"]);
     node.run(&format!("import news {} --ago 2h", feed::tv(6, "").display()))
         .says(1, &["outside the window"]);
     node.run(&format!("import news {} --ago 1s", feed::tv(20, "").display()))

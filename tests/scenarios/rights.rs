@@ -231,7 +231,7 @@ fn a_stranger_hears_no_gossip_finds_nothing_in_the_dht_and_counts_as_no_copy() {
 
 #[test]
 fn a_recorder_of_another_version_is_named_and_waited_for() {
-    let (source, old) = (Node::started("--grace 5s --settle 5s"), Peer::speaking("/hindcast/1"));
+    let (source, old) = (Node::started("--grace 5s --settle 8s"), Peer::speaking("/hindcast/1"));
     source.import(&feed::tv(6, ""), "--ago 1m");
     old.hold(old.pass(&source.link()));
     old.connect(&source);

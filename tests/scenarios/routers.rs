@@ -2,7 +2,7 @@
 
 use hindcast_tests::{
     Outcome,
-    cluster::{Node, list, text},
+    cluster::{Node, list},
     feed::{self, Sender},
     judge,
     namespaces::Lan,

@@ -148,6 +148,9 @@ impl Publishers {
             }
         };
         let mut new = old.clone();
+        if followed.is_none() && self.store.is_bare() {
+            new.values_mut().for_each(|it| it.seen.clear());
+        }
         change(&mut new);
         if new.len() > PUBLISHERS {
             return Err(Error::Conflict(format!(

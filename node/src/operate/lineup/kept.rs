@@ -159,6 +159,9 @@ impl Lineups {
                     if let Some(record) = migrate::lineup(&*store, &it.record, it.key.as_ref())? {
                         (it.record, has_changed) = (record, true);
                     }
+                    if store.is_bare() {
+                        has_changed |= !std::mem::take(&mut it.seen).is_empty();
+                    }
                 }
                 if has_changed {
                     store.records().write(&path, &serde_json::to_vec(&all).unwrap_or_default())?;
