@@ -29,6 +29,7 @@ mod channel;
 
 mod access;
 
+pub mod ffmpeg;
 mod net;
 
 mod base;

@@ -12,9 +12,10 @@ use parking_lot::Mutex;
 use crate::{
     Records,
     inventory::{Holdings, Spots},
+    migrate::Folder,
     slice::Slice,
     space::Space,
-    volume::Volumes,
+    volume::{Database, OpenDatabases, Payloads, Volume},
 };
 
 /// The segments of resting slices whose places are in memory, and for how long after their last use.
@@ -31,6 +32,25 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn slice(&self, path: PathBuf, held: Holdings) -> Slice {
         Slice::new(path.clone(), self.space.share(), self.volumes.at(path), held)
+    }
+}
+
+/// Makes the volumes of one data folder.
+pub(crate) struct Volumes {
+    pub payloads: Payloads,
+    open: Arc<OpenDatabases>,
+}
+
+impl Volumes {
+    pub(crate) fn new(payloads: Payloads) -> Self {
+        Self { payloads, open: Arc::default() }
+    }
+
+    pub(crate) fn at(&self, path: PathBuf) -> Box<dyn Volume> {
+        match self.payloads {
+            Payloads::Sled => Box::new(Database::new(path, self.open.clone())),
+            Payloads::Files => Box::new(Folder(path)),
+        }
     }
 }
 

@@ -24,8 +24,8 @@ use crate::{
     records::COPY,
     records::decode,
     shared::Shared,
+    shared::Volumes,
     space::Space,
-    volume::Volumes,
 };
 
 /// A data folder, held by this process alone.

@@ -165,6 +165,7 @@ fn dvb_subtitles_are_drawn_onto_the_picture_for_as_long_as_they_last() {
     rendition(&node, "video.burn0");
     Outcome::of(command("ffmpeg", "-v error -i video.burn0 seen.y4m").current_dir(node.path("")))
         .ok();
+    assert_eq!(judge::video(node.path("video.burn0")).len(), judge::video(&plain).len());
     // The box covers the three lowest bits of the second.
     assert_eq!(
         judge::seconds_shown(&fs::read(node.path("seen.y4m")).unwrap()),

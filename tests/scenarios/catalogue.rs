@@ -142,7 +142,7 @@ fn metadata_goes_out_and_comes_back_in_each_format() {
         assert_eq!(node.keep("--metadata in.xml --collection sea")["metadata"], item["metadata"]);
     }
     fs::write(node.path("in.xml"), "<TVAMain>\n<Title></TVAMain>").unwrap();
-    node.run("vod keep stock --at start --metadata in.xml").says(1, &["in.xml", "line 2"]);
+    node.run("vod keep stock --at start --metadata in.xml").says(1, &["in.xml", "at 2:8"]);
     assert_eq!(node.titles("").len(), 4);
 }
 

@@ -83,7 +83,9 @@ fn a_forged_guide_is_refused() {
     let hello = forger.ask(&node.id, &Request::Hello(id(&node), 0));
     let (start_ms, title) = (now_s() * 1000, "Buy now".into());
     let advert = Programme { start_ms, end_ms: start_ms + 1000, title, description: String::new() };
-    let guide = Guide::default().revised(vec![advert], 0, 1).unwrap();
+    let none = hindcast_proto::records::episodes::Episodes::default();
+    let (guide, _) =
+        none.revised(&Guide::default(), vec![(advert, Default::default())], [0, 1]).unwrap();
     let guide = SecretKey::from_seed([9; 32]).sign(&id(&node), guide);
     forger.answer_with(move |request| match request {
         Request::Papers { .. } => Some(Response::Papers(

@@ -127,7 +127,7 @@ fn follow_the_how_tos(machines: &[Machine; 4], link: &mut String) {
         if step.contains("key export") {
             fs::copy(one.host.path("home/news.key"), three.host.path("home/news.key")).unwrap();
         }
-        if let Some(window_ms) = [("\"6\"", 6000), ("\"12h\"", 43_200_000)]
+        if let Some(window_ms) = [("\"6s\"", 6000), ("\"12h\"", 43_200_000)]
             .iter()
             .find_map(|(text, ms)| step.contains(text).then_some(*ms))
         {

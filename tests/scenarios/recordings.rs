@@ -100,7 +100,7 @@ fn a_series_skips_repeats_and_keeps_an_old_episode_until_the_new_one_is_safe() {
     let mut guide = vec![(10..20, "Quiz", "One"), (40..50, "Quiz", "One"), (50..60, "Weather", "")];
     attach(&source, start_s, &guide);
     let series = source.json("record news --programme Quiz --series --keep 1");
-    source.run("record news --programme Quiz --series").says(1, &["other options", "--cancel"]);
+    assert_eq!(source.json("record news --programme Quiz --series --keep 1")["id"], series["id"]);
     let episodes = |node: &Node| {
         list(&node.json("recordings"))
             .iter()
@@ -210,14 +210,14 @@ fn a_deleted_recording_leaves_every_disk_on_purge_or_after_7_days_of_running() {
 }
 
 #[test]
-fn a_recording_that_is_cancelled_while_it_is_on_is_restored_whole_after_the_window_has_passed() {
+fn a_recording_that_is_deleted_while_it_is_on_is_restored_whole_after_the_window_has_passed() {
     let (file, source) = (feed::counting(500, 300, ""), Node::started(""));
     let (port, _) = source.publish("--window 6s --slice 2s");
     let _encoder = feed::broadcast(&file, port);
     wait_until("video", || source.recorded_ms() > 0);
     let booked = source.json("record news --for 16s --title Long");
     let id = text(&booked["id"]);
-    assert_eq!(source.json(&format!("recordings --cancel {id}"))["state"], "cancelled");
+    assert_eq!(source.json(&format!("recordings --delete {id}"))["state"], "deleted");
     wait_until("the window to pass it", || {
         source.channel()["oldest_ms"].as_u64() > booked["end_ms"].as_u64()
     });

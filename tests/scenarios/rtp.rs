@@ -14,7 +14,7 @@ fn receive(node: &Node, item: &str, layers: usize) -> (PathBuf, String) {
     let (name, options) = (format!("{layers}-{ip}"), format!("--layers {layers} --rtp {ip}:5004"));
     node.json(&format!("vod export {item} --sdp {options} -o {name}.sdp"));
     let arguments = format!(
-        "-v error -protocol_whitelist file,udp,rtp -listen_timeout 120 -localaddr {ip} -i {name}.sdp -map 0:v:0 -map 0:a? -c:v rawvideo -vsync passthrough -c:a copy {name}.nut"
+        "-v error -protocol_whitelist file,udp,rtp -listen_timeout 120 -localaddr {ip} -i {name}.sdp -map 0:v:0 -map 0:a? -c:v rawvideo -fps_mode passthrough -c:a copy {name}.nut"
     );
     let mut ffmpeg = Process::spawn(command("ffmpeg", &arguments).current_dir(node.path("")));
     let std::net::IpAddr::V4(v4) = ip else { panic!() };

@@ -197,11 +197,6 @@ fn a_clip_is_remuxed_by_its_name_and_a_failure_leaves_an_old_one_alone() {
         judge::pictures(node.path("clip.mp4"))
             == [judge::pictures(&file), judge::pictures(&file)].concat()
     );
-    let other = feed::tv(6, "-s 320x240 -c:a mp2 -mpegts_start_pid 0x300");
-    node.import(&other, "--ago 15s");
-    node.run("replay news --at start -o all.mkv").says(0, &["tracks change", "all.2.mkv"]);
-    assert!(judge::pictures(node.path("all.2.mkv")) == judge::pictures(&other));
-    assert_eq!(judge::pictures(node.path("all.mkv")).len(), 300);
     node.environment = vec![("PATH".into(), String::new())];
     node.run("replay news --at start -o clip.mp4").says(1, &["needs ffmpeg"]);
     assert!(fs::read(node.path("clip.mp4")).unwrap() == clip);

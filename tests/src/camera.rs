@@ -19,22 +19,35 @@ pub struct Camera {
     tracks: Vec<String>,
     /// So many of the tracks are sent. The others are only announced.
     sent: usize,
+    /// It answers no request once it plays, and its sessions are short.
+    is_deaf: bool,
 }
 
 impl Camera {
     /// Each connection gets the file once, in real time. `sound` has the options of its sound track.
     pub fn start(file: &Path, picture: &str, sound: &str, is_mute: bool) -> SocketAddr {
         let tracks = vec![format!("-map 0:v {picture}"), format!("-map 0:a {sound}")];
-        let camera = Self {
-            input: format!("-v error -re -i {}", file.display()),
-            tracks,
-            sent: 2 - usize::from(is_mute),
-        };
+        let input = format!("-v error -re -i {}", file.display());
+        Self { input, tracks, sent: 2 - usize::from(is_mute), is_deaf: false }.listen()
+    }
+
+    /// Its picture is stamped as lasting `stretch` times as long as it does. Its sound is right, and it answers
+    /// no keep-alive.
+    pub fn faulty(file: &Path, stretch: f64) -> SocketAddr {
+        let picture = format!("-map 0:v -c copy -bsf:v setts=ts=TS*{stretch}");
+        let (input, tracks) = (
+            format!("-v error -re -i {}", file.display()),
+            vec![picture, "-map 0:a -c copy".into()],
+        );
+        Self { input, tracks, sent: 2, is_deaf: true }.listen()
+    }
+
+    fn listen(self) -> SocketAddr {
         let listener = TcpListener::bind(free_address()).unwrap();
         let address = listener.local_addr().unwrap();
         std::thread::spawn(move || {
             for stream in listener.incoming().flatten() {
-                let camera = camera.clone();
+                let camera = self.clone();
                 std::thread::spawn(move || camera.serve(stream));
             }
         });
@@ -83,6 +96,10 @@ impl Camera {
             let field = |name: &str| {
                 head.iter().find_map(|it| it.strip_prefix(name)).unwrap_or_default().trim()
             };
+            if self.is_deaf && sender.is_some() {
+                continue;
+            }
+            let timeout = if self.is_deaf { ";timeout=4" } else { "" };
             // What a client sends of RTCP runs into its next request.
             let is = |method: &str| request.contains(&format!("{method} rtsp"));
             let (status, fields, body) = match () {
@@ -96,7 +113,7 @@ impl Camera {
                 }
                 () if is("SETUP") => (
                     "200 OK",
-                    format!("Session: 1\r\nTransport: {}\r\n", field("Transport:")),
+                    format!("Session: 1{timeout}\r\nTransport: {}\r\n", field("Transport:")),
                     String::new(),
                 ),
                 () => ("200 OK", "Session: 1\r\n".into(), String::new()),

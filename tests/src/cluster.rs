@@ -114,6 +114,9 @@ impl Node {
             .env("HINDCAST_DATA", self.path("data"))
             .env("TZ", "UTC")
             .env("TMPDIR", self.path(""));
+        if let (Ok(first), Ok(rest)) = (std::env::var("TESTED_FFMPEG"), std::env::var("PATH")) {
+            hindcast.env("PATH", format!("{first}:{rest}"));
+        }
         hindcast.env_remove("HINDCAST_NODE").envs(self.environment.clone());
         hindcast
     }

@@ -57,7 +57,7 @@ pub fn assert_same(source: impl AsRef<OsStr>, replay: impl AsRef<OsStr>) {
 /// A hash of every decoded picture, which a change of container leaves alone.
 pub fn pictures(input: impl AsRef<OsStr>) -> Vec<String> {
     let mut decode = command("ffmpeg", "-v error -i");
-    hashes(decode.arg(input).args(["-map", "0:v", "-vsync", "passthrough", "-autoscale", "0"]))
+    hashes(decode.arg(input).args(["-map", "0:v", "-fps_mode", "passthrough", "-autoscale", "0"]))
 }
 
 fn hashes(ffmpeg: &mut std::process::Command) -> Vec<String> {

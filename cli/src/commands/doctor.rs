@@ -1,6 +1,7 @@
-use std::{net::Ipv4Addr, process::Stdio, time::Duration};
+use std::net::Ipv4Addr;
 
 use anyhow::{Result, bail};
+use hindcast_node::ffmpeg::Version;
 use hindcast_node::{DEFAULT_PORT, api::Check};
 use hindcast_proto::basics::units::Size;
 
@@ -8,7 +9,6 @@ use crate::{options::Global, output, session};
 
 /// What a node asks for on a feed's socket.
 const UDP_BUFFER_BYTES: u64 = 16 << 20;
-const PROGRAM_DEADLINE: Duration = Duration::from_secs(10);
 
 pub(super) async fn run(global: &Global) -> Result<()> {
     let of_node = async {
@@ -82,18 +82,21 @@ fn udp_buffer() -> Option<Check> {
 }
 
 async fn ffmpeg() -> Check {
-    let mut command = tokio::process::Command::new("ffmpeg");
-    command.arg("-version").stdin(Stdio::null()).kill_on_drop(true);
-    let output = tokio::time::timeout(PROGRAM_DEADLINE, command.output()).await;
-    match output.ok().and_then(Result::ok).filter(|it| it.status.success()) {
-        Some(output) => {
-            let text = String::from_utf8_lossy(&output.stdout);
-            Check::ok(
-                "ffmpeg",
-                format!("version {}", text.split_whitespace().nth(2).unwrap_or("unknown")),
-            )
-        }
-        None => Check::warning(
+    let ((major, minor), (newest, _)) = (Version::TESTED.start(), Version::TESTED.end());
+    let advice = format!("Install one from {major}.{minor} to {newest}.");
+    match Version::find().await {
+        Ok(it) if it.is_tested() => Check::ok("ffmpeg", format!("version {}", it.name)),
+        Ok(it) if it.is_old() => Check::warning(
+            "ffmpeg",
+            format!("version {} is too old for `vod add` and some cameras", it.name),
+            advice,
+        ),
+        Ok(it) => Check::warning(
+            "ffmpeg",
+            format!("version {} is not one that Hindcast is tested with", it.name),
+            advice,
+        ),
+        Err(_) => Check::warning(
             "ffmpeg",
             "it is not installed, or does not run",
             "Install it for MP4 files, a camera's G.711 and `vod add`. MPEG-TS, HLS and RTMP need none.",

@@ -76,8 +76,13 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         "whoever joins this link gets the secret keys of the channels, and that cannot be taken back",
     ));
     let link = it.link.as_deref().unwrap_or_default();
-    let end = it.expires_ms.map(|at| format!(" until {}", output::time(at))).unwrap_or_default();
-    let command = if it.right == "watch" { "join LINK --no-record" } else { "join LINK" };
+    let end = it.expires_ms.map(|at| format!(", until {}", output::time(at))).unwrap_or_default();
+    let command = match (it.kind.as_str(), it.right.as_str()) {
+        ("item", "watch") => "vod watch LINK",
+        ("item", _) => "vod seed LINK",
+        (_, "watch") => "join LINK --no-record",
+        _ => "join LINK",
+    };
     let text = format!(
         "Whoever has this link may {} {}{end}:\n  {link}\nOn their machine, run `hindcast {command}`. `hindcast revoke {}` ends it.",
         allows(&it),

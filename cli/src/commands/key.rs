@@ -6,7 +6,7 @@ use std::{
 use anyhow::{Context, Result, bail};
 use hindcast_node::api;
 use hindcast_proto::{
-    basics::{id::ChannelId, units},
+    basics::{id::ChannelId, text},
     records::channel::KeyFile,
 };
 
@@ -47,7 +47,7 @@ pub(super) fn save(
     }
     let own = id(&key.key).context("the node's answer is no key")?;
     let old = std::fs::read(path).unwrap_or_default();
-    if !old.is_empty() && id(&units::decode_text(&old)) != Some(own) {
+    if !old.is_empty() && id(&text::decode(&old)) != Some(own) {
         bail!(
             "{} holds something else, perhaps another key; choose another file, or delete it",
             path.display()

@@ -7,7 +7,10 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use hindcast_proto::{basics::units, records::access::GrantFile};
+use hindcast_proto::{
+    basics::{text, units},
+    records::access::GrantFile,
+};
 
 /// No key, grant or configuration is anywhere near this long.
 pub(crate) const TEXT_FILE_BYTES: u64 = 4 << 20;
@@ -81,9 +84,9 @@ pub(crate) fn read_bytes(path: &Path, what: &str, most: u64) -> Result<Vec<u8>> 
     Ok(bytes)
 }
 
-/// A small text file, in any encoding that an editor may have saved it in.
+/// A small text file, in UTF-8 or UTF-16.
 pub(crate) fn read_text(path: &Path, what: &str) -> Result<String> {
-    Ok(units::decode_text(&read_bytes(path, what, TEXT_FILE_BYTES)?))
+    Ok(text::decode(&read_bytes(path, what, TEXT_FILE_BYTES)?).into())
 }
 
 pub(super) fn read_key<K>(path: &Path) -> Result<String>

@@ -68,10 +68,14 @@ fn hint(line: &str) -> &'static str {
 pub(super) fn parse(text: &str) -> Result<(Table, Lines)> {
     let text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
     let text = text.trim_end_matches(['\0', '\u{1a}']);
-    let is_garbled =
-        |line: &str| line.split('#').next().unwrap_or(line).contains(char::REPLACEMENT_CHARACTER);
+    let is_garbled = |line: &str| {
+        line.split('#').next().unwrap_or(line).contains([char::REPLACEMENT_CHARACTER, '\0'])
+    };
     if let Some(at) = text.lines().position(is_garbled) {
-        bail!("line {}: it is not UTF-8 or UTF-16; save it as UTF-8", at + 1);
+        bail!(
+            "line {}: it is not UTF-8, or UTF-16 with a byte order mark; save it as UTF-8",
+            at + 1
+        );
     }
     // The parser's own message quotes the line, which may hold a password.
     let table = text.parse::<Table>().map_err(|error| {

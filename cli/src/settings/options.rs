@@ -78,7 +78,7 @@ pub(crate) struct NodeOptions {
     /// A site whose pages may play what needs no token, such as https://tv.example.org, or *; may be repeated
     #[arg(long, value_name = "ORIGIN", value_parser = web_origin::parse)]
     allow_origin: Vec<String>,
-    /// Let anybody who reaches a public --http play open channels and items, with no viewing token
+    /// Let anybody who reaches a public --http play public channels and items, with no viewing token
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = switch)]
     open_playback: Option<bool>,
     /// How many viewers may have pictures converted for their browsers at once; those at one place count as one [default: 4]

@@ -74,7 +74,7 @@ impl Sink {
                     .map(|()| true)
                     .with_context(|| format!("cannot write to {name}"))
             }
-            Self::Remuxer(remuxer) => remuxer.write(&whole()).await,
+            Self::Remuxer(remuxer) => remuxer.write(&whole()),
             Self::Player(player) => player.write(&whole()).await,
             Self::Udp(udp) => udp.send(&whole()).await.map(|()| true),
         }

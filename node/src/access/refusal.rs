@@ -19,8 +19,8 @@ pub(crate) fn refused(what: &str, refusal: Refusal) -> Error {
             format!("this node's invitation to {what} was revoked at {}; {ASK}", spell(at_ms))
         }
         Refusal::Lesser(Right::Watch) => format!(
-            "this node may only watch {what}. `join --no-record` needs no more; to record, seed or book, ask its \
-             publisher for the link that records"
+            "this node may only watch {what}. To record, seed, book or delete, ask its publisher for the link that \
+             records; to join it only to watch, add --no-record"
         ),
         Refusal::Lesser(_) => format!(
             "this node may not be a source of {what}; its publisher prints a link for that with `hindcast invite --source`"

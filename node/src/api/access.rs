@@ -28,6 +28,8 @@ super::forms! {
         pub subject: Option<String>,
         /// The id of that.
         pub subject_id: String,
+        /// What that is: `channel`, `item`, `lineup` or `publisher`.
+        pub kind: String,
         /// `watch`, `record` or `source`.
         pub right: String,
         /// When it ends, by the system clock.

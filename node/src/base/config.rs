@@ -41,7 +41,7 @@ pub struct Config {
     pub allowed_hosts: Vec<String>,
     /// The sites whose pages may play as the node's own page does, as browsers spell them, or `*`.
     pub allowed_origins: Vec<String>,
-    /// On a public address, open channels and items play without the viewing token.
+    /// On a public address, public channels and items play without the viewing token.
     pub open_playback: bool,
     /// How many viewers may have pictures converted for their browsers at once.
     pub conversions: u8,

@@ -60,7 +60,7 @@ impl Endpoint {
 }
 
 fn text_as<T>(bytes: &[u8], parse: impl Fn(&str) -> Option<T>) -> Option<T> {
-    parse(hindcast_proto::basics::units::decode_text(bytes).trim())
+    parse(hindcast_proto::basics::text::decode(bytes).trim())
 }
 
 /// Reads a secret, or makes one of 32 random bytes in hexadecimal.

@@ -1,15 +1,18 @@
 //! A list or a guide that a user has named: a file, or a URL.
 
 use std::{
-    io::{self, Write},
+    io,
     path::{Path, PathBuf},
+    pin::Pin,
     time::{Duration, SystemTime},
 };
 
+use async_compression::tokio::bufread::{GzipDecoder, XzDecoder};
 use bytes::Bytes;
-use flate2::write::MultiGzDecoder;
+use futures::stream;
 use hindcast_proto::basics::units::Size;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncRead, AsyncReadExt, BufReader};
+use tokio_util::io::StreamReader;
 use url::Url;
 
 use super::{
@@ -21,29 +24,23 @@ use super::{
 
 const DEADLINE: Duration = Duration::from_secs(600);
 const READ_BYTES: usize = 256 << 10;
-/// Gzip unpacks to a thousand times its size at most, so it is unpacked in such steps.
-const PACKED_BYTES: usize = 4 << 10;
+/// `xz -9` takes 65 MiB to unpack.
+const XZ_MEMORY_BYTES: u64 = 96 << 20;
 
 pub(crate) enum Place {
     File(PathBuf),
     Web(Location),
 }
 
-enum Input {
-    File(tokio::fs::File),
-    Web(Box<Reply>),
-}
-
-/// Its bytes, unpacked if they are gzip.
+/// Its bytes, unpacked if they are gzip or xz.
 pub(crate) struct Reading {
     /// Where they come from in the end.
     pub url: Url,
     /// It is `Public` if a public server had a part in them, unless private addresses are allowed.
     pub reach: Reach,
-    input: Input,
-    unread: Bytes,
-    /// Whether it is gzip, once that is known.
-    unpacker: Option<Option<MultiGzDecoder<Vec<u8>>>>,
+    input: Pin<Box<dyn AsyncRead + Send>>,
+    /// What it is packed with.
+    packing: Option<&'static str>,
     left: usize,
     limit: usize,
     deadline: tokio::time::Instant,
@@ -81,11 +78,25 @@ impl Place {
 
     /// It fails past `limit` bytes.
     pub(crate) async fn open(&self, limit: usize) -> std::result::Result<Reading, String> {
-        let (url, reach, input) = match self {
+        let (url, reach, mut input): (_, _, Pin<Box<dyn AsyncBufRead + Send>>) = match self {
             Self::Web(location) => {
                 let downloader = location.downloader();
                 let reply = downloader.get(location.url().clone(), None).await?;
-                (reply.url.clone(), downloader.reach(), Input::Web(reply.into()))
+                let url = reply.url.clone();
+                let next = async |mut reply: Reply| {
+                    let chunk = reply
+                        .chunk()
+                        .await
+                        .map_err(|why| io::Error::new(io::ErrorKind::ConnectionAborted, why))?;
+                    io::Result::Ok(chunk.map(|it| (it, reply)))
+                };
+                (
+                    url,
+                    downloader.reach(),
+                    Box::pin(StreamReader::new(futures::StreamExt::fuse(stream::try_unfold(
+                        reply, next,
+                    )))),
+                )
             }
             Self::File(path) => {
                 let failed = |error: io::Error| match error.kind() {
@@ -98,71 +109,45 @@ impl Place {
                 let is_file = tokio::fs::metadata(path).await.map_err(failed)?.is_file();
                 let url =
                     Url::from_file_path(path).ok().filter(|_| is_file).ok_or("it is not a file")?;
-                (url, Reach::Named, Input::File(tokio::fs::File::open(path).await.map_err(failed)?))
+                let file = tokio::fs::File::open(path).await.map_err(failed)?;
+                (url, Reach::Named, Box::pin(BufReader::with_capacity(READ_BYTES, file)))
             }
         };
         let deadline = tokio::time::Instant::now() + DEADLINE;
-        Ok(Reading {
-            url,
-            reach,
-            input,
-            unread: Bytes::new(),
-            unpacker: None,
-            left: limit,
-            limit,
-            deadline,
-        })
-    }
-}
-
-impl Input {
-    async fn next(&mut self) -> std::result::Result<Option<Bytes>, String> {
-        match self {
-            Self::Web(reply) => reply.chunk().await,
-            Self::File(file) => {
-                let mut bytes = Vec::with_capacity(READ_BYTES);
-                let count = file.read_buf(&mut bytes).await.map_err(|error| error.to_string())?;
-                Ok((count > 0).then(|| bytes.into()))
+        // No text begins with the first byte of either mark.
+        let first = input.fill_buf().await.map_err(|error| error.to_string())?.first().copied();
+        let (packing, input): (_, Pin<Box<dyn AsyncRead + Send>>) = match first {
+            Some(0x1f) => {
+                let mut unpacker = GzipDecoder::new(input);
+                unpacker.multiple_members(true);
+                (Some("gzip"), Box::pin(unpacker))
             }
-        }
+            Some(0xfd) => {
+                let mut unpacker = XzDecoder::with_mem_limit(input, XZ_MEMORY_BYTES);
+                unpacker.multiple_members(true);
+                (Some("xz"), Box::pin(unpacker))
+            }
+            _ => (None, Box::pin(input)),
+        };
+        Ok(Reading { url, reach, input, packing, left: limit, limit, deadline })
     }
 }
 
 impl Reading {
     pub(crate) async fn next(&mut self) -> std::result::Result<Option<Bytes>, String> {
-        let damaged =
-            |_: io::Error| "it is packed with gzip, and is damaged or cut short".to_owned();
-        while self.unread.is_empty() {
-            let next = tokio::time::timeout_at(self.deadline, self.input.next()).await;
-            let Some(bytes) = next.map_err(|_| "it takes too long to read")?? else {
-                let rest = self
-                    .unpacker
-                    .take()
-                    .flatten()
-                    .map(MultiGzDecoder::finish)
-                    .transpose()
-                    .map_err(damaged)?;
-                return Ok(rest.filter(|it| !it.is_empty()).map(Bytes::from));
-            };
-            self.unread = bytes;
-        }
-        let is_packed = self.unread.starts_with(&[0x1f, 0x8b]) || self.unread[..] == [0x1f];
-        let bytes = match self
-            .unpacker
-            .get_or_insert_with(|| is_packed.then(|| MultiGzDecoder::new(Vec::new())))
-        {
-            None => std::mem::take(&mut self.unread),
-            Some(unpacker) => {
-                unpacker
-                    .write_all(&self.unread.split_to(self.unread.len().min(PACKED_BYTES)))
-                    .map_err(damaged)?;
-                std::mem::take(unpacker.get_mut()).into()
-            }
-        };
-        self.left = self
-            .left
-            .checked_sub(bytes.len())
-            .ok_or_else(|| format!("it is larger than {}", Size(self.limit as u64)))?;
-        Ok(Some(bytes))
+        let mut bytes = Vec::with_capacity(READ_BYTES);
+        let read = tokio::time::timeout_at(self.deadline, self.input.read_buf(&mut bytes)).await;
+        let count =
+            read.map_err(|_| "it takes too long to read")?.map_err(|error| match self.packing {
+                Some(name) if error.kind() != io::ErrorKind::ConnectionAborted => {
+                    format!("it is packed with {name}, and is damaged or cut short")
+                }
+                _ => error.to_string(),
+            })?;
+        let too_large = || format!("it is larger than {}", Size(self.limit as u64));
+        self.left = self.left.checked_sub(count).ok_or_else(too_large)?;
+        // Unpacking has no wait of its own in which other tasks could run.
+        tokio::task::yield_now().await;
+        Ok((count > 0).then(|| bytes.into()))
     }
 }

@@ -74,11 +74,6 @@ impl Clips {
                         "no peer can supply the video at {time}, so nothing is published"
                     )));
                 }
-                Happening::Video if has_changed => {
-                    return Err(Error::Invalid(format!(
-                        "the channel's tracks change at {time}; keep the parts before and after that apart"
-                    )));
-                }
                 Happening::Video => {
                     let mut segment = Segment::new(
                         passage.video,
@@ -86,7 +81,7 @@ impl Clips {
                     );
                     segment.independent =
                         channel.state().timeline().get(start_ms).is_none_or(|it| it.independent);
-                    segment.discontinuity = passage.after_break;
+                    segment.discontinuity = passage.after_break || has_changed;
                     draft.gather(segment).await?;
                 }
                 _ => {}

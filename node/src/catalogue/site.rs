@@ -26,7 +26,7 @@ impl Site {
         self.is_loopback && self.allowed_hosts.is_empty()
     }
 
-    /// Whether even open channels and items take the viewing token.
+    /// Whether even public channels and items take the viewing token.
     pub(crate) fn needs_token(&self) -> bool {
         !self.is_loopback && !self.open_playback
     }

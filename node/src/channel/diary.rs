@@ -133,7 +133,7 @@ impl Channel {
     }
 
     /// Works the recordings out anew, after a change of the diary, the guide or the book.
-    pub(super) fn replan(&self) {
+    pub(crate) fn replan(&self) {
         let diary = self.bookings.diary.lock();
         if diary.digest() != 0 {
             let (guide, episodes) = self.state().programmes();

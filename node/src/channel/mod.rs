@@ -161,7 +161,10 @@ impl Channel {
     /// A link with no secret, through this node and the recorders.
     pub(crate) fn link(&self) -> Link {
         let others = |node: NodeId| (node != self.net.node).then(|| peer_id(&node));
-        let members = self.state().recorders().filter_map(others).collect();
+        let mut members = Vec::from_iter(self.state().recorders().filter_map(others));
+        let unheard =
+            Vec::from_iter(self.gate.fellows().into_iter().filter(|it| !members.contains(it)));
+        members.extend(unheard);
         self.net.link(self.id, members)
     }
 

@@ -79,12 +79,12 @@ impl Renditions {
     ) -> Result<Bytes> {
         let contents = self.contents(reel).await?;
         let (pid, track) = match track {
-            Track::Picture { can, is_low, burn } => {
+            Track::Picture { can, is_low, burn, .. } => {
                 let picture = contents.picture.as_ref().ok_or_else(|| lacks("picture"))?;
                 let is_plain = picture.label(can).is_some() && !is_low && burn.is_none();
                 (
                     is_plain.then_some(picture.pid),
-                    Track::Picture { can: Default::default(), is_low, burn },
+                    Track::Picture { can: Default::default(), is_low, burn, is_mp4: false },
                 )
             }
             Track::Sound(number) => {

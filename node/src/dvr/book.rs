@@ -1,10 +1,10 @@
 //! Takes bookings from users.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use hindcast_proto::{
-    recording::bookings::{Booking, Diary, Line, What},
+    recording::bookings::{self, Booking, Diary, Line, Removal, Slot, Step, What},
     records::guide::{Guide, Programme},
 };
 
@@ -131,10 +131,11 @@ fn booking(channel: &Channel, request: &api::NewRecording) -> Result<Booking> {
     )?)
 }
 
-/// The booking that asks for the same, if there is one that stands.
-fn twin(channel: &Channel, new: &Booking) -> Option<Booking> {
+/// The booking that asks for the same, if there is one that stands. A series that was cancelled counts too,
+/// and comes with its cancellation, as it knows which episodes have been recorded.
+fn twin(channel: &Channel, new: &Booking) -> Option<(Booking, Option<Removal>)> {
     let is_same = |old: &Booking| match (&old.what, &new.what) {
-        (What::Series { title, .. }, What::Series { title: other, .. }) => title == other,
+        (What::Series { .. }, _) => old.what.is_series_of(&new.what),
         (
             What::Programme { title, aired, .. },
             What::Programme { title: other, aired: times, .. },
@@ -145,18 +146,66 @@ fn twin(channel: &Channel, new: &Booking) -> Option<Booking> {
         (what, other) => (what, &old.title, old.padding_ms) == (other, &new.title, new.padding_ms),
     };
     let recordings = channel.recordings();
-    let stands = |old: &Booking| {
-        recordings.iter().any(|it| it.slot == old.slot() && it.is_booked && !it.is_gone())
-    };
     channel.with_diary(|diary| {
-        diary.notes().find_map(|note| match &note.line {
-            Line::Booking(old) if is_same(old) && stands(old) => Some(old.clone()),
-            _ => None,
-        })
+        let found = |old: &Booking| {
+            let own = recordings.iter().find(|it| it.slot == old.slot())?;
+            let removals = diary
+                .removals()
+                .map(|(it, _)| it)
+                .filter(|it| it.slot == own.slot && it.step != Step::Restored);
+            match Vec::from_iter(removals)[..] {
+                [] if own.is_booked && !own.is_gone() => Some((old.clone(), None)),
+                [it] if !it.deletes && old.what.is_series_of(&new.what) => {
+                    Some((old.clone(), Some(it)))
+                }
+                _ => None,
+            }
+        };
+        let bookings = diary
+            .notes()
+            .filter_map(|it| if let Line::Booking(old) = &it.line { Some(old) } else { None });
+        bookings
+            .filter(|it| is_same(it))
+            .filter_map(found)
+            .min_by_key(|(_, removal)| removal.is_some())
     })
 }
 
+/// The episodes of a series that it would lose at once if it kept so many.
+fn pushed_out(channel: &Channel, series: Slot, keep: Option<u16>) -> Vec<Slot> {
+    let mut episodes =
+        Vec::from_iter(channel.recordings().iter().filter(|it| it.slot.whole() == series).cloned());
+    episodes.iter_mut().for_each(|it| it.keep = keep);
+    let surplus = bookings::surplus(&episodes).into_iter();
+    let for_others = surplus.filter(|(take, heirs)| heirs.iter().any(|it| it.slot != take.slot));
+    BTreeSet::from_iter(for_others.map(|(take, _)| take.slot)).into_iter().collect()
+}
+
 impl Desk {
+    /// Gives a series the options of a new booking. Returns what the user should know.
+    async fn amend(&self, channel: &Arc<Channel>, old: &Booking, new: Booking) -> Result<String> {
+        let options = |it: &Booking| (it.title.clone(), it.padding_ms, it.keep());
+        if channel.with_diary(|diary| options(diary.options(old)) == options(&new)) {
+            return Ok("that was booked already".into());
+        }
+        // A slip in --keep must not destroy episodes, so those are deleted as by hand.
+        let (lost, now_ms) =
+            (pushed_out(channel, old.slot(), new.keep()), channel.state().now_ms());
+        for slot in &lost {
+            let removal = channel.with_diary(|diary| diary.next_removal(*slot, true, now_ms));
+            self.scribe.write(channel, Line::Removal(removal)).await?;
+        }
+        let amendment = channel.with_diary(|diary| diary.next_amendment(old.slot(), new));
+        self.scribe.write(channel, Line::Amendment(amendment)).await?;
+        let changed = "that series was booked already, and has these options now";
+        Ok(match lost.len() {
+            0 => changed.into(),
+            count => format!(
+                "{changed}; --keep has deleted {count} of its episodes, which can be restored for 7 days"
+            ),
+        })
+    }
+
     /// Returns once the other recorders that answer have it on disk.
     pub(crate) async fn book(
         &self,
@@ -168,15 +217,19 @@ impl Desk {
         channel.learn(0..u64::MAX).await;
         let (new, mut notices) = (booking(channel, request)?, Vec::new());
         let booking = match twin(channel, &new) {
-            Some(old) if matches!((&old.what, &new.what), (What::Series { keep, .. }, What::Series { keep: other, .. }) if (keep, &old.title, old.padding_ms) != (other, &new.title, new.padding_ms)) =>
-            {
-                let id = old.slot().id();
-                return Err(Error::Conflict(format!(
-                    "that series is booked with other options; first run `hindcast recordings --cancel {id}`"
-                )));
-            }
-            Some(old) => {
-                notices.push("that was booked already".into());
+            Some((old, cancellation)) => {
+                notices.push(match old.what {
+                    What::Series { .. } => self.amend(channel, &old, new).await?,
+                    _ => "that was booked already".into(),
+                });
+                if let Some(removal) = cancellation {
+                    self.scribe
+                        .write(channel, Line::Removal(Removal { step: Step::Restored, ..removal }))
+                        .await?;
+                    notices.push(
+                        "it was cancelled, and now goes on with the episodes that it has".into(),
+                    );
+                }
                 old
             }
             None if !channel.with_diary(Diary::has_room) => {

@@ -82,7 +82,7 @@ fn metadata(channel: &Channel, airing: &Airing, recording: &Recording) -> Metada
     let is_it = |it: &&hindcast_proto::records::guide::Programme| {
         it.start_ms == airing.aired.start && it.end_ms == airing.aired.end
     };
-    let programme = guide.as_ref().and_then(|it| it.at(airing.aired.start).filter(is_it));
+    let programme = guide.as_ref().and_then(|it| it.starting(airing.aired.start).find(is_it));
     let episode = programme.zip(episodes.as_ref()).and_then(|(it, all)| all.of(it));
     let mut metadata = Metadata::default();
     (metadata.episode, metadata.originator) = (airing.episode.clone(), channel.name.clone());

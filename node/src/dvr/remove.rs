@@ -77,7 +77,12 @@ impl Desk {
     /// An episode that went with its series comes back with that series.
     pub(crate) async fn restore(&self, id: &str) -> Result<api::Recording> {
         let found = self.latest(id).await?;
-        let shown = found.recording.removed.as_ref().filter(|_| found.slot.episode != 0);
+        let shown = found
+            .recording
+            .removed
+            .as_ref()
+            .or(found.recording.stopped.as_ref())
+            .filter(|_| found.slot.episode != 0);
         match shown.map(|it| it.removal).or_else(|| restorable(&found.channel, found.slot)) {
             Some(removal) => self.write(found, Removal { step: Step::Restored, ..removal }).await,
             None => conflict(

@@ -14,6 +14,7 @@ const OVERDUE_MS: u64 = 600_000;
 
 pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recording {
     let (removed, now_ms) = (recording.removed.as_ref(), channel.state().now_ms());
+    let undoable = removed.or(recording.stopped.as_ref());
     let airing = recording.airing().or(removed.and_then(|it| it.airing.clone()));
     let state = recording.state(now_ms);
     let result = recording
@@ -51,8 +52,8 @@ pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recordi
         }),
         gaps: gaps.collect(),
         problem: result.and_then(|it| it.failure.clone()),
-        removed_by: removed.map(|it| net::peer_id(&it.by).to_string()),
-        restorable_until_ms: removed
+        removed_by: undoable.map(|it| net::peer_id(&it.by).to_string()),
+        restorable_until_ms: undoable
             .map(|it| channel.with_countdowns(|all, _| all.until_ms(&it.removal, now_ms))),
         notices: if removed.is_some() { Vec::new() } else { notices(channel, recording, state) },
     }
@@ -60,6 +61,12 @@ pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recordi
 
 fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String> {
     let mut all = Vec::new();
+    all.extend(
+        recording
+            .stopped
+            .as_ref()
+            .map(|_| "it was cancelled while it was on, and keeps what had been on".into()),
+    );
     let mut repeats =
         recording.repeats().filter(|_| !matches!(state, State::Partial | State::Failed));
     if let Some(first_ms) = repeats.next() {

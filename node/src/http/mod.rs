@@ -22,7 +22,7 @@ use axum::{
         Query,
         rejection::{JsonRejection, QueryRejection},
     },
-    http::{HeaderValue, StatusCode, Uri, header},
+    http::{HeaderValue, StatusCode, header},
     middleware,
     response::{IntoResponse, Response},
     routing::get,
@@ -118,7 +118,8 @@ pub(crate) fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audienc
         .layer(middleware::from_fn_with_state(opening, starting::wait))
         .route("/api/openapi.json", get(description))
         .merge(playback::files())
-        .fallback(async |uri: Uri| protocols::short_xtream(uri.path()).ok_or(unknown().await));
+        .fallback(unknown)
+        .layer(middleware::from_fn_with_state(site.clone(), protocols::short_xtream));
     if site.is_loopback {
         routes = routes.layer(middleware::from_fn_with_state(site.clone(), guard::host));
     }

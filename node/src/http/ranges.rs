@@ -1,6 +1,6 @@
 //! Answers for downloads whose length is known, whole or in one range.
 
-use std::ops::Range;
+use std::ops::{Bound, Range};
 
 use axum::{
     BoxError,
@@ -10,15 +10,17 @@ use axum::{
 };
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, future::ready, stream};
+use headers::HeaderMapExt;
 
 /// One range of bytes. Anything else is ignored, as RFC 9110 allows.
-fn range(header: &str, size: u64) -> Option<Range<u64>> {
-    match header.strip_prefix("bytes=")?.trim().split_once('-')? {
-        ("", count) => Some(size.saturating_sub(count.parse().ok()?)..size),
-        (first, "") => Some(first.parse().ok()?..size),
-        (first, last) => {
-            Some(first.parse().ok()?..last.parse::<u64>().ok()?.saturating_add(1).min(size))
+fn range(request: &HeaderMap, size: u64) -> Option<Range<u64>> {
+    let asked = request.typed_get::<headers::Range>()?;
+    match Vec::from_iter(asked.satisfiable_ranges(size).take(2))[..] {
+        [(Bound::Included(first), Bound::Included(last))] => {
+            Some(first..last.saturating_add(1).min(size))
         }
+        [(Bound::Included(first), Bound::Unbounded)] => Some(first..size),
+        _ => None,
     }
 }
 
@@ -33,10 +35,8 @@ where
     E: Into<BoxError>,
 {
     let tag = format!("\"{version}-{size}\"");
-    let asked = request
-        .get(header::RANGE)
-        .filter(|_| request.get(header::IF_RANGE).is_none_or(|it| *it == *tag));
-    let wanted = asked.and_then(|it| range(it.to_str().ok()?, size));
+    let wanted =
+        range(request, size).filter(|_| request.get(header::IF_RANGE).is_none_or(|it| *it == *tag));
     let (status, place) = match &wanted {
         Some(range) if range.is_empty() => {
             return (

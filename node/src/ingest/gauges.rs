@@ -25,6 +25,8 @@ pub(super) struct Gauges {
     pub gap: Option<(Uptime, u64)>,
     /// How long the source pauses by its nature, as HLS does between segments.
     pub pause_ms: u64,
+    /// How many seconds the source stamps in one, while its frames are timed by their arrival instead.
+    pub clock_rate: Option<f64>,
     /// Why segments are not being stored here.
     pub unstored: Option<String>,
     pub leading: bool,

@@ -28,8 +28,8 @@ pub(crate) use ownership::Claims;
 use parking_lot::Mutex;
 use running::Running;
 pub use source::VideoFile;
-pub(crate) use source::{Door, NEW_PICTURE, Remuxer, probe, tracks};
-use source::{Input, Opened, Source, UNCONFINED};
+pub(crate) use source::{Door, Remuxer};
+use source::{Input, Opened, Servers, Source, UNCONFINED};
 use tokio::sync::mpsc;
 pub(crate) use xmltv::{Guides, describe, wanted_as};
 
@@ -49,7 +49,7 @@ use crate::{
 const READ_QUEUE: usize = 128;
 const SEGMENT_QUEUE: usize = 64;
 /// How far back a server may begin a new connection.
-const REPEAT_MS: u64 = 40_000;
+const REPEAT_MS: u64 = 60_000;
 
 /// A channel that was published or imported into, and what its publisher should know.
 pub(crate) struct Published {
@@ -65,6 +65,8 @@ pub(crate) struct Ingest {
     fetcher: Arc<Fetcher>,
     claims: Arc<Claims>,
     door: Arc<Door>,
+    #[new(default)]
+    servers: Servers,
     /// Each channel keeps its own alive.
     #[new(default)]
     feeds: Mutex<HashMap<ChannelId, Weak<Running>>>,
@@ -168,7 +170,7 @@ impl Ingest {
                 running.source.clone(),
                 running.feed.programme,
                 opened,
-                self.door.clone(),
+                (self.door.clone(), self.servers.caller(running.source.server())),
                 input,
             ));
         }
@@ -191,6 +193,16 @@ impl Ingest {
     pub(crate) fn push_url(&self, channel: &Channel) -> Option<String> {
         let Source::Encoder(key) = &self.feed(channel)?.source else { return None };
         self.door.url(key)
+    }
+
+    /// Stops a channel's feed if it has a port that one of these sources is to take.
+    pub(crate) async fn make_way(&self, channel: &Channel, sources: &[&str]) {
+        let port = self.feed(channel).and_then(|it| it.source.port());
+        if port.is_some()
+            && sources.iter().any(|it| Source::parse(it).is_ok_and(|it| it.port() == port))
+        {
+            self.stop(channel).await;
+        }
     }
 
     /// Stops a channel's feed, and returns once its last segment is stored.

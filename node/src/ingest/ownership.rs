@@ -179,8 +179,8 @@ fn revise(
     let fate = "and sooner if space is needed or on `hindcast prune`";
     let shorter = (new.window_ms < old.window_ms && bytes > 0).then(|| {
         format!(
-            "the window of {} sets aside {} of video ({} for each copy). To get it back, publish \
-             again with --window {}. It is deleted when that window would have passed it, {fate}",
+            "the window of {} sets aside {} of video ({} for each copy). To get it back, set \
+             --window {} again. It is deleted when that window would have passed it, {fate}",
             Length(new.window_ms),
             Length(length_ms),
             Size(bytes),

@@ -157,7 +157,14 @@ impl Running {
         let blind = gauges.cutter.lacks_picture.then(|| {
             "the feed names a picture and sends none, so only its sound is recorded".into()
         });
-        [rushed, gap, blind, gauges.warning.clone()]
+        let clock = gauges.clock_rate.map(|rate| {
+            format!(
+                "the camera's clock runs {}, as it sends another frame rate than it stamps, so its video is timed by its \
+                 arrival; set it to a frame rate that it can keep",
+                if rate > 1.0 { "fast" } else { "slow" }
+            )
+        });
+        [rushed, gap, blind, clock, gauges.warning.clone()]
             .into_iter()
             .flatten()
             .reduce(|all, next| format!("{all}; {next}"))

@@ -10,6 +10,7 @@ use std::{
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
+    basics::units::Size,
     exchange::wire::Papers,
     formats::xmltv::{Found, ReadError, Wanted, read_listings},
     records::lineup::Station,
@@ -32,6 +33,8 @@ use crate::{
 
 /// The most XMLTV that is read, unpacked.
 const XMLTV_BYTES: usize = 256 << 20;
+/// The most of it that may lie between two tags.
+const TEXT_BYTES: usize = 4 << 20;
 /// How often a file is looked at. It is read when it has changed.
 const FILE_PERIOD: Duration = Duration::from_secs(2);
 const REFRESH_PERIOD: Duration = Duration::from_secs(3600);
@@ -86,7 +89,10 @@ fn usable(
     channel: &Channel,
 ) -> Result<Found> {
     let found = part.map_err(|why| unusable(source, why))?;
-    match (found.programmes.last(), found.omissions.lines().join("; ")) {
+    match (
+        found.programmes.iter().max_by_key(|(it, _)| it.end_ms),
+        found.omissions.lines().join("; "),
+    ) {
         (None, lost) if lost.is_empty() => Err(unusable(source, ReadError::Empty)),
         (None, lost) => Err(unusable(source, lost)),
         (Some((last, _)), _) if last.end_ms <= channel.state().window_start_ms => Err(unusable(
@@ -116,8 +122,14 @@ impl Guides {
         let place = Place::parse(source, "a guide")?;
         let fetch = async {
             let (mut reading, mut all) = (place.open(XMLTV_BYTES).await?, Vec::new());
+            let mut tag_at = 0;
             while let Some(bytes) = reading.next().await? {
+                tag_at =
+                    bytes.iter().rposition(|it| *it == b'<').map_or(tag_at, |at| all.len() + at);
                 all.extend_from_slice(&bytes);
+                if all.len() - tag_at > TEXT_BYTES {
+                    return Err(format!("it has a text of over {}", Size(TEXT_BYTES as u64)));
+                }
             }
             Ok::<_, String>((all, reading.reach.mark(Reach::split(source).1)))
         };

@@ -200,6 +200,10 @@ impl Directory {
         }
         if link.addresses.is_empty() || was_dialled {
             return Err(match link.secret {
+                None if was_dialled => Error::NotFound(
+                    "there is no channel of that id within reach that is public. A closed one takes a link with a secret, which links \
+                     from before an upgrade lack; get a fresh one from `hindcast channels` on a member".into(),
+                ),
                 None => self.unknown(&link.channel.to_string()),
                 Some(_) => Error::NotFound(
                     "no peer within reach has that channel; get a fresh link from `hindcast channels` on a member that is \

@@ -299,6 +299,9 @@ impl Connections {
             self.peers.lock().confirm(peer, addresses);
             link.is_unrouted = true;
             self.route(swarm);
+        } else if info.protocol_version != hindcast_proto::exchange::wire::PROTOCOL {
+            // It cannot tell this node from a passing viewer, so it is for this node to dial again.
+            self.peers.lock().learn(peer, addresses);
         } else {
             self.peers.lock().confirm_passing(peer, addresses);
         }

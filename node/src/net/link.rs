@@ -45,13 +45,16 @@ impl Net {
         connected
     }
 
-    /// A link with no secret, through these members, this node, and other peers, which can all find the subject.
+    /// A link with no secret, through this node, these members, and the peers that the operator has named,
+    /// which can lead to a node behind a router. Other peers are no business of those who get it.
     pub(crate) fn link(&self, channel: ChannelId, mut members: Vec<PeerId>) -> Link {
         let peers = self.peers();
         members.retain(|peer| peers.prospect(peer) != Prospect::Down);
-        let mut others = peers.acquaintances();
-        others.retain(|peer| !members.contains(peer));
-        others.sort();
+        let mut named = peers.acquaintances();
+        named.retain(|it| {
+            address::node_id(it).is_some_and(|it| peers.company.is_named(&it))
+                && !members.contains(it)
+        });
         let own = peers.advertised().into_iter().take(if self.is_temporary {
             0
         } else {
@@ -60,7 +63,7 @@ impl Net {
         let own = own.map(|address| address::in_link(address, self.local));
         let theirs = members
             .iter()
-            .chain(&others)
+            .chain(&named)
             .filter_map(|peer| Some(address::in_link(peers.best_address(peer)?, *peer)))
             .take(LINK_PEERS);
         Link {

@@ -314,7 +314,7 @@ impl Parts {
                 build!(http::EdgeRoutes(directory, usage)).routes(),
                 build!(http::BrowserRoutes(directory, usage, fetcher, opener, renditions)).routes(),
                 build!(http::LineupRoutes(channels, site, channel_report)).routes(),
-                build!(http::OnDemandRoutes(opener, downloads, site)).routes(),
+                build!(http::OnDemandRoutes(opener, downloads, site, mp4_clips)).routes(),
                 build!(http::AtomRoutes(
                     net,
                     library,

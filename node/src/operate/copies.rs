@@ -53,7 +53,7 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
         (shortage, risk) => shortage.or(risk),
     };
     let warnings = [
-        shortage.filter(|_| !is_alone),
+        shortage.filter(|_| !is_alone && state.role != Some(Role::Viewer)),
         repairing(state),
         maintenance(state).or_else(|| zones(state, &all)),
         unproven(state),

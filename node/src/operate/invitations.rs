@@ -66,6 +66,7 @@ impl Known {
             name: invitation.name.clone(),
             subject: subject.name.clone(),
             subject_id: subject.gate.id.to_string(),
+            kind: format!("{:?}", subject.kind).to_lowercase(),
             right: invitation.right.word().into(),
             expires_ms: Some(invitation.expires_ms).filter(|it| *it < limits::TIME_MS),
             state: self.state().into(),

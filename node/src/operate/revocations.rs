@@ -111,13 +111,27 @@ impl Revocations {
         (lost.into_iter().flatten().collect(), names.into_iter().flatten().chain(titles).collect())
     }
 
+    /// The bookings that stand, in words.
+    fn booked(&self) -> BTreeSet<String> {
+        let mut all = BTreeSet::new();
+        for channel in self.channels.joined() {
+            channel.replan();
+            let recordings = channel.recordings();
+            let standing = recordings.iter().filter(|it| it.is_booked);
+            all.extend(standing.map(|it| format!("\"{}\" on `{}`", it.title, channel.name)));
+        }
+        all
+    }
+
     pub(crate) async fn revoke(&self, request: &api::Revocation) -> Result<api::Revocation> {
         let text = Some(request.subject.as_str()).filter(|it| !it.is_empty());
         let (subject, holder, mut notices) = match &request.invitation {
             Some(name) => {
-                let Known { subject, invitation, is_usual } =
-                    self.invitation(text, name.trim()).await?;
+                let known = self.invitation(text, name.trim()).await?;
+                let was_over = !known.is_active();
+                let Known { subject, invitation, is_usual } = known;
                 let notices = [
+ was_over.then(|| "that invitation had already ended".into()),
                     is_usual.then(|| format!("{} has a new {} from now on", subject.words(), invitation.name)),
                     (invitation.right == Right::Source).then(|| {
                         "a node that has fetched a channel's key by it keeps that, and can let itself in again".into()
@@ -151,6 +165,7 @@ impl Revocations {
                 theirs[..theirs.len().min(8)].join(", ")
             )));
         }
+        let booked = self.booked();
         if !request.dry_run {
             let at_ms = passes.iter().map(|it| it.issued_ms()).fold(system_ms(), u64::max);
             let at_ms =
@@ -164,7 +179,14 @@ impl Revocations {
             }
             gate.save().await?;
             let whom = request.invitation.as_ref().unwrap_or(&request.peer_id).trim();
-            tracing::info!(subject = subject.name, whom, "revoked");
+            let standing = self.booked();
+            let ended = Vec::from_iter(booked.difference(&standing).map(String::as_str)).join(", ");
+            tracing::info!(subject = subject.name, whom, ended, "revoked");
+            notices.extend(
+                (!ended.is_empty()).then(|| {
+                    format!("that ends these bookings: {ended}. To keep one, book it again")
+                }),
+            );
         }
         Ok(api::Revocation {
             subject: gate.id.to_string(),

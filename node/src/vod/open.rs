@@ -192,7 +192,8 @@ impl Opener {
             ", or it is closed and this node has no link to it"
         };
         Err(Error::NotFound(format!(
-            "nobody within reach seeds that item{failures}{closed}; get a fresh link from `hindcast vod list` on a node that has it"
+            "nobody within reach seeds that item{failures}{closed}; get a fresh link from `hindcast vod list` on a node that has it. \
+             The link of a channel is for `hindcast replay`"
         )))
     }
 

@@ -13,7 +13,7 @@ const SLEW_PARTS: u64 = 1000;
 const AGREEMENT_MS: u64 = 5000;
 
 /// Milliseconds on a monotonic clock.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Uptime(pub u64);
 
 impl Uptime {

@@ -10,6 +10,11 @@ use super::id::ChannelId;
 const SCHEME: &str = "hindcast://";
 const MAX_ADDRESSES: usize = 32;
 
+/// Without what mail programs put around a link.
+fn bare(text: &str) -> &str {
+    text.trim().trim_matches(['<', '>'])
+}
+
 /// How much a link leads to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Scope {
@@ -31,7 +36,8 @@ impl Scope {
 
     /// That of text which is meant as a link, well-formed or not.
     pub fn of(text: &str) -> Option<Self> {
-        let rest = text.trim_start().strip_prefix(SCHEME)?;
+        let (scheme, rest) = bare(text).split_at_checked(SCHEME.len())?;
+        scheme.eq_ignore_ascii_case(SCHEME).then_some(())?;
         [Self::Lineup, Self::All, Self::One].into_iter().find(|it| rest.starts_with(it.prefix()))
     }
 }
@@ -85,7 +91,7 @@ impl FromStr for Link {
 
     /// White space does not count, so a link survives being wrapped in a mail.
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let text: String = text.split_whitespace().collect();
+        let text: String = bare(text).split_whitespace().collect();
         let scope = Scope::of(&text).ok_or(ParseError)?;
         let rest = &text[SCHEME.len() + scope.prefix().len()..];
         let (head, addresses) = rest.split_at(rest.find('/').unwrap_or(rest.len()));

@@ -1,4 +1,34 @@
-//! Text from users and peers: made safe to show, or refused with a reason.
+//! Text from users and peers: decoded, made safe to show, or refused with a reason.
+
+use std::borrow::Cow;
+
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8};
+
+/// The detector is slow, so it reads this much from the first byte that is not ASCII, and a word before that.
+const SAMPLE_BYTES: usize = 256 << 10;
+const WORD_BYTES: usize = 64;
+
+/// The encoding that `chardetng` takes some bytes for. A doubt goes to Western European.
+pub(crate) fn encoding_of(bytes: &[u8]) -> &'static Encoding {
+    let sample = &bytes[Encoding::ascii_valid_up_to(bytes).saturating_sub(WORD_BYTES)..];
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&sample[..sample.len().min(SAMPLE_BYTES)], sample.len() <= SAMPLE_BYTES);
+    detector.guess(Some(b"fr"), Utf8Detection::Allow)
+}
+
+/// A file in UTF-8, or in UTF-16 with its byte order mark. Any other byte becomes U+FFFD.
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
+    UTF_8.decode(bytes).0
+}
+
+/// As UTF-8, what is not that already and is in the encoding that a server names.
+pub fn transcode(bytes: Vec<u8>, label: &str) -> Vec<u8> {
+    match Encoding::for_label(label.as_bytes()).filter(|_| str::from_utf8(&bytes).is_err()) {
+        Some(encoding) => encoding.decode(&bytes).0.into_owned().into(),
+        None => bytes,
+    }
+}
 
 /// Why a name or a setting is refused.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
@@ -12,8 +42,8 @@ pub(crate) fn one_line(text: &str, chars: usize) -> String {
             || c.is_control()
             || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}')
     };
-    let words: Vec<&str> = text.split(is_gap).filter(|word| !word.is_empty()).collect();
-    words.join(" ").chars().take(chars).collect::<String>().trim_end().into()
+    let words = text.split(is_gap).filter(|word| !word.is_empty());
+    words.flat_map(|it| it.chars().chain([' '])).take(chars).collect::<String>().trim_end().into()
 }
 
 /// Text as it is compared: with no case, accents or shapes of quotes.

@@ -2,8 +2,9 @@
 
 use std::{fmt, str::FromStr};
 
+use bytesize::ByteSize;
 use jiff::{
-    Timestamp,
+    Span, SpanRelativeTo, Timestamp,
     civil::{DateTime, Time},
     tz::{AmbiguousOffset, Offset, TimeZone},
 };
@@ -19,62 +20,25 @@ pub struct ParseError(String);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Length(pub u64);
 
-/// Splits a leading decimal number from the rest. A comma before three digits could mean either of two.
-fn number(text: &str) -> Option<(f64, &str)> {
-    let end = text.find(|c: char| !c.is_ascii_digit() && !".,_".contains(c)).unwrap_or(text.len());
-    let (digits, rest) = text.split_at(end);
-    digits.split_once(',').is_none_or(|(_, after)| (1..=2).contains(&after.len())).then_some(())?;
-    Some((digits.replace(',', ".").replace('_', "").parse().ok()?, rest.trim_start()))
-}
-
-/// How many a prefix stands for, such as `k`, `gi` or `mega`.
-fn multiple(prefix: &str) -> Option<f64> {
-    const NAMES: [[&str; 4]; 5] = [
-        ["", "", "", ""],
-        ["k", "kilo", "ki", "kibi"],
-        ["m", "mega", "mi", "mebi"],
-        ["g", "giga", "gi", "gibi"],
-        ["t", "tera", "ti", "tebi"],
-    ];
-    (0..).zip(NAMES).find_map(|(power, names)| {
-        let at = names.iter().position(|it| *it == prefix.trim())?;
-        Some(if at < 2 { 1000f64 } else { 1024.0 }.powi(power))
+/// Trimmed, and with a point for a decimal comma. A comma before three digits could mean either of two.
+fn decimal(text: &str) -> Option<String> {
+    let mut parts = text.trim().split(',');
+    let first = parts.next()?.replace('_', "");
+    parts.try_fold(first, |all, part| match part.bytes().take_while(u8::is_ascii_digit).count() {
+        0 => Some(format!("{all},{part}")),
+        1 | 2 => Some(format!("{all}.{part}")),
+        _ => None,
     })
 }
 
-fn seconds(text: &str) -> Option<f64> {
-    if let Some((seconds, "")) = number(text) {
-        return Some(seconds);
-    }
-    if text.contains(':') {
-        let parts = text.split(':').map(|part| number(part).filter(|(_, rest)| rest.is_empty()));
-        return match parts.collect::<Option<Vec<_>>>()?[..] {
-            [(h, _), (m, _), (s, _)] if m < 60.0 && s < 60.0 => Some(h * 3600.0 + m * 60.0 + s),
-            [(m, _), (s, _)] if s < 60.0 => Some(m * 60.0 + s),
-            _ => None,
-        };
-    }
-    // ISO 8601 writes P1DT2H30M. Before its T, an M means months.
-    let iso = text.strip_prefix('p').filter(|it| !it.split('t').next().unwrap_or(it).contains('m'));
-    let text = iso.map_or(text.into(), |it| it.replace('t', ""));
-    let (mut total, mut rest) = (None, &*text);
-    while !rest.is_empty() {
-        let (count, after) = number(rest)?;
-        let (unit, after) =
-            after.split_at(after.find(|c: char| !c.is_alphabetic()).unwrap_or(after.len()));
-        let unit_s = match unit {
-            "ms" | "msec" | "millisecond" | "milliseconds" => 0.001,
-            "s" | "sec" | "secs" | "second" | "seconds" => 1.0,
-            "m" | "min" | "mins" | "minute" | "minutes" => 60.0,
-            "h" | "hr" | "hrs" | "hour" | "hours" => 3600.0,
-            "d" | "day" | "days" => 86_400.0,
-            "w" | "wk" | "week" | "weeks" => 604_800.0,
-            _ => return None,
-        };
-        total = Some(total.unwrap_or(0.0) + count * unit_s);
-        rest = after.trim_start_matches([',', '.']).trim_start().trim_start_matches("and ");
-    }
-    total
+/// A number with a prefix such as `k`, `gi` or `giga`.
+fn amount(text: &str) -> Option<u64> {
+    const NAMES: [&str; 8] = ["kilo", "mega", "giga", "tera", "kibi", "mebi", "gibi", "tebi"];
+    let short = |text: String, name: &str| {
+        text.replace(name, &[&name[..1], if name.ends_with("bi") { "i" } else { "" }].concat())
+    };
+    let text = NAMES.into_iter().fold(decimal(text)?, short);
+    text.parse::<ByteSize>().ok().map(|it| it.as_u64()).filter(|_| !text.ends_with('b'))
 }
 
 impl Length {
@@ -93,7 +57,13 @@ impl FromStr for Length {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        (seconds(&text.trim().to_lowercase()).map(|seconds| (seconds * 1000.0).round() as u64))
+        let read = |text: String| {
+            let unit = if text.parse::<f64>().is_ok() { "s" } else { "" };
+            let span = (text + unit).parse::<Span>().ok()?;
+            let length = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+            u64::try_from(length.as_millis()).ok()
+        };
+        (decimal(&text.to_lowercase()).and_then(read))
             .filter(|ms| *ms <= TIME_MS)
             .map(Self)
             .ok_or_else(|| {
@@ -123,11 +93,9 @@ impl FromStr for Size {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let bytes = number(&text.trim().to_lowercase()).and_then(|(count, unit)| {
-            let prefix = ["bytes", "byte", "b", ""].iter().find_map(|it| unit.strip_suffix(it))?;
-            Some(count * multiple(prefix)?)
-        });
-        (bytes.filter(|bytes| *bytes < 1e18).map(|bytes| Self(bytes as u64)))
+        let text = text.trim().to_lowercase();
+        let count = ["bytes", "byte", "b"].iter().find_map(|it| text.strip_suffix(it));
+        (amount(count.unwrap_or(&text)).filter(|bytes| *bytes < 10u64.pow(18)).map(Self))
             .ok_or_else(|| ParseError("write a size like 500MB or 20GiB".into()))
     }
 }
@@ -149,28 +117,25 @@ impl FromStr for Rate {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let bits = number(text.trim()).and_then(|(count, written)| {
-            let unit = written.to_lowercase().replace(' ', "");
-            let each_second = ["/sec", "/s", "ps"].iter().find_map(|it| unit.strip_suffix(it));
-            // A capital B means bytes, unless all is in capitals.
-            let has_bytes = ["Bps", "B/s"].iter().any(|it| written.contains(it));
-            let amounts = [
-                ("bits", 1),
-                ("bit", 1),
-                ("bytes", 8),
-                ("byte", 8),
-                ("b", if has_bytes { 8 } else { 1 }),
-            ];
-            let (prefix, bits) =
-                amounts.into_iter().take(if each_second.is_some() { 5 } else { 2 }).find_map(
-                    |(name, bits)| Some((each_second.unwrap_or(&unit).strip_suffix(name)?, bits)),
-                )?;
-            Some(count * multiple(prefix)? * f64::from(bits))
-        });
-        (bits.filter(|bits| (8000.0..1e15).contains(bits)).map(|bits| Self(bits as u64)))
-            .ok_or_else(|| {
-                ParseError("write a rate like 700kbit or 8Mbit; the least is 8kbit".into())
-            })
+        // A capital B means bytes, unless all is in capitals.
+        let has_bytes = ["Bps", "B/s"].iter().any(|it| text.contains(it));
+        let text = text.trim().to_lowercase();
+        let each_second = ["/sec", "/s", "ps"].iter().find_map(|it| text.strip_suffix(it));
+        let units = [
+            ("bits", 1),
+            ("bit", 1),
+            ("bytes", 8),
+            ("byte", 8),
+            ("b", if has_bytes { 8 } else { 1 }),
+        ];
+        let bits = units.into_iter().take(if each_second.is_some() { 5 } else { 2 }).find_map(
+            |(name, bits)| {
+                amount(each_second.unwrap_or(&text).strip_suffix(name)?)?.checked_mul(bits)
+            },
+        );
+        (bits.filter(|bits| (8000..10u64.pow(15)).contains(bits)).map(Self)).ok_or_else(|| {
+            ParseError("write a rate like 700kbit or 8Mbit; the least is 8kbit".into())
+        })
     }
 }
 
@@ -195,10 +160,10 @@ impl Moment {
     /// Reads RFC 3339, `2026-12-21 20:15`, `20:15` (the latest such), `tomorrow 20:15`, Unix seconds, `start` or `now`.
     pub fn parse(text: &str, now_ms: u64, zone: &TimeZone) -> Result<Self, ParseError> {
         let text = text.trim();
-        let time = match (&*text.to_lowercase(), number(text)) {
+        let time = match (&*text.to_lowercase(), text.parse::<f64>()) {
             ("start", _) => return Ok(Self::Start),
             ("now", _) => return Ok(Self::Ago(0)),
-            (_, Some((seconds, ""))) if seconds * 1000.0 <= TIME_MS as f64 => {
+            (_, Ok(seconds)) if (0.0..=TIME_MS as f64).contains(&(seconds * 1000.0)) => {
                 return Ok(Self::At((seconds * 1000.0).round() as u64));
             }
             _ => match text.parse::<Timestamp>() {
@@ -272,19 +237,6 @@ pub fn spell(time_ms: u64, zone: &TimeZone) -> String {
     }
 }
 
-/// Decodes a text file as Windows and others save them: UTF-8 or UTF-16, with or without a mark.
-pub fn decode_text(bytes: &[u8]) -> String {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    text.trim_start_matches('\u{feff}').into()
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -299,9 +251,8 @@ mod tests {
             "1h 30m",
             "1.5H",
             "01:30:00",
-            "90:00",
             "1,5 Hours",
-            "1 hour, and 30 mins",
+            "1 hour, 30 mins",
             "PT1H30M",
         ] {
             assert_eq!(text.parse(), Ok(Length(5_400_000)), "{text}");
@@ -311,7 +262,8 @@ mod tests {
             "-5",
             "h",
             "1h30",
-            "1:75:00",
+            "90:00",
+            "5m ago",
             "5x",
             "1e9",
             "nan",
@@ -376,14 +328,5 @@ mod tests {
             error.contains("2026-10-25T02:30:00+02:00 or 2026-10-25T02:30:00+01:00"),
             "{error}"
         );
-    }
-
-    #[test]
-    fn text_files_decode_however_they_were_saved() {
-        for bytes in
-            [&b"ab"[..], b"\xef\xbb\xbfab", b"\xff\xfea\0b\0", b"\xfe\xff\0a\0b", b"a\0b\0"]
-        {
-            assert_eq!(decode_text(bytes), "ab");
-        }
     }
 }

@@ -1,23 +1,25 @@
-//! A bounded tree of XML, to read and to write. Nothing that a DOCTYPE names or defines is used.
+//! A bounded tree of XML, which `roxmltree` reads. Nothing that a DOCTYPE names or defines is used.
 //!
-//! Names are matched without their prefixes, as documents in the wild leave those undeclared.
+//! Names are matched without their prefixes, as documents in the wild have the wrong namespaces.
 
 use std::{
     borrow::Cow,
     fmt::{Display, Write},
 };
 
-use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::UTF_8;
 use quick_xml::{
     Reader, XmlVersion,
     escape::escape,
-    events::{BytesRef, BytesStart, Event},
+    events::{BytesStart, Event},
 };
+use roxmltree::{Document, ParsingOptions};
 
-use crate::basics::text::Invalid;
+use crate::basics::text::{Invalid, encoding_of, one_line};
 
 const DEPTH: usize = 48;
-const NODES: usize = 1_000_000;
+const NODES: u32 = 1_000_000;
+const UNDECLARED: usize = 8;
 const ATTRIBUTES: usize = 64;
 pub(crate) const XSI: &str = "http://www.w3.org/2001/XMLSchema-instance";
 
@@ -40,7 +42,7 @@ enum Node {
 pub(crate) enum Rigour {
     /// It is well-formed, and has no DOCTYPE.
     Strict,
-    /// An end tag closes all that was opened inside it, and a document may break off.
+    /// It may have a DOCTYPE, and a `<` or an `&` that begins no markup.
     Lenient,
 }
 
@@ -111,68 +113,49 @@ impl Element {
     }
 
     pub(crate) fn read(bytes: &[u8], rigour: Rigour) -> Result<Self, Invalid> {
-        let (text, is_strict) = (decode(bytes), rigour == Rigour::Strict);
-        let mut reader = Reader::from_str(&text);
-        let config = reader.config_mut();
-        (config.allow_dangling_amp, config.allow_unmatched_ends) = (!is_strict, !is_strict);
-        (config.check_end_names, config.expand_empty_elements) = (is_strict, true);
-        let damage = |position: u64| {
-            let line =
-                1 + text.bytes().take(position as usize).filter(|byte| *byte == b'\n').count();
-            Invalid(format!("it is not well-formed XML at line {line}"))
-        };
-        let mut open = vec![Self::default()];
-        for _ in 0..NODES {
-            let text = match reader.read_event() {
-                Ok(Event::Start(tag)) => {
-                    let (element, is_sound) = Self::opened(&tag);
-                    if is_strict && !(is_sound && open.len() < DEPTH) {
-                        return Err(damage(reader.buffer_position()));
-                    }
-                    close(&mut open, DEPTH - 1);
-                    open.push(element);
-                    continue;
+        let (text, is_lenient) = (decode(bytes), rigour == Rigour::Lenient);
+        let mut text =
+            if is_lenient { escape_strays(text.trim_start(), "<&") } else { (&*text).into() };
+        for _ in 0..UNDECLARED {
+            // All references to a DOCTYPE's entities are escaped by now.
+            let options =
+                ParsingOptions { allow_dtd: is_lenient, nodes_limit: NODES, ..Default::default() };
+            text = match Document::parse_with_options(&text, options) {
+                Ok(document) => return Self::of(document.root_element(), 1),
+                Err(roxmltree::Error::UnknownNamespace(prefix, _)) => {
+                    declare(&text, &prefix).into()
                 }
-                Ok(Event::End(tag)) => {
-                    let depth = open.iter().rposition(|it| it.name == tag.name().as_ref());
-                    depth.into_iter().for_each(|depth| close(&mut open, depth));
-                    continue;
-                }
-                Ok(Event::Text(text)) => text.to_string(),
-                Ok(Event::CData(text)) => text.to_string(),
-                Ok(Event::GeneralRef(reference)) => resolve(&reference),
-                Ok(Event::DocType(_)) if is_strict => {
+                Err(roxmltree::Error::DtdDetected) => {
                     return Err(Invalid("it has a DOCTYPE; take that out".into()));
                 }
-                Ok(Event::Eof) if open.len() == 1 => break,
-                Ok(Event::Eof) | Err(_) if is_strict => {
-                    return Err(damage(reader.buffer_position()));
+                Err(error) => {
+                    return Err(Invalid(format!(
+                        "it is not well-formed XML: {}",
+                        one_line(&error.to_string(), 200)
+                    )));
                 }
-                Ok(Event::Eof) | Err(quick_xml::Error::Syntax(_)) => break,
-                _ => continue,
             };
-            open.last_mut().into_iter().for_each(|it| it.nodes.push(Node::Text(text.clone())));
         }
-        close(&mut open, 1);
-        let nodes = open.pop().unwrap_or_default().nodes.into_iter();
-        let mut roots =
-            nodes.filter_map(|it| if let Node::Element(root) = it { Some(root) } else { None });
-        let root = roots.next().filter(|_| !is_strict || roots.next().is_none());
-        root.ok_or(Invalid("it is not XML".into()))
+        Err(Invalid("it uses many prefixes that it does not declare".into()))
     }
 
-    /// Also says whether its attributes were sound.
-    fn opened(tag: &BytesStart<'_>) -> (Self, bool) {
-        let (mut element, mut is_sound) = (Self::new(tag.name().as_ref()), true);
-        for attribute in tag.attributes().take(ATTRIBUTES) {
-            is_sound &= attribute.is_ok();
-            let Ok(it) = attribute else { continue };
-            // URLs often have a bare `&` beside an escaped one.
-            let mended = || it.value.replace("&amp;", "&").into();
-            let value = it.normalized_value(XmlVersion::Implicit1_0).unwrap_or_else(|_| mended());
-            element = element.set(it.key.as_ref(), value.trim());
+    fn of(node: roxmltree::Node<'_, '_>, depth: usize) -> Result<Self, Invalid> {
+        if depth > DEPTH {
+            return Err(Invalid(format!("its elements lie more than {DEPTH} deep")));
         }
-        (element, is_sound)
+        let tag = &node.document().input_text()[node.range()];
+        let name = tag.split(|c: char| c.is_whitespace() || "<>/".contains(c)).nth(1);
+        let mut element = Self::new(name.unwrap_or_default());
+        for it in node.attributes().take(ATTRIBUTES) {
+            element = element.set(it.name(), it.value().trim());
+        }
+        for child in node.children().filter(|it| it.is_element() || it.is_text()) {
+            element.nodes.push(match child.is_text() {
+                true => Node::Text(child.text().unwrap_or_default().into()),
+                false => Node::Element(Self::of(child, depth + 1)?),
+            });
+        }
+        Ok(element)
     }
 
     pub(crate) fn is(&self, name: &str) -> bool {
@@ -221,38 +204,79 @@ impl Element {
     }
 }
 
-/// Closes open elements until this many are left. The first stands for the document.
-fn close(open: &mut Vec<Element>, depth: usize) {
-    while open.len() > depth.max(1)
-        && let Some(child) = open.pop()
-        && let Some(parent) = open.last_mut()
-    {
-        parent.nodes.push(Node::Element(child));
-    }
+/// Declares a prefix at the root. Podcasts often leave that out, and so do the examples of PPSP.
+fn declare(text: &str, prefix: &str) -> String {
+    let mut reader = Reader::from_str(text);
+    while !matches!(
+        reader.read_event(),
+        Ok(Event::Start(_) | Event::Empty(_) | Event::Eof) | Err(_)
+    ) {}
+    let head =
+        text.get(..reader.buffer_position() as usize).unwrap_or(text).trim_end_matches(['>', '/']);
+    format!("{head} xmlns:{prefix}='{prefix}'{}", &text[head.len()..])
 }
 
-/// Files are often saved anew without their declaration being changed, so the bytes count first.
+/// Editors save a file as UTF-8 and leave its declaration as it was, so that counts only for other bytes.
 pub(crate) fn decode(bytes: &[u8]) -> Cow<'_, str> {
-    let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
-    let label = head.split_once("encoding").and_then(|(_, rest)| rest.split(['"', '\'']).nth(1));
-    let declared = label.and_then(|label| Encoding::for_label(label.as_bytes()));
-    let encoding = match bytes {
-        [1..=0x7f, 0, ..] => UTF_16LE,
-        [0, 1..=0x7f, ..] => UTF_16BE,
-        _ if str::from_utf8(bytes).is_ok() => UTF_8,
-        _ => match declared.filter(|it| it.output_encoding() != UTF_8) {
-            Some(declared) => declared,
-            None if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) => UTF_8,
-            None => WINDOWS_1252,
-        },
+    let declared = match Reader::from_reader(&bytes[..bytes.len().min(200)]).read_event() {
+        Ok(Event::Decl(it)) => it.encoding().and_then(Result::ok).map(String::from),
+        _ => None,
     };
-    encoding.decode(bytes).0
+    let declared = declared.and_then(|it| encoding_rs::Encoding::for_label(it.as_bytes()));
+    let found = encoding_of(bytes);
+    declared.filter(|_| found != UTF_8).map_or(found, |it| it.output_encoding()).decode(bytes).0
 }
 
-/// An entity that neither XML nor HTML defines stays as it is written.
-pub(crate) fn resolve(reference: &BytesRef<'_>) -> String {
-    match reference.resolve_char_ref() {
-        Ok(Some(character)) => character.into(),
-        _ => html_escape::decode_html_entities(&format!("&{};", &**reference)).into(),
+/// Escapes each of these marks that begins no markup, as in "I <3 TV" and "Q&A". No parser takes those.
+pub(crate) fn escape_strays<'a>(text: &'a str, marks: &str) -> Cow<'a, str> {
+    let (mut escaped, mut copied, mut literal_end) = (String::new(), 0, 0);
+    for (at, mark) in text.match_indices(|c| marks.contains(c)) {
+        let rest = &text[at + 1..];
+        let entity = match mark {
+            _ if at < literal_end => continue,
+            "<" if rest.starts_with("![CDATA[") => {
+                literal_end = rest.find("]]>").map_or(text.len(), |it| at + it);
+                continue;
+            }
+            "<" if rest.starts_with(|c: char| !c.is_alphabetic() && !"/!?_".contains(c)) => "&lt;",
+            "&" if !["#", "amp;", "lt;", "gt;", "quot;", "apos;"]
+                .iter()
+                .any(|it| rest.starts_with(it)) =>
+            {
+                "&amp;"
+            }
+            _ => continue,
+        };
+        escaped.extend([&text[copied..at], entity]);
+        copied = at + 1;
+    }
+    if copied == 0 { text.into() } else { (escaped + &text[copied..]).into() }
+}
+
+/// The value of a tag's attribute in any case, or nothing. URLs often have a bare `&` beside an escaped one.
+pub(crate) fn attribute(tag: &BytesStart<'_>, name: &str) -> String {
+    let found =
+        tag.html_attributes().flatten().find(|it| it.key.as_ref().eq_ignore_ascii_case(name));
+    let value = found.map(|it| {
+        it.normalized_value(XmlVersion::Implicit1_0)
+            .map_or_else(|_| it.value.replace("&amp;", "&"), String::from)
+    });
+    value.unwrap_or_default()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn prefixes_need_no_declaration_and_depth_is_bounded() {
+        let feed = b"<?xml version='1.0'?><!-- a --><rss a='1'><itunes:title media:b='2'>One</itunes:title></rss>";
+        let root = Element::read(feed, Rigour::Strict).unwrap();
+        assert_eq!(
+            (&*root.text_at(&["title"]), root.child("title").unwrap().attribute("b")),
+            ("One", "2")
+        );
+        let deep = "<a>".repeat(200_000) + &"</a>".repeat(200_000);
+        assert!(Element::read(deep.as_bytes(), Rigour::Lenient).unwrap_err().0.contains("deep"));
     }
 }

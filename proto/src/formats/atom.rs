@@ -95,7 +95,7 @@ impl Site<'_> {
                     url.path_segments_mut().ok()?.push(&image.name);
                     Some(Element::new("p2pnext:image").set("src", url))
                 });
-            let published_ms = date::time_ms(&it.released).filter(|_| it.released.len() == 10);
+            let published_ms = date::time_ms(&it.released).ok().filter(|_| it.released.len() == 10);
             let is_tag = !it.language.is_empty()
                 && it.language.chars().all(|c| c.is_ascii_alphanumeric() || c == '-');
             let enclosure = link("enclosure", media_type, self.url(&format!("vod/{id}/{file}")));

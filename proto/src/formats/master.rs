@@ -20,6 +20,8 @@ pub enum Track {
         can: Abilities,
         is_low: bool,
         burn: Option<u8>,
+        /// Its segments are fragmented MP4, and not MPEG-TS.
+        is_mp4: bool,
     },
     Sound(u8),
     Text(u8),
@@ -34,6 +36,7 @@ impl Track {
                 can: Abilities::parse(name),
                 is_low: kind == "low",
                 burn: number("burn"),
+                is_mp4: name.ends_with(".mp4"),
             }),
             _ => number("sound").map(Self::Sound).or(number("text").map(Self::Text)),
         }
@@ -43,9 +46,10 @@ impl Track {
 impl fmt::Display for Track {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Picture { can, is_low, burn } => {
+            Self::Picture { can, is_low, burn, is_mp4 } => {
                 let burn = burn.map(|it| format!(".burn{it}")).unwrap_or_default();
-                write!(f, "{}{}{burn}", if *is_low { "low" } else { "video" }, can.names())
+                let mp4 = if *is_mp4 { ".mp4" } else { "" };
+                write!(f, "{}{}{burn}{mp4}", if *is_low { "low" } else { "video" }, can.names())
             }
             Self::Sound(number) => write!(f, "sound{number}"),
             Self::Text(number) => write!(f, "text{number}"),
@@ -124,15 +128,16 @@ pub fn render(contents: &Contents, bit_rate: u64, wishes: &Wishes, list: &str) -
         .size
         .filter(|_| label.is_some())
         .map(|(width, height)| (width.into(), height.into()));
+    let is_mp4 = label.is_some() && picture.codec == "HEVC";
     variant(
-        Track::Picture { can: wishes.can, is_low: false, burn },
+        Track::Picture { can: wishes.can, is_low: false, burn, is_mp4 },
         rate,
         &[label.unwrap_or(NEW_PICTURE)],
         size,
     );
     if wishes.has_encoder && bit_rate > 2 * RATES[1] {
         variant(
-            Track::Picture { can: Abilities::default(), is_low: true, burn },
+            Track::Picture { can: Abilities::default(), is_low: true, burn, is_mp4 },
             RATES[1] + SOUND_RATE,
             &[NEW_PICTURE],
             None,

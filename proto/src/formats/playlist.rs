@@ -147,6 +147,26 @@ fn entry(text: &mut String, duration_ms: u64, path: &str) {
     let _ = writeln!(text, "#EXTINF:{}.{:03},\n{path}", duration_ms / 1000, duration_ms % 1000);
 }
 
+/// A playlist with another ending for each `.ts`: an extension, and any query. A segment in `.m4s` gets the
+/// header of the same name in `.init`, so it plays whatever its parameter sets are, and wherever the list begins.
+pub fn with_ending(text: &str, ending: &str) -> String {
+    let Some(query) = ending.strip_prefix("m4s") else {
+        return text.replace(".ts\n", &format!(".{ending}\n"));
+    };
+    let (mut out, mut lines) = (String::new(), text.lines());
+    while let Some(line) = lines.next() {
+        out +=
+            &match line.starts_with("#EXTINF").then(|| lines.next()?.strip_suffix(".ts")).flatten()
+            {
+                Some(name) => {
+                    format!("#EXT-X-MAP:URI=\"{name}.init{query}\"\n{line}\n{name}.{ending}\n")
+                }
+                None => line.replace("#EXT-X-VERSION:3", "#EXT-X-VERSION:6") + "\n",
+            };
+    }
+    out
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

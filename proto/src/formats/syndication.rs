@@ -1,6 +1,6 @@
 //! Reads other people's RSS and Atom feeds.
 //!
-//! By hand over the XML tree, as a feed library stops at the first entry that is not well-formed.
+//! Over the XML tree, as `feed-rs` refuses a whole feed for one bare `&`, which many have.
 
 use std::{collections::HashSet, net::IpAddr};
 
@@ -47,9 +47,11 @@ pub struct Episode {
 /// Reads a feed that came from a URL.
 pub fn read(bytes: &[u8], url: &Url) -> Result<Feed, Invalid> {
     let root = Element::read(bytes, Rigour::Lenient)
-        .ok()
-        .filter(|it| it.is("rss") || it.is("feed") || it.is("RDF"));
-    let root = root.ok_or(Invalid("it is neither RSS nor Atom".into()))?;
+        .map_err(|why| Invalid(format!("it is neither RSS nor Atom, as {why}")))?;
+    if !["rss", "feed", "RDF"].iter().any(|it| root.is(it)) {
+        return Err(Invalid("it is neither RSS nor Atom".into()));
+    }
+    let mut flaws = Vec::new();
     let channel = root.child("channel").unwrap_or(&root);
     let base = rebase(&rebase(url, &root), channel);
     let shared = Metadata {
@@ -62,7 +64,9 @@ pub fn read(bytes: &[u8], url: &Url) -> Result<Feed, Invalid> {
     let (mut episodes, mut guids, picture) = (Vec::new(), HashSet::new(), image(channel, &base));
     for entry in root.all(if root.is("feed") { "entry" } else { "item" }).into_iter().take(EPISODES)
     {
-        let Some(mut episode) = episode(entry, &rebase(&base, entry), &shared) else { continue };
+        let Some(mut episode) = episode(entry, &rebase(&base, entry), &shared, &mut flaws) else {
+            continue;
+        };
         // Some feeds give all entries one guid.
         if guids.contains(&episode.guid) {
             episode.guid += episode.enclosure.as_ref().map_or("", Url::as_str);
@@ -70,15 +74,24 @@ pub fn read(bytes: &[u8], url: &Url) -> Result<Feed, Invalid> {
         episode.image = episode.image.or(picture.clone());
         episodes.extend(guids.insert(episode.guid.clone()).then_some(episode));
     }
-    Ok(Feed { title: shared.series, episodes, flaws: Vec::new() })
+    Ok(Feed { title: shared.series, episodes, flaws })
 }
 
-fn episode(entry: &Element, base: &Url, shared: &Metadata) -> Option<Episode> {
+fn episode(
+    entry: &Element,
+    base: &Url,
+    shared: &Metadata,
+    flaws: &mut Vec<String>,
+) -> Option<Episode> {
     let (element, place) = enclosure(entry)?;
     let enclosure = rebase(base, element).join(place).ok();
-    let time_ms = ["pubDate", "published", "date", "updated"]
-        .iter()
-        .find_map(|name| date::time_ms(&entry.child(name)?.text()));
+    let dates =
+        ["pubDate", "published", "date", "updated"].iter().filter_map(|name| first(entry, &[name]));
+    let times = Vec::from_iter(dates.map(|text| (date::time_ms(&text), one_line(&text, 60))));
+    let time_ms = times.iter().find_map(|(time, _)| time.ok());
+    if let (None, [(Err(why), text), ..]) = (time_ms, &times[..]) {
+        flaws.push(format!("the date of \"{}\" is left out, as \"{text}\" {why}", title(entry)));
+    }
     let about = ["description", "summary", "encoded", "content"]
         .iter()
         .filter_map(|name| entry.child(name));

@@ -37,50 +37,57 @@ fn odd_dates_are_read() {
     for text in [
         "Mon, 05 Jan 2026 12:00:00 GMT",
         "Fri, 5 Jan 26 13:00 +0100",
-        "Monday, January 5th, 2026 7:00 AM EST",
-        "5 Januar 2026 14:00:00 GMT+0200",
+        "Monday, January 5, 2026 7:00 AM EST",
+        "5 January 2026 14:00:00 GMT+0200",
         "2026-01-05T13:00:00+01:00",
         "2026-01-05 12:00:00",
         "2026/01/05 12:00",
-        "Mon Jan 5 12:00:00 2026",
-        "05-Jan-2026 12:00 PM (noon)",
+        "05-Jan-2026 12:00 PM",
+        "Mon, 05 Jan 2026 17:30:00 Asia/Kolkata",
     ] {
-        assert_eq!(date::time_ms(text), Some(noon_ms), "{text}");
+        assert_eq!(date::time_ms(text), Ok(noon_ms), "{text}");
     }
-    assert_eq!(["", "soon", "31 Feb 2026", "1 Jan 1960"].map(date::time_ms), [None; 4]);
+    for text in ["", "soon", "31 Feb 2026", "1 Jan 1960", "05-01-26"] {
+        assert_eq!(date::time_ms(text), Err(date::Unread::Form), "{text}");
+    }
 }
 
 #[test]
-fn a_broken_entry_takes_no_other_with_it() {
+fn a_date_in_an_unknown_zone_is_named_and_not_taken_for_utc() {
+    let text = "<rss><channel><item><title>A</title><pubDate>5 Jan 2026 12:00:00 IST</pubDate><enclosure url='a'/></item></channel></rss>";
+    let read = syndication::read(text.as_bytes(), &"http://e/".parse().unwrap()).unwrap();
+    assert!(read.episodes[0].time_ms.is_none() && read.flaws[0].contains("IST\" has a zone"));
+}
+
+#[test]
+fn stray_marks_in_a_feed_are_text_and_a_broken_one_names_its_line() {
     let item = |title: &str, rest: &str| {
         format!("<item><title>{title}</title><guid>same</guid>{rest}</item>")
     };
     let episodes = feed(&format!(
-        "junk<rss><channel>{}{}{}{}<item><title>Cut",
+        "\n<?xml version='1.0'?><!DOCTYPE rss [<!ENTITY a 'b'>]><rss xmlns:media='m'><channel>{}{}{}</channel></rss>",
         item(
-            "Q&A &eacute;",
-            "<description>One<br>two &lt;b&gt;!&lt;/b&gt;</description><enclosure url='a?x=1&y=2&amp;z=3'/>"
+            "Q&A &eacute; &a; 1 < 2",
+            "<description>One<br/>two &lt;b&gt;!&lt;/b&gt;</description><enclosure url='a?x=1&y=2&amp;z=3'/>"
         ),
-        item("1 < 2", "<p><enclosure url=oops>"),
         item("Picture", "<enclosure url='a.jpg' type='image/jpeg'/>"),
         item(
             "<![CDATA[It&#8217;s]]>",
             "<media:group><media:content url='b.mp3' type='audio/mpeg'/><media:content url='/b.mp4' medium='video'/></media:group>"
         ),
     ));
-    let seen: Vec<_> = episodes
-        .iter()
-        .map(|it| {
-            (&*it.metadata.title, &*it.metadata.synopsis, it.enclosure.as_ref().unwrap().as_str())
-        })
-        .collect();
+    let seen = Vec::from_iter(episodes.iter().map(|it| {
+        (&*it.metadata.title, &*it.metadata.synopsis, it.enclosure.as_ref().unwrap().as_str())
+    }));
     assert_eq!(
         seen,
         [
-            ("Q&A é", "One two !", "http://example.org/tv/a?x=1&y=2&z=3"),
+            ("Q&A é &a; 1 < 2", "One two !", "http://example.org/tv/a?x=1&y=2&z=3"),
             ("It’s", "", "http://example.org/b.mp4")
         ]
     );
+    let broken = syndication::read(b"<rss>\n<item></rss>", &"http://e/".parse().unwrap());
+    assert!(broken.is_err_and(|it| it.0.contains("not well-formed") && it.0.contains("at 2:")));
 }
 
 #[test]
@@ -139,9 +146,8 @@ fn an_ending_says_nothing_else() {
 
 #[test]
 fn deep_nesting_is_bounded() {
-    let deep = "<a>".repeat(100_000);
-    assert!(Metadata::read(deep.as_bytes()).is_err());
-    assert!(feed(&format!("<rss>{deep}")).is_empty());
+    let deep = "<a>".repeat(100_000) + &"</a>".repeat(100_000);
+    assert!(Metadata::read(deep.as_bytes()).is_err_and(|it| it.0.contains("deep")));
 }
 
 proptest! {

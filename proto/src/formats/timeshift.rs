@@ -22,7 +22,7 @@ impl Target {
             None => start.into(),
         };
         let (start_ms, length_ms) = (
-            crate::basics::date::listed_ms(&start)?,
+            crate::basics::date::time_ms(&start).ok()?,
             u64::from(minutes.parse::<u32>().ok()?) * 60_000,
         );
         Some(Self::From(start_ms, Some(start_ms + length_ms).filter(|_| length_ms > 0)))

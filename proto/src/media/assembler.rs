@@ -19,11 +19,13 @@ const SECOND: u64 = 90_000;
 /// Unlike "2 s after the last cut", a grid gives every node the same cuts, whenever it started.
 const GRID_TICKS: u64 = 2 * SECOND;
 /// Steps in the media clock that are no break: frames sent without their DTS, and lost seconds.
-const ORDINARY_STEP: std::ops::RangeInclusive<i64> = -(SECOND as i64) / 2..=5 * SECOND as i64;
+pub(super) const ORDINARY_STEP: std::ops::RangeInclusive<i64> =
+    -(SECOND as i64) / 2..=5 * SECOND as i64;
 /// Audio that runs on without video for the first of these is cut by its own clock, once the segment
 /// is as long as the second. That leaves room for radio with a picture every 5 s.
 const STARVED_TICKS: [u64; 2] = [3 * SECOND, 11 * SECOND / 2];
-/// A fragment is at least this long. Each costs a signature, and a request at every member.
+/// A fragment ends at the first frame in a new cell of this grid, so they are this long on average at any
+/// frame rate. Each costs a signature, and a request at every member.
 const FRAGMENT_TICKS: u64 = SECOND / 5;
 
 /// Leaves room for the tables.
@@ -212,8 +214,9 @@ impl Assembler {
     /// After a break a segment's time is not known until it ends, so that one gets none.
     fn fragment(&mut self) {
         let (Some(open), None) = (&mut self.open, &self.closing) else { return };
-        let ticks = open.marks.last().map_or(0, |(_, ticks)| *ticks);
-        if !open.discontinuity && open.ticks >= ticks + FRAGMENT_TICKS {
+        let last_ticks = open.marks.last().map_or(0, |(_, ticks)| *ticks);
+        let due_ticks = (open.marks.len() as u64 + 1) * FRAGMENT_TICKS;
+        if !open.discontinuity && open.ticks >= due_ticks && open.ticks > last_ticks {
             open.marks.push((open.body.len(), open.ticks));
         }
         // Whoever begins to want them gets those of the open segment from its start.

@@ -1,10 +1,11 @@
 //! Technical facts about a stream.
 
 use h264_reader::nal::{Nal, RefNal, sps::SeqParameterSet};
+use h264_reader::rbsp::{BitRead, BitReader};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    picture::{Syntax, nal_units},
+    picture::{Syntax, nal_units, unescaped},
     programme::Kind,
     temporal::frames,
     tuner::Tuner,
@@ -97,9 +98,34 @@ pub(super) fn picture(syntax: Syntax, frame: &[u8]) -> Option<(u16, u16)> {
                     .ok()?;
             Some((width.try_into().ok()?, height.try_into().ok()?))
         }
+        (Syntax::Hevc, [header, ..]) if syntax.set(*header) == Syntax::SEQUENCE_SET => {
+            hevc_size(unit)
+        }
         (Syntax::Mpeg2, &[0xb3, a, b, c, ..]) => {
             Some((u16::from_be_bytes([a, b]) >> 4, u16::from_be_bytes([b, c]) & 0xfff))
         }
         _ => None,
     })
+}
+
+/// From a sequence parameter set (H.265, 7.3.2.2).
+fn hevc_size(set: &[u8]) -> Option<(u16, u16)> {
+    let bytes = unescaped(set);
+    let mut bits = BitReader::new(bytes.get(15..)?);
+    let layers = usize::from(bytes[2] >> 1 & 7);
+    let flags = (0..8 * usize::from(layers > 0))
+        .map(|_| Some([bits.read_bit("").ok()?, bits.read_bit("").ok()?]));
+    for [has_profile, has_level] in flags.collect::<Option<Vec<_>>>()?.into_iter().take(layers) {
+        bits.skip(88 * u32::from(has_profile) + 8 * u32::from(has_level), "").ok()?;
+    }
+    let (_, chroma) = (bits.read_ue("").ok()?, bits.read_ue("").ok()?);
+    bits.skip((chroma == 3).into(), "").ok()?;
+    let mut size = [bits.read_ue("").ok()?, bits.read_ue("").ok()?];
+    if bits.read_bit("").ok()? {
+        for (size, is_halved) in size.iter_mut().zip([matches!(chroma, 1 | 2), chroma == 1]) {
+            let border = bits.read_ue("").ok()?.checked_add(bits.read_ue("").ok()?)?;
+            *size = size.checked_sub(border.checked_mul(1 + u32::from(is_halved))?)?;
+        }
+    }
+    Some((size[0].try_into().ok()?, size[1].try_into().ok()?))
 }

@@ -5,6 +5,7 @@
 
 mod assembler;
 pub mod browser;
+pub mod clip;
 mod cutter;
 mod datagram;
 pub(crate) mod facts;
@@ -15,6 +16,7 @@ mod join;
 mod lineup;
 mod main_track;
 mod mux;
+mod ogg;
 mod overlap;
 mod packet;
 mod parameters;
@@ -42,6 +44,7 @@ use framer::Framer;
 pub use join::Joiner;
 pub use lineup::Lineup;
 pub use mux::Muxer;
+pub use ogg::OggLinks;
 use packet::SIZE;
 pub use playout::{Beat, Played, Playout};
 pub(crate) use recut::recut;

@@ -1,12 +1,15 @@
-//! Leaves out what a server sends twice. Many begin each connection with their last few seconds.
+//! Leaves out what a server sends twice. Many begin each connection with up to a minute of the past.
 
-use std::collections::VecDeque;
+use std::{
+    collections::VecDeque,
+    hash::{DefaultHasher, Hash, Hasher},
+};
 
-use super::packet::{self, Packet, SIZE, ticks_between};
+use super::packet::{self, Packet, ticks_between};
 
 /// A longer step back is taken for a restart.
-const LONGEST_TICKS: i64 = 15 * 90_000;
-const MOST_FRAMES: usize = 2000;
+const LONGEST_TICKS: i64 = 90 * 90_000;
+const MOST_FRAMES: usize = 5400;
 const HELD_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
@@ -24,12 +27,19 @@ enum State {
 #[derive(Default)]
 pub(super) struct Overlap {
     state: State,
-    /// The time and first packet of recent frames. A run's first frame is not among them, as a
+    /// The time of recent frames, and the hash of their first packet. A run's first frame is not among them, as a
     /// stream that begins with it again is starting over.
-    frames: VecDeque<(u64, [u8; SIZE])>,
+    frames: VecDeque<(u64, u64)>,
     has_begun: bool,
     /// Packets since the start of the last frame.
     since: usize,
+}
+
+/// The same for packets that differ in their continuity counter alone.
+fn likeness(packet: Packet<'_>) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    (&packet.0[..3], &packet.0[4..]).hash(&mut hasher);
+    hasher.finish()
 }
 
 impl Overlap {
@@ -48,7 +58,10 @@ impl Overlap {
     ) {
         let time =
             packet.pes().filter(|_| Some(packet.pid()) == main).and_then(|it| it.decode_time());
-        let known = || self.frames.iter().rposition(|(_, first)| packet.is_like(first));
+        let known = || {
+            let own = likeness(packet);
+            self.frames.iter().rposition(|(_, first)| *first == own)
+        };
         match (&mut self.state, time) {
             (State::Passing | State::Counting(0), _) => self.state = State::Passing,
             (State::Counting(left), _) => return *left -= 1,
@@ -78,7 +91,7 @@ impl Overlap {
             while self.frames.len() >= MOST_FRAMES || self.frames.front().is_some_and(is_old) {
                 self.frames.pop_front();
             }
-            self.frames.push_back((time, *packet.0));
+            self.frames.push_back((time, likeness(packet)));
             self.since = 0;
         }
         each(packet);

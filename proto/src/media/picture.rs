@@ -168,3 +168,11 @@ pub fn nal_units(stream: &[u8]) -> impl Iterator<Item = &[u8]> {
     };
     std::iter::from_fn(next).filter(|unit| !unit.is_empty())
 }
+
+/// A unit without the bytes that keep start codes out of it.
+pub(super) fn unescaped(unit: &[u8]) -> Vec<u8> {
+    (0..unit.len())
+        .filter(|at| *at < 2 || unit[at - 2..=*at] != [0, 0, 3])
+        .map(|at| unit[at])
+        .collect()
+}

@@ -5,6 +5,7 @@ pub mod burst;
 pub mod capacity;
 pub mod correction;
 pub mod damper;
+pub mod manners;
 pub mod placement;
 pub mod repair;
 pub mod retention;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::title::plain;
 use crate::basics::{
     limits::{GUIDE_BYTES, TIME_MS},
     signed::Record,
@@ -33,7 +34,7 @@ impl Programme {
     }
 }
 
-/// Programmes in order, none overlapping. An empty guide takes an earlier one back.
+/// Programmes by their start. They may overlap, as a bulletin within a film does. An empty guide takes an earlier one back.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Guide {
     revision: u64,
@@ -50,7 +51,7 @@ impl Record for Guide {
                 && it.description == one_line(&it.description, DESCRIPTION_CHARS)
         };
         self.programmes.iter().all(is_sound)
-            && self.programmes.is_sorted_by(|earlier, later| earlier.end_ms <= later.start_ms)
+            && self.programmes.is_sorted_by_key(|it| it.start_ms)
             && self.programmes.iter().map(Programme::bytes).sum::<usize>() <= GUIDE_BYTES
     }
 }
@@ -66,16 +67,11 @@ impl Guide {
         &self.programmes
     }
 
-    /// The next revision, or `None` if nothing changes.
+    /// The next revision.
     ///
-    /// Listings often start with today, so earlier programmes stay while they are in the window.
-    /// No listings at all empty the guide. Past the size limit, descriptions go, then the far future.
-    pub fn revised(&self, listed: Vec<Programme>, horizon_ms: u64, now_ms: u64) -> Option<Self> {
-        Some(self.next(listed, &[], horizon_ms, now_ms))
-            .filter(|it| it.programmes != self.programmes)
-    }
-
-    /// The same, whether or not anything changes. Earlier programmes that start at `moved_ms` go.
+    /// Listings often start with today, so earlier programmes stay while they are in the window, but for those
+    /// that start at `moved_ms`. No listings at all empty the guide. Past the size limit, descriptions go, then
+    /// the far future.
     pub(crate) fn next(
         &self,
         listed: Vec<Programme>,
@@ -84,10 +80,17 @@ impl Guide {
         now_ms: u64,
     ) -> Self {
         let from_ms = listed.first().map_or(0, |first| first.start_ms);
-        let stays = |it: &&Programme| it.end_ms <= from_ms && !moved_ms.contains(&it.start_ms);
-        let earlier = self.programmes.iter().filter(stays).cloned();
+        // One that is on when the listings begin stays too, unless they have it at that time.
+        let is_listed = |old: &Programme| {
+            let mut meanwhile = listed.iter().take_while(|it| it.start_ms < old.end_ms);
+            meanwhile.any(|it| plain(&it.title) == plain(&old.title))
+        };
+        let stays = |it: &&Programme| {
+            it.start_ms < from_ms && !is_listed(it) && !moved_ms.contains(&it.start_ms)
+        };
+        let earlier = Vec::from_iter(self.programmes.iter().filter(stays).cloned());
         let mut programmes: Vec<Programme> =
-            earlier.chain(listed).filter(|it| it.end_ms > horizon_ms).collect();
+            earlier.into_iter().chain(listed).filter(|it| it.end_ms > horizon_ms).collect();
         let mut bytes: usize = programmes.iter().map(Programme::bytes).sum();
         for programme in programmes.iter_mut().rev() {
             if bytes > GUIDE_BYTES {
@@ -100,10 +103,16 @@ impl Guide {
         Self { revision: now_ms.max(self.revision.saturating_add(1)), programmes }
     }
 
-    /// The programme that is on at a time.
+    /// The programme that is on at a time. Of several, it is the last to have begun.
     pub fn at(&self, time_ms: u64) -> Option<&Programme> {
-        let next = self.programmes.partition_point(|it| it.end_ms <= time_ms);
-        self.programmes.get(next).filter(|it| it.start_ms <= time_ms)
+        let begun = self.programmes.partition_point(|it| it.start_ms <= time_ms);
+        self.programmes[..begun].iter().rfind(|it| time_ms < it.end_ms)
+    }
+
+    /// The programmes that start at a time, the longest first.
+    pub fn starting(&self, time_ms: u64) -> impl Iterator<Item = &Programme> {
+        let later = &self.programmes[self.programmes.partition_point(|it| it.start_ms < time_ms)..];
+        later.iter().take_while(move |it| it.start_ms == time_ms)
     }
 
     /// The latest programme of a title that has started, or else the next one to come. Case does
@@ -144,19 +153,18 @@ mod tests {
 
     #[test]
     fn a_revision_keeps_the_past_that_is_in_the_window_and_stays_within_the_limit() {
-        let first = Guide::default().revised(expected(), 0, 5).unwrap();
-        assert!(first.is_sound() && first.revised(expected(), 0, 6).is_none());
-        let second =
-            first.revised(vec![programme(90..95, "Flash")], SEVEN + 31 * 60_000, 1).unwrap();
+        let first = Guide::default().next(expected(), &[], 0, 5);
+        assert!(first.is_sound() && first.next(expected(), &[], 0, 6).programmes == expected());
+        let second = first.next(vec![programme(80..95, "Flash")], &[], SEVEN + 31 * 60_000, 1);
         assert_eq!(
             second.programmes,
-            [programme(30..90, "Evening News"), programme(90..95, "Flash")]
+            [programme(30..90, "Evening News"), programme(80..95, "Flash")]
         );
         assert!(second.revision > first.revision);
 
         let wordy =
             |at| Programme { description: "a".repeat(900), ..programme(at..at + 1, "Title") };
-        let bounded = first.revised((0..5000).map(wordy).collect(), 0, 9).unwrap();
+        let bounded = first.next((0..5000).map(wordy).collect(), &[], 0, 9);
         assert!(bounded.is_sound() && bounded.programmes.len() == 5000);
         assert!(!Guide { revision: 1, programmes: vec![programme(0..1, "\u{1b}[2J")] }.is_sound());
     }

@@ -72,7 +72,7 @@ struct Writer {
     length_ms: u32,
 }
 
-pub(super) struct Database {
+pub(crate) struct Database {
     path: PathBuf,
     all: Arc<OpenDatabases>,
     open: Arc<Mutex<Open>>,
@@ -200,7 +200,7 @@ impl Open {
 }
 
 impl Database {
-    pub(super) fn new(path: PathBuf, all: Arc<OpenDatabases>) -> Self {
+    pub(crate) fn new(path: PathBuf, all: Arc<OpenDatabases>) -> Self {
         Self { path, all, open: Arc::default(), unsynced: Vec::new(), unnamed: BTreeSet::new() }
     }
 

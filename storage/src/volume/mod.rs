@@ -3,18 +3,12 @@
 mod database;
 mod log;
 
-use std::{
-    collections::BTreeSet,
-    fmt,
-    path::{Path, PathBuf},
-    str::FromStr,
-    sync::Arc,
-};
+use std::{collections::BTreeSet, fmt, path::Path, str::FromStr};
 
 use hindcast_proto::basics::id::Hash;
 
-use self::database::{Database, OpenDatabases};
-use crate::{Error, Result, migrate::Folder};
+pub(crate) use self::database::{Database, OpenDatabases};
+use crate::{Error, Result};
 
 /// Where a data folder keeps new video. Old video is in packs, and the index in sled, either way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,25 +37,6 @@ impl FromStr for Payloads {
             .into_iter()
             .find(|kind| kind.to_string() == text)
             .ok_or("write sled or files")
-    }
-}
-
-/// Makes the volumes of one data folder.
-pub(crate) struct Volumes {
-    pub payloads: Payloads,
-    open: Arc<OpenDatabases>,
-}
-
-impl Volumes {
-    pub(crate) fn new(payloads: Payloads) -> Self {
-        Self { payloads, open: Arc::default() }
-    }
-
-    pub(crate) fn at(&self, path: PathBuf) -> Box<dyn Volume> {
-        match self.payloads {
-            Payloads::Sled => Box::new(Database::new(path, self.open.clone())),
-            Payloads::Files => Box::new(Folder(path)),
-        }
     }
 }
 

@@ -20,7 +20,7 @@ use hindcast_proto::{
 use jiff::tz::TimeZone;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let (text, zone) = (units::decode_text(bytes), TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3"));
+    let (text, zone) = (hindcast_proto::basics::text::decode(bytes), TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3"));
     let zone = zone.expect("the rule is sound");
     if let Ok(length) = text.parse::<Length>() {
         assert!(

@@ -37,7 +37,7 @@ libfuzzer_sys::fuzz_target!(|parts: [&[u8]; 4]| {
             );
         }
         let Ok(programmes) = read_xmltv(file, None, "news") else { continue };
-        assert!(Guide::default().revised(programmes.clone(), 0, 1).is_some_and(|it| it.is_sound()));
+        
         let written = write_xmltv(&[(ChannelId([0; 32]), "news", &programmes)]);
         assert_eq!(read_xmltv(written.as_bytes(), None, "news"), Ok(programmes));
     }

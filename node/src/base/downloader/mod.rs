@@ -3,31 +3,44 @@
 //! It drives hyper itself. A pooling client may open a second connection while the first is on its
 //! way back to the pool, which accounts that allow only one refuse, and none reads `ICY 200 OK`.
 
+mod icy;
 mod line;
 mod visitor;
 
-use std::{io::Read, ops::Range, sync::Arc, time::Duration};
+use std::{
+    io::Read,
+    ops::Range,
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use bytes::Bytes;
-use hindcast_proto::basics::units::Size;
+use headers::{Date, Header, HeaderMapExt};
+use hindcast_proto::{
+    basics::{clock::Uptime, units::Size},
+    recording::manners::Failure,
+};
 use http_body_util::BodyExt;
 use hyper::{
     HeaderMap, StatusCode,
     body::Incoming,
     header::{self, AsHeaderName},
 };
+use icy::Icy;
 use line::Line;
 use parking_lot::Mutex;
 use tokio::time::timeout;
 use url::Url;
 use visitor::Visitor;
 
-use super::{dial::NO_ANSWER, error::root_cause, reach::Reach};
+use super::{clock::uptime, dial::NO_ANSWER, error::root_cause, reach::Reach};
 
 /// A connection that is silent for this long is given up.
 pub(crate) const STALL: Duration = Duration::from_secs(15);
 /// For a body that is read whole, so that a trickle ends too.
 const BODY_DEADLINE: Duration = Duration::from_secs(120);
+/// A server that asks for a longer wait is asked again after this.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 const REDIRECTS: usize = 12;
 /// Servers with which a connection is kept open between requests.
 const IDLE_LINES: usize = 3;
@@ -37,11 +50,38 @@ const NOTE_DEADLINE: Duration = Duration::from_millis(200);
 
 type Result<T> = std::result::Result<T, String>;
 
+/// How a server has refused a request.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Refusal {
+    pub why: Failure,
+    /// What its `Retry-After` says.
+    pub until: Option<Uptime>,
+}
+
+impl Refusal {
+    fn of(status: StatusCode, headers: &HeaderMap) -> Option<Self> {
+        let wait = |text: &header::HeaderValue| {
+            let seconds = text.to_str().ok()?.trim().parse().ok().map(Duration::from_secs);
+            let now = headers.typed_get::<Date>().map_or_else(SystemTime::now, SystemTime::from);
+            seconds.or_else(|| {
+                SystemTime::from(Date::decode(&mut [text].into_iter()).ok()?)
+                    .duration_since(now)
+                    .ok()
+            })
+        };
+        let wait = headers.get(header::RETRY_AFTER).and_then(wait).map(|it| it.min(LONGEST_WAIT));
+        let until = wait.map(|it| Uptime(uptime().0 + it.as_millis() as u64));
+        (status.as_u16() >= 400).then(|| Self { why: Failure::of_status(status.as_u16()), until })
+    }
+}
+
 /// Fetches a URL, and others that it leads to, with one connection to a server at a time.
 pub(crate) struct Downloader {
     visitor: Mutex<Visitor>,
     idle: Arc<Mutex<Vec<Line>>>,
     reach: Mutex<Reach>,
+    /// That of the last request.
+    refusal: Mutex<Option<Refusal>>,
     /// How long a connection may be silent.
     pub stall: Mutex<Duration>,
 }
@@ -53,6 +93,7 @@ pub(crate) struct Reply {
     pub url: Url,
     headers: HeaderMap,
     body: Incoming,
+    icy: Option<Icy>,
     stall: Duration,
     line: Option<Line>,
     idle: Arc<Mutex<Vec<Line>>>,
@@ -65,6 +106,7 @@ impl Downloader {
             visitor: Visitor::new(first).into(),
             idle: Arc::default(),
             reach: reach.into(),
+            refusal: Mutex::default(),
             stall: STALL.into(),
         }
     }
@@ -72,6 +114,11 @@ impl Downloader {
     /// Where it may still go, after the servers that it has been to.
     pub(crate) fn reach(&self) -> Reach {
         *self.reach.lock()
+    }
+
+    /// How the server has refused the last request, if it has.
+    pub(crate) fn refusal(&self) -> Option<Refusal> {
+        *self.refusal.lock()
     }
 
     async fn connect(&self, url: &Url) -> Result<Line> {
@@ -123,6 +170,10 @@ impl Downloader {
     }
 
     async fn exchange(&self, url: &Url, headers: HeaderMap, sent: Option<Bytes>) -> Result<Reply> {
+        if self.refusal().and_then(|it| it.until).is_some_and(|it| it > uptime()) {
+            return Err("the server has asked not to be tried again yet".into());
+        }
+        *self.refusal.lock() = None;
         let mut kept = self.idle.lock().extract_if(.., |it| it.origin == url.origin()).next();
         loop {
             let is_new = kept.is_none();
@@ -134,9 +185,11 @@ impl Downloader {
                 Ok(response) => {
                     let (head, body) = response.into_parts();
                     self.visitor.lock().note(url, &head.headers);
+                    *self.refusal.lock() = Refusal::of(head.status, &head.headers);
                     let (url, line, idle) = (url.clone(), Some(line), self.idle.clone());
                     return Ok(Reply {
                         status: head.status,
+                        icy: Icy::of(&head.headers),
                         url,
                         headers: head.headers,
                         body,
@@ -259,7 +312,7 @@ impl Reply {
             .map_err(|_| "the server has stopped sending")?
         {
             if let Ok(bytes) = frame.map_err(explain)?.into_data() {
-                return Ok(Some(bytes));
+                return Ok(Some(self.icy.as_mut().map_or(bytes.clone(), |it| it.strip(bytes))));
             }
         }
         let mut idle = self.idle.lock();

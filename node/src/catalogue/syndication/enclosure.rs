@@ -23,7 +23,8 @@ use crate::{
     api,
     base::folder::INCOMING,
     base::{downloader::Downloader, error::Error, reach::Reach, tasks::blocking},
-    ingest::{NEW_PICTURE, Remuxer, probe, tracks},
+    ffmpeg,
+    ingest::Remuxer,
     vod::{self, Item, Library, Publisher},
 };
 
@@ -32,13 +33,6 @@ const DOWNLOAD_DEADLINE: Duration = Duration::from_secs(6 * 3600);
 /// A file replaces an item only if it has not changed for this long, and is not this much shorter.
 const REST: Duration = Duration::from_secs(2);
 const SHORTER_MS: u64 = 100;
-/// Left to itself, ffmpeg would follow a playlist to any file or address that it names.
-const CONTAINERS_ONLY: [&str; 4] = [
-    "-protocol_whitelist",
-    "file",
-    "-format_whitelist",
-    "aac,aiff,asf,avi,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,wav",
-];
 
 type Result<T> = std::result::Result<T, String>;
 
@@ -163,9 +157,7 @@ impl Enclosures {
             closed: false,
             description: Some(description),
         };
-        let remuxer = Remuxer::convert(&path, &CONTAINERS_ONLY, &codecs(&path).await?)
-            .await
-            .map_err(|error| error.to_string())?;
+        let remuxer = remux(&path).await?;
         let item = self
             .publisher
             .from_segments(&request, cut(remuxer))
@@ -217,30 +209,15 @@ impl Enclosures {
     }
 }
 
-/// ffmpeg's options. What every browser plays is copied, and the rest is encoded anew.
-async fn codecs(path: &Path) -> Result<Vec<&'static str>> {
+async fn remux(path: &Path) -> Result<Remuxer> {
     path.is_file().then_some(()).ok_or("there is no such file")?;
-    let facts =
-        probe(&CONTAINERS_ONLY, path.as_os_str(), &[]).await.map_err(|error| error.to_string())?;
-    let of_kind = |kind: &'static str| tracks(&facts, kind);
-    of_kind("video")
-        .chain(of_kind("audio"))
-        .next()
-        .ok_or("it is not video or sound that ffmpeg can read")?;
-    let video = match of_kind("video").take(1).all(|it| it["codec_name"] == "h264") {
-        true => "-c:v copy",
-        false => NEW_PICTURE,
-    };
-    let sound = if of_kind("audio").all(|it| it["codec_name"] == "aac" || it["codec_name"] == "mp3")
-    {
-        "-c:a copy"
-    } else {
-        "-c:a aac"
-    };
-    Ok(["-map 0:V:0? -map 0:a?", video, sound]
-        .into_iter()
-        .flat_map(str::split_whitespace)
-        .collect())
+    let input = ffmpeg::Input::download(path);
+    let facts = input.probe(&[]).await.map_err(|error| error.to_string())?;
+    let mut all = ffmpeg::tracks(&facts, "video").chain(ffmpeg::tracks(&facts, "audio"));
+    all.next().ok_or("it is not video or sound that ffmpeg can read")?;
+    Remuxer::file_as(&input, ffmpeg::Plan::for_browsers(&facts))
+        .await
+        .map_err(|error| error.to_string())
 }
 
 fn cut(remuxer: Remuxer) -> impl Stream<Item = std::result::Result<Segment, Error>> {

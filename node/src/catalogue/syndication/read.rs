@@ -81,10 +81,9 @@ async fn fetch(url: Url, allow_local: bool) -> Result<(Vec<u8>, Url), String> {
     let head = String::from_utf8_lossy(&bytes[..bytes.len().min(200)]);
     if let Some((_, charset)) = kind.split_once("charset=")
         && !head.contains("encoding")
-        && !head.contains('\0')
     {
         let charset = charset.trim_start_matches('"').split(['"', ';']).next().unwrap_or_default();
-        bytes.splice(..0, format!("<?xml encoding=\"{charset}\"?>").into_bytes());
+        bytes = hindcast_proto::basics::text::transcode(bytes, charset);
     }
     Ok((bytes, url))
 }

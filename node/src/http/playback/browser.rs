@@ -12,6 +12,7 @@ use derive_new::new;
 use hindcast_proto::{
     formats::{
         master::{self, Track, Wishes},
+        playlist,
         timeshift::Target,
     },
     media::browser::{Abilities, as_mp4},
@@ -93,16 +94,18 @@ impl BrowserRoutes {
         Ok(([(header::CONTENT_TYPE, PLAYLIST)], text).into_response())
     }
 
-    /// Also returns its size. The page's own player asks for a file that ends in `.mp4`.
+    /// Also returns its size. The page's own player asks for a file that ends in `.mp4`, which is `.init`
+    /// and `.m4s` in one.
     async fn segment(
         &self,
         reel: &Reel,
         (track, file): (Track, &str),
         pass: &Pass,
     ) -> Result<(Response, usize)> {
+        let extension = file.rsplit('.').next().unwrap_or_default();
         let kind = match track {
             Track::Text(_) => "text/vtt; charset=utf-8",
-            _ if file.ends_with(".mp4") => "video/mp4",
+            _ if matches!(extension, "mp4" | "init" | "m4s") => "video/mp4",
             _ => "video/mp2t",
         };
         let head = [(header::CONTENT_TYPE, kind), (header::CACHE_CONTROL, "public, max-age=3600")];
@@ -112,9 +115,16 @@ impl BrowserRoutes {
         let mut bytes = self.renditions.segment(reel, track, pass.viewer).await?;
         let start = self.renditions.contents(reel).await?.span.start;
         if kind == "video/mp4" {
-            let made = blocking(move || as_mp4(&bytes, start)).await;
-            bytes =
-                made.ok_or(Error::NotFound("this part is neither H.264 nor AAC".into()))?.into();
+            let from = (extension == "mp4").then_some(start);
+            let made = blocking(move || as_mp4(&bytes, from)).await;
+            let [header, fragment] =
+                made.ok_or(Error::NotFound("this part is not H.264, HEVC or AAC".into()))?;
+            bytes = match extension {
+                "init" => header,
+                "m4s" => fragment,
+                _ => [header, fragment].concat(),
+            }
+            .into();
         }
         Ok(((head, [("hindcast-start", start)], bytes.clone()).into_response(), bytes.len()))
     }
@@ -134,7 +144,11 @@ fn parse_track(name: &str) -> Result<Track> {
 }
 
 fn extension(track: Track) -> &'static str {
-    if matches!(track, Track::Text(_)) { "vtt" } else { "ts" }
+    match track {
+        Track::Text(_) => "vtt",
+        Track::Picture { is_mp4: true, .. } => "m4s",
+        _ => "ts",
+    }
 }
 
 /// A channel as any browser plays it
@@ -233,7 +247,7 @@ async fn channel_segment(
 ) -> Result<Response> {
     let (track, channel) =
         (parse_track(&track)?, pass.open_channel(&handles.directory, &channel).await?);
-    let own_file = file.replace(".vtt", ".ts").replace(".mp4", ".ts");
+    let own_file = format!("{}.ts", file.split('.').next().unwrap_or_default());
     let header = timeshift::find_segment(&channel, &own_file).await?;
     if !pass.is_head && crate::channel::is_recent(&channel, &header) {
         timeshift::fetch_for_player(&handles.fetcher, &channel, &header).await?;
@@ -289,8 +303,8 @@ async fn item_file(
     let (track, item) = (parse_track(&track)?, pass.open_item(&handles.opener, &item).await?);
     if file == "index.m3u8" {
         item_reel(&item, 0)?;
-        let text =
-            on_demand::playlist(&item, "", &format!("{}{}", extension(track), pass.suffix('?')));
+        let ending = format!("{}{}", extension(track), pass.suffix('?'));
+        let text = playlist::with_ending(&on_demand::playlist(&item, "", "ts"), &ending);
         return Ok(([(header::CONTENT_TYPE, PLAYLIST)], text).into_response());
     }
     let unit = file.split('.').next().and_then(|it| it.parse().ok()).unwrap_or(usize::MAX);

@@ -136,13 +136,20 @@ impl Stretch {
         channel: &Arc<Channel>,
         request: &HeaderMap,
     ) -> Result<Response> {
-        let ClipFile { file, size } = clips.get(channel, self.span.clone(), self.size()).await?;
-        Ok(ranges::respond(request, ("video/mp4", size, &self.version()), |range| {
-            stream::iter(range.clone().step_by(READ_BYTES as usize)).then(move |at| {
-                let (file, mut bytes) =
-                    (file.clone(), vec![0; READ_BYTES.min(range.end - at) as usize]);
-                blocking(move || file.read_exact_at(&mut bytes, at).map(|()| Bytes::from(bytes)))
-            })
-        }))
+        Ok(mp4(clips.get(channel, self.span.clone(), self.size()).await?, &self.version(), request))
     }
+}
+
+pub(super) fn mp4(
+    ClipFile { file, size }: ClipFile,
+    version: &str,
+    request: &HeaderMap,
+) -> Response {
+    ranges::respond(request, ("video/mp4", size, version), |range| {
+        stream::iter(range.clone().step_by(READ_BYTES as usize)).then(move |at| {
+            let (file, mut bytes) =
+                (file.clone(), vec![0; READ_BYTES.min(range.end - at) as usize]);
+            blocking(move || file.read_exact_at(&mut bytes, at).map(|()| Bytes::from(bytes)))
+        })
+    })
 }

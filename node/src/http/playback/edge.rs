@@ -10,12 +10,10 @@ use axum::{
 };
 use derive_new::new;
 use hindcast_proto::{
-    basics::id::ChannelId,
     exchange::live::{Label, Mark},
-    formats::low_latency::{Edge, LEAST_PART_MS},
+    formats::low_latency::Edge,
     records::header::Header,
 };
-use quick_cache::sync::Cache;
 use serde::Deserialize;
 use tokio::time::{Instant, timeout_at};
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -37,9 +35,6 @@ const PART_PATIENCE: Duration = Duration::from_secs(6);
 pub(crate) struct EdgeRoutes {
     directory: Arc<Directory>,
     usage: Arc<Usage>,
-    /// Each channel's longest part so far, as a playlist's part target should not go up and down.
-    #[new(value = "Cache::new(1024)")]
-    part_targets: Cache<ChannelId, u64>,
 }
 
 type Handles = State<Arc<EdgeRoutes>>;
@@ -111,16 +106,7 @@ async fn playlist(
             }
             Some(segment) if (segment, awaited.part.unwrap_or(u64::MAX)) >= (next, listed) => {}
             _ => {
-                let target_ms = handles
-                    .part_targets
-                    .get(&channel.id)
-                    .unwrap_or(LEAST_PART_MS)
-                    .max(edge.longest_part_ms());
-                handles.part_targets.insert(channel.id, target_ms);
-                return Ok((
-                    [(header::CONTENT_TYPE, PLAYLIST)],
-                    edge.render(target_ms, &pass.suffix('?')),
-                )
+                return Ok(([(header::CONTENT_TYPE, PLAYLIST)], edge.render(&pass.suffix('?')))
                     .into_response());
             }
         }

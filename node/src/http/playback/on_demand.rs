@@ -18,11 +18,12 @@ use hindcast_storage::Interest;
 use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
-use super::playlists::PLAYLIST;
+use super::{downloads, playlists::PLAYLIST};
 use crate::{
     api::LimitsForm,
     base::error::{Error, Result},
     catalogue::Site,
+    convert::Mp4Clips,
     http::{
         Parameters, Routes,
         body::{inert, unsized_nothing},
@@ -41,6 +42,7 @@ pub(crate) struct OnDemandRoutes {
     opener: Arc<Opener>,
     downloads: Arc<Downloads>,
     site: Arc<Site>,
+    clips: Arc<Mp4Clips>,
 }
 
 type Handles = State<Arc<OnDemandRoutes>>;
@@ -150,6 +152,16 @@ async fn file(
         }
         ("video.mp4" | "video.ts", _) => {
             let (layers, kind) = playable(&item, layers, Packing::Usual);
+            if file == "video.mp4" && kind != "video/mp4" {
+                vod::begin(&item, layers).await?;
+                if pass.is_head {
+                    return Ok(
+                        ([(header::CONTENT_TYPE, "video/mp4")], unsized_nothing()).into_response()
+                    );
+                }
+                let clip = handles.clips.of_item(&item, layers).await?;
+                return Ok(downloads::mp4(clip, &format!("{:.16}", item.id), &headers));
+            }
             handles.download(&item, (Form { layers, is_sound: false }, kind), &headers).await
         }
         ("audio.mp3" | "audio.aac", _) => {

@@ -82,8 +82,8 @@ impl Default for Playlists {
 
 fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
     let numbers = key.numbers.or(headers.last().map(|it| (it.seq, it.breaks))).unwrap_or_default();
-    let text = playlist::render_numbered(&headers.iter().collect::<Vec<_>>(), key.kind, numbers)
-        .replace(".ts\n", &format!(".{}\n", key.ending));
+    let text = playlist::render_numbered(&headers.iter().collect::<Vec<_>>(), key.kind, numbers);
+    let text = playlist::with_ending(&text, &key.ending);
     let compressed =
         (key.may_compress && text.len() >= LEAST_COMPRESSED).then(|| gzip(&text)).flatten();
     Rendered {

@@ -115,6 +115,26 @@ impl TimeshiftRoutes {
         }
     }
 
+    /// Whether a request for a playlist is from one of Apple's players, and is for HEVC, which those do not
+    /// play in MPEG-TS.
+    async fn needs_mp4(
+        &self,
+        channel: &Arc<Channel>,
+        (target, shift): (Target, &Shift),
+        request: &HeaderMap,
+    ) -> bool {
+        let is_hevc = async {
+            request
+                .get(header::USER_AGENT)
+                .filter(|it| it.as_bytes().starts_with(b"AppleCoreMedia"))?;
+            let (reel, _) = reel_at(&self.fetcher, channel, bounds(channel, target, shift).ok()?.0)
+                .await
+                .ok()?;
+            self.renditions.contents(&reel).await.ok()?.picture.filter(|it| it.codec == "HEVC")
+        };
+        is_hevc.await.is_some()
+    }
+
     /// A JPEG of the newest picture, or of that at a time.
     async fn still(
         &self,
@@ -193,7 +213,15 @@ async fn file(
                 .into(),
         )
     })?;
-    if is_playlist {
+    if is_playlist && handles.needs_mp4(&channel, (target, &shift), &request).await {
+        let list = file.trim_end_matches(".m3u8");
+        let utc = shift.utc.map_or(format!("list={list}"), |it| format!("utc={it}"));
+        return Ok(Redirect::temporary(&format!(
+            "browser.m3u8?can=hevc.hevc10&{utc}{}",
+            pass.suffix('&')
+        ))
+        .into_response());
+    } else if is_playlist {
         return playlist(&handles.playlists, &channel, (target, &shift, "ts"), &pass, &request)
             .await;
     }

@@ -5,8 +5,9 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use axum::{
     Json,
-    extract::{Path, State},
+    extract::{MatchedPath, Path, Request, State},
     http::{StatusCode, header, request::Parts},
+    middleware::Next,
     response::{IntoResponse, Redirect, Response},
 };
 use bytes::Bytes;
@@ -29,7 +30,8 @@ use crate::{
         clock::system_ms,
         error::{Error, Result},
     },
-    http::{Routes, playback::entry},
+    catalogue::Site,
+    http::{Routes, guard, playback::entry},
     operate::{self, Tuned},
 };
 
@@ -287,11 +289,28 @@ async fn live(
     play(&television.admit(&token, &request)?, &file, Some(Target::Live)).await
 }
 
-/// Some apps leave `/live` out. A route for that would take every unknown path of three parts.
-pub(in crate::http) fn short_xtream(path: &str) -> Option<Redirect> {
-    let [_, _, _, file] = path.splitn(5, '/').collect::<Vec<_>>()[..] else { return None };
-    let id = file.strip_suffix(".ts").or(file.strip_suffix(".m3u8")).unwrap_or(file);
-    id.parse::<u32>().is_ok().then(|| Redirect::temporary(&format!("/live{path}")))
+/// Some apps leave `/live` out. The user's name may be that of any route, so the token shows what is meant.
+/// A path that no route takes goes there too, and is told that its token is wrong.
+pub(in crate::http) async fn short_xtream(
+    State(site): State<Arc<Site>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let target = |path: &str| {
+        let [_, _, token, file] = path.splitn(5, '/').collect::<Vec<_>>()[..] else { return None };
+        let id = file.strip_suffix(".ts").or(file.strip_suffix(".m3u8")).unwrap_or(file);
+        id.parse::<u32>().ok().map(|_| {
+            (guard::is_same(token, &site.viewing_token), format!("/live/any/{token}/{file}"))
+        })
+    };
+    match target(request.uri().path()) {
+        Some((has_token, url))
+            if has_token || request.extensions().get::<MatchedPath>().is_none() =>
+        {
+            Redirect::temporary(&url).into_response()
+        }
+        _ => next.run(request).await,
+    }
 }
 
 /// Xtream Codes: catch-up

@@ -1,28 +1,34 @@
 //! A file, a named pipe or a device as a feed.
 
-use std::{io, path::Path, sync::Arc};
+use std::{collections::VecDeque, io, path::Path, sync::Arc};
 
 use bytes::Bytes;
-use hindcast_proto::media::{self, Cutter, Problem};
+use hindcast_proto::media::{self, Cutter, OggLinks, Problem};
 use rustix::{buffer::spare_capacity, io::retry_on_intr};
 use tokio::{fs::File, io::AsyncReadExt};
 
 use super::{Input, READ_BYTES, ffmpeg::Remuxer};
-use crate::base::{
-    error::{Error, Result},
-    tasks::blocking,
+use crate::{
+    base::{
+        error::{Error, Result},
+        tasks::blocking,
+    },
+    ffmpeg,
 };
 
 /// A file with no transport packets in this much is left to ffmpeg.
 const SNIFFED_BYTES: u64 = 1 << 20;
 /// A file that yields no segment in this much is refused.
 const PROBE_BYTES: usize = 96 << 20;
+const LINKS: usize = 100_000;
 
 /// A video file, read as MPEG-TS. Any other container goes through ffmpeg, which encodes anew only
 /// what MPEG-TS cannot carry.
 pub struct VideoFile {
     name: String,
     reader: Reader,
+    /// The links of chained Ogg that are still to come.
+    links: VecDeque<ffmpeg::Input>,
 }
 
 enum Reader {
@@ -40,21 +46,36 @@ impl VideoFile {
             if file.metadata().await?.is_file() {
                 File::open(path).await?.take(SNIFFED_BYTES).read_to_end(&mut head).await?;
             }
-            io::Result::Ok((head.is_empty() || media::is_transport_stream(&head)).then_some(file))
+            let links =
+                if OggLinks::is_start(&head) { links(path).await? } else { VecDeque::new() };
+            io::Result::Ok((
+                (head.is_empty() || media::is_transport_stream(&head)).then_some(file),
+                links,
+            ))
         };
-        let reader = match open.await.map_err(|error| unreadable(&name, &error))? {
+        let (file, mut links) = open.await.map_err(|error| unreadable(&name, &error))?;
+        let reader = match file {
             Some(file) => Reader::Plain(file.into_std().await.into()),
-            None => Reader::Remuxed(
-                Remuxer::file(path).await.map_err(|error| foreign(&name, &error))?.into(),
-            ),
+            None => {
+                let input = links.pop_front().unwrap_or_else(|| ffmpeg::Input::file(path));
+                Reader::Remuxed(
+                    Remuxer::file(input).await.map_err(|error| foreign(&name, &error))?.into(),
+                )
+            }
         };
-        Ok(Self { name, reader })
+        Ok(Self { name, reader, links })
     }
 
     /// The next bytes, or `None` at the end.
     pub async fn read(&mut self) -> Result<Option<Bytes>> {
         match &mut self.reader {
-            Reader::Remuxed(remuxer) => remuxer.read().await.map_err(|it| foreign(&self.name, &it)),
+            Reader::Remuxed(remuxer) => loop {
+                let bytes = remuxer.read().await.map_err(|it| foreign(&self.name, &it))?;
+                let Some(link) = self.links.pop_front_if(|_| bytes.is_none()) else {
+                    return Ok(bytes);
+                };
+                **remuxer = Remuxer::file(link).await.map_err(|it| foreign(&self.name, &it))?;
+            },
             Reader::Plain(file) => {
                 #[cfg(target_os = "linux")]
                 if let Some(bytes) = read_cached(file) {
@@ -85,7 +106,7 @@ impl VideoFile {
     /// Its length by its own account, if its picture is encoded anew, which is too slow to do twice.
     pub fn encoded_ms(&self) -> Option<u64> {
         match &self.reader {
-            Reader::Remuxed(remuxer) => remuxer.plan.encoded_ms,
+            Reader::Remuxed(remuxer) => remuxer.plan.encoded_ms.filter(|_| self.links.is_empty()),
             Reader::Plain(_) => None,
         }
     }
@@ -95,6 +116,27 @@ impl VideoFile {
         let why = cutter.health().problem.unwrap_or(Problem::NoCutPoint);
         Error::Invalid(format!("{} cannot be recorded: {why}", self.name))
     }
+}
+
+/// The links of an Ogg file, if it has several.
+async fn links(path: &Path) -> io::Result<VecDeque<ffmpeg::Input>> {
+    let (mut file, mut links, mut buffer) =
+        (File::open(path).await?, OggLinks::default(), vec![0; READ_BYTES]);
+    let (mut starts, mut at, mut is_over) = (vec![0], 0, false);
+    loop {
+        let count = if is_over { 0 } else { file.read(&mut buffer).await? };
+        if count == 0 && !is_over {
+            break;
+        } else if starts.len() > LINKS {
+            return Err(io::Error::other(format!("it is a chain of over {LINKS} Ogg streams")));
+        }
+        let pages;
+        (pages, is_over) = links.push(&buffer[..count]);
+        at += pages.len() as u64;
+        starts.extend(is_over.then_some(at));
+    }
+    starts.extend((starts.len() > 1).then_some(at));
+    Ok(starts.windows(2).map(|it| ffmpeg::Input::part_of(path, it[0]..it[1])).collect())
 }
 
 /// What the kernel has at hand is read on this thread, which then has it in its cache for cutting.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::mpsc;
+use tokio::sync::{Notify, mpsc};
 use tokio_util::sync::CancellationToken;
 
 use super::READ_BYTES;
@@ -27,6 +27,8 @@ pub(crate) struct Input {
     gauges: Arc<Mutex<Gauges>>,
     /// Asks the source to stop.
     pub(super) finish: CancellationToken,
+    #[new(default)]
+    sent: Notify,
 }
 
 impl Input {
@@ -37,7 +39,13 @@ impl Input {
     /// Waits for room. Returns false once the feed has been stopped.
     pub(crate) async fn send(&self, bytes: Bytes) -> bool {
         self.gauges().fault = None;
+        self.sent.notify_one();
         self.queue.send(Read::Bytes(bytes)).await.is_ok()
+    }
+
+    /// Returns once bytes have been sent since it last returned.
+    pub(super) async fn flow(&self) {
+        self.sent.notified().await;
     }
 
     /// Sends any amount in small reads, so that the queue holds no more than it does for other feeds.

@@ -11,6 +11,7 @@ mod radio;
 mod rtmp;
 mod rtsp;
 mod segments;
+mod servers;
 mod srt;
 mod tunnel;
 mod udp;
@@ -19,24 +20,32 @@ mod web;
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
 use ffmpeg::{Foreign, SCHEMES};
-pub(crate) use ffmpeg::{NEW_PICTURE, Remuxer, UNCONFINED, probe, tracks};
+pub(crate) use ffmpeg::{Remuxer, UNCONFINED};
 pub use file::VideoFile;
+use futures::FutureExt;
 use hindcast_proto::formats::feed_address::{SrtAddress, UdpAddress};
 pub(crate) use input::{Input, Read};
 pub(crate) use push::Door;
+use servers::Caller;
+pub(crate) use servers::Servers;
 use tokio::net::UdpSocket;
 
-use crate::base::{
-    child::Child,
-    error::{Error, Result},
-    location::Location,
-    reach::{PRIVATE, Reach},
+use crate::{
+    base::{
+        downloader::Refusal,
+        error::{Error, Result},
+        location::Location,
+        reach::{PRIVATE, Reach},
+    },
+    ffmpeg::Version,
 };
 
 const READ_BYTES: usize = 64 << 10;
-/// The wait before a source is opened again. It doubles while no data comes.
+/// The wait before a broken download is taken up again. It doubles while no data comes.
 const SOONEST_RETRY: Duration = Duration::from_millis(250);
 const LATEST_RETRY: Duration = Duration::from_secs(4);
+const CUT_OFF: &str = "its server ends it whenever another channel connects, so the account seems to allow fewer \
+    connections than it has channels here; record fewer of them";
 /// How far a server may run ahead of real time: enough for the burst with which many begin.
 const NETWORK_LEAD_MS: u64 = 30_000;
 
@@ -93,6 +102,8 @@ struct Progress {
     foreign: Foreign,
     /// How often an RTSP server's packets have been refused of late.
     quirks: u8,
+    /// How an RTSP server has last refused.
+    refusal: Option<Refusal>,
 }
 
 impl Source {
@@ -177,7 +188,7 @@ impl Source {
             Self::Web(location) => Opened::Web(location.clone()),
             Self::Pulled(location) => {
                 if SCHEMES.contains(&location.url().scheme()) {
-                    Child::find_ffmpeg().await?;
+                    Version::find().await?;
                 }
                 Opened::Pulled(location.clone())
             }
@@ -189,6 +200,22 @@ impl Source {
             Self::Pipe(path) => Opened::File(path.clone(), Ending::Interrupted),
             Self::Pushed => Opened::Pushed,
         })
+    }
+
+    /// The server that it calls, which other feeds may share.
+    pub(super) fn server(&self) -> Option<String> {
+        let (Self::Web(location) | Self::Pulled(location)) = self else { return None };
+        let url = location.url();
+        Some(format!("{}:{}", url.host_str()?, url.port_or_known_default().unwrap_or(0)))
+    }
+
+    /// The port of this machine that it takes.
+    pub(super) fn port(&self) -> Option<u16> {
+        match self {
+            Self::Udp(address) => Some(address.port),
+            Self::Srt(address, _) => address.is_listener.then_some(address.port),
+            _ => None,
+        }
     }
 
     /// How far ahead of real time the feed may run, if it can be held back at all.
@@ -246,38 +273,58 @@ pub(super) async fn run(
     source: Source,
     programme: Option<u16>,
     mut opened: Option<Opened>,
-    door: Arc<Door>,
+    (door, mut caller): (Arc<Door>, Caller),
     input: Input,
 ) {
-    let (mut progress, mut retry) = (Progress::default(), SOONEST_RETRY);
+    let mut progress = Progress::default();
     let read = async {
         loop {
-            let before = input.gauges().received_bytes;
-            let opened = match opened.take() {
-                Some(opened) => Ok(opened),
-                None => source.open(programme, &door).await,
+            caller.open().await;
+            let attempt = async {
+                let opened = match opened.take() {
+                    Some(opened) => opened,
+                    None => {
+                        source.open(programme, &door).await.map_err(|error| error.to_string())?
+                    }
+                };
+                opened.read(&mut progress, &input).await
             };
-            let outcome = match opened {
-                Ok(opened) => opened.read(&mut progress, &input).await,
-                Err(error) => Err(error.to_string()),
+            let mut has_flowed = false;
+            let flow = async {
+                input.flow().await;
+                has_flowed = true;
+                caller.note_flow();
+                std::future::pending().await
             };
-            let has_flowed = input.gauges().received_bytes > before;
+            let outcome = tokio::select! {
+                biased;
+                never = flow => never,
+                outcome = attempt => outcome,
+            };
+            if input.flow().now_or_never().is_some() && !std::mem::replace(&mut has_flowed, true) {
+                caller.note_flow();
+            }
+            let is_cut = has_flowed && progress.visit.is_endless() && caller.note_end();
+            let refusal = progress.refusal.take().or(progress.visit.refusal()).unwrap_or_default();
             match outcome {
                 Ok(Ending::Finished) => return,
-                Ok(Ending::Renewed) => {
+                Ok(Ending::Renewed) if refusal.until.is_none() => {
                     tokio::time::sleep(SOONEST_RETRY * if has_flowed { 1 } else { 2 }).await;
-                    retry = SOONEST_RETRY;
                     continue;
                 }
+                Ok(Ending::Renewed) => {}
                 // Reading a damaged file again would record its start for ever.
                 Err(fault) if has_flowed && matches!(source, Source::File(_)) => {
                     return input.gauges().fault = Some(fault);
                 }
                 Err(fault) if progress.visit.is_seamless => input.gauges().fault = Some(fault),
+                _ if is_cut => input.interrupt(Some(CUT_OFF.into())).await,
                 other => input.interrupt(other.err()).await,
             }
-            retry = if has_flowed { SOONEST_RETRY } else { (retry * 2).min(LATEST_RETRY) };
-            tokio::time::sleep(retry).await;
+            if !has_flowed || refusal.until.is_some() {
+                caller.note_failure(refusal);
+            }
+            caller.wait().await;
         }
     };
     input.finish.run_until_cancelled(read).await;

@@ -7,8 +7,8 @@ use hindcast_proto::{
     media::remux::{Frame, Packed, SECOND, Writer},
 };
 
-/// About a minute of frames.
-const REMEMBERED: usize = 2500;
+/// Over a minute of frames.
+const REMEMBERED: usize = 4000;
 const ORIGIN: u64 = 10 * SECOND;
 
 /// It lasts from one connection to the next, as a server begins each with its last few seconds.

@@ -4,7 +4,10 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use futures::{FutureExt, StreamExt};
-use hindcast_proto::media::remux::{Codec, DecodeTimes, Frame, RawSound, SECOND};
+use hindcast_proto::{
+    media::remux::{Codec, DecodeTimes, Frame, Pace, RawSound, SECOND},
+    recording::manners,
+};
 use percent_encoding::percent_decode_str;
 use retina::{
     Timestamp,
@@ -18,7 +21,9 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Ending, Input, Location, Outcome, Progress, packager::Packager, tunnel::Tunnel};
 use crate::base::{
+    clock::uptime,
     dial::{self, NO_ANSWER},
+    downloader::Refusal,
     reach::Reach,
     tasks::nap,
 };
@@ -30,6 +35,10 @@ const BATCH: usize = 64;
 const TRACKS: usize = 8;
 /// A server whose packets `retina` refuses this often, each time within moments, is left to ffmpeg.
 const QUIRKS: u8 = 3;
+/// `retina` fails on an unanswered keep-alive only when it has nothing else to read, and can go on.
+const UNANSWERED: &str = "failed to respond to keepalive";
+/// It then sends no more of them. A server that ends such a session within this time may need them.
+const SESSION: Duration = Duration::from_secs(300);
 /// Times begin here, which leaves room for frames from before the start.
 const ORIGIN: i64 = 60 * SECOND as i64;
 /// Sound that stays this far from the picture for this long is moved to it. Cameras' clocks drift.
@@ -50,6 +59,7 @@ struct Track {
     shift: Option<i64>,
     /// When it was last seen near the picture's time.
     near_at: Instant,
+    pace: Pace,
 }
 
 struct Camera {
@@ -59,6 +69,7 @@ struct Camera {
     /// The latest time of the picture, or of any sound before the picture has come, and when that was.
     latest: Option<(i64, Instant)>,
     has_picture: bool,
+    ignores_keepalives: bool,
 }
 
 fn content(stream: &Stream) -> Option<Content> {
@@ -87,6 +98,8 @@ enum Failure {
     /// ffmpeg may do better.
     Unsupported,
     Quirk(String),
+    /// The status that the server has answered, and advice.
+    Status(u16, &'static str),
     Other(String),
 }
 
@@ -96,12 +109,10 @@ impl From<retina::Error> for Failure {
         let first = text.lines().next().unwrap_or_default().to_owned();
         match error.status_code() {
             Some(200..=399 | 461) => Self::Unsupported,
-            Some(status @ (401 | 403)) => Self::Other(format!(
-                "the server answers {status}; check the user and the password in the URL"
-            )),
-            Some(status) => Self::Other(format!(
-                "the server answers {status}; check the URL's path, and that the stream is on"
-            )),
+            Some(status @ (401 | 403)) => {
+                Self::Status(status, "check the user and the password in the URL")
+            }
+            Some(status) => Self::Status(status, "check the URL's path, and that the stream is on"),
             None if text.contains("\npkt: ") || text.contains("framing") => Self::Quirk(first),
             None => Self::Other(format!("{first}; check the address, and that the server runs")),
         }
@@ -129,6 +140,7 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
             .map_err(|_| Failure::Other(NO_ANSWER.into()))??;
         let played = camera.record(&mut frames, input).await;
         camera.finish(input).await;
+        progress.quirks += u8::from(camera.ignores_keepalives && started_at.elapsed() < SESSION);
         played
     };
     match played.await {
@@ -141,6 +153,11 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
             progress.quirks =
                 if started_at.elapsed() < 4 * STALL { progress.quirks + 1 } else { 0 };
             Err(location.redact(&why))
+        }
+        Err(Failure::Status(status, advice)) => {
+            progress.refusal =
+                Some(Refusal { why: manners::Failure::of_status(status), until: None });
+            Err(format!("the server answers {status}; {advice}"))
         }
         Err(Failure::Other(why)) => Err(location.redact(&why)),
     }
@@ -168,7 +185,10 @@ async fn start(mut url: url::Url, teardown: TeardownPolicy) -> Result<(Demuxed, 
                 &Codec::Adts
             };
             packager.writer.set_track(number as u8, codec.clone(), None);
-            tracks.insert(number, Track { content, shift: None, near_at: Instant::now() });
+            tracks.insert(
+                number,
+                Track { content, shift: None, near_at: Instant::now(), pace: Pace::default() },
+            );
         }
     }
     tracks.keys().next().ok_or(Failure::Unsupported)?;
@@ -188,6 +208,7 @@ async fn start(mut url: url::Url, teardown: TeardownPolicy) -> Result<(Demuxed, 
             packager,
             latest: None,
             has_picture: false,
+            ignores_keepalives: false,
         },
     ))
 }
@@ -203,11 +224,18 @@ impl Camera {
             let mut is_fed = false;
             while let Some(item) = next {
                 let Some(item) = item else { return Ok(()) };
+                if item.as_ref().is_err_and(|it| it.to_string().contains(UNANSWERED))
+                    && fed_at.elapsed() < STALL
+                {
+                    self.ignores_keepalives = true;
+                    break;
+                }
                 is_fed |= self.take(item?, input).await;
                 count += 1;
                 next = if count < BATCH { frames.next().now_or_never() } else { None };
             }
             self.packager.pass_on(input).await;
+            input.gauges().clock_rate = self.tracks.values().find_map(|it| it.pace.fault());
             fed_at = if is_fed { Instant::now() } else { fed_at };
             if count < BATCH {
                 nap(POLL).await;
@@ -259,6 +287,7 @@ impl Camera {
             / i128::from(stamp.clock_rate().get())) as i64
             % (1 << 60);
         let Some(track) = self.tracks.get_mut(&number) else { return 0 };
+        let own = track.pace.time(own, uptime().0);
         let (latest, seen_at) = self.latest.unwrap_or((0, Instant::now()));
         let is_adrift =
             own.abs_diff(latest) > 10 * SECOND || own == 0 && latest > SECOND as i64 / 3;

@@ -15,7 +15,7 @@ use super::{
     radio::Radio,
     segments::{Fetched, Follower},
 };
-use crate::base::downloader::Downloader;
+use crate::base::downloader::{Downloader, Refusal};
 use crate::base::location::{Location, header_map};
 
 /// Lists that point at lists.
@@ -70,6 +70,16 @@ pub(super) async fn read(location: &Location, progress: &mut Progress, input: &I
 }
 
 impl Visit {
+    /// How the server has refused the last request, if it has.
+    pub(super) fn refusal(&self) -> Option<Refusal> {
+        self.downloader.as_ref()?.refusal()
+    }
+
+    /// Whether the last connection was meant to last.
+    pub(super) fn is_endless(&self) -> bool {
+        !self.is_seamless && self.last_file.is_none()
+    }
+
     async fn open(
         &mut self,
         location: &Location,

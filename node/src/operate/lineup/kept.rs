@@ -270,7 +270,8 @@ impl Lineups {
             name,
             link,
             watch_link,
-            public: gate.is_public(),
+            public: gate.is_public()
+                && self.members(&kept.record).iter().all(|it| it.gate.is_public()),
             window_ms: self
                 .members(&kept.record)
                 .iter()

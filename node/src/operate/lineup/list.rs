@@ -19,12 +19,12 @@ fn offer(choice: &mut Choice, entry: Entry, reach: Reach) {
     choice.offer(entry, |source| ingest::flaw(source, reach));
 }
 
-/// Also returns the guide that the list names, and where the list may lead.
+/// Also returns the guides that the list names, and where the list may lead.
 pub(super) async fn read(
     place: &Place,
     only: &[String],
     members: &[Member],
-) -> Result<(Chosen, Option<String>, Reach)> {
+) -> Result<(Chosen, Vec<String>, Reach)> {
     if only.len() > PATTERNS {
         return Err(Error::Invalid(format!("--only can be given {PATTERNS} times at most")));
     }

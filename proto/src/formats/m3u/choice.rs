@@ -29,7 +29,7 @@ pub struct Member {
 pub struct Choice {
     /// Each as it was given and as it is compared, and whether it has fitted.
     patterns: Vec<(String, String, bool)>,
-    /// The titles and sources of the channels that the line-up has.
+    /// The titles, guide ids and sources of the channels that the line-up has.
     known: HashSet<String>,
     chosen: Chosen,
     wanted: usize,
@@ -71,8 +71,15 @@ impl Choice {
             .collect();
         let known = members
             .iter()
-            .flat_map(|it| [Some(it.station.title.clone()), it.source.clone()])
+            .flat_map(|it| {
+                [
+                    Some(it.station.title.clone()),
+                    Some(it.station.guide_id.clone()),
+                    it.source.clone(),
+                ]
+            })
             .flatten()
+            .filter(|it| !it.is_empty())
             .collect();
         Self { patterns, known, chosen: Chosen::default(), wanted: 0, groups: BTreeMap::new() }
     }
@@ -103,7 +110,10 @@ impl Choice {
             let is_fit = texts.iter().any(is_fit);
             (*has_fitted, is_wanted) = (*has_fitted || is_fit, is_wanted || is_fit);
         }
-        if !is_wanted && !self.known.contains(&station.title) && !self.known.contains(&entry.source)
+        if !is_wanted
+            && [&station.title, &station.guide_id, &entry.source]
+                .iter()
+                .all(|it| !self.known.contains(*it))
         {
             return;
         }

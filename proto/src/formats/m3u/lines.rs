@@ -1,6 +1,8 @@
 //! Turns bytes into lines as they come, whatever their encoding and their line ends.
 
-use encoding_rs::{Decoder, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Decoder, Encoding, UTF_8};
+
+use crate::basics::text::encoding_of;
 
 pub(super) const LINE_BYTES: usize = 64 << 10;
 
@@ -8,13 +10,13 @@ pub(super) struct Line<'a> {
     pub number: usize,
     pub text: &'a str,
     pub is_cut: bool,
-    /// It is not Unicode, and was taken for Windows-1252.
-    pub is_guessed: bool,
+    /// What it was taken for, if it is not Unicode.
+    pub guess: Option<&'static str>,
 }
 
 #[derive(Default)]
 pub(super) struct Lines {
-    /// The first bytes, until there are enough to tell the encoding by.
+    /// The first bytes, until there are enough for the byte order mark of UTF-16.
     head: Vec<u8>,
     utf_16: Option<Decoder>,
     open: Vec<u8>,
@@ -31,12 +33,10 @@ impl Lines {
         if self.head.len() < 2 {
             joined = [&self.head, bytes].concat();
             self.head = joined.iter().take(2).copied().collect();
-            self.utf_16 = match self.head[..] {
-                [] | [_] if !is_end => return,
-                [0xff, 0xfe] | [1..=255, 0] => Some(UTF_16LE.new_decoder()),
-                [0xfe, 0xff] | [0, 1..=255] => Some(UTF_16BE.new_decoder()),
-                _ => None,
-            };
+            if self.head.len() < 2 && !is_end {
+                return;
+            }
+            self.utf_16 = Encoding::for_bom(&self.head).map(|(it, _)| it.new_decoder());
             bytes = &joined;
         }
         if let Some(decoder) = &mut self.utf_16 {
@@ -61,12 +61,17 @@ impl Lines {
 
     fn close(&mut self, each: &mut impl FnMut(Line<'_>)) {
         self.count += 1;
-        let (is_cut, unicode) = (self.open.len() > LINE_BYTES, str::from_utf8(&self.open));
-        let text = unicode
-            .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(&self.open).0, Into::into);
+        // Lists are pasted together from several, so each line has an encoding of its own.
+        let (is_cut, encoding) = (self.open.len() > LINE_BYTES, encoding_of(&self.open));
+        let text = encoding.decode_without_bom_handling(&self.open).0;
         let text = text
             .trim_matches(|c: char| c.is_whitespace() || "\0\u{1a}\u{feff}\u{200b}".contains(c));
-        each(Line { number: self.count, text, is_cut, is_guessed: unicode.is_err() && !is_cut });
+        each(Line {
+            number: self.count,
+            text,
+            is_cut,
+            guess: (encoding != UTF_8 && !is_cut).then(|| encoding.name()),
+        });
         self.open.clear();
     }
 }

@@ -14,6 +14,8 @@ use crate::{
     },
 };
 
+const MARKS: usize = 6;
+
 #[derive(Clone, Debug)]
 pub struct Placed {
     pub name: String,
@@ -25,17 +27,47 @@ pub struct Placed {
     pub entry: Entry,
 }
 
-/// What an entry and a member are compared by, the surest first. Providers rename channels, and
-/// change the tokens in their URLs, but seldom both at once.
-fn marks(station: &Station, source: Option<&str>) -> [Option<String>; 5] {
+/// What an entry and a member are compared by, the surest first. Providers change the tokens in URLs, and
+/// pass the names of event channels round, while a guide id stays.
+fn marks(station: &Station, source: Option<&str>) -> [Option<String>; MARKS] {
     let (title, id) = (station.title.to_lowercase(), &station.guide_id);
     [
         source.map(|it| format!("{title}\n{it}")),
+        Some(format!("{id}\n{}", station.shift_minutes)).filter(|_| !id.is_empty()),
         Some(format!("{title}\n{id}\n{}", station.group)),
         source.map(String::from),
+        source.and_then(|it| it.split(['?', '|']).next()).map(String::from),
         Some(title),
-        Some(format!("{id}\n{}", station.shift_minutes)).filter(|_| !id.is_empty()),
     ]
+}
+
+/// Each entry's member. A mark that several share, as "No event" is, counts only after all that tell them apart.
+fn pair(own: &[[Option<String>; MARKS]], theirs: &[[Option<String>; MARKS]]) -> Vec<Option<usize>> {
+    fn places(all: &[[Option<String>; MARKS]], kind: usize) -> HashMap<&str, Vec<usize>> {
+        let mut places = HashMap::<&str, Vec<usize>>::new();
+        for (at, marks) in all.iter().enumerate() {
+            marks[kind].iter().for_each(|mark| places.entry(mark).or_default().push(at));
+        }
+        places
+    }
+    let (mut matched, mut taken) = (vec![None; own.len()], BTreeSet::new());
+    // A path that several share has what tells them apart in its query.
+    let rounds = (0..MARKS).map(|it| (it, false)).chain([0, 2, 3, 5, 1].map(|it| (it, true)));
+    for (kind, may_share) in rounds {
+        let (entries, members) = (places(own, kind), places(theirs, kind));
+        for (mark, members) in &members {
+            let Some(entries) =
+                entries.get(mark).filter(|it| may_share || it.len() + members.len() == 2)
+            else {
+                continue;
+            };
+            for at in entries {
+                matched[*at] =
+                    matched[*at].or_else(|| members.iter().copied().find(|it| taken.insert(*it)));
+            }
+        }
+    }
+    matched
 }
 
 /// A name that is like a title, and is not taken.
@@ -70,19 +102,7 @@ pub fn place(
     let own: Vec<_> = entries.iter().map(|(it, _)| marks(&it.station, Some(&it.source))).collect();
     let theirs: Vec<_> =
         members.iter().map(|it| marks(&it.station, it.source.as_deref())).collect();
-    let mut matched: Vec<Option<usize>> = vec![None; entries.len()];
-    for round in 0..5 {
-        let (taken, mut free) = (
-            BTreeSet::from_iter(matched.iter().flatten().copied()),
-            HashMap::<&str, Vec<usize>>::new(),
-        );
-        for (at, marks) in theirs.iter().enumerate().rev().filter(|(at, _)| !taken.contains(at)) {
-            marks[round].iter().for_each(|mark| free.entry(mark).or_default().push(at));
-        }
-        for (member, marks) in matched.iter_mut().zip(&own).filter(|(it, _)| it.is_none()) {
-            *member = marks[round].as_deref().and_then(|mark| free.get_mut(mark)?.pop());
-        }
-    }
+    let matched = pair(&own, &theirs);
     names.extend(members.iter().map(|it| it.name.clone()));
     let stays =
         |((_, is_wanted), member): &((Entry, bool), Option<usize>)| *is_wanted || member.is_some();

@@ -18,6 +18,8 @@ use crate::{
 };
 
 const HEADERS: usize = 32;
+const GUIDES: usize = 256;
+const STRAY: &str = "lines that are neither a URL nor a # tag are left out";
 const SOURCE_BYTES: usize = 16 << 10;
 /// What would end a header's value after the `|` of a URL.
 const IN_VALUE: &AsciiSet = &CONTROLS.add(b'%').add(b'&').add(b'|').add(b'"');
@@ -51,7 +53,11 @@ struct State {
     /// `#EXTGRP` holds until the next.
     group: String,
     shift_minutes: i16,
-    guide: Option<String>,
+    guides: Vec<String>,
+    /// A line of the open entry that is its path, unless a URL follows.
+    path: Option<(usize, String)>,
+    /// The last entry had an `#EXTINF`, so a further URL is a spare of that one.
+    was_described: bool,
     is_list: bool,
     count: usize,
     omissions: Omissions,
@@ -71,17 +77,17 @@ impl Reader {
         self.state.fault.clone().map_or(Ok(()), |it| Err(Invalid(it)))
     }
 
-    /// Returns the guide that the list names, and what was left out.
+    /// Returns the guides that the list names, and what was left out.
     pub fn finish(
         mut self,
         mut each: impl FnMut(Entry),
-    ) -> Result<(Option<String>, Omissions), Invalid> {
+    ) -> Result<(Vec<String>, Omissions), Invalid> {
         self.lines.push(&[], |line| self.state.read(&line).into_iter().for_each(&mut each));
-        self.state.abandon();
+        self.state.abandon().into_iter().for_each(&mut each);
         match self.state.fault {
             Some(fault) => Err(Invalid(fault)),
             None if self.state.count == 0 => Err(Invalid("it has no entry with a URL".into())),
-            None => Ok((self.state.guide, self.state.omissions)),
+            None => Ok((self.state.guides, self.state.omissions)),
         }
     }
 }
@@ -95,10 +101,8 @@ fn attributes(mut text: &str) -> (BTreeMap<String, &str>, &str) {
         let (name, rest) = (text[..end].to_lowercase().replace('_', "-"), text[end..].trim_start());
         let Some(value) = rest.strip_prefix('=') else {
             match rest.strip_prefix(',') {
-                // Some lists have their attributes after the comma, and another before the name.
-                Some(title) if all.is_empty() && title.trim_start().starts_with("tvg-") => {
-                    text = title
-                }
+                // Some lists have commas before their attributes, and another before the name.
+                Some(more) if starts_with_attribute(more) => text = more,
                 Some(title) => return (all, title),
                 None if rest.is_empty() => return (all, rest),
                 None => text = rest,
@@ -146,22 +150,22 @@ fn attributes(mut text: &str) -> (BTreeMap<String, &str>, &str) {
     }
 }
 
-/// The names and values of a JSON object that has nothing but texts. With `serde_json` in this crate,
-/// comparisons in programs that use it would need more types spelt out.
-fn json_texts(object: &str) -> Option<Vec<String>> {
-    let (mut all, mut chars) = (Vec::new(), object.strip_prefix('{')?.strip_suffix('}')?.chars());
-    while let Some(first) = chars.find(|it| !it.is_whitespace() && !":,".contains(*it)) {
-        let mut text = (first == '"').then(String::new)?;
-        loop {
-            text.push(match chars.next()? {
-                '"' => break,
-                '\\' => chars.next().filter(|it| "\"\\/".contains(*it))?,
-                other => other,
-            });
-        }
-        all.push(text);
-    }
-    Some(all)
+fn starts_with_attribute(text: &str) -> bool {
+    text.trim_start().split_once('=').is_some_and(|(name, value)| {
+        name.trim_end().bytes().all(|it| it.is_ascii_alphabetic() || b"-_".contains(&it))
+            && (value.trim_start().starts_with(QUOTES) || name.contains('-'))
+    })
+}
+
+/// Whether a line that is no URL may be a path, and is not just a remark.
+fn is_like_path(text: &str) -> bool {
+    let place = text.split(['?', '|']).next().unwrap_or(text);
+    let is_extension =
+        |it: &str| (1..=5).contains(&it.len()) && it.bytes().all(|it| it.is_ascii_alphanumeric());
+    place.rsplit_once('.').is_some_and(|(_, it)| is_extension(it))
+        || place.contains('/')
+            && place.len() > "n/a".len()
+            && (place.starts_with('/') || !place.contains(' '))
 }
 
 fn shift_minutes(hours: &str) -> Option<i16> {
@@ -175,14 +179,14 @@ impl State {
         if self.fault.is_some() || text.is_empty() {
             return None;
         }
-        if line.is_guessed {
-            self.omissions.note(number, "lines that are not UTF-8 are read as Western European; save the list as UTF-8 if names look wrong");
+        if let Some(name) = line.guess {
+            self.omissions.note(number, &format!("lines that are not UTF-8 are read as {name}; save the list as UTF-8 if names look wrong"));
         }
         if line.is_cut {
             self.open.flaw = Some("entries with a line of over 64 KiB are left out");
         }
         let Some(tag) = text.strip_prefix('#').map(str::trim_start) else {
-            return self.close(number, text);
+            return self.place(number, text);
         };
         let (name, rest) = tag.split_at(
             tag.find(|c: char| !c.is_ascii_alphanumeric() && c != '-').unwrap_or(tag.len()),
@@ -193,7 +197,11 @@ impl State {
             .map_or((String::new(), ""), |(it, value)| (it.trim().to_lowercase(), value.trim()));
         match &*name.to_uppercase() {
             "EXTM3U" => self.begin(number, rest),
-            "EXTINF" => self.describe(number, rest),
+            "EXTINF" => {
+                let last = self.abandon();
+                self.describe(number, rest);
+                return last;
+            }
             "EXTGRP" => self.group = one_line(rest, TITLE_CHARS),
             "EXTVLCOPT" if option == "program" => self.open.programme = value.parse().ok(),
             "EXTVLCOPT"
@@ -203,9 +211,9 @@ impl State {
             {
                 self.add_header(name, value)
             }
-            "EXTHTTP" => match json_texts(rest).as_deref().map(<[String]>::as_chunks) {
-                Some((headers, [])) => {
-                    headers.iter().for_each(|[name, value]| self.add_header(name, value))
+            "EXTHTTP" => match serde_json::from_str::<BTreeMap<String, String>>(rest) {
+                Ok(headers) => {
+                    headers.iter().for_each(|(name, value)| self.add_header(name, value))
                 }
                 _ => self
                     .slip("headers in #EXTHTTP are left out, as they are no JSON object of texts"),
@@ -231,19 +239,23 @@ impl State {
         let all = attributes(text).0;
         self.shift_minutes = all.get("tvg-shift").and_then(|it| shift_minutes(it)).unwrap_or(0);
         self.is_list = true;
-        let named = ["x-tvg-url", "url-tvg", "tvg-url"]
-            .iter()
-            .find_map(|it| all.get(*it).filter(|it| !it.is_empty()));
         let named =
-            named.map(|it| it.replace(", ", ",").replace(",http", "\nhttp")).unwrap_or_default();
-        for guide in named.lines() {
+            ["x-tvg-url", "url-tvg", "tvg-url"].iter().filter_map(|it| all.get(*it).copied());
+        let named = Vec::from_iter(named)
+            .join("\n")
+            .replace(", ", ",")
+            .replace(".gz,", ".gz\n")
+            .replace(".xml,", ".xml\n");
+        let named = [',', ';', ' ']
+            .iter()
+            .fold(named, |all, mark| all.replace(&format!("{mark}http"), "\nhttp"));
+        for guide in named.lines().map(str::trim).filter(|it| !it.is_empty()) {
             match self.locate(guide).filter(|it| !it.contains("://") || it.starts_with("http")) {
-                Some(guide) if self.guide.as_ref().is_none_or(|it| *it == guide) => {
-                    self.guide = Some(guide)
-                }
+                Some(guide) if self.guides.contains(&guide) => {}
+                Some(guide) if self.guides.len() < GUIDES => self.guides.push(guide),
                 Some(_) => self
                     .omissions
-                    .note(line, "guides after the first are left out; choose one with --guide"),
+                    .note(line, &format!("guides after the first {GUIDES} are left out")),
                 None => self.omissions.note(
                     line,
                     "guides that are not on the web are left out; name one with --guide",
@@ -267,17 +279,19 @@ impl State {
         }
     }
 
-    /// Gives up an entry that no URL has followed.
-    fn abandon(&mut self) {
-        if self.open.line > 0 {
+    /// Ends an entry that no URL has followed.
+    fn abandon(&mut self) -> Option<Entry> {
+        if let Some((line, path)) = self.path.take() {
+            return Some(self.close(line, &path));
+        } else if self.open.line > 0 {
             self.omissions
                 .note(std::mem::take(&mut self.open).line, "entries with no URL are left out");
             self.headers.clear();
         }
+        None
     }
 
     fn describe(&mut self, line: usize, text: &str) {
-        self.abandon();
         let (all, title) = attributes(text);
         let get = |names: &[&str]| {
             names
@@ -356,22 +370,38 @@ impl State {
         }
     }
 
-    fn close(&mut self, line: usize, text: &str) -> Option<Entry> {
+    /// Takes a line that is no tag.
+    fn place(&mut self, line: usize, text: &str) -> Option<Entry> {
         let is_url = text
             .split_once("://")
             .is_some_and(|(scheme, _)| scheme.bytes().all(|it| it.is_ascii_alphanumeric()));
-        if !is_url && self.open.line == 0 {
-            if !self.is_list
+        match (is_url, self.open.line > 0) {
+            (true, false) if self.was_described => {
+                self.headers.clear();
+                self.omissions.note(line, "URLs after an entry's first are left out");
+            }
+            (true, _) => {
+                self.path.take().into_iter().for_each(|(line, _)| self.omissions.note(line, STRAY));
+                return Some(self.close(line, text));
+            }
+            (false, true) if self.path.is_none() && is_like_path(text) => {
+                self.path = Some((line, text.into()))
+            }
+            _ if !self.is_list
                 && (text.starts_with(['<', '{', '['])
-                    || text.contains(char::is_control) && !text.contains('\t'))
+                    || text.contains(char::is_control) && !text.contains('\t')) =>
             {
                 self.fault = Some(format!(
-                    "line {line} shows that it is no M3U list, which starts with #EXTM3U"
+                    "line {line} shows that it is no M3U list, which starts with #EXTM3U and is best saved as UTF-8"
                 ));
             }
-            self.omissions.note(line, "lines that are neither a URL nor a # tag are left out");
-            return None;
+            _ => self.omissions.note(line, STRAY),
         }
+        None
+    }
+
+    fn close(&mut self, line: usize, text: &str) -> Entry {
+        self.was_described = self.open.line > 0;
         let (mut entry, headers) =
             (std::mem::take(&mut self.open), std::mem::take(&mut self.headers));
         (self.count, self.is_list) = (self.count + 1, true);
@@ -404,6 +434,6 @@ impl State {
             entry.station.group.clone_from(&self.group);
         }
         entry.line = if entry.line == 0 { line } else { entry.line };
-        Some(entry)
+        entry
     }
 }

@@ -15,7 +15,7 @@ fn read(
     base: &str,
     bytes: &[u8],
     size: usize,
-) -> Result<(Vec<Entry>, Option<String>, String), String> {
+) -> Result<(Vec<Entry>, Vec<String>, String), String> {
     let (mut reader, mut all) = (Reader::new(base.parse().unwrap()), Vec::new());
     bytes
         .chunks(size)
@@ -56,13 +56,15 @@ fn a_list_reads_the_same_however_it_was_saved_typed_or_split() {
 
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
     let marked = format!("\u{feff}{}", LIST.replace('\n', "\r\n"));
-    let files: [Vec<u8>; 10] = [
+    let files: [Vec<u8>; 11] = [
+        LIST.replace("-1 tvg-shift=\"1.5\" radio=\"true\"", "-1, radio=\"true\",tvg-shift=\"1.5\"")
+            .into(),
         LIST.replace("example\" ", "example ").into(),
         marked.clone().into(),
         LIST.replace('\n', "\r").trim_end().into(),
         LIST.chars().map(|c| c as u8).collect(),
         utf16(&marked, u16::to_le_bytes),
-        utf16(LIST, u16::to_be_bytes),
+        utf16(&marked, u16::to_be_bytes),
         LIST.replace("#EXTINF:", " # extinf : ")
             .replace("tvg-id=", "TVG-ID = ")
             .replace('\n', " \t\n")
@@ -75,7 +77,7 @@ fn a_list_reads_the_same_however_it_was_saved_typed_or_split() {
     ];
     for (file, size) in files.iter().flat_map(|it| [(it, 1), (it, 999)]) {
         let (all, guide, _) = read("http://e/tv/list", file, size).unwrap();
-        assert_eq!((all, guide.as_deref()), (expected.clone(), Some("http://e/tv/guide.xml")));
+        assert_eq!((all, guide), (expected.clone(), vec!["http://e/tv/guide.xml".into()]));
     }
 }
 
@@ -92,10 +94,11 @@ fn only_a_file_may_name_files() {
         "c://a",
     ];
     for name in names {
-        let list = format!("#EXTM3U url-tvg=\"{name}\"\n#EXTINF:-1,A\n{name}");
+        let list =
+            format!("#EXTM3U url-tvg=\"{name}\"\n#EXTINF:-1,A\n{name}\n#EXTINF:-1,B\nhttps://e/");
         let (all, guide, _) = read("https://e/list", list.as_bytes(), 99).unwrap();
         assert!(all[0].source.starts_with("https://e/") || all[0].flaw.is_some(), "{name}");
-        assert!(guide.is_none_or(|it| it.starts_with("https://e/")), "{name}");
+        assert!(guide.iter().all(|it| it.starts_with("https://e/")), "{name}");
     }
     assert_eq!(
         read("file:///tv/list", b"#EXTINF:-1,A\na b.ts", 99).unwrap().0[0].source,
@@ -167,4 +170,43 @@ fn a_channel_keeps_its_name_and_number_while_the_list_changes_around_it() {
     let second = import(&changed, &["new"], &first);
     assert_eq!(outline(&second), ["10 New", "7 Café, 24-7", "9 Two (2)"]);
     assert_eq!(second[2].station.title, "Zwei");
+}
+
+#[test]
+fn a_spare_url_and_a_remark_make_no_channel_and_all_guides_are_named() {
+    let list = "#EXTM3U url-tvg=\"a.xml.gz, http://e/b?c,d;http://e/e\" x-tvg-url=a.xml.gz\n\
+        #EXTINF:-1,A\nhttp://e/a\nhttp://e/spare\n#EXTINF:-1,B\nsee www.e.org\nhttp://e/b\n#EXTINF:-1,C\nN/A\n#EXTINF:-1,D\nd.ts";
+    let (all, guides, said) = read("http://e/", list.as_bytes(), 99).unwrap();
+    let all = Vec::from_iter(all.iter().map(|it| format!("{} {}", it.station.title, it.source)));
+    assert_eq!(all, ["A http://e/a", "B http://e/b", "D http://e/d.ts"]);
+    assert_eq!(guides, ["http://e/a.xml.gz", "http://e/b?c,d", "http://e/e"]);
+    assert!(
+        said.contains("after an entry's first are left out: 1, at line 4")
+            && said.contains("no URL")
+    );
+}
+
+#[test]
+fn event_channels_stay_themselves_under_each_others_names() {
+    for id in ["tvg-id=event#", ""] {
+        let list = |titles: [&str; 3], token: u8| -> String {
+            let entry = |(slot, title): (u8, &str)| {
+                format!("#EXTINF:-1 {id},{title}\nhttp://e/#.ts?{token}\n")
+                    .replace("t#", &format!("t{slot}"))
+                    .replace("/#", &format!("/{slot}"))
+            };
+            (0..).zip(titles).map(entry).collect()
+        };
+        let import = |list: &str, members: &[Member]| {
+            place(&mut choose(list, &[], members).unwrap(), members, Default::default())
+        };
+        let first = import(&list(["Reds v Blues", "No event", "No event"], 1), &[]).into_iter();
+        let members = Vec::from_iter(first.map(|it| Member {
+            name: it.name,
+            station: it.entry.station,
+            source: Some(it.entry.source),
+        }));
+        let second = import(&list(["No event", "Ash v Oak", "No event"], 2), &members);
+        assert_eq!(Vec::from_iter(second.iter().map(|it| it.member)), [0, 1, 2].map(Some), "{id}");
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::{Playlist, Pointer};
 use crate::{
-    basics::units::decode_text,
+    basics::text::decode,
     media::{self, remux::Packed},
 };
 
@@ -35,7 +35,7 @@ impl Content {
             b"\x30\x26\xb2\x75",
             b"--",
         ];
-        let text = decode_text(&head[..head.len().min(Self::HEAD_BYTES)]);
+        let text = decode(&head[..head.len().min(Self::HEAD_BYTES)]);
         let text = text.trim_start();
         let is_text =
             !text.is_empty() && !text.contains(|c: char| c.is_control() && !c.is_whitespace());
@@ -62,6 +62,6 @@ impl Content {
 
     /// Whether a whole list is HLS.
     pub fn is_hls(list: &[u8]) -> bool {
-        Playlist::is_start(&decode_text(list))
+        Playlist::is_start(&decode(list))
     }
 }

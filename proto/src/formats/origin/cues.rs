@@ -2,7 +2,7 @@
 
 use crate::{
     basics::{
-        units::decode_text,
+        text::decode,
         xml::{Element, Rigour},
     },
     media::remux::{Cue, SECOND},
@@ -31,7 +31,7 @@ pub(super) fn plain(marked: &str) -> String {
 
 /// `None` if it is neither. `shift` is added to the times.
 pub(super) fn read(bytes: &[u8], shift: i64) -> Option<Vec<Cue>> {
-    let text = decode_text(bytes).replace("\r\n", "\n").replace('\r', "\n");
+    let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
     let mut cues =
         if text.trim_start().starts_with("WEBVTT") { web_vtt(&text) } else { ttml(bytes)? };
     for cue in &mut cues {

@@ -34,19 +34,9 @@ type Choice<'a> = (&'a Element, &'a Element);
 
 /// A length as XML Schema writes it, such as `PT1H2.5S`.
 fn length_ms(text: &str) -> Option<u64> {
-    let (days, hours) =
-        text.trim().strip_prefix('P').map(|it| it.split_once('T').unwrap_or((it, "")))?;
-    let sum = |text: &str, units: [(char, f64); 3]| {
-        let part = |part: &str| {
-            units.iter().find_map(|(mark, seconds)| {
-                Some(part.strip_suffix(*mark)?.parse::<f64>().ok()? * seconds)
-            })
-        };
-        text.split_inclusive(char::is_alphabetic).map(part).sum::<Option<f64>>()
-    };
-    let seconds = sum(days, [('Y', 31_536_000.0), ('M', 2_592_000.0), ('D', 86_400.0)])?
-        + sum(hours, [('H', 3600.0), ('M', 60.0), ('S', 1.0)])?;
-    Some((seconds * 1000.0).round().min(1e15) as u64)
+    let length =
+        text.trim().parse::<jiff::Span>().ok()?.to_duration(jiff::civil::date(1970, 1, 1)).ok()?;
+    length.as_millis().try_into().ok()
 }
 
 fn named<'a>(parent: &'a Element, name: &'a str) -> impl Iterator<Item = &'a Element> {
@@ -206,7 +196,7 @@ impl Presentation {
         now_ms: u64,
         indexes: &[(Resource, Vec<u8>)],
     ) -> Result<Listing, Invalid> {
-        let origin_ms = date::time_ms(self.root.attribute("availabilityStartTime"));
+        let origin_ms = date::time_ms(self.root.attribute("availabilityStartTime")).ok();
         let edge_ms = now_ms.saturating_sub(origin_ms.unwrap_or(0));
         let depth_ms = length_ms(self.root.attribute("timeShiftBufferDepth")).unwrap_or(DEPTH_MS);
         let live = self.is_live().then(|| edge_ms.saturating_sub(depth_ms)..edge_ms);

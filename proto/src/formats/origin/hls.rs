@@ -10,7 +10,7 @@ use super::{
     language,
 };
 use crate::{
-    basics::{text::one_line, units::decode_text},
+    basics::text::{decode, one_line},
     media::remux::{Role, drm_name},
 };
 
@@ -114,7 +114,7 @@ impl Playlist {
 
     /// `url` is where the playlist came from. A master's variables are passed on to its variants.
     pub fn parse(bytes: &[u8], url: &url::Url, variables: &mut Variables) -> Result<Self, Invalid> {
-        let text = decode_text(bytes);
+        let text = decode(bytes);
         if !text.trim_start().starts_with('#') {
             return Err(Invalid("the server sends something else in place of its playlist".into()));
         }

@@ -1,10 +1,9 @@
 //! Lists that point at one stream, as radios hand them out: M3U, PLS, ASX, XSPF, or a bare URL.
 
+use quick_xml::{Reader, events::Event};
+
 use super::{Invalid, URL_BYTES};
-use crate::basics::{
-    units::decode_text,
-    xml::{Element, Rigour},
-};
+use crate::basics::{text::decode, xml::attribute};
 
 /// A stream has at most this many servers. A longer list is one of channels.
 const MIRRORS: usize = 16;
@@ -29,10 +28,10 @@ impl Pointer {
     }
 
     pub fn parse(bytes: &[u8]) -> Result<Self, Invalid> {
-        let (text, mut pointer, mut titles) = (decode_text(bytes), Self::default(), Vec::new());
+        let (text, mut pointer, mut titles) = (decode(bytes), Self::default(), Vec::new());
         let lines = text.split(['\n', '\r']).map(str::trim).filter(|it| !it.is_empty());
         match text.trim_start().chars().next() {
-            Some('<') => pointer.urls = in_xml(bytes)?,
+            Some('<') => pointer.urls = in_xml(&text),
             Some('[') => {
                 let entries = lines.filter_map(|it| it.split_once('='));
                 let is_url = |key: &str| {
@@ -75,15 +74,28 @@ impl Pointer {
     }
 }
 
-/// ASX has its names in any case.
-fn in_xml(bytes: &[u8]) -> Result<Vec<String>, Invalid> {
-    let root = Element::read(bytes, Rigour::Lenient)?;
-    let references = ["ref", "Ref", "REF", "entryref", "EntryRef", "ENTRYREF"]
-        .into_iter()
-        .flat_map(|name| root.all(name));
-    let references =
-        references.map(|it| ["href", "Href", "HREF"].map(|name| it.attribute(name)).concat());
-    let tracks =
-        root.all("track").into_iter().filter_map(|it| it.child("location")).map(Element::text);
-    Ok(references.chain(tracks).take(MIRRORS + 1).collect())
+/// ASX has its names in any case, and tags that are never closed, so it makes no tree.
+fn in_xml(text: &str) -> Vec<String> {
+    let (mut reader, mut urls) = (Reader::from_str(text), Vec::new());
+    let config = reader.config_mut();
+    (config.check_end_names, config.allow_unmatched_ends, config.allow_dangling_amp) =
+        (false, true, true);
+    let mut is_track = false;
+    while urls.len() <= MIRRORS {
+        let tag = match reader.read_event() {
+            Ok(Event::Start(tag) | Event::Empty(tag)) => tag,
+            Ok(Event::Eof) | Err(_) => break,
+            Ok(_) => continue,
+        };
+        match &*tag.local_name().as_ref().to_ascii_lowercase() {
+            "ref" | "entryref" => urls.push(attribute(&tag, "href")),
+            "track" => is_track = true,
+            "location" if std::mem::take(&mut is_track) => {
+                let url = reader.read_text(tag.name()).ok();
+                urls.extend(url.map(|it| it.trim().replace("&amp;", "&")));
+            }
+            _ => {}
+        }
+    }
+    urls
 }

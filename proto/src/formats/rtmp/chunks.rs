@@ -98,7 +98,8 @@ impl Reader {
             None => {
                 // A long time is to be repeated in each chunk, which old encoders do not do.
                 if stream.is_extended
-                    && (stream.body.is_empty() | ({ fields }.number(4)? == stream.step_ms.into()))
+                    && (stream.body.is_empty()
+                        | ({ fields }.number(4)? == u64::from(stream.step_ms)))
                 {
                     stream.step_ms = fields.number(4)? as u32;
                 }

@@ -15,7 +15,7 @@ const LISTINGS: &str = r#"<?xml version="1.0" encoding="ISO-8859-1"?>
       th&#233; & &secret;</title><title lang="en">Second</title><desc>One<br>two</desc>
   </programme>
   <programme start="teatime" channel="one.example"><title>Unreadable</title></programme>
-  <programme start="20261221193000" stop="20261221240000 GMT" channel="one.example"><title>Evening News</title></programme>
+  <programme start="20261221193000" stop="20261221203000 GMT" channel="one.example"><title>Evening News</title></programme>
   <programme start="20261221190000" channel="two.example"/>
 </tv>"#;
 
@@ -35,15 +35,18 @@ fn listings_load_however_they_were_saved() {
     let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
     let latin1 = |text: &str| text.chars().map(|c| c as u8).collect();
     let marked = format!("\u{feff}{}", LISTINGS.replace('\n', "\r\n"));
-    let files: [Vec<u8>; 7] = [
+    let files: [Vec<u8>; 6] = [
         LISTINGS.into(),
         marked.clone().into(),
         latin1(LISTINGS),
-        latin1(&LISTINGS.replace("ISO-8859-1", "UTF-8")),
+        latin1(&LISTINGS.replace(" encoding=\"ISO-8859-1\"", "")),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
-        utf16(LISTINGS, u16::to_le_bytes),
     ];
+    let belied: Vec<u8> = latin1(&LISTINGS.replace("ISO-8859-1", "UTF-8"));
+    let wanted = Wanted { names: vec!["news".into()], ..Wanted::default() };
+    let said = read_listings(&belied, &[wanted]).unwrap().remove(0).unwrap().omissions.lines();
+    assert!(said[0].contains("save it as UTF-8"), "{said:?}");
     for file in files {
         assert_eq!(read_xmltv(&file, None, "news"), Ok(expected()));
     }
@@ -95,6 +98,9 @@ fn a_time_means_the_same_however_it_is_spelt_and_one_that_means_nothing_is_count
         "20261221140000 \u{2212}5",
         "1797879600",
         " 2026122119 ",
+        "20261221200000 Europe/Berlin",
+        "20261222060000 australia/sydney",
+        "20261221240000 +0500",
     ] {
         assert_eq!(start(time), Ok(SEVEN), "{time}");
     }
@@ -109,7 +115,8 @@ fn a_time_means_the_same_however_it_is_spelt_and_one_that_means_nothing_is_count
     ] {
         let said = start(time).unwrap_err().concat();
         assert!(
-            said.contains("whose start or zone is not") && said.ends_with("1, at line 2"),
+            said.contains(if time.ends_with("Mars") { "has a zone" } else { "whose start" })
+                && said.ends_with("1, at line 2"),
             "{time}: {said}"
         );
     }
@@ -126,8 +133,40 @@ fn a_list_finds_its_channel_by_id_then_by_name_and_never_by_a_guess() {
 }
 
 #[test]
+fn no_channel_gets_the_programmes_of_another_country() {
+    let found = |guide: &[(&str, &str)], list: &[&[&str]]| {
+        let channel = |(id, name): &(&str, &str)| {
+            format!(
+                "<channel id='{id}'><display-name>{name}</display-name></channel><programme channel='{id}' start='20261221'><title>{id}</title></programme>"
+            )
+        };
+        let text = format!("<tv>{}</tv>", guide.iter().map(channel).collect::<String>());
+        let wanted = |names: &&[&str]| Wanted {
+            names: names.iter().map(|it| it.to_string()).collect(),
+            takes_similar: true,
+            ..Wanted::default()
+        };
+        let parts =
+            read_listings(text.as_bytes(), &Vec::from_iter(list.iter().map(wanted))).unwrap();
+        Vec::from_iter(
+            parts
+                .into_iter()
+                .map(|it| it.map(|it| it.programmes[0].0.title.clone()).unwrap_or_default()),
+        )
+    };
+    let list: [&[&str]; 4] =
+        [&["USA | Wild HD"], &["wild.uk", "Wild"], &["[UK] Wild"], &["Wild.de@SD", "Wild"]];
+    assert_eq!(found(&[("a.us", "Wild")], &list), ["a.us", "", "", ""]);
+    assert_eq!(found(&[("a", "US: Wild"), ("b", "GB: Wild")], &list), ["a", "b", "b", ""]);
+    assert_eq!(found(&[("a", "Wild")], &[&["a", "US: Wild"], &["UK: Wild"]]), ["a", ""]);
+}
+
+#[test]
 fn episodes_are_kept_and_written_back() {
-    use crate::records::episodes::{Episode, Episodes};
+    use crate::{
+        basics::codec,
+        records::episodes::{Episode, Episodes, Marks},
+    };
     let episode = |inside: &str| {
         let text =
             format!("<tv><programme channel='a' start='20261221190000'>{inside}</programme></tv>");
@@ -138,14 +177,27 @@ fn episodes_are_kept_and_written_back() {
         ("onscreen", "S2 E5"),
         ("", "2x05"),
         ("SxxExx", "s02e05"),
+        ("onscreen", "T2/8 E5/10"),
+        ("onscreen", "Staffel 2, Folge 5"),
     ] {
         assert_eq!(
             episode(&format!("<episode-num system='{system}'>{text}</episode-num>")).1.numbers(),
             "S02E05"
         );
     }
+    for (text, numbers) in [
+        ("S00E07", "S00E07"),
+        ("Ep. 5", "E05"),
+        ("2026-12-21", ""),
+        ("21/12/2026", ""),
+        ("20261221", ""),
+    ] {
+        assert_eq!(episode(&format!("<episode-num>{text}</episode-num>")).1.numbers(), numbers);
+    }
     let listed = episode(
-        "<sub-title>A &lt;b&gt;</sub-title><category>Quiz</category><rating><icon src='http://e/12.png'/></rating>\
+        "<sub-title>A &lt;b&gt;</sub-title><category>Quiz</category><rating system='FSK'><value>12</value><icon src='http://e/12.png'/></rating>\
+         <previously-shown start='2019'/><premiere>First</premiere><star-rating><value>3/5</value></star-rating>\
+         <episode-num system='original-air-date'>2019-03-04</episode-num>\
          <icon src='file:///etc/passwd'/><icon src='http://e/a.png?b&amp;c'/><episode-num system='xmltv_ns'>.4.1</episode-num>",
     );
     let (title, categories, picture) =
@@ -158,12 +210,21 @@ fn episodes_are_kept_and_written_back() {
             picture,
             number: Some(5),
             part: Some(2),
+            marks: Marks {
+                is_new: false,
+                is_premiere: true,
+                shown_before: Some("2019".into()),
+                first_aired: "2019-03-04".into(),
+                ratings: vec![["FSK".into(), "12".into()]],
+                stars: "3/5".into()
+            },
             ..Episode::default()
         }
     );
     let (guide, episodes) =
         Episodes::default().revised(&Guide::default(), vec![listed.clone()], [0, 1]).unwrap();
     assert!(episodes.revised(&guide, vec![listed.clone()], [0, 2]).is_none());
+    assert_eq!(codec::decode::<Episodes>(&codec::encode(&episodes)).unwrap(), episodes);
     let channel = Listed {
         id: "\"&".into(),
         programmes: guide.programmes(),

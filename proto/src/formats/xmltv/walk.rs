@@ -1,23 +1,24 @@
 //! The channels and programmes of XMLTV, one by one. Nothing that a DOCTYPE names or defines is used.
 
-use std::borrow::Cow;
-
 use quick_xml::{
-    Reader, XmlVersion,
-    events::{BytesStart, Event},
+    Reader,
+    events::{BytesRef, BytesStart, Event},
 };
 
+use super::numbers::number;
 use crate::{
     basics::{
         text::{one_line, picture_url},
-        xml::resolve,
+        xml,
     },
     records::{
-        episodes::{CATEGORIES, Episode},
+        episodes::{CATEGORIES, Episode, RATINGS},
         guide::{DESCRIPTION_CHARS, TITLE_CHARS},
     },
 };
 
+/// Of one text, no more than this is looked at.
+const TEXT_BYTES: usize = 64 << 10;
 const NAMES: usize = 16;
 
 /// A `<channel>` or a `<programme>`.
@@ -59,23 +60,6 @@ impl Lines {
     }
 }
 
-/// Escapes each `<` that begins no tag, as in "I <3 TV".
-pub(super) fn escape_strays(text: &str) -> Cow<'_, str> {
-    let (mut escaped, mut copied, mut literal_end) = (String::new(), 0, 0);
-    for (at, _) in text.match_indices('<') {
-        let rest = &text[at + 1..];
-        if at < literal_end {
-            continue;
-        } else if rest.starts_with("![CDATA[") {
-            literal_end = rest.find("]]>").map_or(text.len(), |it| at + it);
-        } else if rest.starts_with(|c: char| !c.is_alphabetic() && !"/!?_".contains(c)) {
-            escaped.extend([&text[copied..at], "&lt;"]);
-            copied = at + 1;
-        }
-    }
-    if copied == 0 { text.into() } else { (escaped + &text[copied..]).into() }
-}
-
 /// A programme comes with its texts only if its channel is wanted.
 pub(super) fn walk(
     text: &str,
@@ -112,10 +96,16 @@ pub(super) fn walk(
                     entry.replace(next).into_iter().for_each(&mut each);
                 }
                 _ if !is_read => {}
-                "rating" | "star-rating" | "credits" => is_rating = true,
+                "rating" | "star-rating" | "credits" => {
+                    (is_rating, system, content) = (true, attribute(&tag, "system"), String::new())
+                }
+                "value" if is_rating => content.clear(),
+                name @ ("new" | "premiere" | "previously-shown") => {
+                    entry.iter_mut().for_each(|it| it.mark(name, attribute(&tag, "start")))
+                }
                 "icon" if !is_rating => entry
                     .iter_mut()
-                    .for_each(|it| it.take("image", &raw_attribute(&tag, "src"), "")),
+                    .for_each(|it| it.take("image", &xml::attribute(&tag, "src"), "")),
                 "display-name" | "title" | "desc" | "sub-title" | "category" | "episode-num"
                 | "image" => {
                     content.clear();
@@ -123,9 +113,11 @@ pub(super) fn walk(
                 }
                 _ => content.push(' '),
             },
-            Ok(Event::Text(text)) if is_read => content += &text,
-            Ok(Event::CData(text)) if is_read => content += &text,
-            Ok(Event::GeneralRef(reference)) if is_read => content += &resolve(&reference),
+            Ok(Event::Text(_) | Event::CData(_) | Event::GeneralRef(_))
+                if !is_read || content.len() > TEXT_BYTES => {}
+            Ok(Event::Text(text)) => content += &text[..text.floor_char_boundary(TEXT_BYTES)],
+            Ok(Event::CData(text)) => content += &text[..text.floor_char_boundary(TEXT_BYTES)],
+            Ok(Event::GeneralRef(reference)) => content += &resolve(&reference),
             Ok(Event::End(tag)) => match &*tag.local_name().as_ref().to_ascii_lowercase() {
                 "channel" | "programme" | "program" => entry.take().into_iter().for_each(&mut each),
                 "tv" => {
@@ -136,7 +128,9 @@ pub(super) fn walk(
                         return Ok(());
                     }
                 }
-                "rating" | "star-rating" | "credits" => is_rating = false,
+                name @ ("rating" | "star-rating" | "credits") if std::mem::take(&mut is_rating) => {
+                    entry.iter_mut().for_each(|it| it.take(name, &content, &system))
+                }
                 name if is_read && !is_rating => {
                     entry.iter_mut().for_each(|it| it.take(name, &content, &system))
                 }
@@ -151,7 +145,24 @@ pub(super) fn walk(
     }
 }
 
+/// An entity that neither XML nor HTML defines stays as it is written.
+fn resolve(reference: &BytesRef<'_>) -> String {
+    match reference.resolve_char_ref() {
+        Ok(Some(character)) => character.into(),
+        _ => html_escape::decode_html_entities(&format!("&{};", &**reference)).into(),
+    }
+}
+
 impl Entry {
+    fn mark(&mut self, element: &str, start: String) {
+        let marks = &mut self.episode.marks;
+        match element {
+            "new" => marks.is_new = true,
+            "premiere" => marks.is_premiere = true,
+            _ => marks.shown_before = Some(start),
+        }
+    }
+
     fn take(&mut self, element: &str, content: &str, system: &str) {
         let line = || Some(one_line(content, TITLE_CHARS)).filter(|it| !it.is_empty());
         let episode = &mut self.episode;
@@ -165,55 +176,18 @@ impl Entry {
                 episode.categories.extend(line())
             }
             "image" if episode.picture.is_empty() => episode.picture = picture_url(content),
+            "rating" if episode.marks.ratings.len() < RATINGS => {
+                episode.marks.ratings.extend(line().map(|value| [system.into(), value]))
+            }
+            "star-rating" if episode.marks.stars.is_empty() => {
+                episode.marks.stars = line().unwrap_or_default()
+            }
             "episode-num" => number(episode, &line().unwrap_or_default(), system),
             _ => {}
         }
     }
 }
 
-/// `xmltv_ns` counts from 0, and outranks what is shown on the screen, such as `S2 E5`, `2x05` or `Ep. 5`.
-fn number(episode: &mut Episode, text: &str, system: &str) {
-    match system {
-        "xmltv_ns" => {
-            let mut parts = text
-                .split('.')
-                .map(|it| it.split('/').next()?.trim().parse::<u32>().ok()?.checked_add(1));
-            let [season, number, part] = [(); 3].map(|()| parts.next().flatten());
-            (episode.season, episode.number) =
-                (season.or(episode.season), number.or(episode.number));
-            episode.part = part.filter(|it| *it > 1);
-        }
-        // A code that begins with SH stands for a whole series.
-        "dd_progid" if text.starts_with("EP") => episode.code = text.into(),
-        "original-air-date" if episode.code.is_empty() => episode.code = text.into(),
-        "" | "onscreen" | "sxxexx" | "common" if episode.number.is_none() => {
-            let text = text.to_lowercase();
-            let own = text.split('/').next().unwrap_or(&text);
-            let mut numbers = own
-                .split(|c: char| !c.is_ascii_digit())
-                .filter_map(|it| it.parse().ok().filter(|it| *it > 0));
-            let has_season = text.starts_with('s')
-                || text.split_once('x').is_some_and(|(it, _)| it.parse::<u8>().is_ok());
-            if has_season {
-                episode.season = numbers.next();
-            }
-            episode.number = numbers.next();
-        }
-        _ => {}
-    }
-}
-
-fn raw_attribute(tag: &BytesStart<'_>, name: &str) -> String {
-    let found =
-        tag.html_attributes().flatten().find(|it| it.key.as_ref().eq_ignore_ascii_case(name));
-    // URLs often have a bare `&` beside an escaped one.
-    let value = found.map(|it| {
-        it.normalized_value(XmlVersion::Implicit1_0)
-            .map_or_else(|_| it.value.replace("&amp;", "&"), String::from)
-    });
-    value.unwrap_or_default()
-}
-
 fn attribute(tag: &BytesStart<'_>, name: &str) -> String {
-    one_line(&raw_attribute(tag, name), TITLE_CHARS)
+    one_line(&xml::attribute(tag, name), TITLE_CHARS)
 }

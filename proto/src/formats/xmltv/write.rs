@@ -7,7 +7,7 @@ use quick_xml::escape::escape;
 use crate::{
     basics::{id::ChannelId, text::one_line, units},
     records::{
-        episodes::{Episode, Episodes},
+        episodes::{Episode, Episodes, Marks},
         guide::{Programme, TITLE_CHARS},
     },
 };
@@ -50,6 +50,26 @@ fn icon(url: &str) -> String {
     if url.is_empty() { String::new() } else { format!("<icon src=\"{}\"/>", escape(url)) }
 }
 
+fn marks(it: &Marks) -> String {
+    let attribute = |name: &str, value: &str| match value {
+        "" => String::new(),
+        _ => format!(" {name}=\"{}\"", escape(value)),
+    };
+    let shown = it
+        .shown_before
+        .iter()
+        .map(|start| format!("<previously-shown{}/>", attribute("start", start)));
+    let flags = [(it.is_premiere, "<premiere/>"), (it.is_new, "<new/>")];
+    let flags = flags.into_iter().filter(|(is_set, _)| *is_set).map(|(_, it)| it.into());
+    let ratings = it.ratings.iter().map(|[system, value]| ("rating", &**system, value));
+    let ratings =
+        ratings.chain([("star-rating", "", &it.stars)]).filter(|(.., value)| !value.is_empty());
+    let ratings = ratings.map(|(name, system, value)| {
+        format!("<{name}{}>{}</{name}>", attribute("system", system), element("value", "", value))
+    });
+    shown.chain(flags).chain(ratings).collect()
+}
+
 /// The elements stand in the order of XMLTV's DTD.
 pub fn write_listings(channels: &[Listed<'_>]) -> String {
     let mut xml = String::from(
@@ -78,19 +98,21 @@ pub fn write_listings(channels: &[Listed<'_>]) -> String {
             xml.extend(episode.categories.iter().map(|it| element("category", "", it)));
             xml += &icon(&episode.picture);
             let from_0 = [episode.season, episode.number, episode.part]
-                .map(|it| it.map(|it| it.saturating_sub(1).to_string()).unwrap_or_default())
+                .map(|it| it.map(|it| (i64::from(it) - 1).to_string()).unwrap_or_default())
                 .join(".");
             let from_0 = if from_0 == ".." { "" } else { &from_0 };
             for (system, text) in [
                 ("xmltv_ns", from_0),
                 ("onscreen", &episode.numbers()),
-                ("dd_progid", &episode.code),
+                ("dd_progid", episode.programme_code().unwrap_or_default()),
+                ("original-air-date", &episode.marks.first_aired),
             ] {
                 xml.extend(
                     (!text.is_empty())
                         .then(|| element("episode-num", &format!(" system=\"{system}\""), text)),
                 );
             }
+            xml += &marks(&episode.marks);
             xml += "</programme>\n";
         }
     }

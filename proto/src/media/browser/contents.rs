@@ -10,7 +10,7 @@ use h264_reader::nal::{
 use crate::media::{
     facts,
     packet::ticks_between,
-    picture::{Syntax, nal_units},
+    picture::{Syntax, nal_units, unescaped},
     programme::{Kind, Track},
     section,
     temporal::frames,
@@ -120,10 +120,7 @@ fn label(syntax: Syntax, frame: &[u8]) -> Option<(String, Abilities)> {
             Some((format!("avc1.{profile:02x}{limits:02x}{level:02x}"), Abilities::parse(needs)))
         }
         Syntax::Hevc => {
-            let bytes: Vec<u8> = (0..set.len().min(32))
-                .filter(|at| *at < 2 || set[at - 2..=*at] != [0, 0, 3])
-                .map(|at| set[at])
-                .collect();
+            let bytes = unescaped(set);
             let (profile, is_interlaced, level) =
                 (bytes.get(3)? & 0x1f, bytes.get(8)? & 0xc0 == 0x40, bytes.get(14)?);
             let (needs, others) = *[("hevc", 6), ("hevc10", 4)]

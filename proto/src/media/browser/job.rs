@@ -28,6 +28,8 @@ const WRAP: u64 = 1 << 33;
 const GRID: u64 = 1920;
 /// Frames that are further than this from the segment are of another run of the clock.
 const REACH: i64 = 120 * SECOND as i64;
+/// What DVB subtitles are made for, unless they say otherwise.
+const SUBTITLE_CANVAS: (u16, u16) = (720, 576);
 /// One frame of silence in stereo.
 const SILENCE: [u8; 6] = [0x21, 0x10, 0x04, 0x60, 0x8c, 0x1c];
 
@@ -38,8 +40,8 @@ pub struct Job {
     pub input: Vec<u8>,
     /// What is to be kept of it, in its ticks.
     pub span: Range<u64>,
-    /// It has subtitles to draw onto the picture.
-    pub has_subtitles: bool,
+    /// The size of the picture, if subtitles are to be drawn onto it.
+    pub canvas: Option<(u16, u16)>,
     /// The segment's time at its 0.
     origin: u64,
 }
@@ -115,7 +117,8 @@ impl Job {
         contents: &Contents,
         subtitles: Option<u16>,
     ) -> Option<Self> {
-        let (Picture { pid, is_open, .. }, span) = (contents.picture.as_ref()?, &contents.span);
+        let (Picture { pid, is_open, size, .. }, span) =
+            (contents.picture.as_ref()?, &contents.span);
         let Kind::Video(syntax) = Tuner::programme_of(segment)?.track(*pid)?.kind else {
             return None;
         };
@@ -141,7 +144,7 @@ impl Job {
         Some(Self {
             input: input(segment, tracks, origin)?,
             span: start + skipped.min((span.end - span.start) / 2)..start + (span.end - span.start),
-            has_subtitles,
+            canvas: has_subtitles.then(|| size.unwrap_or(SUBTITLE_CANVAS)),
             origin,
         })
     }
@@ -166,7 +169,7 @@ impl Job {
         Some(Self {
             input: input(segment, vec![(pid, all)], origin)?,
             span: from..from + length,
-            has_subtitles: false,
+            canvas: None,
             origin,
         })
     }

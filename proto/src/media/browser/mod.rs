@@ -2,7 +2,6 @@
 //! subtitles as WebVTT, and the way to and from an encoder. Only Hindcast's own node uses it.
 
 mod captions;
-mod clip;
 mod contents;
 mod excerpt;
 mod job;
@@ -12,7 +11,6 @@ mod pages;
 mod tests;
 mod web_vtt;
 
-pub use clip::{ClipTrack, Sorter};
 pub use contents::{Abilities, Contents, Picture, Sound, Text, TextKind};
 pub use excerpt::alone;
 pub use job::{Job, silence};

@@ -72,12 +72,17 @@ impl Packed {
             let Some(Header { codec, units, .. }) = found else { continue };
             // A part of E-AC-3 that extends the frame before it has no length of its own.
             let codec = self.codec.take().filter(|_| units == 0).unwrap_or(codec);
-            let ticks = u128::from(self.units) * u128::from(SECOND) / u128::from(UNITS);
-            each(self.codec.insert(codec), self.origin + ticks as u64, frame);
+            let time = self.time();
+            each(self.codec.insert(codec), time, frame);
             self.units += units;
         }
         let read = self.unread.len() - rest.len();
         self.unread.drain(..read);
+    }
+
+    /// The time of the next frame, in ticks.
+    pub(crate) fn time(&self) -> u64 {
+        self.origin + (u128::from(self.units) * u128::from(SECOND) / u128::from(UNITS)) as u64
     }
 
     /// Forgets half a frame that a broken connection or segment left.

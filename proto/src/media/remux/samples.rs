@@ -11,7 +11,11 @@ use super::{
     boxes::{find, full},
     packed,
 };
-use crate::media::{picture::nal_units, temporal::frames, tuner::Tuner};
+use crate::media::{
+    picture::{nal_units, unescaped},
+    temporal::frames,
+    tuner::Tuner,
+};
 
 const BLOCK: usize = 16;
 
@@ -124,9 +128,8 @@ fn decrypt_picture(secret: &Secret, frame: &[u8]) -> Vec<u8> {
             plain.extend_from_slice(unit);
             continue;
         }
-        let (start, is_escape) =
-            (plain.len(), |at: usize| at >= 2 && unit[at - 2..=at] == [0, 0, 3]);
-        plain.extend((0..unit.len()).filter(|at| !is_escape(*at)).map(|at| unit[at]));
+        let start = plain.len();
+        plain.extend(unescaped(unit));
         let locked = start + 32..plain.len() - 1;
         secret.decrypt_pattern(plain.get_mut(locked).unwrap_or_default(), (1, 9));
     }

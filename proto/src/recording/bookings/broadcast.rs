@@ -6,13 +6,19 @@ use std::ops::Range;
 use super::notes::number;
 use crate::{
     basics::text::fold,
-    records::{episodes::Episode, guide::Programme, title::GOES_ON},
+    records::{
+        episodes::Episode,
+        guide::Programme,
+        title::{GOES_ON, says_new},
+    },
 };
 
 const MINUTE_MS: u64 = 60_000;
 /// A film that is shorter than this is not all of one.
 const FEATURE_MS: u64 = 80 * MINUTE_MS;
 const PARTS: usize = 3;
+/// A number from here on may be a year.
+const YEARS: u32 = 1900;
 const FILM: [&str; 3] = ["film", "movie", "cine"];
 const NEWS: [&str; 5] = ["news", "nachrichten", "nieuws", "noticias", "actualite"];
 /// What stands beside the number of a part.
@@ -28,6 +34,14 @@ const NUMBERS: [&[&str]; PARTS] = [
 pub(super) struct Part<'a> {
     pub programme: &'a Programme,
     pub episode: Option<&'a Episode>,
+}
+
+/// Which episode a broadcast is of.
+#[derive(Clone, Copy)]
+pub(super) struct Identity {
+    pub key: u64,
+    /// The evidence is sure, and the guide does not mark it as new. Otherwise it is recorded in any case.
+    pub is_skippable: bool,
 }
 
 /// One that was split has several parts, and takes in the pauses between them.
@@ -64,13 +78,43 @@ impl Part<'_> {
         self.programme.end_ms.saturating_sub(self.programme.start_ms)
     }
 
-    /// What a repeat has in common with it, and whether the guide says so by a number or a code.
-    fn likeness(&self) -> Option<(u64, bool)> {
-        let (episode, Programme { title, description, .. }) = (self.episode?, self.programme);
-        let is_counted = episode.number.is_some() || !episode.code.is_empty();
-        (is_counted || fold(&episode.title) != fold(title)).then_some(())?;
-        let about = if is_counted { String::new() } else { fold(description) };
-        Some((number(&(episode.key()?, fold(&episode.title), about)), is_counted))
+    /// What every broadcast of its episode has in common with it.
+    fn likeness(&self) -> Option<u64> {
+        let episode = self
+            .episode
+            .filter(|it| it.number.is_some() || it.own_code().is_some() || self.is_named())?;
+        let about =
+            if self.is_identified() { String::new() } else { fold(&self.programme.description) };
+        Some(number(&(episode.key()?, fold(&episode.title), about)))
+    }
+
+    fn is_named(&self) -> bool {
+        self.episode
+            .is_some_and(|it| it.is_named() && fold(&it.title) != fold(&self.programme.title))
+    }
+
+    /// Whether a season and a number count episodes. Guides put years and days there too.
+    fn is_counted(&self) -> bool {
+        self.episode.is_some_and(|it| {
+            it.season.zip(it.number).is_some_and(|(season, number)| season.max(number) < YEARS)
+        })
+    }
+
+    /// Whether the guide says which episode it is, whatever the description.
+    fn is_identified(&self) -> bool {
+        self.episode.is_some_and(|it| it.own_code().is_some())
+            || self.is_counted() && self.is_named()
+    }
+
+    /// Whether it is surely a repeat of any earlier broadcast with its likeness.
+    fn is_skippable(&self) -> bool {
+        let Some(Episode { marks, .. }) = self.episode else { return false };
+        let is_marked_old = marks.shown_before.is_some() && !self.programme.description.is_empty();
+        let is_sure = (self.is_identified() || self.is_counted()) && !self.is_among(&NEWS);
+        (is_sure || is_marked_old)
+            && !marks.is_new
+            && !marks.is_premiere
+            && !says_new(&self.programme.title)
     }
 
     fn is_among(&self, kinds: &[&str]) -> bool {
@@ -82,7 +126,7 @@ impl Part<'_> {
     fn name(&self) -> (String, u32) {
         let Some(episode) = self.episode else { return (String::new(), 1) };
         let (words, place) = split_title(&episode.title);
-        let name = episode.numbers() + &words.join(" ") + &episode.code;
+        let name = episode.numbers() + &words.join(" ") + episode.own_code().unwrap_or_default();
         (name, episode.part.or(place).unwrap_or(1))
     }
 
@@ -159,13 +203,12 @@ impl<'a> Broadcast<'a> {
         self.episode().map(label).unwrap_or_default()
     }
 
-    pub(super) fn is_news(&self) -> bool {
-        self.first.is_among(&NEWS)
-    }
-
-    /// As for a part. A repeat of the first part with a new one after it is no repeat.
-    pub(super) fn likeness(&self) -> Option<(u64, bool)> {
+    /// As for a part, and odd. A repeat of the first part with a new one after it is no repeat.
+    pub(super) fn identity(&self) -> Option<Identity> {
         let (first, last) = (self.first.likeness()?, self.last.likeness());
-        Some(if last == Some(first) { first } else { (number(&(first.0, last)), first.1) })
+        let key = if last == Some(first) { first } else { number(&(first, last)) };
+        let is_skippable =
+            self.first.is_skippable() && (last.is_none() || self.last.is_skippable());
+        Some(Identity { key: key | 1, is_skippable })
     }
 }

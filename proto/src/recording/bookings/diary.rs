@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::notes::{Line, Note, Removal, Slot, Stage, Step};
+use super::notes::{Amendment, Booking, Line, Note, Removal, Slot, Stage, Step};
 use crate::basics::{
     id::{ChannelId, NodeId},
     limits::TIME_MS,
@@ -24,6 +24,7 @@ enum Topic {
     Removal {
         deletes: bool,
     },
+    Amendment,
 }
 
 type Key = (Slot, Topic);
@@ -40,6 +41,7 @@ fn key(note: &Note) -> Key {
         Line::Cancel { slot, .. } => (*slot, Topic::Cancel),
         Line::Take(take, _) => (take.slot, Topic::Take(take.item())),
         Line::Removal(it) => (it.slot, Topic::Removal { deletes: it.deletes }),
+        Line::Amendment(it) => (it.slot, Topic::Amendment),
     }
 }
 
@@ -49,6 +51,7 @@ fn rank(note: &Signed<Note>) -> (u32, u8, u64) {
         Line::Cancel { deletes, .. } => (0, deletes.into()),
         Line::Take(_, stage) => (0, stage as u8),
         Line::Removal(it) => (it.serial, it.step as u8),
+        Line::Amendment(Amendment { serial, .. }) => (serial, 0),
     };
     (serial, step, note.fingerprint())
 }
@@ -67,10 +70,8 @@ fn spent_ms(note: &Note) -> Option<u64> {
 fn ends(note: &Note, other: &Note) -> bool {
     match (&note.line, &other.line) {
         (Line::Cancel { .. }, Line::Booking(_)) => true,
-        (Line::Removal(it), Line::Booking(_)) => it.step == Step::Final,
-        (Line::Removal(it), Line::Take(take, _)) => {
-            it.step == Step::Final && it.takes_away([&***take])
-        }
+        (Line::Removal(it), Line::Booking(_) | Line::Amendment(_)) => it.step == Step::Final,
+        (Line::Removal(it), Line::Take(take, _)) => it.step == Step::Final && it.takes_away(take),
         _ => false,
     }
 }
@@ -91,6 +92,27 @@ impl Diary {
             Line::Removal(removal) => Some((removal, note.author)),
             _ => None,
         })
+    }
+
+    fn amendment(&self, slot: Slot) -> Option<&Amendment> {
+        match &self.notes.get(&(slot, Topic::Amendment))?.line {
+            Line::Amendment(it) => Some(it),
+            _ => None,
+        }
+    }
+
+    /// The booking whose title, padding and `keep` hold for one.
+    pub fn options<'a>(&'a self, booking: &'a Booking) -> &'a Booking {
+        self.amendment(booking.slot()).map_or(booking, |it| &it.options)
+    }
+
+    /// The amendment that a member with this diary writes.
+    pub fn next_amendment(&self, slot: Slot, options: Booking) -> Amendment {
+        Amendment {
+            slot,
+            serial: self.amendment(slot).map_or(0, |it| it.serial.saturating_add(1)),
+            options,
+        }
     }
 
     /// The removal that a member with this diary writes.

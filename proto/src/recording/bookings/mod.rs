@@ -17,6 +17,6 @@ mod tests;
 
 pub use countdown::Countdowns;
 pub use diary::Diary;
-pub use notes::{Booking, Line, Note, Removal, Slot, Stage, Step, Take, What};
+pub use notes::{Amendment, Booking, Line, Note, Removal, Slot, Stage, Step, Take, What};
 pub use plan::{Airing, Recording, Removed, State, plan};
 pub use surplus::surplus;

@@ -100,9 +100,24 @@ impl Booking {
         }
     }
 
+    /// How many episodes of a series are kept.
+    pub fn keep(&self) -> Option<u16> {
+        if let What::Series { keep, .. } = self.what { keep } else { None }
+    }
+
     pub fn slot(&self) -> Slot {
         Slot { booking: number(self), episode: 0 }
     }
+}
+
+/// A series that is booked again keeps its slot, and so its episodes, and gets these.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Amendment {
+    pub slot: Slot,
+    /// One more than that of the amendment which its writer knew.
+    pub serial: u32,
+    /// Its title, its padding and its `keep` count.
+    pub options: Booking,
 }
 
 /// Names one recording. With the episode 0, that is all of its booking.
@@ -248,13 +263,14 @@ pub struct Removal {
 }
 
 impl Removal {
-    /// Whether it takes away the recording that has these takes. A cancellation leaves one that had
-    /// a take already. A first attempt shows that, as a full diary forgets takes that were dropped.
-    pub(super) fn takes_away<'a>(&self, takes: impl IntoIterator<Item = &'a Take>) -> bool {
-        let takes = Vec::from_iter(takes);
-        self.deletes
-            || takes.iter().all(|it| it.made_ms > self.at_ms)
-                && takes.iter().map(|it| it.attempt).min().unwrap_or(0) == 0
+    /// Whether some of a broadcast had been on by then.
+    pub(super) fn follows(&self, aired: &Range<u64>) -> bool {
+        aired.start + LEAST_GAP_MS <= self.at_ms
+    }
+
+    /// Whether it takes a take away. A cancellation leaves what had been on.
+    pub(super) fn takes_away(&self, take: &Take) -> bool {
+        self.deletes || !self.follows(&take.aired)
     }
 }
 
@@ -270,6 +286,7 @@ pub enum Line {
     },
     Take(Box<Signed<Take>>, Stage),
     Removal(Removal),
+    Amendment(Amendment),
 }
 
 /// A line, signed by the node that wrote it.
@@ -284,7 +301,9 @@ impl Record for Note {
 
     fn is_sound(&self) -> bool {
         match &self.line {
-            Line::Booking(booking) => booking.fault().is_none(),
+            Line::Booking(booking) | Line::Amendment(Amendment { options: booking, .. }) => {
+                booking.fault().is_none()
+            }
             Line::Removal(removal) => removal.at_ms <= TIME_MS,
             Line::Cancel { .. } | Line::Take(..) => true,
         }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{
-    broadcast::Broadcast,
+    broadcast::{Broadcast, Identity},
     diary::Diary,
     notes::{Booking, LEAST_GAP_MS, Line, Removal, Slot, Stage, Step, Take, What, short},
     series::Titles,
@@ -51,7 +51,7 @@ pub enum State {
     Deleted,
 }
 
-/// Why a recording is hidden, while it can be restored.
+/// A removal that can still be undone.
 #[derive(Clone, Debug)]
 pub struct Removed {
     /// Its own removal, or that of its series.
@@ -73,8 +73,13 @@ pub struct Recording {
     pub is_series_open: bool,
     /// The guide no longer has its programme.
     pub is_unlisted: bool,
+    /// What hides it.
     pub removed: Option<Removed>,
-    /// In order. A removal leaves those that had begun, until it is final.
+    /// What has ended it while it was on. It keeps what had been on.
+    pub stopped: Option<Removed>,
+    /// It was ended so, now or for good.
+    pub(super) is_stump: bool,
+    /// In order. A deletion leaves those that had begun, until it is final.
     airings: Vec<Airing>,
     /// The best first.
     takes: Vec<(Signed<Take>, Stage)>,
@@ -99,6 +104,8 @@ impl Recording {
             is_booked: false,
             is_series_open: false,
             removed: None,
+            stopped: None,
+            is_stump: false,
             is_unlisted: false,
             airings,
             takes,
@@ -170,22 +177,52 @@ impl Recording {
         (self.keep, self.is_booked, self.is_series_open) = (None, false, false);
     }
 
-    /// A broadcast that had begun is still recorded to its end, so that all of it can be restored.
+    /// A cancellation ends a broadcast that is on. One that is deleted is still recorded to its end, so that
+    /// all of it can be restored.
     fn remove(&mut self, removal: Removal, by: NodeId) {
         let airing = self.airing().or(self.removed.as_ref().and_then(|it| it.airing.clone()));
-        let is_final = removal.step == Step::Final;
-        self.airings.retain(|it| !is_final && it.span.start <= removal.at_ms);
+        let (is_final, at_ms) = (removal.step == Step::Final, removal.at_ms);
+        let removed = (!is_final).then_some(Removed { removal, by, airing });
         if removal.slot.episode == 0 {
             self.close();
         }
-        if self.is_gone() || !removal.takes_away(self.takes.iter().map(|(take, _)| &**take)) {
+        self.airings.retain(|it| match removal.deletes {
+            true => !is_final && it.span.start <= at_ms,
+            false => removal.follows(&it.aired),
+        });
+        if !removal.deletes {
+            let is_cut = |aired: &Range<u64>| removal.follows(aired) && at_ms < aired.end;
+            // A take is all that is left once the guide has forgotten its broadcast.
+            self.is_stump |= self.airings.iter().any(|it| is_cut(&it.aired))
+                || self.takes().any(|(take, _)| take.aired.end == at_ms);
+            for Airing { aired, span, .. } in &mut self.airings {
+                (aired.end, span.end) = (aired.end.min(at_ms), span.end.min(at_ms));
+            }
+            if !self.airings.is_empty()
+                || self.takes.iter().any(|(take, _)| !removal.takes_away(take))
+            {
+                self.stopped = removed.filter(|_| self.is_stump);
+                return;
+            }
+        }
+        if self.is_gone() {
             return;
         }
-        self.removed = (!is_final).then_some(Removed { removal, by, airing });
+        self.removed = removed;
         if is_final {
             self.is_deleted = true;
             self.takes.iter_mut().for_each(|(_, stage)| *stage = Stage::Dropped);
         }
+    }
+
+    /// Whether it is of another broadcast than this one.
+    fn is_of_another(&self, airing: &Airing) -> bool {
+        let mut times = self
+            .takes
+            .iter()
+            .map(|(it, _)| &it.aired)
+            .chain(self.airings.iter().map(|it| &it.aired));
+        times.any(|it| !is_same(it, &airing.aired))
     }
 
     /// The broadcast to record next. A repeat counts only while there is no whole take.
@@ -287,19 +324,25 @@ fn airing(booking: &Booking, aired: Range<u64>, episode: &str) -> Airing {
 }
 
 /// A booking's broadcasts, each with what its repeats share. A programme that the guide has dropped has none.
-fn airings(booking: &Booking, titles: &Titles<'_>) -> Vec<(Airing, Option<u64>)> {
-    let listed = |it: &Broadcast<'_>| airing(booking, it.aired(), &it.label());
+fn airings(
+    booking: &Booking,
+    options: &Booking,
+    titles: &Titles<'_>,
+) -> Vec<(Airing, Option<Identity>)> {
+    let listed = |it: &Broadcast<'_>| airing(options, it.aired(), &it.label());
     match &booking.what {
         What::Time(aired) => vec![(airing(booking, aired.clone(), ""), None)],
         What::Programme { title, aired, episode, others } => {
-            let distance = |it: &&Broadcast<'_>| it.aired().start.abs_diff(aired.start);
+            let distance = |it: &&Broadcast<'_>| {
+                (it.aired().start.abs_diff(aired.start), it.aired().end.abs_diff(aired.end))
+            };
             let is_episode = |it: &&Broadcast<'_>| {
                 episode.is_some_and(|own| it.episode().and_then(Episode::key) == Some(own))
                     && it.aired().start + REACH_MS > aired.start
             };
             // Guides fill in the details of an episode late.
             let is_new_nearby = |it: &&Broadcast<'_>| {
-                distance(it) < REACH_MS && !others.contains(&it.aired().start)
+                distance(it).0 < REACH_MS && !others.contains(&it.aired().start)
             };
             let all = || titles.of(title).iter();
             let found = (all().filter(is_episode).min_by_key(distance))
@@ -307,9 +350,8 @@ fn airings(booking: &Booking, titles: &Titles<'_>) -> Vec<(Airing, Option<u64>)>
             Vec::from_iter(found.map(|it| (listed(it), None)))
         }
         What::Series { title, from_ms, .. } => {
-            let all =
-                titles.episodes(title).into_iter().filter(|(it, _)| it.aired().end > *from_ms);
-            all.map(|(it, key)| (listed(&it), key)).collect()
+            let all = titles.of(title).iter().filter(|it| it.aired().end > *from_ms);
+            all.map(|it| (listed(it), it.identity())).collect()
         }
     }
 }
@@ -345,9 +387,10 @@ pub fn plan(
         if is_ended(&note.author) || !booked.insert(whole) {
             continue;
         }
-        all.entry(whole).or_insert_with(|| Recording::new(whole, &booking.title));
-        let keep = if let What::Series { keep, .. } = booking.what { Some(keep) } else { None };
-        let mut airings = airings(booking, &titles);
+        let (options, is_series) =
+            (diary.options(booking), matches!(booking.what, What::Series { .. }));
+        all.entry(whole).or_insert_with(|| Recording::new(whole, &options.title));
+        let mut airings = airings(booking, options, &titles);
         // A guide that no longer lists a programme may be wrong, so it is then recorded as it was booked.
         if let (What::Programme { aired, .. }, []) = (&booking.what, &airings[..]) {
             airings.push((airing(booking, aired.clone(), ""), None));
@@ -357,30 +400,42 @@ pub fn plan(
         for (slot, it) in all.range_mut(own.clone()) {
             let Some((take, _)) = it.takes.first() else { continue };
             // A slot that is named for an episode needs that very one there, if the guide still has it.
-            let is_listed = airings.iter().any(|(_, key)| *key == Some(slot.episode));
-            let is_there = |(airing, key): &(Airing, Option<u64>)| {
-                is_same(&airing.aired, &take.aired) && (!is_listed || *key == Some(slot.episode))
+            let is_own =
+                |identity: &Option<Identity>| identity.is_some_and(|it| it.key == slot.episode);
+            let is_listed = airings.iter().any(|(_, it)| is_own(it));
+            let is_there = |(airing, identity): &(Airing, Option<Identity>)| {
+                is_same(&airing.aired, &take.aired) && (!is_listed || is_own(identity))
             };
             it.is_mistaken =
                 guide.programmes().first().is_some_and(|it| it.start_ms < take.aired.end)
                     && !airings.iter().any(is_there);
         }
-        for (airing, key) in airings {
-            let slot = key.map(|episode| Slot { episode, ..whole });
+        for (airing, identity) in airings {
+            let slot = identity.map(|it| Slot { episode: it.key, ..whole });
             let is_mistaken = |slot: &Slot| all.get(slot).is_some_and(|it| it.is_mistaken);
-            let key = slot.filter(is_mistaken).map(|it| second_try(it).episode).or(key);
+            let is_free = |slot: &Slot| {
+                identity.is_some_and(|it| it.is_skippable)
+                    || all.get(slot).is_none_or(|it| !it.is_of_another(&airing))
+            };
+            let key = slot
+                .filter(is_mistaken)
+                .map(second_try)
+                .or(slot)
+                .filter(is_free)
+                .map(|it| it.episode);
             // The guide may have named the episode anew, or moved it a little, since it was taken.
             let is_taken = |it: &Recording| {
                 it.takes.iter().any(|(take, _)| is_same(&take.aired, &airing.aired))
             };
             let taken =
                 all.range(own.clone()).find(|(_, it)| is_taken(it)).map(|(slot, _)| slot.episode);
-            let episode = keep.map_or(0, |_| taken.or(key).unwrap_or(2 * airing.aired.start + 2));
+            let episode =
+                if is_series { taken.or(key).unwrap_or(2 * airing.aired.start + 2) } else { 0 };
             let slot = Slot { episode, ..whole };
-            all.entry(slot).or_insert_with(|| Recording::new(slot, &booking.title)).add(airing);
+            all.entry(slot).or_insert_with(|| Recording::new(slot, &options.title)).add(airing);
         }
         for (_, it) in all.range_mut(own) {
-            (it.is_booked, it.keep, it.is_series_open) = (true, keep.flatten(), keep.is_some());
+            (it.is_booked, it.keep, it.is_series_open) = (true, options.keep(), is_series);
         }
     }
     for note in diary.notes() {

@@ -16,11 +16,6 @@ use crate::records::{
     title::plain,
 };
 
-const DAY_MS: u64 = 86_400_000;
-/// An episode's title that comes at one time of day this often is that of a daily programme. For the
-/// news, any time of day counts.
-const DAILY: usize = 3;
-
 /// The broadcasts of each series, in order.
 pub(super) struct Titles<'a>(BTreeMap<String, Vec<Broadcast<'a>>>);
 
@@ -37,31 +32,21 @@ impl<'a> Titles<'a> {
     pub(super) fn of(&self, title: &str) -> &[Broadcast<'a>] {
         self.0.get(&plain(&short(title))).map_or(&[], Vec::as_slice)
     }
-
-    /// Each broadcast with an odd number that its repeats share, if the guide tells episodes apart.
-    pub(super) fn episodes(&self, title: &str) -> Vec<(Broadcast<'a>, Option<u64>)> {
-        let all = Vec::from_iter(self.of(title).iter().map(|it| (*it, it.likeness())));
-        let mut counts = BTreeMap::<_, usize>::new();
-        for (it, likeness) in all.iter().filter(|(_, it)| matches!(it, Some((_, false)))) {
-            let time_ms = if it.is_news() { 0 } else { it.aired().start % DAY_MS };
-            *counts.entry((*likeness, time_ms)).or_default() += 1;
-        }
-        let daily = Vec::from_iter(
-            counts.into_iter().filter(|(_, count)| *count >= DAILY).map(|((it, _), _)| it),
-        );
-        let keyed = |(it, likeness): (Broadcast<'a>, Option<(u64, bool)>)| {
-            (it, likeness.filter(|_| !daily.contains(&likeness)).map(|(key, _)| key | 1))
-        };
-        all.into_iter().map(keyed).collect()
-    }
 }
 
 impl What {
+    /// Whether two are the same series, whatever marks their titles have.
+    pub fn is_series_of(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Series { title, .. }, Self::Series { title: theirs, .. }) if plain(title) == plain(theirs))
+    }
+
     pub fn programme(programme: &Programme, guide: &Guide, episodes: &Episodes) -> Self {
         let titles = Titles::new(guide, episodes);
         let all = titles.of(&programme.title);
-        let (aired, episode) = match all.iter().rfind(|it| it.aired().contains(&programme.start_ms))
-        {
+        let is_around = |it: &&Broadcast<'_>| {
+            it.aired().start <= programme.start_ms && programme.end_ms <= it.aired().end
+        };
+        let (aired, episode) = match all.iter().rfind(is_around) {
             Some(it) => (it.aired(), it.episode()),
             None => (programme.start_ms..programme.end_ms, episodes.of(programme)),
         };
@@ -80,16 +65,17 @@ impl What {
         (guide, episodes): (&Guide, &Episodes),
         past: Range<u64>,
     ) -> Self {
-        let (mut all, mut seen) = (Titles::new(guide, episodes).episodes(title), BTreeSet::new());
-        all.retain(|(it, key)| {
+        let (mut all, mut seen) =
+            (Titles::new(guide, episodes).of(title).to_vec(), BTreeSet::new());
+        all.retain(|it| {
             past.start <= it.aired().start + LEAST_GAP_MS
                 && it.aired().end <= past.end
-                && key.is_none_or(|key| seen.insert(key))
+                && it.identity().is_none_or(|it| seen.insert(it.key) || !it.is_skippable)
         });
         let first = all.get(all.len().saturating_sub(keep.map_or(usize::MAX, usize::from)));
         Self::Series {
             title: short(title),
-            from_ms: first.map_or(past.end, |(it, _)| it.aired().start),
+            from_ms: first.map_or(past.end, |it| it.aired().start),
             keep,
         }
     }

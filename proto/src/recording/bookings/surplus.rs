@@ -14,7 +14,12 @@ pub fn surplus(recordings: &[Recording]) -> Vec<(&Signed<Take>, Vec<&Signed<Take
         let counts = |it: &&Recording| {
             let is_retried =
                 series.binary_search_by_key(&second_try(it.slot), |it| it.slot).is_ok();
-            !it.is_deleted && it.removed.is_none() && !it.is_mistaken && !is_retried
+            !it.is_deleted
+                && it.removed.is_none()
+                && !it.is_stump
+                && it.next().is_none_or(|_| it.safe().is_some_and(|it| it.missing_ms > 0))
+                && !it.is_mistaken
+                && !is_retried
         };
         let safe = Vec::from_iter(series.iter().filter(counts).filter_map(Recording::safe));
         for recording in series {

@@ -23,9 +23,18 @@ fn named(title: &str) -> Episode {
     Episode { title: title.into(), ..Episode::default() }
 }
 
+/// With a code that follows from its title, if it has one.
+fn coded(title: &str) -> Episode {
+    let is_known = !["", "TBA"].contains(&title);
+    Episode {
+        code: if is_known { format!("EP{}", title.to_lowercase()) } else { String::new() },
+        ..named(title)
+    }
+}
+
 /// Entries that last half an hour: each its minute and its episode's title.
 fn entries(all: &[(u64, &str)]) -> Vec<(Range<u64>, (Episode, &'static str))> {
-    all.iter().map(|(at, title)| (*at..at + 30, (named(title), ""))).collect()
+    all.iter().map(|(at, title)| (*at..at + 30, (coded(title), ""))).collect()
 }
 
 #[derive(Default)]
@@ -219,7 +228,7 @@ fn a_programme_that_aired_near_its_take_is_made_again_with_that_take_in_it() {
         channel.list(&[(0, "z"), (60, "a")]);
         channel.book_entry(1);
         channel.take(60, 0, Stage::Safe);
-        channel.revise(400, [(0..5, (named("z"), "")), (at..at + 30, (named("a"), ""))]);
+        channel.revise(400, [(0..5, (named("z"), "")), (at..at + 30, (coded("a"), ""))]);
         assert_eq!(channel.plan()[0].next().map(|it| minutes(&it.aired)), due);
     }
 }
@@ -270,44 +279,6 @@ fn a_series_skips_repeats_unless_the_first_take_has_gaps() {
     assert_eq!(channel.surplus(), [partial]);
     channel.list(&[(302, "c"), (360, "")]);
     assert_eq!(channel.next(), [360]);
-}
-
-#[test]
-fn a_series_takes_for_a_repeat_only_what_the_guide_shows_to_be_one() {
-    let booked = |all: &[(u64, &str, &str, &str, Option<u32>)]| {
-        let listed = all.iter().map(|&(minute, title, own, about, number)| {
-            let (start_ms, end_ms) = (minute * MINUTE, (minute + 30) * MINUTE);
-            (
-                Programme { start_ms, end_ms, title: title.into(), description: about.into() },
-                Episode { title: own.into(), season: number, number, ..Episode::default() },
-            )
-        });
-        let mut channel = Channel::default();
-        (channel.guide, channel.episodes) =
-            Episodes::default().revised(&Guide::default(), listed.collect(), [0, 1]).unwrap();
-        channel.book(What::series("Quiz", None, (&channel.guide, &channel.episodes), 0..0));
-        channel.next()
-    };
-    let two = |one: (_, _, _), other: (_, _, _)| {
-        booked(&[(60, "Quiz", one.0, one.1, one.2), (200, "New: Quiz", other.0, other.1, other.2)])
-            .len()
-    };
-    assert_eq!(
-        [two(("a", "x", None), ("a", "x", None)), two(("a", "x", Some(1)), ("a", "y", Some(1)))],
-        [1, 1]
-    );
-    assert_eq!(
-        [
-            two(("a", "x", None), ("a", "y", None)),
-            two(("Quiz", "", None), ("Quiz", "", None)),
-            two(("a", "", Some(1)), ("b", "", Some(1)))
-        ],
-        [2, 2, 2]
-    );
-    let at = |minutes: &[u64]| {
-        booked(&Vec::from_iter(minutes.iter().map(|it| (*it, "Quiz", "a", "", None))))
-    };
-    assert_eq!((at(&[60, 1500, 2940]), at(&[60, 95, 600, 635])), (vec![60, 1500, 2940], vec![60]));
 }
 
 #[test]
@@ -467,19 +438,31 @@ fn a_deleted_take_stays_until_its_removal_is_final_and_the_latest_word_wins_what
 }
 
 #[test]
-fn a_cancelled_series_keeps_its_episodes_and_the_one_that_was_on_can_be_had_back() {
-    for (step, state, due) in
-        [(Step::Restored, Some(State::Done), vec![180]), (Step::Final, None, vec![])]
-    {
-        let (mut channel, first) = Channel::series(None);
+fn a_cancelled_series_keeps_what_has_been_on_and_a_restored_one_records_the_rest() {
+    for (step, due) in [(Step::Restored, vec![120, 180]), (Step::Final, vec![])] {
+        let (mut channel, first) = Channel::series(Some(1));
         let removal = channel.remove(first.slot.whole(), false, 130);
         assert_eq!(channel.next(), [120]);
         let second = channel.take(120, 0, Stage::Safe);
-        assert_eq!(channel.state(&second), Some(State::Cancelled));
+        assert_eq!((minutes(&second.span), channel.state(&second)), (119..130, Some(State::Done)));
         channel.step(removal, step);
-        assert_eq!((channel.state(&second), channel.next()), (state, due));
-        assert_eq!(channel.state(&first), Some(State::Done));
+        assert_eq!((channel.state(&second), channel.next()), (Some(State::Done), due));
+        assert_eq!((channel.state(&first), channel.surplus()), (Some(State::Done), vec![]));
     }
+}
+
+#[test]
+fn a_series_that_is_booked_again_gets_the_new_options_and_keeps_its_episodes() {
+    let (mut channel, first) = Channel::series(None);
+    let what = What::Series { title: "Quiz".into(), from_ms: 0, keep: Some(1) };
+    for after_ms in [9 * MINUTE, 5 * MINUTE] {
+        let options = Booking::new("Quiz", what.clone(), [0, after_ms], 7).unwrap();
+        let amendment = channel.diary.next_amendment(first.slot.whole(), options);
+        channel.note(Line::Amendment(amendment));
+    }
+    assert_eq!(channel.next(), [120, 180]);
+    assert_eq!(minutes(&channel.take(120, 0, Stage::Safe).span), 120..155);
+    assert_eq!(channel.surplus(), [first]);
 }
 
 #[test]

@@ -2,15 +2,9 @@
 
 mod foreign;
 mod piped;
-mod plan;
 mod sound;
 
-use std::{
-    ffi::{OsStr, OsString},
-    path::Path,
-    sync::Arc,
-    time::Duration,
-};
+use std::{sync::Arc, time::Duration};
 
 use bytes::{Bytes, BytesMut};
 pub(crate) use foreign::UNCONFINED;
@@ -18,33 +12,23 @@ pub(super) use foreign::{Foreign, SCHEMES};
 use futures::StreamExt;
 use parking_lot::Mutex;
 pub(super) use piped::pipe;
-pub(crate) use plan::{NEW_PICTURE, probe, tracks};
-use plan::{Plan, has_unknown_track};
 pub(super) use sound::Converter;
-use tokio::{
-    io::AsyncReadExt,
-    process::{ChildStdout, Command},
-    time::timeout,
-};
+use tokio::{io::AsyncReadExt, process::ChildStdout, time::timeout};
 use tokio_util::{
     codec::{AnyDelimiterCodec, FramedRead},
     task::AbortOnDropHandle,
 };
 
 use super::READ_BYTES;
-use crate::base::{
-    child::Child,
-    error::{Error, Result},
+use crate::{
+    base::error::{Error, Result},
+    ffmpeg::{self, Child, Plan},
 };
 
 /// A child that gives nothing for this long is ended.
 const STALL: Duration = Duration::from_secs(60);
 const EXIT_DEADLINE: Duration = Duration::from_secs(5);
 const LINE_BYTES: usize = 16 << 10;
-/// A live track on which nothing comes holds the others back for half a second at most.
-const LIVE_OUTPUT: &str = "-max_interleave_delta 500000 -flush_packets 1";
-/// For a file with a track that starts late. ffmpeg keeps in memory all that it looks at.
-const LONG_LOOK: [&str; 4] = ["-probesize", "128M", "-analyzeduration", "3600M"];
 
 /// What a child has said.
 #[derive(Default)]
@@ -66,47 +50,28 @@ pub(crate) struct Remuxer {
     pub(super) plan: Plan,
 }
 
-fn file_url(path: &Path) -> OsString {
-    let mut url = OsString::from("file:");
-    url.push(path);
-    url
-}
-
 impl Remuxer {
     /// Reads a file, and copies of it what can be copied.
-    pub(super) async fn file(path: &Path) -> Result<Self> {
-        let (mut options, mut facts) = (&[][..], probe(&[], &file_url(path), &[]).await?);
-        if has_unknown_track(&facts) {
-            options = &LONG_LOOK;
-            facts = probe(options, &file_url(path), &[]).await?;
+    pub(super) async fn file(mut input: ffmpeg::Input) -> Result<Self> {
+        let mut facts = input.probe(&[]).await?;
+        if Plan::needs_longer_look(&facts) {
+            input = input.with_long_look();
+            facts = input.probe(&[]).await?;
         }
-        let plan = Plan::of(&facts, false)?;
-        let output: Vec<&str> = plan.options.iter().map(String::as_str).collect();
-        let remuxer = Self::convert(path, options, &output).await?;
-        Ok(Self { plan, ..remuxer })
+        Self::file_as(&input, Plan::of(&facts, false)?).await
     }
 
-    /// Reads a file with these options for the input and for the output.
-    pub(crate) async fn convert(path: &Path, options: &[&str], output: &[&str]) -> Result<Self> {
-        let input = file_url(path);
-        let name = format!("{}: ", input.display());
-        Self::start(options, &input, output, move |line| line.replace(&name, "")).await
+    pub(crate) async fn file_as(input: &ffmpeg::Input, plan: Plan) -> Result<Self> {
+        let name = format!("{}: ", input.url.display());
+        Self::start(input, plan, move |line| line.replace(&name, "")).await
     }
 
     async fn start(
-        options: &[&str],
-        input: &OsStr,
-        output: &[&str],
+        input: &ffmpeg::Input,
+        plan: Plan,
         redact: impl Fn(&str) -> String + Send + 'static,
     ) -> Result<Self> {
-        let mut command = Command::new("ffmpeg");
-        command
-            .args(["-nostdin", "-loglevel", "level+warning", "-fflags", "+genpts"])
-            .args(options)
-            .arg("-i")
-            .arg(input);
-        command.args(output).args(["-f", "mpegts", "pipe:1"]);
-        let mut child = Child::start(command).await?;
+        let mut child = ffmpeg::remux(input, &plan).start().await?;
         let (output, log) =
             child.process.stdout.take().zip(child.process.stderr.take()).expect("both are piped");
 
@@ -120,7 +85,7 @@ impl Remuxer {
             // After an overlong line the rest is thrown away, or the child would block.
             let _ = tokio::io::copy(&mut lines.into_inner(), &mut tokio::io::sink()).await;
         }));
-        Ok(Self { child, output, said, listener, stall: STALL, plan: Plan::default() })
+        Ok(Self { child, output, said, listener, stall: STALL, plan })
     }
 
     /// The next bytes, or `None` once the input has ended as it should.

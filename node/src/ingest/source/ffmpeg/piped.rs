@@ -2,17 +2,22 @@
 
 use std::time::Duration;
 
-use hindcast_proto::media::remux::{Layout, move_index};
+use bytes::Bytes;
+use hindcast_proto::media::{
+    OggLinks,
+    remux::{Layout, move_index},
+};
 use tokio::{io::AsyncWriteExt, time::Instant};
 
-use super::{LIVE_OUTPUT, Plan, Remuxer, probe};
-use crate::ingest::source::{
-    Input, Read,
-    download::{Download, RESUMING},
+use super::Remuxer;
+use crate::{
+    ffmpeg::{self, Plan},
+    ingest::source::{
+        Input, Read,
+        download::{Download, RESUMING},
+    },
 };
 
-/// Left to itself, ffmpeg would follow a playlist to any file or address that it names.
-const OPTIONS: [&str; 4] = ["-protocol_whitelist", "pipe", "-analyzeduration", "1000000"];
 /// The tracks are looked for in this much time or this many bytes, and then in four times as much.
 const FIRST_LOOK: (Duration, usize) = (Duration::from_secs(1), 1 << 20);
 const LOOKS: u32 = 3;
@@ -44,27 +49,59 @@ pub(crate) async fn pipe(
         );
         download.seek(frames.start).await?;
     }
-    let mut format: &[&str] = &[];
-    for round in 1..=ROUNDS {
-        let may_restart = round < ROUNDS && (round > 1 || head.starts_with(PROGRAMME_STREAM));
-        if !remux(std::mem::take(&mut head), format, may_restart, download, input).await? {
+    let is_programme_stream = head.starts_with(PROGRAMME_STREAM);
+    let links = OggLinks::is_start(&head).then(OggLinks::default);
+    let mut supply = Supply { download, head: Some(head), links, is_link_over: false };
+    for round in 1.. {
+        let (source, may_restart) = (
+            ffmpeg::Input::pipe(is_programme_stream && round > 1),
+            is_programme_stream && round < ROUNDS,
+        );
+        if !remux(&source, may_restart, &mut supply, input).await?
+            && !std::mem::take(&mut supply.is_link_over)
+        {
             break;
         }
-        format = &["-f", "mpeg"];
+        supply.head = Some(Vec::new());
         input.mark(Read::Reconnected).await;
     }
     Ok(())
 }
 
+/// A download that ends at each link, if it is chained Ogg.
+struct Supply<'a, 'b> {
+    download: &'a mut Download<'b>,
+    /// What comes before the download's next bytes.
+    head: Option<Vec<u8>>,
+    links: Option<OggLinks>,
+    is_link_over: bool,
+}
+
+impl Supply<'_, '_> {
+    async fn next(&mut self) -> Result<Option<Bytes>, String> {
+        let bytes = match self.head.take() {
+            _ if self.is_link_over => None,
+            Some(head) => Some(head.into()),
+            None => self.download.next().await?,
+        };
+        let Some((links, bytes)) = self.links.as_mut().zip(bytes.as_ref()) else {
+            return Ok(bytes);
+        };
+        let pages;
+        (pages, self.is_link_over) = links.push(bytes);
+        Ok(Some(pages.into()))
+    }
+}
+
 /// Returns whether it has stopped for a track that has been added, which only a new ffmpeg takes.
 async fn remux(
-    mut head: Vec<u8>,
-    format: &[&str],
+    source: &ffmpeg::Input,
     may_restart: bool,
-    download: &mut Download<'_>,
+    supply: &mut Supply<'_, '_>,
     input: &Input,
 ) -> Result<bool, String> {
-    let (mut plan, mut options) = (Err(String::new()), [&OPTIONS, format].concat());
+    let (mut plan, mut head) =
+        (Err(String::new()), Vec::from(supply.next().await?.unwrap_or_default()));
     for look in 0..LOOKS {
         let (deadline, size) = (
             Instant::now() + FIRST_LOOK.0 * 4_u32.pow(look),
@@ -72,36 +109,33 @@ async fn remux(
         );
         while Instant::now() < deadline
             && head.len() < size
-            && let Some(bytes) = download.next().await?
+            && let Some(bytes) = supply.next().await?
         {
             head.extend_from_slice(&bytes);
         }
-        let facts = probe(&options, "pipe:0".as_ref(), &head).await;
+        let facts = source.probe(&head).await;
         let facts = facts.map_err(|error| format!("it is not MPEG-TS; {error}"))?;
-        plan = Plan::of(&facts, !download.has_length()).map_err(|error| error.to_string());
+        plan = Plan::of(&facts, !supply.download.has_length()).map_err(|error| error.to_string());
         if plan.is_ok() {
             break;
         }
     }
     let plan = plan.map_err(|why| format!("it is not MPEG-TS; {why}"))?;
-    options.extend(plan.reading.split_whitespace());
-    let output: Vec<&str> =
-        plan.options.iter().map(String::as_str).chain(LIVE_OUTPUT.split(' ')).collect();
-    let started = Remuxer::start(&options, "pipe:0".as_ref(), &output, str::to_owned).await;
-    let mut remuxer = started.map_err(|error| error.to_string())?;
-    (remuxer.plan, remuxer.stall) = (plan, remuxer.stall + RESUMING);
+    let mut remuxer =
+        Remuxer::start(source, plan, str::to_owned).await.map_err(|error| error.to_string())?;
+    remuxer.stall += RESUMING;
 
     let mut stdin = remuxer.child.process.stdin.take().expect("it is piped");
     let said = remuxer.said.clone();
     let write = async move {
-        let mut next = Some(bytes::Bytes::from(head));
+        let mut next = Some(Bytes::from(head));
         while let Some(bytes) = next
             && stdin.write_all(&bytes).await.is_ok()
         {
             if may_restart && said.lock().has_new_track {
                 return Ok(true);
             }
-            next = download.next().await?;
+            next = supply.next().await?;
         }
         Ok(false)
     };

@@ -4,16 +4,13 @@ use std::{collections::VecDeque, time::Duration};
 
 use futures::{FutureExt, StreamExt};
 use hindcast_proto::media::remux::{Codec, Frame, Packed, RawSound, SECOND, Writer};
-use tokio::{
-    io::AsyncWriteExt,
-    process::{ChildStdout, Command},
-    sync::mpsc,
-    time::timeout,
-};
+use tokio::{io::AsyncWriteExt, process::ChildStdout, sync::mpsc, time::timeout};
 use tokio_util::{io::ReaderStream, task::AbortOnDropHandle};
 
-use super::Child;
-use crate::base::error::Result;
+use crate::{
+    base::error::Result,
+    ffmpeg::{self, Child},
+};
 
 /// Frames that wait for the encoder, which is some seconds' worth. More are dropped.
 const QUEUE: usize = 1024;
@@ -41,21 +38,10 @@ pub(crate) struct Converter {
 
 impl Converter {
     pub(crate) async fn start(
-        format @ (name, bits, rate, channels): (&'static str, u8, u32, u8),
+        format @ (_, _, rate, _): (&'static str, u8, u32, u8),
     ) -> Result<Self> {
-        let input = match name {
-            "g722" => String::new(),
-            "g726" | "g726le" => format!("-code_size {bits} -sample_rate {rate}"),
-            _ => format!("-ar {rate} -ac {channels}"),
-        };
         let new_rate: u64 = if rate <= 16_000 { 16_000 } else { 48_000 };
-        let arguments = format!(
-            "-nostdin -v quiet -probesize 32 -analyzeduration 1 -f {name} {input} -i pipe:0 \
-             -c:a aac -aac_coder fast -ar {new_rate} -flush_packets 1 -f adts pipe:1"
-        );
-        let mut command = Command::new("ffmpeg");
-        command.args(arguments.split_whitespace());
-        let mut child = Child::start(command).await?;
+        let mut child = ffmpeg::encode_raw_sound(format, new_rate).start().await?;
         let (mut stdin, stdout) =
             child.process.stdin.take().zip(child.process.stdout.take()).expect("both are piped");
         let (queue, mut frames) = mpsc::channel::<Vec<u8>>(QUEUE);

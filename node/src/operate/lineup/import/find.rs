@@ -71,8 +71,12 @@ impl ListImporter {
         request: &api::NewLineup,
         place: &Place,
     ) -> Result<Kept> {
-        let listed: BTreeSet<&str> =
-            chosen.entries.iter().flat_map(|(it, _)| [&*it.station.title, &it.source]).collect();
+        let listed: BTreeSet<&str> = chosen
+            .entries
+            .iter()
+            .flat_map(|(it, _)| [&*it.station.title, &it.station.guide_id, &it.source])
+            .filter(|it| !it.is_empty())
+            .collect();
         let names: BTreeSet<String> = own.iter().map(|it| it.record.name.clone()).collect();
         let shared = |kept: &Kept| {
             let members: Vec<Member> =
@@ -81,6 +85,7 @@ impl ListImporter {
                 .iter()
                 .filter(|it| {
                     listed.contains(&*it.station.title)
+                        || listed.contains(&*it.station.guide_id)
                         || it.source.as_deref().is_some_and(|it| listed.contains(it))
                 })
                 .count();

@@ -2,18 +2,16 @@
 
 mod entry;
 mod find;
+mod guides;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
 use entry::options;
 use futures::StreamExt;
+use guides::{Shares, some_of};
 use hindcast_proto::{
-    basics::omissions::Omissions,
-    formats::{
-        m3u::{self, Member, Placed},
-        xmltv::Found,
-    },
+    formats::m3u::{self, Member},
     records::lineup::{Lineup, Station},
 };
 
@@ -36,7 +34,6 @@ use crate::{
 };
 
 const PUBLISHED_AT_ONCE: usize = 4;
-const NAMED: usize = 8;
 
 #[derive(new)]
 pub(crate) struct ListImporter {
@@ -59,15 +56,6 @@ fn member(channel: &Arc<Channel>) -> Member {
     }
 }
 
-fn some_of(names: &[&str]) -> String {
-    let more = if names.len() > NAMED {
-        format!(", and {} more", names.len() - NAMED)
-    } else {
-        String::new()
-    };
-    names[..names.len().min(NAMED)].join(", ") + &more
-}
-
 /// Whether private addresses are allowed, and the URLs that were public at the last import. An
 /// allowance lasts for the list that it was given for, unless a configuration says all.
 fn allowance(
@@ -83,41 +71,6 @@ fn allowance(
 }
 
 impl ListImporter {
-    /// For each channel its part of the guide, and what the user should know of that. `source`
-    /// becomes what is to be stored.
-    async fn read_guide(
-        &self,
-        source: &mut String,
-        placed: &[Placed],
-    ) -> Result<(Vec<Option<Found>>, Vec<String>)> {
-        let (parts, stored) = self
-            .guides
-            .read(source, placed.iter().map(|it| ingest::wanted_as(&it.entry.station)).collect())
-            .await?;
-        *source = stored;
-        let mut omissions = Omissions::default();
-        parts.iter().flatten().for_each(|it| omissions.merge(&it.omissions));
-        let is_current =
-            |it: &Found| it.programmes.last().is_some_and(|(last, _)| last.end_ms > system_ms());
-        let lacking =
-            placed.iter().zip(&parts).filter(|(_, part)| !part.as_ref().is_ok_and(is_current));
-        let lacking: Vec<&str> = lacking.map(|(it, _)| &*it.entry.station.title).collect();
-        let mut notices: Vec<String> =
-            omissions.lines().iter().map(|it| format!("in the guide, {it}")).collect();
-        notices.extend((!lacking.is_empty()).then(|| {
-            format!(
-                "the guide has nothing to come for {} of the {} channels: {}",
-                lacking.len(),
-                placed.len(),
-                some_of(&lacking)
-            )
-        }));
-        Ok((
-            parts.into_iter().map(|it| it.ok().filter(|it| !it.programmes.is_empty())).collect(),
-            notices,
-        ))
-    }
-
     /// With `is_declared`, the request says all that the line-up is to have.
     pub(crate) async fn import(
         &self,
@@ -139,7 +92,7 @@ impl ListImporter {
             reach => reach.mark(url),
         };
         let place = Place::parse(&mark(&request.source), "a list")?;
-        let (mut chosen, named_guide, reach) =
+        let (mut chosen, named_guides, reach) =
             list::read(&place, &request.only, &known.map(|it| member(&it)).collect::<Vec<_>>())
                 .await?;
         let kept = meant.map_or_else(|| self.likest(own, &chosen, request, &place), Ok)?;
@@ -176,30 +129,26 @@ impl ListImporter {
             .guide
             .clone()
             .or(last.as_ref().filter(|_| !is_declared).and_then(|it| it.guide.clone()));
-        let named_guide =
-            named_guide.map(|it| if reach == Reach::Public { reach.mark(&it) } else { mark(&it) });
-        let (mut guide, mut parts) = (given_guide.as_deref().map(mark).or(named_guide), Vec::new());
-        if let Some(source) = &mut guide {
-            match self.read_guide(source, &placed).await {
-                Ok((found, said)) => {
-                    parts = found;
-                    notices.extend(said);
-                }
-                Err(error) if request.guide.is_some() && !is_declared => return Err(error),
-                Err(error) => notices.push(format!("{error}; it will be tried again")),
+        let marked = |it: &String| if reach == Reach::Public { reach.mark(it) } else { mark(it) };
+        let sources = given_guide
+            .as_deref()
+            .map_or_else(|| named_guides.iter().map(marked).collect(), |it| vec![mark(it)]);
+        let shares = Shares::read(&self.guides, sources, &placed).await;
+        let (fallback, is_complete) = (shares.fallback(), shares.failures.is_empty());
+        let Shares { sources, parts, failures, notices: said } = shares;
+        for (_, error) in failures {
+            if request.guide.is_some() && !is_declared {
+                return Err(error);
             }
+            notices.push(format!("{error}; it will be tried again"));
         }
-        let has_parts = !parts.is_empty();
-        parts.resize(placed.len(), None);
+        notices.extend(said);
         for (it, part) in
             placed.iter_mut().zip(&parts).filter(|(it, _)| it.entry.station.logo.is_empty())
         {
-            let old = it
-                .member
-                .filter(|_| guide.is_some() && !has_parts)
-                .map(|at| members[at].station.logo.clone());
+            let old = it.member.filter(|_| !is_complete).map(|at| members[at].station.logo.clone());
             it.entry.station.logo =
-                part.as_ref().map(|it| it.logo.clone()).or(old).unwrap_or_default();
+                part.as_ref().map(|(_, it)| it.logo.clone()).or(old).unwrap_or_default();
         }
 
         let options = options(&request.options, last.as_ref().map(|it| &it.options), is_declared);
@@ -215,6 +164,16 @@ impl ListImporter {
             self.lineups
                 .change(&kept.record, |it| Some(Kept { key: Some(key.clone()), ..it }))
                 .await?;
+            let wanted =
+                Vec::from_iter(placed.iter().filter(|it| !it.is_idle).map(|it| &*it.entry.source));
+            for (at, channel) in candidates.iter().enumerate() {
+                let stays = |it: &&str| members[at].source.as_deref() == Some(it);
+                let own =
+                    placed.iter().find(|it| it.member == Some(at)).map(|it| &*it.entry.source);
+                if !own.as_ref().is_some_and(stays) {
+                    self.ingest.make_way(channel, &wanted).await;
+                }
+            }
         }
         let applied: Vec<_> = placed
             .iter()
@@ -229,7 +188,8 @@ impl ListImporter {
             .collect();
         let outcomes: Vec<_> =
             futures::stream::iter(applied).buffered(PUBLISHED_AT_ONCE).collect().await;
-        let (mut rows, mut attached, mut ids) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut rows, mut attached, mut ids) =
+            (Vec::new(), vec![Vec::new(); sources.len()], Vec::new());
         for ((it, part), outcome) in placed.iter().zip(parts).zip(outcomes) {
             let problem = outcome
                 .as_ref()
@@ -245,11 +205,16 @@ impl ListImporter {
             rows.push(api::LineupChannel {
                 change: Some(change.into()),
                 problem,
-                programmes: part.as_ref().map_or(row.programmes, |it| it.programmes.len()),
+                programmes: part.as_ref().map_or(row.programmes, |(_, it)| it.programmes.len()),
                 ..row
             });
             ids.extend(channel.as_ref().map(|it| it.id));
-            attached.extend(channel.filter(|it| it.state().key.is_some()).map(|it| (it, part)));
+            let (at, part) = part.map_or((fallback, None), |(at, it)| (at, Some(it)));
+            if let Some((all, channel)) =
+                attached.get_mut(at).zip(channel.filter(|it| it.state().key.is_some()))
+            {
+                all.push((channel, part));
+            }
         }
         let mut gone: Vec<_> = self
             .lineups
@@ -285,7 +250,7 @@ impl ListImporter {
                     Lineup { revision, channels: ids.clone(), ..(*record).clone() },
                 );
             }
-            let public = (guide.iter().map(|it| Reach::split(it)))
+            let public = (sources.iter().map(|it| Reach::split(it)))
                 .chain([(reach, &*request.source)])
                 .filter(|(reach, _)| *reach == Reach::Public)
                 .map(|(_, url)| url.into())
@@ -304,8 +269,8 @@ impl ListImporter {
             if let Some(is_public) = options[1].is_public() {
                 self.lineups.gate(&record).set_public(is_public).await?;
             }
-            if let Some(source) = &guide {
-                self.guides.attach_all(source, attached).await;
+            for (source, parts) in sources.iter().zip(attached) {
+                self.guides.attach_all(source, parts).await;
             }
         }
         let described = self.lineups.describe(&Kept { record, ..kept });

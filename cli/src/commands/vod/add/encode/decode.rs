@@ -4,11 +4,12 @@ use std::{
     fs::File,
     io::{BufRead, BufReader, Read},
     path::Path,
-    process::{Child, ChildStdout, Command, Stdio},
+    process::{Child, ChildStdout, Stdio},
 };
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
+use hindcast_node::ffmpeg::{Arguments, Shape, decode_pictures, encode_opus};
 use hindcast_proto::vod::item::vp9::SOUND_TICKS;
 use tempfile::TempDir;
 
@@ -20,9 +21,6 @@ use super::{
 /// The most sound that is kept after the last picture: ten minutes.
 const TRAILING_PACKETS: u64 = 30_000;
 
-/// From HDR to BT.709, as the layers have 8 bits.
-const TONE_MAP: &str = "zscale=t=linear:npl=203,format=gbrpf32le,zscale=p=bt709,tonemap=mobius:desat=0,zscale=t=bt709:m=bt709:r=tv,";
-
 /// A child that is ended when this is dropped.
 struct Ffmpeg {
     child: Child,
@@ -31,14 +29,8 @@ struct Ffmpeg {
 }
 
 impl Ffmpeg {
-    /// It is also made to read the track that it does not put out, `other`. Time starts with the
-    /// earliest track that is read, and must do so alike for pictures and sound.
-    fn start(path: &Path, arguments: &str, other: Option<&str>) -> Result<Self> {
-        let (mut command, folder) = (Command::new("ffmpeg"), tempfile::tempdir()?);
-        command.args(["-v", "error", "-i"]).arg(probe::input(path)?).args(arguments.split(' '));
-        command.args(
-            other.into_iter().flat_map(|track| ["-map", track, "-c", "copy", "-f", "null", "-"]),
-        );
+    fn start(arguments: Arguments) -> Result<Self> {
+        let (mut command, folder) = (arguments.command(), tempfile::tempdir()?);
         command.current_dir(&folder).stdin(Stdio::null()).stdout(Stdio::piped());
         let mut child = command
             .stderr(File::create(folder.path().join("log"))?)
@@ -86,18 +78,11 @@ pub(super) struct Pictures {
 }
 
 impl Pictures {
-    /// Raw video has no times, so a filter writes each to a file before its picture goes out.
-    /// `-fps_mode` came with ffmpeg 5.1.
     pub(super) fn start(path: &Path, source: &Source, plan: &Plan) -> Result<Self> {
-        let Plan { width, height, inner: (inner_width, inner_height), .. } = plan;
-        let tones = if source.is_hdr { TONE_MAP } else { "" };
-        let filters = format!(
-            "yadif=deint=interlaced,scale={inner_width}:{inner_height},{tones}format=yuv420p,pad={width}:{height}:-1:-1,\
-             settb=1/90000,metadata=add:key=t:value=t,metadata=print:direct=1:file=times"
-        );
-        let arguments =
-            format!("-map 0:V:0 -vf {filters} -fps_mode passthrough -f rawvideo pipe:1");
-        let ffmpeg = Ffmpeg::start(path, &arguments, source.has_sound.then_some("0:a:0"))?;
+        let sizes = [plan.inner, (plan.width, plan.height)];
+        let shape = Shape { sizes, is_hdr: source.is_hdr };
+        let ffmpeg =
+            Ffmpeg::start(decode_pictures(&probe::input(path)?, &shape, source.has_sound))?;
         Ok(Self { ffmpeg, size: plan.picture_bytes(), times: None })
     }
 
@@ -136,11 +121,8 @@ pub(super) struct Sound {
 
 impl Sound {
     pub(super) fn start(path: &Path, kbit: u32) -> Result<Self> {
-        let arguments = format!(
-            "-map 0:a:0 -af aresample=48000:async=1:first_pts=0 -ac 2 -c:a libopus -vbr off -b:a {kbit}k -frame_duration 20 -f data pipe:1"
-        );
         Ok(Self {
-            ffmpeg: Ffmpeg::start(path, &arguments, Some("0:V:0"))?,
+            ffmpeg: Ffmpeg::start(encode_opus(&probe::input(path)?, kbit))?,
             packet_bytes: kbit as usize * 20 / 8,
             count: 0,
         })

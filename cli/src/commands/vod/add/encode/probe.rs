@@ -1,13 +1,9 @@
 //! Asks ffprobe what a file holds.
 
-use std::{
-    ffi::OsString,
-    io::ErrorKind,
-    path::Path,
-    process::{Command, Stdio},
-};
+use std::{ffi::OsString, io::ErrorKind, path::Path, process::Stdio};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use hindcast_node::ffmpeg::{file_url, probe_arguments};
 use serde_json::Value;
 
 /// A video as it is shown: rotated, and with square pixels.
@@ -25,9 +21,7 @@ pub(super) struct Source {
 
 /// A path that ffmpeg cannot take for a protocol or an option.
 pub(super) fn input(path: &Path) -> Result<OsString> {
-    let mut input = OsString::from("file:");
-    input.push(std::path::absolute(path)?);
-    Ok(input)
+    Ok(file_url(&std::path::absolute(path)?))
 }
 
 pub(super) fn missing(error: std::io::Error) -> anyhow::Error {
@@ -45,8 +39,7 @@ fn ratio(value: &Value) -> Option<f64> {
 }
 
 pub(super) fn probe(path: &Path) -> Result<Source> {
-    let mut ffprobe = Command::new("ffprobe");
-    ffprobe.args(["-v", "quiet", "-of", "json", "-show_streams", "-show_format"]).arg(input(path)?);
+    let mut ffprobe = probe_arguments("", &input(path)?).command();
     let facts: Value =
         serde_json::from_slice(&ffprobe.stdin(Stdio::null()).output().map_err(missing)?.stdout)
             .unwrap_or_default();

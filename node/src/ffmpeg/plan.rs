@@ -1,70 +1,55 @@
 //! Decides for each track of a container whether it is copied into MPEG-TS, converted or left out.
 
-use std::{ffi::OsStr, time::Duration};
-
 use serde_json::Value;
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    process::Command,
-    time::timeout,
-};
 
-use crate::base::{
-    child::Child,
-    error::{Error, Result},
-};
+use super::probe::{number, tracks};
+use crate::base::error::{Error, Result};
 
-const DEADLINE: Duration = Duration::from_secs(60);
-const ANSWER_BYTES: u64 = 4 << 20;
-const TRACKS: usize = 32;
 /// H.264 that every player takes, with a keyframe every 2 s.
-pub(crate) const NEW_PICTURE: &str = "-c:v libx264 -preset veryfast -crf 21 -pix_fmt yuv420p \
+pub(super) const NEW_PICTURE: &str = "-c:v libx264 -preset veryfast -crf 21 -pix_fmt yuv420p -fps_mode vfr \
     -vf pad=ceil(iw/2)*2:ceil(ih/2)*2 -force_key_frames expr:gte(t,n_forced*2)";
 /// For a live picture, which may come at any rate and must not wait in the encoder.
-pub(super) const LIVE_PICTURE: &str = "-tune zerolatency -vsync vfr -enc_time_base:v 1:1000";
+const LIVE_PICTURE: &str = "-tune zerolatency -enc_time_base:v 1:1000";
+/// A codec's headers may be in the SDP alone, and ffmpeg gives the first frame of H.264 no time to be shown at.
+const RTP_PICTURE: &str = r"-bsf:v dump_extra,setts=pts=if(eq(PTS\,NOPTS)\,DTS\,PTS):dts=DTS";
+/// An encoder of sound puts up to so many packets before the start, which every MP4 hides.
+const PRIMING_PACKETS: usize = 4;
+const HIDDEN: &str = "frames that an edit list hides";
 
-/// ffprobe's account of a file, or of `head` if the input is `pipe:0`.
-pub(crate) async fn probe(options: &[&str], input: &OsStr, head: &[u8]) -> Result<Value> {
-    let mut command = Command::new("ffprobe");
-    command
-        .args(["-v", "quiet", "-of", "json", "-show_streams", "-show_format", "-show_error"])
-        .args(options)
-        .arg(input);
-    let (mut child, mut answer) = (Child::start(command).await?, Vec::new());
-    let (mut stdin, stdout) =
-        child.process.stdin.take().zip(child.process.stdout.take()).expect("both are piped");
-    // It stops reading once it knows enough.
-    let write = async move { drop(stdin.write_all(head).await) };
-    let mut stdout = stdout.take(ANSWER_BYTES);
-    let done =
-        timeout(DEADLINE, async { tokio::join!(write, stdout.read_to_end(&mut answer)) }).await;
-    drop(done.map_err(|_| Error::Unavailable("ffprobe takes too long over it".into()))?);
-    Ok(serde_json::from_slice(&answer).unwrap_or_default())
-}
-
-/// The tracks of a kind, without cover art.
-pub(crate) fn tracks<'a>(facts: &'a Value, kind: &'a str) -> impl Iterator<Item = &'a Value> {
-    let all = facts["streams"].as_array().into_iter().flatten();
-    all.filter(move |it| it["codec_type"] == kind && it["disposition"]["attached_pic"] != 1)
-        .take(TRACKS)
+/// Whether an MP4's edit list hides some of a track. Other frames refer to those, so a copy would show them.
+fn is_edited(track: &Value, facts: &Value) -> bool {
+    let packets = facts["packets"].as_array().into_iter().flatten();
+    let is_hidden = |it: &&Value| {
+        it["stream_index"] == track["index"]
+            && it["flags"].as_str().is_some_and(|it| it.contains('D'))
+    };
+    let [frames, rate, shown] =
+        ["nb_frames", "avg_frame_rate", "duration"].map(|name| number(&track[name]));
+    let spare =
+        frames.zip(rate.zip(shown)).map_or(0.0, |(frames, (rate, shown))| frames - rate * shown);
+    facts["format"]["format_name"].as_str().is_some_and(|it| it.contains("mp4"))
+        && match track["codec_type"] == "video" {
+            true => {
+                packets.filter(is_hidden).count() > 0
+                    || spare > track["has_b_frames"].as_f64().unwrap_or(0.0) + 1.5
+            }
+            false => {
+                packets.filter(is_hidden).count() > PRIMING_PACKETS
+                    || tracks(facts, "video").any(|it| is_edited(it, facts))
+            }
+        }
 }
 
 fn is_known_sound(track: &&Value) -> bool {
     track["codec_name"].is_string() && track["channels"] != 0 && track["sample_rate"] != "0"
 }
 
-/// Whether ffprobe has met no frame of some track.
-pub(super) fn has_unknown_track(facts: &Value) -> bool {
-    tracks(facts, "video").any(|it| it["pix_fmt"].is_null())
-        || !tracks(facts, "audio").all(|it| is_known_sound(&it))
-}
-
 #[derive(Debug, Default)]
 pub(crate) struct Plan {
     /// ffmpeg's options for a live input.
-    pub reading: &'static str,
+    pub(super) reading: &'static str,
     /// ffmpeg's options for its output.
-    pub options: Vec<String>,
+    pub(super) options: String,
     /// What the recording will not have as it was.
     pub notes: Vec<String>,
     /// The file's length, if its picture is encoded anew, which takes too long to do twice.
@@ -76,7 +61,47 @@ fn codec(track: &Value) -> String {
 }
 
 impl Plan {
-    pub(super) fn of(facts: &Value, is_live: bool) -> Result<Self> {
+    /// Whether ffprobe has met no frame of some track.
+    pub(crate) fn needs_longer_look(facts: &Value) -> bool {
+        tracks(facts, "video").any(|it| it["pix_fmt"].is_null())
+            || !tracks(facts, "audio").all(|it| is_known_sound(&it))
+    }
+
+    /// For a stream that cannot be looked at first. All is copied, but for the codecs that have not fitted before.
+    pub(crate) fn unseen(is_rtp: bool, picture: Option<&str>, sound: Option<&str>) -> Self {
+        let copied = if is_rtp { RTP_PICTURE } else { "" };
+        let options = format!(
+            "-map 0:V:0? -map 0:a? -map 0:s? -c copy {} {}",
+            picture.map_or(copied.into(), |_| format!("{NEW_PICTURE} {LIVE_PICTURE}")),
+            sound.map_or("", |_| "-c:a aac")
+        );
+        let notes = [(picture, "H.264"), (sound, "AAC")].into_iter();
+        Self {
+            options,
+            notes: notes.filter_map(|(codec, into)| Some(converted(codec?, into))).collect(),
+            ..Self::default()
+        }
+    }
+
+    /// What every browser plays is copied, and the rest is encoded anew.
+    pub(crate) fn for_browsers(facts: &Value) -> Self {
+        let is_in = |track: &Value, codecs: &[&str]| {
+            codecs.contains(&&*codec(track)) && !is_edited(track, facts)
+        };
+        let picture = if tracks(facts, "video").take(1).all(|it| is_in(it, &["h264"])) {
+            "-c:v copy"
+        } else {
+            NEW_PICTURE
+        };
+        let sound = if tracks(facts, "audio").all(|it| is_in(it, &["aac", "mp3"])) {
+            "copy"
+        } else {
+            "aac"
+        };
+        Self { options: format!("-map 0:V:0? -map 0:a? {picture} -c:a {sound}"), ..Self::default() }
+    }
+
+    pub(crate) fn of(facts: &Value, is_live: bool) -> Result<Self> {
         if let Some(why) = facts["error"]["string"].as_str() {
             return Err(Error::Invalid(format!("ffmpeg says: {why}")));
         }
@@ -98,7 +123,7 @@ impl Plan {
         plan.notes.extend(unknown.first().map(|_| {
             "a sound track that is empty at the start, or unreadable, is left out".into()
         }));
-        sounds.into_iter().enumerate().for_each(|(number, sound)| plan.sound(sound, number));
+        sounds.into_iter().enumerate().for_each(|(number, sound)| plan.sound(sound, number, facts));
         if plan.options.is_empty() {
             return Err(Error::Invalid("ffmpeg finds neither picture nor sound in it".into()));
         }
@@ -122,9 +147,7 @@ impl Plan {
     }
 
     fn add(&mut self, track: &Value, options: &str) {
-        self.options.extend(
-            format!("-map 0:{} {options}", track["index"]).split_whitespace().map(String::from),
-        );
+        self.options += &format!("-map 0:{} {options} ", track["index"]);
     }
 
     fn picture(&mut self, track: &Value, facts: &Value, is_live: bool) {
@@ -151,6 +174,7 @@ impl Plan {
             shape.filter(|(wide, high)| wide != high && *wide > 0),
         ) {
             (_, Some(degrees), _) => format!("a picture's rotation ({degrees} degrees)"),
+            _ if is_edited(track, facts) => HIDDEN.into(),
             _ if is_untimed => "B-frames that have no times".into(),
             // The container's word on the shape of a pixel outranks the codec's, and would be lost.
             (codec @ ("h264" | "hevc"), _, Some((wide, high))) => {
@@ -166,17 +190,17 @@ impl Plan {
             }
             (other, ..) => other.into(),
         };
-        self.add(
-            track,
-            &format!("{NEW_PICTURE} {}", if is_live { LIVE_PICTURE } else { "-vsync vfr" }),
-        );
+        self.add(track, &format!("{NEW_PICTURE} {}", if is_live { LIVE_PICTURE } else { "" }));
         self.notes.push(converted(&why, "H.264"));
-        let seconds = facts["format"]["duration"].as_str().and_then(|it| it.parse::<f64>().ok());
+        // The length of the file counts a track's hidden frames in some versions.
+        let seconds = number(&track["duration"])
+            .filter(|_| why == HIDDEN)
+            .or(number(&facts["format"]["duration"]));
         self.encoded_ms = seconds.map(|it| (it * 1000.0) as u64);
     }
 
-    fn sound(&mut self, track: &Value, number: usize) {
-        let codec = codec(track);
+    fn sound(&mut self, track: &Value, number: usize, facts: &Value) {
+        let codec = if is_edited(track, facts) { HIDDEN.into() } else { codec(track) };
         let fits_adts = !["LD", "ELD", "xHE-AAC"].iter().any(|it| track["profile"] == *it);
         let is_carried = fits_adts
             && ["aac", "aac_latm", "mp2", "mp3", "ac3", "eac3", "dts", "opus", "truehd", "s302m"]
@@ -186,6 +210,6 @@ impl Plan {
     }
 }
 
-pub(super) fn converted(what: &str, into: &str) -> String {
+fn converted(what: &str, into: &str) -> String {
     format!("MPEG-TS has no place for {what}, so that track is encoded anew as {into}")
 }
