@@ -21,6 +21,7 @@ mod record;
 mod replay;
 mod vod;
 
+mod keeping;
 mod transfer;
 
 mod membership;

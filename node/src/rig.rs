@@ -1,8 +1,10 @@
 //! The lower floors of a node on a fake network, for tests of the parts above them.
 
+use std::ops::Range;
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use hindcast_proto::vod::item::Piece;
 use hindcast_proto::{
     basics::{
         id::{Hash, NodeId},
@@ -11,7 +13,7 @@ use hindcast_proto::{
     },
     exchange::{
         transfer::Tree,
-        wire::{Request, Response},
+        wire::{Answer, Chunk, Denial, Request, ask},
     },
     recording::placement::Offer,
     records::{
@@ -60,18 +62,13 @@ impl Rig {
         let store = Store::open_as(folder.path(), Limits::default(), Some(Payloads::Files));
         let (store, fake) = (Arc::new(store.expect("the folder is new")), Fake::start(&tasks));
         let (net, opened) = (fake.net.clone(), tokio::sync::mpsc::channel(1).0);
-        let gates = Arc::new(Gates::new(net.clone(), store.clone()));
-        let channels = Arc::new(Channels::new(
-            net.clone(),
-            tasks.clone(),
-            gates,
-            Arc::new(Policy::new(&Config::new(folder.path().into()))),
-            opened,
-        ));
+        let policy = Arc::new(Policy::new(&Config::new(folder.path().into())));
+        let gates = Arc::new(Gates::new(net.clone(), store.clone(), policy.disk.clone()));
+        let channels = Arc::new(Channels::new(net.clone(), tasks.clone(), gates, policy, opened));
         let shelf = Arc::new(Shelf::new(channels.clone()));
         let room = Arc::new(Room::new(store.clone(), channels.clone(), shelf.clone()));
         let enrolment =
-            Arc::new(Enrolment::new(net.clone(), store.clone(), None, channels.clone(), shelf));
+            Arc::new(Enrolment::new(net.clone(), store.clone(), channels.clone(), shelf));
         let (traffic, lanes) = (Arc::new(Traffic::new(None, None)), Lanes::new(net.clone()));
         let asker = Arc::new(Asker::new(net.clone(), traffic.clone(), lanes.clone()));
         let fetcher = Fetcher::new(
@@ -107,7 +104,7 @@ impl Rig {
 
     pub(crate) async fn join(&self, role: Role) {
         self.enrolment.enrol(&self.channel, role).await.expect("the disk works");
-        self.channel.state().greeted = true;
+        self.channel.state().note_greeting();
     }
 
     /// Signs a segment of 2 s, whose bytes are like no other's.
@@ -151,12 +148,16 @@ impl Rig {
     /// Puts a peer on the roster.
     pub(crate) fn enlist(&self, remote: Arc<Remote>) -> Arc<Remote> {
         self.channel.gate.show(remote.node, self.pass(remote.node));
-        self.channel.state().hear_member(remote.node, Offer::for_quota(None), uptime());
+        self.channel.state().hear_member(
+            remote.node,
+            (Offer::for_quota(None), Default::default()),
+            uptime(),
+        );
         remote
     }
 
     pub(crate) fn holds(&self, (header, _): &Video) -> bool {
-        self.channel.state().ledger.holds(header.start_ms, &header.hash)
+        self.channel.state().ledger().holds(header.start_ms, &header.hash)
     }
 }
 
@@ -169,18 +170,20 @@ impl Drop for Rig {
 /// What an honest holder of some segments does with a request for video.
 pub(crate) fn give(held: &[Video], request: &Request) -> Deed {
     let find = |hash: &Hash| held.iter().find(|it| it.0.hash == *hash).map(|it| it.1.clone());
-    let answer = match request {
-        Request::Range { piece, span, .. } | Request::Prove { piece, span, .. } => {
-            find(&piece.hash).map(|whole| Response::Range {
-                siblings: Tree::of(&whole).siblings(span).unwrap_or_default(),
-                held_ms: 0,
-                give_way: false,
-                video: whole.slice(span.start as usize..span.end as usize),
-            })
-        }
-        _ => None,
+    let chunk = |piece: &Piece, span: &Range<u32>| {
+        let whole = find(&piece.hash).ok_or(Denial::NotFound)?;
+        let siblings = Tree::of(&whole).siblings(span).unwrap_or_default();
+        Ok(Chunk {
+            siblings,
+            video: whole.slice(span.start as usize..span.end as usize),
+            ..Chunk::default()
+        })
     };
-    Deed::Answer(answer.unwrap_or(Response::NotFound))
+    Deed::Answer(match request {
+        Request::Range(ask::Range { piece, span, .. }) => chunk(piece, span).map(Answer::Range),
+        Request::Prove(ask::Prove { piece, span, .. }) => chunk(piece, span).map(Answer::Prove),
+        _ => Err(Denial::NotFound),
+    })
 }
 
 /// Lets the paused clock run until something is so, for ten minutes at most.

@@ -1,6 +1,6 @@
 //! Answers peers.
 
-use std::{ops::Range, sync::Arc, time::Instant};
+use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use derive_new::new;
@@ -9,9 +9,10 @@ use hindcast_proto::{
     basics::{id::NodeId, limits},
     exchange::{
         transfer::{Siblings, Urgency},
-        wire::{Ask, Heartbeat, Hello, Holding, Member, Request, Response},
+        wire::{
+            Answer, Ask, Chunk, Denial, Heartbeat, Hello, Member, Remark, Request, Response, ask,
+        },
     },
-    records::{access::Pass, ledger::Tally},
 };
 use libp2p::PeerId;
 use tokio::sync::mpsc;
@@ -23,9 +24,12 @@ use crate::{
         tasks::Tasks,
     },
     channel::{self, Channel, clocks},
-    membership::Channels,
+    dvr::Takes,
+    keeping,
+    membership::{Channels, Presence},
     net::{self, Asked, CONTROL_DEADLINE, Event, Incoming, Net},
     operate::{Lineups, Publishers},
+    record,
     transfer::{Giver, LiveTree, Order},
     vod::{Library, News, Swarms, Uploader},
 };
@@ -44,6 +48,8 @@ pub(crate) struct Server {
     news: Arc<News>,
     lineups: Arc<Lineups>,
     publishers: Arc<Publishers>,
+    presence: Arc<Presence>,
+    takes: Arc<Takes>,
 }
 
 impl Server {
@@ -64,9 +70,14 @@ impl Server {
 
     /// Each channel hears only those that may watch it.
     async fn listen(&self, via: (PeerId, NodeId), mut asked: Asked) {
-        while let Some((id, word)) = asked.word().await {
-            if let Some(channel) = self.channels.get(&id) {
-                channel::hear(&channel, via, word).await;
+        while let Some(remark) = asked.remark().await {
+            match remark {
+                Remark::Beat(beat) => self.presence.hear(via, &beat),
+                Remark::Word(id, word) => {
+                    if let Some(channel) = self.channels.get(&id) {
+                        channel::hear(&channel, via, word).await;
+                    }
+                }
             }
         }
     }
@@ -75,24 +86,23 @@ impl Server {
         let (this, peer) = (&self, incoming.peer);
         let Some(node) = net::node_id(&peer) else { return };
         let Some((ask, asked)) = incoming.request().await else { return };
-        if ask.0 == Request::Talk {
-            return self.listen((peer, node), asked).await;
-        }
-        let is_live =
-            matches!(ask.0, Request::Follow { .. } | Request::Range { urgency: Urgency::Live, .. });
+        let is_live = match &ask.0 {
+            Request::Talk(_) => return self.listen((peer, node), asked).await,
+            Request::Range(it) => it.urgency == Urgency::Live,
+            request => matches!(request, Request::Follow(_)),
+        };
         // Each answer to `Follow` is judged anew, so that a pass that ends stops them.
         let answers = stream::unfold(Some(ask), |ask| async move {
             let Ask(request, passes) = ask?;
-            let next = matches!(request, Request::Follow { .. }).then(|| request.clone());
-            let response =
-                this.answer((peer, node), request, passes).await.unwrap_or(Response::NotFound);
-            let next = match (next, &response) {
-                (
-                    Some(Request::Follow { channel, after, wake, insist }),
-                    Response::Parts { parts, .. },
-                ) => {
-                    let after = parts.last().map(|part| part.label.mark).or(after);
-                    Some(Ask(Request::Follow { channel, after, wake, insist }, Vec::new()))
+            let follow = if let Request::Follow(it) = &request { Some(it.clone()) } else { None };
+            let response = match this.gates.refusal((node, passes), request.needs()) {
+                Some(refusal) => Err(refusal),
+                None => this.answer((peer, node), request).await,
+            };
+            let next = match (follow, &response) {
+                (Some(it), Ok(Answer::Follow((_, parts)))) => {
+                    let after = parts.last().map(|part| part.label.mark).or(it.after);
+                    Some(Ask(ask::Follow { after, ..it }.into(), Vec::new()))
                 }
                 _ => None,
             };
@@ -110,105 +120,94 @@ impl Server {
         self: &Arc<Self>,
         (peer, node): (PeerId, NodeId),
         request: Request,
-        passes: Vec<Pass>,
-    ) -> Option<Response> {
-        if let Some(refusal) = self.gates.refusal((node, passes), request.needs()) {
-            return Some(refusal);
-        }
-        Some(match request {
-            Request::Withdraw(keys) => {
-                self.net.forget(peer, keys).await;
-                Response::Done
+    ) -> Response {
+        let channel = |id| found(self.channels.get(&id));
+        let item = |id| found(self.library.get(&id));
+        let books = |id, digest| found(self.gates.get(&id)).map(|it| it.books(digest));
+        Ok(match request {
+            Request::Range(it) => Answer::Range(self.range(peer, it).await?),
+            Request::Forward(ask::Forward { channel: id, start_ms, piece }) => {
+                let order = Order { channel: id, start_ms, piece };
+                Answer::Forward(self.giver.forwarded(channel(id)?, peer, order).await?)
             }
-            Request::Talk => return None,
-            Request::Time => Response::Time(clock::system_ms()),
-            Request::Entries { known, endings_after } => {
-                self.news.answer_entries(&node, &known, endings_after)
+            Request::Follow(it) => {
+                let wishes = (it.wake, it.insist);
+                Answer::Follow(
+                    self.live_tree.answer(&*channel(it.channel)?, peer, it.after, wishes).await?,
+                )
             }
-            Request::Revised => {
-                self.library.hints.hint(peer);
-                Response::Done
+            Request::Swarm(it) => {
+                Answer::Swarm(found(self.swarms.answer_swarm(&*item(it.0)?, peer, *it.1))?)
             }
-            Request::Channels => {
+
+            Request::Channels(_) => {
                 let mut shown = self.channels.joined();
                 shown.retain(|it| it.gate.may_watch(&node) && it.is_playable());
-                Response::Channels(shown.iter().map(|it| it.state().listing()).collect())
+                Answer::Channels(shown.iter().map(|it| it.state().listing()).collect())
             }
-            Request::Hello(id, digest) => {
-                Response::Hello(self.hello(&*self.channels.get(&id)?, digest).into())
+            Request::Hello(it) => Answer::Hello(self.hello(&*channel(it.0)?, it.1).into()),
+            Request::Compare(it) => {
+                Answer::Compare(channel(it.channel)?.state().ledger().compare(it.span, it.digest))
             }
-            Request::Compare { channel, span, digest } => {
-                Response::Compare(self.channels.get(&channel)?.state().ledger.compare(span, digest))
-            }
-            Request::Outline { channel, span, digest } => Response::Outline(
-                self.channels.get(&channel)?.state().ledger.compare_outline(span, digest),
+            Request::Outline(it) => Answer::Outline(
+                channel(it.channel)?.state().ledger().compare_outline(it.span, it.digest),
             ),
-            Request::Headers { channel, slice_ms, may_ask } => {
-                let channel =
-                    self.channels.get(&channel).filter(|_| slice_ms <= limits::TIME_MS)?;
-                channel::answer_headers(&channel, slice_ms, may_ask).await
+            Request::Headers(it) => {
+                let slice_ms = found(Some(it.slice_ms).filter(|at| *at <= limits::TIME_MS))?;
+                Answer::Headers(found(
+                    channel::answer_headers(&channel(it.channel)?, slice_ms, it.may_ask).await,
+                )?)
             }
-            Request::Prove { channel, start_ms, piece, span } => {
-                channel::answer_proof(&self.channels.get(&channel)?, start_ms, piece, span).await?
+            Request::Time(_) => Answer::Time(clock::system_ms()),
+            Request::Clock(it) => {
+                Answer::Clock(clocks::answer(&*channel(it.channel)?, peer, it.rulings).into())
             }
-            Request::Holdings { channel, span } => {
-                let channel = self.channels.get(&channel)?;
-                let mut state = channel.state();
-                let mut held: Vec<_> = state.ledger.slices(span).collect();
-                held.retain(|(at, tally)| tally.held_segments > 0 && state.health.can_read(*at));
-                let holding = |(slice_ms, tally): (u64, Tally)| Holding {
-                    slice_ms,
-                    digest: tally.held_digest,
-                    keeping: state.offer.weight > 0 && state.owns(slice_ms),
+            Request::Talk(_) => Answer::Talk(()),
+
+            Request::Items(_) => Answer::Items(self.library.cards_for(&node)),
+            Request::Card(it) => Answer::Card((item(it.0)?.card.clone().into(), books(it.0, 0)?)),
+            Request::Entries(it) => {
+                Answer::Entries(self.news.answer_entries(&node, &it.known, it.endings_after))
+            }
+            Request::Revised(_) => {
+                self.library.hints.hint(peer);
+                Answer::Revised(())
+            }
+            Request::Papers(it) => {
+                Answer::Papers(channel(it.channel)?.papers_after(it.revisions, it.diary).into())
+            }
+            Request::Note(it) => {
+                found(channel::answer_notes(&channel(it.0)?, peer, it.1).await)?;
+                Answer::Note(())
+            }
+            Request::Lineup(ask::Lineup(id, revision, digest)) => {
+                let later =
+                    Some(found(self.lineups.record(&id))?).filter(|it| it.revision > revision);
+                Answer::Lineup((later, books(id, digest)?))
+            }
+            Request::Contents(ask::Contents(id, known, digest)) => {
+                Answer::Contents((self.publishers.contents_unless(&id, known), books(id, digest)?))
+            }
+            Request::Key(it) => Answer::Key(found(channel(it.0)?.gate.secret())?.seed()),
+
+            Request::Holdings(it) => Answer::Holdings(match channel(it.id) {
+                Ok(channel) => (record::claims(&channel, it.units), None),
+                Err(_) => item(it.id)?.claims(node, it.units, it.offer),
+            }),
+            Request::Prove(it) => {
+                let whole = match channel(it.channel) {
+                    Ok(channel) => channel.stored_segment(it.start_ms, it.piece.hash).await,
+                    Err(_) => self.uploader.stored_piece(&*item(it.channel)?, it.start_ms).await,
                 };
-                Response::Holdings(held.into_iter().map(holding).collect())
+                Answer::Prove(found(keeping::prove(found(whole)?, it.span).await)?)
             }
-            Request::Range { channel, start_ms, piece, span, urgency, may_refer } => {
-                self.range(peer, Order { channel, start_ms, piece }, span, (urgency, may_refer))
-                    .await?
+            Request::Shortfall(it) => {
+                Answer::Shortfall(found(self.takes.shortfall(&*channel(it.0)?))?)
             }
-            Request::Forward { channel, start_ms, piece } => {
-                self.giver
-                    .forwarded(
-                        self.channels.get(&channel)?,
-                        peer,
-                        Order { channel, start_ms, piece },
-                    )
-                    .await?
+            Request::Withdraw(it) => {
+                self.net.forget(peer, it.0).await;
+                Answer::Withdraw(())
             }
-            Request::Clock { channel, rulings } => {
-                clocks::answer(&*self.channels.get(&channel)?, peer, rulings)
-            }
-            Request::Follow { channel, after, wake, insist } => {
-                self.live_tree
-                    .answer(&*self.channels.get(&channel)?, peer, after, (wake, insist))
-                    .await?
-            }
-            Request::Items => Response::Items(self.library.cards_for(&node)),
-            Request::Card(id) => {
-                let item = self.library.get(&id)?;
-                Response::Card(item.card.clone().into(), item.gate.books(0))
-            }
-            Request::Swarm(id, theirs) => Response::Swarm(self.swarms.answer_swarm(
-                &*self.library.get(&id)?,
-                peer,
-                *theirs,
-            )?),
-            Request::Papers { channel, revisions, diary } => {
-                Response::Papers(self.channels.get(&channel)?.papers_after(revisions, diary).into())
-            }
-            Request::Note(id, notes) => {
-                channel::answer_notes(&self.channels.get(&id)?, peer, notes).await?
-            }
-            Request::Lineup(id, revision, digest) => Response::Lineup(
-                Some(self.lineups.record(&id)?).filter(|it| it.revision > revision),
-                self.gates.get(&id)?.books(digest),
-            ),
-            Request::Contents(id, known, digest) => Response::Contents(
-                self.publishers.contents_unless(&id, known),
-                self.gates.get(&id)?.books(digest),
-            ),
-            Request::Key(id) => Response::Key(self.channels.get(&id)?.gate.secret()?.seed()),
         })
     }
 
@@ -217,14 +216,14 @@ impl Server {
         let state = channel.state();
         // What this node thinks of a recorder's proofs is not for it to pass on as that one's word.
         let roster = state.roster();
-        let members = roster.members().filter(|(node, ..)| !state.is_discredited(node));
+        let members = roster.members().filter(|(node, ..)| !state.keeper().is_discredited(node));
         let members: Vec<_> = members
             .map(|(node, offer, at)| (node, offer.clone(), roster.profile(&node, at), at))
             .collect();
         let mut hello = Hello {
             listing: state.listing(),
             now_ms: state.time_ms(),
-            source: state.source,
+            source: state.source(),
             members: Vec::new(),
             books,
         };
@@ -248,23 +247,18 @@ impl Server {
     }
 
     /// A range of a channel's segment, or of an item's piece.
-    async fn range(
-        self: &Arc<Self>,
-        peer: PeerId,
-        order: Order,
-        span: Range<u32>,
-        (urgency, may_refer): (Urgency, bool),
-    ) -> Option<Response> {
-        if let Some(channel) = self.channels.get(&order.channel) {
+    async fn range(self: &Arc<Self>, peer: PeerId, it: ask::Range) -> Result<Chunk, Denial> {
+        let ask::Range { channel, start_ms, piece, span, urgency, may_refer } = it;
+        let (order, asked_at) = (Order { channel, start_ms, piece }, Instant::now());
+        if let Some(channel) = self.channels.get(&channel) {
             return self.giver.range(channel, peer, order, span, (urgency, may_refer)).await;
         }
-        let (Order { start_ms, piece, .. }, asked_at) = (order, Instant::now());
-        let item = self.library.get(&order.channel).filter(|_| span == (0..piece.size))?;
-        Some(match self.uploader.serve_piece(&item, peer, start_ms, piece).await? {
-            Response::Segment { video } => {
-                self.giver.wrap(video, Siblings::default(), asked_at.elapsed(), urgency)
-            }
-            other => other,
-        })
+        let item = found(self.library.get(&channel).filter(|_| span == (0..piece.size)))?;
+        let video = self.uploader.serve_piece(&item, peer, start_ms, piece).await?;
+        Ok(self.giver.wrap(video, Siblings::default(), asked_at.elapsed(), urgency))
     }
+}
+
+fn found<T>(it: Option<T>) -> Result<T, Denial> {
+    it.ok_or(Denial::NotFound)
 }

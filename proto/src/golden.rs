@@ -6,6 +6,7 @@ use data_encoding::HEXLOWER;
 use proptest::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
+use crate::recording::keeper::Claim;
 use crate::{
     basics::{
         codec::{decode, encode},
@@ -56,10 +57,10 @@ fn heartbeat() -> Heartbeat {
 }
 
 fn standing() -> Box<Standing> {
-    let (mut have, Heartbeat { offer, addresses, .. }) = (Have::default(), heartbeat());
+    let (mut have, Heartbeat { addresses, .. }) = (Have::default(), heartbeat());
     have.insert(3..300);
     let (givers, peers) = (vec![(node(1), 9)], vec![(node(2), addresses[0].clone())]);
-    Box::new(Standing { seeding: Some((offer, have.clone())), have, givers, peers })
+    Box::new(Standing { have, givers, peers })
 }
 
 /// A card, and its manifest.
@@ -146,7 +147,7 @@ fn horizon() -> Horizon {
 fn removal() -> Vec<Vec<u8>> {
     let (mut diary, mut countdowns) = (Diary::default(), Countdowns::default());
     let line = Line::Removal(diary.next_removal(Slot { booking: 1, episode: 3 }, true, 4));
-    diary.merge([Note::sign(&key(), &descriptor().id(), line.clone())]);
+    diary.merge([Note::sign(&key(), &descriptor().id(), line.clone())]).unwrap();
     let _ = [0, 5].map(|ran_ms| countdowns.advance(&diary, ran_ms));
     vec![encode(&line), encode(&countdowns)]
 }
@@ -155,42 +156,54 @@ fn requests() -> Vec<Request> {
     let (channel, mut timeline) = (descriptor().id(), Timeline::default());
     timeline.insert(header(2000, 2000, 1));
     vec![
-        Request::Channels,
-        Request::Hello(channel, 7),
-        Request::Compare { channel, span: 1..u64::MAX, digest: timeline.digest(0..9000) },
-        Request::Holdings { channel, span: 1..70_000 },
-        Request::Withdraw(vec![channel.slice_key(30_000), channel.roster_key()]),
-        Request::Items,
-        Request::Card(channel),
-        Request::Swarm(channel, standing()),
-        Request::Time,
-        Request::Entries { known: vec![(channel, 3, Some(7))], endings_after: Some(4) },
-        Request::Revised,
-        Request::Clock { channel, rulings: 7 },
-        Request::Forward { channel, start_ms: 2000, piece: Piece::of(b"a") },
-        Request::Range {
+        Request::Channels(ask::Channels),
+        Request::Hello(ask::Hello(channel, 7)),
+        Request::Compare(ask::Compare {
+            channel,
+            span: 1..u64::MAX,
+            digest: timeline.digest(0..9000),
+        }),
+        Request::Holdings(ask::Holdings {
+            id: channel,
+            units: 1..70_000,
+            offer: Some(heartbeat().offer),
+        }),
+        Request::Shortfall(ask::Shortfall(channel)),
+        Request::Withdraw(ask::Withdraw(vec![channel.slice_key(30_000), channel.roster_key()])),
+        Request::Items(ask::Items),
+        Request::Card(ask::Card(channel)),
+        Request::Swarm(ask::Swarm(channel, standing())),
+        Request::Time(ask::Time),
+        Request::Entries(ask::Entries {
+            known: vec![(channel, 3, Some(7))],
+            endings_after: Some(4),
+        }),
+        Request::Revised(ask::Revised),
+        Request::Clock(ask::Clock { channel, rulings: 7 }),
+        Request::Forward(ask::Forward { channel, start_ms: 2000, piece: Piece::of(b"a") }),
+        Request::Range(ask::Range {
             channel,
             start_ms: 2000,
             piece: Piece::of(b"a"),
             span: 0..1,
             urgency: Urgency::Repair,
             may_refer: true,
-        },
-        Request::Follow { channel, after: None, wake: true, insist: false },
-        Request::Talk,
-        Request::Outline { channel, span: 1..2, digest: Default::default() },
-        Request::Headers { channel, slice_ms: 30_000, may_ask: true },
-        Request::Prove {
+        }),
+        Request::Follow(ask::Follow { channel, after: None, wake: true, insist: false }),
+        Request::Talk(ask::Talk),
+        Request::Outline(ask::Outline { channel, span: 1..2, digest: Default::default() }),
+        Request::Headers(ask::Headers { channel, slice_ms: 30_000, may_ask: true }),
+        Request::Prove(ask::Prove {
             channel,
             start_ms: 1,
             piece: crate::vod::item::Piece::of(&[7]),
             span: 0..1,
-        },
-        Request::Papers { channel, revisions: [1, 2, 3], diary: Some(4) },
-        Request::Note(channel, papers().notes),
-        Request::Lineup(channel, 5, 7),
-        Request::Contents(channel, 5, 7),
-        Request::Key(channel),
+        }),
+        Request::Papers(ask::Papers { channel, revisions: [1, 2, 3], diary: Some((1, vec![4])) }),
+        Request::Note(ask::Note(channel, papers().notes)),
+        Request::Lineup(ask::Lineup(channel, 5, 7)),
+        Request::Contents(ask::Contents(channel, 5, 7)),
+        Request::Key(ask::Key(channel)),
     ]
 }
 
@@ -245,6 +258,8 @@ fn papers() -> Papers {
             },
         )),
         notes: bookings.into_iter().chain(others).map(|line| Note::sign(&key, &id, line)).collect(),
+        next_page: Some(1),
+        stored: 2,
         making: vec![slot],
     }
 }
@@ -265,67 +280,69 @@ fn responses() -> Vec<Response> {
         Listing { descriptor: descriptor(), is_public: true, live: true, recorded: Some(1..2) };
     let members = vec![Member { node: node(1), heartbeat: heartbeat(), age_ms: 300 }];
     vec![
-        Response::NotFound,
-        Response::Busy,
-        Response::Done,
-        Response::Channels(vec![listing.clone()]),
-        Response::Hello(Box::new(Hello {
+        Err(Denial::NotFound),
+        Err(Denial::Busy),
+        Ok(Answer::Withdraw(())),
+        Ok(Answer::Channels(vec![listing.clone()])),
+        Ok(Answer::Hello(Box::new(Hello {
             listing,
             now_ms: 3,
             source: Some(node(2)),
             members,
             books: vec![book()],
-        })),
-        Response::Compare(Difference::None),
-        Response::Compare(Difference::Headers(vec![header(2000, 1999, 1)])),
-        Response::Compare(Difference::Split(vec![1, 300])),
-        Response::Holdings(vec![Holding { slice_ms: 30_000, digest: 7, keeping: true }]),
-        Response::Segment { video: Vec::new().into() },
-        Response::Items(vec![(item(Format::Temporal).0, true)]),
-        Response::Card(item(Format::Temporal).0.into(), Vec::new()),
-        Response::Swarm(standing()),
-        Response::Elsewhere(vec![(node(1), heartbeat().addresses)]),
-        Response::Parts {
-            hops: 1,
-            parts: Writer::new(key(), descriptor().id(), 1)
+        }))),
+        Ok(Answer::Compare(Difference::None)),
+        Ok(Answer::Compare(Difference::Headers(vec![header(2000, 1999, 1)]))),
+        Ok(Answer::Compare(Difference::Split(vec![1, 300]))),
+        Ok(Answer::Holdings((vec![Claim { unit: 30_000, digest: 7, keeping: true }], None))),
+        Ok(Answer::Shortfall(vec![descriptor().id()])),
+        Ok(Answer::Forward(Chunk::default())),
+        Ok(Answer::Items(vec![(item(Format::Temporal).0, true)])),
+        Ok(Answer::Card((item(Format::Temporal).0.into(), Vec::new()))),
+        Ok(Answer::Swarm(standing())),
+        Err(Denial::Elsewhere(vec![(node(1), heartbeat().addresses)])),
+        Ok(Answer::Follow((
+            1,
+            Writer::new(key(), descriptor().id(), 1)
                 .close(&header(2000, 1999, 1), &vec![7; 3].into()),
-        },
-        Response::Refused(Refusal::Revoked(3), Vec::new()),
-        Response::Refused(Refusal::Lesser(Right::Record), Vec::new()),
-        Response::Time(9),
-        Response::Entries(entries(), 5, Vec::new()),
-        Response::Clock(Box::new(Reading {
+        ))),
+        Err(Denial::Refused(Refusal::Revoked(3), Vec::new())),
+        Err(Denial::Refused(Refusal::Lesser(Right::Record), Vec::new())),
+        Ok(Answer::Time(9)),
+        Ok(Answer::Entries((entries(), 5, Vec::new()))),
+        Ok(Answer::Clock(Box::new(Reading {
             system_ms: 1,
             channel_ms: 2,
             epoch: Some(3),
             rulings: Some(rulings()),
             sees_twin: true,
-        })),
-        Response::Range {
+        }))),
+        Ok(Answer::Range(Chunk {
             siblings: Tree::of(&[7; 9000]).siblings(&(0..8192)).unwrap(),
             held_ms: 3,
             give_way: true,
             video: Default::default(),
-        },
-        Response::Outline(Outline::Same),
-        Response::Outline(Outline::Summaries(vec![
-            key().sign(
-                &descriptor().id(),
-                Summary::of(0..30_000, 1, [header(2000, 1999, 1)].iter()),
-            ),
-        ])),
-        Response::Outline(Outline::Split(vec![1, 300])),
-        Response::Headers(vec![header(2000, 1999, 1)]),
-        Response::Channels(vec![Listing {
+        })),
+        Ok(Answer::Outline(Outline::Same)),
+        Ok(Answer::Outline(Outline::Summaries(vec![key().sign(
+            &descriptor().id(),
+            Summary::of(0..30_000, 1, [header(2000, 1999, 1)].iter()),
+        )]))),
+        Ok(Answer::Outline(Outline::Split(vec![1, 300]))),
+        Ok(Answer::Headers(vec![header(2000, 1999, 1)])),
+        Ok(Answer::Channels(vec![Listing {
             descriptor: widened(),
             is_public: false,
             live: false,
             recorded: None,
-        }]),
-        Response::Papers(papers().into()),
-        Response::Lineup(Some(lineup()), Vec::new()),
-        Response::Contents(book().covers().map(|(id, it)| (id, it.clone())).collect(), Vec::new()),
-        Response::Key([1; 32]),
+        }])),
+        Ok(Answer::Papers(papers().into())),
+        Ok(Answer::Lineup((Some(lineup()), Vec::new()))),
+        Ok(Answer::Contents((
+            book().covers().map(|(id, it)| (id, it.clone())).collect(),
+            Vec::new(),
+        ))),
+        Ok(Answer::Key([1; 32])),
     ]
 }
 
@@ -343,20 +360,23 @@ fn notices() -> Vec<Notice> {
     vec![
         Notice::Header(header(2000, 1999, 1)),
         Notice::Pulse(key().sign(&descriptor().id(), pulse)),
-        Notice::Heartbeat(heartbeat()),
         Notice::Changed,
     ]
 }
 
-fn words() -> Vec<Word> {
+fn words() -> Vec<Remark> {
     let news = |notice| Word::News(Rumour::sign(&key(), &descriptor().id(), 9, notice).into());
     let here = Word::Here {
         is_asking: true,
         has_chosen: false,
         digest: 7,
         passes: vec![ticket().pass(node(1), true)],
+        is_joined: true,
+        offer: Some((heartbeat().offer, heartbeat().profile)),
     };
-    [here, Word::Gone].into_iter().chain(notices().into_iter().map(news)).collect()
+    let words = [here, Word::Gone].into_iter().chain(notices().into_iter().map(news));
+    let beat = Beat { profile: heartbeat().profile, is_disabled: true, digests: [(1, 2)].into() };
+    words.map(|it| Remark::Word(descriptor().id(), it)).chain([Remark::Beat(beat)]).collect()
 }
 
 /// An upgrade must not move slices.
@@ -437,8 +457,8 @@ proptest! {
         (start_ms, end_ms, size) in any::<(u64, u64, u32)>(),
     ) {
         let (channel, hash) = (descriptor().id(), Hash::of(&size.to_be_bytes()));
-        check(&[Request::Holdings { channel, span: start_ms..end_ms }], &damage);
-        check(&[Request::Forward { channel, start_ms, piece: Piece { hash, size } }], &damage);
+        check(&[Request::Holdings(ask::Holdings { id: channel, units: start_ms..end_ms, offer: None })], &damage);
+        check(&[Request::Forward(ask::Forward { channel, start_ms, piece: Piece { hash, size } })], &damage);
         check(&[Notice::Header(header(start_ms, size, end_ms))], &damage);
         check(&requests(), &damage);
         check(&responses(), &damage);

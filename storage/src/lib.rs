@@ -43,9 +43,6 @@ pub enum Error {
     /// The folder was written by a later version.
     #[error("the data folder {} has the format `{}`, which this Hindcast cannot read; upgrade it", .0.display(), .1)]
     Format(PathBuf, String),
-    /// The folder keeps video in another way than was asked for.
-    #[error("the data folder {} keeps its video in {}, which cannot change; leave out --payloads, or choose a new --data and join again", .0.display(), .1)]
-    Payloads(PathBuf, Payloads),
     /// Storing more would pass the quota.
     #[error(
         "the quota is used up; raise --quota, add recorders, shorten a window or remove an item"

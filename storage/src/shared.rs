@@ -13,7 +13,7 @@ use crate::{
     Records,
     inventory::{Holdings, Spots},
     migrate::Folder,
-    slice::Slice,
+    slice::SliceFolder,
     space::Space,
     volume::{Database, OpenDatabases, Payloads, Volume},
 };
@@ -30,8 +30,8 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub(crate) fn slice(&self, path: PathBuf, held: Holdings) -> Slice {
-        Slice::new(path.clone(), self.space.share(), self.volumes.at(path), held)
+    pub(crate) fn slice(&self, path: PathBuf, held: Holdings) -> SliceFolder {
+        SliceFolder::new(path.clone(), self.space.share(), self.volumes.at(path), held)
     }
 }
 
@@ -47,9 +47,15 @@ impl Volumes {
     }
 
     pub(crate) fn at(&self, path: PathBuf) -> Box<dyn Volume> {
-        match self.payloads {
-            Payloads::Sled => Box::new(Database::new(path, self.open.clone())),
-            Payloads::Files => Box::new(Folder(path)),
+        let database = Database::new(path.clone(), self.open.clone());
+        // What the folder has outranks the setting, which may have changed since.
+        let has_other = || match self.payloads {
+            Payloads::Sled => !Folder(path.clone()).is_absent(),
+            Payloads::Files => !database.is_absent(),
+        };
+        match (self.payloads == Payloads::Sled) != (path.exists() && has_other()) {
+            true => Box::new(database),
+            false => Box::new(Folder(path)),
         }
     }
 }

@@ -44,7 +44,7 @@ impl Store {
         Self::open_as(path, limits, None)
     }
 
-    /// The same, for a folder that must keep video in one way. With none, a new one uses sled.
+    /// The same, for a folder that is to keep new video in one way. With none it goes on as it was, and a new one uses sled.
     pub fn open_as(path: &Path, limits: Limits, wanted: Option<Payloads>) -> Result<Self> {
         files::create_private_folder(path)?;
         let lock = File::options().create(true).append(true).open(path.join("lock")).at(path)?;

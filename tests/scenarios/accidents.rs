@@ -1,18 +1,11 @@
 //! A few seeds of the accident test. `tests/bench accidents` runs 200.
 
-use std::io::Write;
-
 use hindcast_tests::accidents;
 
 #[test]
 fn no_run_of_accidents_loses_an_acknowledged_frame() {
     if !accidents::can_run() {
-        // Written directly, as the test harness hides what passing tests print.
-        let _ = writeln!(
-            std::io::stderr(),
-            "SKIPPED accidents: they need root, namespaces and loop devices"
-        );
-        return;
+        return hindcast_tests::skip("accidents: they need root, namespaces and loop devices");
     }
     // 16 freezes the leader. In 51 and 85 a source boots alone, unaware of the last segments.
     let runs = [(1, "sled"), (16, "files"), (51, "files"), (85, "sled")];

@@ -4,7 +4,7 @@ use std::{fs, path::PathBuf};
 
 use hindcast_proto::{
     basics::id::{ChannelId, Hash},
-    exchange::wire::{Request, Response},
+    exchange::wire::{Answer, Request, ask},
     records::{
         ledger::Outline,
         timeline::{Difference, Digest},
@@ -85,13 +85,16 @@ fn a_peer_gets_summaries_of_old_slices_and_their_headers_only_on_request() {
         (id(&source), starts[0] * 1000..(starts[0] + 120) * 1000, Digest::default());
     let new = Peer::start();
     new.enter(&source);
-    let none = new.ask(&source.id, &Request::Compare { channel, span, digest });
-    assert_eq!(none, Some(Response::Compare(Difference::Headers(Vec::new()))));
-    let request = Request::Headers { channel, slice_ms: starts[0] * 1000, may_ask: false };
-    let Some(Response::Headers(all)) = new.ask(&source.id, &request) else { panic!("no headers") };
+    let none = new.ask(&source.id, &Request::Compare(ask::Compare { channel, span, digest }));
+    assert_eq!(none, Some(Ok(Answer::Compare(Difference::Headers(Vec::new())))));
+    let request =
+        Request::Headers(ask::Headers { channel, slice_ms: starts[0] * 1000, may_ask: false });
+    let Some(Ok(Answer::Headers(all))) = new.ask(&source.id, &request) else {
+        panic!("no headers")
+    };
     assert_eq!(all.len(), 60);
-    let Some(Response::Outline(Outline::Summaries(summaries))) =
-        new.ask(&source.id, &Request::Outline { channel, span: 0..u64::MAX, digest })
+    let Some(Ok(Answer::Outline(Outline::Summaries(summaries)))) =
+        new.ask(&source.id, &Request::Outline(ask::Outline { channel, span: 0..u64::MAX, digest }))
     else {
         panic!("no summaries")
     };

@@ -4,7 +4,7 @@ use std::fs;
 
 use hindcast_proto::{
     basics::signed::SecretKey,
-    exchange::wire::{Request, Response},
+    exchange::wire::{Answer, Denial, Request, ask},
     vod::catalogue::{Ending, Entry},
 };
 use hindcast_tests::{
@@ -186,21 +186,21 @@ fn no_node_gives_an_item_out_outside_its_window() {
     );
     peer.hold(peer.pass(&link));
     peer.connect(&publisher);
-    let Some(Response::Card(card, _)) =
-        peer.ask(&publisher.id, &Request::Card(id.parse().unwrap()))
+    let Some(Ok(Answer::Card((card, _)))) =
+        peer.ask(&publisher.id, &Request::Card(ask::Card(id.parse().unwrap())))
     else {
         panic!()
     };
     let (piece, urgency) = (card.manifest, hindcast_proto::exchange::transfer::Urgency::Past);
-    let manifest = Request::Range {
+    let manifest = Request::Range(ask::Range {
         channel: card.id(),
         start_ms: u64::MAX,
         piece,
         span: 0..piece.size,
         urgency,
         may_refer: false,
-    };
-    assert_eq!(peer.ask(&publisher.id, &manifest), Some(Response::NotFound));
+    });
+    assert_eq!(peer.ask(&publisher.id, &manifest), Some(Err(Denial::NotFound)));
 
     let from_ms = publisher.json("vod edit Premiere --available-from 00:00")["available_from_ms"]
         .as_u64()
@@ -281,15 +281,18 @@ fn a_forged_removal_removes_nothing() {
     let id = text(&item["id"]).parse().unwrap();
     peer.hold(peer.pass(&text(&item["link"])));
     peer.connect(&node);
-    let Some(Response::Card(card, _)) = peer.ask(&node.id, &Request::Card(id)) else { panic!() };
+    let Some(Ok(Answer::Card((card, _)))) = peer.ask(&node.id, &Request::Card(ask::Card(id)))
+    else {
+        panic!()
+    };
     let mut entry = Entry::of(&card);
     entry.ending = Some(Ending::Removed);
     let forged = entry.sign(&SecretKey::from_seed([1; 32]), now_s() * 2000).unwrap();
     peer.answer_with(move |request| {
-        matches!(request, Request::Entries { .. })
-            .then(|| Response::Entries(vec![forged.clone()], 1, Vec::new()))
+        matches!(request, Request::Entries(_))
+            .then(|| Ok(Answer::Entries((vec![forged.clone()], 1, Vec::new()))))
     });
-    peer.ask(&node.id, &Request::Revised);
+    peer.ask(&node.id, &Request::Revised(ask::Revised));
     node.wait_for_log("a forged entry");
     assert_eq!(node.titles(""), ["Film"]);
 }

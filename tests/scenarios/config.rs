@@ -50,7 +50,6 @@ fn declared_channels_come_and_go_with_the_file() {
         (publish.replace("udp:", "udpp:"), "`local`: a feed is"),
         (format!("{publish}\nreplicas = 99"), "replicas"),
         ("allow_peer = []".into(), "is empty"),
-        ("payloads = 'files'".into(), "sled"),
     ] {
         save(&node, &text);
         node.run("node --config node.toml --check").says(2, &[words]);

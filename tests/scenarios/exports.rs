@@ -19,7 +19,7 @@ const PARTS: [&str; 8] = [
     "-ar 44100",
     "-ac 6",
     "-c:a mp2 -mpegts_start_pid 0x300",
-    "-c:a ac3 -s 128x96",
+    "-c:a ac3 -b:a 448k -s 128x96",
     "-vf select=not(mod(n\\,50)) -fps_mode passthrough -g 1 -bf 0",
     "-c:v mpeg2video -g 12",
     "-mpegts_flags latm -ar 32000",
@@ -111,6 +111,21 @@ fn what_needs_no_encoding_is_copied_through_a_change_of_pids_and_sparse_frames()
         parts.each_ref().map(judge::pictures).concat()
     );
     assert!((length_s(&node.path("clip.mp4")) - 12.0).abs() < 0.5);
+}
+
+#[test]
+fn a_picture_that_pauses_stays_with_its_sound() {
+    let node = Node::started("");
+    let parts = ["", "-vn -mpegts_start_pid 0x101", ""]
+        .map(|it| part(&format!("-c:a eac3 -b:a 448k {it}"), 0));
+    fs::write(node.path("tv.ts"), parts.map(|it| fs::read(it).unwrap()).concat()).unwrap();
+    node.import(&node.path("tv.ts"), "--ago 5m");
+    node.json("replay news --at start -o clip.mp4");
+    let picture_s: f64 = judge::fact(node.path("clip.mp4"), "v", "duration").parse().unwrap();
+    assert!(
+        (picture_s - 12.0).abs() < 0.5 && heard_s(&node.path("clip.mp4")) > 11.0,
+        "{picture_s}"
+    );
 }
 
 #[test]

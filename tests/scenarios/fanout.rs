@@ -6,7 +6,7 @@ use hindcast_proto::{
     basics::signed::SecretKey,
     exchange::{
         live::Writer,
-        wire::{Request, Response},
+        wire::{Answer, Denial, Request},
     },
 };
 use hindcast_tests::{
@@ -98,8 +98,8 @@ fn a_forged_part_reaches_no_player() {
         let mut writer = Writer::new(SecretKey::from_seed([9; 32]), id(&viewer), header.term);
         let parts = writer.close(&header, &vec![0x47; 188].into());
         forger.answer_with(move |request| match request {
-            Request::Follow { .. } => Some(Response::Parts { hops: 1, parts: parts.clone() }),
-            _ => Some(Response::NotFound),
+            Request::Follow(_) => Some(Ok(Answer::Follow((1, parts.clone())))),
+            _ => Some(Err(Denial::NotFound)),
         });
         follow(&viewer)
     });

@@ -4,7 +4,7 @@ use std::fs;
 
 use hindcast_proto::{
     basics::signed::SecretKey,
-    exchange::wire::{Notice, Papers, Request, Response},
+    exchange::wire::{Answer, Notice, Papers, Request, ask},
     records::guide::{Guide, Programme},
 };
 use hindcast_tests::{
@@ -80,7 +80,7 @@ fn a_forged_guide_is_refused() {
     let (node, forger) = (Node::started(""), Peer::start());
     node.import(&feed::tv(6, ""), "--ago 1m");
     forger.enter(&node);
-    let hello = forger.ask(&node.id, &Request::Hello(id(&node), 0));
+    let hello = forger.ask(&node.id, &Request::Hello(ask::Hello(id(&node), 0)));
     let (start_ms, title) = (now_s() * 1000, "Buy now".into());
     let advert = Programme { start_ms, end_ms: start_ms + 1000, title, description: String::new() };
     let none = hindcast_proto::records::episodes::Episodes::default();
@@ -88,9 +88,9 @@ fn a_forged_guide_is_refused() {
         none.revised(&Guide::default(), vec![(advert, Default::default())], [0, 1]).unwrap();
     let guide = SecretKey::from_seed([9; 32]).sign(&id(&node), guide);
     forger.answer_with(move |request| match request {
-        Request::Papers { .. } => Some(Response::Papers(
+        Request::Papers(_) => Some(Ok(Answer::Papers(
             Papers { guide: Some(guide.clone()), ..Papers::default() }.into(),
-        )),
+        ))),
         _ => hello.clone(),
     });
     forger.publish(&node, id(&node), vec![Notice::Changed]);

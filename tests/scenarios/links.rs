@@ -7,7 +7,7 @@ use std::{
 
 use hindcast_proto::exchange::{
     transfer::Tree,
-    wire::{Notice, Request, Response},
+    wire::{Answer, Chunk, Denial, Notice, Request, ask},
 };
 use hindcast_tests::{
     Process,
@@ -228,11 +228,13 @@ fn a_holder_that_sends_a_wrong_range_is_dropped() {
     let key = text(&source.json("slices news")[0]["key"]).parse().unwrap();
     let count = asked.clone();
     liar.answer_with(move |request| {
-        let Request::Range { piece, span, .. } = request else { return Some(Response::NotFound) };
+        let Request::Range(ask::Range { piece, span, .. }) = request else {
+            return Some(Err(Denial::NotFound));
+        };
         let other = vec![0x47; piece.size as usize];
         *count.lock().unwrap() += usize::from(span.len() < other.len());
         let (siblings, video) = (Tree::of(&other).siblings(&span)?, vec![0x47; span.len()].into());
-        Some(Response::Range { siblings, held_ms: 0, give_way: false, video })
+        Some(Ok(Answer::Range(Chunk { siblings, held_ms: 0, give_way: false, video })))
     });
     source.stop();
     liar.enter(&viewer);

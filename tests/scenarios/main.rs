@@ -26,6 +26,7 @@ mod holders;
 mod invitations;
 mod iptv;
 mod items;
+mod keeping;
 mod limits;
 mod lineups;
 mod links;

@@ -6,7 +6,7 @@ use hindcast_proto::{
     basics::id::{ChannelId, DhtKey, Hash},
     exchange::{
         transfer::Urgency,
-        wire::{Request, Response},
+        wire::{Answer, Chunk, Denial, Request, ask},
     },
     records::{
         header::Header,
@@ -31,9 +31,13 @@ pub(crate) fn headers(
 ) -> Vec<hindcast_proto::basics::signed::Signed<Header>> {
     match peer.ask(
         &node.id,
-        &Request::Compare { channel: id(node), span: 0..u64::MAX, digest: Digest::default() },
+        &Request::Compare(ask::Compare {
+            channel: id(node),
+            span: 0..u64::MAX,
+            digest: Digest::default(),
+        }),
     ) {
-        Some(Response::Compare(Difference::Headers(headers))) => headers,
+        Some(Ok(Answer::Compare(Difference::Headers(headers)))) => headers,
         other => panic!("{other:?}"),
     }
 }
@@ -41,7 +45,14 @@ pub(crate) fn headers(
 pub(crate) fn segment_request(channel: ChannelId, header: &Header) -> Request {
     let (piece, span, urgency) =
         (Piece { hash: header.hash, size: header.size }, 0..header.size, Urgency::Past);
-    Request::Range { channel, start_ms: header.start_ms, piece, span, urgency, may_refer: false }
+    Request::Range(ask::Range {
+        channel,
+        start_ms: header.start_ms,
+        piece,
+        span,
+        urgency,
+        may_refer: false,
+    })
 }
 
 fn keys(node: &Node) -> Vec<DhtKey> {
@@ -59,7 +70,9 @@ fn ownership_records_alone_lead_to_every_slice() {
     source.wait_until_settled(5);
     let (peer, channel) = (Peer::start(), id(&source));
     peer.enter(&others[0]);
-    let Some(Response::Hello(hello)) = peer.ask(&others[0].id, &Request::Hello(channel, 0)) else {
+    let Some(Ok(Answer::Hello(hello))) =
+        peer.ask(&others[0].id, &Request::Hello(ask::Hello(channel, 0)))
+    else {
         panic!()
     };
 
@@ -73,7 +86,7 @@ fn ownership_records_alone_lead_to_every_slice() {
             .providers(hello.listing.descriptor.key().slice_key(header.start_ms / 10_000 * 10_000))
             .pop_first()
             .unwrap();
-        let Some(Response::Range { video, .. }) =
+        let Some(Ok(Answer::Range(Chunk { video, .. }))) =
             peer.ask(&holder, &segment_request(channel, &header))
         else {
             panic!()
@@ -90,13 +103,13 @@ fn a_node_replays_from_a_holder_that_only_the_records_name() {
     holder.enter(&source);
     let (channel, keys) = (id(&source), keys(&source));
     let copy = |header: &Header| match holder.ask(&source.id, &segment_request(channel, header)) {
-        Some(Response::Range { video, .. }) => (header.hash, video),
+        Some(Ok(Answer::Range(Chunk { video, .. }))) => (header.hash, video),
         other => panic!("{other:?}"),
     };
     let copies: BTreeMap<_, _> = headers(&holder, &source).iter().map(|it| copy(it)).collect();
     holder.answer_with(move |request| match request {
-        Request::Range { piece, span, .. } => Some(range(&copies[&piece.hash], span)),
-        _ => Some(Response::NotFound),
+        Request::Range(ask::Range { piece, span, .. }) => Some(range(&copies[&piece.hash], span)),
+        _ => Some(Err(Denial::NotFound)),
     });
     source.kill();
 

@@ -115,7 +115,7 @@ fn a_series_skips_repeats_and_keeps_an_old_episode_until_the_new_one_is_safe() {
     wait_until("the second", || source.json("recordings")[1]["state"] == "done");
     assert_eq!(
         (episodes(&source), source.titles("")),
-        (vec!["One true".into(), "Two false".into()], vec!["Quiz One".into(), "Quiz Two".into()])
+        (vec!["One false".into(), "Two false".into()], vec!["Quiz One".into(), "Quiz Two".into()])
     );
     other.start();
     wait_until("the first to go", || {

@@ -6,7 +6,7 @@ use hindcast_proto::{
     basics::{codec, id::ChannelId, link::Link, signed::SecretKey},
     exchange::{
         transfer::Urgency,
-        wire::{Request, Response, Word},
+        wire::{Answer, Denial, Remark, Request, Service, Word, ask},
     },
     records::access::{Refusal, Right, Ticket},
     vod::item::Piece,
@@ -24,10 +24,13 @@ use crate::ownership::id;
 fn needs(request: &Request) -> Option<Right> {
     use Request::*;
     match request {
-        Channels | Items | Withdraw(_) | Time | Entries { .. } | Revised | Talk => None,
+        Channels(_) | Items(_) | Withdraw(_) | Time(_) | Entries { .. } | Revised(_) | Talk(_) => {
+            None
+        }
         Hello(..)
         | Compare { .. }
         | Holdings { .. }
+        | Shortfall(_)
         | Card(_)
         | Swarm(..)
         | Clock { .. }
@@ -47,40 +50,44 @@ fn needs(request: &Request) -> Option<Right> {
 /// One of each request. `ids` are those of a channel, an item, a line-up and their publisher.
 fn requests([channel, item, lineup, publisher]: [ChannelId; 4]) -> Vec<Request> {
     let (piece, span, digest, start_ms) = (Piece::of(b"a"), 0..u64::MAX, Default::default(), 0);
-    let range = |channel| Request::Range {
-        channel,
-        start_ms,
-        piece,
-        span: 0..1,
-        urgency: Urgency::Past,
-        may_refer: false,
+    let range = |channel| {
+        Request::Range(ask::Range {
+            channel,
+            start_ms,
+            piece,
+            span: 0..1,
+            urgency: Urgency::Past,
+            may_refer: false,
+        })
     };
     vec![
-        Request::Channels,
-        Request::Hello(channel, 0),
-        Request::Compare { channel, span: span.clone(), digest },
-        Request::Holdings { channel, span: span.clone() },
-        Request::Withdraw(Vec::new()),
-        Request::Items,
-        Request::Card(item),
-        Request::Swarm(item, Box::default()),
-        Request::Time,
-        Request::Entries { known: vec![(item, 0, Some(0))], endings_after: Some(0) },
-        Request::Revised,
-        Request::Clock { channel, rulings: 0 },
-        Request::Forward { channel, start_ms, piece },
+        Request::Channels(ask::Channels),
+        Request::Hello(ask::Hello(channel, 0)),
+        Request::Compare(ask::Compare { channel, span: span.clone(), digest }),
+        Request::Holdings(ask::Holdings { id: channel, units: span.clone(), offer: None }),
+        Request::Holdings(ask::Holdings { id: item, units: span.clone(), offer: None }),
+        Request::Shortfall(ask::Shortfall(channel)),
+        Request::Withdraw(ask::Withdraw(Vec::new())),
+        Request::Items(ask::Items),
+        Request::Card(ask::Card(item)),
+        Request::Swarm(ask::Swarm(item, Box::default())),
+        Request::Time(ask::Time),
+        Request::Entries(ask::Entries { known: vec![(item, 0, Some(0))], endings_after: Some(0) }),
+        Request::Revised(ask::Revised),
+        Request::Clock(ask::Clock { channel, rulings: 0 }),
+        Request::Forward(ask::Forward { channel, start_ms, piece }),
         range(channel),
         range(item),
-        Request::Follow { channel, after: None, wake: false, insist: false },
-        Request::Talk,
-        Request::Outline { channel, span, digest },
-        Request::Headers { channel, slice_ms: 0, may_ask: false },
-        Request::Prove { channel, start_ms, piece, span: 0..1 },
-        Request::Papers { channel, revisions: [0; 3], diary: Some(0) },
-        Request::Note(channel, Vec::new()),
-        Request::Lineup(lineup, 0, 0),
-        Request::Contents(publisher, 0, 0),
-        Request::Key(channel),
+        Request::Follow(ask::Follow { channel, after: None, wake: false, insist: false }),
+        Request::Talk(ask::Talk),
+        Request::Outline(ask::Outline { channel, span, digest }),
+        Request::Headers(ask::Headers { channel, slice_ms: 0, may_ask: false }),
+        Request::Prove(ask::Prove { channel, start_ms, piece, span: 0..1 }),
+        Request::Papers(ask::Papers { channel, revisions: [0; 3], diary: Some((0, Vec::new())) }),
+        Request::Note(ask::Note(channel, Vec::new())),
+        Request::Lineup(ask::Lineup(lineup, 0, 0)),
+        Request::Contents(ask::Contents(publisher, 0, 0)),
+        Request::Key(ask::Key(channel)),
     ]
 }
 
@@ -105,7 +112,8 @@ fn assert_has(
 ) {
     for request in requests(ids) {
         let answer = peer.ask(&node.id, &request);
-        let refusal = if let Some(Response::Refused(why, _)) = answer { Some(why) } else { None };
+        let refusal =
+            if let Some(Err(Denial::Refused(why, _))) = answer { Some(why) } else { None };
         match (needs(&request), held) {
             (Some(_), Err(is_reason)) => {
                 assert!(refusal.is_some_and(is_reason), "{request:?}: {answer:?}")
@@ -114,14 +122,14 @@ fn assert_has(
                 assert_eq!(refusal, Some(Refusal::Lesser(held)), "{request:?}")
             }
             _ => assert!(
-                refusal.is_none() && (answer.is_some() || request == Request::Talk),
+                refusal.is_none() && (answer.is_some() || request == Request::Talk(ask::Talk)),
                 "{request:?}: {answer:?}"
             ),
         }
         let count = match answer {
-            Some(Response::Channels(all)) => all.len(),
-            Some(Response::Items(all)) => all.len(),
-            Some(Response::Entries(all, ..)) => all.len(),
+            Some(Ok(Answer::Channels(all))) => all.len(),
+            Some(Ok(Answer::Items(all))) => all.len(),
+            Some(Ok(Answer::Entries((all, ..)))) => all.len(),
             _ => continue,
         };
         assert_eq!(count > 0, held.is_ok(), "{request:?}");
@@ -156,7 +164,8 @@ fn each_request_takes_its_right_on_the_publisher_and_on_a_recorder() {
     let stranger = holder(None);
     check(&stranger, Err(|it| it == Refusal::Stranger));
     let absent = requests([ChannelId([9; 32]); 4]);
-    for (real, absent) in requests(ids).iter().zip(&absent).filter(|(it, _)| **it != Request::Time)
+    for (real, absent) in
+        requests(ids).iter().zip(&absent).filter(|(it, _)| **it != Request::Time(ask::Time))
     {
         assert_eq!(
             stranger.ask(&source.id, real),
@@ -185,8 +194,8 @@ fn each_request_takes_its_right_on_the_publisher_and_on_a_recorder() {
             source.json(&format!("revoke {whom}"));
             wait_until("the revocation to spread", || {
                 matches!(
-                    peer.ask(&recorder.id, &Request::Hello(ids[0], 0)),
-                    Some(Response::Refused(..))
+                    peer.ask(&recorder.id, &Request::Hello(ask::Hello(ids[0], 0))),
+                    Some(Err(Denial::Refused(..)))
                 )
             });
             check(peer, Err(|it| matches!(it, Refusal::Revoked(_))));
@@ -213,13 +222,13 @@ fn a_stranger_hears_no_gossip_finds_nothing_in_the_dht_and_counts_as_no_copy() {
     assert_eq!([&source, &recorder].map(|it| it.channel()["recorders"].clone()), [2, 2]);
     let key = text(&list(&source.json("slices news"))[0]["key"]).parse().unwrap();
     wait_until("a member to find the holders", || watcher.providers(key).len() == 2);
-    assert!(watcher.heard().words.iter().any(|(_, it)| matches!(it, Word::News(_))));
+    assert!(watcher.heard().remarks.iter().any(|it| matches!(it, Remark::Word(_, Word::News(_)))));
 
     for key in [key, id(&source).roster_key()] {
         assert_eq!(stranger.providers(key), BTreeSet::new());
     }
     let heard = stranger.heard();
-    assert_eq!((heard.asks, heard.words, heard.dht), (vec![], vec![], 0));
+    assert_eq!((heard.asks, heard.remarks, heard.dht), (vec![], vec![], 0));
     let connections = list(&source.status()["connections"]);
     let standing = |id: String| {
         connections.iter().find(|it| it["peer_id"] == id).unwrap()["invitations"].to_string()
@@ -236,7 +245,8 @@ fn a_recorder_of_another_version_is_named_and_waited_for() {
     old.hold(old.pass(&source.link()));
     old.connect(&source);
     source.wait_for_warning(&format!("another version of Hindcast, and are as if away for maintenance until all have the same; upgrade {}", old.id));
-    let Some(Response::Hello(mut hello)) = old.ask(&source.id, &Request::Hello(id(&source), 0))
+    let Some(Ok(Answer::Hello(mut hello))) =
+        old.ask(&source.id, &Request::Hello(ask::Hello(id(&source), 0)))
     else {
         panic!()
     };
@@ -245,10 +255,20 @@ fn a_recorder_of_another_version_is_named_and_waited_for() {
     hello.members[0].node = old.pass(&source.link()).grant.node;
     let told = std::sync::Mutex::new(Some(hello));
     witness.answer_with(move |request| match request {
-        Request::Hello(..) => told.lock().unwrap().take().map(Response::Hello),
-        _ => Some(Response::NotFound),
+        Request::Hello(_) => told.lock().unwrap().take().map(|it| Ok(Answer::Hello(it))),
+        _ => Some(Err(Denial::NotFound)),
     });
     witness.enter(&source);
     witness.publish(&source, id(&source), Vec::new());
     source.wait_for_warning(&format!("more: {}", old.id));
+}
+
+#[test]
+fn a_request_is_answered_by_its_own_service_alone() {
+    let (node, peer, request) = (Node::started(""), Peer::start(), Request::Time(ask::Time));
+    peer.connect(&node);
+    for service in Service::ALL {
+        let answer = peer.send_by(&node.id, Some(service), vec![peer.framed(&request)]).remove(0);
+        assert_eq!(answer.is_some(), service == Service::Timeline, "{service:?}");
+    }
 }

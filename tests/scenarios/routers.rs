@@ -92,7 +92,7 @@ fn a_link_leads_over_ipv6_to_an_external_address() {
     let (file, mut source, viewer) =
         (feed::tv(6, ""), lan.host(Default::default()), lan.host(Default::default()));
     if !Lan::has_ipv6(&source) {
-        return eprintln!("SKIPPED IPv6: the kernel has none");
+        return hindcast_tests::skip("IPv6: the kernel has none");
     }
     source.start_with("node --external-address 2001:db8::1");
     Lan::drop_at(&source, "meta nfproto ipv4");

@@ -1,7 +1,7 @@
 //! Items between nodes: quality that follows the link, and peers that die, lie or restart.
 
 use hindcast_proto::{
-    exchange::wire::{Request, Response, Standing},
+    exchange::wire::{Answer, Denial, Request, Standing, ask},
     vod::{item::ItemId, swarm::Have},
 };
 use hindcast_tests::{
@@ -106,15 +106,17 @@ fn a_bad_piece_is_fetched_elsewhere() {
     let standing = Box::new(Standing { have, ..Standing::default() });
     let boast = standing.clone();
     liar.answer_with(move |request| match request {
-        Request::Range { piece, span, .. } => Some(range(&vec![0; piece.size as usize], span)),
-        Request::Swarm(..) => Some(Response::Swarm(boast.clone())),
-        _ => Some(Response::NotFound),
+        Request::Range(ask::Range { piece, span, .. }) => {
+            Some(range(&vec![0; piece.size as usize], span))
+        }
+        Request::Swarm(_) => Some(Ok(Answer::Swarm(boast.clone()))),
+        _ => Some(Err(Denial::NotFound)),
     });
     liar.hold(liar.pass(&text(&viewer.json("vod show film")["link"])));
     liar.connect(&viewer);
     assert!(matches!(
-        liar.ask(&viewer.id, &Request::Swarm(id, standing)),
-        Some(Response::Swarm(_))
+        liar.ask(&viewer.id, &Request::Swarm(ask::Swarm(id, standing))),
+        Some(Ok(Answer::Swarm(_)))
     ));
     assert!(download(&viewer, "film") == download(&publisher, "film"));
     viewer.wait_for_log("dropping a peer that sent a segment that fails its hash");

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, fs, time::Duration};
 
 use hindcast_proto::{
     basics::id::ChannelId,
-    exchange::wire::{Request, Response},
+    exchange::wire::{Denial, Request, ask},
 };
 use hindcast_tests::{
     cluster::{Node, list, recorders, text},
@@ -118,10 +118,13 @@ fn a_holder_that_cannot_prove_its_copies_is_not_left_with_the_only_ones() {
         (text(&source.channel()["id"]).parse().unwrap(), source.count("stored_bytes"));
     let liar = Peer::start();
     liar.enter(&source);
-    let claims = liar.ask(&source.id, &Request::Holdings { channel, span: 0..u64::MAX });
+    let claims = liar.ask(
+        &source.id,
+        &Request::Holdings(ask::Holdings { id: channel, units: 0..u64::MAX, offer: None }),
+    );
     liar.answer_with(move |request| match request {
-        Request::Holdings { .. } => claims.clone(),
-        _ => Some(Response::NotFound),
+        Request::Holdings(_) => claims.clone(),
+        _ => Some(Err(Denial::NotFound)),
     });
     liar.enlist(&source, channel);
     source.wait_for_warning(&format!(

@@ -1,4 +1,4 @@
-//! Wrong clocks, IO errors and a slow disk for one node, by way of `tests/tools/faults.c`.
+//! Wrong clocks, IO errors and a slow or hung disk for one node, by way of `tests/tools/faults.c`.
 
 use std::{
     fs::{self, File},
@@ -19,6 +19,8 @@ pub enum Fault {
     Writes,
     /// How many milliseconds each deletion of a folder takes.
     Deletions,
+    /// While it is not 0, no write or sync returns.
+    Hangs,
 }
 
 /// The file that a node takes its faults from.
@@ -43,7 +45,7 @@ pub(crate) fn library() -> PathBuf {
 impl Faults {
     /// None so far, in a file in this folder.
     pub fn new(folder: &Path) -> Self {
-        fs::write(folder.join("faults"), [0; 32]).unwrap();
+        fs::write(folder.join("faults"), [0; 40]).unwrap();
         Self(folder.join("faults"))
     }
 

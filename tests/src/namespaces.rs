@@ -2,7 +2,6 @@
 
 use std::{
     fs::File,
-    io::Write,
     net::{Ipv4Addr, SocketAddr},
     os::fd::AsFd,
 };
@@ -57,11 +56,7 @@ impl Lan {
             && works(format!("-n {switch} link add name lan up type bridge mcast_snooping 0"))
             && works(format!("netns exec {switch} nft add table inet probe"));
         if !is_usable {
-            // Written directly, as the test harness hides what passing tests print.
-            let _ = writeln!(
-                std::io::stderr(),
-                "SKIPPED {test}: it needs root, network namespaces and nftables"
-            );
+            crate::skip(&format!("{test}: it needs root, network namespaces and nftables"));
         }
         lan.filter(|_| is_usable)
     }

@@ -15,7 +15,10 @@ use hindcast_proto::{
         link::Link,
         signed::SecretKey,
     },
-    exchange::wire::{self, Ask, Heartbeat, Notice, Request, Response, Rumour, Word},
+    exchange::wire::{
+        self, Answer, Ask, Chunk, Denial, Notice, Remark, Request, Response, Rumour, Service, Word,
+        ask,
+    },
     recording::placement::Offer,
     records::access::{Pass, Ticket},
 };
@@ -31,13 +34,15 @@ use tokio::sync::watch;
 
 use crate::{PATIENCE, cluster, cluster::Node, http::RUNTIME, wait_until};
 
-const PROTOCOL: StreamProtocol = StreamProtocol::new(wire::PROTOCOL);
+fn protocol(service: Service) -> StreamProtocol {
+    StreamProtocol::new(service.protocol())
+}
 
 /// All that nodes have sent of their own accord.
 #[derive(Clone, Default)]
 pub struct Heard {
     pub asks: Vec<Ask>,
-    pub words: Vec<(ChannelId, Word)>,
+    pub remarks: Vec<Remark>,
     /// How many requests of the DHT.
     pub dht: usize,
 }
@@ -68,12 +73,12 @@ impl request_response::Codec for Inbound {
     ) -> io::Result<Request> {
         let ask: Ask = codec::decode(&read_frame(io).await?).unwrap();
         self.0.lock().unwrap().asks.push(ask.clone());
-        if ask.0 != Request::Talk {
+        if !matches!(ask.0, Request::Talk(_)) {
             return Ok(ask.0);
         }
         loop {
-            let word = codec::decode(&read_frame(io).await?).unwrap();
-            self.0.lock().unwrap().words.push(word);
+            let remark = codec::decode(&read_frame(io).await?).unwrap();
+            self.0.lock().unwrap().remarks.push(remark);
         }
     }
 
@@ -147,7 +152,7 @@ impl Peer {
     }
 
     /// One that names this protocol when it identifies itself.
-    pub fn speaking(protocol: &str) -> Self {
+    pub fn speaking(version: &str) -> Self {
         let (_runtime, heard, identity) =
             (RUNTIME.enter(), Inbound::default(), Keypair::generate_ed25519());
         let seed =
@@ -155,7 +160,7 @@ impl Peer {
         let behaviour = |key: &Keypair| {
             let (id, inbound) = (
                 key.public().to_peer_id(),
-                [(PROTOCOL, request_response::ProtocolSupport::Inbound)],
+                Service::ALL.map(|it| (protocol(it), request_response::ProtocolSupport::Inbound)),
             );
             let transfer = request_response::Config::default()
                 .with_request_timeout(PATIENCE)
@@ -168,7 +173,7 @@ impl Peer {
                 streams: libp2p_stream::Behaviour::new(),
                 dht,
                 identify: identify::Behaviour::new(identify::Config::new(
-                    protocol.into(),
+                    version.into(),
                     key.public(),
                 )),
                 ping: ping::Behaviour::default(),
@@ -192,7 +197,7 @@ impl Peer {
 
         let (id, (jobs, mut inbox)) =
             (*swarm.local_peer_id(), tokio::sync::mpsc::channel::<Job>(16));
-        let answerer = Arc::new(|_| Some(Response::NotFound));
+        let answerer = Arc::new(|_| Some(Err(Denial::NotFound)));
         let mut driver =
             Driver { swarm, answerer, heard, lookups: HashMap::new(), unanswered: Vec::new() };
         RUNTIME.spawn(async move {
@@ -238,8 +243,8 @@ impl Peer {
         self.connect(node);
         let channel = self.passes.lock().unwrap()[0].subject;
         assert!(matches!(
-            self.ask(&node.id, &Request::Hello(channel, 0)),
-            Some(Response::Hello(_))
+            self.ask(&node.id, &Request::Hello(ask::Hello(channel, 0))),
+            Some(Ok(Answer::Hello(_)))
         ));
     }
 
@@ -286,9 +291,14 @@ impl Peer {
 
     /// The notices that have come.
     pub fn notices(&self) -> Vec<Notice> {
-        let notice =
-            |(_, word)| if let Word::News(it) = word { Some(it.notice.clone()) } else { None };
-        self.heard().words.into_iter().filter_map(notice).collect()
+        let notice = |remark| {
+            if let Remark::Word(_, Word::News(it)) = remark {
+                Some(it.notice.clone())
+            } else {
+                None
+            }
+        };
+        self.heard().remarks.into_iter().filter_map(notice).collect()
     }
 
     /// A request as it goes on a stream, with the passes.
@@ -299,35 +309,45 @@ impl Peer {
     async fn call(
         &self,
         mut control: libp2p_stream::Control,
-        to: PeerId,
+        (to, service): (PeerId, Option<Service>),
         bytes: Vec<u8>,
     ) -> Option<Response> {
-        let mut stream = control.open_stream(to, PROTOCOL).await.ok()?;
+        let request = bytes.get(4..).and_then(|it| codec::decode::<Ask>(it).ok()).map(|it| it.0);
+        let service =
+            service.or(request.as_ref().map(Request::service)).unwrap_or(Service::Keeping);
+        let mut stream = control.open_stream(to, protocol(service)).await.ok()?;
         stream.write_all(&bytes).await.and(stream.flush().await).ok()?;
-        let size = match codec::decode::<Ask>(&bytes[4..]).map(|it| it.0) {
-            Ok(Request::Range { span, .. } | Request::Prove { span, .. }) => span.len(),
-            Ok(Request::Forward { piece, .. }) => piece.size as usize,
-            Ok(Request::Follow { .. }) => 0,
-            _ => stream.close().await.map(|()| 0).ok()?,
-        };
-        let mut response = codec::decode(&read_frame(&mut stream).await.ok()?).unwrap();
-        match &mut response {
-            Response::Busy => drop(self.reads_video.send_replace(true)),
-            Response::Segment { video } | Response::Range { video, .. } => {
-                drop(self.reads_video.subscribe().wait_for(|it| *it).await);
-                *video = read_bytes(&mut stream, size).await.ok()?.into();
-            }
-            _ => {}
+        let size = request.as_ref().and_then(Request::video_bytes);
+        if size.is_none() && !matches!(request, Some(Request::Follow(_))) {
+            stream.close().await.ok()?;
+        }
+        let mut response: Response = codec::decode(&read_frame(&mut stream).await.ok()?).unwrap();
+        if response == Err(Denial::Busy) {
+            self.reads_video.send_replace(true);
+        }
+        if let Some(video) = response.as_mut().ok().and_then(Answer::video_mut) {
+            drop(self.reads_video.subscribe().wait_for(|it| *it).await);
+            *video = read_bytes(&mut stream, size? as usize).await.ok()?.into();
         }
         Some(response)
     }
 
     /// Sends requests of any bytes, all at once. An answer is `None` if the stream ended without one.
     pub fn send(&self, to: &str, requests: Vec<Vec<u8>>) -> Vec<Option<Response>> {
+        self.send_by(to, None, requests)
+    }
+
+    /// The same, by one service's protocol whatever they are.
+    pub fn send_by(
+        &self,
+        to: &str,
+        service: Option<Service>,
+        requests: Vec<Vec<u8>>,
+    ) -> Vec<Option<Response>> {
         let control = self.with(|driver| driver.swarm.behaviour().streams.new_control());
         let calls = requests
             .into_iter()
-            .map(|bytes| self.call(control.clone(), to.parse().unwrap(), bytes));
+            .map(|bytes| self.call(control.clone(), (to.parse().unwrap(), service), bytes));
         RUNTIME.block_on(async { tokio::time::timeout(PATIENCE, join_all(calls)).await }).unwrap()
     }
 
@@ -337,20 +357,39 @@ impl Peer {
 
     /// Says that it is a member of a channel, and sends some notices. Returns once the node has read them.
     pub fn publish(&self, to: &Node, channel: ChannelId, notices: Vec<Notice>) {
+        self.talk(to, channel, None, notices);
+    }
+
+    fn talk(&self, to: &Node, channel: ChannelId, offer: Option<Offer>, notices: Vec<Notice>) {
+        let offer = offer.map(|it| (it, Default::default()));
         let passes = self.passes.lock().unwrap().clone();
-        let here = Word::Here { is_asking: true, has_chosen: true, digest: 0, passes };
+        let here = Word::Here {
+            is_asking: true,
+            has_chosen: true,
+            digest: 0,
+            passes,
+            is_joined: false,
+            offer,
+        };
         let serial = std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64;
         let news = notices
             .into_iter()
             .map(|it| Word::News(Rumour::sign(&self.key, &channel, serial, it).into()));
-        let words =
-            [here].into_iter().chain(news).flat_map(|word| frame(codec::encode(&(channel, word))));
+        let words = [here]
+            .into_iter()
+            .chain(news)
+            .flat_map(|word| frame(codec::encode(&Remark::Word(channel, word))));
         let bytes = Vec::from_iter(
-            frame(codec::encode(&Ask(Request::Talk, Vec::new()))).into_iter().chain(words),
+            frame(codec::encode(&Ask(Request::Talk(ask::Talk), Vec::new())))
+                .into_iter()
+                .chain(words),
         );
         let mut control = self.with(|driver| driver.swarm.behaviour().streams.new_control());
         RUNTIME.block_on(async {
-            let mut stream = control.open_stream(to.id.parse().unwrap(), PROTOCOL).await.unwrap();
+            let mut stream = control
+                .open_stream(to.id.parse().unwrap(), protocol(Service::Timeline))
+                .await
+                .unwrap();
             let _ =
                 (stream.write_all(&bytes).await, stream.close().await, stream.read(&mut [0]).await);
         });
@@ -358,12 +397,7 @@ impl Peer {
 
     /// Says that it records a channel.
     pub fn enlist(&self, to: &Node, channel: ChannelId) {
-        let heartbeat = Heartbeat {
-            offer: Offer::for_quota(None),
-            profile: Default::default(),
-            addresses: Vec::new(),
-        };
-        self.publish(to, channel, vec![Notice::Heartbeat(heartbeat)]);
+        self.talk(to, channel, Some(Offer::for_quota(None)), Vec::new());
     }
 
     pub fn providers(&self, key: DhtKey) -> BTreeSet<String> {
@@ -389,12 +423,12 @@ impl Driver {
                 message: Message::Request { request, channel, .. },
                 ..
             })) => {
-                let Some(response) = (self.answerer)(request) else {
+                let Some(mut response) = (self.answerer)(request) else {
                     return self.unanswered.push(channel);
                 };
                 let mut bytes = frame(codec::encode(&response));
-                if let Response::Segment { video } | Response::Range { video, .. } = response {
-                    bytes.extend(video);
+                if let Some(video) = response.as_mut().ok().and_then(Answer::video_mut) {
+                    bytes.extend_from_slice(video);
                 }
                 let _ = self.swarm.behaviour_mut().transfer.send_response(channel, bytes);
             }
@@ -428,5 +462,5 @@ pub fn range(whole: &[u8], span: std::ops::Range<u32>) -> Response {
     let siblings =
         hindcast_proto::exchange::transfer::Tree::of(whole).siblings(&span).unwrap_or_default();
     let video = whole[span.start as usize..span.end as usize].to_vec().into();
-    Response::Range { siblings, held_ms: 0, give_way: false, video }
+    Ok(Answer::Range(Chunk { siblings, held_ms: 0, give_way: false, video }))
 }

@@ -1,8 +1,8 @@
 /* Preloaded into a node: shifts its system clock, and fails some of its reads and writes of files.
  *
- * FAULTS names a file with four 64-bit numbers, which a test changes while the node runs: the
- * clock's error in seconds, how many in a hundred reads, and writes or syncs, fail with EIO, and
- * how many milliseconds it takes to put a folder in the trash.
+ * FAULTS names a file with five 64-bit numbers, which a test changes while the node runs: the
+ * clock's error in seconds, how many in a hundred reads, and writes or syncs, fail with EIO,
+ * how many milliseconds it takes to put a folder in the trash, and whether writes and syncs hang.
  * Only files on the disk of HINDCAST_DATA are touched, and never the log. libfaketime would read its
  * file at every call, which is too slow for dozens of nodes at once. */
 #define _GNU_SOURCE
@@ -18,8 +18,8 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { CLOCK_ERROR, READS, WRITES, DELETIONS };
-static const int64_t none[4];
+enum { CLOCK_ERROR, READS, WRITES, DELETIONS, HANGS };
+static const int64_t none[5];
 static const volatile int64_t *faults = none;
 
 __attribute__((constructor)) static void attach(void) {
@@ -29,8 +29,10 @@ __attribute__((constructor)) static void attach(void) {
 
 static int fails(int kind, int file) {
     struct stat facts, data;
-    if (!faults[kind] || file <= STDERR_FILENO || random() % 100 >= faults[kind]) return 0;
+    if (!(faults[kind] || faults[HANGS]) || file <= STDERR_FILENO) return 0;
     if (fstat(file, &facts) || stat(getenv("HINDCAST_DATA"), &data) || facts.st_dev != data.st_dev) return 0;
+    while (kind == WRITES && faults[HANGS]) usleep(20000);
+    if (random() % 100 >= faults[kind]) return 0;
     errno = EIO;
     return 1;
 }

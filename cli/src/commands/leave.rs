@@ -38,18 +38,19 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     }
     let leave = client.post(&["channels", &args.channel, "leave"]).query(&[("force", args.force)]);
     let mut channel: api::Channel = client.call(leave).await?;
-    let (total, name) = (channel.stored_bytes, channel.name.clone());
+    let held = |it: &api::Channel| it.stored_bytes + it.recordings_bytes;
+    let (total, name) = (held(&channel), channel.name.clone());
     let bar = output::bar("Handing over", total, output::BYTES);
     let (mut left, mut moved_at) = (total, Instant::now());
     while let Some(now) = client.joined(&channel.id).await? {
         if now.role.as_deref() != Some("leaving") {
             bail!("another command joined `{name}` again");
-        } else if now.stored_bytes < left {
-            (left, moved_at) = (now.stored_bytes, Instant::now());
-            bar.set_position(total - left);
+        } else if held(&now) != left {
+            (left, moved_at) = (held(&now), Instant::now());
+            bar.set_position(total.saturating_sub(left));
         } else if moved_at.elapsed() > STALL {
             bail!(
-                "no recorder is taking the last {} of `{name}`; the node keeps trying. Add a \
+                "no recorder is taking the last {} of `{name}`, or its bookings; the node keeps trying. Add a \
                  recorder with room, or delete the video with `hindcast leave --force`",
                 Size(left)
             );
@@ -57,7 +58,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         sleep(POLL).await;
     }
     bar.finish_and_clear();
-    (channel.role, channel.stored_bytes) = (None, 0);
+    (channel.role, channel.stored_bytes, channel.recordings_bytes) = (None, 0, 0);
     let status: api::Status = client.get(&["status"]).await?;
     output::warn(status.warnings.iter().filter(|it| it.contains(&format!("has left `{name}`"))));
     let handed = match total.saturating_sub(channel.set_aside_bytes) {

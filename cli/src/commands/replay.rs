@@ -37,6 +37,9 @@ pub(crate) struct Args {
     /// Write to a file, which stops at the live edge, or to -, which follows it. It is MPEG-TS unless the name ends in .mp4, .mov or .mkv [default: play as `watch` does]
     #[arg(short, long, value_name = "FILE|-")]
     output: Option<PathBuf>,
+    /// Save the video on this node that has lost its time to another source's, which `status` names
+    #[arg(long, requires = "output")]
+    set_aside: bool,
     /// With no node running: a member to find the channel through; may be repeated
     #[arg(long, value_name = "MULTIADDR", value_parser = crate::settings::peer)]
     peer: Vec<Multiaddr>,
@@ -67,7 +70,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     }
     let mut request = args.stretch.request()?;
     request.follow = is_stdout && args.stretch.to.is_none();
-    request.early = is_stdout;
+    (request.early, request.set_aside) = (is_stdout, args.set_aside);
     let Some(path) = &args.output else {
         let Args { channel, stretch, peer, .. } = args;
         let args = watch::Args { channel, start: stretch.start, udp: None, player: None, peer };

@@ -16,6 +16,7 @@ use super::{
     gate::{Gate, Hall},
     refusal::refused,
 };
+use crate::base::disk::Work;
 use crate::base::{
     clock::system_ms,
     error::{Error, Result},
@@ -171,7 +172,10 @@ impl Gate {
     /// Returns once its book and those of the wider subjects are on disk.
     pub(crate) async fn save(self: &Arc<Self>) -> std::result::Result<(), hindcast_storage::Error> {
         let family = self.family(true);
-        blocking(move || family.iter().rev().try_for_each(|it| it.write())).await
+        self.hall
+            .disk
+            .run(Work::Write, move || family.iter().rev().try_for_each(|it| it.write()))
+            .await
     }
 
     pub(super) fn write(&self) -> std::result::Result<(), hindcast_storage::Error> {

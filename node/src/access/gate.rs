@@ -20,6 +20,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
 use super::{keyring::Keyring, refusal::refused};
+use crate::base::disk::Disk;
 use crate::{
     base::{clock::system_ms, error::Result},
     net::{Net, SHOWN_PASSES},
@@ -34,6 +35,7 @@ const FAMILY: usize = 32;
 pub(super) struct Hall {
     pub net: Net,
     pub store: Arc<Store>,
+    pub disk: Arc<Disk>,
     pub keyring: Keyring,
     /// A gate lives for as long as its subject or a part of that is open.
     pub gates: Mutex<HashMap<ChannelId, Weak<Gate>>>,

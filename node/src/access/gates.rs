@@ -12,7 +12,7 @@ use hindcast_proto::{
         link::Link,
         signed::PublicKey,
     },
-    exchange::wire::Response,
+    exchange::wire::Denial,
     records::access::{GrantFile, Kind, Pass, Refusal, Right},
 };
 use hindcast_storage::Store;
@@ -27,6 +27,7 @@ use crate::{
     api,
     base::{
         clock::system_ms,
+        disk::{Disk, Work},
         error::{Error, Result},
         tasks::blocking,
     },
@@ -46,10 +47,10 @@ pub(crate) struct Gates {
 }
 
 impl Gates {
-    pub(crate) fn new(net: Net, store: Arc<Store>) -> Self {
+    pub(crate) fn new(net: Net, store: Arc<Store>, disk: Arc<Disk>) -> Self {
         let (gates, unsaved, revision, open, recordings, has_news) = Default::default();
-        let keyring = Keyring::new(net.clone(), store.clone());
-        let hall = Arc::new(Hall { net, store, keyring, gates, unsaved, revision });
+        let keyring = Keyring::new(net.clone(), store.clone(), disk.clone());
+        let hall = Arc::new(Hall { net, store, disk, keyring, gates, unsaved, revision });
         Self { hall, open, recordings, has_news }
     }
 
@@ -98,7 +99,11 @@ impl Gates {
                 gate.hall.unsaved.lock().remove(&gate.id);
                 gate.hall.store.forget_access(&gate.id)
             };
-            blocking(forget).await.unwrap_or_else(|error| tracing::warn!("{error}"));
+            self.hall
+                .disk
+                .run(Work::Write, forget)
+                .await
+                .unwrap_or_else(|error| tracing::warn!("{error}"));
         }
     }
 
@@ -123,18 +128,18 @@ impl Gates {
         &self,
         (node, passes): (NodeId, Vec<Pass>),
         needs: Option<(ChannelId, Right)>,
-    ) -> Option<Response> {
+    ) -> Option<Denial> {
         let Some((id, right)) = needs else {
             self.show(node, passes);
             return None;
         };
-        let unknown = || Some(Response::Refused(Refusal::Stranger, Vec::new()));
+        let unknown = || Some(Denial::Refused(Refusal::Stranger, Vec::new()));
         let Some(gate) = self.get(&id) else { return unknown() };
         gate.show(node, passes);
         match gate.may(&node, right) {
             Err(why) => {
                 tracing::debug!(%id, peer = %net::peer_id(&node), "refused: {why:?}");
-                Some(Response::Refused(why, gate.evidence(&node)))
+                Some(Denial::Refused(why, gate.evidence(&node)))
             }
             // A node that is shut out itself hears of no revocations, so it cannot judge others.
             Ok(()) if !gate.may_watch(&self.hall.net.node) => unknown(),

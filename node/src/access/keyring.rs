@@ -21,8 +21,8 @@ use crate::{
     api,
     base::{
         clock::system_ms,
+        disk::{Disk, Work},
         error::{Error, Result},
-        tasks::blocking,
     },
     net::{self, Net, SHOWN_PASSES},
 };
@@ -34,6 +34,7 @@ const UNTRIED: usize = 256;
 pub(super) struct Keyring {
     net: Net,
     store: Arc<Store>,
+    disk: Arc<Disk>,
     #[new(default)]
     kept: Mutex<BTreeMap<ChannelId, Tickets>>,
     #[new(default)]
@@ -113,8 +114,12 @@ impl Keyring {
         self.kept.lock().insert(id, tickets.clone());
         self.revision.fetch_add(1, Relaxed);
         let (store, is_kept) = (self.store.clone(), !self.net.is_temporary);
-        Ok(blocking(move || if is_kept { store.save_tickets(&id, &tickets) } else { Ok(()) })
-            .await?)
+        let save = move || if is_kept { store.save_tickets(&id, &tickets) } else { Ok(()) };
+        match self.disk.run(Work::Write, save).await {
+            // It plays all the same, and nothing can be joined.
+            Err(_) if self.disk.fault().is_some() => Ok(()),
+            saved => Ok(saved?),
+        }
     }
 
     pub(super) fn revision(&self) -> u64 {
@@ -158,7 +163,7 @@ impl Keyring {
         let _in_order = self.saving.lock().await;
         if !self.grants.lock().get(&file.id).is_some_and(is_outranked) {
             let (store, saved) = (self.store.clone(), file.clone());
-            blocking(move || store.save_grant(&saved)).await?;
+            self.disk.run(Work::Write, move || store.save_grant(&saved)).await?;
             self.net.peers().company.is_open = false;
             self.hold(file.clone());
         }

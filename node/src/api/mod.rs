@@ -146,6 +146,8 @@ forms! {
         pub stored_bytes: u64,
         /// The part of that which is set aside: it is kept only in case a clock or a setting is wrong.
         pub set_aside_bytes: u64,
+        /// This node's share of the channel's recordings.
+        pub recordings_bytes: u64,
         /// Video that this node owns and has yet to fetch.
         pub backlog_bytes: u64,
         /// The part of that which waits for a recorder that may come back.
@@ -391,6 +393,9 @@ forms! {
         /// For a replay: send video as soon as it is verified, even if that splits segments.
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         pub early: bool,
+        /// For a replay: the video on this node that has lost its time to another source's, in place of the channel's.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub set_aside: bool,
     }
 }
 

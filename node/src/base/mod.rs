@@ -4,6 +4,7 @@ pub(crate) mod cache;
 pub(crate) mod clock;
 pub(crate) mod config;
 pub(crate) mod dial;
+pub(crate) mod disk;
 pub(crate) mod downloader;
 pub(crate) mod error;
 pub(crate) mod folder;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use tokio::{
+    sync::watch,
     task::JoinHandle,
     time::{Instant, Interval, MissedTickBehavior, interval_at, sleep_until},
 };
@@ -100,7 +101,30 @@ pub(crate) async fn nap(length: Duration) {
     sleep_until(last_beat() + length.max(Duration::from_millis(BEAT_MS))).await;
 }
 
-/// Runs disk work or heavy hashing off the async threads.
+/// Wakes a task when something has changed, or at a deadline.
+pub(crate) struct Alarm(watch::Receiver<()>);
+
+impl Alarm {
+    pub(crate) fn on(changes: watch::Receiver<()>) -> Self {
+        Self(changes)
+    }
+
+    /// Sleeps for `least`, so that changes gather, and then until one has come since the last wait or `most` is over.
+    pub(crate) async fn wait(&mut self, least: Duration, most: Option<Duration>) {
+        let (soonest, latest) = (last_beat() + least, most.map(|it| last_beat() + it));
+        let has_changed = async {
+            let _ = self.0.changed().await;
+            sleep_until(soonest).await;
+        };
+        match latest {
+            Some(latest) => drop(tokio::time::timeout_at(latest, has_changed).await),
+            None => has_changed.await,
+        }
+        self.0.mark_unchanged();
+    }
+}
+
+/// Runs heavy hashing, or work on small files, off the async threads.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
     match tokio::task::spawn_blocking(work).await.map_err(tokio::task::JoinError::try_into_panic) {
         Ok(value) => value,

@@ -38,7 +38,7 @@ impl Clips {
         let (end, programme) = {
             let state = channel.state();
             let programme =
-                state.guide.as_ref().and_then(|guide| Some(guide.at(from_ms)?.title.clone()));
+                channel.guide().and_then(|guide| Some(guide.at(from_ms)?.title.clone()));
             (
                 end_ms.map_or(End::Edge(state.now_ms()), End::At),
                 programme.filter(|_| stretch.programme.is_some()),

@@ -150,7 +150,7 @@ pub(crate) async fn header(channel: &Arc<Channel>, number: u64) -> Option<Header
         |run: &&Run| run.seq != 0 && (run.seq..run.seq + u64::from(run.segments)).contains(&number);
     let span = channel
         .state()
-        .ledger
+        .ledger()
         .summaries(0..u64::MAX)
         .rev()
         .find_map(|it| Some(it.runs.iter().find(has_it)?.span.clone()));

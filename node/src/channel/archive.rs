@@ -10,6 +10,7 @@ use hindcast_proto::{
 use hindcast_storage::{ChannelStore, Error as StoreError};
 
 use super::Channel;
+use crate::base::disk::Work;
 
 impl Channel {
     /// Takes verified summaries. Returns how many were news.
@@ -24,7 +25,8 @@ impl Channel {
             self.notify();
             return summaries.len();
         }
-        let added = self.with_store(move |channel, store| {
+        self.index_headers().await;
+        let added = self.on_store(Work::Long, move |channel, store| {
             summaries.retain(|summary| channel.swap_summary(store, summary));
             channel.notify();
             channel.complain(store.put_summaries(&summaries, &[]));
@@ -74,12 +76,12 @@ impl Channel {
             let _sole = channel.writing.write();
             store.wake(slice_ms).map(|stock| channel.state().restock(slice_ms, stock))
         });
-        taken.await.map_err(|error| self.doubt(slice_ms, error)).is_ok()
+        taken.await.map(|()| self.notify()).map_err(|error| self.doubt(slice_ms, error)).is_ok()
     }
 
     /// The headers in a slice's folder.
     pub(crate) async fn stored_headers(self: &Arc<Self>, slice_ms: u64) -> Vec<Signed<Header>> {
-        let read = || self.with_store(move |_, store| store.headers(slice_ms));
+        let read = || self.on_store(Work::Read, move |_, store| store.headers(slice_ms));
         match read().await {
             Ok(headers) => headers,
             Err(error) => {
@@ -100,6 +102,7 @@ impl Channel {
                 && ledger.tally(slice_ms).is_some_and(|it| it.is_whole())
                 && state.health.can_read(slice_ms)
                 && !state.aside.has_misdated_in(state.span_of(slice_ms))
+                && state.displaced(state.span_of(slice_ms)).next().is_none()
                 && ledger.next_summary(slice_ms).is_none();
             let summary = ledger.summary(slice_ms).filter(|_| is_ready)?;
             Some((summary.clone(), Vec::from_iter(ledger.headers(slice_ms).cloned())))

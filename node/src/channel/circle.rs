@@ -9,11 +9,12 @@ use std::{
 };
 
 use hindcast_proto::{
-    basics::{clock::Uptime, id::NodeId, signed::Signed},
+    basics::{clock::Uptime, codec, id::NodeId, signed::Signed},
     exchange::{
         mesh::Mesh,
-        wire::{Notice, Rumour, Word},
+        wire::{Notice, Remark, Rumour, Word},
     },
+    recording::{placement::Offer, roster::Profile},
     records::access::Pass,
 };
 use libp2p::PeerId;
@@ -33,21 +34,25 @@ struct Told {
     has_chosen: bool,
     /// Only a neighbour hears of each change.
     digest: Option<u64>,
+    /// A digest of whether this node has joined, and of its offer.
+    standing: u64,
 }
 
 pub(super) struct Circle {
     mesh: Mesh,
     told: BTreeMap<NodeId, Told>,
+    /// Whether each member has joined, and what it offers.
+    said: BTreeMap<NodeId, (bool, Option<Offer>)>,
     /// Those that have described the channel or recorded it, and so know of it whatever their rights.
     informants: BTreeSet<NodeId>,
-    /// The revisions of the connections and the rights when it was last reviewed, and when that was.
-    reviewed: Option<((u64, u64), Uptime)>,
+    /// The revisions of the connections, the rights and this node's standing when it was last reviewed, and when that was.
+    reviewed: Option<([u64; 3], Uptime)>,
 }
 
 impl Circle {
     pub(super) fn new(node: NodeId) -> Self {
-        let (told, informants, reviewed) = Default::default();
-        Self { mesh: Mesh::new(node), told, informants, reviewed }
+        let (told, said, informants, reviewed) = Default::default();
+        Self { mesh: Mesh::new(node), told, said, informants, reviewed }
     }
 
     fn peers(&self, nodes: impl IntoIterator<Item = NodeId>) -> Vec<PeerId> {
@@ -72,7 +77,8 @@ impl Channel {
 
     /// Greets new peers, drops members that are gone or shut out, and tells the rest what has changed.
     pub(super) fn review_circle(&self) {
-        let revisions = (self.net.peers().revision(), self.gate.revision());
+        let connections = self.net.peers().revision();
+        let revisions = [connections, self.gate.revision(), codec::digest(&self.standing())];
         let mut circle = self.circle.lock();
         let is_fresh =
             circle.reviewed.is_some_and(|(old, at)| old == revisions && since(at) < REVIEW_MS);
@@ -80,9 +86,7 @@ impl Channel {
             circle.reviewed = Some((revisions, uptime()));
             let mut state = self.state();
             circle.informants.extend(state.roster().absent().map(|(node, _)| node));
-            if state.dismiss_shut_out() {
-                self.notify();
-            }
+            state.dismiss_shut_out();
             drop(state);
             self.tell_circle(&mut circle, None);
         }
@@ -91,13 +95,16 @@ impl Channel {
     /// `asker` wants an answer, whatever it has been told.
     fn tell_circle(
         &self,
-        Circle { mesh, told, informants, .. }: &mut Circle,
+        Circle { mesh, told, said, informants, .. }: &mut Circle,
         asker: Option<NodeId>,
     ) {
         let (sessions, digest) = (self.net.peers().sessions(), self.gate.digest());
         let admitted = BTreeSet::from_iter(sessions.keys().filter(|it| self.gate.may_watch(it)));
         mesh.retain(|node| admitted.contains(node));
         told.retain(|node, _| sessions.contains_key(node));
+        said.retain(|node, _| mesh.is_member(node));
+        let own = self.standing();
+        let standing = codec::digest(&own);
         informants.retain(|node| sessions.contains_key(node));
         for (node, &(peer, session)) in &sessions {
             let may_watch = admitted.contains(node);
@@ -113,6 +120,7 @@ impl Channel {
                 may_watch,
                 has_chosen,
                 digest: is_neighbour.then_some(digest),
+                standing,
             };
             let old = told.insert(*node, now);
             let is_new =
@@ -122,10 +130,21 @@ impl Channel {
                 let passes =
                     self.net.wallet().passes(self.id).filter(|_| is_first).cloned().collect();
                 let is_asking = is_new && asker != Some(*node);
+                let offer =
+                    own.1.clone().filter(|_| may_watch).map(|it| (it, self.policy.profile()));
                 self.net.say(
                     &[peer],
-                    self.id,
-                    &Word::Here { is_asking, has_chosen, digest, passes },
+                    &Remark::Word(
+                        self.id,
+                        Word::Here {
+                            is_asking,
+                            has_chosen,
+                            digest,
+                            passes,
+                            is_joined: own.0,
+                            offer,
+                        },
+                    ),
                 );
             }
         }
@@ -146,6 +165,11 @@ impl Channel {
         let mut circle = self.circle.lock();
         let is_new = circle.mesh.meet(node, has_chosen);
         if is_new || is_asking {
+            self.rounds.lock().stirred_at = uptime();
+            if self.gate.may_record(&node) {
+                self.state().keeper_mut().recount();
+                self.notify();
+            }
             self.tell_circle(&mut circle, is_asking.then_some(node));
         }
         if is_new || is_asking || digest != self.gate.digest() {
@@ -153,15 +177,45 @@ impl Channel {
         }
     }
 
+    /// Whether this node has joined, and what it offers.
+    fn standing(&self) -> (bool, Option<Offer>) {
+        (self.is_stored(), self.state().own_offer())
+    }
+
+    /// Notes the same of a member.
+    pub(super) fn note_said(&self, node: NodeId, is_joined: bool, offer: Option<(Offer, Profile)>) {
+        let (offer, profile) = offer.unzip();
+        let mut circle = self.circle.lock();
+        if circle.mesh.is_member(&node) {
+            circle.said.insert(node, (is_joined, offer));
+            drop(circle);
+            self.hear_beat(node, &profile.unwrap_or_default());
+        }
+    }
+
+    pub(super) fn said_by(&self, node: &NodeId) -> Option<(bool, Option<Offer>)> {
+        self.circle.lock().said.get(node).cloned()
+    }
+
+    /// The connected members, each with whether it has joined.
+    pub(crate) fn listeners(&self) -> Vec<(NodeId, bool)> {
+        self.circle.lock().said.iter().map(|(node, (is_joined, _))| (*node, *is_joined)).collect()
+    }
+
+    /// Its share passes on at once.
     pub(super) fn part_with(&self, node: NodeId) {
+        if self.said_by(&node).is_some_and(|(_, offer)| offer.is_some()) {
+            self.state().hear_member(node, Default::default(), uptime());
+        }
         let mut circle = self.circle.lock();
         circle.mesh.retain(|it| *it != node);
+        circle.said.remove(&node);
         circle.reviewed = None;
     }
 
     /// Tells the members that this node is one no more.
     pub(crate) fn say_farewell(&self) {
-        self.net.say(&self.members(), self.id, &Word::Gone);
+        self.net.say(&self.members(), &Remark::Word(self.id, Word::Gone));
     }
 
     /// Whether a member has brought an authentic notice that has not come before.
@@ -188,7 +242,7 @@ impl Channel {
         let peers = circle.peers(circle.mesh.targets([via, rumour.author], rand::random()));
         drop(circle);
         if !peers.is_empty() {
-            self.net.say(&peers, self.id, &Word::News(rumour));
+            self.net.say(&peers, &Remark::Word(self.id, Word::News(rumour)));
         }
     }
 

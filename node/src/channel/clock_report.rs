@@ -3,11 +3,7 @@
 use std::sync::Arc;
 
 use futures::future::join_all;
-use hindcast_proto::{
-    basics::units::Length,
-    exchange::wire::{Request, Response},
-    recording::trust::AGREEMENT_MS,
-};
+use hindcast_proto::{basics::units::Length, exchange::wire::ask, recording::trust::AGREEMENT_MS};
 use libp2p::PeerId;
 
 use super::{
@@ -69,10 +65,8 @@ pub(crate) async fn report_clock(channel: &Channel) -> api::Clock {
             return (peer, Some(sample.system_lead_ms), Some(sample.channel_lead_ms));
         }
         let asked_at = uptime();
-        match channel.net.request(peer, Request::Time, DEADLINE).await {
-            Ok(Response::Time(time_ms)) => {
-                (peer, Some(lead_ms(&channel.state(), time_ms, asked_at)), None)
-            }
+        match channel.net.request(peer, ask::Time, DEADLINE).await {
+            Ok(time_ms) => (peer, Some(lead_ms(&channel.state(), time_ms, asked_at)), None),
             _ => (peer, None, None),
         }
     };

@@ -5,21 +5,18 @@ use std::{sync::Arc, time::Duration};
 use futures::future::join_all;
 use hindcast_proto::{
     basics::clock::Uptime,
-    exchange::wire::{Reading, Request, Response},
+    exchange::wire::{Reading, ask},
     recording::trust::{AGREEMENT_MS, Sample},
+    records::header::Pulse,
 };
 use libp2p::PeerId;
 
-use super::{Channel, state::State};
+use super::{Channel, gossip, state::State};
 use crate::{
-    base::{
-        clock::{since, system_ms, uptime},
-        tasks::every,
-    },
+    base::clock::{since, system_ms, uptime},
     net,
 };
 
-const TICK: Duration = Duration::from_secs(1);
 /// A slower answer says too little about the time.
 pub(super) const DEADLINE: Duration = Duration::from_secs(2);
 /// How often a member is asked while all is well, and for how long all are after news.
@@ -27,8 +24,6 @@ const CONSULT_MS: u64 = 20_000;
 const NEWS_MS: u64 = 6000;
 /// How often the members vote while something is in doubt: at first, and after a minute.
 const VOTE_MS: [u64; 2] = [2000, 5000];
-/// While another node's pulses come, the time is that node's business.
-const PULSE_MS: u64 = 12_000;
 pub(super) const VOTERS: usize = 15;
 
 impl State {
@@ -44,16 +39,16 @@ impl State {
     }
 }
 
-pub(crate) fn answer(channel: &Channel, peer: PeerId, digest: u64) -> Response {
+pub(crate) fn answer(channel: &Channel, peer: PeerId, digest: u64) -> Reading {
     let sees_twin = channel.net.peers().twins().contains(&peer);
     let state = channel.state();
-    Response::Clock(Box::new(Reading {
+    Reading {
         system_ms: system_ms(),
         channel_ms: state.time_ms(),
         epoch: state.trust.epoch(),
         rulings: (state.rulings.digest() != digest).then(|| state.rulings.clone()),
         sees_twin,
-    }))
+    }
 }
 
 /// How far a time that was read since `asked_at` is ahead of the channel's.
@@ -68,10 +63,8 @@ pub(super) async fn consult(channel: &Channel, peer: PeerId) -> Option<Sample> {
         let state = channel.state();
         (state.descriptor.clone(), state.rulings.digest())
     };
-    let (request, asked_at) = (Request::Clock { channel: channel.id, rulings }, uptime());
-    let Ok(Response::Clock(reading)) = channel.net.request(peer, request, DEADLINE).await else {
-        return None;
-    };
+    let (request, asked_at) = (ask::Clock { channel: channel.id, rulings }, uptime());
+    let reading = channel.net.request(peer, request, DEADLINE).await.ok()?;
     if reading.rulings.as_ref().is_some_and(|it| !it.is_authentic(&descriptor)) {
         channel.net.ban(peer, "a forged ruling").await;
         return None;
@@ -111,34 +104,38 @@ pub(super) async fn members(channel: &Channel, with_viewers: bool) -> Vec<PeerId
     peers
 }
 
-/// Has the members vote while the time is a guess, or differs from this machine's.
-pub(super) async fn run(channel: Arc<Channel>) {
-    let (mut tick, mut voted_at) = (every(TICK), uptime());
-    loop {
-        tick.tick().await;
-        let is_due = {
-            let mut state = channel.state();
-            let is_followed = |(pulse, at): &(hindcast_proto::records::header::Pulse, Uptime)| {
-                pulse.node != channel.net.node && since(*at) < PULSE_MS
-            };
-            if state.role.is_none() || state.pulse.as_ref().is_some_and(is_followed) {
-                continue;
-            }
-            state.recall_strays();
-            let differs = state.clock_lead_ms().unsigned_abs() > AGREEMENT_MS;
-            (state.trust.epoch().is_none() || differs && state.key.is_some())
-                && since(voted_at) >= VOTE_MS[usize::from(since(state.opened_at) > 60_000)]
-        };
-        if is_due {
-            voted_at = uptime();
-            let (peers, lead_ms) = (members(&channel, false).await, channel.state().time_ms());
-            let asked = peers.into_iter().take(VOTERS).map(|peer| consult(&channel, peer));
-            let samples: Vec<Sample> = join_all(asked).await.into_iter().flatten().collect();
-            let mut state = channel.state();
-            // If the time was set meanwhile, the samples count from different times.
-            if state.time_ms().abs_diff(lead_ms + since(voted_at)) < AGREEMENT_MS / 2 {
-                state.hold_vote(&samples);
-            }
-        }
+/// Has the members vote while the time is a guess, or differs from this machine's. While another node's pulses
+/// come, the time is that node's business.
+pub(super) fn review(channel: &Arc<Channel>) {
+    let (pulse_ms, voted_at) =
+        (gossip::idle_pulse_ms(channel) * 12 / 5, channel.rounds.lock().voted_at);
+    let mut state = channel.state();
+    let is_followed =
+        |(pulse, at): &(Pulse, Uptime)| pulse.node != channel.net.node && since(*at) < pulse_ms;
+    if state.role.is_none() || state.pulse.as_ref().is_some_and(is_followed) {
+        return;
+    }
+    state.recall_strays();
+    let differs = state.clock_lead_ms().unsigned_abs() > AGREEMENT_MS;
+    let is_due = (state.trust.epoch().is_none() || differs && state.key.is_some())
+        && since(voted_at.max(state.opened_at))
+            >= VOTE_MS[usize::from(since(state.opened_at) > 60_000)];
+    drop(state);
+    if is_due {
+        channel.rounds.lock().voted_at = uptime();
+        channel.tasks.spawn(vote(channel.clone()));
+    }
+}
+
+async fn vote(channel: Arc<Channel>) {
+    let (began, time_ms) = (uptime(), channel.state().time_ms());
+    let asked =
+        members(&channel, false).await.into_iter().take(VOTERS).map(|peer| consult(&channel, peer));
+    let samples: Vec<Sample> = join_all(asked).await.into_iter().flatten().collect();
+    let mut state = channel.state();
+    // If the time was set meanwhile, the samples count from different times.
+    if state.time_ms().abs_diff(time_ms + since(began)) < AGREEMENT_MS / 2 {
+        state.hold_vote(&samples);
+        state.notify();
     }
 }

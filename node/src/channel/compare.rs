@@ -6,7 +6,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     basics::signed::{Record, Signed},
-    exchange::wire::{Request, Response},
+    exchange::wire::ask,
     records::{
         ledger::Outline,
         summary::REACH_MS,
@@ -94,17 +94,16 @@ async fn summaries(
     span: Range<u64>,
 ) -> Option<Vec<Range<u64>>> {
     let digest = channel.state().ledger.outline_digest(span.clone());
-    let request = Request::Outline { channel: channel.id, span: span.clone(), digest };
+    let request = ask::Outline { channel: channel.id, span: span.clone(), digest };
     match channel.net.request(peer, request, 2 * CONTROL_DEADLINE).await.ok()? {
-        Response::Outline(Outline::Same) => {}
-        Response::Outline(Outline::Split(points)) => return timeline::split(span, &points),
-        Response::Outline(Outline::Summaries(mut all)) => {
+        Outline::Same => {}
+        Outline::Split(points) => return timeline::split(span, &points),
+        Outline::Summaries(mut all) => {
             all.retain(|it| channel.state().ledger.summary(it.span.start) != Some(it));
             let mut all = verified(channel, peer, all).await?;
             all.retain(|it| !channel.state().is_void(it));
             channel.add_summaries(all).await;
         }
-        _ => return None,
     }
     Some(Vec::new())
 }
@@ -115,10 +114,10 @@ async fn headers(
     span: Range<u64>,
 ) -> Option<Vec<Range<u64>>> {
     let digest = channel.state().ledger.digest(span.clone());
-    let request = Request::Compare { channel: channel.id, span: span.clone(), digest };
+    let request = ask::Compare { channel: channel.id, span: span.clone(), digest };
     match channel.net.request(peer, request, 2 * CONTROL_DEADLINE).await.ok()? {
-        Response::Compare(Difference::None) => {}
-        Response::Compare(Difference::Split(points)) => {
+        Difference::None => {}
+        Difference::Split(points) => {
             timeline::split(span.clone(), &points)?;
             let align = || channel.state().ledger.align(&span, &points);
             if let Err(slice_ms) = align() {
@@ -127,14 +126,13 @@ async fn headers(
             return align()
                 .map_or(Some(Vec::new()), |points| timeline::split(span.clone(), &points));
         }
-        Response::Compare(Difference::Headers(mut all)) => {
+        Difference::Headers(mut all) => {
             {
                 let state = channel.state();
                 all.retain(|it| !state.timeline().contains(it) && !state.ledger.covers(it));
             }
             channel.add_headers(verified(channel, peer, all).await?).await;
         }
-        _ => return None,
     }
     Some(Vec::new())
 }

@@ -1,24 +1,29 @@
 //! A channel's diary on this node, the recordings that follow from it, and the video that those hold.
 
 use std::{
-    collections::{BTreeSet, HashMap},
-    sync::Arc,
+    collections::{BTreeSet, HashMap, HashSet},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use futures::future::join_all;
+use hindcast_proto::recording::bookings::PAGES;
 use hindcast_proto::{
     basics::signed::Signed,
-    exchange::wire::{Request, Response},
+    exchange::wire::ask,
     recording::bookings::{self, Countdowns, Diary, Note, Recording, Slot, Take},
     vod::item::ItemId,
 };
-use hindcast_storage::Error as StoreError;
+use hindcast_storage::Role;
 use libp2p::PeerId;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::{Channel, State};
+use crate::base::error::Error;
 use crate::{
     base::tasks::blocking,
     net::{self, Prospect},
@@ -31,13 +36,19 @@ const DEADLINE: Duration = Duration::from_secs(3);
 #[derive(Default)]
 pub(super) struct Bookings {
     diary: Mutex<Diary>,
-    /// The digest of the diary that is on disk. The lock keeps writes in order.
-    saved: Mutex<u64>,
+    /// The digests of the pages that are on disk. The lock keeps writes in order.
+    saved: Mutex<Vec<u64>>,
     plan: watch::Sender<Arc<Vec<Recording>>>,
     /// The items of the plan's takes, but for those that are dropped.
     items: Mutex<HashMap<ItemId, Purpose>>,
     countdowns: Mutex<Countdowns>,
     making: Mutex<BTreeSet<Slot>>,
+    /// The digest of all that is on disk, which can be read while a write hangs.
+    stored: AtomicU64,
+    /// What this node holds of the takes, and how many it keeps open, once that has been looked at.
+    held: Mutex<(u64, bool)>,
+    /// Those that had all their copies when they were last counted.
+    safe: Mutex<HashSet<ItemId>>,
 }
 
 /// The recording that an item was made for.
@@ -108,14 +119,66 @@ impl Channel {
         self.with_diary(Diary::digest)
     }
 
-    pub(super) fn is_news(&self, note: &Signed<Note>) -> bool {
-        self.with_diary(|diary| diary.is_news(note))
+    pub(super) fn stored_diary_digest(&self) -> u64 {
+        self.bookings.stored.load(Relaxed)
     }
 
-    pub(super) fn notes_unless(&self, digest: u64) -> Vec<Signed<Note>> {
-        self.with_diary(|diary| {
-            diary.notes().take_while(|_| diary.digest() != digest).cloned().collect()
-        })
+    /// The items of the recordings.
+    pub(crate) fn takes(&self) -> Vec<ItemId> {
+        self.bookings.items.lock().keys().copied().collect()
+    }
+
+    pub(crate) fn recordings_bytes(&self) -> u64 {
+        self.bookings.held.lock().0
+    }
+
+    /// Whether a node that leaves has a share in any, or may have.
+    pub(crate) fn holds_recordings(&self) -> bool {
+        let is_rid = self.bookings.held.lock().1;
+        !is_rid && !self.bookings.items.lock().is_empty()
+    }
+
+    /// `is_rid` says that the node is leaving, and has handed all over.
+    pub(crate) fn note_held_recordings(&self, bytes: u64, is_rid: bool) {
+        *self.bookings.held.lock() = (bytes, is_rid);
+    }
+
+    pub(crate) fn is_safe(&self, item: &ItemId) -> bool {
+        self.bookings.safe.lock().contains(item)
+    }
+
+    pub(crate) fn note_safe(&self, items: HashSet<ItemId>) {
+        *self.bookings.safe.lock() = items;
+    }
+
+    /// Whether this node may be the only one that knows of a booking or a recording.
+    pub(crate) fn has_bookings(&self) -> bool {
+        let is_own = self.with_diary(|diary| diary.notes().any(|it| it.author == self.net.node));
+        let is_keeping = self.state().role != Some(Role::Viewer);
+        (is_own || is_keeping)
+            && self.gate.may_record(&self.net.node)
+            && self.recordings().iter().any(|it| it.is_open_or_kept())
+    }
+
+    /// Whether a recorder that stays has this node's diary on its disk.
+    pub(crate) async fn is_diary_passed_on(self: &Arc<Self>) -> bool {
+        let recorders =
+            Vec::from_iter(self.state().recorders().filter(|it| *it != self.net.node).take(ASKED));
+        let ask = async |node| {
+            tokio::time::timeout(DEADLINE, super::papers::fetch_papers(self, net::peer_id(&node)))
+                .await
+        };
+        let said = join_all(recorders.into_iter().map(&ask)).await;
+        let is_so =
+            said.into_iter().flatten().flatten().any(|(_, digest)| digest == self.diary_digest());
+        if !is_so {
+            self.tell_of_change();
+        }
+        is_so
+    }
+
+    pub(super) fn is_news(&self, note: &Signed<Note>) -> bool {
+        self.with_diary(|diary| diary.is_news(note))
     }
 
     pub(super) fn making(&self) -> Vec<Slot> {
@@ -128,15 +191,18 @@ impl Channel {
     }
 
     pub(super) fn restore_diary(&self, notes: Vec<Signed<Note>>) {
-        self.bookings.diary.lock().merge(notes);
-        *self.bookings.saved.lock() = self.diary_digest();
+        let mut stored = Diary::default();
+        let _ = stored.merge(notes.iter().cloned());
+        *self.bookings.saved.lock() = stored.page_digests();
+        self.bookings.stored.store(stored.digest(), Relaxed);
+        let _ = self.bookings.diary.lock().merge(notes);
     }
 
     /// Works the recordings out anew, after a change of the diary, the guide or the book.
     pub(crate) fn replan(&self) {
         let diary = self.bookings.diary.lock();
         if diary.digest() != 0 {
-            let (guide, episodes) = self.state().programmes();
+            let (guide, episodes) = self.programmes();
             let (no_guide, no_episodes) = Default::default();
             let plan = bookings::plan(
                 &diary,
@@ -166,26 +232,37 @@ impl Channel {
         }
     }
 
-    /// Takes authentic notes in, and returns once the diary is on disk. With none, it only makes up
-    /// for a write that has failed.
+    /// Takes authentic notes in, and returns once they are on disk. With none, it only makes up for a
+    /// write that has failed.
     pub(crate) async fn add_notes(
         self: &Arc<Self>,
         notes: Vec<Signed<Note>>,
-    ) -> Result<(), StoreError> {
-        if !notes.is_empty() {
-            self.bookings.diary.lock().merge(notes);
+    ) -> crate::base::error::Result<()> {
+        let is_news = !notes.is_empty();
+        let merged =
+            self.bookings.diary.lock().merge(notes).map_err(|it| Error::Conflict(it.to_string()));
+        if is_news {
             self.replan();
+            self.notify();
         }
-        self.with_store(|channel, store| {
+        if self.stored_diary_digest() == self.diary_digest() {
+            return merged;
+        }
+        let saved = self.with_store(|channel, store| {
             let mut saved = channel.bookings.saved.lock();
-            let (digest, notes) = (channel.diary_digest(), channel.notes_unless(*saved));
-            if digest != *saved {
-                store.save_diary(&notes)?;
-                *saved = digest;
+            saved.resize(PAGES, 0);
+            for page in channel.with_diary(|diary| diary.pages_unlike(&saved)) {
+                let (digests, notes) = channel.with_diary(|it| (it.page_digests(), it.page(page)));
+                store.save_notes(page, &notes)?;
+                channel.bookings.stored.fetch_xor(
+                    std::mem::replace(&mut saved[page], digests[page]) ^ digests[page],
+                    Relaxed,
+                );
             }
             Ok(())
-        })
-        .await
+        });
+        saved.await?;
+        merged
     }
 
     /// The other recorders, those that are connected first.
@@ -201,9 +278,8 @@ impl Channel {
     /// Tells the other recorders of a note. Returns how many have it on disk.
     pub(crate) async fn tell(&self, note: Signed<Note>) -> usize {
         let tell = async |peer| {
-            let request =
-                self.net.request(peer, Request::Note(self.id, vec![note.clone()]), DEADLINE);
-            matches!(tokio::time::timeout(DEADLINE, request).await, Ok(Ok(Response::Done)))
+            let request = self.net.request(peer, ask::Note(self.id, vec![note.clone()]), DEADLINE);
+            matches!(tokio::time::timeout(DEADLINE, request).await, Ok(Ok(())))
         };
         let told = join_all(self.fellows().into_iter().map(&tell)).await;
         self.tell_of_change();
@@ -216,6 +292,8 @@ impl Channel {
             tokio::time::timeout(DEADLINE, super::papers::fetch_papers(self, peer))
                 .await
                 .unwrap_or_default()
+                .unwrap_or_default()
+                .0
         };
         join_all(self.fellows().into_iter().map(&ask)).await.concat()
     }
@@ -226,7 +304,7 @@ pub(crate) async fn answer_notes(
     channel: &Arc<Channel>,
     peer: PeerId,
     notes: Vec<Signed<Note>>,
-) -> Option<Response> {
+) -> Option<()> {
     channel.is_stored().then_some(())?;
     let id = channel.id;
     let Some(notes) =
@@ -235,5 +313,5 @@ pub(crate) async fn answer_notes(
         channel.net.ban(peer, "a forged booking").await;
         return None;
     };
-    channel.add_notes(notes).await.ok().map(|()| Response::Done)
+    channel.add_notes(notes).await.ok()
 }

@@ -13,19 +13,20 @@ use hindcast_proto::{
     },
     records::header::Header,
 };
-use hindcast_storage::{
-    ChannelStore, Contents, Error as StoreError, Membership, Priority, Stock, Video,
-};
+use hindcast_storage::{ChannelStore, Contents, Error as StoreError, Priority, Stock, Video};
 
 use parking_lot::RwLockWriteGuard;
 
 use super::{Channel, state::State};
 use crate::base::{
     clock::{self, uptime},
-    tasks::blocking,
+    disk::Work,
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
+
+/// Changes of the timeline that wait for the index. What a restart loses of the rest comes back from peers.
+const UNINDEXED: usize = 1024;
 
 /// Where video that is to be stored comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,20 +47,21 @@ impl Origin {
 
 impl Channel {
     /// Runs work on the store. A channel that is only played has none, and gives the default.
+    pub(super) async fn on_store<T: Default + Send + 'static>(
+        self: &Arc<Self>,
+        kind: Work,
+        work: impl FnOnce(&Self, &ChannelStore) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (Some(store), channel) = (self.store(), self.clone()) else { return Ok(T::default()) };
+        self.policy.disk.run(kind, move || work(&channel, &store)).await
+    }
+
+    /// The same for a write.
     pub(super) async fn with_store<T: Default + Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self, &ChannelStore) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let channel = self.clone();
-        match self.store.get() {
-            Some(_) => {
-                blocking(move || {
-                    channel.store.get().map_or(Ok(T::default()), |store| work(&channel, store))
-                })
-                .await
-            }
-            None => Ok(T::default()),
-        }
+        self.on_store(Work::Write, work).await
     }
 
     pub(crate) fn complain(&self, result: Result<()>) {
@@ -90,7 +92,11 @@ impl Channel {
 
     pub(crate) fn set_aside_bytes(&self) -> u64 {
         let (slices, mut state) = (self.stored_slices(0..u64::MAX), self.state());
-        slices.into_iter().filter(|(at, _)| state.is_set_aside(*at)).map(|(_, bytes)| bytes).sum()
+        let set_aside = |(at, bytes): (u64, u64)| match state.is_set_aside(at) {
+            true => bytes,
+            false => state.displaced(state.span_of(at)).map(|it| u64::from(it.size)).sum(),
+        };
+        slices.into_iter().map(set_aside).sum()
     }
 
     /// Gives the channel its store, and brings each up to date with the other. `lead_ms` is what a
@@ -106,10 +112,10 @@ impl Channel {
             let saved = (store.horizon()?, store.rulings()?, store.roster().unwrap_or_default());
             Ok((store, saved))
         };
-        let (store, (horizon, rulings, recorders)) = blocking(load).await?;
+        let (store, (horizon, rulings, recorders)) = self.policy.disk.run(Work::Long, load).await?;
         let _ = self.store.set(store);
         *self.saved_rulings.lock() = rulings.digest();
-        let merged = self.with_store(move |channel, store| {
+        let merged = self.on_store(Work::Long, move |channel, store| {
             let mut state = channel.state();
             let loose =
                 state.timeline().starting(0..u64::MAX).filter(|it| !state.ledger.covers(it));
@@ -136,32 +142,8 @@ impl Channel {
         self.add_summaries(merged.await?).await;
         self.load_papers().await;
         self.provide_all().await;
+        self.notify();
         Ok(())
-    }
-
-    /// Writes the membership as it now is.
-    pub(crate) async fn save(self: &Arc<Self>) -> Result<()> {
-        self.with_store(|channel, store| {
-            let _in_order = channel.saving.lock();
-            let mut state = channel.state();
-            let Some(role) = state.role else { return Ok(()) };
-            state.saved_lead_ms = state.clock_lead_ms();
-            let (descriptor, feed) = (state.descriptor.clone(), state.feed.clone());
-            let membership = Membership {
-                descriptor,
-                role,
-                feed,
-                joined_ms: state.joined_ms,
-                clock_lead_ms: state.saved_lead_ms,
-            };
-            drop(state);
-            store.save_membership(&membership)
-        })
-        .await
-    }
-
-    pub(crate) async fn save_or_complain(self: &Arc<Self>) {
-        self.complain(self.save().await);
     }
 
     /// Writes the horizon, and the rulings if they have changed. Returns whether they had.
@@ -188,7 +170,20 @@ impl Channel {
     }
 
     pub(crate) async fn flush_index(self: &Arc<Self>) {
+        self.index_headers().await;
         self.complain(self.with_store(|_, store| store.flush()).await);
+    }
+
+    pub(super) async fn index_headers(self: &Arc<Self>) {
+        if !self.unindexed.lock().is_empty() {
+            let index = self.on_store(Work::Long, |channel, store| {
+                let changes = std::mem::take(&mut *channel.unindexed.lock());
+                changes
+                    .iter()
+                    .try_for_each(|[added, displaced]| store.put_headers(added, displaced))
+            });
+            self.complain(index.await);
+        }
     }
 
     /// Writes down the recorders, unless they are as `saved`.
@@ -200,8 +195,8 @@ impl Channel {
         }
     }
 
-    /// Adds verified headers to the timeline. Returns how many were new.
-    pub(crate) async fn add_headers(self: &Arc<Self>, headers: Vec<Signed<Header>>) -> usize {
+    /// Adds verified headers to the timeline, and waits for no disk. Returns how many were new.
+    pub(crate) fn note_headers(&self, headers: Vec<Signed<Header>>) -> usize {
         let (mut added, mut displaced) = (Vec::new(), Vec::new());
         for header in headers {
             if let Some(old) = self.state().insert(&header) {
@@ -209,13 +204,20 @@ impl Channel {
                 added.push(header);
             }
         }
-        let count = added.len();
+        let (count, mut unindexed) = (added.len(), self.unindexed.lock());
         if count > 0 {
             self.notify();
-            self.complain(
-                self.with_store(move |_, store| store.put_headers(&added, &displaced)).await,
-            );
+            if self.is_stored() && unindexed.len() < UNINDEXED {
+                unindexed.push([added, displaced]);
+            }
         }
+        count
+    }
+
+    /// The same, and returns once they are in the index.
+    pub(crate) async fn add_headers(self: &Arc<Self>, headers: Vec<Signed<Header>>) -> usize {
+        let count = self.note_headers(headers);
+        self.index_headers().await;
         count
     }
 
@@ -267,8 +269,8 @@ impl Channel {
                 displaced.extend(new.and_then(|it| state.insert(it)).into_iter().flatten());
             }
             drop((state, writing));
-            if origin == Origin::Own {
-                channel.notify();
+            channel.notify();
+            if !displaced.is_empty() {
                 channel.complain(store.put_headers(&[], &displaced));
             }
             Ok(())
@@ -283,17 +285,23 @@ impl Channel {
         slice.end + self.policy.seal_after.as_millis() as u64 <= state.time_ms()
     }
 
-    /// A segment from disk, checked against its hash. Damage is left for repair to replace.
+    /// A segment that waits for the disk, or is read from there and checked against its hash. Damage is left for repair to replace.
     pub(crate) async fn stored_segment(
         self: &Arc<Self>,
         start_ms: u64,
         hash: Hash,
     ) -> Option<Bytes> {
+        if let Some(video) = self.unwritten_segment(hash) {
+            return Some(video);
+        }
         let slice_ms = {
             let state = self.state();
-            state.ledger.holds(start_ms, &hash).then(|| state.slice_of(start_ms))?
+            let slice_ms = state.slice_of(start_ms);
+            // Each read of a slice that hangs would keep another thread.
+            let is_stuck = !state.health.can_read(slice_ms) && self.policy.disk.fault().is_some();
+            (state.ledger.holds(start_ms, &hash) && !is_stuck).then_some(slice_ms)?
         };
-        match self.with_store(move |_, store| store.segment(slice_ms, &hash)).await {
+        match self.on_store(Work::Read, move |_, store| store.segment(slice_ms, &hash)).await {
             Ok(bytes) => return bytes,
             Err(error) => self.fault(slice_ms, error).await,
         }
@@ -318,15 +326,18 @@ impl Channel {
     /// An IO error says nothing about the video, so that stays, and is read again later.
     pub(super) fn doubt(&self, slice_ms: u64, error: StoreError) {
         self.state().health.unreadable.entry(slice_ms).or_insert((uptime(), error.to_string()));
+        self.notify();
         self.complain(Err(error));
     }
 
     /// Reads all of a slice, and from then on holds what passed its hash.
     pub(crate) async fn check(self: &Arc<Self>, slice_ms: u64) {
         // A slice can take minutes to read, so new video does not wait for that.
-        match self.with_store(move |_, store| store.salvage(slice_ms)).await {
+        match self.on_store(Work::Long, move |_, store| store.salvage(slice_ms)).await {
             Ok(left) if self.take_stock(slice_ms).await => {
                 self.state().health.unreadable.remove(&slice_ms);
+                self.state().keeper_mut().note_change(slice_ms);
+                self.notify();
                 if left.is_empty() {
                     self.withdraw(slice_ms).await;
                 }
@@ -366,6 +377,7 @@ impl Channel {
         if let Some(why) = why {
             tracing::debug!(channel = self.name, slice = %clock::spell(slice_ms), "{why}");
             self.withdraw(slice_ms).await;
+            self.notify();
         }
         why.is_some()
     }
@@ -376,7 +388,8 @@ impl Channel {
         before_ms: u64,
         others: Vec<Signed<Header>>,
     ) {
-        let forgotten = self.with_store(move |_, store| {
+        self.index_headers().await;
+        let forgotten = self.on_store(Work::Long, move |_, store| {
             store.put_headers(&[], &others).and_then(|()| store.expire_headers(before_ms))
         });
         self.complain(forgotten.await);
@@ -389,13 +402,17 @@ impl Channel {
 
     /// Waits for the writes and deletions that are under way. While one is, the ledger and the disk differ.
     pub(crate) async fn await_disk(self: &Arc<Self>) {
-        let channel = self.clone();
-        blocking(move || drop(channel.writing.write())).await;
+        let _ = self
+            .on_store(Work::Long, |channel, _| {
+                drop(channel.writing.write());
+                Ok(())
+            })
+            .await;
     }
 
     /// Deletes all that is stored of the channel.
     pub(crate) async fn erase(self: &Arc<Self>) -> Result<()> {
-        self.with_store(|_, store| store.delete()).await
+        self.on_store(Work::Long, |_, store| store.delete()).await
     }
 }
 

@@ -16,7 +16,6 @@ use hindcast_proto::{
 };
 
 use super::Channel;
-use crate::base::tasks::nap;
 
 const PAUSE: Duration = Duration::from_secs(2);
 /// A pass takes this many slices, so that the headers of those go before the next are shown.
@@ -123,9 +122,16 @@ impl Channel {
 }
 
 pub(super) async fn run(channel: Arc<Channel>) {
-    let (mut seen, mut pause) = (HashMap::<u64, u64>::new(), PAUSE);
+    let (mut seen, mut pause, mut alarm) = (HashMap::<u64, u64>::new(), PAUSE, channel.alarm());
     loop {
-        nap(pause).await;
+        // The sealing of an old slice, and the end of its use, are no events.
+        let has_old = {
+            let state = channel.state();
+            state.recorded().is_some_and(|it| it.start < state.old_before_ms())
+                || !state.aside.void.is_empty()
+                || state.ledger.summaries(0..u64::MAX).next().is_some()
+        };
+        alarm.wait(pause, has_old.then_some(pause)).await;
         let mut now = HashMap::new();
         let is_quiet =
             |slice_ms, tag| seen.get(&slice_ms) == Some(now.entry(slice_ms).or_insert(tag));

@@ -14,12 +14,13 @@ mod gossip;
 mod members;
 mod papers;
 mod policy;
-mod proof;
 mod relay;
 mod reveal;
+mod rounds;
 mod state;
-mod survey;
 mod sync;
+mod tenure;
+mod unwritten;
 
 use std::{
     collections::BTreeSet,
@@ -37,26 +38,24 @@ use hindcast_proto::{
         link::Link,
         signed::Signed,
     },
-    records::channel::Descriptor,
+    records::{channel::Descriptor, header::Header},
 };
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use policy::Policy;
-pub(crate) use proof::{Proof, answer_proof, challenge};
 use relay::Live;
 pub(crate) use relay::{Upstream, is_recent, note_played, reach};
 use reveal::Turns;
 pub(crate) use reveal::answer_headers;
 pub(crate) use state::State;
-pub(crate) use survey::{claims, survey};
 pub(crate) use sync::{absorb, greet, refresh};
 use tokio::sync::{mpsc, watch};
 
 use crate::{
     access::{Gate, Links},
-    base::tasks::Tasks,
+    base::tasks::{Alarm, Tasks},
     net::{Net, peer_id},
 };
 
@@ -75,14 +74,20 @@ pub(crate) struct Channel {
     pub live: Live,
     pub gate: Arc<Gate>,
     net: Net,
-    policy: Arc<Policy>,
+    pub policy: Arc<Policy>,
     circle: Mutex<Circle>,
     bookings: diary::Bookings,
     state: Mutex<State>,
+    /// No other lock is taken while one of these two is held.
+    tenure: Mutex<tenure::Tenure>,
+    papers: Mutex<papers::Held>,
     /// Set when the channel is joined. One that is only played lives in memory.
     store: OnceLock<Arc<ChannelStore>>,
     /// Shared by writers of video, and taken whole by whatever deletes video.
     writing: RwLock<()>,
+    unwritten: Mutex<unwritten::Unwritten>,
+    /// Headers that have been added, each time with those that they displaced.
+    unindexed: Mutex<Vec<[Vec<Signed<Header>>; 2]>>,
     /// Keeps writes of the membership, and of the papers, in order.
     saving: Mutex<()>,
     /// The digest of the rulings that are on disk.
@@ -94,6 +99,7 @@ pub(crate) struct Channel {
     learning: tokio::sync::Mutex<()>,
     intake: Mutex<Option<Arc<dyn Intake>>>,
     changed: watch::Sender<()>,
+    rounds: Mutex<rounds::Rounds>,
     /// Peers to compare timelines with soon.
     nudges: mpsc::Sender<PeerId>,
     inbox: Mutex<Option<mpsc::Receiver<PeerId>>>,
@@ -108,7 +114,7 @@ impl Channel {
         (descriptor, gate): (Signed<Descriptor>, Arc<Gate>),
         clock_lead_ms: Option<i64>,
     ) -> Arc<Self> {
-        let (nudges, inbox) = mpsc::channel(16);
+        let ((nudges, inbox), changed) = (mpsc::channel(16), watch::Sender::new(()));
         gate.presume_public(descriptor.is_public());
         Arc::new(Self {
             id: descriptor.id(),
@@ -120,23 +126,27 @@ impl Channel {
                 net.node,
                 descriptor,
                 gate.clone(),
-                policy.clone(),
+                (policy.clone(), changed.clone()),
                 clock_lead_ms,
             )),
             policy,
             gate,
             circle: Mutex::new(Circle::new(net.node)),
             bookings: Default::default(),
-
+            tenure: Mutex::new(tenure::Tenure::new(clock_lead_ms.unwrap_or(0))),
+            papers: Mutex::default(),
             store: OnceLock::new(),
             writing: RwLock::new(()),
+            unwritten: Mutex::default(),
+            unindexed: Mutex::default(),
             saving: Mutex::new(()),
             saved_rulings: Mutex::new(0),
             announced: Mutex::default(),
             turns: Turns::default(),
             learning: Default::default(),
             intake: Mutex::new(None),
-            changed: watch::Sender::new(()),
+            changed,
+            rounds: Mutex::default(),
             nudges,
             inbox: Mutex::new(Some(inbox)),
         })
@@ -146,9 +156,6 @@ impl Channel {
     pub(crate) fn start(self: &Arc<Self>) {
         let Some(inbox) = self.inbox.lock().take() else { return };
         self.tasks.spawn(sync::run(self.clone(), inbox));
-        self.tasks.spawn(gossip::run(self.clone()));
-
-        self.tasks.spawn(clocks::run(self.clone()));
         self.tasks.spawn(fold::run(self.clone()));
         self.review_circle();
     }
@@ -166,6 +173,10 @@ impl Channel {
             Vec::from_iter(self.gate.fellows().into_iter().filter(|it| !members.contains(it)));
         members.extend(unheard);
         self.net.link(self.id, members)
+    }
+
+    pub(crate) fn net(&self) -> &Net {
+        &self.net
     }
 
     /// Never hold it across an `await`.
@@ -199,6 +210,11 @@ impl Channel {
     /// Wakes when the timeline or the roster changes.
     pub(crate) fn watch(&self) -> watch::Receiver<()> {
         self.changed.subscribe()
+    }
+
+    /// What a task of this channel sleeps on.
+    pub(crate) fn alarm(&self) -> Alarm {
+        Alarm::on(self.watch())
     }
 
     pub(crate) fn notify(&self) {

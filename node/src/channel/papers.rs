@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use hindcast_proto::{
     basics::signed::Signed,
-    exchange::wire::{Papers, Request, Response},
-    recording::bookings::Slot,
-    records::{guide::Guide, lineup::Station},
+    exchange::wire::{Papers, ask},
+    recording::bookings::{Diary, PAGES, Slot},
+    records::{episodes::Episodes, guide::Guide, lineup::Station},
 };
 use hindcast_storage::{ChannelStore, Error as StoreError, Listings};
 use libp2p::PeerId;
@@ -17,6 +17,18 @@ use crate::{
     base::tasks::blocking,
     net::{self, CONTROL_DEADLINE},
 };
+
+pub(crate) type Programmes = (Option<Arc<Signed<Guide>>>, Option<Arc<Signed<Episodes>>>);
+
+#[derive(Default)]
+pub(super) struct Held {
+    guide: Option<Arc<Signed<Guide>>>,
+    episodes: Option<Arc<Signed<Episodes>>>,
+    station: Option<Arc<Signed<Station>>>,
+    /// Where this node reads the guide from, and why that last failed or what it left out.
+    listings: Option<Listings>,
+    listings_fault: Option<String>,
+}
 
 /// Puts a record in the place of an earlier revision. Returns whether it was later.
 fn keep_later<T>(
@@ -38,20 +50,50 @@ fn later<T: Clone>(
 
 impl Channel {
     pub(crate) fn guide(&self) -> Option<Arc<Signed<Guide>>> {
-        self.state().guide.clone()
+        self.papers.lock().guide.clone()
     }
 
     pub(crate) fn station(&self) -> Option<Arc<Signed<Station>>> {
-        self.state().station.clone()
+        self.papers.lock().station.clone()
+    }
+
+    /// The guide, and the episodes if they are those of its revision.
+    pub(crate) fn programmes(&self) -> Programmes {
+        let held = self.papers.lock();
+        let revision = held.guide.as_ref().map(|it| it.revision());
+        (held.guide.clone(), held.episodes.clone().filter(|it| Some(it.revision) == revision))
+    }
+
+    pub(crate) fn listings(&self) -> Option<Listings> {
+        self.papers.lock().listings.clone()
+    }
+
+    pub(crate) fn listings_fault(&self) -> Option<String> {
+        self.papers.lock().listings_fault.clone()
+    }
+
+    /// Returns whether that is news.
+    pub(crate) fn note_listings_fault(&self, fault: Option<String>) -> bool {
+        std::mem::replace(&mut self.papers.lock().listings_fault, fault.clone()) != fault
+    }
+
+    /// Those of the guide, its episodes and the station, or 0.
+    pub(super) fn revisions(&self) -> [u64; 3] {
+        let held = self.papers.lock();
+        [
+            held.guide.as_ref().map_or(0, |it| it.revision()),
+            held.episodes.as_ref().map_or(0, |it| it.revision),
+            held.station.as_ref().map_or(0, |it| it.revision),
+        ]
     }
 
     /// Takes those that are later than the ones here. Returns which did so.
     fn take(&self, papers: &mut Papers) -> [bool; 3] {
-        let state = &mut *self.state();
+        let held = &mut *self.papers.lock();
         [
-            keep_later(&mut state.guide, papers.guide.take(), Guide::revision),
-            keep_later(&mut state.episodes, papers.episodes.take(), |it| it.revision),
-            keep_later(&mut state.station, papers.station.take(), |it| it.revision),
+            keep_later(&mut held.guide, papers.guide.take(), Guide::revision),
+            keep_later(&mut held.episodes, papers.episodes.take(), |it| it.revision),
+            keep_later(&mut held.station, papers.station.take(), |it| it.revision),
         ]
     }
 
@@ -62,8 +104,8 @@ impl Channel {
     ) -> Result<(), StoreError> {
         let _in_order = self.saving.lock();
         let own = {
-            let state = self.state();
-            (state.guide.clone(), state.episodes.clone(), state.station.clone())
+            let held = self.papers.lock();
+            (held.guide.clone(), held.episodes.clone(), held.station.clone())
         };
         own.0.filter(|_| guide).map_or(Ok(()), |it| store.save_guide(&it))?;
         own.1.filter(|_| episodes).map_or(Ok(()), |it| store.save_episodes(&it))?;
@@ -80,14 +122,18 @@ impl Channel {
             self.replan();
         }
         if !papers.notes.is_empty() {
-            self.complain(self.add_notes(papers.notes).await);
+            if let Err(error) = self.add_notes(papers.notes).await
+                && self.state().health.is_news(&error.to_string())
+            {
+                tracing::error!(channel = self.name, "{error}");
+            }
         }
     }
 
     /// Brings the store and the state up to date with each other.
     pub(super) async fn load_papers(self: &Arc<Self>) {
         let loaded = self.with_store(|channel, store| {
-            channel.state().listings = store.listings()?;
+            channel.papers.lock().listings = store.listings()?;
             let mut papers = store.papers()?;
             let is_saved = channel.take(&mut papers);
             channel.restore_diary(papers.notes);
@@ -102,55 +148,62 @@ impl Channel {
         listings: Option<Listings>,
     ) -> Result<(), StoreError> {
         self.with_store(move |channel, store| {
-            store.save_listings(&listings).map(|()| channel.state().listings = listings)
+            store.save_listings(&listings).map(|()| channel.papers.lock().listings = listings)
         })
         .await
     }
 
-    /// What a peer lacks that has these revisions, and a diary with this digest.
+    /// What a peer lacks that has these revisions, and a diary with these digests.
     pub(crate) fn papers_after(
         &self,
         [guide, episodes, station]: [u64; 3],
-        diary: Option<u64>,
+        diary: Option<(usize, Vec<u64>)>,
     ) -> Papers {
-        let state = self.state();
+        let held = self.papers.lock();
         let (guide, episodes, station) = (
-            later(&state.guide, guide, Guide::revision),
-            later(&state.episodes, episodes, |it| it.revision),
-            later(&state.station, station, |it| it.revision),
+            later(&held.guide, guide, Guide::revision),
+            later(&held.episodes, episodes, |it| it.revision),
+            later(&held.station, station, |it| it.revision),
         );
-        drop(state);
+        drop(held);
         let has_room = guide.is_none() && episodes.is_none();
-        let notes =
-            diary.filter(|_| has_room).map(|digest| self.notes_unless(digest)).unwrap_or_default();
-        Papers { guide, episodes, station, notes, making: self.making() }
+        let (notes, next_page) = match diary {
+            Some((from, digests)) if has_room => {
+                self.with_diary(|it| it.notes_unlike(&digests, from))
+            }
+            diary => (Vec::new(), diary.map(|(from, _)| from)),
+        };
+        Papers {
+            guide,
+            episodes,
+            station,
+            notes,
+            next_page,
+            stored: self.stored_diary_digest(),
+            making: self.making(),
+        }
     }
 }
 
-/// Fetches a peer's papers that are later than this node's. Returns the recordings that it is making.
-pub(crate) async fn fetch_papers(channel: &Arc<Channel>, peer: PeerId) -> Vec<Slot> {
+/// Fetches a peer's papers that are later than this node's. If it answers, this returns the recordings that it
+/// is making, and the digest of the diary on its disk.
+pub(crate) async fn fetch_papers(channel: &Arc<Channel>, peer: PeerId) -> Option<(Vec<Slot>, u64)> {
     let may_record = net::node_id(&peer).is_some_and(|it| channel.gate.may_record(&it));
-    let (id, mut making) = (channel.id, Vec::new());
-    for _ in 0..2 {
+    let (id, mut said, mut page) = (channel.id, None, 0);
+    for _ in 0..=PAGES {
         // A node that only plays the channel has no use for its episodes and its diary.
-        let (revisions, is_member) = {
-            let state = channel.state();
-            let episodes = state.episodes.as_ref().map_or(0, |it| it.revision);
-            let revisions = [
-                state.guide.as_ref().map_or(0, |it| it.revision()),
-                if state.role.is_some() { episodes } else { u64::MAX },
-                state.station.as_ref().map_or(0, |it| it.revision),
-            ];
-            (revisions, state.role.is_some())
-        };
-        let diary = (is_member && may_record).then(|| channel.diary_digest());
-        let request = Request::Papers { channel: id, revisions, diary };
+        let (mut revisions, is_member) = (channel.revisions(), channel.state().role.is_some());
+        revisions[1] = if is_member { revisions[1] } else { u64::MAX };
+        let diary =
+            (is_member && may_record).then(|| (page, channel.with_diary(Diary::page_digests)));
+        let wants_diary = diary.is_some();
+        let request = ask::Papers { channel: id, revisions, diary };
         let answer = channel.net.request(peer, request, 3 * CONTROL_DEADLINE).await;
-        let Ok(Response::Papers(papers)) = answer else { break };
+        let Ok(papers) = answer else { break };
         let mut papers = *papers;
-        papers.notes.retain(|it| diary.is_some() && channel.is_news(it));
-        making = std::mem::take(&mut papers.making);
-        let has_more = is_member && (papers.guide.is_some() || papers.episodes.is_some());
+        papers.notes.retain(|it| wants_diary && channel.is_news(it));
+        said = Some((std::mem::take(&mut papers.making), std::mem::take(&mut papers.stored)));
+        let next_page = papers.next_page;
         if papers == Papers::default() {
             break;
         }
@@ -166,9 +219,8 @@ pub(crate) async fn fetch_papers(channel: &Arc<Channel>, peer: PeerId) -> Vec<Sl
             Some(papers) => channel.file(papers).await,
             None => channel.net.ban(peer, "a forged guide or booking").await,
         }
-        if !has_more {
-            break;
-        }
+        let Some(next) = next_page else { break };
+        page = next;
     }
-    making
+    said
 }

@@ -66,6 +66,10 @@ pub(crate) struct Relay {
     pub is_steady: bool,
     /// To the member that is followed.
     pub round_trip: Duration,
+    /// The member that last fetched video for this node from holders that are out of its reach.
+    pub gateway: Option<libp2p::PeerId>,
+    /// When a segment was last fetched for a player or as live video, and its start.
+    pub fetched: Option<(Uptime, u64)>,
 }
 
 #[derive(Default)]

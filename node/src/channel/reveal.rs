@@ -10,7 +10,7 @@ use std::{
 use futures::{StreamExt, stream, stream::FuturesUnordered};
 use hindcast_proto::{
     basics::{limits, signed::Signed},
-    exchange::wire::{Request, Response},
+    exchange::wire::ask,
     records::{header::Header, ledger::Shown, summary::Summary},
 };
 use libp2p::PeerId;
@@ -150,9 +150,8 @@ impl Channel {
         summary: &Summary,
         may_ask: bool,
     ) -> Option<Vec<Signed<Header>>> {
-        let request = Request::Headers { channel: self.id, slice_ms: summary.span.start, may_ask };
-        let answer = self.net.request(peer, request, CONTROL_DEADLINE).await;
-        let Ok(Response::Headers(mut headers)) = answer else { return None };
+        let request = ask::Headers { channel: self.id, slice_ms: summary.span.start, may_ask };
+        let mut headers = self.net.request(peer, request, CONTROL_DEADLINE).await.ok()?;
         headers.retain(|header| summary.covers(header));
         if summary.is_of(headers.iter()) {
             return Some(headers);
@@ -167,7 +166,7 @@ pub(crate) async fn answer_headers(
     channel: &Arc<Channel>,
     slice_ms: u64,
     may_ask: bool,
-) -> Response {
+) -> Option<Vec<Signed<Header>>> {
     if may_ask {
         channel.show_slice(slice_ms, false).await;
     }
@@ -183,5 +182,5 @@ pub(crate) async fn answer_headers(
         headers.dedup();
     }
     headers.truncate(limits::SLICE_HEADERS);
-    if headers.is_empty() { Response::NotFound } else { Response::Headers(headers) }
+    Some(headers).filter(|it| !it.is_empty())
 }

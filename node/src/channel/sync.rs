@@ -4,8 +4,12 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    basics::{clock::Uptime, id::ChannelId, limits},
-    exchange::wire::{Hello, Request, Response},
+    basics::{
+        clock::Uptime,
+        id::{ChannelId, NodeId},
+        limits,
+    },
+    exchange::wire::{Denial, Hello, Member, ask},
     records::summary::RECENT_MS,
 };
 use hindcast_storage::Role;
@@ -17,6 +21,7 @@ use tokio::{
 };
 
 use super::{Channel, clocks, compare::compare, members::hear_member, papers::fetch_papers};
+use crate::net::Failure;
 use crate::{
     access,
     base::{
@@ -28,9 +33,9 @@ use crate::{
 };
 
 const PERIOD: Duration = Duration::from_secs(5);
-/// How often the DHT is asked for recorders while some member is connected. It joins up groups
-/// that started apart.
-const DISCOVERY_PERIOD: Duration = Duration::from_secs(60);
+/// Beats show when two members differ. So one that has joined and knows the time only looks for groups that have
+/// started apart, and checks its clock: this often while the channel is on air, and otherwise.
+const ROUNDS: [Duration; 2] = [Duration::from_secs(60), Duration::from_secs(600)];
 /// A comparison that takes longer goes on beside the next ones.
 const HEAD_START: Duration = Duration::from_secs(1);
 const COMPARISONS_AT_ONCE: usize = 8;
@@ -49,8 +54,8 @@ pub(crate) async fn greet(
     peer: PeerId,
 ) -> Option<Result<Hello>> {
     let digest = known.as_ref().map_or(0, |it| it.gate.digest());
-    match net.request(peer, Request::Hello(id, digest), CONTROL_DEADLINE).await.ok()? {
-        Response::Hello(hello) => {
+    match net.request(peer, ask::Hello(id, digest), CONTROL_DEADLINE).await {
+        Ok(hello) => {
             let descriptor = &hello.listing.descriptor;
             if descriptor.id() != id || !descriptor.is_authentic() {
                 net.ban(peer, "a forged channel description").await;
@@ -58,7 +63,7 @@ pub(crate) async fn greet(
             }
             Some(Ok(*hello))
         }
-        Response::Refused(why, evidence) => {
+        Err(Failure::Denied(Denial::Refused(why, evidence))) => {
             access::heed(known.as_ref().map(|it| &it.gate), "that channel", why, evidence)
                 .await
                 .map(Err)
@@ -77,7 +82,7 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
     let now = uptime();
     let (is_new, is_due) = {
         let state = channel.state();
-        (state.role.is_none() && !state.greeted, state.is_due_to_consult())
+        (state.role.is_none() && !state.is_greeted(), state.is_due_to_consult())
     };
     // Before the headers, which would displace those that this node stamped by a wrong clock.
     let has_told = !is_new && is_due && clocks::consult(channel, peer).await.is_some();
@@ -93,26 +98,13 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
             state.clock.hear_peer(hello.now_ms, now);
             state.slide(0);
         }
-        if !std::mem::replace(&mut state.greeted, true) && hello.listing.live {
+        if state.note_greeting() && hello.listing.live {
             state.fed_at = Some(now);
         }
         state.source = state.source.or(hello.source);
         state.revise(&hello.listing.descriptor)
     };
-    // A viewer's word could keep a recorder that is gone among the owners.
-    let is_credible = channel.state().role != Some(Role::Recorder)
-        || node.is_some_and(|it| channel.gate.may_record(&it));
-    let grace_ms = channel.policy.grace.as_millis() as u64;
-    for member in hello
-        .members
-        .into_iter()
-        .take(limits::ROSTER)
-        .filter(|it| is_credible && u64::from(it.age_ms) < grace_ms)
-    {
-        // The answer took time to come, so the heartbeat is a little older than it says.
-        let at = Uptime(now.0.saturating_sub(u64::from(member.age_ms) + 500));
-        hear_member(channel, member.node, member.heartbeat, at);
-    }
+    hear_roster(channel, node, hello.members);
     if is_revised {
         channel.notify();
         channel.save_or_complain().await;
@@ -141,6 +133,39 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
     let is_done = tokio::join!(compared, fetch_papers(channel, peer)).0;
     channel.show_end().await;
     is_done
+}
+
+fn hear_roster(channel: &Channel, node: Option<NodeId>, members: Vec<Member>) {
+    let now = uptime();
+    // A viewer's word could keep a recorder that is gone among the owners.
+    let is_credible = channel.state().role != Some(Role::Recorder)
+        || node.is_some_and(|it| channel.gate.may_record(&it));
+    let grace_ms = channel.policy.grace.as_millis() as u64;
+    for member in members
+        .into_iter()
+        .take(limits::ROSTER)
+        .filter(|it| is_credible && u64::from(it.age_ms) < grace_ms)
+    {
+        // The answer took time to come, so the heartbeat is a little older than it says.
+        let at = Uptime(now.0.saturating_sub(u64::from(member.age_ms) + 500));
+        hear_member(channel, member.node, member.heartbeat, at);
+    }
+}
+
+/// Hears of the recorders that are out of this node's reach, from one that is within it.
+pub(super) async fn ask_for_roster(channel: Arc<Channel>) {
+    let mut peers = channel.members();
+    peers.retain(|it| channel.net.peers().prospect(it) == Prospect::Connected);
+    peers.shuffle(&mut rand::rng());
+    let Some(peer) = peers
+        .into_iter()
+        .max_by_key(|it| net::node_id(it).is_some_and(|it| channel.gate.may_record(&it)))
+    else {
+        return;
+    };
+    if let Some(Ok(hello)) = greet(&channel.net, channel.id, Some(channel.clone()), peer).await {
+        hear_roster(&channel, net::node_id(&peer), hello.members);
+    }
 }
 
 async fn exchange(channel: &Arc<Channel>, peer: PeerId) -> bool {
@@ -185,15 +210,21 @@ async fn discover(channel: Arc<Channel>) {
 
 pub(super) async fn run(channel: Arc<Channel>, mut nudges: mpsc::Receiver<PeerId>) {
     let (mut tick, room) = (every(PERIOD), Arc::new(Semaphore::new(COMPARISONS_AT_ONCE)));
-    let mut discovered = Instant::now();
+    let (mut discovered, spread) = (Instant::now(), rand::random_range(0.5..1.0));
     loop {
         let peer = tokio::select! {
             Some(peer) = nudges.recv() => peer,
             _ = tick.tick() => {
                 let mut members = channel.members();
-                if members.is_empty() || discovered.elapsed() > DISCOVERY_PERIOD {
+                let (round, is_sure) = {
+                    let state = channel.state();
+                    (ROUNDS[usize::from(!state.is_on_air())], state.role.is_some() && state.trust.epoch().is_some())
+                };
+                if members.is_empty() || discovered.elapsed() > round.mul_f64(spread) {
                     discovered = Instant::now();
                     channel.tasks.spawn(discover(channel.clone()));
+                } else if is_sure && channel.listeners().iter().any(|(_, is_joined)| *is_joined) {
+                    continue;
                 }
                 if members.is_empty() {
                     members = channel.gate.fellows();

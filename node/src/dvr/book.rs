@@ -73,7 +73,7 @@ fn broadcast<'a>(
 
 fn booking(channel: &Channel, request: &api::NewRecording) -> Result<Booking> {
     let state = channel.state();
-    let (now_ms, (guide, episodes)) = (state.now_ms(), state.programmes());
+    let (now_ms, (guide, episodes)) = (state.now_ms(), channel.programmes());
     let (oldest_ms, window) =
         (state.recorded().map_or(now_ms, |it| it.start), replay::window(&state));
     drop(state);

@@ -14,7 +14,7 @@ use hindcast_proto::{
 use hindcast_storage::Role;
 use tokio::sync::Semaphore;
 
-use super::{keep::Keeper, scribe::Scribe};
+use super::{scribe::Scribe, takes::Takes};
 use crate::{
     access::Gates,
     api::{self, Happening},
@@ -50,7 +50,7 @@ pub(crate) struct Maker {
     reader: Arc<Reader>,
     publisher: Arc<Publisher>,
     scribe: Arc<Scribe>,
-    keeper: Arc<Keeper>,
+    takes: Arc<Takes>,
     #[new(value = "Semaphore::new(MADE_AT_ONCE)")]
     room: Semaphore,
 }
@@ -73,12 +73,13 @@ struct Wait {
 fn turn(channel: &Channel, slot: Slot) -> Option<u64> {
     let state = channel.state();
     let order = state.roster().placement().owners(slot.number() >> 20, TURNS);
-    let place = order.iter().position(|it| *it == state.node).unwrap_or(order.len());
-    (state.role == Some(Role::Recorder)).then_some(place as u64)
+    let place = order.iter().position(|it| *it == state.node()).unwrap_or(order.len());
+    (state.role() == Some(Role::Recorder) && channel.policy.disk.fault().is_none())
+        .then_some(place as u64)
 }
 
 fn metadata(channel: &Channel, airing: &Airing, recording: &Recording) -> Metadata {
-    let (guide, episodes) = channel.state().programmes();
+    let (guide, episodes) = channel.programmes();
     let is_it = |it: &&hindcast_proto::records::guide::Programme| {
         it.start_ms == airing.aired.start && it.end_ms == airing.aired.end
     };
@@ -108,8 +109,8 @@ impl Maker {
                 rival: best.filter(|it| it.failure.is_none()).map(|it| (**it).clone()),
             },
             // Its maker has gone before anybody had a copy.
-            (_, Some(best)) if stage < Some(Stage::Safe) && self.keeper.is_lost(best) => {
-                let mut others = recording.takes().filter(|(it, _)| !self.keeper.is_lost(it));
+            (_, Some(best)) if stage < Some(Stage::Safe) && self.takes.is_lost(best) => {
+                let mut others = recording.takes().filter(|(it, _)| !self.takes.is_lost(it));
                 others.next().is_none().then(|| Job { airing: best.airing(), rival: None })?
             }
             (_, Some(best)) if state.has_more_than(best) => {
@@ -133,8 +134,8 @@ impl Maker {
             waits.retain(|own, _| jobs.iter().any(|(it, ..)| key(it) == *own));
             let has_met = {
                 let state = channel.state();
-                since(state.opened_at) > MEETING_MS
-                    || state.greeted && state.roster().absent().next().is_none()
+                since(state.opened_at()) > MEETING_MS
+                    || state.is_greeted() && state.roster().absent().next().is_none()
             };
             let mut is_due = |(recording, turn, _): &&(&Recording, u64, Job)| {
                 let wait =
@@ -254,7 +255,7 @@ impl Maker {
         channel::refresh(channel, Duration::from_secs(3)).await;
         let (may_move, epoch) = {
             let state = channel.state();
-            (state.may_move(), state.rulings.epoch())
+            (state.may_move(), state.rulings().epoch())
         };
         if is_patient && may_move {
             return Err(Error::Unavailable("the channel's time is not settled".into()));
@@ -287,7 +288,7 @@ impl Maker {
         let is_no_better = rival
             .as_ref()
             .is_some_and(|it| it.aired == take.aired && !it.is_improved_by(take.missing_ms));
-        let has_moved = channel.state().rulings.epoch() != epoch;
+        let has_moved = channel.state().rulings().epoch() != epoch;
         if is_no_better || has_moved || !self.is_wanted(channel, recording, job) {
             return Ok(());
         } else if take.missing_ms >= airing.aired.end - airing.aired.start {

@@ -4,14 +4,14 @@
 mod book;
 mod countdown;
 mod find;
-mod keep;
 mod make;
 mod remove;
 mod report;
 mod scribe;
+mod takes;
 
 pub(crate) use book::Desk;
-pub(crate) use keep::Keeper;
 pub(crate) use make::Maker;
-pub(crate) use report::{describe, recordings, warnings};
+pub(crate) use report::{describe, warnings};
 pub(crate) use scribe::Scribe;
+pub(crate) use takes::Takes;

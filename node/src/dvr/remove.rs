@@ -94,7 +94,7 @@ impl Desk {
     /// Makes a removal final before its time.
     pub(crate) async fn purge(&self, id: &str) -> Result<api::Recording> {
         let found = self.latest(id).await?;
-        if found.channel.state().key.is_none() {
+        if found.channel.state().key().is_none() {
             return Err(Error::Forbidden(format!(
                 "only a node with the key of `{}` can purge; run the command on its source",
                 found.channel.name

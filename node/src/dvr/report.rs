@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hindcast_proto::{
     basics::units::Length,
-    recording::bookings::{Recording, Stage, State},
+    recording::bookings::{Diary, Full, Recording, Stage, State},
 };
 
 use crate::{api, base::clock::spell, channel::Channel, net};
@@ -48,7 +48,10 @@ pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recordi
         keep: recording.keep,
         item: result.filter(|it| it.failure.is_none()).map(|it| it.item().to_string()),
         safe: recording.takes().any(|(take, stage)| {
-            Some(take) == result && take.failure.is_none() && stage == Stage::Safe
+            Some(take) == result
+                && take.failure.is_none()
+                && stage == Stage::Safe
+                && channel.is_safe(&take.item())
         }),
         gaps: gaps.collect(),
         problem: result.and_then(|it| it.failure.clone()),
@@ -77,6 +80,9 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
             (time, _) => format!("its repeat at {time} is skipped{}", more.unwrap_or_default()),
         });
     }
+    if recording.next().is_some() && !channel.with_diary(Diary::has_room) {
+        all.push(Full.to_string());
+    }
     let now_ms = channel.state().now_ms();
     if recording.next().is_some_and(|it| it.aired.end > now_ms) {
         if recording.is_unlisted {
@@ -96,7 +102,7 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
 
 /// By their start. A series is listed by its episodes, or by itself while it has none or can
 /// be restored.
-pub(crate) fn recordings(channels: &[Arc<Channel>]) -> Vec<api::Recording> {
+pub(super) fn recordings(channels: &[Arc<Channel>]) -> Vec<api::Recording> {
     let mut all = Vec::new();
     for channel in channels {
         for booking in
@@ -118,7 +124,7 @@ pub(crate) fn recordings(channels: &[Arc<Channel>]) -> Vec<api::Recording> {
 /// Says which recording keeps video beyond the window, long after it has ended.
 pub(crate) fn warnings(channel: &Channel) -> Option<String> {
     let (recordings, state) = (channel.recordings(), channel.state());
-    let (now_ms, hold_ms) = (state.time_ms(), state.hold_ms?);
+    let (now_ms, hold_ms) = (state.time_ms(), state.hold_ms()?);
     let extra_ms = now_ms.saturating_sub(hold_ms).checked_sub(state.settings().window_ms)?;
     let is_holding = |it: &&Recording| {
         it.hold_ms(now_ms, |take| state.has_more_than(take)) == Some(hold_ms)

@@ -10,6 +10,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use super::{Routes, pass::Pass};
 use crate::{
     base::{
+        disk::Disk,
         error::{Error, Result},
         opening::Opening,
     },
@@ -22,6 +23,7 @@ pub(crate) struct MonitoringRoutes {
     net: Net,
     seeds: Vec<Multiaddr>,
     opening: Arc<Opening>,
+    disk: Arc<Disk>,
     declarations: Arc<Declarations>,
     metrics: Arc<Metrics>,
 }
@@ -54,9 +56,14 @@ async fn metrics(
     Ok(([(header::CONTENT_TYPE, kind)], handles.metrics.render().await))
 }
 
-/// Whether the node works, or should be restarted
+/// Whether the node and its disk work
 #[utoipa::path(get, path = "/healthz", responses((status = OK, content_type = "text/plain")))]
 async fn healthz(State(handles): Handles) -> Result<&'static str> {
+    if handles.disk.examine().await.is_some() {
+        return Err(Error::Unavailable(
+            "the node's disk has failed; `hindcast status` says how".into(),
+        ));
+    }
     handles.net.is_running().await.then_some("ok\n").ok_or(Error::Unavailable(
         "the node's network task does not answer; restart the node".into(),
     ))

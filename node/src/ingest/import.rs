@@ -162,7 +162,7 @@ fn free_stretch(channel: Option<&Channel>, start_ms: u64) -> FreeStretch {
     let Some(state) = channel.map(Channel::state) else {
         return FreeStretch { span: start_ms..clock::system_ms() + FUTURE_MS, is_bounded: false };
     };
-    let later = state.ledger.sketch(start_ms..u64::MAX).next().map(|header| header.start_ms);
+    let later = state.ledger().sketch(start_ms..u64::MAX).next().map(|header| header.start_ms);
     let bound = later.or(state.listing().live.then(|| state.now_ms().saturating_sub(FUTURE_MS)));
     FreeStretch {
         span: start_ms..bound.unwrap_or(state.now_ms() + FUTURE_MS),
@@ -218,8 +218,8 @@ impl Writer {
         free_stretch(Some(&channel), header.start_ms).admit(header.end_ms())?;
         let key = channel
             .state()
-            .key
-            .clone()
+            .key()
+            .cloned()
             .ok_or_else(|| Error::Conflict("the channel's key is gone".into()))?;
         let slice_ms = channel.state().slice_of(header.start_ms);
         if self.batch.first().is_some_and(|(first, _)| first.start_ms < slice_ms) {

@@ -94,7 +94,7 @@ impl Ingest {
         }
         let claim = Claim::check_with(&self.claims, request, key).await?;
         let _admin = self.channels.admin.lock().await;
-        let last = claim.channel.as_ref().and_then(|it| it.state().feed.clone());
+        let last = claim.channel.as_ref().and_then(|it| it.feed());
         let source = source.keyed(last.as_ref().filter(|_| !request.new_key).map(|it| &*it.source));
         let text = if let Source::Encoder(key) = &source { format!("push:{key}") } else { text };
         let feed = Feed { source: text, programme: request.program };
@@ -123,7 +123,7 @@ impl Ingest {
         let (Published { channel, notices }, is_new) = claim.settle(&self.claims).await?;
         if let Some(opened) = opened {
             self.stop(&channel).await;
-            channel.state().feed = (source != Source::Pushed).then(|| feed.clone());
+            channel.set_feed((source != Source::Pushed).then(|| feed.clone()));
             channel.save().await?;
             let running = Running::new(feed, source);
             let start = Start {
@@ -215,7 +215,7 @@ impl Ingest {
     /// Stops a channel's feed for good. What was recorded stays.
     pub(crate) async fn unpublish(&self, channel: &Arc<Channel>) -> Result<()> {
         let _admin = self.channels.admin.lock().await;
-        if channel.state().key.is_none() {
+        if channel.state().key().is_none() {
             let name = &channel.name;
             return Err(Error::Conflict(format!(
                 "this node is no source of `{name}`; run `hindcast unpublish` on one that is"
@@ -223,7 +223,7 @@ impl Ingest {
         }
         self.stop(channel).await;
         channel.set_intake(None);
-        channel.state().feed = None;
+        channel.set_feed(None);
         Ok(channel.save().await?)
     }
 }

@@ -88,14 +88,14 @@ impl Claim {
         }
         let current = channel
             .as_ref()
-            .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor.clone());
+            .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor().clone());
         current.revise_from(&key.key, settings(Some(&current), request), Some(0))?;
         Ok(Self { channel, request: request.clone(), key, is_new })
     }
 
     /// The window that the channel is to have, and where that starts at a time.
     pub(super) fn window(&self, now_ms: u64) -> (u64, u64) {
-        let current = self.channel.as_ref().map(|it| it.state().descriptor.clone());
+        let current = self.channel.as_ref().map(|it| it.state().descriptor().clone());
         let current = current.as_ref().unwrap_or(&self.key.descriptor);
         let window_ms = settings(Some(current), &self.request).window_ms;
         (window_ms, current.grid().slice_of(now_ms.saturating_sub(window_ms)))
@@ -118,18 +118,12 @@ impl Claim {
         };
         claims.store.save_key(&key)?;
         let role =
-            channel.state().role.filter(|role| *role == Role::Viewer).unwrap_or(Role::Recorder);
-        {
-            let mut state = channel.state();
-            state.key = Some(key.key.clone());
-            state.greeted |= is_new;
-            if is_new {
-                // The clock of the machine that makes a channel is that channel's clock.
-                state.trust.settle(Some(0));
-            }
+            channel.state().role().filter(|role| *role == Role::Viewer).unwrap_or(Role::Recorder);
+        if is_new {
+            channel.state().note_making();
         }
-        channel.gate.hold_key(&key.key);
-        let descriptor = channel.state().descriptor.clone();
+        channel.hold_key(&key.key);
+        let descriptor = channel.state().descriptor().clone();
         if let Some(closed) =
             channel.gate.change(|book| migrate::close(book, &key.key, &descriptor))
         {
@@ -151,7 +145,7 @@ impl Claim {
         if is_new {
             channel::pulse(&channel, 0, false);
         }
-        let is_cut_off = !channel.state().greeted;
+        let is_cut_off = !channel.state().is_greeted();
         for address in key.addresses.iter().filter(|_| is_cut_off).filter_map(|it| it.parse().ok())
         {
             claims.net.keep_dialling(address).await;
@@ -166,15 +160,15 @@ fn revise(
     key: &SecretKey,
     request: &api::Publish,
 ) -> Result<Option<Vec<String>>> {
-    let (old, new) = (state.settings(), settings(Some(&state.descriptor), request));
+    let (old, new) = (state.settings(), settings(Some(state.descriptor()), request));
     if old == new {
         return Ok(None);
     }
     let hidden = 0..state.slice_of(state.time_ms().saturating_sub(new.window_ms));
-    let length_ms = state.ledger.sketch(hidden.clone()).map(|it| u64::from(it.duration_ms)).sum();
-    let bytes: u64 = state.ledger.slices(hidden).map(|(_, tally)| tally.bytes).sum();
+    let length_ms = state.ledger().sketch(hidden.clone()).map(|it| u64::from(it.duration_ms)).sum();
+    let bytes: u64 = state.ledger().slices(hidden).map(|(_, tally)| tally.bytes).sum();
     let from_ms = state.now_ms() + NOTICE_MS;
-    let revised = state.descriptor.revise_from(key, new, Some(from_ms))?;
+    let revised = state.descriptor().revise_from(key, new, Some(from_ms))?;
     state.revise(&revised);
     let fate = "and sooner if space is needed or on `hindcast prune`";
     let shorter = (new.window_ms < old.window_ms && bytes > 0).then(|| {
@@ -227,14 +221,14 @@ impl Claims {
     pub(crate) fn export_key(&self, channel: &Channel) -> Result<api::Key> {
         let addresses = channel.link().addresses;
         let state = channel.state();
-        let key = state.key.clone().ok_or_else(|| {
+        let key = state.key().cloned().ok_or_else(|| {
             Error::NotFound(format!(
                 "this node does not have the key of `{}`; export it on a source",
                 channel.name
             ))
         })?;
         Ok(api::Key {
-            key: KeyFile { key, descriptor: state.descriptor.clone(), addresses }.to_string(),
+            key: KeyFile { key, descriptor: state.descriptor().clone(), addresses }.to_string(),
         })
     }
 }

@@ -36,7 +36,7 @@ pub(super) async fn run(
 ) {
     let (mut cutter, mut tick) = (Cutter::new(running.feed.programme), every(TICK));
     let (mut pacer, mut rates, mut burst) = (Pacer::default(), VecDeque::new(), Burst::default());
-    let (mut is_over, mut count) = (false, 0);
+    let (mut is_over, mut is_idle, mut count) = (false, false, 0);
     while !is_over {
         let mut is_silent = false;
         let segments = tokio::select! {
@@ -67,7 +67,7 @@ pub(super) async fn run(
                     cutter.flush()
                 }
             },
-            _ = tick.tick() => {
+            _ = tick.tick(), if !is_idle => {
                 let mut gauges = running.gauges();
                 measure_rate(&mut gauges, &mut rates);
                 // Reads that wait in the queue show that this task was held up, not the feed.
@@ -107,6 +107,9 @@ pub(super) async fn run(
         }
         pass_on(&mut burst, &out).await;
         channel.live.relay().is_steady = is_steady(&running, &burst);
+        let gauges = running.gauges();
+        is_idle = burst.is_empty()
+            && (gauges.data_at.is_none() || is_silent && gauges.bit_rate == 0 && rates.len() > 1);
     }
 }
 

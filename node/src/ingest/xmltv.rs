@@ -65,6 +65,7 @@ pub(crate) fn wanted_as(station: &Station) -> Wanted {
         .collect();
     Wanted {
         names,
+        group: station.group.clone(),
         takes_any: false,
         takes_similar: true,
         shift_ms: i64::from(station.shift_minutes) * 60_000,
@@ -95,7 +96,7 @@ fn usable(
     ) {
         (None, lost) if lost.is_empty() => Err(unusable(source, ReadError::Empty)),
         (None, lost) => Err(unusable(source, lost)),
-        (Some((last, _)), _) if last.end_ms <= channel.state().window_start_ms => Err(unusable(
+        (Some((last, _)), _) if last.end_ms <= channel.state().window_start_ms() => Err(unusable(
             source,
             format!("it ends at {}, before the window", clock::spell(last.end_ms)),
         )),
@@ -145,7 +146,7 @@ impl Guides {
     async fn sign(&self, channel: &Arc<Channel>, found: Found) {
         let ((guide, episodes), key, times) = {
             let state = channel.state();
-            (state.programmes(), state.key.clone(), [state.kept_from_ms(), state.now_ms()])
+            (channel.programmes(), state.key().cloned(), [state.kept_from_ms(), state.now_ms()])
         };
         let id = channel.id;
         let revise = move || {
@@ -182,7 +183,7 @@ impl Guides {
                 .map(|it| format!("the guide is too large, so it is cut at {}", clock::spell(it))),
         );
         let fault = Some(faults.join("; ")).filter(|it| !it.is_empty());
-        if std::mem::replace(&mut channel.state().listings_fault, fault.clone()) != fault {
+        if channel.note_listings_fault(fault.clone()) {
             fault.iter().for_each(|fault| tracing::warn!(channel = channel.name, "{fault}"));
         }
     }
@@ -193,7 +194,7 @@ impl Guides {
         channel: &Arc<Channel>,
         mut listings: Option<Listings>,
     ) -> Result<()> {
-        if channel.state().key.is_none() {
+        if channel.state().key().is_none() {
             let name = &channel.name;
             return Err(Error::Conflict(format!(
                 "this node is no source of `{name}`; change its guide on one that is"
@@ -218,7 +219,7 @@ impl Guides {
     pub(crate) async fn attach_all(&self, source: &str, parts: Vec<(Arc<Channel>, Option<Found>)>) {
         let listings = Some(Listings { source: source.into(), id: None });
         let attach = async |(channel, found): (Arc<Channel>, Option<Found>)| {
-            let own = channel.state().listings.clone();
+            let own = channel.listings();
             if own.as_ref().is_some_and(|it| it.id.is_some()) {
                 return;
             }
@@ -248,7 +249,7 @@ impl Guides {
                 && channel.station().is_some()
                 && channel.guide().is_none();
             let _admin = self.channels.admin.lock().await;
-            let is_current = channel.state().listings.as_ref() == Some(&listings);
+            let is_current = channel.listings().as_ref() == Some(&listings);
             if is_current && stored != source {
                 let listings = Listings { source: stored.clone(), ..listings };
                 channel.complain(channel.set_listings(Some(listings)).await);
@@ -263,7 +264,7 @@ impl Guides {
                 )
                 .await;
             } else if is_known_gap {
-                channel.state().listings_fault = None;
+                channel.note_listings_fault(None);
             }
         }
         failure.is_none()
@@ -276,7 +277,7 @@ impl Guides {
             tick.tick().await;
             let mut all = BTreeMap::<String, Vec<_>>::new();
             for channel in self.channels.all() {
-                let listings = channel.state().listings.clone();
+                let listings = channel.listings();
                 listings.into_iter().for_each(|it| {
                     all.entry(it.source.clone()).or_default().push((channel.clone(), it))
                 });

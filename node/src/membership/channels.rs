@@ -25,7 +25,7 @@ pub(crate) struct Channels {
     net: Net,
     tasks: Tasks,
     gates: Arc<Gates>,
-    policy: Arc<Policy>,
+    pub policy: Arc<Policy>,
     /// Gets each channel that is opened, so that the floors above can start their work on it.
     opened: mpsc::Sender<Arc<Channel>>,
     #[new(default)]
@@ -84,8 +84,8 @@ impl Channels {
     /// The joined channels, in the order that they were joined.
     pub(crate) fn joined(&self) -> Vec<Arc<Channel>> {
         let mut channels = self.all();
-        channels.retain(|channel| channel.state().role.is_some());
-        channels.sort_by_cached_key(|channel| (channel.state().joined_ms, channel.id));
+        channels.retain(|channel| channel.state().role().is_some());
+        channels.sort_by_cached_key(|channel| (channel.joined_ms(), channel.id));
         channels
     }
 }

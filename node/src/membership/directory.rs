@@ -10,7 +10,7 @@ use hindcast_proto::{
         limits,
         link::{Link, Scope},
     },
-    exchange::wire::{Hello, Listing, Request, Response},
+    exchange::wire::{Hello, Listing, ask},
 };
 use libp2p::PeerId;
 
@@ -19,7 +19,6 @@ use crate::{
     access::Gates,
     base::{
         cache::Recent,
-        clock::uptime,
         error::{Error, Result},
     },
     channel::{self, Channel},
@@ -53,14 +52,14 @@ impl Directory {
     async fn ask_for_channels(&self) -> Listed {
         let ask = |peer| {
             self.net
-                .request(peer, Request::Channels, LISTING_DEADLINE)
+                .request(peer, ask::Channels, LISTING_DEADLINE)
                 .map(move |answer| (peer, answer))
         };
         let mut listings = Listed::new();
         for (peer, answer) in
             futures::future::join_all(self.net.nearby().into_iter().map(ask)).await
         {
-            let Ok(Response::Channels(theirs)) = answer else { continue };
+            let Ok(theirs) = answer else { continue };
             for listing in theirs.into_iter().take(limits::CHANNELS) {
                 let id = listing.descriptor.id();
                 if listings.len() < KNOWN_CHANNELS
@@ -95,7 +94,7 @@ impl Directory {
     pub(crate) fn joined(&self, text: &str) -> Result<Arc<Channel>> {
         let channel = match as_link(text)? {
             Some(link) => {
-                self.channels.get(&link.channel).filter(|channel| channel.state().role.is_some())
+                self.channels.get(&link.channel).filter(|channel| channel.state().role().is_some())
             }
             None => self.joined_named(text),
         };
@@ -126,7 +125,7 @@ impl Directory {
             },
         };
         channel.gate.check_own(&channel.name)?;
-        channel.state().used_at = uptime();
+        channel.note_use();
         Ok(channel)
     }
 

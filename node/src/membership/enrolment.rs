@@ -3,10 +3,7 @@
 use std::sync::Arc;
 
 use derive_new::new;
-use hindcast_proto::{
-    basics::{limits, units::Size},
-    recording::placement::Offer,
-};
+use hindcast_proto::basics::{limits, units::Size};
 use hindcast_storage::{Role, Store};
 
 use super::{
@@ -15,9 +12,9 @@ use super::{
 };
 use crate::{
     base::{
-        clock::{self, uptime},
+        clock,
+        disk::Work,
         error::{Error, Result},
-        tasks::blocking,
     },
     channel::Channel,
     net::Net,
@@ -45,7 +42,6 @@ pub(crate) enum Parting {
 pub(crate) struct Enrolment {
     net: Net,
     store: Arc<Store>,
-    quota_bytes: Option<u64>,
     channels: Arc<Channels>,
     shelf: Arc<Shelf>,
 }
@@ -68,14 +64,13 @@ impl Enrolment {
             }
             let (root, id) = (self.store.clone(), channel.id);
             self.shelf.take(&id)?;
-            channel.attach(blocking(move || root.channel(&id)).await?, None).await?;
+            channel
+                .attach(channel.policy.disk.run(Work::Long, move || root.channel(&id)).await?, None)
+                .await?;
             let key = self.store.key(&id)?;
-            key.iter().for_each(|file| channel.gate.hold_key(&file.key));
-            let latest =
-                self.channels.joined().last().map_or(0, |channel| channel.state().joined_ms);
-            let mut state = channel.state();
-            (state.joined_ms, state.key) =
-                (clock::system_ms().max(latest + 1), key.map(|file| file.key));
+            key.iter().for_each(|file| channel.hold_key(&file.key));
+            let latest = self.channels.joined().last().map_or(0, |it| it.joined_ms());
+            channel.set_joined(clock::system_ms().max(latest + 1));
             tracing::info!(channel = channel.name, id = %id, "joined");
         }
         self.take_role(channel, role).await;
@@ -83,21 +78,7 @@ impl Enrolment {
     }
 
     pub(crate) async fn take_role(&self, channel: &Channel, role: Role) {
-        {
-            let mut state = channel.state();
-            if state.role.replace(role) != Some(role) {
-                state.is_relieved = false;
-                state.offer = if role == Role::Recorder {
-                    Offer::for_quota(self.quota_bytes)
-                } else {
-                    Offer::default()
-                };
-            }
-            if role == Role::Recorder {
-                let offer = state.offer.clone();
-                state.hear_member(self.net.node, offer, uptime());
-            }
-        }
+        channel.state().take_role(role);
         channel.catch_up();
         channel.gate.provide(Some(role == Role::Recorder)).await;
     }
@@ -111,9 +92,10 @@ impl Enrolment {
                 "this node is a source of `{name}`; run `hindcast unpublish` first"
             )));
         }
-        let (stored, is_alone) =
-            (channel.stored_bytes(), channel.state().recorders().all(|node| node == self.net.node));
-        if how == Parting::Forced || stored == 0 && is_alone {
+        let (stored, has_bookings) =
+            (channel.stored_bytes() + channel.recordings_bytes(), channel.has_bookings());
+        let is_alone = channel.state().recorders().all(|node| node == self.net.node);
+        if how == Parting::Forced || stored == 0 && !has_bookings && is_alone {
             return self.forget(channel, Remains::Deleted).await;
         }
         if how == Parting::Undeclared {
@@ -121,9 +103,10 @@ impl Enrolment {
         }
         if is_alone {
             return Err(Error::Conflict(format!(
-                "no other recorder of `{name}` can take this node's {}; join another node first, \
+                "no other recorder of `{name}` can take this node's {}{}; join another node first, \
                  or delete the video with `hindcast leave --force`",
-                Size(stored)
+                Size(stored),
+                if has_bookings { " and its bookings" } else { "" }
             )));
         }
         channel.state().release_spares();
@@ -143,12 +126,13 @@ impl Enrolment {
             {
                 self.shelf.put(channel.id, Why::Left(channel.name.clone(), 0), Some(store.clone()));
                 channel.flush().await;
-                blocking(move || store.save_absence(Some(0))).await
+                channel.policy.disk.run(Work::Write, move || store.save_absence(Some(0))).await
             }
             _ => channel.erase().await,
         };
         self.channels.remove(&channel.id).await;
         channel.say_farewell();
+        self.channels.policy.stirred.notify_one();
         if channel.is_stored() {
             channel.withdraw_all().await;
 

@@ -3,11 +3,13 @@
 mod channels;
 mod directory;
 mod enrolment;
+mod presence;
 mod room;
 mod shelf;
 
 pub(crate) use channels::Channels;
 pub(crate) use directory::Directory;
 pub(crate) use enrolment::{Enrolment, Parting, Remains};
+pub(crate) use presence::Presence;
 pub(crate) use room::Room;
 pub(crate) use shelf::{Shelf, Why};

@@ -1,19 +1,29 @@
 //! Makes room on a full node. Nothing is deleted unless that would be enough, as a quota or a
 //! reserve can be mistyped too.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
     basics::signed::Signed,
-    recording::retention::{Elsewhere, Need},
+    recording::{
+        placement::Offer,
+        retention::{Elsewhere, Need},
+    },
     records::header::Header,
 };
 use hindcast_storage::{Error as StoreError, Priority, Store};
+use tokio::time::{sleep, timeout};
 
 use super::{channels::Channels, shelf::Shelf};
-use crate::channel::{Channel, Origin, dispensable};
+use crate::{
+    base::disk::Disk,
+    channel::{Channel, Origin, dispensable},
+};
+
+/// How long a feed waits for the disk. Any longer, and a standby would take the lead.
+const PATIENCE: Duration = Duration::from_millis(1500);
 
 #[derive(new)]
 pub(crate) struct Room {
@@ -44,6 +54,58 @@ impl Room {
             }
             stored => stored,
         }
+    }
+
+    /// Stores a segment that this node has just signed. If the disk fails or is slow, the segment waits in
+    /// memory, so the only error is a lack of room. Returns whether it is on disk.
+    pub(crate) async fn put_new(
+        self: &Arc<Self>,
+        channel: &Arc<Channel>,
+        (header, video): (Signed<Header>, Bytes),
+    ) -> Result<bool, StoreError> {
+        if !channel.has_unwritten() {
+            let segment = [(header.clone(), video.clone())];
+            match timeout(PATIENCE, self.put(channel, &segment, Origin::Own)).await {
+                Ok(Ok(())) => return Ok(true),
+                Ok(Err(error)) if error.is_full() => {
+                    let _ = timeout(PATIENCE, channel.add_unstored(header.clone())).await;
+                    channel.note_headers(vec![header]);
+                    return Err(error);
+                }
+                _ => {}
+            }
+        }
+        if channel.write_later(header, video) {
+            channel.tasks.spawn(self.clone().write_out(channel.clone()));
+        }
+        Ok(false)
+    }
+
+    async fn write_out(self: Arc<Self>, channel: Arc<Channel>) {
+        let mut segments = channel.next_unwritten(&[]);
+        while !segments.is_empty() {
+            match self.put(&channel, &segments, Origin::Own).await {
+                Ok(()) => {}
+                Err(error) if error.is_full() => {
+                    segments.iter().for_each(|it| channel.note_dropped(&it.0))
+                }
+                Err(error) => {
+                    channel.state().note_refusal(&error);
+                    segments.clear();
+                    sleep(PATIENCE).await;
+                }
+            }
+            segments = channel.next_unwritten(&segments);
+        }
+        channel.notify();
+    }
+
+    pub(crate) fn offer(&self) -> Offer {
+        self.channels.policy.offer()
+    }
+
+    pub(crate) fn disk(&self) -> &Disk {
+        &self.channels.policy.disk
     }
 
     /// Deletes video that is set aside, oldest first, until a payload fits. Returns whether it does.

@@ -5,7 +5,7 @@ use std::{io, sync::atomic::Ordering::Relaxed, time::Duration};
 use futures::AsyncWriteExt;
 use hindcast_proto::{
     basics::limits,
-    exchange::wire::{Ask, Request, Response},
+    exchange::wire::{Ask, Question, Request, Response, ask},
 };
 use libp2p::PeerId;
 
@@ -50,8 +50,8 @@ impl Deadline {
             self.progress.add(bytes, now);
             self.net.received.fetch_add(bytes as u64, Relaxed);
         };
-        let mut response = codec::read(stream, limits::RESPONSE_BYTES, moved).await?;
-        if let Response::Segment { video } | Response::Range { video, .. } = &mut response {
+        let mut response: Response = codec::read(stream, limits::RESPONSE_BYTES, moved).await?;
+        if let Some(video) = response.as_mut().ok().and_then(|it| it.video_mut()) {
             let size = video_bytes.ok_or(io::Error::other("no video was asked for"))?;
             *video =
                 codec::take(stream, size.min(limits::SEGMENT_BYTES) as usize, moved).await?.into();
@@ -77,18 +77,14 @@ impl Call {
         if peer == net.local || net.peers().prospect(&peer) == Prospect::Down {
             return Err(Failure::Unreachable);
         }
-        let video_bytes = match ask.0 {
-            Request::Forward { piece, .. } => Some(piece.size),
-            Request::Range { span, .. } | Request::Prove { span, .. } => Some(span.len() as u32),
-            _ => None,
-        };
+        let (service, video_bytes) = (ask.0.service(), ask.0.video_bytes());
         // Yamux resets no stream that is half closed.
         let stays_open = video_bytes.is_some() || matches!(ask.0, Request::Follow { .. });
         progress.restart();
         let (heard, progress) = (net.peers().heard(peer), progress.clone());
         let deadline = Deadline { net: net.clone(), peer, heard, progress, patience };
         let work = async {
-            let opened = net.call(|reply| Command::Open { peer, reply }).await;
+            let opened = net.call(|reply| Command::Open { peer, service, reply }).await;
             let (mut stream, is_tcp) = opened.ok_or(Failure::Broken)??;
             stream.write_all(&codec::frame(&ask)).await?;
             if stays_open {
@@ -103,7 +99,7 @@ impl Call {
     }
 
     /// Confirms the last answer to [`Request::Follow`], and reads the next.
-    pub(crate) async fn next(&mut self) -> Result<Response, Failure> {
+    pub(crate) async fn next(&mut self) -> Result<<ask::Follow as Question>::Answer, Failure> {
         let Self { stream, deadline, .. } = self;
         deadline.progress.restart();
         let work = async {
@@ -111,7 +107,7 @@ impl Call {
             let _ = stream.write_all(&[1]).await.and(stream.flush().await);
             Ok(deadline.read(stream, None).await?)
         };
-        deadline.guard(work).await
+        read::<ask::Follow>(deadline.guard(work).await?)
     }
 
     /// Whether a new call to its peer would take a better connection.
@@ -119,6 +115,10 @@ impl Call {
         let (peers, peer) = (self.deadline.net.peers(), &self.deadline.peer);
         self.is_tcp && peers.is_far(peer) && peers.has_quic(peer)
     }
+}
+
+pub(super) fn read<Q: Question>(response: Response) -> Result<Q::Answer, Failure> {
+    Q::read(response.map_err(Failure::Denied)?).ok_or(Failure::Broken)
 }
 
 impl From<io::Error> for Failure {

@@ -7,7 +7,7 @@ use std::{
 
 use hindcast_proto::{
     basics::{id::DhtKey, limits},
-    exchange::wire::Request,
+    exchange::wire::ask,
 };
 use libp2p::{
     PeerId,
@@ -109,7 +109,7 @@ impl Dht {
     }
 
     /// Keeps records fresh, and returns the withdrawals to send.
-    pub(super) fn tick(&mut self, kad: &mut Kademlia) -> Vec<(PeerId, Request)> {
+    pub(super) fn tick(&mut self, kad: &mut Kademlia) -> Vec<(PeerId, ask::Withdraw)> {
         if self.swept.elapsed() > SWEEP_PERIOD {
             self.swept = Instant::now();
             kad.store_mut().sweep(self.swept);
@@ -133,7 +133,7 @@ impl Dht {
                 by_peer.entry(peer.into_preimage()).or_default().push(key);
             }
         }
-        by_peer.into_iter().map(|(peer, keys)| (peer, Request::Withdraw(keys))).collect()
+        by_peer.into_iter().map(|(peer, keys)| (peer, ask::Withdraw(keys))).collect()
     }
 
     fn enqueue(&mut self, key: DhtKey) {

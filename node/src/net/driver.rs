@@ -132,9 +132,14 @@ impl Driver {
         let behaviour = self.swarm.behaviour_mut();
 
         match command {
-            Command::Open { peer, reply } => {
+            Command::Open { peer, service, reply } => {
                 let is_far = self.peers.lock().is_far(&peer);
-                behaviour.streams.open(peer, is_far, self.connections.addresses(&peer), reply);
+                behaviour.streams.open(
+                    peer,
+                    is_far,
+                    self.connections.addresses(&peer),
+                    (service, reply),
+                );
                 self.connections.improve(&mut self.swarm, peer);
             }
             Command::Dial { address, reply } => {
@@ -175,9 +180,11 @@ impl Driver {
             self.connections.advertise(&mut self.swarm);
         }
         match event {
-            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, stream))) => {
+            SwarmEvent::Behaviour(BehaviourEvent::Streams((peer, (service, stream)))) => {
                 let heard = self.peers.lock().heard(peer);
-                if let Some(incoming) = Incoming::admit(&self.load, peer, Box::new(stream), heard) {
+                if let Some(incoming) =
+                    Incoming::admit(&self.load, (peer, service), Box::new(stream), heard)
+                {
                     let _ = self.events.try_send(Event::Incoming(incoming));
                 }
             }

@@ -19,7 +19,7 @@ use hindcast_proto::{
         id::{DhtKey, NodeId},
         signed::SecretKey,
     },
-    exchange::wire::{Ask, Request, Response},
+    exchange::wire::{Ask, Request, Response, Service},
 };
 use libp2p::{PeerId, identity::Keypair};
 use parking_lot::Mutex;
@@ -105,9 +105,10 @@ impl Fake {
 
     fn obey(self: &Arc<Self>, command: Command) {
         match command {
-            Command::Open { peer, reply } => {
+            Command::Open { peer, service, reply } => {
                 let remote = self.remotes.lock().get(&peer).cloned().ok_or(Failure::Unreachable);
-                let _ = reply.send(remote.map(|it| (Box::new(self.open(it).compat()) as _, true)));
+                let _ = reply
+                    .send(remote.map(|it| (Box::new(self.open(it, service).compat()) as _, true)));
             }
 
             Command::Provide(key) => drop(self.provided.lock().insert(key)),
@@ -119,11 +120,11 @@ impl Fake {
         }
     }
 
-    fn open(self: &Arc<Self>, remote: Arc<Remote>) -> DuplexStream {
+    fn open(self: &Arc<Self>, remote: Arc<Remote>, service: Service) -> DuplexStream {
         let ((own, near), (far, theirs)) = (duplex(PACKET_BYTES), duplex(PACKET_BYTES));
         let incoming = Incoming::admit(
             &Load::default(),
-            self.net.local,
+            (self.net.local, service),
             Box::new(theirs.compat()),
             Default::default(),
         );
@@ -133,7 +134,7 @@ impl Fake {
             else {
                 return;
             };
-            if request == Request::Talk {
+            if matches!(request, Request::Talk(_)) {
                 return asked.answer(stream::pending(), drop).await;
             }
             let deed = (remote.script)(&request);

@@ -4,10 +4,10 @@ use std::{collections::HashMap, io, pin::pin, sync::Arc, time::Duration};
 
 use futures::{AsyncReadExt, AsyncWrite, AsyncWriteExt, StreamExt, stream};
 use hindcast_proto::{
-    basics::{id::ChannelId, limits},
+    basics::limits,
     exchange::{
         transfer::Unconfirmed,
-        wire::{Ask, Request, Response, Word},
+        wire::{Ask, Denial, Remark, Request, Response, Service},
     },
 };
 use libp2p::PeerId;
@@ -78,6 +78,7 @@ impl Drop for Place {
 /// A stream that a peer has opened.
 pub(crate) struct Incoming {
     pub peer: PeerId,
+    service: Service,
     stream: Box<dyn Duplex>,
     heard: Heard,
     place: Place,
@@ -94,28 +95,29 @@ pub(crate) struct Asked {
 impl Incoming {
     pub(super) fn admit(
         load: &Load,
-        peer: PeerId,
+        (peer, service): (PeerId, Service),
         stream: Box<dyn Duplex>,
         heard: Heard,
     ) -> Option<Self> {
-        Some(Self { peer, stream, heard, place: load.take(Kind::Stream, peer)? })
+        Some(Self { peer, service, stream, heard, place: load.take(Kind::Stream, peer)? })
     }
 
-    /// `None` if the request makes no sense, or has been answered with `Busy`.
+    /// `None` if the request makes no sense, is of another service, or has been answered with `Busy`.
     pub(crate) async fn request(mut self) -> Option<(Ask, Asked)> {
         let heard = &self.heard;
         let read = codec::read(&mut self.stream, limits::REQUEST_BYTES, |_| heard.note(uptime()));
         let ask: Ask = timeout(CONTROL_DEADLINE, read).await.ok()?.ok()?;
+        (ask.0.service() == self.service).then_some(())?;
         let kind = match ask.0 {
             Request::Follow { .. } => Kind::Follow,
-            Request::Talk => Kind::Talk,
+            Request::Talk(_) => Kind::Talk,
             _ => Kind::Request,
         };
         let place = self.place.load.take(kind, self.peer);
         let may_cancel = matches!(ask.0, Request::Range { .. } | Request::Follow { .. });
         let asked = Asked { incoming: self, may_cancel, place };
         if asked.place.is_none() {
-            asked.answer(stream::iter([Response::Busy]), drop).await;
+            asked.answer(stream::iter([Err(Denial::Busy)]), drop).await;
             return None;
         }
         Some((ask, asked))
@@ -123,8 +125,8 @@ impl Incoming {
 }
 
 impl Asked {
-    /// The next word after [`Request::Talk`]. Pings end the wait for a peer that is gone.
-    pub(crate) async fn word(&mut self) -> Option<(ChannelId, Word)> {
+    /// The next remark after [`Request::Talk`]. Pings end the wait for a peer that is gone.
+    pub(crate) async fn remark(&mut self) -> Option<Remark> {
         codec::read(&mut self.incoming.stream, limits::NOTICE_BYTES, |_| {}).await.ok()
     }
 
@@ -144,7 +146,7 @@ impl Asked {
                 let room = timeout(WRITE_PATIENCE, changes.wait_for(Unconfirmed::has_room));
                 drop(room.await?.map_err(io::Error::other)?);
                 unconfirmed.send_modify(|it| it.note_sent(uptime()));
-                write(&mut writer, &response).await?;
+                write(&mut writer, response).await?;
             }
             drop(place);
             // QUIC sends all of a stream that is finished, even once the peer has cancelled it.
@@ -173,13 +175,9 @@ impl Asked {
     }
 }
 
-async fn write(stream: &mut (impl AsyncWrite + Unpin), response: &Response) -> io::Result<()> {
-    let (message, video) = match response {
-        Response::Segment { video } | Response::Range { video, .. } => {
-            (codec::frame(response), &video[..])
-        }
-        _ => (codec::frame(response), &[][..]),
-    };
+async fn write(stream: &mut (impl AsyncWrite + Unpin), mut response: Response) -> io::Result<()> {
+    let message = codec::frame(&response);
+    let video = response.as_mut().ok().and_then(|it| it.video_mut()).map_or(&[][..], |it| &it[..]);
     for bytes in [&message[..], video] {
         for chunk in bytes.chunks(WRITE_BYTES) {
             timeout(WRITE_PATIENCE, stream.write_all(chunk)).await??;

@@ -44,7 +44,7 @@ use hindcast_proto::{
         id::{DhtKey, NodeId},
         signed::SecretKey,
     },
-    exchange::wire::{Ask, Request, Response},
+    exchange::wire::{Ask, Denial, Question, Request, Response, Service, ask},
     records::access::Pass,
 };
 pub(crate) use incoming::{Asked, Incoming};
@@ -73,7 +73,7 @@ const REFERRED: usize = 3;
 const QUEUE: usize = 1024;
 
 /// Why a request got no answer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Failure {
     /// There is no connection, and none could be made.
     Unreachable,
@@ -81,17 +81,18 @@ pub(crate) enum Failure {
     Late,
     /// The stream or connection broke. Another try may work.
     Broken,
+    Denied(Denial),
 }
 
 /// What peers bring to this node.
 pub(crate) enum Event {
     Incoming(Incoming),
     /// A request of the DHT's, whose answer does not matter.
-    Withdrawal(PeerId, Request),
+    Withdrawal(PeerId, ask::Withdraw),
 }
 
 enum Command {
-    Open { peer: PeerId, reply: Reply },
+    Open { peer: PeerId, service: Service, reply: Reply },
     Dial { address: Multiaddr, reply: oneshot::Sender<Result<PeerId, String>> },
     KeepDialling(Multiaddr),
     Provide(DhtKey),
@@ -151,17 +152,28 @@ impl Net {
 
     /// Asks a peer, dialling it if need be. It is late once nothing has come for `patience`. A peer
     /// that is known to be down fails at once. The first request about a subject carries this node's passes.
-    pub(crate) async fn request(
+    pub(crate) async fn request<Q: Question>(
         &self,
         peer: PeerId,
-        request: Request,
+        question: Q,
         patience: Duration,
-    ) -> Result<Response, Failure> {
-        Ok(self.begin(peer, &request, patience, &Progress::default()).await?.0)
+    ) -> Result<Q::Answer, Failure> {
+        Ok(self.begin(peer, question, patience, &Progress::default()).await?.0)
     }
 
     /// The same, for one who watches the answer come, or wants those after the first.
-    pub(crate) async fn begin(
+    pub(crate) async fn begin<Q: Question>(
+        &self,
+        peer: PeerId,
+        question: Q,
+        patience: Duration,
+        progress: &Progress,
+    ) -> Result<(Q::Answer, Call), Failure> {
+        let (response, call) = self.exchange(peer, &question.into(), patience, progress).await?;
+        Ok((call::read::<Q>(response)?, call))
+    }
+
+    async fn exchange(
         &self,
         peer: PeerId,
         request: &Request,
@@ -178,10 +190,12 @@ impl Net {
             let passes = self.wallet().passes(id).filter(|_| !was_shown).cloned().collect();
             let answer =
                 Call::begin(self, peer, Ask(request, passes), (patience, progress)).await?;
-            let is_refused = matches!(answer.0, Response::Refused(..));
+            let is_refused = matches!(answer.0, Err(Denial::Refused(..)));
             match self.peers().line(&peer) {
-                Some(line) if is_refused => drop(line.shown.remove(&id)),
-                Some(line) if answer.0 != Response::Busy => drop(line.shown.insert(id, revision)),
+                Some(line) if is_refused => _ = line.shown.remove(&id),
+                Some(line) if answer.0 != Err(Denial::Busy) => {
+                    line.shown.insert(id, revision);
+                }
                 _ => {}
             }
             // The peer may have forgotten them.
@@ -192,15 +206,16 @@ impl Net {
     }
 
     /// Asks about no one subject, and shows some passes with that.
-    pub(crate) async fn request_with(
+    pub(crate) async fn request_with<Q: Question>(
         &self,
         peer: PeerId,
-        (request, passes): (Request, Vec<Pass>),
+        (question, passes): (Q, Vec<Pass>),
         patience: Duration,
-    ) -> Result<Response, Failure> {
-        Ok(Call::begin(self, peer, Ask(&request, passes), (patience, &Progress::default()))
-            .await?
-            .0)
+    ) -> Result<Q::Answer, Failure> {
+        let (request, progress) = (question.into(), Progress::default());
+        call::read::<Q>(
+            Call::begin(self, peer, Ask(&request, passes), (patience, &progress)).await?.0,
+        )
     }
 
     /// Returns once a peer that was just asked for something has sent nothing for a while.

@@ -7,8 +7,8 @@ use std::{io, time::Duration};
 use bytes::Bytes;
 use futures::{AsyncReadExt, AsyncWriteExt};
 use hindcast_proto::{
-    basics::{clock::Uptime, id::ChannelId, limits},
-    exchange::wire::{Ask, Request, Word},
+    basics::{clock::Uptime, limits},
+    exchange::wire::{Ask, Remark, Request, Service, Word, ask},
 };
 use libp2p::PeerId;
 use tokio::{
@@ -29,11 +29,12 @@ const WRITE_PATIENCE: Duration = Duration::from_secs(30);
 const RETRY: Duration = Duration::from_secs(2);
 
 impl Net {
-    /// Queues a word for those of some peers that are connected. If one that is no news is lost, the
+    /// Queues a remark for those of some peers that are connected. If one that is no news is lost, the
     /// peer gets a new [session](super::Peers::sessions), which has all channels greet it again.
-    pub(crate) fn say(&self, peers: &[PeerId], channel: ChannelId, word: &Word) {
-        let frame = Bytes::from(codec::frame(&(channel, word)));
-        let until = matches!(word, Word::News(_)).then(|| Uptime(uptime().0 + FRESH_MS));
+    pub(crate) fn say(&self, peers: &[PeerId], remark: &Remark) {
+        let frame = Bytes::from(codec::frame(remark));
+        let until = matches!(remark, Remark::Beat(_) | Remark::Word(_, Word::News(_)))
+            .then(|| Uptime(uptime().0 + FRESH_MS));
         let mut book = self.peers();
         for &peer in peers {
             let Some(line) = book.line(&peer) else { continue };
@@ -63,13 +64,16 @@ impl Net {
         peer: PeerId,
         sayings: &mut mpsc::Receiver<Saying>,
     ) -> io::Result<()> {
-        let opened =
-            timeout(WRITE_PATIENCE, self.call(|reply| Command::Open { peer, reply })).await?;
+        let opened = timeout(
+            WRITE_PATIENCE,
+            self.call(|reply| Command::Open { peer, service: Service::Timeline, reply }),
+        )
+        .await?;
         let Some(Ok((stream, _))) = opened else { return Ok(()) };
         let (mut reader, mut writer) = stream.split();
         let write = async {
             let (mut bytes, mut batch) =
-                (codec::frame(&Ask(Request::Talk, Vec::new())), Vec::new());
+                (codec::frame(&Ask(Request::from(ask::Talk), Vec::new())), Vec::new());
             while sayings.recv_many(&mut batch, BATCH).await > 0 {
                 batch.retain(|(_, until)| until.is_none_or(|until| uptime() < until));
                 batch.drain(..).for_each(|(frame, _)| bytes.extend(frame));

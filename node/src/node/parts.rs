@@ -22,27 +22,25 @@ use crate::{
     catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
     channel::{Channel, Policy},
     convert::{Mp4Clips, Renditions},
-    dvr::{Desk, Keeper, Maker, Scribe},
+    dvr::{Desk, Maker, Scribe, Takes},
     http::{self, Audiences},
     ingest::{Claims, Door, Guides, Importer, Ingest},
-    membership::{Channels, Directory, Enrolment, Room, Shelf},
+    keeping::Driver,
+    membership::{Channels, Directory, Enrolment, Presence, Room, Shelf},
     net::{Net, Searches},
     operate::{
         self, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups, Events, Grants,
         Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, PeerReport,
         Publishers, Revocations, UpkeepReport, Webhooks,
     },
-    record::{
-        Auditor, Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, Repair,
-        RepairProgress,
-    },
+    record::{Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, RepairProgress, Spares},
     replay::{Reader, Watches},
     serve::Server,
     transfer::{Asker, Fetcher, Giver, Lanes, LiveTree, SharedCache, Traffic, Usage},
-    upkeep::{Scrub, Sealer, Stores},
+    upkeep::{Auditor, Scrub, Sealer, Stores},
     vod::{
-        Downloads, Folders, ItemReport, Library, News, Opener, PeerItems, Publisher, Succession,
-        Swarms, Uploader,
+        Downloads, Folders, ItemReport, Library, News, Opener, PeerItems, Publisher, Shares,
+        Succession, Swarms, Uploader,
     },
 };
 
@@ -70,7 +68,7 @@ pub(super) struct Parts {
     scrub: Arc<Scrub>,
     sealer: Arc<Sealer>,
     uploader: Arc<Uploader>,
-    swarms: Arc<Swarms>,
+    shares: Arc<Shares>,
     news: Arc<News>,
     folders: Arc<Folders>,
     succession: Arc<Succession>,
@@ -93,20 +91,20 @@ impl Parts {
         site: &Arc<Site>,
         door: &Arc<Door>,
     ) -> (Self, Audiences) {
-        let Config {
-            data, quota_bytes, grace, scrub_period, seal_after, peers: seeds, listen, ..
-        } = config;
+        let Config { data, quota_bytes, scrub_period, seal_after, peers: seeds, listen, .. } =
+            config;
         let (seek_times, segment_times) = (operate::seconds(), operate::seconds());
 
         // net, access and membership
         let (opened, to_start) = mpsc::channel(limits::CHANNELS);
         let (opening, policy) = (Arc::new(Opening::default()), Arc::new(Policy::new(config)));
         let searches = build!(Searches(net, seeds));
-        let gates = build!(Gates(net, store));
+        let gates = build!(Gates(net, store, policy.disk));
         let channels = build!(Channels(net, tasks, gates, policy, opened));
         let shelf = build!(Shelf(channels));
         let room = build!(Room(store, channels, shelf));
-        let enrolment = build!(Enrolment(net, store, quota_bytes, channels, shelf));
+        let enrolment = build!(Enrolment(net, store, channels, shelf));
+        let presence = build!(Presence(net, gates, channels));
         let directory = build!(Directory(net, searches, channels, gates));
 
         // transfer
@@ -126,31 +124,32 @@ impl Parts {
         let guides = build!(Guides(tasks, channels));
 
         // record
-        let copier = build!(Copier(net, store, channels, room));
+        let driver = build!(Driver(net));
+        let spares = build!(Spares(store, channels, room, driver));
+        let copier = build!(Copier(net, room, spares));
         let newest = build!(Newest(net, fetcher, copier));
         let repair_progress = build!(RepairProgress(channels, traffic));
         let puller = build!(Puller(traffic, fetcher, copier, repair_progress));
-        let repair = build!(Repair(net, puller));
-        let auditor = build!(Auditor(channels, scrub_period));
         let expiry = build!(Expiry(tasks, channels, enrolment));
         let redater = build!(Redater(room, fetcher));
         let recovery = build!(Recovery(store, quota_bytes));
-        let recorder = build!(Recorder(newest, repair, expiry, redater, recovery));
+        let recorder = build!(Recorder(newest, driver, puller, expiry, redater, recovery));
 
         // replay
         let reader = build!(Reader(seek_times, usage, fetcher));
         let watches = build!(Watches(usage, fetcher, reader));
 
         // vod
-        let library = build!(Library(net, tasks, store, quota_bytes, gates, room, usage, channels));
+        let library = build!(Library(net, tasks, store, gates, room, usage, channels));
         let uploader = build!(Uploader(traffic));
-        let swarms = build!(Swarms(net, tasks, store, grace, traffic, asker, library, uploader));
+        let shares = build!(Shares(net, store, presence, driver, traffic, asker, library));
+        let swarms = build!(Swarms(net, tasks, store, traffic, asker, library, uploader, shares));
         let news = build!(News(net, library));
         let peer_items = build!(PeerItems(net, library, news));
         let folders = build!(Folders(tasks, store, shelf, library, swarms));
         let opener =
-            build!(Opener(net, searches, gates, asker, library, swarms, news, peer_items, folders));
-        let succession = build!(Succession(net, store, library, swarms, opener));
+            build!(Opener(net, searches, gates, asker, library, shares, news, peer_items, folders));
+        let succession = build!(Succession(net, store, library, shares, opener));
         let publisher = build!(Publisher(store, room, library, swarms));
         let item_report = build!(ItemReport(net, library, peer_items));
 
@@ -172,10 +171,11 @@ impl Parts {
         // dvr
         let scribe = build!(Scribe(key));
         let desk = build!(Desk(channels, scribe));
-        let keeper = build!(Keeper(tasks, opening, gates, library, swarms, opener, scribe));
-        let maker = build!(Maker(gates, reader, publisher, scribe, keeper));
+        let takes = build!(Takes(net, tasks, opening, gates, library, shares, opener, scribe));
+        let maker = build!(Maker(gates, reader, publisher, scribe, takes));
 
         // upkeep
+        let auditor = build!(Auditor(channels, library, scrub_period));
         let stores = build!(Stores(channels, library));
         let scrub = build!(Scrub(store, stores, data, scrub_period));
         let sealer = build!(Sealer(store, stores, seal_after));
@@ -234,7 +234,7 @@ impl Parts {
         // serve and http
         let server = build!(Server(
             net, tasks, channels, gates, live_tree, giver, library, uploader, swarms, news,
-            lineups, publishers
+            lineups, publishers, presence, takes
         ));
         let timeshift = build!(http::TimeshiftRoutes(
             segment_times,
@@ -247,7 +247,8 @@ impl Parts {
         ));
         let television = build!(http::Television(site, channels, lineups, timeshift));
         let ppsp = build!(http::PpspRoutes(usage, fetcher, site, subjects, tracker));
-        let monitoring = build!(http::MonitoringRoutes(net, seeds, opening, declarations, metrics));
+        let monitoring =
+            build!(http::MonitoringRoutes(net, seeds, opening, policy.disk, declarations, metrics));
         let routes = Audiences {
             control: vec![
                 build!(http::NodeRoutes(traffic, usage, node_report, checkup, maintenance))
@@ -306,7 +307,7 @@ impl Parts {
                 ))
                 .routes(),
                 build!(http::ListRoutes(tasks, lineups, list_importer)).routes(),
-                build!(http::RecordingRoutes(tasks, channels, joiner, desk)).routes(),
+                build!(http::RecordingRoutes(tasks, channels, joiner, desk, takes)).routes(),
                 ppsp.clone().control(),
             ],
             playback: vec![
@@ -326,7 +327,7 @@ impl Parts {
                 .routes(),
                 ppsp.clone().playback(),
                 monitoring.clone().guarded(),
-                build!(http::BookingRoutes(tasks, channels, joiner, desk)).routes(),
+                build!(http::BookingRoutes(tasks, channels, joiner, desk, takes)).routes(),
                 build!(http::PageRoutes(
                     net,
                     channels,
@@ -348,7 +349,9 @@ impl Parts {
             ],
         };
 
-        tasks.spawn(start_channels(to_start, live_tree.clone(), recorder, maker, keeper));
+        tasks.spawn(policy.disk.clone().guard());
+        tasks.spawn(start_channels(to_start, live_tree.clone(), recorder, maker, takes));
+        tasks.spawn(presence.run());
         let parts = Self {
             gates,
             channels,
@@ -364,7 +367,7 @@ impl Parts {
             sealer,
             shelf,
             uploader,
-            swarms,
+            shares,
             news,
             folders,
             succession,
@@ -400,10 +403,9 @@ impl Parts {
         tasks.spawn(self.auditor.clone().run());
         tasks.spawn(self.scrub.clone().run());
         tasks.spawn(self.sealer.clone().run());
-        tasks.spawn(self.swarms.clone().watch_all());
+        tasks.spawn(self.shares.clone().run());
         tasks.spawn(self.news.clone().run());
         tasks.spawn(self.succession.clone().follow_up());
-        tasks.spawn(self.swarms.clone().count_all());
         tasks.spawn(self.succession.clone().run());
         self.subscriptions.resume_all();
         self.tracker.resume();
@@ -423,11 +425,11 @@ async fn start_channels(
     live_tree: Arc<LiveTree>,
     recorder: Arc<Recorder>,
     maker: Arc<Maker>,
-    keeper: Arc<Keeper>,
+    takes: Arc<Takes>,
 ) {
     while let Some(channel) = opened.recv().await {
         channel.tasks.spawn(maker.clone().run(channel.clone()));
-        channel.tasks.spawn(keeper.clone().run(channel.clone()));
+        channel.tasks.spawn(takes.clone().run(channel.clone()));
         channel.tasks.spawn(live_tree.clone().follow(channel.clone()));
         recorder.start(&channel);
     }

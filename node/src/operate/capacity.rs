@@ -15,18 +15,18 @@ const ENOUGH_SLICES: usize = 200;
 
 /// What a channel asks of this node's disk. It grows only while the channel is on air.
 pub(super) fn demand(state: &mut State, stored_bytes: u64) -> Option<Demand> {
-    (state.role == Some(Role::Recorder)).then_some(())?;
+    (state.role() == Some(Role::Recorder)).then_some(())?;
     let from_ms = state.slice_of(state.recorded()?.end.saturating_sub(SAMPLE_MS));
-    let bytes: u64 = state.ledger.slices(from_ms..u64::MAX).map(|(_, it)| it.bytes).sum();
-    let video = state.ledger.sketch(from_ms..u64::MAX).filter(|it| it.start_ms >= from_ms);
+    let bytes: u64 = state.ledger().slices(from_ms..u64::MAX).map(|(_, it)| it.bytes).sum();
+    let video = state.ledger().sketch(from_ms..u64::MAX).filter(|it| it.start_ms >= from_ms);
     let length_ms: u64 = video.map(|it| u64::from(it.duration_ms)).sum();
-    let slices: Vec<u64> = state.ledger.slices(0..u64::MAX).map(|(at, _)| at).collect();
+    let slices: Vec<u64> = state.ledger().slices(0..u64::MAX).map(|(at, _)| at).collect();
     // A node that has turned slices down would otherwise seem to need no more room than it has.
-    let share = if slices.len() >= ENOUGH_SLICES && !state.offer.is_full() {
+    let share = if slices.len() >= ENOUGH_SLICES && !state.keeper().offer().is_full() {
         slices.iter().filter(|at| state.owns(**at)).count() as f64 / slices.len() as f64
     } else {
         let weights: u32 = state.roster().members().map(|(_, it, _)| u32::from(it.weight)).sum();
-        let own = u32::from(state.offer.weight) * u32::from(state.settings().replicas);
+        let own = u32::from(state.keeper().offer().weight) * u32::from(state.settings().replicas);
         (f64::from(own) / f64::from(weights.max(1))).min(1.0)
     };
     let settings = state.settings();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use derive_new::new;
 use hindcast_proto::{
     basics::units::{Length, Size},
-    exchange::wire::{Request, Response},
+    exchange::wire::ask,
 };
 use hindcast_storage::Store;
 use libp2p::Multiaddr;
@@ -122,11 +122,7 @@ impl Checkup {
     async fn clock_lead_ms(&self) -> Option<(i64, usize)> {
         let ask = async |peer| {
             let asked_ms = system_ms();
-            let Ok(Response::Time(theirs)) =
-                self.net.request(peer, Request::Time, CONTROL_DEADLINE).await
-            else {
-                return None;
-            };
+            let theirs = self.net.request(peer, ask::Time, CONTROL_DEADLINE).await.ok()?;
             Some((asked_ms.midpoint(system_ms()) as i64).saturating_sub_unsigned(theirs))
         };
         let answers = futures::future::join_all(self.net.nearby().into_iter().map(ask)).await;

@@ -23,9 +23,9 @@ pub(super) struct Copies {
 /// A channel that `is_alone` on this machine by choice is no fault, and the node has one note for all such.
 pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
     let (slices, replicas): (Vec<_>, usize) =
-        (state.ledger.slices(0..u64::MAX).collect(), state.settings().replicas.into());
+        (state.ledger().slices(0..u64::MAX).collect(), state.settings().replicas.into());
     let is_zoned = state.recorders().any(|node| state.roster().zone(&node).is_some());
-    let (mut all, mut unplaced, node) = (Copies::default(), 0, state.node);
+    let (mut all, mut unplaced, node) = (Copies::default(), 0, state.node());
     for (slice_ms, tally) in slices {
         let owners = state.owners(slice_ms);
         unplaced += usize::from(owners.len() < replicas);
@@ -35,7 +35,7 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
             all.short_of_zones += usize::from(owners.len() > state.roster().zones_of(owners));
         }
         all.backlog_bytes += lacking;
-        all.waiting_bytes += u64::from(state.waiting.contains(&slice_ms)) * lacking;
+        all.waiting_bytes += u64::from(state.keeper().waiting().contains(&slice_ms)) * lacking;
     }
     all.recorders = state.recorders().count();
     all.zones = is_zoned.then(|| state.roster().zones_of(state.recorders()));
@@ -53,7 +53,7 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
         (shortage, risk) => shortage.or(risk),
     };
     let warnings = [
-        shortage.filter(|_| !is_alone && state.role != Some(Role::Viewer)),
+        shortage.filter(|_| !is_alone && state.role() != Some(Role::Viewer)),
         repairing(state),
         maintenance(state).or_else(|| zones(state, &all)),
         unproven(state),
@@ -72,14 +72,14 @@ fn peers(nodes: impl Iterator<Item = NodeId>) -> String {
 
 /// Warns of video that one more failure would lose.
 fn at_risk(state: &State) -> Option<String> {
-    let copies = state.ledger.slices(0..u64::MAX).filter_map(|(at, _)| state.copies_of(at));
+    let copies = state.ledger().slices(0..u64::MAX).filter_map(|(at, _)| state.copies_of(at));
     let (one, none) = copies
         .fold((0, 0), |(one, none), it| (one + usize::from(it == 1), none + usize::from(it == 0)));
     let risks = [
         (one > 0).then(|| format!("{} one copy only", slices(one))),
         (none > 0).then(|| format!("{} no whole copy within reach", slices(none))),
     ];
-    let is_keeper = state.role.is_some_and(|it| it != Role::Viewer) || state.key.is_some();
+    let is_keeper = state.role().is_some_and(|it| it != Role::Viewer) || state.key().is_some();
     risks
         .into_iter()
         .flatten()
@@ -89,7 +89,8 @@ fn at_risk(state: &State) -> Option<String> {
 
 /// New video has its copies again within seconds, but old video can take days.
 fn repairing(state: &State) -> Option<String> {
-    let (wanted, old) = (state.possible_copies(), state.ledger.slices(0..state.old_before_ms()));
+    let (wanted, old) =
+        (state.keeper().possible_copies(), state.ledger().slices(0..state.old_before_ms()));
     let count = old
         .filter(|(at, _)| state.copies_of(*at).is_some_and(|it| (2..wanted).contains(&it)))
         .count();
@@ -106,7 +107,7 @@ fn maintenance(state: &State) -> Option<String> {
 }
 
 fn zones(state: &State, copies: &Copies) -> Option<String> {
-    let (zones, wanted) = (copies.zones?, state.possible_copies());
+    let (zones, wanted) = (copies.zones?, state.keeper().possible_copies());
     let mut names = BTreeMap::<&str, usize>::new();
     state.recorders().for_each(|it| {
         *names.entry(state.roster().zone(&it).unwrap_or("no zone")).or_default() += 1
@@ -128,7 +129,7 @@ fn zones(state: &State, copies: &Copies) -> Option<String> {
 }
 
 fn unproven(state: &State) -> Option<String> {
-    let mut nodes: Vec<NodeId> = state.unproven.keys().map(|(node, _)| *node).collect();
+    let mut nodes: Vec<NodeId> = state.keeper().unproven().map(|(node, _)| node).collect();
     let count = nodes.len();
     nodes.dedup();
     (count > 0).then(|| {

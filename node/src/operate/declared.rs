@@ -186,7 +186,7 @@ impl Declarations {
         };
         let here = self.directory.joined(&request.name).ok();
         let was_published = here.as_ref().is_some_and(|it| {
-            it.state().feed.as_ref().is_some_and(|feed| crate::ingest::is_named(feed, request))
+            it.feed().as_ref().is_some_and(|feed| crate::ingest::is_named(feed, request))
         });
         let last = self.named.lock().get(&request.name).copied();
         // A standby that is new to a channel has no say in it, and a feed that runs here had its say.

@@ -91,12 +91,12 @@ impl Events {
             let is_repairing = seen.copies.damper.is_raised()
                 && recorders >= replicas
                 && state
-                    .ledger
+                    .ledger()
                     .slices(0..state.slice_of(state.now_ms().saturating_sub(STARTING_MS)))
                     .any(|(at, _)| state.copies_of(at).is_some_and(|it| it < replicas));
             (
                 state.listing().live,
-                since(state.opened_at) > STARTING_MS,
+                since(state.opened_at()) > STARTING_MS,
                 recorders,
                 replicas,
                 recorders < replicas || is_repairing,
@@ -156,10 +156,10 @@ impl Events {
             let full = channels.iter().find_map(|it| {
                 let state = it.state();
                 state
-                    .health
+                    .health()
                     .full
                     .clone()
-                    .filter(|_| state.offer.is_full())
+                    .filter(|_| state.keeper().offer().is_full())
                     .map(|(why, _)| (&**it, why))
             });
             if let Some(is_full) = disk.observe(full.is_some(), uptime()) {

@@ -10,7 +10,7 @@ use hindcast_proto::{
         id::ChannelId,
         signed::{SecretKey, Signed},
     },
-    exchange::wire::{Request, Response},
+    exchange::wire::ask,
     records::{
         access::Right,
         channel::{Descriptor, KeyFile},
@@ -133,12 +133,9 @@ impl Joiner {
             );
             self.store.records().note(&self.data.join(format!("keys/{id}")), &finding);
         }
-        {
-            let mut state = channel.state();
-            (state.joined_ms, state.feed) = (membership.joined_ms, membership.feed.clone());
-            state.key = key.as_ref().map(|file| file.key.clone());
-        }
-        key.iter().for_each(|file| channel.gate.hold_key(&file.key));
+        channel.set_joined(membership.joined_ms);
+        channel.set_feed(membership.feed.clone());
+        key.iter().for_each(|file| channel.hold_key(&file.key));
         self.enrolment.take_role(&channel, membership.role).await;
         let channel = self.channels.activate(channel).await;
         if is_rebuilt {
@@ -192,7 +189,7 @@ impl Joiner {
             Ok(channel) => channel,
             Err(_) => self.directory.open(text).await?,
         };
-        let is_joined = channel.state().role.is_some();
+        let is_joined = channel.state().role().is_some();
         if is_joined { Ok(channel) } else { self.join(&channel.id.to_string(), Role::Viewer).await }
     }
 
@@ -219,23 +216,23 @@ impl Joiner {
 
     /// Gets a channel's key from a source, if this node is invited to be one.
     async fn fetch_key(&self, channel: &Channel) -> Result<()> {
-        if channel.state().key.is_some() || channel.gate.may(&self.net.node, Right::Source).is_err()
+        if channel.state().key().is_some()
+            || channel.gate.may(&self.net.node, Right::Source).is_err()
         {
             return Ok(());
         }
         for peer in channel.gate.fellows() {
-            let answer = self.net.request(peer, Request::Key(channel.id), CONTROL_DEADLINE).await;
-            let Ok(Response::Key(seed)) = answer else { continue };
+            let answer = self.net.request(peer, ask::Key(channel.id), CONTROL_DEADLINE).await;
+            let Ok(seed) = answer else { continue };
             let (key, descriptor) =
-                (SecretKey::from_seed(seed), channel.state().descriptor.clone());
+                (SecretKey::from_seed(seed), channel.state().descriptor().clone());
             if key.public() == descriptor.key() {
                 let (store, file) = (
                     self.store.clone(),
                     KeyFile { key: key.clone(), descriptor, addresses: Vec::new() },
                 );
                 blocking(move || store.save_key(&file)).await?;
-                channel.gate.hold_key(&key);
-                channel.state().key = Some(key);
+                channel.hold_key(&key);
                 break;
             }
         }

@@ -73,11 +73,11 @@ impl Maintenance {
             if is_leading {
                 notices.push(format!("this node takes the feed of `{name}`, which stops with it unless there is a standby"));
             }
-            if state.role != Some(Role::Recorder) {
+            if state.role() != Some(Role::Recorder) {
                 continue;
             }
             let recorders = state.recorders().count();
-            notices.extend(match state.possible_copies() {
+            notices.extend(match state.keeper().possible_copies() {
                 1 => Some(format!("the video of `{name}` that is here cannot be played while this node is away")),
                 2 if recorders > 2 => Some(format!(
                     "`{name}` has two copies, so the video that is here is copied all the same: a last copy never waits"

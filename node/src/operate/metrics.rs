@@ -160,17 +160,17 @@ pub(crate) struct Metrics {
 
 impl Metrics {
     async fn count_copies(&self, channel: Arc<Channel>) -> (ChannelId, Copies) {
-        let newest = channel.state().ledger.slices(0..u64::MAX).rev().nth(SURVEYED);
+        let newest = channel.state().ledger().slices(0..u64::MAX).rev().nth(SURVEYED);
         let from_ms = newest.map_or(0, |(slice_ms, _)| slice_ms + 1);
         let rows = slices::rows(&channel, from_ms..u64::MAX).await;
         let state = channel.state();
         let older = state
-            .ledger
+            .ledger()
             .slices(0..from_ms)
             .filter_map(|(at, _)| Some((state.span_of(at), state.copies_of(at)?)));
         // The oldest slice may expire on one node while it is counted on another.
         let settled =
-            state.span_of(state.window_start_ms).end..state.now_ms().saturating_sub(COPYING_MS);
+            state.span_of(state.window_start_ms()).end..state.now_ms().saturating_sub(COPYING_MS);
         let all = older.chain(rows.into_iter().map(|row| (row.span, row.holders.len())));
         let counts: Vec<usize> = all
             .filter(|(span, _)| settled.start <= span.start && span.end <= settled.end)

@@ -19,7 +19,7 @@ use hindcast_proto::{
         link::{Link, Scope},
         signed::{PublicKey, SecretKey, Signed},
     },
-    exchange::wire::{Request, Response},
+    exchange::wire::{Denial, ask},
     records::access::{Consent, Kind, Ticket},
 };
 use hindcast_storage::{Interest, Role, Store};
@@ -28,6 +28,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{join::Joiner, lineup::Lineups};
+use crate::net::Failure;
 use crate::{
     access::{self, Gate, Gates},
     api,
@@ -165,9 +166,9 @@ impl Publishers {
     }
 
     async fn ask(&self, gate: &Arc<Gate>, peer: PeerId, known: u64) -> Option<Result<Contents>> {
-        let request = Request::Contents(gate.id, known, gate.digest());
-        match self.net.request(peer, request, 2 * CONTROL_DEADLINE).await.ok()? {
-            Response::Contents(mut contents, books) => {
+        let request = ask::Contents(gate.id, known, gate.digest());
+        match self.net.request(peer, request, 2 * CONTROL_DEADLINE).await {
+            Ok((mut contents, books)) => {
                 gate.merge(books).await;
                 contents.truncate(2 * limits::CHANNELS + limits::ITEMS);
                 let id = gate.id;
@@ -175,7 +176,7 @@ impl Publishers {
                     move |(part, it): &(ChannelId, Signed<Consent>)| it.whole_of(part) == Some(id);
                 Some(Ok(blocking(move || contents.into_iter().filter(is_signed).collect()).await))
             }
-            Response::Refused(why, evidence) => {
+            Err(Failure::Denied(Denial::Refused(why, evidence))) => {
                 access::heed(Some(gate), "all that this publisher has", why, evidence)
                     .await
                     .map(Err)

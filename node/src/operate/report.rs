@@ -41,7 +41,7 @@ impl ChannelReport {
     /// The joined channels, then those that this node has been invited to and is playing.
     pub(crate) fn own(&self) -> Vec<api::Channel> {
         let is_guest =
-            |it: &Arc<Channel>| it.state().role.is_none() && self.gates.is_invited(it.id);
+            |it: &Arc<Channel>| it.state().role().is_none() && self.gates.is_invited(it.id);
         let guests = self.channels.all().into_iter().filter(is_guest);
         self.channels.joined().into_iter().chain(guests).map(|it| self.channel(&it)).collect()
     }
@@ -50,7 +50,7 @@ impl ChannelReport {
     pub(crate) async fn channels(&self) -> Vec<api::Channel> {
         let mut listings = self.directory.listed().await;
         let mut open = self.channels.joined();
-        open.extend(self.channels.all().into_iter().filter(|it| it.state().role.is_none()));
+        open.extend(self.channels.all().into_iter().filter(|it| it.state().role().is_none()));
         listings.retain(|id, _| open.iter().all(|channel| channel.id != *id));
         let others = listings.into_iter().map(|(id, (listing, peer))| {
             let link = self.net.link(id, vec![peer]).to_string();
@@ -69,7 +69,7 @@ impl ChannelReport {
             let slow = self.fetcher.slow_link(&channel)?;
             Some(format!("`{}` comes more slowly than it plays: {slow}", channel.name))
         };
-        let guests = self.channels.all().into_iter().filter(|it| it.state().role.is_none());
+        let guests = self.channels.all().into_iter().filter(|it| it.state().role().is_none());
         guests.filter_map(warning).collect()
     }
 
@@ -82,9 +82,10 @@ impl ChannelReport {
             (channel.live.report(), grant_warning(channel), dvr::warnings(channel));
         let (set_aside_bytes, slow_link) =
             (channel.set_aside_bytes(), self.fetcher.slow_link(channel));
+        let unwritten = channel.unwritten_warnings();
         let mut state = channel.state();
         let copies = copies::count(&mut state, is_alone);
-        let role = state.role.map(|role| match role {
+        let role = state.role().map(|role| match role {
             Role::Recorder => "recorder",
             Role::Leaving | Role::Retiring => "leaving",
             _ => "viewer",
@@ -97,14 +98,17 @@ impl ChannelReport {
             short_of_zones: copies.short_of_zones,
             stored_bytes,
             set_aside_bytes,
+            recordings_bytes: channel.recordings_bytes(),
             backlog_bytes: copies.backlog_bytes,
             waiting_bytes: copies.waiting_bytes,
             warnings: (refusal
                 .into_iter()
                 .chain(held)
+                .chain(unwritten)
                 .chain(copies.warnings)
                 .chain(warning.flatten()))
             .chain(warnings(&state, feed.as_ref()))
+            .chain(channel.listings_fault())
             .chain(
                 slow_link.as_ref().map(|it| format!("video comes more slowly than it plays: {it}")),
             )
@@ -113,11 +117,11 @@ impl ChannelReport {
             relay,
             slow_link,
             now_ms: Some(state.time_ms()),
-            on_now: state
-                .guide
+            on_now: channel
+                .guide()
                 .as_ref()
                 .and_then(|guide| guide.at(state.now_ms()))
-                .map(|it| programme(it, &state.programmes().1)),
+                .map(|it| programme(it, &channel.programmes().1)),
             ..outline(channel.id, &state.listing(), links)
         }
     }
@@ -126,7 +130,7 @@ impl ChannelReport {
 /// Whether this node records a channel that no other has ever come to record.
 pub(super) fn is_alone(channel: &Channel) -> bool {
     let state = channel.state();
-    state.role == Some(Role::Recorder)
+    state.role() == Some(Role::Recorder)
         && state.roster().absent().next().is_none()
         && channel.gate.is_unshared()
 }
@@ -134,10 +138,10 @@ pub(super) fn is_alone(channel: &Channel) -> bool {
 /// What this node lacks a right to, or soon will.
 fn grant_warning(channel: &Channel) -> Option<String> {
     let (gate, name, is_recorder) =
-        (&channel.gate, &channel.name, channel.state().role == Some(Role::Recorder));
+        (&channel.gate, &channel.name, channel.state().role() == Some(Role::Recorder));
     let verdict =
         gate.check_own_right(name, if is_recorder { Right::Record } else { Right::Watch });
-    let passes = gate.passes_of(&channel.state().node);
+    let passes = gate.passes_of(&channel.state().node());
     let ends = passes
         .iter()
         .filter(|(it, holds)| *holds && it.right() > Right::Watch)
@@ -197,13 +201,11 @@ pub(crate) fn guide(channel: &Channel) -> api::Guide {
 
 /// Those of them that pass a test.
 pub(crate) fn guide_of(channel: &Channel, is_wanted: impl Fn(&Programme) -> bool) -> api::Guide {
-    let state = channel.state();
-    let ((guide, episodes), from_ms) = (state.programmes(), state.window_start_ms);
+    let ((guide, episodes), from_ms) = (channel.programmes(), channel.state().window_start_ms());
     let (source, notices) = (
-        state.listings.as_ref().and_then(ingest::describe),
-        state.listings_fault.iter().cloned().collect(),
+        channel.listings().as_ref().and_then(ingest::describe),
+        Vec::from_iter(channel.listings_fault()),
     );
-    drop(state);
     let all = guide.iter().flat_map(|guide| guide.programmes());
     let programmes = all
         .filter(|it| it.end_ms > from_ms && is_wanted(it))
@@ -222,7 +224,6 @@ fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = Str
     );
     [
         feed.and_then(|feed| feed.problem.clone()),
-        state.listings_fault.clone(),
         feed.filter(|feed| feed.forced_cuts > 0).map(|_| {
             "some segments start in mid-GOP, as keyframes came too rarely; shorten the encoder's GOP, or make a new channel with --max-gop".into()
         }),
@@ -232,12 +233,20 @@ fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = Str
         Some(state.unlisted_slices()).filter(|count| *count > 0).map(|count| {
             format!("{count} slices here have video but no headers, and play once a peer supplies those")
         }),
+        state.displaced(0..u64::MAX).next().map(|first| {
+            format!(
+                "two sources recorded different video from {} on, and {} that does not play is set aside on this node; \
+                 `hindcast replay CHANNEL --set-aside --at start -o FILE` saves it",
+                clock::spell(first.start_ms),
+                Length(state.displaced(0..u64::MAX).map(|it| u64::from(it.duration_ms)).sum())
+            )
+        }),
         (lead_ms.unsigned_abs() > CLOCK_WARNING_MS).then_some(clock),
-        state.misnumbered_ms.map(|at| {
+        state.misnumbered_ms().map(|at| {
             format!("two runs of the source used the same segment numbers around {}; restart HLS players", clock::spell(at))
         }),
     ]
     .into_iter()
     .flatten()
-    .chain(state.health.warnings(state.offer.is_full()))
+    .chain(state.health().warnings(state.keeper().offer().is_full()))
 }

@@ -1,13 +1,19 @@
 //! Who holds which slice, for `hindcast slices`, the page and the metrics.
 
-use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    ops::Range,
+    sync::Arc,
+    time::Duration,
+};
 
-use hindcast_proto::basics::id::NodeId;
+use futures::future::join_all;
+use hindcast_proto::{basics::id::NodeId, recording::keeper::Claim};
 
 use crate::{
     api,
     channel::{self, Channel},
-    net,
+    keeping, net,
 };
 
 /// A list that is to stay short has no more rows than this.
@@ -25,17 +31,29 @@ pub(super) struct Row {
 pub(super) async fn rows(channel: &Arc<Channel>, span: Range<u64>) -> Vec<Row> {
     channel.learn(span.clone()).await;
     channel::refresh(channel, Duration::from_secs(2)).await;
-    let members = channel.state().roster().members().map(|(node, ..)| node).collect();
-    let tallies: Vec<_> = channel.state().ledger.slices(span.clone()).collect();
-    let mut holdings = channel::survey(channel, members, span).await;
+    let members = Vec::from_iter(channel.state().roster().members().map(|(node, ..)| node));
+    let tallies: Vec<_> = channel.state().ledger().slices(span.clone()).collect();
+    let ask = async |node| {
+        Some((
+            node,
+            keeping::claims(channel.net(), &channel.gate, node, (span.clone(), None)).await?.0,
+        ))
+    };
+    let mut answers =
+        Vec::from_iter(join_all(members.into_iter().map(&ask)).await.into_iter().flatten());
     let mut state = channel.state();
+    answers.retain(|(node, _)| !state.keeper().is_discredited(node));
+    let unproven = BTreeSet::from_iter(state.keeper().unproven());
     let row = |(start_ms, tally): (u64, hindcast_proto::records::ledger::Tally)| {
         // The newest slice can grow while the members are asked.
-        let digests = [Some(tally.digest), state.ledger.tally(start_ms).map(|now| now.digest)];
-        let others = holdings.remove(&start_ms).into_iter().flatten();
-        let others =
-            others.filter(|(_, it)| digests.contains(&Some(it.digest))).map(|(node, _)| node);
-        let own = (tally.is_whole() && state.health.can_read(start_ms)).then_some(state.node);
+        let digests = [Some(tally.digest), state.ledger().tally(start_ms).map(|now| now.digest)];
+        let holds = |(node, claims): &&(NodeId, Vec<Claim>)| {
+            let claim = claims.binary_search_by_key(&start_ms, |it| it.unit);
+            claim.is_ok_and(|at| digests.contains(&Some(claims[at].digest)))
+                && !unproven.contains(&(*node, start_ms))
+        };
+        let others = answers.iter().filter(holds).map(|(node, _)| *node);
+        let own = (tally.is_whole() && state.health().can_read(start_ms)).then_some(state.node());
         let (mut holders, mut owners) =
             (Vec::from_iter(others.chain(own)), state.owners(start_ms).to_vec());
         holders.sort();

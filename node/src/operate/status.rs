@@ -123,7 +123,7 @@ impl NodeReport {
     fn twins(&self) -> Vec<String> {
         let mut twins = self.net.peers().twins();
         let is_told =
-            |it: &Arc<Channel>| it.state().twin_at.is_some_and(|at| clock::since(at) < TWIN_MS);
+            |it: &Arc<Channel>| it.state().twin_at().is_some_and(|at| clock::since(at) < TWIN_MS);
         twins.extend(self.channels.joined().iter().any(is_told).then_some(self.net.local));
         let warning = |peer: &PeerId| {
             format!(

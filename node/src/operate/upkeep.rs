@@ -35,6 +35,12 @@ impl UpkeepReport {
         let capacity = self.capacity();
         let warnings = [
             self.opening.warning(),
+            self.policy.disk.fault().map(|it| {
+                format!(
+                    "this node's disk has failed, so it stores nothing and passes its share on: {}",
+                    it.why
+                )
+            }),
             self.sealer.warning(),
             capacity.as_ref().and_then(capacity::warning),
         ];

@@ -11,13 +11,14 @@ use crate::{
     base::{
         clock::{Stopwatch, since, uptime},
         error::Result,
-        tasks::{Tasks, every},
+        tasks::Tasks,
     },
     channel::{self, Channel, dispensable},
     membership::{Channels, Enrolment, Remains},
 };
 
-const TICK: Duration = Duration::from_millis(500);
+/// The least and the most between two looks. The horizon follows running time, which a [`Stopwatch`] must not miss.
+const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(2)];
 /// What is saved of the channel's clock is saved again when it has moved this far.
 const DRIFT_MS: u64 = 2000;
 /// A horizon that is older than it could be only keeps video for longer. It is saved this often while
@@ -38,27 +39,25 @@ pub(crate) struct Expiry {
 
 impl Expiry {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
-        let (mut tick, mut running) = (every(TICK), Stopwatch::start());
+        let (mut alarm, mut running, mut flushed) = (channel.alarm(), Stopwatch::start(), None);
         let (mut saved, mut saved_at, mut kept_from_ms) = (None, uptime(), 0);
         let (mut flushed_at, mut recorders) = (uptime(), Vec::new());
         let (mut stored_bytes, mut saved_bytes) = (0, 0);
         loop {
-            tick.tick().await;
-            if channel.is_stored() && since(flushed_at) > FLUSH_MS {
+            let revisions = {
+                let state = channel.state();
+                Some((state.revision(), state.roster().revision(), state.ledger().changes.count()))
+            };
+            if channel.is_stored() && since(flushed_at) > FLUSH_MS && flushed != revisions {
+                flushed = revisions;
                 channel.flush_index().await;
                 channel.save_roster(&mut recorders).await;
                 (flushed_at, stored_bytes) = (uptime(), channel.stored_bytes());
             }
-            let (horizon_ms, key, has_drifted) = {
+            let (horizon_ms, key) = {
                 let mut state = channel.state();
-                let revision = state.revision;
                 state.slide(running.lap_ms());
-                if state.revision != revision {
-                    channel.notify();
-                }
-                let has_drifted = state.clock_lead_ms().abs_diff(state.saved_lead_ms) > DRIFT_MS;
-                let key = (state.rulings.digest(), state.settings());
-                (state.horizon.time_ms(), key, has_drifted && state.role.is_some())
+                (state.horizon_ms(), (state.rulings().digest(), state.settings()))
             };
             let is_stale = |(last_ms, last_key): (u64, _)| {
                 last_key != key
@@ -69,7 +68,7 @@ impl Expiry {
             if channel.is_stored() && saved.is_none_or(is_stale) {
                 let outcome = channel.save_window().await;
                 // Rulings that could not be saved hold all the same.
-                if !matches!(outcome, Ok(false)) && channel.state().key.is_some() {
+                if !matches!(outcome, Ok(false)) && channel.state().key().is_some() {
                     channel.tell_of_change();
                 }
                 (saved, saved_at, saved_bytes) =
@@ -81,10 +80,11 @@ impl Expiry {
                 channel.forget_headers(from_ms, Vec::new()).await;
             }
             delete_what_may_go(&channel).await;
-            if has_drifted {
+            if channel.drift_ms() > DRIFT_MS {
                 channel.save_or_complain().await;
             }
-            if is_over(&channel) {
+            if is_over(&channel) && (!channel.has_bookings() || channel.is_diary_passed_on().await)
+            {
                 channel.await_disk().await;
                 let (this, channel) = (self.clone(), channel.clone());
                 self.tasks.spawn(async move {
@@ -96,6 +96,8 @@ impl Expiry {
                     }
                 });
             }
+            let is_leaving = channel.state().is_leaving();
+            alarm.wait(PAUSES[0], Some(PAUSES[usize::from(!is_leaving)])).await;
         }
     }
 
@@ -105,21 +107,7 @@ impl Expiry {
         channel.state().expect_news();
         channel::refresh(channel, PRUNE_PATIENCE).await;
         let before = channel.set_aside_bytes();
-        let everywhere = {
-            let state = &mut *channel.state();
-            state.slide(0);
-            state.review_misdated();
-            state.horizon.prune(u64::MAX);
-            state.release_spares();
-            // Or a wider window would bring back the headers without their video.
-            state.slide(0);
-            let start_ms = state.horizon.time_ms();
-            state
-                .key
-                .as_ref()
-                .map(|key| state.rulings.prune(key, &state.descriptor, start_ms))
-                .is_some()
-        };
+        let everywhere = channel.state().prune();
         let from_ms = channel.state().kept_from_ms();
         channel.forget_headers(from_ms, Vec::new()).await;
         delete_what_may_go(channel).await;
@@ -145,14 +133,11 @@ async fn delete_what_may_go(channel: &Arc<Channel>) {
 }
 
 fn is_over(channel: &Channel) -> bool {
-    let state = channel.state();
-    // The others have had this node's last heartbeat, and no longer count on it.
-    let has_resigned = state.recorders().all(|node| node != state.node);
-    let holds_nothing = || state.ledger.slices(0..u64::MAX).all(|(_, it)| it.held_segments == 0);
-    match state.role {
-        None => since(state.used_at) > IDLE_MS,
-        Some(Role::Leaving) => has_resigned && holds_nothing(),
-        Some(Role::Retiring) => has_resigned && (state.is_relieved || holds_nothing()),
+    let (has_video, state) =
+        (channel.has_unwritten() || channel.holds_recordings(), channel.state());
+    match state.role() {
+        None => channel.idle_ms() > IDLE_MS,
+        Some(Role::Leaving | Role::Retiring) => !has_video && state.is_relieved(),
         Some(_) => false,
     }
 }

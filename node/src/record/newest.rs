@@ -8,9 +8,9 @@ use hindcast_proto::{
     basics::signed::Signed, exchange::transfer::Urgency, records::header::Header,
 };
 
-use super::{LIVE_SPAN_MS, copy::Copier, knows_roster, live_from};
+use super::copy::Copier;
 use crate::{
-    base::tasks::every,
+    base::clock::uptime,
     channel::Channel,
     net::{self, Net, Prospect},
     transfer::Fetcher,
@@ -28,7 +28,7 @@ pub(crate) struct Newest {
 
 impl Newest {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
-        let (mut changes, mut tick) = (channel.watch(), every(RETRY / 2));
+        let mut changes = channel.watch();
         let (mut pulls, mut pulling) = (FuturesUnordered::new(), HashSet::new());
         loop {
             for header in lacking(&channel) {
@@ -56,10 +56,11 @@ impl Newest {
                     });
                 }
             }
+            let is_waiting = !channel.state().keeper().knows_roster(uptime());
             tokio::select! {
                 Some(start_ms) = pulls.next() => drop(pulling.remove(&start_ms)),
                 _ = changes.changed() => {}
-                _ = tick.tick() => {}
+                () = tokio::time::sleep(RETRY / 2), if is_waiting => {}
             }
         }
     }
@@ -68,7 +69,7 @@ impl Newest {
     fn is_cut_off(&self, channel: &Channel) -> bool {
         let source = {
             let state = channel.state();
-            state.source.filter(|node| *node != self.net.node && state.was_fed_within(LIVE_SPAN_MS))
+            state.source().filter(|node| *node != self.net.node && state.is_on_air())
         };
         source.is_some_and(|node| {
             self.net.peers().prospect(&net::peer_id(&node)) != Prospect::Connected
@@ -80,18 +81,19 @@ impl Newest {
 fn lacking(channel: &Channel) -> Vec<Signed<Header>> {
     let mut state = channel.state();
     let mut slices: Vec<u64> =
-        state.ledger.slices(live_from(&state)..u64::MAX).map(|(at, _)| at).collect();
+        state.ledger().slices(state.live_from()..u64::MAX).map(|(at, _)| at).collect();
     for &slice_ms in &slices {
         // All were full and turned it down at once. Now that they know, one of them makes room.
         let may_try =
-            state.health.write_fault.is_none() && Some(slice_ms) > state.health.crowded_out;
-        if may_try && state.offer.declines(slice_ms) && state.owners(slice_ms).is_empty() {
+            state.health().write_fault.is_none() && Some(slice_ms) > state.health().crowded_out;
+        if may_try && state.keeper().offer().declines(slice_ms) && state.owners(slice_ms).is_empty()
+        {
             let span = state.span_of(slice_ms);
             state.change_offer(|offer| offer.accept(span));
         }
     }
-    slices.retain(|slice_ms| knows_roster(&state) && state.owns(*slice_ms));
-    let missing = slices.iter().flat_map(|slice_ms| state.ledger.missing(*slice_ms));
+    slices.retain(|slice_ms| state.keeper().knows_roster(uptime()) && state.owns(*slice_ms));
+    let missing = slices.iter().flat_map(|slice_ms| state.ledger().missing(*slice_ms));
     let mut headers: Vec<Signed<Header>> = missing.cloned().collect();
     headers.reverse();
     headers

@@ -6,7 +6,6 @@ use derive_new::new;
 use hindcast_proto::basics::clock::Uptime;
 use parking_lot::Mutex;
 
-use super::live_from;
 use crate::{
     api,
     base::clock::{since, uptime},
@@ -49,14 +48,15 @@ impl RepairProgress {
         let mut report = api::Repair::default();
         for channel in self.channels.joined() {
             let mut state = channel.state();
-            let past = state.ledger.slices(0..live_from(&state));
+            let past = state.ledger().slices(0..state.live_from());
             for (slice_ms, tally) in Vec::from_iter(past.filter(|(_, it)| !it.is_whole())) {
                 let bytes =
                     u64::from(state.owns(slice_ms)) * tally.bytes.saturating_sub(tally.held_bytes);
                 report.left_bytes += bytes;
-                report.waiting_bytes += u64::from(state.waiting.contains(&slice_ms)) * bytes;
+                report.waiting_bytes +=
+                    u64::from(state.keeper().waiting().contains(&slice_ms)) * bytes;
             }
-            let absent = state.roster().absent().filter(|_| !state.waiting.is_empty());
+            let absent = state.roster().absent().filter(|_| !state.keeper().waiting().is_empty());
             report.wait_ms =
                 absent.map(|(_, it)| it.until.since(uptime())).fold(report.wait_ms, u64::max);
         }

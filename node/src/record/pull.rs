@@ -6,39 +6,30 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
 };
 
 use bytes::Bytes;
 use derive_new::new;
-use futures::{FutureExt, StreamExt, stream};
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream};
 use hindcast_proto::{
-    basics::signed::Signed, exchange::transfer::Urgency, recording::repair::Pace,
+    basics::signed::Signed, exchange::transfer::Urgency, recording::keeper::Job,
     records::header::Header,
 };
-use libp2p::PeerId;
 use tokio::{sync::mpsc, time::Instant};
 
-use super::{copy::Copier, progress::RepairProgress};
+use super::{copy::Copier, progress::RepairProgress, slices::Pull};
 use crate::{
     channel::Channel,
+    keeping::ROUND,
+    net,
     transfer::{Fetcher, Traffic},
 };
 
-/// A plan is followed for this long before copies are counted again.
-pub(super) const ROUND: Duration = Duration::from_secs(3);
 /// A round that has brought nothing ends after this many tries.
 const ROUND_SEGMENTS: usize = 4096;
 /// Segments that are fetched at once, and that share a sync: of the usual size, and small ones.
 const AT_ONCE: [(usize, usize); 2] = [(4, 2), (16, 256)];
 const SMALL_BYTES: u64 = 32 << 10;
-
-pub(super) struct Job {
-    pub slice_ms: u64,
-    pub pace: Pace,
-    /// With none, it is fetched by way of other recorders.
-    pub holders: Vec<PeerId>,
-}
 
 #[derive(new)]
 pub(crate) struct Puller {
@@ -48,16 +39,22 @@ pub(crate) struct Puller {
     progress: Arc<RepairProgress>,
 }
 
+impl Pull for Puller {
+    fn pull<'a>(
+        &'a self,
+        channel: &'a Arc<Channel>,
+        jobs: &'a [Job],
+        is_hurried: bool,
+    ) -> BoxFuture<'a, bool> {
+        self.pull_all(channel, jobs, is_hurried).boxed()
+    }
+}
+
 impl Puller {
     /// Returns whether any video came. Until some has, it goes on past the round's end, unless it is
     /// hurried.
-    pub(super) async fn pull(
-        &self,
-        channel: &Arc<Channel>,
-        jobs: &[Job],
-        is_hurried: bool,
-    ) -> bool {
-        let Some(tally) = jobs.first().and_then(|it| channel.state().ledger.tally(it.slice_ms))
+    async fn pull_all(&self, channel: &Arc<Channel>, jobs: &[Job], is_hurried: bool) -> bool {
+        let Some(tally) = jobs.first().and_then(|it| channel.state().ledger().tally(it.unit))
         else {
             return false;
         };
@@ -71,9 +68,9 @@ impl Puller {
             false => tries >= ROUND_SEGMENTS,
         };
         let missing = |at: usize| async move {
-            let slice_ms = jobs[at].slice_ms;
+            let slice_ms = jobs[at].unit;
             channel.show_slice(slice_ms, true).await;
-            let headers = Vec::from_iter(channel.state().ledger.missing(slice_ms).cloned());
+            let headers = Vec::from_iter(channel.state().ledger().missing(slice_ms).cloned());
             stream::iter(headers.into_iter().map(move |header| (at, header)))
         };
         let wanted = (stream::iter(0..jobs.len())
@@ -99,7 +96,7 @@ impl Puller {
         let store_all = async {
             let mut segments: Vec<(Signed<Header>, Bytes)> = Vec::new();
             while to_store.recv_many(&mut segments, batch).await > 0 {
-                let grid = channel.state().ledger.grid().clone();
+                let grid = channel.state().ledger().grid().clone();
                 segments.sort_by_key(|(header, _)| header.start_ms);
                 while let Some((first, _)) = segments.first() {
                     let end_ms = grid.span_of(first.start_ms).end;
@@ -118,15 +115,15 @@ impl Puller {
     }
 
     async fn fetch(&self, channel: &Channel, job: &Job, header: &Header) -> Option<Bytes> {
-        channel.state().owns(job.slice_ms).then_some(())?;
-        match job.pace {
-            Pace::Quick => {}
-            Pace::First => self.traffic.repair.pass(header.size, Urgency::Past).await,
-            _ => self.traffic.repair.pass(header.size, Urgency::Repair).await,
-        }
+        channel.state().owns(job.unit).then_some(())?;
+        self.traffic.pace(job.pace, header.size).await;
         match job.holders.is_empty() {
             true => self.fetcher.by_way_of_others(channel, header, Urgency::Repair).await,
-            false => self.fetcher.from_holders(channel, header, job.holders.clone()).await,
+            false => {
+                self.fetcher
+                    .from_holders(channel, header, job.holders.iter().map(net::peer_id).collect())
+                    .await
+            }
         }
     }
 }

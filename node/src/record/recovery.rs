@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use derive_new::new;
 use hindcast_storage::{Priority, Store};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use crate::{base::clock::since, channel::Channel};
 
@@ -26,6 +26,7 @@ pub(crate) struct Recovery {
 impl Recovery {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
         let (mut rest, mut tried_at) = (SOONEST, Instant::now());
+        let (mut alarm, mut faults) = (channel.alarm(), channel.policy.disk.watch());
         // A slice that seems to be empty may be one that could not be read at the start.
         for (slice_ms, _) in
             channel.stored_slices(0..u64::MAX).into_iter().filter(|(_, bytes)| *bytes == 0)
@@ -33,12 +34,23 @@ impl Recovery {
             channel.check(slice_ms).await;
         }
         loop {
-            sleep(SOONEST).await;
-            read_again(&channel).await;
-            if !channel.state().offer.is_full() || tried_at.elapsed() < rest {
+            let is_ailing = {
+                let state = channel.state();
+                state.keeper().offer().is_full() || !state.health().unreadable.is_empty()
+            };
+            tokio::select! {
+                () = alarm.wait(SOONEST, is_ailing.then_some(SOONEST)) => {}
+                _ = faults.changed() => {}
+            }
+            if let Some(fault) = channel.policy.disk.fault() {
+                pass_share_on(&channel, fault.why);
                 continue;
             }
-            let payload_bytes = match channel.state().health.full {
+            read_again(&channel).await;
+            if !channel.state().keeper().offer().is_full() || tried_at.elapsed() < rest {
+                continue;
+            }
+            let payload_bytes = match channel.state().health().full {
                 None => None,
                 Some((_, true)) => self.quota_bytes.map(|quota| quota / QUOTA_PARTS),
                 Some(_) => Some(ROOM_BYTES),
@@ -46,7 +58,8 @@ impl Recovery {
             let fits = |bytes| self.store.shortfall(bytes, Priority::Copy).is_ok_and(|it| it == 0);
             let has_room = payload_bytes.is_none_or(fits);
             let has_failed = {
-                let health = &channel.state().health;
+                let state = channel.state();
+                let health = state.health();
                 health.write_fault.is_some()
                     || health.full.is_some()
                     || health.unreadable.is_empty()
@@ -65,30 +78,39 @@ impl Recovery {
                     channel = channel.name,
                     "the disk works again; taking this node's share back"
                 );
-                let mut state = channel.state();
-                (state.health.full, state.health.write_fault) = (None, None);
-                state.change_offer(|offer| offer.accept_until(u64::MAX));
-            } else if channel.state().health.write_fault.is_some() && channel.probe().await.is_ok()
+                channel.state().note_recovery(true);
+            } else if channel.state().health().write_fault.is_some()
+                && channel.probe().await.is_ok()
             {
-                // It is still full, but may make room for new video again.
-                let mut state = channel.state();
-                let future = state.now_ms()..hindcast_proto::basics::limits::TIME_MS;
-                state.health.write_fault = None;
-                state.change_offer(|offer| offer.accept(future));
+                channel.state().note_recovery(false);
             }
         }
     }
 }
 
+/// What is whole here waits for the disk, as it would for a node that is off.
+fn pass_share_on(channel: &Channel, why: String) {
+    let mut state = channel.state();
+    if state.role().is_some() {
+        state.note_write_fault(why);
+    }
+    if channel.policy.is_disabled() {
+        state.change_offer(|offer| offer.weight = 0);
+    }
+}
+
 async fn read_again(channel: &Arc<Channel>) {
-    let slices: Vec<u64> = channel.state().health.unreadable.keys().copied().collect();
+    let slices: Vec<u64> = channel.state().health().unreadable.keys().copied().collect();
     for slice_ms in slices {
         channel.check(slice_ms).await;
         let mut state = channel.state();
-        if state.health.unreadable.get(&slice_ms).is_some_and(|(at, _)| since(*at) > UNREADABLE_MS)
+        if state
+            .health()
+            .unreadable
+            .get(&slice_ms)
+            .is_some_and(|(at, _)| since(*at) > UNREADABLE_MS)
         {
-            let span = state.span_of(slice_ms);
-            state.change_offer(|offer| offer.decline(span));
+            state.decline(slice_ms);
         }
     }
 }

@@ -15,7 +15,7 @@ use hindcast_proto::{
 use tokio::time::Instant;
 
 use crate::{
-    base::tasks::{blocking, nap},
+    base::tasks::blocking,
     channel::{self, Channel, Origin},
     membership::Room,
     transfer::Fetcher,
@@ -39,10 +39,12 @@ pub(crate) struct Redater {
 
 impl Redater {
     pub(super) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
-        let (mut pause, mut tried) = (PAUSE, HashSet::new());
+        let (mut pause, mut tried, mut alarm) = (PAUSE, HashSet::new(), channel.alarm());
         loop {
-            nap(std::mem::replace(&mut pause, PAUSE)).await;
-            if !channel.state().aside.has_misdated() {
+            let (pause_now, is_busy) =
+                (std::mem::replace(&mut pause, PAUSE), channel.state().aside().has_misdated());
+            alarm.wait(pause_now, is_busy.then_some(pause_now)).await;
+            if !channel.state().aside().has_misdated() {
                 tried.clear();
                 continue;
             }
@@ -54,7 +56,7 @@ impl Redater {
             if !forgotten.is_empty() {
                 channel.forget_headers(0, forgotten).await;
             }
-            let may_sign = channel.state().key.is_some();
+            let may_sign = channel.state().key().is_some();
             let moved = may_sign
                 && (!waiting.is_empty() && self.move_all(&channel, waiting).await
                     || self.squeeze(&channel, &mut tried).await);
@@ -136,11 +138,11 @@ impl Redater {
         bytes: Bytes,
     ) -> bool {
         let Some((header, bytes)) = self.without_repeats(channel, header, bytes).await else {
-            channel.state().aside.forget_misdated(&old);
+            channel.state().forget_misdated(&old);
             channel.forget_headers(0, vec![old]).await;
             return true;
         };
-        let signed = channel.state().key.as_ref().map(|key| key.sign(&channel.id, header));
+        let signed = channel.state().key().map(|key| key.sign(&channel.id, header));
         let Some(signed) = signed else { return false };
         let stored = self.room.put(channel, &[(signed, bytes)], Origin::Own).await;
         stored.map_err(|error| channel.complain(Err(error))).is_ok()

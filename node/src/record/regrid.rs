@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::recording::retention::{Elsewhere, Need};
-use tokio::time::sleep;
 
 use crate::channel::{Channel, Origin};
 
@@ -16,7 +15,7 @@ async fn refile(channel: &Arc<Channel>, folder_ms: u64) -> bool {
     let Some(stock) = channel.stock(folder_ms).await else { return false };
     let mut left = stock.held;
     for header in stock.headers {
-        let is_placed = channel.state().ledger.holds(header.start_ms, &header.hash);
+        let is_placed = channel.state().ledger().holds(header.start_ms, &header.hash);
         if !is_placed && left.contains(&header.hash) {
             let (store, hash) = (store.clone(), header.hash);
             let read = crate::base::tasks::blocking(move || store.segment(folder_ms, &hash)).await;
@@ -43,9 +42,9 @@ async fn refile(channel: &Arc<Channel>, folder_ms: u64) -> bool {
 }
 
 pub(super) async fn run(channel: Arc<Channel>) {
-    let mut done = None;
+    let (mut done, mut alarm) = (None, channel.alarm());
     loop {
-        let grid = channel.state().ledger.grid().clone();
+        let grid = channel.state().ledger().grid().clone();
         if channel.is_stored() && done.as_ref() != Some(&grid) {
             // The last change of length came too late for these, or lost to another source's.
             let is_misfiled = |at: &u64| {
@@ -58,8 +57,8 @@ pub(super) async fn run(channel: Arc<Channel>) {
             for folder_ms in Vec::from_iter(folders.filter(is_misfiled)) {
                 is_done &= refile(&channel, folder_ms).await;
             }
-            done = is_done.then_some(grid).or(done);
+            done = is_done.then(|| grid.clone()).or(done);
         }
-        sleep(PAUSE).await;
+        alarm.wait(PAUSE, (channel.is_stored() && done != Some(grid)).then_some(PAUSE)).await;
     }
 }

@@ -2,16 +2,18 @@ use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
     basics::id::DhtKey,
-    exchange::wire::{Holding, Request, Response},
+    exchange::wire::{Answer, Request, ask},
+    recording::keeper::Claim,
     records::{channel::Settings, ledger::Ledger},
 };
 use hindcast_storage::Role;
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
-use super::{Copier, Expiry, Puller, Repair, RepairProgress};
+use super::{Copier, Expiry, Puller, RepairProgress, Spares, slices::Slices};
 use crate::{
     channel::Origin,
+    keeping::Driver,
     net::fake::Deed,
     rig::{Rig, Video, give, until},
 };
@@ -41,26 +43,28 @@ fn key(rig: &Rig, (header, _): &Video) -> DhtKey {
 
 /// What a node answers that holds these, and says whether it keeps them.
 fn hold(held: &[Video], keeping: bool, request: &Request) -> Deed {
-    let Request::Holdings { span, .. } = request else { return give(held, request) };
+    let Request::Holdings(ask::Holdings { units: span, .. }) = request else {
+        return give(held, request);
+    };
     let mut ledger = Ledger::new(SETTINGS);
     for (header, _) in held {
         ledger.insert(header.clone());
         ledger.hold(SETTINGS.slice_of(header.start_ms), header.hash);
     }
     let slices = ledger.slices(span.clone());
-    let holdings =
-        slices.map(|(slice_ms, it)| Holding { slice_ms, digest: it.held_digest, keeping });
-    Deed::Answer(Response::Holdings(holdings.collect()))
+    let holdings = slices.map(|(unit, it)| Claim { unit, digest: it.held_digest, keeping });
+    Deed::Answer(Ok(Answer::Holdings((holdings.collect(), None))))
 }
 
 fn start_repair(rig: &Rig) {
-    let copier =
-        Copier::new(rig.net.clone(), rig.store.clone(), rig.channels.clone(), rig.room.clone());
+    let driver = Arc::new(Driver::new(rig.net.clone()));
+    let spares =
+        Spares::new(rig.store.clone(), rig.channels.clone(), rig.room.clone(), driver.clone());
+    let copier = Copier::new(rig.net.clone(), rig.room.clone(), spares.into());
     let progress = RepairProgress::new(rig.channels.clone(), rig.traffic.clone());
     let puller =
         Puller::new(rig.traffic.clone(), rig.fetcher.clone(), copier.into(), progress.into());
-    let repair = Repair::new(rig.net.clone(), puller.into());
-    rig.tasks.spawn(Arc::new(repair).run(rig.channel.clone()));
+    rig.tasks.spawn(driver.run(Slices(rig.channel.clone(), Some(Arc::new(puller)))));
 }
 
 fn start_expiry(rig: &Rig) -> Arc<Expiry> {
@@ -72,7 +76,7 @@ fn start_expiry(rig: &Rig) -> Arc<Expiry> {
 
 fn set_window(rig: &Rig, window_ms: u64) {
     let mut state = rig.channel.state();
-    let revised = state.descriptor.revise(&rig.key, Settings { window_ms, ..SETTINGS });
+    let revised = state.descriptor().revise(&rig.key, Settings { window_ms, ..SETTINGS });
     assert!(state.revise(&revised.expect("the window is sound")));
 }
 
@@ -105,7 +109,6 @@ async fn a_leaver_drops_a_slice_only_once_its_owner_holds_it_and_keeps_it() {
         hold(held, *keeping, request)
     }));
     rig.join(Role::Leaving).await;
-    rig.channel.state().change_offer(|_| {});
     start_repair(&rig);
 
     for not_enough in [(Vec::new(), true), (videos.clone(), false)] {

@@ -12,7 +12,6 @@ use tokio::{sync::watch, time::sleep};
 use super::{Passage, REFRESH_PATIENCE, ROUNDING_MS};
 use crate::{
     api::Happening,
-    base::clock::uptime,
     channel::{self, Channel},
 };
 
@@ -143,10 +142,10 @@ impl Cursor {
             let before_ms = if self.last.is_some() { 0 } else { LONGEST_GOP_MS };
             self.channel.reveal_around(self.time_ms, [before_ms, AHEAD_MS]).await;
             let (next, is_live, now_ms) = {
-                let mut state = self.channel.state();
-                state.used_at = uptime();
+                self.channel.note_use();
+                let state = self.channel.state();
                 // The video at this place has moved, as the channel's time was corrected.
-                if let Some(moved) = self.last.as_ref().and_then(|it| state.rulings.redated(it)) {
+                if let Some(moved) = self.last.as_ref().and_then(|it| state.rulings().redated(it)) {
                     self.stranded.extend(self.open.take().into_iter().flat_map(|(_, sent)| sent));
                     (self.time_ms, self.last) = (moved.end_ms(), Some(moved));
                 }
@@ -158,7 +157,7 @@ impl Cursor {
                 // Where no holder gave the headers, a run with no size stands for them.
                 let gap = self.time_ms + SEAM_MS..next.map_or(u64::MAX, |it| it.start_ms);
                 let run =
-                    (!gap.is_empty()).then(|| state.ledger.sketch(gap.clone()).next()).flatten();
+                    (!gap.is_empty()).then(|| state.ledger().sketch(gap.clone()).next()).flatten();
                 let run = run.filter(|it| it.size == 0);
                 if let Some(run) = run.as_ref().filter(|it| it.start_ms <= gap.start) {
                     let from_ms = std::mem::replace(&mut self.time_ms, run.end_ms().min(gap.end));

@@ -1,6 +1,7 @@
 //! From a time to video: finding segments, and reading them in order.
 
 mod cursor;
+mod displaced;
 mod reader;
 mod stretch;
 mod watch;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 pub(crate) use cursor::{End, LONGEST_GOP_MS, SEAM_MS};
+pub(crate) use displaced::displaced;
 pub(crate) use reader::{Grain, Reader};
 pub(crate) use stretch::{live_start, stretch, window};
 pub(crate) use watch::Watches;

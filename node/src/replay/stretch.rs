@@ -32,8 +32,7 @@ pub(crate) async fn stretch(
         }
         (Some(title), None) => {
             channel::refresh(channel, REFRESH_PATIENCE).await;
-            programme(&channel.state(), title)
-                .map(|span| (Moment::At(span.start), Some(span.end)))?
+            programme(channel, title).map(|span| (Moment::At(span.start), Some(span.end)))?
         }
     };
     let from_ms = locate(channel, moment).await?;
@@ -50,9 +49,10 @@ pub(crate) async fn stretch(
 }
 
 /// A programme's times. If it began before the oldest video, it starts there.
-fn programme(state: &State, title: &str) -> Result<Range<u64>> {
-    let (name, now_ms) = (state.descriptor.name(), state.now_ms());
-    let guide = state.guide.as_ref().filter(|guide| !guide.programmes().is_empty()).ok_or_else(|| {
+fn programme(channel: &Channel, title: &str) -> Result<Range<u64>> {
+    let state = &*channel.state();
+    let (name, now_ms) = (state.descriptor().name(), state.now_ms());
+    let guide = channel.guide().filter(|guide| !guide.programmes().is_empty()).ok_or_else(|| {
         Error::NotFound(format!("`{name}` has no programme guide; give a time, or attach one with `hindcast guide` on its source"))
     })?;
     let recorded = state.recorded().unwrap_or(now_ms..now_ms);
@@ -94,9 +94,9 @@ pub(crate) fn live_start(state: &State) -> Option<u64> {
 
 /// Says what a channel has, for a message about a time that it has not.
 pub(crate) fn window(state: &State) -> String {
-    let (name, length) = (state.descriptor.name(), Length(state.settings().window_ms));
+    let (name, length) = (state.descriptor().name(), Length(state.settings().window_ms));
     match state.recorded() {
-        None if state.aside.has_hidden() => format!(
+        None if state.aside().has_hidden() => format!(
             "`{name}` has no video in its window of {length}, but a wider --window brings back older video"
         ),
         None => format!("`{name}` has no video in its window of {length}"),

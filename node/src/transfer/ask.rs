@@ -1,7 +1,7 @@
 //! Asks one peer for video, and checks what comes.
 
+use bytes::Bytes;
 use std::{
-    ops::Range,
     sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
@@ -10,8 +10,8 @@ use derive_new::new;
 use hindcast_proto::{
     basics::id::ChannelId,
     exchange::{
-        transfer::{Delivery, Siblings, Urgency},
-        wire::{Request, Response},
+        transfer::{Delivery, Urgency},
+        wire::{Chunk, Question, ask},
     },
     vod::item::Piece,
 };
@@ -41,9 +41,9 @@ pub(crate) struct Order {
 
 impl Order {
     /// The request for what a slot has room for.
-    pub(crate) fn request(self, slot: &Slot, may_refer: bool) -> Request {
+    pub(crate) fn request(self, slot: &Slot, may_refer: bool) -> ask::Range {
         let (Self { channel, start_ms, piece }, urgency) = (self, slot.urgency);
-        Request::Range { channel, start_ms, piece, span: slot.span.clone(), urgency, may_refer }
+        ask::Range { channel, start_ms, piece, span: slot.span.clone(), urgency, may_refer }
     }
 }
 
@@ -62,7 +62,7 @@ impl Asker {
         order: Order,
         urgency: Urgency,
         progress: &Progress,
-    ) -> Result<Response, Failure> {
+    ) -> Result<Bytes, Failure> {
         let mut ticket = self.lanes.ticket(urgency, Place::default());
         // A player of an item takes all that it can get, and its picker keeps the queue short.
         ticket.rate = if urgency == Urgency::Past { f64::INFINITY } else { 0.0 };
@@ -74,29 +74,25 @@ impl Asker {
         };
         drop(ticket);
         let request = order.request(&slot, false);
-        self.obtain((peer, Some(slot)), &request, order.piece, progress).await
+        self.obtain((peer, Some(slot)), request, order.piece, progress).await
     }
 
-    /// Video comes back as [`Response::Segment`] however it was asked for, and has passed its hash.
+    /// Returns the slot's span of a piece, or with no slot all of it, once that has passed its hash.
     pub(crate) async fn obtain(
         &self,
         (peer, slot): (PeerId, Option<Slot>),
-        request: &Request,
+        question: impl Question<Answer = Chunk>,
         piece: Piece,
         progress: &Progress,
-    ) -> Result<Response, Failure> {
-        let (video, siblings, held_ms, gives_way) =
-            match self.net.begin(peer, request, SILENCE, progress).await?.0 {
-                Response::Segment { video } => (video, Siblings::default(), 0, false),
-                Response::Range { video, siblings, held_ms, give_way } => {
-                    (video, siblings, u64::from(held_ms), give_way)
-                }
-                other => return Ok(other),
-            };
+    ) -> Result<Bytes, Failure> {
+        let Chunk { video, siblings, held_ms, give_way: gives_way } =
+            self.net.begin(peer, question, SILENCE, progress).await?.0;
+        let span = slot.as_ref().map_or(0..piece.size, |it| it.span.clone());
         if let Some(mut slot) = slot {
             let moves = progress.moves();
             let first_ms = moves.first_at.unwrap_or(moves.last_at).since(moves.asked_at);
-            let (held_ms, last_ms) = (held_ms.min(first_ms), moves.last_at.since(moves.asked_at));
+            let (held_ms, last_ms) =
+                (first_ms.min(held_ms.into()), moves.last_at.since(moves.asked_at));
             let [first_ms, last_ms] = [first_ms, last_ms].map(|it| it.saturating_sub(held_ms));
             let pinged = Some(self.net.peers().round_trip(&peer)).filter(|it| !it.is_zero());
             let round_trip_ms = pinged.map(|it| it.as_millis() as u64);
@@ -109,8 +105,6 @@ impl Asker {
                 ..Delivery::default()
             });
         }
-        let span: Range<u32> =
-            if let Request::Range { span, .. } = request { span.clone() } else { 0..piece.size };
         let bytes = video.clone();
         let check = move || match span == (0..piece.size) {
             true => Piece::of(&bytes) == piece,
@@ -122,6 +116,6 @@ impl Asker {
         }
         self.net.peers().mark_prompt(&peer);
         self.traffic.downloaded_bytes.fetch_add(video.len() as u64, Relaxed);
-        Ok(Response::Segment { video })
+        Ok(video)
     }
 }

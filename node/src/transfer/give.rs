@@ -11,7 +11,7 @@ use derive_new::new;
 use hindcast_proto::{
     exchange::{
         transfer::{Siblings, Urgency},
-        wire::Response,
+        wire::{Chunk, Denial},
     },
     vod::item::Piece,
 };
@@ -47,11 +47,11 @@ impl Giver {
         siblings: Siblings,
         held: Duration,
         urgency: Urgency,
-    ) -> Response {
+    ) -> Chunk {
         self.traffic.uplink.lock().note_sent(urgency, uptime());
         let (held_ms, give_way) =
             (held.as_millis() as u32, self.traffic.uplink.lock().asks_way_of(urgency, uptime()));
-        Response::Range { siblings, held_ms, give_way, video }
+        Chunk { siblings, held_ms, give_way, video }
     }
 
     pub(crate) async fn range(
@@ -61,22 +61,24 @@ impl Giver {
         order: Order,
         span: Range<u32>,
         (urgency, may_refer): (Urgency, bool),
-    ) -> Option<Response> {
+    ) -> Result<Chunk, Denial> {
         let (Order { start_ms, piece, .. }, asked_at) = (order, Instant::now());
         if may_refer {
             self.fetcher.arrival(&channel, start_ms, piece.hash).await;
         }
-        let (video, siblings) = self.ranges.cut(order, &span, self.read(&channel, order)).await?;
+        let (video, siblings) = self
+            .ranges
+            .cut(order, &span, self.read(&channel, order))
+            .await
+            .ok_or(Denial::NotFound)?;
         if let Some(others) =
             may_refer.then(|| self.live_tree.refer(&channel, peer, piece.hash)).flatten()
         {
-            return Some(others);
+            return Err(others);
         }
         let held = asked_at.elapsed();
-        Some(match self.pass((&channel, peer), order, &span, urgency).await {
-            true => self.wrap(video, siblings, held, urgency),
-            false => Response::Busy,
-        })
+        self.pass((&channel, peer), order, &span, urgency).await?;
+        Ok(self.wrap(video, siblings, held, urgency))
     }
 
     /// Fetches a segment for a peer that can reach none of its holders.
@@ -85,13 +87,15 @@ impl Giver {
         channel: Arc<Channel>,
         peer: PeerId,
         order: Order,
-    ) -> Option<Response> {
+    ) -> Result<Chunk, Denial> {
         channel.reveal(order.start_ms..order.start_ms.saturating_add(1)).await;
-        let header = channel.state().timeline().get(order.start_ms).cloned()?;
-        (Piece { hash: header.hash, size: header.size } == order.piece).then_some(())?;
-        let video = self.fetcher.segment(&channel, &header).await?;
-        let may_go = self.pass((&channel, peer), order, &(0..header.size), Urgency::Past).await;
-        Some(if may_go { Response::Segment { video } } else { Response::Busy })
+        let header = channel.state().timeline().get(order.start_ms).cloned();
+        let header = header
+            .filter(|it| Piece { hash: it.hash, size: it.size } == order.piece)
+            .ok_or(Denial::NotFound)?;
+        let video = self.fetcher.segment(&channel, &header).await.ok_or(Denial::NotFound)?;
+        self.pass((&channel, peer), order, &(0..header.size), Urgency::Past).await?;
+        Ok(Chunk { video, ..Chunk::default() })
     }
 
     async fn read(&self, channel: &Arc<Channel>, order: Order) -> Option<Bytes> {
@@ -102,26 +106,22 @@ impl Giver {
         (video.len() == order.piece.size as usize).then_some(video)
     }
 
-    /// Waits for a span's turn, and counts it. Returns false if that takes too long.
+    /// Waits for a span's turn, and counts it.
     async fn pass(
         &self,
         (channel, peer): (&Channel, PeerId),
         Order { start_ms, piece, .. }: Order,
         span: &Range<u32>,
         urgency: Urgency,
-    ) -> bool {
-        if timeout(UPLOAD_PATIENCE, self.traffic.upload.pass(span.len() as u32, urgency))
-            .await
-            .is_err()
-        {
-            return false;
-        }
+    ) -> Result<(), Denial> {
+        let turn = self.traffic.upload.pass(span.len() as u32, urgency);
+        timeout(UPLOAD_PATIENCE, turn).await.map_err(|_| Denial::Busy)?;
         self.traffic.uploaded_bytes.fetch_add(span.len() as u64, Relaxed);
         self.usage.shared(channel, span.len());
         if span.end == piece.size {
             let slice_ms = channel.state().slice_of(start_ms);
             tracing::debug!(channel = channel.name, slice = %clock::spell(slice_ms), segment = start_ms, "served to {peer}");
         }
-        true
+        Ok(())
     }
 }

@@ -41,7 +41,7 @@ struct Waiter {
 }
 
 #[derive(Default)]
-struct Book {
+struct Tally {
     paths: HashMap<PeerId, Path>,
     /// The fetches that have more to ask for, by their tickets.
     waiting: HashMap<u64, Waiter>,
@@ -55,7 +55,7 @@ struct Book {
 #[derive(Clone)]
 pub(crate) struct Lanes {
     net: Net,
-    book: Arc<Mutex<Book>>,
+    tally: Arc<Mutex<Tally>>,
     freed: watch::Sender<()>,
 }
 
@@ -84,46 +84,46 @@ pub(crate) struct Slot {
 
 impl Lanes {
     pub(crate) fn new(net: Net) -> Self {
-        Self { net, book: Arc::default(), freed: watch::Sender::new(()) }
+        Self { net, tally: Arc::default(), freed: watch::Sender::new(()) }
     }
 
     pub(crate) fn ticket(&self, urgency: Urgency, place: Place) -> Ticket {
-        let mut book = self.book.lock();
-        book.tickets += 1;
+        let mut tally = self.tally.lock();
+        tally.tickets += 1;
         let (lanes, freed) = (self.clone(), self.freed.subscribe());
-        Ticket { lanes, number: book.tickets, urgency, rate: 0.0, place, freed, retry_at: None }
+        Ticket { lanes, number: tally.tickets, urgency, rate: 0.0, place, freed, retry_at: None }
     }
 
     /// Notes live parts, which take no lane. `are_late` says that the timeline is past them.
     pub(crate) fn note_parts(&self, moves: Moves, plays_ms: u64, are_late: bool) {
-        let (mut book, now) = (self.book.lock(), uptime());
+        let (mut tally, now) = (self.tally.lock(), uptime());
         let first_at = moves.first_at.unwrap_or(moves.last_at);
         let took_ms = moves.last_at.since(first_at);
-        let [took, plays] = book.parts.map_or([0, 1000], |(_, sums)| sums.map(|it| it - it / 8));
-        book.parts = Some((now, [took + took_ms, plays + plays_ms]));
-        book.used_at[Urgency::Live as usize] = Some(now);
+        let [took, plays] = tally.parts.map_or([0, 1000], |(_, sums)| sums.map(|it| it - it / 8));
+        tally.parts = Some((now, [took + took_ms, plays + plays_ms]));
+        tally.used_at[Urgency::Live as usize] = Some(now);
         // Parts that come as fast as they play say nothing of what the link could carry.
         if took > plays || are_late {
             // Over TCP, a part that is one frame of Yamux comes all at once.
             let from = if are_late { moves.asked_at } else { first_at };
-            book.gauge.begin(from, self.net.received_bytes().saturating_sub(moves.bytes as u64));
-            book.gauge.end(now);
+            tally.gauge.begin(from, self.net.received_bytes().saturating_sub(moves.bytes as u64));
+            tally.gauge.end(now);
         }
     }
 
     /// How long a request to a peer may bring nothing before another is asked.
     pub(crate) fn patience_ms(&self, peer: &PeerId) -> u64 {
         let round_trip_ms = self.net.peers().round_trip(peer).as_millis() as u64;
-        self.book.lock().paths.get(peer).unwrap_or(&Path::new(1)).patience_ms(round_trip_ms)
+        self.tally.lock().paths.get(peer).unwrap_or(&Path::new(1)).patience_ms(round_trip_ms)
     }
 
     pub(crate) fn usual_ms(&self, peer: &PeerId) -> Option<u64> {
-        self.book.lock().paths.get(peer)?.usual_ms()
+        self.tally.lock().paths.get(peer)?.usual_ms()
     }
 
     /// What the link carries, in bits a second, while players keep it busy.
     pub(crate) fn busy_rate(&self) -> Option<u64> {
-        self.book.lock().gauge.rate(uptime(), self.net.received_bytes())
+        self.tally.lock().gauge.rate(uptime(), self.net.received_bytes())
     }
 }
 
@@ -137,8 +137,8 @@ impl Ticket {
         is_whole: bool,
     ) -> Option<Slot> {
         self.freed.mark_unchanged();
-        let (mut guard, urgency, now) = (self.lanes.book.lock(), self.urgency, uptime());
-        let Book { paths, waiting, .. } = &mut *guard;
+        let (mut guard, urgency, now) = (self.lanes.tally.lock(), self.urgency, uptime());
+        let Tally { paths, waiting, .. } = &mut *guard;
         let rank =
             |number: u64, it: &Place| (it.number.saturating_sub(it.next.load(Relaxed)), number);
         let own = Waiter { urgency, place: self.place.clone(), holders: holders.into() };
@@ -168,24 +168,24 @@ impl Ticket {
 
     /// Takes room from a holder that has nothing else on its way, out of turn.
     pub(crate) fn claim_idle(&self, peer: PeerId, span: Range<u32>) -> Option<Slot> {
-        let mut book = self.lanes.book.lock();
-        let is_idle = book.paths.get(&peer).is_none_or(Path::is_idle);
-        is_idle.then(|| self.book_slot(&mut book, (peer, Path::new(1)), span, Share::default()))
+        let mut tally = self.lanes.tally.lock();
+        let is_idle = tally.paths.get(&peer).is_none_or(Path::is_idle);
+        is_idle.then(|| self.book_slot(&mut tally, (peer, Path::new(1)), span, Share::default()))
     }
 
     /// `new` is the peer's path if it has none yet.
     fn book_slot(
         &self,
-        book: &mut Book,
+        tally: &mut Tally,
         (peer, new): (PeerId, Path),
         span: Range<u32>,
         share: Share,
     ) -> Slot {
         let (urgency, now) = (self.urgency, uptime());
-        book.paths.entry(peer).or_insert(new).ask(urgency, span.len() as u32);
-        book.used_at[urgency as usize] = Some(now);
+        tally.paths.entry(peer).or_insert(new).ask(urgency, span.len() as u32);
+        tally.used_at[urgency as usize] = Some(now);
         if urgency != Urgency::Repair {
-            book.gauge.begin(now, self.lanes.net.received_bytes());
+            tally.gauge.begin(now, self.lanes.net.received_bytes());
         }
         Slot { lanes: self.lanes.clone(), peer, span, urgency, share, came: None }
     }
@@ -198,12 +198,12 @@ impl Ticket {
     }
 
     pub(crate) fn note_stall(&self, peer: &PeerId) {
-        self.lanes.book.lock().paths.entry(*peer).and_modify(|it| it.note_stall(self.urgency));
+        self.lanes.tally.lock().paths.entry(*peer).and_modify(|it| it.note_stall(self.urgency));
     }
 
     /// Lets the others pass, as this fetch has nothing to ask for.
     pub(crate) fn stand_aside(&self) {
-        if self.lanes.book.lock().waiting.remove(&self.number).is_some() {
+        if self.lanes.tally.lock().waiting.remove(&self.number).is_some() {
             self.lanes.freed.send_replace(());
         }
     }
@@ -218,10 +218,11 @@ impl Drop for Ticket {
 impl Slot {
     /// Notes how its video came. `gives_way` is as the holder said.
     pub(super) fn fill(&mut self, mut delivery: Delivery) {
-        let (book, is_recent) = (self.lanes.book.lock(), |at: &Uptime| since(*at) < IN_USE_MS);
-        delivery.gives_way |= book.used_at[..self.urgency as usize].iter().flatten().any(is_recent);
+        let (tally, is_recent) = (self.lanes.tally.lock(), |at: &Uptime| since(*at) < IN_USE_MS);
+        delivery.gives_way |=
+            tally.used_at[..self.urgency as usize].iter().flatten().any(is_recent);
         delivery.is_crowding = self.urgency != Urgency::Live
-            && book
+            && tally
                 .parts
                 .is_some_and(|(at, [took, plays])| is_recent(&at) && 10 * took > 8 * plays);
         self.came = Some(Delivery { share: self.share, ..delivery });
@@ -230,12 +231,12 @@ impl Slot {
 
 impl Drop for Slot {
     fn drop(&mut self) {
-        let (mut book, now) = (self.lanes.book.lock(), uptime());
-        if let Some(path) = book.paths.get_mut(&self.peer) {
+        let (mut tally, now) = (self.lanes.tally.lock(), uptime());
+        if let Some(path) = tally.paths.get_mut(&self.peer) {
             path.settle(self.urgency, self.span.len() as u32, self.came, now);
         }
         if self.urgency != Urgency::Repair {
-            book.gauge.end(now);
+            tally.gauge.end(now);
         }
         self.lanes.freed.send_replace(());
     }

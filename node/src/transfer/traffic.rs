@@ -3,6 +3,7 @@
 use std::sync::atomic::AtomicU64;
 
 use hindcast_proto::exchange::transfer::Uplink;
+use hindcast_proto::{exchange::transfer::Urgency, recording::keeper::Pace};
 use parking_lot::Mutex;
 
 use super::throttle::Throttle;
@@ -29,6 +30,15 @@ impl Traffic {
             uplink,
             uploaded_bytes,
             downloaded_bytes,
+        }
+    }
+
+    /// Waits until so much may be copied, if it falls under the rate for old video.
+    pub(crate) async fn pace(&self, pace: Pace, bytes: u32) {
+        match pace {
+            Pace::Quick => {}
+            Pace::First => self.repair.pass(bytes, Urgency::Past).await,
+            Pace::Steady | Pace::Wait => self.repair.pass(bytes, Urgency::Repair).await,
         }
     }
 }

@@ -9,8 +9,8 @@ use hindcast_storage::Priority;
 
 use super::item::{Item, MANIFEST_BLOCK};
 use crate::base::{
+    disk::Work,
     error::{Error, Result},
-    tasks::blocking,
 };
 
 /// Each has a block of its own, so that it can be deleted alone.
@@ -33,7 +33,11 @@ pub(super) async fn put(
     priority: Priority,
 ) -> Result<()> {
     let (store, block, hash) = (item.store.clone(), block_of(attachment), attachment.piece.hash);
-    Ok(blocking(move || store.put_segment(block, &hash, &bytes, priority)).await?)
+    Ok(item
+        .room
+        .disk()
+        .run(Work::Write, move || store.put_segment(block, &hash, &bytes, priority))
+        .await?)
 }
 
 /// An attached file from disk. What fails its hash is fetched again.
@@ -42,7 +46,11 @@ pub(super) async fn stored(item: &Item, piece: Piece) -> Option<Bytes> {
         item.store.clone(),
         block_of(item.entry().attachments.iter().find(|it| it.piece == piece)?),
     );
-    blocking(move || store.segment(block, &piece.hash).inspect_err(|_| drop(store.salvage(block))))
+    item.room
+        .disk()
+        .run(Work::Read, move || {
+            store.segment(block, &piece.hash).inspect_err(|_| drop(store.salvage(block)))
+        })
         .await
         .ok()?
 }

@@ -23,6 +23,7 @@ use super::{
     library::Library,
     swarm::Swarms,
 };
+use crate::base::disk::Work;
 use crate::{
     api,
     base::{
@@ -78,7 +79,7 @@ impl Draft {
 
             Ok(store)
         };
-        let store = Arc::new(blocking(create).await?);
+        let store = Arc::new(publisher.room.disk().attempt(Work::Write, create).await?);
         let mut draft = Self {
             publisher: publisher.clone(),
             key,
@@ -136,7 +137,7 @@ impl Draft {
             store.put_all(block, &videos.collect::<Vec<_>>(), Priority::Original)?;
             Ok(parts.iter().map(|part| part.iter().map(|(piece, _)| *piece).collect()).collect())
         };
-        let parts = blocking(put).await?;
+        let parts = self.publisher.room.disk().attempt(Work::Write, put).await?;
         self.held.entry(block).or_default().extend(parts.iter().flatten().map(|piece| piece.hash));
         self.units.push(Unit { ticks, discontinuity, parts });
         Ok(())
@@ -212,7 +213,7 @@ impl Draft {
                 &self.held,
             )?)
         };
-        let item = blocking(sign).await?;
+        let item = publisher.room.disk().attempt(Work::Long, sign).await?;
         publisher.swarms.activate(item.clone()).await;
         if is_public {
             item.gate.set_public(true).await?;

@@ -19,6 +19,7 @@ use super::{
     library::Library,
     swarm::Swarms,
 };
+use crate::base::disk::Work;
 use crate::{
     base::{
         error::{Error, Result},
@@ -127,7 +128,7 @@ impl Folders {
             let (folders, gate) = (this.clone(), this.library.gates.gate(card.id(), card.key()));
             gate.merge(books).await;
             let create = move || folders.create(card, entry, &bytes);
-            let item = blocking(create).await?;
+            let item = this.library.channels.policy.disk.attempt(Work::Write, create).await?;
 
             this.swarms.meet(&item, peer);
             item.touch();

@@ -11,14 +11,14 @@ use hindcast_proto::{
     basics::{
         clock::Uptime,
         codec,
-        id::{Hash, NodeId},
+        id::NodeId,
         signed::{SecretKey, Signed},
     },
-    recording::{placement::Offer, roster::Roster},
+    recording::keeper::Keeper,
     vod::{
         catalogue::Entry,
         item::{Card, ItemId, Layout, Manifest},
-        swarm::{Have, Picker, Playhead},
+        swarm::{Picker, Playhead},
     },
 };
 use hindcast_storage::{ChannelStore, Custody, Error as StoreError, Interest, Priority};
@@ -31,7 +31,8 @@ use crate::{
     api::Use,
     base::{
         clock::{since, uptime},
-        tasks::{Tasks, blocking},
+        disk::Work,
+        tasks::Tasks,
     },
     membership::Room,
     net::Net,
@@ -77,10 +78,11 @@ pub(super) struct State {
     pub picker: Picker,
     pub players: BTreeMap<u64, Player>,
     pub peers: BTreeMap<NodeId, Peer>,
-    /// The seeders, this node included if it is one, and the blocks that it then owns.
-    pub roster: Roster,
-    pub offer: Offer,
-    pub owned: Have,
+    pub keeper: Keeper,
+    /// The next survey also asks those that are not known to seed it.
+    pub is_searching: bool,
+    /// When its programme ended, if it is a recording.
+    pub aired_ms: Option<u64>,
     /// What each peer has given this node of late.
     pub givers: BTreeMap<NodeId, u32>,
     /// Why pieces cannot be stored.
@@ -95,13 +97,10 @@ pub(super) struct State {
     /// When the node last had, or could get, a piece that it wants.
     pub hopeful_at: Uptime,
     pub used_at: Uptime,
-    /// Somebody has used it, or its other seeders have changed, since its tasks last rested.
+    /// Somebody has used it since its swarm last rested.
     pub is_called: bool,
-    pub is_stirred: bool,
     /// It was replaced, but until then it is given out, as its replacement could not be had.
     pub stands_in_until: Uptime,
-    /// Its copies within reach, and when they were counted.
-    pub counted: Option<(usize, Uptime)>,
     /// When a unit last went to a player or into a file.
     pub played_at: Option<Uptime>,
     /// The unit and the layers that a file was last read at, and when.
@@ -120,10 +119,6 @@ pub(super) struct Peer {
     pub heard_at: Uptime,
     pub is_heard: bool,
     pub asked_at: Uptime,
-    /// The blocks that it owns, if it is a seeder.
-    pub owned: Option<Have>,
-    /// Of what it last said as one.
-    pub digest: Option<Hash>,
 }
 
 impl Item {
@@ -170,12 +165,11 @@ impl Item {
         }
     }
 
-    /// Has a seeder look at its share again.
-    pub(super) fn stir(&self) {
-        let mut state = self.state();
-        if state.custody.interest == Interest::Share {
-            state.is_stirred = true;
-            self.notify();
+    /// Forgets the pieces that the disk did not take, so that they are fetched again.
+    pub(super) fn forget_unsaved(&self) {
+        let state = &mut *self.state();
+        for piece in std::mem::take(&mut state.unsaved) {
+            state.picker.have_mut().remove(piece..piece + 1);
         }
     }
 
@@ -186,9 +180,12 @@ impl Item {
     /// Has the node keep at least this much. A seeder stays one.
     pub(crate) async fn want(&self, interest: Interest) -> Result<(), StoreError> {
         let _in_order = self.saving.lock().await;
-        let mut custody = self.state().custody.clone();
+        let (mut custody, is_recording) = {
+            let state = self.state();
+            (state.custody.clone(), Self::is_recording(&state))
+        };
         custody.interest = match (custody.interest, interest) {
-            (old, _) if custody.key.is_some() => old,
+            (old, _) if custody.key.is_some() && !is_recording => old,
             (Interest::Layers(old), Interest::Layers(new)) => Interest::Layers(old.max(new)),
             (old @ Interest::Share, _) | (old, Interest::Passing) => old,
             (_, new) => new,
@@ -197,28 +194,35 @@ impl Item {
             let (store, saved) = (self.store.clone(), custody.clone());
             // The disk may have had no room for the manifest while the item was only played.
             let (hash, manifest) = (self.card.manifest.hash, codec::encode(&self.manifest));
-            blocking(move || {
-                store.put_segment(MANIFEST_BLOCK, &hash, &manifest, Priority::Copy)?;
-                store.save_custody(&saved)
-            })
-            .await?;
+            self.room
+                .disk()
+                .run(Work::Write, move || {
+                    store.put_segment(MANIFEST_BLOCK, &hash, &manifest, Priority::Copy)?;
+                    store.save_custody(&saved)
+                })
+                .await?;
             let mut state = self.state();
-            (state.custody, state.hopeful_at, state.is_called) = (custody, uptime(), true);
+            if custody.interest == Interest::Share {
+                state.keeper.change_offer(uptime(), |offer| *offer = self.room.offer());
+            }
+            (state.custody, state.hopeful_at, state.is_called, state.is_searching) =
+                (custody, uptime(), true, true);
             self.notify();
         }
         Ok(())
     }
 
     /// The pieces that the node is to keep, here or not.
-    pub(super) fn backlog(&self, state: &State) -> impl Iterator<Item = Range<u32>> {
-        self.layout.blocks().flat_map(move |(block, _)| {
+    pub(super) fn backlog(&self, state: &mut State) -> Vec<Range<u32>> {
+        let layers = |(block, _): (u64, _)| {
             let layers = match state.custody.interest {
                 Interest::Layers(layers) => layers.into(),
-                Interest::Share if state.owned.contains(block as u32) => self.layout.layers(),
+                Interest::Share if state.keeper.owns(block) => self.layout.layers(),
                 _ => 0,
             };
             self.block_runs(block).take(layers)
-        })
+        };
+        self.layout.blocks().flat_map(layers).collect()
     }
 
     /// The runs with pieces that are to be fetched, besides those for players, in order.
@@ -228,7 +232,12 @@ impl Item {
             (unit..unit + READ_AHEAD)
                 .flat_map(move |unit| (0..layers).map(move |layer| self.layout.cell(unit, layer)))
         });
-        read.chain(self.backlog(state).filter(|_| state.unsaved.is_empty()))
+        // A share is for the keeper to fetch.
+        let layers = match state.custody.interest {
+            Interest::Layers(layers) if state.unsaved.is_empty() => layers.into(),
+            _ => 0,
+        };
+        read.chain(self.layout.blocks().flat_map(|(block, _)| self.block_runs(block).take(layers)))
             .filter(|run| !state.picker.have().covers(run.clone()))
             .collect()
     }
@@ -239,10 +248,15 @@ impl Item {
             self.room.make_room(piece.size.into(), Priority::Copy).await;
         }
         let (store, block, copy) = (self.store.clone(), Layout::block_of(unit), bytes.clone());
-        let stored =
-            blocking(move || store.put_segment(block, &piece.hash, &copy, Priority::Copy)).await;
+        self.state().keeper.note_change(block);
+        let stored = self
+            .room
+            .disk()
+            .run(Work::Write, move || store.put_segment(block, &piece.hash, &copy, Priority::Copy))
+            .await;
         match &stored {
-            Err(error) if error.is_full() => {
+            // So it still plays.
+            Err(error) if error.is_full() || self.room.disk().fault().is_some() => {
                 self.overflow.put(piece.hash, bytes);
                 let State { unsaved, full_at, .. } = &mut *self.state();
                 *full_at = uptime();
@@ -265,14 +279,14 @@ impl Item {
             return Some(bytes);
         }
         let (store, block) = (self.store.clone(), Layout::block_of(unit));
-        match blocking(move || store.segment(block, &piece.hash)).await {
+        match self.room.disk().run(Work::Read, move || store.segment(block, &piece.hash)).await {
             Ok(Some(bytes)) => {
                 self.state().read_fault = None;
                 return Some(bytes);
             }
             Ok(None) => {
                 self.state().picker.have_mut().remove(number..number + 1);
-                self.notify();
+                self.with_keeper(|it| it.note_change(block));
             }
             Err(error) => self.fault(block, error).await,
         }
@@ -290,7 +304,7 @@ impl Item {
                         .salvage(block)
                         .and_then(|_| store.put_segment(block, &hash, &bytes, Priority::Original))
                 };
-                if let Err(error) = blocking(rewrite).await {
+                if let Err(error) = self.room.disk().run(Work::Write, rewrite).await {
                     self.state().read_fault = Some(error.to_string());
                 }
             }
@@ -315,13 +329,16 @@ impl Item {
     async fn salvage(&self, block: u64, damage: &StoreError) {
         tracing::warn!(item = self.card.title, "{damage}; fetching it again");
         let store = self.store.clone();
-        let Ok(left) = blocking(move || store.salvage(block)).await else { return };
+        let Ok(left) = self.room.disk().run(Work::Long, move || store.salvage(block)).await else {
+            return;
+        };
         let is_lost =
             |number: &u32| self.layout.piece(*number).is_some_and(|it| !left.contains(&it.0.hash));
         let mut state = self.state();
         for number in self.block_runs(block).flatten().filter(is_lost) {
             state.picker.have_mut().remove(number..number + 1);
         }
+        state.keeper.note_change(block);
         self.notify();
     }
 

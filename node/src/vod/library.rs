@@ -15,8 +15,8 @@ use hindcast_proto::{
         limits,
         signed::Signed,
     },
-    exchange::wire::Request,
-    recording::{placement::Offer, roster::Roster},
+    exchange::wire::ask,
+    recording::keeper::Keeper,
     records::access::Kind,
     vod::{
         catalogue::{Ending, Entry},
@@ -38,14 +38,17 @@ use crate::{
     access::Gates,
     base::{
         clock::{spell, system_ms, uptime},
+        disk::Work,
         error::{Error, Result},
-        tasks::{Tasks, blocking},
+        tasks::Tasks,
     },
     membership::{Channels, Room},
     net::{self, CONTROL_DEADLINE, Net},
     transfer::Usage,
 };
 
+/// An item never changes, and a seeder that restarts is asked anew, so it is seldom counted for no reason.
+const RECOUNT_MS: u64 = 6 * 3_600_000;
 /// How many replacements in a row are followed.
 pub(super) const REPLACEMENTS: usize = 256;
 
@@ -54,7 +57,6 @@ pub(crate) struct Library {
     net: Net,
     tasks: Tasks,
     store: Arc<Store>,
-    quota_bytes: Option<u64>,
     pub(super) gates: Arc<Gates>,
     room: Arc<Room>,
     usage: Arc<Usage>,
@@ -99,8 +101,12 @@ impl Library {
         cards.collect()
     }
 
+    pub(super) fn every_open(&self) -> Vec<Arc<Item>> {
+        self.items.read().values().cloned().collect()
+    }
+
     pub(super) fn where_ended(&self, has_ended: bool) -> Vec<Arc<Item>> {
-        let mut items: Vec<Arc<Item>> = self.items.read().values().cloned().collect();
+        let mut items = self.every_open();
         items.retain(|item| self.endings.has(&item.id) == has_ended);
         items
     }
@@ -130,14 +136,19 @@ impl Library {
                 have.insert(number..number + 1);
             }
         }
+        let mut keeper =
+            Keeper::new((self.net.node, id), card.replicas, RECOUNT_MS, (now, rand::random()));
+        if custody.interest == Interest::Share {
+            keeper.change_offer(now, |offer| *offer = self.room.offer());
+        }
         let state = State {
             custody,
             picker: Picker::new(layout.clone(), have),
             players: BTreeMap::new(),
             peers: BTreeMap::new(),
-            roster: Roster::new(card.id()),
-            offer: Offer::for_quota(self.quota_bytes),
-            owned: Have::default(),
+            keeper,
+            is_searching: true,
+            aired_ms: None,
             givers: BTreeMap::new(),
             fault: None,
             read_fault: None,
@@ -147,9 +158,9 @@ impl Library {
             hopeful_at: now,
             used_at: now,
             is_called: false,
-            is_stirred: true,
+
             stands_in_until: Uptime(0),
-            counted: None,
+
             played_at: None,
             reading: None,
         };
@@ -203,12 +214,17 @@ impl Library {
     }
 
     pub(super) fn check_room(&self) -> Result<()> {
-        (self.all().len() < limits::ITEMS).then_some(()).ok_or_else(|| {
-            Error::Conflict(format!(
-                "a node keeps {} items; drop one with `hindcast vod remove`",
-                limits::ITEMS
-            ))
-        })
+        // Recordings are bounded by their diaries.
+        let recordings = || self.channels.joined().iter().map(|it| it.takes().len()).sum::<usize>();
+        let count = self.items.read().len();
+        (count < limits::ITEMS || count < limits::ITEMS + recordings()).then_some(()).ok_or_else(
+            || {
+                Error::Conflict(format!(
+                    "a node keeps {} items; drop one with `hindcast vod remove`",
+                    limits::ITEMS
+                ))
+            },
+        )
     }
 
     /// Closes an item, and deletes what is stored of it. The caller is not one of its tasks.
@@ -221,14 +237,9 @@ impl Library {
         self.items.write().remove(&item.id);
         self.gates.close(&item.id).await;
         // The other seeders may be at rest, and would not notice for a long time.
-        let seeders: Vec<_> = item
-            .state()
-            .peers
-            .iter()
-            .filter(|(_, it)| it.owned.is_some())
-            .map(|(node, _)| net::peer_id(node))
-            .collect();
-        let (net, farewell) = (self.net.clone(), Request::Swarm(item.id, Box::default()));
+        let seeders = Vec::from_iter(item.keepers(&item.state()).iter().map(net::peer_id));
+        let (net, farewell) =
+            (self.net.clone(), ask::Holdings { id: item.id, units: 0..0, offer: None });
         self.tasks.spawn(async move {
             join_all(
                 seeders
@@ -238,7 +249,7 @@ impl Library {
             .await;
         });
         let store = item.store.clone();
-        Ok(blocking(move || store.delete()).await?)
+        Ok(self.room.disk().run(Work::Long, move || store.delete()).await?)
     }
 
     /// Takes authentic endings in, and deletes their items. One that is kept and was replaced stays for now.

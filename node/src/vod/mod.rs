@@ -1,6 +1,7 @@
 //! Video on demand: the items on this node, and their swarms.
 
 mod attachments;
+mod blocks;
 mod download;
 mod draft;
 mod endings;
@@ -17,6 +18,7 @@ mod play;
 mod publish;
 mod recorded;
 mod report;
+mod shares;
 mod succession;
 mod swarm;
 mod upload;
@@ -36,6 +38,7 @@ pub(crate) use play::{
     unit_problem,
 };
 pub(crate) use report::ItemReport;
+pub(crate) use shares::Shares;
 pub(crate) use succession::Succession;
 pub(crate) use swarm::Swarms;
 pub(crate) use upload::Uploader;

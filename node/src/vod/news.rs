@@ -11,7 +11,7 @@ use derive_new::new;
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
     basics::{codec, id::NodeId, limits, signed::Signed},
-    exchange::wire::{Request, Response},
+    exchange::wire::{Question, ask},
     records::access::{Pass, Right},
     vod::{catalogue::Entry, item::ItemId},
 };
@@ -47,7 +47,7 @@ impl News {
         node: &NodeId,
         known: &[Known],
         endings_after: Option<u64>,
-    ) -> Response {
+    ) -> <ask::Entries as Question>::Answer {
         let may_have = |gate: &Arc<Gate>| gate.may_watch(node) && gate.may_watch(&self.net.node);
         let later = |(id, revision, _): &Known| {
             self.library.endings.get(id).or_else(|| {
@@ -72,7 +72,7 @@ impl News {
                 bytes += codec::encode(books).len();
                 bytes < limits::RESPONSE_BYTES * 3 / 4
             });
-        Response::Entries(entries, mark, books.collect())
+        (entries, mark, books.collect())
     }
 
     /// The passes for some items that no book has. A peer that has restarted has forgotten those.
@@ -125,12 +125,9 @@ impl News {
         endings_after: Option<u64>,
     ) -> Option<(Vec<Signed<Entry>>, u64)> {
         let passes = self.passes(&known);
-        let request = (Request::Entries { known, endings_after }, passes);
-        let Response::Entries(mut entries, mark, books) =
-            self.net.request_with(peer, request, 2 * CONTROL_DEADLINE).await.ok()?
-        else {
-            return None;
-        };
+        let request = (ask::Entries { known, endings_after }, passes);
+        let (mut entries, mark, books) =
+            self.net.request_with(peer, request, 2 * CONTROL_DEADLINE).await.ok()?;
         for (id, books) in books.into_iter().take(PAGE) {
             if let Some(item) = self.library.get(&id) {
                 item.gate.merge(books).await;
@@ -202,7 +199,7 @@ impl News {
                 told.extend(
                     connected
                         .into_iter()
-                        .map(|peer| this.net.request(peer, Request::Revised, CONTROL_DEADLINE)),
+                        .map(|peer| this.net.request(peer, ask::Revised, CONTROL_DEADLINE)),
                 );
             }
         }

@@ -12,7 +12,7 @@ use hindcast_proto::{
     },
     exchange::{
         transfer::Urgency,
-        wire::{Request, Response},
+        wire::{Denial, ask},
     },
     vod::item::{ItemId, Piece},
 };
@@ -27,7 +27,7 @@ use super::{
     library::{Library, REPLACEMENTS, titled},
     news::News,
     peer_items::PeerItems,
-    swarm::Swarms,
+    shares::Shares,
 };
 use crate::{
     access::{self, Gates},
@@ -49,7 +49,7 @@ pub(crate) struct Opener {
     gates: Arc<Gates>,
     asker: Arc<Asker>,
     library: Arc<Library>,
-    swarms: Arc<Swarms>,
+    shares: Arc<Shares>,
     news: Arc<News>,
     peer_items: Arc<PeerItems>,
     folders: Arc<Folders>,
@@ -104,7 +104,12 @@ impl Opener {
     async fn latest_at_hand(self: &Arc<Self>, link: &Link) -> Result<Arc<Item>> {
         let item = self.latest(link.clone()).await;
         let is_replaced = self.library.follow(link.channel).is_ok_and(|id| id != link.channel);
-        if !is_replaced || self.swarms.is_at_hand(item.as_deref().ok()).await {
+        if !is_replaced
+            || match &item {
+                Ok(item) => self.shares.is_at_hand(item).await,
+                Err(_) => false,
+            }
+        {
             return item;
         }
         let Ok(old) = self.here_or_fetched(link).await else { return item };
@@ -135,15 +140,15 @@ impl Opener {
     }
 
     async fn ask_head(&self, id: ItemId, peer: PeerId) -> Option<Result<Head>> {
-        let card = match self.net.request(peer, Request::Card(id), CONTROL_DEADLINE).await.ok()? {
-            Response::Card(card, books) => {
+        let card = match self.net.request(peer, ask::Card(id), CONTROL_DEADLINE).await {
+            Ok((card, books)) => {
                 if card.id() != id || !card.is_authentic() {
                     self.net.ban(peer, "a forged item").await;
                     return None;
                 }
                 Some((*card, books))
             }
-            Response::Refused(why, evidence) => {
+            Err(Failure::Denied(Denial::Refused(why, evidence))) => {
                 if let Some(error) =
                     access::heed(self.gates.get(&id).as_ref(), "that item", why, evidence).await
                 {
@@ -174,8 +179,7 @@ impl Opener {
         let (id, _searching) = (link.channel, self.searches.admit()?);
         let mut search = self.search(id, net::addresses(link)?);
         let fetch = |peer, head: Head| async move {
-            let answer = self.ask_file(peer, id, head.0.manifest).await;
-            let Ok(Response::Segment { video }) = answer else { return None };
+            let video = self.ask_file(peer, id, head.0.manifest).await.ok()?;
             Some((head, video, peer))
         };
         if let Some((head, manifest, peer)) = search.take(fetch).await {
@@ -211,9 +215,7 @@ impl Opener {
         let _searching = self.searches.admit()?;
         let mut search = self.search(item.id, Vec::new());
         while let Some((peer, _)) = search.next().await {
-            if let Ok(Response::Segment { video }) =
-                self.ask_file(peer, item.id, attachment.piece).await
-            {
+            if let Ok(video) = self.ask_file(peer, item.id, attachment.piece).await {
                 // A full node still passes it on.
                 let _ = put(item, &attachment, video.clone(), Priority::Copy).await;
                 tracing::debug!(item = item.card.title, "fetched {} from {peer}", attachment.name);
@@ -231,7 +233,7 @@ impl Opener {
         peer: PeerId,
         id: ItemId,
         piece: Piece,
-    ) -> std::result::Result<Response, Failure> {
+    ) -> std::result::Result<Bytes, Failure> {
         let order = Order { channel: id, start_ms: u64::MAX, piece };
         self.asker.piece(peer, order, Urgency::Past, &Progress::default()).await
     }

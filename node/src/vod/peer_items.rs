@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 use derive_new::new;
 use hindcast_proto::{
     basics::{limits, signed::Signed},
-    exchange::wire::{Request, Response},
+    exchange::wire::ask,
     vod::{
         catalogue::Entry,
         item::{Card, ItemId},
@@ -64,11 +64,7 @@ impl PeerItems {
 
     async fn ask_all(&self, known: Arc<All>) -> All {
         let ask = async |peer| {
-            let Ok(Response::Items(mut cards)) =
-                self.net.request(peer, Request::Items, DEADLINE).await
-            else {
-                return None;
-            };
+            let mut cards = self.net.request(peer, ask::Items, DEADLINE).await.ok()?;
             cards.truncate(limits::ITEMS);
             let revision = |id| {
                 self.library

@@ -102,20 +102,18 @@ impl ItemReport {
 
     pub(crate) fn describe(&self, item: &Item, with_grid: bool) -> api::Item {
         let heard = |state: &State| {
-            state
-                .peers
-                .iter()
-                .filter(|(_, it)| it.is_heard)
-                .map(|(node, _)| net::peer_id(node))
-                .collect()
+            let heard = state.peers.iter().filter(|(_, it)| it.is_heard).map(|(node, _)| *node);
+            std::collections::BTreeSet::from_iter(heard.chain(item.keepers(state)))
         };
-        let peers: Vec<PeerId> = heard(&item.state());
+        let nodes = heard(&item.state());
+        let peers: Vec<PeerId> =
+            nodes.iter().filter(|it| item.is_connected(it)).map(net::peer_id).collect();
         let (count, mut report) = (
             peers.len(),
             self.outline(&item.card, item.entry(), item.gate.links(self.net.link(item.id, peers))),
         );
         let refusal = item.gate.check_own(&item.card.title).err().map(|it| it.to_string());
-        let (state, layout) = (item.state(), &item.layout);
+        let (mut state, layout) = (item.state(), &item.layout);
         for (number, layer) in report.layers.iter_mut().enumerate() {
             layer.stored_bytes = layer
                 .bytes
@@ -132,8 +130,9 @@ impl ItemReport {
             Format::Svc { .. } => "svc",
             _ => "temporal",
         };
-        let backlog_bytes = item.backlog(&state).map(|run| state.picker.missing_bytes(run)).sum();
-        let unseeded = (backlog_bytes > 0 && since(state.hopeful_at) > PATIENCE_MS)
+        let backlog_bytes =
+            item.backlog(&mut state).into_iter().map(|run| state.picker.missing_bytes(run)).sum();
+        let unseeded = (backlog_bytes > 0 && state.keeper.waiting().is_empty() && since(state.hopeful_at) > PATIENCE_MS)
             .then(|| "nobody within reach seeds the rest of it; start a node that has it, or get a fresh link".into());
         let player = |it: &Player| api::ItemPlayer {
             position_ms: layout.start_ms(it.playhead.next()),
@@ -146,7 +145,7 @@ impl ItemReport {
             stored_bytes: report.layers.iter().map(|layer| layer.stored_bytes).sum(),
             backlog_bytes,
             peers: count,
-            seeders: state.roster.members().count().max((role == "seeder").into()),
+            seeders: state.keeper.roster().recorders().count().max((role == "seeder").into()),
             problem: refusal.or_else(|| disk_problem(&state)).or(unseeded),
             interruption: state.interruption.clone(),
             grid: (0..layout.layers())
@@ -183,7 +182,11 @@ impl ItemReport {
     pub(super) fn single_copies(&self) -> Option<String> {
         let mut items = self.library.shown();
         items.retain(|item| {
-            item.state().counted.is_some_and(|(copies, _)| copies == 1) && !item.gate.is_unshared()
+            let there = item.keepers(&item.state());
+            let there = Vec::from_iter(there.into_iter().filter(|it| item.is_connected(it)));
+            item.is_counted()
+                && !item.gate.is_unshared()
+                && item.copies(|it| there.contains(it)) == 1
         });
         let mut titles: Vec<String> = items
             .iter()

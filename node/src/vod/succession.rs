@@ -8,7 +8,7 @@ use hindcast_storage::{Interest, Store};
 use rand::seq::IteratorRandom;
 
 use super::{
-    attachments::attach, item::Item, library::Library, news::ROUND, open::Opener, swarm::Swarms,
+    attachments::attach, item::Item, library::Library, news::ROUND, open::Opener, shares::Shares,
 };
 use crate::{
     base::error::{Error, Result},
@@ -23,30 +23,27 @@ pub(crate) struct Succession {
     net: Net,
     store: Arc<Store>,
     library: Arc<Library>,
-    swarms: Arc<Swarms>,
+    shares: Arc<Shares>,
     opener: Arc<Opener>,
 }
 
 impl Succession {
     /// Whether the replacement has as many copies as the old item, or as it asks for, and this node has
     /// what it is to keep of it.
-    async fn is_succeeded(self: &Arc<Self>, old: &Item) -> bool {
+    async fn is_succeeded(self: &Arc<Self>, old: &Arc<Item>) -> bool {
         let link = Link::to(old.id);
         let Ok(new) = self.opener.latest(link).await else {
             // The replacement has been removed in its turn.
             return self.library.follow(old.id).is_err();
         };
-        let peers = [old.likely_holders(), new.likely_holders()].concat();
-        let (_, heard) =
-            tokio::join!(self.swarms.survey(old, peers.clone()), self.swarms.survey(&new, peers));
+        tokio::join!(self.shares.count(old), self.shares.count(&new));
         let has_own = {
-            let state = new.state();
-            new.backlog(&state).all(|run| state.picker.have().covers(run))
+            let mut state = new.state();
+            new.backlog(&mut state).into_iter().all(|run| state.picker.have().covers(run))
         };
         has_own
             && !self.library.endings.has_bequest(&old.id)
-            && new.copies(|node| heard.contains(node))
-                >= old.copies(|_| true).clamp(1, new.card.replicas.into())
+            && new.copies(|_| true) >= old.copies(|_| true).clamp(1, new.card.replicas.into())
     }
 
     /// Deletes the replaced items that need not be kept any longer. Returns whether any is left.

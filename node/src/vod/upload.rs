@@ -5,10 +5,11 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
     basics::id::NodeId,
-    exchange::wire::Response,
+    exchange::wire::Denial,
     vod::{item::Piece, swarm::Uploads},
 };
 use libp2p::PeerId;
@@ -21,7 +22,7 @@ use super::{
 };
 use crate::{
     api::Use,
-    base::{clock::uptime, tasks::blocking},
+    base::{clock::uptime, disk::Work},
     net,
     transfer::Traffic,
 };
@@ -66,6 +67,14 @@ impl Uploader {
         }
     }
 
+    /// A piece from the disk, to prove that it is there.
+    pub(crate) async fn stored_piece(&self, item: &Item, number: u64) -> Option<bytes::Bytes> {
+        let number = u32::try_from(number)
+            .ok()
+            .filter(|it| *it < u32::MAX && Item::has_saved(&item.state(), *it..it + 1))?;
+        item.piece(number).await
+    }
+
     /// `number` is that of a piece, or `u64::MAX` for the manifest or an attached file.
     pub(crate) async fn serve_piece(
         &self,
@@ -73,29 +82,35 @@ impl Uploader {
         peer: PeerId,
         number: u64,
         piece: Piece,
-    ) -> Option<Response> {
-        item.check_available().ok()?;
+    ) -> Result<Bytes, Denial> {
+        item.check_available().map_err(|_| Denial::NotFound)?;
         let video = if number == u64::MAX && piece == item.card.manifest {
             let store = item.store.clone();
-            blocking(move || store.segment(MANIFEST_BLOCK, &piece.hash)).await.ok()??
+            let read = item
+                .room
+                .disk()
+                .run(Work::Read, move || store.segment(MANIFEST_BLOCK, &piece.hash));
+            read.await.ok().flatten()
         } else if number == u64::MAX {
-            attachments::stored(item, piece).await?
+            attachments::stored(item, piece).await
         } else {
             let number =
-                u32::try_from(number).ok().filter(|it| item.state().picker.have().contains(*it))?;
-            let (_, unit, layer) =
-                item.layout.piece(number).filter(|(known, ..)| *known == piece)?;
-            let node = net::node_id(&peer)?;
+                u32::try_from(number).ok().filter(|it| item.state().picker.have().contains(*it));
+            let known =
+                number.and_then(|it| item.layout.piece(it)).filter(|(known, ..)| *known == piece);
+            let (number, (_, unit, layer)) = number.zip(known).ok_or(Denial::NotFound)?;
+            let node = net::node_id(&peer).ok_or(Denial::NotFound)?;
             if self.traffic.upload.rate().is_some()
                 && !self.turn(node, layer == 0, piece.size).await
             {
-                return Some(Response::Busy);
+                return Err(Denial::Busy);
             }
             tracing::debug!(item = item.card.title, unit, layer, "served to {peer}");
-            item.piece(number).await?
+            item.piece(number).await
         };
+        let video = video.ok_or(Denial::NotFound)?;
         self.traffic.uploaded_bytes.fetch_add(piece.size.into(), Relaxed);
         item.count(&Use { peer_bytes: piece.size.into(), ..Use::default() });
-        Some(Response::Segment { video })
+        Ok(video)
     }
 }

@@ -58,6 +58,11 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
     }
 }
 
+/// Eight bytes of the hash of a value's encoding.
+pub fn digest(value: &impl Serialize) -> u64 {
+    super::id::prefix(&super::id::Hash::of(&encode(value)).0)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

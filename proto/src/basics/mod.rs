@@ -4,6 +4,7 @@ pub mod clock;
 pub mod codec;
 pub(crate) mod date;
 pub mod id;
+pub mod latest;
 pub mod limits;
 pub mod link;
 pub mod omissions;

@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use bytesize::ByteSize;
 use jiff::{
-    Span, SpanRelativeTo, Timestamp,
+    Span, SpanRelativeTo, Timestamp, ZonedDateTime,
     civil::{DateTime, Time},
     tz::{AmbiguousOffset, Offset, TimeZone},
 };
@@ -163,8 +163,12 @@ impl Moment {
         let time = match (&*text.to_lowercase(), text.parse::<f64>()) {
             ("start", _) => return Ok(Self::Start),
             ("now", _) => return Ok(Self::Ago(0)),
-            (_, Ok(seconds)) if (0.0..=TIME_MS as f64).contains(&(seconds * 1000.0)) => {
+            // A longer number is rather a date, such as 202612212015.
+            (_, Ok(seconds)) if (0.0..1e11).contains(&seconds) => {
                 return Ok(Self::At((seconds * 1000.0).round() as u64));
+            }
+            _ if text.contains('[') => {
+                text.parse::<ZonedDateTime>().map_err(|it| ParseError(it.to_string()))?.timestamp()
             }
             _ => match text.parse::<Timestamp>() {
                 Ok(time) => time,

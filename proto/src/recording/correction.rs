@@ -128,8 +128,10 @@ impl Shift {
 /// Where a segment with a corrected stamp stands.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Landing {
-    /// The timeline has it, or has other video for its time, at this start.
+    /// The timeline has it, at this start.
     Taken(u64),
+    /// Other video has its time, from this start and with no gap.
+    Covered(u64),
     /// It is to be signed so. It is trimmed where its neighbours reach into its time.
     Free(Header),
     /// Other video has its time, but its frames may be missing at one of these joints.
@@ -203,7 +205,7 @@ pub fn land(timeline: &Timeline, header: &Header) -> Landing {
         return Landing::Taken(same.start_ms);
     }
     match joints(near(), header) {
-        joints if joints.is_empty() => Landing::Taken(neighbour_ms),
+        joints if joints.is_empty() => Landing::Covered(neighbour_ms),
         joints => Landing::Crowded(joints),
     }
 }
@@ -278,7 +280,7 @@ mod tests {
         timeline.insert(header(10_000, 2000, FIRM));
         let moved = |from_ms, start_ms| Header { start_ms, ..plain(from_ms, 2000, 5) };
         assert_eq!(land(&timeline, &moved(10_000, 13_000)), Landing::Taken(10_000));
-        assert_eq!(land(&timeline, &moved(0, 10_100)), Landing::Taken(10_000));
+        assert_eq!(land(&timeline, &moved(0, 10_100)), Landing::Covered(10_000));
         let trimmed = Header { duration_ms: 1950, ..moved(0, 12_000) };
         assert_eq!(land(&timeline, &moved(0, 11_950)), Landing::Free(trimmed));
         let apart = Header { duration_ms: 1410, ..moved(0, 12_000 + JOINT_MS) };

@@ -14,7 +14,7 @@ use crate::basics::{
 const POSITIONS: usize = 256;
 
 /// What a member offers to record.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Offer {
     /// Its share, relative to the others'. 0 owns nothing: the member is handing over.
     pub weight: u16,
@@ -28,6 +28,11 @@ impl Offer {
     pub fn for_quota(quota_bytes: Option<u64>) -> Self {
         let weight = quota_bytes.map_or(64, |bytes| (bytes >> 30).clamp(16, 4096) as u16);
         Self { weight, declined: Vec::new() }
+    }
+
+    pub fn with_weight(mut self, weight: u16) -> Self {
+        self.weight = weight;
+        self
     }
 
     /// Whether the recorder has turned a slice down.
@@ -95,6 +100,18 @@ impl Placement {
     /// A channel with no recorders.
     pub fn new(channel: ChannelId) -> Self {
         Self { channel, recorders: BTreeMap::new() }
+    }
+
+    /// The same recorders for another collection, each with the offer that it makes for that, if any.
+    pub(super) fn project(
+        &self,
+        id: ChannelId,
+        offer_of: impl Fn(&NodeId, &Offer) -> Option<Offer>,
+    ) -> Self {
+        let project = |(node, it): (&NodeId, &Recorder)| {
+            Some((*node, Recorder { offer: offer_of(node, &it.offer)?, ..it.clone() }))
+        };
+        Self { channel: id, recorders: self.recorders.iter().filter_map(project).collect() }
     }
 
     /// Adds a recorder or changes its offer. Returns whether anything changed.

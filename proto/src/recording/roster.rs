@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::placement::{Offer, Placement};
 use crate::basics::{
     clock::Uptime,
+    codec,
     id::{ChannelId, NodeId},
     limits::{MAINTENANCE_MS, ROSTER, ZONE_CHARS},
     text::Invalid,
@@ -62,7 +63,7 @@ pub struct Acquaintance {
 }
 
 /// Who is recording, and when each was last heard of.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Roster {
     placement: Placement,
     heard: BTreeMap<NodeId, Uptime>,
@@ -71,13 +72,57 @@ pub struct Roster {
     absent: BTreeMap<NodeId, (Acquaintance, Absence)>,
     /// The placement with those back, while there are any.
     expected: Option<Placement>,
+    revision: u64,
 }
 
 impl Roster {
     /// An empty roster.
     pub fn new(channel: ChannelId) -> Self {
         let (heard, profiles, absent, expected) = Default::default();
-        Self { placement: Placement::new(channel), heard, profiles, absent, expected }
+        Self { placement: Placement::new(channel), heard, profiles, absent, expected, revision: 0 }
+    }
+
+    /// The same members, zones and absences for another collection. Each has the offer that it makes for
+    /// that, or is left out.
+    pub(super) fn project(
+        &self,
+        id: ChannelId,
+        offer_of: impl Fn(&NodeId, &Offer) -> Option<Offer>,
+    ) -> Self {
+        let mut roster = Self { placement: self.placement.project(id, &offer_of), ..self.clone() };
+        roster.heard.retain(|node, _| roster.placement.offer(node).is_some());
+        roster.absent.retain(|node, (known, _)| {
+            known.weight = offer_of(node, &Offer::default().with_weight(known.weight))
+                .map_or(0, |it| it.weight);
+            known.weight > 0
+        });
+        roster.replace();
+        roster
+    }
+
+    /// Grows with every change but that of when a member was last heard.
+    pub fn revision(&self) -> u64 {
+        self.revision
+    }
+
+    /// A digest of who is there or waited for, with what weight and in which zone, and of who is full.
+    pub fn shape(&self) -> u64 {
+        let present =
+            self.members().map(|(node, it, _)| (node, it.weight, it.is_full(), self.zone(&node)));
+        let absent = self.absent().map(|(node, it)| (node, it.is_planned));
+        codec::digest(&(Vec::from_iter(present), Vec::from_iter(absent)))
+    }
+
+    /// A digest of all that decides who owns what.
+    pub fn digest(&self) -> u64 {
+        codec::digest(&Vec::from_iter(
+            self.members().map(|(node, offer, _)| (node, offer, self.zone(&node))),
+        ))
+    }
+
+    /// The members that offer to record.
+    pub fn recorders(&self) -> impl Iterator<Item = NodeId> {
+        self.members().filter(|(_, offer, _)| offer.weight > 0).map(|(node, ..)| node)
     }
 
     /// Notes a heartbeat, or a peer's report of one. Returns whether placement changed.
@@ -163,12 +208,14 @@ impl Roster {
     /// Waits for an absent recorder until a time at least, as for one that is away for maintenance.
     pub fn excuse(&mut self, node: &NodeId, until: Uptime) {
         if let Some((_, absence)) = self.absent.get_mut(node) {
+            self.revision += u64::from(!absence.is_planned);
             *absence = Absence { is_planned: true, until: until.max(absence.until) };
         }
     }
 
     /// Works the placements out again.
     fn replace(&mut self) {
+        self.revision += 1;
         for node in self.heard.keys() {
             let zone = self.profiles.get(node).and_then(|(zone, _)| zone.as_deref());
             self.placement.set_zone(node, zone);
@@ -176,9 +223,7 @@ impl Roster {
         self.expected = (!self.absent.is_empty()).then(|| self.placement.clone());
         let Some(expected) = &mut self.expected else { return };
         for (Acquaintance { node, weight, zone }, _) in self.absent.values() {
-            let mut offer = Offer::default();
-            offer.weight = *weight;
-            expected.set(*node, offer);
+            expected.set(*node, Offer::default().with_weight(*weight));
             expected.set_zone(node, zone.as_deref());
         }
     }
@@ -229,11 +274,6 @@ impl Roster {
     /// Every member, with its offer and when it was last heard of.
     pub fn members(&self) -> impl Iterator<Item = (NodeId, &Offer, Uptime)> {
         self.heard.iter().filter_map(|(node, at)| Some((*node, self.placement.offer(node)?, *at)))
-    }
-
-    /// Counts every member as heard of now, after a time in which nobody was listening.
-    pub fn refresh(&mut self, now: Uptime) {
-        self.heard.values_mut().for_each(|at| *at = now);
     }
 
     /// Who owns what.

@@ -9,6 +9,7 @@ use super::{
 };
 use crate::{
     basics::{
+        latest::{Latest, Revision},
         limits::{CORRECTED_TERMS, CORRECTIONS, TIME_MS},
         signed::{Record, SecretKey, Signed},
     },
@@ -33,49 +34,67 @@ impl Record for Prune {
     }
 }
 
+impl Revision for Signed<Prune> {
+    type Place = ();
+
+    fn place(&self) -> Self::Place {}
+
+    fn rank(&self) -> impl Ord {
+        self.serial
+    }
+}
+
+/// Two sources may each have made one with the same number, and both hold.
+impl Revision for Signed<Correction> {
+    type Place = (u64, u64);
+
+    fn place(&self) -> Self::Place {
+        (self.number, self.fingerprint())
+    }
+
+    fn rank(&self) -> impl Ord {}
+}
+
 /// The rulings that one node knows.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Rulings {
     /// In the order that they were made.
-    corrections: Vec<Signed<Correction>>,
-    prune: Option<Signed<Prune>>,
+    corrections: Latest<Signed<Correction>>,
+    prune: Latest<Signed<Prune>>,
 }
 
 impl Rulings {
     /// Differs between two that differ, and is 0 where there are none.
     pub fn digest(&self) -> u64 {
-        let corrections = self.corrections.iter().map(Signed::fingerprint);
-        corrections.chain(self.prune.iter().map(Signed::fingerprint)).fold(0, u64::wrapping_add)
+        self.corrections.digest().wrapping_add(self.prune.digest())
     }
 
     /// The number of the last correction, or 0.
     pub fn epoch(&self) -> u64 {
-        self.corrections.last().map_or(0, |it| it.number)
+        self.corrections.values().last().map_or(0, |it| it.number)
     }
 
     /// Whether all are within their limits and from the channel's key.
     pub fn is_authentic(&self, channel: &Descriptor) -> bool {
         self.corrections.len() <= CORRECTIONS
-            && self.corrections.iter().all(|it| channel.vouches_for(it))
-            && self.prune.iter().all(|it| channel.vouches_for(it))
+            && self.corrections.values().all(|it| channel.vouches_for(it))
+            && self.prune.values().all(|it| channel.vouches_for(it))
     }
 
     /// Takes in authentic rulings. Returns whether any was new.
     pub fn merge(&mut self, other: Self) -> bool {
         let before = self.digest();
-        self.corrections.extend(other.corrections);
-        self.corrections.sort_by_key(|it| (it.number, it.fingerprint()));
-        self.corrections.dedup();
-        self.corrections.drain(..self.corrections.len().saturating_sub(CORRECTIONS));
-        let orders = self.prune.take().into_iter().chain(other.prune);
-        self.prune = orders.max_by_key(|it| (it.serial, it.fingerprint()));
+        self.corrections.merge(&other.corrections, 2 * CORRECTIONS, |_| true);
+        let excess = Vec::from_iter(self.corrections.keys().rev().skip(CORRECTIONS).copied());
+        excess.iter().for_each(|it| _ = self.corrections.remove(it));
+        self.prune.merge(&other.prune, 1, |_| true);
         self.digest() != before
     }
 
     /// A provisional term that no correction names.
     pub fn unused_term(&self, luck: u16) -> u64 {
         let is_used = |term: &u64| {
-            self.corrections.iter().any(|it| it.term == *term || it.shift.terms.contains(term))
+            self.corrections.values().any(|it| it.term == *term || it.shift.terms.contains(term))
         };
         let mut terms = (0..=u16::MAX).map(|at| takeover::provisional_term(luck.wrapping_add(at)));
         terms.find(|term| !is_used(term)).unwrap_or(1)
@@ -85,36 +104,38 @@ impl Rulings {
     pub fn correct(&mut self, key: &SecretKey, channel: &Descriptor, mut shift: Shift, luck: u16) {
         // Video that an earlier correction is still moving may be headed for this stretch.
         if !shift.terms.is_empty() {
-            shift.terms.extend(self.corrections.iter().map(|it| it.term));
+            shift.terms.extend(self.corrections.values().map(|it| it.term));
         }
         shift.terms.truncate(CORRECTED_TERMS);
         let (number, term) = (self.epoch().saturating_add(1), self.unused_term(luck));
-        let corrections = vec![key.sign(&channel.id(), Correction { number, term, shift })];
-        self.merge(Self { corrections, prune: None });
+        let mut new = Self::default();
+        new.corrections.put(key.sign(&channel.id(), Correction { number, term, shift }));
+        self.merge(new);
     }
 
     /// Signs an order to delete what is set aside, up to the start of the window.
     pub fn prune(&mut self, key: &SecretKey, channel: &Signed<Descriptor>, before_ms: u64) {
-        let serial = self.prune.as_ref().map_or(0, |it| it.serial).saturating_add(1);
+        let serial = self.prune.get(&()).map_or(0, |it| it.serial).saturating_add(1);
         let order =
             Prune { serial, before_ms, descriptor: channel.fingerprint(), epoch: self.epoch() };
-        self.prune = Some(key.sign(&channel.id(), order));
+        self.prune.put(key.sign(&channel.id(), order));
     }
 
     /// The serial number and the time of the order, unless the settings or the clock have changed since.
     pub(crate) fn order_to_prune(&self, channel: &Signed<Descriptor>) -> Option<(u64, u64)> {
-        let order = self.prune.as_ref()?;
+        let order = self.prune.get(&())?;
         (order.descriptor == channel.fingerprint() && order.epoch == self.epoch())
             .then_some((order.serial, order.before_ms))
     }
 
     /// The right term and time of what was stamped in a term at a time, if those were wrong.
     pub fn corrected(&self, term: u64, time_ms: u64) -> Option<(u64, u64)> {
-        let right = self.corrections.iter().fold((term, time_ms), |(term, time_ms), it| {
-            match it.shift.covers(term, time_ms) {
-                true => (it.term, time_ms.saturating_add_signed(it.shift.by_ms)),
-                false => (term, time_ms),
-            }
+        let right = self.corrections.values().fold((term, time_ms), |(term, time_ms), it| match it
+            .shift
+            .covers(term, time_ms)
+        {
+            true => (it.term, time_ms.saturating_add_signed(it.shift.by_ms)),
+            false => (term, time_ms),
         });
         Some(right).filter(|right| *right != (term, time_ms))
     }

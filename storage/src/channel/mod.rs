@@ -12,7 +12,7 @@ use hindcast_proto::{
     basics::{codec, id::Hash, signed::Signed},
     exchange::wire::Papers,
     recording::{
-        bookings::{Countdowns, Note},
+        bookings::{Countdowns, Note, PAGES},
         retention::Horizon,
         roster::Acquaintance,
         rulings::Rulings,
@@ -146,9 +146,21 @@ impl ChannelStore {
         self.save("station", station)
     }
 
-    /// Remembers the bookings and their takes.
-    pub fn save_diary(&self, notes: &[Signed<Note>]) -> Result<()> {
-        self.save("diary", &notes)
+    /// Remembers a page of the bookings and their takes.
+    pub fn save_notes(&self, page: usize, notes: &[Signed<Note>]) -> Result<()> {
+        let alive = self.index()?;
+        files::create_private_folder(&self.path.join("notes"))?;
+        drop(alive);
+        self.save(&format!("notes/{page}"), &notes)
+    }
+
+    fn notes(&self) -> Result<Vec<Signed<Note>>> {
+        let mut notes = Vec::new();
+        for page in 0..if self.path.join("notes").exists() { PAGES } else { 0 } {
+            notes.extend(self.read::<Vec<_>>(&format!("notes/{page}"))?.unwrap_or_default());
+        }
+        let save = |page, notes: &[_]| self.save_notes(page, notes);
+        migrate::diary::split(&self.shared.records, &self.path, notes, save)
     }
 
     /// Remembers how long the node has known each removal in the diary.
@@ -168,11 +180,11 @@ impl ChannelStore {
     /// The guide, its episodes, the station and the diary.
     pub fn papers(&self) -> Result<Papers> {
         Ok(Papers {
-            notes: self.read("diary")?.unwrap_or_default(),
+            notes: self.notes()?,
             guide: self.guide()?,
             episodes: self.shared.records.read_single(&self.path.join("episodes"), decode)?,
             station: self.read("station")?,
-            making: Vec::new(),
+            ..Papers::default()
         })
     }
 

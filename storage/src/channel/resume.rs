@@ -20,7 +20,7 @@ use crate::{
     inventory::{self, Holdings, Inventory, Line},
     migrate, pack,
     shared::Shared,
-    slice::Slice,
+    slice::SliceFolder,
 };
 
 #[derive(Default)]
@@ -150,7 +150,7 @@ pub(super) fn open(
     in_index: &HashMap<Hash, u32>,
     known: &[Signed<Header>],
     channel: Option<&Signed<Descriptor>>,
-) -> (Slice, Inventory) {
+) -> (SliceFolder, Inventory) {
     let (path, records) = (inventory::path(folder), &shared.records);
     let with_index = |mut holdings: Holdings| {
         for (hash, size) in in_index {

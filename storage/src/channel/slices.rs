@@ -21,7 +21,7 @@ use crate::{
     files::{self, At},
     index::{Index, Rest},
     inventory::{self, Inventory, Spots},
-    slice::Slice,
+    slice::SliceFolder,
 };
 
 impl ChannelStore {
@@ -71,7 +71,7 @@ impl ChannelStore {
         &self,
         index: &Index,
         slice_ms: u64,
-    ) -> Result<(RwLockReadGuard<'_, ()>, Option<Arc<Slice>>)> {
+    ) -> Result<(RwLockReadGuard<'_, ()>, Option<Arc<SliceFolder>>)> {
         loop {
             let named = self.naming.read();
             match self.stored(slice_ms) {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt, str::FromStr, sync::Arc};
 
-use crate::{index::Rest, slice::Slice, space::Share};
+use crate::{index::Rest, slice::SliceFolder, space::Share};
 
 /// The name of a slice's folder: `START`, or `START.TAG` while it is at rest.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ impl FromStr for Name {
 
 #[derive(Clone)]
 pub(super) enum Stored {
-    Open(Arc<Slice>),
+    Open(Arc<SliceFolder>),
     Resting(Rest),
 }
 
@@ -43,7 +43,7 @@ impl Stored {
         }
     }
 
-    pub(super) fn open(&self) -> Option<&Arc<Slice>> {
+    pub(super) fn open(&self) -> Option<&Arc<SliceFolder>> {
         if let Self::Open(slice) = self { Some(slice) } else { None }
     }
 

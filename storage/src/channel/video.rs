@@ -13,7 +13,7 @@ use crate::{
     Priority, Result, Video, files,
     inventory::{self, Holdings, Spot},
     pack,
-    slice::Slice,
+    slice::SliceFolder,
 };
 
 /// A read costs as much as this many bytes, however few it brings.
@@ -75,7 +75,7 @@ impl ChannelStore {
     }
 
     /// The caller has woken it.
-    fn open_or_new(&self, slice_ms: u64) -> Arc<Slice> {
+    fn open_or_new(&self, slice_ms: u64) -> Arc<SliceFolder> {
         let mut slices = self.slices.lock();
         let known = slices.all().get(&slice_ms).and_then(Stored::open).cloned();
         known.unwrap_or_else(|| {

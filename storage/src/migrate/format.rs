@@ -48,14 +48,10 @@ fn infer(root: &Path) -> Result<Option<Payloads>> {
     Ok(None)
 }
 
-/// Where a folder keeps video, or is to. It writes nothing.
+/// Where a folder is to keep new video. It writes nothing.
 pub(crate) fn check(root: &Path, wanted: Option<Payloads>) -> Result<Payloads> {
-    match read(root, "format")?.map_or_else(|| infer(root), |kind| Ok(Some(kind)))? {
-        Some(found) if wanted.is_some_and(|it| it != found) => {
-            Err(Error::Payloads(root.into(), found))
-        }
-        found => Ok(found.or(wanted).unwrap_or_default()),
-    }
+    let found = read(root, "format")?.map_or_else(|| infer(root), |kind| Ok(Some(kind)))?;
+    Ok(wanted.or(found).unwrap_or_default())
 }
 
 /// Whether an earlier release was the last to open a folder.

@@ -3,10 +3,11 @@
 //! | Format | Differs from the next in that |
 //! |---|---|
 //! | 1, 1.1 | Slices have no packs, and at first no inventories. Items have an index. |
-//! | 2 | The horizon has no former windows, and a diary no removals. What has no grants is open to all. |
+//! | 2 | The horizon has no former windows, and a diary is one file with no removals. What has no grants is open to all. |
 //! | 3 | It is the present one. |
 
 mod access;
+pub(crate) mod diary;
 mod folder;
 pub(crate) mod format;
 pub(crate) mod horizon;

@@ -27,7 +27,7 @@ use crate::{
     volume::Volume,
 };
 
-pub(crate) struct Slice {
+pub(crate) struct SliceFolder {
     path: PathBuf,
     share: Share,
     /// The durable segments. It has a lock of its own, so that counting waits for no disk.
@@ -46,7 +46,7 @@ struct Work {
     is_begun: bool,
 }
 
-impl Slice {
+impl SliceFolder {
     pub(crate) fn new(
         path: PathBuf,
         share: Share,

@@ -10,7 +10,7 @@ use hindcast_proto::{
     records::{header::Header, summary::Summary},
 };
 
-use super::Slice;
+use super::SliceFolder;
 use crate::{
     Error, Priority, Result, files,
     inventory::{self, Line, Place},
@@ -18,7 +18,7 @@ use crate::{
     volume::sound,
 };
 
-impl Slice {
+impl SliceFolder {
     pub(crate) fn is_sealed(&self) -> bool {
         !self.has_volume.load(Relaxed)
     }

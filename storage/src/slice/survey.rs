@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use hindcast_proto::{basics::id::Hash, records::channel::Descriptor};
 
-use super::Slice;
+use super::SliceFolder;
 use crate::{
     Result, files,
     inventory::{self, Line},
@@ -12,7 +12,7 @@ use crate::{
     volume::sound,
 };
 
-impl Slice {
+impl SliceFolder {
     /// Looks for video that is here and not listed. With `rereads` it also reads what is listed.
     /// From then on the slice holds just what passed its hash. Nothing is deleted, and an IO error
     /// changes nothing.

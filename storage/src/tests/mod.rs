@@ -148,11 +148,33 @@ fn damage_anywhere_in_a_volume_is_never_returned_and_can_be_written_over() {
 }
 
 #[test]
-fn a_folder_remembers_its_kind_and_refuses_the_other() {
+fn a_folder_changes_its_kind_and_keeps_all_its_video() {
+    let folder = new_folder(Payloads::Sled);
+    for (count, kind) in
+        (0..).step_by(2).zip([Payloads::Sled, Payloads::Files, Payloads::Sled, Payloads::Files])
+    {
+        let store = Store::open_as(folder.path(), Limits::default(), Some(kind)).unwrap();
+        let (channel, _) = store.channel(&hindcast_proto::basics::id::ChannelId([1; 32])).unwrap();
+        // One goes into the slice of the run before, and one begins a slice.
+        let slice_of = |number: u64| number.div_ceil(2) * 4000;
+        (count..count + 2).for_each(|it| put(&channel, slice_of(it), it).unwrap());
+        assert!(
+            (0..count + 2)
+                .all(|it| channel.segment(slice_of(it), &video(it).0).unwrap().unwrap()
+                    == video(it).1)
+        );
+        assert_eq!(
+            channel.unsealed(u64::MAX).iter().any(|(at, _)| *at == slice_of(count + 1)),
+            kind == Payloads::Sled
+        );
+    }
+    assert_eq!(Store::open(folder.path(), Limits::default()).unwrap().payloads(), Payloads::Files);
+}
+
+#[test]
+fn a_folder_remembers_its_kind() {
     let folder = new_folder(Payloads::Files);
     assert_eq!(Store::open(folder.path(), Limits::default()).unwrap().payloads(), Payloads::Files);
-    let other = Store::open_as(folder.path(), Limits::default(), Some(Payloads::Sled));
-    assert!(matches!(other, Err(Error::Payloads(_, Payloads::Files))));
     fs::write(folder.path().join("format"), "hindcast data 1, payloads in sled\n").unwrap();
     assert_eq!(Store::open(folder.path(), Limits::default()).unwrap().payloads(), Payloads::Sled);
 }

@@ -6,7 +6,7 @@ use hindcast_proto::{
     basics::{clock::Uptime, codec, id::ChannelId, signed::Record},
     exchange::{
         live::Log,
-        wire::{Ask, Request, Response, Word},
+        wire::{Answer, Ask, Denial, Request, Response, Remark, ask},
     },
     recording::{
         bookings::{self, Diary},
@@ -23,16 +23,16 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(Ask(request, passes)) = codec::decode::<Ask>(bytes) {
         passes.iter().for_each(|it| _ = (it.right(), it.expires_ms()));
         assert_eq!(codec::decode(&codec::encode(&request)).as_ref(), Ok(&request));
-        if let Request::Compare { span, digest, .. } = request {
+        if let Request::Compare(ask::Compare { span, digest, .. }) = request {
             Timeline::default().compare(span, digest);
         }
     }
-    if let Ok(notice) = codec::decode::<Word>(bytes) {
+    if let Ok(notice) = codec::decode::<Remark>(bytes) {
         assert_eq!(codec::decode(&codec::encode(&notice)), Ok(notice));
     }
-    match codec::decode(bytes) {
-        Ok(Response::Compare(Difference::Split(points))) => drop(timeline::split(9..999, &points)),
-        Ok(Response::Hello(hello)) => {
+    match codec::decode::<Response>(bytes) {
+        Ok(Ok(Answer::Compare(Difference::Split(points)))) => drop(timeline::split(9..999, &points)),
+        Ok(Ok(Answer::Hello(hello))) => {
             hello.listing.descriptor.is_authentic();
             let mut roster = Roster::new(ChannelId([0; 32]));
             for member in hello.members {
@@ -46,7 +46,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             assert!(roster.placement().owners(0, 3).len() <= 3);
         }
-        Ok(Response::Outline(Outline::Summaries(all))) => {
+        Ok(Ok(Answer::Outline(Outline::Summaries(all)))) => {
             let mut ledger = Ledger::new(Default::default());
             for summary in all.into_iter().filter(|it| it.is_sound()) {
                 let span = summary.span.clone();
@@ -58,9 +58,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             assert_eq!(ledger.recorded().is_some(), ledger.sketch(0..u64::MAX).next().is_some());
         }
-        Ok(Response::Papers(papers)) => {
+        Ok(Ok(Answer::Papers(papers))) => {
             let mut diary = Diary::default();
-            diary.merge(papers.notes.into_iter().filter(|it| it.is_sound()));
+            let _ = diary.merge(papers.notes.into_iter().filter(|it| it.is_sound()));
             let guide =
                 papers.guide.filter(|it| it.is_sound()).map(|it| (*it).clone()).unwrap_or_default();
             let episodes = papers
@@ -74,7 +74,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             bookings::surplus(&recordings);
         }
-        Ok(Response::Refused(_, books)) => {
+        Ok(Err(Denial::Refused(_, books))) => {
             for theirs in books {
                 let mut own = Book::new(theirs.id, theirs.key);
                 own.merge(&theirs, true);
@@ -85,7 +85,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                     .for_each(|it| _ = lineage.judge(it, 0));
             }
         }
-        Ok(Response::Parts { parts, .. }) => {
+        Ok(Ok(Answer::Follow((_, parts)))) => {
             let mut log = Log::default();
             for part in parts.into_iter().filter(|part| part.label.is_sound()) {
                 log.segment_with(&part);

@@ -28,6 +28,10 @@ pub(super) enum Kind {
     /// Of a hundred reads, and of a hundred writes.
     IoErrors(i64, i64),
     FullDisk,
+    /// For longer than a node waits for it.
+    HungDisk,
+    /// The machine leaves the channel, and later joins it as a new one would.
+    Retirement,
     /// With the seed that picks the files.
     DamagedFiles(u64),
     /// Nothing from this machine reaches that one.
@@ -105,9 +109,14 @@ pub(super) fn pick(seed: u64) -> Vec<Accident> {
             Kind::DamagedFiles(random.random()),
             Kind::OneWayLink((machine + random.random_range(1..MACHINES)) % MACHINES),
             Kind::RestoredBackup,
+            Kind::HungDisk,
+            Kind::Retirement,
         ];
         let kind = *kinds.choose(&mut random).unwrap();
-        let length_ms = random.random_range(2000..11_000);
+        let length_ms =
+            random.random_range(2000..11_000) + if kind == Kind::HungDisk { 13_000 } else { 0 };
+        // A source cannot leave.
+        let machine = if kind == Kind::Retirement { 2 + machine % 2 } else { machine };
         let start_ms = random.random_range(3000..LENGTH_MS - length_ms);
         let accident = Accident { span_ms: start_ms..start_ms + length_ms, machine, kind };
         if accidents.iter().all(|it| !it.clashes_with(&accident)) {

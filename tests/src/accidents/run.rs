@@ -37,6 +37,8 @@ struct World {
     /// The window that is to be published, until a source has taken it.
     window_s: Option<u64>,
     links: BTreeSet<(usize, usize)>,
+    /// The one that records.
+    link: Value,
 }
 
 /// Runs inside namespaces of its own. The error says what was lost.
@@ -46,8 +48,15 @@ pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
     let machines = (0..MACHINES).map(|it| Machine::new(root.path(), it, payloads)).collect();
     let (acknowledged, backed_up, links) = Default::default();
     let right_window_s = WINDOWS_S[seed as usize % 2];
-    let mut world =
-        World { right_window_s, machines, acknowledged, backed_up, window_s: None, links };
+    let mut world = World {
+        right_window_s,
+        machines,
+        acknowledged,
+        backed_up,
+        window_s: None,
+        links,
+        link: Value::Null,
+    };
     let (film, accidents) = (Sender::new(&super::film()), plan::pick(seed));
     accidents.iter().for_each(|it| println!("{it:?}"));
     let released = std::env::var_os("RELEASED").filter(|_| seed % 4 < 2);
@@ -134,6 +143,7 @@ impl World {
         (2..MACHINES)
             .try_for_each(|at| self.post(at, "join", json!({ "channel": link })).map(drop))?;
         self.until(|it| it.check_copies())?;
+        self.link = link;
         (0..MACHINES).for_each(|at| {
             let _ = self.acknowledged.ask(at, &self.door(at), &mut BTreeSet::new());
         });
@@ -152,7 +162,9 @@ impl World {
         sleep(cut_after);
         Machine::cut_power(&mut self.machines);
         self.machines.iter_mut().for_each(|it| it.is_on = true);
-        self.until(Self::check_copies)
+        self.until(Self::check_copies)?;
+        self.link = self.until(|it| it.channel(0))?["link"].clone();
+        Ok(())
     }
 
     fn suffer(&mut self, film: &Sender, accidents: &[Accident]) {
@@ -261,6 +273,16 @@ impl World {
                 machine.faults.set(Fault::Writes, during(writes));
             }
             Kind::FullDisk => machine.fill_disk(begins),
+            Kind::HungDisk => machine.faults.set(Fault::Hangs, during(1)),
+            Kind::Retirement => {
+                let (door, body) = (self.door(number), json!({ "channel": self.link }));
+                let request = if begins {
+                    door.request(Method::POST, "channels/news/leave")
+                } else {
+                    door.request(Method::POST, "join").json(&body)
+                };
+                door.bytes(request.timeout(5 * TICK));
+            }
             Kind::DamagedFiles(seed) => {
                 machine.kill();
                 println!("{:?}", machine.damage(seed));
@@ -344,6 +366,9 @@ impl World {
     }
 
     fn judge(&mut self, booked: &[Value]) -> Result<(), String> {
+        for at in 2..MACHINES {
+            self.post(at, "join", json!({ "channel": self.link }))?;
+        }
         let has_window = |it: &Self, at| {
             it.channel(at).is_ok_and(|channel| channel["window_ms"] == it.right_window_s * 1000)
         };

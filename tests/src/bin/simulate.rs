@@ -1,8 +1,8 @@
 //! Prints a simulator's table: `simulate repair [SEED]` and `simulate archive [SEED]` for `docs/failures.md`, and
-//! `simulate swarm [SEED]` for `docs/vod.md`. The seed is 1 by default.
+//! `simulate swarm [SEED]` for `docs/vod.md`. `simulate keeping [SEED]` tries 10,000 seeds from there. The seed is 1 by default.
 
 use hindcast_tests::simulator::{
-    Scenario, archive, run,
+    Scenario, archive, keeping, run,
     swarm::{self, Strategy},
 };
 
@@ -12,8 +12,22 @@ fn main() {
         Some("repair") => repair(seed),
         Some("swarm") => pickers(seed),
         Some("archive") => months(seed),
-        _ => eprintln!("usage: simulate repair|archive|swarm [SEED]"),
+        Some("keeping") => keeper(seed),
+        _ => eprintln!("usage: simulate repair|archive|keeping|swarm [SEED]"),
     }
+}
+
+fn keeper(first: u64) {
+    let failures =
+        Vec::from_iter((first..first + 10_000).filter_map(|seed| keeping::run(seed, None).err()));
+    failures.iter().take(10).for_each(|it| println!("{it}"));
+    println!("| Fault | Seeds | Failed |\n|---|---|---|\n| None | 10000 | {} |", failures.len());
+    for fault in keeping::FAULTS {
+        let caught =
+            (first..first + 200).filter(|seed| keeping::run(*seed, Some(fault)).is_err()).count();
+        println!("| {fault:?} | 200 | {caught} |");
+    }
+    assert!(failures.is_empty());
 }
 
 fn months(seed: u64) {

@@ -11,8 +11,8 @@ use hindcast_proto::{
         id::{ChannelId, NodeId},
     },
     recording::{
+        keeper::{Pace, Replica, Rules, View},
         placement::Offer,
-        repair::{Keeper, Pace, Replica, Slice},
         roster::{GRACE_MS, Profile, Roster, SETTLE_MS},
     },
     records::{grid, summary::RECENT_MS},
@@ -262,15 +262,15 @@ impl World {
     }
 
     /// A slice as one machine sees it. The channels share one line of time, so that one plan has them all.
-    fn view(&self, at: usize, (channel, number): (usize, usize), up: u32) -> Slice {
+    fn view(&self, at: usize, (channel, number): (usize, usize), up: u32) -> View {
         let Copies { owners, holders } = self.slices[channel][number];
         let replica = |it: usize| Replica {
             node: self.machines[it].node,
             whole: true,
             keeping: owners >> it & 1 == 1,
         };
-        Slice {
-            start_ms: (number * self.scenario.channels + channel) as u64,
+        View {
+            unit: (number * self.scenario.channels + channel) as u64,
             owners: members(owners).map(|it| self.machines[it].node).collect(),
             held: holders >> at & 1 == 1,
             whole: holders >> at & 1 == 1,
@@ -279,8 +279,8 @@ impl World {
         }
     }
 
-    fn keeper(&self, at: usize) -> Keeper {
-        Keeper { node: self.machines[at].node, replicas: REPLICAS, leaving: false }
+    fn keeper(&self, at: usize) -> Rules {
+        Rules { node: self.machines[at].node, replicas: REPLICAS, leaving: false }
     }
 
     fn is_recent(&self, number: usize) -> bool {

@@ -4,6 +4,7 @@
 //! The nodes on one side of a partition share one roster, and a slice is copied whole or not at all.
 
 pub mod archive;
+pub mod keeping;
 pub mod swarm;
 mod view;
 
@@ -11,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use hindcast_proto::{
     basics::id::{ChannelId, NodeId},
-    recording::repair::{Keeper, Replica, Slice},
+    recording::keeper::{self, Replica, Rules},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IteratorRandom};
 use view::{Unsettled, View};
@@ -218,7 +219,7 @@ impl World {
 
     /// Every node that is free decides from the same moment's surveys, and only then do all act.
     fn repair(&mut self) {
-        let mut concerns: BTreeMap<NodeId, Vec<Slice>> = BTreeMap::new();
+        let mut concerns: BTreeMap<NodeId, Vec<keeper::View>> = BTreeMap::new();
         for start_ms in std::mem::take(&mut self.unsettled) {
             for (side, view) in self.views.iter().enumerate() {
                 let Some(owners) = view.owners.get(&start_ms) else { continue };
@@ -236,15 +237,21 @@ impl World {
                     let (owners, held) = (owners.clone(), holders.contains(node));
                     let mut replicas = self.replicas(start_ms, side);
                     replicas.retain(|replica| replica.node != *node);
-                    let slice =
-                        Slice { start_ms, owners, held, whole: held, closed: true, replicas };
+                    let slice = keeper::View {
+                        unit: start_ms,
+                        owners,
+                        held,
+                        whole: held,
+                        closed: true,
+                        replicas,
+                    };
                     concerns.entry(*node).or_default().push(slice);
                 }
             }
         }
         for (node, slices) in concerns {
             let plan =
-                Keeper { node, replicas: self.scenario.replicas, leaving: false }.plan(&slices);
+                Rules { node, replicas: self.scenario.replicas, leaving: false }.plan(&slices);
             if let Some(slice_ms) = plan.pull.first() {
                 self.machines.get_mut(&node).unwrap().copying =
                     Some((*slice_ms, self.now_ms + COPY_MS));

@@ -1,169 +1,151 @@
-//! Who records a channel, who owns each slice, and how many copies it has.
+//! Who records a channel, and what this node offers. The keeper has the roster.
 
 use hindcast_proto::{
     basics::{clock::Uptime, id::NodeId},
     recording::{
+        keeper::Keeper,
         placement::Offer,
         roster::{Acquaintance, Profile, Roster},
     },
 };
+use hindcast_storage::Role;
 
 use super::State;
-use crate::base::clock::{since, uptime};
-
-/// A recorder that cannot prove this many copies that it claims is given no slices by this node.
-const DISCREDITING: usize = 3;
-/// Failed proofs that are remembered, and for how long after the last try.
-const UNPROVEN: usize = 4096;
-const UNPROVEN_MS: u64 = 3_600_000;
+use crate::base::clock::uptime;
 
 impl State {
+    pub(crate) fn keeper(&self) -> &Keeper {
+        &self.keeper
+    }
+
+    /// The same, once it has been told of all that has changed.
+    pub(crate) fn keeper_mut(&mut self) -> &mut Keeper {
+        self.keeper.set_rules(self.settings().replicas, self.is_leaving());
+        self.ledger
+            .changes
+            .since(&mut self.told_of)
+            .into_iter()
+            .for_each(|it| self.keeper.note_change(it));
+        &mut self.keeper
+    }
+
     pub(crate) fn roster(&self) -> &Roster {
-        &self.roster
+        self.keeper.roster()
     }
 
-    /// Notes an offer of this node's, or of one whose profile has not changed.
-    pub(crate) fn hear_member(&mut self, node: NodeId, offer: Offer, at: Uptime) -> bool {
-        let own = (node == self.node).then(|| self.policy.profile());
-        self.hear_heartbeat(node, offer, own.unwrap_or_else(|| self.roster.profile(&node, at)), at)
+    /// Whether a peer has described the channel to this node, or this node has made it.
+    pub(crate) fn is_greeted(&self) -> bool {
+        self.greeted
     }
 
-    /// Returns whether any slice may have new owners.
-    pub(crate) fn hear_heartbeat(
-        &mut self,
-        node: NodeId,
-        mut offer: Offer,
-        profile: Profile,
-        at: Uptime,
-    ) -> bool {
-        if !self.gate.may_record(&node) {
-            return false;
+    /// Returns whether that is news.
+    pub(crate) fn note_greeting(&mut self) -> bool {
+        self.keeper.note_greeting();
+        let is_first = !std::mem::replace(&mut self.greeted, true);
+        if is_first {
+            self.notify();
         }
-        // What they hold can still be fetched from them.
-        if self.is_discredited(&node) {
-            offer.weight = 0;
-        }
-        let is_same_share =
-            self.roster.placement().offer(&node).is_some_and(|old| old.weight == offer.weight);
-        let changed = self.roster.hear_with(node, offer, profile, at);
-        if changed {
-            self.forget_owners(!is_same_share);
-        }
-        changed
+        is_first
     }
 
+    fn change_roster<T>(&mut self, change: impl FnOnce(&mut Roster) -> T) -> T {
+        let (outcome, has_changed) = self.keeper.change_roster(uptime(), change);
+        if has_changed {
+            self.notify();
+        }
+        outcome
+    }
+
+    pub(crate) fn hear_member(&mut self, node: NodeId, said: (Offer, Profile), at: Uptime) {
+        if self.gate.may_record(&node) && self.keeper.hear(node, said, at) {
+            self.notify();
+        }
+    }
+
+    /// Keeps this node on its own roster.
+    pub(crate) fn hear_self(&mut self) {
+        self.hear_member(self.node, (self.keeper.offer().clone(), self.policy.profile()), uptime());
+    }
+
+    /// What this node tells the members that it offers, if it is on the roster.
+    pub(crate) fn own_offer(&self) -> Option<Offer> {
+        self.roster().placement().offer(&self.node).cloned()
+    }
+
+    pub(crate) fn change_offer(&mut self, change: impl FnOnce(&mut Offer)) {
+        if self.keeper.change_offer(uptime(), change) {
+            self.policy.stirred.notify_one();
+            self.notify();
+        }
+    }
+
+    /// A recorder offers a share, and any other member nothing.
+    pub(super) fn share(&self) -> Offer {
+        if self.role == Some(Role::Recorder) { self.policy.offer() } else { Offer::default() }
+    }
+
+    pub(crate) fn take_role(&mut self, role: Role) {
+        if self.role.replace(role) != Some(role) {
+            self.relieved.clear();
+            let share = self.share();
+            self.change_offer(|offer| *offer = share);
+            self.keeper.replace();
+            self.policy.stirred.notify_one();
+            self.notify();
+        }
+        if role == Role::Recorder {
+            self.hear_self();
+        }
+    }
+
+    /// Takes the silent off the roster, and returns them.
     pub(crate) fn expire_members(&mut self) -> Vec<NodeId> {
-        let [grace_ms, settle_ms] =
-            [self.policy.grace, self.policy.settle].map(|it| it.as_millis() as u64);
-        let absent = self.roster.absent().count();
-        let gone = self.roster.expire_and_wait(uptime(), grace_ms, settle_ms);
-        if !gone.is_empty() {
-            self.forget_owners(true);
-        } else if self.roster.absent().count() != absent {
-            self.ledger.changes.note(0);
-        }
-        gone
+        let [grace_ms, settle_ms] = self.policy.patience_ms();
+        self.change_roster(|it| it.expire_and_wait(uptime(), grace_ms, settle_ms))
     }
 
-    /// Takes the recorders off the roster that have lost their right. Returns whether there was one.
-    pub(crate) fn dismiss_shut_out(&mut self) -> bool {
+    /// Takes the recorders off the roster that have lost their right.
+    pub(crate) fn dismiss_shut_out(&mut self) {
         let present =
-            self.roster.members().map(|(node, ..)| node).filter(|it| !self.gate.may_record(it));
+            self.roster().members().map(|(node, ..)| node).filter(|it| !self.gate.may_record(it));
         let absent =
-            self.roster.absent().map(|(node, _)| node).filter(|it| self.gate.is_revoked(it));
+            self.roster().absent().map(|(node, _)| node).filter(|it| self.gate.is_revoked(it));
         let nodes = Vec::from_iter(present.chain(absent));
-        self.roster.dismiss(&nodes) && {
-            self.forget_owners(true);
-            true
-        }
+        self.change_roster(|it| it.dismiss(&nodes));
+    }
+
+    fn settled_at(&self) -> Uptime {
+        Uptime(uptime().0 + self.policy.patience_ms()[1])
     }
 
     /// Waits for an absent recorder as for one in maintenance.
     pub(crate) fn excuse(&mut self, node: &NodeId) {
-        self.roster.excuse(node, Uptime(uptime().0 + self.policy.settle.as_millis() as u64));
+        let until = self.settled_at();
+        self.change_roster(|it| it.excuse(node, until));
     }
 
     /// Waits for the recorders that this node knew before it restarted, as it would have had it run on.
     pub(crate) fn expect_members(&mut self, mut known: Vec<Acquaintance>) {
         known.retain(|it| it.node != self.node);
-        self.roster.expect(known, Uptime(uptime().0 + self.policy.settle.as_millis() as u64));
-    }
-
-    /// The whole copies of a slice that are known, unless nobody was asked since it last grew.
-    pub(crate) fn copies_of(&self, slice_ms: u64) -> Option<usize> {
-        let tally = self.ledger.tally(slice_ms)?;
-        let counts = |node: &&NodeId| {
-            self.roster.placement().offer(node).is_some() && !self.is_unproven(node, slice_ms)
-        };
-        let others = match self.copies.get(&slice_ms).filter(|(digest, _)| *digest == tally.digest)
-        {
-            Some((_, nodes)) => nodes.iter().filter(counts).count(),
-            None => self.roster.members().all(|(node, ..)| node == self.node).then_some(0)?,
-        };
-        Some(others + usize::from(tally.is_whole() && self.health.can_read(slice_ms)))
-    }
-
-    /// Notes how a test of a holder's copy went.
-    pub(crate) fn note_proof(&mut self, node: NodeId, slice_ms: u64, is_given: bool) {
-        self.unproven.retain(|_, (at, _)| since(*at) < UNPROVEN_MS);
-        let old = self.unproven.remove(&(node, slice_ms));
-        if !is_given && self.unproven.len() < UNPROVEN {
-            self.unproven.insert((node, slice_ms), (uptime(), old.is_some_and(|it| it.1)));
-        }
-        if old.is_some() == is_given {
-            self.ledger.changes.note(slice_ms);
-        }
-    }
-
-    pub(crate) fn is_unproven(&self, node: &NodeId, slice_ms: u64) -> bool {
-        self.unproven.contains_key(&(*node, slice_ms))
-    }
-
-    /// A holder that has lost a copy and says so is not discredited. It fetches the copy again.
-    pub(crate) fn is_discredited(&self, node: &NodeId) -> bool {
-        let failures = self.unproven.range((*node, 0)..=(*node, u64::MAX));
-        failures.filter(|(_, (_, is_claimed))| *is_claimed).nth(DISCREDITING - 1).is_some()
-    }
-
-    /// The copies that the channel can have with the recorders that there are.
-    pub(crate) fn possible_copies(&self) -> usize {
-        self.recorders().count().clamp(1, self.settings().replicas.into())
-    }
-
-    /// Tells this node's own roster of a change to its offer. Gossip tells the others.
-    pub(crate) fn change_offer(&mut self, change: impl FnOnce(&mut Offer)) {
-        change(&mut self.offer);
-        self.hear_member(self.node, self.offer.clone(), uptime());
+        let until = self.settled_at();
+        self.change_roster(|it| it.expect(known, until));
     }
 
     pub(crate) fn owners(&mut self, slice_ms: u64) -> &[NodeId] {
-        let replicas = self.settings().replicas;
-        let place = || self.roster.placement().owners(slice_ms, replicas).into();
-        self.owners.entry(slice_ms).or_insert_with(place)
+        self.keeper_mut().owners(slice_ms)
     }
 
     pub(crate) fn owns(&mut self, slice_ms: u64) -> bool {
-        let node = self.node;
-        self.owners(slice_ms).contains(&node)
+        self.keeper_mut().owns(slice_ms)
     }
 
-    /// The members that offer to record.
     pub(crate) fn recorders(&self) -> impl Iterator<Item = NodeId> {
-        self.roster.members().filter(|(_, offer, _)| offer.weight > 0).map(|(node, ..)| node)
+        self.roster().recorders()
     }
 
     /// Whether some other recorder has room, as far as is known.
     pub(crate) fn has_help(&self) -> bool {
-        let mut members = self.roster.members();
+        let mut members = self.roster().members();
         members.any(|(node, offer, _)| node != self.node && offer.weight > 0 && !offer.is_full())
-    }
-
-    /// One recorder turning a slice down is no change of the roster.
-    pub(super) fn forget_owners(&mut self, has_roster_changed: bool) {
-        self.owners.clear();
-        self.ledger.changes.note(0);
-        if has_roster_changed {
-            self.roster_changed_at = uptime();
-        }
     }
 }

@@ -1,16 +1,15 @@
-//! What a node knows of a channel, behind one lock.
+//! A channel's timeline, its time and its keeper, which change together and so share one lock. The floors
+//! above read it through `facts`, and change it only through its methods.
 
 mod archive;
+mod facts;
 mod health;
 mod members;
+mod slices;
 mod time;
 mod window;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::Range,
-    sync::Arc,
-};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use archive::Uses;
 use health::Health;
@@ -23,24 +22,21 @@ use hindcast_proto::{
     },
     exchange::wire::Listing,
     recording::{
-        placement::Offer,
+        keeper::Keeper,
         retention::{Belief, Horizon},
-        roster::Roster,
         rulings::Rulings,
         trust::{AGREEMENT_MS, Trust},
     },
     records::{
         channel::{Descriptor, Settings},
-        episodes::Episodes,
-        guide::Guide,
         header::{Header, Pulse},
         ledger::Ledger,
-        lineup::Station,
         timeline::Timeline,
     },
 };
-use hindcast_storage::{Feed, Listings, Role};
+use hindcast_storage::Role;
 use time::Run;
+use tokio::sync::watch;
 use window::Aside;
 
 use super::Policy;
@@ -56,82 +52,60 @@ const OFF_AIR_MS: u64 = 10_000;
 /// A pulse this much older than the newest video is a recording of one.
 const STALE_PULSE_MS: u64 = limits::LEAD_MS + 30_000;
 
-pub(crate) type Programmes = (Option<Arc<Signed<Guide>>>, Option<Arc<Signed<Episodes>>>);
+/// A holder may have lost a slice since it was counted, so this often some are counted again.
+const RECOUNT_MS: u64 = 600_000;
 
 pub(crate) struct State {
-    pub node: NodeId,
-    pub descriptor: Signed<Descriptor>,
+    pub(super) node: NodeId,
+    pub(super) descriptor: Signed<Descriptor>,
     /// `None` for a channel that is only played.
-    pub role: Option<Role>,
-    pub joined_ms: u64,
-    pub key: Option<SecretKey>,
-    /// The feed to resume after a restart.
-    pub feed: Option<Feed>,
-    pub guide: Option<Arc<Signed<Guide>>>,
-    pub(super) episodes: Option<Arc<Signed<Episodes>>>,
-    pub station: Option<Arc<Signed<Station>>>,
+    pub(super) role: Option<Role>,
+    pub(super) key: Option<SecretKey>,
     /// The window reaches back to this time at least, as a recording needs the video.
-    pub hold_ms: Option<u64>,
-    /// Where this node reads the guide from, and why that last failed or what it left out.
-    pub listings: Option<Listings>,
-    pub listings_fault: Option<String>,
-    pub ledger: Ledger,
+    pub(super) hold_ms: Option<u64>,
+    pub(super) ledger: Ledger,
     /// Differs after every change of the timeline, and from that of an earlier opening.
-    pub revision: u64,
+    pub(super) revision: u64,
     /// Slices before this do not play.
-    pub window_start_ms: u64,
-    pub horizon: Horizon,
-    pub aside: Aside,
-    pub rulings: Rulings,
-    pub clock: Clock,
-    pub trust: Trust,
+    pub(super) window_start_ms: u64,
+    pub(super) horizon: Horizon,
+    pub(super) aside: Aside,
+    pub(super) rulings: Rulings,
+    pub(super) clock: Clock,
+    pub(super) trust: Trust,
     /// What this node has signed while the time was a guess.
     pub(super) run: Option<Run>,
     /// Until then, every member that is met is asked for its clocks and rulings.
-    pub consult_until: Uptime,
+    pub(super) consult_until: Uptime,
     pub(super) consulted_at: Uptime,
     /// When a member last said that another node has this one's identity.
-    pub twin_at: Option<Uptime>,
-    pub saved_lead_ms: i64,
-    pub offer: Offer,
-    pub health: Health,
-    /// By slice: a digest of its segments, and the others that said that they hold all of those.
-    pub copies: BTreeMap<u64, (u64, Vec<NodeId>)>,
-    /// The copies that their holders could not prove: when each was last tried, and whether its
-    /// holder claims it all the same.
-    pub unproven: BTreeMap<(NodeId, u64), (Uptime, bool)>,
-    /// The slices that this node owns and does not copy, as their owner may come back.
-    pub waiting: BTreeSet<u64>,
+    pub(super) twin_at: Option<Uptime>,
+    pub(super) health: Health,
     /// For a viewer that has just begun: the spans that it has heard all of, in order.
     pub(super) known: Option<Vec<Range<u64>>>,
     /// The member that last described the channel.
     pub(super) introducer: Option<libp2p::PeerId>,
-    /// This node is retiring, and others hold all that it has.
-    pub is_relieved: bool,
+    /// The slices that their owners have proven and that stay here all the same, each with its digest.
+    relieved: BTreeMap<u64, u64>,
     /// The latest pulse, this node's own included, and when it came.
-    pub pulse: Option<(Pulse, Uptime)>,
-    pub source: Option<NodeId>,
-    /// The member that last fetched video for this node from holders that are out of its reach.
-    pub gateway: Option<libp2p::PeerId>,
-    /// When a segment was last fetched for a player or as live video, and its start.
-    pub fetched: Option<(Uptime, u64)>,
+    pub(super) pulse: Option<(Pulse, Uptime)>,
+    pub(super) source: Option<NodeId>,
     /// When any source last had its feed.
-    pub fed_at: Option<Uptime>,
+    pub(super) fed_at: Option<Uptime>,
     /// The term of another node that leads with a feed, and when it last said so.
-    pub rival: Option<(u64, Uptime)>,
+    pub(super) rival: Option<(u64, Uptime)>,
     /// A peer has described the channel to this node.
-    pub greeted: bool,
+    greeted: bool,
     /// The start of a segment whose number was used before.
-    pub misnumbered_ms: Option<u64>,
-    pub opened_at: Uptime,
-    pub used_at: Uptime,
-    /// When a recorder last came or went. One turning a slice down does not count.
-    pub roster_changed_at: Uptime,
+    pub(super) misnumbered_ms: Option<u64>,
+    pub(super) opened_at: Uptime,
     gate: Arc<Gate>,
     policy: Arc<Policy>,
     uses: Uses,
-    roster: Roster,
-    owners: BTreeMap<u64, Box<[NodeId]>>,
+    keeper: Keeper,
+    /// How far the keeper has been told of the ledger's changes.
+    told_of: u64,
+    changed: watch::Sender<()>,
 }
 
 impl State {
@@ -139,7 +113,7 @@ impl State {
         node: NodeId,
         descriptor: Signed<Descriptor>,
         gate: Arc<Gate>,
-        policy: Arc<Policy>,
+        (policy, changed): (Arc<Policy>, watch::Sender<()>),
         clock_lead_ms: Option<i64>,
     ) -> Self {
         let (now, settings) = (uptime(), descriptor.settings());
@@ -156,15 +130,8 @@ impl State {
         Self {
             node,
             role: None,
-            joined_ms: 0,
             key: None,
-            feed: None,
-            guide: None,
-            episodes: None,
-            station: None,
             hold_ms: None,
-            listings: None,
-            listings_fault: None,
             ledger,
             revision: rand::random(),
             window_start_ms: 0,
@@ -177,45 +144,42 @@ impl State {
             consulted_at: now,
             twin_at: None,
             clock: Clock::new(clock::system_ms(), clock_lead_ms, now),
-            saved_lead_ms: clock_lead_ms.unwrap_or(0),
-            offer: Offer::default(),
-            health: Health::default(),
-            copies: BTreeMap::new(),
-            unproven: BTreeMap::new(),
-            waiting: BTreeSet::new(),
 
+            health: Health::default(),
             known: None,
             introducer: None,
-            is_relieved: false,
+            relieved: BTreeMap::new(),
             pulse: None,
             source: None,
-            gateway: None,
-            fetched: None,
             fed_at: None,
             rival: None,
             greeted: false,
             misnumbered_ms: None,
 
             opened_at: now,
-            used_at: now,
-            roster_changed_at: now,
+
             gate,
             uses: Uses::new(policy.clone()),
             policy,
-            roster: Roster::new(descriptor.id()),
-            owners: BTreeMap::new(),
+            keeper: Keeper::new(
+                (node, descriptor.id()),
+                settings.replicas,
+                RECOUNT_MS,
+                (now, rand::random()),
+            ),
+            told_of: 0,
+            changed,
             descriptor,
         }
     }
 
-    pub(crate) fn settings(&self) -> Settings {
-        self.descriptor.settings()
+    /// Wakes the channel's tasks.
+    pub(crate) fn notify(&self) {
+        self.changed.send_replace(());
     }
 
-    /// The guide, and the episodes if they are those of its revision.
-    pub(crate) fn programmes(&self) -> Programmes {
-        let revision = self.guide.as_ref().map(|it| it.revision());
-        (self.guide.clone(), self.episodes.clone().filter(|it| Some(it.revision) == revision))
+    pub(crate) fn settings(&self) -> Settings {
+        self.descriptor.settings()
     }
 
     /// The newest headers. Those of the past are here only after [`super::Channel::reveal`].
@@ -257,6 +221,20 @@ impl State {
         self.fed_at.is_some_and(|at| since(at) < length_ms)
     }
 
+    /// Notes that some source has its feed.
+    pub(crate) fn note_feed(&mut self) {
+        if !self.is_on_air() {
+            self.notify();
+        }
+        self.fed_at = Some(uptime());
+    }
+
+    /// The clock of the machine that makes a channel is that channel's clock, and it has no members to wait for.
+    pub(crate) fn note_making(&mut self) {
+        self.note_greeting();
+        self.trust.settle(Some(0));
+    }
+
     pub(crate) fn is_on_air(&self) -> bool {
         self.was_fed_within(OFF_AIR_MS)
     }
@@ -291,7 +269,7 @@ impl State {
             last.feeding && last.term > pulse.term && since(*at) < LIVE_MS
         };
         if pulse.feeding {
-            self.fed_at = Some(now);
+            self.note_feed();
             self.rival = if pulse.node == self.node { self.rival } else { Some((pulse.term, now)) };
         }
         if !self.pulse.as_ref().is_some_and(is_outranked) {
@@ -333,7 +311,8 @@ impl State {
                 let void = self.ledger.set_grid(descriptor.grid());
                 void.into_iter().for_each(|summary| self.aside.add_void(summary));
             }
-            self.forget_owners(true);
+            self.keeper.replace();
+            self.notify();
             // At once, as headers for a wider window are on their way.
             self.slide(0);
         }
@@ -342,11 +321,9 @@ impl State {
 
     /// Forgets what is known of the slices before the window.
     pub(super) fn forget_before(&mut self, start_ms: u64) {
-        self.offer.accept_until(start_ms);
-        self.owners = self.owners.split_off(&start_ms);
-        self.copies = self.copies.split_off(&start_ms);
-        self.waiting = self.waiting.split_off(&start_ms);
-        self.unproven.retain(|(_, at), _| *at >= start_ms);
+        self.change_offer(|offer| offer.accept_until(start_ms));
+        self.keeper.forget_before(start_ms);
+        self.relieved = self.relieved.split_off(&start_ms);
         self.misnumbered_ms.take_if(|at| *at < start_ms);
     }
 

@@ -27,6 +27,9 @@ const CLOCK_PATIENCE_MS: u64 = 3000;
 /// The headers of void summaries are taken in while there are fewer misdated ones than this.
 const MISDATED_HEADERS: usize = 200_000;
 
+/// That is over two days of video.
+const DISPLACED_HEADERS: usize = 100_000;
+
 /// The headers and the summaries that are not in the timeline.
 #[derive(Default)]
 pub(crate) struct Aside {
@@ -37,7 +40,9 @@ pub(crate) struct Aside {
     pub void: BTreeMap<(u64, u64), Signed<Summary>>,
     /// Headers with wrong stamps, by start and term.
     misdated: BTreeMap<(u64, u64), Signed<Header>>,
-    /// How far the latter have got, by slice, when that was last worked out.
+    /// Headers whose time another source's video has taken, by start and term.
+    displaced: BTreeMap<(u64, u64), Signed<Header>>,
+    /// How far the misdated have got, by slice, when that was last worked out.
     progress: BTreeMap<u64, Misdated>,
 }
 
@@ -67,11 +72,6 @@ impl Aside {
 
     pub(crate) fn has_room(&self) -> bool {
         self.misdated.len() < MISDATED_HEADERS
-    }
-
-    /// For a header all of whose frames are in the timeline under others.
-    pub(crate) fn forget_misdated(&mut self, header: &Header) {
-        self.misdated.remove(&(header.start_ms, header.term));
     }
 
     pub(crate) fn has_hidden(&self) -> bool {
@@ -125,9 +125,29 @@ impl State {
         let may_move = matches!(self.destination(&loser), Ok(_) | Err(Misdated::Waiting))
             || self.is_guess(&loser)
             || is_provisional(loser.term) && !self.joints(&loser).is_empty();
-        if may_move && self.aside.add_misdated(loser) {
+        if !may_move
+            && self.aside.displaced.len() < DISPLACED_HEADERS
+            && self.is_crowded_out(&loser)
+        {
+            self.aside.displaced.insert((loser.start_ms, loser.term), loser);
+        } else if may_move && self.aside.add_misdated(loser) {
             self.horizon.expect_moves();
+            self.notify();
         }
+    }
+
+    fn is_crowded_out(&self, loser: &Header) -> bool {
+        matches!(self.landing(loser), Some(Landing::Crowded(_) | Landing::Covered(_)))
+    }
+
+    /// The video on this node's disk that has lost its time to other video, in order.
+    pub(crate) fn displaced(&self, span: Range<u64>) -> impl Iterator<Item = &Signed<Header>> {
+        let within = self
+            .aside
+            .displaced
+            .range((span.start, 0)..(span.end.max(span.start), 0))
+            .map(|(_, it)| it);
+        within.filter(|it| self.ledger.holds(it.start_ms, &it.hash) && self.is_crowded_out(it))
     }
 
     /// Takes in what a store has. `lead_ms` is as for [`crate::channel::Channel::attach`].
@@ -183,7 +203,11 @@ impl State {
             }
             _ => self.horizon.advance(belief, ran_ms),
         }
+        let obeyed = self.horizon.pruned();
         self.horizon.obey(&self.rulings, &self.descriptor);
+        if self.horizon.pruned() != obeyed {
+            self.drop_displaced();
+        }
         let start_ms = self.slice_of(belief.start_ms());
         let last_ms = std::mem::replace(&mut self.window_start_ms, start_ms);
         let moving: Vec<Signed<Header>> = match start_ms < last_ms {
@@ -203,11 +227,13 @@ impl State {
             self.ledger.expire(start_ms);
             self.forget_before(start_ms);
             self.revision = self.revision.wrapping_add(1);
+            self.notify();
         }
         summaries.into_iter().for_each(|summary| _ = self.file_summary(summary));
         moving.into_iter().for_each(|header| drop(self.file(header)));
         let kept_from_ms = self.kept_from_ms();
         self.aside.hidden.expire(kept_from_ms);
+        self.aside.displaced = self.aside.displaced.split_off(&(kept_from_ms, 0));
         self.aside.summaries = self.aside.summaries.split_off(&kept_from_ms);
     }
 
@@ -234,6 +260,7 @@ impl State {
         self.revision = self.revision.wrapping_add(1);
         self.ledger.changes.note(0);
         self.slide(0);
+        self.notify();
     }
 
     /// What a slice is to the rule for deleting.
@@ -251,10 +278,40 @@ impl State {
         self.horizon.judge(&Stored { span, is_in_timeline, misdated, elsewhere }, need)
     }
 
+    /// Gives up all that is set aside. Returns whether this node has the key, and has ordered that for all.
+    pub(crate) fn prune(&mut self) -> bool {
+        self.slide(0);
+        self.review_misdated();
+        self.horizon.prune(u64::MAX);
+        self.release_spares();
+        self.drop_displaced();
+        // Or a wider window would bring back the headers without their video.
+        self.slide(0);
+        let start_ms = self.horizon.time_ms();
+        self.key.as_ref().map(|key| self.rulings.prune(key, &self.descriptor, start_ms)).is_some()
+    }
+
+    pub(crate) fn horizon_ms(&self) -> u64 {
+        self.horizon.time_ms()
+    }
+
+    /// For a header all of whose frames are in the timeline under others.
+    pub(crate) fn forget_misdated(&mut self, header: &Header) {
+        self.aside.misdated.remove(&(header.start_ms, header.term));
+    }
+
+    /// Its bytes go with their slice.
+    fn drop_displaced(&mut self) {
+        self.aside.displaced.clear();
+        self.relieved.clear();
+        self.ledger.changes.note(0);
+    }
+
     /// Lets the copies go that the channel no longer asks for.
     pub(crate) fn release_spares(&mut self) {
         self.horizon.release_spares();
         self.ledger.changes.note(0);
+        self.notify();
     }
 
     /// Whether a slice is kept only in case the node is mistaken.
@@ -317,9 +374,11 @@ impl State {
             // Only its frames show whether the timeline lacks it, so it stays set aside.
             Landing::Crowded(_) => Err(Misdated::Moved),
             // Its time may yet be corrected to one that is free.
-            Landing::Taken(_) if self.is_guess(old) => Err(Misdated::Moved),
-            Landing::Taken(at_ms) => match self.copies_of(self.slice_of(at_ms)) {
-                Some(copies) if copies >= self.possible_copies() => Err(Misdated::Confirmed),
+            Landing::Taken(_) | Landing::Covered(_) if self.is_guess(old) => Err(Misdated::Moved),
+            Landing::Taken(at_ms) | Landing::Covered(at_ms) => match self
+                .copies_of(self.slice_of(at_ms))
+            {
+                Some(copies) if copies >= self.keeper.possible_copies() => Err(Misdated::Confirmed),
                 _ => Err(Misdated::Moved),
             },
         }

@@ -13,7 +13,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use crate::{
     api,
     base::{error::Result, tasks::Tasks},
-    dvr::{self, Desk},
+    dvr::{Desk, Takes},
     http::{JsonBody, Parameters, Routes},
     membership::Channels,
     operate::Joiner,
@@ -25,6 +25,7 @@ pub(crate) struct RecordingRoutes {
     channels: Arc<Channels>,
     joiner: Arc<Joiner>,
     desk: Arc<Desk>,
+    takes: Arc<Takes>,
 }
 
 type Handles = State<Arc<RecordingRoutes>>;
@@ -43,7 +44,7 @@ impl RecordingRoutes {
 /// The recordings of the joined channels
 #[utoipa::path(get, path = "/recordings", responses((status = OK, body = Vec<api::Recording>)))]
 async fn recordings(State(handles): Handles) -> Json<Vec<api::Recording>> {
-    Json(dvr::recordings(&handles.channels.joined()))
+    Json(handles.takes.list(&handles.channels.joined()).await)
 }
 
 /// Book a time, a programme or a series

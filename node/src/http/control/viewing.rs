@@ -68,9 +68,15 @@ async fn replay(
     let note = |event| stream::iter([Passage::note(event, from_ms, end_ms.unwrap_or(newest_ms))]);
     let played = channel.clone();
     let last = note(Happening::End).filter(move |_| std::future::ready(played.is_playable()));
-    let passages = note(Happening::Start)
-        .chain(handles.reader.play(&channel, from_ms, end, grain))
-        .chain(last);
+    let video = match request.set_aside {
+        true => replay::displaced(
+            &channel,
+            if request.from_start { 0 } else { from_ms }..end_ms.unwrap_or(u64::MAX),
+        )
+        .boxed(),
+        false => handles.reader.play(&channel, from_ms, end, grain).boxed(),
+    };
+    let passages = note(Happening::Start).chain(video).chain(last);
     let frames = passages.flat_map(|passage| {
         let line = Bytes::from(format!("{}\n", serde_json::json!(passage.event)));
         stream::iter([line, passage.video].map(Ok::<_, Infallible>))

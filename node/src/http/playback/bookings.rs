@@ -12,7 +12,7 @@ use derive_new::new;
 use crate::{
     api,
     base::{error::Result, tasks::Tasks},
-    dvr::{self, Desk},
+    dvr::{Desk, Takes},
     http::{
         JsonBody, Routes,
         pass::{Pass, refuse_link},
@@ -27,6 +27,7 @@ pub(crate) struct BookingRoutes {
     channels: Arc<Channels>,
     joiner: Arc<Joiner>,
     desk: Arc<Desk>,
+    takes: Arc<Takes>,
 }
 
 type Handles = State<Arc<BookingRoutes>>;
@@ -49,7 +50,10 @@ async fn list(
     channels.retain(|it| pass.check(&it.gate).is_ok());
     // A problem can name a path.
     Json(
-        dvr::recordings(&channels)
+        handles
+            .takes
+            .list(&channels)
+            .await
             .into_iter()
             .filter(|it| it.removed_by.is_none())
             .map(|it| api::Recording { problem: None, ..it })

@@ -84,7 +84,7 @@ impl Stretch {
         let is_holed = headers
             .windows(2)
             .any(|two| two[0].end_ms() < two[1].start_ms && !two[1].discontinuity);
-        (!headers.is_empty() && !is_holed && state.ledger.veiled(span.clone()).next().is_none())
+        (!headers.is_empty() && !is_holed && state.ledger().veiled(span.clone()).next().is_none())
             .then_some(Self { span: span.start..end_ms, headers })
     }
 

@@ -133,7 +133,7 @@ pub(crate) async fn xmltv(channels: &Channels, pass: &Pass) -> Response {
         pass.check(&it.channel.gate).and(it.channel.gate.check_own(&it.channel.name)).is_ok()
     });
     let write = move || {
-        let guides: Vec<_> = all.iter().map(|it| it.channel.state().programmes()).collect();
+        let guides: Vec<_> = all.iter().map(|it| it.channel.programmes()).collect();
         let listed =
             all.iter().zip(&guides).map(|(Tuned { station, .. }, (guide, episodes))| Listed {
                 id: station.guide_id.clone(),

@@ -131,7 +131,7 @@ impl PageRoutes {
         peers.sort();
         let (replicas, source) = {
             let state = channel.state();
-            (state.settings().replicas, state.source.map(|node| net::peer_id(&node).to_string()))
+            (state.settings().replicas, state.source().map(|node| net::peer_id(&node).to_string()))
         };
         json!({
             "own": self.net.local.to_string(), "peers": peers, "source": source, "replicas": replicas, "slices": slices,
@@ -243,7 +243,7 @@ async fn channel(
         (outline(handles.channel_report.channel(&channel)), operate::guide(&channel).programmes);
     let state = channel.state();
     let mut spans =
-        joined(state.ledger.sketch(0..u64::MAX).map(|it| [it.start_ms, it.end_ms()]), SEAM_MS);
+        joined(state.ledger().sketch(0..u64::MAX).map(|it| [it.start_ms, it.end_ms()]), SEAM_MS);
     if spans.len() > MARKS {
         spans = joined(spans.into_iter(), state.settings().window_ms / MARKS as u64);
     }

@@ -112,7 +112,7 @@ pub(super) async fn respond(
         },
         &playlists.rendered,
     );
-    let revision = channel.state().revision;
+    let revision = channel.state().revision();
     if cache.peek(&key).is_some_and(|old| old.revision != revision) {
         cache.remove_if(&key, |old| old.revision != revision);
     }
@@ -122,7 +122,7 @@ pub(super) async fn respond(
             let state = channel.state();
             let headers: Vec<Header> =
                 state.timeline().starting(key.span.clone()).map(|it| (**it).clone()).collect();
-            let revision = state.revision;
+            let revision = state.revision();
             drop(state);
             render(revision, &headers, &key)
         };

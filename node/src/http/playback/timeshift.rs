@@ -344,7 +344,7 @@ async fn live(channel: &Arc<Channel>, target: Target) -> Excerpt {
         (from_ms, LIVE_TARGETS * 1000 * u64::from(target_s), end_ms)
     };
     channel.reveal_around(end_ms, [shortest_ms, 0]).await;
-    let from_ms = from_ms.min(channel.state().ledger.around(end_ms, [shortest_ms, 0]).start);
+    let from_ms = from_ms.min(channel.state().ledger().around(end_ms, [shortest_ms, 0]).start);
     channel.reveal(from_ms..u64::MAX).await;
     // Players that ask within one segment share a playlist.
     let first_ms =
@@ -360,7 +360,7 @@ async fn live(channel: &Arc<Channel>, target: Target) -> Excerpt {
 fn check_shown(state: &channel::State, span: Range<u64>) -> Result<()> {
     let from_ms = span.start;
     state
-        .ledger
+        .ledger()
         .veiled(span)
         .next()
         .map_or(Ok(()), |slice_ms| Err(out_of_reach(slice_ms.max(from_ms))))
@@ -387,13 +387,13 @@ pub(super) async fn start(
             state.listing().live && (newest.end_ms()..=state.now_ms() + 1000).contains(&from_ms);
         let first = state.timeline().seek(from_ms).or(is_being_cut.then_some(newest))?;
         if state
-            .ledger
+            .ledger()
             .veiled(from_ms..first.start_ms.min(end_ms.unwrap_or(u64::MAX)))
             .next()
             .is_some()
             && from_ms < first.start_ms
         {
-            return Some(from_ms.max(state.window_start_ms));
+            return Some(from_ms.max(state.window_start_ms()));
         }
         end_ms.is_none_or(|end_ms| end_ms > first.start_ms.max(from_ms)).then_some(first.start_ms)
     };

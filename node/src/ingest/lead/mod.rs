@@ -25,7 +25,9 @@ use crate::{
     channel::{self, Channel, State},
 };
 
-const TICK: Duration = Duration::from_millis(100);
+/// While the feed comes, and once it has been silent for this long. The channel then keeps the time by itself.
+const TICKS: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(1)];
+const IDLE_MS: u64 = 10_000;
 const PULSE_MS: u64 = 700;
 /// A standby takes over when three pulses in a row are missing. Each adds its own share of the
 /// jitter, so that two seldom start together.
@@ -36,6 +38,8 @@ const REFRESH_PATIENCE: Duration = Duration::from_millis(600);
 const LEADER_KEPT_MS: u64 = 10_000;
 /// How much a source keeps of a feed that comes in a burst while it listens for a leader.
 const BURST_MS: u64 = 3_600_000;
+/// How long a feed that ends waits for the disk to take what is still in memory.
+const LAST_WRITES: Duration = Duration::from_secs(2);
 const KEPT_BYTES: usize = 512 << 20;
 
 #[derive(Clone, Copy, Default)]
@@ -108,19 +112,24 @@ impl Ingest {
             listening_since: uptime(),
             silence_ms,
         };
-        let (mut tick, mut pulsed_at, mut said) = (every(TICK), Uptime(0), None);
+        let (mut pulsed_at, mut flowed_at, mut said) = (Uptime(0), uptime(), None);
+        let mut ticks = TICKS.map(every);
         loop {
+            flowed_at = if leader.running.is_flowing() { uptime() } else { flowed_at };
+            let is_idle = since(flowed_at) > IDLE_MS
+                && leader.kept.back().is_none_or(|it| it.is_signed || leader.hears_rival());
             tokio::select! {
                 cut = cuts.recv() => match cut {
                     Some(Yield::Segment(cut)) => leader.take(cut).await,
                     Some(Yield::Fragment(fragment)) => leader.sign_early(fragment),
                     None => break,
                 },
-                _ = tick.tick() => leader.say_problem(&mut said),
+                _ = ticks[usize::from(is_idle)].tick() => leader.say_problem(&mut said),
             }
             leader.reconsider(false).await;
             if let Some((term, _)) = leader.lead
                 && since(pulsed_at) >= PULSE_MS
+                && (!is_idle || leader.running.is_flowing())
             {
                 pulsed_at = uptime();
                 channel::pulse(&leader.channel, term, leader.running.is_flowing());
@@ -171,7 +180,7 @@ impl Leader {
 
     fn step_down_if_outranked(&mut self) {
         let (state, name) = (self.channel.state(), &self.channel.name);
-        let highest = state.highest_term().max(state.rival.map_or(0, |(term, _)| term));
+        let highest = state.highest_term().max(state.rival().map_or(0, |(term, _)| term));
         let was_frozen = since(std::mem::replace(&mut self.awake_at, uptime())) > LEADER_SILENCE_MS;
         self.thawed_at = was_frozen.then(uptime).or(self.thawed_at);
         let has_outlived = self.lead.is_some() && state.has_outlived(self.stamping_term);
@@ -203,14 +212,14 @@ impl Leader {
             |kept: &Kept| Uptime(kept.cut.closed_at.0.saturating_sub(LEADER_SILENCE_MS));
         let is_news = std::mem::replace(&mut self.known_end_ms, end_ms) < end_ms
             && self.kept.front().is_some_and(|kept| until > opened_at(kept))
-            && state.rival.is_none_or(|(_, at)| until.since(at) > LEADER_SILENCE_MS);
+            && state.rival().is_none_or(|(_, at)| until.since(at) > LEADER_SILENCE_MS);
         self.others_until = is_news.then_some(until).or(self.others_until);
         is_news
     }
 
     /// When another source was last known to have its feed.
     fn rival_at(&self, state: &State) -> Option<Uptime> {
-        state.rival.map(|(_, at)| at).max(self.others_until)
+        state.rival().map(|(_, at)| at).max(self.others_until)
     }
 
     /// Takes the lead if nobody has it. At the feed's end there is no time left to listen.
@@ -249,7 +258,7 @@ impl Leader {
         let Some((stamper, from, is_seamless)) = self.plan().filter(|_| !self.hears_rival()) else {
             return self.look_again();
         };
-        if self.channel.state().rival.is_some() {
+        if self.channel.state().rival().is_some() {
             let how = if is_seamless {
                 "at the segment where the last leader stopped"
             } else {
@@ -259,11 +268,11 @@ impl Leader {
         }
         (self.lead, self.start.may_repeat) = (Some((term, stamper)), false);
         self.writer =
-            self.channel.state().key.clone().map(|key| Writer::new(key, self.channel.id, term));
+            self.channel.state().key().cloned().map(|key| Writer::new(key, self.channel.id, term));
         self.running.gauges().leading = true;
         channel::pulse(&self.channel, term, self.running.is_flowing());
         self.sign_from(from, is_seamless).await;
-        self.rescue(from).await;
+        self.rescue(from);
     }
 
     /// Has [`Self::reconsider`] try again in half a second.
@@ -272,7 +281,7 @@ impl Leader {
     }
 
     fn hears_rival(&self) -> bool {
-        self.channel.state().rival.is_some_and(|(_, at)| since(at) < self.silence_ms)
+        self.channel.state().rival().is_some_and(|(_, at)| since(at) < self.silence_ms)
     }
 
     async fn end(self, mut said: Option<String>) {
@@ -281,9 +290,13 @@ impl Leader {
         }
         self.running.gauges().leading = false;
         self.running.gauges().bit_rate = 0;
+        let mut changes = self.channel.watch();
+        let written =
+            async { while self.channel.has_unwritten() && changes.changed().await.is_ok() {} };
+        let _ = tokio::time::timeout(LAST_WRITES, written).await;
         if !self.running.finish.is_cancelled() {
             // A file that played to its end does not start again with the node.
-            self.channel.state().feed = None;
+            self.channel.set_feed(None);
             self.channel.save_or_complain().await;
             self.running.ended.cancel();
             if self.running.problem().is_some() {

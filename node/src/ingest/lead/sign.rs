@@ -58,7 +58,7 @@ impl Leader {
                 };
                 let header = stamper.stamp(&cut.segment, arrival);
                 state.note_stamp(&header);
-                let Some(key) = &state.key else { return };
+                let Some(key) = state.key() else { return };
                 key.sign(&channel.id, header)
             };
             (*is_signed, *known_end_ms) = (true, signed.end_ms());
@@ -67,20 +67,15 @@ impl Leader {
             }
             // From the cache, recorders can pull it even if this node has no room.
             ingest.fetcher.remember(channel.id, signed.hash, cut.segment.bytes.clone());
-            let stored = ingest
-                .room
-                .put(channel, &[(signed.clone(), cut.segment.bytes.clone())], Origin::Own)
-                .await;
-            if stored.is_err() {
-                channel.add_unstored(signed.clone()).await;
-            }
+            let stored =
+                ingest.room.put_new(channel, (signed.clone(), cut.segment.bytes.clone())).await;
             if running.wants_parts(channel) {
                 channel.live.push(writer.close(&signed, &cut.segment.bytes));
             } else {
                 writer.skip(&signed);
                 channel.live.relay().log = Log::default();
             }
-            if stored.is_ok() {
+            if matches!(stored, Ok(true)) {
                 ingest.fetcher.forget_unwatched(channel, signed.hash);
                 (cut.segment.bytes, *on_disk) = (Default::default(), Some((*signed).clone()));
             }
@@ -107,19 +102,26 @@ impl Leader {
     }
 
     /// Stores the last leader's segments, as it may have died before anyone had pulled them.
-    pub(super) async fn rescue(&self, until: usize) {
+    pub(super) fn rescue(&self, until: usize) {
         let recent: Vec<Signed<Header>> = {
             let state = self.channel.state();
             let headers =
                 state.timeline().starting(state.now_ms().saturating_sub(2 * KEPT_MS)..u64::MAX);
-            headers.rev().filter(|it| !state.ledger.holds(it.start_ms, &it.hash)).cloned().collect()
+            headers
+                .rev()
+                .filter(|it| !state.ledger().holds(it.start_ms, &it.hash))
+                .cloned()
+                .collect()
         };
         for header in recent {
             if let Some(kept) =
                 self.kept.range(..until).find(|kept| kept.cut.segment.hash == header.hash)
             {
                 let segment = [(header, kept.cut.segment.bytes.clone())];
-                let _ = self.ingest.room.put(&self.channel, &segment, Origin::Copy).await;
+                let (room, channel) = (self.ingest.room.clone(), self.channel.clone());
+                self.channel
+                    .tasks
+                    .spawn(async move { drop(room.put(&channel, &segment, Origin::Copy).await) });
             }
         }
     }

@@ -83,16 +83,19 @@ pub(super) async fn read(mut socket: UdpSocket, input: &Input) -> Outcome {
         drops: Drops::default(),
     };
     let fault = |error: io::Error| error.to_string();
+    let mut came_at = Instant::now();
     loop {
-        let has_paused = timeout(PAUSE, socket.readable()).await.is_err();
+        let patience = if came_at.elapsed() > 2 * COUNT_PERIOD { Duration::MAX } else { PAUSE };
+        let has_paused = timeout(patience, socket.readable()).await.is_err();
         let has_come = reader
             .drain(&socket, has_paused, |bytes| socket.try_recv(bytes))
             .await
             .map_err(fault)?;
+        came_at = if has_come { Instant::now() } else { came_at };
         if has_come && may_poll {
             // While tokio has the socket, each datagram wakes one of its threads.
             let polled = socket.into_std().map_err(fault)?;
-            let (mut came_at, mut has_paused) = (Instant::now(), false);
+            let mut has_paused = false;
             while !has_paused {
                 nap(POLL).await;
                 has_paused = came_at.elapsed() > PAUSE;

@@ -16,7 +16,7 @@ use hindcast_proto::{
         link::{Link, Scope},
         signed::{SecretKey, Signed},
     },
-    exchange::wire::{Request, Response},
+    exchange::wire::{Denial, ask},
     records::{
         access::Kind,
         lineup::{Lineup, LineupKey, Station},
@@ -29,6 +29,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::stations::{Tuned, stations};
+use crate::net::Failure;
 use crate::{
     access::{self, Gate, Gates, Links},
     api,
@@ -339,16 +340,16 @@ impl Lineups {
         revision: u64,
     ) -> Option<Result<(Signed<Lineup>, Arc<Gate>)>> {
         let own = self.gates.get(&id);
-        let request = Request::Lineup(id, revision, own.as_ref().map_or(0, Gate::digest));
-        match self.net.request(peer, request, CONTROL_DEADLINE).await.ok()? {
-            Response::Lineup(record, books) => {
+        let request = ask::Lineup(id, revision, own.as_ref().map_or(0, Gate::digest));
+        match self.net.request(peer, request, CONTROL_DEADLINE).await {
+            Ok((record, books)) => {
                 let record = record
                     .filter(|it| it.id() == id && it.revision > revision && it.is_authentic());
                 let gate = own.or(record.as_ref().map(|it| self.gate(it)))?;
                 gate.merge(books).await;
                 Some(Ok((record?, gate)))
             }
-            Response::Refused(why, evidence) => {
+            Err(Failure::Denied(Denial::Refused(why, evidence))) => {
                 access::heed(own.as_ref(), "that line-up", why, evidence).await.map(Err)
             }
             _ => None,

@@ -19,7 +19,7 @@ pub(crate) struct Tuned {
 pub(crate) fn stations(channels: &Channels) -> Vec<Tuned> {
     let tuned = |channel: Arc<Channel>| {
         let (listed, is_joined) =
-            (channel.station().map(|it| (**it).clone()), channel.state().role.is_some());
+            (channel.station().map(|it| (**it).clone()), channel.state().role().is_some());
         let own = || Station {
             title: channel.name.clone(),
             number: Number::of(&channel.id),

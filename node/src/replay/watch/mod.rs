@@ -149,7 +149,7 @@ impl Watch {
             live: !progress.is_paused && state.listing().live && Some(position_ms) >= edge_ms,
             oldest_ms: state.recorded().map_or(position_ms, |span| span.start),
             now_ms: state.now_ms(),
-            programme: state.guide.as_ref().and_then(|it| Some(it.at(position_ms)?.title.clone())),
+            programme: self.channel.guide().and_then(|it| Some(it.at(position_ms)?.title.clone())),
             notes: progress.notes.clone(),
             note_count: progress.note_count,
             missing_ms: progress.missing_ms,

@@ -122,7 +122,7 @@ impl Player {
                     if due.is_none() && !is_paused {
                         self.explain_wait();
                     }
-                    self.watch.channel.state().used_at = uptime();
+                    self.watch.channel.note_use();
                     room.send(self.parts.pop_front().map_or_else(|| self.filler(), |(_, part)| part));
                 }
             }
@@ -171,7 +171,7 @@ impl Player {
 
     fn take(&mut self, passage: Passage) {
         let ReplayEvent { event, start_ms, end_ms, .. } = passage.event;
-        let has_expired = end_ms <= self.watch.channel.state().window_start_ms;
+        let has_expired = end_ms <= self.watch.channel.state().window_start_ms();
         let was_missing = std::mem::replace(&mut self.was_missing, event == Happening::Missing);
         match event {
             Happening::Video => {
@@ -232,7 +232,7 @@ impl Player {
     fn skip_gap(&self, time_ms: u64) -> u64 {
         let state = self.watch.channel.state();
         let before = state
-            .ledger
+            .ledger()
             .sketch(0..time_ms)
             .next_back()
             .filter(|it| it.end_ms() + SEAM_MS < time_ms);

@@ -5,10 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    exchange::{
-        transfer::Urgency,
-        wire::{Request, Response},
-    },
+    exchange::{transfer::Urgency, wire::ask},
     records::header::Header,
     vod::item::Piece,
 };
@@ -34,19 +31,18 @@ impl Fetcher {
     ) -> Option<Bytes> {
         let piece = Piece { hash: header.hash, size: header.size };
         let ask = |peer: PeerId| async move {
-            let request =
-                Request::Forward { channel: channel.id, start_ms: header.start_ms, piece };
-            match self.asker.obtain((peer, None), &request, piece, &Progress::default()).await {
-                Ok(Response::Segment { video }) => Some((peer, video)),
-                _ => None,
-            }
+            let request = ask::Forward { channel: channel.id, start_ms: header.start_ms, piece };
+            Some((
+                peer,
+                self.asker.obtain((peer, None), request, piece, &Progress::default()).await.ok()?,
+            ))
         };
         self.traffic.download.pass(header.size, urgency).await;
-        let (known, mut others) = {
-            let state = channel.state();
-            let members = state.roster().members().map(|(node, ..)| net::peer_id(&node));
-            (state.gateway, members.filter(|peer| Some(*peer) != state.gateway).collect::<Vec<_>>())
-        };
+        let known = channel.live.relay().gateway;
+        let mut others = Vec::from_iter(
+            channel.state().roster().members().map(|(node, ..)| net::peer_id(&node)),
+        );
+        others.retain(|peer| Some(*peer) != known);
         if let Some(peer) = known
             && let Some((_, video)) = ask(peer).await
         {
@@ -59,7 +55,7 @@ impl Fetcher {
         let mut asked: FuturesUnordered<_> = others.into_iter().take(ASKED).map(ask).collect();
         while let Some(answer) = asked.next().await {
             if let Some((peer, video)) = answer {
-                channel.state().gateway = Some(peer);
+                channel.live.relay().gateway = Some(peer);
                 return Some(video);
             }
         }

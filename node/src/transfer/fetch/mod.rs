@@ -165,7 +165,7 @@ impl Fetcher {
             let _permit = self.permits[urgency as usize].acquire().await;
             // Before the first peer is asked, as the wait would otherwise count against it.
             self.traffic.download.pass(header.size, urgency).await;
-            channel.state().fetched = Some((uptime(), header.start_ms));
+            channel.live.relay().fetched = Some((uptime(), header.start_ms));
             let (mut ticket, mut draft) =
                 (self.lanes.ticket(urgency, place), self.draft(channel.id, header));
             ticket.rate = f64::from(header.size) / f64::from(header.duration_ms.max(1000));
@@ -250,7 +250,7 @@ fn candidates(channel: &Channel, header: &Header, guesses: u8) -> Candidates {
     spread(&mut likely, header);
     let owners = likely.clone();
     let is_fresh = state.now_ms() < header.end_ms() + FRESH_MS;
-    if let Some(source) = state.source {
+    if let Some(source) = state.source() {
         likely.insert(if is_fresh { 0 } else { likely.len() }, net::peer_id(&source));
     }
     // The recorders next in line held the slice before the present owners joined.

@@ -12,8 +12,9 @@ impl Fetcher {
     pub(crate) fn slow_link(&self, channel: &Channel) -> Option<SlowLink> {
         let link_bit_rate =
             self.lanes.busy_rate().into_iter().chain(self.traffic.download.rate()).min()?;
+        let (_, start_ms) =
+            channel.live.relay().fetched.filter(|(at, _)| since(*at) < FETCHED_MS)?;
         let state = channel.state();
-        let (_, start_ms) = state.fetched.filter(|(at, _)| since(*at) < FETCHED_MS)?;
         let near =
             state.timeline().starting(start_ms.saturating_sub(AROUND_MS)..start_ms + AROUND_MS);
         let (bits, length_ms) = near.fold((0, 0), |(bits, length_ms), it| {

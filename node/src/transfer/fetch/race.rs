@@ -13,7 +13,7 @@ use hindcast_proto::{
     basics::clock::Uptime,
     exchange::{
         transfer::{Assembly, BLOCK_BYTES},
-        wire::Response,
+        wire::Denial,
     },
     records::header::Header,
     vod::item::Piece,
@@ -39,7 +39,7 @@ use crate::{
 /// How often requests are looked at for progress.
 const TICK: Duration = Duration::from_millis(25);
 
-type Answer = Result<Response, Failure>;
+type Answer = Result<Bytes, Failure>;
 
 /// One request. Dropping it cancels that.
 struct Flight {
@@ -178,7 +178,7 @@ impl<'a> Race<'a> {
         let (number, span, progress) = (self.requests, slot.span.clone(), Progress::default());
         let watched = progress.clone();
         let (answer, handle) = abortable(async move {
-            fetcher.asker.obtain((holder.peer, Some(slot)), &request, order.piece, &watched).await
+            fetcher.asker.obtain((holder.peer, Some(slot)), request, order.piece, &watched).await
         });
         self.answers.push(answer.map(move |answer| (number, answer)).boxed());
         self.flights.push(Flight { number, holder, span, progress, stalled_at, handle });
@@ -189,7 +189,7 @@ impl<'a> Race<'a> {
     fn take(&mut self, number: usize, answer: Answer) -> Option<Holder> {
         let flight = self.flights.extract_if(.., |it| it.number == number).next()?;
         let holder = flight.holder;
-        if let Ok(Response::Segment { video }) = answer {
+        if let Ok(video) = answer {
             self.assembly.add(flight.span.start, &video);
             if flight.stalled_at.is_some() {
                 self.holders.recall(holder);
@@ -200,11 +200,11 @@ impl<'a> Race<'a> {
         // Its other requests will fare no better, unless they have begun.
         self.flights.retain(|it| it.holder.peer != holder.peer || it.progress.moves().bytes > 1000);
         match answer {
-            Ok(Response::Elsewhere(others)) if holder.may_refer => {
+            Err(Failure::Denied(Denial::Elsewhere(others))) if holder.may_refer => {
                 self.holders.detour(self.fetcher.net.meet(others), holder);
                 return None;
             }
-            Ok(Response::Busy) | Err(Failure::Broken) => self.was_refused = true,
+            Err(Failure::Denied(Denial::Busy) | Failure::Broken) => self.was_refused = true,
             _ => {}
         }
         self.is_disappointed |= self.holders.asked.is_empty();

@@ -6,16 +6,17 @@ use hindcast_proto::{
     exchange::{
         live::{Log, Part},
         transfer::Urgency,
-        wire::{Request, Response},
+        wire::{Denial, ask},
     },
     media,
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;
 use rand::seq::SliceRandom;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 
 use super::{LiveTree, give::HOLD};
+use crate::net::Failure;
 use crate::{
     base::{clock::uptime, tasks::blocking},
     channel::{Channel, Upstream},
@@ -57,7 +58,7 @@ impl LiveTree {
     pub(crate) async fn follow(self: Arc<Self>, channel: Arc<Channel>) {
         let (mut follower, live) =
             (Follower { live_tree: &self, channel: &channel, call: None }, &channel.live);
-        let mut wait = SHORTEST_WAIT;
+        let (mut wait, mut alarm) = (SHORTEST_WAIT, channel.alarm());
         loop {
             if channel.is_leading() {
                 live.set_upstream(Upstream::At(0));
@@ -80,7 +81,11 @@ impl LiveTree {
                 }
                 continue;
             }
-            let _ = timeout(TICK, live.wanted.notified()).await;
+            let pause = channel.state().is_on_air().then_some(TICK);
+            tokio::select! {
+                () = alarm.wait(pause.unwrap_or_default(), pause) => {}
+                () = live.wanted.notified() => {}
+            }
         }
     }
 }
@@ -90,7 +95,7 @@ impl Follower<'_> {
     fn is_wanted(&self) -> bool {
         let (is_on_air, is_recorder) = {
             let state = self.channel.state();
-            (state.is_on_air(), state.role == Some(Role::Recorder))
+            (state.is_on_air(), state.role() == Some(Role::Recorder))
         };
         if self.live_tree.fetcher.slow_link(self.channel).is_some() {
             self.channel.live.note_slow_link();
@@ -107,7 +112,7 @@ impl Follower<'_> {
         members.shuffle(&mut rand::rng());
         let state = self.channel.state();
         let (source, is_recorder) =
-            (state.source.map(|it| net::peer_id(&it)), state.role == Some(Role::Recorder));
+            (state.source().map(|it| net::peer_id(&it)), state.role() == Some(Role::Recorder));
         let recorders: Vec<PeerId> = state.recorders().map(|node| net::peer_id(&node)).collect();
         drop(state);
         members.retain(|peer| {
@@ -146,8 +151,8 @@ impl Follower<'_> {
             }
             asked.push(door);
             match self.ask(door).await {
-                Some(Response::Parts { hops, parts }) => return Some((door, (hops, parts))),
-                Some(Response::Elsewhere(others)) => {
+                Ok(parts) => return Some((door, parts)),
+                Err(Failure::Denied(Denial::Elsewhere(others))) => {
                     full.get_or_insert(Door { insist: true, ..door });
                     let others = self.live_tree.net.meet(others).into_iter().rev();
                     doors.extend(others.map(|peer| Door { peer, wake: false, insist: false }));
@@ -155,27 +160,27 @@ impl Follower<'_> {
                 _ => {}
             }
         }
-        match self.ask(full?).await? {
-            Response::Parts { hops, parts } => Some((full?, (hops, parts))),
-            _ => None,
-        }
+        Some((full?, self.ask(full?).await.ok()?))
     }
 
-    async fn ask(&mut self, Door { peer, wake, insist }: Door) -> Option<Response> {
+    async fn ask(&mut self, Door { peer, wake, insist }: Door) -> Result<(u8, Vec<Part>), Failure> {
         let (net, live, channel) = (&self.live_tree.net, &self.channel.live, self.channel.id);
         let patience = HOLD + TRAVEL + 4 * net.peers().round_trip(&peer);
-        let (response, call) = match self.call.take().filter(|call| !call.is_outdone()) {
-            Some(mut call) => (call.next().await.ok()?, Some(call)),
+        let (parts, call) = match self.call.take().filter(|call| !call.is_outdone()) {
+            Some(mut call) => (call.next().await?, call),
             None => {
                 let after = live.relay().log.mark();
-                let request = Request::Follow { channel, after, wake, insist };
-                let (response, call) =
-                    net.begin(peer, &request, patience, &live.arriving).await.ok()?;
-                (response, Some(call))
+                net.begin(
+                    peer,
+                    ask::Follow { channel, after, wake, insist },
+                    patience,
+                    &live.arriving,
+                )
+                .await?
             }
         };
-        self.call = call.filter(|_| matches!(response, Response::Parts { .. }));
-        Some(response)
+        self.call = Some(call);
+        Ok(parts)
     }
 
     async fn stay(&mut self, door: Door, (mut hops, mut parts): (u8, Vec<Part>)) {
@@ -210,10 +215,8 @@ impl Follower<'_> {
             if self.channel.is_leading() || !self.is_wanted() {
                 return;
             }
-            (hops, parts) = match self.ask(door).await {
-                Some(Response::Parts { hops, parts }) => (hops, parts),
-                _ => return,
-            };
+            let Ok(next) = self.ask(door).await else { return };
+            (hops, parts) = next;
         }
     }
 
@@ -226,7 +229,7 @@ impl Follower<'_> {
             spans.map(|span| span.end.saturating_sub(span.start).min(30_000)).take(64).sum();
         let (recorded_ms, descriptor) = {
             let state = channel.state();
-            (state.recorded().map_or(0, |it| it.end), state.descriptor.clone())
+            (state.recorded().map_or(0, |it| it.end), state.descriptor().clone())
         };
         let are_late = parts.last().is_some_and(|it| it.label.span.end < recorded_ms);
         live_tree.lanes.note_parts(moves, plays_ms, are_late);
@@ -237,7 +240,7 @@ impl Follower<'_> {
         };
         let size: usize = parts.iter().map(|part| part.bytes.len()).sum();
         if let Some(part) = parts.last() {
-            channel.state().fetched = Some((uptime(), part.label.span.start));
+            channel.live.relay().fetched = Some((uptime(), part.label.span.start));
         }
         for part in parts {
             let Some(header) = part.label.closes.clone() else {

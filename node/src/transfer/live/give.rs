@@ -3,9 +3,10 @@
 use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::Bytes;
+use hindcast_proto::exchange::live::Part;
 use hindcast_proto::{
     basics::id::{Hash, NodeId},
-    exchange::{live::Mark, transfer::Urgency, wire::Response},
+    exchange::{live::Mark, transfer::Urgency, wire::Denial},
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;
@@ -40,7 +41,7 @@ impl LiveTree {
     fn copies(&self, channel: &Channel) -> usize {
         let is_source = channel.is_leading();
         let state = channel.state();
-        let usual = match state.role {
+        let usual = match state.role() {
             _ if is_source => SOURCE_COPIES,
             Some(Role::Recorder) => RECORDER_COPIES,
             _ => VIEWER_COPIES,
@@ -54,37 +55,37 @@ impl LiveTree {
         affordable.map_or(usual, |count| count.min(usual as u64) as usize)
     }
 
-    fn elsewhere(&self, mut nodes: Vec<NodeId>) -> Response {
+    fn elsewhere(&self, mut nodes: Vec<NodeId>) -> Denial {
         nodes.shuffle(&mut rand::rng());
         let peers = self.net.peers();
         let whereabouts = |node: NodeId| {
             let addresses = peers.whereabouts(&net::peer_id(&node));
             (node, addresses.iter().map(|it| Bytes::from(it.to_vec())).collect())
         };
-        Response::Elsewhere(nodes.into_iter().take(REFERRED).map(whereabouts).collect())
+        Denial::Elsewhere(nodes.into_iter().take(REFERRED).map(whereabouts).collect())
     }
 
     /// Where a peer is to fetch a new segment, if not here.
-    pub(crate) fn refer(&self, channel: &Channel, peer: PeerId, hash: Hash) -> Option<Response> {
+    pub(crate) fn refer(&self, channel: &Channel, peer: PeerId, hash: Hash) -> Option<Denial> {
         let (node, copies) = (net::node_id(&peer)?, self.copies(channel));
         let takers = channel.live.relay().audience.take(hash, node, copies, uptime()).err()?;
         Some(self.elsewhere(takers))
     }
 
-    /// Answers a request for parts. `None` if this node gets none itself.
+    /// Answers a request for parts. A node that gets none itself has none.
     pub(crate) async fn answer(
         &self,
         channel: &Channel,
         peer: PeerId,
         after: Option<Mark>,
         (wake, insist): (bool, bool),
-    ) -> Option<Response> {
-        let (live, node) = (&channel.live, net::node_id(&peer)?);
+    ) -> Result<(u8, Vec<Part>), Denial> {
+        let (live, node) = (&channel.live, net::node_id(&peer).ok_or(Denial::NotFound)?);
         let is_source = channel.is_leading();
         if is_source {
             live.set_upstream(Upstream::At(0));
         } else if wake
-            && channel.state().role == Some(Role::Recorder)
+            && channel.state().role() == Some(Role::Recorder)
             && live.relay().upstream == Upstream::Idle
         {
             live.want();
@@ -94,12 +95,12 @@ impl LiveTree {
         let admitted = {
             let mut relay = live.relay();
             if matches!(relay.upstream, Upstream::Idle | Upstream::Lost) {
-                return None;
+                return Err(Denial::NotFound);
             }
             relay.audience.follow(node, places, uptime())
         };
         if let Err(followers) = admitted {
-            return Some(self.elsewhere(followers));
+            return Err(self.elsewhere(followers));
         }
         let ready = || {
             let relay = live.relay();
@@ -115,17 +116,17 @@ impl LiveTree {
         {}
         let Some((hops, mut parts)) = ready() else {
             live.relay().audience.dismiss(&node);
-            return None;
+            return Err(Denial::NotFound);
         };
         // The next answer follows at once, and the first part can play while that is on its way.
         parts.truncate(1);
         let size: usize = parts.iter().map(|part| part.bytes.len()).sum();
         if timeout(HOLD, self.traffic.upload.pass(size as u32, Urgency::Live)).await.is_err() {
-            return Some(Response::Busy);
+            return Err(Denial::Busy);
         }
         self.traffic.uplink.lock().note_sent(Urgency::Live, uptime());
         self.traffic.uploaded_bytes.fetch_add(size as u64, Relaxed);
         self.usage.shared(channel, size);
-        Some(Response::Parts { hops, parts })
+        Ok((hops, parts))
     }
 }

@@ -1,11 +1,12 @@
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream};
+use hindcast_proto::records::header::Pulse;
 use hindcast_proto::{
     basics::signed::SecretKey,
     exchange::{
         live::{Part, Writer},
-        wire::Response,
+        wire::{Answer, Denial},
     },
     records::channel::Settings,
 };
@@ -13,7 +14,6 @@ use tokio::time::sleep;
 
 use super::LiveTree;
 use crate::{
-    base::clock::uptime,
     channel::{Channel, Upstream, note_played},
     net::{
         Prospect,
@@ -41,7 +41,7 @@ fn on_air(each_second: fn(&Channel)) -> (Rig, Arc<LiveTree>) {
     let channel = rig.channel.clone();
     rig.tasks.spawn(async move {
         loop {
-            channel.state().fed_at = Some(uptime());
+            channel.state().note_feed();
             each_second(&channel);
             sleep(Duration::from_secs(1)).await;
         }
@@ -64,7 +64,7 @@ fn member(rig: &Rig, hops: u8, parts: &[Part]) -> Arc<Remote> {
     rig.admit(rig.fake.connect(move |_| {
         let paced = stream::iter(parts.clone()).then(move |part| async move {
             sleep(Duration::from_secs(1)).await;
-            Response::Parts { hops, parts: vec![part] }
+            Ok(Answer::Follow((hops, vec![part])))
         });
         Deed::Stream(paced.boxed())
     }))
@@ -83,9 +83,10 @@ async fn a_viewer_goes_where_a_full_source_sends_it_and_asks_once_for_all_parts(
     let (rig, _) = viewer();
     let parts = parts(&rig, &rig.key, 10);
     let free = member(&rig, 1, &parts);
-    let referral = Response::Elsewhere(vec![(free.node, Vec::new())]);
-    rig.channel.state().source =
-        Some(rig.fake.connect(move |_| Deed::Answer(referral.clone())).node);
+    let referral = Err(Denial::Elsewhere(vec![(free.node, Vec::new())]));
+    let node = rig.fake.connect(move |_| Deed::Answer(referral.clone())).node;
+    let now_ms = rig.channel.state().time_ms();
+    rig.channel.state().hear_pulse(&Pulse { term: 1, node, now_ms, feeding: true });
     until("the last part", || has_come(&rig, &parts[9])).await;
     assert_eq!((upstream(&rig), free.requests.lock().len()), (Upstream::At(2), 1));
     assert_eq!(rig.channel.state().timeline().starting(0..u64::MAX).count(), 10);
@@ -125,10 +126,10 @@ async fn a_viewer_takes_three_followers_and_a_fourth_only_if_it_insists() {
         tree.answer(&rig.channel, followers[number].id, None, (false, insist))
     };
     for number in 0..3 {
-        assert!(matches!(ask(number, false).await, Some(Response::Parts { hops: 1, .. })));
+        assert!(matches!(ask(number, false).await, Ok((1, _))));
     }
-    assert!(matches!(ask(3, false).await, Some(Response::Elsewhere(others)) if others.len() == 3));
-    assert!(matches!(ask(3, true).await, Some(Response::Parts { .. })));
+    assert!(matches!(ask(3, false).await, Err(Denial::Elsewhere(others)) if others.len() == 3));
+    assert!(ask(3, true).await.is_ok());
 }
 
 #[tokio::test(start_paused = true)]

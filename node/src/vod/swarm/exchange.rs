@@ -4,13 +4,8 @@ use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use hindcast_proto::{
-    basics::{
-        clock::Uptime,
-        codec,
-        id::{Hash, NodeId},
-    },
-    exchange::wire::{Request, Response, Standing},
-    recording::roster::HEARTBEAT_MS,
+    basics::{clock::Uptime, id::NodeId},
+    exchange::wire::{Denial, Standing, ask},
 };
 use hindcast_storage::Interest;
 use libp2p::{Multiaddr, PeerId};
@@ -29,7 +24,7 @@ use crate::{
 const TICK: Duration = Duration::from_millis(200);
 /// How often a node that is fetching asks each neighbour.
 const EXCHANGE_MS: u64 = 1000;
-/// The peers that it asks besides the seeders, and all that it keeps in mind.
+/// The peers that it asks, and all that it keeps in mind.
 const NEIGHBOURS: usize = 12;
 const PEERS: usize = 128;
 /// A peer that has not been heard for this long is forgotten.
@@ -47,13 +42,7 @@ impl Swarms {
         if let Some(node) =
             net::node_id(&peer).filter(|node| *node != self.net.node && state.peers.len() < PEERS)
         {
-            let new = Peer {
-                heard_at: uptime(),
-                is_heard: false,
-                asked_at: Uptime(0),
-                owned: None,
-                digest: None,
-            };
+            let new = Peer { heard_at: uptime(), is_heard: false, asked_at: Uptime(0) };
             state.peers.entry(node).or_insert(new);
         }
     }
@@ -65,13 +54,12 @@ impl Swarms {
             return Box::default();
         }
         let state = item.state();
-        let is_seeder = state.custody.interest == Interest::Share;
         // What is only in memory does not count as a copy.
         let mut have = state.picker.have().clone();
         state.unsaved.iter().for_each(|piece| have.remove(*piece..piece + 1));
         let mut standing = Standing {
             have: have.told(),
-            seeding: is_seeder.then(|| (state.offer.clone(), state.owned.told())),
+
             givers: state
                 .givers
                 .iter()
@@ -90,6 +78,7 @@ impl Swarms {
             .iter()
             .filter(|(_, it)| it.is_heard)
             .map(|(node, _)| *node)
+            .chain(item.keepers(&state))
             .sample(&mut rand::rng(), count);
         drop(state);
         let book = self.net.peers();
@@ -107,18 +96,11 @@ impl Swarms {
         }
         self.uploader.hear(node, &theirs.givers);
         self.meet(item, peer);
-        let digest =
-            theirs.seeding.as_ref().map(|it| Hash::of(&codec::encode(&(it, &theirs.have))));
-        let (mut state, (offer, owned)) = (item.state(), theirs.seeding.unzip());
+        let mut state = item.state();
         let known = state.peers.get_mut(&node)?;
-        let is_news = std::mem::replace(&mut known.digest, digest) != digest;
-        (known.heard_at, known.owned) = (now, owned.map(|owned| owned.told()));
+        known.heard_at = now;
         let is_first = !std::mem::replace(&mut known.is_heard, true);
         state.picker.hear(node, theirs.have.told());
-        if let Some(offer) = offer.filter(|_| item.gate.may_record(&node)) {
-            state.roster.hear(node, offer, now);
-        }
-        state.is_stirred |= is_news;
         item.notify();
         Some(is_first)
     }
@@ -129,6 +111,7 @@ impl Swarms {
         peer: PeerId,
         theirs: Standing,
     ) -> Option<Box<Standing>> {
+        forget_silent(&mut item.state());
         Some(self.standing(
             item,
             &net::node_id(&peer)?,
@@ -139,12 +122,12 @@ impl Swarms {
     /// Returns whether the peer answered.
     async fn ask(&self, item: &Item, node: NodeId) -> bool {
         let (peer, request) =
-            (net::peer_id(&node), Request::Swarm(item.id, self.standing(item, &node, false)));
+            (net::peer_id(&node), ask::Swarm(item.id, self.standing(item, &node, false)));
         match self.net.request(peer, request, CONTROL_DEADLINE).await {
-            Ok(Response::Swarm(theirs)) => return self.hear(item, peer, *theirs).is_some(),
-            Ok(Response::Busy) | Err(Failure::Late) => {}
+            Ok(theirs) => return self.hear(item, peer, *theirs).is_some(),
+            Err(Failure::Denied(Denial::Busy) | Failure::Late) => {}
             answer => {
-                if let Ok(Response::Refused(_, evidence)) = answer {
+                if let Err(Failure::Denied(Denial::Refused(_, evidence))) = answer {
                     item.gate.merge(evidence).await;
                 }
                 let mut state = item.state();
@@ -157,7 +140,7 @@ impl Swarms {
 
     /// Asks some peers what they have, for one who wants to know now. Returns those that answered.
     pub(crate) async fn survey(&self, item: &Item, peers: Vec<PeerId>) -> Vec<NodeId> {
-        forget_silent(&mut item.state(), false);
+        forget_silent(&mut item.state());
         let mut seen = std::collections::BTreeSet::from([self.net.node]);
         let nodes = peers.iter().filter_map(net::node_id).filter(|node| seen.insert(*node));
         let ask = async |node| {
@@ -190,10 +173,8 @@ impl Swarms {
             }
             let mut state = item.state();
             let (is_active, is_in_reach) = needs(&item, &state);
-            let is_seeder = state.custody.interest == Interest::Share;
-            if (is_active || is_seeder)
-                && searched_at
-                    .is_none_or(|at| since(at) > SEARCH_MS[usize::from(is_in_reach || !is_active)])
+            if is_active
+                && searched_at.is_none_or(|at| since(at) > SEARCH_MS[usize::from(is_in_reach)])
             {
                 searched_at = Some(uptime());
                 item.tasks.spawn(self.clone().search(item.clone(), is_in_reach));
@@ -215,36 +196,24 @@ fn needs(item: &Item, state: &State) -> (bool, bool) {
         !wanted.is_empty() || !state.players.is_empty() || since(state.used_at) < SILENCE_MS;
     let is_in_reach =
         wanted.into_iter().take(8).chain(playing).all(|run| state.picker.can_get(run));
-    (is_active && state.custody.key.is_none(), is_in_reach && !state.peers.is_empty())
+    let has_all = state.custody.key.is_some() && state.custody.interest != Interest::Share;
+    (is_active && !has_all, is_in_reach && !state.peers.is_empty())
 }
 
-/// While the item is at rest, its fellow seeders have no cause to speak.
-fn forget_silent(state: &mut State, is_awake: bool) {
-    let spares_seeders = !is_awake && state.custody.interest == Interest::Share;
-    let is_silent = |_: &NodeId, it: &mut Peer| {
-        since(it.heard_at) > SILENCE_MS && !(spares_seeders && it.owned.is_some())
-    };
-    let silent: Vec<_> = state.peers.extract_if(.., is_silent).collect();
+fn forget_silent(state: &mut State) {
+    let silent: Vec<_> =
+        state.peers.extract_if(.., |_, it| since(it.heard_at) > SILENCE_MS).collect();
     silent.iter().for_each(|(node, _)| state.picker.forget(node));
 }
 
-/// The peers to ask now. Seeders keep up with each other also when they fetch nothing.
+/// The peers to ask now.
 fn due(state: &mut State, is_active: bool) -> Vec<NodeId> {
-    let is_seeder = state.custody.interest == Interest::Share;
-    forget_silent(state, true);
-    let mut peers: Vec<_> = state.peers.iter_mut().collect();
+    forget_silent(state);
+    let mut peers: Vec<_> = state.peers.iter_mut().filter(|_| is_active).collect();
     // Those that have given most stay neighbours, and the rest take turns.
     peers.sort_by_key(|(node, it)| (std::cmp::Reverse(state.givers.get(node)), it.asked_at));
-    let (period_ms, mut room) =
-        if is_active { (EXCHANGE_MS, NEIGHBOURS) } else { (HEARTBEAT_MS, 0) };
-    room -= room.min(
-        peers.iter().filter(|(_, it)| it.owned.is_none() && since(it.asked_at) < period_ms).count(),
-    );
-    peers.retain(|(_, it)| {
-        let is_needed = is_seeder && (it.owned.is_some() || !it.is_heard);
-        since(it.asked_at) >= period_ms
-            && (is_needed || room.checked_sub(1).map(|left| room = left).is_some())
-    });
+    let asked = peers.extract_if(.., |(_, it)| since(it.asked_at) < EXCHANGE_MS).count();
+    peers.truncate(NEIGHBOURS.saturating_sub(asked));
     peers.iter_mut().for_each(|(_, it)| it.asked_at = uptime());
     peers.into_iter().map(|(node, _)| *node).collect()
 }

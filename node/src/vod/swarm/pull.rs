@@ -9,10 +9,9 @@ use futures::{
 };
 use hindcast_proto::{
     basics::id::NodeId,
-    exchange::{transfer::Urgency, wire::Response},
+    exchange::transfer::Urgency,
     vod::swarm::{Decision, Outcome},
 };
-use hindcast_storage::Interest;
 use tokio::time::sleep;
 
 use super::Swarms;
@@ -51,7 +50,7 @@ impl Swarms {
                 }
                 _ = changes.changed() => item.state().picker.nudge(),
                 () = sleep(Duration::from_millis(wait_ms)) => {
-                    let (decision, urgency) = {
+                    let decision = {
                         let mut state = item.state();
                         for (piece, (_, progress)) in &handles {
                             state.picker.hear_progress(*piece, progress.moves().last_at);
@@ -61,7 +60,7 @@ impl Swarms {
                     decision.give_up.iter().filter_map(|piece| handles.remove(piece)).for_each(|(it, _)| it.abort());
                     for (piece, node) in decision.ask {
                         let progress = Progress::default();
-                        let (flight, handle) = abortable(self.fetch(&item, (piece, node), urgency, progress.clone()));
+                        let (flight, handle) = abortable(self.fetch(&item, (piece, node), progress.clone()));
                         handles.insert(piece, (handle, progress));
                         flights.push(flight);
                     }
@@ -74,18 +73,15 @@ impl Swarms {
         &self,
         item: &Item,
         (number, node): (u32, NodeId),
-        urgency: Urgency,
         progress: Progress,
     ) -> (u32, NodeId, Outcome) {
         let Some((piece, unit, layer)) = item.layout.piece(number) else {
             return (number, node, Outcome::Refused);
         };
         let peer = net::peer_id(&node);
-        self.traffic.download.pass(piece.size, urgency).await;
+        self.traffic.download.pass(piece.size, Urgency::Past).await;
         let order = Order { channel: item.id, start_ms: number.into(), piece };
-        let Ok(Response::Segment { video }) =
-            self.asker.piece(peer, order, urgency, &progress).await
-        else {
+        let Ok(video) = self.asker.piece(peer, order, Urgency::Past, &progress).await else {
             return (number, node, Outcome::Refused);
         };
         let stored = item.put(number, video).await;
@@ -100,22 +96,24 @@ impl Swarms {
 }
 
 /// The backlog waits while anyone is playing, as it would take the link from them.
-fn decide(item: &Item, state: &mut State) -> (Decision, Urgency) {
+fn decide(item: &Item, state: &mut State) -> Decision {
     let now = uptime();
-    state.players.retain(|_, it| !it.waiting.is_empty() || since(it.used_at) < PLAYER_LIFE_MS);
+    // Or a node that leaves would fetch again what it has handed over.
+    let life_ms = if state.keeper.rules().leaving { 0 } else { PLAYER_LIFE_MS };
+    state.players.retain(|_, it| !it.waiting.is_empty() || since(it.used_at) < life_ms);
     let is_idle =
         |it: &Player| it.playhead.is_paused(now) || it.playhead.next() >= item.layout.units();
     let wanted = item.wanted(state);
     let mut backlog =
         wanted.iter().filter(|run| state.picker.can_get_any((*run).clone())).peekable();
-    if wanted.is_empty() || backlog.peek().is_some() {
+    if wanted.is_empty() && state.custody.interest != hindcast_storage::Interest::Share
+        || backlog.peek().is_some()
+    {
         state.hopeful_at = now;
     }
     let room = if state.players.values().all(is_idle) { BACKLOG_PIECES } else { 0 };
     let missing = backlog.cloned().flatten().filter(|piece| !state.picker.have().contains(*piece));
     let rest: Vec<u32> = missing.take(room).collect();
     let players: Vec<_> = state.players.values().map(|player| &player.playhead).collect();
-    let is_seeding = players.is_empty() && state.custody.interest == Interest::Share;
-    let urgency = if is_seeding { Urgency::Repair } else { Urgency::Past };
-    (state.picker.decide(&players, rest.into_iter(), now), urgency)
+    state.picker.decide(&players, rest.into_iter(), now)
 }

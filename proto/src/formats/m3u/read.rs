@@ -319,7 +319,13 @@ impl State {
                 .map(|it| picture_url(it.as_str()))
                 .unwrap_or_default(),
             guide_id: line_of(&["tvg-id", "channel-id"]),
-            guide_name: line_of(&["tvg-name"]),
+            // So that a guide of another country does not fit it.
+            guide_name: match (line_of(&["tvg-name"]), get(&["tvg-country"])) {
+                (name, country) if country.len() == 2 && get(&["tvg-id"]).is_empty() => {
+                    one_line(&format!("{country}: {name}"), TITLE_CHARS)
+                }
+                (name, _) => name,
+            },
             shift_minutes: shift_minutes(get(&["tvg-shift"])).unwrap_or(self.shift_minutes),
             is_radio: ["true", "1", "yes"].contains(&&*get(&["radio"]).to_lowercase()),
         };

@@ -52,7 +52,7 @@ fn read(entries: &[String]) -> (Guide, Episodes) {
 /// The times that a booking records.
 fn booked(what: What, (guide, episodes): &(Guide, Episodes)) -> Vec<(u64, u64)> {
     let (booking, mut diary) = (Booking::new("A", what, [0, 0], 0).unwrap(), Diary::default());
-    diary.merge([Note::sign(&key(), &descriptor().id(), Line::Booking(booking))]);
+    diary.merge([Note::sign(&key(), &descriptor().id(), Line::Booking(booking))]).unwrap();
     let recordings = plan(&diary, guide, episodes, |_| false);
     let mut all = Vec::from_iter(
         recordings.iter().filter_map(|it| it.next()).map(|it| (it.span.start, it.span.end)),

@@ -16,6 +16,8 @@ const NO_COUNTRIES: [&str; 5] = ["tv", "en", "vip", "new", "raw"];
 pub struct Wanted {
     /// Its id or display name, and others to try after that.
     pub names: Vec<String>,
+    /// Its group, which may begin with its country.
+    pub group: String,
     /// The only channel will do, whatever it is called.
     pub takes_any: bool,
     /// So will a name that differs in its marks, or in a word such as HD.
@@ -87,6 +89,19 @@ impl Countries {
     }
 }
 
+impl Wanted {
+    fn countries(&self) -> Countries {
+        let own = Countries::of(&self.names);
+        let prefix = split_prefix(&format!("{}:", self.group)).0.to_owned();
+        // Three letters in that place are as often a broadcaster's.
+        if own.0.is_empty() && prefix.len() == 2 {
+            Countries::of([&format!("{prefix}:")])
+        } else {
+            own
+        }
+    }
+}
+
 /// The ids that go by each name: in any case, and by its essence.
 struct Index<'a> {
     channels: &'a BTreeMap<String, Known>,
@@ -153,7 +168,7 @@ pub(super) fn choose<'a>(
     wanted: &[Wanted],
 ) -> Vec<Option<(&'a String, Fit)>> {
     let (index, countries) =
-        (Index::of(channels), Vec::from_iter(wanted.iter().map(|it| Countries::of(&it.names))));
+        (Index::of(channels), Vec::from_iter(wanted.iter().map(|it| it.countries())));
     let found =
         Vec::from_iter(wanted.iter().zip(&countries).map(|(it, own)| (index.find(it, own), own)));
     // A channel of no known country is not that of two countries. The surer claim wins.

@@ -26,6 +26,11 @@ pub(super) fn number(episode: &mut Episode, text: &str, system: &str) {
         }
         _ => {}
     }
+    // `S00E00` stands for an episode that is not known.
+    if episode.number == Some(0) {
+        episode.number = None;
+        episode.season.take_if(|it| *it == 0);
+    }
 }
 
 /// The season, the episode and the part in `S2 E5`, `T2/8 E5/10`, `2x05`, `Ep. 5` or `5`. A date has none.
@@ -47,6 +52,10 @@ fn on_screen(text: &str) -> [Option<u32>; 3] {
                     .filter(|it| *it < 100_000),
             )),
         }
+    }
+    // As in `S1E5b`.
+    if let Some([letter @ b'a'..=b'z']) = runs.last().filter(|_| numbers.len() == 2) {
+        numbers.push((Some(*letter), Some(u32::from(letter - b'a') + 1)));
     }
     match numbers[..] {
         _ if totals > numbers.len() => [None; 3],

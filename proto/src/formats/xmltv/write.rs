@@ -98,7 +98,9 @@ pub fn write_listings(channels: &[Listed<'_>]) -> String {
             xml.extend(episode.categories.iter().map(|it| element("category", "", it)));
             xml += &icon(&episode.picture);
             let from_0 = [episode.season, episode.number, episode.part]
-                .map(|it| it.map(|it| (i64::from(it) - 1).to_string()).unwrap_or_default())
+                .map(|it| {
+                    it.and_then(|it| it.checked_sub(1)).map(|it| it.to_string()).unwrap_or_default()
+                })
                 .join(".");
             let from_0 = if from_0 == ".." { "" } else { &from_0 };
             for (system, text) in [

@@ -19,6 +19,13 @@ pub(super) struct Place {
     pub end: Option<u64>,
 }
 
+impl Place {
+    /// A track that comes back has no clock of its own any more.
+    pub(super) fn pause(&mut self) {
+        self.shift = None;
+    }
+}
+
 pub(super) struct Clock {
     /// That of the last track to have had a break.
     shift: Option<u64>,
@@ -50,11 +57,13 @@ impl Clock {
             latest.saturating_add_signed(ticks_between(latest, own_time.wrapping_add(shift)))
         };
         let longest = if is_flagged { SECOND as i64 } else { *ORDINARY_STEP.end() };
+        // A track that has just come has had no time to fall behind.
+        let lag = LAG_TICKS[usize::from(place.shift.is_none())];
         let fits = |shift: &u64| {
             let back =
                 if place.shift == Some(*shift) { *ORDINARY_STEP.start() } else { -LAG_TICKS[1] };
             self.is_fixed
-                || (-LAG_TICKS[0]..=longest).contains(&ticks_between(latest, shifted(*shift)))
+                || (-lag..=longest).contains(&ticks_between(latest, shifted(*shift)))
                     && place.next.is_none_or(|next| shifted(*shift) as i64 - next as i64 >= back)
         };
         let continues =

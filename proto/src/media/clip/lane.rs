@@ -111,6 +111,9 @@ impl Lane {
             self.packed.reset();
         }
         self.is_listed = source.is_some();
+        if !self.is_listed {
+            self.place.pause();
+        }
         source.into_iter().for_each(|it| self.source = it);
     }
 
@@ -191,10 +194,8 @@ impl Lane {
             let data = alike.iter().flat_map(|(.., data)| data).copied().collect();
             let stream_id = if self.source.track.codec.ends_with("AC-3") { 0xbd } else { 0xc0 };
             // A frame of E-AC-3 may come in several parts.
-            let count = alike
-                .chunk_by(|one, next| one.1 == next.1)
-                .count()
-                .saturating_sub(usize::from(stream_id == 0xbd));
+            let count =
+                alike.chunk_by(|one, next| one.1 == next.1).filter(|it| it[0].1 < end).count();
             self.write(&Unit { stream_id, time, data, ..Unit::default() }, format, end, output)
                 .frames += count as u64;
         }

@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::notes::number;
+use crate::basics::codec::digest;
 use crate::{
     basics::text::fold,
     records::{
@@ -85,7 +85,7 @@ impl Part<'_> {
             .filter(|it| it.number.is_some() || it.own_code().is_some() || self.is_named())?;
         let about =
             if self.is_identified() { String::new() } else { fold(&self.programme.description) };
-        Some(number(&(episode.key()?, fold(&episode.title), about)))
+        Some(digest(&(episode.key()?, fold(&episode.title), about)))
     }
 
     fn is_named(&self) -> bool {
@@ -206,7 +206,7 @@ impl<'a> Broadcast<'a> {
     /// As for a part, and odd. A repeat of the first part with a new one after it is no repeat.
     pub(super) fn identity(&self) -> Option<Identity> {
         let (first, last) = (self.first.likeness()?, self.last.likeness());
-        let key = if last == Some(first) { first } else { number(&(first, last)) };
+        let key = if last == Some(first) { first } else { digest(&(first, last)) };
         let is_skippable =
             self.first.is_skippable() && (last.is_none() || self.last.is_skippable());
         Some(Identity { key: key | 1, is_skippable })

@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     diary::Diary,
-    notes::{Removal, Step, number},
+    notes::{Removal, Step},
 };
+use crate::basics::codec::digest;
 use crate::basics::id::NodeId;
 
 const RESTORABLE_MS: u64 = 7 * 86_400_000;
@@ -24,15 +25,15 @@ impl Countdowns {
     pub fn advance(&mut self, diary: &Diary, ran_ms: u64) -> Vec<(Removal, NodeId)> {
         let (old, mut news) = (std::mem::take(&mut self.0), Vec::new());
         for (removal, author) in diary.removals() {
-            let waited_ms = old.get(&number(&removal));
+            let waited_ms = old.get(&digest(&removal));
             news.extend(waited_ms.is_none().then_some((removal, author)));
-            self.0.insert(number(&removal), waited_ms.map_or(0, |it| it.saturating_add(ran_ms)));
+            self.0.insert(digest(&removal), waited_ms.map_or(0, |it| it.saturating_add(ran_ms)));
         }
         news
     }
 
     fn left_ms(&self, removal: &Removal) -> u64 {
-        RESTORABLE_MS.saturating_sub(self.0.get(&number(removal)).copied().unwrap_or(0))
+        RESTORABLE_MS.saturating_sub(self.0.get(&digest(removal)).copied().unwrap_or(0))
     }
 
     /// Until when a removal can be undone at least. Members that have run for longer than this one

@@ -1,22 +1,32 @@
 //! A channel's notes: one for each booking, take and removal. Later words on one replace it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::notes::{Amendment, Booking, Line, Note, Removal, Slot, Stage, Step};
+use crate::basics::latest::{Latest, Revision};
 use crate::basics::{
     id::{ChannelId, NodeId},
     limits::TIME_MS,
     signed::Signed,
 };
 
+/// A diary is stored and compared in pages, so that a change costs little however long it is.
+pub const PAGES: usize = 64;
 /// So many fit into one response.
-const NOTES: usize = 4000;
-/// New bookings leave this much room for the takes of those that there are.
-const RESERVED: usize = 200;
+const PAGE_NOTES: usize = 3200;
+/// New bookings leave the rest for the takes of those that there are. A half-hourly series has 175,320 in ten years.
+const BOOKABLE: usize = 180_000;
+/// Notes that only keep something from coming back. A half-hourly series has fewer in the longest window.
+const SPENT: usize = 20_000;
+
+/// A note has found no room.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the channel's diary is full; delete some recordings, or book its series with --keep")]
+pub struct Full;
 
 /// What a note says of its slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Topic {
+pub enum Topic {
     Cancel,
     /// Each author has its own, so that a booking does not end with another who asked for the same.
     Booking(NodeId),
@@ -29,10 +39,28 @@ enum Topic {
 
 type Key = (Slot, Topic);
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Diary {
-    notes: BTreeMap<Key, Signed<Note>>,
-    digest: u64,
+    notes: Latest<Signed<Note>>,
+    /// The digest of each page, and how many notes it has.
+    pages: [(u64, usize); PAGES],
+    spent: BTreeSet<(u64, Key)>,
+}
+
+impl Default for Diary {
+    fn default() -> Self {
+        Self { notes: Latest::default(), pages: [(0, 0); PAGES], spent: BTreeSet::new() }
+    }
+}
+
+fn page(slot: Slot) -> usize {
+    ((slot.booking ^ slot.episode).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 58) as usize
+}
+
+impl Note {
+    pub fn page(&self) -> usize {
+        page(key(self).0)
+    }
 }
 
 fn key(note: &Note) -> Key {
@@ -45,15 +73,22 @@ fn key(note: &Note) -> Key {
     }
 }
 
-fn rank(note: &Signed<Note>) -> (u32, u8, u64) {
-    let (serial, step) = match note.line {
-        Line::Booking(_) => (0, 0),
-        Line::Cancel { deletes, .. } => (0, deletes.into()),
-        Line::Take(_, stage) => (0, stage as u8),
-        Line::Removal(it) => (it.serial, it.step as u8),
-        Line::Amendment(Amendment { serial, .. }) => (serial, 0),
-    };
-    (serial, step, note.fingerprint())
+impl Revision for Signed<Note> {
+    type Place = Key;
+
+    fn place(&self) -> Key {
+        key(self)
+    }
+
+    fn rank(&self) -> impl Ord {
+        match self.line {
+            Line::Booking(_) => (0, 0),
+            Line::Cancel { deletes, .. } => (0, deletes.into()),
+            Line::Take(_, stage) => (0, stage as u8),
+            Line::Removal(it) => (it.serial, it.step as u8),
+            Line::Amendment(Amendment { serial, .. }) => (serial, 0),
+        }
+    }
 }
 
 /// When it was written, if it only keeps something from coming back.
@@ -79,7 +114,36 @@ fn ends(note: &Note, other: &Note) -> bool {
 impl Diary {
     /// The same on members whose diaries are, and 0 for an empty one.
     pub fn digest(&self) -> u64 {
-        self.digest
+        self.pages.iter().fold(0, |all, (digest, _)| all ^ digest)
+    }
+
+    pub fn page_digests(&self) -> Vec<u64> {
+        self.pages.iter().map(|(digest, _)| *digest).collect()
+    }
+
+    /// The pages that are not as these digests say.
+    pub fn pages_unlike(&self, digests: &[u64]) -> Vec<usize> {
+        (0..PAGES).filter(|at| digests.get(*at).unwrap_or(&0) != &self.pages[*at].0).collect()
+    }
+
+    pub fn page(&self, number: usize) -> Vec<Signed<Note>> {
+        self.notes
+            .iter()
+            .filter(|(key, _)| page(key.0) == number)
+            .map(|(_, it)| it.clone())
+            .collect()
+    }
+
+    /// One response's worth of the pages that differ, from one on, and the page at which to go on.
+    pub fn notes_unlike(&self, digests: &[u64], from: usize) -> (Vec<Signed<Note>>, Option<usize>) {
+        let mut notes = Vec::new();
+        for number in self.pages_unlike(digests).into_iter().filter(|it| *it >= from) {
+            if notes.len() + self.pages[number].1 > PAGE_NOTES {
+                return (notes, Some(number));
+            }
+            notes.extend(self.page(number));
+        }
+        (notes, None)
     }
 
     pub fn notes(&self) -> impl Iterator<Item = &Signed<Note>> {
@@ -145,32 +209,49 @@ impl Diary {
     }
 
     pub fn has_room(&self) -> bool {
-        let spent = self.notes.iter().filter(|(_, it)| spent_ms(it).is_some());
-        let spent = BTreeSet::from_iter(spent.flat_map(|(key, _)| self.with_ended(*key)));
-        self.notes.len() - spent.len() + RESERVED < NOTES
+        self.notes.len() - self.spent.len() < BOOKABLE
     }
 
     pub fn is_news(&self, note: &Signed<Note>) -> bool {
-        self.notes.get(&key(note)).is_none_or(|old| rank(old) < rank(note))
+        self.notes.is_news(note)
     }
 
-    /// Takes authentic notes in. A full diary forgets what was ended for good longest ago, together
-    /// with the note that ended it.
-    pub fn merge(&mut self, notes: impl IntoIterator<Item = Signed<Note>>) {
+    fn remove(&mut self, key: &Key) {
+        let Some(old) = self.notes.remove(key) else { return };
+        let (digest, count) = &mut self.pages[page(key.0)];
+        (*digest, *count) = (*digest ^ old.fingerprint(), *count - 1);
+        spent_ms(&old).into_iter().for_each(|at_ms| _ = self.spent.remove(&(at_ms, *key)));
+    }
+
+    /// Forgets what a note has ended for good, and that note.
+    fn forget(&mut self, key: Key) {
+        Vec::from_iter(self.with_ended(key)).iter().for_each(|it| self.remove(it));
+    }
+
+    /// Takes authentic notes in, as far as there is room. What was ended for good longest ago makes some.
+    pub fn merge(&mut self, notes: impl IntoIterator<Item = Signed<Note>>) -> Result<(), Full> {
+        let mut outcome = Ok(());
         for note in notes {
             if !self.is_news(&note) {
                 continue;
             }
-            let own = key(&note);
-            self.digest ^= note.fingerprint()
-                ^ self.notes.insert(own, note).map_or(0, |old| old.fingerprint());
-            if self.notes.len() > NOTES {
-                let oldest =
-                    self.notes.iter().filter_map(|(key, it)| Some((spent_ms(it)?, *key))).min();
-                for key in Vec::from_iter(self.with_ended(oldest.map_or(own, |(_, key)| key))) {
-                    self.digest ^= self.notes.remove(&key).map_or(0, |it| it.fingerprint());
+            let (own, number) = (key(&note), note.page());
+            self.remove(&own);
+            self.spent.extend(spent_ms(&note).map(|at_ms| (at_ms, own)));
+            self.pages[number] =
+                (self.pages[number].0 ^ note.fingerprint(), self.pages[number].1 + 1);
+            self.notes.put(note);
+            let is_full = self.pages[number].1 > PAGE_NOTES;
+            if is_full || self.spent.len() > SPENT {
+                match self.spent.iter().find(|(_, key)| !is_full || page(key.0) == number) {
+                    Some((_, oldest)) => self.forget(*oldest),
+                    None => {
+                        self.remove(&own);
+                        outcome = Err(Full);
+                    }
                 }
             }
         }
+        outcome
     }
 }

@@ -16,7 +16,7 @@ mod surplus;
 mod tests;
 
 pub use countdown::Countdowns;
-pub use diary::Diary;
+pub use diary::{Diary, Full, PAGES};
 pub use notes::{Amendment, Booking, Line, Note, Removal, Slot, Stage, Step, Take, What};
 pub use plan::{Airing, Recording, Removed, State, plan};
 pub use surplus::surplus;

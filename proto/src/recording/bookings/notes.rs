@@ -5,8 +5,8 @@ use std::ops::{Range, RangeInclusive};
 use serde::{Deserialize, Serialize};
 
 use crate::basics::{
-    codec,
-    id::{self, ChannelId, Hash, NodeId},
+    codec::digest,
+    id::{ChannelId, NodeId},
     limits::TIME_MS,
     signed::{PublicKey, Record, SecretKey, Signed},
     text::{Invalid, one_line},
@@ -30,10 +30,6 @@ fn is_span(span: &Range<u64>) -> bool {
     span.start < span.end
         && span.end <= TIME_MS
         && span.end - span.start <= LONGEST_MS + 2 * PADDING_MS
-}
-
-pub(super) fn number(value: &impl Serialize) -> u64 {
-    id::prefix(&Hash::of(&codec::encode(value)).0)
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -106,7 +102,7 @@ impl Booking {
     }
 
     pub fn slot(&self) -> Slot {
-        Slot { booking: number(self), episode: 0 }
+        Slot { booking: digest(self), episode: 0 }
     }
 }
 
@@ -139,7 +135,7 @@ impl Slot {
     }
 
     pub fn number(self) -> u64 {
-        if self.episode == 0 { self.booking } else { number(&self) }
+        if self.episode == 0 { self.booking } else { digest(&self) }
     }
 
     /// What users call it.

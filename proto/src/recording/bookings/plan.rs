@@ -140,6 +140,13 @@ impl Recording {
         self.is_deleted || self.takes().next().is_none() && !self.takes.is_empty()
     }
 
+    /// Whether it is still to be recorded, or has an item.
+    pub fn is_open_or_kept(&self) -> bool {
+        self.is_series_open
+            || self.next().is_some()
+            || self.takes().any(|(it, _)| it.failure.is_none())
+    }
+
     fn has_tried(&self, airing: &Airing) -> bool {
         self.takes.iter().any(|(take, _)| {
             is_same(&take.aired, &airing.aired)
@@ -397,8 +404,11 @@ pub fn plan(
             all.entry(whole).and_modify(|it| it.is_unlisted = true);
         }
         // An episode that was taken where the guide has since put something else is still to come.
+        let listed_ms = guide.programmes().first().map_or(u64::MAX, |it| it.start_ms);
         for (slot, it) in all.range_mut(own.clone()) {
-            let Some((take, _)) = it.takes.first() else { continue };
+            let Some((take, _)) = it.takes.first().filter(|it| listed_ms < it.0.aired.end) else {
+                continue;
+            };
             // A slot that is named for an episode needs that very one there, if the guide still has it.
             let is_own =
                 |identity: &Option<Identity>| identity.is_some_and(|it| it.key == slot.episode);
@@ -406,10 +416,14 @@ pub fn plan(
             let is_there = |(airing, identity): &(Airing, Option<Identity>)| {
                 is_same(&airing.aired, &take.aired) && (!is_listed || is_own(identity))
             };
-            it.is_mistaken =
-                guide.programmes().first().is_some_and(|it| it.start_ms < take.aired.end)
-                    && !airings.iter().any(is_there);
+            it.is_mistaken = !airings.iter().any(is_there);
         }
+        let first_ms = airings.iter().map(|(it, _)| it.aired.start).min().unwrap_or(u64::MAX);
+        let takes = all
+            .range(own.clone())
+            .flat_map(|(_, it)| &it.takes)
+            .filter(|it| first_ms < it.0.aired.end);
+        let takes = Vec::from_iter(takes.map(|(it, _)| (it.slot.episode, it.aired.clone())));
         for (airing, identity) in airings {
             let slot = identity.map(|it| Slot { episode: it.key, ..whole });
             let is_mistaken = |slot: &Slot| all.get(slot).is_some_and(|it| it.is_mistaken);
@@ -424,11 +438,8 @@ pub fn plan(
                 .filter(is_free)
                 .map(|it| it.episode);
             // The guide may have named the episode anew, or moved it a little, since it was taken.
-            let is_taken = |it: &Recording| {
-                it.takes.iter().any(|(take, _)| is_same(&take.aired, &airing.aired))
-            };
             let taken =
-                all.range(own.clone()).find(|(_, it)| is_taken(it)).map(|(slot, _)| slot.episode);
+                takes.iter().find(|(_, aired)| is_same(aired, &airing.aired)).map(|it| it.0);
             let episode =
                 if is_series { taken.or(key).unwrap_or(2 * airing.aired.start + 2) } else { 0 };
             let slot = Slot { episode, ..whole };

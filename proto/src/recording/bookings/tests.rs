@@ -80,7 +80,7 @@ impl Channel {
     fn note(&mut self, line: Line) {
         let note = Note::sign(&key(), &descriptor().id(), line);
         assert!(note.is_authentic(&descriptor().id()));
-        self.diary.merge([note]);
+        self.diary.merge([note]).unwrap();
     }
 
     fn book(&mut self, what: What) {
@@ -498,16 +498,52 @@ fn a_removal_is_news_once_and_is_due_after_7_days_of_running_whatever_its_time()
 }
 
 #[test]
-fn a_full_diary_forgets_a_booking_and_its_takes_with_their_removal() {
+fn a_diary_forgets_an_old_booking_and_its_takes_with_their_removal() {
     let (mut channel, take) = Channel::series(None);
     let removal = channel.remove(take.slot.whole(), true, 100);
     channel.step(removal, Step::Final);
-    let other = |booking| Removal { slot: Slot { booking, episode: 0 }, ..removal };
+    let other = |number: u64| Removal {
+        slot: Slot { booking: take.slot.booking.wrapping_add(1 + number), episode: 0 },
+        at_ms: removal.at_ms + 1,
+        ..removal
+    };
     let note = |it| Note::sign(&key(), &descriptor().id(), Line::Removal(other(it)));
-    channel.diary.merge((0..3799).map(note));
-    assert!(channel.diary.has_room());
-    channel.diary.merge((3799..3998).map(note));
-    assert!(channel.plan().is_empty() && channel.diary.notes().count() == 3998);
+    channel.diary.merge((0..19_999).map(note)).unwrap();
+    assert!(!channel.plan().is_empty());
+    channel.diary.merge([note(19_999)]).unwrap();
+    assert_eq!((channel.plan().len(), channel.diary.notes().count()), (0, 20_000));
+}
+
+#[test]
+fn a_half_hourly_series_runs_for_ten_years_and_a_full_diary_says_so() {
+    let (mut channel, take) = Channel::series(None);
+    let (key, id) = (key(), descriptor().id());
+    let note = |number: u64| {
+        let slot = Slot { episode: 2 * 1_800_000 * (1000 + number) + 2, ..take.slot };
+        Note::sign(
+            &key,
+            &id,
+            Line::Take(key.sign(&id, Take { slot, ..(*take).clone() }).into(), Stage::Safe),
+        )
+    };
+    channel.diary.merge((0..175_320).map(note)).unwrap();
+    assert!(
+        channel.diary.has_room()
+            && channel.plan().iter().filter_map(Recording::result).count() > 175_320
+    );
+
+    let (mut other, mut page) = (Diary::default(), Some(0));
+    while let Some(from) = page {
+        let notes;
+        (notes, page) = channel.diary.notes_unlike(&other.page_digests(), from);
+        assert!(crate::basics::codec::encode(&notes).len() < crate::basics::limits::RESPONSE_BYTES);
+        other.merge(notes).unwrap();
+    }
+    assert_eq!(other.digest(), channel.diary.digest());
+
+    let refused =
+        (175_320..).map(note).find(|it| channel.diary.merge([it.clone()]).is_err()).unwrap();
+    assert!(!channel.diary.has_room() && channel.diary.is_news(&refused));
 }
 
 #[test]
@@ -523,7 +559,7 @@ fn the_booking_of_an_ended_author_keeps_its_takes_and_another_member_can_book_th
     );
     assert!(ended.iter().any(|it| it.result() == Some(&take)));
     let other = SecretKey::from_seed([99; 32]);
-    channel.diary.merge([Note::sign(&other, &descriptor().id(), note.line.clone())]);
+    channel.diary.merge([Note::sign(&other, &descriptor().id(), note.line.clone())]).unwrap();
     assert_eq!(plan(&channel).iter().filter_map(Recording::next).count(), 1);
 }
 
@@ -542,8 +578,8 @@ proptest! {
         lines.extend([removal, Removal { step: Step::Restored, ..removal }, Removal { serial: 1, ..removal }].map(Line::Removal));
         let note = |at: usize| Note::sign(&SecretKey::from_seed([at as u8 / 9; 32]), &descriptor().id(), lines[at % 9].clone());
         let [mut one, mut other] = [(); 2].map(|()| Diary::default());
-        one.merge((0..18).map(note));
-        other.merge(order.into_iter().map(note));
+        one.merge((0..18).map(note)).unwrap();
+        other.merge(order.into_iter().map(note)).unwrap();
         prop_assert!(one.notes().eq(other.notes()) && one.digest() == other.digest() && one.notes().count() == 6);
     }
 }

@@ -134,9 +134,9 @@ pub enum Misdated {
 pub enum Elsewhere {
     /// Nothing that this node may rely on.
     Unknown,
-    /// A copy that will stay: [`Keeper::can_spare`](crate::recording::repair::Keeper::can_spare).
+    /// A copy that will stay: [`Rules::can_spare`](crate::recording::keeper::Rules::can_spare).
     OneCopy,
-    /// All the copies: [`Plan::release`](crate::recording::repair::Plan::release).
+    /// All the copies: [`Plan::release`](crate::recording::keeper::Plan::release).
     AllCopies,
 }
 
@@ -270,6 +270,11 @@ impl Horizon {
             self.pruned = serial;
             self.prune(before_ms);
         }
+    }
+
+    /// The number of the last such order.
+    pub fn pruned(&self) -> u64 {
+        self.pruned
     }
 
     /// Begins the wait anew, as more video has turned out to need another place.

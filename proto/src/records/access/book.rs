@@ -10,6 +10,7 @@ use super::{
 };
 use crate::basics::{
     id::{ChannelId, NodeId},
+    latest::{Latest, Revision, Sealed},
     limits::{COVERS, GRANTS, REVOCATIONS, TIME_MS},
     signed::{PublicKey, Record, SecretKey, Signed},
 };
@@ -87,19 +88,69 @@ impl Record for Policy {
     }
 }
 
+impl Revision for Signed<Policy> {
+    type Place = ();
+
+    fn place(&self) -> Self::Place {}
+
+    fn rank(&self) -> impl Ord {
+        (self.revision, !self.is_public)
+    }
+}
+
+impl Revision for Signed<Cover> {
+    type Place = Option<ChannelId>;
+
+    fn place(&self) -> Self::Place {
+        self.0.whole.id(&self.0.key)
+    }
+
+    fn rank(&self) -> impl Ord {}
+}
+
+impl Revision for Signed<Revocation> {
+    type Place = NodeId;
+
+    fn place(&self) -> Self::Place {
+        self.node
+    }
+
+    fn rank(&self) -> impl Ord {
+        self.at_ms
+    }
+}
+
+/// Its place is its peer, and what that came by.
+impl Revision for Pass {
+    type Place = (NodeId, NodeId);
+
+    fn place(&self) -> Self::Place {
+        (self.grant.node, self.invitation().map_or(self.grant.node, Invitation::holder))
+    }
+
+    fn rank(&self) -> impl Ord {
+        self.issued_ms()
+    }
+}
+
+impl Sealed for Pass {
+    fn seal(&self) -> u64 {
+        self.grant.fingerprint()
+    }
+}
+
 /// It keeps the latest record of each kind, so books merge to the same in any order. Passes to watch
 /// are not in it, as there can be very many: viewers show their own.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Book {
     pub id: ChannelId,
     pub key: PublicKey,
-    policy: Option<Signed<Policy>>,
-    covers: BTreeMap<ChannelId, Signed<Cover>>,
+    policy: Latest<Signed<Policy>>,
+    covers: Latest<Signed<Cover>>,
     /// Invitations that count though their guests cannot show the signature.
     vouched: BTreeMap<NodeId, Signed<Invitation>>,
-    revoked: BTreeMap<NodeId, Signed<Revocation>>,
-    /// By the peer, and what it came by.
-    passes: BTreeMap<(NodeId, NodeId), Pass>,
+    revoked: Latest<Signed<Revocation>>,
+    passes: Latest<Pass>,
 }
 
 impl Book {
@@ -110,28 +161,26 @@ impl Book {
 
     /// Equal books have equal digests.
     pub fn digest(&self) -> u64 {
-        (self.policy.iter().map(Signed::fingerprint))
-            .chain(self.covers.values().map(Signed::fingerprint))
+        [self.policy.digest(), self.covers.digest(), self.revoked.digest(), self.passes.digest()]
+            .into_iter()
             .chain(self.vouched.values().map(Signed::fingerprint))
-            .chain(self.revoked.values().map(Signed::fingerprint))
-            .chain(self.passes.values().map(|it| it.grant.fingerprint()))
             .fold(0, u64::wrapping_add)
     }
 
     /// Whether anybody may watch, if the publisher has said.
     pub fn is_public(&self) -> Option<bool> {
-        self.policy.as_ref().map(|it| it.is_public)
+        self.policy.get(&()).map(|it| it.is_public)
     }
 
     pub fn set_public(&mut self, key: &SecretKey, is_public: bool, now_ms: u64) {
         let revision =
-            self.policy.as_ref().map_or(0, |it| it.revision + 1).max(now_ms).min(TIME_MS);
-        self.policy = Some(key.sign(&self.id, Policy { revision, is_public }));
+            self.policy.get(&()).map_or(0, |it| it.revision + 1).max(now_ms).min(TIME_MS);
+        self.policy.put(key.sign(&self.id, Policy { revision, is_public }));
     }
 
     /// The wider subjects whose invitations hold here.
     pub fn covers(&self) -> impl Iterator<Item = (ChannelId, &Signed<Consent>)> {
-        self.covers.iter().map(|(id, it)| (*id, &it.0))
+        self.covers.iter().filter_map(|(id, it)| Some(((*id)?, &it.0)))
     }
 
     /// Makes this a part of a wider subject, given the keys of both. Returns whether there was room.
@@ -141,12 +190,8 @@ impl Book {
         (whole, key): (Kind, &SecretKey),
     ) -> bool {
         let consent = key.sign(&self.id, Consent { key: key.public(), whole, part });
-        self.add_cover(own.sign(&self.id, Cover(consent)))
-    }
-
-    fn add_cover(&mut self, cover: Signed<Cover>) -> bool {
-        let whole = cover.0.whole_of(&self.id).filter(|_| self.covers.len() < COVERS);
-        whole.map(|id| self.covers.insert(id, cover)).is_some()
+        consent.whole_of(&self.id).is_some()
+            && self.covers.put_within(own.sign(&self.id, Cover(consent)), COVERS)
     }
 
     pub fn vouched(&self) -> impl Iterator<Item = &Invitation> {
@@ -167,12 +212,7 @@ impl Book {
 
     /// Takes a verified revocation. Returns whether there was room for it.
     pub fn revoke(&mut self, revocation: Signed<Revocation>) -> bool {
-        let old_ms = self.revoked_ms(&revocation.node);
-        let has_room = old_ms.is_some() || self.revoked.len() < REVOCATIONS;
-        if has_room && old_ms < Some(revocation.at_ms) {
-            self.revoked.insert(revocation.node, revocation);
-        }
-        has_room
+        self.revoked.put_within(revocation, REVOCATIONS)
     }
 
     pub fn passes(&self) -> impl Iterator<Item = &Pass> {
@@ -185,15 +225,13 @@ impl Book {
 
     /// Whether a pass is one to record, and later than what its peer has here.
     pub fn wants(&self, pass: &Pass) -> bool {
-        let order = |it: &Pass| (it.issued_ms(), it.grant.fingerprint());
-        pass.right() > Right::Watch
-            && self.passes.get(&place(pass)).is_none_or(|old| order(old) < order(pass))
+        pass.right() > Right::Watch && self.passes.is_news(pass)
     }
 
     /// Takes a verified pass, if it is wanted. A full book drops those that are revoked, and then the first to end.
     pub fn add(&mut self, pass: Pass) {
         if self.wants(&pass) {
-            self.passes.insert(place(&pass), pass);
+            self.passes.put(pass);
         }
         if self.passes.len() > GRANTS {
             let order = |(place, it): (&(NodeId, NodeId), &Pass)| {
@@ -212,34 +250,17 @@ impl Book {
     /// signed. Passes go by [`Lineage::is_sound`], as they can rest on other books.
     pub fn merge(&mut self, theirs: &Self, is_peers: bool) {
         let (key, id) = (self.key, self.id);
-        let order = |it: &Signed<Policy>| (it.revision, !it.is_public);
-        if let Some(policy) = &theirs.policy
-            && self.policy.as_ref().map(order) < Some(order(policy))
-            && (!is_peers || policy.is_from(&key, &id))
-        {
-            self.policy = Some(policy.clone());
-        }
-        for cover in theirs.covers.values().take(COVERS) {
-            if self.covers.values().all(|it| it != cover) && (!is_peers || cover.is_from(&key, &id))
-            {
-                self.add_cover(cover.clone());
-            }
-        }
+        self.policy.merge(&theirs.policy, 1, |it| !is_peers || it.is_from(&key, &id));
+        self.revoked.merge(&theirs.revoked, REVOCATIONS, |it| !is_peers || it.is_from(&key, &id));
+        self.covers.merge(&theirs.covers, COVERS, |it| {
+            (!is_peers || it.is_from(&key, &id)) && it.0.whole_of(&id).is_some()
+        });
         for it in theirs.vouched.values().take(COVERS) {
             if self.vouched.get(&it.holder()) != Some(it) && (!is_peers || it.is_from(&key, &id)) {
                 self.vouch(it.clone());
             }
         }
-        for it in theirs.revoked.values().take(REVOCATIONS) {
-            if self.revoked_ms(&it.node) < Some(it.at_ms) && (!is_peers || it.is_from(&key, &id)) {
-                self.revoke(it.clone());
-            }
-        }
     }
-}
-
-fn place(pass: &Pass) -> (NodeId, NodeId) {
-    (pass.grant.node, pass.invitation().map_or(pass.grant.node, Invitation::holder))
 }
 
 /// The book of a subject, and after it those of all that the subject is a part of.
@@ -286,7 +307,9 @@ impl Lineage {
     pub fn evidence(&self, passes: &[Pass]) -> Vec<Book> {
         let excerpt = |book: &Arc<Book>| {
             let mut excerpt = Book::new(book.id, book.key);
-            excerpt.policy = book.policy.clone().filter(|_| book.id == self.0[0].id);
+            if book.id == self.0[0].id {
+                excerpt.policy = book.policy.clone();
+            }
             for revocation in passes.iter().filter_map(|it| book.revocation(it)) {
                 excerpt.revoke(revocation.clone());
             }

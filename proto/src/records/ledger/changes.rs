@@ -25,6 +25,10 @@ impl Changes {
         }
     }
 
+    pub fn count(&self) -> u64 {
+        self.count
+    }
+
     /// The earliest slice that may have changed since a reader's place, which moves to the present.
     pub fn since(&self, place: &mut u64) -> Option<u64> {
         let seen = std::mem::replace(place, self.count);

@@ -82,7 +82,7 @@ impl ListImporter {
         if let Some(old) = old {
             let state = old.state();
             let settings = state.settings();
-            is_fed = state.feed.as_ref().is_some_and(|feed| {
+            is_fed = old.feed().as_ref().is_some_and(|feed| {
                 ingest::is_named(feed, &request) && feed.programme == request.program
             });
             is_set = [
@@ -93,15 +93,15 @@ impl ListImporter {
             .iter()
             .all(|(given, is)| given.is_none_or(|it| it == *is))
                 && request.is_public().is_none_or(|it| it == old.gate.is_public());
-            station = state.station.as_ref().map(|it| (***it).clone());
-            if state.key.is_none() && !it.is_idle {
-                (state.descriptor.key() == key.public()).then_some(()).ok_or(Error::Conflict(
+            station = old.station().map(|it| (**it).clone());
+            if state.key().is_none() && !it.is_idle {
+                (state.descriptor().key() == key.public()).then_some(()).ok_or(Error::Conflict(
                     "it was published by hand, so it takes a key of its own".into(),
                 ))?;
                 request.key = Some(
                     KeyFile {
                         key: key.clone(),
-                        descriptor: state.descriptor.clone(),
+                        descriptor: state.descriptor().clone(),
                         addresses: Vec::new(),
                     }
                     .to_string(),
@@ -126,7 +126,7 @@ impl ListImporter {
                 self.ingest.publish_with(&request, key).await.map(|it| (it.channel, it.notices))?
             }
         };
-        let own_key = channel.state().key.clone();
+        let own_key = channel.state().key().cloned();
         if let Some(key) = own_key.filter(|_| !is_listed) {
             let station = Station {
                 revision: system_ms().max(revision.saturating_add(1)),

@@ -144,8 +144,8 @@ impl ListImporter {
                     .any(|(it, is_wanted)| *is_wanted && it.source == Reach::split(&feed.source).1)
             };
             !taken.contains(&it.id)
-                && state.key.is_some()
-                && state.feed.as_ref().map_or(state.station.is_some(), is_listed)
+                && state.key().is_some()
+                && it.feed().as_ref().map_or(it.station().is_some(), is_listed)
         };
         Ok(self
             .lineups

@@ -52,7 +52,7 @@ fn member(channel: &Arc<Channel>) -> Member {
     Member {
         name: channel.name.clone(),
         station,
-        source: channel.state().feed.as_ref().map(|it| Reach::split(&it.source).1.into()),
+        source: channel.feed().as_ref().map(|it| Reach::split(&it.source).1.into()),
     }
 }
 
@@ -211,7 +211,7 @@ impl ListImporter {
             ids.extend(channel.as_ref().map(|it| it.id));
             let (at, part) = part.map_or((fallback, None), |(at, it)| (at, Some(it)));
             if let Some((all, channel)) =
-                attached.get_mut(at).zip(channel.filter(|it| it.state().key.is_some()))
+                attached.get_mut(at).zip(channel.filter(|it| it.state().key().is_some()))
             {
                 all.push((channel, part));
             }
@@ -229,7 +229,7 @@ impl ListImporter {
             ids.extend(gone.drain(..).map(|it| it.id));
         }
         for channel in &gone {
-            if !request.dry_run && channel.state().key.is_some() {
+            if !request.dry_run && channel.state().key().is_some() {
                 self.ingest.unpublish(channel).await?;
             }
             rows.push(api::LineupChannel {
@@ -303,7 +303,7 @@ impl ListImporter {
             .lineups
             .members(&kept.record)
             .iter()
-            .filter(|it| kept.request.is_some() && it.state().feed.is_some())
+            .filter(|it| kept.request.is_some() && it.feed().is_some())
         {
             self.ingest.unpublish(channel).await?;
         }

@@ -1,13 +1,21 @@
-//! Looks after the takes: every recorder seeds them, their copies are counted, and those that may go
+//! Looks after the takes: every recorder takes its share in them, the diary notes how far they have got, and those that may go
 //! are deleted.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
     basics::{clock::Uptime, signed::Signed},
-    recording::bookings::{self, Line, Recording, Stage, Take},
+    exchange::wire::ask,
+    recording::{
+        bookings::{self, Line, Recording, Stage, Take},
+        keeper::Safety,
+    },
     vod::item::ItemId,
 };
 use hindcast_storage::{Interest, Role};
@@ -16,6 +24,7 @@ use parking_lot::Mutex;
 use super::{countdown, scribe::Scribe};
 use crate::{
     access::Gates,
+    api,
     base::{
         clock::{since, uptime},
         error::Result,
@@ -23,7 +32,8 @@ use crate::{
         tasks::Tasks,
     },
     channel::Channel,
-    vod::{Library, Opener, Swarms},
+    net::{CONTROL_DEADLINE, Net},
+    vod::{Library, Opener, Shares},
 };
 
 /// The pause between looks while a take lacks copies, and otherwise.
@@ -46,12 +56,13 @@ struct Finding {
 }
 
 #[derive(new)]
-pub(crate) struct Keeper {
+pub(crate) struct Takes {
+    net: Net,
     tasks: Tasks,
     opening: Arc<Opening>,
     gates: Arc<Gates>,
     library: Arc<Library>,
-    swarms: Arc<Swarms>,
+    shares: Arc<Shares>,
     opener: Arc<Opener>,
     scribe: Arc<Scribe>,
     /// Only for takes that are not yet safe, or not yet here.
@@ -59,7 +70,7 @@ pub(crate) struct Keeper {
     findings: Mutex<HashMap<ItemId, Finding>>,
 }
 
-impl Keeper {
+impl Takes {
     pub(super) fn is_lost(&self, take: &Take) -> bool {
         self.findings
             .lock()
@@ -76,26 +87,62 @@ impl Keeper {
         *findings.entry(take.item()).insert_entry(Finding { is_whole, since, at }).get()
     }
 
-    /// The copies that a take can have on the recorders that are there, and on those too that are away.
-    fn wanted(&self, channel: &Channel) -> [usize; 2] {
-        let (nodes, away, replicas) = {
-            let state = channel.state();
-            let has_room = state
-                .roster()
-                .members()
-                .filter(|(_, offer, _)| offer.weight > 0 && !offer.is_full());
-            let nodes: Vec<_> = has_room.map(|(node, ..)| node).collect();
-            (nodes, state.roster().absent().count(), usize::from(state.settings().replicas))
-        };
-        let here = nodes.len();
-        [here, here + away].map(|it| it.clamp(1, replicas))
+    /// As it is counted now.
+    async fn safety(&self, take: &Take) -> Safety {
+        let Some(item) = self.library.get(&take.item()) else { return Safety::Lost };
+        self.shares.count(&item).await;
+        item.safety()
     }
 
-    async fn copies(&self, take: &Take) -> usize {
-        match self.library.get(&take.item()) {
-            Some(item) => self.swarms.count_copies(&item).await,
-            None => 0,
+    /// The takes that lack copies, by the last count and the recorders that are connected now.
+    pub(crate) fn shortfall(&self, channel: &Channel) -> Option<Vec<ItemId>> {
+        (channel.state().role() == Some(Role::Recorder)).then_some(())?;
+        let is_short =
+            |id: &ItemId| self.library.get(id).is_none_or(|it| it.safety() < Safety::Safe);
+        Some(channel.takes().into_iter().filter(is_short).collect())
+    }
+
+    /// Finds out which takes are safe. A member that is no recorder asks one.
+    pub(crate) async fn review(&self, channel: &Channel) {
+        let (mut short, mut safe) = (self.shortfall(channel), HashSet::from_iter(channel.takes()));
+        for peer in channel.fellows().into_iter().take(AT_ONCE) {
+            if short.is_none()
+                && !safe.is_empty()
+                && let Ok(items) =
+                    self.net.request(peer, ask::Shortfall(channel.id), CONTROL_DEADLINE / 4).await
+            {
+                short = Some(items);
+            }
         }
+        match short {
+            Some(short) => short.iter().for_each(|it| _ = safe.remove(it)),
+            None => safe.clear(),
+        }
+        channel.note_safe(safe);
+    }
+
+    /// The recordings of some channels, with `safe` as it is now.
+    pub(crate) async fn list(&self, channels: &[Arc<Channel>]) -> Vec<api::Recording> {
+        futures::future::join_all(channels.iter().map(|it| self.review(it))).await;
+        super::report::recordings(channels)
+    }
+
+    /// Notes what this node holds of the takes. One that is leaving closes those that it has handed over.
+    async fn take_stock(&self, channel: &Channel) -> Result<()> {
+        let (mut bytes, mut count, is_leaving) = (0, 0, channel.state().is_leaving());
+        for item in channel
+            .takes()
+            .iter()
+            .filter_map(|it| self.library.get(it))
+            .filter(|it| it.is_counted())
+        {
+            match item.held_bytes() {
+                0 if is_leaving => self.library.remove(&item).await?,
+                held => (bytes, count) = (bytes + held, count + 1),
+            }
+        }
+        channel.note_held_recordings(bytes, is_leaving && count == 0);
+        Ok(())
     }
 
     async fn advance(
@@ -119,7 +166,7 @@ impl Keeper {
         if self.library.follow(id).ok() != Some(id) {
             return Ok(());
         }
-        if !self.library.get(&id).is_some_and(|it| it.is_kept()) {
+        if !self.library.get(&id).is_some_and(|it| it.is_counted()) {
             let last = self.findings.lock().get(&id).copied();
             if last.is_some_and(|it| {
                 !it.is_whole && since(it.at) < (it.at.since(it.since) / 2).min(SEARCH_MS)
@@ -127,6 +174,7 @@ impl Keeper {
                 return Ok(());
             }
             if let Ok(item) = self.opener.reach(&id.to_string()).await {
+                self.shares.adopt(&item, channel, take.aired.end);
                 item.want(Interest::Share).await?;
                 self.library.hints.stir();
             }
@@ -135,12 +183,13 @@ impl Keeper {
             self.findings.lock().remove(&id);
             return Ok(());
         }
-        let (copies, [here, all]) = (self.copies(take).await, self.wanted(channel));
-        let finding = self.note(take, copies > 0);
-        let reached = match copies {
-            _ if copies >= all => Stage::Safe,
-            1.. if copies >= here || since(finding.since) > COPYING_MS => Stage::Copied,
-            _ => Stage::Made,
+        let safety = self.safety(take).await;
+        let finding = self.note(take, safety > Safety::Lost);
+        let reached = match safety {
+            Safety::Safe => Stage::Safe,
+            Safety::Placed => Stage::Copied,
+            Safety::Short if since(finding.since) > COPYING_MS => Stage::Copied,
+            Safety::Short | Safety::Lost => Stage::Made,
         };
         if reached > stage { self.advance(channel, take, reached).await } else { Ok(()) }
     }
@@ -149,7 +198,7 @@ impl Keeper {
     async fn drop_surplus(&self, channel: &Arc<Channel>, recordings: &[Recording]) -> Result<()> {
         'takes: for (take, heirs) in bookings::surplus(recordings) {
             for heir in heirs.iter().filter(|it| it.failure.is_none()) {
-                if self.copies(heir).await < self.wanted(channel)[1] {
+                if self.safety(heir).await < Safety::Safe {
                     continue 'takes;
                 }
             }
@@ -187,17 +236,24 @@ impl Keeper {
         recordings: &[Recording],
     ) -> Result<()> {
         channel.hold();
-        let mut outcome = channel.add_notes(Vec::new()).await.map_err(Into::into);
+        let mut outcome = channel.add_notes(Vec::new()).await;
         let takes: Vec<_> = recordings
             .iter()
             .flat_map(Recording::takes)
             .filter(|(it, _)| it.failure.is_none())
             .collect();
-        takes.iter().for_each(|(it, _)| self.gates.adopt(it.key, &channel.gate));
+        for (take, _) in &takes {
+            self.gates.adopt(take.key, &channel.gate);
+            if let Some(item) = self.library.get(&take.item()).filter(|it| it.is_counted()) {
+                self.shares.adopt(&item, channel, take.aired.end);
+                outcome = outcome.and(item.want(Interest::Share).await.map_err(Into::into));
+            }
+        }
         for take in recordings.iter().flat_map(Recording::dropped) {
             outcome = outcome.and(self.delete(take).await);
         }
-        if channel.state().role != Some(Role::Recorder)
+        outcome = outcome.and(self.take_stock(channel).await);
+        if channel.state().role() != Some(Role::Recorder)
             || channel.gate.check_own_recording(&channel.name).is_err()
         {
             return outcome;
@@ -206,6 +262,7 @@ impl Keeper {
             takes.into_iter().map(|(take, stage)| self.tend(channel, take, stage)).collect();
         let tended: Vec<_> =
             futures::stream::iter(tended).buffer_unordered(AT_ONCE).collect().await;
+        self.review(channel).await;
         tended
             .into_iter()
             .fold(outcome, Result::and)
@@ -219,11 +276,11 @@ impl Keeper {
     }
 
     async fn keep(self: &Arc<Self>, channel: &Arc<Channel>) {
-        let mut changes = channel.watch_recordings();
+        let (mut changes, mut others) = (channel.watch_recordings(), channel.watch());
         loop {
-            let recordings = changes.borrow_and_update().clone();
+            let (recordings, role) = (changes.borrow_and_update().clone(), channel.state().role());
             if let Err(error) = self.round(channel, &recordings).await
-                && channel.state().health.is_news(&error.to_string())
+                && channel.state().is_news(&error.to_string())
             {
                 tracing::warn!(channel = channel.name, "a recording cannot be kept: {error}");
             }
@@ -232,7 +289,14 @@ impl Keeper {
                 .iter()
                 .flat_map(Recording::takes)
                 .any(|(it, stage)| stage < Stage::Safe && it.made_ms + 4 * COPYING_MS > now_ms);
-            let _ = tokio::time::timeout(PAUSES[usize::from(!is_busy)], changes.changed()).await;
+            let is_busy = is_busy || channel.state().is_leaving();
+            let has_new_role =
+                async { while others.changed().await.is_ok() && channel.state().role() == role {} };
+            tokio::select! {
+                _ = changes.changed() => {}
+                () = has_new_role => {}
+                () = tokio::time::sleep(PAUSES[usize::from(!is_busy)]) => {}
+            }
         }
     }
 }
