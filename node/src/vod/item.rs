@@ -121,6 +121,14 @@ pub(super) struct Peer {
     pub asked_at: Uptime,
 }
 
+impl State {
+    /// How long a reader that has gone quiet is still fetched for. A node that leaves would fetch again what
+    /// it has handed over.
+    pub(super) fn linger_ms(&self, usual_ms: u64) -> u64 {
+        if self.keeper.rules().leaving { usual_ms.min(2000) } else { usual_ms }
+    }
+}
+
 impl Item {
     /// Its secret key, if it was published here.
     pub(crate) fn key(&self) -> Option<SecretKey> {
@@ -227,7 +235,8 @@ impl Item {
 
     /// The runs with pieces that are to be fetched, besides those for players, in order.
     pub(super) fn wanted(&self, state: &State) -> Vec<Range<u32>> {
-        let reading = state.reading.filter(|(.., at)| since(*at) < READING_MS).into_iter();
+        let reading =
+            state.reading.filter(|(.., at)| since(*at) < state.linger_ms(READING_MS)).into_iter();
         let read = reading.flat_map(|(unit, layers, _)| {
             (unit..unit + READ_AHEAD)
                 .flat_map(move |unit| (0..layers).map(move |layer| self.layout.cell(unit, layer)))

@@ -98,8 +98,7 @@ impl Swarms {
 /// The backlog waits while anyone is playing, as it would take the link from them.
 fn decide(item: &Item, state: &mut State) -> Decision {
     let now = uptime();
-    // Or a node that leaves would fetch again what it has handed over.
-    let life_ms = if state.keeper.rules().leaving { 0 } else { PLAYER_LIFE_MS };
+    let life_ms = state.linger_ms(PLAYER_LIFE_MS);
     state.players.retain(|_, it| !it.waiting.is_empty() || since(it.used_at) < life_ms);
     let is_idle =
         |it: &Player| it.playhead.is_paused(now) || it.playhead.next() >= item.layout.units();
