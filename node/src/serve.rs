@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Instant};
 use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
+use hindcast_proto::recording::budget::Need;
 use hindcast_proto::{
     basics::{id::NodeId, limits},
     exchange::{
@@ -135,6 +136,13 @@ impl Server {
                 Answer::Follow(
                     self.live_tree.answer(&*channel(it.channel)?, peer, it.after, wishes).await?,
                 )
+            }
+            Request::Tune(it) => {
+                let channel = channel(it.channel)?;
+                let need = if channel.gate.may_record(&node) { it.need } else { Need::Viewer };
+                Answer::Tune(found(
+                    channel.intake().and_then(|feed| feed.tune(node, need, it.hold_ms)),
+                )?)
             }
             Request::Swarm(it) => {
                 Answer::Swarm(found(self.swarms.answer_swarm(&*item(it.0)?, peer, *it.1))?)

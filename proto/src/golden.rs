@@ -6,6 +6,7 @@ use data_encoding::HEXLOWER;
 use proptest::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
+use crate::recording::budget::{Need, Tuning};
 use crate::recording::keeper::Claim;
 use crate::{
     basics::{
@@ -191,6 +192,7 @@ fn requests() -> Vec<Request> {
         }),
         Request::Follow(ask::Follow { channel, after: None, wake: true, insist: false }),
         Request::Talk(ask::Talk),
+        Request::Tune(ask::Tune { channel, need: Need::Viewer, hold_ms: 3000 }),
         Request::Outline(ask::Outline { channel, span: 1..2, digest: Default::default() }),
         Request::Headers(ask::Headers { channel, slice_ms: 30_000, may_ask: true }),
         Request::Prove(ask::Prove {
@@ -276,12 +278,18 @@ fn lineup() -> Signed<Lineup> {
 }
 
 fn responses() -> Vec<Response> {
-    let listing =
-        Listing { descriptor: descriptor(), is_public: true, live: true, recorded: Some(1..2) };
+    let listing = Listing {
+        descriptor: descriptor(),
+        is_public: true,
+        live: true,
+        terms: None,
+        recorded: Some(1..2),
+    };
     let members = vec![Member { node: node(1), heartbeat: heartbeat(), age_ms: 300 }];
     vec![
         Err(Denial::NotFound),
         Err(Denial::Busy),
+        Ok(Answer::Tune(Tuning::Busy(vec![(Some("news".into()), Need::Booking)]))),
         Ok(Answer::Withdraw(())),
         Ok(Answer::Channels(vec![listing.clone()])),
         Ok(Answer::Hello(Box::new(Hello {
@@ -331,6 +339,7 @@ fn responses() -> Vec<Response> {
         Ok(Answer::Outline(Outline::Split(vec![1, 300]))),
         Ok(Answer::Headers(vec![header(2000, 1999, 1)])),
         Ok(Answer::Channels(vec![Listing {
+            terms: None,
             descriptor: widened(),
             is_public: false,
             live: false,
@@ -356,7 +365,17 @@ fn widened() -> crate::basics::signed::Signed<crate::records::channel::Descripto
 }
 
 fn notices() -> Vec<Notice> {
-    let pulse = Pulse { term: 1, node: node(1), now_ms: 2, feeding: true };
+    let pulse = Pulse {
+        term: 1,
+        node: node(1),
+        now_ms: 2,
+        feeding: true,
+        terms: Some(crate::records::header::Terms {
+            account: 7,
+            connections: Some(2),
+            is_on_demand: true,
+        }),
+    };
     vec![
         Notice::Header(header(2000, 1999, 1)),
         Notice::Pulse(key().sign(&descriptor().id(), pulse)),

@@ -27,7 +27,7 @@ use std::{io, path::PathBuf};
 pub use access::Access;
 pub use channel::{ChannelStore, Check, Contents, Stock};
 pub use files::{create_private_folder, write_private};
-pub use membership::{Custody, Epitaph, Feed, Interest, Listings, Membership, Role};
+pub use membership::{Account, Custody, Epitaph, Feed, Interest, Listings, Membership, Plan, Role};
 pub use records::Records;
 pub use space::{Limits, Priority};
 pub use store::Store;

@@ -27,6 +27,27 @@ pub struct Feed {
     pub source: String,
     /// The programme to record, where the feed has several.
     pub programme: Option<u16>,
+    /// It has a file of its own.
+    #[serde(skip)]
+    pub plan: Plan,
+}
+
+/// When a feed is read, and what is read in its place.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Plan {
+    /// Sources that are tried in turn while the first fails.
+    pub backups: Vec<String>,
+    /// With none, it is always on and has a connection of its own.
+    pub account: Option<Account>,
+}
+
+/// A feed's part in the connections of an account.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Account {
+    /// The server and the user.
+    pub name: String,
+    pub connections: Option<u16>,
+    pub is_on_demand: bool,
 }
 
 /// Where a source reads a channel's programme guide from.

@@ -55,6 +55,7 @@ fn a_flood_of_requests_is_refused_in_part_and_the_node_goes_on() {
 fn a_stranger_can_list_a_bounded_number_of_channels_and_have_none_stored() {
     let (node, stranger, key) = (Node::started(""), Peer::start(), SecretKey::from_seed([3; 32]));
     let listing = |number| Listing {
+        terms: None,
         descriptor: Descriptor::create(&key, &format!("ad {number}"), Settings::default()).unwrap(),
         is_public: true,
         live: true,

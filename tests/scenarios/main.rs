@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod accidents;
+mod accounts;
 mod archive;
 mod browsers;
 mod cameras;

@@ -16,7 +16,7 @@ fn import(node: &Node, server: std::net::SocketAddr, count: usize) {
     let list: String =
         (0..count).map(|it| format!("#EXTINF:-1,TV{it}\nhttp://{server}/{it}.ts\n")).collect();
     fs::write(node.path("tv.m3u"), list).unwrap();
-    node.json("lineup import tv.m3u");
+    node.json("lineup import tv.m3u --always TV");
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use hindcast_proto::recording::budget::Need;
 use hindcast_proto::{
     basics::{codec, id::ChannelId, link::Link, signed::SecretKey},
     exchange::{
@@ -33,6 +34,7 @@ fn needs(request: &Request) -> Option<Right> {
         | Shortfall(_)
         | Card(_)
         | Swarm(..)
+        | Tune(_)
         | Clock { .. }
         | Forward { .. }
         | Range { .. }
@@ -80,6 +82,7 @@ fn requests([channel, item, lineup, publisher]: [ChannelId; 4]) -> Vec<Request> 
         range(item),
         Request::Follow(ask::Follow { channel, after: None, wake: false, insist: false }),
         Request::Talk(ask::Talk),
+        Request::Tune(ask::Tune { channel, need: Need::Viewer, hold_ms: 0 }),
         Request::Outline(ask::Outline { channel, span, digest }),
         Request::Headers(ask::Headers { channel, slice_ms: 0, may_ask: false }),
         Request::Prove(ask::Prove { channel, start_ms, piece, span: 0..1 }),

@@ -15,6 +15,7 @@ pub mod namespaces;
 pub mod origin;
 pub mod peer;
 pub mod player;
+pub mod provider;
 pub mod server;
 pub mod simulator;
 pub mod studio;

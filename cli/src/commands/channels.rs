@@ -32,7 +32,11 @@ pub(super) fn summary(channel: &api::Channel) -> String {
     format!(
         "{} ({}, {role}, {})\n  Recorded  {} in a window of {}",
         channel.name,
-        if channel.live { "live" } else { "off air" },
+        match (channel.live, channel.on_demand) {
+            (true, _) => "live",
+            (_, true) => "on demand",
+            _ => "off air",
+        },
         channel.access,
         output::recorded(channel),
         Length(channel.window_ms),

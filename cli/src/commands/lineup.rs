@@ -40,7 +40,7 @@ pub(crate) enum Command {
 
 #[derive(clap::Args)]
 pub(crate) struct Import {
-    /// The list, which may be packed with gzip
+    /// The list, which may be packed with gzip, or an Xtream account's player_api.php or get.php
     #[arg(value_name = "FILE|URL")]
     list: String,
     #[command(flatten)]
@@ -95,6 +95,32 @@ pub(super) fn table(channels: &[api::LineupChannel]) -> String {
     output::table(["NO", "TITLE", "NAME", "GROUP", "PROGRAMMES", ""], channels.iter().map(row))
 }
 
+fn account(it: &api::Account) -> String {
+    let how = match &*it.found {
+        "given" => "as --connections says",
+        "xtream" => "as its Xtream API says",
+        _ => "as at the last import",
+    };
+    let limit = it.connections.map_or(
+        "has named no limit, which is learnt when it refuses; give it with --connections".into(),
+        |limit| format!("allows {limit} at a time, {how}"),
+    );
+    let end =
+        it.expires_ms.map(|it| format!(" It ends at {}.", output::time(it))).unwrap_or_default();
+    let always = match it.always.len() {
+        0 => "None is always on; choose some with --always".into(),
+        count @ 13.. => format!("{count} are always on"),
+        _ => format!("Always on: {}", it.always.join(", ")),
+    };
+    let on_demand = match it.on_demand {
+        0 => String::new(),
+        count => {
+            format!("{count} of its channels are tuned only while they are watched or booked. ")
+        }
+    };
+    format!("\n  The account at {} {limit}.{end}\n  {on_demand}{always}.", it.server)
+}
+
 fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
     let count = |change: &str| {
         let count =
@@ -106,11 +132,14 @@ fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
         .filter_map(count)
         .collect();
     let (name, counts, table) = (&lineup.name, counts.join(", "), table(&lineup.channels));
+    let accounts = String::from_iter(lineup.accounts.iter().map(account));
     if is_dry {
-        return format!("{table}Nothing is changed. The line-up `{name}` would have: {counts}.");
+        return format!(
+            "{table}Nothing is changed. The line-up `{name}` would have: {counts}.{accounts}"
+        );
     }
     format!(
-        "{table}The line-up `{name}`: {counts}.\n  Video is kept for {}. {}.\n{}`hindcast lineup tv` prints what to enter in a TV. \
+        "{table}The line-up `{name}`: {counts}.{accounts}\n  Video is kept for {}. {}.\n{}`hindcast lineup tv` prints what to enter in a TV. \
          On other machines, run `hindcast join LINK` to record it too.",
         Length(lineup.window_ms),
         output::audience(!lineup.public),

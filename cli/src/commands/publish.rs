@@ -8,7 +8,7 @@ use tokio_util::io::ReaderStream;
 
 use crate::{
     client::Client,
-    options::{self, ChannelOptions, Global},
+    options::{self, ChannelOptions, FeedOptions, Global},
     output,
     session::{Session, Signals},
     settings::NodeOptions,
@@ -21,9 +21,8 @@ const VERDICT: Duration = Duration::from_secs(3);
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
-    /// The feed: a URL (udp, rtp, srt, http, https, rtmp, rtsp), a file (played in real time), push (RTMP from an encoder), or - for standard input
-    #[arg(long, value_name = "SOURCE")]
-    from: String,
+    #[command(flatten)]
+    feed: FeedOptions,
     /// With --from push: make a new stream key, and refuse the old one from now on
     #[arg(long)]
     new_key: bool,
@@ -34,8 +33,9 @@ pub(crate) struct Args {
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
-    let (mut request, is_stdin) = (args.channel.request(Path::new(""))?, args.from == "-");
-    (request.source, request.new_key) = (Some(options::source(&args.from)?), args.new_key);
+    let (mut request, is_stdin) = (args.channel.request(Path::new(""))?, args.feed.from == ["-"]);
+    args.feed.add_to(&mut request, options::source)?;
+    request.new_key = args.new_key;
     let mut signals = Signals::catch()?;
     let session = Session::foreground(global, &args.node).await?;
     // A node in this process logs the feed's problems itself.
@@ -53,7 +53,9 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         );
         match (is_stdin, is_quiet) {
             (true, _) => push_stdin(client, &channel.id, is_quiet).await,
-            (false, false) if channel.push_url.is_none() => first_look(client, &channel.id).await,
+            (false, false) if channel.push_url.is_none() && !request.on_demand => {
+                first_look(client, &channel.id).await
+            }
             (false, _) => Ok(()),
         }
     };

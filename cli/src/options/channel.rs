@@ -45,12 +45,43 @@ pub(crate) struct ChannelOptions {
     key: Option<PathBuf>,
 }
 
+/// Where a channel's video comes from.
+#[derive(Args)]
+pub(crate) struct FeedOptions {
+    /// The feed: a URL (udp, rtp, srt, http, https, rtmp, rtsp), a file (played in real time), push (RTMP from an encoder), or - for standard input; a further one is a backup
+    #[arg(long, value_name = "SOURCE", required = true)]
+    pub from: Vec<String>,
+    /// Read the feed only while the channel is watched or booked
+    #[arg(long)]
+    on_demand: bool,
+}
+
+impl FeedOptions {
+    /// `locate` makes a source absolute.
+    pub(crate) fn add_to(
+        &self,
+        request: &mut api::Publish,
+        locate: impl Fn(&str) -> Result<String>,
+    ) -> Result<()> {
+        let mut all = self.from.iter().map(|it| locate(it));
+        request.source = all.next().transpose()?;
+        (request.backups, request.on_demand) = (all.collect::<Result<_>>()?, self.on_demand);
+        Ok(())
+    }
+}
+
 /// What to take of an M3U list, and how to keep it.
 #[derive(Args)]
 pub(crate) struct ListOptions {
-    /// Take only the channels with this in their name, group or guide id; a pattern with * or ? must fit all of one; may be repeated
+    /// Take only the channels with this in their name, group or guide id; a pattern with * or ?, or that begins with =, must fit all of one; may be repeated
     #[arg(long, value_name = "PATTERN")]
     only: Vec<String>,
+    /// How many connections the account allows; 0 forgets it [default: the last one given, or what the account says]
+    #[arg(long, value_name = "N")]
+    connections: Option<u16>,
+    /// Record these channels all day, where not all fit the account and the rest are on demand; as --only
+    #[arg(long, value_name = "PATTERN")]
+    always: Vec<String>,
     /// XMLTV with the channels' programmes [default: the guide that the list names]
     #[arg(long, value_name = "FILE|URL")]
     guide: Option<String>,
@@ -167,6 +198,8 @@ impl ListOptions {
                 .transpose()?,
             allow_local: self.allow_local,
             only: self.only.clone(),
+            connections: self.connections,
+            always: Some(self.always.clone()).filter(|it| !it.is_empty()),
             name: self.name.clone(),
             options: self.keeping.request(),
             dry_run: false,

@@ -6,7 +6,7 @@ mod times;
 
 use std::path::PathBuf;
 
-pub(crate) use channel::{Audience, ChannelOptions, Lasting, ListOptions};
+pub(crate) use channel::{Audience, ChannelOptions, FeedOptions, Lasting, ListOptions};
 use clap::Args;
 use files::path;
 pub(crate) use files::{

@@ -18,7 +18,9 @@ use toml::{Table, Value};
 use self::{file::Lines, table::Fault};
 use crate::{
     Exit, log,
-    options::{ChannelOptions, Global, ListOptions, locate, read_grant, read_text, source_in},
+    options::{
+        ChannelOptions, FeedOptions, Global, ListOptions, locate, read_grant, read_text, source_in,
+    },
 };
 
 const PUBLISH: &str = "publish";
@@ -45,8 +47,8 @@ struct Keys {
 
 #[derive(Parser)]
 struct Publication {
-    #[arg(long)]
-    from: String,
+    #[command(flatten)]
+    feed: FeedOptions,
     #[command(flatten)]
     channel: ChannelOptions,
 }
@@ -161,7 +163,7 @@ impl Layer {
                 lines.at(Some((PUBLISH, number)), ""),
                 spell(PUBLISH)
             );
-            if one.from == "-" {
+            if one.feed.from.iter().any(|it| it == "-") {
                 bail!("{place}: `from` must be a URL or a file");
             } else if publish[..number - 1].iter().any(|it| it.channel.name == one.channel.name) {
                 bail!(
@@ -235,9 +237,9 @@ impl Layer {
                 join.push(request);
             }
         }
-        let request = |Publication { from, channel }| {
+        let request = |Publication { feed, channel }| {
             let mut request = channel.request(&folder)?;
-            request.source = Some(source_in(&folder, &from, "`from`")?);
+            feed.add_to(&mut request, |it| source_in(&folder, it, "`from`"))?;
             anyhow::Ok(request)
         };
         if !publish.is_empty() {

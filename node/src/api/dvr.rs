@@ -10,6 +10,10 @@ super::forms! {
         pub source: String,
         /// Which channels to add: parts of names, groups or guide ids, or whole ones with `*` and `?`.
         pub only: Vec<String>,
+        /// How many connections the account allows. By default it is the last one given, or what the account says. 0 forgets it.
+        pub connections: Option<u16>,
+        /// The channels that are recorded all day even if not all fit, in the same form. By default they are the last ones given.
+        pub always: Option<Vec<String>>,
         /// XMLTV, in the same forms. By default it is the last one given, or the one that the list names.
         pub guide: Option<String>,
         /// The line-up to change or to make. By default it is the one that has this list or most of its channels.
@@ -42,8 +46,26 @@ super::forms! {
         pub source: Option<String>,
         /// Its channels, by number.
         pub channels: Vec<LineupChannel>,
+        /// In the answer to an import: the accounts whose connections are shared out.
+        pub accounts: Vec<Account>,
         /// In the answer to an import or a joining: what was left out, and what has failed.
         pub notices: Vec<String>,
+    }
+
+    /// A server and a user, and the channels of a list that come from those.
+    pub struct Account {
+        /// The host and the port.
+        pub server: String,
+        /// How many connections it allows, if that is known.
+        pub connections: Option<u16>,
+        /// How that was found: `given`, `xtream` or `earlier`, or else `unknown`.
+        pub found: String,
+        /// When it ends, if it has said.
+        pub expires_ms: Option<u64>,
+        /// The names of the channels that are always on.
+        pub always: Vec<String>,
+        /// How many are on demand.
+        pub on_demand: usize,
     }
 
     /// A channel in a line-up.
@@ -70,6 +92,8 @@ super::forms! {
         pub logo: String,
         /// Its id in the guide.
         pub guide_id: String,
+        /// Whether it is tuned only while it is watched or booked.
+        pub on_demand: bool,
         /// How many programmes its guide has.
         pub programmes: usize,
         /// In the answer to an import: `added`, `changed`, `unchanged`, `stopped` or `failed`.

@@ -124,6 +124,8 @@ forms! {
         pub watch_link: Option<String>,
         /// Whether its feed is arriving.
         pub live: bool,
+        /// Whether it is tuned only while it is watched or booked.
+        pub on_demand: bool,
         /// The start of its oldest video.
         pub oldest_ms: Option<u64>,
         /// The end of its newest video.
@@ -273,7 +275,7 @@ forms! {
     pub struct Feed {
         /// Where it comes from, without anything that could be a password.
         pub source: String,
-        /// `waiting`, `recording`, `standby`, `silent` or `ended`.
+        /// `waiting`, `recording`, `standby`, `silent` or `ended`, or `idle` while it is not tuned here.
         pub state: String,
         /// Why it is not being recorded.
         pub problem: Option<String>,
@@ -326,6 +328,12 @@ forms! {
         /// A URL, an absolute path on the node's machine, `push` to take RTMP from an encoder, or `-` to
         /// send the feed in a request.
         pub source: Option<String>,
+        /// Further sources, which are read in turn while the first fails.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub backups: Vec<String>,
+        /// Read the feed only while the channel is watched or booked.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub on_demand: bool,
         /// With `push`: make a new stream key, and refuse the old one from now on.
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         pub new_key: bool,

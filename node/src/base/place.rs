@@ -61,6 +61,12 @@ impl Place {
         }
     }
 
+    /// If it is an Xtream server's.
+    pub(crate) fn login(&self) -> Option<hindcast_proto::formats::xtream::Login> {
+        let Self::Web(location) = self else { return None };
+        hindcast_proto::formats::xtream::Login::of(location.url())
+    }
+
     /// Without anything that could be a password.
     pub(crate) fn name(&self) -> String {
         match self {

@@ -99,11 +99,12 @@ pub(crate) fn announce(channel: &Channel, header: Signed<Header>) {
 
 /// Tells the members the channel's time, and whether this node has its feed.
 pub(crate) fn pulse(channel: &Channel, term: u64, feeding: bool) {
+    let terms = channel.intake().and_then(|it| it.terms());
     let signed = {
         let mut state = channel.state();
         let toward_ms = if state.trust.is_outlier() { state.time_ms() } else { clock::system_ms() };
         state.clock.lead(toward_ms, uptime());
-        let pulse = Pulse { term, node: channel.net.node, now_ms: state.time_ms(), feeding };
+        let pulse = Pulse { term, node: channel.net.node, now_ms: state.time_ms(), feeding, terms };
         state.hear_pulse(&pulse);
         state.key.as_ref().map(|key| key.sign(&channel.id, pulse))
     };
@@ -119,8 +120,13 @@ pub(super) fn idle_pulse_ms(channel: &Channel) -> u64 {
 
 /// With no feed, a node that has the key keeps the channel's time. Another does so once it has missed two pulses.
 pub(super) fn keep_time(channel: &Channel) {
+    let terms = channel.intake().and_then(|it| it.terms());
     let (period_ms, state) = (idle_pulse_ms(channel), channel.state());
     let is_due = match &state.pulse {
+        // The node that has last spoken has no such feed, and the members are to know that there is one.
+        Some((_, at)) if terms.is_some() && state.terms.is_none() && !state.is_on_air() => {
+            since(*at) > IDLE_PULSE_MS[0]
+        }
         Some((pulse, at)) if pulse.node == channel.net.node => since(*at) > period_ms,
         last => since(last.as_ref().map_or(state.opened_at, |(_, at)| *at)) > period_ms * 12 / 5,
     };

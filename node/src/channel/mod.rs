@@ -6,6 +6,7 @@ mod circle;
 mod clock_report;
 pub(crate) mod clocks;
 mod compare;
+mod demand;
 mod diary;
 mod disk;
 mod fold;
@@ -29,6 +30,7 @@ use std::{
 
 use circle::Circle;
 pub(crate) use clock_report::{report_clock, reset_clock};
+pub(crate) use demand::{HOLD_MS, RENEWAL, ask_to_tune, tune};
 pub(crate) use diary::{Purpose, answer_notes};
 pub(crate) use disk::{Origin, dispensable};
 pub(crate) use gossip::{announce, hear, pulse};
@@ -38,7 +40,11 @@ use hindcast_proto::{
         link::Link,
         signed::Signed,
     },
-    records::{channel::Descriptor, header::Header},
+    recording::budget::{Need, Tuning},
+    records::{
+        channel::Descriptor,
+        header::{Header, Terms},
+    },
 };
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
@@ -64,6 +70,9 @@ pub(crate) trait Intake: Send + Sync {
     /// Whether this node signs the feed, and does not stand by.
     fn is_leading(&self) -> bool;
     fn has_ended(&self) -> bool;
+    fn terms(&self) -> Option<Terms>;
+    /// Notes what a member needs the channel for. `None` unless its feed has terms.
+    fn tune(&self, node: NodeId, need: Need, hold_ms: u16) -> Option<Tuning>;
 }
 
 pub(crate) struct Channel {
@@ -76,6 +85,7 @@ pub(crate) struct Channel {
     net: Net,
     pub policy: Arc<Policy>,
     circle: Mutex<Circle>,
+    demand: Mutex<demand::Demand>,
     bookings: diary::Bookings,
     state: Mutex<State>,
     /// No other lock is taken while one of these two is held.
@@ -135,6 +145,7 @@ impl Channel {
             bookings: Default::default(),
             tenure: Mutex::new(tenure::Tenure::new(clock_lead_ms.unwrap_or(0))),
             papers: Mutex::default(),
+            demand: Mutex::default(),
             store: OnceLock::new(),
             writing: RwLock::new(()),
             unwritten: Mutex::default(),
@@ -194,7 +205,13 @@ impl Channel {
     }
 
     pub(crate) fn set_intake(&self, intake: Option<Arc<dyn Intake>>) {
+        let terms = intake.as_ref().and_then(|it| it.terms());
         *self.intake.lock() = intake;
+        if self.state().terms != terms {
+            let term = self.state().highest_term();
+            pulse(self, term, false);
+            self.state().terms = terms;
+        }
     }
 
     /// Whether this node is the source that signs new video.

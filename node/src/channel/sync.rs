@@ -101,6 +101,9 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
         if state.note_greeting() && hello.listing.live {
             state.fed_at = Some(now);
         }
+        if state.pulse.is_none() {
+            state.terms = state.terms.or(hello.listing.terms);
+        }
         state.source = state.source.or(hello.source);
         state.revise(&hello.listing.descriptor)
     };

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
+use hindcast_proto::recording::budget;
 use hindcast_proto::{
     recording::bookings::{self, Booking, Diary, Line, Removal, Slot, Step, What},
     records::guide::{Guide, Programme},
@@ -21,6 +22,7 @@ use crate::{
 };
 
 const TITLES: usize = 12;
+const CLASHES: usize = 5;
 
 #[derive(new)]
 pub(crate) struct Desk {
@@ -182,6 +184,30 @@ fn pushed_out(channel: &Channel, series: Slot, keep: Option<u16>) -> Vec<Slot> {
 }
 
 impl Desk {
+    /// Says when a span that is still to come would find all the connections of its account booked.
+    fn clash(&self, channel: &Channel, span: &std::ops::Range<u64>) -> Option<String> {
+        let terms = channel.state().listing().terms?;
+        let mut others = Vec::new();
+        for other in self.channels.joined().iter().filter(|it| it.id != channel.id) {
+            if other.state().listing().terms.is_some_and(|it| it.account == terms.account) {
+                let name = format!("`{}`", other.name);
+                others.extend(
+                    other
+                        .recordings()
+                        .iter()
+                        .filter_map(|it| Some((name.clone(), it.next()?.span.clone()))),
+                );
+            }
+        }
+        let rest = span.start.max(channel.state().now_ms())..span.end;
+        let (at_ms, names) = budget::clash(&rest, &others, terms.connections?)?;
+        Some(format!(
+            "it clashes at {} with the bookings of {}, which take all the connections of the account; the one that begins last waits for a connection",
+            crate::base::clock::spell(at_ms),
+            names.join(", ")
+        ))
+    }
+
     /// Gives a series the options of a new booking. Returns what the user should know.
     async fn amend(&self, channel: &Arc<Channel>, old: &Booking, new: Booking) -> Result<String> {
         let options = |it: &Booking| (it.title.clone(), it.padding_ms, it.keep());
@@ -255,6 +281,7 @@ impl Desk {
             .map(|it| describe(channel, it))
             .unwrap_or_default();
         notices.extend(shown.notices.iter().cloned());
+        notices.extend(own().filter_map(|it| self.clash(channel, &it.next()?.span)).take(CLASHES));
         Ok(api::Recording { id: slot.id(), notices, ..shown })
     }
 }

@@ -89,7 +89,7 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
             all.push("the guide no longer has it, so the time that was booked is recorded".into());
         }
         let listing = channel.state().listing();
-        if !listing.live {
+        if !listing.live && listing.terms.is_none() {
             let lack = match channel.has_feed() && listing.recorded.is_none() {
                 true => "is still waiting for the first video from its feed",
                 false => "is off air, and needs a source with its feed by then",

@@ -30,11 +30,25 @@ pub(super) struct Gauges {
     /// Why segments are not being stored here.
     pub unstored: Option<String>,
     pub leading: bool,
+    /// Which of the feed's sources is read.
+    pub line: usize,
+    /// For a feed that is tuned as it is needed: when it was, if it is now.
+    pub tuned_at: Option<Uptime>,
     /// When a segment last came too fast to be given its time.
     pub rushed_at: Option<Uptime>,
 }
 
 impl Gauges {
+    pub(super) fn note_opening(&mut self, line: usize, is_tuned: bool) {
+        self.line = line;
+        self.tuned_at = self.tuned_at.or(is_tuned.then(crate::base::clock::uptime));
+    }
+
+    pub(super) fn note_closing(&mut self) {
+        (self.tuned_at, self.data_at, self.media_at, self.cutter_since) = (None, None, None, None);
+        (self.fault, self.bit_rate) = (None, 0);
+    }
+
     /// How long the feed can be without packets before it counts as silent.
     pub(super) fn silence_ms(&self) -> u64 {
         SILENCE_MS + self.pause_ms

@@ -16,11 +16,12 @@ use std::{
 
 use derive_new::new;
 use hindcast_proto::basics::limits::{SHORT_WINDOW_MS, WINDOW_MS};
+use hindcast_proto::formats::xtream::Login;
 use hindcast_proto::{
     basics::{id::ChannelId, signed::SecretKey},
     recording::stamp,
 };
-use hindcast_storage::Feed;
+use hindcast_storage::{Account, Feed, Plan};
 pub(crate) use import::Importer;
 use lead::Start;
 use ownership::Claim;
@@ -28,8 +29,8 @@ pub(crate) use ownership::Claims;
 use parking_lot::Mutex;
 use running::Running;
 pub use source::VideoFile;
+use source::{Accounts, Input, Line, Opened, Seat, Servers, Source, UNCONFINED};
 pub(crate) use source::{Door, Remuxer};
-use source::{Input, Opened, Servers, Source, UNCONFINED};
 use tokio::sync::mpsc;
 pub(crate) use xmltv::{Guides, describe, wanted_as};
 
@@ -50,6 +51,7 @@ const READ_QUEUE: usize = 128;
 const SEGMENT_QUEUE: usize = 64;
 /// How far back a server may begin a new connection.
 const REPEAT_MS: u64 = 60_000;
+const BACKUPS: usize = 8;
 
 /// A channel that was published or imported into, and what its publisher should know.
 pub(crate) struct Published {
@@ -67,6 +69,8 @@ pub(crate) struct Ingest {
     door: Arc<Door>,
     #[new(default)]
     servers: Servers,
+    #[new(default)]
+    accounts: Accounts,
     /// Each channel keeps its own alive.
     #[new(default)]
     feeds: Mutex<HashMap<ChannelId, Weak<Running>>>,
@@ -75,20 +79,25 @@ pub(crate) struct Ingest {
 impl Ingest {
     /// Makes this node a source of a channel, creating the channel if need be.
     pub(crate) async fn publish(self: &Arc<Self>, request: &api::Publish) -> Result<Published> {
-        self.publish_with(request, SecretKey::from_seed(rand::random())).await
+        let account = request.source.as_deref().filter(|_| request.on_demand).map(|it| {
+            let name = account(it).map_or_else(|| request.name.clone(), |(name, _)| name);
+            Account { name, connections: None, is_on_demand: true }
+        });
+        self.publish_with(request, account, SecretKey::from_seed(rand::random())).await
     }
 
-    /// The same, with the key that the channel gets if it is new.
+    /// The same, with its part in an account and the key that the channel gets if it is new.
     pub(crate) async fn publish_with(
         self: &Arc<Self>,
         request: &api::Publish,
+        account: Option<Account>,
         key: SecretKey,
     ) -> Result<Published> {
         let text = request
             .source
             .clone()
             .ok_or_else(|| Error::Invalid("name the feed with `source`".into()))?;
-        let source = Source::parse(&text)?;
+        let (source, backups) = (Source::parse(&text)?, backups(request)?);
         if request.new_key && source != Source::Encoder(String::new()) {
             return Err(Error::Invalid("--new-key goes with --from push".into()));
         }
@@ -97,7 +106,11 @@ impl Ingest {
         let last = claim.channel.as_ref().and_then(|it| it.feed());
         let source = source.keyed(last.as_ref().filter(|_| !request.new_key).map(|it| &*it.source));
         let text = if let Source::Encoder(key) = &source { format!("push:{key}") } else { text };
-        let feed = Feed { source: text, programme: request.program };
+        let feed = Feed {
+            source: text,
+            programme: request.program,
+            plan: Plan { backups: request.backups.clone(), account },
+        };
 
         // The old feed runs on until the new one is known to open, unless it has the same port.
         let old =
@@ -125,13 +138,12 @@ impl Ingest {
             self.stop(&channel).await;
             channel.set_feed((source != Source::Pushed).then(|| feed.clone()));
             channel.save().await?;
-            let running = Running::new(feed, source);
             let start = Start {
                 is_new,
                 may_repeat,
                 target_s: request.longest_ms.map(stamp::target_for_longest),
             };
-            self.start(&channel, running, Some(opened), start);
+            self.start(&channel, (feed, source, backups), Some(opened), start);
         }
         channel.tell_of_change();
         Ok(Published { channel, notices })
@@ -143,7 +155,9 @@ impl Ingest {
             Ok(source) => {
                 let start =
                     Start { may_repeat: matches!(source, Source::Web(_)), ..Start::default() };
-                self.start(channel, Running::new(feed, source), None, start);
+                let backups =
+                    feed.plan.backups.iter().filter_map(|it| Source::parse(it).ok()).collect();
+                self.start(channel, (feed, source, backups), None, start);
             }
             Err(error) => tracing::error!(channel = channel.name, "{error}"),
         }
@@ -152,10 +166,15 @@ impl Ingest {
     fn start(
         self: &Arc<Self>,
         channel: &Arc<Channel>,
-        running: Arc<Running>,
+        (feed, source, backups): (Feed, Source, Vec<Source>),
         opened: Option<Opened>,
         start: Start,
     ) {
+        let seat =
+            feed.plan.account.as_ref().map(|it| self.accounts.seat(it, channel.id, &self.channels));
+        // What was opened only to check it would be stale by the time that it is tuned.
+        let mut opened = opened.filter(|_| seat.is_none());
+        let running = Running::new(feed, (source, backups), seat);
         tracing::info!(channel = channel.name, "taking the feed from {}", running.source);
         channel.set_intake(Some(running.clone()));
         self.feeds.lock().retain(|_, it| it.strong_count() > 0);
@@ -166,13 +185,29 @@ impl Ingest {
         if running.source == Source::Pushed {
             *running.pushed.lock() = Some(input);
         } else {
-            channel.tasks.spawn(source::run(
-                running.source.clone(),
-                running.feed.programme,
-                opened,
-                (self.door.clone(), self.servers.caller(running.source.server())),
-                input,
-            ));
+            let line = |it: &Source| {
+                Line::new(
+                    it.clone(),
+                    running.feed.programme,
+                    opened.take(),
+                    self.servers.caller(it.server()),
+                )
+            };
+            let lines =
+                Vec::from_iter([&running.source].into_iter().chain(&running.backups).map(line));
+            let (channel, running, door) = (channel.clone(), running.clone(), self.door.clone());
+            channel.clone().tasks.spawn(async move {
+                let seat = running.seat.as_ref();
+                let _vacated = seat.map(Seat::vacating);
+                let ask = async {
+                    seat?.keep_asking(&channel).await;
+                    Some(())
+                };
+                tokio::select! {
+                    () = source::run(lines, seat, door, input) => {}
+                    Some(()) = ask => {}
+                }
+            });
         }
         channel.tasks.spawn(pump::run(
             channel.clone(),
@@ -234,6 +269,28 @@ pub(crate) fn is_named(feed: &Feed, request: &api::Publish) -> bool {
     named.map(|it| it.keyed(Some(&feed.source))) == Source::parse(&feed.source).ok()
 }
 
+/// The name of the account that a source's connection counts against, and its login if that is Xtream's.
+pub(crate) fn account(source: &str) -> Option<(String, Option<Login>)> {
+    Source::parse(source).ok()?.account()
+}
+
+/// The backups of a request, if its sources suit each other and their use.
+fn backups(request: &api::Publish) -> Result<Vec<Source>> {
+    let parse = |it: &String| Source::parse(it);
+    let all =
+        request.source.iter().chain(&request.backups).map(parse).collect::<Result<Vec<_>>>()?;
+    if request.backups.len() > BACKUPS {
+        return Err(Error::Invalid(format!("a feed has {BACKUPS} backups at most")));
+    } else if (request.on_demand || !request.backups.is_empty())
+        && all.iter().any(|it| matches!(it, Source::Pushed | Source::Encoder(_)))
+    {
+        return Err(Error::Invalid(
+            "a feed that is pushed can have no backup, be none, and is not on demand".into(),
+        ));
+    }
+    Ok(all.into_iter().skip(1).collect())
+}
+
 /// Checks a request as far as that takes no node.
 pub(crate) fn check(request: &api::Publish) -> Result<()> {
     // Whether a slice length suits the window depends on the channel, which may have longer ones by now.
@@ -242,7 +299,7 @@ pub(crate) fn check(request: &api::Publish) -> Result<()> {
         settings.window_ms = settings.slice_ms.max(1000);
     }
     settings.check()?;
-    request.source.iter().try_for_each(|text| Source::parse(text).map(drop))
+    backups(request).map(drop)
 }
 
 /// Why entries of a list cannot be recorded, going by this URL and by where the list may lead.

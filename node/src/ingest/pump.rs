@@ -54,6 +54,14 @@ pub(super) async fn run(
                     cutter.reconnect();
                     continue;
                 }
+                Some(Read::Closed) => {
+                    let segments = cutter.flush();
+                    cutter.reconnect();
+                    cutter.flag_discontinuity();
+                    running.gauges().note_closing();
+                    is_silent = true;
+                    segments
+                }
                 Some(Read::Break) => {
                     cutter.flag_discontinuity();
                     continue;
@@ -170,7 +178,7 @@ struct Pacer {
 impl Pacer {
     /// Waits until this far into the open segment is due. Returns false if the feed is stopped first.
     async fn wait(&mut self, running: &Running, ticks: u64) -> bool {
-        let Some(lead_ms) = running.source.lead_ms() else { return true };
+        let Some(lead_ms) = running.current().lead_ms() else { return true };
         let mut played_ms = (self.ticks + ticks) / TICKS_PER_MS;
         if lead_ms > 0 {
             // A live encoder whose clock is fast must never be held back.

@@ -2,14 +2,18 @@
 
 use std::{sync::Arc, time::Duration};
 
-use hindcast_proto::basics::{clock::Uptime, units::Length};
+use hindcast_proto::{
+    basics::{clock::Uptime, id::NodeId, units::Length},
+    recording::budget::{Need, Tuning},
+    records::header::Terms,
+};
 use hindcast_storage::Feed;
 use parking_lot::{Mutex, MutexGuard};
 use tokio_util::sync::CancellationToken;
 
 use super::{
     gauges::Gauges,
-    source::{Input, Source},
+    source::{Input, Seat, Source},
 };
 use crate::{
     api,
@@ -31,6 +35,8 @@ const STOP_DEADLINE: Duration = Duration::from_secs(10);
 pub(crate) struct Running {
     pub(super) feed: Feed,
     pub(super) source: Source,
+    pub(super) backups: Vec<Source>,
+    pub(super) seat: Option<Seat>,
     /// Asks the source to stop. The pump and the leader then finish what they have.
     pub(super) finish: CancellationToken,
     pub(super) ended: CancellationToken,
@@ -48,20 +54,52 @@ impl Intake for Running {
     fn has_ended(&self) -> bool {
         self.ended.is_cancelled()
     }
+
+    fn terms(&self) -> Option<Terms> {
+        self.seat.as_ref().map(|it| it.terms)
+    }
+
+    fn tune(&self, node: NodeId, need: Need, hold_ms: u16) -> Option<Tuning> {
+        let seat =
+            self.seat.as_ref().filter(|_| !self.finish.is_cancelled() && !self.has_ended())?;
+        let tuning = seat.wish(node, need, hold_ms);
+        Some(if tuning == Tuning::On && self.gauges().fault.is_some() {
+            Tuning::Failing
+        } else {
+            tuning
+        })
+    }
 }
 
 impl Running {
     /// Parts cost a copy and a signature each, so they are made only for somebody. A file is cut ahead
     /// of its time, when that is not yet known.
     pub(super) fn wants_parts(&self, channel: &Channel) -> bool {
-        self.source.lead_ms() == Some(0) || channel.live.is_wanted()
+        self.current().lead_ms() == Some(0) || channel.live.is_wanted()
     }
 
-    pub(super) fn new(feed: Feed, source: Source) -> Arc<Self> {
+    /// The source that is being read.
+    pub(super) fn current(&self) -> &Source {
+        let backup = self.gauges().line.checked_sub(1);
+        backup.and_then(|it| self.backups.get(it)).unwrap_or(&self.source)
+    }
+
+    /// Whether it is not read, as nobody needs it from this node.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.seat.as_ref().is_some_and(|it| !it.is_wanted()) && !self.is_flowing()
+    }
+
+    pub(super) fn new(
+        feed: Feed,
+        (source, backups): (Source, Vec<Source>),
+        seat: Option<Seat>,
+    ) -> Arc<Self> {
         let (finish, ended) = (CancellationToken::new(), CancellationToken::new());
         Arc::new(Self {
             feed,
             source,
+            backups,
+            seat,
             finish,
             ended,
             pushed: Mutex::new(None),
@@ -98,10 +136,24 @@ impl Running {
 
     /// Why nothing is being recorded. The text stays the same while the cause does.
     pub(super) fn problem(&self) -> Option<String> {
-        let (gauges, source) = (self.gauges(), &self.source);
+        if let Some(all) = self.seat.as_ref().and_then(Seat::rivals) {
+            let names = Vec::from_iter(
+                all.iter().filter_map(|(it, _)| Some(format!("`{}`", it.as_ref()?.name))),
+            );
+            return Some(format!(
+                "it is not tuned, as {} take all the connections of its account",
+                names.join(", ")
+            ));
+        }
+        let (is_idle, source) = (self.is_idle(), self.current());
+        let gauges = self.gauges();
+        if is_idle || self.seat.is_some() && gauges.tuned_at.is_none() {
+            return gauges.unstored.clone();
+        }
         let absent_ms = ABSENT_MS.max(gauges.silence_ms());
         let is_absent = |at: Option<Uptime>| {
-            since(at.unwrap_or(self.started_at)) > absent_ms && !self.has_ended()
+            since(at.or(gauges.tuned_at).unwrap_or(self.started_at)) > absent_ms
+                && !self.has_ended()
         };
         let cutter = gauges.cutter.problem.as_ref().filter(|problem| {
             let grace_ms = if problem.may_pass() { TUNING_MS } else { SNIFFING_MS };
@@ -139,7 +191,11 @@ impl Running {
     }
 
     pub(crate) fn warning(&self) -> Option<String> {
+        let (current, is_flowing) = (self.current(), self.is_flowing());
         let gauges = self.gauges();
+        let backup = (gauges.line > 0 && is_flowing).then(|| {
+            format!("the feed from {} has failed, so its backup {current} is recorded", self.source)
+        });
         let rushed = gauges.rushed_at.filter(|at| since(*at) < RUSHED_MS).map(|_| {
             format!(
                 "the feed from {} came much faster than it plays, so its video is squeezed into less of \
@@ -164,7 +220,7 @@ impl Running {
                 if rate > 1.0 { "fast" } else { "slow" }
             )
         });
-        [rushed, gap, blind, clock, gauges.warning.clone()]
+        [backup, rushed, gap, blind, clock, gauges.warning.clone()]
             .into_iter()
             .flatten()
             .reduce(|all, next| format!("{all}; {next}"))
@@ -172,16 +228,18 @@ impl Running {
 
     pub(crate) fn report(&self) -> api::Feed {
         let (problem, is_flowing) = (self.problem(), self.is_flowing());
+        let (source, is_idle) = (self.current().to_string(), self.is_idle());
         let gauges = self.gauges();
         let state = match () {
             () if self.has_ended() => "ended",
+            () if is_idle => "idle",
             () if is_flowing && gauges.leading => "recording",
             () if is_flowing => "standby",
             () if gauges.media_at.is_some() && gauges.cutter.problem.is_none() => "silent",
             () => "waiting",
         };
         api::Feed {
-            source: self.source.to_string(),
+            source,
             state: state.into(),
             problem,
             bit_rate: gauges.bit_rate,

@@ -78,7 +78,8 @@ impl Events {
     }
 
     fn look(&self, channel: &Channel, seen: &mut Seen) {
-        let has_feed = channel.has_feed();
+        let is_idle = self.ingest.feed(channel).is_some_and(|it| it.is_idle());
+        let has_feed = channel.has_feed() && !is_idle;
         let (is_live, is_settled, recorders, replicas, lacks_copies, now_ms) = {
             let state = channel.state();
             let recorders = state
@@ -107,7 +108,7 @@ impl Events {
         if std::mem::replace(&mut seen.was_source, channel.intake().is_some()) && !seen.was_source {
             seen.feed = Watched::default();
         }
-        match seen.feed.observe(!is_live, is_settled && has_feed) {
+        match seen.feed.observe(!is_live && !is_idle, is_settled && has_feed) {
             Some(true) => self.send(
                 "feed.lost",
                 Some(channel),

@@ -163,6 +163,7 @@ fn outline(id: ChannelId, listing: &Listing, Links { link, watch_link }: Links) 
         link,
         watch_link,
         live: listing.live,
+        on_demand: listing.terms.is_some_and(|it| it.is_on_demand),
         oldest_ms: listing.recorded.as_ref().map(|span| span.start),
         newest_ms: listing.recorded.as_ref().map(|span| span.end),
         access: access::word(listing.is_public),

@@ -58,13 +58,18 @@ pub(super) struct Cursor {
     stranded: Vec<Bytes>,
     /// Keeps the node in the live tree.
     interest: Option<Arc<()>>,
+    /// Keeps a channel that is on demand tuned, also during a pause.
+    _tuned: Option<Arc<()>>,
     /// Has a clone for each segment that is on its way.
     awaited: Arc<()>,
 }
 
 impl Cursor {
     pub(super) fn new(channel: Arc<Channel>, from_ms: u64, end: End, takes_parts: bool) -> Self {
+        let is_open = end == End::Never
+            || matches!(end, End::At(end_ms) if end_ms > channel.state().now_ms());
         Self {
+            _tuned: is_open.then(|| channel.hold_tuned(0)).flatten(),
             changes: channel.watch(),
             parts: takes_parts.then(|| channel.live.watch()),
             channel,

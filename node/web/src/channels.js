@@ -37,14 +37,14 @@ function renewStill({ id, newest_ms }) {
  */
 export function drawChannels(channels, chosen) {
   channels.forEach(renewStill);
-  const entries = channels.map(({ id, name, live, on_now, oldest_ms, newest_ms }) => {
+  const entries = channels.map(({ id, name, live, on_demand, on_now, oldest_ms, newest_ms }) => {
     const recordedMs = (newest_ms ?? 0) - (oldest_ms ?? 0);
     const recorded = length(recordedMs).replace(/ min .*/, " min");
     const about = on_now?.title ?? (recordedMs > 0 ? `Goes back ${recorded}` : "Nothing recorded yet");
-    return { id, name, live, about, isChosen: id === chosen };
+    return { id, name, live, on_demand, about, isChosen: id === chosen };
   });
-  fill(byId("channels"), entries, ({ id, name, live, about, isChosen }) => {
-    const badge = make("span", { className: live ? "badge live" : "badge" }, live ? "● LIVE" : "OFF AIR");
+  fill(byId("channels"), entries, ({ id, name, live, on_demand, about, isChosen }) => {
+    const badge = make("span", { className: live ? "badge live" : "badge" }, live ? "● LIVE" : on_demand ? "ON DEMAND" : "OFF AIR");
     const link = { href: `#channel=${id}`, ariaCurrent: String(isChosen) };
     return make("li", {}, make("a", link, stills.get(id) ?? "", make("b", {}, name), badge, make("small", {}, about)));
   });

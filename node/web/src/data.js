@@ -6,7 +6,7 @@
  * @typedef {{ id: string, booking: string, title: string, episode: string, channel: string, start_ms: number, state: string,
  *   series: boolean, item?: string, gaps: { start_ms: number, end_ms: number }[] }} Recording
  * @typedef {{ link_bit_rate: number, channel_bit_rate: number }} SlowLink
- * @typedef {{ id: string, name: string, live: boolean, oldest_ms: number | null,
+ * @typedef {{ id: string, name: string, live: boolean, on_demand: boolean, oldest_ms: number | null,
  *   newest_ms: number | null, on_now: Programme | null }} Outline
  * @typedef {Outline & { now_ms: number, window_ms: number, spans: [number, number][], programmes: Programme[],
  *   slow_link: SlowLink | null }} Channel

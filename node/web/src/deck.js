@@ -150,11 +150,11 @@ export class Deck {
    * @returns {Reel & { start: number | null }}
    */
   #choose(time) {
-    const { id, live, now_ms, newest_ms, window_ms } = this.#channel();
+    const { id, live, on_demand, now_ms, newest_ms, window_ms } = this.#channel();
     const [base, query] = [`channels/${id}`, this.tracks && wishes(this.tracks, this.#needsRenditions)];
     // A master playlist names the tracks of one moment.
     const codecs = query ? JSON.stringify(this.tracks) : "";
-    if (time === null && live && !query) return { base, query, codecs, list: "ll", start: null };
+    if (time === null && (live || on_demand) && !query) return { base, query, codecs, list: "ll", start: null };
     const second = Math.floor((time ?? (newest_ms ?? now_ms) - 1000) / 1000);
     if (window_ms <= RECENT_S * 1000) return { base, query, codecs, list: "index", start: null };
     if (second > now_ms / 1000 - RECENT_S + MARGIN_S) return { base, query, codecs, list: `rewind-${RECENT_S}`, start: null };

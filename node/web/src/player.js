@@ -253,9 +253,10 @@ export class Player {
 
   /** @returns {string} */
   #message() {
-    const { live, newest_ms } = this.#channel;
+    const { live, on_demand, newest_ms } = this.#channel;
     if (this.#deck.isRefused) return "This browser cannot play the channel.";
     if (performance.now() < this.#note.until) return this.#note.text;
+    if (on_demand && !live && this.#shown() > (newest_ms ?? 0) - 2000) return this.#deck.refusal || this.#deck.engine?.trouble() || "Tuning…";
     if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives.";
     if (!live && this.#shown() > newest_ms - 2000) return `The channel has been off air since ${clock(newest_ms)}.`;
     const trouble = this.#deck.refusal || this.#deck.engine?.trouble();

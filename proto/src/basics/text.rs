@@ -36,7 +36,7 @@ pub fn transcode(bytes: Vec<u8>, label: &str) -> Vec<u8> {
 pub struct Invalid(pub(crate) String);
 
 /// Text that is safe in a terminal and legal in XML, with single spaces, and no longer than this.
-pub(crate) fn one_line(text: &str, chars: usize) -> String {
+pub fn one_line(text: &str, chars: usize) -> String {
     let is_gap = |c: char| {
         c.is_whitespace()
             || c.is_control()

@@ -23,3 +23,4 @@ pub mod torrent;
 pub mod tva;
 pub mod web_origin;
 pub mod xmltv;
+pub mod xtream;

@@ -6,6 +6,8 @@ use crate::basics::clock::Uptime;
 pub const SOONEST_MS: u64 = 250;
 /// A feed that has flowed tries so often by itself, at doubling waits, before it takes turns with the others.
 const OWN_TRIES: u32 = 4;
+/// One that takes no turns doubles its wait so often.
+const LONE_DOUBLINGS: u32 = 5;
 /// The wait between turns is the time for which they have failed, divided by this.
 const PATIENCE: u64 = 4;
 /// A connection that ends this soon after another feed's has opened may have been cut off by that.
@@ -63,6 +65,11 @@ impl Conduct {
     /// The queue that it waits in. Feeds that have worked do not wait behind those that never have.
     pub fn queue(&self) -> usize {
         self.has_flowed.into()
+    }
+
+    /// How long a feed that takes no turns waits before its next try.
+    pub fn lone_wait_ms(&self) -> u64 {
+        SOONEST_MS << self.failures.min(LONE_DOUBLINGS)
     }
 
     /// How long it waits by itself before its next try, unless it has to take a turn.

@@ -1,6 +1,7 @@
 //! The rules of recording: stamps, takeover, clocks, placement, repair and deleting.
 
 pub mod bookings;
+pub mod budget;
 pub mod burst;
 pub mod capacity;
 pub mod correction;

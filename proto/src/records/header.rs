@@ -82,6 +82,18 @@ pub struct Pulse {
     pub now_ms: u64,
     /// Whether its feed is arriving.
     pub feeding: bool,
+    /// If its feed takes one of an account's connections.
+    pub terms: Option<Terms>,
+}
+
+/// What the members know of a channel whose feed takes one of an account's connections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terms {
+    /// The same for the channels of one account.
+    pub account: u64,
+    pub connections: Option<u16>,
+    /// Otherwise it is always on.
+    pub is_on_demand: bool,
 }
 
 impl Record for Pulse {

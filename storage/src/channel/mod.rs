@@ -28,6 +28,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use stored::{Slices, Stored};
 pub use video::{Check, Stock};
 
+use crate::Plan;
 use crate::{
     Custody, Error, Listings, Membership, Result, files, index::Index, migrate, records::decode,
     shared::Shared,
@@ -68,6 +69,8 @@ pub struct ChannelStore {
     /// Taken whole to rename a slice's folder, and shared by whatever uses one.
     naming: RwLock<()>,
     descriptor: Mutex<Option<Signed<Descriptor>>>,
+    /// As it is on disk.
+    plan: Mutex<Plan>,
 }
 
 impl ChannelStore {
@@ -78,7 +81,9 @@ impl ChannelStore {
     ) -> Result<(Self, Contents)> {
         let authentic =
             |bytes: &[u8]| decode(bytes).filter(|it: &Membership| it.descriptor.is_authentic());
-        let membership = shared.records.read(&path.join("membership"), authentic)?;
+        let mut membership = shared.records.read(&path.join("membership"), authentic)?;
+        let plan: Plan = shared.records.read(&path.join("plan"), decode)?.unwrap_or_default();
+        membership.iter_mut().flat_map(|it| &mut it.feed).for_each(|it| it.plan = plan.clone());
         let descriptor = membership.as_ref().map(|it| it.descriptor.clone());
         files::create_private_folder(&path.join("slices"))?;
         let (place, records) = (path.join("index"), &shared.records);
@@ -111,6 +116,7 @@ impl ChannelStore {
             is_item,
             naming: RwLock::default(),
             descriptor: Mutex::new(descriptor),
+            plan: Mutex::new(plan),
         };
         let resume::Resumed { headers, summaries, descriptor, .. } = found;
         Ok((store, Contents { membership, headers, summaries, held, resting, descriptor }))
@@ -119,6 +125,14 @@ impl ChannelStore {
     /// Remembers the membership.
     pub fn save_membership(&self, membership: &Membership) -> Result<()> {
         *self.descriptor.lock() = Some(membership.descriptor.clone());
+        let (plan, mut saved) = (
+            membership.feed.as_ref().map(|it| it.plan.clone()).unwrap_or_default(),
+            self.plan.lock(),
+        );
+        if plan != *saved {
+            self.save("plan", &plan)?;
+            *saved = plan;
+        }
         self.save("membership", membership)
     }
 

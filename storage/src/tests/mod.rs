@@ -201,7 +201,11 @@ fn a_membership_encodes_as_it_always_has() {
     use hindcast_proto::basics::codec;
     let descriptor = descriptor();
     let golden = [&codec::encode(&descriptor)[..], &[2, 1, 1, b'-', 1, 7, 9, 5]].concat();
-    let feed = Some(Feed { source: "-".into(), programme: Some(7) });
+    let feed = Some(Feed {
+        source: "-".into(),
+        programme: Some(7),
+        plan: crate::Plan { backups: vec!["udp://:1".into()], account: None },
+    });
     let membership =
         Membership { descriptor, role: Role::Leaving, feed, joined_ms: 9, clock_lead_ms: -3 };
     assert_eq!(codec::encode(&membership), golden);

@@ -29,7 +29,7 @@ use hindcast_proto::{
     },
     records::{
         channel::{Descriptor, Settings},
-        header::{Header, Pulse},
+        header::{Header, Pulse, Terms},
         ledger::Ledger,
         timeline::Timeline,
     },
@@ -90,6 +90,8 @@ pub(crate) struct State {
     /// The latest pulse, this node's own included, and when it came.
     pub(super) pulse: Option<(Pulse, Uptime)>,
     pub(super) source: Option<NodeId>,
+    /// What the source has last said of its feed.
+    pub(super) terms: Option<Terms>,
     /// When any source last had its feed.
     pub(super) fed_at: Option<Uptime>,
     /// The term of another node that leads with a feed, and when it last said so.
@@ -152,6 +154,7 @@ impl State {
             pulse: None,
             source: None,
             fed_at: None,
+            terms: None,
             rival: None,
             greeted: false,
             misnumbered_ms: None,
@@ -244,6 +247,7 @@ impl State {
             descriptor: self.descriptor.clone(),
             is_public: self.gate.is_public(),
             live: self.was_fed_within(LIVE_MS),
+            terms: self.terms,
             recorded: self.recorded(),
         }
     }
@@ -276,6 +280,7 @@ impl State {
             if pulse.node != self.node {
                 self.follow_pulse(lead_ms);
             }
+            self.terms = pulse.terms;
             (self.pulse, self.source) = (Some((pulse.clone(), now)), Some(pulse.node));
         }
         true

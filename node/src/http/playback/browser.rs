@@ -168,6 +168,13 @@ async fn channel_master(
 ) -> Result<Response> {
     let (asked, channel) = (asked?, pass.open_channel(&handles.directory, &channel).await?);
     let time_ms = asked.utc.map(|it| it.saturating_mul(1000));
+    let is_archive = asked.list.as_ref().is_some_and(|it| it.starts_with("archive-"));
+    timeshift::tune(
+        &channel,
+        (time_ms.or(is_archive.then_some(0)), is_archive.then_some(0)),
+        &pass,
+    )
+    .await?;
     let (reel, header) = timeshift::reel_at(&handles.fetcher, &channel, time_ms).await?;
     let list = match (&asked.list, time_ms) {
         (Some(list), _)

@@ -82,6 +82,7 @@ async fn playlist(
     awaited: Parameters<Awaited>,
 ) -> Result<Response> {
     let (awaited, channel) = (awaited?, pass.open_channel(&handles.directory, &channel).await?);
+    timeshift::tune(&channel, (None, None), &pass).await?;
     if awaited.segment.is_none() {
         awaited
             .part

@@ -169,6 +169,7 @@ fn outline(channel: api::Channel) -> Value {
         id,
         name,
         live,
+        on_demand,
         oldest_ms,
         newest_ms,
         now_ms,
@@ -178,7 +179,7 @@ fn outline(channel: api::Channel) -> Value {
         ..
     } = channel;
     json!({
-        "id": id, "name": name, "live": live, "oldest_ms": oldest_ms, "newest_ms": newest_ms,
+        "id": id, "name": name, "live": live, "on_demand": on_demand, "oldest_ms": oldest_ms, "newest_ms": newest_ms,
         "now_ms": now_ms, "window_ms": window_ms, "on_now": on_now, "slow_link": slow_link,
     })
 }

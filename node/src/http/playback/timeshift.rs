@@ -45,6 +45,8 @@ const SHIFT_MS: u64 = 30_000;
 /// A playlist that runs behind live has no segment further than this from its place.
 const SLIDING_MS: u64 = 125_000;
 const LEAVING_MS: u64 = 30_000;
+/// A player that is behind live asks for its playlist again within this time.
+const BEHIND_MS: u64 = 10_000;
 /// The shortest live playlist is this many target durations long. RFC 8216 asks for three.
 const LIVE_TARGETS: u64 = 5;
 /// A clip that ends within this time is waited for, as the newest picture is ahead of the newest segment.
@@ -84,6 +86,9 @@ impl TimeshiftRoutes {
         request: &HeaderMap,
     ) -> Result<Response> {
         let (from_ms, end_ms) = bounds(channel, target, shift)?;
+        if from_ms.is_none() && !pass.is_head {
+            channel::tune(channel, false).await?;
+        }
         let mut start_ms = start(channel, from_ms, end_ms).await?;
         if let Some(end_ms) =
             end_ms.filter(|it| is_clip && *it < channel.state().now_ms() + NEARLY_OVER_MS)
@@ -213,6 +218,10 @@ async fn file(
                 .into(),
         )
     })?;
+    if is_playlist {
+        let (from_ms, end_ms) = bounds(&channel, target, &shift)?;
+        tune(&channel, (from_ms, end_ms.or(shift.to_ms)), &pass).await?;
+    }
     if is_playlist && handles.needs_mp4(&channel, (target, &shift), &request).await {
         let list = file.trim_end_matches(".m3u8");
         let utc = shift.utc.map_or(format!("list={list}"), |it| format!("utc={it}"));
@@ -242,6 +251,21 @@ fn bounds(channel: &Channel, target: Target, shift: &Shift) -> Result<(Option<u6
     })
 }
 
+/// Has a channel that is on demand tuned for a playlist that is live, and kept so for one that has no end.
+pub(super) async fn tune(
+    channel: &Arc<Channel>,
+    bounds: (Option<u64>, Option<u64>),
+    pass: &Pass,
+) -> Result<()> {
+    match bounds {
+        _ if pass.is_head => {}
+        (None, _) => channel::tune(channel, true).await?,
+        (_, None) if channel.state().is_on_air() => drop(channel.hold_tuned(BEHIND_MS)),
+        _ => {}
+    }
+    Ok(())
+}
+
 /// A playlist whose segments have this extension, or a redirect to one.
 pub(super) async fn playlist(
     playlists: &Playlists,
@@ -251,6 +275,7 @@ pub(super) async fn playlist(
     request: &HeaderMap,
 ) -> Result<Response> {
     let (from_ms, end_ms) = bounds(channel, target, shift)?;
+    tune(channel, (from_ms, end_ms.or(shift.to_ms)), pass).await?;
     let is_recorded =
         |time_ms: &u64| channel.state().recorded().is_some_and(|span| span.start <= *time_ms);
     if let (Target::Behind(delay_ms), Some(time_ms)) =
@@ -410,7 +435,8 @@ pub(super) async fn start(
         channel::refresh(channel, Duration::from_secs(2)).await;
         reveal().await;
     }
-    let is_starting = channel.has_feed() || channel.state().listing().live;
+    let is_starting =
+        channel.has_feed() && !channel.is_on_demand() || channel.state().listing().live;
     if is_starting && from_ms.is_none() {
         let mut changes = channel.watch();
         let _ = tokio::time::timeout(FIRST_SEGMENT, changes.wait_for(|()| find().is_some())).await;

@@ -146,6 +146,7 @@ impl Leader {
         if problem != *said {
             match &problem {
                 Some(problem) => tracing::warn!(channel = self.channel.name, "{problem}"),
+                None if self.running.is_idle() => {}
                 None => tracing::info!(channel = self.channel.name, "the feed is arriving"),
             }
             *said = problem;

@@ -14,6 +14,8 @@ pub(crate) enum Read {
     Bytes(Bytes),
     /// What follows does not continue the last packet.
     Reconnected,
+    /// Nothing follows until the channel is tuned again.
+    Closed,
     /// The clock may start anew with what follows.
     Break,
     /// This many ticks are missing before what follows.
@@ -46,6 +48,14 @@ impl Input {
     /// Returns once bytes have been sent since it last returned.
     pub(super) async fn flow(&self) {
         self.sent.notified().await;
+    }
+
+    /// Whether bytes come within a time, besides the source's own pauses, or wait for the pump.
+    pub(super) async fn flows_within(&self, time: std::time::Duration) -> bool {
+        let pause = std::time::Duration::from_millis(self.gauges().pause_ms);
+        tokio::time::timeout(time + pause, self.flow()).await.is_ok()
+            || self.queue.capacity() < self.queue.max_capacity()
+            || u128::from(self.gauges().pause_ms) > pause.as_millis()
     }
 
     /// Sends any amount in small reads, so that the queue holds no more than it does for other feeds.

@@ -1,5 +1,6 @@
 //! Where a feed's bytes come from.
 
+mod accounts;
 mod download;
 mod ffmpeg;
 mod file;
@@ -8,6 +9,7 @@ mod multicast;
 mod packager;
 mod push;
 mod radio;
+mod reading;
 mod rtmp;
 mod rtsp;
 mod segments;
@@ -19,14 +21,15 @@ mod web;
 
 use std::{fmt, path::PathBuf, sync::Arc, time::Duration};
 
+pub(crate) use accounts::{Accounts, Seat};
 use ffmpeg::{Foreign, SCHEMES};
 pub(crate) use ffmpeg::{Remuxer, UNCONFINED};
 pub use file::VideoFile;
-use futures::FutureExt;
 use hindcast_proto::formats::feed_address::{SrtAddress, UdpAddress};
+use hindcast_proto::formats::xtream::Login;
 pub(crate) use input::{Input, Read};
 pub(crate) use push::Door;
-use servers::Caller;
+pub(super) use reading::{Line, run};
 pub(crate) use servers::Servers;
 use tokio::net::UdpSocket;
 
@@ -44,8 +47,6 @@ const READ_BYTES: usize = 64 << 10;
 /// The wait before a broken download is taken up again. It doubles while no data comes.
 const SOONEST_RETRY: Duration = Duration::from_millis(250);
 const LATEST_RETRY: Duration = Duration::from_secs(4);
-const CUT_OFF: &str = "its server ends it whenever another channel connects, so the account seems to allow fewer \
-    connections than it has channels here; record fewer of them";
 /// How far a server may run ahead of real time: enough for the burst with which many begin.
 const NETWORK_LEAD_MS: u64 = 30_000;
 
@@ -209,6 +210,13 @@ impl Source {
         Some(format!("{}:{}", url.host_str()?, url.port_or_known_default().unwrap_or(0)))
     }
 
+    /// What its connection counts against: the server, and the user if the URL is an Xtream server's.
+    pub(super) fn account(&self) -> Option<(String, Option<Login>)> {
+        let (Self::Web(location) | Self::Pulled(location)) = self else { return None };
+        let (server, login) = (self.server()?, Login::of(location.url()));
+        Some((login.as_ref().map_or(server.clone(), |it| format!("{server}/{}", it.user)), login))
+    }
+
     /// The port of this machine that it takes.
     pub(super) fn port(&self) -> Option<u16> {
         match self {
@@ -266,68 +274,6 @@ async fn pull(location: &Location, progress: &mut Progress, input: &Input) -> Ou
         "rtsp" | "rtsps" => rtsp::read(location, progress, input).await,
         _ => progress.foreign.read(location, input).await,
     }
-}
-
-/// Reads a source until it ends or is stopped, opening it again whenever it fails.
-pub(super) async fn run(
-    source: Source,
-    programme: Option<u16>,
-    mut opened: Option<Opened>,
-    (door, mut caller): (Arc<Door>, Caller),
-    input: Input,
-) {
-    let mut progress = Progress::default();
-    let read = async {
-        loop {
-            caller.open().await;
-            let attempt = async {
-                let opened = match opened.take() {
-                    Some(opened) => opened,
-                    None => {
-                        source.open(programme, &door).await.map_err(|error| error.to_string())?
-                    }
-                };
-                opened.read(&mut progress, &input).await
-            };
-            let mut has_flowed = false;
-            let flow = async {
-                input.flow().await;
-                has_flowed = true;
-                caller.note_flow();
-                std::future::pending().await
-            };
-            let outcome = tokio::select! {
-                biased;
-                never = flow => never,
-                outcome = attempt => outcome,
-            };
-            if input.flow().now_or_never().is_some() && !std::mem::replace(&mut has_flowed, true) {
-                caller.note_flow();
-            }
-            let is_cut = has_flowed && progress.visit.is_endless() && caller.note_end();
-            let refusal = progress.refusal.take().or(progress.visit.refusal()).unwrap_or_default();
-            match outcome {
-                Ok(Ending::Finished) => return,
-                Ok(Ending::Renewed) if refusal.until.is_none() => {
-                    tokio::time::sleep(SOONEST_RETRY * if has_flowed { 1 } else { 2 }).await;
-                    continue;
-                }
-                Ok(Ending::Renewed) => {}
-                // Reading a damaged file again would record its start for ever.
-                Err(fault) if has_flowed && matches!(source, Source::File(_)) => {
-                    return input.gauges().fault = Some(fault);
-                }
-                Err(fault) if progress.visit.is_seamless => input.gauges().fault = Some(fault),
-                _ if is_cut => input.interrupt(Some(CUT_OFF.into())).await,
-                other => input.interrupt(other.err()).await,
-            }
-            if !has_flowed || refusal.until.is_some() {
-                caller.note_failure(refusal);
-            }
-            caller.wait().await;
-        }
-    };
-    input.finish.run_until_cancelled(read).await;
 }
 
 #[cfg(test)]

@@ -70,7 +70,12 @@ impl Caller {
         self.server.rules.lock().note_failure(&mut self.conduct, why, until, uptime());
     }
 
-    /// Returns when the feed may try again.
+    /// Returns when the feed may try again, with no regard to the others.
+    pub(super) async fn pause(&self) {
+        sleep(Duration::from_millis(self.conduct.lone_wait_ms())).await;
+    }
+
+    /// Returns when it has its turn.
     pub(super) async fn wait(&self) {
         if let Some(wait_ms) = self.conduct.own_wait_ms() {
             return sleep(Duration::from_millis(wait_ms)).await;

@@ -120,6 +120,7 @@ pub(super) fn describe_channel(
         group: station.group.clone(),
         logo: station.logo.clone(),
         guide_id: station.guide_id.clone(),
+        on_demand: channel.is_some_and(Channel::is_on_demand),
         programmes: channel.and_then(Channel::guide).map_or(0, |it| it.programmes().len()),
         change: None,
         problem: None,
@@ -281,6 +282,7 @@ impl Lineups {
                 .unwrap_or(0),
             source,
             channels,
+            accounts: Vec::new(),
             notices: self.problems.lock().get(&id).cloned().into_iter().collect(),
         }
     }

@@ -85,6 +85,11 @@ impl Watches {
         channel: Arc<Channel>,
         request: &api::Replay,
     ) -> Result<(Arc<Watch>, mpsc::Receiver<Bytes>)> {
+        if (request.at_ms, request.ago_ms.unwrap_or(0), &request.programme, request.from_start)
+            == (None, 0, &None, false)
+        {
+            channel::tune(&channel, false).await?;
+        }
         let (from_ms, end_ms) = stretch::stretch(&channel, request, Moment::Ago(0)).await?;
         if channel.state().recorded().is_some_and(|span| span.end <= from_ms + 1) {
             channel::reach(&channel).await;

@@ -86,7 +86,7 @@ async fn a_viewer_goes_where_a_full_source_sends_it_and_asks_once_for_all_parts(
     let referral = Err(Denial::Elsewhere(vec![(free.node, Vec::new())]));
     let node = rig.fake.connect(move |_| Deed::Answer(referral.clone())).node;
     let now_ms = rig.channel.state().time_ms();
-    rig.channel.state().hear_pulse(&Pulse { term: 1, node, now_ms, feeding: true });
+    rig.channel.state().hear_pulse(&Pulse { term: 1, node, now_ms, feeding: true, terms: None });
     until("the last part", || has_come(&rig, &parts[9])).await;
     assert_eq!((upstream(&rig), free.requests.lock().len()), (Upstream::At(2), 1));
     assert_eq!(rig.channel.state().timeline().starting(0..u64::MAX).count(), 10);

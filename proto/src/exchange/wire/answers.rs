@@ -15,7 +15,8 @@ use crate::{
         rulings::Rulings,
     },
     records::{
-        access::Book, channel::Descriptor, episodes::Episodes, guide::Guide, lineup::Station,
+        access::Book, channel::Descriptor, episodes::Episodes, guide::Guide, header::Terms,
+        lineup::Station,
     },
     vod::swarm::Have,
 };
@@ -85,6 +86,7 @@ pub struct Listing {
     pub is_public: bool,
     /// Whether its feed is arriving.
     pub live: bool,
+    pub terms: Option<Terms>,
     /// From the start of its oldest segment to the end of its newest.
     pub recorded: Option<Range<u64>>,
 }

@@ -17,7 +17,12 @@ use crate::{
         live::{Mark, Part},
         transfer::Urgency,
     },
-    recording::{bookings, keeper::Claim, placement::Offer},
+    recording::{
+        bookings,
+        budget::{Need, Tuning},
+        keeper::Claim,
+        placement::Offer,
+    },
     records::{
         access::{Book, Consent, Right},
         header::Header,
@@ -112,6 +117,9 @@ requests! {
         /// The asker found no place elsewhere.
         insist: bool,
     } -> (u8, Vec<Part>) where Watch of channel;
+    /// Keep this channel tuned for so long, in place of what I last asked for the same reason. A node that does
+    /// not tune it says `NotFound`. Any reason but a viewer's takes the right to record.
+    Video Tune { channel: ChannelId, need: Need, hold_ms: u16 } -> Tuning where Watch of channel;
     /// This is what I have of an item; what have you?
     Video Swarm(ItemId, Box<Standing>) -> Box<Standing> where Watch of 0;
 

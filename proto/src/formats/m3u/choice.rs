@@ -11,8 +11,6 @@ use crate::{
     records::lineup::Station,
 };
 
-/// Every channel that is imported is recorded all day, so more than this is surely a mistake.
-const UNASKED: usize = 500;
 const MOST: usize = crate::basics::limits::CHANNELS;
 const GROUPS: usize = 2000;
 const GROUPS_NAMED: usize = 12;
@@ -62,6 +60,24 @@ fn fits(pattern: &str, text: &str) -> bool {
     ends[text.len()]
 }
 
+fn texts(station: &Station) -> Vec<String> {
+    [&station.title, &station.group, &station.guide_id].map(|it| fold(it)).into()
+}
+
+/// A plain pattern may be a part of a text. One that has `*` or `?`, or begins with `=`, has to be all of it.
+fn fits_any(pattern: &str, texts: &[String]) -> bool {
+    texts.iter().any(|text| match pattern.strip_prefix('=') {
+        Some(whole) => text == whole.trim(),
+        None if pattern.contains(['*', '?']) => fits(pattern, text) || text == pattern,
+        None => text.contains(pattern),
+    })
+}
+
+/// Whether a pattern, as for `--only`, fits a channel.
+pub fn is_like(pattern: &str, station: &Station) -> bool {
+    fits_any(&fold(&one_line(pattern, 200)), &texts(station))
+}
+
 impl Choice {
     /// With no patterns, all is wanted.
     pub fn new(patterns: &[String], members: &[Member]) -> Self {
@@ -94,20 +110,9 @@ impl Choice {
             *self.groups.entry(station.group.clone()).or_default() += 1;
         }
         let mut is_wanted = self.patterns.is_empty();
-        let texts: Vec<String> = [&station.title, &station.group, &station.guide_id]
-            .iter()
-            .filter(|_| !is_wanted)
-            .map(|it| fold(it))
-            .collect();
+        let texts = if is_wanted { Vec::new() } else { texts(station) };
         for (_, pattern, has_fitted) in &mut self.patterns {
-            let is_fit = |text: &String| {
-                if pattern.contains(['*', '?']) {
-                    fits(pattern, text) || text == pattern
-                } else {
-                    text.contains(&**pattern)
-                }
-            };
-            let is_fit = texts.iter().any(is_fit);
+            let is_fit = fits_any(pattern, &texts);
             (*has_fitted, is_wanted) = (*has_fitted || is_fit, is_wanted || is_fit);
         }
         if !is_wanted
@@ -151,13 +156,9 @@ impl Choice {
                 "--only \"{pattern}\" fits none of its {} entries; give {advice}{groups}",
                 self.chosen.count
             ),
-            None if self.patterns.is_empty() && wanted > UNASKED => {
-                format!(
-                    "it has {wanted} channels, and each would be recorded all day; choose up to {MOST} with --only, which takes {advice}{groups}"
-                )
-            }
             None if wanted > MOST => format!(
-                "--only fits {wanted} channels, and a node records {MOST} at most; choose fewer{groups}"
+                "{} {wanted} channels, and a node has {MOST} at most; choose fewer with --only, which takes {advice}{groups}",
+                if self.patterns.is_empty() { "it has" } else { "--only fits" }
             ),
             None if wanted == 0 => format!(
                 "none of its entries can be recorded: {}",

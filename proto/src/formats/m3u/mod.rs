@@ -9,6 +9,6 @@ mod read;
 #[cfg(test)]
 mod tests;
 
-pub use choice::{Choice, Chosen, Member};
+pub use choice::{Choice, Chosen, Member, is_like};
 pub use plan::{Placed, place};
 pub use read::{Entry, Reader};

@@ -505,6 +505,7 @@ fn a_diary_forgets_an_old_booking_and_its_takes_with_their_removal() {
     let other = |number: u64| Removal {
         slot: Slot { booking: take.slot.booking.wrapping_add(1 + number), episode: 0 },
         at_ms: removal.at_ms + 1,
+        step: Step::Final,
         ..removal
     };
     let note = |it| Note::sign(&key(), &descriptor().id(), Line::Removal(other(it)));

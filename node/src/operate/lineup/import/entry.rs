@@ -1,5 +1,6 @@
 //! Makes one channel what its entry in a list says.
 
+use hindcast_storage::Account;
 use std::sync::Arc;
 
 use hindcast_proto::{
@@ -62,7 +63,7 @@ impl ListImporter {
     /// Returns the channel, and what has happened to it. In a dry run, a new one has no channel.
     pub(super) async fn apply(
         &self,
-        it: &Placed,
+        (it, account): (&Placed, Option<Account>),
         old: Option<&Arc<Channel>>,
         key: &SecretKey,
         (options, reach, is_dry): (&[api::Publish; 2], Reach, bool),
@@ -83,7 +84,9 @@ impl ListImporter {
             let state = old.state();
             let settings = state.settings();
             is_fed = old.feed().as_ref().is_some_and(|feed| {
-                ingest::is_named(feed, &request) && feed.programme == request.program
+                ingest::is_named(feed, &request)
+                    && feed.programme == request.program
+                    && feed.plan.account == account
             });
             is_set = [
                 (request.window_ms, settings.window_ms),
@@ -122,9 +125,11 @@ impl ListImporter {
         }
         let (channel, notices) = match old.filter(|_| is_fed && is_set) {
             Some(old) => (old.clone(), Vec::new()),
-            None => {
-                self.ingest.publish_with(&request, key).await.map(|it| (it.channel, it.notices))?
-            }
+            None => self
+                .ingest
+                .publish_with(&request, account, key)
+                .await
+                .map(|it| (it.channel, it.notices))?,
         };
         let own_key = channel.state().key().cloned();
         if let Some(key) = own_key.filter(|_| !is_listed) {

@@ -1,5 +1,6 @@
 //! Publishes the channels of a list, and on a later import changes only what has changed.
 
+mod accounts;
 mod entry;
 mod find;
 mod guides;
@@ -25,6 +26,7 @@ use crate::{
     base::{
         clock::system_ms,
         error::{Error, Result},
+        location::Location,
         place::Place,
         reach::Reach,
     },
@@ -91,10 +93,18 @@ impl ListImporter {
             Reach::Named if was_public.contains(url) => Reach::Public.mark(url),
             reach => reach.mark(url),
         };
-        let place = Place::parse(&mark(&request.source), "a list")?;
-        let (mut chosen, named_guides, reach) =
+        let mut place = Place::parse(&mark(&request.source), "a list")?;
+        let login = place.login();
+        if let Place::Web(location) = &mut place
+            && let Some(login) =
+                login.as_ref().filter(|_| location.url().path().ends_with("player_api.php"))
+        {
+            *location = Location::parse(&login.list())?.within(location.reach);
+        }
+        let (mut chosen, mut named_guides, reach) =
             list::read(&place, &request.only, &known.map(|it| member(&it)).collect::<Vec<_>>())
                 .await?;
+        named_guides.extend(login.filter(|_| named_guides.is_empty()).map(|it| it.guide()));
         let kept = meant.map_or_else(|| self.likest(own, &chosen, request, &place), Ok)?;
         let key = kept
             .key
@@ -152,13 +162,28 @@ impl ListImporter {
         }
 
         let options = options(&request.options, last.as_ref().map(|it| &it.options), is_declared);
+        let remembered = last.as_ref().filter(|_| !is_declared);
         let saved = api::NewLineup {
+            connections: request
+                .connections
+                .or(remembered.and_then(|it| it.connections))
+                .filter(|it| *it > 0),
+            always: request.always.clone().or(remembered.and_then(|it| it.always.clone())),
             key: None,
             guide: given_guide,
             allow_local: Some(allow_local),
             options: options[0].clone(),
             ..request.clone()
         };
+        let (shares, accounts) = accounts::share_out(&placed, &candidates, &saved, reach).await?;
+        let is_unfitted =
+            |pattern: &&String| placed.iter().all(|it| !m3u::is_like(pattern, &it.entry.station));
+        let unfitted =
+            Vec::from_iter(request.always.iter().flatten().filter(is_unfitted).map(String::as_str));
+        notices.extend(
+            (!unfitted.is_empty())
+                .then(|| format!("no channel fits --always {}", some_of(&unfitted))),
+        );
         if !request.dry_run {
             // The key is on disk before any channel depends on it.
             self.lineups
@@ -177,9 +202,10 @@ impl ListImporter {
         }
         let applied: Vec<_> = placed
             .iter()
-            .map(|it| {
+            .zip(&shares)
+            .map(|(it, account)| {
                 self.apply(
-                    it,
+                    (it, account.clone()),
                     it.member.map(|at| &candidates[at]),
                     &key,
                     (&options, reach, request.dry_run),
@@ -190,7 +216,8 @@ impl ListImporter {
             futures::stream::iter(applied).buffered(PUBLISHED_AT_ONCE).collect().await;
         let (mut rows, mut attached, mut ids) =
             (Vec::new(), vec![Vec::new(); sources.len()], Vec::new());
-        for ((it, part), outcome) in placed.iter().zip(parts).zip(outcomes) {
+        for (((it, account), part), outcome) in placed.iter().zip(&shares).zip(parts).zip(outcomes)
+        {
             let problem = outcome
                 .as_ref()
                 .err()
@@ -204,6 +231,9 @@ impl ListImporter {
             let row = describe_channel(channel.as_deref(), &it.name, &it.entry.station, "");
             rows.push(api::LineupChannel {
                 change: Some(change.into()),
+                on_demand: account
+                    .as_ref()
+                    .map_or(it.is_idle && row.on_demand, |it| it.is_on_demand),
                 problem,
                 programmes: part.as_ref().map_or(row.programmes, |(_, it)| it.programmes.len()),
                 ..row
@@ -285,6 +315,7 @@ impl ListImporter {
             watch_link,
             source: Some(place.name()),
             channels: rows,
+            accounts,
             notices,
             ..described
         })

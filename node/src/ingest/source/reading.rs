@@ -1,0 +1,221 @@
+//! Reads a feed for as long as it is wanted: opens it again whenever it fails, and changes to its backups.
+
+use std::{future::pending, sync::Arc, time::Duration};
+
+use futures::FutureExt;
+use hindcast_proto::recording::manners::Failure;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep, timeout},
+};
+
+use super::{
+    Door, Ending, Input, Opened, Outcome, Progress, Read, SOONEST_RETRY, Seat, Source,
+    servers::Caller,
+};
+
+const CUT_OFF: &str = "its server ends it whenever another channel connects, so the account seems to allow fewer \
+    connections than it has channels here; record fewer of them";
+/// Where there is a backup, a source gets this long to send its first bytes, and that long between them, besides
+/// the pauses that are its nature.
+const PATIENCE: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(2)];
+/// While a backup is read, the first source is tried this often, and is well once it has sent for that long.
+const TRIAL: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(3)];
+
+/// One of a feed's sources.
+pub(in crate::ingest) struct Line {
+    reader: Reader,
+    caller: Caller,
+}
+
+struct Reader {
+    source: Source,
+    programme: Option<u16>,
+    opened: Option<Opened>,
+    progress: Progress,
+}
+
+/// What is to follow a connection.
+enum Sequel {
+    End,
+    /// The same source goes on where it was, after this long.
+    Renewal(Duration),
+    Retry {
+        was_refused: bool,
+    },
+}
+
+impl Reader {
+    async fn read(&mut self, door: &Arc<Door>, input: &Input) -> Outcome {
+        let opened = match self.opened.take() {
+            Some(opened) => opened,
+            None => {
+                self.source.open(self.programme, door).await.map_err(|error| error.to_string())?
+            }
+        };
+        opened.read(&mut self.progress, input).await
+    }
+}
+
+impl Line {
+    pub(in crate::ingest) fn new(
+        source: Source,
+        programme: Option<u16>,
+        opened: Option<Opened>,
+        caller: Caller,
+    ) -> Self {
+        Self { reader: Reader { source, programme, opened, progress: Progress::default() }, caller }
+    }
+
+    /// Reads one connection. Where there is another source, it ends one that is silent.
+    async fn read(&mut self, door: &Arc<Door>, input: &Input, has_backup: bool) -> Sequel {
+        let (Self { reader, caller }, mut has_flowed) = (self, false);
+        caller.open().await;
+        let watch = async {
+            let first = timeout(if has_backup { PATIENCE[0] } else { Duration::MAX }, input.flow());
+            has_flowed = first.await.is_ok();
+            if has_flowed {
+                caller.note_flow();
+            }
+            if !has_backup {
+                pending::<()>().await;
+            }
+            while has_flowed && input.flows_within(PATIENCE[1]).await {}
+            Err("it has stalled".into())
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = watch => outcome,
+            outcome = reader.read(door, input) => outcome,
+        };
+        if input.flow().now_or_never().is_some() && !std::mem::replace(&mut has_flowed, true) {
+            caller.note_flow();
+        }
+        let progress = &mut reader.progress;
+        let is_cut = has_flowed && progress.visit.is_endless() && caller.note_end();
+        let refusal = progress.refusal.take().or(progress.visit.refusal()).unwrap_or_default();
+        match outcome {
+            Ok(Ending::Finished) if !has_backup => return Sequel::End,
+            Ok(Ending::Renewed) if refusal.until.is_none() => {
+                return Sequel::Renewal(SOONEST_RETRY * if has_flowed { 1 } else { 2 });
+            }
+            Ok(Ending::Renewed) => {}
+            // Reading a damaged file again would record its start for ever.
+            Err(fault) if has_flowed && !has_backup && matches!(reader.source, Source::File(_)) => {
+                input.gauges().fault = Some(fault);
+                return Sequel::End;
+            }
+            Err(fault) if progress.visit.is_seamless && !has_backup => {
+                input.gauges().fault = Some(fault)
+            }
+            _ if is_cut => input.interrupt(Some(CUT_OFF.into())).await,
+            other => input.interrupt(other.err()).await,
+        }
+        let was_refused = !has_flowed && refusal.why == Failure::Refused;
+        if !has_flowed || refusal.until.is_some() {
+            caller.note_failure(refusal);
+        }
+        Sequel::Retry { was_refused }
+    }
+
+    /// Returns once the source sends again. What it sends meanwhile is thrown away.
+    async fn recover(&mut self, door: &Arc<Door>) {
+        loop {
+            sleep(TRIAL[0]).await;
+            self.caller.open().await;
+            let (queue, mut reads) = mpsc::channel(1);
+            let input = Input::new(queue, Arc::default(), Default::default());
+            let is_well = async {
+                let mut since = None;
+                while let Ok(Some(read)) = timeout(2 * PATIENCE[0], reads.recv()).await {
+                    if matches!(read, Read::Bytes(_))
+                        && since.get_or_insert_with(Instant::now).elapsed() > TRIAL[1]
+                    {
+                        return true;
+                    }
+                }
+                false
+            };
+            self.reader.progress = Progress::default();
+            let is_well = tokio::select! {
+                is_well = is_well => is_well,
+                _ = self.reader.read(door, &input) => false,
+            };
+            self.reader.progress = Progress::default();
+            if is_well {
+                return;
+            }
+        }
+    }
+}
+
+/// Returns when the feed ends or is stopped. With a seat, it is read only while its account allows.
+pub(in crate::ingest) async fn run(
+    mut lines: Vec<Line>,
+    seat: Option<&Seat>,
+    door: Arc<Door>,
+    input: Input,
+) {
+    let (has_backup, mut at) = (lines.len() > 1, 0);
+    let read = async {
+        loop {
+            let connection = match seat {
+                Some(seat) => Some(seat.connect().await),
+                None => None,
+            };
+            input.gauges().note_opening(at, seat.is_some());
+            let Some((first, others)) = lines.split_first_mut() else { return };
+            let (line, first) = match at.checked_sub(1) {
+                Some(backup) => (&mut others[backup], Some(first)),
+                None => (first, None),
+            };
+            // A trial would take a second connection of the account.
+            let recovery = async {
+                first.filter(|_| seat.is_none())?.recover(&door).await;
+                Some(())
+            };
+            let revocation = async {
+                connection.as_ref()?.revoked().await;
+                Some(())
+            };
+            let follow = async {
+                loop {
+                    match line.read(&door, &input, has_backup).await {
+                        Sequel::Renewal(pause) => sleep(pause).await,
+                        sequel => return sequel,
+                    }
+                }
+            };
+            let sequel = tokio::select! {
+                sequel = follow => Some(sequel),
+                Some(()) = recovery => None,
+                Some(()) = revocation => None,
+            };
+            if sequel.is_none() || has_backup {
+                line.reader.progress = Progress::default();
+                let _ = input.flow().now_or_never();
+                input.gauges().pause_ms = 0;
+            }
+            match sequel {
+                Some(Sequel::Retry { was_refused }) => {
+                    connection.into_iter().for_each(|it| it.note_end(was_refused));
+                    at = (at + 1) % lines.len();
+                    match at {
+                        // It is waited for, so it takes no turn behind the others of its server.
+                        0 if has_backup || seat.is_some_and(|it| it.terms.is_on_demand) => {
+                            lines[0].caller.pause().await
+                        }
+                        0 => lines[0].caller.wait().await,
+                        _ => {}
+                    }
+                }
+                Some(_) => return,
+                None => {
+                    input.mark(if seat.is_some() { Read::Closed } else { Read::Reconnected }).await;
+                    at = 0;
+                }
+            }
+        }
+    };
+    input.finish.run_until_cancelled(read).await;
+}

@@ -1,0 +1,228 @@
+//! Which channels of an account have its connections.
+
+use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
+
+use serde::{Deserialize, Serialize};
+
+use crate::basics::{clock::Uptime, id::ChannelId};
+
+/// With no known limit, so many channels of one server are taken to fit.
+pub const LIKELY_CONNECTIONS: u16 = 8;
+/// A channel is tuned this long before a booking, and after it, as it takes time to begin and to cut.
+pub const MARGINS_MS: [u64; 2] = [8000, 2000];
+/// A server takes a moment to notice that a connection has closed.
+const COOLING_MS: u64 = 1000;
+/// A connection that ends this soon after another has opened was cut off by that.
+const CUT_MS: u64 = 2000;
+/// A refusal may have had another cause, so a limit that was learnt is tried again after this long.
+const LEARNT_MS: u64 = 60_000;
+
+/// Why a channel is to be tuned, the weakest reason first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Need {
+    /// Its viewer may come back.
+    Lingering,
+    Always,
+    Viewer,
+    Booking,
+}
+
+/// How it stands with a channel that was asked for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Tuning {
+    /// It has a connection, or is about to.
+    On,
+    /// These have all the connections. One that the asker may not watch has no name.
+    Busy(Vec<(Option<String>, Need)>),
+    /// Its feed fails.
+    Failing,
+}
+
+#[derive(Clone, Copy)]
+struct Seat {
+    need: Option<Need>,
+    /// Since when it has been needed.
+    since: Uptime,
+    opened_at: Option<Uptime>,
+}
+
+#[derive(Default)]
+pub struct Budget {
+    /// What the user or the account has said.
+    pub stated: Option<u16>,
+    learnt: Option<(usize, Uptime)>,
+    /// The channels that are needed, or have a connection.
+    seats: BTreeMap<ChannelId, Seat>,
+    closed_at: Vec<Uptime>,
+}
+
+impl Budget {
+    /// A limit that was only learnt keeps no booking from trying.
+    fn limit(&self, need: Need, now: Uptime) -> usize {
+        let learnt =
+            self.learnt.filter(|(_, at)| now.since(*at) < LEARNT_MS && need < Need::Booking);
+        self.stated.map(usize::from).or(learnt.map(|(limit, _)| limit)).unwrap_or(usize::MAX)
+    }
+
+    fn open(&self) -> usize {
+        self.seats.values().filter(|it| it.opened_at.is_some()).count()
+    }
+
+    /// Returns whether that is news.
+    pub fn set_need(&mut self, id: ChannelId, need: Option<Need>, now: Uptime) -> bool {
+        let seat = self.seats.entry(id).or_insert(Seat { need: None, since: now, opened_at: None });
+        let is_news = std::mem::replace(&mut seat.need, need) != need;
+        self.seats.retain(|_, it| it.need.is_some() || it.opened_at.is_some());
+        is_news
+    }
+
+    /// The channels that are to have a connection. Of equal needs, one that has its connection keeps it.
+    /// Lingering leaves one connection free, so that the next viewer need not wait for it.
+    pub fn entitled(&self, now: Uptime) -> Vec<(ChannelId, Need)> {
+        let mut all =
+            Vec::from_iter(self.seats.iter().filter_map(|(id, it)| Some((*id, it.need?, it))));
+        all.retain(|(_, need, it)| *need > Need::Lingering || it.opened_at.is_some());
+        all.sort_by_key(|(_, need, it)| (Reverse(*need), it.opened_at.is_none(), it.since));
+        let has_place = |(place, (_, need, _)): &(usize, (ChannelId, Need, &Seat))| {
+            place + usize::from(*need == Need::Lingering && *place > 0) < self.limit(*need, now)
+        };
+        all.into_iter().enumerate().filter(has_place).map(|(_, (id, need, _))| (id, need)).collect()
+    }
+
+    pub fn is_entitled(&self, id: &ChannelId, now: Uptime) -> bool {
+        self.entitled(now).iter().any(|(it, _)| it == id)
+    }
+
+    /// Gives a channel a connection, if it is entitled to one and one is free.
+    pub fn take(&mut self, id: &ChannelId, now: Uptime) -> bool {
+        self.closed_at.retain(|at| now.since(*at) < COOLING_MS);
+        let need = self.entitled(now).into_iter().find(|(it, _)| it == id).map(|(_, need)| need);
+        let is_free =
+            need.is_some_and(|it| self.open() + self.closed_at.len() < self.limit(it, now));
+        if is_free {
+            self.seats.entry(*id).and_modify(|it| it.opened_at = Some(now));
+        }
+        is_free
+    }
+
+    pub fn give_back(&mut self, id: &ChannelId, now: Uptime) {
+        if self.seats.get_mut(id).and_then(|it| it.opened_at.take()).is_some() {
+            self.closed_at.push(now);
+        }
+        self.seats.retain(|_, it| it.need.is_some() || it.opened_at.is_some());
+    }
+
+    /// Learns from a connection that the server has refused, or has ended, and gives it back.
+    pub fn note_end(&mut self, id: &ChannelId, was_refused: bool, now: Uptime) {
+        let own = self.seats.get(id).and_then(|it| it.opened_at);
+        let is_cut = self
+            .seats
+            .values()
+            .filter_map(|it| it.opened_at)
+            .any(|at| Some(at) > own && now.since(at) < CUT_MS);
+        // A stream that is refused for reasons of its own must not use up the limit by trying again and again.
+        let is_new = self.learnt.is_none_or(|(_, at)| now.since(at) >= LEARNT_MS)
+            && self.seats.get(id).is_some_and(|it| it.need != Some(Need::Always));
+        self.give_back(id, now);
+        if (was_refused && is_new || is_cut) && self.open() > 0 {
+            self.learnt = Some((self.open(), now));
+        }
+    }
+}
+
+/// The other channels that are booked at the first moment of a span at which they take all the connections.
+pub fn clash<T: Clone + Ord>(
+    span: &Range<u64>,
+    others: &[(T, Range<u64>)],
+    connections: u16,
+) -> Option<(u64, Vec<T>)> {
+    let mut moments = Vec::from_iter(
+        others.iter().map(|(_, it)| it.start.max(span.start)).filter(|it| span.contains(it)),
+    );
+    moments.sort_unstable();
+    moments.into_iter().find_map(|at_ms| {
+        let on = others.iter().filter(|(_, it)| it.contains(&at_ms)).map(|(name, _)| name.clone());
+        let on = std::collections::BTreeSet::from_iter(on);
+        (on.len() >= connections.into()).then(|| (at_ms, on.into_iter().collect()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::fixtures::seeded;
+
+    fn id(number: u8) -> ChannelId {
+        ChannelId([number; 32])
+    }
+
+    fn tune(budget: &mut Budget, number: u8, need: Need, at_ms: u64) -> bool {
+        budget.set_need(id(number), Some(need), Uptime(at_ms));
+        budget.take(&id(number), Uptime(at_ms))
+    }
+
+    #[test]
+    fn a_booking_takes_the_place_of_the_latest_viewer_once_that_has_closed() {
+        let mut budget = Budget { stated: Some(2), ..Budget::default() };
+        assert!(tune(&mut budget, 1, Need::Viewer, 0) && tune(&mut budget, 2, Need::Viewer, 1));
+        assert!(!tune(&mut budget, 3, Need::Viewer, 2) && !tune(&mut budget, 4, Need::Booking, 3));
+        assert_eq!(budget.entitled(Uptime(3)), [(id(4), Need::Booking), (id(1), Need::Viewer)]);
+        budget.give_back(&id(2), Uptime(10));
+        assert!(!budget.take(&id(4), Uptime(10)) && budget.take(&id(4), Uptime(10 + COOLING_MS)));
+    }
+
+    #[test]
+    fn lingering_leaves_a_connection_for_the_next_channel() {
+        let mut budget = Budget { stated: Some(2), ..Budget::default() };
+        tune(&mut budget, 1, Need::Viewer, 0);
+        budget.set_need(id(1), Some(Need::Lingering), Uptime(1));
+        assert!(budget.is_entitled(&id(1), Uptime(1)) && tune(&mut budget, 2, Need::Viewer, 2));
+        assert!(!budget.is_entitled(&id(1), Uptime(2)));
+    }
+
+    #[test]
+    fn a_limit_is_learnt_from_a_refusal_or_a_cut_and_binds_no_booking() {
+        for (ended, was_refused) in [(2, true), (1, false)] {
+            let mut budget = Budget::default();
+            assert!(
+                tune(&mut budget, 1, Need::Viewer, 0) && tune(&mut budget, 2, Need::Viewer, 9000)
+            );
+            budget.note_end(&id(ended), was_refused, Uptime(9100));
+            assert!(!budget.take(&id(ended), Uptime(20_000)));
+            assert!(tune(&mut budget, 3, Need::Booking, 20_000));
+            assert!(budget.take(&id(ended), Uptime(9100 + LEARNT_MS)));
+        }
+    }
+
+    #[test]
+    fn bookings_clash_only_where_enough_channels_overlap_at_once() {
+        let others = [("a", 0..10), ("a", 5..12), ("b", 12..20), ("c", 15..30)];
+        assert_eq!(clash(&(0..15), &others, 2), None);
+        assert_eq!(clash(&(0..16), &others, 2), Some((15, vec!["b", "c"])));
+        assert_eq!(clash(&(8..9), &others, 1), Some((8, vec!["a"])));
+    }
+
+    proptest! {
+        #![proptest_config(seeded(64))]
+
+        #[test]
+        fn no_order_of_wishes_opens_more_than_the_limit(
+            limit in 1..4u16,
+            steps in prop::collection::vec((0..6u8, 0..5usize, 0..900u64), 0..80),
+        ) {
+            let (mut budget, mut now) = (Budget { stated: Some(limit), ..Budget::default() }, Uptime(0));
+            let needs = [Need::Lingering, Need::Always, Need::Viewer, Need::Booking];
+            for (number, need, wait_ms) in steps {
+                now = Uptime(now.0 + wait_ms);
+                budget.set_need(id(number), needs.get(need).copied(), now);
+                if !budget.is_entitled(&id(number), now) {
+                    budget.give_back(&id(number), now);
+                }
+                budget.take(&id(number), now);
+                prop_assert!(budget.open() <= limit.into());
+            }
+        }
+    }
+}
