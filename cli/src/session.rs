@@ -330,8 +330,10 @@ impl Session {
 
     pub(crate) async fn close(self) {
         self.loan.into_iter().for_each(Loan::end_with_process);
-        if let Some(node) = self.own {
-            node.shutdown().await;
+        if let Some(node) = self.own
+            && let Err(error) = node.shutdown().await
+        {
+            tracing::error!("{error}");
         }
     }
 }

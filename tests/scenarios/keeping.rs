@@ -194,6 +194,21 @@ fn a_source_whose_disk_hangs_loses_nothing_alone_or_with_a_recorder() {
 }
 
 #[test]
+fn a_lone_source_whose_disk_hangs_lists_no_booking_that_it_refused_and_says_what_a_stop_loses() {
+    let (mut node, faults) = faulty("");
+    let _encoder = feed::broadcast(&feed::counting(500, 300, ""), node.publish("").0);
+    wait_until("video", || node.recorded_ms() > 0);
+    faults.set(Fault::Hangs, 1);
+    node.wait_for_warning("waits in memory");
+    node.run("record news --at 20:15 --for 1m").says(1, &["disk has failed"]);
+    assert!(list(&node.json("recordings")).is_empty());
+    node.signal(rustix::process::Signal::TERM);
+    node.wait_for_log("was in memory alone");
+    faults.set(Fault::Hangs, 0);
+    node.kill();
+}
+
+#[test]
 fn a_disk_that_fails_every_write_fails_the_probe_of_an_idle_node() {
     let (node, faults) = faulty("");
     faults.set(Fault::Writes, 100);

@@ -100,7 +100,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     };
     #[cfg(unix)]
     let _ = sd_notify::notify(&[NotifyState::Stopping]);
-    node.shutdown().await;
+    node.shutdown().await?;
     outcome
 }
 

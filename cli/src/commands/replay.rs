@@ -121,6 +121,9 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     }
     match (finished, written) {
         (None, _) if !is_stdout => bail!("interrupted before the end"),
+        (Some(()), None) if request.set_aside => bail!(
+            "this node has set nothing of that stretch aside; `hindcast status` warns on those that have"
+        ),
         (Some(()), None) => {
             bail!("nothing was recorded in that stretch; `hindcast slices` shows what was")
         }

@@ -39,7 +39,7 @@ pub(crate) struct NodeOptions {
     /// The most that the data folder may take on disk, such as 500MB or 20GiB; at least 5MB
     #[arg(long, value_name = "SIZE", value_parser = quota)]
     quota: Option<Size>,
-    /// Where a new data folder keeps video; files are cheaper on a busy server [default: sled]
+    /// Where new video is kept; files are cheaper on a busy server [default: sled]
     #[arg(long, value_name = "sled|files", value_parser = PossibleValuesParser::new(["sled", "files"]).try_map(|it| it.to_lowercase().parse::<hindcast_node::Payloads>()), ignore_case = true, hide_possible_values = true)]
     payloads: Option<hindcast_node::Payloads>,
     /// Free space to leave on the disk [default: 1GiB, or a twentieth of a smaller disk]

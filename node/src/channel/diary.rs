@@ -119,6 +119,11 @@ impl Channel {
         self.with_diary(Diary::digest)
     }
 
+    /// Whether some of the diary is in memory alone, as the disk has failed.
+    pub(crate) fn has_unstored_notes(&self) -> bool {
+        self.policy.disk.fault().is_some() && self.stored_diary_digest() != self.diary_digest()
+    }
+
     pub(super) fn stored_diary_digest(&self) -> u64 {
         self.bookings.stored.load(Relaxed)
     }

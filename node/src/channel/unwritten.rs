@@ -77,6 +77,15 @@ impl Channel {
         }
     }
 
+    /// Gives up what waits, as the node stops. Returns how much of that no other node is known to have.
+    pub(crate) fn abandon_unwritten(&self) -> u64 {
+        let waiting = std::mem::take(&mut self.unwritten.lock().queue);
+        let state = self.state();
+        let lost =
+            waiting.iter().filter(|it| state.copies_of(state.slice_of(it.0.start_ms)) <= Some(0));
+        lost.map(|it| u64::from(it.0.duration_ms)).sum()
+    }
+
     pub(crate) fn has_unwritten(&self) -> bool {
         !self.unwritten.lock().queue.is_empty()
     }
@@ -113,7 +122,7 @@ impl Channel {
         let length_ms: u64 = unwritten.queue.iter().map(|it| u64::from(it.0.duration_ms)).sum();
         let waiting = (length_ms > 0 && (is_failing || self.policy.disk.fault().is_some())).then(|| {
             format!(
-                "{} of new video waits in memory for the disk, and other recorders take it from there; past {} the oldest is dropped",
+                "{} of new video waits in memory for the disk, and any other recorders take it from there; past {} the oldest is dropped",
                 Length(length_ms),
                 Size(BYTES as u64)
             )

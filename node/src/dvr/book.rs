@@ -202,7 +202,7 @@ impl Desk {
         let rest = span.start.max(channel.state().now_ms())..span.end;
         let (at_ms, names) = budget::clash(&rest, &others, terms.connections?)?;
         Some(format!(
-            "it clashes at {} with the bookings of {}, which take all the connections of the account; the one that begins last waits for a connection",
+            "it clashes at {} with the bookings of {}, which take all the connections of the account; one of them will lack what is on while they overlap",
             crate::base::clock::spell(at_ms),
             names.join(", ")
         ))

@@ -70,6 +70,9 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
             .as_ref()
             .map(|_| "it was cancelled while it was on, and keeps what had been on".into()),
     );
+    if recording.next().is_some() && channel.has_unstored_notes() {
+        all.push("this node's disk has failed, so the newest bookings are not stored here".into());
+    }
     let mut repeats =
         recording.repeats().filter(|_| !matches!(state, State::Partial | State::Failed));
     if let Some(first_ms) = repeats.next() {

@@ -8,7 +8,10 @@ use hindcast_proto::{
     recording::bookings::{Line, Note},
 };
 
-use crate::{base::error::Result, channel::Channel};
+use crate::{
+    base::error::{Error, Result},
+    channel::Channel,
+};
 
 #[derive(new)]
 pub(crate) struct Scribe {
@@ -24,6 +27,15 @@ impl Scribe {
     /// Returns on how many other nodes it is on disk. It fails if that is none, and it is not here either.
     pub(super) async fn write(&self, channel: &Arc<Channel>, line: Line) -> Result<usize> {
         let note = self.sign(channel, line);
+        // What is refused must not stay in memory, where it would pass for stored.
+        if let Some(fault) = channel.policy.disk.fault()
+            && channel.tell(note.clone()).await == 0
+        {
+            return Err(Error::Unavailable(format!(
+                "no other recorder has taken it, and this node's disk has failed: {}",
+                fault.why
+            )));
+        }
         let (saved, told) = tokio::join!(channel.add_notes(vec![note.clone()]), channel.tell(note));
         Ok(if told == 0 { saved.map(|()| 0)? } else { told })
     }

@@ -97,8 +97,13 @@ impl Takes {
     /// The takes that lack copies, by the last count and the recorders that are connected now.
     pub(crate) fn shortfall(&self, channel: &Channel) -> Option<Vec<ItemId>> {
         (channel.state().role() == Some(Role::Recorder)).then_some(())?;
-        let is_short =
-            |id: &ItemId| self.library.get(id).is_none_or(|it| it.safety() < Safety::Safe);
+        // A recorder that is full or whose disk has failed owns nothing, and its copy is missing all the same.
+        let wanted = channel.state().keeper().possible_copies();
+        let is_short = |id: &ItemId| {
+            self.library
+                .get(id)
+                .is_none_or(|it| it.safety() < Safety::Safe || it.copies(|_| true) < wanted)
+        };
         Some(channel.takes().into_iter().filter(is_short).collect())
     }
 

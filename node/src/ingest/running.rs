@@ -194,7 +194,10 @@ impl Running {
         let (current, is_flowing) = (self.current(), self.is_flowing());
         let gauges = self.gauges();
         let backup = (gauges.line > 0 && is_flowing).then(|| {
-            format!("the feed from {} has failed, so its backup {current} is recorded", self.source)
+            format!(
+                "the feed from {} has failed, so its backup {} from {current} is recorded",
+                self.source, gauges.line
+            )
         });
         let rushed = gauges.rushed_at.filter(|at| since(*at) < RUSHED_MS).map(|_| {
             format!(

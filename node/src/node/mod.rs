@@ -151,8 +151,8 @@ impl Node {
         self.net.is_running().await
     }
 
-    /// Closes each feed's open segment, gives recorders a moment to pull it, and stops.
-    pub async fn shutdown(self) {
+    /// Closes each feed's open segment, gives recorders a moment to pull it, and stops. It fails if video is lost.
+    pub async fn shutdown(self) -> Result<()> {
         let Self { config, tasks, net, parts, .. } = &self;
         Endpoint::retract(&config.data);
         let channels = parts.channels.all();
@@ -167,6 +167,13 @@ impl Node {
         let flushed = futures::future::join_all(channels.iter().map(|channel| channel.flush()));
         let ended = async { tokio::join!(tasks.wait(), flushed, parts.usage.save()) };
         let _ = timeout(TASKS_DEADLINE, ended).await;
+        match channels.iter().map(|it| it.abandon_unwritten()).sum() {
+            0 => Ok(()),
+            lost_ms => Err(crate::base::error::Error::Unavailable(format!(
+                "{} of new video was in memory alone, as the disk did not take it, and is lost unless another recorder has just fetched it",
+                hindcast_proto::basics::units::Length(lost_ms)
+            ))),
+        }
     }
 }
 

@@ -320,6 +320,7 @@ impl Item {
             StoreError::Damaged(..) => self.salvage(block, &error).await,
             _ => self.state().read_fault = Some(error.to_string()),
         }
+        self.notify();
     }
 
     /// The lowest layers of a unit, each whole.

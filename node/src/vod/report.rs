@@ -196,7 +196,7 @@ impl ItemReport {
         titles.extend((items.len() > TITLES).then(|| format!("and {} more", items.len() - TITLES)));
         titles.first()?;
         Some(format!(
-            "items with one copy only: {}; run `hindcast vod seed` on other nodes",
+            "items with one copy only: {}; run `hindcast vod seed` on other nodes, or for a recording have more join its channel",
             titles.join(", ")
         ))
     }

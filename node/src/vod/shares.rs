@@ -51,6 +51,8 @@ const PIECES: usize = 4;
 const CANDIDATES: usize = 32;
 /// A disk that had no room, or has failed, is not tried again for this long.
 const FULL: Duration = Duration::from_secs(60);
+/// Nor is one that could not be read, for this long.
+const UNREADABLE: Duration = Duration::from_secs(2);
 /// Changes of rosters gather for this long.
 const PAUSE: Duration = Duration::from_millis(200);
 
@@ -86,6 +88,26 @@ fn follow(item: &Item, (roster, replicas): Parent, is_leaving: bool) {
     });
 }
 
+/// An item that could not be read counts as no copy, so nobody else would try it again.
+async fn read_again(item: &Item) {
+    let mut changes = item.changed.subscribe();
+    loop {
+        while item.state().read_fault.is_none() && changes.changed().await.is_ok() {}
+        sleep(UNREADABLE).await;
+        let held = {
+            let state = item.state();
+            let pieces =
+                item.layout.blocks().flat_map(|(block, _)| item.block_runs(block).flatten());
+            pieces.filter(|it| Item::has_saved(&state, *it..it + 1)).choose(&mut rand::rng())
+        };
+        match held {
+            Some(number) => drop(item.piece(number).await),
+            None => item.state().read_fault = None,
+        }
+        item.with_keeper(Keeper::recount);
+    }
+}
+
 impl Shares {
     /// Makes an item one of a channel's recordings.
     pub(crate) fn adopt(&self, item: &Item, channel: &Channel, aired_ms: u64) {
@@ -114,7 +136,7 @@ impl Shares {
             let mut changes = item.changed.subscribe();
             while !item.is_counted() && changes.changed().await.is_ok() {}
             let keep = this.driver.clone().run(Blocks(item.clone(), this.clone()));
-            tokio::join!(keep, this.take_share_back(&item));
+            tokio::join!(keep, this.take_share_back(&item), read_again(&item));
         });
     }
 

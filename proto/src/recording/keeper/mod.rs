@@ -40,7 +40,7 @@ pub struct Unit {
     pub held: Option<u64>,
     /// What is held cannot be read just now.
     pub is_unreadable: bool,
-    /// It may still grow, or is in use, so it is neither counted nor dropped.
+    /// It may still grow, or is in use, so it is not dropped.
     pub is_open: bool,
     /// It is so new that another lane fetches it.
     pub is_live: bool,

@@ -85,7 +85,12 @@ impl Keeper {
         let is_alone = self.parent.is_none() && self.roster.members().all(|(it, ..)| it == node);
         let is_counted =
             is_alone || self.census.is_with(unit, owners.iter().filter(|it| **it != node));
-        !self.lacks(unit) && !self.is_spare(unit) && (unit.is_open || is_counted)
+        !self.lacks(unit) && !self.is_spare(unit) && (self.is_growing(unit) || is_counted)
+    }
+
+    /// An item's block is open only because it is in use, so it can be counted.
+    fn is_growing(&self, unit: &Unit) -> bool {
+        unit.is_open && self.parent.is_none()
     }
 
     fn survey(&mut self, round: &mut Round, units: &[Unit], now: Uptime) -> Option<Action> {
@@ -94,7 +99,7 @@ impl Keeper {
             self.agenda.take(&Vec::from_iter(units.iter().map(|it| it.number)), now)
         {
             let unit = &units[place];
-            if self.is_settled(unit) && (!is_doubted || unit.is_open) {
+            if self.is_settled(unit) && (!is_doubted || self.is_growing(unit)) {
                 self.waiting.remove(&unit.number);
                 self.close(unit, (false, false), now);
                 continue;
