@@ -64,7 +64,13 @@ impl Rig {
         let (net, opened) = (fake.net.clone(), tokio::sync::mpsc::channel(1).0);
         let policy = Arc::new(Policy::new(&Config::new(folder.path().into())));
         let gates = Arc::new(Gates::new(net.clone(), store.clone(), policy.disk.clone()));
-        let channels = Arc::new(Channels::new(net.clone(), tasks.clone(), gates, policy, opened));
+        let sleepers = Arc::new(crate::membership::Sleepers::new(
+            net.clone(),
+            store.clone(),
+            tokio::sync::mpsc::channel(1).0,
+        ));
+        let channels =
+            Arc::new(Channels::new(net.clone(), tasks.clone(), gates, policy, sleepers, opened));
         let shelf = Arc::new(Shelf::new(channels.clone()));
         let room = Arc::new(Room::new(store.clone(), channels.clone(), shelf.clone()));
         let enrolment =

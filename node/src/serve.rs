@@ -5,9 +5,12 @@ use std::{sync::Arc, time::Instant};
 use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
-use hindcast_proto::recording::budget::Need;
+use hindcast_proto::recording::budget::{Need, Wish};
 use hindcast_proto::{
-    basics::{id::NodeId, limits},
+    basics::{
+        id::{ChannelId, NodeId},
+        limits,
+    },
     exchange::{
         transfer::{Siblings, Urgency},
         wire::{
@@ -22,14 +25,14 @@ use crate::{
     access::Gates,
     base::{
         clock::{self, since},
-        tasks::Tasks,
+        tasks::{Tasks, blocking},
     },
     channel::{self, Channel, clocks},
     dvr::Takes,
     keeping,
     membership::{Channels, Presence},
     net::{self, Asked, CONTROL_DEADLINE, Event, Incoming, Net},
-    operate::{Lineups, Publishers},
+    operate::{Lineups, Publishers, Rouser, ViewerDesk},
     record,
     transfer::{Giver, LiveTree, Order},
     vod::{Library, News, Swarms, Uploader},
@@ -46,10 +49,18 @@ pub(crate) struct Server {
     library: Arc<Library>,
     uploader: Arc<Uploader>,
     swarms: Arc<Swarms>,
+    presence: Arc<Presence>,
+    clerks: Arc<Clerks>,
+}
+
+/// The parts that answer about records.
+#[derive(new)]
+pub(crate) struct Clerks {
     news: Arc<News>,
     lineups: Arc<Lineups>,
+    rouser: Arc<Rouser>,
     publishers: Arc<Publishers>,
-    presence: Arc<Presence>,
+    viewers: Arc<ViewerDesk>,
     takes: Arc<Takes>,
 }
 
@@ -58,7 +69,7 @@ impl Server {
     pub(crate) async fn run(self: Arc<Self>, mut events: mpsc::Receiver<Event>) {
         while let Some(event) = events.recv().await {
             match event {
-                Event::Incoming(incoming) => self.tasks.spawn(self.clone().attend(incoming)),
+                Event::Incoming(incoming) => self.tasks.spawn(self.clone().attend(*incoming)),
                 Event::Withdrawal(peer, request) => {
                     let net = self.net.clone();
                     self.tasks.spawn(async move {
@@ -139,10 +150,12 @@ impl Server {
             }
             Request::Tune(it) => {
                 let channel = channel(it.channel)?;
-                let need = if channel.gate.may_record(&node) { it.need } else { Need::Viewer };
-                Answer::Tune(found(
-                    channel.intake().and_then(|feed| feed.tune(node, need, it.hold_ms)),
-                )?)
+                let wish = if channel.gate.may_record(&node) {
+                    it.wish
+                } else {
+                    Wish { node, need: Need::Viewer, ..it.wish }
+                };
+                Answer::Tune(found(channel::pass_wish(&channel, wish, node).await)?)
             }
             Request::Swarm(it) => {
                 Answer::Swarm(found(self.swarms.answer_swarm(&*item(it.0)?, peer, *it.1))?)
@@ -175,7 +188,7 @@ impl Server {
             Request::Items(_) => Answer::Items(self.library.cards_for(&node)),
             Request::Card(it) => Answer::Card((item(it.0)?.card.clone().into(), books(it.0, 0)?)),
             Request::Entries(it) => {
-                Answer::Entries(self.news.answer_entries(&node, &it.known, it.endings_after))
+                Answer::Entries(self.clerks.news.answer_entries(&node, &it.known, it.endings_after))
             }
             Request::Revised(_) => {
                 self.library.hints.hint(peer);
@@ -189,14 +202,42 @@ impl Server {
                 Answer::Note(())
             }
             Request::Lineup(ask::Lineup(id, revision, digest)) => {
-                let later =
-                    Some(found(self.lineups.record(&id))?).filter(|it| it.revision > revision);
+                let later = Some(found(self.clerks.lineups.record(&id))?)
+                    .filter(|it| it.revision > revision);
                 Answer::Lineup((later, books(id, digest)?))
             }
-            Request::Contents(ask::Contents(id, known, digest)) => {
-                Answer::Contents((self.publishers.contents_unless(&id, known), books(id, digest)?))
+            Request::Roll(it) => Answer::Roll(self.clerks.rouser.in_use(&it.0)),
+            Request::Sheet(ask::Sheet { lineup, revision, number }) => {
+                let sleepers = self.channels.sleepers.clone();
+                Answer::Sheet(
+                    (*found(blocking(move || sleepers.sheet(lineup, revision, number)).await)?)
+                        .clone(),
+                )
             }
-            Request::Key(it) => Answer::Key(found(channel(it.0)?.gate.secret())?.seed()),
+            Request::Wake(it) => {
+                let sleepers = &self.channels.sleepers;
+                let sleeper =
+                    found(sleepers.roll(&it.lineup).and_then(|roll| roll.get(&it.channel)))?;
+                let may_record = sleeper.roll.gate.may_record(&node);
+                Answer::Wake(found(
+                    sleepers.wake(sleeper, it.is_made && may_record, !may_record).await.ok(),
+                )?)
+            }
+            Request::Viewers(it) => {
+                Answer::Viewers(found(self.clerks.viewers.answer(&node, it).await)?)
+            }
+            Request::Contents(ask::Contents(id, known, digest)) => Answer::Contents((
+                self.clerks.publishers.contents_unless(&id, known),
+                books(id, digest)?,
+            )),
+            Request::Key(it) => Answer::Key(
+                found(
+                    found(self.gates.get(&it.0))?
+                        .secret()
+                        .filter(|_| self.is_shared_with_sources(&it.0)),
+                )?
+                .seed(),
+            ),
 
             Request::Holdings(it) => Answer::Holdings(match channel(it.id) {
                 Ok(channel) => (record::claims(&channel, it.units), None),
@@ -210,13 +251,18 @@ impl Server {
                 Answer::Prove(found(keeping::prove(found(whole)?, it.span).await)?)
             }
             Request::Shortfall(it) => {
-                Answer::Shortfall(found(self.takes.shortfall(&*channel(it.0)?))?)
+                Answer::Shortfall(found(self.clerks.takes.shortfall(&*channel(it.0)?))?)
             }
             Request::Withdraw(it) => {
                 self.net.forget(peer, it.0).await;
                 Answer::Withdraw(())
             }
         })
+    }
+
+    /// The keys of items, and that of all that a publisher has, stay where they are.
+    fn is_shared_with_sources(&self, id: &ChannelId) -> bool {
+        self.channels.get(id).is_some() || self.clerks.lineups.record(id).is_some()
     }
 
     fn hello(&self, channel: &Channel, digest: u64) -> Hello {

@@ -2,12 +2,18 @@
 
 use std::fmt::Debug;
 
+use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use proptest::prelude::*;
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::recording::budget::{Need, Tuning};
+use crate::recording::budget::{Need, Tuning, Wish};
 use crate::recording::keeper::Claim;
+use crate::records::{
+    access::Viewer,
+    sheet::{Row, Sheet, sheets},
+    supply::Supply,
+};
 use crate::{
     basics::{
         codec::{decode, encode},
@@ -192,7 +198,10 @@ fn requests() -> Vec<Request> {
         }),
         Request::Follow(ask::Follow { channel, after: None, wake: true, insist: false }),
         Request::Talk(ask::Talk),
-        Request::Tune(ask::Tune { channel, need: Need::Viewer, hold_ms: 3000 }),
+        Request::Tune(ask::Tune {
+            channel,
+            wish: Wish { node: node(1), need: Need::Viewer, hold_ms: 3000, is_eager: true },
+        }),
         Request::Outline(ask::Outline { channel, span: 1..2, digest: Default::default() }),
         Request::Headers(ask::Headers { channel, slice_ms: 30_000, may_ask: true }),
         Request::Prove(ask::Prove {
@@ -201,12 +210,40 @@ fn requests() -> Vec<Request> {
             piece: crate::vod::item::Piece::of(&[7]),
             span: 0..1,
         }),
-        Request::Papers(ask::Papers { channel, revisions: [1, 2, 3], diary: Some((1, vec![4])) }),
+        Request::Papers(ask::Papers {
+            channel,
+            revisions: [1, 2, 3, 4],
+            diary: Some((1, vec![4])),
+        }),
         Request::Note(ask::Note(channel, papers().notes)),
         Request::Lineup(ask::Lineup(channel, 5, 7)),
         Request::Contents(ask::Contents(channel, 5, 7)),
         Request::Key(ask::Key(channel)),
+        Request::Roll(ask::Roll(channel)),
+        Request::Sheet(ask::Sheet { lineup: channel, revision: 1, number: 2 }),
+        Request::Wake(ask::Wake { lineup: channel, channel, is_made: true }),
+        Request::Viewers(ask::Viewers(vec![viewer()], 1)),
     ]
+}
+
+fn viewer() -> Signed<Viewer> {
+    let (id, only) = (Viewer::id_of(&Viewer::token([1; 15])).unwrap(), vec!["b".into()]);
+    Viewer {
+        author: key().public().node(),
+        id,
+        name: "a".into(),
+        only,
+        may_book: true,
+        is_removed: false,
+    }
+    .sign(&key())
+}
+
+fn sheet() -> Signed<Sheet> {
+    let (id, station, secret) = (descriptor().id(), Station::default(), key().encrypt(b"b").into());
+    assert_eq!(key().decrypt(&key().encrypt(b"b")).unwrap(), b"b");
+    let row = Row { id, name: "a".into(), station, secret, programmes: 1, guide: Bytes::new() };
+    key().sign(&id, sheets(Default::default(), vec![row]).remove(0))
 }
 
 fn papers() -> Papers {
@@ -259,6 +296,10 @@ fn papers() -> Papers {
                 ..Station::default()
             },
         )),
+        supply: Some(key.sign(
+            &id,
+            Supply { revision: 1, author: Some(node(1)), secret: Bytes::from_static(b"j") },
+        )),
         notes: bookings.into_iter().chain(others).map(|line| Note::sign(&key, &id, line)).collect(),
         next_page: Some(1),
         stored: 2,
@@ -291,6 +332,7 @@ fn responses() -> Vec<Response> {
         Err(Denial::Busy),
         Ok(Answer::Tune(Tuning::Busy(vec![(Some("news".into()), Need::Booking)]))),
         Ok(Answer::Withdraw(())),
+        Ok(Answer::Sheet(sheet())),
         Ok(Answer::Channels(vec![listing.clone()])),
         Ok(Answer::Hello(Box::new(Hello {
             listing,
@@ -392,6 +434,7 @@ fn words() -> Vec<Remark> {
         passes: vec![ticket().pass(node(1), true)],
         is_joined: true,
         offer: Some((heartbeat().offer, heartbeat().profile)),
+        seniority: Some(8),
     };
     let words = [here, Word::Gone].into_iter().chain(notices().into_iter().map(news));
     let beat = Beat { profile: heartbeat().profile, is_disabled: true, digests: [(1, 2)].into() };

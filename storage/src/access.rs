@@ -4,9 +4,10 @@ use hindcast_proto::{
     basics::{
         codec,
         id::ChannelId,
-        signed::{PublicKey, SecretKey},
+        latest::Latest,
+        signed::{PublicKey, SecretKey, Signed},
     },
-    records::access::{Book, Ticket, Tickets},
+    records::access::{Book, Ticket, Tickets, Viewer},
 };
 use serde::{Deserialize, Serialize};
 
@@ -49,6 +50,14 @@ impl Store {
 
     pub fn save_tickets(&self, id: &ChannelId, tickets: &Tickets) -> Result<()> {
         self.records().write(&self.place(LINKS, id), &codec::encode(tickets))
+    }
+
+    pub fn viewers(&self) -> Result<Latest<Signed<Viewer>>> {
+        Ok(self.read(&self.root().join("viewers"))?.unwrap_or_default())
+    }
+
+    pub fn save_viewers(&self, viewers: &Latest<Signed<Viewer>>) -> Result<()> {
+        self.records().write(&self.root().join("viewers"), &codec::encode(viewers))
     }
 
     /// The key that signs for all that this node publishes. If there is none, `new` becomes it.

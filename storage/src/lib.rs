@@ -13,6 +13,7 @@ pub mod migrate;
 mod pack;
 mod records;
 mod shared;
+mod sheets;
 mod slice;
 mod space;
 mod store;

@@ -37,17 +37,17 @@ pub struct Feed {
 pub struct Plan {
     /// Sources that are tried in turn while the first fails.
     pub backups: Vec<String>,
-    /// With none, it is always on and has a connection of its own.
-    pub account: Option<Account>,
+    /// That of each source. With none, it is always on and has a connection of its own.
+    pub accounts: Vec<Account>,
+    pub is_on_demand: bool,
 }
 
-/// A feed's part in the connections of an account.
+/// What a source's connection counts against.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Account {
     /// The server and the user.
     pub name: String,
     pub connections: Option<u16>,
-    pub is_on_demand: bool,
 }
 
 /// Where a source reads a channel's programme guide from.

@@ -1,42 +1,16 @@
 //! Accounts with fewer connections than channels, and feeds with backups.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-    thread::spawn,
-};
+use std::fs;
 
 use hindcast_tests::{
     cluster::{Node, list, text},
-    now_s,
-    provider::{Manner, Provider},
+    feed, judge, now_s,
+    provider::{Manner, Provider, watch},
+    studio::programme,
     wait_for, wait_until,
 };
 
-/// A player of a live stream, which stops when it is dropped.
-struct Viewer(TcpStream);
-
-impl Drop for Viewer {
-    fn drop(&mut self) {
-        let _ = self.0.shutdown(std::net::Shutdown::Both);
-    }
-}
-
-/// Returns once video has come, or else the answer.
-fn watch(node: &Node, channel: &str) -> Result<Viewer, String> {
-    let mut stream = TcpStream::connect(node.http.trim_start_matches("http://")).unwrap();
-    write!(stream, "GET /channels/{channel}/mpegts HTTP/1.0\r\nHost: localhost\r\n\r\n").unwrap();
-    let mut first = Vec::new();
-    (&stream).take(2000).read_to_end(&mut first).unwrap();
-    if first.len() < 2000 {
-        return Err(String::from_utf8_lossy(&first).into());
-    }
-    let mut rest = stream.try_clone().unwrap();
-    spawn(move || std::io::copy(&mut rest, &mut std::io::sink()));
-    Ok(Viewer(stream))
-}
-
-fn import(node: &Node, provider: &Provider, options: &str) -> String {
+pub(crate) fn import(node: &Node, provider: &Provider, options: &str) -> String {
     let rows =
         node.json(&format!("lineup import {} {options}", provider.account("player_api.php")));
     text(&rows[0]["lineup_link"])
@@ -117,23 +91,156 @@ fn a_limit_that_is_not_known_is_learnt() {
     }
 }
 
+/// A node that has joined all that another publishes, as a source.
+pub(crate) fn standby(first: &Node) -> Node {
+    let node = Node::started("");
+    node.json(&format!("join {}", text(&first.json("invite --source")["link"])));
+    node
+}
+
 #[test]
-fn a_standby_opens_no_connection_until_the_first_source_is_gone() {
-    let (provider, mut nodes) =
-        (Provider::start(9, 2, Manner::Tells), [Node::started(""), Node::started("")]);
-    let link = import(&nodes[0], &provider, "--name tv");
-    nodes[0].json(&format!("lineup key tv -o {}", nodes[1].path("tv.key").display()));
-    nodes[1].json(&format!("join {link}"));
-    import(&nodes[1], &provider, "--key tv.key");
-    wait_until("two recorders", || nodes.iter().all(|it| it.named("TV1")["recorders"] == 2));
-    nodes[0].json("record TV1 --at now --for 1h");
-    wait_until("video", || nodes.iter().all(|it| it.named("TV1")["newest_ms"].is_u64()));
-    assert_eq!(provider.books().requests, 1);
-    nodes.sort_by_key(|it| it.named("TV1")["feed"]["state"] == "idle");
-    nodes[0].kill();
-    wait_until("the other to record", || nodes[1].named("TV1")["feed"]["state"] == "recording");
-    assert_eq!(provider.tuned(), [1]);
+fn a_source_link_makes_a_standby_that_opens_no_connection_until_the_first_source_is_gone() {
+    let (provider, mut first) = (Provider::start(9, 2, Manner::Tells), Node::started(""));
+    import(&first, &provider, "");
+    let said = first.json("record TV1 --at now --for 1h")["notices"].to_string();
+    assert!(said.contains("`TV1` has one source"), "{said}");
+    assert!(first.run("doctor").stdout.contains("with one source: TV"));
+    let second = standby(&first);
+    wait_until("two sources", || {
+        [&first, &second].iter().all(|it| it.named("TV9")["sources"] == 2)
+    });
+    assert!(!first.json("record TV2 --at now --for 1h")["notices"].to_string().contains("source"));
+    wait_until("video", || ["TV1", "TV2"].iter().all(|it| second.named(it)["newest_ms"].is_u64()));
     assert_eq!(provider.books().requests, 2);
+    second.run("unpublish TV1").says(1, &["stands by"]);
+
+    first.kill();
+    let is_recording = |name: &&str| second.named(name)["feed"]["state"] == "recording";
+    wait_until("the other to record", || ["TV1", "TV2"].iter().all(is_recording));
+    first.start();
+    wait_until("two sources again", || first.named("TV1")["sources"] == 2);
+    let before_ms = first.named("TV1")["newest_ms"].as_u64();
+    wait_until("more video", || {
+        first.named("TV1")["newest_ms"].as_u64() > before_ms.map(|it| it + 6000)
+    });
+    assert_eq!((provider.books().requests, provider.tuned()), (4, vec![1, 2]));
+
+    first.json("unpublish TV2");
+    wait_until("the standby to stop too", || {
+        provider.tuned() == [1] && second.named("TV2")["sources"] == 0
+    });
+    assert_eq!(provider.books().past_limit, 0);
+}
+
+#[test]
+fn a_standby_takes_the_feed_of_one_channel_but_no_file() {
+    let (provider, mut first) = (Provider::start(1, 9, Manner::Tells), Node::started(""));
+    first.json(&format!("publish news --from {}", provider.url(1)));
+    first.json(&format!("publish film --from {}", feed::long(300).display()));
+    let second = standby(&first);
+    wait_until("video", || {
+        second.named("news")["newest_ms"].is_u64() && second.named("news")["sources"] == 2
+    });
+    assert!(provider.books().requests == 1 && second.named("film")["feed"].is_null());
+    first.kill();
+    wait_until("the other to record", || second.named("news")["feed"]["state"] == "recording");
+    first.start();
+    wait_until("the first to be back", || {
+        first.named("news")["feed"]["state"] == "recording" && provider.tuned() == [1]
+    });
+    let pictures = first.pictures();
+    assert_eq!(std::collections::BTreeSet::from_iter(&pictures).len(), pictures.len());
+}
+
+#[test]
+fn two_accounts_serve_one_line_up_and_an_entry_of_the_same_channel_is_a_backup() {
+    let ([one, other], node) =
+        ([(); 2].map(|()| Provider::start(4, 1, Manner::Tells)), Node::started(""));
+    let lists = format!("{} {}", one.account("player_api.php"), other.account("get.php"));
+    let rows = list(&node.json(&format!("lineup import {lists}")));
+    assert_eq!(
+        Vec::from_iter(rows.iter().map(|it| text(&it["group"]))),
+        ["Odd", "Even", "Odd", "Even"]
+    );
+    let viewers = ["TV1", "TV2"].map(|it| watch(&node, it).unwrap());
+    assert!(watch(&node, "TV3").err().unwrap().contains("no connection free"));
+    assert_eq!((one.tuned(), other.tuned()), (vec![1], vec![2]));
+    drop(viewers);
+    one.books().dead.insert(4);
+    let _viewer = wait_for("the backup", || watch(&node, "TV4").ok());
+    assert!(other.tuned() == [4] && one.books().past_limit + other.books().past_limit == 0);
+    one.books().dead.clear();
+    wait_until("the first to be back", || one.tuned() == [4] && other.tuned().is_empty());
+
+    let entry = |title, number| format!("#EXTINF:-1 tvg-id=\"a\",{title}\n{}\n", other.url(number));
+    fs::write(
+        node.path("more.m3u"),
+        [entry("News", 1), entry("News (Backup)", 2), entry("News HD", 3)].concat(),
+    )
+    .unwrap();
+    let rows = list(&node.json("lineup import more.m3u --dry-run"));
+    assert_eq!(Vec::from_iter(rows.iter().map(|it| text(&it["title"]))), ["News", "News HD"]);
+}
+
+#[test]
+fn a_tuner_is_imported_with_its_tuners_as_the_limit() {
+    for path in ["", "discover.json", "playlist/channels.m3u"] {
+        let (provider, node) = (Provider::start(3, 2, Manner::Refuses), Node::started(""));
+        let said = node
+            .run(&format!("lineup import http://me:word@{}/{path}", provider.address))
+            .ok()
+            .stdout;
+        assert!(said.contains("allows 2 at a time, as it has that many tuners"), "{said}");
+        drop(watch(&node, "TV3").unwrap());
+    }
+}
+
+#[test]
+fn a_series_takes_a_repeat_in_place_of_a_broadcast_that_clashes() {
+    let (provider, node, at_s) =
+        (Provider::start(3, 1, Manner::Tells), Node::started(""), now_s() + 3600);
+    let episode = "<sub-title>Final</sub-title><episode-num system='xmltv_ns'>0.4.</episode-num>";
+    let shows = [at_s, at_s + 7200].map(|it| programme("tv1", it..it + 1800, "Quiz", episode));
+    provider.books().xmltv = format!("<tv>{}</tv>", shows.concat());
+    import(&node, &provider, "");
+    assert_eq!(node.json("record TV1 --programme Quiz --series")["start_ms"], at_s * 1000);
+    let film = node.json(&format!("record TV2 --at {at_s} --for 1h"));
+    assert!(!film["notices"].to_string().contains("clashes"), "{film}");
+    let quiz =
+        || list(&node.json("recordings")).into_iter().find(|it| it["title"] == "Quiz").unwrap();
+    assert!(
+        quiz()["start_ms"] == (at_s + 7200) * 1000
+            && quiz()["notices"].to_string().contains("this repeat"),
+        "{}",
+        quiz()
+    );
+    node.json(&format!("recordings --cancel {}", text(&film["id"])));
+    wait_until("the first broadcast", || quiz()["start_ms"] == at_s * 1000);
+}
+
+#[test]
+fn the_gap_of_a_booking_is_filled_from_the_catch_up() {
+    let (provider, node) = (Provider::start(3, 1, Manner::Tells), Node::started(""));
+    provider.books().archived.insert(1);
+    import(&node, &provider, "");
+    let start_s = now_s() + 8;
+    node.json(&format!("record TV1 --at {start_s} --for 24s"));
+    wait_until("its start", || {
+        node.named("TV1")["newest_ms"].as_u64() > Some(start_s * 1000 + 2000)
+    });
+    provider.books().dead.insert(1);
+    wait_until("a gap", || now_s() > start_s + 12);
+    provider.books().dead.clear();
+    wait_until("all of it", || node.json("recordings")[0]["state"] == "done");
+    node.json(&format!("vod get {} -o all.ts", text(&node.json("recordings")[0]["item"])));
+    let pictures = judge::video(node.path("all.ts"));
+    assert!(
+        pictures.len() >= 48
+            && judge::position(&pictures, &judge::video(feed::long(600))).is_some(),
+        "{}",
+        pictures.len()
+    );
+    assert_eq!(provider.books().past_limit, 0);
 }
 
 #[test]

@@ -51,23 +51,42 @@ fn paste(machine: &Node, block: &str) -> (Process, String) {
 #[test]
 fn every_block_works_when_it_is_pasted() {
     let Some(mut lan) = Lan::new("readme") else { return };
-    let [list, publish, join, watch] = &blocks()[..] else {
+    let [list, stand_by, publish, join, watch] = &blocks()[..] else {
         panic!("this test has a machine for each block")
     };
-    let [household, studio, server, laptop] = [(); 4].map(|()| lan.host(Line::default()));
+    let [household, second, studio, server, laptop] = [(); 5].map(|()| lan.host(Line::default()));
 
-    let m3u = "#EXTM3U\n#EXTINF:-1 tvg-id=\"news\",News\nudp://127.0.0.1:5000\n";
-    fs::write(household.path("tv.m3u"), m3u).unwrap();
-    let guide =
-        format!("<tv>{}</tv>", programme("news", now_s() + 600..now_s() + 1200, "Quiz", ""));
+    let (group, at_s) = ("239.1.1.1:5001".parse().unwrap(), now_s() + 20);
+    let sending = format!("ffmpeg {}", feed::sending(&feed::long(300), group));
+    let _aerial = Process::spawn(&mut Lan::command(&laptop, &sending));
+    fs::write(
+        household.path("tv.m3u"),
+        format!("#EXTM3U\n#EXTINF:-1 tvg-id=\"news\",News\nudp://{group}\n"),
+    )
+    .unwrap();
+    let guide = format!("<tv>{}</tv>", programme("news", at_s..at_s + 6, "Quiz", ""));
     fs::write(household.path("guide.xml"), guide).unwrap();
-    let printed = paste(&household, list).1;
+    let (first, printed) = paste(&household, list);
     assert!(
-        printed.contains("hindcast://lineup/")
-            && printed.contains("/playlist.m3u")
-            && printed.contains("Quiz"),
+        ["hindcast://lineup/", "/playlist.m3u", "Quiz"].iter().all(|it| printed.contains(it)),
         "{printed}"
     );
+    let link = printed.split_whitespace().rfind(|it| it.starts_with("hindcast://all/")).unwrap();
+    let _second = paste(&second, &stand_by.replace("hindcast://all/…", link));
+    let first_of = |what: &str| {
+        let mut asking = Lan::command(&second, &format!("{} {what} --json", binary().display()));
+        let printed = Outcome::of(asking.env("XDG_DATA_HOME", second.path("share"))).ok().stdout;
+        serde_json::from_str::<serde_json::Value>(&printed).unwrap()[0].clone()
+    };
+    wait_until("a standby", || {
+        first_of("channels")["feed"]["state"] == "standby"
+            && first_of("recordings")["title"] == "Quiz"
+    });
+    drop(first);
+    wait_until("the episode", || {
+        first_of("channels")["feed"]["state"] == "recording"
+            && first_of("recordings")["state"] == "done"
+    });
 
     let film = feed::tv(6, "");
     Outcome::of(

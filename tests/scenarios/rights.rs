@@ -1,5 +1,6 @@
 //! What a bare peer gets with no right, with each right, and with one that has ended.
 
+use hindcast_proto::{basics::id::NodeId, recording::budget::Wish};
 use std::collections::BTreeSet;
 
 use hindcast_proto::recording::budget::Need;
@@ -25,9 +26,14 @@ use crate::ownership::id;
 fn needs(request: &Request) -> Option<Right> {
     use Request::*;
     match request {
-        Channels(_) | Items(_) | Withdraw(_) | Time(_) | Entries { .. } | Revised(_) | Talk(_) => {
-            None
-        }
+        Channels(_)
+        | Items(_)
+        | Withdraw(_)
+        | Time(_)
+        | Entries { .. }
+        | Revised(_)
+        | Talk(_)
+        | Viewers(_) => None,
         Hello(..)
         | Compare { .. }
         | Holdings { .. }
@@ -43,6 +49,9 @@ fn needs(request: &Request) -> Option<Right> {
         | Headers { .. }
         | Papers { .. }
         | Lineup(..)
+        | Roll(_)
+        | Sheet(_)
+        | Wake(_)
         | Contents(..) => Some(Right::Watch),
         Prove { .. } | Note(..) => Some(Right::Record),
         Key(_) => Some(Right::Source),
@@ -82,15 +91,23 @@ fn requests([channel, item, lineup, publisher]: [ChannelId; 4]) -> Vec<Request> 
         range(item),
         Request::Follow(ask::Follow { channel, after: None, wake: false, insist: false }),
         Request::Talk(ask::Talk),
-        Request::Tune(ask::Tune { channel, need: Need::Viewer, hold_ms: 0 }),
+        Request::Tune(ask::Tune {
+            channel,
+            wish: Wish { node: NodeId([0; 32]), need: Need::Viewer, hold_ms: 0, is_eager: false },
+        }),
         Request::Outline(ask::Outline { channel, span, digest }),
         Request::Headers(ask::Headers { channel, slice_ms: 0, may_ask: false }),
         Request::Prove(ask::Prove { channel, start_ms, piece, span: 0..1 }),
-        Request::Papers(ask::Papers { channel, revisions: [0; 3], diary: Some((0, Vec::new())) }),
+        Request::Papers(ask::Papers { channel, revisions: [0; 4], diary: Some((0, Vec::new())) }),
         Request::Note(ask::Note(channel, Vec::new())),
         Request::Lineup(ask::Lineup(lineup, 0, 0)),
         Request::Contents(ask::Contents(publisher, 0, 0)),
         Request::Key(ask::Key(channel)),
+        Request::Key(ask::Key(lineup)),
+        Request::Roll(ask::Roll(lineup)),
+        Request::Sheet(ask::Sheet { lineup, revision: 0, number: 0 }),
+        Request::Wake(ask::Wake { lineup, channel, is_made: false }),
+        Request::Viewers(ask::Viewers(Vec::new(), 0)),
     ]
 }
 

@@ -73,7 +73,7 @@ pub fn broadcast(file: &Path, port: SocketAddr) -> Process {
 }
 
 /// ffmpeg's arguments for that.
-pub(crate) fn sending(file: &Path, port: SocketAddr) -> String {
+pub fn sending(file: &Path, port: SocketAddr) -> String {
     format!("-v error -re -i {} -c copy -f mpegts udp://{port}?pkt_size=1316", file.display())
 }
 

@@ -370,6 +370,7 @@ impl Peer {
             passes,
             is_joined: false,
             offer,
+            seniority: None,
         };
         let serial = std::time::UNIX_EPOCH.elapsed().unwrap().as_nanos() as u64;
         let news = notices

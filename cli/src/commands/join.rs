@@ -48,7 +48,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             let text = format!(
                 "Joined the line-up `{}` as {role}.\n{}",
                 lineup.name,
-                super::lineup::table(&lineup.channels)
+                super::lineup::overview(&lineup.channels)
             );
             output::result(global, &lineup, text);
             return Ok(());

@@ -1,5 +1,8 @@
-use hindcast_proto::basics::units::Length;
-use std::path::{Path, PathBuf};
+use hindcast_proto::basics::{text::some_of, units::Length};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Result, bail};
 use hindcast_node::api;
@@ -14,6 +17,9 @@ use crate::{
     session::{self, Session, Signals},
     settings::NodeOptions,
 };
+
+/// An import of more channels than this shows their groups.
+const LISTED: usize = 60;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -35,14 +41,17 @@ pub(crate) enum Command {
     Remove {
         /// The line-up's name
         name: String,
+        /// Also take its channels off the TV: on every node if it was imported here, and otherwise by leaving them
+        #[arg(long)]
+        off_tv: bool,
     },
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Import {
-    /// The list, which may be packed with gzip, or an Xtream account's player_api.php or get.php
-    #[arg(value_name = "FILE|URL")]
-    list: String,
+    /// The list, which may be packed with gzip, an Xtream account's player_api.php or get.php, or an HDHomeRun's address; a further one has backups
+    #[arg(value_name = "FILE|URL", required = true)]
+    lists: Vec<String>,
     #[command(flatten)]
     options: ListOptions,
     /// Show what would be recorded, and change nothing
@@ -64,14 +73,25 @@ impl Command {
                     |text: &str| Some(Lineup::id_of(&text.parse::<LineupKey>().ok()?.key.public()));
                 super::key::save(global, &key, &output, (&name, "its channels"), id)
             }
-            Self::Remove { name } => {
+            Self::Remove { name, off_tv } => {
                 let client = session::running(global)?;
-                let lineup: api::Lineup =
-                    client.call(client.stream(Method::DELETE, &["lineups", &name])).await?;
-                let text = format!(
-                    "Removed the line-up `{}`. Its channels stay joined, and their video until it expires; `hindcast leave` drops one.",
-                    lineup.name
-                );
+                let lineup: api::Lineup = client
+                    .call(
+                        client
+                            .stream(Method::DELETE, &["lineups", &name])
+                            .query(&[("off_tv", off_tv)]),
+                    )
+                    .await?;
+                output::warn(&lineup.notices);
+                let fate = match off_tv {
+                    true => {
+                        "Its channels are off the TV. Their video stays until it expires, and their recordings stay."
+                    }
+                    false => {
+                        "Its channels stay joined, and their video until it expires; `hindcast leave` drops one."
+                    }
+                };
+                let text = format!("Removed the line-up `{}`. {fate}", lineup.name);
                 output::result(global, &lineup, text);
                 Ok(())
             }
@@ -79,7 +99,7 @@ impl Command {
     }
 }
 
-pub(super) fn table(channels: &[api::LineupChannel]) -> String {
+fn table(channels: &[api::LineupChannel]) -> String {
     let row = |it: &api::LineupChannel| {
         let guide = if it.programmes == 0 { "none".into() } else { it.programmes.to_string() };
         let number = Number(it.number, it.subnumber).to_string();
@@ -95,10 +115,32 @@ pub(super) fn table(channels: &[api::LineupChannel]) -> String {
     output::table(["NO", "TITLE", "NAME", "GROUP", "PROGRAMMES", ""], channels.iter().map(row))
 }
 
+/// A table of the channels, or of their groups if they are many.
+pub(super) fn overview(channels: &[api::LineupChannel]) -> String {
+    if channels.len() <= LISTED {
+        return table(channels);
+    }
+    let mut groups = BTreeMap::<&str, Vec<&str>>::new();
+    channels.iter().for_each(|it| groups.entry(&it.group).or_default().push(&it.title));
+    let mut groups = Vec::from_iter(groups);
+    groups.sort_by_key(|(_, titles)| std::cmp::Reverse(titles.len()));
+    let row = |(group, titles): &(&str, Vec<&str>)| {
+        [titles.len().to_string(), group.to_string(), titles[..titles.len().min(3)].join(", ")]
+    };
+    let table =
+        output::table(["CHANNELS", "GROUP", "SUCH AS"], groups.iter().take(LISTED / 2).map(row));
+    format!(
+        "{table}{} channels in {} groups. `hindcast lineup list` shows each.\n",
+        channels.len(),
+        groups.len()
+    )
+}
+
 fn account(it: &api::Account) -> String {
     let how = match &*it.found {
         "given" => "as --connections says",
         "xtream" => "as its Xtream API says",
+        "tuners" => "as it has that many tuners",
         _ => "as at the last import",
     };
     let limit = it.connections.map_or(
@@ -108,6 +150,7 @@ fn account(it: &api::Account) -> String {
     let end =
         it.expires_ms.map(|it| format!(" It ends at {}.", output::time(it))).unwrap_or_default();
     let always = match it.always.len() {
+        0 if it.on_demand == 0 => "It has only backups".into(),
         0 => "None is always on; choose some with --always".into(),
         count @ 13.. => format!("{count} are always on"),
         _ => format!("Always on: {}", it.always.join(", ")),
@@ -131,7 +174,7 @@ fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
         .into_iter()
         .filter_map(count)
         .collect();
-    let (name, counts, table) = (&lineup.name, counts.join(", "), table(&lineup.channels));
+    let (name, counts, table) = (&lineup.name, counts.join(", "), overview(&lineup.channels));
     let accounts = String::from_iter(lineup.accounts.iter().map(account));
     if is_dry {
         return format!(
@@ -140,7 +183,7 @@ fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
     }
     format!(
         "{table}The line-up `{name}`: {counts}.{accounts}\n  Video is kept for {}. {}.\n{}`hindcast lineup tv` prints what to enter in a TV. \
-         On other machines, run `hindcast join LINK` to record it too.",
+         On other machines, run `hindcast join LINK` to record it too. A link from `hindcast invite --source` also makes them standbys.",
         Length(lineup.window_ms),
         output::audience(!lineup.public),
         output::links(&lineup.link, lineup.watch_link.as_deref(), "record")
@@ -148,7 +191,7 @@ fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
 }
 
 async fn import(global: &Global, args: Import) -> Result<()> {
-    let mut request = args.options.request(&args.list, Path::new(""))?;
+    let mut request = args.options.request(&args.lists, Path::new(""))?;
     request.dry_run = args.dry_run;
     let mut signals = Signals::catch()?;
     let session = Session::foreground(global, &args.node).await?;
@@ -160,13 +203,11 @@ async fn import(global: &Global, args: Import) -> Result<()> {
         let (stopped, listed): (Vec<_>, Vec<_>) =
             lineup.channels.iter().partition(|it| it.change.as_deref() == Some("stopped"));
         let problems: Vec<_> = listed.iter().filter_map(|it| it.problem.as_ref()).collect();
-        output::warn(lineup.notices.iter().chain(problems.iter().copied()));
-        output::warn(stopped.iter().map(|it| {
-            format!(
-                "`{}` is no longer listed, so its feed stops; its video stays until it expires",
-                it.name
-            )
-        }));
+        output::warn(lineup.notices.iter().chain(problems.iter().copied()).take(LISTED));
+        output::warn((!stopped.is_empty()).then(|| {
+    let names = some_of(stopped.iter().map(|it| format!("`{}`", it.name)));
+    format!("no longer listed: {names}. The feed of each stops, and its video stays until it expires")
+}));
         output::result(global, &listed, summary(&lineup, args.dry_run));
         if !problems.is_empty() && !stays {
             bail!(Exit::InPart(format!(
@@ -205,7 +246,17 @@ async fn list(global: &Global) -> Result<()> {
 
 async fn tv(global: &Global) -> Result<()> {
     let client = session::running(global)?;
-    let api::Viewing { token, urls, .. } = client.get(&["viewing"]).await?;
+    let (urls, text) = directions(global, &client, client.get(&["viewing"]).await?);
+    output::result(global, &urls, text);
+    Ok(())
+}
+
+/// What to enter in a TV, as JSON and as text.
+pub(super) fn directions(
+    global: &Global,
+    client: &Client,
+    api::Viewing { token, urls, .. }: api::Viewing,
+) -> (serde_json::Value, String) {
     let base =
         global.node.as_ref().or(urls.first()).unwrap_or(&client.endpoint.url).trim_end_matches('/');
     let (tuner, list, guide) = (
@@ -226,10 +277,8 @@ async fn tv(global: &Global) -> Result<()> {
          Kodi and VLC\n  M3U list         {list}\n  XMLTV guide      {guide}\n\
          IPTV apps, by Xtream Codes\n  Server           {base}\n  User name        any\n  Password         {token}\n{reach}"
     );
-    output::result(
-        global,
-        &serde_json::json!({ "tuner": tuner, "m3u": list, "xmltv": guide, "server": base, "password": token }),
+    (
+        serde_json::json!({ "tuner": tuner, "m3u": list, "xmltv": guide, "server": base, "password": token }),
         text,
-    );
-    Ok(())
+    )
 }

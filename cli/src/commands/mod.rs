@@ -29,6 +29,7 @@ mod revoke;
 mod slices;
 mod status;
 mod unpublish;
+mod viewer;
 mod vod;
 mod watch;
 
@@ -73,7 +74,7 @@ pub(crate) enum Command {
     /// Draw who holds which part of a channel
     Slices(slices::Args),
     /// Show the node's addresses, peers, channels and feeds
-    Status,
+    Status(status::Args),
     /// Show a channel's time beside its members' clocks, or set it
     Clock(clock::Args),
     /// Delete the video that is set aside
@@ -104,6 +105,9 @@ pub(crate) enum Command {
     Id,
     /// Print the viewing token, which players need on a public address
     Token,
+    /// Give each person a viewing token, with their own channels
+    #[command(subcommand)]
+    Viewer(viewer::Command),
     /// Check the node and this machine, and say what to mend
     Doctor,
     /// Print a script that completes commands in a shell
@@ -132,7 +136,7 @@ impl Command {
             Self::Channel(args) => channel::run(global, args).await,
             Self::Channels => channels::run(global).await,
             Self::Slices(args) => slices::run(global, args).await,
-            Self::Status => status::run(global).await,
+            Self::Status(args) => status::run(global, args).await,
             Self::Clock(args) => clock::run(global, args).await,
             Self::Prune(args) => prune::run(global, args).await,
             Self::Maintenance(args) => maintenance::run(global, args).await,
@@ -146,6 +150,7 @@ impl Command {
             Self::Revoke(args) => revoke::run(global, args).await,
             Self::Id => identity::id(global).await,
             Self::Token => identity::token(global).await,
+            Self::Viewer(command) => command.run(global).await,
             Self::Doctor => doctor::run(global).await,
             Self::Completions { shell } => manual::completions(shell),
             Self::Manual { folder } => manual::pages(&folder),

@@ -1,11 +1,35 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::basics::units::{Length, Rate, Size, spell};
+use hindcast_proto::basics::{
+    text::some_of,
+    units::{Length, Rate, Size, spell},
+};
 
 use crate::{options::Global, output, session};
 
-pub(super) async fn run(global: &Global) -> Result<()> {
-    let status: api::Status = session::running(global)?.get(&["status"]).await?;
+/// With more channels than this, they are summed up.
+const DETAILED: usize = 8;
+/// Of the kinds of warning.
+const ROWS: usize = 12;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// Show just these channels, in full
+    channels: Vec<String>,
+    /// Show every channel in full, however many there are
+    #[arg(long, conflicts_with = "channels")]
+    all: bool,
+}
+
+pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
+    let client = session::running(global)?;
+    let mut status: api::Status = client.get(&["status"]).await?;
+    if !args.channels.is_empty() {
+        status.channels.clear();
+    }
+    for name in &args.channels {
+        status.channels.push(client.get(&["channels", name]).await?);
+    }
     let quota = status
         .quota_bytes
         .map(|quota| format!(" of a quota of {}", Size(quota)))
@@ -34,15 +58,21 @@ pub(super) async fn run(global: &Global) -> Result<()> {
     lines.extend(upkeep(&status).into_iter().flatten());
     lines.extend(status.notes.iter().map(|note| format!("Note        {note}")));
     lines.extend(status.warnings.iter().map(|warning| format!("Warning     {warning}")));
-    for channel in &status.channels {
+    let is_summed_up =
+        args.channels.is_empty() && !args.all && status.channels.len() + status.asleep > DETAILED;
+    if is_summed_up {
+        lines.insert(0, overview(&status));
+    }
+    for channel in status.channels.iter().filter(|_| !is_summed_up) {
         let backlog = (channel.backlog_bytes > 0)
             .then(|| format!(", {} to fetch", Size(channel.backlog_bytes)));
         lines.push(format!("\n{}", super::channels::summary(channel)));
         lines.push(format!(
-            "  Copies    {} wanted, recorders: {}{}",
+            "  Copies    {} wanted, recorders: {}{}, sources: {}",
             channel.replicas,
             channel.recorders,
-            channel.zones.map(|it| format!(", zones: {it}")).unwrap_or_default()
+            channel.zones.map(|it| format!(", zones: {it}")).unwrap_or_default(),
+            channel.sources
         ));
         lines.push(format!(
             "  Here      {}{}{}",
@@ -61,6 +91,37 @@ pub(super) async fn run(global: &Global) -> Result<()> {
     }
     output::result(global, &status, lines.join("\n"));
     Ok(())
+}
+
+/// What many channels are doing, and what is wrong with them.
+fn overview(api::Status { channels, asleep, .. }: &api::Status) -> String {
+    let live = Vec::from_iter(channels.iter().filter(|it| it.live));
+    let on_demand = channels.iter().filter(|it| !it.live && it.on_demand).count() + asleep;
+    let (all, warned) =
+        (channels.len() + asleep, channels.iter().filter(|it| !it.warnings.is_empty()).count());
+    let mut lines = vec![format!(
+        "Channels    {all}: {} live, {on_demand} on demand, {} off air; {warned} with warnings",
+        live.len(),
+        all - live.len() - on_demand
+    )];
+    lines.extend(
+        (!live.is_empty())
+            .then(|| format!("Live        {}", some_of(live.iter().map(|it| &it.name)))),
+    );
+    let alike = api::alike_warnings(channels);
+    lines.extend(
+        alike
+            .iter()
+            .take(ROWS)
+            .map(|(names, warning)| format!("Warning     {}: {warning}", some_of(names))),
+    );
+    lines.extend(
+        alike
+            .get(ROWS)
+            .map(|_| format!("            and {} other kinds of warning", alike.len() - ROWS)),
+    );
+    lines.push("`hindcast status CHANNEL` shows one in full, and --all shows all.\n".into());
+    lines.join("\n")
 }
 
 pub(super) fn identity(status: &api::Status) -> String {

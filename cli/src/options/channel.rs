@@ -187,9 +187,11 @@ impl ChannelOptions {
 
 impl ListOptions {
     /// Paths start from `folder`.
-    pub(crate) fn request(&self, list: &str, folder: &Path) -> Result<api::NewLineup> {
+    pub(crate) fn request(&self, lists: &[String], folder: &Path) -> Result<api::NewLineup> {
+        let mut all = lists.iter().map(|it| source_in(folder, it, "the list"));
         Ok(api::NewLineup {
-            source: source_in(folder, list, "the list")?,
+            source: all.next().transpose()?.unwrap_or_default(),
+            backups: all.collect::<Result<_>>()?,
             guide: self.guide.as_ref().map(|it| source_in(folder, it, "--guide")).transpose()?,
             key: self
                 .key

@@ -55,8 +55,8 @@ struct Publication {
 
 #[derive(Parser)]
 struct List {
-    #[arg(long)]
-    from: String,
+    #[arg(long, required = true)]
+    from: Vec<String>,
     #[command(flatten)]
     options: ListOptions,
 }
@@ -213,7 +213,10 @@ impl Layer {
     fn apply(self, settings: &mut Settings) -> Result<()> {
         let (Self { mut keys, publish, lists, folder, .. }, Settings { config, log, .. }) =
             (self, settings);
-        for path in [&mut keys.node.tls_cert, &mut keys.node.tls_key].into_iter().flatten() {
+        for path in [&mut keys.node.tls_cert, &mut keys.node.tls_key, &mut keys.node.library]
+            .into_iter()
+            .flatten()
+        {
             *path = locate(&folder, path);
         }
         keys.node.apply(config);

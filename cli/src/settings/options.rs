@@ -105,6 +105,9 @@ pub(crate) struct NodeOptions {
     /// Have connections with these peers alone; may be repeated
     #[arg(long, value_name = "PEER_ID", value_parser = peer_id)]
     allow_peer: Vec<PeerId>,
+    /// Write each finished recording into this folder, as Jellyfin, Plex and Kodi expect it
+    #[arg(long, value_name = "DIR")]
+    pub library: Option<std::path::PathBuf>,
     /// POST events to this URL as JSON, such as a lost feed or a finished recording; may be repeated
     #[arg(long, value_name = "URL", value_parser = webhook)]
     webhook: Vec<String>,
@@ -159,6 +162,10 @@ impl NodeOptions {
             self.ppsp_timeout.map(|length| Duration::from_millis(length.0.max(1000))),
         );
         set(&mut config.allowed_peers, list(&self.allow_peer));
+        set(
+            &mut config.library,
+            self.library.as_ref().map(|it| Some(std::path::absolute(it).unwrap_or(it.clone()))),
+        );
         set(&mut config.webhooks.urls, list(&self.webhook));
         set(&mut config.webhooks.secret, self.webhook_secret.clone().map(Some));
     }

@@ -133,6 +133,11 @@ impl Gate {
         self.wholes.read().channel.is_some()
     }
 
+    /// The channel that it is a recording of.
+    pub(crate) fn recorded_from(&self) -> Option<ChannelId> {
+        self.wholes.read().channel.as_ref().map(|it| it.id)
+    }
+
     /// Notes that this node has the key. It then gives itself a grant, so that all members are checked alike.
     pub(crate) fn hold_key(self: &Arc<Self>, key: &SecretKey) {
         let _ = self.secret.set(key.clone());

@@ -158,6 +158,11 @@ impl Gate {
         all
     }
 
+    /// Whether a node has been let in, and does not just watch what is public.
+    pub(crate) fn has_admitted(self: &Arc<Self>, node: &NodeId) -> bool {
+        self.passes_of(node).iter().any(|(_, holds)| *holds)
+    }
+
     /// The passes to this very subject that are known.
     pub(crate) fn passes(&self) -> Vec<Pass> {
         self.book().passes().chain(self.shown.lock().values().flatten()).cloned().collect()

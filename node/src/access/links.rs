@@ -3,7 +3,8 @@
 use std::sync::Arc;
 
 use hindcast_proto::{
-    basics::link::Link,
+    basics::{link::Link, signed::SecretKey},
+    exchange::wire::ask,
     records::access::{Right, Ticket},
 };
 
@@ -11,7 +12,7 @@ use libp2p::PeerId;
 use rand::seq::IndexedRandom;
 
 use super::gate::Gate;
-use crate::base::clock::system_ms;
+use crate::{base::clock::system_ms, net::CONTROL_DEADLINE};
 
 const INFORMANTS: usize = 3;
 
@@ -71,6 +72,21 @@ impl Gate {
             .filter(|(node, _)| self.may_record(node))
             .map(|(_, (peer, _))| peer)
             .collect()
+    }
+
+    /// Asks peers for the subject's key, if this node is invited to be a source and lacks that.
+    pub(crate) async fn fetch_key(self: &Arc<Self>) -> Option<SecretKey> {
+        let net = &self.hall.net;
+        self.may(&net.node, Right::Source).ok()?;
+        for peer in self.fellows() {
+            let answer = net.request(peer, ask::Key(self.id), CONTROL_DEADLINE).await;
+            if let Some(key) =
+                answer.ok().map(SecretKey::from_seed).filter(|it| it.public() == self.key)
+            {
+                return Some(key);
+            }
+        }
+        None
     }
 
     /// A few peers to ask for news of it. With `is_searching`, or with no fellows, they may be any that are no strangers.

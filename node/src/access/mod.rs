@@ -6,12 +6,14 @@ mod gates;
 mod keyring;
 mod links;
 mod refusal;
+mod viewers;
 
 pub(crate) use books::heed;
 pub(crate) use gate::Gate;
 pub(crate) use gates::Gates;
 pub(crate) use keyring::describe;
 pub(crate) use links::Links;
+pub(crate) use viewers::Viewers;
 
 /// The word for it in the API.
 pub(crate) fn word(is_public: bool) -> String {

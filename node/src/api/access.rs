@@ -131,6 +131,27 @@ super::forms! {
         pub access: Option<String>,
     }
 
+    /// One person's viewing token. To add one, only the first three fields are needed.
+    #[serde(deny_unknown_fields)]
+    pub struct Viewer {
+        /// What to call it.
+        pub name: String,
+        /// Its channels, in the form of a line-up's `only`. With none, it has all.
+        pub only: Vec<String>,
+        /// It may not book or cancel.
+        pub no_booking: bool,
+        /// Its id.
+        pub id: String,
+        /// The peer id of the node on which it was added.
+        pub added_by: String,
+        /// Only in the answer that adds it. Keep it secret.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub token: Option<String>,
+        /// In the answer to a change: what the operator should know.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub notices: Vec<String>,
+    }
+
     /// The token that lets a player in, and gives no control.
     pub struct Viewing {
         /// It goes in a URL as `token=`, or in an `Authorization: Bearer` header.

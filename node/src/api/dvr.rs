@@ -8,6 +8,9 @@ super::forms! {
     pub struct NewLineup {
         /// The list, at a URL or an absolute path on the node's machine.
         pub source: String,
+        /// Further lists, such as that of a second account. An entry that is the same channel as one before it is a backup.
+        #[serde(skip_serializing_if = "Vec::is_empty")]
+        pub backups: Vec<String>,
         /// Which channels to add: parts of names, groups or guide ids, or whole ones with `*` and `?`.
         pub only: Vec<String>,
         /// How many connections the account allows. By default it is the last one given, or what the account says. 0 forgets it.
@@ -58,7 +61,7 @@ super::forms! {
         pub server: String,
         /// How many connections it allows, if that is known.
         pub connections: Option<u16>,
-        /// How that was found: `given`, `xtream` or `earlier`, or else `unknown`.
+        /// How that was found: `given`, `xtream`, `tuners` or `earlier`, or else `unknown`.
         pub found: String,
         /// When it ends, if it has said.
         pub expires_ms: Option<u64>,
@@ -74,7 +77,7 @@ super::forms! {
         pub id: String,
         /// Its name in commands and URLs.
         pub name: String,
-        /// Its own link.
+        /// Its own link. One that is asleep has none.
         pub link: String,
         /// One that only watches it.
         pub watch_link: Option<String>,
@@ -177,5 +180,11 @@ super::forms! {
         pub start_ms: u64,
         /// Its end.
         pub end_ms: u64,
+    }
+}
+
+impl NewLineup {
+    pub(crate) fn lists(&self) -> impl Iterator<Item = &str> {
+        [&self.source].into_iter().chain(&self.backups).map(String::as_str)
     }
 }

@@ -87,6 +87,8 @@ forms! {
         pub warnings: Vec<String>,
         /// What is worth knowing, and no fault.
         pub notes: Vec<String>,
+        /// How many further channels its line-ups list, which are made when they are first wanted.
+        pub asleep: usize,
         /// The channels that it has joined.
         pub channels: Vec<Channel>,
     }
@@ -142,6 +144,8 @@ forms! {
         pub role: Option<String>,
         /// The recorders on its roster.
         pub recorders: usize,
+        /// The running nodes that can bring its feed, as far as this one knows.
+        pub sources: usize,
         /// Whether there are fewer of them than `replicas`.
         pub short_of_copies: bool,
         /// Its video on this node.
@@ -412,6 +416,23 @@ impl Publish {
     pub fn is_public(&self) -> Option<bool> {
         (self.public || self.closed).then_some(!self.closed)
     }
+}
+
+/// The warnings of some channels, with those that differ only in the channel's name and in numbers as one. Each has
+/// the names of its channels, and the words of the first. The most common come first.
+pub fn alike_warnings(channels: &[Channel]) -> Vec<(Vec<&str>, &str)> {
+    let mut all = std::collections::BTreeMap::<String, (Vec<&str>, &str)>::new();
+    for (channel, warning) in
+        channels.iter().flat_map(|it| it.warnings.iter().map(move |warning| (it, warning)))
+    {
+        let likeness = warning
+            .replace(&format!("`{}`", channel.name), "")
+            .replace(|it: char| it.is_ascii_digit(), "");
+        all.entry(likeness).or_insert((Vec::new(), warning)).0.push(&channel.name);
+    }
+    let mut all = Vec::from_iter(all.into_values());
+    all.sort_by_key(|(names, _)| std::cmp::Reverse(names.len()));
+    all
 }
 
 impl Check {

@@ -61,6 +61,8 @@ pub struct Config {
     pub ppsp_timeout: Duration,
     /// Who is told of events.
     pub webhooks: Webhooks,
+    /// A folder into which finished recordings are written, for a media server.
+    pub library: Option<PathBuf>,
     /// Grants for this node, as text.
     pub grants: Vec<String>,
     /// The channels that a configuration names. With `None`, none is given up for not being named.
@@ -119,6 +121,7 @@ impl Config {
             ppsp: false,
             ppsp_timeout: Duration::from_secs(120),
             webhooks: Webhooks::default(),
+            library: None,
             grants: Vec::new(),
             declared: None,
             peers: Vec::new(),
@@ -169,6 +172,7 @@ impl Config {
             ("ppsp", self.ppsp != other.ppsp),
             ("ppsp_timeout", self.ppsp_timeout != other.ppsp_timeout),
             ("webhook", self.webhooks != other.webhooks),
+            ("library", self.library != other.library),
             ("peer", self.peers != other.peers),
             ("quota", self.quota_bytes != other.quota_bytes),
             ("payloads", self.payloads != other.payloads),

@@ -100,6 +100,12 @@ impl Location {
         Self { reach, ..self }
     }
 
+    /// Another URL of the same server, with the same headers and reach.
+    pub(crate) fn at(&self, url: &str) -> Option<Self> {
+        let url = Url::parse(url).ok().filter(|it| it.host() == self.url.host())?;
+        Some(Self { url, ..self.clone() })
+    }
+
     pub(crate) fn url(&self) -> &Url {
         &self.url
     }

@@ -23,6 +23,7 @@ use super::{
 };
 
 const DEADLINE: Duration = Duration::from_secs(600);
+const ANSWER_BYTES: usize = 64 << 20;
 const READ_BYTES: usize = 256 << 10;
 /// `xz -9` takes 65 MiB to unpack.
 const XZ_MEMORY_BYTES: u64 = 96 << 20;
@@ -61,12 +62,6 @@ impl Place {
         }
     }
 
-    /// If it is an Xtream server's.
-    pub(crate) fn login(&self) -> Option<hindcast_proto::formats::xtream::Login> {
-        let Self::Web(location) = self else { return None };
-        hindcast_proto::formats::xtream::Login::of(location.url())
-    }
-
     /// Without anything that could be a password.
     pub(crate) fn name(&self) -> String {
         match self {
@@ -80,6 +75,20 @@ impl Place {
         let file =
             tokio::fs::metadata(Some(text).filter(|it| Path::new(it).is_absolute())?).await.ok()?;
         Some((file.modified().ok()?, file.len()))
+    }
+
+    /// All of an API's answer.
+    pub(crate) async fn read(&self) -> std::result::Result<Vec<u8>, String> {
+        Ok(self.read_within().await?.0)
+    }
+
+    /// The same, with where it may lead.
+    pub(crate) async fn read_within(&self) -> std::result::Result<(Vec<u8>, Reach), String> {
+        let (mut reading, mut all) = (self.open(ANSWER_BYTES).await?, Vec::new());
+        while let Some(bytes) = reading.next().await? {
+            all.extend_from_slice(&bytes);
+        }
+        Ok((all, reading.reach))
     }
 
     /// It fails past `limit` bytes.

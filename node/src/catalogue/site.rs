@@ -1,8 +1,9 @@
 //! The node as an HTTP server: where it is, and what it takes to use it.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, sync::Arc};
 
 use crate::{
+    access::Viewers,
     base::folder::Endpoint,
     net::{self, Net},
 };
@@ -11,6 +12,7 @@ pub(crate) struct Site {
     pub net: Net,
     pub endpoint: Endpoint,
     pub viewing_token: String,
+    pub viewers: Arc<Viewers>,
     /// Where it listens, as the configuration has that.
     pub address: String,
     /// Whether that is a loopback address.
@@ -21,6 +23,13 @@ pub(crate) struct Site {
 }
 
 impl Site {
+    /// Whether a word is the viewing token, or that of a viewer. BLAKE3 hashes compare in constant time.
+    pub(crate) fn is_token(&self, word: &str) -> bool {
+        word.len() == self.viewing_token.len()
+            && blake3::hash(word.as_bytes()) == blake3::hash(self.viewing_token.as_bytes())
+            || self.viewers.find(word).is_some()
+    }
+
     /// Whether requests come from this machine's own users.
     pub(crate) fn is_private(&self) -> bool {
         self.is_loopback && self.allowed_hosts.is_empty()

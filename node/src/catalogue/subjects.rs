@@ -35,7 +35,7 @@ pub(crate) struct Subjects {
     net: Net,
     channels: Arc<Channels>,
     directory: Arc<Directory>,
-    library: Arc<Library>,
+    pub library: Arc<Library>,
     swarms: Arc<Swarms>,
     opener: Arc<Opener>,
     site: Arc<Site>,

@@ -34,15 +34,22 @@ struct Told {
     has_chosen: bool,
     /// Only a neighbour hears of each change.
     digest: Option<u64>,
-    /// A digest of whether this node has joined, and of its offer.
+    /// A digest of this node's.
     standing: u64,
+}
+
+/// What a member says of itself.
+#[derive(Clone, serde::Serialize)]
+pub(super) struct Standing {
+    pub is_joined: bool,
+    pub offer: Option<Offer>,
+    pub seniority: Option<u64>,
 }
 
 pub(super) struct Circle {
     mesh: Mesh,
     told: BTreeMap<NodeId, Told>,
-    /// Whether each member has joined, and what it offers.
-    said: BTreeMap<NodeId, (bool, Option<Offer>)>,
+    said: BTreeMap<NodeId, Standing>,
     /// Those that have described the channel or recorded it, and so know of it whatever their rights.
     informants: BTreeSet<NodeId>,
     /// The revisions of the connections, the rights and this node's standing when it was last reviewed, and when that was.
@@ -131,7 +138,7 @@ impl Channel {
                     self.net.wallet().passes(self.id).filter(|_| is_first).cloned().collect();
                 let is_asking = is_new && asker != Some(*node);
                 let offer =
-                    own.1.clone().filter(|_| may_watch).map(|it| (it, self.policy.profile()));
+                    own.offer.clone().filter(|_| may_watch).map(|it| (it, self.policy.profile()));
                 self.net.say(
                     &[peer],
                     &Remark::Word(
@@ -141,8 +148,9 @@ impl Channel {
                             has_chosen,
                             digest,
                             passes,
-                            is_joined: own.0,
+                            is_joined: own.is_joined,
                             offer,
+                            seniority: own.seniority.filter(|_| may_watch),
                         },
                     ),
                 );
@@ -177,34 +185,54 @@ impl Channel {
         }
     }
 
-    /// Whether this node has joined, and what it offers.
-    fn standing(&self) -> (bool, Option<Offer>) {
-        (self.is_stored(), self.state().own_offer())
+    fn standing(&self) -> Standing {
+        let seniority = self.intake().and_then(|it| it.seniority());
+        Standing { is_joined: self.is_stored(), offer: self.state().own_offer(), seniority }
     }
 
-    /// Notes the same of a member.
-    pub(super) fn note_said(&self, node: NodeId, is_joined: bool, offer: Option<(Offer, Profile)>) {
-        let (offer, profile) = offer.unzip();
+    pub(super) fn note_said(
+        &self,
+        node: NodeId,
+        is_joined: bool,
+        offer: Option<(Offer, Profile)>,
+        seniority: Option<u64>,
+    ) {
+        let ((offer, profile), seniority) =
+            (offer.unzip(), seniority.filter(|_| self.gate.may_record(&node)));
         let mut circle = self.circle.lock();
         if circle.mesh.is_member(&node) {
-            circle.said.insert(node, (is_joined, offer));
+            circle.said.insert(node, Standing { is_joined, offer, seniority });
             drop(circle);
             self.hear_beat(node, &profile.unwrap_or_default());
         }
     }
 
-    pub(super) fn said_by(&self, node: &NodeId) -> Option<(bool, Option<Offer>)> {
+    pub(super) fn said_by(&self, node: &NodeId) -> Option<Standing> {
         self.circle.lock().said.get(node).cloned()
     }
 
     /// The connected members, each with whether it has joined.
     pub(crate) fn listeners(&self) -> Vec<(NodeId, bool)> {
-        self.circle.lock().said.iter().map(|(node, (is_joined, _))| (*node, *is_joined)).collect()
+        self.circle.lock().said.iter().map(|(node, it)| (*node, it.is_joined)).collect()
+    }
+
+    /// This node and the connected members, as far as they can bring the feed. The first is to do so.
+    pub(crate) fn sources(&self) -> Vec<NodeId> {
+        let own = self.intake().and_then(|it| Some((it.seniority()?, self.net.node)));
+        let circle = self.circle.lock();
+        let others = circle.said.iter().filter_map(|(node, it)| Some((it.seniority?, *node)));
+        BTreeSet::from_iter(others.chain(own)).into_iter().map(|(_, node)| node).collect()
+    }
+
+    /// How many sources it has, of which one may be out of this node's reach.
+    pub(crate) fn source_count(&self) -> usize {
+        let count = self.sources().len();
+        count.max(self.state().listing().live.into())
     }
 
     /// Its share passes on at once.
     pub(super) fn part_with(&self, node: NodeId) {
-        if self.said_by(&node).is_some_and(|(_, offer)| offer.is_some()) {
+        if self.said_by(&node).is_some_and(|it| it.offer.is_some()) {
             self.state().hear_member(node, Default::default(), uptime());
         }
         let mut circle = self.circle.lock();

@@ -1,11 +1,11 @@
 //! Has a channel that is on demand tuned while it is watched here.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
     basics::{clock::Uptime, id::NodeId, text::one_line},
     exchange::wire::ask,
-    recording::budget::{Need, Tuning},
+    recording::budget::{Need, Tuning, Wish},
 };
 use tokio::time::{sleep, timeout};
 
@@ -28,8 +28,14 @@ const BEGINNING_MS: u64 = 1000;
 const BUSY_MS: u64 = 1500;
 /// A feed gets this long to bring its first video.
 const TUNING_MS: u64 = 20_000;
-/// A source that is not the first in line is asked directly for this long.
-const TUNER_MS: u64 = 5000;
+/// A source takes the place of an earlier one only once that has not said for this long that it has the feed.
+const TAKEOVER_MS: u64 = 1500;
+/// A source that has just started waits this long to meet the others, one of which may have the connections.
+const MEETING_MS: u64 = 3000;
+/// A node that is connected to no source asks so many recorders.
+const RELAYS: usize = 3;
+/// A player that polls is answered once there is this much new video.
+const PLAYLIST_MS: u64 = 1000;
 const HOLDERS_NAMED: usize = 8;
 
 #[derive(Default)]
@@ -38,8 +44,17 @@ pub(super) struct Demand {
     streams: Arc<()>,
     polled_until: Uptime,
     is_renewing: bool,
-    /// The node that last tuned it, and when all before that in line were asked.
-    tuner: Option<(NodeId, Uptime)>,
+    /// Until when a stream waits for its first picture.
+    eager_until: Uptime,
+}
+
+/// Who asks for a channel to be tuned.
+#[derive(Clone, Copy)]
+pub(crate) struct Player {
+    /// The channel stays tuned until its next request is overdue.
+    pub is_polling: bool,
+    /// It may be told which other channels are on.
+    pub may_know: bool,
 }
 
 impl Demand {
@@ -84,60 +99,85 @@ impl Channel {
     }
 }
 
-/// Asks the source whose id is lowest, so that all the channels of an account are tuned by the same one, and
-/// its standbys open no connection. `None` if no source answers.
 pub(crate) async fn ask_to_tune(channel: &Channel, need: Need, hold_ms: u16) -> Option<Tuning> {
-    let mut nodes = BTreeSet::from([channel.net.node]);
-    {
-        let state = channel.state();
-        nodes.extend(state.roster().members().map(|(node, ..)| node).chain(state.source));
-    }
-    let last = channel.demand.lock().tuner.filter(|(_, at)| since(*at) < TUNER_MS);
-    let direct = last.map(|(node, _)| node);
-    for node in direct.into_iter().chain(nodes.into_iter().filter(|it| Some(*it) != direct)) {
-        let answer = if node == channel.net.node {
-            channel.intake().and_then(|it| it.tune(node, need, hold_ms))
-        } else {
-            let question = ask::Tune { channel: channel.id, need, hold_ms };
-            channel.net.request(net::peer_id(&node), question, RENEWAL).await.ok()
-        };
-        if answer.is_some() {
-            channel.demand.lock().tuner =
-                last.filter(|(it, _)| *it == node).or(Some((node, uptime())));
-            return answer;
-        }
-    }
-    None
+    let (node, is_eager) = (channel.net.node, uptime() < channel.demand.lock().eager_until);
+    pass_wish(channel, Wish { node, need, hold_ms, is_eager }, node).await
 }
 
-fn busy(name: &str, holders: &[(Option<String>, Need)]) -> String {
+/// Takes a wish to the source that has run longest. So all the channels of an account are tuned by the same one,
+/// and one that starts or comes back opens no connection. `None` if no source answers.
+pub(crate) async fn pass_wish(channel: &Channel, wish: Wish, via: NodeId) -> Option<Tuning> {
+    let (own, mut nodes) = (channel.net.node, channel.sources());
+    let place = nodes.iter().position(|it| *it == own);
+    if let Some(place) = place {
+        nodes.truncate(place);
+    } else if via == own && nodes.is_empty() {
+        let state = channel.state();
+        nodes.extend(
+            state.source.into_iter().chain(state.recorders()).filter(|it| *it != own).take(RELAYS),
+        );
+    }
+    for (turn, node) in nodes.iter().enumerate() {
+        // Any but the first may itself wait for those before it.
+        let patience = RENEWAL * if turn == 0 { 1 } else { 3 };
+        let question = ask::Tune { channel: channel.id, wish };
+        if let Ok(answer) = channel.net.request(net::peer_id(node), question, patience).await {
+            channel.intake().inspect(|it| it.forget_wishes());
+            return Some(answer);
+        }
+    }
+    let intake = place.and(channel.intake())?;
+    let (heard, is_meeting) = {
+        let state = channel.state();
+        (
+            state.rival,
+            since(state.opened_at) < MEETING_MS && state.roster().absent().next().is_some(),
+        )
+    };
+    if let Some((_, at)) = heard.filter(|_| !nodes.is_empty()) {
+        sleep(Duration::from_millis(TAKEOVER_MS.saturating_sub(since(at)))).await;
+    }
+    let is_brought = !nodes.is_empty() && channel.state().rival != heard;
+    if is_meeting || is_brought { Some(Tuning::On) } else { intake.tune(wish, via) }
+}
+
+fn busy(name: &str, holders: &[(Option<String>, Need)], player: Player) -> String {
     let holder = |(name, need): &(Option<String>, Need)| {
-        let name =
-            name.as_ref().map_or("another channel".into(), |it| format!("`{}`", one_line(it, 80)));
+        let name = name
+            .as_ref()
+            .filter(|_| player.may_know)
+            .map_or("another channel".into(), |it| format!("`{}`", one_line(it, 80)));
         format!("{name} is being {}", if *need == Need::Viewer { "watched" } else { "recorded" })
     };
     let all = Vec::from_iter(holders.iter().take(HOLDERS_NAMED).map(holder));
     format!("`{name}` cannot be tuned, as its account has no connection free: {}", all.join(", "))
 }
 
-/// Tunes a channel for a player that is about to play it live, and returns once it has new video. With
-/// `is_polling`, it stays tuned until the player's next request is overdue.
-pub(crate) async fn tune(channel: &Arc<Channel>, is_polling: bool) -> Result<()> {
-    let Some(_waiting) = channel.hold_tuned(0) else { return Ok(()) };
+/// Tunes a channel for a player that is about to play it live, and returns once it has new video. If that
+/// has only now begun, it returns its start.
+pub(crate) async fn tune(channel: &Arc<Channel>, player: Player) -> Result<Option<u64>> {
+    if channel.state().terms.is_none() {
+        return Ok(None);
+    }
     let (asked_at, asked_ms, name) = (uptime(), channel.state().time_ms(), &channel.name);
     let span_ms =
         || channel.state().timeline().newest().map_or(0, |it| 3000 * u64::from(it.target_s));
-    let (mut changes, since_ms) = (channel.watch(), asked_ms.saturating_sub(span_ms()));
-    let has_video = |since_ms| {
-        let listing = channel.state().listing();
-        listing.live && listing.recorded.is_some_and(|it| it.end > since_ms)
-    };
-    let is_ready = has_video(since_ms) || !channel.is_on_demand();
-    while !is_ready && !has_video(asked_ms) {
+    let end_ms = || channel.state().recorded().map_or(0, |it| it.end);
+    let (mut changes, is_live) = (channel.watch(), channel.state().listing().live);
+    let is_ready = is_live && end_ms() + span_ms() > asked_ms || !channel.is_on_demand();
+    let is_eager = !is_ready && !player.is_polling;
+    let _parts = is_eager.then(|| channel.live.want_for_stream());
+    if is_eager {
+        channel.demand.lock().eager_until = Uptime(asked_at.0 + u64::from(HOLD_MS));
+    }
+    let (_waiting, old_ms) = (channel.hold_tuned(0), end_ms());
+    let first_ms = || channel.state().timeline().next(old_ms).map(|it| it.start_ms);
+    let least_ms = if player.is_polling { PLAYLIST_MS } else { 0 };
+    while !is_ready && first_ms().is_none_or(|it| end_ms() < it + least_ms) {
         let (answer, waited_ms) =
             (ask_to_tune(channel, Need::Viewer, HOLD_MS).await, since(asked_at));
         let why = match answer {
-            Some(Tuning::Busy(holders)) if waited_ms > BUSY_MS => busy(name, &holders),
+            Some(Tuning::Busy(holders)) if waited_ms > BUSY_MS => busy(name, &holders, player),
             None if waited_ms > BUSY_MS => {
                 format!("`{name}` is on demand, and none of its sources answers")
             }
@@ -154,6 +194,10 @@ pub(crate) async fn tune(channel: &Arc<Channel>, is_polling: bool) -> Result<()>
         };
         return Err(Error::Unavailable(why));
     }
-    channel.hold_tuned(if is_polling { span_ms().max(HOLD_MS.into()) } else { BEGINNING_MS });
-    Ok(())
+    channel.hold_tuned(if player.is_polling {
+        span_ms().max(HOLD_MS.into())
+    } else {
+        BEGINNING_MS
+    });
+    Ok(first_ms().filter(|_| !is_ready))
 }

@@ -1,7 +1,7 @@
 //! A channel's diary on this node, the recordings that follow from it, and the video that those hold.
 
 use std::{
-    collections::{BTreeSet, HashMap, HashSet},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -43,6 +43,8 @@ pub(super) struct Bookings {
     items: Mutex<HashMap<ItemId, Purpose>>,
     countdowns: Mutex<Countdowns>,
     making: Mutex<BTreeSet<Slot>>,
+    /// The episodes that wait for a repeat, each with the start of that.
+    put_off: Mutex<BTreeMap<Slot, u64>>,
     /// The digest of all that is on disk, which can be read while a write hangs.
     stored: AtomicU64,
     /// What this node holds of the takes, and how many it keeps open, once that has been looked at.
@@ -209,12 +211,15 @@ impl Channel {
         if diary.digest() != 0 {
             let (guide, episodes) = self.programmes();
             let (no_guide, no_episodes) = Default::default();
-            let plan = bookings::plan(
+            let mut plan = bookings::plan(
                 &diary,
                 guide.as_deref().map_or(&no_guide, |it| it),
                 episodes.as_deref().map_or(&no_episodes, |it| it),
                 |author| self.gate.is_revoked(author),
             );
+            let put_off = self.bookings.put_off.lock().clone();
+            plan.iter_mut()
+                .for_each(|it| it.not_before_ms = put_off.get(&it.slot).copied().unwrap_or(0));
             let items = plan.iter().flat_map(|it| {
                 let purpose = Purpose { slot: it.slot, is_removed: it.removed.is_some() };
                 it.takes().map(move |(take, _)| (take.item(), purpose))
@@ -222,6 +227,13 @@ impl Channel {
             *self.bookings.items.lock() = items.collect();
             self.bookings.plan.send_replace(Arc::new(plan));
             self.hold();
+        }
+    }
+
+    /// Has some episodes wait for a repeat, each with the start of that, and no others.
+    pub(crate) fn put_off(&self, episodes: BTreeMap<Slot, u64>) {
+        if std::mem::replace(&mut *self.bookings.put_off.lock(), episodes.clone()) != episodes {
+            self.replan();
         }
     }
 

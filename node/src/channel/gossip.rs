@@ -21,9 +21,9 @@ const IDLE_PULSE_MS: [u64; 2] = [5000, 120_000];
 /// Handles a word of a peer's.
 pub(crate) async fn hear(channel: &Arc<Channel>, via: (PeerId, NodeId), word: Word) {
     match word {
-        Word::Here { is_asking, has_chosen, digest, passes, is_joined, offer } => {
+        Word::Here { is_asking, has_chosen, digest, passes, is_joined, offer, seniority } => {
             channel.meet(via, (is_asking, has_chosen), digest, passes);
-            channel.note_said(via.1, is_joined, offer);
+            channel.note_said(via.1, is_joined, offer, seniority);
         }
         Word::Gone => channel.part_with(via.1),
         Word::News(rumour) => {

@@ -9,7 +9,7 @@ use hindcast_proto::{
 use hindcast_storage::Role;
 use libp2p::Multiaddr;
 
-use super::Channel;
+use super::{Channel, circle::Standing};
 use crate::{base::clock::uptime, net};
 
 /// A viewer keeps connections to all recorders only while they are this few.
@@ -40,7 +40,7 @@ pub(super) fn hear_member(channel: &Channel, node: NodeId, heartbeat: Heartbeat,
 impl Channel {
     /// Takes in a peer's beat. Returns whether both have joined the channel.
     pub(crate) fn hear_beat(&self, node: NodeId, profile: &Profile) -> bool {
-        let Some((is_joined, offer)) = self.said_by(&node) else { return false };
+        let Some(Standing { is_joined, offer, .. }) = self.said_by(&node) else { return false };
         if let Some(offer) = offer {
             hear_member(
                 self,

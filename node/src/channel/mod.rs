@@ -30,7 +30,7 @@ use std::{
 
 use circle::Circle;
 pub(crate) use clock_report::{report_clock, reset_clock};
-pub(crate) use demand::{HOLD_MS, RENEWAL, ask_to_tune, tune};
+pub(crate) use demand::{HOLD_MS, Player, RENEWAL, ask_to_tune, pass_wish, tune};
 pub(crate) use diary::{Purpose, answer_notes};
 pub(crate) use disk::{Origin, dispensable};
 pub(crate) use gossip::{announce, hear, pulse};
@@ -40,7 +40,7 @@ use hindcast_proto::{
         link::Link,
         signed::Signed,
     },
-    recording::budget::{Need, Tuning},
+    recording::budget::{Tuning, Wish},
     records::{
         channel::Descriptor,
         header::{Header, Terms},
@@ -49,6 +49,7 @@ use hindcast_proto::{
 use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
 
+pub(crate) use papers::Programmes;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 pub(crate) use policy::Policy;
 use relay::Live;
@@ -71,8 +72,14 @@ pub(crate) trait Intake: Send + Sync {
     fn is_leading(&self) -> bool;
     fn has_ended(&self) -> bool;
     fn terms(&self) -> Option<Terms>;
-    /// Notes what a member needs the channel for. `None` unless its feed has terms.
-    fn tune(&self, node: NodeId, need: Need, hold_ms: u16) -> Option<Tuning>;
+    /// It has the feed from the channel's supply, and not from this node's user.
+    fn is_inherited(&self) -> bool;
+    /// This node's place among the channel's sources, unless it cannot bring the feed.
+    fn seniority(&self) -> Option<u64>;
+    /// Notes what a member needs the channel for, as a peer or this node says. `None` if it does not bring the feed.
+    fn tune(&self, wish: Wish, via: NodeId) -> Option<Tuning>;
+    /// Another source brings the feed.
+    fn forget_wishes(&self);
 }
 
 pub(crate) struct Channel {
@@ -207,6 +214,7 @@ impl Channel {
     pub(crate) fn set_intake(&self, intake: Option<Arc<dyn Intake>>) {
         let terms = intake.as_ref().and_then(|it| it.terms());
         *self.intake.lock() = intake;
+        self.policy.stirred.notify_one();
         if self.state().terms != terms {
             let term = self.state().highest_term();
             pulse(self, term, false);

@@ -1,5 +1,5 @@
 //! Keeps what a channel has besides its video, on disk and in step with peers: its guide with the
-//! episodes, its place in a line-up, and its diary.
+//! episodes, its place in a line-up, its supply and its diary.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use hindcast_proto::{
     basics::signed::Signed,
     exchange::wire::{Papers, ask},
     recording::bookings::{Diary, PAGES, Slot},
-    records::{episodes::Episodes, guide::Guide, lineup::Station},
+    records::{episodes::Episodes, guide::Guide, lineup::Station, supply::Supply},
 };
 use hindcast_storage::{ChannelStore, Error as StoreError, Listings};
 use libp2p::PeerId;
@@ -25,6 +25,7 @@ pub(super) struct Held {
     guide: Option<Arc<Signed<Guide>>>,
     episodes: Option<Arc<Signed<Episodes>>>,
     station: Option<Arc<Signed<Station>>>,
+    supply: Option<Arc<Signed<Supply>>>,
     /// Where this node reads the guide from, and why that last failed or what it left out.
     listings: Option<Listings>,
     listings_fault: Option<String>,
@@ -57,6 +58,10 @@ impl Channel {
         self.papers.lock().station.clone()
     }
 
+    pub(crate) fn supply(&self) -> Option<Arc<Signed<Supply>>> {
+        self.papers.lock().supply.clone()
+    }
+
     /// The guide, and the episodes if they are those of its revision.
     pub(crate) fn programmes(&self) -> Programmes {
         let held = self.papers.lock();
@@ -77,39 +82,42 @@ impl Channel {
         std::mem::replace(&mut self.papers.lock().listings_fault, fault.clone()) != fault
     }
 
-    /// Those of the guide, its episodes and the station, or 0.
-    pub(super) fn revisions(&self) -> [u64; 3] {
+    /// Those of the guide, its episodes, the station and the supply, or 0.
+    pub(super) fn revisions(&self) -> [u64; 4] {
         let held = self.papers.lock();
         [
             held.guide.as_ref().map_or(0, |it| it.revision()),
             held.episodes.as_ref().map_or(0, |it| it.revision),
             held.station.as_ref().map_or(0, |it| it.revision),
+            held.supply.as_ref().map_or(0, |it| it.revision),
         ]
     }
 
     /// Takes those that are later than the ones here. Returns which did so.
-    fn take(&self, papers: &mut Papers) -> [bool; 3] {
+    fn take(&self, papers: &mut Papers) -> [bool; 4] {
         let held = &mut *self.papers.lock();
         [
             keep_later(&mut held.guide, papers.guide.take(), Guide::revision),
             keep_later(&mut held.episodes, papers.episodes.take(), |it| it.revision),
             keep_later(&mut held.station, papers.station.take(), |it| it.revision),
+            keep_later(&mut held.supply, papers.supply.take(), |it| it.revision),
         ]
     }
 
     fn write(
         &self,
         store: &ChannelStore,
-        [guide, episodes, station]: [bool; 3],
+        [guide, episodes, station, supply]: [bool; 4],
     ) -> Result<(), StoreError> {
         let _in_order = self.saving.lock();
         let own = {
             let held = self.papers.lock();
-            (held.guide.clone(), held.episodes.clone(), held.station.clone())
+            (held.guide.clone(), held.episodes.clone(), held.station.clone(), held.supply.clone())
         };
         own.0.filter(|_| guide).map_or(Ok(()), |it| store.save_guide(&it))?;
         own.1.filter(|_| episodes).map_or(Ok(()), |it| store.save_episodes(&it))?;
-        own.2.filter(|_| station).map_or(Ok(()), |it| store.save_station(&it))
+        own.2.filter(|_| station).map_or(Ok(()), |it| store.save_station(&it))?;
+        own.3.filter(|_| supply).map_or(Ok(()), |it| store.save_supply(&it))
     }
 
     /// Takes verified papers in, but for those of which a later one is here.
@@ -121,12 +129,11 @@ impl Channel {
             );
             self.replan();
         }
-        if !papers.notes.is_empty() {
-            if let Err(error) = self.add_notes(papers.notes).await
-                && self.state().health.is_news(&error.to_string())
-            {
-                tracing::error!(channel = self.name, "{error}");
-            }
+        if !papers.notes.is_empty()
+            && let Err(error) = self.add_notes(papers.notes).await
+            && self.state().health.is_news(&error.to_string())
+        {
+            tracing::error!(channel = self.name, "{error}");
         }
     }
 
@@ -156,17 +163,18 @@ impl Channel {
     /// What a peer lacks that has these revisions, and a diary with these digests.
     pub(crate) fn papers_after(
         &self,
-        [guide, episodes, station]: [u64; 3],
+        [guide, episodes, station, supply]: [u64; 4],
         diary: Option<(usize, Vec<u64>)>,
     ) -> Papers {
         let held = self.papers.lock();
-        let (guide, episodes, station) = (
+        let (guide, episodes, station, supply) = (
             later(&held.guide, guide, Guide::revision),
             later(&held.episodes, episodes, |it| it.revision),
             later(&held.station, station, |it| it.revision),
+            later(&held.supply, supply, |it| it.revision),
         );
         drop(held);
-        let has_room = guide.is_none() && episodes.is_none();
+        let has_room = guide.is_none() && episodes.is_none() && supply.is_none();
         let (notes, next_page) = match diary {
             Some((from, digests)) if has_room => {
                 self.with_diary(|it| it.notes_unlike(&digests, from))
@@ -177,6 +185,7 @@ impl Channel {
             guide,
             episodes,
             station,
+            supply,
             notes,
             next_page,
             stored: self.stored_diary_digest(),
@@ -212,6 +221,7 @@ pub(crate) async fn fetch_papers(channel: &Arc<Channel>, peer: PeerId) -> Option
             let is_authentic = papers.guide.iter().all(|it| descriptor.vouches_for(it))
                 && papers.episodes.iter().all(|it| descriptor.vouches_for(it))
                 && papers.station.iter().all(|it| descriptor.vouches_for(it))
+                && papers.supply.iter().all(|it| descriptor.vouches_for(it))
                 && papers.notes.iter().all(|it| it.is_authentic(&id));
             is_authentic.then_some(papers)
         };

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use derive_new::new;
-use hindcast_proto::recording::budget;
+
 use hindcast_proto::{
     recording::bookings::{self, Booking, Diary, Line, Removal, Slot, Step, What},
     records::guide::{Guide, Programme},
@@ -184,30 +184,6 @@ fn pushed_out(channel: &Channel, series: Slot, keep: Option<u16>) -> Vec<Slot> {
 }
 
 impl Desk {
-    /// Says when a span that is still to come would find all the connections of its account booked.
-    fn clash(&self, channel: &Channel, span: &std::ops::Range<u64>) -> Option<String> {
-        let terms = channel.state().listing().terms?;
-        let mut others = Vec::new();
-        for other in self.channels.joined().iter().filter(|it| it.id != channel.id) {
-            if other.state().listing().terms.is_some_and(|it| it.account == terms.account) {
-                let name = format!("`{}`", other.name);
-                others.extend(
-                    other
-                        .recordings()
-                        .iter()
-                        .filter_map(|it| Some((name.clone(), it.next()?.span.clone()))),
-                );
-            }
-        }
-        let rest = span.start.max(channel.state().now_ms())..span.end;
-        let (at_ms, names) = budget::clash(&rest, &others, terms.connections?)?;
-        Some(format!(
-            "it clashes at {} with the bookings of {}, which take all the connections of the account; one of them will lack what is on while they overlap",
-            crate::base::clock::spell(at_ms),
-            names.join(", ")
-        ))
-    }
-
     /// Gives a series the options of a new booking. Returns what the user should know.
     async fn amend(&self, channel: &Arc<Channel>, old: &Booking, new: Booking) -> Result<String> {
         let options = |it: &Booking| (it.title.clone(), it.padding_ms, it.keep());
@@ -270,6 +246,7 @@ impl Desk {
         if self.scribe.write(channel, Line::Booking(booking)).await? == 0 {
             notices.push("only this node has the booking so far, as no other recorder of the channel has answered".into());
         }
+        self.take_repeats();
         let (recordings, now_ms) = (channel.recordings(), channel.state().now_ms());
         let own = || recordings.iter().filter(|it| it.slot.booking == slot.booking);
         let next = own()
@@ -282,6 +259,16 @@ impl Desk {
             .unwrap_or_default();
         notices.extend(shown.notices.iter().cloned());
         notices.extend(own().filter_map(|it| self.clash(channel, &it.next()?.span)).take(CLASHES));
+        if own().any(|it| it.is_series_open || it.next().is_some_and(|it| it.span.end > now_ms)) {
+            notices.extend(match channel.source_count() {
+        0 => Some(format!("`{}` has no source, so it is recorded only if one runs by then", channel.name)),
+        1 => Some(format!(
+            "`{}` has one source, so it is recorded only if that machine runs; another that joins a link from `hindcast invite --source` stands by",
+            channel.name
+        )),
+        _ => None,
+    });
+        }
         Ok(api::Recording { id: slot.id(), notices, ..shown })
     }
 }

@@ -6,7 +6,10 @@ use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    basics::{clock::Uptime, signed::SecretKey},
+    basics::{
+        clock::Uptime,
+        signed::{SecretKey, Signed},
+    },
     media::{Lineup, Segment, TICKS_PER_MS},
     recording::bookings::{Airing, Line, Recording, Slot, Stage, Take},
     vod::catalogue::Metadata,
@@ -23,6 +26,7 @@ use crate::{
         error::{Error, Result},
     },
     channel::{self, Channel},
+    ingest::CatchUp,
     replay::{End, Grain, Reader},
     vod::{Draft, Publisher},
 };
@@ -51,6 +55,7 @@ pub(crate) struct Maker {
     publisher: Arc<Publisher>,
     scribe: Arc<Scribe>,
     takes: Arc<Takes>,
+    catch_up: Arc<CatchUp>,
     #[new(value = "Semaphore::new(MADE_AT_ONCE)")]
     room: Semaphore,
 }
@@ -97,6 +102,9 @@ fn metadata(channel: &Channel, airing: &Airing, recording: &Recording) -> Metada
 
 impl Maker {
     fn job(&self, channel: &Channel, recording: &Recording) -> Option<Job> {
+        let has_gaps = |it: &&Signed<Take>| it.missing_ms > 0 && !recording.is_gone();
+        let best = recording.takes().next().map(|(it, _)| it).filter(has_gaps);
+        let can_catch_up = best.is_some_and(|it| self.catch_up.is_due(channel, &it.span));
         let state = channel.state();
         let is_over = |it: &Airing| {
             state.recorded().is_some_and(|span| span.end >= it.span.end)
@@ -113,7 +121,7 @@ impl Maker {
                 let mut others = recording.takes().filter(|(it, _)| !self.takes.is_lost(it));
                 others.next().is_none().then(|| Job { airing: best.airing(), rival: None })?
             }
-            (_, Some(best)) if state.has_more_than(best) => {
+            (_, Some(best)) if can_catch_up || state.has_more_than(best) => {
                 Job { airing: best.airing(), rival: Some((**best).clone()) }
             }
             _ => return None,
@@ -259,7 +267,9 @@ impl Maker {
         };
         if is_patient && may_move {
             return Err(Error::Unavailable("the channel's time is not settled".into()));
-        } else if let Some(rival) = rival.as_ref().filter(|it| it.aired == airing.aired)
+        }
+        self.catch_up.fill(channel, &airing.span).await;
+        if let Some(rival) = rival.as_ref().filter(|it| it.aired == airing.aired)
             && !self.can_fill(channel, rival).await
         {
             return Ok(());

@@ -50,6 +50,10 @@ impl Desk {
         Ok(api::Recording { id: removal.slot.id(), series: is_series, ..shown })
     }
 
+    pub(crate) fn channel_of(&self, id: &str) -> Result<std::sync::Arc<Channel>> {
+        find(&self.channels.joined(), id).map(|it| it.channel)
+    }
+
     /// Ends a booking, or skips one episode. With `deletes`, what was recorded goes too.
     pub(crate) async fn cancel(&self, id: &str, deletes: bool) -> Result<api::Recording> {
         let found = self.latest(id).await?;

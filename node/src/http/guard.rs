@@ -29,16 +29,20 @@ pub(super) fn is_foreign(request: &Request) -> bool {
     }
 }
 
-fn bearer(request: &Request) -> Option<&str> {
+pub(super) fn bearer(request: &Request) -> Option<&str> {
     let (scheme, token) = text(request, "authorization")?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
-/// Whether its header has either token.
+/// Whether its header has any token.
 pub(super) fn has_bearer(site: &Site, request: &Request) -> bool {
-    bearer(request).is_some_and(|given| {
-        is_same(given, &site.viewing_token) || is_same(given, &site.endpoint.token)
-    })
+    bearer(request)
+        .is_some_and(|given| site.is_token(given) || is_same(given, &site.endpoint.token))
+}
+
+/// The parts of its URL. Each protocol has the token in another.
+pub(super) fn words(request: &Request) -> impl Iterator<Item = &str> {
+    request.uri().path_and_query().map_or("", |it| it.as_str()).split(['/', '?', '&', '='])
 }
 
 /// BLAKE3 hashes compare in constant time.

@@ -29,7 +29,8 @@ use axum::{
 };
 pub(crate) use control::{
     CatalogueRoutes, ChannelRoutes, GrantRoutes, GuideRoutes, ItemRoutes, KeepingRoutes,
-    ListRoutes, NodeRoutes, RecordingRoutes, SourceRoutes, SubscriptionRoutes, ViewingRoutes,
+    ListRoutes, NodeRoutes, RecordingRoutes, SourceRoutes, SubscriptionRoutes, ViewerRoutes,
+    ViewingRoutes,
 };
 use hyper::{
     server::conn::http1,
@@ -119,7 +120,8 @@ pub(crate) fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audienc
         .route("/api/openapi.json", get(description))
         .merge(playback::files())
         .fallback(unknown)
-        .layer(middleware::from_fn_with_state(site.clone(), protocols::short_xtream));
+        .layer(middleware::from_fn_with_state(site.clone(), protocols::short_xtream))
+        .layer(middleware::from_fn_with_state(site.clone(), pass::end_with_viewer));
     if site.is_loopback {
         routes = routes.layer(middleware::from_fn_with_state(site.clone(), guard::host));
     }

@@ -51,15 +51,6 @@ fn sharing(site: &Site, request: &Request, has_token: bool) -> Sharing {
     }
 }
 
-/// Each protocol has the viewing token in another part of the URL.
-fn has_token(site: &Site, request: &Request) -> bool {
-    let url = request.uri().path_and_query().map_or("", |it| it.as_str());
-    let is_token = |word: &str| {
-        word.len() == site.viewing_token.len() && guard::is_same(word, &site.viewing_token)
-    };
-    guard::has_bearer(site, request) || url.split(['/', '?', '&', '=']).any(is_token)
-}
-
 /// A browser asks before it sends a token in a header, and does not show the token yet. The answer
 /// is the same for every path, and lets the page do no more than send that request.
 fn preflight(request: &Request, sharing: &Sharing) -> Option<Response> {
@@ -119,7 +110,8 @@ fn label(headers: &mut HeaderMap, site: &Site, sharing: &Sharing, has_token: boo
 }
 
 pub(super) async fn check(State(site): State<Arc<Site>>, request: Request, next: Next) -> Response {
-    let has_token = has_token(&site, &request);
+    let has_token =
+        guard::has_bearer(&site, &request) || guard::words(&request).any(|it| site.is_token(it));
     let sharing = sharing(&site, &request, has_token);
     if let Some(answer) = preflight(&request, &sharing) {
         return answer;

@@ -32,6 +32,8 @@ pub(super) struct Gauges {
     pub leading: bool,
     /// Which of the feed's sources is read.
     pub line: usize,
+    /// That is so because an earlier one has failed.
+    pub has_failed_over: bool,
     /// For a feed that is tuned as it is needed: when it was, if it is now.
     pub tuned_at: Option<Uptime>,
     /// When a segment last came too fast to be given its time.
@@ -39,8 +41,8 @@ pub(super) struct Gauges {
 }
 
 impl Gauges {
-    pub(super) fn note_opening(&mut self, line: usize, is_tuned: bool) {
-        self.line = line;
+    pub(super) fn note_opening(&mut self, line: usize, has_failed_over: bool, is_tuned: bool) {
+        (self.line, self.has_failed_over) = (line, has_failed_over);
         self.tuned_at = self.tuned_at.or(is_tuned.then(crate::base::clock::uptime));
     }
 

@@ -30,7 +30,7 @@ use crate::{
 };
 
 /// An import may end this far in the future, since lengths get rounded.
-const FUTURE_MS: u64 = 10_000;
+pub(super) const FUTURE_MS: u64 = 10_000;
 const READ_DEADLINE: Duration = Duration::from_secs(60);
 /// With no room left, an import waits this long for other recorders to take slices over.
 const ROOM_DEADLINE: Duration = Duration::from_secs(20);
@@ -45,7 +45,7 @@ struct FreeStretch {
     is_bounded: bool,
 }
 
-struct Writer {
+pub(super) struct Writer {
     channel: Arc<Channel>,
     notices: Vec<String>,
     stamper: Stamper,
@@ -196,7 +196,15 @@ impl Writer {
         target_s: Option<u8>,
     ) -> Result<Self> {
         let _admin = importer.channels.admin.lock().await;
-        let (Published { channel, notices }, _) = claim.settle(&importer.claims).await?;
+        let (published, _) = claim.settle(&importer.claims).await?;
+        Ok(Self::new(published, start_ms, target_s))
+    }
+
+    pub(super) fn new(
+        Published { channel, notices }: Published,
+        start_ms: u64,
+        target_s: Option<u8>,
+    ) -> Self {
         let stamper = {
             let state = channel.state();
             let term = state.stamping_term(state.next_term());
@@ -209,10 +217,10 @@ impl Writer {
             }
         };
         let (batch, done) = (Vec::new(), start_ms..start_ms);
-        Ok(Self { channel, notices, stamper, batch, room_bytes: 0, done, noticed: Instant::now() })
+        Self { channel, notices, stamper, batch, room_bytes: 0, done, noticed: Instant::now() }
     }
 
-    async fn write(&mut self, importer: &Importer, segment: Segment) -> Result<()> {
+    pub(super) async fn write(&mut self, importer: &Importer, segment: Segment) -> Result<()> {
         let (channel, header) =
             (self.channel.clone(), self.stamper.stamp(&segment, Arrival::Stored));
         free_stretch(Some(&channel), header.start_ms).admit(header.end_ms())?;
@@ -235,7 +243,7 @@ impl Writer {
         if self.room_bytes == 0 { self.store(importer).await } else { Ok(()) }
     }
 
-    async fn store(&mut self, importer: &Importer) -> Result<()> {
+    pub(super) async fn store(&mut self, importer: &Importer) -> Result<()> {
         let (channel, batch) = (&self.channel, std::mem::take(&mut self.batch));
         if let Some(((first, _), (last, _))) = batch.first().zip(batch.last()) {
             free_stretch(Some(channel), first.start_ms).admit(last.end_ms())?;

@@ -1,5 +1,6 @@
 //! From a feed to signed segments: a source reads it, the pump cuts it, and the leader signs.
 
+mod catch_up;
 mod gauges;
 mod import;
 mod lead;
@@ -7,6 +8,7 @@ mod ownership;
 mod pump;
 mod running;
 mod source;
+mod supply;
 mod xmltv;
 
 use std::{
@@ -14,12 +16,14 @@ use std::{
     sync::{Arc, Weak},
 };
 
+pub(crate) use catch_up::CatchUp;
 use derive_new::new;
-use hindcast_proto::basics::limits::{SHORT_WINDOW_MS, WINDOW_MS};
+use hindcast_proto::basics::limits::{BACKUPS, SHORT_WINDOW_MS, WINDOW_MS};
 use hindcast_proto::formats::xtream::Login;
 use hindcast_proto::{
     basics::{id::ChannelId, signed::SecretKey},
     recording::stamp,
+    records::channel::Settings,
 };
 use hindcast_storage::{Account, Feed, Plan};
 pub(crate) use import::Importer;
@@ -31,6 +35,7 @@ use running::Running;
 pub use source::VideoFile;
 use source::{Accounts, Input, Line, Opened, Seat, Servers, Source, UNCONFINED};
 pub(crate) use source::{Door, Remuxer};
+pub(crate) use supply::Recipe;
 use tokio::sync::mpsc;
 pub(crate) use xmltv::{Guides, describe, wanted_as};
 
@@ -51,7 +56,6 @@ const READ_QUEUE: usize = 128;
 const SEGMENT_QUEUE: usize = 64;
 /// How far back a server may begin a new connection.
 const REPEAT_MS: u64 = 60_000;
-const BACKUPS: usize = 8;
 
 /// A channel that was published or imported into, and what its publisher should know.
 pub(crate) struct Published {
@@ -71,6 +75,8 @@ pub(crate) struct Ingest {
     servers: Servers,
     #[new(default)]
     accounts: Accounts,
+    #[new(value = "crate::base::clock::system_ms()")]
+    started_ms: u64,
     /// Each channel keeps its own alive.
     #[new(default)]
     feeds: Mutex<HashMap<ChannelId, Weak<Running>>>,
@@ -79,18 +85,19 @@ pub(crate) struct Ingest {
 impl Ingest {
     /// Makes this node a source of a channel, creating the channel if need be.
     pub(crate) async fn publish(self: &Arc<Self>, request: &api::Publish) -> Result<Published> {
-        let account = request.source.as_deref().filter(|_| request.on_demand).map(|it| {
-            let name = account(it).map_or_else(|| request.name.clone(), |(name, _)| name);
-            Account { name, connections: None, is_on_demand: true }
-        });
-        self.publish_with(request, account, SecretKey::from_seed(rand::random())).await
+        let sources = request.source.iter().chain(&request.backups).filter(|_| request.on_demand);
+        let accounts = sources.map(|it| unlimited(it, &request.name)).collect();
+        let published =
+            self.publish_with(request, accounts, SecretKey::from_seed(rand::random())).await?;
+        self.share(&published.channel, true).await;
+        Ok(published)
     }
 
-    /// The same, with its part in an account and the key that the channel gets if it is new.
+    /// The same, with the account of each source and the key that the channel gets if it is new.
     pub(crate) async fn publish_with(
         self: &Arc<Self>,
         request: &api::Publish,
-        account: Option<Account>,
+        accounts: Vec<Account>,
         key: SecretKey,
     ) -> Result<Published> {
         let text = request
@@ -109,7 +116,11 @@ impl Ingest {
         let feed = Feed {
             source: text,
             programme: request.program,
-            plan: Plan { backups: request.backups.clone(), account },
+            plan: Plan {
+                backups: request.backups.clone(),
+                accounts,
+                is_on_demand: request.on_demand,
+            },
         };
 
         // The old feed runs on until the new one is known to open, unless it has the same port.
@@ -124,7 +135,8 @@ impl Ingest {
             });
         let old = old.filter(|(_, running)| !running.has_ended());
         let is_unchanged =
-            old.as_ref().is_some_and(|(_, old)| old.feed == feed) && source != Source::Pushed;
+            old.as_ref().is_some_and(|(_, old)| old.feed == feed && !old.is_inherited)
+                && source != Source::Pushed;
         if let Some((channel, _)) =
             old.filter(|(_, old)| !is_unchanged && old.source.to_string() == source.to_string())
         {
@@ -141,6 +153,7 @@ impl Ingest {
             let start = Start {
                 is_new,
                 may_repeat,
+                is_inherited: false,
                 target_s: request.longest_ms.map(stamp::target_for_longest),
             };
             self.start(&channel, (feed, source, backups), Some(opened), start);
@@ -151,10 +164,16 @@ impl Ingest {
 
     /// Takes a feed up again after a restart. If it does not open, it is tried until it does.
     pub(crate) fn resume(self: &Arc<Self>, channel: &Arc<Channel>, feed: Feed) {
+        self.take_up(channel, feed, Start::default());
+    }
+
+    fn take_up(self: &Arc<Self>, channel: &Arc<Channel>, feed: Feed, start: Start) {
         match Source::parse(&feed.source) {
             Ok(source) => {
-                let start =
-                    Start { may_repeat: matches!(source, Source::Web(_)), ..Start::default() };
+                let start = Start {
+                    may_repeat: matches!(source, Source::Web(_)) && !start.is_new,
+                    ..start
+                };
                 let backups =
                     feed.plan.backups.iter().filter_map(|it| Source::parse(it).ok()).collect();
                 self.start(channel, (feed, source, backups), None, start);
@@ -170,11 +189,23 @@ impl Ingest {
         opened: Option<Opened>,
         start: Start,
     ) {
-        let seat =
-            feed.plan.account.as_ref().map(|it| self.accounts.seat(it, channel.id, &self.channels));
+        let mut accounts = feed.plan.accounts.clone();
+        // A standby opens no connection to a server while another source has one.
+        if accounts.is_empty() && start.is_inherited && source.server().is_some() {
+            accounts.extend(
+                [&feed.source]
+                    .into_iter()
+                    .chain(&feed.plan.backups)
+                    .map(|it| unlimited(it, &channel.name)),
+            );
+        }
+        let seat = (accounts.len() == 1 + backups.len()).then(|| {
+            self.accounts.seat(&accounts, feed.plan.is_on_demand, channel.id, &self.channels)
+        });
         // What was opened only to check it would be stale by the time that it is tuned.
         let mut opened = opened.filter(|_| seat.is_none());
-        let running = Running::new(feed, (source, backups), seat);
+        let running =
+            Running::new(feed, (source, backups), seat, (start.is_inherited, self.started_ms));
         tracing::info!(channel = channel.name, "taking the feed from {}", running.source);
         channel.set_intake(Some(running.clone()));
         self.feeds.lock().retain(|_, it| it.strong_count() > 0);
@@ -256,6 +287,7 @@ impl Ingest {
                 "this node is no source of `{name}`; run `hindcast unpublish` on one that is"
             )));
         }
+        self.withdraw(channel).await?;
         self.stop(channel).await;
         channel.set_intake(None);
         channel.set_feed(None);
@@ -272,6 +304,19 @@ pub(crate) fn is_named(feed: &Feed, request: &api::Publish) -> bool {
 /// The name of the account that a source's connection counts against, and its login if that is Xtream's.
 pub(crate) fn account(source: &str) -> Option<(String, Option<Login>)> {
     Source::parse(source).ok()?.account()
+}
+
+/// The account of a source whose limit is not known. One that calls no server has its channel's name.
+fn unlimited(source: &str, channel: &str) -> Account {
+    Account {
+        name: account(source).map_or_else(|| channel.into(), |(name, _)| name),
+        connections: None,
+    }
+}
+
+/// What a request makes of the settings of a new channel.
+pub(crate) fn settings(request: &api::Publish) -> Settings {
+    ownership::settings(None, request)
 }
 
 /// The backups of a request, if its sources suit each other and their use.

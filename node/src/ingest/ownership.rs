@@ -52,15 +52,21 @@ impl Claim {
         key: SecretKey,
     ) -> Result<Self> {
         let name = &request.name;
-        let known = match (&request.key, claims.directory.joined(name)) {
+        if claims.directory.sleeper(name).is_some_and(|it| it.name == *name) {
+            claims.directory.rouse(name).await?;
+        }
+        let known = match (
+            &request.key,
+            claims.directory.joined(name).ok().filter(|it| it.name == *name),
+        ) {
             (Some(text), _) => Some(text.parse::<KeyFile>()?),
-            (None, Ok(joined)) => Some(claims.store.key(&joined.id)?.ok_or_else(|| {
+            (None, Some(joined)) => Some(claims.store.key(&joined.id)?.ok_or_else(|| {
                 Error::Conflict(format!(
                     "`{name}` is another publisher's channel on this node; choose another name, \
                      or give its key with --key to become a standby source"
                 ))
             })?),
-            (None, Err(_)) => claims.store.key_named(name)?,
+            (None, None) => claims.store.key_named(name)?,
         };
         let is_new = known.is_none();
         let key = match known {
@@ -105,7 +111,7 @@ impl Claim {
     pub(super) async fn settle(self, claims: &Arc<Claims>) -> Result<(Published, bool)> {
         let Self { channel, request, key, is_new } = self;
 
-        if is_new && claims.directory.joined(key.descriptor.name()).is_ok() {
+        if is_new && claims.channels.joined().iter().any(|it| it.name == key.descriptor.name()) {
             return Err(Error::Conflict(
                 "another command has just created that channel; try again".into(),
             ));
@@ -205,6 +211,7 @@ pub(crate) struct Claims {
 impl Claims {
     /// Changes the settings of a channel that this node has joined and has the key of.
     pub(crate) async fn change(self: &Arc<Self>, request: &api::Publish) -> Result<Published> {
+        self.directory.rouse(&request.name).await?;
         let name = self.directory.joined(&request.name)?.name.clone();
         if request.source.is_some() || request.program.is_some() || request.longest_ms.is_some() {
             return Err(Error::Invalid(
@@ -216,6 +223,24 @@ impl Claims {
         let (published, _) = claim.settle(self).await?;
         published.channel.tell_of_change();
         Ok(published)
+    }
+
+    /// Makes a channel that no peer is known to have, with no feed. Returns whether it was not here yet.
+    pub(crate) async fn make(
+        self: &Arc<Self>,
+        request: &api::Publish,
+        key: SecretKey,
+    ) -> Result<(Arc<Channel>, bool)> {
+        let descriptor = Descriptor::create(&key, &request.name, settings(None, request))?;
+        let _admin = self.channels.admin.lock().await;
+        let channel = self.channels.get(&descriptor.id());
+        if let Some(channel) = channel.clone().filter(|it| it.is_stored()) {
+            return Ok((channel, false));
+        }
+        let (key, is_new) = (KeyFile { key, descriptor, addresses: Vec::new() }, channel.is_none());
+        let (published, _) =
+            Claim { channel, request: request.clone(), key, is_new }.settle(self).await?;
+        Ok((published.channel, is_new))
     }
 
     pub(crate) fn export_key(&self, channel: &Channel) -> Result<api::Key> {

@@ -37,6 +37,8 @@ pub(super) async fn run(
     let (mut cutter, mut tick) = (Cutter::new(running.feed.programme), every(TICK));
     let (mut pacer, mut rates, mut burst) = (Pacer::default(), VecDeque::new(), Burst::default());
     let (mut is_over, mut is_idle, mut count) = (false, false, 0);
+    // Nothing has come since it was tuned, and the fragments of the open segment that could not go out yet.
+    let (mut is_fresh, mut waiting) = (true, Vec::new());
     while !is_over {
         let mut is_silent = false;
         let segments = tokio::select! {
@@ -44,6 +46,10 @@ pub(super) async fn run(
                 Some(Read::Bytes(bytes)) => {
                     let target_s = channel.state().timeline().newest().map(|it| it.target_s).or(target_s);
                     target_s.into_iter().for_each(|target_s| cutter.set_target(target_s));
+                    if std::mem::take(&mut is_fresh) && running.is_eager() && running.gauges().pause_ms == 0 {
+                        cutter.hurry();
+                        burst.is_hurried = true;
+                    }
                     let segments = cutter.push(&bytes);
                     if observe(&running, &cutter, bytes.len(), &mut rates) {
                         burst.note_data(uptime());
@@ -55,11 +61,11 @@ pub(super) async fn run(
                     continue;
                 }
                 Some(Read::Closed) => {
-                    let segments = cutter.flush();
+                    let mut segments = cutter.flush();
+                    segments.extend(cutter.skip(0));
                     cutter.reconnect();
-                    cutter.flag_discontinuity();
                     running.gauges().note_closing();
-                    is_silent = true;
+                    (is_silent, is_fresh) = (true, true);
                     segments
                 }
                 Some(Read::Break) => {
@@ -95,10 +101,8 @@ pub(super) async fn run(
                     is_over = true;
                     break 'cuts;
                 }
-                // Fragments can be done without, so they leave half the queue to segments.
-                if is_steady(&running, &burst) && out.capacity() > out.max_capacity() / 2 {
-                    let _ = out.try_send(Yield::Fragment(fragment));
-                }
+                waiting.push(fragment);
+                send_early(&running, &burst, &mut waiting, &out);
             }
             let Some(segment) = segment else { break };
             if !pacer.wait(&running, segment.ticks).await {
@@ -106,6 +110,7 @@ pub(super) async fn run(
                 break;
             }
             (pacer.ticks, count) = (pacer.ticks + segment.ticks, count + 1);
+            waiting.clear();
             burst
                 .push(Cut { segment, closed_at: running.gauges().media_at.unwrap_or_else(uptime) });
             pass_on(&mut burst, &out).await;
@@ -114,6 +119,7 @@ pub(super) async fn run(
             burst.note_stall();
         }
         pass_on(&mut burst, &out).await;
+        send_early(&running, &burst, &mut waiting, &out);
         channel.live.relay().is_steady = is_steady(&running, &burst);
         let gauges = running.gauges();
         is_idle = burst.is_empty()
@@ -124,6 +130,21 @@ pub(super) async fn run(
 /// A feed that pauses by its nature would stall a player at its very edge.
 fn is_steady(running: &Running, burst: &Burst) -> bool {
     burst.is_empty() && running.gauges().pause_ms == 0
+}
+
+/// Fragments can be done without, so they leave half the queue to segments.
+fn send_early(
+    running: &Running,
+    burst: &Burst,
+    fragments: &mut Vec<Fragment>,
+    out: &mpsc::Sender<Yield>,
+) {
+    if !fragments.is_empty() && is_steady(running, burst) {
+        for fragment in fragments.drain(..).take_while(|_| out.capacity() > out.max_capacity() / 2)
+        {
+            let _ = out.try_send(Yield::Fragment(fragment));
+        }
+    }
 }
 
 async fn pass_on(burst: &mut Burst, out: &mpsc::Sender<Yield>) {

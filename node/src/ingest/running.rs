@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use hindcast_proto::{
     basics::{clock::Uptime, id::NodeId, units::Length},
-    recording::budget::{Need, Tuning},
+    recording::budget::{Tuning, Wish},
     records::header::Terms,
 };
 use hindcast_storage::Feed;
@@ -37,6 +37,9 @@ pub(crate) struct Running {
     pub(super) source: Source,
     pub(super) backups: Vec<Source>,
     pub(super) seat: Option<Seat>,
+    pub(super) is_inherited: bool,
+    /// When the node started.
+    since_ms: u64,
     /// Asks the source to stop. The pump and the leader then finish what they have.
     pub(super) finish: CancellationToken,
     pub(super) ended: CancellationToken,
@@ -56,13 +59,28 @@ impl Intake for Running {
     }
 
     fn terms(&self) -> Option<Terms> {
-        self.seat.as_ref().map(|it| it.terms)
+        self.seat.as_ref().filter(|_| !self.feed.plan.accounts.is_empty()).map(|it| it.terms)
     }
 
-    fn tune(&self, node: NodeId, need: Need, hold_ms: u16) -> Option<Tuning> {
-        let seat =
-            self.seat.as_ref().filter(|_| !self.finish.is_cancelled() && !self.has_ended())?;
-        let tuning = seat.wish(node, need, hold_ms);
+    fn is_inherited(&self) -> bool {
+        self.is_inherited
+    }
+
+    /// One that is read in any case comes first. An inherited port counts only while something is sent to it.
+    fn seniority(&self) -> Option<u64> {
+        let is_over = self.finish.is_cancelled() || self.has_ended();
+        let is_ready = self.seat.is_some() || !self.is_inherited || self.is_flowing();
+        (is_ready && !is_over).then(|| self.seat.as_ref().map_or(0, |_| self.since_ms))
+    }
+
+    fn forget_wishes(&self) {
+        self.seat.iter().for_each(Seat::forget_wishes);
+    }
+
+    fn tune(&self, wish: Wish, via: NodeId) -> Option<Tuning> {
+        self.seniority()?;
+        let Some(seat) = &self.seat else { return self.is_flowing().then_some(Tuning::On) };
+        let tuning = seat.wish(wish, via);
         Some(if tuning == Tuning::On && self.gauges().fault.is_some() {
             Tuning::Failing
         } else {
@@ -75,7 +93,12 @@ impl Running {
     /// Parts cost a copy and a signature each, so they are made only for somebody. A file is cut ahead
     /// of its time, when that is not yet known.
     pub(super) fn wants_parts(&self, channel: &Channel) -> bool {
-        self.current().lead_ms() == Some(0) || channel.live.is_wanted()
+        self.current().lead_ms() == Some(0) || channel.live.is_wanted() || self.is_eager()
+    }
+
+    /// Whether a player waits for the first picture since it was tuned, or has only just got that.
+    pub(super) fn is_eager(&self) -> bool {
+        self.seat.as_ref().is_some_and(Seat::is_eager)
     }
 
     /// The source that is being read.
@@ -93,6 +116,7 @@ impl Running {
         feed: Feed,
         (source, backups): (Source, Vec<Source>),
         seat: Option<Seat>,
+        (is_inherited, since_ms): (bool, u64),
     ) -> Arc<Self> {
         let (finish, ended) = (CancellationToken::new(), CancellationToken::new());
         Arc::new(Self {
@@ -100,6 +124,8 @@ impl Running {
             source,
             backups,
             seat,
+            is_inherited,
+            since_ms,
             finish,
             ended,
             pushed: Mutex::new(None),
@@ -193,7 +219,7 @@ impl Running {
     pub(crate) fn warning(&self) -> Option<String> {
         let (current, is_flowing) = (self.current(), self.is_flowing());
         let gauges = self.gauges();
-        let backup = (gauges.line > 0 && is_flowing).then(|| {
+        let backup = (gauges.line > 0 && gauges.has_failed_over && is_flowing).then(|| {
             format!(
                 "the feed from {} has failed, so its backup {} from {current} is recorded",
                 self.source, gauges.line

@@ -143,7 +143,7 @@ impl Guides {
         Ok((parts.map_err(|why| unusable(source, why))?, stored))
     }
 
-    async fn sign(&self, channel: &Arc<Channel>, found: Found) {
+    pub(crate) async fn sign(&self, channel: &Arc<Channel>, found: Found) {
         let ((guide, episodes), key, times) = {
             let state = channel.state();
             (channel.programmes(), state.key().cloned(), [state.kept_from_ms(), state.now_ms()])

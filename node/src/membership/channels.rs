@@ -1,5 +1,6 @@
 //! The channels that this node has joined or is playing.
 
+use super::sleepers::{Sleeper, Sleepers};
 use std::{
     collections::{HashMap, hash_map::Entry},
     sync::Arc,
@@ -26,6 +27,7 @@ pub(crate) struct Channels {
     tasks: Tasks,
     gates: Arc<Gates>,
     pub policy: Arc<Policy>,
+    pub sleepers: Arc<Sleepers>,
     /// Gets each channel that is opened, so that the floors above can start their work on it.
     opened: mpsc::Sender<Arc<Channel>>,
     #[new(default)]
@@ -79,6 +81,11 @@ impl Channels {
 
     pub(crate) fn all(&self) -> Vec<Arc<Channel>> {
         self.open.read().values().cloned().collect()
+    }
+
+    /// Those of line-ups' sheets that are not joined.
+    pub(crate) fn asleep(&self) -> impl Iterator<Item = Sleeper> {
+        self.sleepers.all().filter(|it| self.get(&it.id).is_none_or(|it| !it.is_stored()))
     }
 
     /// The joined channels, in the order that they were joined.

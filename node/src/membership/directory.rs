@@ -6,15 +6,17 @@ use derive_new::new;
 use futures::FutureExt;
 use hindcast_proto::{
     basics::{
-        id::ChannelId,
+        id::{ChannelId, abbreviates},
         limits,
         link::{Link, Scope},
+        text::some_of,
     },
     exchange::wire::{Hello, Listing, ask},
+    records::lineup::{Number, Station},
 };
 use libp2p::PeerId;
 
-use super::channels::Channels;
+use super::{channels::Channels, sleepers::Sleeper};
 use crate::{
     access::Gates,
     base::{
@@ -77,17 +79,46 @@ impl Directory {
         self.channels.joined().into_iter().find(|channel| channel.name == name)
     }
 
-    /// The one joined channel of a line-up that has this title or name in any case, or this number.
-    fn shown_as(&self, text: &str) -> Option<Arc<Channel>> {
-        let (text, mut all) = (text.to_lowercase(), self.channels.joined());
-        all.retain(|channel| {
-            channel.station().is_some_and(|it| {
-                [&it.title, &channel.name, &it.number.to_string()]
-                    .iter()
-                    .any(|it| it.to_lowercase() == text)
-            })
-        });
+    /// The one channel, joined or asleep, that has this title or name in any case, or this number. Failing that,
+    /// the one whose id begins so.
+    fn shown_as(&self, text: &str) -> Option<ChannelId> {
+        let (text, joined) = (text.to_lowercase(), self.channels.joined());
+        let number = text.parse::<Number>().ok();
+        let is_shown = |name: &str, it: &Station| {
+            Some(it.number) == number
+                || [name, &it.title].iter().any(|it| it.to_lowercase() == text)
+        };
+        let awake =
+            joined.iter().filter(|it| it.station().is_some_and(|own| is_shown(&it.name, &own)));
+        let asleep = self.channels.asleep().filter(|it| is_shown(&it.name, &it.station));
+        let mut all = Vec::from_iter(awake.map(|it| it.id).chain(asleep.map(|it| it.id)));
+        if all.is_empty() {
+            let ids = joined.iter().map(|it| it.id).chain(self.channels.asleep().map(|it| it.id));
+            all.extend(ids.filter(|it| abbreviates(&text, it)));
+        }
         all.pop().filter(|_| all.is_empty())
+    }
+
+    /// The channel that is asleep and that a text means. A link to one leads to peers that have made it.
+    pub(crate) fn sleeper(&self, text: &str) -> Option<Sleeper> {
+        if self.channels.sleepers.rolls().is_empty()
+            || Link::is_meant(text)
+            || self.joined_named(text).is_some()
+        {
+            return None;
+        }
+        let named = || self.channels.sleepers.all().find(|it| it.name == text).map(|it| it.id);
+        let id = text.parse().ok().or_else(named).or_else(|| self.shown_as(text))?;
+        self.channels
+            .sleepers
+            .get(&id)
+            .filter(|_| self.channels.get(&id).is_none_or(|it| !it.is_stored()))
+    }
+
+    /// Wakes the channel that a text means, if that is asleep. Returns whether it was.
+    pub(crate) async fn rouse(&self, text: &str) -> Result<bool> {
+        let Some(sleeper) = self.sleeper(text) else { return Ok(false) };
+        self.channels.sleepers.wake(sleeper, false, true).await.map(|()| true)
     }
 
     /// A channel that this node has joined.
@@ -96,12 +127,14 @@ impl Directory {
             Some(link) => {
                 self.channels.get(&link.channel).filter(|channel| channel.state().role().is_some())
             }
-            None => self.joined_named(text),
+            None => self.joined_named(text).or_else(|| {
+                let mut all = self.channels.joined();
+                all.retain(|it| abbreviates(text, it.id));
+                all.pop().filter(|_| all.is_empty())
+            }),
         };
         channel.ok_or_else(|| {
-            let names: Vec<String> =
-                self.channels.joined().iter().map(|channel| channel.name.clone()).collect();
-            let known = if names.is_empty() { "none".into() } else { names.join(", ") };
+            let known = some_of(self.channels.joined().iter().map(|it| &*it.name));
             Error::NotFound(format!(
                 "this node has not joined `{}`; it has joined: {known}",
                 Link::shown(text)
@@ -112,6 +145,7 @@ impl Directory {
     /// The channel that a name, an id or a link means. One that is not joined is opened in memory. A name
     /// means only a channel that this node has joined or been invited to.
     pub(crate) async fn open(self: &Arc<Self>, text: &str) -> Result<Arc<Channel>> {
+        self.rouse(text).await?;
         let channel = match self.joined_named(text) {
             Some(channel) => channel,
             None => match self.gates.find(text)?.or(as_link(text)?) {
@@ -121,7 +155,10 @@ impl Directory {
                         None => self.open_with(&link).await?,
                     }
                 }
-                None => self.shown_as(text).ok_or_else(|| self.unknown(text))?,
+                None => self
+                    .shown_as(text)
+                    .and_then(|it| self.channels.get(&it))
+                    .ok_or_else(|| self.unknown(text))?,
             },
         };
         channel.gate.check_own(&channel.name)?;
@@ -131,10 +168,14 @@ impl Directory {
 
     fn unknown(&self, text: &str) -> Error {
         // Anybody who may play a public channel here can get this error.
-        let public = self.channels.joined().into_iter().filter(|it| it.gate.is_public());
-        let names = Vec::from_iter(public.map(|it| it.name.clone())).join(", ");
-        let known =
-            if names.is_empty() { names } else { format!(" (the public ones are: {names})") };
+        let public =
+            Vec::from_iter(self.channels.joined().into_iter().filter(|it| it.gate.is_public()));
+        let names = some_of(public.iter().map(|it| &*it.name));
+        let known = if public.is_empty() {
+            String::new()
+        } else {
+            format!(" (the public ones are: {names})")
+        };
         Error::NotFound(format!(
             "there is no channel `{}` that this node has joined or has a link to{known}; `hindcast channels` lists \
              its own, and another takes the whole hindcast:// link that its publisher prints",

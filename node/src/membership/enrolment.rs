@@ -87,7 +87,7 @@ impl Enrolment {
     pub(crate) async fn leave(&self, channel: &Arc<Channel>, how: Parting) -> Result<()> {
         let _admin = self.channels.admin.lock().await;
         let name = &channel.name;
-        if channel.has_feed() {
+        if channel.has_feed() && channel.intake().is_none_or(|it| !it.is_inherited()) {
             return Err(Error::Conflict(format!(
                 "this node is a source of `{name}`; run `hindcast unpublish` first"
             )));

@@ -6,6 +6,7 @@ mod enrolment;
 mod presence;
 mod room;
 mod shelf;
+mod sleepers;
 
 pub(crate) use channels::Channels;
 pub(crate) use directory::Directory;
@@ -13,3 +14,5 @@ pub(crate) use enrolment::{Enrolment, Parting, Remains};
 pub(crate) use presence::Presence;
 pub(crate) use room::Room;
 pub(crate) use shelf::{Shelf, Why};
+
+pub(crate) use sleepers::{Call, Sleeper, Sleepers};

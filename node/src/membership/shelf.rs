@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use derive_new::new;
 use hindcast_proto::{
-    basics::{id::ChannelId, units::Size},
+    basics::{
+        id::{ChannelId, abbreviates},
+        units::Size,
+    },
     recording::retention::SET_ASIDE_MS,
 };
 use hindcast_storage::ChannelStore;
@@ -100,7 +103,9 @@ impl Shelf {
     /// The folder that a name, an id or a link means.
     pub(crate) fn find(&self, text: &str) -> Option<Shelved> {
         let id = net::as_link(text).ok()?.map(|link| link.channel);
-        self.all().into_iter().find(|it| Some(it.id) == id || it.name() == text)
+        self.all()
+            .into_iter()
+            .find(|it| Some(it.id) == id || it.name() == text || abbreviates(text, it.id))
     }
 
     /// Lets go of a folder, so that it can be opened for use. It blocks.

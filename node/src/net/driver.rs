@@ -185,7 +185,7 @@ impl Driver {
                 if let Some(incoming) =
                     Incoming::admit(&self.load, (peer, service), Box::new(stream), heard)
                 {
-                    let _ = self.events.try_send(Event::Incoming(incoming));
+                    let _ = self.events.try_send(Event::Incoming(Box::new(incoming)));
                 }
             }
 

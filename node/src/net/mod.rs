@@ -86,7 +86,7 @@ pub(crate) enum Failure {
 
 /// What peers bring to this node.
 pub(crate) enum Event {
-    Incoming(Incoming),
+    Incoming(Box<Incoming>),
     /// A request of the DHT's, whose answer does not matter.
     Withdrawal(PeerId, ask::Withdraw),
 }

@@ -14,6 +14,7 @@ use parts::Parts;
 use tokio::{net::TcpListener, time::timeout};
 
 use crate::{
+    access::Viewers,
     base::{
         config::Config,
         error::{Error, Result},
@@ -83,6 +84,7 @@ impl Node {
             net: net.clone(),
             endpoint: Endpoint::new(&base_url(bound), &token),
             viewing_token,
+            viewers: Viewers::open(store.clone())?.into(),
             address: config.http.clone(),
             is_loopback: bound.ip().is_loopback(),
             allowed_hosts: config.allowed_hosts.clone(),

@@ -22,20 +22,20 @@ use crate::{
     catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
     channel::{Channel, Policy},
     convert::{Mp4Clips, Renditions},
-    dvr::{Desk, Maker, Scribe, Takes},
+    dvr::{Desk, Maker, MediaFolder, Scribe, Takes},
     http::{self, Audiences},
-    ingest::{Claims, Door, Guides, Importer, Ingest},
+    ingest::{CatchUp, Claims, Door, Guides, Importer, Ingest},
     keeping::Driver,
-    membership::{Channels, Directory, Enrolment, Presence, Room, Shelf},
+    membership::{Channels, Directory, Enrolment, Presence, Room, Shelf, Sleepers},
     net::{Net, Searches},
     operate::{
         self, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups, Events, Grants,
         Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, PeerReport,
-        Publishers, Revocations, UpkeepReport, Webhooks,
+        Publishers, Revocations, Rouser, UpkeepReport, ViewerDesk, Webhooks,
     },
     record::{Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, RepairProgress, Spares},
     replay::{Reader, Watches},
-    serve::Server,
+    serve::{Clerks, Server},
     transfer::{Asker, Fetcher, Giver, Lanes, LiveTree, SharedCache, Traffic, Usage},
     upkeep::{Auditor, Scrub, Sealer, Stores},
     vod::{
@@ -77,6 +77,9 @@ pub(super) struct Parts {
     joiner: Arc<Joiner>,
     guides: Arc<Guides>,
     lineups: Arc<Lineups>,
+    rouser: Arc<Rouser>,
+    list_importer: Arc<ListImporter>,
+    media_folder: Arc<MediaFolder>,
     publishers: Arc<Publishers>,
     webhooks: Arc<Webhooks>,
     events: Arc<Events>,
@@ -100,7 +103,10 @@ impl Parts {
         let (opening, policy) = (Arc::new(Opening::default()), Arc::new(Policy::new(config)));
         let searches = build!(Searches(net, seeds));
         let gates = build!(Gates(net, store, policy.disk));
-        let channels = build!(Channels(net, tasks, gates, policy, opened));
+        let (calling, calls) = mpsc::channel(64);
+        let calls = Arc::new(tokio::sync::Mutex::new(calls));
+        let sleepers = build!(Sleepers(net, store, calling));
+        let channels = build!(Channels(net, tasks, gates, policy, sleepers, opened));
         let shelf = build!(Shelf(channels));
         let room = build!(Room(store, channels, shelf));
         let enrolment = build!(Enrolment(net, store, channels, shelf));
@@ -122,6 +128,7 @@ impl Parts {
         let ingest = build!(Ingest(net, channels, room, fetcher, claims, door));
         let importer = build!(Importer(net, store, channels, room, claims));
         let guides = build!(Guides(tasks, channels));
+        let catch_up = build!(CatchUp(ingest, importer, fetcher));
 
         // record
         let driver = build!(Driver(net));
@@ -172,7 +179,8 @@ impl Parts {
         let scribe = build!(Scribe(key));
         let desk = build!(Desk(channels, scribe));
         let takes = build!(Takes(net, tasks, opening, gates, library, shares, opener, scribe));
-        let maker = build!(Maker(gates, reader, publisher, scribe, takes));
+        let maker = build!(Maker(gates, reader, publisher, scribe, takes, catch_up));
+        let media_folder = build!(MediaFolder(config.library, store, data, channels, opener));
 
         // upkeep
         let auditor = build!(Auditor(channels, library, scrub_period));
@@ -203,7 +211,12 @@ impl Parts {
         let declarations = build!(Declarations(
             store, data, channels, enrolment, directory, ingest, joiner, publishers
         ));
-        let list_importer = build!(ListImporter(gates, channels, ingest, guides, lineups));
+        let list_importer =
+            build!(ListImporter(gates, channels, enrolment, claims, ingest, guides, lineups));
+        let rouser = build!(Rouser(
+            net, gates, channels, enrolment, claims, ingest, guides, joiner, lineups, calls
+        ));
+        let viewer_desk = build!(ViewerDesk(net, tasks, key, gates, channels, site.viewers));
         let declared_lineups = build!(DeclaredLineups(lineups, list_importer));
         let webhooks = build!(Webhooks(config.webhooks));
         let events = build!(Events(net, channels, ingest, webhooks));
@@ -212,7 +225,8 @@ impl Parts {
         let revocations = build!(Revocations(channels, library, grants, invitations));
         let channel_report =
             build!(ChannelReport(net, channels, gates, directory, fetcher, ingest));
-        let configured = build!(Configured(declarations, declared_lineups, publishers, webhooks));
+        let configured =
+            build!(Configured(declarations, declared_lineups, publishers, webhooks, media_folder));
         let peer_report = build!(PeerReport(net, gates, traffic));
         let node_report = build!(NodeReport(
             net,
@@ -232,9 +246,10 @@ impl Parts {
         let metrics = build!(Metrics(store, channels, seek_times, segment_times, node_report));
 
         // serve and http
+        let clerks = build!(Clerks(news, lineups, rouser, publishers, viewer_desk, takes));
         let server = build!(Server(
-            net, tasks, channels, gates, live_tree, giver, library, uploader, swarms, news,
-            lineups, publishers, presence, takes
+            net, tasks, channels, gates, live_tree, giver, library, uploader, swarms, presence,
+            clerks
         ));
         let timeshift = build!(http::TimeshiftRoutes(
             segment_times,
@@ -245,7 +260,7 @@ impl Parts {
             renditions,
             mp4_clips
         ));
-        let television = build!(http::Television(site, channels, lineups, timeshift));
+        let television = build!(http::Television(site, channels, directory, lineups, timeshift));
         let ppsp = build!(http::PpspRoutes(usage, fetcher, site, subjects, tracker));
         let monitoring =
             build!(http::MonitoringRoutes(net, seeds, opening, policy.disk, declarations, metrics));
@@ -308,6 +323,7 @@ impl Parts {
                 .routes(),
                 build!(http::ListRoutes(tasks, lineups, list_importer)).routes(),
                 build!(http::RecordingRoutes(tasks, channels, joiner, desk, takes)).routes(),
+                build!(http::ViewerRoutes(tasks, viewer_desk)).routes(),
                 ppsp.clone().control(),
             ],
             playback: vec![
@@ -327,7 +343,8 @@ impl Parts {
                 .routes(),
                 ppsp.clone().playback(),
                 monitoring.clone().guarded(),
-                build!(http::BookingRoutes(tasks, channels, joiner, desk, takes)).routes(),
+                build!(http::BookingRoutes(tasks, channels, directory, joiner, desk, takes))
+                    .routes(),
                 build!(http::PageRoutes(
                     net,
                     channels,
@@ -352,6 +369,8 @@ impl Parts {
         tasks.spawn(policy.disk.clone().guard());
         tasks.spawn(start_channels(to_start, live_tree.clone(), recorder, maker, takes));
         tasks.spawn(presence.run());
+        tasks.spawn(viewer_desk.run());
+        tasks.spawn(desk.run());
         let parts = Self {
             gates,
             channels,
@@ -376,6 +395,9 @@ impl Parts {
             joiner,
             guides,
             lineups,
+            rouser,
+            list_importer,
+            media_folder,
             publishers,
             declared_lineups,
             webhooks,
@@ -412,6 +434,9 @@ impl Parts {
         tasks.spawn(self.joiner.clone().keep_trying());
         tasks.spawn(self.guides.clone().run());
         tasks.spawn(self.lineups.clone().run());
+        tasks.spawn(self.rouser.clone().run());
+        tasks.spawn(self.list_importer.clone().run());
+        tasks.spawn(self.media_folder.clone().run());
         self.webhooks.start(tasks);
         tasks.spawn(self.events.clone().run());
         tasks.spawn(self.shelf.clone().run());

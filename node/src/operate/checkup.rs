@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use derive_new::new;
 use hindcast_proto::{
-    basics::units::{Length, Size},
+    basics::{
+        text::some_of,
+        units::{Length, Size},
+    },
     exchange::wire::ask,
 };
 use hindcast_storage::Store;
@@ -16,7 +19,7 @@ use super::{
     status::{NodeReport, namesakes},
 };
 use crate::{
-    api::{Check, Status},
+    api::{self, Check, Status},
     base::clock::system_ms,
     net::{CONTROL_DEADLINE, Net},
 };
@@ -34,6 +37,42 @@ pub(crate) struct Checkup {
     listen: Vec<Multiaddr>,
     channel_report: Arc<ChannelReport>,
     node_report: Arc<NodeReport>,
+}
+
+/// A feed that fails here is no fault while another source brings the channel.
+fn feeds(status: &Status) -> Option<Check> {
+    let all = Vec::from_iter(status.channels.iter().filter(|it| it.feed.is_some()));
+    let fails =
+        |it: &&&api::Channel| !it.live && it.feed.as_ref().is_some_and(|it| it.problem.is_some());
+    let failing = Vec::from_iter(all.iter().filter(fails).map(|it| &it.name));
+    Some(match (failing.len(), all.len()) {
+        (_, 0) => return None,
+        (0, count) => Check::ok("Feeds", format!("none of {count} fails")),
+        (failed, count) => Check::failed(
+            "Feeds",
+            format!("{failed} of {count} fail: {}", some_of(failing)),
+            "The warnings about the channels say why.",
+        ),
+    })
+}
+
+fn sources(status: &Status) -> Option<Check> {
+    let having = |count: usize, words: &str| {
+        let names = Vec::from_iter(
+            status.channels.iter().filter(|it| it.sources == count).map(|it| &it.name),
+        );
+        (!names.is_empty()).then(|| format!("{words}: {}", some_of(names)))
+    };
+    let few = Vec::from_iter(
+        [having(0, "with no source"), having(1, "with one source")].into_iter().flatten(),
+    );
+    let advice = "To go on recording when a source dies, give a link from `hindcast invite --source` to `hindcast join` on another machine.";
+    status.channels.first()?;
+    Some(if few.is_empty() {
+        Check::ok("Sources", "every channel has a standby")
+    } else {
+        Check::warning("Sources", few.join("; "), advice)
+    })
 }
 
 impl Checkup {
@@ -55,9 +94,10 @@ impl Checkup {
         }
         let mut on_peers = namesakes(&self.channel_report.channels().await);
         on_peers.retain(|it| !status.warnings.contains(it));
-        let of_channels = status.channels.iter().flat_map(|channel| {
-            channel.warnings.iter().map(move |warning| format!("{}: {warning}", channel.name))
-        });
+        checks.extend([feeds(&status), sources(&status)].into_iter().flatten());
+        let of_channels = api::alike_warnings(&status.channels)
+            .into_iter()
+            .map(|(names, warning)| format!("{}: {warning}", some_of(names)));
         let of_capacity = status.capacity.as_ref().and_then(capacity::warning);
         let own = status.warnings.iter().filter(|it| Some(*it) != of_capacity.as_ref());
         let warnings = own.cloned().chain(on_peers).chain(of_channels);

@@ -92,6 +92,7 @@ impl Grants {
                 .and_then(|it| self.describe((Kind::Publisher, it)));
             return own.ok_or(Error::Unavailable("the node is stopping".into()));
         };
+        self.directory.rouse(text).await?;
         let item = match self.library.kept(text) {
             Err(error @ (Error::Conflict(_) | Error::Invalid(_))) => return Err(error),
             item => item.ok().map(|it| (Kind::Item, it.id)),

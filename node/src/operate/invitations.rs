@@ -141,6 +141,15 @@ impl Invitations {
             .collect()
     }
 
+    /// The one peer with a pass whose id begins so. All begin with the same 8 characters.
+    pub(super) fn guest(&self, start: &str) -> Option<String> {
+        let all =
+            self.gates.passes().into_iter().map(|(it, _)| net::peer_id(&it.grant.node).to_string());
+        let mut found =
+            BTreeSet::from_iter(all.filter(|it| start.len() >= 12 && it.starts_with(start)));
+        found.pop_first().filter(|_| found.is_empty())
+    }
+
     /// When the last was made, which is later than now if the clock has gone back.
     pub(super) async fn latest_ms(&self) -> Result<u64> {
         Ok(self.made().await?.iter().map(|(_, it)| it.issued_ms).max().unwrap_or(0))

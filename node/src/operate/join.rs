@@ -1,7 +1,11 @@
 //! Joins channels, and takes those in the data folder up again after a restart, whatever is left of
 //! their files.
 
-use std::{path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    path::PathBuf,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use derive_new::new;
 use futures::StreamExt;
@@ -10,11 +14,7 @@ use hindcast_proto::{
         id::ChannelId,
         signed::{SecretKey, Signed},
     },
-    exchange::wire::ask,
-    records::{
-        access::Right,
-        channel::{Descriptor, KeyFile},
-    },
+    records::channel::{Descriptor, KeyFile},
 };
 use hindcast_storage::{Contents, Membership, Role, Store, migrate};
 
@@ -24,7 +24,7 @@ use crate::{
     channel::Channel,
     ingest::Ingest,
     membership::{Channels, Directory, Enrolment, Remains, Shelf, Why},
-    net::{CONTROL_DEADLINE, Net},
+    net::Net,
     vod::{Folders, Opener},
 };
 
@@ -150,12 +150,12 @@ impl Joiner {
     /// Tries the folders again that could not be taken up, and asks peers what those are.
     pub(crate) async fn keep_trying(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(RETRY).await;
             for channel in self.channels.joined() {
-                self.fetch_key(&channel)
+                self.stand_by(&channel)
                     .await
                     .unwrap_or_else(|error| tracing::warn!(channel = channel.name, "{error}"));
             }
+            tokio::time::sleep(RETRY).await;
             for shelved in self.shelf.all() {
                 let (id, text) = (shelved.id, shelved.id.to_string());
                 let has_peers = !self.net.peers().connected().is_empty();
@@ -185,10 +185,20 @@ impl Joiner {
 
     /// A joined channel. One that is not is joined as a viewer.
     pub(crate) async fn member_of(self: &Arc<Self>, text: &str) -> Result<Arc<Channel>> {
-        let channel = match self.directory.joined(text) {
-            Ok(channel) => channel,
-            Err(_) => self.directory.open(text).await?,
+        let was_asleep = self.directory.rouse(text).await?;
+        let channel = self.directory.joined(text).ok();
+        let channel = match channel {
+            Some(channel) => channel,
+            None => self.directory.open(text).await?,
         };
+        // The other members are joining it too, and are to hear of what is booked.
+        let (mut alarm, began) = (channel.alarm(), Instant::now());
+        while was_asleep
+            && channel.fellows().len() < channel.gate.fellows().len()
+            && began.elapsed() < RETRY
+        {
+            alarm.wait(Duration::ZERO, Some(RETRY / 10)).await;
+        }
         let is_joined = channel.state().role().is_some();
         if is_joined { Ok(channel) } else { self.join(&channel.id.to_string(), Role::Viewer).await }
     }
@@ -211,31 +221,25 @@ impl Joiner {
             let _admin = self.channels.admin.lock().await;
             self.enrolment.enrol(&channel, role).await?;
         }
-        self.fetch_key(&channel).await.map(|()| channel)
+        self.stand_by(&channel).await.map(|()| channel)
     }
 
-    /// Gets a channel's key from a source, if this node is invited to be one.
-    async fn fetch_key(&self, channel: &Channel) -> Result<()> {
-        if channel.state().key().is_some()
-            || channel.gate.may(&self.net.node, Right::Source).is_err()
+    /// Gets a channel's key and takes its feed, if this node is invited to be a source.
+    async fn stand_by(&self, channel: &Arc<Channel>) -> Result<()> {
+        if channel.state().key().is_none()
+            && let Some(key) = channel.gate.fetch_key().await
         {
-            return Ok(());
+            self.keep_key(channel, key).await?;
         }
-        for peer in channel.gate.fellows() {
-            let answer = self.net.request(peer, ask::Key(channel.id), CONTROL_DEADLINE).await;
-            let Ok(seed) = answer else { continue };
-            let (key, descriptor) =
-                (SecretKey::from_seed(seed), channel.state().descriptor().clone());
-            if key.public() == descriptor.key() {
-                let (store, file) = (
-                    self.store.clone(),
-                    KeyFile { key: key.clone(), descriptor, addresses: Vec::new() },
-                );
-                blocking(move || store.save_key(&file)).await?;
-                channel.hold_key(&key);
-                break;
-            }
-        }
+        self.ingest.attend(channel, false).await;
+        Ok(())
+    }
+
+    pub(crate) async fn keep_key(&self, channel: &Channel, key: SecretKey) -> Result<()> {
+        let (store, descriptor) = (self.store.clone(), channel.state().descriptor().clone());
+        let file = KeyFile { key: key.clone(), descriptor, addresses: Vec::new() };
+        blocking(move || store.save_key(&file)).await?;
+        channel.hold_key(&key);
         Ok(())
     }
 }

@@ -10,12 +10,15 @@ use hindcast_proto::{
 };
 use hindcast_storage::Role;
 
-use super::copies;
+use super::{
+    copies,
+    lineup::{Being, Tuned, stations},
+};
 use crate::{
     access::{self, Gates, Links},
     api,
     base::clock,
-    channel::{Channel, State},
+    channel::{Channel, Programmes, State},
     dvr,
     ingest::{self, Ingest},
     membership::{Channels, Directory},
@@ -38,12 +41,30 @@ pub(crate) struct ChannelReport {
 }
 
 impl ChannelReport {
-    /// The joined channels, then those that this node has been invited to and is playing.
-    pub(crate) fn own(&self) -> Vec<api::Channel> {
-        let is_guest =
-            |it: &Arc<Channel>| it.state().role().is_none() && self.gates.is_invited(it.id);
-        let guests = self.channels.all().into_iter().filter(is_guest);
-        self.channels.joined().into_iter().chain(guests).map(|it| self.channel(&it)).collect()
+    /// The channels of line-ups by number, the other joined ones, and those that this node has been invited to and is playing.
+    pub(crate) fn shown(&self) -> Vec<Tuned> {
+        let mut all = stations(&self.channels);
+        all.retain(|it| it.is_joined || self.gates.is_invited(it.id));
+        all.sort_by_cached_key(|it| match &it.being {
+            Being::Awake(channel) if !it.is_listed => Some((!it.is_joined, channel.joined_ms())),
+            _ => None,
+        });
+        all
+    }
+
+    pub(crate) fn tuned(&self, it: &Tuned) -> api::Channel {
+        match &it.being {
+            Being::Awake(channel) => self.channel(channel),
+            Being::Asleep(_) => api::Channel {
+                id: it.id.to_string(),
+                name: it.name().into(),
+                on_demand: true,
+                window_ms: it.window_ms(),
+                now_ms: Some(it.times().0),
+                access: access::word(it.gate().is_public()),
+                ..api::Channel::default()
+            },
+        }
     }
 
     /// The joined channels, those that are played, and those of connected peers that this node may watch.
@@ -82,7 +103,7 @@ impl ChannelReport {
             (channel.live.report(), grant_warning(channel), dvr::warnings(channel));
         let (set_aside_bytes, slow_link) =
             (channel.set_aside_bytes(), self.fetcher.slow_link(channel));
-        let unwritten = channel.unwritten_warnings();
+        let (unwritten, sources) = (channel.unwritten_warnings(), channel.source_count());
         let mut state = channel.state();
         let copies = copies::count(&mut state, is_alone);
         let role = state.role().map(|role| match role {
@@ -93,6 +114,7 @@ impl ChannelReport {
         api::Channel {
             role: role.map(String::from),
             recorders: copies.recorders,
+            sources,
             short_of_copies: copies.is_short,
             zones: copies.zones,
             short_of_zones: copies.short_of_zones,
@@ -197,22 +219,21 @@ pub(crate) fn programme(
 
 /// The programmes that end within the window or later.
 pub(crate) fn guide(channel: &Channel) -> api::Guide {
-    guide_of(channel, |_| true)
+    let from_ms = channel.state().window_start_ms();
+    api::Guide {
+        source: channel.listings().as_ref().and_then(ingest::describe),
+        programmes: programmes_of(&channel.programmes(), |it| it.end_ms > from_ms),
+        notices: Vec::from_iter(channel.listings_fault()),
+    }
 }
 
-/// Those of them that pass a test.
-pub(crate) fn guide_of(channel: &Channel, is_wanted: impl Fn(&Programme) -> bool) -> api::Guide {
-    let ((guide, episodes), from_ms) = (channel.programmes(), channel.state().window_start_ms());
-    let (source, notices) = (
-        channel.listings().as_ref().and_then(ingest::describe),
-        Vec::from_iter(channel.listings_fault()),
-    );
+/// Those of a guide that pass a test.
+pub(crate) fn programmes_of(
+    (guide, episodes): &Programmes,
+    is_wanted: impl Fn(&Programme) -> bool,
+) -> Vec<api::Programme> {
     let all = guide.iter().flat_map(|guide| guide.programmes());
-    let programmes = all
-        .filter(|it| it.end_ms > from_ms && is_wanted(it))
-        .map(|it| programme(it, &episodes))
-        .collect();
-    api::Guide { source, programmes, notices }
+    all.filter(|it| is_wanted(it)).map(|it| programme(it, episodes)).collect()
 }
 
 fn warnings(state: &State, feed: Option<&api::Feed>) -> impl Iterator<Item = String> {

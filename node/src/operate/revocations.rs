@@ -5,7 +5,10 @@ use std::{collections::BTreeSet, sync::Arc};
 use derive_new::new;
 use futures::StreamExt;
 use hindcast_proto::{
-    basics::{id::NodeId, limits},
+    basics::{
+        id::{NodeId, abbreviates},
+        limits,
+    },
     records::access::{Revocation, Right},
 };
 
@@ -55,7 +58,10 @@ impl Revocations {
             None => self.grants.all().await?,
         };
         let (mut found, shown) = (self.invitations.known(subjects).await?, text.escape_debug());
-        found.retain(|it| it.invitation.name == text || it.invitation.id() == text.to_lowercase());
+        let is_name = found.iter().any(|it| it.invitation.name == text);
+        found.retain(|it| {
+            if is_name { it.invitation.name == text } else { abbreviates(text, it.invitation.id()) }
+        });
         if found.iter().any(Known::is_active) {
             found.retain(Known::is_active);
         } else {
@@ -125,7 +131,12 @@ impl Revocations {
 
     pub(crate) async fn revoke(&self, request: &api::Revocation) -> Result<api::Revocation> {
         let text = Some(request.subject.as_str()).filter(|it| !it.is_empty());
-        let (subject, holder, mut notices) = match &request.invitation {
+        let peer = request.invitation.as_deref().and_then(|it| self.invitations.guest(it.trim()));
+        let (subject, holder, mut notices) = match request
+            .invitation
+            .as_ref()
+            .filter(|_| peer.is_none())
+        {
             Some(name) => {
                 let known = self.invitation(text, name.trim()).await?;
                 let was_over = !known.is_active();
@@ -140,7 +151,7 @@ impl Revocations {
                 (subject, invitation.holder(), Vec::from_iter(notices.into_iter().flatten()))
             }
             None => {
-                let node = self.grants.other_node(&request.peer_id)?;
+                let node = self.grants.other_node(peer.as_ref().unwrap_or(&request.peer_id))?;
                 (self.grants.published(text).await?, node, Vec::new())
             }
         };
@@ -193,6 +204,8 @@ impl Revocations {
             access: Some(access::word(gate.is_public())),
             recorders,
             notices,
+            invitation: request.invitation.clone().filter(|_| peer.is_none()),
+            peer_id: peer.unwrap_or_else(|| request.peer_id.clone()),
             ..request.clone()
         })
     }

@@ -20,6 +20,7 @@ use crate::{
     base::clock,
     catalogue::{Site, Subscriptions},
     channel::Channel,
+    dvr::MediaFolder,
     membership::{Channels, Shelf},
     net::Net,
     vod::{ItemReport, Library},
@@ -35,17 +36,19 @@ pub(crate) struct Configured {
     lineups: Arc<DeclaredLineups>,
     publishers: Arc<Publishers>,
     webhooks: Arc<Webhooks>,
+    media_folder: Arc<MediaFolder>,
 }
 
 impl Configured {
     fn warnings(&self) -> Vec<String> {
-        let Self { declarations, lineups, publishers, webhooks } = self;
+        let Self { declarations, lineups, publishers, webhooks, media_folder } = self;
         [
             declarations.unmet(),
             declarations.differences(),
             lineups.warnings(),
             publishers.warnings(),
             webhooks.warnings(),
+            media_folder.warnings(),
         ]
         .concat()
     }
@@ -92,6 +95,7 @@ impl NodeReport {
                 self.subscriptions.warnings(),
             ]
             .concat(),
+            asleep: self.channels.asleep().count(),
             payloads: self.store.payloads().to_string(),
             disk_bytes: self.store.disk_bytes(),
             channels,

@@ -11,7 +11,7 @@ use hindcast_proto::{
     basics::{
         clock::Uptime,
         codec,
-        id::{Hash, NodeId},
+        id::{Hash, NodeId, abbreviates},
         limits,
         signed::Signed,
     },
@@ -295,10 +295,13 @@ impl Library {
     }
 }
 
-/// The one of some entries that has a title.
+/// The one of some entries that has a title, or else an id that begins so.
 pub(super) fn titled(title: &str, entries: &[Entry]) -> Result<ItemId> {
-    let ids: Vec<ItemId> =
-        entries.iter().filter(|it| it.metadata.title == title).map(Entry::id).collect();
+    let mut ids =
+        Vec::from_iter(entries.iter().filter(|it| it.metadata.title == title).map(Entry::id));
+    if ids.is_empty() {
+        ids.extend(entries.iter().map(Entry::id).filter(|it| abbreviates(title, it)));
+    }
     match ids[..] {
         [id] => Ok(id),
         [] => {
@@ -313,7 +316,7 @@ pub(super) fn titled(title: &str, entries: &[Entry]) -> Result<ItemId> {
         _ => {
             let ids: Vec<String> = ids.iter().map(ItemId::to_string).collect();
             Err(Error::Conflict(format!(
-                "several items have that title; give one of their ids: {}",
+                "several items fit that; give one of their ids: {}",
                 ids.join(", ")
             )))
         }

@@ -8,6 +8,7 @@ use futures::FutureExt;
 use hindcast_proto::{
     basics::{
         clock::Uptime,
+        id::abbreviates,
         link::{Link, Scope},
     },
     exchange::{
@@ -48,7 +49,7 @@ pub(crate) struct Opener {
     searches: Arc<Searches>,
     gates: Arc<Gates>,
     asker: Arc<Asker>,
-    library: Arc<Library>,
+    pub library: Arc<Library>,
     shares: Arc<Shares>,
     news: Arc<News>,
     peer_items: Arc<PeerItems>,
@@ -76,9 +77,9 @@ impl Opener {
                     (it.check_public().is_ok() && self.library.is_shown(&it.id), it.entry())
                 });
                 // The error lists titles, and anybody who may play a public item here can get it.
-                let shown = others
-                    .chain(own)
-                    .filter(|(is_public, it)| *is_public || it.metadata.title == text);
+                let shown = others.chain(own).filter(|(is_public, it)| {
+                    *is_public || it.metadata.title == text || abbreviates(text, it.id())
+                });
                 Link::to(titled(text, &Vec::from_iter(shown.map(|it| it.1)))?)
             }
         };

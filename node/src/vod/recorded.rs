@@ -9,12 +9,17 @@ use hindcast_storage::Interest;
 use super::{item::Item, library::Library};
 use crate::{
     base::error::{Error, Result},
-    channel::Purpose,
+    channel::{Channel, Purpose},
 };
 
 impl Library {
     pub(super) fn purpose_of(&self, id: &ItemId) -> Option<Purpose> {
         self.channels.all().iter().find_map(|channel| channel.purpose_of(id))
+    }
+
+    /// The channel that an item was recorded from, if that is open here.
+    pub(crate) fn channel_of(&self, item: &Item) -> Option<Arc<Channel>> {
+        self.channels.get(&item.gate.recorded_from()?)
     }
 
     pub(super) fn is_shown(&self, id: &ItemId) -> bool {

@@ -80,3 +80,10 @@ impl ChannelId {
 pub(crate) fn prefix(bytes: &[u8]) -> u64 {
     bytes.first_chunk().copied().map_or(0, u64::from_be_bytes)
 }
+
+/// Whether what a user has typed is the start of an id, and enough of it to be meant so.
+pub fn abbreviates(text: &str, id: impl fmt::Display) -> bool {
+    text.len() >= 4
+        && text.bytes().all(|it| it.is_ascii_hexdigit())
+        && id.to_string().starts_with(&text.to_lowercase())
+}

@@ -33,6 +33,14 @@ pub const NAME_CHARS: usize = 48;
 pub const ROSTER: usize = 1024;
 /// Channels that one node has joined, and separately, channels that it only plays.
 pub const CHANNELS: usize = 1000;
+/// Channels of one line-up, with those that are asleep.
+pub const LISTED: usize = 20_000;
+/// Sources of one feed, besides its first.
+pub const BACKUPS: usize = 8;
+/// Sheets of one line-up.
+pub const SHEETS: u16 = 2048;
+/// Viewers that a network has had, with those that were removed.
+pub const VIEWERS: usize = 4096;
 /// Addresses kept or passed on for one peer.
 pub const ADDRESSES: usize = 8;
 /// Bytes in one binary multiaddress.

@@ -1,5 +1,6 @@
 //! Records signed by a channel's key.
 
+use chacha20poly1305::{ChaCha20Poly1305, KeyInit, aead::Aead};
 use std::{
     ops::Deref,
     sync::{Arc, OnceLock},
@@ -50,6 +51,22 @@ impl SecretKey {
     /// Another key, which follows from this one and a name, and does not give this one away.
     pub(crate) fn derive(&self, name: &str) -> Self {
         Self::from_seed(blake3::keyed_hash(&self.seed, name.as_bytes()).into())
+    }
+
+    fn cipher(&self) -> ChaCha20Poly1305 {
+        ChaCha20Poly1305::new(&blake3::derive_key("hindcast secret", &self.seed).into())
+    }
+
+    /// Encrypts for whoever has this key. The nonce follows from the bytes, so equal bytes give an equal result.
+    pub fn encrypt(&self, bytes: &[u8]) -> Vec<u8> {
+        let (key, mut nonce) = (blake3::derive_key("hindcast nonce", &self.seed), [0; 12]);
+        blake3::Hasher::new_keyed(&key).update(bytes).finalize_xof().fill(&mut nonce);
+        [&nonce[..], &self.cipher().encrypt(&nonce.into(), bytes).unwrap_or_default()].concat()
+    }
+
+    pub fn decrypt(&self, bytes: &[u8]) -> Option<Vec<u8>> {
+        let (nonce, rest) = bytes.split_first_chunk::<12>()?;
+        self.cipher().decrypt(&(*nonce).into(), rest).ok()
     }
 
     /// The public half.

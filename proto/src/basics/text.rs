@@ -71,3 +71,14 @@ pub(crate) fn is_picture_url(text: &str) -> bool {
             && text.starts_with("http")
             && text.bytes().all(|it| it.is_ascii_graphic() && !b"\",".contains(&it))
 }
+
+/// The first few of some names, and how many more there are.
+pub fn some_of<T: AsRef<str>>(names: impl IntoIterator<Item = T>) -> String {
+    let mut names = names.into_iter();
+    let first = Vec::from_iter(names.by_ref().take(8).map(|it| it.as_ref().to_owned()));
+    match names.count() {
+        _ if first.is_empty() => "none".into(),
+        0 => first.join(", "),
+        more => format!("{}, and {more} more", first.join(", ")),
+    }
+}

@@ -1,7 +1,15 @@
 //! The account behind the URL of an Xtream server.
 
+use jiff::tz::TimeZone;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::Value;
+use std::{collections::HashMap, ops::Range};
 use url::Url;
+
+use super::m3u;
+use crate::basics::units::timestamp;
+
+const IN_PATH: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_').remove(b'@');
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Login {
@@ -9,6 +17,8 @@ pub struct Login {
     base: Url,
     pub user: String,
     password: String,
+    /// The number of the stream, if the URL is that of one.
+    stream: Option<u64>,
 }
 
 /// What `player_api.php` says of an account.
@@ -16,6 +26,8 @@ pub struct Login {
 pub struct Standing {
     pub connections: Option<u16>,
     pub expires_ms: Option<u64>,
+    /// The zone of its catch-up times.
+    pub zone: Option<String>,
 }
 
 impl Login {
@@ -31,15 +43,14 @@ impl Login {
                 base: url.join(".").ok()?,
                 user: value("username")?,
                 password: value("password")?,
+                stream: None,
             }),
-            ["live", user, password, stream] | [user, password, stream] => {
-                stream.split('.').next()?.parse::<u64>().ok()?;
-                Some(Self {
-                    base: url.join("/").ok()?,
-                    user: decode(user),
-                    password: decode(password),
-                })
-            }
+            ["live", user, password, stream] | [user, password, stream] => Some(Self {
+                stream: Some(stream.split('.').next()?.parse().ok()?),
+                base: url.join("/").ok()?,
+                user: decode(user),
+                password: decode(password),
+            }),
             _ => None,
         }
     }
@@ -64,19 +75,83 @@ impl Login {
     pub fn guide(&self) -> String {
         self.url("xmltv.php", &[])
     }
+
+    pub fn streams(&self) -> String {
+        self.url("player_api.php", &[("action", "get_live_streams")])
+    }
+
+    pub fn groups(&self) -> String {
+        self.url("player_api.php", &[("action", "get_live_categories")])
+    }
+
+    /// A path of the server's, with the user and the password after its first part.
+    fn path(&self, first: &str, rest: &str) -> String {
+        let [user, password] =
+            [&self.user, &self.password].map(|it| utf8_percent_encode(it, IN_PATH));
+        format!("{}{first}/{user}/{password}/{rest}", self.base)
+    }
+
+    /// The answers to [`Self::streams`] and [`Self::groups`] as an M3U list. `None` if there is no stream.
+    pub fn to_list(&self, streams: &[u8], groups: &[u8]) -> Option<String> {
+        let groups = serde_json::from_slice::<Vec<Value>>(groups).unwrap_or_default();
+        let groups = HashMap::<_, _>::from_iter(
+            groups.iter().map(|it| (text(it, "category_id"), text(it, "category_name"))),
+        );
+        let entry = |it: &Value| {
+            let is_radio = text(it, "stream_type").starts_with("radio");
+            let attributes = [
+                ("tvg-id", &*text(it, "epg_channel_id")),
+                ("tvg-name", &*text(it, "name")),
+                ("tvg-logo", &*text(it, "stream_icon")),
+                ("group-title", groups.get(&text(it, "category_id")).map_or("", |it| it)),
+                ("radio", if is_radio { "true" } else { "" }),
+            ];
+            let url = self.path("live", &format!("{}.ts", number(it, "stream_id")?));
+            Some(m3u::line(&attributes, &text(it, "name"), &url))
+        };
+        let streams: Vec<Value> = serde_json::from_slice(streams).ok()?;
+        Some(String::from_iter(streams.iter().filter_map(entry))).filter(|it| !it.is_empty())
+    }
+
+    /// Whether the answer to [`Self::streams`] says that its stream has catch-up.
+    pub fn has_catch_up(&self, streams: &[u8]) -> bool {
+        let is_it = |it: &Value| self.stream.is_some() && number(it, "stream_id") == self.stream;
+        let all = serde_json::from_slice::<Vec<Value>>(streams).unwrap_or_default();
+        all.iter().any(|it| is_it(it) && number(it, "tv_archive").is_some())
+    }
+
+    /// The whole minutes of its stream's past that a span is in, and where those start.
+    pub fn catch_up(&self, span: Range<u64>, zone: Option<&str>) -> Option<(String, u64)> {
+        let zone = zone.map_or(Ok(TimeZone::UTC), TimeZone::get).ok()?;
+        let (first, end) = (span.start / 60_000, span.end.div_ceil(60_000));
+        let start = timestamp(first * 60_000).to_zoned_datetime(zone).strftime("%Y-%m-%d:%H-%M");
+        let rest = format!("{}/{start}/{}.ts", end.checked_sub(first)?, self.stream?);
+        Some((self.path("timeshift", &rest), first * 60_000))
+    }
+}
+
+/// Servers give texts and numbers as either.
+pub(super) fn text(object: &Value, key: &str) -> String {
+    match &object[key] {
+        Value::String(text) => text.trim().into(),
+        Value::Number(number) => number.to_string(),
+        _ => String::new(),
+    }
+}
+
+/// 0 stands for none.
+pub(super) fn number(object: &Value, key: &str) -> Option<u64> {
+    text(object, key).parse().ok().filter(|it| *it > 0)
 }
 
 impl Standing {
-    /// Servers give numbers as numbers or as text, and 0 for no limit.
     pub fn parse(answer: &[u8]) -> Option<Self> {
         let answer: Value = serde_json::from_slice(answer).ok()?;
         let account = answer.get("user_info")?;
-        let number = |key: &str| {
-            let value = account.get(key)?;
-            value.as_u64().or_else(|| value.as_str()?.trim().parse().ok()).filter(|it| *it > 0)
-        };
+        let number = |key: &str| number(account, key);
         Some(Self {
             connections: number("max_connections").map(|it| it.try_into().unwrap_or(u16::MAX)),
+            zone: Some(text(&answer["server_info"], "timezone")).filter(|it| !it.is_empty()),
             expires_ms: number("exp_date")
                 .and_then(|it| it.checked_mul(1000))
                 .filter(|it| *it <= crate::basics::limits::TIME_MS),
@@ -115,7 +190,7 @@ mod tests {
         };
         assert_eq!(
             parse(r#"{"max_connections":"2","exp_date":9}"#),
-            Standing { connections: Some(2), expires_ms: Some(9000) }
+            Standing { connections: Some(2), expires_ms: Some(9000), zone: None }
         );
         assert_eq!(parse(r#"{"max_connections":0,"exp_date":null}"#), Standing::default());
     }

@@ -28,6 +28,8 @@ const STARVED_TICKS: [u64; 2] = [3 * SECOND, 11 * SECOND / 2];
 /// frame rate. Each costs a signature, and a request at every member.
 const FRAGMENT_TICKS: u64 = SECOND / 5;
 
+/// The length of a segment that a player waits for. The rest of its GOP then comes in fragments.
+const HURRIED_TICKS: u64 = SECOND / 10;
 /// Leaves room for the tables.
 const BODY_BYTES: usize = SEGMENT_BYTES as usize - (1 << 20);
 
@@ -74,6 +76,8 @@ pub(super) struct Assembler {
     pub fragments: Option<Vec<Fragment>>,
     /// Segments are wanted for their lengths alone, and get no bytes.
     pub is_measuring: bool,
+    /// The next segment ends early.
+    pub is_hurried: bool,
     segments: u64,
     /// The size of the last segment, which the next is likely to have.
     last_bytes: usize,
@@ -169,7 +173,9 @@ impl Assembler {
                 let on_grid = frame.time / GRID_TICKS != start / GRID_TICKS || !open.independent;
                 let wanted = broken || break_due || random_access && on_grid;
                 let overlong = open.ticks + self.frame_ticks > longest;
-                if wanted || overlong || open.programme.tracks != programme.tracks {
+                let is_due = self.is_hurried && open.ticks >= HURRIED_TICKS;
+                if wanted || overlong || is_due || open.programme.tracks != programme.tracks {
+                    self.is_hurried = false;
                     self.forced_cuts += u64::from(overlong && !random_access);
                     self.begin(Some(frame.time), random_access, broken || break_due);
                 } else {

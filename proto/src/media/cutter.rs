@@ -110,6 +110,11 @@ impl Cutter {
         self.demuxer.assembler.target_s = Some(target_s);
     }
 
+    /// Ends the next segment after a few frames, for a player that waits for the first picture.
+    pub fn hurry(&mut self) {
+        self.demuxer.assembler.is_hurried = true;
+    }
+
     /// Takes more of the feed, and returns the segments that it completes.
     pub fn push(&mut self, bytes: &[u8]) -> Vec<Segment> {
         self.framer.push(bytes, |packet| {

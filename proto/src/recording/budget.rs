@@ -4,7 +4,10 @@ use std::{cmp::Reverse, collections::BTreeMap, ops::Range};
 
 use serde::{Deserialize, Serialize};
 
-use crate::basics::{clock::Uptime, id::ChannelId};
+use crate::basics::{
+    clock::Uptime,
+    id::{ChannelId, NodeId},
+};
 
 /// With no known limit, so many channels of one server are taken to fit.
 pub const LIKELY_CONNECTIONS: u16 = 8;
@@ -25,6 +28,16 @@ pub enum Need {
     Always,
     Viewer,
     Booking,
+}
+
+/// It takes the place of what its node last wished for the same reason.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Wish {
+    pub node: NodeId,
+    pub need: Need,
+    pub hold_ms: u16,
+    /// A player waits for the first picture.
+    pub is_eager: bool,
 }
 
 /// How it stands with a channel that was asked for.
@@ -89,6 +102,17 @@ impl Budget {
         all.into_iter().enumerate().filter(has_place).map(|(_, (id, need, _))| (id, need)).collect()
     }
 
+    /// The need that would lose its connection to a channel's, which is no more than lingering if one is free.
+    /// `None` if it gets none.
+    pub fn price(&self, id: &ChannelId, need: Need, now: Uptime) -> Option<Need> {
+        let mut others = self.entitled(now);
+        others.retain(|(other, need)| other != id && *need > Need::Lingering);
+        match others.get(self.limit(need, now).saturating_sub(1)) {
+            Some((_, last)) => Some(*last).filter(|it| *it < need),
+            None => Some(Need::Lingering),
+        }
+    }
+
     pub fn is_entitled(&self, id: &ChannelId, now: Uptime) -> bool {
         self.entitled(now).iter().any(|(it, _)| it == id)
     }
@@ -147,6 +171,31 @@ pub fn clash<T: Clone + Ord>(
     })
 }
 
+/// For each recording, which of its broadcasts to take: the first that finds a connection, or else its first.
+/// Each is a channel and the spans of those broadcasts. Those with the least choice are served first.
+pub fn schedule<T: Clone + Ord>(wanted: &[(T, Vec<Range<u64>>)], connections: u16) -> Vec<usize> {
+    let mut order = Vec::from_iter(0..wanted.len());
+    order.sort_by_key(|at| {
+        (wanted[*at].1.len(), wanted[*at].1.first().map(|it| it.start), &wanted[*at].0)
+    });
+    let (mut choices, mut taken) = (vec![0; wanted.len()], Vec::<(T, Range<u64>)>::new());
+    for at in order {
+        let (channel, spans) = &wanted[at];
+        if spans.len() > 1 {
+            let fits = |span: &Range<u64>| {
+                let meets = |(other, it): &&(T, Range<u64>)| {
+                    other != channel && it.start < span.end && span.start < it.end
+                };
+                clash(span, &Vec::from_iter(taken.iter().filter(meets).cloned()), connections)
+                    .is_none()
+            };
+            choices[at] = spans.iter().position(fits).unwrap_or(0);
+        }
+        taken.extend(spans.get(choices[at]).map(|it| (channel.clone(), it.clone())));
+    }
+    choices
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -171,6 +220,27 @@ mod tests {
         assert_eq!(budget.entitled(Uptime(3)), [(id(4), Need::Booking), (id(1), Need::Viewer)]);
         budget.give_back(&id(2), Uptime(10));
         assert!(!budget.take(&id(4), Uptime(10)) && budget.take(&id(4), Uptime(10 + COOLING_MS)));
+    }
+
+    #[test]
+    fn a_connection_costs_the_weakest_need_that_has_one() {
+        let (mut budget, now) = (Budget { stated: Some(2), ..Budget::default() }, Uptime(0));
+        tune(&mut budget, 1, Need::Booking, 0);
+        assert_eq!(budget.price(&id(3), Need::Always, now), Some(Need::Lingering));
+        tune(&mut budget, 2, Need::Always, 0);
+        let prices = [Need::Always, Need::Viewer].map(|it| budget.price(&id(3), it, now));
+        assert_eq!(prices, [None, Some(Need::Always)]);
+        assert_eq!(budget.price(&id(2), Need::Always, now), Some(Need::Lingering));
+    }
+
+    #[test]
+    fn an_episode_gives_way_only_where_it_has_a_repeat_that_is_free() {
+        let once = |span| Vec::from([span]);
+        let wanted = [(1, vec![0..10, 20..30, 40..50]), (2, once(5..25)), (3, vec![45..55, 8..9])];
+        assert_eq!(schedule(&wanted, 1), [0, 0, 0]);
+        assert_eq!(schedule(&wanted[..2], 1), [2, 0]);
+        assert_eq!(schedule(&wanted[..2], 2), [0, 0]);
+        assert_eq!(schedule(&[(1, vec![0..10, 20..30]), (1, once(0..10))], 1), [0, 0]);
     }
 
     #[test]

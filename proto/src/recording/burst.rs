@@ -11,6 +11,8 @@ use crate::{
 /// Video that comes this many times faster than it plays is a burst.
 const SPEED: u64 = 5;
 const LONGEST_MS: u64 = 3000;
+/// While a player waits, a burst is taken to be over when no segment has come for this long.
+const HURRIED_MS: u64 = 80;
 const MOST_BYTES: usize = 128 << 20;
 
 /// Holds segments back while they come faster than they play.
@@ -19,6 +21,7 @@ pub struct Burst {
     /// When data began to come, until that has proved to be no burst or the burst is over.
     began_at: Option<Uptime>,
     is_flowing: bool,
+    pub is_hurried: bool,
     held: Vec<Cut>,
 }
 
@@ -53,10 +56,15 @@ impl Burst {
         let is_burst = |began_at: Uptime| {
             now.since(began_at) < (held_ms.max(2000) / SPEED).min(LONGEST_MS) && bytes < MOST_BYTES
         };
-        if self.held.is_empty() || self.began_at.is_some_and(is_burst) {
+        let is_awaited = |last: &Cut| self.is_hurried && now.since(last.closed_at) >= HURRIED_MS;
+        if self
+            .held
+            .last()
+            .is_none_or(|last| self.began_at.is_some_and(is_burst) && !is_awaited(last))
+        {
             return Vec::new();
         }
-        self.began_at = None;
+        (self.began_at, self.is_hurried) = (None, false);
         let mut latest = Uptime(u64::MAX);
         for cut in self.held.iter_mut().rev() {
             cut.closed_at = cut.closed_at.min(latest);

@@ -8,6 +8,8 @@ pub mod guide;
 pub mod header;
 pub mod ledger;
 pub mod lineup;
+pub mod sheet;
 pub mod summary;
+pub mod supply;
 pub mod timeline;
 pub(crate) mod title;

@@ -19,7 +19,7 @@ use hindcast_proto::{
     },
     records::{
         channel::Descriptor, episodes::Episodes, guide::Guide, header::Header, lineup::Station,
-        summary::Summary,
+        summary::Summary, supply::Supply,
     },
     vod::catalogue::Entry,
 };
@@ -160,6 +160,10 @@ impl ChannelStore {
         self.save("station", station)
     }
 
+    pub fn save_supply(&self, supply: &Signed<Supply>) -> Result<()> {
+        self.save_single("supply", supply)
+    }
+
     /// Remembers a page of the bookings and their takes.
     pub fn save_notes(&self, page: usize, notes: &[Signed<Note>]) -> Result<()> {
         let alive = self.index()?;
@@ -191,13 +195,14 @@ impl ChannelStore {
             .unwrap_or_default())
     }
 
-    /// The guide, its episodes, the station and the diary.
+    /// The guide, its episodes, the station, the supply and the diary.
     pub fn papers(&self) -> Result<Papers> {
         Ok(Papers {
             notes: self.notes()?,
             guide: self.guide()?,
             episodes: self.shared.records.read_single(&self.path.join("episodes"), decode)?,
             station: self.read("station")?,
+            supply: self.shared.records.read_single(&self.path.join("supply"), decode)?,
             ..Papers::default()
         })
     }

@@ -204,7 +204,7 @@ fn a_membership_encodes_as_it_always_has() {
     let feed = Some(Feed {
         source: "-".into(),
         programme: Some(7),
-        plan: crate::Plan { backups: vec!["udp://:1".into()], account: None },
+        plan: crate::Plan { backups: vec!["udp://:1".into()], ..Default::default() },
     });
     let membership =
         Membership { descriptor, role: Role::Leaving, feed, joined_ms: 9, clock_lead_ms: -3 };

@@ -12,7 +12,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use crate::{
     api,
     base::{error::Result, tasks::Tasks},
-    http::{JsonBody, Routes},
+    http::{JsonBody, Parameters, Routes},
     operate::{Lineups, ListImporter},
 };
 
@@ -64,14 +64,24 @@ async fn join_lineup(
         .await
 }
 
+#[derive(serde::Deserialize, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+#[serde(deny_unknown_fields)]
+struct Removal {
+    /// Also take its channels off the lists for TVs. No video is deleted.
+    #[serde(default)]
+    off_tv: bool,
+}
+
 /// Stop a line-up's feeds on the node, and forget the line-up
-#[utoipa::path(delete, path = "/lineups/{lineup}", params(("lineup" = String, Path, description = "A name or an id")), responses((status = OK, body = api::Lineup)))]
+#[utoipa::path(delete, path = "/lineups/{lineup}", params(("lineup" = String, Path, description = "A name or an id"), Removal), responses((status = OK, body = api::Lineup)))]
 async fn remove_lineup(
     State(handles): Handles,
     Path(name): Path<String>,
+    how: Parameters<Removal>,
 ) -> Result<Json<api::Lineup>> {
-    let importer = handles.importer.clone();
-    handles.tasks.whole(async move { importer.remove(&name).await.map(Json) }).await
+    let (importer, off_tv) = (handles.importer.clone(), how?.off_tv);
+    handles.tasks.whole(async move { importer.remove(&name, off_tv).await.map(Json) }).await
 }
 
 /// A line-up's secret key

@@ -11,6 +11,7 @@ mod node;
 mod recordings;
 mod sources;
 mod subscriptions;
+mod viewers;
 mod viewing;
 
 pub(crate) use catalogue::CatalogueRoutes;
@@ -24,4 +25,5 @@ pub(crate) use node::NodeRoutes;
 pub(crate) use recordings::RecordingRoutes;
 pub(crate) use sources::SourceRoutes;
 pub(crate) use subscriptions::SubscriptionRoutes;
+pub(crate) use viewers::ViewerRoutes;
 pub(crate) use viewing::ViewingRoutes;

@@ -1,4 +1,4 @@
-//! The recordings in the page. Whoever may see closed channels may book, but not delete.
+//! The recordings in the page. Whoever may see closed channels may book, unless a viewer's token says otherwise. Nobody may delete.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use crate::{
         JsonBody, Routes,
         pass::{Pass, refuse_link},
     },
-    membership::Channels,
+    membership::{Channels, Directory},
     operate::Joiner,
 };
 
@@ -25,6 +25,7 @@ use crate::{
 pub(crate) struct BookingRoutes {
     tasks: Tasks,
     channels: Arc<Channels>,
+    directory: Arc<Directory>,
     joiner: Arc<Joiner>,
     desk: Arc<Desk>,
     takes: Arc<Takes>,
@@ -47,7 +48,7 @@ async fn list(
     Extension(pass): Extension<Pass>,
 ) -> Json<Vec<api::Recording>> {
     let mut channels = handles.channels.joined();
-    channels.retain(|it| pass.check(&it.gate).is_ok());
+    channels.retain(|it| pass.check_channel(it).is_ok());
     // A problem can name a path.
     Json(
         handles
@@ -67,18 +68,15 @@ async fn book(
     Extension(pass): Extension<Pass>,
     request: JsonBody<api::NewRecording>,
 ) -> Result<Json<api::Recording>> {
-    pass.check_trust()?;
+    pass.check_booking()?;
     let Json(request) = request?;
     refuse_link(&request.channel)?;
     handles
         .tasks
         .clone()
         .whole(async move {
-            handles
-                .desk
-                .book(&handles.joiner.member_of(&request.channel).await?, &request)
-                .await
-                .map(Json)
+            let id = pass.open_channel(&handles.directory, &request.channel).await?.id.to_string();
+            handles.desk.book(&handles.joiner.member_of(&id).await?, &request).await.map(Json)
         })
         .await
 }
@@ -88,7 +86,8 @@ async fn cancel(
     Extension(pass): Extension<Pass>,
     Path(id): Path<String>,
 ) -> Result<Json<api::Recording>> {
-    pass.check_trust()?;
+    pass.check_booking()?;
+    pass.check_channel(&*handles.desk.channel_of(&id)?)?;
     handles
         .tasks
         .clone()

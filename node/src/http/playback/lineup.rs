@@ -17,7 +17,6 @@ use serde::Deserialize;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
-    api,
     base::{error::Result, tasks::blocking},
     catalogue::Site,
     http::{Parameters, Routes, guard::base, pass::Pass},
@@ -65,25 +64,19 @@ async fn playlist(
     let (Query(choice), base) = (choice?, base(&handles.site, &headers));
     let token = pass.suffix('?');
     let mut text = format!("#EXTM3U x-tvg-url=\"{base}/guide.xml{token}\"\n");
-    let (mut channels, stations) = (handles.channel_report.own(), stations(&handles.channels));
-    let place = |id: &str| {
-        id.parse()
-            .ok()
-            .and_then(|id| stations.iter().position(|it| it.is_listed && it.channel.id == id))
-    };
-    channels.retain(|it| {
-        pass.may_see(it.access == "closed")
-            && choice.channel.as_ref().is_none_or(|only| *only == it.id)
+    let mut all = handles.channel_report.shown();
+    all.retain(|it| {
+        pass.may_list(it) && choice.channel.as_ref().is_none_or(|only| *only == it.id.to_string())
     });
-    channels.sort_by_cached_key(|it| place(&it.id).unwrap_or(usize::MAX));
-    for api::Channel { id, name, window_ms, .. } in channels {
-        let unlisted = Station { title: name, guide_id: id.clone(), ..Station::default() };
+    for it in &all {
+        let unlisted =
+            Station { title: it.name().into(), guide_id: it.id.to_string(), ..Station::default() };
         let catchup =
-            format!("catchup=\"flussonic\" catchup-days=\"{}\"", window_ms.div_ceil(DAY_MS));
+            format!("catchup=\"flussonic\" catchup-days=\"{}\"", it.window_ms().div_ceil(DAY_MS));
         text += &entry(
-            place(&id).map_or(&unlisted, |at| &stations[at].station),
+            if it.is_listed { &it.station } else { &unlisted },
             &catchup,
-            &format!("{base}/channels/{id}/mpegts{token}"),
+            &format!("{base}/channels/{}/mpegts{token}", it.id),
         );
     }
     let head = [
@@ -127,13 +120,11 @@ pub(crate) fn entry(station: &Station, attributes: &str, url: &str) -> String {
     format!("#EXTINF:-1 {own}{attributes},{name}\n{url}\n")
 }
 
-pub(crate) async fn xmltv(channels: &Channels, pass: &Pass) -> Response {
-    let mut all = stations(channels);
-    all.retain(|it| {
-        pass.check(&it.channel.gate).and(it.channel.gate.check_own(&it.channel.name)).is_ok()
-    });
+pub(crate) async fn xmltv(channels: &Arc<Channels>, pass: &Pass) -> Response {
+    let (mut all, channels) = (stations(channels), channels.clone());
+    all.retain(|it| pass.may_list(it));
     let write = move || {
-        let guides: Vec<_> = all.iter().map(|it| it.channel.programmes()).collect();
+        let guides: Vec<_> = all.iter().map(|it| it.programmes(&channels)).collect();
         let listed =
             all.iter().zip(&guides).map(|(Tuned { station, .. }, (guide, episodes))| Listed {
                 id: station.guide_id.clone(),

@@ -2,7 +2,6 @@
 //! member of a channel could tell a peer: no addresses, and nothing of feeds.
 
 use std::{
-    collections::HashMap,
     sync::{Arc, OnceLock},
     time::Duration,
 };
@@ -31,7 +30,7 @@ use serde_json::{Value, json};
 use super::{browser::item_reel, timeshift::reel_at};
 use crate::{
     api,
-    base::{cache::Recent, error::Result},
+    base::{cache::Recent, error::Result, tasks::blocking},
     channel::Channel,
     convert::Renditions,
     http::{
@@ -41,7 +40,7 @@ use crate::{
     },
     membership::{Channels, Directory},
     net::{self, Net},
-    operate::{self, ChannelReport, Tuned},
+    operate::{self, Being, ChannelReport, Tuned},
     replay::SEAM_MS,
     transfer::Fetcher,
     vod::{ItemReport, Opener},
@@ -189,12 +188,14 @@ async fn items(
     Extension(pass): Extension<Pass>,
     search: Parameters<Words>,
 ) -> Result<Json<Vec<api::Item>>> {
-    let items = handles.item_report.list_own(&search?.search).await.into_iter();
+    let (items, library) =
+        (handles.item_report.list_own(&search?.search).await.into_iter(), &handles.opener.library);
+    let may_list = |it: &api::Item| match it.id.parse().ok().and_then(|id| library.get(&id)) {
+        Some(item) => pass.check_item(library, &item).is_ok(),
+        None => pass.may_see(it.closed),
+    };
     Ok(Json(
-        items
-            .filter(|it| pass.may_see(it.closed) && it.unavailable.is_none())
-            .map(without_secrets)
-            .collect(),
+        items.filter(|it| may_list(it) && it.unavailable.is_none()).map(without_secrets).collect(),
     ))
 }
 
@@ -215,21 +216,16 @@ fn without_secrets(item: api::Item) -> api::Item {
 
 /// Those of line-ups come first, by number.
 async fn channels(State(handles): Handles, Extension(pass): Extension<Pass>) -> Json<Vec<Value>> {
-    let listed = operate::stations(&handles.channels).into_iter().filter(|it| it.is_listed);
-    let stations: HashMap<_, _> =
-        listed.map(|it| (it.channel.id.to_string(), it.station)).collect();
-    let mut all = handles.channel_report.own();
-    all.retain(|it| pass.may_see(it.access == "closed"));
-    all.sort_by_key(|it| {
-        stations.get(&it.id).map_or((true, Default::default()), |it| (false, it.number))
-    });
-    let titled = |it: api::Channel| {
-        let name = stations
-            .get(&it.id)
-            .map_or(it.name.clone(), |it| format!("{} {}", it.number, it.title));
-        outline(api::Channel { name, ..it })
+    let titled = |it: &Tuned| {
+        let channel = handles.channel_report.tuned(it);
+        let name = if it.is_listed {
+            format!("{} {}", it.station.number, it.station.title)
+        } else {
+            it.name().into()
+        };
+        outline(api::Channel { name, ..channel })
     };
-    Json(all.into_iter().map(titled).collect())
+    Json(handles.channel_report.shown().iter().filter(|it| pass.may_list(it)).map(titled).collect())
 }
 
 /// A channel with the stretches that are recorded, and its programmes.
@@ -324,27 +320,29 @@ async fn guide(
 ) -> Result<Json<Vec<Value>>> {
     let (sought, mut all) = (sought?, operate::stations(&handles.channels));
     let words = fold(&sought.search);
+    // Thousands of rows would be of no use, so a channel that is asleep shows only in a search.
     all.retain(|it| {
-        pass.check(&it.channel.gate).and(it.channel.gate.check_own(&it.channel.name)).is_ok()
+        pass.may_list(it) && (matches!(it.being, Being::Awake(_)) || !words.trim().is_empty())
     });
     all.sort_by_cached_key(|it| {
         (!it.is_listed, it.is_listed.then_some(it.station.number), it.station.title.clone())
     });
-    let row = |Tuned { channel, station, .. }: &Tuned| {
+    let row = move |tuned: &Tuned| {
+        let (now_ms, recorded) = tuned.times();
         let is_sought = |it: &Programme| {
-            it.end_ms > sought.from
+            it.end_ms > sought.from.max(now_ms.saturating_sub(tuned.window_ms()))
                 && it.start_ms < sought.to
                 && words.split_whitespace().all(|word| fold(&it.title).contains(word))
         };
-        let (mut programmes, now_ms) =
-            (operate::guide_of(channel, is_sought).programmes, channel.state().now_ms());
+        let mut programmes =
+            operate::programmes_of(&tuned.programmes(&handles.channels), is_sought);
         programmes.sort_by_key(|it| it.start_ms.abs_diff(now_ms));
         programmes.truncate(LISTED);
         programmes.sort_by_key(|it| it.start_ms);
-        let oldest_ms = channel.state().recorded().map(|it| it.start);
-        (!programmes.is_empty()).then(|| json!({ "id": channel.id.to_string(), "name": station.title, "oldest_ms": oldest_ms, "programmes": programmes }))
+        let oldest_ms = recorded.map(|it| it.start);
+        (!programmes.is_empty()).then(|| json!({ "id": tuned.id.to_string(), "name": tuned.station.title, "oldest_ms": oldest_ms, "programmes": programmes }))
     };
-    Ok(Json(all.iter().filter_map(row).collect()))
+    Ok(Json(blocking(move || all.iter().filter_map(row).collect()).await))
 }
 
 /// The codecs of the live video.

@@ -32,7 +32,7 @@ use crate::{
     },
     channel::{self, Channel},
     convert::{Mp4Clips, Reel, Renditions},
-    http::{Parameters, Routes, body::unsized_nothing, pass::Pass},
+    http::{Parameters, Routes, STREAM, body::unsized_nothing, pass::Pass},
     membership::Directory,
     replay::{self, Reader},
     transfer::{Fetcher, Usage},
@@ -86,8 +86,13 @@ impl TimeshiftRoutes {
         request: &HeaderMap,
     ) -> Result<Response> {
         let (from_ms, end_ms) = bounds(channel, target, shift)?;
-        if from_ms.is_none() && !pass.is_head {
-            channel::tune(channel, false).await?;
+        if from_ms.is_none()
+            && !pass.is_head
+            && let Some(first_ms) = channel::tune(channel, pass.player(false)).await?
+        {
+            return Ok(downloads::stream(&self.reader, channel, first_ms, None));
+        } else if from_ms.is_none() && pass.is_head && channel.is_on_demand() {
+            return Ok((STREAM, unsized_nothing()).into_response());
         }
         let mut start_ms = start(channel, from_ms, end_ms).await?;
         if let Some(end_ms) =
@@ -196,6 +201,9 @@ async fn file(
     shift: Parameters<Shift>,
     request: HeaderMap,
 ) -> Result<Response> {
+    if file.ends_with("preview.jpg") && handles.directory.sleeper(&channel).is_some() {
+        return Err(Error::NotFound("nothing is recorded".into()));
+    }
     let (shift, channel) = (shift?.0, pass.open_channel(&handles.directory, &channel).await?);
     match file
         .strip_suffix("preview.jpg")
@@ -259,7 +267,7 @@ pub(super) async fn tune(
 ) -> Result<()> {
     match bounds {
         _ if pass.is_head => {}
-        (None, _) => channel::tune(channel, true).await?,
+        (None, _) => drop(channel::tune(channel, pass.player(true)).await?),
         (_, None) if channel.state().is_on_air() => drop(channel.hold_tuned(BEHIND_MS)),
         _ => {}
     }

@@ -68,7 +68,9 @@ async fn feed(
         (guard::base(&handles.site, &headers), pass.suffix('?'), handles.net.local.to_string());
     let site = atom::Site { base: &base, query: &query, peer: &peer };
     let mut items = handles.library.shown();
-    items.retain(|it| it.is_kept() && it.is_playable() && pass.check(&it.gate).is_ok());
+    items.retain(|it| {
+        it.is_kept() && it.is_playable() && pass.check_item(&handles.library, it).is_ok()
+    });
     let mut entries: Vec<_> = items.iter().map(|it| (it, it.entry())).collect();
     entries.sort_by_key(|(it, entry)| {
         std::cmp::Reverse((entry.metadata.released.clone(), it.card.published_ms))
@@ -80,8 +82,8 @@ async fn feed(
     }
     let title = |name: &str| handles.subscriptions.title(name).unwrap_or(name.into());
     let channels = || {
-        let all = handles.channel_report.own().into_iter();
-        Vec::from_iter(all.filter(|it| pass.may_see(it.access == "closed")))
+        let all = handles.channel_report.shown().into_iter().filter(|it| pass.may_list(it));
+        Vec::from_iter(all.map(|it| handles.channel_report.tuned(&it)))
     };
 
     let xml = match file.strip_suffix(".xml").unwrap_or_default() {

@@ -125,8 +125,12 @@ async fn ppsp_file(
         .map(|it| it.id)
         .or_else(|| file.strip_suffix(".xml")?.parse().ok())
         .ok_or_else(absent)?;
-    let bytes = match (handles.subjects.find(id).await.map_err(|error| pass.screen(error))?, chunk)
-    {
+    let subject = handles.subjects.find(id).await.map_err(|error| pass.screen(error))?;
+    match &subject {
+        Subject::Item(item) => pass.check_item(&handles.subjects.library, item)?,
+        Subject::Channel(channel) => pass.check_channel(channel)?,
+    }
+    let bytes = match (subject, chunk) {
         (Subject::Item(item), None) => {
             return Ok(xml(&headers, handles.tracker.item_manifest(&base, &item)));
         }

@@ -7,21 +7,26 @@ use derive_new::new;
 use hindcast_proto::formats::timeshift::Target;
 
 use crate::{
-    base::error::{Error, Result},
+    api,
+    base::{
+        error::{Error, Result},
+        tasks::blocking,
+    },
     catalogue::Site,
     http::{
         guard,
         pass::Pass,
         playback::{Shift, TimeshiftRoutes, xmltv},
     },
-    membership::Channels,
-    operate::{Lineups, Tuned, stations},
+    membership::{Channels, Directory},
+    operate::{Lineups, Tuned, programmes_of, stations},
 };
 
 #[derive(new)]
 pub(crate) struct Television {
     site: Arc<Site>,
     channels: Arc<Channels>,
+    directory: Arc<Directory>,
     lineups: Arc<Lineups>,
     timeshift: Arc<TimeshiftRoutes>,
 }
@@ -56,11 +61,21 @@ impl Visit<'_> {
     pub(super) fn stations(&self) -> Vec<Tuned> {
         let mut all = stations(&self.television.channels);
         let is_spent = |it: &Tuned| {
-            let is_empty = it.channel.state().recorded().is_none();
-            it.is_listed && is_empty && !self.television.lineups.has(&it.channel.id)
+            it.is_listed && it.times().1.is_none() && !self.television.lineups.has(&it.id)
         };
-        all.retain(|it| it.is_joined && it.channel.is_playable() && !is_spent(it));
+        all.retain(|it| it.is_joined && self.pass.may_list(it) && !is_spent(it));
         all
+    }
+
+    /// A channel's programmes that end within its window or later.
+    pub(super) async fn programmes(&self, it: Tuned) -> (Tuned, Vec<api::Programme>) {
+        let (channels, from_ms) =
+            (self.television.channels.clone(), it.times().0.saturating_sub(it.window_ms()));
+        blocking(move || {
+            let programmes = programmes_of(&it.programmes(&channels), |it| it.end_ms > from_ms);
+            (it, programmes)
+        })
+        .await
     }
 
     pub(super) fn find(&self, is_it: impl Fn(&Tuned) -> bool) -> Result<Tuned> {
@@ -73,7 +88,7 @@ impl Visit<'_> {
         self.television
             .timeshift
             .stream(
-                &tuned.channel,
+                &self.television.directory.open(&tuned.id.to_string()).await?,
                 (target, false),
                 &Shift::default(),
                 &self.pass,

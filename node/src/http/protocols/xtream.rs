@@ -31,8 +31,8 @@ use crate::{
         error::{Error, Result},
     },
     catalogue::Site,
-    http::{Routes, guard, playback::entry},
-    operate::{self, Tuned},
+    http::{Routes, playback::entry},
+    operate::Tuned,
 };
 
 const DAY_MS: u64 = 86_400_000;
@@ -85,13 +85,13 @@ fn category(tuned: &Tuned) -> (String, &str) {
 }
 
 fn days(tuned: &Tuned) -> u64 {
-    tuned.channel.state().settings().window_ms.div_ceil(DAY_MS)
+    tuned.window_ms().div_ceil(DAY_MS)
 }
 
 /// The channel of a name such as `123.ts`.
 fn find(visit: &Visit<'_>, name: &str) -> Result<Tuned> {
     let id = name.split('.').next().and_then(|it| it.parse().ok());
-    visit.find(|it| Some(stream_id(&it.channel.id)) == id)
+    visit.find(|it| Some(stream_id(&it.id)) == id)
 }
 
 fn account(visit: &Visit<'_>, fields: &Fields) -> Value {
@@ -114,35 +114,35 @@ fn stream(number: usize, tuned: &Tuned) -> Value {
     let (station, (category, _)) = (&tuned.station, category(tuned));
     json!({
         "num": number, "name": station.title,
-        "stream_type": if station.is_radio { "radio_streams" } else { "live" }, "stream_id": stream_id(&tuned.channel.id),
+        "stream_type": if station.is_radio { "radio_streams" } else { "live" }, "stream_id": stream_id(&tuned.id),
         "stream_icon": station.logo, "epg_channel_id": station.guide_id, "added": "0", "category_id": category, "custom_sid": "",
         "tv_archive": 1, "direct_source": "", "tv_archive_duration": days(tuned),
     })
 }
 
 /// With `most`, so many programmes from the present on.
-fn listings(tuned: &Tuned, most: Option<usize>) -> Value {
-    let (now_ms, recorded) = {
-        let state = tuned.channel.state();
-        (state.now_ms(), state.recorded().unwrap_or_default())
-    };
-    let programmes =
-        operate::guide_of(&tuned.channel, |it| most.is_none() || it.end_ms > now_ms).programmes;
+async fn listings(visit: &Visit<'_>, name: &str, most: Option<usize>) -> Result<Value> {
+    let (tuned, mut programmes) = visit.programmes(find(visit, name)?).await;
+    let (now_ms, recorded) = tuned.times();
+    let recorded = recorded.unwrap_or_default();
+    programmes.retain(|it| most.is_none() || it.end_ms > now_ms);
     let listing = |it: &crate::api::Programme| {
         let has_archive =
             it.end_ms <= now_ms && it.end_ms > recorded.start && it.start_ms < recorded.end;
         json!({
-            "id": (it.start_ms / 1000).to_string(), "epg_id": stream_id(&tuned.channel.id).to_string(), "channel_id": tuned.station.guide_id,
+            "id": (it.start_ms / 1000).to_string(), "epg_id": stream_id(&tuned.id).to_string(), "channel_id": tuned.station.guide_id,
             "title": BASE64.encode(it.title.as_bytes()), "description": BASE64.encode(it.description.as_bytes()), "lang": "",
             "start": spell(it.start_ms), "end": spell(it.end_ms),
             "start_timestamp": (it.start_ms / 1000).to_string(), "stop_timestamp": (it.end_ms / 1000).to_string(),
             "now_playing": u8::from((it.start_ms..it.end_ms).contains(&now_ms)), "has_archive": u8::from(has_archive),
         })
     };
-    json!({ "epg_listings": programmes.iter().take(most.unwrap_or(usize::MAX)).map(listing).collect::<Vec<_>>() })
+    Ok(
+        json!({ "epg_listings": programmes.iter().take(most.unwrap_or(usize::MAX)).map(listing).collect::<Vec<_>>() }),
+    )
 }
 
-fn answer(television: &Television, request: &Parts, fields: &Fields) -> Result<Response> {
+async fn answer(television: &Television, request: &Parts, fields: &Fields) -> Result<Response> {
     let visit = match television.admit(fields.get("password"), request) {
         Ok(visit) => visit,
         Err(error) => {
@@ -172,12 +172,16 @@ fn answer(television: &Television, request: &Parts, fields: &Fields) -> Result<R
             };
             (1..).zip(&all).filter(is_asked).map(numbered).collect()
         }
-        "get_short_epg" => listings(
-            &find(&visit, fields.get("stream_id"))?,
-            Some(fields.get("limit").parse().unwrap_or(SHORT_GUIDE)),
-        ),
+        "get_short_epg" => {
+            listings(
+                &visit,
+                fields.get("stream_id"),
+                Some(fields.get("limit").parse().unwrap_or(SHORT_GUIDE)),
+            )
+            .await?
+        }
         "get_simple_data_table" | "get_simple_date_table" => {
-            listings(&find(&visit, fields.get("stream_id"))?, None)
+            listings(&visit, fields.get("stream_id"), None).await?
         }
         // There are no films or series.
         _ => json!([]),
@@ -195,7 +199,7 @@ fn answer(television: &Television, request: &Parts, fields: &Fields) -> Result<R
     responses((status = OK, content_type = "application/json")),
 )]
 async fn player_api(State(television): Handles, request: Parts) -> Result<Response> {
-    answer(&television, &request, &Fields::of(&request, &[]))
+    answer(&television, &request, &Fields::of(&request, &[])).await
 }
 
 /// The same, with the fields in a form
@@ -205,7 +209,7 @@ async fn posted_player_api(
     request: Parts,
     form: Bytes,
 ) -> Result<Response> {
-    answer(&television, &request, &Fields::of(&request, &form))
+    answer(&television, &request, &Fields::of(&request, &form)).await
 }
 
 /// Xtream Codes: the channels as M3U
@@ -229,7 +233,7 @@ async fn list(State(television): Handles, request: Parts) -> Result<Response> {
     for it in visit.stations() {
         // Kodi's own `xc` kind spells the start in the TV's zone, which the node cannot know. And
         // with a length in the URL, Kodi does not rewind live video by less than a minute.
-        let id = stream_id(&it.channel.id);
+        let id = stream_id(&it.id);
         let catchup = format!(
             "catchup=\"default\" catchup-days=\"{}\" catchup-source=\"{base}/timeshift/{user}/{token}/0/{{utc}}/{id}.ts\"",
             days(&it)
@@ -267,7 +271,7 @@ async fn play(visit: &Visit<'_>, name: &str, target: Option<Target>) -> Result<R
     };
     Ok(Redirect::temporary(&format!(
         "/channels/{}/{file}.m3u8{}",
-        tuned.channel.id,
+        tuned.id,
         visit.pass.suffix('?')
     ))
     .into_response())
@@ -299,9 +303,7 @@ pub(in crate::http) async fn short_xtream(
     let target = |path: &str| {
         let [_, _, token, file] = path.splitn(5, '/').collect::<Vec<_>>()[..] else { return None };
         let id = file.strip_suffix(".ts").or(file.strip_suffix(".m3u8")).unwrap_or(file);
-        id.parse::<u32>().ok().map(|_| {
-            (guard::is_same(token, &site.viewing_token), format!("/live/any/{token}/{file}"))
-        })
+        id.parse::<u32>().ok().map(|_| (site.is_token(token), format!("/live/any/{token}/{file}")))
     };
     match target(request.uri().path()) {
         Some((has_token, url))

@@ -48,6 +48,8 @@ pub(super) struct Start {
     pub is_new: bool,
     /// The node has restarted, and a server may send it again what it had before.
     pub may_repeat: bool,
+    /// The feed is from the channel's supply.
+    pub is_inherited: bool,
     pub target_s: Option<u8>,
 }
 
@@ -113,7 +115,7 @@ impl Ingest {
             silence_ms,
         };
         let (mut pulsed_at, mut flowed_at, mut said) = (Uptime(0), uptime(), None);
-        let mut ticks = TICKS.map(every);
+        let (mut ticks, mut was_flowing) = (TICKS.map(every), false);
         loop {
             flowed_at = if leader.running.is_flowing() { uptime() } else { flowed_at };
             let is_idle = since(flowed_at) > IDLE_MS
@@ -127,12 +129,13 @@ impl Ingest {
                 _ = ticks[usize::from(is_idle)].tick() => leader.say_problem(&mut said),
             }
             leader.reconsider(false).await;
+            let is_flowing = leader.running.is_flowing();
             if let Some((term, _)) = leader.lead
-                && since(pulsed_at) >= PULSE_MS
-                && (!is_idle || leader.running.is_flowing())
+                && (since(pulsed_at) >= PULSE_MS || is_flowing && !was_flowing)
+                && (!is_idle || is_flowing)
             {
-                pulsed_at = uptime();
-                channel::pulse(&leader.channel, term, leader.running.is_flowing());
+                (pulsed_at, was_flowing) = (uptime(), is_flowing);
+                channel::pulse(&leader.channel, term, is_flowing);
             }
         }
         leader.reconsider(true).await;

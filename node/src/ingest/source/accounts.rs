@@ -13,7 +13,7 @@ use hindcast_proto::{
         codec,
         id::{ChannelId, NodeId},
     },
-    recording::budget::{Budget, MARGINS_MS, Need, Tuning},
+    recording::budget::{Budget, MARGINS_MS, Need, Tuning, Wish},
     records::header::Terms,
 };
 use hindcast_storage::Account;
@@ -35,73 +35,123 @@ const LINGER_MS: u64 = 20_000;
 const TICK: Duration = Duration::from_millis(100);
 /// The channel's time can be set, so a distant booking is looked at again this often.
 const LONGEST_MS: u64 = 10_000;
+/// An errand waits this long for a connection that is about to be free.
+const ERRAND_PATIENCE: Duration = Duration::from_secs(2);
 const WISHES: usize = 4096;
 
 #[derive(Default)]
 pub(crate) struct Accounts(Mutex<HashMap<String, Weak<Mutex<Budget>>>>);
 
-/// One feed's place in its account.
+/// Which of a feed's sources is to be read.
+#[derive(Default)]
+struct Choice {
+    /// The sources are tried in turn from this one.
+    from: usize,
+    line: usize,
+    is_open: bool,
+    eager_at: Option<Uptime>,
+}
+
+/// One feed's place in the accounts of its sources.
 pub(crate) struct Seat {
     id: ChannelId,
     pub terms: Terms,
-    budget: Arc<Mutex<Budget>>,
+    budgets: Vec<Arc<Mutex<Budget>>>,
+    choice: Mutex<Choice>,
     channels: Weak<Channels>,
     /// Until when each member wants it.
     wishes: watch::Sender<BTreeMap<(Need, NodeId), Uptime>>,
 }
 
 /// Gives the connection back when it is dropped.
-pub(super) struct Connection<'a>(&'a Seat);
+pub(in crate::ingest) struct Connection<'a> {
+    seat: &'a Seat,
+    pub line: usize,
+    /// That of the channel, or of an errand.
+    id: ChannelId,
+}
 
 impl Accounts {
-    pub(crate) fn seat(&self, account: &Account, id: ChannelId, channels: &Arc<Channels>) -> Seat {
-        let mut all = self.0.lock();
+    /// `accounts` has that of each source, and is not empty.
+    pub(crate) fn seat(
+        &self,
+        accounts: &[Account],
+        is_on_demand: bool,
+        id: ChannelId,
+        channels: &Arc<Channels>,
+    ) -> Seat {
+        let (mut all, mut limits) = (self.0.lock(), BTreeMap::new());
         all.retain(|_, it| it.strong_count() > 0);
-        let budget = all.get(&account.name).and_then(Weak::upgrade).unwrap_or_default();
-        all.insert(account.name.clone(), Arc::downgrade(&budget));
-        let stated = account.connections.or(budget.lock().stated);
-        budget.lock().stated = stated;
-        // Members see this, so it is too short to guess the user from.
-        let account_id = codec::digest(&account.name) & 0xffff;
-        let terms =
-            Terms { account: account_id, connections: stated, is_on_demand: account.is_on_demand };
-        Seat {
-            id,
-            terms,
-            budget,
-            channels: Arc::downgrade(channels),
-            wishes: watch::Sender::default(),
-        }
+        let budget = |account: &Account| {
+            let budget = all.get(&account.name).and_then(Weak::upgrade).unwrap_or_default();
+            all.insert(account.name.clone(), Arc::downgrade(&budget));
+            let stated = account.connections.or(budget.lock().stated);
+            budget.lock().stated = stated;
+            limits.insert(account.name.clone(), stated);
+            budget
+        };
+        let budgets = accounts.iter().map(budget).collect();
+        let terms = Terms {
+            // Members see this, so it is too short to guess the user from.
+            account: codec::digest(&limits.keys().next()) & 0xffff,
+            connections: limits
+                .values()
+                .try_fold(0, |all, it| Some(it.as_ref()?.saturating_add(all))),
+            is_on_demand,
+        };
+        let (choice, wishes) = Default::default();
+        Seat { id, terms, budgets, choice, channels: Arc::downgrade(channels), wishes }
     }
 }
 
 impl Seat {
-    /// Tells the budget what the channel is needed for now, and returns that.
-    fn review(&self) -> Option<Need> {
+    /// Tells the budget what the channel is needed for now, and returns that with the source to read. While none
+    /// is read, it is the next one that costs others the least.
+    fn review(&self) -> (Option<Need>, usize) {
         let need = |((need, _), until): (&(Need, NodeId), &Uptime)| match since(*until) {
             0 if uptime() < *until => Some(*need),
             idle_ms => (*need == Need::Viewer && idle_ms < LINGER_MS).then_some(Need::Lingering),
         };
         let need = self.wishes.borrow().iter().filter_map(need).max();
-        self.budget.lock().set_need(self.id, need, uptime());
-        need
+        let (mut choice, count, now) = (self.choice.lock(), self.budgets.len(), uptime());
+        if let Some(need) = need.filter(|_| !choice.is_open) {
+            let price =
+                |line: usize| Some((self.budgets[line].lock().price(&self.id, need, now)?, line));
+            let prices = (0..count).filter_map(|turn| price((choice.from + turn) % count));
+            let line = prices.min_by_key(|(price, _)| *price).map_or(choice.line, |(_, line)| line);
+            if line != choice.line {
+                self.budgets[choice.line].lock().set_need(self.id, None, now);
+                choice.line = line;
+            }
+        }
+        self.budgets[choice.line].lock().set_need(self.id, need, now);
+        (need, choice.line)
     }
 
     pub(crate) fn is_wanted(&self) -> bool {
         self.wishes.borrow().values().any(|until| uptime() < *until)
     }
 
+    /// Whether a player waits for its first picture, or has only just got it.
+    pub(crate) fn is_eager(&self) -> bool {
+        self.choice.lock().eager_at.is_some_and(|at| since(at) < HOLD_MS.into())
+    }
+
     /// Who has the connections, if this channel is wanted and gets none.
     pub(crate) fn rivals(&self) -> Option<Vec<(Option<Arc<Channel>>, Need)>> {
-        let entitled = self.budget.lock().entitled(uptime());
+        let all = self.budgets.iter().flat_map(|it| it.lock().entitled(uptime()));
+        let entitled = BTreeMap::from_iter(all);
         let channels = self
             .channels
             .upgrade()
-            .filter(|_| self.is_wanted() && entitled.iter().all(|(id, _)| *id != self.id))?;
+            .filter(|_| self.is_wanted() && !entitled.contains_key(&self.id))?;
         Some(entitled.into_iter().map(|(id, need)| (channels.get(&id), need)).collect())
     }
 
-    pub(crate) fn wish(&self, node: NodeId, need: Need, hold_ms: u16) -> Tuning {
+    pub(crate) fn wish(&self, Wish { node, need, hold_ms, is_eager }: Wish, via: NodeId) -> Tuning {
+        if is_eager {
+            self.choice.lock().eager_at = Some(uptime());
+        }
         self.wishes.send_modify(|all| {
             all.retain(|_, until| since(*until) < LINGER_MS);
             if all.len() < WISHES || all.contains_key(&(need, node)) {
@@ -109,25 +159,54 @@ impl Seat {
             }
         });
         self.review();
-        let name = |it: Arc<Channel>| it.gate.may_watch(&node).then(|| it.name.clone());
+        let name = |it: Arc<Channel>| {
+            [node, via].iter().all(|node| it.gate.may_watch(node)).then(|| it.name.clone())
+        };
         self.rivals().map_or(Tuning::On, |all| {
             Tuning::Busy(all.into_iter().map(|(it, need)| (it.and_then(name), need)).collect())
         })
     }
 
-    /// Returns once the channel is needed and may connect.
-    pub(super) async fn connect(&self) -> Connection<'_> {
+    pub(crate) fn forget_wishes(&self) {
+        if !self.wishes.borrow().is_empty() {
+            self.wishes.send_modify(BTreeMap::clear);
+            self.review();
+        }
+    }
+
+    /// Returns once the channel is needed, and one of its sources may be read. They are tried from one on.
+    pub(super) async fn connect(&self, from: usize) -> Connection<'_> {
         let mut wishes = self.wishes.subscribe();
+        self.choice.lock().from = from;
         loop {
             wishes.mark_unchanged();
-            if self.review().is_none() {
-                let _ = wishes.changed().await;
-            } else if self.budget.lock().take(&self.id, uptime()) {
-                return Connection(self);
-            } else {
-                let _ = timeout(TICK, wishes.changed()).await;
+            let is_needed = self.review().0.is_some();
+            let taken = {
+                let mut choice = self.choice.lock();
+                choice.is_open =
+                    is_needed && self.budgets[choice.line].lock().take(&self.id, uptime());
+                choice.from = if is_needed { choice.from } else { 0 };
+                choice.is_open.then_some(choice.line)
+            };
+            if let Some(line) = taken {
+                return Connection { seat: self, line, id: self.id };
             }
+            let _ = timeout(if is_needed { TICK } else { Duration::MAX }, wishes.changed()).await;
         }
+    }
+
+    /// A further connection to a source, if its account has one to spare. Any viewer or booking takes it away.
+    pub(in crate::ingest) async fn errand(&self, line: usize) -> Option<Connection<'_>> {
+        let (id, budget) = (ChannelId(rand::random()), self.budgets.get(line)?);
+        budget.lock().price(&id, Need::Always, uptime())?;
+        budget.lock().set_need(id, Some(Need::Always), uptime());
+        let connection = Connection { seat: self, line, id };
+        let taken = async {
+            while !budget.lock().take(&id, uptime()) {
+                sleep(TICK).await;
+            }
+        };
+        timeout(ERRAND_PATIENCE, taken).await.ok().map(|()| connection)
     }
 
     /// Asks for the channel while it is booked or always on. The first source in line then tunes it, which
@@ -144,6 +223,7 @@ impl Seat {
             let need = is_booked
                 .then_some(Need::Booking)
                 .or((!self.terms.is_on_demand).then_some(Need::Always));
+            let asked_at = tokio::time::Instant::now();
             if let Some(need) = need {
                 channel::ask_to_tune(channel, need, HOLD_MS).await;
             }
@@ -151,7 +231,7 @@ impl Seat {
                 channel::ask_to_tune(channel, over, 0).await;
             }
             let wait = match (need, start_ms) {
-                (Some(_), _) => RENEWAL,
+                (Some(_), _) => RENEWAL.saturating_sub(asked_at.elapsed()),
                 (_, Some(start_ms)) => Duration::from_millis((start_ms - now_ms).min(LONGEST_MS)),
                 _ => Duration::MAX,
             };
@@ -162,11 +242,9 @@ impl Seat {
     /// The feed leaves its account when this is dropped.
     pub(crate) fn vacating(&self) -> impl Drop {
         struct Vacating<'a>(&'a Seat);
-
         impl Drop for Vacating<'_> {
             fn drop(&mut self) {
-                self.0.wishes.send_modify(BTreeMap::clear);
-                self.0.review();
+                self.0.forget_wishes();
             }
         }
         Vacating(self)
@@ -174,20 +252,33 @@ impl Seat {
 }
 
 impl Connection<'_> {
+    fn budget(&self) -> parking_lot::MutexGuard<'_, Budget> {
+        self.seat.budgets[self.line].lock()
+    }
+
     /// Returns when it is no longer needed, or another channel is to have it.
-    pub(super) async fn revoked(&self) {
-        while self.0.review().is_some() && self.0.budget.lock().is_entitled(&self.0.id, uptime()) {
+    pub(in crate::ingest) async fn revoked(&self) {
+        loop {
+            self.seat.review();
+            if !self.budget().is_entitled(&self.id, uptime()) {
+                return;
+            }
             sleep(TICK).await;
         }
     }
 
     pub(super) fn note_end(self, was_refused: bool) {
-        self.0.budget.lock().note_end(&self.0.id, was_refused, uptime());
+        self.budget().note_end(&self.id, was_refused, uptime());
     }
 }
 
 impl Drop for Connection<'_> {
     fn drop(&mut self) {
-        self.0.budget.lock().give_back(&self.0.id, uptime());
+        if self.id == self.seat.id {
+            self.seat.choice.lock().is_open = false;
+        } else {
+            self.budget().set_need(self.id, None, uptime());
+        }
+        self.budget().give_back(&self.id, uptime());
     }
 }

@@ -119,9 +119,20 @@ impl Line {
     }
 
     /// Returns once the source sends again. What it sends meanwhile is thrown away.
-    async fn recover(&mut self, door: &Arc<Door>) {
+    async fn recover(&mut self, door: &Arc<Door>, seat: Option<&Seat>) {
         loop {
             sleep(TRIAL[0]).await;
+            let errand = match seat {
+                Some(seat) => seat.errand(0).await,
+                None => None,
+            };
+            if seat.is_some() && errand.is_none() {
+                continue;
+            }
+            let revocation = async {
+                errand.as_ref()?.revoked().await;
+                Some(())
+            };
             self.caller.open().await;
             let (queue, mut reads) = mpsc::channel(1);
             let input = Input::new(queue, Arc::default(), Default::default());
@@ -138,9 +149,10 @@ impl Line {
             };
             self.reader.progress = Progress::default();
             let is_well = tokio::select! {
-                is_well = is_well => is_well,
-                _ = self.reader.read(door, &input) => false,
-            };
+                            is_well = is_well => is_well,
+                            _ = self.reader.read(door, &input) => false,
+            Some(()) = revocation => false,
+                        };
             self.reader.progress = Progress::default();
             if is_well {
                 return;
@@ -156,22 +168,24 @@ pub(in crate::ingest) async fn run(
     door: Arc<Door>,
     input: Input,
 ) {
-    let (has_backup, mut at) = (lines.len() > 1, 0);
+    // The source to try next, and how many have failed since the last pause.
+    let (has_backup, mut from, mut failed) = (lines.len() > 1, 0, 0);
     let read = async {
         loop {
             let connection = match seat {
-                Some(seat) => Some(seat.connect().await),
+                Some(seat) => Some(seat.connect(from).await),
                 None => None,
             };
-            input.gauges().note_opening(at, seat.is_some());
+            let at = connection.as_ref().map_or(from, |it| it.line);
+            input.gauges().note_opening(at, from > 0, seat.is_some());
             let Some((first, others)) = lines.split_first_mut() else { return };
             let (line, first) = match at.checked_sub(1) {
                 Some(backup) => (&mut others[backup], Some(first)),
                 None => (first, None),
             };
-            // A trial would take a second connection of the account.
+            // Another source may have been chosen only as its account has room.
             let recovery = async {
-                first.filter(|_| seat.is_none())?.recover(&door).await;
+                first.filter(|_| from > 0)?.recover(&door, seat).await;
                 Some(())
             };
             let revocation = async {
@@ -186,10 +200,10 @@ pub(in crate::ingest) async fn run(
                     }
                 }
             };
-            let sequel = tokio::select! {
-                sequel = follow => Some(sequel),
-                Some(()) = recovery => None,
-                Some(()) = revocation => None,
+            let (sequel, mark) = tokio::select! {
+                sequel = follow => (Some(sequel), None),
+                Some(()) = recovery => (None, Some(Read::Reconnected)),
+                Some(()) = revocation => (None, Some(Read::Closed)),
             };
             if sequel.is_none() || has_backup {
                 line.reader.progress = Progress::default();
@@ -199,8 +213,8 @@ pub(in crate::ingest) async fn run(
             match sequel {
                 Some(Sequel::Retry { was_refused }) => {
                     connection.into_iter().for_each(|it| it.note_end(was_refused));
-                    at = (at + 1) % lines.len();
-                    match at {
+                    (from, failed) = ((at + 1) % lines.len(), (failed + 1) % lines.len());
+                    match failed {
                         // It is waited for, so it takes no turn behind the others of its server.
                         0 if has_backup || seat.is_some_and(|it| it.terms.is_on_demand) => {
                             lines[0].caller.pause().await
@@ -210,10 +224,10 @@ pub(in crate::ingest) async fn run(
                     }
                 }
                 Some(_) => return,
-                None => {
-                    input.mark(if seat.is_some() { Read::Closed } else { Read::Reconnected }).await;
-                    at = 0;
-                }
+                None => (from, failed) = (0, 0),
+            }
+            if let Some(mark) = mark {
+                input.mark(mark).await;
             }
         }
     };

@@ -12,7 +12,7 @@ use derive_new::new;
 use futures::{FutureExt, StreamExt};
 use hindcast_proto::{
     basics::{
-        id::ChannelId,
+        id::{ChannelId, abbreviates},
         link::{Link, Scope},
         signed::{SecretKey, Signed},
     },
@@ -28,7 +28,7 @@ use parking_lot::Mutex;
 
 use serde::{Deserialize, Serialize};
 
-use super::stations::{Tuned, stations};
+use super::stations::{Being, Tuned, stations};
 use crate::net::Failure;
 use crate::{
     access::{self, Gate, Gates, Links},
@@ -39,7 +39,7 @@ use crate::{
         tasks::blocking,
     },
     channel::Channel,
-    membership::Channels,
+    membership::{Channels, Sleeper},
     net::{self, CONTROL_DEADLINE, Net, Searches},
     operate::join::Joiner,
 };
@@ -132,6 +132,10 @@ impl Lineups {
         self.all.lock().get(id).map(|it| it.record.clone())
     }
 
+    pub(super) fn get(&self, id: &ChannelId) -> Option<Kept> {
+        self.all.lock().get(id).cloned()
+    }
+
     pub(super) fn gate(&self, record: &Lineup) -> Arc<Gate> {
         self.gates.gate(record.id(), record.key)
     }
@@ -143,6 +147,9 @@ impl Lineups {
         kept.record.channels.iter().for_each(|id| self.net.wallet().expect(*id, gate.id));
         self.gates.open(Kind::Lineup, &gate);
         gate.provide(Some(true)).await;
+        if self.channels.sleepers.roll(&gate.id).is_none() {
+            self.channels.sleepers.load(&gate).await?;
+        }
         for channel in self.members(&kept.record) {
             channel.gate.cover(Kind::Channel, (Kind::Lineup, &gate)).await?;
         }
@@ -184,8 +191,11 @@ impl Lineups {
     pub(crate) async fn named(&self, name: &str) -> Result<Kept> {
         let all = self.kept().await?;
         let id = net::as_link(name)?.map(|it| it.channel);
-        let mut found =
-            all.iter().filter(|it| it.record.name == name || Some(it.record.id()) == id);
+        let is_name = all.iter().any(|it| it.record.name == name);
+        let mut found = all.iter().filter(|it| match is_name {
+            true => it.record.name == name,
+            false => Some(it.record.id()) == id || abbreviates(name, it.record.id()),
+        });
         found.next().filter(|_| found.next().is_none()).cloned().ok_or_else(|| {
             let known: Vec<String> =
                 all.iter().map(|it| format!("{} ({})", it.record.name, it.record.id())).collect();
@@ -218,7 +228,10 @@ impl Lineups {
         }
         match all.get(&id) {
             Some(kept) => self.open(kept).await?,
-            None => self.gates.close(&id).await,
+            None => {
+                self.gates.close(&id).await;
+                self.channels.sleepers.forget(id).await?;
+            }
         }
         let (store, path, bytes) = (
             self.store.clone(),
@@ -237,6 +250,16 @@ impl Lineups {
             .iter()
             .filter_map(|id| self.channels.get(id))
             .filter(|it| it.is_stored())
+            .collect()
+    }
+
+    /// The channels of its sheets that are joined here.
+    pub(super) fn awake(&self, id: &ChannelId) -> Vec<(Arc<Channel>, Sleeper)> {
+        let Some(roll) = self.channels.sleepers.roll(id) else { return Vec::new() };
+        self.channels
+            .joined()
+            .into_iter()
+            .filter_map(|it| roll.get(&it.id).map(|sleeper| (it, sleeper)))
             .collect()
     }
 
@@ -260,7 +283,18 @@ impl Lineups {
                 &link,
             )
         };
+        let roll = self.channels.sleepers.roll(&gate.id);
+        let listed = |it: Sleeper| match self.channels.get(&it.id).filter(|it| it.is_stored()) {
+            Some(channel) => describe(&channel),
+            None => api::LineupChannel {
+                id: it.id.to_string(),
+                on_demand: true,
+                programmes: it.programmes as usize,
+                ..describe_channel(None, &it.name, &it.station, &link)
+            },
+        };
         let mut channels: Vec<_> = self.members(&kept.record).iter().map(describe).collect();
+        channels.extend(roll.iter().flat_map(|it| it.all()).map(listed));
         channels.sort_by_key(|it| (it.number, it.subnumber));
         let source = kept
             .request
@@ -278,6 +312,7 @@ impl Lineups {
                 .members(&kept.record)
                 .iter()
                 .map(|it| it.state().settings().window_ms)
+                .chain(roll.map(|it| it.edition.settings.window_ms))
                 .min()
                 .unwrap_or(0),
             source,
@@ -292,20 +327,19 @@ impl Lineups {
     }
 
     pub(crate) fn has(&self, channel: &ChannelId) -> bool {
-        self.all.lock().values().any(|it| it.record.channels.contains(channel))
+        self.channels.sleepers.get(channel).is_some()
+            || self.all.lock().values().any(|it| it.record.channels.contains(channel))
     }
 
     /// Says which channels have given their numbers up to those of another line-up.
     fn clashes(&self) -> Option<String> {
         let moved = |it: &Tuned| {
-            let own = it
-                .channel
-                .station()
-                .filter(|own| own.number != it.station.number && self.has(&it.channel.id))?;
-            Some(format!(
-                "`{}` has {} in place of {}",
-                it.channel.name, it.station.number, own.number
-            ))
+            let own = match &it.being {
+                Being::Awake(channel) => channel.station()?.number,
+                Being::Asleep(sleeper) => sleeper.station.number,
+            };
+            (own != it.station.number && self.has(&it.id))
+                .then(|| format!("`{}` has {} in place of {own}", it.name(), it.station.number))
         };
         let all = Vec::from_iter(stations(&self.channels).iter().filter_map(moved).take(CLASHES));
         (!all.is_empty()).then(|| {
@@ -406,10 +440,25 @@ impl Lineups {
             })
         })
         .await?;
+        self.stand_by(&self.named(text).await?).await?;
+        for peer in gate.informants(false) {
+            self.channels.sleepers.follow(&gate, peer).await?;
+        }
         self.catch_up(&self.named(text).await?, &link.addresses).await?;
         let mut described = self.describe(&self.named(text).await?);
         described.notices.extend(self.clashes().filter(|_| is_anew));
         Ok(described)
+    }
+
+    /// Gets its key if this node is invited to be a source, as that makes the channels which are asleep.
+    async fn stand_by(&self, kept: &Kept) -> Result<()> {
+        if kept.key.is_none()
+            && let Some(key) = self.gate(&kept.record).fetch_key().await
+            && self.record(&kept.record.id()).is_some()
+        {
+            self.change(&kept.record, |it| Some(Kept { key: Some(key), ..it })).await?;
+        }
+        Ok(())
     }
 
     async fn catch_up(&self, kept: &Kept, addresses: &[String]) -> Result<()> {
@@ -458,6 +507,7 @@ impl Lineups {
             self.change(record, Some).await?;
             kept.record = record.clone();
         }
+        self.stand_by(&kept).await?;
         if may_retry || later.is_some() { self.catch_up(&kept, &[]).await } else { Ok(()) }
     }
 

@@ -4,9 +4,11 @@ mod declared;
 mod import;
 mod kept;
 mod list;
+mod rouse;
 mod stations;
 
 pub(crate) use declared::DeclaredLineups;
 pub(crate) use import::{ListImporter, check};
 pub(crate) use kept::Lineups;
-pub(crate) use stations::{Tuned, stations};
+pub(crate) use rouse::Rouser;
+pub(crate) use stations::{Being, Tuned, stations};

@@ -88,7 +88,7 @@ impl Watches {
         if (request.at_ms, request.ago_ms.unwrap_or(0), &request.programme, request.from_start)
             == (None, 0, &None, false)
         {
-            channel::tune(&channel, false).await?;
+            channel::tune(&channel, channel::Player { is_polling: false, may_know: true }).await?;
         }
         let (from_ms, end_ms) = stretch::stretch(&channel, request, Moment::Ago(0)).await?;
         if channel.state().recorded().is_some_and(|span| span.end <= from_ms + 1) {

@@ -16,7 +16,7 @@ use crate::{
     },
     records::{
         access::Book, channel::Descriptor, episodes::Episodes, guide::Guide, header::Terms,
-        lineup::Station,
+        lineup::Station, supply::Supply,
     },
     vod::swarm::Have,
 };
@@ -41,6 +41,7 @@ pub struct Papers {
     pub guide: Option<Signed<Guide>>,
     pub episodes: Option<Signed<Episodes>>,
     pub station: Option<Signed<Station>>,
+    pub supply: Option<Signed<Supply>>,
     /// Pages of the diary that differ.
     pub notes: Vec<Signed<Note>>,
     /// The first page for which there was no room.

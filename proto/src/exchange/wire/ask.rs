@@ -19,14 +19,14 @@ use crate::{
     },
     recording::{
         bookings,
-        budget::{Need, Tuning},
+        budget::{Tuning, Wish},
         keeper::Claim,
         placement::Offer,
     },
     records::{
-        access::{Book, Consent, Right},
+        access::{Book, Consent, Right, Viewer},
         header::Header,
-        ledger, lineup,
+        ledger, lineup, sheet,
         timeline::{Difference, Digest},
     },
     vod::{
@@ -117,10 +117,10 @@ requests! {
         /// The asker found no place elsewhere.
         insist: bool,
     } -> (u8, Vec<Part>) where Watch of channel;
-    /// Keep this channel tuned for so long, in place of what I last asked for the same reason. A node that does
-    /// not tune it says `NotFound`. Any reason but a viewer's takes the right to record.
-    Video Tune { channel: ChannelId, need: Need, hold_ms: u16 } -> Tuning where Watch of channel;
-    /// This is what I have of an item; what have you?
+    /// Have this channel tuned by the first of its sources. A node that reaches none says `NotFound`. Any need but
+/// a viewer's, and a wish in another's name, take the right to record.
+Video Tune { channel: ChannelId, wish: Wish } -> Tuning where Watch of channel;
+/// This is what I have of an item; what have you?
     Video Swarm(ItemId, Box<Standing>) -> Box<Standing> where Watch of 0;
 
     /// Which of the channels that you have joined may I watch?
@@ -163,8 +163,8 @@ requests! {
     /// Send me those of a channel's papers that are later than mine.
     Records Papers {
         channel: ChannelId,
-        /// The asker's revisions of the guide, its episodes and the station, or 0.
-        revisions: [u64; 3],
+        /// The asker's revisions of the guide, its episodes, the station and the supply, or 0.
+        revisions: [u64; 4],
         /// If it keeps a diary: the first page that it asks about, and the digests of all.
         diary: Option<(usize, Vec<u64>)>,
     } -> Box<answers::Papers> where Watch of channel;
@@ -172,9 +172,16 @@ requests! {
     Records Note(ChannelId, Vec<Signed<bookings::Note>>) -> () where Record of 0;
     /// Send me this line-up, if yours is of a later revision than the first number. With a digest.
     Records Lineup(ChannelId, u64, u64) -> (Option<Signed<lineup::Lineup>>, Vec<Book>) where Watch of 0;
+    /// Which revision of this line-up's sheets have you, and which of their channels are in use?
+    Records Roll(ChannelId) -> (u64, Vec<ChannelId>) where Watch of 0;
+    Records Sheet { lineup: ChannelId, revision: u64, number: u16 } -> Signed<sheet::Sheet> where Watch of lineup;
+    /// Make this channel of a line-up's sheets. If I have made it, join it.
+    Records Wake { lineup: ChannelId, channel: ChannelId, is_made: bool } -> () where Watch of lineup;
+    /// Take these viewers in. With none: which of yours concern me, unless they have this digest?
+    Records Viewers(Vec<Signed<Viewer>>, u64) -> Vec<Signed<Viewer>>;
     /// What do you have of this publisher's, unless its list has the first digest? With a digest.
     Records Contents(ChannelId, u64, u64) -> (Vec<(ChannelId, Signed<Consent>)>, Vec<Book>) where Watch of 0;
-    /// Send me the seed of this channel's secret key.
+    /// Send me the seed of this channel's or line-up's secret key.
     Records Key(ChannelId) -> [u8; 32] where Source of 0;
 
     /// Which units of a channel or an item do you hold, and what do you offer for the item?

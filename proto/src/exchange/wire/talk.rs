@@ -91,6 +91,8 @@ pub enum Word {
         is_joined: bool,
         /// If I am on its roster. That holds for as long as my beats come.
         offer: Option<(Offer, Profile)>,
+        /// If I am a source of it: my place among those. The lowest brings the feed.
+        seniority: Option<u64>,
     },
     /// I am a member no more.
     Gone,

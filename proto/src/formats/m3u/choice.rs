@@ -11,7 +11,7 @@ use crate::{
     records::lineup::Station,
 };
 
-const MOST: usize = crate::basics::limits::CHANNELS;
+const MOST: usize = crate::basics::limits::LISTED;
 const GROUPS: usize = 2000;
 const GROUPS_NAMED: usize = 12;
 
@@ -78,6 +78,12 @@ pub fn is_like(pattern: &str, station: &Station) -> bool {
     fits_any(&fold(&one_line(pattern, 200)), &texts(station))
 }
 
+/// Whether any of some patterns fits any of some texts.
+pub fn is_like_any(patterns: &[String], texts: &[&str]) -> bool {
+    let texts = Vec::from_iter(texts.iter().filter(|it| !it.is_empty()).map(|it| fold(it)));
+    patterns.iter().any(|it| fits_any(&fold(it), &texts))
+}
+
 impl Choice {
     /// With no patterns, all is wanted.
     pub fn new(patterns: &[String], members: &[Member]) -> Self {
@@ -101,7 +107,7 @@ impl Choice {
     }
 
     /// `flaw` says why the node could not record a source.
-    pub fn offer(&mut self, entry: Entry, flaw: impl FnOnce(&str) -> Option<&'static str>) {
+    pub fn offer(&mut self, mut entry: Entry, flaw: impl Fn(&str) -> Option<&'static str>) {
         let (station, chosen) = (&entry.station, &mut self.chosen);
         chosen.count += 1;
         if !station.group.is_empty()
@@ -125,6 +131,7 @@ impl Choice {
         if let Some(flaw) = entry.flaw.or_else(|| flaw(&entry.source)) {
             return chosen.omissions.note(entry.line, flaw);
         }
+        entry.spares.retain(|(_, it)| flaw(it).is_none());
         entry.slips.iter().for_each(|it| chosen.omissions.note(entry.line, it));
         self.wanted += usize::from(is_wanted);
         let taken =
@@ -132,6 +139,11 @@ impl Choice {
         if taken <= MOST {
             chosen.entries.push((entry, is_wanted));
         }
+    }
+
+    /// Adds what a list's reader has left out.
+    pub fn note(&mut self, omissions: &Omissions) {
+        self.chosen.omissions.merge(omissions);
     }
 
     pub fn finish(mut self) -> Result<Chosen, Invalid> {
@@ -157,7 +169,7 @@ impl Choice {
                 self.chosen.count
             ),
             None if wanted > MOST => format!(
-                "{} {wanted} channels, and a node has {MOST} at most; choose fewer with --only, which takes {advice}{groups}",
+                "{} {wanted} channels, and a line-up has {MOST} at most; choose fewer with --only, which takes {advice}{groups}",
                 if self.patterns.is_empty() { "it has" } else { "--only fits" }
             ),
             None if wanted == 0 => format!(

@@ -9,6 +9,8 @@ mod read;
 #[cfg(test)]
 mod tests;
 
-pub use choice::{Choice, Chosen, Member, is_like};
+pub use choice::{Choice, Chosen, Member, is_like, is_like_any};
 pub use plan::{Placed, place};
 pub use read::{Entry, Reader};
+
+pub(super) use read::line;

@@ -7,7 +7,10 @@ use super::{
     read::Entry,
 };
 use crate::{
-    basics::{limits::NAME_CHARS, text::one_line},
+    basics::{
+        limits::{BACKUPS, NAME_CHARS},
+        text::{fold, one_line},
+    },
     records::{
         channel::check_name,
         lineup::{FREE_NUMBERS, Number, Station},
@@ -15,6 +18,10 @@ use crate::{
 };
 
 const MARKS: usize = 6;
+/// What lists add to the name of a channel's further entries.
+const SPARE: [&str; 5] = ["backup", "bkp", "alt", "alternative", "reserve"];
+/// An entry is compared with so many of its name.
+const ALIKE: usize = 64;
 
 #[derive(Clone, Debug)]
 pub struct Placed {
@@ -70,15 +77,69 @@ fn pair(own: &[[Option<String>; MARKS]], theirs: &[[Option<String>; MARKS]]) -> 
     matched
 }
 
-/// A name that is like a title, and is not taken.
-fn free_name(title: &str, taken: &mut BTreeSet<String>) -> String {
+/// What the entries of one channel have in common. Within one list, only a guide id shows that two of one name are
+/// the same, and not two events.
+fn likeness(entry: &Entry) -> (String, i16, Option<u16>) {
+    let title = fold(&entry.station.title);
+    let words =
+        title.split(|it: char| !it.is_alphanumeric() && it != '+').filter(|it| !it.is_empty());
+    let words = Vec::from_iter(
+        words.enumerate().take_while(|(at, it)| *at == 0 || !SPARE.contains(it)).map(|it| it.1),
+    );
+    (words.join(" "), entry.station.shift_minutes, entry.programme)
+}
+
+fn is_same(one: &Entry, other: &Entry) -> bool {
+    match [one, other].map(|it| it.station.guide_id.to_lowercase()) {
+        [own, theirs] if own.is_empty() || theirs.is_empty() => {
+            one.list != other.list && one.spares.iter().all(|(list, _)| *list != other.list)
+        }
+        [own, theirs] => own == theirs,
+    }
+}
+
+/// Makes the entries that are the same channel as another spares of that. One that is a member stays its own.
+fn merge(all: Vec<((Entry, bool), Option<usize>)>) -> Vec<((Entry, bool), Option<usize>)> {
+    let mut order = Vec::from_iter(0..all.len());
+    order.sort_by_key(|at| all[*at].1.is_none());
+    let (mut all, mut firsts) =
+        (Vec::from_iter(all.into_iter().map(Some)), HashMap::<_, Vec<usize>>::new());
+    for at in order {
+        let Some(((entry, is_wanted), member)) = all[at].take() else { continue };
+        let alike = firsts.entry(likeness(&entry)).or_default();
+        let has_room = |it: &Entry| it.spares.len() < BACKUPS && is_same(it, &entry);
+        let first = alike
+            .iter()
+            .take(ALIKE)
+            .find(|it| all[**it].as_ref().is_some_and(|it| has_room(&it.0.0)));
+        match first.filter(|_| member.is_none()).and_then(|it| all[*it].as_mut()) {
+            Some(((first, _), _)) if first.source == entry.source => {}
+            Some(((first, _), _)) => {
+                first.spares.extend([(entry.list, entry.source)].into_iter().chain(entry.spares));
+                first.spares.truncate(BACKUPS);
+            }
+            None => {
+                alike.push(at);
+                all[at] = Some(((entry, is_wanted), member));
+            }
+        }
+    }
+    all.into_iter().flatten().collect()
+}
+
+/// A name that is like a title, and is not taken. `count` says how many have been tried for that title.
+fn free_name(title: &str, taken: &mut BTreeSet<String>, count: &mut usize) -> String {
     let plain = title.replace(['/', '\\'], "-");
     let name = |count: usize| {
         let suffix = if count == 1 { String::new() } else { format!(" ({count})") };
         let name = one_line(&plain, NAME_CHARS - suffix.len());
         (if check_name(&name).is_ok() { name } else { "Channel".into() }) + &suffix
     };
-    (1..).map(name).find(|it| taken.insert(it.clone())).unwrap_or_default()
+    (*count + 1..)
+        .inspect(|it| *count = *it)
+        .map(name)
+        .find(|it| taken.insert(it.clone()))
+        .unwrap_or_default()
 }
 
 /// `names` and `numbers` are those that other channels of the node have. A member that is in no
@@ -104,11 +165,18 @@ pub fn place(
         members.iter().map(|it| marks(&it.station, it.source.as_deref())).collect();
     let matched = pair(&own, &theirs);
     names.extend(members.iter().map(|it| it.name.clone()));
+    let mut tried = HashMap::<String, usize>::new();
     let stays =
         |((_, is_wanted), member): &((Entry, bool), Option<usize>)| *is_wanted || member.is_some();
     let named = |((entry, is_wanted), member): ((Entry, bool), Option<usize>)| {
         let name = member.map_or_else(
-            || free_name(&entry.station.title, &mut names),
+            || {
+                free_name(
+                    &entry.station.title,
+                    &mut names,
+                    tried.entry(entry.station.title.clone()).or_default(),
+                )
+            },
             |at| members[at].name.clone(),
         );
         Placed {
@@ -118,8 +186,10 @@ pub fn place(
             entry,
         }
     };
-    let mut placed: Vec<Placed> =
-        entries.into_iter().zip(matched).filter(stays).map(named).collect();
+    let mut placed: Vec<Placed> = merge(entries.into_iter().zip(matched).filter(stays).collect())
+        .into_iter()
+        .map(named)
+        .collect();
 
     // The list's own numbers come first, then those that channels had, and the rest follow the highest.
     let mut listed = BTreeSet::new();

@@ -8,6 +8,7 @@ use url::Url;
 use super::lines::{Line, Lines};
 use crate::{
     basics::{
+        limits::BACKUPS,
         omissions::Omissions,
         text::{Invalid, one_line, picture_url},
     },
@@ -32,6 +33,10 @@ pub struct Entry {
     pub station: Station,
     /// As `publish --from` takes it, with any headers.
     pub source: String,
+    /// Further sources of the same channel, each with its `list`.
+    pub spares: Vec<(usize, String)>,
+    /// Which of an import's lists it is from.
+    pub list: usize,
     pub programme: Option<u16>,
     /// Why it cannot be recorded.
     pub flaw: Option<&'static str>,
@@ -56,7 +61,8 @@ struct State {
     guides: Vec<String>,
     /// A line of the open entry that is its path, unless a URL follows.
     path: Option<(usize, String)>,
-    /// The last entry had an `#EXTINF`, so a further URL is a spare of that one.
+    /// The last entry. If it had an `#EXTINF`, a further URL is a spare of it.
+    last: Option<Entry>,
     was_described: bool,
     is_list: bool,
     count: usize,
@@ -72,7 +78,7 @@ impl Reader {
 
     pub fn push(&mut self, bytes: &[u8], mut each: impl FnMut(Entry)) -> Result<(), Invalid> {
         if !bytes.is_empty() {
-            self.lines.push(bytes, |line| self.state.read(&line).into_iter().for_each(&mut each));
+            self.lines.push(bytes, |line| self.state.take(&line).into_iter().for_each(&mut each));
         }
         self.state.fault.clone().map_or(Ok(()), |it| Err(Invalid(it)))
     }
@@ -82,8 +88,8 @@ impl Reader {
         mut self,
         mut each: impl FnMut(Entry),
     ) -> Result<(Vec<String>, Omissions), Invalid> {
-        self.lines.push(&[], |line| self.state.read(&line).into_iter().for_each(&mut each));
-        self.state.abandon().into_iter().for_each(&mut each);
+        self.lines.push(&[], |line| self.state.take(&line).into_iter().for_each(&mut each));
+        self.state.last.take().into_iter().chain(self.state.abandon()).for_each(&mut each);
         match self.state.fault {
             Some(fault) => Err(Invalid(fault)),
             None if self.state.count == 0 => Err(Invalid("it has no entry with a URL".into())),
@@ -174,6 +180,12 @@ fn shift_minutes(hours: &str) -> Option<i16> {
 }
 
 impl State {
+    /// An entry is given out once the next is complete, as spares may follow it.
+    fn take(&mut self, line: &Line<'_>) -> Option<Entry> {
+        let entry = self.read(line)?;
+        self.last.replace(entry)
+    }
+
     fn read(&mut self, line: &Line<'_>) -> Option<Entry> {
         let Line { number, text, .. } = *line;
         if self.fault.is_some() || text.is_empty() {
@@ -383,8 +395,12 @@ impl State {
             .is_some_and(|(scheme, _)| scheme.bytes().all(|it| it.is_ascii_alphanumeric()));
         match (is_url, self.open.line > 0) {
             (true, false) if self.was_described => {
-                self.headers.clear();
-                self.omissions.note(line, "URLs after an entry's first are left out");
+                let source = self.source(text);
+                if let Some(last) = self.last.as_mut().filter(|it| it.spares.len() < BACKUPS)
+                    && (1..SOURCE_BYTES).contains(&source.len())
+                {
+                    last.spares.push((0, source));
+                }
             }
             (true, _) => {
                 self.path.take().into_iter().for_each(|(line, _)| self.omissions.note(line, STRAY));
@@ -406,21 +422,26 @@ impl State {
         None
     }
 
-    fn close(&mut self, line: usize, text: &str) -> Entry {
-        self.was_described = self.open.line > 0;
-        let (mut entry, headers) =
-            (std::mem::take(&mut self.open), std::mem::take(&mut self.headers));
-        (self.count, self.is_list) = (self.count + 1, true);
+    /// A URL with the headers that were given for it.
+    fn source(&mut self, text: &str) -> String {
         let (place, own) = text.split_at(text.find('|').unwrap_or(text.len()));
-        entry.source = self.locate(place).map(|it| it + own).unwrap_or_default();
-        for (name, value) in
-            headers.iter().filter(|(name, _)| !own.to_lowercase().contains(&format!("{name}=")))
-        {
-            if entry.source.starts_with("http") || entry.source.starts_with("rtsp") {
-                let joint = if entry.source.contains('|') { '&' } else { '|' };
-                entry.source += &format!("{joint}{name}={}", utf8_percent_encode(value, IN_VALUE));
+        let mut source = self.locate(place).map(|it| it + own).unwrap_or_default();
+        for (name, value) in std::mem::take(&mut self.headers) {
+            if !own.to_lowercase().contains(&format!("{name}="))
+                && (source.starts_with("http") || source.starts_with("rtsp"))
+            {
+                let joint = if source.contains('|') { '&' } else { '|' };
+                source += &format!("{joint}{name}={}", utf8_percent_encode(&value, IN_VALUE));
             }
         }
+        source
+    }
+
+    fn close(&mut self, line: usize, text: &str) -> Entry {
+        self.was_described = self.open.line > 0;
+        let mut entry = Entry { source: self.source(text), ..std::mem::take(&mut self.open) };
+        (self.count, self.is_list) = (self.count + 1, true);
+        let place = text.split('|').next().unwrap_or(text);
         let is_film = ["/movie/", "/series/"].iter().any(|it| place.contains(it))
             && [".mp4", ".mkv", ".avi"].iter().any(|it| place.ends_with(it));
         let port =
@@ -442,4 +463,13 @@ impl State {
         entry.line = if entry.line == 0 { line } else { entry.line };
         entry
     }
+}
+
+/// An entry of a list, for what an API has said. Its texts cannot end a line or a value.
+pub(in crate::formats) fn line(attributes: &[(&str, &str)], title: &str, url: &str) -> String {
+    let attribute = |(name, value): &(&str, &str)| {
+        format!(" {name}=\"{}\"", one_line(value, 500).replace('"', "'"))
+    };
+    let given = String::from_iter(attributes.iter().filter(|it| !it.1.is_empty()).map(attribute));
+    format!("#EXTINF:-1{given},{}\n{}\n", one_line(title, TITLE_CHARS), one_line(url, SOURCE_BYTES))
 }

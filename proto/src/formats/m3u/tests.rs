@@ -130,15 +130,15 @@ fn what_is_no_list_or_is_left_out_is_named_with_its_line() {
 
 #[test]
 fn a_large_list_takes_a_choice() {
-    let list: String = (0..3000)
+    let list: String = (0..21_000)
         .map(|it| format!("#EXTINF:-1 group-title=\"G{}\",Né {it}\nhttp://e/{it}\n", it % 3))
         .collect();
     let count = |only: &[&str]| choose(&list, only, &[]).map(|it| it.entries.len());
     assert!(
-        count(&[]).unwrap_err().contains("3000 channels")
-            && count(&["g"]).unwrap_err().contains("\"G0\" (1000)")
+        count(&[]).unwrap_err().contains("21000 channels")
+            && count(&["g"]).unwrap_err().contains("\"G0\" (7000)")
     );
-    assert_eq!((count(&["G1"]), count(&["ne 1?", "*2999"])), (Ok(1000), Ok(11)));
+    assert_eq!((count(&["G1"]), count(&["ne 1?", "*2999"])), (Ok(7000), Ok(12)));
     assert!(count(&["sport"]).unwrap_err().contains("\"sport\" fits none"));
     assert_eq!(choose(&list, &["g1", "sport"], &[]).unwrap().unfitted, ["sport"]);
 }
@@ -177,13 +177,11 @@ fn a_spare_url_and_a_remark_make_no_channel_and_all_guides_are_named() {
     let list = "#EXTM3U url-tvg=\"a.xml.gz, http://e/b?c,d;http://e/e\" x-tvg-url=a.xml.gz\n\
         #EXTINF:-1,A\nhttp://e/a\nhttp://e/spare\n#EXTINF:-1,B\nsee www.e.org\nhttp://e/b\n#EXTINF:-1,C\nN/A\n#EXTINF:-1,D\nd.ts";
     let (all, guides, said) = read("http://e/", list.as_bytes(), 99).unwrap();
+    assert_eq!(all[0].spares, [(0, "http://e/spare".into())]);
     let all = Vec::from_iter(all.iter().map(|it| format!("{} {}", it.station.title, it.source)));
     assert_eq!(all, ["A http://e/a", "B http://e/b", "D http://e/d.ts"]);
     assert_eq!(guides, ["http://e/a.xml.gz", "http://e/b?c,d", "http://e/e"]);
-    assert!(
-        said.contains("after an entry's first are left out: 1, at line 4")
-            && said.contains("no URL")
-    );
+    assert!(said.contains("no URL"));
 }
 
 #[test]

@@ -79,6 +79,8 @@ pub struct Recording {
     pub stopped: Option<Removed>,
     /// It was ended so, now or for good.
     pub(super) is_stump: bool,
+    /// Broadcasts that start before this are passed over, as they clash with other bookings.
+    pub not_before_ms: u64,
     /// In order. A deletion leaves those that had begun, until it is final.
     airings: Vec<Airing>,
     /// The best first.
@@ -107,6 +109,7 @@ impl Recording {
             stopped: None,
             is_stump: false,
             is_unlisted: false,
+            not_before_ms: 0,
             airings,
             takes,
             is_deleted: false,
@@ -237,7 +240,16 @@ impl Recording {
         let lacks_video = self.takes().all(|(take, _)| take.missing_ms > 0);
         let is_wanted =
             |it: &&Airing| lacks_video && !self.has_tried(it) || self.cut_short(it).is_some();
-        self.airings.iter().find(is_wanted).filter(|_| !self.is_gone())
+        let mut open = self.airings.iter().filter(|it| it.span.start >= self.not_before_ms);
+        open.find(is_wanted).filter(|_| !self.is_gone())
+    }
+
+    /// The spans of which it takes one: all its broadcasts, or the one that has been recorded.
+    pub fn choices(&self) -> Vec<Range<u64>> {
+        match self.takes.is_empty() && !self.is_gone() {
+            true => self.airings.iter().map(|it| it.span.clone()).collect(),
+            false => Vec::from_iter(self.airing().map(|it| it.span)),
+        }
     }
 
     /// When the other broadcasts of its episode start.

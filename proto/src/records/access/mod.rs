@@ -10,8 +10,11 @@ mod pass;
 #[cfg(test)]
 mod tests;
 mod ticket;
+mod viewer;
 
 pub use book::{Book, Consent, Kind, Lineage};
 pub use grant::{Grant, GrantFile, Revocation};
 pub use pass::{Invitation, Pass, Refusal, Right};
 pub use ticket::{Ticket, Tickets};
+
+pub use viewer::Viewer;

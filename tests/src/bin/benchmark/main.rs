@@ -3,6 +3,7 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod accounts;
 mod archive;
 mod browsers;
 mod cost;
@@ -18,7 +19,7 @@ mod scale;
 mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 38] = [
+const BENCHMARKS: [(&str, fn()); 42] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -57,6 +58,10 @@ const BENCHMARKS: [(&str, fn()); 38] = [
     ("months", archive::months),
     ("lineup", lineup::lineup),
     ("packs", archive::packs),
+    ("zapping", accounts::zapping),
+    ("first-frame", accounts::first_frame),
+    ("backups", accounts::backups),
+    ("asleep", accounts::asleep),
 ];
 
 /// Prints a figure that should be no more than its target.

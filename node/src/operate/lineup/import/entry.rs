@@ -1,6 +1,6 @@
 //! Makes one channel what its entry in a list says.
 
-use hindcast_storage::Account;
+use hindcast_storage::{Feed, Plan};
 use std::sync::Arc;
 
 use hindcast_proto::{
@@ -59,43 +59,53 @@ pub(super) fn options(
     [new, changes]
 }
 
+/// The feed that an entry asks for.
+pub(super) fn feed(it: &Placed, plan: &Plan, options: &api::Publish, reach: Reach) -> Feed {
+    let source =
+        if reach == Reach::Public { reach.mark(&it.entry.source) } else { it.entry.source.clone() };
+    Feed { source, programme: it.entry.programme.or(options.program), plan: plan.clone() }
+}
+
+/// Whether a channel has the settings that a request names.
+pub(super) fn is_set(channel: &Channel, request: &api::Publish) -> bool {
+    let settings = channel.state().settings();
+    let pairs = [
+        (request.window_ms, settings.window_ms),
+        (request.slice_ms, settings.slice_ms),
+        (request.replicas.map(u64::from), settings.replicas.into()),
+    ];
+    pairs.iter().all(|(given, is)| given.is_none_or(|it| it == *is))
+        && request.is_public().is_none_or(|it| it == channel.gate.is_public())
+}
+
 impl ListImporter {
     /// Returns the channel, and what has happened to it. In a dry run, a new one has no channel.
     pub(super) async fn apply(
         &self,
-        (it, account): (&Placed, Option<Account>),
+        (it, plan): (&Placed, &Plan),
         old: Option<&Arc<Channel>>,
         key: &SecretKey,
         (options, reach, is_dry): (&[api::Publish; 2], Reach, bool),
     ) -> Result<(Option<Arc<Channel>>, &'static str, Vec<String>)> {
         let key = Lineup::channel_key(key, &it.name);
         let options = &options[usize::from(old.is_some())];
+        let Feed { source, programme, .. } = feed(it, plan, options, reach);
         let mut request = api::Publish {
             name: it.name.clone(),
-            source: Some(match reach {
-                Reach::Public => reach.mark(&it.entry.source),
-                _ => it.entry.source.clone(),
-            }),
-            program: it.entry.programme.or(options.program),
+            source: Some(source),
+            program: programme,
+            backups: plan.backups.clone(),
+            on_demand: plan.is_on_demand,
             ..options.clone()
         };
-        let (mut is_fed, mut is_set, mut station) = (false, false, None);
+        let (mut is_fed, mut station) = (false, None);
+        let is_set = old.is_some_and(|it| is_set(it, &request));
         if let Some(old) = old {
             let state = old.state();
-            let settings = state.settings();
-            is_fed = old.feed().as_ref().is_some_and(|feed| {
-                ingest::is_named(feed, &request)
-                    && feed.programme == request.program
-                    && feed.plan.account == account
+            is_fed = old.feed().is_some_and(|feed| {
+                ingest::is_named(&feed, &request)
+                    && (feed.programme, &feed.plan) == (programme, plan)
             });
-            is_set = [
-                (request.window_ms, settings.window_ms),
-                (request.slice_ms, settings.slice_ms),
-                (request.replicas.map(u64::from), settings.replicas.into()),
-            ]
-            .iter()
-            .all(|(given, is)| given.is_none_or(|it| it == *is))
-                && request.is_public().is_none_or(|it| it == old.gate.is_public());
             station = old.station().map(|it| (**it).clone());
             if state.key().is_none() && !it.is_idle {
                 (state.descriptor().key() == key.public()).then_some(()).ok_or(Error::Conflict(
@@ -127,7 +137,7 @@ impl ListImporter {
             Some(old) => (old.clone(), Vec::new()),
             None => self
                 .ingest
-                .publish_with(&request, account, key)
+                .publish_with(&request, plan.accounts.clone(), key)
                 .await
                 .map(|it| (it.channel, it.notices))?,
         };

@@ -15,7 +15,7 @@ use hindcast_proto::{
     vod::catalogue::slug,
 };
 
-use super::{Kept, ListImporter, member};
+use super::{Kept, ListImporter};
 use crate::{
     api,
     base::{
@@ -56,7 +56,7 @@ impl ListImporter {
         };
         match all.into_iter().filter(is_meant).max_by_key(|it| it.key.is_some()) {
             Some(it) if it.key.is_none() => Err(Error::Conflict(format!(
-                "`{}` is another node's line-up; choose another --name, or give its key with --key to become a standby source",
+                "`{}` is another node's line-up; choose another --name, or join a link from `hindcast invite --source` to stand by for it",
                 it.record.name
             ))),
             kept => Ok(kept),
@@ -66,7 +66,7 @@ impl ListImporter {
     /// The line-up that has most of a list's channels, or else a new one.
     pub(super) fn likest(
         &self,
-        own: Vec<Kept>,
+        own: Vec<(Kept, Vec<Member>)>,
         chosen: &Chosen,
         request: &api::NewLineup,
         place: &Place,
@@ -77,10 +77,8 @@ impl ListImporter {
             .flat_map(|(it, _)| [&*it.station.title, &it.station.guide_id, &it.source])
             .filter(|it| !it.is_empty())
             .collect();
-        let names: BTreeSet<String> = own.iter().map(|it| it.record.name.clone()).collect();
-        let shared = |kept: &Kept| {
-            let members: Vec<Member> =
-                self.lineups.members(&kept.record).iter().map(member).collect();
+        let names: BTreeSet<String> = own.iter().map(|(it, _)| it.record.name.clone()).collect();
+        let shared = |members: &[Member]| {
             let count = members
                 .iter()
                 .filter(|it| {
@@ -93,7 +91,7 @@ impl ListImporter {
         };
         if let Some((_, kept)) = own
             .into_iter()
-            .map(|it| (shared(&it), it))
+            .map(|(it, members)| (shared(&members), it))
             .filter(|(count, _)| *count > 0)
             .max_by_key(|(count, _)| *count)
         {
@@ -144,6 +142,7 @@ impl ListImporter {
                     .any(|(it, is_wanted)| *is_wanted && it.source == Reach::split(&feed.source).1)
             };
             !taken.contains(&it.id)
+                && self.channels.sleepers.get(&it.id).is_none()
                 && state.key().is_some()
                 && it.feed().as_ref().map_or(it.station().is_some(), is_listed)
         };

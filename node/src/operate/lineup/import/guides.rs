@@ -1,7 +1,7 @@
 //! Finds each channel of a list in one of the guides that go with it.
 
 use hindcast_proto::{
-    basics::omissions::Omissions,
+    basics::{omissions::Omissions, text::some_of},
     formats::{
         m3u::Placed,
         xmltv::{Fit, Found},
@@ -12,17 +12,6 @@ use crate::{
     base::{clock::system_ms, error::Error},
     ingest::{self, Guides},
 };
-
-const NAMED: usize = 8;
-
-pub(super) fn some_of(names: &[&str]) -> String {
-    let more = if names.len() > NAMED {
-        format!(", and {} more", names.len() - NAMED)
-    } else {
-        String::new()
-    };
-    names[..names.len().min(NAMED)].join(", ") + &more
-}
 
 /// What the guides have for the channels.
 pub(super) struct Shares {
