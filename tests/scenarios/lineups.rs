@@ -114,7 +114,7 @@ fn a_list_is_imported_changed_joined_and_taken_over_with_the_same_numbers_everyw
     save(&source, &[&three, &two(ports[2])]);
     let second = source
         .run("lineup import tv.m3u --json")
-        .says(0, &["`One & <Only>` is no longer listed"])
+        .says(0, &["no longer listed: `One & <Only>`"])
         .json();
     assert_eq!(
         fields(&second, &["name", "change"]),
@@ -175,7 +175,7 @@ fn a_list_from_a_url_sends_its_headers_reads_no_local_file_and_is_refused_when_t
                 "<tv>{}</tv>",
                 ["a", "b"].map(|it| programme(it, now_s()..now_s() + 600, "Quiz", "")).concat()
             ),
-            "/long.m3u" => (0..2000).map(entry).collect(),
+            "/long.m3u" => (0..21_000).map(entry).collect(),
             _ => return reply(stream, "404 Not Found", &[]),
         };
         reply(stream, "200 OK", body.as_bytes())
@@ -196,10 +196,10 @@ fn a_list_from_a_url_sends_its_headers_reads_no_local_file_and_is_refused_when_t
             .all(|it| text(&it["feed"]["source"]).starts_with("http://"))
     );
 
-    node.run(&format!("lineup import http://{address}/long.m3u")).says(1, &["2000", "--only"]);
+    node.run(&format!("lineup import http://{address}/long.m3u")).says(1, &["21000", "--only"]);
     assert_eq!(
         list(
-            &node.json(&format!("lineup import http://{address}/long.m3u --only *1?99 --dry-run"))
+            &node.json(&format!("lineup import http://{address}/long.m3u --only *20?99 --dry-run"))
         )
         .len(),
         10

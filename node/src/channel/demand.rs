@@ -127,12 +127,12 @@ pub(crate) async fn pass_wish(channel: &Channel, wish: Wish, via: NodeId) -> Opt
         }
     }
     let intake = place.and(channel.intake())?;
+    let author = channel.supply().and_then(|it| it.author);
+    let is_unmet = author.is_some_and(|it| it != own && !nodes.contains(&it));
     let (heard, is_meeting) = {
         let state = channel.state();
-        (
-            state.rival,
-            since(state.opened_at) < MEETING_MS && state.roster().absent().next().is_some(),
-        )
+        let is_anybody_missing = is_unmet || state.roster().absent().next().is_some();
+        (state.rival, since(state.opened_at) < MEETING_MS && is_anybody_missing)
     };
     if let Some((_, at)) = heard.filter(|_| !nodes.is_empty()) {
         sleep(Duration::from_millis(TAKEOVER_MS.saturating_sub(since(at)))).await;

@@ -79,7 +79,11 @@ impl Intake for Running {
 
     fn tune(&self, wish: Wish, via: NodeId) -> Option<Tuning> {
         self.seniority()?;
-        let Some(seat) = &self.seat else { return self.is_flowing().then_some(Tuning::On) };
+        let Some(seat) = &self.seat else {
+            let is_beginning = self.gauges().media_at.is_none();
+            return (self.is_flowing() || is_beginning && self.problem().is_none())
+                .then_some(Tuning::On);
+        };
         let tuning = seat.wish(wish, via);
         Some(if tuning == Tuning::On && self.gauges().fault.is_some() {
             Tuning::Failing

@@ -45,6 +45,8 @@ impl Login {
                 password: value("password")?,
                 stream: None,
             }),
+            // Tvheadend's.
+            ["stream", kind, _] if kind.starts_with("channel") => None,
             ["live", user, password, stream] | [user, password, stream] => Some(Self {
                 stream: Some(stream.split('.').next()?.parse().ok()?),
                 base: url.join("/").ok()?,

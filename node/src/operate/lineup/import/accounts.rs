@@ -51,16 +51,14 @@ async fn ask(group: &Group<'_>) -> Option<(&'static str, Standing)> {
     let reach = if list.reach == Reach::Public { Reach::Public } else { Reach::Named };
     let location = Location::parse(stream).ok()?.within(reach);
     let read = async |url: &str| Place::Web(location.at(url)?).read().await.ok();
-    if let Some(login) = &group.login {
-        return Some(("xtream", Standing::parse(&read(&login.api()).await?)?));
-    }
+
     let own = if let Place::Web(it) = &list.place { Some(it.url()) } else { None };
     for url in tuners::count_urls(location.url(), own) {
         if let Some(count) = read(url.as_str()).await.and_then(|it| tuners::count(&it)) {
             return Some(("tuners", Standing { connections: Some(count), ..Standing::default() }));
         }
     }
-    None
+    Some(("xtream", Standing::parse(&read(&group.login.as_ref()?.api()).await?)?))
 }
 
 /// The sources of a channel, each with the place of its list.
