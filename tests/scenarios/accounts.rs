@@ -124,7 +124,8 @@ fn a_source_link_makes_a_standby_that_opens_no_connection_until_the_first_source
         first.named("TV1")["newest_ms"].as_u64() > before_ms.map(|it| it + 6000)
     });
     assert_eq!(provider.tuned(), [1, 2]);
-    assert_eq!(provider.books().requests, 4);
+    let requests = provider.books().requests;
+    assert_eq!(requests, 4);
 
     first.json("unpublish TV2");
     wait_until("the standby to stop too", || {

@@ -145,7 +145,7 @@ fn a_list_is_imported_changed_joined_and_taken_over_with_the_same_numbers_everyw
     assert_eq!(judge::xpath(&xml, "/tv/programme[@channel='one']/sub-title"), "Final");
 
     save(&other, &[&three, &two(ports[2])]);
-    other.run("lineup import tv.m3u --name tv").says(1, &["another node's line-up", "--key"]);
+    other.run("lineup import tv.m3u --name tv").says(1, &["another node's line-up", "--source"]);
     source.json(&format!("lineup key tv -o {}", other.path("tv.key").display()));
     source.kill();
     assert_eq!(

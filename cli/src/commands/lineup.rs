@@ -130,9 +130,10 @@ pub(super) fn overview(channels: &[api::LineupChannel]) -> String {
     let table =
         output::table(["CHANNELS", "GROUP", "SUCH AS"], groups.iter().take(LISTED / 2).map(row));
     format!(
-        "{table}{} channels in {} groups. `hindcast lineup list` shows each.\n",
+        "{table}{} channels in {} group{}. `hindcast lineup list` shows each.\n",
         channels.len(),
-        groups.len()
+        groups.len(),
+        if groups.len() == 1 { "" } else { "s" }
     )
 }
 

@@ -75,7 +75,7 @@ pub(crate) struct NodeOptions {
     /// A host name that a reverse proxy passes on to a loopback --http; may be repeated
     #[arg(long, value_name = "NAME")]
     allow_host: Vec<String>,
-    /// A site whose pages may play what needs no token, such as https://tv.example.org, or *; may be repeated
+    /// A site whose pages may play what needs no token, such as `https://tv.example.org`, or *; may be repeated
     #[arg(long, value_name = "ORIGIN", value_parser = web_origin::parse)]
     allow_origin: Vec<String>,
     /// Let anybody who reaches a public --http play public channels and items, with no viewing token

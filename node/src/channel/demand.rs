@@ -121,24 +121,36 @@ pub(crate) async fn pass_wish(channel: &Channel, wish: Wish, via: NodeId) -> Opt
         // Any but the first may itself wait for those before it.
         let patience = RENEWAL * if turn == 0 { 1 } else { 3 };
         let question = ask::Tune { channel: channel.id, wish };
-        if let Ok(answer) = channel.net.request(net::peer_id(node), question, patience).await {
-            channel.intake().inspect(|it| it.forget_wishes());
-            return Some(answer);
+        match channel.net.request(net::peer_id(node), question, patience).await {
+            // Its place was that of its last run.
+            Ok(Tuning::Starting) if channel.is_leading() => {}
+            Ok(answer) => {
+                channel.intake().inspect(|it| it.forget_wishes());
+                return Some(answer);
+            }
+            Err(_) => {}
         }
     }
     let intake = place.and(channel.intake())?;
     let author = channel.supply().and_then(|it| it.author);
     let is_unmet = author.is_some_and(|it| it != own && !nodes.contains(&it));
+    let is_unheard = since(channel.policy.started_at) < 2 * MEETING_MS
+        && !channel.gate.is_unshared()
+        && channel.fellows().len() < channel.gate.fellows().len().max(1);
     let (heard, is_meeting) = {
         let state = channel.state();
-        let is_anybody_missing = is_unmet || state.roster().absent().next().is_some();
+        let is_anybody_missing = is_unmet || is_unheard || state.roster().absent().next().is_some();
         (state.rival, since(state.opened_at) < MEETING_MS && is_anybody_missing)
     };
     if let Some((_, at)) = heard.filter(|_| !nodes.is_empty()) {
         sleep(Duration::from_millis(TAKEOVER_MS.saturating_sub(since(at)))).await;
     }
     let is_brought = !nodes.is_empty() && channel.state().rival != heard;
-    if is_meeting || is_brought { Some(Tuning::On) } else { intake.tune(wish, via) }
+    match (is_meeting, is_brought) {
+        (true, _) => Some(Tuning::Starting),
+        (_, true) => Some(Tuning::On),
+        _ => intake.tune(wish, via),
+    }
 }
 
 fn busy(name: &str, holders: &[(Option<String>, Need)], player: Player) -> String {

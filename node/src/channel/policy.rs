@@ -24,6 +24,7 @@ pub(crate) struct Policy {
     pub settle: Duration,
     pub seal_after: Duration,
     pub zone: Option<String>,
+    pub(super) started_at: Uptime,
     /// When this node's maintenance ends.
     pub away_until: Mutex<Option<Uptime>>,
     /// The headers of summaries that are in memory, in all channels.
@@ -46,6 +47,7 @@ impl Policy {
             settle,
             seal_after,
             zone,
+            started_at: uptime(),
             away_until,
             shown,
             unwritten,

@@ -49,6 +49,8 @@ pub enum Tuning {
     Busy(Vec<(Option<String>, Need)>),
     /// Its feed fails.
     Failing,
+    /// The source has just started, and waits to hear whether another has the connections.
+    Starting,
 }
 
 #[derive(Clone, Copy)]

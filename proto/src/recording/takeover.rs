@@ -33,7 +33,7 @@ pub(crate) fn provisional_term(luck: u16) -> u64 {
     luck.max(1).into()
 }
 
-/// Whether a term is from [`provisional_term`].
+/// Whether a term is from `provisional_term`.
 pub fn is_provisional(term: u64) -> bool {
     term <= u16::MAX.into()
 }

@@ -46,7 +46,7 @@ pub struct Episode {
     pub season: Option<u32>,
     pub number: Option<u32>,
     pub part: Option<u32>,
-    /// What its listings call it. See [`Self::programme_code`].
+    /// What its listings call it. See `programme_code`.
     pub code: String,
     pub categories: Vec<String>,
     /// A URL.
