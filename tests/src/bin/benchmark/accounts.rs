@@ -108,8 +108,9 @@ pub(crate) fn first_frame() {
     let provider = Provider::playing(&video(), 40, 8, Manner::Tells);
     let nodes = network(&provider, 2);
     let wait_s = |url: String| {
-        let arguments =
-            format!("-v fatal -analyzeduration 500k -i {url} -an -frames:v 1 -f null -");
+        let arguments = format!(
+            "-v fatal -max_error_rate 1 -analyzeduration 500k -i {url} -an -frames:v 1 -f null -"
+        );
         timed(|| drop(Outcome::of(&mut command("ffmpeg", &arguments)).ok()))
     };
     for (place, what) in ["the source", "another node"].into_iter().enumerate() {
