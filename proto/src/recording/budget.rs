@@ -66,6 +66,8 @@ pub struct Budget {
     /// What the user or the account has said.
     pub stated: Option<u16>,
     learnt: Option<(usize, Uptime)>,
+    /// The last channel that failed within the stated limit, how many others were open, and when.
+    doubt: Option<(ChannelId, usize, Uptime)>,
     /// The channels that are needed, or have a connection.
     seats: BTreeMap<ChannelId, Seat>,
     closed_at: Vec<Uptime>,
@@ -76,7 +78,12 @@ impl Budget {
     fn limit(&self, need: Need, now: Uptime) -> usize {
         let learnt =
             self.learnt.filter(|(_, at)| now.since(*at) < LEARNT_MS && need < Need::Booking);
-        self.stated.map(usize::from).or(learnt.map(|(limit, _)| limit)).unwrap_or(usize::MAX)
+        self.stated
+            .map(usize::from)
+            .into_iter()
+            .chain(learnt.map(|it| it.0))
+            .min()
+            .unwrap_or(usize::MAX)
     }
 
     fn open(&self) -> usize {
@@ -151,7 +158,14 @@ impl Budget {
             && self.seats.get(id).is_some_and(|it| it.need != Some(Need::Always));
         self.give_back(id, now);
         if (was_refused && is_new || is_cut) && self.open() > 0 {
-            self.learnt = Some((self.open(), now));
+            // An account may allow fewer than it says. It takes two channels to show that.
+            let open = self.open();
+            let is_again = |(other, count, at): (ChannelId, usize, Uptime)| {
+                other != *id && count == open && now.since(at) < 10 * LEARNT_MS
+            };
+            if self.stated.is_none() || self.doubt.replace((*id, open, now)).is_some_and(is_again) {
+                self.learnt = Some((open, now));
+            }
         }
     }
 }
@@ -252,6 +266,18 @@ mod tests {
         budget.set_need(id(1), Some(Need::Lingering), Uptime(1));
         assert!(budget.is_entitled(&id(1), Uptime(1)) && tune(&mut budget, 2, Need::Viewer, 2));
         assert!(!budget.is_entitled(&id(1), Uptime(2)));
+    }
+
+    #[test]
+    fn an_account_that_allows_fewer_than_it_says_is_found_out_by_two_channels_and_not_by_one() {
+        let mut budget = Budget { stated: Some(3), ..Budget::default() };
+        assert!(tune(&mut budget, 1, Need::Viewer, 0));
+        for (number, at_ms) in [(2, 1000), (2, 2000), (3, 3000)] {
+            assert!(tune(&mut budget, number, Need::Viewer, at_ms));
+            budget.note_end(&id(number), true, Uptime(at_ms));
+            budget.set_need(id(number), None, Uptime(at_ms));
+        }
+        assert!(!tune(&mut budget, 4, Need::Viewer, 9000));
     }
 
     #[test]
