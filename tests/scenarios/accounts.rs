@@ -51,6 +51,36 @@ fn viewers_and_bookings_on_any_node_share_the_connections_that_the_account_names
 }
 
 #[test]
+fn a_short_list_that_does_not_fit_after_all_gives_its_connections_to_bookings_and_viewers() {
+    for manner in [Manner::Refuses, Manner::CutsOff] {
+        let (provider, node) = (Provider::start(4, 2, manner), Node::started(""));
+        node.run(&format!("lineup import {}", provider.account("get.php")))
+            .says(0, &["has named no limit", "Always on: TV1"]);
+        wait_until("the server to be full", || provider.books().past_limit >= 2);
+        let shut_out = || (1..=4).find(|it| !provider.tuned().contains(it)).unwrap();
+        node.json(&format!("record TV{} --at {} --for 10s", shut_out(), now_s() + 20));
+        wait_until("the recording", || node.json("recordings")[0]["item"].is_string());
+        assert_eq!(node.json("recordings")[0]["state"], "done", "{manner:?}");
+        let wanted = shut_out();
+        let _viewer = wait_for("it to play", || watch(&node, &format!("TV{wanted}")).ok());
+        wait_until("it to be tuned", || provider.tuned().contains(&wanted));
+    }
+}
+
+#[test]
+fn a_viewer_learns_of_a_booking_that_takes_the_connection_and_status_of_a_feed_that_failed() {
+    let (provider, node) = (Provider::start(12, 1, Manner::Tells), Node::started(""));
+    import(&node, &provider, "");
+    provider.books().dead.insert(3);
+    assert!(watch(&node, "TV3").err().unwrap().contains("`hindcast status`"));
+    node.wait_for_warning("failed when it was last tuned");
+    let viewer = wait_for("a channel to play", || watch(&node, "TV1").ok());
+    node.json("record TV2 --for 10m");
+    wait_until("the stream to end", || viewer.has_ended());
+    assert!(watch(&node, "TV1").err().unwrap().contains("`TV2` is being recorded"));
+}
+
+#[test]
 fn a_viewer_comes_before_what_is_always_on_and_a_clash_is_told_when_it_is_booked() {
     let (provider, mut node) = (Provider::start(12, 1, Manner::Refuses), Node::started(""));
     let list = provider.account("get.php");

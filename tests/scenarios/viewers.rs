@@ -99,3 +99,17 @@ fn a_viewer_has_their_own_channels_at_every_door_of_every_node_until_they_are_re
         ["aunt"]
     );
 }
+
+#[test]
+fn a_clash_names_other_channels_only_to_a_viewer_who_has_them_all() {
+    let (provider, node) = (Provider::start(3, 1, Manner::Tells), Node::started(""));
+    import(&node, &provider, "");
+    node.json(&format!("record TV1 --at {} --for 1h", now_s() + 600));
+    for (options, is_named) in [("kid --only =TV2", false), ("aunt", true)] {
+        let token = text(&node.json(&format!("viewer add {options}"))["token"]);
+        let request = http::client().post(format!("{}/page/recordings?token={token}", node.http));
+        let booking = json!({ "channel": "TV2", "at_ms": (now_s() + 900) * 1000, "for_ms": 1000 });
+        let answer = http::send(request.json(&booking), usize::MAX).text();
+        assert!(answer.contains("clashes") && answer.contains("TV1") == is_named, "{answer}");
+    }
+}

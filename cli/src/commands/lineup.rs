@@ -20,6 +20,8 @@ use crate::{
 
 /// An import of more channels than this shows their groups.
 const LISTED: usize = 60;
+/// An import describes so many accounts, the largest first.
+const ACCOUNTS: usize = 8;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -130,7 +132,7 @@ pub(super) fn overview(channels: &[api::LineupChannel]) -> String {
     let table =
         output::table(["CHANNELS", "GROUP", "SUCH AS"], groups.iter().take(LISTED / 2).map(row));
     format!(
-        "{table}{} channels in {} group{}. `hindcast lineup list` shows each.\n",
+        "{table}{} channels in {} group{}. `hindcast lineup list` shows each one that is imported.\n",
         channels.len(),
         groups.len(),
         if groups.len() == 1 { "" } else { "s" }
@@ -148,8 +150,12 @@ fn account(it: &api::Account) -> String {
         "has named no limit, which is learnt when it refuses; give it with --connections".into(),
         |limit| format!("allows {limit} at a time, {how}"),
     );
-    let end =
-        it.expires_ms.map(|it| format!(" It ends at {}.", output::time(it))).unwrap_or_default();
+    let end = it.expires_ms.map_or(String::new(), |end_ms| match output::time(end_ms) {
+        time if end_ms < crate::options::times::system_ms() => {
+            format!(" It ended at {time}, so its channels will not play until it is renewed.")
+        }
+        time => format!(" It ends at {time}."),
+    });
     let always = match it.always.len() {
         0 if it.on_demand == 0 => "It has only backups".into(),
         0 => "None is always on; choose some with --always".into(),
@@ -176,7 +182,10 @@ fn summary(lineup: &api::Lineup, is_dry: bool) -> String {
         .filter_map(count)
         .collect();
     let (name, counts, table) = (&lineup.name, counts.join(", "), overview(&lineup.channels));
-    let accounts = String::from_iter(lineup.accounts.iter().map(account));
+    let mut accounts = String::from_iter(lineup.accounts.iter().take(ACCOUNTS).map(account));
+    if let more @ 1.. = lineup.accounts.len().saturating_sub(ACCOUNTS) {
+        accounts += &format!("\n  It has {more} more of them.");
+    }
     if is_dry {
         return format!(
             "{table}Nothing is changed. The line-up `{name}` would have: {counts}.{accounts}"

@@ -44,6 +44,8 @@ pub(super) struct Demand {
     streams: Arc<()>,
     polled_until: Uptime,
     is_renewing: bool,
+    /// Since when its viewers have been told that others have all the connections.
+    busy_at: Option<Uptime>,
     /// Until when a stream waits for its first picture.
     eager_until: Uptime,
 }
@@ -68,6 +70,11 @@ impl Channel {
         self.state().terms.is_some_and(|it| it.is_on_demand)
     }
 
+    /// Whether it is watched here, and has lost its connection to a booking.
+    pub(crate) fn is_ousted(&self) -> bool {
+        self.demand.lock().busy_at.is_some_and(|at| since(at) > BUSY_MS)
+    }
+
     /// Keeps the channel tuned for a while, and for as long as the result is held.
     pub(crate) fn hold_tuned(self: &Arc<Self>, length_ms: u64) -> Option<Arc<()>> {
         self.state().terms?;
@@ -85,14 +92,19 @@ impl Channel {
             if !self.demand.lock().is_watched() {
                 ask_to_tune(&self, Need::Viewer, 0).await;
                 let mut demand = self.demand.lock();
-                (demand.is_renewing, asked_at) = (demand.is_watched(), None);
+                (demand.is_renewing, demand.busy_at, asked_at) = (demand.is_watched(), None, None);
                 if !demand.is_renewing {
                     return;
                 }
             }
             if asked_at.is_none_or(|at| u128::from(since(at)) >= RENEWAL.as_millis()) {
                 asked_at = Some(uptime());
-                ask_to_tune(&self, Need::Viewer, HOLD_MS).await;
+                let is_busy = matches!(
+                    ask_to_tune(&self, Need::Viewer, HOLD_MS).await,
+                    Some(Tuning::Busy(_))
+                );
+                let mut demand = self.demand.lock();
+                demand.busy_at = demand.busy_at.or(asked_at).filter(|_| is_busy);
             }
             sleep(TICK).await;
         }

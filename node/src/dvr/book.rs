@@ -208,11 +208,12 @@ impl Desk {
         })
     }
 
-    /// Returns once the other recorders that answer have it on disk.
+    /// Returns once the other recorders that answer have it on disk. Other channels are named only if `may_know`.
     pub(crate) async fn book(
         &self,
         channel: &Arc<Channel>,
         request: &api::NewRecording,
+        may_know: bool,
     ) -> Result<api::Recording> {
         channel.gate.check_own_recording(&channel.name)?;
         channel.confer().await;
@@ -258,7 +259,9 @@ impl Desk {
             .map(|it| describe(channel, it))
             .unwrap_or_default();
         notices.extend(shown.notices.iter().cloned());
-        notices.extend(own().filter_map(|it| self.clash(channel, &it.next()?.span)).take(CLASHES));
+        notices.extend(
+            own().filter_map(|it| self.clash(channel, &it.next()?.span, may_know)).take(CLASHES),
+        );
         if own().any(|it| it.is_series_open || it.next().is_some_and(|it| it.span.end > now_ms)) {
             notices.extend(match channel.source_count() {
         0 => Some(format!("`{}` has no source, so it is recorded only if one runs by then", channel.name)),

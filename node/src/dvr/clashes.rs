@@ -54,7 +54,12 @@ impl Desk {
     }
 
     /// Says when a span that is still to come would find all the connections of its account booked.
-    pub(super) fn clash(&self, channel: &Channel, span: &Range<u64>) -> Option<String> {
+    pub(super) fn clash(
+        &self,
+        channel: &Channel,
+        span: &Range<u64>,
+        may_know: bool,
+    ) -> Option<String> {
         let is_own = |(_, all): &(_, Vec<Arc<Channel>>)| all.iter().any(|it| it.id == channel.id);
         let (((_, connections), channels), mut others) =
             (self.accounts().into_iter().find(is_own)?, Vec::new());
@@ -72,7 +77,7 @@ impl Desk {
         Some(format!(
             "it clashes at {} with the bookings of {}, which take all the connections of the account; one of them will lack what is on while they overlap",
             spell(at_ms),
-            names.join(", ")
+            if may_know { names.join(", ") } else { "other channels".into() }
         ))
     }
 

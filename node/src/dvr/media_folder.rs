@@ -159,7 +159,8 @@ fn remove(root: &Path, filed: &Filed) -> io::Result<()> {
 fn year(channel: &Channel, take: &Take) -> Option<u16> {
     let (guide, episodes) = channel.programmes();
     let programme = guide?.starting(take.aired.start).next()?.clone();
-    episodes?.of(&programme)?.marks.first_aired.get(..4)?.parse().ok()
+    let marks = episodes?.of(&programme)?.marks.clone();
+    marks.year.or_else(|| marks.first_aired.get(..4)?.parse().ok())
 }
 
 impl MediaFolder {

@@ -95,7 +95,8 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
             all.push("the guide no longer has it, so the time that was booked is recorded".into());
         }
         let listing = channel.state().listing();
-        if !listing.live && listing.terms.is_none() {
+        let is_due = recording.next().is_some_and(|it| it.aired.start < now_ms);
+        if !listing.live && (is_due || !listing.terms.is_some_and(|it| it.is_on_demand)) {
             let lack = match channel.has_feed() && listing.recorded.is_none() {
                 true => "is still waiting for the first video from its feed",
                 false => "is off air, and needs a source with its feed by then",

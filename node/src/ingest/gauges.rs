@@ -19,6 +19,8 @@ pub(super) struct Gauges {
     pub lost_datagrams: u64,
     /// Why the source is not delivering.
     pub fault: Option<String>,
+    /// The fault that it had when it was last given up, and when that was.
+    pub last_fault: Option<(Uptime, String)>,
     /// What the recording does not have as the source has it.
     pub warning: Option<String>,
     /// When the source last could not be had for a stretch, and how long that was.
@@ -48,7 +50,8 @@ impl Gauges {
 
     pub(super) fn note_closing(&mut self) {
         (self.tuned_at, self.data_at, self.media_at, self.cutter_since) = (None, None, None, None);
-        (self.fault, self.bit_rate) = (None, 0);
+        (self.last_fault, self.bit_rate) =
+            (self.fault.take().map(|it| (crate::base::clock::uptime(), it)), 0);
     }
 
     /// How long the feed can be without packets before it counts as silent.

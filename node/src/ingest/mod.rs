@@ -200,10 +200,15 @@ impl Ingest {
             );
         }
         let seat = (accounts.len() == 1 + backups.len()).then(|| {
-            self.accounts.seat(&accounts, feed.plan.is_on_demand, channel.id, &self.channels)
+            self.accounts.seat(
+                &accounts,
+                (feed.plan.is_on_demand, start.is_inherited),
+                channel.id,
+                &self.channels,
+            )
         });
         // What was opened only to check it would be stale by the time that it is tuned.
-        let mut opened = opened.filter(|_| seat.is_none());
+        let mut opened = opened.filter(|_| seat.as_ref().is_none_or(|it| it.is_own));
         let running =
             Running::new(feed, (source, backups), seat, (start.is_inherited, self.started_ms));
         tracing::info!(channel = channel.name, "taking the feed from {}", running.source);

@@ -70,7 +70,8 @@ impl Intake for Running {
     fn seniority(&self) -> Option<u64> {
         let is_over = self.finish.is_cancelled() || self.has_ended();
         let is_ready = self.seat.is_some() || !self.is_inherited || self.is_flowing();
-        (is_ready && !is_over).then(|| self.seat.as_ref().map_or(0, |_| self.since_ms))
+        (is_ready && !is_over)
+            .then(|| self.seat.as_ref().filter(|it| !it.is_own).map_or(0, |_| self.since_ms))
     }
 
     fn forget_wishes(&self) {
@@ -79,17 +80,15 @@ impl Intake for Running {
 
     fn tune(&self, wish: Wish, via: NodeId) -> Option<Tuning> {
         self.seniority()?;
-        let Some(seat) = &self.seat else {
-            let is_beginning = self.gauges().media_at.is_none();
-            return (self.is_flowing() || is_beginning && self.problem().is_none())
-                .then_some(Tuning::On);
-        };
-        let tuning = seat.wish(wish, via);
-        Some(if tuning == Tuning::On && self.gauges().fault.is_some() {
-            Tuning::Failing
-        } else {
-            tuning
-        })
+        match self.seat.as_ref().map(|it| (it.is_own, it.wish(wish, via))) {
+            None | Some((true, Tuning::On)) => {
+                let is_beginning = self.gauges().media_at.is_none();
+                (self.is_flowing() || is_beginning && self.problem().is_none())
+                    .then_some(Tuning::On)
+            }
+            Some((_, Tuning::On)) if self.gauges().fault.is_some() => Some(Tuning::Failing),
+            Some((_, tuning)) => Some(tuning),
+        }
     }
 }
 
@@ -253,7 +252,14 @@ impl Running {
                 if rate > 1.0 { "fast" } else { "slow" }
             )
         });
-        [backup, rushed, gap, blind, clock, gauges.warning.clone()]
+        let failed = gauges
+            .last_fault
+            .as_ref()
+            .filter(|(at, _)| since(*at) < RUSHED_MS && gauges.tuned_at.is_none());
+        let failed = failed.map(|(_, fault)| {
+            format!("the feed from {current} failed when it was last tuned: {fault}")
+        });
+        [backup, failed, rushed, gap, blind, clock, gauges.warning.clone()]
             .into_iter()
             .flatten()
             .reduce(|all, next| format!("{all}; {next}"))

@@ -49,7 +49,8 @@ pub(super) struct Cursor {
     end: End,
     /// Peers were asked about the timeline at this position.
     refreshed: bool,
-    said_waiting: bool,
+    /// It has said that it waits, and whether that was for a connection.
+    said_waiting: Option<bool>,
     /// Wakes when a live part comes, if parts are wanted.
     parts: Option<watch::Receiver<()>>,
     /// The last part of the segment after `time_ms` that has gone out, and the bytes of them all.
@@ -77,7 +78,7 @@ impl Cursor {
             last: None,
             end,
             refreshed: false,
-            said_waiting: false,
+            said_waiting: None,
             open: None,
             stranded: Vec::new(),
             interest: None,
@@ -94,7 +95,7 @@ impl Cursor {
     }
 
     fn pass(&mut self, header: &Header) {
-        (self.time_ms, self.refreshed, self.said_waiting) = (header.end_ms(), false, false);
+        (self.time_ms, self.refreshed, self.said_waiting) = (header.end_ms(), false, None);
         self.last = Some(header.clone());
     }
 
@@ -179,6 +180,7 @@ impl Cursor {
             {
                 return Some(step);
             }
+            let is_ousted = self.channel.is_ousted();
             let is_over = self.end != End::Never && (matches!(self.end, End::Edge(_)) || !is_live);
             match next {
                 Some(header) if header.start_ms <= self.time_ms + SEAM_MS => {
@@ -225,8 +227,9 @@ impl Cursor {
                         Step::Ready(Passage::note(Happening::OffAir, from_ms, end_ms.min(now_ms)))
                     });
                 }
-                None if !is_live && !self.said_waiting => {
-                    self.said_waiting = true;
+
+                None if !is_live && self.said_waiting != Some(is_ousted) => {
+                    self.said_waiting = Some(is_ousted);
                     return Some(Step::Ready(Passage::note(
                         Happening::Waiting,
                         self.time_ms,

@@ -19,6 +19,8 @@ const COOLING_MS: u64 = 1000;
 const CUT_MS: u64 = 2000;
 /// A refusal may have had another cause, so a limit that was learnt is tried again after this long.
 const LEARNT_MS: u64 = 60_000;
+/// A channel that is still refused this long after it has shown a limit is refused for reasons of its own.
+const OWN_FAULT_MS: u64 = 10_000;
 
 /// Why a channel is to be tuned, the weakest reason first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -61,11 +63,22 @@ struct Seat {
     opened_at: Option<Uptime>,
 }
 
+/// A limit that the server has shown.
+#[derive(Clone, Copy)]
+struct Lesson {
+    connections: usize,
+    at: Uptime,
+    /// The channel that was refused, unless one was cut off.
+    refused: Option<ChannelId>,
+}
+
 #[derive(Default)]
 pub struct Budget {
     /// What the user or the account has said.
     pub stated: Option<u16>,
-    learnt: Option<(usize, Uptime)>,
+    learnt: Option<Lesson>,
+    /// A channel whose refusals say nothing of the limit, for as long as it is watched or booked.
+    barred: Option<ChannelId>,
     /// The last channel that failed within the stated limit, how many others were open, and when.
     doubt: Option<(ChannelId, usize, Uptime)>,
     /// The channels that are needed, or have a connection.
@@ -74,16 +87,23 @@ pub struct Budget {
 }
 
 impl Budget {
-    /// A limit that was only learnt keeps no booking from trying.
+    /// A limit that was only learnt keeps no booking from trying. It holds back what is always on only for a viewer
+    /// or a booking, and then for all of a booking if trying again would cut that off.
     fn limit(&self, need: Need, now: Uptime) -> usize {
-        let learnt =
-            self.learnt.filter(|(_, at)| now.since(*at) < LEARNT_MS && need < Need::Booking);
-        self.stated
-            .map(usize::from)
-            .into_iter()
-            .chain(learnt.map(|it| it.0))
-            .min()
-            .unwrap_or(usize::MAX)
+        let binds = |it: &Lesson| {
+            let is_fresh = |at: Uptime| at.since(it.at) < LEARNT_MS;
+            let is_helped = |seat: &Seat| match seat.need {
+                Some(Need::Booking) if it.refused.is_none() => is_fresh(seat.since),
+                need => need > Some(Need::Always) && is_fresh(now),
+            };
+            match need {
+                Need::Booking => false,
+                Need::Always => self.seats.values().any(is_helped),
+                _ => is_fresh(now),
+            }
+        };
+        let learnt = self.learnt.filter(binds).map(|it| it.connections);
+        self.stated.map(usize::from).into_iter().chain(learnt).min().unwrap_or(usize::MAX)
     }
 
     fn open(&self) -> usize {
@@ -93,7 +113,9 @@ impl Budget {
     /// Returns whether that is news.
     pub fn set_need(&mut self, id: ChannelId, need: Option<Need>, now: Uptime) -> bool {
         let seat = self.seats.entry(id).or_insert(Seat { need: None, since: now, opened_at: None });
+        seat.since = if need > seat.need { now } else { seat.since };
         let is_news = std::mem::replace(&mut seat.need, need) != need;
+        self.barred.take_if(|it| *it == id && need <= Some(Need::Always));
         self.seats.retain(|_, it| it.need.is_some() || it.opened_at.is_some());
         is_news
     }
@@ -145,7 +167,7 @@ impl Budget {
         self.seats.retain(|_, it| it.need.is_some() || it.opened_at.is_some());
     }
 
-    /// Learns from a connection that the server has refused, or has ended, and gives it back.
+    /// Learns from a connection that the server has refused, or has ended after it had flowed, and gives it back.
     pub fn note_end(&mut self, id: &ChannelId, was_refused: bool, now: Uptime) {
         let own = self.seats.get(id).and_then(|it| it.opened_at);
         let is_cut = self
@@ -154,17 +176,27 @@ impl Budget {
             .filter_map(|it| it.opened_at)
             .any(|at| Some(at) > own && now.since(at) < CUT_MS);
         // A stream that is refused for reasons of its own must not use up the limit by trying again and again.
-        let is_new = self.learnt.is_none_or(|(_, at)| now.since(at) >= LEARNT_MS)
-            && self.seats.get(id).is_some_and(|it| it.need != Some(Need::Always));
+        let is_new = self.learnt.is_none_or(|it| now.since(it.at) >= LEARNT_MS)
+            && self.seats.get(id).is_some_and(|it| it.need != Some(Need::Always))
+            && self.barred != Some(*id);
         self.give_back(id, now);
-        if (was_refused && is_new || is_cut) && self.open() > 0 {
+        let open = self.open();
+        let is_disproved = |it: &mut Lesson| {
+            it.refused == Some(*id) && open < it.connections && now.since(it.at) >= OWN_FAULT_MS
+        };
+        if was_refused && self.learnt.take_if(is_disproved).is_some() {
+            self.barred = Some(*id);
+        } else if (was_refused && is_new || !was_refused && is_cut) && open > 0 {
             // An account may allow fewer than it says. It takes two channels to show that.
-            let open = self.open();
             let is_again = |(other, count, at): (ChannelId, usize, Uptime)| {
                 other != *id && count == open && now.since(at) < 10 * LEARNT_MS
             };
             if self.stated.is_none() || self.doubt.replace((*id, open, now)).is_some_and(is_again) {
-                self.learnt = Some((open, now));
+                self.learnt = Some(Lesson {
+                    connections: open,
+                    at: now,
+                    refused: was_refused.then_some(*id),
+                });
             }
         }
     }
@@ -292,6 +324,46 @@ mod tests {
             assert!(tune(&mut budget, 3, Need::Booking, 20_000));
             assert!(budget.take(&id(ended), Uptime(9100 + LEARNT_MS)));
         }
+    }
+
+    /// Two channels are on, and a third is refused: first by itself, and then for a booking.
+    fn refused_booking() -> Budget {
+        let mut budget = Budget::default();
+        assert!([1, 2].iter().all(|it| tune(&mut budget, *it, Need::Always, 0)));
+        for (need, at_ms) in [(Need::Always, 0), (Need::Booking, 5000)] {
+            assert!(budget.is_entitled(&id(2), Uptime(at_ms)) && tune(&mut budget, 3, need, at_ms));
+            budget.note_end(&id(3), true, Uptime(at_ms));
+        }
+        budget
+    }
+
+    #[test]
+    fn what_is_always_on_gives_way_to_a_booking_that_is_refused_and_only_while_that_lasts() {
+        let (mut budget, now) = (refused_booking(), Uptime(5000));
+        assert_eq!(budget.entitled(now), [(id(3), Need::Booking), (id(1), Need::Always)]);
+        budget.set_need(id(3), Some(Need::Always), now);
+        assert_eq!(budget.entitled(now).len(), 3);
+    }
+
+    #[test]
+    fn a_channel_that_is_refused_with_a_connection_free_stops_nothing_else() {
+        let mut budget = refused_booking();
+        budget.give_back(&id(2), Uptime(5000));
+        for at_ms in [5000 + OWN_FAULT_MS, 9 * LEARNT_MS] {
+            assert!(tune(&mut budget, 3, Need::Booking, at_ms));
+            budget.note_end(&id(3), true, Uptime(at_ms));
+            assert_eq!(budget.entitled(Uptime(at_ms)).len(), 3);
+        }
+    }
+
+    #[test]
+    fn what_is_always_on_does_not_try_again_where_that_would_cut_a_booking_off() {
+        let mut budget = Budget::default();
+        assert!(tune(&mut budget, 1, Need::Always, 0) && tune(&mut budget, 2, Need::Booking, 9000));
+        budget.note_end(&id(1), false, Uptime(9100));
+        assert!(!budget.take(&id(1), Uptime(9 * LEARNT_MS)));
+        budget.set_need(id(2), None, Uptime(9 * LEARNT_MS));
+        assert!(budget.take(&id(1), Uptime(9 * LEARNT_MS)));
     }
 
     #[test]

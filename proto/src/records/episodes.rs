@@ -33,6 +33,8 @@ pub struct Marks {
     pub shown_before: Option<String>,
     /// Guides put the day of the broadcast here too, or that of the series' first.
     pub first_aired: String,
+    /// The year in which it was made.
+    pub year: Option<u16>,
     /// Each system, and its value.
     pub ratings: Vec<[String; 2]>,
     pub stars: String,
@@ -66,7 +68,7 @@ impl Episode {
     fn bytes(&self) -> usize {
         self.texts().map(String::len).sum::<usize>()
             + self.picture.len()
-            + 48
+            + 52
             + 8 * self.marks.ratings.len()
     }
 

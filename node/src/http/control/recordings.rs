@@ -57,7 +57,7 @@ async fn record(
     let tasks = handles.tasks.clone();
     let book = async move {
         let channel = handles.joiner.member_of(&request.channel).await?;
-        handles.desk.book(&channel, &request).await.map(Json)
+        handles.desk.book(&channel, &request, true).await.map(Json)
     };
     tasks.whole(book).await
 }

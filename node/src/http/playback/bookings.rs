@@ -76,7 +76,11 @@ async fn book(
         .clone()
         .whole(async move {
             let id = pass.open_channel(&handles.directory, &request.channel).await?.id.to_string();
-            handles.desk.book(&handles.joiner.member_of(&id).await?, &request).await.map(Json)
+            handles
+                .desk
+                .book(&handles.joiner.member_of(&id).await?, &request, pass.player(false).may_know)
+                .await
+                .map(Json)
         })
         .await
 }

@@ -17,7 +17,7 @@ use crate::{
     channel::Channel,
     convert::{ClipFile, Mp4Clips},
     http::{STREAM, ranges},
-    replay::{End, Grain, Reader},
+    replay::{End, Grain, Passage, Reader},
 };
 
 /// A longer stretch is sent with no length, as that would take all of its headers first.
@@ -32,7 +32,15 @@ fn video(
     (start_ms, end): (u64, End),
     is_strict: bool,
 ) -> impl Stream<Item = io::Result<Bytes>> + use<> {
-    let passages = Box::pin(reader.play(channel, start_ms, end, Grain::Packets).fuse());
+    // A player that asks again is told who has the connections.
+    let own = channel.clone();
+    let goes_on = move |it: &Passage| {
+        std::future::ready(
+            !(end == End::Never && it.event.event == Happening::Waiting && own.is_ousted()),
+        )
+    };
+    let passages =
+        Box::pin(reader.play(channel, start_ms, end, Grain::Packets).take_while(goes_on).fuse());
     stream::unfold((passages, false), move |(mut passages, mut is_short)| async move {
         while !(is_short && is_strict)
             && let Some(passage) = passages.next().await

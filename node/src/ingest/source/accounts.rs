@@ -56,6 +56,8 @@ struct Choice {
 pub(crate) struct Seat {
     id: ChannelId,
     pub terms: Terms,
+    /// This node reads it all day, whichever source leads.
+    pub is_own: bool,
     budgets: Vec<Arc<Mutex<Budget>>>,
     choice: Mutex<Choice>,
     channels: Weak<Channels>,
@@ -76,7 +78,7 @@ impl Accounts {
     pub(crate) fn seat(
         &self,
         accounts: &[Account],
-        is_on_demand: bool,
+        (is_on_demand, is_inherited): (bool, bool),
         id: ChannelId,
         channels: &Arc<Channels>,
     ) -> Seat {
@@ -100,7 +102,8 @@ impl Accounts {
             is_on_demand,
         };
         let (choice, wishes) = Default::default();
-        Seat { id, terms, budgets, choice, channels: Arc::downgrade(channels), wishes }
+        let is_own = !is_on_demand && !is_inherited && limits.values().all(Option::is_none);
+        Seat { id, terms, is_own, budgets, choice, channels: Arc::downgrade(channels), wishes }
     }
 }
 
@@ -112,7 +115,13 @@ impl Seat {
             0 if uptime() < *until => Some(*need),
             idle_ms => (*need == Need::Viewer && idle_ms < LINGER_MS).then_some(Need::Lingering),
         };
-        let need = self.wishes.borrow().iter().filter_map(need).max();
+        let need = self
+            .wishes
+            .borrow()
+            .iter()
+            .filter_map(need)
+            .max()
+            .max(self.is_own.then_some(Need::Always));
         let (mut choice, count, now) = (self.choice.lock(), self.budgets.len(), uptime());
         if let Some(need) = need.filter(|_| !choice.is_open) {
             let price =
@@ -129,7 +138,16 @@ impl Seat {
     }
 
     pub(crate) fn is_wanted(&self) -> bool {
-        self.wishes.borrow().values().any(|until| uptime() < *until)
+        self.is_own || self.wishes.borrow().values().any(|until| uptime() < *until)
+    }
+
+    /// Returns once a viewer or a booking may be waiting for it.
+    pub(super) async fn awaited(&self) {
+        let is_awaited = |all: &BTreeMap<(Need, NodeId), Uptime>| {
+            self.terms.is_on_demand
+                || all.iter().any(|((need, _), until)| *need > Need::Always && uptime() < *until)
+        };
+        let _ = self.wishes.subscribe().wait_for(is_awaited).await;
     }
 
     /// Whether a player waits for its first picture, or has only just got it.
@@ -222,7 +240,7 @@ impl Seat {
             let is_booked = start_ms.is_some_and(|it| it <= now_ms);
             let need = is_booked
                 .then_some(Need::Booking)
-                .or((!self.terms.is_on_demand).then_some(Need::Always));
+                .or((!self.terms.is_on_demand && !self.is_own).then_some(Need::Always));
             let asked_at = tokio::time::Instant::now();
             if let Some(need) = need {
                 channel::ask_to_tune(channel, need, HOLD_MS).await;
@@ -244,7 +262,10 @@ impl Seat {
         struct Vacating<'a>(&'a Seat);
         impl Drop for Vacating<'_> {
             fn drop(&mut self) {
-                self.0.forget_wishes();
+                self.0.wishes.send_modify(BTreeMap::clear);
+                for budget in &self.0.budgets {
+                    budget.lock().set_need(self.0.id, None, uptime());
+                }
             }
         }
         Vacating(self)

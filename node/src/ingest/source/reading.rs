@@ -42,6 +42,7 @@ enum Sequel {
     Renewal(Duration),
     Retry {
         was_refused: bool,
+        has_flowed: bool,
     },
 }
 
@@ -115,7 +116,7 @@ impl Line {
         if !has_flowed || refusal.until.is_some() {
             caller.note_failure(refusal);
         }
-        Sequel::Retry { was_refused }
+        Sequel::Retry { was_refused, has_flowed }
     }
 
     /// Returns once the source sends again. What it sends meanwhile is thrown away.
@@ -211,16 +212,27 @@ pub(in crate::ingest) async fn run(
                 input.gauges().pause_ms = 0;
             }
             match sequel {
-                Some(Sequel::Retry { was_refused }) => {
-                    connection.into_iter().for_each(|it| it.note_end(was_refused));
+                Some(Sequel::Retry { was_refused, has_flowed }) => {
+                    connection
+                        .into_iter()
+                        .filter(|_| was_refused || has_flowed)
+                        .for_each(|it| it.note_end(was_refused));
                     (from, failed) = ((at + 1) % lines.len(), (failed + 1) % lines.len());
-                    match failed {
-                        // It is waited for, so it takes no turn behind the others of its server.
-                        0 if has_backup || seat.is_some_and(|it| it.terms.is_on_demand) => {
-                            lines[0].caller.pause().await
+                    // A feed that is waited for takes no turn behind the others of its server.
+                    let hurry = async {
+                        match seat {
+                            _ if has_backup => {}
+                            Some(seat) => seat.awaited().await,
+                            None => pending().await,
                         }
-                        0 => lines[0].caller.wait().await,
-                        _ => {}
+                    };
+                    if failed == 0 {
+                        let caller = &lines[0].caller;
+                        tokio::select! {
+                            biased;
+                            () = hurry => caller.pause().await,
+                            () = caller.wait() => {}
+                        }
                     }
                 }
                 Some(_) => return,

@@ -195,7 +195,7 @@ fn episodes_are_kept_and_written_back() {
         assert_eq!(episode(&format!("<episode-num>{text}</episode-num>")).1.numbers(), numbers);
     }
     let listed = episode(
-        "<sub-title>A &lt;b&gt;</sub-title><category>Quiz</category><rating system='FSK'><value>12</value><icon src='http://e/12.png'/></rating>\
+        "<sub-title>A &lt;b&gt;</sub-title><date>19950101</date><category>Quiz</category><rating system='FSK'><value>12</value><icon src='http://e/12.png'/></rating>\
          <previously-shown start='2019'/><premiere>First</premiere><star-rating><value>3/5</value></star-rating>\
          <episode-num system='original-air-date'>2019-03-04</episode-num>\
          <icon src='file:///etc/passwd'/><icon src='http://e/a.png?b&amp;c'/><episode-num system='xmltv_ns'>.4.1</episode-num>",
@@ -215,6 +215,7 @@ fn episodes_are_kept_and_written_back() {
                 is_premiere: true,
                 shown_before: Some("2019".into()),
                 first_aired: "2019-03-04".into(),
+                year: Some(1995),
                 ratings: vec![["FSK".into(), "12".into()]],
                 stars: "3/5".into()
             },

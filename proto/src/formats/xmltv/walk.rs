@@ -107,7 +107,7 @@ pub(super) fn walk(
                     .iter_mut()
                     .for_each(|it| it.take("image", &xml::attribute(&tag, "src"), "")),
                 "display-name" | "title" | "desc" | "sub-title" | "category" | "episode-num"
-                | "image" => {
+                | "image" | "date" => {
                     content.clear();
                     system = attribute(&tag, "system").to_lowercase();
                 }
@@ -175,6 +175,7 @@ impl Entry {
             "category" if episode.categories.len() < CATEGORIES => {
                 episode.categories.extend(line())
             }
+            "date" => episode.marks.year = content.trim().get(..4).and_then(|it| it.parse().ok()),
             "image" if episode.picture.is_empty() => episode.picture = picture_url(content),
             "rating" if episode.marks.ratings.len() < RATINGS => {
                 episode.marks.ratings.extend(line().map(|value| [system.into(), value]))

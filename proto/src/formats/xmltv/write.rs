@@ -95,6 +95,7 @@ pub fn write_listings(channels: &[Listed<'_>]) -> String {
             let episode = channel.episodes.and_then(|all| all.of(it)).unwrap_or(&none);
             xml += &element("sub-title", "", &episode.title);
             xml += &element("desc", "", &it.description);
+            xml.extend(episode.marks.year.map(|it| element("date", "", &format!("{it:04}"))));
             xml.extend(episode.categories.iter().map(|it| element("category", "", it)));
             xml += &icon(&episode.picture);
             let from_0 = [episode.season, episode.number, episode.part]

@@ -148,13 +148,16 @@ pub(super) async fn share_out(
                 .any(|pattern| m3u::is_like(pattern, &it.entry.station));
             // With no limit in sight, what has been recorded all day so far goes on.
             let old = it.member.and_then(|at| feeds[at].as_ref());
-            let goes_on =
-                account.connections.is_none() && old.is_some_and(|it| it.plan.accounts.is_empty());
+            let goes_on = account.connections.is_none()
+                && old.is_some_and(|Feed { plan, .. }| {
+                    let did_fit = !plan.is_on_demand && request.always.is_none();
+                    plan.accounts.iter().all(|it| did_fit && it.connections.is_none())
+                });
             let plan = &mut plans[*place];
             plan.is_on_demand = !(do_all_fit || is_asked || goes_on);
             account.on_demand += usize::from(plan.is_on_demand);
             account.always.extend((!plan.is_on_demand).then(|| it.name.clone()));
-            if !do_all_fit && !goes_on || names.iter().any(|it| limit(it).is_some()) {
+            if places.len() > 1 || names.iter().any(|it| limit(it).is_some()) {
                 let part = |name: &Option<String>| Account {
                     name: name.clone().unwrap_or(it.name.clone()),
                     connections: limit(name),
@@ -172,9 +175,7 @@ pub(super) async fn share_out(
             )));
         }
     }
-    accounts.retain(|it| {
-        it.connections.is_some() || it.on_demand > 0 || it.always.len() > LIKELY_CONNECTIONS.into()
-    });
+    accounts.retain(|it| it.connections.is_some() || it.on_demand > 0 || it.always.len() > 1);
     let all_day = plans.iter().filter(|it| !it.is_on_demand).count();
     let is_chosen = !request.only.is_empty() || request.always.is_some();
     if all_day > if is_chosen { limits::CHANNELS } else { UNASKED } {
