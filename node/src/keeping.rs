@@ -11,7 +11,7 @@ use hindcast_proto::{
         wire::{Chunk, Denial, ask},
     },
     recording::{
-        keeper::{Action, Answers, Claim, Event, Job, Keeper, Proof, Unit},
+        keeper::{Action, Answers, Chore, Claim, Event, Job, Keeper, Proof, Unit},
         placement::Offer,
     },
     vod::item::Piece,
@@ -71,6 +71,8 @@ pub(crate) trait Collection: Send + Sync {
     fn release(&self, unit: Unit) -> impl Future<Output = bool> + Send;
 
     fn pull(&self, jobs: Vec<Job>, is_hurried: bool) -> impl Future<Output = bool> + Send;
+
+    fn carry_out(&self, chore: Chore) -> impl Future<Output = Event> + Send;
 }
 
 pub(crate) struct Driver {
@@ -111,6 +113,7 @@ impl Driver {
                 Action::Test { unit, nodes } => Event::Tested(
                     join_all(nodes.into_iter().map(|it| self.test(kept, it, unit))).await,
                 ),
+                Action::Shards(chore) => kept.carry_out(chore).await,
                 Action::Release(unit) => Event::Moved(kept.release(unit).await),
                 Action::Pull { jobs, is_hurried } => {
                     Event::Moved(kept.pull(jobs, is_hurried).await)

@@ -46,7 +46,7 @@ pub use base::{
     folder::{Endpoint, peer_id},
 };
 pub use convert::Clip;
-pub use hindcast_storage::Payloads;
+pub use hindcast_storage::{DiskSpec, Payloads};
 pub use http::Shortcut;
 pub use ingest::VideoFile;
 pub use libp2p::{Multiaddr, PeerId};

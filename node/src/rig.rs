@@ -62,7 +62,7 @@ impl Rig {
         let store = Store::open_as(folder.path(), Limits::default(), Some(Payloads::Files));
         let (store, fake) = (Arc::new(store.expect("the folder is new")), Fake::start(&tasks));
         let (net, opened) = (fake.net.clone(), tokio::sync::mpsc::channel(1).0);
-        let policy = Arc::new(Policy::new(&Config::new(folder.path().into())));
+        let policy = Arc::new(Policy::new(&Config::new(folder.path().into()), None));
         let gates = Arc::new(Gates::new(net.clone(), store.clone(), policy.disk.clone()));
         let sleepers = Arc::new(crate::membership::Sleepers::new(
             net.clone(),
@@ -77,13 +77,21 @@ impl Rig {
             Arc::new(Enrolment::new(net.clone(), store.clone(), channels.clone(), shelf));
         let (traffic, lanes) = (Arc::new(Traffic::new(None, None)), Lanes::new(net.clone()));
         let asker = Arc::new(Asker::new(net.clone(), traffic.clone(), lanes.clone()));
+        let cache = SharedCache::new(8 << 20);
+        let shards = crate::transfer::Shards::new(
+            net.clone(),
+            traffic.clone(),
+            asker.clone(),
+            cache.clone(),
+        );
         let fetcher = Fetcher::new(
             net.clone(),
             tasks.clone(),
             traffic.clone(),
             lanes.clone(),
             asker,
-            SharedCache::new(8 << 20),
+            cache,
+            shards.into(),
         )
         .into();
         let key = SecretKey::from_seed([1; 32]);

@@ -142,6 +142,11 @@ impl Server {
                 let order = Order { channel: id, start_ms, piece };
                 Answer::Forward(self.giver.forwarded(channel(id)?, peer, order).await?)
             }
+            Request::Cell(it) => {
+                let store = channel(it.id)
+                    .map_or_else(|_| item(it.id).map(|it| it.store()), |it| found(it.store()))?;
+                Answer::Cell(self.giver.cell((&self.channels.policy, store), it).await?)
+            }
             Request::Follow(it) => {
                 let wishes = (it.wake, it.insist);
                 Answer::Follow(
@@ -248,6 +253,12 @@ impl Server {
                     Ok(channel) => channel.stored_segment(it.start_ms, it.piece.hash).await,
                     Err(_) => self.uploader.stored_piece(&*item(it.channel)?, it.start_ms).await,
                 };
+                // A bucket that is down says nothing of the copy.
+                if whole.is_none()
+                    && self.channels.policy.bucket.as_ref().is_some_and(|it| !it.is_working())
+                {
+                    return Err(Denial::Busy);
+                }
                 Answer::Prove(found(keeping::prove(found(whole)?, it.span).await)?)
             }
             Request::Shortfall(it) => {
@@ -277,6 +288,7 @@ impl Server {
         let mut hello = Hello {
             listing: state.listing(),
             now_ms: state.time_ms(),
+            has_summaries: state.ledger().summaries(0..u64::MAX).next().is_some(),
             source: state.source(),
             members: Vec::new(),
             books,

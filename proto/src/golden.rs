@@ -202,6 +202,13 @@ fn requests() -> Vec<Request> {
             channel,
             wish: Wish { node: node(1), need: Need::Viewer, hold_ms: 3000, is_eager: true },
         }),
+        Request::Cell(ask::Cell {
+            id: channel,
+            unit: 30_000,
+            piece: Piece::of(&[7]),
+            span: 0..1,
+            urgency: Urgency::Past,
+        }),
         Request::Outline(ask::Outline { channel, span: 1..2, digest: Default::default() }),
         Request::Headers(ask::Headers { channel, slice_ms: 30_000, may_ask: true }),
         Request::Prove(ask::Prove {
@@ -337,6 +344,7 @@ fn responses() -> Vec<Response> {
         Ok(Answer::Hello(Box::new(Hello {
             listing,
             now_ms: 3,
+            has_summaries: true,
             source: Some(node(2)),
             members,
             books: vec![book()],
@@ -344,7 +352,19 @@ fn responses() -> Vec<Response> {
         Ok(Answer::Compare(Difference::None)),
         Ok(Answer::Compare(Difference::Headers(vec![header(2000, 1999, 1)]))),
         Ok(Answer::Compare(Difference::Split(vec![1, 300]))),
-        Ok(Answer::Holdings((vec![Claim { unit: 30_000, digest: 7, keeping: true }], None))),
+        Ok(Answer::Holdings((
+            vec![
+                Claim {
+                    unit: 30_000,
+                    digest: 7,
+                    keeping: true,
+                    stowage: Some(crate::recording::keeper::Stowage { bucket: 5, is_there: true }),
+                    shard: None,
+                },
+                Claim { unit: 30_000, shard: Some((shard(), true)), ..Claim::default() },
+            ],
+            None,
+        ))),
         Ok(Answer::Shortfall(vec![descriptor().id()])),
         Ok(Answer::Forward(Chunk::default())),
         Ok(Answer::Items(vec![(item(Format::Temporal).0, true)])),
@@ -397,11 +417,23 @@ fn responses() -> Vec<Response> {
     ]
 }
 
+fn shard() -> crate::recording::shards::Shard {
+    use crate::{
+        recording::shards::{Code, Shard},
+        records::parity::Parity,
+    };
+    Shard {
+        code: Code { table: Piece::of(b"a"), generation: 9, parity: Parity { data: 4, spare: 2 } },
+        number: 5,
+    }
+}
+
 fn widened() -> crate::basics::signed::Signed<crate::records::channel::Descriptor> {
     let settings = crate::records::channel::Settings {
         window_ms: 90 * 86_400_000,
         replicas: 3,
         slice_ms: 1_800_000,
+        sharding: None,
     };
     descriptor().revise_from(&key(), settings, Some(7)).unwrap()
 }

@@ -22,6 +22,7 @@ use std::{
 
 use hindcast_proto::{
     basics::{codec, id::Hash, signed::Signed},
+    recording::shards::Shard,
     records::{header::Header, summary::Summary},
 };
 use parking_lot::Mutex;
@@ -37,6 +38,7 @@ use crate::{
 };
 
 const HEADER: u8 = b'h';
+const SHARD: u8 = b'p';
 const RESTING: u8 = b'r';
 const SEGMENT: u8 = b's';
 const SUMMARY: u8 = b'u';
@@ -50,8 +52,8 @@ const WASTE: (u64, u64) = (1 << 20, 5);
 /// A slice that is at rest.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Rest {
-    /// Of its summary.
-    pub tag: u64,
+    /// Of its folder's name.
+    pub mark: u64,
     pub segments: u32,
     pub stored_bytes: u64,
     pub disk_bytes: u64,
@@ -66,6 +68,7 @@ pub(crate) struct Indexed {
     /// The sizes of segments, by slice and hash.
     pub listed: BTreeMap<u64, HashMap<Hash, u32>>,
     pub resting: BTreeMap<u64, Rest>,
+    pub shards: BTreeMap<u64, Shard>,
 }
 
 pub(crate) struct Index {
@@ -99,6 +102,7 @@ fn load(path: &Path) -> Result<(Db, Indexed)> {
                 HEADER => all.headers.extend(decode(&value)),
                 SUMMARY => all.summaries.extend(decode(&value).map(|it| (at, it))),
                 RESTING => all.resting.extend(decode(&value).map(|it| (at, it))),
+                SHARD => all.shards.extend(decode(&value).map(|it| (at, it))),
                 SEGMENT => {
                     let segment = rest.try_into().map(Hash).ok().zip(decode(&value));
                     all.listed.entry(at).or_default().extend(segment);
@@ -178,7 +182,8 @@ impl Index {
         self.put(key(SUMMARY, summary.span.start, &[]), summary)
     }
 
-    pub(crate) fn put_rest(&self, slice_ms: u64, rest: &Rest) -> Result<()> {
+    pub(crate) fn put_rest(&self, slice_ms: u64, rest: &Rest, shard: Option<Shard>) -> Result<()> {
+        shard.iter().try_for_each(|it| self.put(key(SHARD, slice_ms, &[]), it))?;
         self.put(key(RESTING, slice_ms, &[]), rest)
     }
 
@@ -218,7 +223,7 @@ impl Index {
     /// Forgets what is on disk of a slice.
     pub(crate) fn remove_slice(&self, slice_ms: u64) -> Result<()> {
         let span = slice_ms..slice_ms.saturating_add(1);
-        self.with(|db| remove(db, &[SEGMENT, RESTING], span, |_| true))
+        self.with(|db| remove(db, &[SEGMENT, RESTING, SHARD], span, |_| true))
     }
 
     /// Returns once all is durable.

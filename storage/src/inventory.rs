@@ -12,6 +12,7 @@ use std::{
 use data_encoding::BASE64;
 use hindcast_proto::{
     basics::{codec, id::Hash, signed::Signed},
+    recording::shards::Shard,
     records::{channel::Descriptor, header::Header, summary::Summary},
 };
 use serde::{Deserialize, Serialize};
@@ -19,7 +20,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Result,
     files::{self, At},
-    pack::Label,
+    pack::{self, Label},
 };
 
 /// A line that names video was written only once that video was durable.
@@ -37,6 +38,10 @@ pub(crate) enum Line {
     /// Video is at this offset in the pack.
     Packed(Label, u64),
     Summary(Signed<Summary>),
+    /// A segment of this size is at this offset in this object of the bucket.
+    Stowed(Hash, u32, u64, u64),
+    /// The folder has the table and the cells of a shard, and the headers of its slice.
+    Shard(Shard),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +49,8 @@ pub(crate) enum Place {
     /// With the part that it begins in, if that is known.
     Volume(Option<u32>),
     Pack(u64),
+    /// An object, and the offset in that.
+    Bucket(u64, u64),
 }
 
 /// Where a segment is, and its size.
@@ -60,11 +67,20 @@ impl Spot {
         if let Place::Pack(offset) = self.place { Some(offset) } else { None }
     }
 
+    pub(crate) fn is_in_volume(&self) -> bool {
+        matches!(self.place, Place::Volume(_))
+    }
+
+    pub(crate) fn object(&self) -> Option<u64> {
+        if let Place::Bucket(object, _) = self.place { Some(object) } else { None }
+    }
+
     pub(crate) fn line(&self, hash: Hash) -> Line {
         match self.place {
             Place::Volume(None) => Line::Held(hash, self.size),
             Place::Volume(Some(part)) => Line::InPart(hash, self.size, part),
             Place::Pack(offset) => Line::Packed(Label::Piece(hash, self.size), offset),
+            Place::Bucket(object, offset) => Line::Stowed(hash, self.size, offset, object),
         }
     }
 }
@@ -76,6 +92,9 @@ impl Line {
             Self::Held(hash, size) => ((*hash, *size), Place::Volume(None)),
             Self::InPart(hash, size, part) => ((*hash, *size), Place::Volume(Some(*part))),
             Self::Packed(label, offset) => (label.piece(), Place::Pack(*offset)),
+            Self::Stowed(hash, size, offset, object) => {
+                ((*hash, *size), Place::Bucket(*object, *offset))
+            }
             _ => return None,
         };
         Some((hash, Spot { place, size }))
@@ -109,6 +128,15 @@ impl Holdings {
         self.bytes -= old.map_or(0, |spot| u64::from(spot.size));
     }
 
+    /// The object that some of it is in. There is never more than one.
+    pub(crate) fn object(&self) -> Option<u64> {
+        self.spots.values().find_map(Spot::object)
+    }
+
+    pub(crate) fn is_on_disk(&self, hash: &Hash) -> bool {
+        self.spots.get(hash).is_some_and(|it| it.object().is_none())
+    }
+
     /// How long the pack should be.
     pub(crate) fn pack_end(&self) -> u64 {
         let ends = self.spots.values().filter_map(|it| Some(it.offset()? + u64::from(it.size)));
@@ -117,13 +145,14 @@ impl Holdings {
 }
 
 /// What the lines add up to.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Inventory {
     pub descriptor: Option<Signed<Descriptor>>,
     pub holdings: Holdings,
     /// In order, and each once.
     pub headers: Vec<Signed<Header>>,
     pub summary: Option<Signed<Summary>>,
+    pub shard: Option<Shard>,
     /// Some line could not be read, or there is none.
     pub is_torn: bool,
 }
@@ -134,6 +163,16 @@ impl Inventory {
         files::write_private(&path(slice), spell(&self.lines()).as_bytes())
     }
 
+    /// All its video, in the order of its headers. What has none comes last, in the order in which it lies.
+    pub(crate) fn labels(&self) -> Vec<Label> {
+        let spots = &self.holdings.spots;
+        let mut rest = Vec::from_iter(spots.iter().map(|(hash, spot)| (*spot, *hash)));
+        rest.sort_unstable();
+        let described = self.headers.iter().filter(|it| spots.contains_key(&it.hash));
+        let others = rest.into_iter().map(|(spot, hash)| Label::Piece(hash, spot.size));
+        pack::each_once(described.cloned().map(Label::Segment).chain(others))
+    }
+
     pub(crate) fn lines(&self) -> Vec<Line> {
         let Holdings { spots, lost, .. } = &self.holdings;
         (self.descriptor.clone().map(Line::Channel).into_iter())
@@ -141,6 +180,7 @@ impl Inventory {
             .chain(lost.iter().copied().map(Line::Lost))
             .chain(self.headers.iter().cloned().map(Line::Header))
             .chain(self.summary.clone().map(Line::Summary))
+            .chain(self.shard.map(Line::Shard))
             .collect()
     }
 }
@@ -163,7 +203,10 @@ fn parse(text: &[u8]) -> Option<Line> {
 
 /// `None` if the slice has no such file.
 pub(crate) fn read(slice: &Path) -> Result<Option<Inventory>> {
-    let Some(bytes) = files::read_if_there(&path(slice))? else { return Ok(None) };
+    Ok(files::read_if_there(&path(slice))?.map(|it| parse_all(&it)))
+}
+
+pub(crate) fn parse_all(bytes: &[u8]) -> Inventory {
     let mut all = Inventory { is_torn: bytes.is_empty(), ..Inventory::default() };
     for text in bytes.split(|byte| *byte == b'\n').filter(|text| !text.is_empty()) {
         let line = parse(text);
@@ -174,16 +217,17 @@ pub(crate) fn read(slice: &Path) -> Result<Option<Inventory>> {
                 all.headers.push(header)
             }
             Some(Line::Summary(summary)) => all.summary = Some(summary),
+            Some(Line::Shard(shard)) => all.shard = Some(shard),
             Some(_) => {}
             None => all.is_torn = true,
         }
     }
     tidy(&mut all.headers);
-    Ok(Some(all))
+    all
 }
 
 /// The first line starts afresh, whatever the file ends in.
-fn spell(lines: &[Line]) -> String {
+pub(crate) fn spell(lines: &[Line]) -> String {
     let spell = |line: &Line| {
         let record = codec::encode(line);
         BASE64.encode(&[&crc32fast::hash(&record).to_be_bytes()[..], &record].concat()) + "\n"

@@ -4,12 +4,14 @@
 
 mod access;
 mod channel;
+mod disks;
 mod files;
 mod guarded;
 mod index;
 mod inventory;
 mod membership;
 pub mod migrate;
+mod object;
 mod pack;
 mod records;
 mod shared;
@@ -17,6 +19,7 @@ mod sheets;
 mod slice;
 mod space;
 mod store;
+mod strays;
 mod video;
 mod volume;
 
@@ -26,9 +29,11 @@ mod tests;
 use std::{io, path::PathBuf};
 
 pub use access::Access;
-pub use channel::{ChannelStore, Check, Contents, Stock};
+pub use channel::{ChannelStore, Check, Contents, SMALL_BLOCKS, Stock, Upload, shard_unit};
+pub use disks::{DiskReport, DiskSpec, DiskState, Disks};
 pub use files::{create_private_folder, write_private};
 pub use membership::{Account, Custody, Epitaph, Feed, Interest, Listings, Membership, Plan, Role};
+pub use object::{Extent, Object, Subject};
 pub use records::Records;
 pub use space::{Limits, Priority};
 pub use store::Store;
@@ -55,6 +60,12 @@ pub enum Error {
     /// Stored bytes are not what was written.
     #[error("{} is damaged: {}", .0.display(), .1)]
     Damaged(PathBuf, String),
+    /// Video is not on a disk. It is for the caller to read it there.
+    #[error("that video is in a bucket; start the node with its --s3")]
+    Stowed(Box<Extent>),
+    /// A disk cannot be used as was asked.
+    #[error("{} {}", .0.display(), .1)]
+    Disk(PathBuf, String),
     /// The operating system refused.
     #[error("cannot use {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),

@@ -1,10 +1,11 @@
 //! The file `pack` in a slice's folder: its video, one segment after another.
 //!
 //! It only grows. Each segment comes behind a label with its header, so the pack alone describes the
-//! slice, and a record that a power cut tore spoils no other.
+//! slice, and a record that a power cut tore spoils no other. A pack is *canonical* if it has just the segments of its
+//! summary, in their order. Every holder then has the same bytes.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs::File,
     io::{Read, Seek, SeekFrom, Write},
     path::{Path, PathBuf},
@@ -29,7 +30,7 @@ const LABEL_BYTES: usize = 9 + u8::MAX as usize;
 const SMALL_BYTES: usize = 32 << 10;
 const SEARCH_BYTES: usize = 1 << 20;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) enum Label {
     Segment(Signed<Header>),
     Piece(Hash, u32),
@@ -43,7 +44,7 @@ impl Label {
         }
     }
 
-    fn spell(&self) -> Vec<u8> {
+    pub(crate) fn spell(&self) -> Vec<u8> {
         let record = codec::encode(self);
         let sum = crc32fast::hash(&record).to_be_bytes();
         [&MAGIC[..], &sum, &[record.len() as u8], &record].concat()
@@ -60,6 +61,38 @@ impl Label {
 
 pub(crate) fn path(slice: &Path) -> PathBuf {
     slice.join("pack")
+}
+
+/// Video that is there twice is stored once.
+pub(crate) fn each_once(labels: impl IntoIterator<Item = Label>) -> Vec<Label> {
+    let mut seen = HashSet::new();
+    labels.into_iter().filter(|it| seen.insert(it.piece().0)).collect()
+}
+
+/// Where the video of each label is in a pack that has just those, and that pack's length.
+pub(crate) fn offsets(labels: &[Label]) -> (Vec<u64>, u64) {
+    let mut end = 0;
+    let offset = |label: &Label| {
+        let offset = end + label.spell().len() as u64;
+        end = offset + u64::from(label.piece().1);
+        offset
+    };
+    (labels.iter().map(offset).collect(), end)
+}
+
+/// Whether a pack has just these labels, each with room for its video.
+pub(crate) fn has_just(slice: &Path, labels: &[Label]) -> Result<bool> {
+    let (path, (offsets, end)) = (path(slice), offsets(labels));
+    if length(slice)? != end {
+        return Ok(false);
+    }
+    let file = File::open(&path).at(&path)?;
+    for (label, offset) in labels.iter().map(Label::spell).zip(offsets) {
+        if read_range(&file, offset - label.len() as u64, label.len()).at(&path)? != label {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Adds to one pack.

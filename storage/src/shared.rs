@@ -1,7 +1,7 @@
 //! What all channels and items of a data folder have in common.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeSet, HashMap},
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
@@ -10,11 +10,9 @@ use std::{
 use parking_lot::Mutex;
 
 use crate::{
-    Records,
-    inventory::{Holdings, Spots},
+    Disks, Object, Records, Subject,
+    inventory::Holdings,
     migrate::Folder,
-    slice::SliceFolder,
-    space::Space,
     volume::{Database, OpenDatabases, Payloads, Volume},
 };
 
@@ -22,22 +20,34 @@ use crate::{
 const TABLE_SEGMENTS: usize = 1 << 20;
 const TABLE_LIFE: Duration = Duration::from_secs(30);
 
+/// Objects that wait to be deleted. One that is left out is found by the next listing, and dropped again.
+const LITTER: usize = 1 << 16;
+
 pub(crate) struct Shared {
-    pub space: Arc<Space>,
+    pub disks: Disks,
     pub records: Arc<Records>,
-    pub volumes: Volumes,
     pub tables: Tables,
+    pub litter: Mutex<BTreeSet<Object>>,
+    /// Held while what is left of a deleted folder is removed, or that folder is made again.
+    pub burying: Mutex<()>,
 }
 
 impl Shared {
-    pub(crate) fn slice(&self, path: PathBuf, held: Holdings) -> SliceFolder {
-        SliceFolder::new(path.clone(), self.space.share(), self.volumes.at(path), held)
+    pub(crate) fn throw_away(&self, object: Option<Object>) {
+        let mut litter = self.litter.lock();
+        let has_room = litter.len() < LITTER;
+        litter.extend(object.filter(|_| has_room));
+    }
+
+    /// The file that says that a folder was deleted while some of it was out of reach.
+    pub(crate) fn tombstone(&self, subject: Subject) -> PathBuf {
+        self.disks.home.path.join("deleted").join(subject.to_string())
     }
 }
 
-/// Makes the volumes of one data folder.
+/// Makes the volumes of one disk.
 pub(crate) struct Volumes {
-    pub payloads: Payloads,
+    payloads: Payloads,
     open: Arc<OpenDatabases>,
 }
 
@@ -62,20 +72,20 @@ impl Volumes {
 
 /// Where the segments of some resting slices are, by the slice's folder.
 #[derive(Default)]
-pub(crate) struct Tables(Mutex<HashMap<PathBuf, (Instant, Arc<Spots>)>>);
+pub(crate) struct Tables(Mutex<HashMap<PathBuf, (Instant, Arc<Holdings>)>>);
 
 impl Tables {
-    pub(crate) fn get(&self, slice: &Path) -> Option<Arc<Spots>> {
+    pub(crate) fn get(&self, slice: &Path) -> Option<Arc<Holdings>> {
         let mut all = self.0.lock();
         let (used_at, spots) = all.get_mut(slice)?;
         *used_at = Instant::now();
         Some(spots.clone())
     }
 
-    pub(crate) fn insert(&self, slice: PathBuf, spots: Arc<Spots>) {
+    pub(crate) fn insert(&self, slice: PathBuf, spots: Arc<Holdings>) {
         let (mut all, now) = (self.0.lock(), Instant::now());
         all.retain(|_, (used_at, _)| now.duration_since(*used_at) < TABLE_LIFE);
-        while all.values().map(|(_, it)| it.len()).sum::<usize>() > TABLE_SEGMENTS
+        while all.values().map(|(_, it)| it.spots.len()).sum::<usize>() > TABLE_SEGMENTS
             && let Some(oldest) = all.values().map(|(used_at, _)| *used_at).min()
         {
             all.retain(|_, (used_at, _)| *used_at > oldest);

@@ -20,9 +20,9 @@ const DEFAULT_RESERVE: u64 = 1 << 30;
 /// How much disk a store may use.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Limits {
-    /// The most that the data folder may take.
+    /// The most that the data folder and the disks may take together.
     pub quota_bytes: Option<u64>,
-    /// Free space to leave on the disk. By default 1 GiB, or a twentieth of a smaller disk.
+    /// Free space to leave on each disk. By default 1 GiB, or a twentieth of a smaller disk.
     pub reserve_bytes: Option<u64>,
 }
 
@@ -35,11 +35,20 @@ pub enum Priority {
     Original,
 }
 
+/// A bound, and what is used of it.
+pub(crate) struct Quota {
+    bytes: AtomicU64,
+    used: AtomicU64,
+}
+
+/// That of one disk.
 pub(crate) struct Space {
     root: PathBuf,
-    quota_bytes: u64,
-    pub reserve_bytes: u64,
-    used: AtomicU64,
+    pub own: Quota,
+    all: Arc<Quota>,
+    reserve_bytes: Option<u64>,
+    /// What was free when the disk was last asked, and its size.
+    asked: [AtomicU64; 2],
     admitting: parking_lot::Mutex<()>,
 }
 
@@ -49,60 +58,99 @@ pub(crate) struct Share {
     bytes: AtomicU64,
 }
 
-impl Space {
-    pub(crate) fn new(root: &Path, limits: Limits) -> Result<Arc<Self>> {
-        let default_reserve = DEFAULT_RESERVE.min(fs4::total_space(root).at(root)? / 20);
-        Ok(Arc::new(Self {
-            root: root.into(),
-            quota_bytes: limits.quota_bytes.unwrap_or(u64::MAX),
-            reserve_bytes: limits.reserve_bytes.unwrap_or(default_reserve),
-            used: AtomicU64::new(0),
-            admitting: Default::default(),
-        }))
+impl Quota {
+    pub(crate) fn new(bytes: Option<u64>) -> Self {
+        Self { bytes: bytes.unwrap_or(u64::MAX).into(), used: 0.into() }
+    }
+
+    pub(crate) fn resize(&self, bytes: Option<u64>) {
+        self.bytes.store(bytes.unwrap_or(u64::MAX), Relaxed);
     }
 
     pub(crate) fn used_bytes(&self) -> u64 {
         self.used.load(Relaxed)
     }
 
+    pub(crate) fn allowed_bytes(&self, priority: Priority) -> u64 {
+        self.bytes.load(Relaxed) / 100 * if priority == Priority::Copy { 85 } else { 95 }
+    }
+
+    fn is_ample(&self) -> bool {
+        self.used_bytes() < self.bytes.load(Relaxed) / 2
+    }
+}
+
+impl Space {
+    pub(crate) fn new(root: &Path, all: Arc<Quota>, reserve_bytes: Option<u64>) -> Arc<Self> {
+        let (asked, admitting) = Default::default();
+        Arc::new(Self {
+            root: root.into(),
+            own: Quota::new(None),
+            all,
+            reserve_bytes,
+            asked,
+            admitting,
+        })
+    }
+
+    /// Asks the disk what is free. All else here goes by its last answer, and so cannot hang.
+    pub(crate) fn ask(&self) -> Result<()> {
+        let stats = fs4::statvfs(&self.root).at(&self.root)?;
+        self.asked[0].store(stats.available_space(), Relaxed);
+        self.asked[1].store(stats.total_space(), Relaxed);
+        Ok(())
+    }
+
+    pub(crate) fn free_bytes(&self) -> u64 {
+        self.asked[0].load(Relaxed)
+    }
+
+    pub(crate) fn reserve_bytes(&self) -> u64 {
+        self.reserve_bytes.unwrap_or(DEFAULT_RESERVE.min(self.asked[1].load(Relaxed) / 20))
+    }
+
     pub(crate) fn is_ample(&self) -> bool {
-        let wanted = self.reserve_bytes.saturating_add(GROWTH_FLOOR).saturating_mul(2);
-        self.used_bytes() < self.quota_bytes / 2
-            && fs4::available_space(&self.root).is_ok_and(|free| free > wanted)
+        let wanted = self.reserve_bytes().saturating_add(GROWTH_FLOOR).saturating_mul(2);
+        self.all.is_ample() && self.own.is_ample() && self.free_bytes() > wanted
     }
 
     pub(crate) fn share(self: &Arc<Self>) -> Share {
         Share { space: self.clone(), bytes: AtomicU64::new(0) }
     }
 
-    fn allowed_bytes(&self, priority: Priority) -> u64 {
-        self.quota_bytes / 100 * if priority == Priority::Copy { 85 } else { 95 }
+    /// How much more the disk itself can take.
+    pub(crate) fn left_bytes(&self, priority: Priority) -> u64 {
+        let allowed = self.own.allowed_bytes(priority).saturating_sub(self.own.used_bytes());
+        self.free_bytes().saturating_sub(self.reserve_bytes()).min(allowed)
     }
 
-    pub(crate) fn room_bytes(&self) -> Result<u64> {
-        let free = fs4::available_space(&self.root).at(&self.root)?;
-        let on_disk = (self.used_bytes() + free).saturating_sub(self.reserve_bytes);
-        Ok(on_disk.min(self.allowed_bytes(Priority::Copy)))
+    /// By how much writing a payload could pass a quota, and the reserve.
+    pub(crate) fn excess(&self, payload_bytes: u64, priority: Priority) -> (u64, u64) {
+        let past = |it: &Quota| {
+            (it.used_bytes() + growth(payload_bytes)).saturating_sub(it.allowed_bytes(priority))
+        };
+        (
+            past(&self.own).max(past(&self.all)),
+            self.reserve_bytes()
+                .saturating_add(growth(payload_bytes))
+                .saturating_sub(self.free_bytes()),
+        )
     }
 
-    /// By how much writing a payload could pass the quota, and the reserve.
-    pub(crate) fn excess(&self, payload_bytes: u64, priority: Priority) -> Result<(u64, u64)> {
-        let free = fs4::available_space(&self.root).at(&self.root)?;
-        Ok((
-            (self.used_bytes() + growth(payload_bytes))
-                .saturating_sub(self.allowed_bytes(priority)),
-            self.reserve_bytes.saturating_add(growth(payload_bytes)).saturating_sub(free),
-        ))
+    pub(crate) fn check(&self, payload_bytes: u64, priority: Priority) -> Result<()> {
+        match self.excess(payload_bytes, priority) {
+            (0, 0) => Ok(()),
+            (0, _) => Err(Error::Reserve),
+            _ => Err(Error::Quota),
+        }
     }
 
     /// Counts the most that writing a payload can take, if there is room for that.
     pub(crate) fn admit(self: &Arc<Self>, payload_bytes: u64, priority: Priority) -> Result<Share> {
+        self.ask()?;
         let (share, _in_turn) = (self.share(), self.admitting.lock());
-        match self.excess(payload_bytes, priority)? {
-            (0, 0) => share.set(growth(payload_bytes)),
-            (0, _) => return Err(Error::Reserve),
-            _ => return Err(Error::Quota),
-        }
+        self.check(payload_bytes, priority)?;
+        share.set(growth(payload_bytes));
         Ok(share)
     }
 }
@@ -118,8 +166,11 @@ impl Share {
     }
 
     pub(crate) fn set(&self, bytes: u64) {
-        self.space.used.fetch_add(bytes, Relaxed);
-        self.space.used.fetch_sub(self.bytes.swap(bytes, Relaxed), Relaxed);
+        let old = self.bytes.swap(bytes, Relaxed);
+        for quota in [&self.space.own, &*self.space.all] {
+            quota.used.fetch_add(bytes, Relaxed);
+            quota.used.fetch_sub(old, Relaxed);
+        }
     }
 }
 

@@ -18,20 +18,20 @@ use hindcast_proto::{
 use serde::de::DeserializeOwned;
 
 use crate::{
-    ChannelStore, Contents, Epitaph, Error, Limits, Payloads, Priority, Records, Result,
+    ChannelStore, Contents, Disks, Epitaph, Error, Limits, Payloads, Priority, Records, Result,
+    Subject,
+    disks::Work,
     files::{self, At},
     migrate::format,
     records::COPY,
     records::decode,
     shared::Shared,
-    shared::Volumes,
-    space::Space,
 };
 
 /// A data folder, held by this process alone.
 pub struct Store {
     path: PathBuf,
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     is_upgraded: bool,
     is_bare: bool,
     pub(crate) has_closed_any: AtomicBool,
@@ -55,17 +55,14 @@ impl Store {
         }
         let records = Arc::new(Records::new(path));
         let is_upgraded = format::is_earlier(path)?;
-        let volumes = Volumes::new(format::settle(path, wanted, &records)?);
+        let payloads = format::settle(path, wanted, &records)?;
         let is_bare = !path.join("channels").exists();
         for folder in ["books", "channels", "grants", "items", "keys", "links"] {
             files::create_private_folder(&path.join(folder))?;
         }
-        let shared = Arc::new(Shared {
-            space: Space::new(path, limits)?,
-            records,
-            volumes,
-            tables: Default::default(),
-        });
+        let (disks, (tables, litter, burying)) =
+            (Disks::open(path, limits, payloads, records.clone())?, Default::default());
+        let shared = Arc::new(Shared { disks, records, tables, litter, burying });
         Ok(Self {
             path: path.into(),
             shared,
@@ -98,6 +95,10 @@ impl Store {
 
     /// Makes durable what a process that was killed had written, before any of that counts as held.
     pub fn sync(&self) -> Result<()> {
+        for disk in self.shared.disks.all().iter().skip(1) {
+            let path = disk.path.clone();
+            let _ = disk.run(Work::Long, move || files::sync_disk(&path));
+        }
         files::sync_disk(&self.path)
     }
 
@@ -108,16 +109,16 @@ impl Store {
 
     /// The channels that have a folder. Call it before any is opened.
     pub fn channels(&self) -> Result<Vec<ChannelId>> {
-        self.folders("channels")
+        self.folders(false)
     }
 
     /// The items that have a folder. Call it before any is opened.
     pub fn items(&self) -> Result<Vec<ItemId>> {
-        self.folders("items")
+        self.folders(true)
     }
 
-    fn folders(&self, name: &str) -> Result<Vec<ChannelId>> {
-        let paths = files::sweep::<ChannelId>(&self.path.join(name))?;
+    fn folders(&self, is_item: bool) -> Result<Vec<ChannelId>> {
+        let paths = files::sweep::<ChannelId>(&self.path.join(Subject::kind(is_item)))?;
         let id = |path: &PathBuf| {
             let id = files::named(path).filter(|_| !path.is_file());
             if id.is_none() {
@@ -125,7 +126,8 @@ impl Store {
             }
             id
         };
-        Ok(paths.iter().filter_map(id).collect())
+        let strays = self.strays().into_iter().filter(|it| it.is_item == is_item);
+        Ok(paths.iter().filter_map(id).chain(strays.map(|it| it.id)).collect())
     }
 
     /// The ids that have a file, or the copy of one.
@@ -136,12 +138,12 @@ impl Store {
 
     /// Opens an item's folder, making it if need be. Open each only once at a time.
     pub fn item(&self, id: &ItemId) -> Result<(ChannelStore, Contents)> {
-        ChannelStore::open(self.place("items", id), self.shared.clone(), true)
+        ChannelStore::open(Subject { is_item: true, id: *id }, self.shared.clone())
     }
 
     /// Opens a channel's folder, making it if need be. Open each only once at a time.
     pub fn channel(&self, id: &ChannelId) -> Result<(ChannelStore, Contents)> {
-        ChannelStore::open(self.place("channels", id), self.shared.clone(), false)
+        ChannelStore::open(Subject { is_item: false, id: *id }, self.shared.clone())
     }
 
     /// Remembers a channel's secret key.
@@ -186,32 +188,37 @@ impl Store {
 
     /// The space that is free on the folder's disk, and how much of that is to stay free.
     pub fn free_bytes(&self) -> Result<(u64, u64)> {
-        Ok((fs4::available_space(&self.path).at(&self.path)?, self.shared.space.reserve_bytes))
+        let space = &self.shared.disks.home.space;
+        space.ask().map(|()| (space.free_bytes(), space.reserve_bytes()))
     }
 
     /// The most that copies of video can take on disk, within the quota and the reserve.
-    pub fn room_bytes(&self) -> Result<u64> {
-        self.shared.space.room_bytes()
+    pub fn room_bytes(&self) -> u64 {
+        self.disks().room_bytes()
     }
 
     /// How much would have to be deleted to make room for a payload.
-    pub fn shortfall(&self, payload_bytes: u64, priority: Priority) -> Result<u64> {
-        self.shared.space.excess(payload_bytes, priority).map(|(quota, reserve)| quota.max(reserve))
+    pub fn shortfall(&self, payload_bytes: u64, priority: Priority) -> u64 {
+        self.disks().shortfall(payload_bytes, priority)
+    }
+
+    pub fn disks(&self) -> &Disks {
+        &self.shared.disks
     }
 
     /// Where the folder keeps video.
     pub fn payloads(&self) -> Payloads {
-        self.shared.volumes.payloads
+        self.disks().payloads
     }
 
     /// What timelines and video take on disk, sled's overhead included.
     pub fn disk_bytes(&self) -> u64 {
-        self.shared.space.used_bytes()
+        self.disks().used_bytes()
     }
 
     /// Whether the store is far from both its quota and the disk's reserve.
     pub fn has_ample_room(&self) -> bool {
-        self.shared.space.is_ample()
+        self.disks().is_ample()
     }
 
     pub(crate) fn read<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {

@@ -8,7 +8,8 @@ fn no_run_of_accidents_loses_an_acknowledged_frame() {
         return hindcast_tests::skip("accidents: they need root, namespaces and loop devices");
     }
     // 16 freezes the leader. In 51 and 85 a source boots alone, unaware of the last segments.
-    let runs = [(1, "sled"), (16, "files"), (51, "files"), (85, "sled")];
+    let runs =
+        [(1, "sled"), (16, "files"), (51, "files"), (85, "sled"), (5, "archive"), (7, "archive")];
     let failures = accidents::failures(&runs, 2);
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }

@@ -41,6 +41,7 @@ fn needs(request: &Request) -> Option<Right> {
         | Card(_)
         | Swarm(..)
         | Tune(_)
+        | Cell(_)
         | Clock { .. }
         | Forward { .. }
         | Range { .. }
@@ -95,6 +96,14 @@ fn requests([channel, item, lineup, publisher]: [ChannelId; 4]) -> Vec<Request> 
             channel,
             wish: Wish { node: NodeId([0; 32]), need: Need::Viewer, hold_ms: 0, is_eager: false },
         }),
+        Request::Cell(ask::Cell {
+            id: channel,
+            unit: 0,
+            piece,
+            span: 0..1,
+            urgency: Urgency::Past,
+        }),
+        Request::Cell(ask::Cell { id: item, unit: 0, piece, span: 0..1, urgency: Urgency::Past }),
         Request::Outline(ask::Outline { channel, span, digest }),
         Request::Headers(ask::Headers { channel, slice_ms: 0, may_ask: false }),
         Request::Prove(ask::Prove { channel, start_ms, piece, span: 0..1 }),

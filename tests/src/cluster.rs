@@ -127,9 +127,10 @@ impl Node {
 
     /// Starts the node with faults that can be set while it runs. Its commands have none.
     pub fn start_faulty(&mut self, faults: &Faults) {
-        self.environment = faults.environment();
+        let usual = self.environment.clone();
+        self.environment.extend(faults.environment());
         self.start();
-        self.environment.clear();
+        self.environment = usual;
     }
 
     /// Runs a command that becomes the node, and returns its JSON.
@@ -409,4 +410,15 @@ pub fn recorders(count: usize, link: &str, options: &str) -> Vec<Node> {
         node
     };
     (0..count).map(join).collect()
+}
+
+/// The files of one name below a folder, in order.
+pub fn files_named(folder: &Path, name: &str) -> Vec<PathBuf> {
+    let found = Outcome::of(command("find", "").arg(folder).args(["-type", "f", "-name", name]));
+    Vec::from_iter(BTreeSet::from_iter(found.stdout.lines().map(PathBuf::from)))
+}
+
+/// What the packs below a folder take.
+pub fn pack_bytes(folder: &Path) -> u64 {
+    files_named(folder, "pack").iter().filter_map(|it| Some(it.metadata().ok()?.len())).sum()
 }

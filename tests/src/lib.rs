@@ -16,6 +16,7 @@ pub mod origin;
 pub mod peer;
 pub mod player;
 pub mod provider;
+pub mod s3;
 pub mod server;
 pub mod simulator;
 pub mod studio;

@@ -3,8 +3,8 @@
  * FAULTS names a file with five 64-bit numbers, which a test changes while the node runs: the
  * clock's error in seconds, how many in a hundred reads, and writes or syncs, fail with EIO,
  * how many milliseconds it takes to put a folder in the trash, and whether writes and syncs hang.
- * Only files on the disk of HINDCAST_DATA are touched, and never the log. libfaketime would read its
- * file at every call, which is too slow for dozens of nodes at once. */
+ * Only files on the disk of HINDCAST_DATA are touched, and never the log; if FAULTY is set, only those
+ * below that folder. libfaketime would read its file at every call, which is too slow for dozens of nodes at once. */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -27,10 +27,18 @@ __attribute__((constructor)) static void attach(void) {
     if (file >= 0) faults = mmap(NULL, sizeof none, PROT_READ, MAP_SHARED, file, 0);
 }
 
+static int is_chosen(int file) {
+    const char *folder = getenv("FAULTY");
+    char link[32], path[4096] = "";
+    snprintf(link, sizeof link, "/proc/self/fd/%d", file);
+    return !folder || (readlink(link, path, sizeof path - 1) > 0 && !strncmp(path, folder, strlen(folder)));
+}
+
 static int fails(int kind, int file) {
     struct stat facts, data;
     if (!(faults[kind] || faults[HANGS]) || file <= STDERR_FILENO) return 0;
     if (fstat(file, &facts) || stat(getenv("HINDCAST_DATA"), &data) || facts.st_dev != data.st_dev) return 0;
+    if (!is_chosen(file)) return 0;
     while (kind == WRITES && faults[HANGS]) usleep(20000);
     if (random() % 100 >= faults[kind]) return 0;
     errno = EIO;

@@ -4,6 +4,7 @@ mod channel;
 mod channels;
 mod clock;
 mod demo;
+mod disks;
 mod doctor;
 mod feed;
 mod grant;
@@ -75,6 +76,8 @@ pub(crate) enum Command {
     Slices(slices::Args),
     /// Show the node's addresses, peers, channels and feeds
     Status(status::Args),
+    /// List the disks that video is kept on, add one, or empty one
+    Disks(disks::Args),
     /// Show a channel's time beside its members' clocks, or set it
     Clock(clock::Args),
     /// Delete the video that is set aside
@@ -137,6 +140,7 @@ impl Command {
             Self::Channels => channels::run(global).await,
             Self::Slices(args) => slices::run(global, args).await,
             Self::Status(args) => status::run(global, args).await,
+            Self::Disks(args) => disks::run(global, args).await,
             Self::Clock(args) => clock::run(global, args).await,
             Self::Prune(args) => prune::run(global, args).await,
             Self::Maintenance(args) => maintenance::run(global, args).await,

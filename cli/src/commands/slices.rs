@@ -3,6 +3,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 use hindcast_node::{Multiaddr, api};
 use hindcast_proto::basics::units::{Length, Size};
+use hindcast_proto::records::parity::Parity;
 
 use crate::{
     client::Client,
@@ -79,24 +80,37 @@ fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: u
         channel.name,
         output::stretch(first.start_ms, last.end_ms)
     )];
-    let holders: BTreeSet<&String> =
-        slices.iter().flat_map(|slice| slice.holders.iter().chain(&slice.owners)).collect();
+    let holders: BTreeSet<&String> = slices
+        .iter()
+        .flat_map(|slice| {
+            slice
+                .holders
+                .iter()
+                .chain(&slice.owners)
+                .chain(slice.shards.iter().map(|it| &it.holder))
+        })
+        .collect();
     for holder in holders {
+        let has_shard = |it: &api::Slice| it.shards.iter().any(|it| it.holder == *holder);
         let cell = |column: &[&api::Slice]| match column
             .iter()
             .filter(|it| it.holders.contains(holder))
             .count()
         {
+            0 if column.iter().any(|it| has_shard(it)) => '▚',
             0 => '·',
+            _ if column.iter().any(|it| it.in_bucket.contains(holder)) => '▀',
             held if held == column.len() => '█',
             held => SHADES[held * SHADES.len() / column.len()],
         };
         let short: String = holder.chars().skip(holder.chars().count().saturating_sub(6)).collect();
-        let bytes = slices
-            .iter()
-            .filter(|slice| slice.holders.contains(holder))
-            .map(|slice| slice.bytes)
-            .sum();
+        let held = |it: &api::Slice| {
+            let data =
+                it.parity.as_ref().and_then(|it| it.parse().ok()).map_or(1, |it: Parity| it.data);
+            it.bytes * u64::from(it.holders.contains(holder))
+                + it.bytes * u64::from(has_shard(it)) / u64::from(data)
+        };
+        let bytes = slices.iter().map(held).sum();
         lines.push(format!(
             "{} {:>9}",
             row(&format!("…{short}{}", if holder == own_id { " (here)" } else { "" }), &cell),
@@ -104,16 +118,23 @@ fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: u
         ));
     }
     let fewest =
-        |column: &[&api::Slice]| column.iter().map(|slice| slice.holders.len()).min().unwrap_or(0);
+        |column: &[&api::Slice]| column.iter().map(|slice| slice.copies).min().unwrap_or(0);
     lines.push(row("copies", &|column| char::from_digit(fewest(column) as u32, 10).unwrap_or('+')));
 
     let partly =
         if per_column > 1 { format!("  ▒ some of {per_column} slices") } else { String::new() };
-    lines.push(format!("\n█ held{partly}  · not held, or no answer  (blank: off air)"));
-    let short = slices.iter().filter(|slice| slice.holders.len() < channel.replicas.into()).count();
-    let lost = slices.iter().filter(|slice| slice.holders.is_empty()).count();
+    let stowed =
+        if slices.iter().any(|it| !it.in_bucket.is_empty()) { "  ▀ in a bucket" } else { "" };
+    let coded = slices.iter().filter(|it| it.parity.is_some()).count();
+    let shards = if coded > 0 { "  ▚ a shard" } else { "" };
+    lines.push(format!(
+        "\n█ held{partly}{stowed}{shards}  · not held, or no answer  (blank: off air)"
+    ));
+    let short = slices.iter().filter(|slice| slice.copies < channel.replicas.into()).count();
+    let lost = slices.iter().filter(|slice| slice.copies == 0).count();
     lines.push(match (short, channel.replicas) {
-        (0, replicas) => format!("Every slice has {replicas} or more copies."),
+        (0, replicas) if coded > 0 => format!("Every slice has {replicas} or more copies, or shards that are worth as many. In shards: {coded}."),
+(0, replicas) => format!("Every slice has {replicas} or more copies."),
         (_, replicas) => format!("Slices with fewer than {replicas} copies: {short}. With no whole copy within reach: {lost}."),
     });
     lines.join("\n")
@@ -125,7 +146,7 @@ mod tests {
 
     #[test]
     fn the_picture_shows_holders_gaps_and_shortage() {
-        let slice = |number: u64, holders: &[&str]| serde_json::json!({ "start_ms": number * 1000, "end_ms": number * 1000 + 1000, "holders": holders });
+        let slice = |number: u64, holders: &[&str]| serde_json::json!({ "start_ms": number * 1000, "end_ms": number * 1000 + 1000, "holders": holders, "copies": holders.len() });
         let slices = serde_json::json!([slice(0, &["a", "b"]), slice(1, &["b"]), slice(3, &[])]);
         let slices: Vec<api::Slice> = serde_json::from_value(slices).unwrap();
         let channel =

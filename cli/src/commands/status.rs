@@ -55,7 +55,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             Size(status.downloaded_bytes)
         ),
     ];
-    lines.extend(upkeep(&status).into_iter().flatten());
+    lines.extend(places(&status).into_iter().chain(upkeep(&status)).flatten());
     lines.extend(status.notes.iter().map(|note| format!("Note        {note}")));
     lines.extend(status.warnings.iter().map(|warning| format!("Warning     {warning}")));
     let is_summed_up =
@@ -74,6 +74,14 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             channel.zones.map(|it| format!(", zones: {it}")).unwrap_or_default(),
             channel.sources
         ));
+        lines.extend(channel.parity.as_ref().map(|parity| {
+            let after = Length(channel.parity_after_ms.unwrap_or(0));
+            format!(
+                "  Parity    {parity} after {after}, slices in shards: {}, here: {}",
+                channel.slices_in_shards,
+                Size(channel.shard_bytes)
+            )
+        }));
         lines.push(format!(
             "  Here      {}{}{}",
             Size(channel.stored_bytes),
@@ -91,6 +99,27 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     }
     output::result(global, &status, lines.join("\n"));
     Ok(())
+}
+
+/// Where video is, if not just in the data folder.
+fn places(status: &api::Status) -> [Option<String>; 2] {
+    let (in_use, room) = (
+        status.disks.iter().filter(|it| it.state == "in_use").count(),
+        status.disks.iter().map(|it| it.room_bytes).sum(),
+    );
+    let disks = format!(
+        "Disks       {in_use} of {} in use, with room for {}; `hindcast disks` lists them",
+        status.disks.len(),
+        Size(room)
+    );
+    let bucket = |it: &api::Bucket| {
+        let (size, after) = (Size(it.stored_bytes), Length(it.after_ms));
+        format!(
+            "Bucket      {size} in {}, from the age of {after}; {} requests in the last day",
+            it.url, it.requests_per_day
+        )
+    };
+    [(status.disks.len() > 1).then_some(disks), status.bucket.as_ref().map(bucket)]
 }
 
 /// What many channels are doing, and what is wrong with them.

@@ -13,6 +13,7 @@ use hindcast_proto::{
     records::{
         channel::{self, KeyFile},
         lineup::LineupKey,
+        parity::Choice,
     },
 };
 
@@ -107,6 +108,12 @@ pub(crate) struct Keeping {
     /// How many recorders hold each slice [default for a new channel: 3]
     #[arg(long, value_name = "N")]
     replicas: Option<u8>,
+    /// Keep old video as K data and M parity shards on different recorders, in place of copies, such as 4+2; or off [default for a new channel: off]
+    #[arg(long, value_name = "K+M")]
+    parity: Option<Choice>,
+    /// The age at which video becomes shards [default: 1d]
+    #[arg(long, value_name = "LENGTH")]
+    parity_after: Option<Length>,
     /// The span of a slice [default: follows the window, from 30s for a day to 30m for 90d]
     #[arg(long, value_name = "LENGTH")]
     slice: Option<Length>,
@@ -163,6 +170,8 @@ impl Keeping {
         api::Publish {
             window_ms: self.window.map(|length| length.0),
             replicas: self.replicas,
+            parity: self.parity,
+            parity_after_ms: self.parity_after.map(|length| length.0),
             slice_ms: self.slice.map(|length| length.0),
             program: self.program,
             closed: self.audience.closed,

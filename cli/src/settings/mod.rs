@@ -12,7 +12,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use clap::{CommandFactory, Parser};
 use hindcast_node::{Config, Declared, api};
 use hindcast_proto::basics::link::{self, Link};
-pub(crate) use options::{NodeOptions, peer, peer_id};
+pub(crate) use options::{NodeOptions, disk, peer, peer_id};
 use toml::{Table, Value};
 
 use self::{file::Lines, table::Fault};
@@ -213,9 +213,15 @@ impl Layer {
     fn apply(self, settings: &mut Settings) -> Result<()> {
         let (Self { mut keys, publish, lists, folder, .. }, Settings { config, log, .. }) =
             (self, settings);
-        for path in [&mut keys.node.tls_cert, &mut keys.node.tls_key, &mut keys.node.library]
-            .into_iter()
-            .flatten()
+        for path in [
+            &mut keys.node.tls_cert,
+            &mut keys.node.tls_key,
+            &mut keys.node.library,
+            &mut keys.node.data_mark,
+        ]
+        .into_iter()
+        .flatten()
+        .chain(keys.node.disk.iter_mut().map(|it| &mut it.path))
         {
             *path = locate(&folder, path);
         }

@@ -9,7 +9,7 @@ use clap::{
     Args,
     builder::{PossibleValuesParser, TypedValueParser},
 };
-use hindcast_node::{Config, DEFAULT_PORT, Multiaddr, PeerId};
+use hindcast_node::{Config, DEFAULT_PORT, DiskSpec, Multiaddr, PeerId};
 use hindcast_proto::{
     basics::units::{Length, ParseError, Rate, Size},
     formats::web_origin,
@@ -36,7 +36,19 @@ pub(crate) struct NodeOptions {
     /// A peer to stay connected to: a host, HOST:PORT or a multiaddress; may be repeated
     #[arg(long, value_name = "ADDRESS", value_parser = peer)]
     pub peer: Vec<Multiaddr>,
-    /// The most that the data folder may take on disk, such as 500MB or 20GiB; at least 5MB
+    /// Keep video on this disk, in place of the data folder, taking at most SIZE there; may be repeated [default: as it last was]
+    #[arg(long, value_name = "DIR[=SIZE]", value_parser = disk)]
+    pub disk: Vec<DiskSpec>,
+    /// Move older video to this bucket; the usual AWS_ variables name the server and the keys
+    #[arg(long, value_name = "s3://BUCKET/PREFIX")]
+    s3: Option<String>,
+    /// The age at which video moves there [default: 1d]
+    #[arg(long, value_name = "LENGTH")]
+    s3_after: Option<Length>,
+    /// A file outside the data folder that says that the folder has been in use, so that an empty one is refused
+    #[arg(long, value_name = "FILE")]
+    pub data_mark: Option<std::path::PathBuf>,
+    /// The most that the data folder and the disks may take, such as 500MB or 20GiB; at least 5MB
     #[arg(long, value_name = "SIZE", value_parser = quota)]
     quota: Option<Size>,
     /// Where new video is kept; files are cheaper on a busy server [default: sled]
@@ -133,6 +145,14 @@ impl NodeOptions {
         set(&mut config.tls_key, self.tls_key.clone().map(Some));
         set(&mut config.rtmp, self.rtmp.clone().map(Some));
         set(&mut config.peers, list(&self.peer));
+        let absolute = |it: &DiskSpec| DiskSpec {
+            path: std::path::absolute(&it.path).unwrap_or(it.path.clone()),
+            ..it.clone()
+        };
+        set(&mut config.disks, list(&Vec::from_iter(self.disk.iter().map(absolute))));
+        set(&mut config.s3, self.s3.clone().map(Some));
+        set(&mut config.s3_after, self.s3_after.map(|length| Duration::from_millis(length.0)));
+        set(&mut config.data_mark, self.data_mark.clone().map(Some));
         set(&mut config.quota_bytes, self.quota.map(|size| Some(size.0)));
         set(&mut config.payloads, self.payloads.map(Some));
         set(&mut config.reserve_bytes, self.reserve.map(|size| Some(size.0)));
@@ -238,6 +258,19 @@ fn quota(text: &str) -> Result<Size, String> {
     (size.0 >= LEAST_QUOTA)
         .then_some(size)
         .ok_or(format!("it must be at least {}", Size(LEAST_QUOTA)))
+}
+
+/// An equals sign is a part of the path, unless a digit follows it.
+pub(crate) fn disk(text: &str) -> Result<DiskSpec, String> {
+    let sized = text
+        .rsplit_once('=')
+        .filter(|(_, size)| size.trim_start().starts_with(|c: char| c.is_ascii_digit()));
+    let (path, size) =
+        sized.map_or((text, None), |(path, size)| (path.trim_end(), Some(quota(size))));
+    let size_bytes = size.transpose().map_err(|why| format!("its size: {why}"))?.map(|it| it.0);
+    (!path.is_empty())
+        .then(|| DiskSpec { path: path.into(), size_bytes })
+        .ok_or("name a folder, such as /mnt/a or /mnt/a=4TB".into())
 }
 
 fn grace(text: &str) -> Result<Length, String> {

@@ -13,6 +13,7 @@ mod upkeep;
 pub use access::*;
 pub use catalogue::*;
 pub use dvr::*;
+use hindcast_proto::records::parity::Choice;
 pub use items::*;
 pub use keeping::*;
 pub(crate) use limits::LimitsForm;
@@ -81,6 +82,10 @@ forms! {
         pub sealing: Option<Sealing>,
         /// Set once it records a channel that has video.
         pub capacity: Option<Capacity>,
+        /// The disks that it keeps video on. With none named, that is its data folder.
+        pub disks: Vec<Disk>,
+        /// Set if it has a bucket.
+        pub bucket: Option<Bucket>,
         /// How long one check of all its video takes.
         pub scrub_ms: u64,
         /// What is wrong with its folder, its configuration or its items. Each channel has warnings of its own.
@@ -138,6 +143,14 @@ forms! {
         pub window_ms: u64,
         /// The copies of each slice that it asks for.
         pub replicas: u8,
+        /// `K+M`, if its old video is kept as shards.
+        pub parity: Option<String>,
+        /// From what age.
+        pub parity_after_ms: Option<u64>,
+        /// The slices that are in shards, as far as this node has counted.
+        pub slices_in_shards: usize,
+        /// Those of them that lack a shard.
+        pub slices_short_of_shards: usize,
         /// The span of a new slice. Those from before the window was widened may be shorter.
         pub slice_ms: u64,
         /// `recorder`, `viewer` or `leaving`, if the node has joined it.
@@ -152,6 +165,8 @@ forms! {
         pub stored_bytes: u64,
         /// The part of that which is set aside: it is kept only in case a clock or a setting is wrong.
         pub set_aside_bytes: u64,
+        /// The part of that which is shards.
+        pub shard_bytes: u64,
         /// This node's share of the channel's recordings.
         pub recordings_bytes: u64,
         /// Video that this node owns and has yet to fetch.
@@ -320,6 +335,14 @@ forms! {
         pub holders: Vec<String>,
         /// The peers that should hold it.
         pub owners: Vec<String>,
+        /// The holders whose copy is in a bucket.
+        pub in_bucket: Vec<String>,
+        /// `K+M`, if it has shards.
+        pub parity: Option<String>,
+        /// Those that are whole and within reach.
+        pub shards: Vec<Shard>,
+        /// How many copies it has, or its shards are worth. With all its shards, that is at least the channel's `replicas`.
+        pub copies: usize,
     }
 
     /// Makes a node a source of a channel, or records a file into one.
@@ -345,6 +368,14 @@ forms! {
         pub window_ms: Option<u64>,
         /// The copies of each slice.
         pub replicas: Option<u8>,
+        /// `K+M`, to keep old video as shards, or `off`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        #[schema(value_type = Option<String>)]
+        #[param(value_type = Option<String>)]
+        pub parity: Option<Choice>,
+        /// From what age.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub parity_after_ms: Option<u64>,
         /// The span of a slice.
         pub slice_ms: Option<u64>,
         /// The programme to record, where the stream has several.

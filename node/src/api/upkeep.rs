@@ -1,4 +1,4 @@
-//! Forms about looking after an archive: repair, sealing, capacity and maintenance.
+//! Forms about looking after an archive: repair, sealing, disks, the bucket, capacity and maintenance.
 
 use serde::{Deserialize, Serialize};
 
@@ -27,6 +27,57 @@ forms! {
         pub done_bytes: u64,
         /// What is left of that.
         pub left_bytes: u64,
+    }
+
+    /// A disk that video is kept on.
+    pub struct Disk {
+        /// Where it is, or last was.
+        pub path: String,
+        /// `in_use`, `draining`, `drained`, `read_only` or `away`.
+        pub state: String,
+        /// What is wrong with it, or why it cannot be emptied.
+        pub problem: Option<String>,
+        /// What video takes there.
+        pub used_bytes: u64,
+        /// What it can still take.
+        pub room_bytes: u64,
+        /// The bound that it was given.
+        pub size_bytes: Option<u64>,
+    }
+
+    /// Takes a disk into use, or has it emptied.
+    #[serde(deny_unknown_fields)]
+    pub struct DiskChange {
+        /// An absolute path on the node's machine.
+        pub path: String,
+        /// The most that video may take there.
+        pub size_bytes: Option<u64>,
+        /// Move its video to the other disks.
+        pub drain: bool,
+    }
+
+    /// The bucket that a node's old video moves to.
+    pub struct Bucket {
+        /// As `--s3` names it.
+        pub url: String,
+        /// The age at which video moves there.
+        pub after_ms: u64,
+        /// The node's video in it.
+        pub stored_bytes: u64,
+        /// In how many objects.
+        pub objects: usize,
+        /// The node's requests to it in the last 24 hours.
+        pub requests_per_day: u64,
+        /// Why the last request failed.
+        pub problem: Option<String>,
+    }
+
+    /// One shard of a slice.
+    pub struct Shard {
+        /// From 1. The data shards come first.
+        pub number: u8,
+        /// The peer that holds it.
+        pub holder: String,
     }
 
     /// How much video a node has room for, at the present rates of its channels.

@@ -1,6 +1,6 @@
 //! How a node is set up.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use hindcast_proto::{
     basics::units::Size,
@@ -10,10 +10,11 @@ use hindcast_proto::{
     },
     records::summary::RECENT_MS,
 };
-use hindcast_storage::Payloads;
+use hindcast_storage::{DiskSpec, Payloads};
 use libp2p::{Multiaddr, PeerId, multiaddr::Protocol};
 
 use super::{
+    bucket::Bucket,
     error::{Error, Result},
     location::Location,
 };
@@ -71,7 +72,15 @@ pub struct Config {
     pub peers: Vec<Multiaddr>,
     /// Channels to record, as links, ids or names. The node keeps trying until it has joined them.
     pub join: Vec<String>,
-    /// The most that the data folder may take on disk.
+    /// A file outside the data folder, which says that the folder has been in use. An empty one is then refused.
+    pub data_mark: Option<PathBuf>,
+    /// The disks that video is kept on, in place of the data folder. With none, they stay as they were.
+    pub disks: Vec<DiskSpec>,
+    /// The bucket that old video moves to, as `s3://BUCKET/PREFIX`.
+    pub s3: Option<String>,
+    /// The age at which it does.
+    pub s3_after: Duration,
+    /// The most that the data folder and the disks may take.
     pub quota_bytes: Option<u64>,
     /// Where a new data folder keeps video, and an old one must.
     pub payloads: Option<Payloads>,
@@ -126,6 +135,10 @@ impl Config {
             declared: None,
             peers: Vec::new(),
             join: Vec::new(),
+            data_mark: None,
+            disks: Vec::new(),
+            s3: None,
+            s3_after: Duration::from_secs(86_400),
             quota_bytes: None,
             payloads: None,
             reserve_bytes: None,
@@ -145,10 +158,15 @@ impl Config {
     pub(crate) fn check_settings(&self) -> Result<()> {
         self.zone.as_deref().map(check_zone).transpose()?;
         self.webhooks.locations()?;
+        self.bucket("node")?;
         let is_enough = self.quota_bytes.is_none_or(|quota| quota >= LEAST_QUOTA);
         is_enough.then_some(()).ok_or_else(|| {
             Error::Invalid(format!("--quota must be at least {}", Size(LEAST_QUOTA)))
         })
+    }
+
+    pub(crate) fn bucket(&self, node: &str) -> Result<Option<Arc<Bucket>>> {
+        self.s3.as_ref().map(|url| Bucket::new(url, self.s3_after, node).map(Arc::new)).transpose()
     }
 
     /// The keys in which another differs, of those that a running node cannot change.
@@ -174,6 +192,9 @@ impl Config {
             ("webhook", self.webhooks != other.webhooks),
             ("library", self.library != other.library),
             ("peer", self.peers != other.peers),
+            ("data_mark", self.data_mark != other.data_mark),
+            ("s3", self.s3 != other.s3),
+            ("s3_after", self.s3_after != other.s3_after),
             ("quota", self.quota_bytes != other.quota_bytes),
             ("payloads", self.payloads != other.payloads),
             ("reserve", self.reserve_bytes != other.reserve_bytes),

@@ -135,3 +135,18 @@ pub(crate) fn token(records: &Records, data: &Path, name: &str) -> Result<String
     let parse = |text: &str| (text.len() >= 16 && text.chars().all(is_plain)).then(|| text.into());
     secret(records, &data.join(name), parse)
 }
+
+/// Refuses a data folder that a mark says has been in use, and that has nothing now, as when its disk is not mounted.
+pub(crate) fn check_mark(mark: &Path, data: &Path) -> Result<()> {
+    let is_marked = std::fs::read(mark).is_ok_and(|it| it == data.as_os_str().as_encoded_bytes());
+    match is_marked
+        && !["format", "format.copy", "identity"].iter().any(|it| data.join(it).exists())
+    {
+        true => Err(Error::Conflict(format!(
+            "the data folder {} has been in use, and is empty now; mount its disk, or delete {} to begin anew",
+            data.display(),
+            mark.display()
+        ))),
+        false => Ok(()),
+    }
+}

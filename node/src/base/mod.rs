@@ -1,5 +1,6 @@
 //! What every floor uses: errors, clocks, tasks, settings and small tools. It knows nothing of video.
 
+pub(crate) mod bucket;
 pub(crate) mod cache;
 pub(crate) mod clock;
 pub(crate) mod config;

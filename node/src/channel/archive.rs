@@ -7,7 +7,7 @@ use hindcast_proto::{
     basics::signed::Signed,
     records::{header::Header, ledger::Shown, summary::Summary},
 };
-use hindcast_storage::{ChannelStore, Error as StoreError};
+use hindcast_storage::{ChannelStore, Error as StoreError, shard_unit};
 
 use super::Channel;
 use crate::base::disk::Work;
@@ -71,7 +71,7 @@ impl Channel {
     }
 
     /// Wakes a slice, and takes in all that its folder has. Returns false if that cannot be read.
-    pub(super) async fn take_stock(self: &Arc<Self>, slice_ms: u64) -> bool {
+    pub(crate) async fn take_stock(self: &Arc<Self>, slice_ms: u64) -> bool {
         let taken = self.with_store(move |channel, store| {
             let _sole = channel.writing.write();
             store.wake(slice_ms).map(|stock| channel.state().restock(slice_ms, stock))
@@ -79,8 +79,49 @@ impl Channel {
         taken.await.map(|()| self.notify()).map_err(|error| self.doubt(slice_ms, error)).is_ok()
     }
 
-    /// The headers in a slice's folder.
+    /// Takes in what a folder has now, which has come or gone with a disk or the bucket.
+    pub(crate) async fn resync(self: &Arc<Self>, key: u64) {
+        let (Some(store), slice_ms) = (self.store(), shard_unit(key).unwrap_or(key)) else {
+            return;
+        };
+        if store.resting(key).is_some() && self.state().ledger.summary(slice_ms).is_none() {
+            let summary = self.on_store(Work::Read, move |_, store| Ok(store.summary(key))).await;
+            self.add_summaries(summary.into_iter().flatten().collect()).await;
+        }
+        if key != slice_ms {
+            let shards = store.shards(slice_ms..slice_ms + 1).into_iter().map(|it| it.1).collect();
+            self.state().keeper_mut().set_shards(slice_ms, shards);
+            return self.notify();
+        }
+        let is_resting = self.with_store(move |channel, store| {
+            let (_sole, mut state) = (channel.writing.write(), channel.state());
+            let tag = store
+                .resting(slice_ms)
+                .filter(|tag| state.ledger.summary(slice_ms).is_some_and(|it| it.tag() == *tag));
+            Ok(tag.map(|tag| state.ledger.set_resting(slice_ms, tag)).is_some())
+        });
+        if is_resting.await.unwrap_or(false) || self.take_stock(slice_ms).await {
+            self.state().health.unreadable.remove(&slice_ms);
+        }
+        self.notify();
+    }
+
+    /// The headers that a slice's folder has, and its shards'.
     pub(crate) async fn stored_headers(self: &Arc<Self>, slice_ms: u64) -> Vec<Signed<Header>> {
+        let mut headers = self.own_headers(slice_ms).await;
+        for key in self.store().iter().flat_map(|it| it.shard_keys(slice_ms)) {
+            headers.extend(
+                self.on_store(Work::Read, move |_, store| store.headers(key))
+                    .await
+                    .unwrap_or_default(),
+            );
+            headers.sort_by_key(|it| (it.start_ms, it.term));
+            headers.dedup();
+        }
+        headers
+    }
+
+    async fn own_headers(self: &Arc<Self>, slice_ms: u64) -> Vec<Signed<Header>> {
         let read = || self.on_store(Work::Read, move |_, store| store.headers(slice_ms));
         match read().await {
             Ok(headers) => headers,
@@ -107,8 +148,15 @@ impl Channel {
             let summary = ledger.summary(slice_ms).filter(|_| is_ready)?;
             Some((summary.clone(), Vec::from_iter(ledger.headers(slice_ms).cloned())))
         };
-        if self.store().is_none_or(|it| !it.is_sealed(slice_ms)) || ready(self).is_none() {
-            return false;
+        let is_sealed = self.store().is_some_and(|it| it.is_sealed(slice_ms));
+        let Some((_, headers)) = is_sealed.then(|| ready(self)).flatten() else { return false };
+        // With no room for that, it rests as it is, and the scrub wakes it later.
+        match self.on_store(Work::Long, move |_, store| store.arrange(slice_ms, &headers)).await {
+            Err(error) if !error.is_full() => {
+                self.fault(slice_ms, error).await;
+                return false;
+            }
+            _ => {}
         }
         let rested = self.with_store(move |channel, store| {
             let _sole = channel.writing.write();

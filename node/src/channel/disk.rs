@@ -129,6 +129,9 @@ impl Channel {
             }
             state.expect_members(recorders);
             state.take_up(contents, (horizon, rulings), lead_ms);
+            for run in store.shards(0..u64::MAX).chunk_by(|a, b| a.0 == b.0) {
+                state.keeper_mut().set_shards(run[0].0, run.iter().map(|it| it.1).collect());
+            }
             unsaved.iter().for_each(|header| drop(state.file(header.clone())));
             drop(state);
             if !unsaved.is_empty() {
@@ -259,9 +262,9 @@ impl Channel {
             }
             let videos: Vec<Video> = segments
                 .iter()
-                .map(|(it, bytes)| Video::segment(it, bytes).sealed_if(is_old))
+                .map(|(it, bytes)| Video::segment(it, bytes.clone()).sealed_if(is_old))
                 .collect();
-            store.put_all(slice_ms, &videos, origin.priority())?;
+            store.put_all(slice_ms, videos, origin.priority())?;
             let (mut state, mut displaced) = (channel.state(), Vec::new());
             for (header, _) in &segments {
                 state.ledger.hold(slice_ms, header.hash);
@@ -301,8 +304,9 @@ impl Channel {
             let is_stuck = !state.health.can_read(slice_ms) && self.policy.disk.fault().is_some();
             (state.ledger.holds(start_ms, &hash) && !is_stuck).then_some(slice_ms)?
         };
-        match self.on_store(Work::Read, move |_, store| store.segment(slice_ms, &hash)).await {
+        match self.policy.read(&self.store()?, slice_ms, hash).await {
             Ok(bytes) => return bytes,
+            Err(StoreError::Stowed(_)) => {}
             Err(error) => self.fault(slice_ms, error).await,
         }
         None
@@ -348,7 +352,7 @@ impl Channel {
     }
 
     /// Deletes a slice and withdraws its record, if the rule for deleting lets it go once no write
-    /// is under way. No other code deletes a slice of a channel.
+    /// is under way. No other code deletes a slice of a channel. Its shards go too, unless it goes for its copies elsewhere.
     pub(crate) async fn release(
         self: &Arc<Self>,
         slice_ms: u64,
@@ -359,6 +363,10 @@ impl Channel {
             let (_sole, mut state) = (channel.writing.write(), channel.state());
             let elsewhere = elsewhere(&mut state);
             let Verdict::Go(why) = state.judge(slice_ms, elsewhere, need) else { return Ok(None) };
+            let is_over = matches!(state.judge(slice_ms, Elsewhere::Unknown, need), Verdict::Go(_));
+            if is_over {
+                state.keeper_mut().set_shards(slice_ms, Vec::new());
+            }
             state.ledger.set_held(slice_ms, HashSet::new());
             state.health.unreadable.remove(&slice_ms);
             // The headers of video that went straight into a pack are not in the index yet.
@@ -367,6 +375,9 @@ impl Channel {
                 state.ledger.loose(slice_ms).take_while(|_| is_old).cloned().collect();
             drop(state);
             store.drop_slice(slice_ms)?;
+            if is_over {
+                store.drop_shards(slice_ms, None)?;
+            }
             channel.complain(store.put_headers(&loose, &[]));
             Ok(Some(why))
         });

@@ -5,17 +5,20 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use hindcast_proto::{
-    basics::clock::Uptime,
+    basics::{clock::Uptime, id::Hash},
     recording::{placement::Offer, roster::Profile},
 };
+use hindcast_storage::{ChannelStore, Error as StoreError};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::base::{
+    bucket::{Bucket, Failure},
     clock::{since, uptime},
     config::Config,
-    disk::Disk,
+    disk::{Disk, Work},
 };
 
 pub(crate) struct Policy {
@@ -31,15 +34,20 @@ pub(crate) struct Policy {
     pub(super) shown: AtomicUsize,
     /// The bytes of new video that wait for the disk, in all channels.
     pub(super) unwritten: AtomicUsize,
+    /// That of the data folder. The store guards any others.
     pub disk: Arc<Disk>,
+    pub bucket: Option<Arc<Bucket>>,
     quota_bytes: Option<u64>,
     /// This node has something new to tell the members of some channel.
     pub stirred: Notify,
 }
 
 impl Policy {
-    pub(crate) fn new(config: &Config) -> Self {
+    pub(crate) fn new(config: &Config, bucket: Option<Arc<Bucket>>) -> Self {
         let Config { grace, settle, seal_after, zone, quota_bytes, .. } = config.clone();
+        let sizes: Option<u64> = config.disks.iter().map(|it| it.size_bytes).sum();
+        let quota_bytes = quota_bytes.into_iter().chain(sizes.filter(|it| *it > 0)).min();
+        let seal_after = bucket.as_ref().map_or(seal_after, |it| it.after.min(seal_after));
         let (away_until, shown, unwritten, stirred) = Default::default();
         let disk = Arc::new(Disk::new(config.data.clone()));
         Self {
@@ -52,8 +60,35 @@ impl Policy {
             shown,
             unwritten,
             disk,
+            bucket,
             quota_bytes,
             stirred,
+        }
+    }
+
+    /// Reads stored video, from a disk or from the bucket. [`StoreError::Stowed`] means that the bucket did not give it.
+    pub(crate) async fn read(
+        &self,
+        store: &Arc<ChannelStore>,
+        key: u64,
+        hash: Hash,
+    ) -> Result<Option<Bytes>, StoreError> {
+        let own = store.clone();
+        let read = self.disk.run(Work::Read, move || own.segment(key, &hash)).await;
+        let (Err(StoreError::Stowed(extent)), Some(bucket)) = (&read, &self.bucket) else {
+            return read;
+        };
+        match bucket.segment(extent, &hash).await {
+            Ok(video) => Ok(Some(video)),
+            Err(Failure::Wrong) => {
+                let (store, object) = (store.clone(), extent.object);
+                tracing::warn!(
+                    "segment {hash:.8} of the object {object} fails its hash; fetching it again"
+                );
+                let lose = move || store.lose(key, |it, id| *it == hash && id == Some(object.id));
+                self.disk.run(Work::Write, lose).await.map(|()| None)
+            }
+            Err(_) => read,
         }
     }
 

@@ -65,11 +65,12 @@ impl Channel {
             let is_held = state.ledger.held_within(slice_ms..slice_ms + 1).next().is_some();
             (summary.clone(), state.ledger.resting(slice_ms).is_some(), is_held)
         };
-        if is_resting {
+        if is_held && !is_resting {
+            self.take_stock(slice_ms).await;
+        }
+        if is_resting || !self.state().keeper().shards(slice_ms).is_empty() {
             let headers = self.stored_headers(slice_ms).await;
             self.state().show(slice_ms, headers);
-        } else if is_held {
-            self.take_stock(slice_ms).await;
         }
         if self.state().ledger.shown(slice_ms) != Shown::All {
             let take = |headers| self.state().show(slice_ms, headers);
@@ -122,7 +123,7 @@ impl Channel {
     }
 
     /// Whom to ask about a slice, the likeliest first.
-    fn holders(&self, slice_ms: u64) -> Vec<PeerId> {
+    pub(crate) fn holders(&self, slice_ms: u64) -> Vec<PeerId> {
         let (mut peers, owners) = {
             let state = self.state();
             let (roster, replicas) = (state.roster(), state.settings().replicas);

@@ -10,7 +10,6 @@ use hindcast_proto::{
         limits,
     },
     exchange::wire::{Denial, Hello, Member, ask},
-    records::summary::RECENT_MS,
 };
 use hindcast_storage::Role;
 use libp2p::PeerId;
@@ -119,7 +118,7 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
             state.known.is_some() && state.role.is_none() && since(state.opened_at) < STAY_MS,
         )
     };
-    let has_old = length_ms > RECENT_MS;
+    let has_old = hello.has_summaries;
     let compared = async {
         if !is_hasty || length_ms <= LONG_MS {
             return compare(channel, peer, from_ms..u64::MAX, has_old).await;

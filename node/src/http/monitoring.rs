@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use axum::{Extension, extract::State, http::header, response::IntoResponse};
 use derive_new::new;
+use hindcast_storage::Store;
 use libp2p::Multiaddr;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
@@ -24,6 +25,7 @@ pub(crate) struct MonitoringRoutes {
     seeds: Vec<Multiaddr>,
     opening: Arc<Opening>,
     disk: Arc<Disk>,
+    store: Arc<Store>,
     declarations: Arc<Declarations>,
     metrics: Arc<Metrics>,
 }
@@ -59,7 +61,7 @@ async fn metrics(
 /// Whether the node and its disk work
 #[utoipa::path(get, path = "/healthz", responses((status = OK, content_type = "text/plain")))]
 async fn healthz(State(handles): Handles) -> Result<&'static str> {
-    if handles.disk.examine().await.is_some() {
+    if handles.disk.examine().await.is_some() || handles.store.disks().have_all_failed() {
         return Err(Error::Unavailable(
             "the node's disk has failed; `hindcast status` says how".into(),
         ));

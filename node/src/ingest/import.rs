@@ -236,7 +236,7 @@ impl Writer {
         if self.batch.is_empty() {
             // Near its limits a store may have room for each segment, and not for a batch.
             let shortfall = importer.store.shortfall(4 * BATCH_BYTES as u64, Priority::Original);
-            self.room_bytes = if shortfall.is_ok_and(|it| it == 0) { BATCH_BYTES } else { 0 };
+            self.room_bytes = if shortfall == 0 { BATCH_BYTES } else { 0 };
         }
         self.room_bytes = self.room_bytes.saturating_sub(segment.bytes.len());
         self.batch.push((key.sign(&channel.id, header), segment.bytes));

@@ -12,6 +12,7 @@ use hindcast_proto::{
     records::{
         channel::{Descriptor, KeyFile, Settings},
         grid,
+        parity::{AFTER_MS, Sharding},
     },
 };
 use hindcast_storage::{Role, Store, migrate};
@@ -95,7 +96,15 @@ impl Claim {
         let current = channel
             .as_ref()
             .map_or_else(|| key.descriptor.clone(), |it| it.state().descriptor().clone());
-        current.revise_from(&key.key, settings(Some(&current), request), Some(0))?;
+        let next = current.revise_from(&key.key, settings(Some(&current), request), Some(0))?;
+        if request.parity_after_ms.is_some()
+            && request.parity.is_none()
+            && next.settings().sharding.is_none()
+        {
+            return Err(Error::Invalid(format!(
+                "--parity-after needs --parity, such as 4+2, as `{name}` has none"
+            )));
+        }
         Ok(Self { channel, request: request.clone(), key, is_new })
     }
 
@@ -268,9 +277,13 @@ pub(super) fn settings(channel: Option<&Descriptor>, request: &api::Publish) -> 
     };
     let suitable_ms =
         channel.map_or_else(|| grid::slice_for(window_ms), |it| it.slice_for(window_ms));
+    let parity = request.parity.map_or(current.sharding.map(|it| it.parity), |it| it.0);
+    let after_ms =
+        request.parity_after_ms.or(current.sharding.map(|it| it.after_ms)).unwrap_or(AFTER_MS);
     Settings {
         window_ms,
         replicas: request.replicas.unwrap_or(current.replicas),
         slice_ms: request.slice_ms.filter(is_change).unwrap_or(suitable_ms),
+        sharding: parity.map(|parity| Sharding { parity, after_ms }),
     }
 }

@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use super::{channels::Channels, shelf::Shelf};
 use crate::{
     base::disk::Disk,
-    channel::{Channel, Origin, dispensable},
+    channel::{Channel, Origin, Policy, dispensable},
 };
 
 /// How long a feed waits for the disk. Any longer, and a standby would take the lead.
@@ -37,7 +37,7 @@ pub(crate) struct Room {
 
 impl Room {
     pub(crate) fn shortfall(&self, bytes: u64, priority: Priority) -> u64 {
-        self.store.shortfall(bytes, priority).unwrap_or(0)
+        self.store.shortfall(bytes, priority)
     }
 
     /// Stores segments as [`Channel::put`] does. Video that is set aside makes room if need be.
@@ -102,6 +102,10 @@ impl Room {
 
     pub(crate) fn offer(&self) -> Offer {
         self.channels.policy.offer()
+    }
+
+    pub(crate) fn policy(&self) -> &Arc<Policy> {
+        &self.channels.policy
     }
 
     pub(crate) fn disk(&self) -> &Disk {

@@ -22,6 +22,7 @@ use crate::{
         tasks::{Tasks, blocking, every},
     },
     catalogue::Site,
+    channel::Policy,
     http::{self, Shortcut},
     ingest::Door,
     net::{self, Driver, Net},
@@ -59,12 +60,20 @@ impl Node {
         config.check_settings()?;
         net::warm_up();
         let tls = http::Tls::load(&config)?;
+        config.data_mark.iter().try_for_each(|it| folder::check_mark(it, &config.data))?;
         let store = Arc::new(open_store(&config).await?);
+        let key = folder::identity(store.records(), &config.data)?;
+        let name = key.public().to_peer_id().to_string();
+        if let Some(mark) = &config.data_mark {
+            write_private(mark, config.data.as_os_str().as_encoded_bytes())
+                .unwrap_or_else(|error| tracing::warn!("--data-mark: {error}"));
+        }
+        declare_disks(&store, &name, &config).await?;
+        let policy = Arc::new(Policy::new(&config, config.bucket(&name)?));
         if Endpoint::retract(&config.data) {
             let killed = store.clone();
             blocking(move || killed.sync()).await.unwrap_or_else(|error| tracing::warn!("{error}"));
         }
-        let key = folder::identity(store.records(), &config.data)?;
         let signing_key = folder::signing_key(&key)?;
         let token = folder::token(store.records(), &config.data, folder::TOKEN)?;
         let viewing_token = folder::token(store.records(), &config.data, folder::VIEWING_TOKEN)?;
@@ -93,7 +102,7 @@ impl Node {
         });
         tasks.spawn_to_end(driver.run(tasks.clone()));
         let (parts, routes) =
-            Parts::build(&config, &tasks, (&net, signing_key), &store, &site, &door);
+            Parts::build(&config, &tasks, (&net, signing_key), (&store, policy), &site, &door);
         let shortcut = Shortcut(http::routes(&site, parts.opening.clone(), routes));
         let node = Self { config, tasks, net, site, parts: parts.into(), shortcut };
 
@@ -129,11 +138,14 @@ impl Node {
         self.shortcut.clone()
     }
 
-    /// Takes the declared channels, the grants, the rates and the allowed peers of a new
+    /// Takes the declared channels, the grants, the disks, the rates and the allowed peers of a new
     /// configuration. Returns the keys of the other changes, which take a restart.
     pub async fn reload(&self, config: &Config) -> Vec<&'static str> {
         let Self { config: old, net, parts, .. } = self;
         accept(parts, &config.grants).await;
+        declare_disks(&parts.store, &net.local.to_string(), config)
+            .await
+            .unwrap_or_else(|error| tracing::error!("{error}"));
         parts.declarations.set(config);
         parts.declared_lineups.set(config);
         parts.traffic.repair.set_rate(Some(config.repair_rate));
@@ -192,6 +204,11 @@ async fn accept(parts: &Parts, grants: &[String]) {
             tracing::warn!("--grant: {error}");
         }
     }
+}
+
+async fn declare_disks(store: &Arc<Store>, node: &str, config: &Config) -> Result<()> {
+    let (store, node, disks) = (store.clone(), node.to_owned(), config.disks.clone());
+    Ok(blocking(move || store.disks().declare(&node, &disks)).await?)
 }
 
 /// A command that looks for a running node holds the lock for an instant, so try a few times.

@@ -36,8 +36,8 @@ use crate::{
     record::{Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, RepairProgress, Spares},
     replay::{Reader, Watches},
     serve::{Clerks, Server},
-    transfer::{Asker, Fetcher, Giver, Lanes, LiveTree, SharedCache, Traffic, Usage},
-    upkeep::{Auditor, Scrub, Sealer, Stores},
+    transfer::{Asker, Fetcher, Giver, Lanes, LiveTree, Shards, SharedCache, Traffic, Usage},
+    upkeep::{Auditor, DiskWatch, Scrub, Sealer, Stores, Stower},
     vod::{
         Downloads, Folders, ItemReport, Library, News, Opener, PeerItems, Publisher, Shares,
         Succession, Swarms, Uploader,
@@ -62,7 +62,9 @@ pub(super) struct Parts {
     pub declared_lineups: Arc<DeclaredLineups>,
     pub server: Arc<Server>,
     pub opening: Arc<Opening>,
-    store: Arc<Store>,
+    pub store: Arc<Store>,
+    disk_watch: Arc<DiskWatch>,
+    stower: Arc<Stower>,
     shelf: Arc<Shelf>,
     auditor: Arc<Auditor>,
     scrub: Arc<Scrub>,
@@ -90,17 +92,16 @@ impl Parts {
         config: &Config,
         tasks: &Tasks,
         (net, key): (&Net, SecretKey),
-        store: &Arc<Store>,
+        (store, policy): (&Arc<Store>, Arc<Policy>),
         site: &Arc<Site>,
         door: &Arc<Door>,
     ) -> (Self, Audiences) {
-        let Config { data, quota_bytes, scrub_period, seal_after, peers: seeds, listen, .. } =
-            config;
+        let Config { data, quota_bytes, scrub_period, peers: seeds, listen, .. } = config;
         let (seek_times, segment_times) = (operate::seconds(), operate::seconds());
 
         // net, access and membership
         let (opened, to_start) = mpsc::channel(limits::CHANNELS);
-        let (opening, policy) = (Arc::new(Opening::default()), Arc::new(Policy::new(config)));
+        let opening = Arc::new(Opening::default());
         let searches = build!(Searches(net, seeds));
         let gates = build!(Gates(net, store, policy.disk));
         let (calling, calls) = mpsc::channel(64);
@@ -119,7 +120,8 @@ impl Parts {
         let (usage, lanes) = (Usage::new(data, store.clone()), Lanes::new(net.clone()));
         let cache = SharedCache::new(config.cache_bytes);
         let asker = build!(Asker(net, traffic, lanes));
-        let fetcher = build!(Fetcher(net, tasks, traffic, lanes, asker, cache));
+        let shards = build!(Shards(net, traffic, asker, cache));
+        let fetcher = build!(Fetcher(net, tasks, traffic, lanes, asker, cache, shards));
         let live_tree = build!(LiveTree(net, traffic, lanes, usage, fetcher));
         let giver = build!(Giver(traffic, usage, fetcher, live_tree));
 
@@ -149,7 +151,7 @@ impl Parts {
         // vod
         let library = build!(Library(net, tasks, store, gates, room, usage, channels));
         let uploader = build!(Uploader(traffic));
-        let shares = build!(Shares(net, store, presence, driver, traffic, asker, library));
+        let shares = build!(Shares(net, store, presence, driver, traffic, asker, library, shards));
         let swarms = build!(Swarms(net, tasks, store, traffic, asker, library, uploader, shares));
         let news = build!(News(net, library));
         let peer_items = build!(PeerItems(net, library, news));
@@ -184,9 +186,11 @@ impl Parts {
 
         // upkeep
         let auditor = build!(Auditor(channels, library, scrub_period));
-        let stores = build!(Stores(channels, library));
+        let stores = build!(Stores(channels, library, shelf));
         let scrub = build!(Scrub(store, stores, data, scrub_period));
-        let sealer = build!(Sealer(store, stores, seal_after));
+        let sealer = build!(Sealer(store, stores, policy.seal_after));
+        let disk_watch = build!(DiskWatch(store, stores));
+        let stower = build!(Stower(net, store, stores, policy, scrub_period));
 
         // operate
         let maintenance = build!(Maintenance(data, policy, channels));
@@ -200,6 +204,8 @@ impl Parts {
             repair_progress,
             scrub,
             sealer,
+            disk_watch,
+            stower,
             maintenance
         ));
         let joiner = build!(Joiner(
@@ -262,12 +268,26 @@ impl Parts {
         ));
         let television = build!(http::Television(site, channels, directory, lineups, timeshift));
         let ppsp = build!(http::PpspRoutes(usage, fetcher, site, subjects, tracker));
-        let monitoring =
-            build!(http::MonitoringRoutes(net, seeds, opening, policy.disk, declarations, metrics));
+        let monitoring = build!(http::MonitoringRoutes(
+            net,
+            seeds,
+            opening,
+            policy.disk,
+            store,
+            declarations,
+            metrics
+        ));
         let routes = Audiences {
             control: vec![
-                build!(http::NodeRoutes(traffic, usage, node_report, checkup, maintenance))
-                    .routes(),
+                build!(http::NodeRoutes(
+                    traffic,
+                    usage,
+                    node_report,
+                    checkup,
+                    maintenance,
+                    disk_watch
+                ))
+                .routes(),
                 build!(http::ChannelRoutes(
                     tasks,
                     shelf,
@@ -381,6 +401,8 @@ impl Parts {
             server,
             opening,
             store: store.clone(),
+            disk_watch,
+            stower,
             auditor,
             scrub,
             sealer,
@@ -425,6 +447,8 @@ impl Parts {
         tasks.spawn(self.auditor.clone().run());
         tasks.spawn(self.scrub.clone().run());
         tasks.spawn(self.sealer.clone().run());
+        tasks.spawn(self.disk_watch.clone().run());
+        tasks.spawn(self.stower.clone().run());
         tasks.spawn(self.shares.clone().run());
         tasks.spawn(self.news.clone().run());
         tasks.spawn(self.succession.clone().follow_up());

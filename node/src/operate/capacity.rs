@@ -13,8 +13,13 @@ const SAMPLE_MS: u64 = 3_600_000;
 /// With fewer slices than this, the weights say more about a node's share than its slices do.
 const ENOUGH_SLICES: usize = 200;
 
-/// What a channel asks of this node's disk. It grows only while the channel is on air.
-pub(super) fn demand(state: &mut State, stored_bytes: u64) -> Option<Demand> {
+/// What a channel asks of this node's disks, and what it would ask in copies alone. It grows only while the channel is on
+/// air. `in_bucket` is the age at which copies leave the disks.
+pub(super) fn demand(
+    state: &mut State,
+    stored_bytes: u64,
+    in_bucket: Option<u64>,
+) -> Option<(Demand, Demand)> {
     (state.role() == Some(Role::Recorder)).then_some(())?;
     let from_ms = state.slice_of(state.recorded()?.end.saturating_sub(SAMPLE_MS));
     let bytes: u64 = state.ledger().slices(from_ms..u64::MAX).map(|(_, it)| it.bytes).sum();
@@ -30,17 +35,22 @@ pub(super) fn demand(state: &mut State, stored_bytes: u64) -> Option<Demand> {
         (f64::from(own) / f64::from(weights.max(1))).min(1.0)
     };
     let settings = state.settings();
-    Some(Demand {
+    let in_copies = Demand {
         bytes_per_ms: share * bytes as f64 / length_ms.max(1) as f64,
         kept_ms: settings.window_ms + settings.slice_ms,
         stored_bytes,
         is_growing: state.is_on_air(),
-    })
+    };
+    let copies = settings.replicas.min(state.recorders().count().clamp(1, 255) as u8);
+    let sharding = settings.sharding.filter(|it| state.roster().misfit(0, it.parity).is_none());
+    Some((in_copies.aged(copies, sharding, in_bucket), in_copies))
 }
 
-pub(super) fn describe(forecast: Forecast, room_bytes: u64) -> api::Capacity {
+/// The days that fit grow as much as shards and the bucket save.
+pub(super) fn describe([forecast, in_copies]: [Forecast; 2], room_bytes: u64) -> api::Capacity {
     let Forecast { bytes_per_day, needed_bytes, full_in_ms, .. } = forecast;
-    let days = (room_bytes as f64 / bytes_per_day.max(1) as f64 * 100.0).round() / 100.0;
+    let gain = in_copies.steady_bytes.max(1) as f64 / forecast.steady_bytes.max(1) as f64;
+    let days = (room_bytes as f64 / bytes_per_day.max(1) as f64 * gain * 100.0).round() / 100.0;
     api::Capacity { bytes_per_day, room_bytes, days, needed_bytes, full_in_ms }
 }
 

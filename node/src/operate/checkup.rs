@@ -47,7 +47,7 @@ fn feeds(status: &Status) -> Option<Check> {
     let failing = Vec::from_iter(all.iter().filter(fails).map(|it| &it.name));
     Some(match (failing.len(), all.len()) {
         (_, 0) => return None,
-        (0, count) => Check::ok("Feeds", format!("none of {count} fails")),
+        (0, count) => Check::ok("Feeds", format!("none of {count} fails on this node")),
         (failed, count) => Check::failed(
             "Feeds",
             format!("{failed} of {count} fail: {}", some_of(failing)),
@@ -207,6 +207,9 @@ impl Checkup {
                 );
             }
         };
+        let is_spread = self.store.disks().are_several();
+        let (free, reserve) =
+            if is_spread { (self.store.disks().spare_bytes(), 0) } else { (free, reserve) };
         let quota = status.quota_bytes.map(|quota| format!(" of a quota of {}", Size(quota)));
         let finding = format!(
             "{} used{}; {} free on the disk",
@@ -217,6 +220,11 @@ impl Checkup {
         let (room, advice) =
             (free.saturating_sub(reserve), "Free some space, add recorders, or shorten a window.");
         match status.quota_bytes.map(|quota| (quota, quota.saturating_sub(status.disk_bytes))) {
+            _ if status.disks.iter().any(|it| it.problem.is_some()) => Check::failed(
+                "Disk",
+                format!("{finding}, and a disk has a problem"),
+                "See `hindcast disks`.",
+            ),
             _ if room == 0 => {
                 Check::failed("Disk", format!("{finding}, which is within the reserve"), advice)
             }

@@ -2,7 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use hindcast_proto::basics::{id::NodeId, units::Length};
+use hindcast_proto::{
+    basics::{id::NodeId, units::Length},
+    recording::roster::Misfit,
+};
 use hindcast_storage::Role;
 
 use crate::{base::clock::uptime, channel::State, net};
@@ -17,6 +20,10 @@ pub(super) struct Copies {
     /// The zones that have a recorder, if any is in one, and the slices that have two owners in one.
     pub zones: Option<usize>,
     pub short_of_zones: usize,
+    /// The slices that are in shards, those of them that lack one, and those that are old enough and stay in copies.
+    pub in_shards: usize,
+    pub short_of_shards: usize,
+    misfits: BTreeMap<Misfit, usize>,
     pub warnings: Vec<String>,
 }
 
@@ -25,12 +32,19 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger().slices(0..u64::MAX).collect(), state.settings().replicas.into());
     let is_zoned = state.recorders().any(|node| state.roster().zone(&node).is_some());
-    let (mut all, mut unplaced, node) = (Copies::default(), 0, state.node());
+    let (mut all, mut unplaced) = (Copies::default(), 0);
     for (slice_ms, tally) in slices {
+        let (lacking, unit) =
+            (state.lacking_bytes((slice_ms, tally)), state.held_unit((slice_ms, tally)));
+        let is_there = |it: &NodeId| state.roster().placement().offer(it).is_some();
+        let stripe = state.keeper().stripe(&unit, is_there).filter(|it| it.strength() > 0);
+        all.in_shards += usize::from(stripe.is_some());
+        all.short_of_shards += usize::from(stripe.as_ref().is_some_and(|it| !it.is_complete()));
+        if let Some((_, Some(misfit))) = state.keeper_mut().place(slice_ms) {
+            *all.misfits.entry(misfit).or_default() += 1;
+        }
         let owners = state.owners(slice_ms);
         unplaced += usize::from(owners.len() < replicas);
-        let lacking =
-            u64::from(owners.contains(&node)) * tally.bytes.saturating_sub(tally.held_bytes);
         if let Some(owners) = is_zoned.then(|| owners.to_vec()) {
             all.short_of_zones += usize::from(owners.len() > state.roster().zones_of(owners));
         }
@@ -57,6 +71,7 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
         repairing(state),
         maintenance(state).or_else(|| zones(state, &all)),
         unproven(state),
+        parity(state, &all),
     ];
     all.warnings = warnings.into_iter().flatten().collect();
     all
@@ -134,9 +149,35 @@ fn unproven(state: &State) -> Option<String> {
     nodes.dedup();
     (count > 0).then(|| {
         format!(
-            "{} a copy that its holder cannot prove, which does not count; check the disk of {}",
+            "{} a copy or a shard that its holder cannot prove, which does not count; check the disk of {}",
             slices(count),
             peers(nodes.into_iter())
         )
     })
+}
+
+/// Says why video that is old enough stays in copies, or else that shards are missing.
+fn parity(state: &State, copies: &Copies) -> Option<String> {
+    let parity = state.settings().sharding?.parity;
+    let (total, spare) = (parity.total(), parity.spare);
+    let misfit =
+        copies.misfits.first_key_value().map(|it| *it.0).or(state.roster().misfit(0, parity));
+    match misfit {
+        Some(Misfit::Recorders) => Some(format!(
+            "old video stays in copies, as parity {parity} takes {total} recorders with room, and there are {}; join it on more nodes",
+            if copies.recorders < total.into() {
+                copies.recorders.to_string()
+            } else {
+                "too few".into()
+            }
+        )),
+        Some(Misfit::Zones) => Some(format!(
+            "old video stays in copies, as there are too few zones for parity {parity}: no zone may have more than {spare} of the {total} shards, \
+             which takes {} zones with recorders enough",
+            total.div_ceil(spare)
+        )),
+        None => (copies.short_of_shards > 0).then(|| {
+            format!("{} fewer than {total} shards for now", slices(copies.short_of_shards))
+        }),
+    }
 }

@@ -16,6 +16,7 @@ use hindcast_proto::basics::{
     link::{Link, Scope},
     units::Length,
 };
+use hindcast_proto::records::parity::Choice;
 use hindcast_storage::{Role, Store};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -63,6 +64,8 @@ struct Entry {
 struct Named {
     window_ms: Option<u64>,
     replicas: Option<u8>,
+    parity: Option<Choice>,
+    parity_after_ms: Option<u64>,
     is_public: bool,
 }
 
@@ -182,6 +185,8 @@ impl Declarations {
         let now = Named {
             window_ms: request.window_ms,
             replicas: request.replicas,
+            parity: request.parity,
+            parity_after_ms: request.parity_after_ms,
             is_public: request.is_public() == Some(true),
         };
         let here = self.directory.joined(&request.name).ok();
@@ -195,6 +200,9 @@ impl Declarations {
         if let Some(last) = last.filter(|_| here.is_some() || request.key.is_some()) {
             changes.window_ms = now.window_ms.filter(|_| now.window_ms != last.window_ms);
             changes.replicas = now.replicas.filter(|_| now.replicas != last.replicas);
+            changes.parity = now.parity.filter(|_| now.parity != last.parity);
+            changes.parity_after_ms =
+                now.parity_after_ms.filter(|_| now.parity_after_ms != last.parity_after_ms);
             changes.public = now.is_public && !last.is_public;
             changes.closed |= last.is_public && !now.is_public;
         }
@@ -223,6 +231,10 @@ impl Declarations {
             }
             if let Some(named) = wish.replicas.filter(|it| *it != settings.replicas) {
                 differ("replicas", named.to_string(), settings.replicas.to_string());
+            }
+            let parity = Choice(settings.sharding.map(|it| it.parity));
+            if let Some(named) = wish.parity.filter(|it| *it != parity) {
+                differ("parity", named.into(), parity.into());
             }
         }
         let orphans = self.orphans.lock().clone();

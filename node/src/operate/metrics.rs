@@ -47,7 +47,7 @@ pub(crate) fn seconds() -> Histogram {
     Histogram::new(exponential_buckets(0.005, 2.0, 12))
 }
 
-const NODE: [Figure<api::Status>; 14] = [
+const NODE: [Figure<api::Status>; 17] = [
     ("peers", "Connected peers", |it| Some(it.peers.len() as f64)),
     ("relayed_peers", "Peers reached through a relay alone", |it| Some(it.relayed_peers as f64)),
     ("relay_circuits", "Connections carried for others", |it| Some(it.circuits as f64)),
@@ -55,8 +55,17 @@ const NODE: [Figure<api::Status>; 14] = [
     ("downloaded_bytes_total", "Video received from peers", |it| Some(it.downloaded_bytes as f64)),
     ("stored_bytes", "Video held", |it| Some(it.stored_bytes as f64)),
     ("set_aside_bytes", "Video held that is set aside", |it| Some(it.set_aside_bytes as f64)),
-    ("disk_used_bytes", "What the data folder takes on disk", |it| Some(it.disk_bytes as f64)),
+    ("disk_used_bytes", "What the data folder and the disks take", |it| Some(it.disk_bytes as f64)),
     ("disk_quota_bytes", "The most that it may take", |it| Some(it.quota_bytes? as f64)),
+    ("bucket_stored_bytes", "Video in its bucket", |it| {
+        Some(it.bucket.as_ref()?.stored_bytes as f64)
+    }),
+    ("bucket_requests_per_day", "Requests to that in the last 24 hours", |it| {
+        Some(it.bucket.as_ref()?.requests_per_day as f64)
+    }),
+    ("bucket_up", "Whether the last of those worked", |it| {
+        Some(it.bucket.as_ref()?.problem.is_none().into())
+    }),
     ("capacity_days", "Days of its share of the channels that fit", |it| {
         Some(it.capacity.as_ref()?.days)
     }),
@@ -77,11 +86,16 @@ const NODE: [Figure<api::Status>; 14] = [
     }),
 ];
 
-const CHANNEL: [Figure<api::Channel>; 7] = [
+const CHANNEL: [Figure<api::Channel>; 10] = [
     ("channel_live", "Whether any source has the feed", |it| Some(it.live.into())),
     ("channel_recorders", "Recorders on the roster", |it| Some(it.recorders as f64)),
     ("channel_replicas", "Copies wanted of each slice", |it| Some(it.replicas.into())),
     ("channel_stored_bytes", "The channel's video on this node", |it| Some(it.stored_bytes as f64)),
+    ("channel_shard_bytes", "The part of that which is shards", |it| Some(it.shard_bytes as f64)),
+    ("slices_in_shards", "Slices that are kept as shards", |it| Some(it.slices_in_shards as f64)),
+    ("slices_short_of_shards", "Those of them that lack a shard", |it| {
+        Some(it.slices_short_of_shards as f64)
+    }),
     ("slices_short_of_zones", "Slices with two owners in one zone", |it| {
         Some(it.short_of_zones as f64)
     }),
@@ -123,10 +137,16 @@ const COPIES: [Figure<Copies>; 3] = [
     ("slices_without_copy", "Slices with no whole copy within reach", |it| Some(it.lost as f64)),
 ];
 
-const DISK: [Figure<(u64, u64)>; 1] =
-    [("disk_room_bytes", "Free space above the reserve", |(free, reserve)| {
-        Some(free.saturating_sub(*reserve) as f64)
-    })];
+const ROOM: [Figure<u64>; 1] =
+    [("disk_room_bytes", "Free space above the reserve", |it| Some(*it as f64))];
+
+const DISKS: [Figure<api::Disk>; 3] = [
+    ("video_disk_up", "Whether a disk is there and takes writes", |it| {
+        Some((!["away", "read_only"].contains(&&*it.state)).into())
+    }),
+    ("video_disk_used_bytes", "What video takes on it", |it| Some(it.used_bytes as f64)),
+    ("video_disk_room_bytes", "What it can still take", |it| Some(it.room_bytes as f64)),
+];
 
 fn add<T>(registry: &mut Registry, figures: &[Figure<T>], subjects: &[(Labels, &T)]) {
     for (name, help, value) in figures {
@@ -171,7 +191,7 @@ impl Metrics {
         // The oldest slice may expire on one node while it is counted on another.
         let settled =
             state.span_of(state.window_start_ms()).end..state.now_ms().saturating_sub(COPYING_MS);
-        let all = older.chain(rows.into_iter().map(|row| (row.span, row.holders.len())));
+        let all = older.chain(rows.into_iter().map(|row| (row.span, row.copies)));
         let counts: Vec<usize> = all
             .filter(|(span, _)| settled.start <= span.start && span.end <= settled.end)
             .map(|it| it.1)
@@ -199,7 +219,7 @@ impl Metrics {
     /// In the OpenMetrics text format.
     pub(crate) async fn render(&self) -> String {
         let (copies, status, disk) =
-            (self.copies().await, self.node_report.status(), self.store.free_bytes());
+            (self.copies().await, self.node_report.status(), self.store.disks().spare_bytes());
         let (mut registry, mut out) = (Registry::with_prefix("hindcast"), String::new());
         let labels =
             |it: &api::Channel| vec![("channel", it.name.clone()), ("id", format!("{:.8}", it.id))];
@@ -210,7 +230,12 @@ impl Metrics {
             Some((labels.clone(), &copies.iter().find(|(id, _)| id.to_string() == it.id)?.1))
         });
         add(&mut registry, &NODE, &[(Vec::new(), &status)]);
-        add(&mut registry, &DISK, &Vec::from_iter(disk.iter().map(|it| (Vec::new(), it))));
+        add(&mut registry, &ROOM, &[(Vec::new(), &disk)]);
+        add(
+            &mut registry,
+            &DISKS,
+            &Vec::from_iter(status.disks.iter().map(|it| (vec![("path", it.path.clone())], it))),
+        );
         add(&mut registry, &CHANNEL, &channels);
         add(&mut registry, &FEED, &feeds.collect::<Vec<_>>());
         add(&mut registry, &COPIES, &counts.collect::<Vec<_>>());

@@ -118,6 +118,9 @@ impl ChannelReport {
             short_of_copies: copies.is_short,
             zones: copies.zones,
             short_of_zones: copies.short_of_zones,
+            slices_in_shards: copies.in_shards,
+            slices_short_of_shards: copies.short_of_shards,
+            shard_bytes: channel.store().map_or(0, |it| it.shard_bytes()),
             stored_bytes,
             set_aside_bytes,
             recordings_bytes: channel.recordings_bytes(),
@@ -191,6 +194,8 @@ fn outline(id: ChannelId, listing: &Listing, Links { link, watch_link }: Links) 
         access: access::word(listing.is_public),
         window_ms: settings.window_ms,
         replicas: settings.replicas,
+        parity: settings.sharding.map(|it| it.parity.to_string()),
+        parity_after_ms: settings.sharding.map(|it| it.after_ms),
         slice_ms: settings.slice_ms,
         ..api::Channel::default()
     }

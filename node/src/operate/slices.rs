@@ -1,14 +1,17 @@
 //! Who holds which slice, for `hindcast slices`, the page and the metrics.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     ops::Range,
     sync::Arc,
     time::Duration,
 };
 
 use futures::future::join_all;
-use hindcast_proto::{basics::id::NodeId, recording::keeper::Claim};
+use hindcast_proto::{
+    basics::id::NodeId,
+    recording::keeper::{Claim, Holding, Stripe},
+};
 
 use crate::{
     api,
@@ -23,8 +26,12 @@ pub(super) struct Row {
     pub span: Range<u64>,
     bytes: u64,
     /// Both are in order.
-    pub holders: Vec<NodeId>,
+    holders: Vec<NodeId>,
     owners: Vec<NodeId>,
+    in_bucket: Vec<NodeId>,
+    stripe: Option<Stripe>,
+    /// Or as many as its shards are worth.
+    pub copies: usize,
 }
 
 /// The slices that start within a span, and who holds all of each. Every member is asked now.
@@ -47,18 +54,46 @@ pub(super) async fn rows(channel: &Arc<Channel>, span: Range<u64>) -> Vec<Row> {
     let row = |(start_ms, tally): (u64, hindcast_proto::records::ledger::Tally)| {
         // The newest slice can grow while the members are asked.
         let digests = [Some(tally.digest), state.ledger().tally(start_ms).map(|now| now.digest)];
-        let holds = |(node, claims): &&(NodeId, Vec<Claim>)| {
-            let claim = claims.binary_search_by_key(&start_ms, |it| it.unit);
-            claim.is_ok_and(|at| digests.contains(&Some(claims[at].digest)))
-                && !unproven.contains(&(*node, start_ms))
+        let (unit, node) = (state.held_unit((start_ms, tally)), state.node());
+        let copy = |(node, claims): &(NodeId, Vec<Claim>)| {
+            let claim =
+                Claim::copy_of(claims, start_ms).filter(|it| digests.contains(&Some(it.digest)))?;
+            (!unproven.contains(&(*node, start_ms))).then_some((*node, claim.stowage))
         };
-        let others = answers.iter().filter(holds).map(|(node, _)| *node);
-        let own = (tally.is_whole() && state.health().can_read(start_ms)).then_some(state.node());
-        let (mut holders, mut owners) =
-            (Vec::from_iter(others.chain(own)), state.owners(start_ms).to_vec());
-        holders.sort();
+        let own = state.keeper().has_copy(&unit).then(|| (node, state.keeper().stowage(start_ms)));
+        let copies = BTreeMap::from_iter(answers.iter().filter_map(copy).chain(own));
+        let stowed = Vec::from_iter(
+            copies
+                .iter()
+                .filter_map(|(node, it)| Some((*node, it.filter(|it| it.is_there)?.bucket))),
+        );
+        // One bucket is one copy.
+        let count =
+            copies.len() - stowed.len() + BTreeSet::from_iter(stowed.iter().map(|it| it.1)).len();
+
+        let own = [(node, state.keeper_mut().claims([unit], false))];
+        let mut shards = Holding::all(start_ms, answers.iter().chain(&own));
+        shards.retain(|it| {
+            it.is_whole
+                && Some(it.shard.code.generation) == unit.generation
+                && !unproven.contains(&(it.node, start_ms))
+        });
+        let stripe =
+            Stripe::all(&shards).into_iter().max_by_key(|it| (it.is_complete(), it.strength()));
+        let mut owners = match state.keeper_mut().is_for_shards(&unit) {
+            true => state.keeper_mut().shard_owners(&unit),
+            false => state.owners(start_ms).to_vec(),
+        };
         owners.sort();
-        Row { span: state.span_of(start_ms), bytes: tally.bytes, holders, owners }
+        Row {
+            span: state.span_of(start_ms),
+            bytes: tally.bytes,
+            holders: copies.into_keys().collect(),
+            owners,
+            in_bucket: stowed.into_iter().map(|it| it.0).collect(),
+            copies: count.max(stripe.as_ref().map_or(0, |it| it.worth(state.settings().replicas))),
+            stripe,
+        }
     };
     tallies.into_iter().map(row).collect()
 }
@@ -82,8 +117,11 @@ pub(crate) async fn slices(
     let describe = |group: &[Row]| {
         let owned = |row: &Row| row.owners.iter().filter(|it| row.holders.contains(it)).count();
         let worst = group.iter().min_by_key(|it| {
-            (it.holders.len().min(it.owners.len()), owned(it), it.holders == it.owners)
+            (it.copies.min(it.owners.len()), owned(it), it.holders == it.owners)
         })?;
+        let shards = BTreeSet::from_iter(
+            worst.stripe.iter().flat_map(|it| &it.holders).map(|it| (it.1, it.0)),
+        );
         Some(api::Slice {
             start_ms: group.first()?.span.start,
             end_ms: group.last()?.span.end,
@@ -92,6 +130,16 @@ pub(crate) async fn slices(
             bytes: group.iter().map(|it| it.bytes).sum(),
             holders: ids(&worst.holders),
             owners: ids(&worst.owners),
+            in_bucket: ids(&worst.in_bucket),
+            parity: worst.stripe.as_ref().map(|it| it.code.parity.to_string()),
+            shards: shards
+                .into_iter()
+                .map(|(number, node)| api::Shard {
+                    number: number + 1,
+                    holder: ids(&[node]).concat(),
+                })
+                .collect(),
+            copies: worst.copies,
         })
     };
     rows.chunks(if is_short { rows.len().div_ceil(ROWS).max(1) } else { 1 })

@@ -13,7 +13,7 @@ use crate::{
     channel::Policy,
     membership::Channels,
     record::RepairProgress,
-    upkeep::{Scrub, Sealer},
+    upkeep::{DiskWatch, Scrub, Sealer, Stower},
 };
 
 #[derive(new)]
@@ -26,13 +26,15 @@ pub(crate) struct UpkeepReport {
     repair: Arc<RepairProgress>,
     scrub: Arc<Scrub>,
     sealer: Arc<Sealer>,
+    disks: Arc<DiskWatch>,
+    stower: Arc<Stower>,
     maintenance: Arc<Maintenance>,
 }
 
 impl UpkeepReport {
     /// A status with those parts alone.
     pub(super) fn status(&self) -> api::Status {
-        let capacity = self.capacity();
+        let (capacity, (bucket, bucket_warning)) = (self.capacity(), self.stower.report());
         let warnings = [
             self.opening.warning(),
             self.policy.disk.fault().map(|it| {
@@ -42,6 +44,7 @@ impl UpkeepReport {
                 )
             }),
             self.sealer.warning(),
+            bucket_warning,
             capacity.as_ref().and_then(capacity::warning),
         ];
         api::Status {
@@ -52,21 +55,39 @@ impl UpkeepReport {
             capacity,
             quota_bytes: self.quota_bytes,
             scrub_ms: self.scrub.pass_ms(),
-            warnings: warnings.into_iter().flatten().collect(),
+            disks: self.disks.report(),
+            bucket,
+            warnings: warnings.into_iter().flatten().chain(self.disks.warnings()).collect(),
             ..api::Status::default()
         }
     }
 
     fn capacity(&self) -> Option<api::Capacity> {
         let demand = |channel: &Arc<crate::channel::Channel>| {
-            let stored_bytes = channel.stored_bytes();
-            capacity::demand(&mut channel.state(), stored_bytes)
+            let stowed_bytes: u64 = channel
+                .store()
+                .iter()
+                .flat_map(|it| it.stowed().into_values())
+                .map(|it| it.1)
+                .sum();
+            let in_bucket = self
+                .policy
+                .bucket
+                .as_ref()
+                .filter(|it| it.fault().is_none())
+                .map(|it| it.after.as_millis() as u64);
+            let stored_bytes = channel.stored_bytes().saturating_sub(stowed_bytes);
+            capacity::demand(&mut channel.state(), stored_bytes, in_bucket)
         };
-        let demands: Vec<_> = self.channels.joined().iter().filter_map(demand).collect();
+        let (demands, in_copies): (Vec<_>, Vec<_>) =
+            self.channels.joined().iter().filter_map(demand).unzip();
         demands.first()?;
         let others_bytes =
             self.store.disk_bytes().saturating_sub(demands.iter().map(|it| it.stored_bytes).sum());
-        let room_bytes = self.store.room_bytes().ok()?.saturating_sub(others_bytes);
-        Some(capacity::describe(forecast(&demands, room_bytes), room_bytes))
+        let room_bytes = self.store.room_bytes().saturating_sub(others_bytes);
+        Some(capacity::describe(
+            [&demands, &in_copies].map(|it| forecast(it, room_bytes)),
+            room_bytes,
+        ))
     }
 }

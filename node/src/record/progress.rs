@@ -50,8 +50,7 @@ impl RepairProgress {
             let mut state = channel.state();
             let past = state.ledger().slices(0..state.live_from());
             for (slice_ms, tally) in Vec::from_iter(past.filter(|(_, it)| !it.is_whole())) {
-                let bytes =
-                    u64::from(state.owns(slice_ms)) * tally.bytes.saturating_sub(tally.held_bytes);
+                let bytes = state.lacking_bytes((slice_ms, tally));
                 report.left_bytes += bytes;
                 report.waiting_bytes +=
                     u64::from(state.keeper().waiting().contains(&slice_ms)) * bytes;

@@ -12,7 +12,9 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{FutureExt, StreamExt, future::BoxFuture, stream};
 use hindcast_proto::{
-    basics::signed::Signed, exchange::transfer::Urgency, recording::keeper::Job,
+    basics::{piece::Piece, signed::Signed},
+    exchange::transfer::Urgency,
+    recording::keeper::Job,
     records::header::Header,
 };
 use tokio::{sync::mpsc, time::Instant};
@@ -22,7 +24,7 @@ use crate::{
     channel::Channel,
     keeping::ROUND,
     net,
-    transfer::{Fetcher, Traffic},
+    transfer::{Fetcher, Sharded, Shards, Traffic, Whereabouts},
 };
 
 /// A round that has brought nothing ends after this many tries.
@@ -47,6 +49,10 @@ impl Pull for Puller {
         is_hurried: bool,
     ) -> BoxFuture<'a, bool> {
         self.pull_all(channel, jobs, is_hurried).boxed()
+    }
+
+    fn shards(&self) -> &Shards {
+        &self.fetcher.shards
     }
 }
 
@@ -81,17 +87,19 @@ impl Puller {
             tries += 1;
             ready(!is_over(tries))
         });
-        let fetch_all = wanted
-            .boxed()
-            .for_each_concurrent(fetches, move |(at, header)| {
-                let fetched = fetched.clone();
-                async move {
-                    if let Some(bytes) = self.fetch(channel, &jobs[at], &header).await {
-                        let _ = fetched.send((header, bytes)).await;
-                    }
+        // In order, so that the pack is canonical as it is written.
+        let fetch = move |(at, header): (usize, Signed<Header>)| async move {
+            self.fetch(channel, &jobs[at], &header).await.map(|bytes| (header, bytes))
+        };
+        let fetch_all = async move {
+            let mut segments = wanted.boxed().map(fetch).buffered(fetches);
+            while let Some(segment) = segments.next().await {
+                if let Some(segment) = segment {
+                    let _ = fetched.send(segment).await;
                 }
-            })
-            .boxed();
+            }
+        }
+        .boxed();
 
         let store_all = async {
             let mut segments: Vec<(Signed<Header>, Bytes)> = Vec::new();
@@ -114,8 +122,18 @@ impl Puller {
         moved.load(Relaxed)
     }
 
-    async fn fetch(&self, channel: &Channel, job: &Job, header: &Header) -> Option<Bytes> {
+    async fn fetch(&self, channel: &Arc<Channel>, job: &Job, header: &Header) -> Option<Bytes> {
         channel.state().owns(job.unit).then_some(())?;
+        if job.is_coded {
+            let at = Whereabouts { pace: Some(job.pace), ..channel.whereabouts(job.unit) };
+            let is_needed = !self.shards().map(&at).await.has_copy;
+            if is_needed
+                && let Some(video) =
+                    self.shards().piece(&at, Piece { hash: header.hash, size: header.size }).await
+            {
+                return Some(video);
+            }
+        }
         self.traffic.pace(job.pace, header.size).await;
         match job.holders.is_empty() {
             true => self.fetcher.by_way_of_others(channel, header, Urgency::Repair).await,

@@ -55,7 +55,7 @@ impl Recovery {
                 Some((_, true)) => self.quota_bytes.map(|quota| quota / QUOTA_PARTS),
                 Some(_) => Some(ROOM_BYTES),
             };
-            let fits = |bytes| self.store.shortfall(bytes, Priority::Copy).is_ok_and(|it| it == 0);
+            let fits = |bytes| self.store.shortfall(bytes, Priority::Copy) == 0;
             let has_room = payload_bytes.is_none_or(fits);
             let has_failed = {
                 let state = channel.state();

@@ -17,9 +17,7 @@ async fn refile(channel: &Arc<Channel>, folder_ms: u64) -> bool {
     for header in stock.headers {
         let is_placed = channel.state().ledger().holds(header.start_ms, &header.hash);
         if !is_placed && left.contains(&header.hash) {
-            let (store, hash) = (store.clone(), header.hash);
-            let read = crate::base::tasks::blocking(move || store.segment(folder_ms, &hash)).await;
-            let bytes = match read {
+            let bytes = match channel.policy.read(&store, folder_ms, header.hash).await {
                 Ok(Some(bytes)) => bytes,
                 Ok(None) => continue,
                 Err(error) => {

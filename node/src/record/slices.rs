@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use futures::future::BoxFuture;
+use futures::{FutureExt, future::BoxFuture};
 use hindcast_proto::{
     basics::{clock::Uptime, id::NodeId},
     recording::{
-        keeper::{Action, Claim, Event, Job, Keeper, Unit},
+        keeper::{Action, Chore, Claim, Event, Job, Keeper, Unit},
         retention::{Elsewhere, Need},
     },
     vod::item::Piece,
@@ -18,6 +18,7 @@ use crate::{
     access::Gate,
     channel::{Channel, State},
     keeping::Collection,
+    transfer::Shards,
 };
 
 /// Fetches and stores what is missing of some slices. Returns whether any video came.
@@ -28,6 +29,8 @@ pub(super) trait Pull: Send + Sync {
         jobs: &'a [Job],
         is_hurried: bool,
     ) -> BoxFuture<'a, bool>;
+
+    fn shards(&self) -> &Shards;
 }
 
 /// With nothing to pull by, they are only asked about.
@@ -40,7 +43,7 @@ pub(crate) fn claims(channel: &Channel, span: std::ops::Range<u64>) -> Vec<Claim
     let mut claims = state.keeper_mut().claims(units, false);
     for unit in unwritten.into_iter().map(|it| state.slice_of(it)).filter(|it| span.contains(it)) {
         if let Err(at) = claims.binary_search_by_key(&unit, |it| it.unit) {
-            claims.insert(at, Claim { unit, digest: 0, keeping: false });
+            claims.insert(at, Claim { unit, ..Claim::default() });
         }
     }
     claims
@@ -96,16 +99,22 @@ impl Collection for Slices {
             self.0.state().note_relief(&unit);
             return true;
         }
-        let elsewhere =
-            move |state: &mut State| match !state.owns(unit.number) && state.is_unchanged(&unit) {
-                true => Elsewhere::AllCopies,
-                false => Elsewhere::Unknown,
-            };
+        let elsewhere = move |state: &mut State| match !state.keeper_mut().keeps_copy(&unit)
+            && state.is_unchanged(&unit)
+        {
+            true => Elsewhere::AllCopies,
+            false => Elsewhere::Unknown,
+        };
         self.0.release(unit.number, Need::None, elsewhere).await
     }
 
     async fn pull(&self, jobs: Vec<Job>, is_hurried: bool) -> bool {
         let Some(puller) = &self.1 else { return false };
         puller.pull(&self.0, &jobs, is_hurried).await
+    }
+
+    async fn carry_out(&self, chore: Chore) -> Event {
+        let Some(puller) = &self.1 else { return Event::Moved(false) };
+        puller.shards().carry_out(&self.0, chore).boxed().await
     }
 }

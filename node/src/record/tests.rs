@@ -18,7 +18,8 @@ use crate::{
     rig::{Rig, Video, give, until},
 };
 
-const SETTINGS: Settings = Settings { window_ms: 600_000, replicas: 2, slice_ms: 10_000 };
+const SETTINGS: Settings =
+    Settings { window_ms: 600_000, replicas: 2, slice_ms: 10_000, sharding: None };
 const MINUTE: Duration = Duration::from_secs(60);
 
 /// A recorder, and a segment in each of some slices. It has their headers.
@@ -52,7 +53,12 @@ fn hold(held: &[Video], keeping: bool, request: &Request) -> Deed {
         ledger.hold(SETTINGS.slice_of(header.start_ms), header.hash);
     }
     let slices = ledger.slices(span.clone());
-    let holdings = slices.map(|(unit, it)| Claim { unit, digest: it.held_digest, keeping });
+    let holdings = slices.map(|(unit, it)| Claim {
+        unit,
+        digest: it.held_digest,
+        keeping,
+        ..Claim::default()
+    });
     Deed::Answer(Ok(Answer::Holdings((holdings.collect(), None))))
 }
 

@@ -10,20 +10,25 @@ use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
     exchange::{
-        transfer::{Siblings, Urgency},
-        wire::{Chunk, Denial},
+        transfer::{Siblings, Tree, Urgency},
+        wire::{Chunk, Denial, ask},
     },
     vod::item::Piece,
 };
+use hindcast_storage::ChannelStore;
 use libp2p::PeerId;
 use tokio::time::timeout;
 
 use super::{
-    ask::Order, fetch::Fetcher, live::LiveTree, ranges::Ranges, traffic::Traffic, usage::Usage,
+    ask::Order, fetch::Fetcher, live::LiveTree, ranges::Ranges, shards::stored_cell,
+    traffic::Traffic, usage::Usage,
 };
 use crate::{
-    base::clock::{self, uptime},
-    channel::Channel,
+    base::{
+        clock::{self, uptime},
+        tasks::blocking,
+    },
+    channel::{Channel, Policy},
 };
 
 /// How long video waits for its turn under `--max-upload`, which is within the asker's patience.
@@ -79,6 +84,32 @@ impl Giver {
         let held = asked_at.elapsed();
         self.pass((&channel, peer), order, &span, urgency).await?;
         Ok(self.wrap(video, siblings, held, urgency))
+    }
+
+    /// A range of a shard's cell or table, from the disk. So it also proves that this node has that.
+    pub(crate) async fn cell(
+        &self,
+        (policy, store): (&Policy, Arc<ChannelStore>),
+        it: ask::Cell,
+    ) -> Result<Chunk, Denial> {
+        let (asked_at, span) = (Instant::now(), it.span);
+        let whole = stored_cell(policy, store, it.unit, it.piece).await.ok_or(Denial::NotFound)?;
+        let (video, siblings) = match span == (0..it.piece.size) {
+            true => (whole, Siblings::default()),
+            false => {
+                let cut = move || {
+                    Tree::of(&whole)
+                        .siblings(&span)
+                        .map(|it| (whole.slice(span.start as usize..span.end as usize), it))
+                };
+                blocking(cut).await.ok_or(Denial::NotFound)?
+            }
+        };
+        let (held, turn) =
+            (asked_at.elapsed(), self.traffic.upload.pass(video.len() as u32, it.urgency));
+        timeout(UPLOAD_PATIENCE, turn).await.map_err(|_| Denial::Busy)?;
+        self.traffic.uploaded_bytes.fetch_add(video.len() as u64, Relaxed);
+        Ok(self.wrap(video, siblings, held, it.urgency))
     }
 
     /// Fetches a segment for a peer that can reach none of its holders.

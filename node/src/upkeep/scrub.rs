@@ -1,5 +1,5 @@
 //! Reads all stored video slowly, over and over, always going on with what was checked longest ago.
-//! What fails its hash no longer counts as held, and repair then fetches it again.
+//! What fails its hash no longer counts as held, and repair then fetches it again. Packs are put in order on the way.
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -8,7 +8,7 @@ use hindcast_proto::basics::id::ChannelId;
 use hindcast_storage::Store;
 use tokio::time::{Instant, sleep};
 
-use super::stores::{Folder, Stores};
+use super::stores::{Folder, Owner, Stores};
 use crate::base::{clock, tasks::blocking};
 
 /// Has the id and the slice that are next.
@@ -98,12 +98,23 @@ impl Scrub {
                 Ok(outcome) => outcome,
                 Err(error) => return folder.fault(slice_ms, error).await,
             };
+            let is_disordered = check.is_disordered;
             (begun, pace.owed_bytes) = (Some(check), pace.owed_bytes + cost);
             if cost < budget {
-                return;
+                return arrange(folder, slice_ms, is_disordered).await;
             }
             sleep(Duration::from_secs_f64(std::mem::take(&mut pace.owed_bytes) as f64 / rate))
                 .await;
         }
+    }
+}
+
+/// Makes a pack canonical that was written out of order. A slice is arranged as it goes to rest again.
+async fn arrange(folder: &Folder, key: u64, is_disordered: bool) {
+    let (store, pieces) = (folder.store.clone(), folder.pieces(key).filter(|it| !it.is_empty()));
+    match (&folder.owner, pieces) {
+        (Owner::Channel(channel), _) if is_disordered => drop(channel.take_stock(key).await),
+        (_, Some(pieces)) => drop(blocking(move || store.arrange_block(key, &pieces)).await),
+        _ => {}
     }
 }

@@ -21,7 +21,7 @@ use crate::{
 /// What a seeder has fetched to play stays for this long.
 const PLAYED_MS: u64 = 60_000;
 /// The digest of a block that is whole.
-const WHOLE: u64 = u64::MAX;
+pub(super) const WHOLE: u64 = u64::MAX;
 
 impl Item {
     /// Whether this node looks after its copies.
@@ -30,8 +30,13 @@ impl Item {
         custody.key.is_some() || custody.interest == Interest::Share
     }
 
+    /// For work that gives the keeper nothing to do.
+    pub(crate) fn lend_keeper<T>(&self, work: impl FnOnce(&mut Keeper) -> T) -> T {
+        work(&mut self.state().keeper)
+    }
+
     pub(crate) fn with_keeper<T>(&self, work: impl FnOnce(&mut Keeper) -> T) -> T {
-        let outcome = work(&mut self.state().keeper);
+        let outcome = self.lend_keeper(work);
         self.notify();
         outcome
     }
@@ -68,6 +73,7 @@ impl Item {
                 is_live: false,
                 is_recent,
                 is_pinned,
+                generation: Some(WHOLE),
             }
         };
         self.layout
@@ -78,16 +84,25 @@ impl Item {
             .collect()
     }
 
-    /// The size of the pieces that are here.
+    /// Those whose video is from before a time.
+    pub(crate) fn units_before(&self, time_ms: u64) -> Vec<Unit> {
+        let state = self.state();
+        let is_old = state.aired_ms.unwrap_or(self.card.published_ms) < time_ms
+            && state.custody.interest != Interest::Passing;
+        self.units(&state, 0..if is_old { u64::MAX } else { 0 })
+    }
+
+    /// The size of the pieces and the shards that are here.
     pub(crate) fn held_bytes(&self) -> u64 {
         let (state, all) = (self.state(), self.card.layers.iter().map(|it| it.bytes).sum::<u64>());
         let runs =
             (0..self.layout.layers()).map(|layer| self.layout.run(0..self.layout.units(), layer));
         all.saturating_sub(runs.map(|run| state.picker.missing_bytes(run)).sum())
+            + self.store.shard_bytes()
     }
 
     /// What this node offers, if it keeps any of it. One that keeps all takes no share.
-    pub(super) fn offer(&self) -> Option<Offer> {
+    pub(crate) fn offer(&self) -> Option<Offer> {
         let may_seed = self.gate.may_record(&self.net.node);
         let state = self.state();
         (may_seed && state.custody.interest != Interest::Passing)
@@ -123,8 +138,9 @@ impl Item {
         let state = self.state();
         let copies = |unit: Unit| {
             let others = state.keeper.holders(unit.number, unit.digest).into_iter().flatten();
-            others.filter(|it| counts(it) && self.gate.may_record(it)).count()
-                + usize::from(unit.is_whole())
+            let counts = |it: &NodeId| counts(it) && self.gate.may_record(it);
+            (others.filter(|it| counts(it)).count() + usize::from(unit.is_whole()))
+                .max(state.keeper.worth(&unit, counts))
         };
         self.units(&state, 0..u64::MAX).into_iter().map(copies).min().unwrap_or(usize::MAX)
     }

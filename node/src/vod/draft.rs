@@ -132,9 +132,11 @@ impl Draft {
         let put = move || -> Result<Vec<Vec<Piece>>> {
             let cut = |part| item::pieces(part).map(|bytes| (Piece::of(&bytes), bytes)).collect();
             let parts: Vec<Vec<(Piece, Bytes)>> = parts.iter().map(cut).collect();
-            let videos =
-                parts.iter().flatten().map(|(piece, bytes)| Video::piece(piece.hash, bytes));
-            store.put_all(block, &videos.collect::<Vec<_>>(), Priority::Original)?;
+            let videos = parts
+                .iter()
+                .flatten()
+                .map(|(piece, bytes)| Video::piece(piece.hash, bytes.clone()));
+            store.put_all(block, videos.collect(), Priority::Original)?;
             Ok(parts.iter().map(|part| part.iter().map(|(piece, _)| *piece).collect()).collect())
         };
         let parts = self.publisher.room.disk().attempt(Work::Write, put).await?;

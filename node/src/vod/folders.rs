@@ -95,7 +95,21 @@ impl Folders {
             Err(StoreError::Damaged(..)) => Ok(None),
             Err(error) => Err(error),
         };
-        let manifest = custody.as_ref().map(read).transpose()?.flatten();
+        let mut manifest = custody.as_ref().map(read).transpose()?.flatten();
+        if let (None, Some(Custody { card, .. }), Some(bytes)) =
+            (&manifest, &custody, store.manifest()?)
+        {
+            manifest = Manifest::read(card, &bytes);
+            if manifest.is_some() {
+                store.salvage(MANIFEST_BLOCK)?;
+                store.put_segment(
+                    MANIFEST_BLOCK,
+                    &card.manifest.hash,
+                    &bytes,
+                    Priority::Original,
+                )?;
+            }
+        }
         let Some((custody, manifest)) = custody.zip(manifest) else {
             self.shelf.put(id, Why::LostItem, Some(store.into()));
             return Ok(None);

@@ -17,7 +17,7 @@ use hindcast_proto::{
     recording::keeper::Keeper,
     vod::{
         catalogue::Entry,
-        item::{Card, ItemId, Layout, Manifest},
+        item::{Card, ItemId, Layout, Manifest, Piece},
         swarm::{Picker, Playhead},
     },
 };
@@ -40,7 +40,7 @@ use crate::{
 };
 
 /// The manifest is stored as the one piece of a block that no item reaches.
-pub(super) const MANIFEST_BLOCK: u64 = 1 << 40;
+pub(super) const MANIFEST_BLOCK: u64 = hindcast_storage::SMALL_BLOCKS;
 
 /// How many units are fetched ahead of a file that is being read, and for how long after.
 const READ_AHEAD: usize = 16;
@@ -83,6 +83,9 @@ pub(super) struct State {
     pub is_searching: bool,
     /// When its programme ended, if it is a recording.
     pub aired_ms: Option<u64>,
+    /// The blocks that somebody waits to hear of, and those that were last found in shards.
+    pub sought: BTreeSet<u64>,
+    pub coded: BTreeSet<u64>,
     /// What each peer has given this node of late.
     pub givers: BTreeMap<NodeId, u32>,
     /// Why pieces cannot be stored.
@@ -287,13 +290,14 @@ impl Item {
         {
             return Some(bytes);
         }
-        let (store, block) = (self.store.clone(), Layout::block_of(unit));
-        match self.room.disk().run(Work::Read, move || store.segment(block, &piece.hash)).await {
+        let block = Layout::block_of(unit);
+        match self.room.policy().read(&self.store, block, piece.hash).await {
             Ok(Some(bytes)) => {
                 self.state().read_fault = None;
                 return Some(bytes);
             }
-            Ok(None) => {
+            // Peers may have what the bucket does not give.
+            Ok(None) | Err(StoreError::Stowed(_)) => {
                 self.state().picker.have_mut().remove(number..number + 1);
                 self.with_keeper(|it| it.note_change(block));
             }
@@ -339,17 +343,29 @@ impl Item {
     async fn salvage(&self, block: u64, damage: &StoreError) {
         tracing::warn!(item = self.card.title, "{damage}; fetching it again");
         let store = self.store.clone();
-        let Ok(left) = self.room.disk().run(Work::Long, move || store.salvage(block)).await else {
-            return;
-        };
-        let is_lost =
-            |number: &u32| self.layout.piece(*number).is_some_and(|it| !left.contains(&it.0.hash));
-        let mut state = self.state();
-        for number in self.block_runs(block).flatten().filter(is_lost) {
-            state.picker.have_mut().remove(number..number + 1);
+        if self.room.disk().run(Work::Long, move || store.salvage(block)).await.is_ok() {
+            self.restock(block);
+        }
+    }
+
+    /// Takes in what the store has of a block now.
+    pub(crate) fn restock(&self, block: u64) {
+        let (state, held) = (&mut *self.state(), self.store.held(block));
+        for number in self.block_runs(block).flatten().take_while(|_| block < MANIFEST_BLOCK) {
+            match self.layout.piece(number).is_some_and(|it| held.contains(&it.0.hash)) {
+                true => state.picker.have_mut().insert(number..number + 1),
+                false if state.unsaved.contains(&number) => {}
+                false => state.picker.have_mut().remove(number..number + 1),
+            }
         }
         state.keeper.note_change(block);
         self.notify();
+    }
+
+    /// A block's pieces in order, each with its number.
+    pub(crate) fn pieces(&self, block: u64) -> Vec<(u64, Piece)> {
+        let numbers = self.block_runs(block).flatten().take_while(|_| block < MANIFEST_BLOCK);
+        numbers.filter_map(|it| Some((it.into(), self.layout.piece(it)?.0))).collect()
     }
 
     /// A block's pieces, a run for each layer.

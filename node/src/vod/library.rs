@@ -138,6 +138,9 @@ impl Library {
         }
         let mut keeper =
             Keeper::new((self.net.node, id), card.replicas, RECOUNT_MS, (now, rand::random()));
+        for run in store.shards(0..u64::MAX).chunk_by(|a, b| a.0 == b.0) {
+            keeper.set_shards(run[0].0, run.iter().map(|it| it.1).collect());
+        }
         if custody.interest == Interest::Share {
             keeper.change_offer(now, |offer| *offer = self.room.offer());
         }
@@ -149,6 +152,8 @@ impl Library {
             keeper,
             is_searching: true,
             aired_ms: None,
+            sought: BTreeSet::new(),
+            coded: BTreeSet::new(),
             givers: BTreeMap::new(),
             fault: None,
             read_fault: None,

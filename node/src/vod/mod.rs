@@ -2,6 +2,7 @@
 
 mod attachments;
 mod blocks;
+mod coded;
 mod download;
 mod draft;
 mod endings;

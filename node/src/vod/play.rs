@@ -8,7 +8,7 @@ use hindcast_proto::{
     basics::{codec, units::Length},
     media::Joiner,
     vod::{
-        item::{Format, svc},
+        item::{Format, Layout, svc},
         swarm::Playhead,
     },
 };
@@ -145,8 +145,13 @@ pub(crate) async fn begin(item: &Item, layers: usize) -> Result<()> {
 pub(crate) async fn unit_problem(item: &Item, unit: usize, layers: usize) -> Result<()> {
     let mut changes = item.changed.subscribe();
     item.touch();
-    let is_there =
-        || (0..layers).all(|layer| item.state().picker.can_get(item.layout.cell(unit, layer)));
+    let is_there = || {
+        let (mut state, block) = (item.state(), Layout::block_of(unit));
+        let is_there = (0..layers).all(|layer| state.picker.can_get(item.layout.cell(unit, layer)))
+            || state.coded.contains(&block);
+        state.sought.extend((!is_there).then_some(block));
+        is_there
+    };
     let found = async { while !is_there() && changes.changed().await.is_ok() {} };
     timeout(SEARCH_PATIENCE, found).await.map_err(|_| out_of_reach(item, unit))
 }

@@ -10,16 +10,18 @@ use std::{
     time::Duration,
 };
 
+use bytes::Bytes;
 use derive_new::new;
 use futures::{FutureExt, StreamExt, stream};
 use hindcast_proto::{
     basics::{clock::Uptime, id::NodeId},
     exchange::transfer::Urgency,
     recording::{
-        keeper::{Action, Event, Following, Job, Keeper, Unit},
+        keeper::{Action, Chore, Event, Following, Job, Keeper, Unit},
         placement::Offer,
         roster::Roster,
     },
+    records::{channel::Settings, parity::Sharding},
     vod::item::Piece,
 };
 use hindcast_storage::Store;
@@ -41,7 +43,7 @@ use crate::{
     keeping::{Collection, Driver, ROUND},
     membership::Presence,
     net::{self, Net, Progress},
-    transfer::{Asker, Order, Traffic},
+    transfer::{Asker, Order, Sharded, Shards, Traffic, Whereabouts},
 };
 
 /// Items that fetch at once, and the pieces that each does.
@@ -65,26 +67,35 @@ pub(crate) struct Shares {
     traffic: Arc<Traffic>,
     asker: Arc<Asker>,
     library: Arc<Library>,
+    pub(super) shards: Arc<Shards>,
     #[new(value = "Semaphore::new(PULLS)")]
     turns: Semaphore,
 }
 
-/// The roster that an item's follows, and the copies that its channel has, if it is a recording.
-type Parent = (Arc<Roster>, Option<u8>);
+/// The roster that an item's follows, and the settings and the time of its channel, if it is a recording.
+type Parent = (Arc<Roster>, Option<(Settings, u64)>);
 
 fn parent(channel: &Channel) -> Parent {
     let state = channel.state();
-    (state.roster().clone().into(), Some(state.settings().replicas))
+    (state.roster().clone().into(), Some((state.settings(), state.time_ms())))
 }
 
-fn follow(item: &Item, (roster, replicas): Parent, is_leaving: bool) {
+/// A recording becomes shards when its channel's video of the same age does. Returns whether that is a change.
+fn set_sharding(item: &Item, (settings, now_ms): (Settings, u64)) -> bool {
+    let mut state = item.state();
+    // Until the diary has said when it was on air, it stays as it is.
+    let made_ms = if item.store.shard_bytes() > 0 { 0 } else { item.card.published_ms };
+    let is_old =
+        |it: &Sharding| state.aired_ms.unwrap_or(made_ms).saturating_add(it.after_ms) <= now_ms;
+    let sharding = settings.sharding.filter(is_old).map(|it| (it.parity, u64::MAX));
+    state.keeper.set_sharding(sharding)
+}
+
+fn follow(item: &Item, (roster, channel): Parent, is_leaving: bool) {
+    channel.into_iter().for_each(|it| _ = set_sharding(item, it));
     item.with_keeper(|keeper| {
-        keeper.set_rules(item.card.replicas.max(replicas.unwrap_or(0)), is_leaving);
-        keeper.follow(
-            roster,
-            if replicas.is_some() { Following::All } else { Following::Seeders },
-            uptime(),
-        );
+        keeper.set_rules(item.card.replicas.max(channel.map_or(0, |it| it.0.replicas)), is_leaving);
+        keeper.follow(roster, channel.map_or(Following::Seeders, |_| Following::All), uptime());
     });
 }
 
@@ -114,6 +125,11 @@ impl Shares {
         if item.state().aired_ms.replace(aired_ms).is_none() {
             let is_leaving = channel.state().is_leaving();
             follow(item, parent(channel), is_leaving);
+        }
+        let settings = channel.state().settings();
+        let now_ms = channel.state().time_ms();
+        if set_sharding(item, (settings, now_ms)) {
+            item.notify();
         }
     }
 
@@ -215,24 +231,40 @@ impl Shares {
 
     /// Returns whether the piece is on disk.
     async fn fetch(&self, item: &Item, number: u32, job: &Job) -> Option<()> {
-        let (piece, unit, layer) = item.layout.piece(number)?;
+        let (piece, ..) = item.layout.piece(number)?;
+        let video = match self.copy(item, (number, piece), job).await {
+            None if job.is_coded => {
+                self.shards
+                    .piece(
+                        &Whereabouts { pace: Some(job.pace), ..item.whereabouts(job.unit) },
+                        piece,
+                    )
+                    .await?
+            }
+            video => video?,
+        };
+        let stored = item.put(number, video).await;
+        let mut state = item.state();
+        (state.fault, state.hopeful_at) =
+            (stored.as_ref().err().map(ToString::to_string), uptime());
+        stored.ok()?;
+        state.picker.have_mut().insert(number..number + 1);
+        item.notify();
+        Item::has_saved(&state, number..number + 1).then_some(())
+    }
+
+    async fn copy(&self, item: &Item, (number, piece): (u32, Piece), job: &Job) -> Option<Bytes> {
+        let ((_, unit, layer), _) = item.layout.piece(number).zip(job.holders.first())?;
         self.traffic.pace(job.pace, piece.size).await;
         self.traffic.download.pass(piece.size, Urgency::Repair).await;
         let order = Order { channel: item.id, start_ms: number.into(), piece };
-        let holders = job.holders.iter().cycle().skip(number as usize % job.holders.len().max(1));
+        let holders = job.holders.iter().cycle().skip(number as usize % job.holders.len());
         for peer in holders.take(job.holders.len()).map(net::peer_id) {
             if let Ok(video) =
                 self.asker.piece(peer, order, Urgency::Repair, &Progress::default()).await
             {
-                let stored = item.put(number, video).await;
-                let mut state = item.state();
-                (state.fault, state.hopeful_at) =
-                    (stored.as_ref().err().map(ToString::to_string), uptime());
-                stored.ok()?;
-                state.picker.have_mut().insert(number..number + 1);
-                item.notify();
                 tracing::debug!(item = item.card.title, unit, layer, "received from {peer}");
-                return Item::has_saved(&state, number..number + 1).then_some(());
+                return Some(video);
             }
         }
         None
@@ -262,8 +294,10 @@ impl Collection for Blocks {
         let (item, mut state) = (&self.0, self.0.state());
         if !state.unsaved.is_empty() || state.fault.is_some() {
             let units = item.units(&state, 0..u64::MAX);
-            let lacking =
-                units.iter().filter(|it| !it.is_whole()).map(|it| it.number..it.number + 1);
+            let lacking = units
+                .iter()
+                .filter(|it| !it.is_whole() && state.keeper.shards(it.number).is_empty());
+            let lacking = Vec::from_iter(lacking.map(|it| it.number..it.number + 1)).into_iter();
             if state.keeper.change_offer(now, |offer| lacking.for_each(|it| offer.decline(it))) {
                 item.notify();
             }
@@ -310,7 +344,7 @@ impl Collection for Blocks {
             let mut state = item.state();
             let now = item.units(&state, block..block + 1);
             if now.first().is_none_or(|it| it.held != unit.held || it.is_pinned)
-                || state.keeper.owns(block)
+                || state.keeper.keeps_copy(&unit)
             {
                 return false;
             }
@@ -326,7 +360,7 @@ impl Collection for Blocks {
 
     async fn pull(&self, jobs: Vec<Job>, is_hurried: bool) -> bool {
         let (item, shares) = (&self.0, &self.1);
-        if jobs.iter().all(|it| it.holders.is_empty()) {
+        if jobs.iter().all(|it| it.holders.is_empty() && !it.is_coded) {
             // They are dialled as they are found.
             let mut found = shares.net.find_providers(item.gate.key.roster_key()).await;
             item.tasks.spawn(async move { while found.recv().await.is_some() {} });
@@ -360,5 +394,10 @@ impl Collection for Blocks {
         };
         stream::iter(0..pieces.len()).for_each_concurrent(PIECES, |at| fetch(at)).boxed().await;
         moved.into_inner()
+    }
+
+    async fn carry_out(&self, chore: Chore) -> Event {
+        let _turn = self.1.turns.acquire().await;
+        self.1.shards.carry_out(&*self.0, chore).boxed().await
     }
 }

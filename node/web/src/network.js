@@ -25,6 +25,19 @@ function lane(slices, span, kindOf) {
 }
 
 /**
+ * What a recorder has of a slice, as the classes of its bar.
+ * @param {Slice} slice
+ * @param {string} id
+ * @returns {string}
+ */
+function part(slice, id) {
+  if (slice.in_bucket.includes(id)) return "held stowed";
+  if (slice.holders.includes(id)) return "held";
+  if (slice.shards.some((it) => it.holder === id)) return "held shard";
+  return slice.owners.includes(id) ? "due" : "";
+}
+
+/**
  * @param {Network} network
  * @param {boolean} isLive
  * @returns {void}
@@ -32,26 +45,26 @@ function lane(slices, span, kindOf) {
 export function drawNetwork({ own, peers, source, replicas, slices }, isLive) {
   /** @type {Span} */
   const span = [slices[0]?.start_ms ?? 0, slices.at(-1)?.end_ms ?? 0];
-  const recorders = [...new Set(slices.flatMap((slice) => [...slice.holders, ...slice.owners]))].sort();
+  const recorders = [...new Set(slices.flatMap((slice) => [...slice.holders, ...slice.owners, ...slice.shards.map((it) => it.holder)]))].sort();
   // The newest slice is still being written, so it is no fault that it is not everywhere yet.
   const growing = isLive ? slices.at(-1) : undefined;
   const rows = recorders.flatMap((id) => {
     const isAway = id !== own && !peers.includes(id);
     const role = [id === own && "this node", id === source && "source", isAway && "away"].filter(Boolean).join(", ");
     const label = make("span", { title: id }, `…${id.slice(-6)} `, make("small", { className: "quiet" }, role));
-    const bars = lane(slices, span, (it) => (it.holders.includes(id) ? "held" : it.owners.includes(id) ? "due" : ""));
-    const held = slices.filter((slice) => slice.holders.includes(id)).length;
+    const bars = lane(slices, span, (it) => part(it, id));
+    const held = slices.filter((slice) => part(slice, id).startsWith("held")).length;
     return [label, Object.assign(bars, { role: "img", ariaLabel: `holds ${held} of ${slices.length} slices` })];
   });
 
   const closed = slices.filter((slice) => slice !== growing);
-  const copies = lane(closed, span, ({ holders }) => (holders.length >= replicas ? "held" : holders.length > 0 ? "due" : "lost"));
+  const copies = lane(closed, span, (it) => (it.copies >= replicas ? "held" : it.copies > 0 ? "due" : "lost"));
   byId("map").replaceChildren(...rows, make("span", { className: "quiet" }, "All copies"), copies);
   drawTicks(byId("map-ticks"), span);
 
-  const short = closed.filter((slice) => slice.holders.length < replicas).length;
+  const short = closed.filter((slice) => slice.copies < replicas).length;
   const wanted = replicas === 1 ? "1 copy" : `${replicas} copies`;
-  const health = short > 0 ? `${short} of ${closed.length} slices are short of ${wanted}` : `Every slice has ${wanted}`;
+  const health = short > 0 ? `${short} of ${closed.length} slices are short of ${wanted}` : `Every slice has ${wanted}${closed.some((it) => it.parity) ? ", or shards that are worth as many" : ""}`;
   write("health", closed.length > 0 ? health : "");
   byId("health").classList.toggle("short", short > 0);
   write("peer-count", `${peers.length} ${peers.length === 1 ? "peer" : "peers"} connected`);

@@ -27,6 +27,7 @@ pub const MAINTENANCE_MS: u64 = 7 * 24 * 3_600_000;
 pub(crate) const WINDOW_SLICES: u64 = 50_000;
 /// Copies of a slice.
 pub const REPLICAS: u8 = 16;
+pub const SHARDS: u8 = 24;
 /// Characters in a channel's name.
 pub const NAME_CHARS: usize = 48;
 /// Recorders of one channel.

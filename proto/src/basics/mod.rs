@@ -8,6 +8,7 @@ pub mod latest;
 pub mod limits;
 pub mod link;
 pub mod omissions;
+pub mod piece;
 pub mod signed;
 pub mod text;
 pub mod units;

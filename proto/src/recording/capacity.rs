@@ -1,5 +1,7 @@
 //! Whether a node's share of its channels will fit on its disk, and if not, for how long.
 
+use crate::records::parity::Sharding;
+
 const DAY_MS: f64 = 86_400_000.0;
 /// Below this, timelines and sled's fixed costs would leave no room for video.
 pub const LEAST_QUOTA: u64 = 5_000_000;
@@ -24,11 +26,27 @@ pub struct Forecast {
     pub bytes_per_day: u64,
     /// What they take in the end.
     pub needed_bytes: u64,
+    /// What they would take with all their windows full.
+    pub steady_bytes: u64,
     /// When they have used the room up, if they do.
     pub full_in_ms: Option<u64>,
 }
 
 impl Demand {
+    /// The same demand of so many copies, where older video becomes shards, or else leaves for a bucket at some age. Time
+    /// in shards counts by how much less those take.
+    pub fn aged(self, copies: u8, sharding: Option<Sharding>, in_bucket_ms: Option<u64>) -> Self {
+        let in_copies_ms = sharding.map_or(self.kept_ms, |it| it.after_ms.min(self.kept_ms));
+        let share = |it: Sharding| {
+            f64::from(it.parity.total()) / f64::from(it.parity.data) / f64::from(copies.max(1))
+        };
+        let in_shards_ms = (self.kept_ms - in_copies_ms) as f64 * sharding.map_or(0.0, share);
+        Self {
+            kept_ms: in_copies_ms.min(in_bucket_ms.unwrap_or(u64::MAX)) + in_shards_ms as u64,
+            ..self
+        }
+    }
+
     /// It grows until its window is full, and is steady from then on.
     fn bytes_in(&self, length_ms: u64) -> f64 {
         let (stored, full) = (self.stored_bytes as f64, self.bytes_per_ms * self.kept_ms as f64);
@@ -49,7 +67,13 @@ pub fn forecast(demands: &[Demand], room_bytes: u64) -> Forecast {
     }
     let is_short = needed_bytes > room_bytes && demands.iter().any(|it| it.is_growing);
     let bytes_per_day = (demands.iter().map(|it| it.bytes_per_ms).sum::<f64>() * DAY_MS) as u64;
-    Forecast { bytes_per_day, needed_bytes, full_in_ms: is_short.then_some(span.start) }
+    Forecast {
+        steady_bytes: demands.iter().map(|it| it.bytes_per_ms * it.kept_ms as f64).sum::<f64>()
+            as u64,
+        bytes_per_day,
+        needed_bytes,
+        full_in_ms: is_short.then_some(span.start),
+    }
 }
 
 #[cfg(test)]

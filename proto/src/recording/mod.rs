@@ -12,6 +12,7 @@ pub mod placement;
 pub mod retention;
 pub mod roster;
 pub mod rulings;
+pub mod shards;
 pub mod stamp;
 pub mod takeover;
 pub mod trust;

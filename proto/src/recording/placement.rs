@@ -133,6 +133,10 @@ impl Placement {
         moving.map(|recorder| recorder.zone = zone.map(Arc::from)).is_some()
     }
 
+    pub(super) fn zone(&self, node: &NodeId) -> Option<&str> {
+        self.recorders.get(node)?.zone.as_deref()
+    }
+
     /// Takes a recorder out. Only its slices get new owners.
     pub fn remove(&mut self, node: &NodeId) {
         self.recorders.remove(node);

@@ -12,6 +12,7 @@ use crate::basics::{
     limits::{MAINTENANCE_MS, ROSTER, ZONE_CHARS},
     text::Invalid,
 };
+use crate::records::parity::Parity;
 
 /// How often a recorder says that it is there.
 pub const HEARTBEAT_MS: u64 = 3_000;
@@ -51,6 +52,13 @@ pub struct Absence {
     pub is_planned: bool,
     /// When the wait ends.
     pub until: Uptime,
+}
+
+/// What there are too few of, for a parity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Misfit {
+    Recorders,
+    Zones,
 }
 
 /// What is remembered of a recorder, so that a node which restarts can wait for it too.
@@ -252,6 +260,19 @@ impl Roster {
         let owners = self.expected.as_ref()?.owners(slice_ms, replicas);
         let absences = owners.iter().filter_map(|it| Some(self.absent.get(it)?.1));
         absences.min().filter(|_| !owners.contains(node))
+    }
+
+    /// Why the recorders, with those back that are waited for, cannot take a unit's shards. No zone may have
+    /// more of them than can be spared.
+    pub fn misfit(&self, unit: u64, parity: Parity) -> Option<Misfit> {
+        let placement = self.expected.as_ref().unwrap_or(&self.placement);
+        let owners = placement.owners(unit, parity.total());
+        let zones = Vec::from_iter(owners.iter().filter_map(|it| placement.zone(it)));
+        let is_crowded = |zone| zones.iter().filter(|it| *it == zone).count() > parity.spare.into();
+        match owners.len() < parity.total().into() {
+            true => Some(Misfit::Recorders),
+            false => zones.iter().any(is_crowded).then_some(Misfit::Zones),
+        }
     }
 
     /// A member's profile, as it would give it at a time.

@@ -7,7 +7,10 @@ use serde::{
     de::{self, SeqAccess, Visitor},
 };
 
-use super::grid::{Era, Grid};
+use super::{
+    grid::{Era, Grid},
+    parity::Sharding,
+};
 pub use crate::basics::text::Invalid;
 use crate::basics::{
     codec,
@@ -26,11 +29,13 @@ pub struct Settings {
     pub replicas: u8,
     /// The span of a new slice. Older ones may be shorter: see [`Descriptor::grid`].
     pub slice_ms: u64,
+    /// How old video is kept, if not in copies.
+    pub sharding: Option<Sharding>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { window_ms: 2 * 3_600_000, replicas: 3, slice_ms: 30_000 }
+        Self { window_ms: 2 * 3_600_000, replicas: 3, slice_ms: 30_000, sharding: None }
     }
 }
 
@@ -45,6 +50,8 @@ impl Settings {
             format!("--window must be from 1s to {}", Length(WINDOW_MS))
         } else if self.window_ms / self.slice_ms > WINDOW_SLICES {
             format!("a window holds at most {} slices; use a longer --slice", WINDOW_SLICES)
+        } else if self.sharding.is_some_and(|it| !it.parity.is_sound() || it.after_ms > WINDOW_MS) {
+            format!("--parity must be like 4+2, and --parity-after at most {}", Length(WINDOW_MS))
         } else {
             return Ok(());
         };
@@ -90,17 +97,32 @@ const PUBLIC: u64 = 1 << 62;
 /// The lengths that the channel's slices have had follow the number.
 const LONG: u64 = 1 << 61;
 
+/// The channel has had parity. What it has now follows those.
+const SHARDED: u64 = 1 << 60;
+
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Revision {
     number: u64,
     eras: Vec<Era>,
+    sharding: Option<Sharding>,
+}
+
+impl Revision {
+    /// A mark that is once set stays, or the number would go down.
+    fn new(number: u64, eras: Vec<Era>, sharding: Option<Sharding>) -> Self {
+        let marks = [(LONG, !eras.is_empty()), (SHARDED, sharding.is_some())];
+        let number = marks.iter().filter(|it| it.1).fold(number | CLOSED, |all, it| all | it.0);
+        Self { number, eras, sharding }
+    }
 }
 
 impl Serialize for Revision {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self.number & LONG {
-            0 => (self.number,).serialize(serializer),
-            _ => (self.number, &self.eras).serialize(serializer),
+        match (self.number & LONG, self.number & SHARDED) {
+            (0, 0) => (self.number,).serialize(serializer),
+            (_, 0) => (self.number, &self.eras).serialize(serializer),
+            (0, _) => (self.number, self.sharding).serialize(serializer),
+            _ => (self.number, &self.eras, self.sharding).serialize(serializer),
         }
     }
 }
@@ -122,10 +144,14 @@ impl<'de> Deserialize<'de> for Revision {
                     0 => Vec::new(),
                     _ => fields.next_element()?.ok_or_else(|| short(1))?,
                 };
-                Ok(Revision { number, eras })
+                let sharding = match number & SHARDED {
+                    0 => None,
+                    _ => fields.next_element()?.ok_or_else(|| short(2))?,
+                };
+                Ok(Revision { number, eras, sharding })
             }
         }
-        deserializer.deserialize_tuple(2, Fields)
+        deserializer.deserialize_tuple(3, Fields)
     }
 }
 
@@ -135,14 +161,16 @@ pub struct Descriptor {
     key: PublicKey,
     name: String,
     revision: Revision,
-    settings: Settings,
+    window_ms: u64,
+    replicas: u8,
+    slice_ms: u64,
 }
 
 impl Record for Descriptor {
     const KIND: &'static str = "hindcast descriptor";
 
     fn is_sound(&self) -> bool {
-        check_name(&self.name).is_ok() && self.settings.check().is_ok() && self.grid().is_sound()
+        check_name(&self.name).is_ok() && self.settings().check().is_ok() && self.grid().is_sound()
     }
 }
 
@@ -155,8 +183,9 @@ impl Descriptor {
     ) -> Result<Signed<Self>, Invalid> {
         check_name(name)?;
         settings.check()?;
-        let revision = Revision { number: CLOSED, eras: Vec::new() };
-        let descriptor = Self { key: key.public(), name: name.into(), revision, settings };
+        let Settings { window_ms, replicas, slice_ms, sharding } = settings;
+        let (name, revision) = (name.into(), Revision::new(0, Vec::new(), sharding));
+        let descriptor = Self { key: key.public(), name, revision, window_ms, replicas, slice_ms };
         Ok(key.sign(&descriptor.id(), descriptor))
     }
 
@@ -173,7 +202,7 @@ impl Descriptor {
         from_ms: Option<u64>,
     ) -> Result<Signed<Self>, Invalid> {
         settings.check()?;
-        let (mut grid, old_ms) = (self.grid(), self.settings.slice_ms);
+        let (mut grid, old_ms) = (self.grid(), self.slice_ms);
         if settings.slice_ms != old_ms {
             from_ms.into_iter().for_each(|from_ms| grid.lengthen(settings.slice_ms, from_ms));
             if grid.slice_ms == old_ms || !grid.is_sound() {
@@ -184,25 +213,29 @@ impl Descriptor {
                 )));
             }
         }
-        let long = LONG * u64::from(!grid.eras.is_empty());
-        let number = self.revision.number.saturating_add(1) & !PUBLIC | CLOSED | long;
-        let revision = Revision { number, eras: grid.eras };
-        Ok(key.sign(&self.id(), Self { revision, settings, ..self.clone() }))
+        let Settings { window_ms, replicas, slice_ms, sharding } = settings;
+        let number = self.revision.number.saturating_add(1) & !PUBLIC;
+        let revision = Revision::new(number, grid.eras, sharding);
+        Ok(key.sign(&self.id(), Self { revision, window_ms, replicas, slice_ms, ..self.clone() }))
+    }
+
+    /// Whether any of its video can be in shards.
+    pub fn has_had_parity(&self) -> bool {
+        self.revision.number & SHARDED != 0
     }
 
     /// The length that new slices are to have with a window. It changes only once it is far too short.
     pub fn slice_for(&self, window_ms: u64) -> u64 {
-        let is_too_short =
-            window_ms > SHORT_WINDOW_MS || window_ms / self.settings.slice_ms > WINDOW_SLICES;
-        match window_ms > self.settings.window_ms && is_too_short {
+        let is_too_short = window_ms > SHORT_WINDOW_MS || window_ms / self.slice_ms > WINDOW_SLICES;
+        match window_ms > self.window_ms && is_too_short {
             true => self.grid().length_for(window_ms),
-            false => self.settings.slice_ms,
+            false => self.slice_ms,
         }
     }
 
     /// Where the channel's slices begin and end.
     pub fn grid(&self) -> Grid {
-        Grid { eras: self.revision.eras.clone(), slice_ms: self.settings.slice_ms }
+        Grid { eras: self.revision.eras.clone(), slice_ms: self.slice_ms }
     }
 
     /// Whether a revision from before format 3 lets anybody watch. Later ones leave that to the book.
@@ -233,7 +266,8 @@ impl Descriptor {
 
     /// The channel's settings.
     pub fn settings(&self) -> Settings {
-        self.settings
+        let Self { window_ms, replicas, slice_ms, .. } = *self;
+        Settings { window_ms, replicas, slice_ms, sharding: self.revision.sharding }
     }
 
     /// Whether a record is within its limits and was signed for this channel by its key.
@@ -311,10 +345,10 @@ mod tests {
     #[test]
     fn revisions_keep_the_id_and_the_slice_length() {
         let first = descriptor();
-        let second = first.revise(&key(), Settings { replicas: 2, ..first.settings }).unwrap();
+        let second = first.revise(&key(), Settings { replicas: 2, ..first.settings() }).unwrap();
         assert!(second.supersedes(&first) && !first.supersedes(&second));
-        assert!(first.revise(&key(), Settings { slice_ms: 5000, ..first.settings }).is_err());
-        let forged = first.revise(&SecretKey::from_seed([9; 32]), first.settings).unwrap();
+        assert!(first.revise(&key(), Settings { slice_ms: 5000, ..first.settings() }).is_err());
+        let forged = first.revise(&SecretKey::from_seed([9; 32]), first.settings()).unwrap();
         assert!(!forged.supersedes(&first));
     }
 
@@ -322,7 +356,8 @@ mod tests {
     fn a_window_of_months_brings_longer_slices_from_a_time_on() {
         let (first, day_ms) = (descriptor(), 86_400_000);
         let widen = |from: &Descriptor, window_ms| {
-            let settings = Settings { window_ms, slice_ms: from.slice_for(window_ms), replicas: 3 };
+            let settings =
+                Settings { window_ms, slice_ms: from.slice_for(window_ms), ..from.settings() };
             from.revise_from(&key(), settings, Some(day_ms + 1)).unwrap()
         };
         let week = widen(&first, 7 * day_ms);
@@ -335,8 +370,23 @@ mod tests {
         let again = widen(&long, 3_600_000);
         assert!(again.supersedes(&long) && again.grid() == long.grid());
         for slice_ms in [30_000, 2_000_000] {
-            let settings = Settings { slice_ms, ..long.settings };
+            let settings = Settings { slice_ms, ..long.settings() };
             assert!(long.revise_from(&key(), settings, Some(0)).is_err());
+        }
+    }
+
+    #[test]
+    fn parity_can_be_turned_on_and_off_and_each_revision_outranks_the_last() {
+        let sharding = Some(Sharding { parity: "4+2".parse().unwrap(), after_ms: 5 });
+        let mut last = descriptor();
+        for (sharding, slice_ms) in
+            [(sharding, 30_000), (None, 30_000), (sharding, 60_000), (None, 60_000)]
+        {
+            let settings = Settings { sharding, slice_ms, ..last.settings() };
+            let next = last.revise_from(&key(), settings, Some(1)).unwrap();
+            assert!(next.supersedes(&last) && next.has_had_parity() && next.settings() == settings);
+            assert_eq!(codec::decode(&codec::encode(&next)), Ok(next.clone()));
+            last = next;
         }
     }
 

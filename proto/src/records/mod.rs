@@ -8,6 +8,7 @@ pub mod guide;
 pub mod header;
 pub mod ledger;
 pub mod lineup;
+pub mod parity;
 pub mod sheet;
 pub mod summary;
 pub mod supply;

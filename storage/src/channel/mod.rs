@@ -1,8 +1,12 @@
 //! All that is stored for one channel.
 
+mod gather;
+mod moves;
 mod resume;
+mod shards;
 mod slices;
 mod stored;
+mod stowed;
 mod video;
 
 use std::path::Path;
@@ -25,17 +29,29 @@ use hindcast_proto::{
 };
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use serde::{Serialize, de::DeserializeOwned};
-use stored::{Slices, Stored};
+pub(crate) use stored::Name;
+pub use stored::shard_unit;
+use stored::{SHARD_KEYS, Slices, Stored};
+pub use stowed::Upload;
 pub use video::{Check, Stock};
 
 use crate::Plan;
 use crate::{
-    Custody, Error, Listings, Membership, Result, files, index::Index, migrate, records::decode,
+    Custody, Error, Listings, Membership, Result, Subject,
+    disks::{Disk, Work},
+    files,
+    index::Index,
+    inventory::Line,
+    migrate,
+    records::decode,
     shared::Shared,
 };
 
 /// Marks the folder of an item that nobody has asked to keep.
 const PASSING: &str = "passing";
+
+/// An item's blocks from this one on are no video.
+pub const SMALL_BLOCKS: u64 = 1 << 40;
 
 /// What a channel's store held when it was opened.
 pub struct Contents {
@@ -64,8 +80,13 @@ pub struct ChannelStore {
     shared: Arc<Shared>,
     /// `None` once the channel is deleted. Every call holds it, so none can write after that.
     index: RwLock<Option<Index>>,
-    is_item: bool,
+    subject: Subject,
     slices: Mutex<Slices>,
+    /// Held while a folder is written anew or gathered, and while one is begun.
+    moving: Mutex<()>,
+    beginning: Mutex<()>,
+    /// The epochs of the disks that have no slice which is not known.
+    gathered: Mutex<Vec<u64>>,
     /// Taken whole to rename a slice's folder, and shared by whatever uses one.
     naming: RwLock<()>,
     descriptor: Mutex<Option<Signed<Descriptor>>>,
@@ -74,11 +95,11 @@ pub struct ChannelStore {
 }
 
 impl ChannelStore {
-    pub(crate) fn open(
-        path: PathBuf,
-        shared: Arc<Shared>,
-        is_item: bool,
-    ) -> Result<(Self, Contents)> {
+    pub(crate) fn open(subject: Subject, shared: Arc<Shared>) -> Result<(Self, Contents)> {
+        let (home, is_item) = (&shared.disks.home, subject.is_item);
+        let (path, burying) = (home.path.join(subject.to_string()), shared.burying.lock());
+        files::remove_file(&shared.tombstone(subject))?;
+        drop(burying);
         let authentic =
             |bytes: &[u8]| decode(bytes).filter(|it: &Membership| it.descriptor.is_authentic());
         let mut membership = shared.records.read(&path.join("membership"), authentic)?;
@@ -87,16 +108,17 @@ impl ChannelStore {
         let descriptor = membership.as_ref().map(|it| it.descriptor.clone());
         files::create_private_folder(&path.join("slices"))?;
         let (place, records) = (path.join("index"), &shared.records);
-        let none = || Index::none(place.clone(), shared.space.share(), records.clone());
+        let none = || Index::none(place.clone(), home.space.share(), records.clone());
         let (mut index, indexed) = match is_item && !place.exists() {
             true => (none(), Default::default()),
-            false => Index::open(place.clone(), shared.space.share(), records.clone()),
+            false => Index::open(place.clone(), home.space.share(), records.clone()),
         };
-        let found = resume::resume(&shared, &path, (&index, indexed), descriptor.as_ref())?;
+        let root = |disk: &Disk| disk.path.join(subject.to_string()).join("slices");
+        let found = resume::resume(&shared, root, (&index, indexed), descriptor.as_ref())?;
         let (mut held, mut resting) = (Vec::new(), Vec::new());
-        for (&slice_ms, stored) in &found.slices {
+        for (&slice_ms, stored) in found.slices.all.range(..SHARD_KEYS) {
             match stored {
-                Stored::Resting(rest) => resting.push((slice_ms, rest.tag)),
+                Stored::Resting(_) => resting.extend(stored.tag().map(|tag| (slice_ms, tag))),
                 Stored::Open(slice) => {
                     let hashes: HashSet<Hash> = slice.holdings().spots.keys().copied().collect();
                     held.extend((!hashes.is_empty()).then_some((slice_ms, hashes)));
@@ -105,15 +127,18 @@ impl ChannelStore {
         }
         if is_item {
             index = none();
-            let open = found.slices.values().filter_map(|it| Some(it.open()?.path()));
+            let open = found.slices.all.values().filter_map(|it| Some(it.open()?.path()));
             migrate::slices::drop_item_index(&path, open);
         }
         let store = Self {
-            slices: Mutex::new(Slices::new(found.slices, shared.space.share())),
+            slices: Mutex::new(found.slices),
+            moving: Mutex::default(),
+            beginning: Mutex::default(),
+            gathered: Mutex::new(found.gathered),
             path,
             shared,
             index: RwLock::new(Some(index)),
-            is_item,
+            subject,
             naming: RwLock::default(),
             descriptor: Mutex::new(descriptor),
             plan: Mutex::new(plan),
@@ -138,6 +163,20 @@ impl ChannelStore {
 
     pub fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub fn subject(&self) -> Subject {
+        self.subject
+    }
+
+    /// Keeps an item's manifest among the small files too, from which a new machine finds its video in the bucket.
+    pub fn save_manifest(&self, bytes: &[u8]) -> Result<()> {
+        let (_alive, path) = (self.index()?, self.path.join("manifest"));
+        if path.exists() { Ok(()) } else { files::write_private(&path, bytes) }
+    }
+
+    pub fn manifest(&self) -> Result<Option<Vec<u8>>> {
+        files::read_if_there(&self.path.join("manifest"))
     }
 
     /// Remembers the programme guide.
@@ -306,12 +345,16 @@ impl ChannelStore {
         let (index, _named) = (self.index()?, self.naming.read());
         let around = |header: &Signed<Header>| {
             let slices = self.slices.lock();
-            let slice = slices.all().range(..=header.start_ms).next_back()?.1.open()?;
+            let slice = slices.all.range(..=header.start_ms).next_back()?.1.open()?;
             slice.holds(&header.hash).then(|| slice.clone())
         };
         let of_video: Vec<_> = headers.iter().filter_map(|it| Some((around(it)?, it))).collect();
         for run in of_video.chunk_by(|a, b| Arc::ptr_eq(&a.0, &b.0)) {
-            run[0].0.describe(run.iter().map(|(_, header)| (*header).clone()).collect())?;
+            let lines = run.iter().map(|(_, header)| Line::Header((*header).clone())).collect();
+            let (slice, disk) = (run[0].0.clone(), &run[0].0.disk);
+            // The index has them too.
+            disk.run(Work::Write, move || slice.note(lines))
+                .or_else(|it| if disk.allows(Work::Write) { Err(it) } else { Ok(()) })?;
         }
         displaced.iter().try_for_each(|old| index.remove_header(old))?;
         headers.iter().try_for_each(|header| index.put_header(header))
@@ -348,12 +391,33 @@ impl ChannelStore {
     /// Lets go of the folder, so that it can be opened again. Every later call fails.
     pub fn close(&self) {
         *self.index.write() = None;
-        self.slices.lock().clear();
+        let slices = std::mem::take(&mut *self.slices.lock());
+        slices
+            .all
+            .into_values()
+            .filter_map(|it| it.open().cloned())
+            .for_each(|it| it.disk.clone().abandon(it));
     }
 
     /// Deletes the channel's folder. Its secret key stays, as that cannot be had again.
     pub fn delete(&self) -> Result<()> {
+        let (stowed, disks) = (self.stowed(), self.shared.disks.all());
+        let bury = || {
+            let path = self.shared.tombstone(self.subject);
+            path.parent()
+                .map_or(Ok(()), files::create_private_folder)
+                .and_then(|()| files::write_private(&path, &[]))
+        };
         self.close();
+        let _moving = self.moving.lock();
+        let discard = |disk: &Arc<Disk>| {
+            let path = disk.path.join(self.subject.to_string());
+            disk.run(Work::Long, move || files::discard(&path)).is_err()
+        };
+        if disks[1..].iter().filter(|it| discard(it)).count() + stowed.len() > 0 {
+            bury()?;
+        }
+        stowed.into_values().for_each(|(object, _)| self.shared.throw_away(Some(object)));
         files::discard(&self.path)
     }
 

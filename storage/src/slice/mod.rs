@@ -9,7 +9,11 @@ mod survey;
 use std::{
     io,
     path::{Path, PathBuf},
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Instant,
 };
 
 use hindcast_proto::{
@@ -20,6 +24,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
     Error, Result, Video,
+    disks::Disk,
     files::{self, At},
     inventory::{self, Holdings, Line, Place},
     pack::{self, Label},
@@ -28,6 +33,10 @@ use crate::{
 };
 
 pub(crate) struct SliceFolder {
+    /// Whatever reads or writes the folder is run by this.
+    pub disk: Arc<Disk>,
+    /// When its inventory last grew.
+    pub changed_at: Mutex<Option<Instant>>,
     path: PathBuf,
     share: Share,
     /// The durable segments. It has a lock of its own, so that counting waits for no disk.
@@ -48,16 +57,18 @@ struct Work {
 
 impl SliceFolder {
     pub(crate) fn new(
+        disk: Arc<Disk>,
         path: PathBuf,
-        share: Share,
         volume: Box<dyn Volume>,
         held: Holdings,
     ) -> Self {
+        let share = disk.space.share();
         share.measure(&path);
         let has_volume = AtomicBool::new(!volume.is_absent());
         let is_begun = inventory::path(&path).exists();
         let work = Work { volume, pack: Default::default(), staged: Vec::new(), is_begun };
-        Self { path, share, holdings: Mutex::new(held), has_volume, work: Mutex::new(Some(work)) }
+        let (holdings, work) = (Mutex::new(held), Mutex::new(Some(work)));
+        Self { disk, changed_at: Mutex::new(None), path, share, holdings, has_volume, work }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -106,8 +117,9 @@ impl SliceFolder {
         let mut staged: std::collections::HashSet<Hash> =
             work.staged.iter().filter_map(|line| Some(line.spot()?.0)).collect();
         for video in videos {
-            let Video { hash, bytes, header, is_sealed } = *video;
-            let is_new = !self.holds(&hash) && staged.insert(hash);
+            let (hash, is_sealed, bytes, header) =
+                (video.hash, video.is_sealed, &video.bytes, video.header.as_ref());
+            let is_new = !self.holdings().is_on_disk(&hash) && staged.insert(hash);
             if is_new && (is_sealed || !work.volume.takes_video()) {
                 self.stage_packed(work, hash, header, bytes)?;
                 continue;
@@ -146,19 +158,20 @@ impl SliceFolder {
             files::sync_names(&self.path)?;
             work.is_begun = true;
         }
+        *self.changed_at.lock() = Some(Instant::now());
         let mut holdings = self.holdings();
         lines.iter().for_each(|line| holdings.apply(line));
         Ok(())
     }
 
-    /// Adds headers of video that is here already.
-    pub(crate) fn describe(&self, headers: Vec<Signed<Header>>) -> Result<()> {
+    /// Adds lines that name no new video on this disk.
+    pub(crate) fn note(&self, lines: Vec<Line>) -> Result<()> {
         let Some(work) = &mut *self.work.lock() else { return Ok(()) };
-        work.staged.extend(headers.into_iter().map(Line::Header));
+        work.staged.extend(lines);
         self.commit(work)
     }
 
-    /// Video in the pack waits for no writer, unless it fails.
+    /// Video in the pack waits for no writer, unless it fails. What is in the bucket is not read.
     pub(crate) fn read(&self, hash: &Hash) -> Result<Option<Vec<u8>>> {
         let spot = self.holdings().spots.get(hash).copied();
         if let Some((offset, spot)) = spot.and_then(|it| it.offset()).zip(spot)
@@ -172,15 +185,15 @@ impl SliceFolder {
 
     fn read_with(&self, work: &mut Work, hash: &Hash) -> Result<Option<Vec<u8>>> {
         let spot = self.holdings().spots.get(hash).copied();
-        let read = spot.map(|spot| match spot.place {
-            Place::Volume(part) => work.volume.read(hash, part),
-            Place::Pack(offset) => pack::read(&self.path, hash, offset, spot.size),
+        let read = spot.and_then(|spot| match spot.place {
+            Place::Volume(part) => Some(work.volume.read(hash, part)),
+            Place::Pack(offset) => Some(pack::read(&self.path, hash, offset, spot.size)),
+            Place::Bucket(..) => None,
         });
         read.transpose()
     }
 
-    /// Deletes the slice, and then runs `forget` before any writer can begin it anew.
-    pub(crate) fn delete(&self, forget: impl FnOnce()) -> Result<()> {
+    pub(crate) fn delete(&self) -> Result<()> {
         let mut work = self.work.lock();
         let Some(present) = &mut *work else { return Ok(()) };
         present.volume.close();
@@ -188,7 +201,6 @@ impl SliceFolder {
         if discarded.is_ok() || !self.path.exists() {
             *work = None;
             *self.holdings() = Holdings::default();
-            forget();
         }
         self.share.measure(&self.path);
         discarded

@@ -14,7 +14,6 @@ use super::SliceFolder;
 use crate::{
     Error, Priority, Result, files,
     inventory::{self, Line, Place},
-    space::Space,
     volume::sound,
 };
 
@@ -28,12 +27,12 @@ impl SliceFolder {
     pub(crate) fn unsealed_bytes(&self) -> Option<u64> {
         let holdings =
             Some(self.holdings()).filter(|it| !self.is_sealed() && it.lost.is_empty())?;
-        let unsealed = holdings.spots.values().filter(|it| it.offset().is_none());
+        let unsealed = holdings.spots.values().filter(|it| it.is_in_volume());
         Some(unsealed.map(|it| u64::from(it.size)).sum())
     }
 
     /// Returns the size of the video that it moved, or `None` if there is no more to do.
-    pub(crate) fn seal_part(&self, space: &std::sync::Arc<Space>) -> Result<Option<u64>> {
+    pub(crate) fn seal_part(&self) -> Result<Option<u64>> {
         let mut guard = self.work.lock();
         let (Some(work), Some(_)) = (&mut *guard, self.unsealed_bytes()) else { return Ok(None) };
         self.commit(work)?;
@@ -41,12 +40,13 @@ impl SliceFolder {
         let (held, hashes) = (self.holdings().spots.clone(), hashes.get_or_insert_default());
         let begins_here = |place: Place| match place {
             Place::Volume(first) => part.is_none_or(|part| first.unwrap_or(0) <= part),
-            Place::Pack(_) => false,
+            Place::Pack(_) | Place::Bucket(..) => false,
         };
         hashes.extend(held.iter().filter(|(_, it)| begins_here(it.place)).map(|(hash, _)| *hash));
-        hashes.retain(|hash| held.get(hash).is_none_or(|it| it.offset().is_none()));
+        hashes.retain(|hash| held.get(hash).is_none_or(|it| it.is_in_volume()));
         let bytes = hashes.iter().filter_map(|it| held.get(it)).map(|it| u64::from(it.size)).sum();
-        let _room = (bytes > 0).then(|| space.admit(bytes, Priority::Original)).transpose()?;
+        let _room =
+            (bytes > 0).then(|| self.disk.space.admit(bytes, Priority::Original)).transpose()?;
 
         let listed = inventory::read(&self.path)?.unwrap_or_default().headers;
         let headers: HashMap<Hash, &Signed<Header>> =
@@ -73,7 +73,7 @@ impl SliceFolder {
     }
 
     /// Leaves the inventory with a summary and exactly its headers. Returns false unless all their
-    /// video is in the pack.
+    /// video is in the pack, or all in the bucket.
     pub(crate) fn conclude(
         &self,
         summary: &Signed<Summary>,
@@ -82,8 +82,12 @@ impl SliceFolder {
         let Some(work) = &mut *self.work.lock() else { return Ok(false) };
         self.commit(work)?;
         let holdings = self.holdings().clone();
+        let object = holdings.object();
         let is_packed = |it: &Signed<Header>| {
-            holdings.spots.get(&it.hash).is_some_and(|spot| spot.offset().is_some())
+            holdings
+                .spots
+                .get(&it.hash)
+                .is_some_and(|spot| !spot.is_in_volume() && spot.object() == object)
         };
         if !self.is_sealed() || !headers.iter().all(is_packed) || !summary.is_of(headers.iter()) {
             return Ok(false);

@@ -21,7 +21,7 @@ impl SliceFolder {
         self.commit(work)?;
         let mut held = self.holdings().spots.clone();
         let mut lost: Vec<Hash> = Vec::new();
-        for hash in held.keys().filter(|_| rereads) {
+        for (hash, _) in held.iter().filter(|(_, it)| rereads && it.object().is_none()) {
             lost.extend(sound(self.read_with(work, hash))?.is_none().then_some(hash));
         }
         held.retain(|hash, _| !lost.contains(hash));

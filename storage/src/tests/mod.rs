@@ -248,7 +248,11 @@ fn record(folder: &Path) {
     for number in 0..6 {
         let (header, bytes) = (header(number), video(number).1);
         channel
-            .put_all(number / 2 * 4000, &[Video::segment(&header, &bytes)], Priority::Original)
+            .put_all(
+                number / 2 * 4000,
+                vec![Video::segment(&header, bytes.into())],
+                Priority::Original,
+            )
             .unwrap();
     }
 }

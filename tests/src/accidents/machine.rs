@@ -76,6 +76,8 @@ pub(super) struct Machine {
     pub released: Option<PathBuf>,
     zone: usize,
     payloads: String,
+    /// Further options, and their variables.
+    pub archive: (String, Vec<(String, String)>),
     process: Option<Process>,
 }
 
@@ -92,6 +94,7 @@ impl Machine {
             released: None,
             zone: number % 3,
             payloads: payloads.into(),
+            archive: Default::default(),
             process: None,
         };
         machine.shell(
@@ -126,10 +129,15 @@ impl Machine {
             Some(binary) => command(binary, &options),
             None => command(
                 cluster::binary(),
-                &format!("{options} --zone z{} --seal-after 4s --settle 10s", self.zone),
+                &format!(
+                    "{options} --zone z{} --seal-after 4s --settle 10s {}",
+                    self.zone, self.archive.0
+                ),
             ),
         };
-        node.env("HINDCAST_DATA", self.door.data()).envs(self.faults.environment());
+        node.env("HINDCAST_DATA", self.door.data())
+            .envs(self.faults.environment())
+            .envs(self.archive.1.clone());
         node.stdout(log.try_clone().unwrap()).stderr(log);
         self.process = Some(Process::spawn(&mut node));
     }
@@ -161,6 +169,15 @@ impl Machine {
         } else {
             // Without the sync, a power cut could bring the file back for good.
             "rm -f disk/other; sync disk; true"
+        });
+    }
+
+    /// A restored backup may have brought it back already.
+    pub(super) fn unmount_disk(&self, is_away: bool) {
+        self.shell(if is_away {
+            "cd disk/data; mv a away && mkdir a; true"
+        } else {
+            "cd disk/data; [ -d away ] && mv -T away a; true"
         });
     }
 

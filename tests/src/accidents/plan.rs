@@ -38,6 +38,9 @@ pub(super) enum Kind {
     OneWayLink(usize),
     /// The machine gets its data folder as it was before the first accident.
     RestoredBackup,
+    /// In an archive: one of the machine's two disks is not mounted, or the bucket is down.
+    DiskAway,
+    BucketDown,
 }
 
 #[derive(Clone, Debug)]
@@ -84,7 +87,7 @@ impl Accident {
     }
 }
 
-pub(super) fn pick(seed: u64) -> Vec<Accident> {
+pub(super) fn pick(seed: u64, is_archive: bool) -> Vec<Accident> {
     let mut random = StdRng::seed_from_u64(seed);
     let (count, mut accidents) = (random.random_range(5..=8), Vec::<Accident>::new());
     while accidents.len() < count {
@@ -112,7 +115,19 @@ pub(super) fn pick(seed: u64) -> Vec<Accident> {
             Kind::HungDisk,
             Kind::Retirement,
         ];
-        let kind = *kinds.choose(&mut random).unwrap();
+        // More kills, as some are to land while video is converted or moved.
+        let more = [
+            Kind::DiskAway,
+            Kind::DiskAway,
+            Kind::BucketDown,
+            Kind::Kill,
+            Kind::Kill,
+            Kind::PowerCut,
+        ];
+        let kind = *[&kinds[..], &more[..more.len() * usize::from(is_archive)]]
+            .concat()
+            .choose(&mut random)
+            .unwrap();
         let length_ms =
             random.random_range(2000..11_000) + if kind == Kind::HungDisk { 13_000 } else { 0 };
         // A source cannot leave.

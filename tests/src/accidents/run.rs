@@ -18,7 +18,13 @@ use super::{
     plan::{self, Accident, Kind, LENGTH_MS, MACHINES},
     witness::{self, Acknowledged},
 };
-use crate::{PATIENCE, faults::Fault, feed::Sender, now_s};
+use crate::{
+    PATIENCE,
+    faults::Fault,
+    feed::Sender,
+    now_s,
+    s3::{Manner, S3},
+};
 
 /// Seeds take turns. In the longer window, the past is old enough for summaries.
 const WINDOWS_S: [u64; 2] = [600, 18_000];
@@ -39,13 +45,29 @@ struct World {
     links: BTreeSet<(usize, usize)>,
     /// The one that records.
     link: Value,
+    /// In an archive, every machine has two disks and two share this. With half the seeds, old video becomes shards.
+    bucket: Option<S3>,
+    parity: Option<&'static str>,
 }
 
 /// Runs inside namespaces of its own. The error says what was lost.
 pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
     let root = tempfile::tempdir().unwrap();
     shell(&format!("ip link set lo up && mount -t tmpfs none {}", root.path().display()));
-    let machines = (0..MACHINES).map(|it| Machine::new(root.path(), it, payloads)).collect();
+    let bucket = (payloads == "archive").then(|| S3::mock_at(([127, 0, 0, 9], 9000).into()));
+    let payloads = bucket.as_ref().map_or(payloads, |_| ["sled", "files"][seed as usize / 4 % 2]);
+    let mut machines =
+        Vec::from_iter((0..MACHINES).map(|it| Machine::new(root.path(), it, payloads)));
+    for (bucket, (at, machine)) in
+        bucket.iter().flat_map(|it| [it; MACHINES]).zip(machines.iter_mut().enumerate())
+    {
+        let (data, s3) = (
+            machine.door.data(),
+            if at % 2 == 1 { "--s3 s3://video/tv --s3-after 1s --scrub 20s" } else { "" },
+        );
+        machine.archive =
+            (format!("--disk {0}/a --disk {0}/b {s3}", data.display()), bucket.environment());
+    }
     let (acknowledged, backed_up, links) = Default::default();
     let right_window_s = WINDOWS_S[seed as usize % 2];
     let mut world = World {
@@ -56,10 +78,12 @@ pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
         window_s: None,
         links,
         link: Value::Null,
+        parity: (bucket.is_some() && seed / 2 % 2 == 1).then_some("2+2"),
+        bucket,
     };
-    let (film, accidents) = (Sender::new(&super::film()), plan::pick(seed));
+    let (film, accidents) = (Sender::new(&super::film()), plan::pick(seed, world.bucket.is_some()));
     accidents.iter().for_each(|it| println!("{it:?}"));
-    let released = std::env::var_os("RELEASED").filter(|_| seed % 4 < 2);
+    let released = std::env::var_os("RELEASED").filter(|_| seed % 4 < 2 && world.bucket.is_none());
     world.machines.iter_mut().for_each(|it| it.released = released.clone().map(Into::into));
     let outcome = world.set_up(&film).and_then(|past_s| {
         if released.is_some() {
@@ -68,6 +92,13 @@ pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
         let booked = bookings::requests((past_s - right_window_s / 2) * 1000, now_s() * 1000);
         for (number, request) in booked.iter().enumerate() {
             world.post(number, "recordings", request.clone())?;
+        }
+        if let Some(parity) = world.parity {
+            world.post(
+                0,
+                "channel",
+                json!({ "name": "news", "parity": parity, "parity_after_ms": 1000 }),
+            )?;
         }
         world.suffer(&film, &accidents);
         world.judge(&booked)
@@ -272,6 +303,10 @@ impl World {
                 machine.faults.set(Fault::Reads, during(reads));
                 machine.faults.set(Fault::Writes, during(writes));
             }
+            Kind::DiskAway => machine.unmount_disk(begins),
+            Kind::BucketDown => self.bucket.iter().for_each(|it| {
+                it.books().manner = if begins { Manner::Down } else { Manner::Well }
+            }),
             Kind::FullDisk => machine.fill_disk(begins),
             Kind::HungDisk => machine.faults.set(Fault::Hangs, during(1)),
             Kind::Retirement => {
@@ -325,11 +360,11 @@ impl World {
 
     fn check_copies(&self) -> Result<(), String> {
         let slices = self.door(2).get("channels/news/slices").ok_or("node 2 lists no slices")?;
-        let short = slices
-            .as_array()
-            .unwrap()
-            .iter()
-            .find(|it| (1..3).contains(&it["holders"].as_array().unwrap().len()));
+        let short = slices.as_array().unwrap().iter().find(|it| {
+            (1..3).contains(
+                &it["copies"].as_u64().unwrap_or(it["holders"].as_array().unwrap().len() as u64),
+            )
+        });
         let recorders = self.channel(2)?["recorders"].clone();
         (recorders == MACHINES).then_some(()).ok_or(format!("there are {recorders} recorders"))?;
         short.map_or(Ok(()), |slice| Err(format!("a slice is short of copies: {slice}")))

@@ -1,4 +1,4 @@
-//! Runs the accident test: `accident SEED[..END] sled|files|both [RUNS_AT_ONCE]`. It needs root.
+//! Runs the accident test: `accident SEED[..END] sled|files|both|archive [RUNS_AT_ONCE]`. It needs root.
 
 #![allow(clippy::unwrap_used)]
 
@@ -9,7 +9,7 @@ use hindcast_tests::accidents;
 fn main() -> ExitCode {
     let words: Vec<String> = std::env::args().skip(1).collect();
     let [seeds, payloads, rest @ ..] = &words[..] else {
-        eprintln!("usage: accident SEED[..END] sled|files|both [RUNS_AT_ONCE]");
+        eprintln!("usage: accident SEED[..END] sled|files|both|archive [RUNS_AT_ONCE]");
         return ExitCode::from(2);
     };
     let failures = if rest == ["--inside"] {

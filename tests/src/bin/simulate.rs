@@ -32,9 +32,12 @@ fn keeper(first: u64) {
 
 fn months(seed: u64) {
     println!(
-        "| Zones | Dead disks | A third lost | Reboots | Slices | Lost | Old slices copied |\n|---|---|---|---|---|---|---|"
+        "| Kept as | Zones | Dead disks | A third lost | Reboots | Slices | Lost | Old slices or shards made |\n|---|---|---|---|---|---|---|---|"
     );
-    for (zones, dead_disks, loses_zone) in [(3, 6, true), (0, 6, true), (3, 0, false)] {
+    let storms = [(3, 0, false), (3, 6, true), (0, 6, true)];
+    for (has_parity, (zones, dead_disks, loses_zone)) in
+        [false, true].into_iter().flat_map(|it| storms.map(|storm| (it, storm)))
+    {
         let it = archive::run(archive::Scenario {
             seed,
             channels: 50,
@@ -42,11 +45,13 @@ fn months(seed: u64) {
             zones,
             dead_disks,
             loses_zone,
+            has_parity,
         });
         assert_eq!(it.misplaced, 0, "repair did not finish");
+        let kind = if has_parity { "4+2" } else { "3 copies" };
         let third = if loses_zone { "yes" } else { "no" };
         println!(
-            "| {zones} | {dead_disks} | {third} | {} | {} | {} | {} |",
+            "| {kind} | {zones} | {dead_disks} | {third} | {} | {} | {} | {} |",
             it.reboots, it.slices, it.lost, it.old_copies
         );
     }

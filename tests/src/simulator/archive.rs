@@ -1,7 +1,8 @@
 //! Months of many channels on recorders in zones, with reboots, dead disks and the loss of a zone.
 //! Rosters, owners, waits and the order of repair are decided by `hindcast_proto`.
 //!
-//! All nodes share each channel's roster, and a slice is copied whole or not at all.
+//! All nodes share each channel's roster, and a slice or a shard is copied whole or not at all. With parity, a slice becomes
+//! shards at once when it is a day old and all their owners are up.
 
 use std::collections::VecDeque;
 
@@ -15,7 +16,7 @@ use hindcast_proto::{
         placement::Offer,
         roster::{GRACE_MS, Profile, Roster, SETTLE_MS},
     },
-    records::{grid, summary::RECENT_MS},
+    records::{grid, parity::Parity, summary::RECENT_MS},
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -24,7 +25,8 @@ const DAY_MS: u64 = 1440 * MINUTE_MS;
 const STEP_MS: u64 = 10_000;
 /// The default rate of repair over a channel's 4 Mbit/s.
 const SPEED: u64 = 100;
-const RECORDERS: usize = 20;
+const RECORDERS: usize = 21;
+const PARITY: Parity = Parity { data: 4, spare: 2 };
 const REPLICAS: u8 = 3;
 
 #[derive(Clone, Copy)]
@@ -38,6 +40,7 @@ pub struct Scenario {
     /// Each is replaced by an empty one after 4 h, and a lost zone after 2 days.
     pub dead_disks: usize,
     pub loses_zone: bool,
+    pub has_parity: bool,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -66,6 +69,37 @@ struct Machine {
 struct Copies {
     owners: u32,
     holders: u32,
+    /// Who has each shard, once it is in shards. Those are then its holders.
+    shards: Option<[u32; 6]>,
+}
+
+impl Copies {
+    fn width(&self) -> u8 {
+        self.shards.map_or(REPLICAS, |_| PARITY.total())
+    }
+
+    /// How many of some machines would have to fail for it to be lost.
+    fn strength(&self, up: u32) -> usize {
+        let shards = |all: [u32; 6]| {
+            all.iter()
+                .filter(|it| *it & up != 0)
+                .count()
+                .saturating_sub(usize::from(PARITY.data) - 1)
+        };
+        self.shards.map_or((self.holders & up).count_ones() as usize, shards)
+    }
+
+    fn take_from(&mut self, machines: u32) {
+        self.holders &= !machines;
+        self.shards.iter_mut().flatten().for_each(|it| *it &= !machines);
+    }
+
+    /// A new holder takes a number that no owner has.
+    fn give_to(&mut self, at: usize) {
+        self.holders |= 1 << at;
+        let free = self.shards.iter_mut().flatten().filter(|it| **it & self.owners == 0);
+        free.min_by_key(|it| it.count_ones()).into_iter().for_each(|it| *it |= 1 << at);
+    }
 }
 
 struct World {
@@ -78,6 +112,8 @@ struct World {
     /// By channel and number. Those before `first` have expired.
     slices: Vec<Vec<Copies>>,
     first: usize,
+    /// Those before this are in shards, if there is parity.
+    coded: usize,
     /// Every machine has to make a new plan.
     is_upset: bool,
     report: Report,
@@ -110,16 +146,19 @@ pub fn run(scenario: Scenario) -> Report {
         rosters,
         slices,
         first: 0,
+        coded: 0,
         is_upset: false,
         report: Report::default(),
     };
     world.hear();
     (0..length_ms / slice_ms).for_each(|_| world.record());
+    world.encode();
     while world.now_ms < 2 * length_ms || world.is_busy() {
         if world.now_ms < 2 * length_ms {
             if world.now_ms.is_multiple_of(slice_ms) {
                 world.record();
                 world.first += 1;
+                world.encode();
             }
             world.break_things(
                 deaths.contains(&(world.now_ms / STEP_MS)),
@@ -131,7 +170,8 @@ pub fn run(scenario: Scenario) -> Report {
         world.now_ms += STEP_MS;
     }
     let is_misplaced = |&(channel, number): &(usize, usize)| {
-        ![0, world.owners(channel, number)].contains(&world.slices[channel][number].holders)
+        let copies = world.slices[channel][number];
+        copies.strength(u32::MAX) > 0 && copies.holders != world.owners(channel, number)
     };
     let misplaced = world.all().filter(is_misplaced).count();
     Report { misplaced, slices: world.slices.iter().map(Vec::len).sum(), ..world.report }
@@ -170,8 +210,8 @@ impl World {
     }
 
     fn owners(&self, channel: usize, number: usize) -> u32 {
-        let owners =
-            self.rosters[channel].placement().owners(number as u64 * self.slice_ms, REPLICAS);
+        let width = self.slices[channel].get(number).map_or(REPLICAS, Copies::width);
+        let owners = self.rosters[channel].placement().owners(number as u64 * self.slice_ms, width);
         (0..RECORDERS)
             .filter(|at| owners.contains(&self.machines[*at].node))
             .map(|at| 1 << at)
@@ -183,7 +223,7 @@ impl World {
         let nodes: Vec<NodeId> = members(set).map(|at| self.machines[at].node).collect();
         let owners = self.rosters[channel].placement().owners_among(
             number as u64 * self.slice_ms,
-            REPLICAS,
+            self.slices[channel][number].width(),
             &nodes,
         );
         members(set).filter(|at| owners.contains(&self.machines[*at].node)).map(|at| 1 << at).sum()
@@ -194,8 +234,31 @@ impl World {
             let owners = self.owners(channel, self.slices[channel].len());
             let holders = owners & self.up();
             self.report.lost += usize::from(holders == 0);
-            self.slices[channel].push(Copies { owners, holders });
+            self.slices[channel].push(Copies { owners, holders, shards: None });
         }
+    }
+
+    fn encode(&mut self) {
+        let is_crowded = self.rosters[0].misfit(0, PARITY).is_some();
+        if !self.scenario.has_parity
+            || is_crowded
+            || self.rosters[0].recorders().count() != self.up().count_ones() as usize
+        {
+            return;
+        }
+        let end = self.slices[0].len() - (DAY_MS / self.slice_ms) as usize;
+        for (channel, number) in (0..self.scenario.channels)
+            .flat_map(|it| (self.coded..end).map(move |number| (it, number)))
+            .collect::<Vec<_>>()
+        {
+            if self.slices[channel][number].holders != 0 {
+                self.slices[channel][number] = Copies { shards: Some([0; 6]), ..Copies::default() };
+                let owners = self.owners(channel, number);
+                self.slices[channel][number].owners = owners;
+                members(owners).for_each(|at| self.slices[channel][number].give_to(at));
+            }
+        }
+        self.coded = end;
     }
 
     fn stop(&mut self, at: usize, length_ms: u64) {
@@ -218,8 +281,9 @@ impl World {
             self.stop(at, length_ms);
             self.machines[at].node = NodeId(self.random.random());
             for copies in self.slices.iter_mut().flat_map(|it| &mut it[self.first..]) {
-                self.report.lost += usize::from(copies.holders == 1 << at);
-                copies.holders &= !(1 << at);
+                self.report.lost +=
+                    usize::from(copies.strength(u32::MAX) > 0 && copies.strength(!(1 << at)) == 0);
+                copies.take_from(1 << at);
             }
         }
     }
@@ -263,7 +327,7 @@ impl World {
 
     /// A slice as one machine sees it. The channels share one line of time, so that one plan has them all.
     fn view(&self, at: usize, (channel, number): (usize, usize), up: u32) -> View {
-        let Copies { owners, holders } = self.slices[channel][number];
+        let copies @ Copies { owners, holders, shards } = self.slices[channel][number];
         let replica = |it: usize| Replica {
             node: self.machines[it].node,
             whole: true,
@@ -275,7 +339,13 @@ impl World {
             held: holders >> at & 1 == 1,
             whole: holders >> at & 1 == 1,
             closed: true,
-            replicas: members(holders & up & !(1 << at)).map(replica).collect(),
+            // A shard is no copy, and counts only towards the worth of all.
+            replicas: members(holders & up & !(1 << at))
+                .map(replica)
+                .map(|it| Replica { whole: shards.is_none(), ..it })
+                .collect(),
+            worth: shards.map_or(0, |_| copies.strength(up)),
+            shards: Vec::new(),
         }
     }
 
@@ -288,8 +358,11 @@ impl World {
     }
 
     fn release(&mut self, (channel, number): (usize, usize), up: u32) {
-        let Copies { owners, holders } = self.slices[channel][number];
-        for at in members(holders & !owners & up) {
+        let copies @ Copies { owners, holders, shards } = self.slices[channel][number];
+        if shards.is_some() && copies.strength(owners & up) > PARITY.spare.into() {
+            self.slices[channel][number].take_from(!owners & up);
+        }
+        for at in members(holders & !owners & up).filter(|_| shards.is_none()) {
             if !self.keeper(at).plan(&[self.view(at, (channel, number), up)]).release.is_empty() {
                 self.slices[channel][number].holders &= !(1 << at);
             }
@@ -299,15 +372,18 @@ impl World {
     fn plan(&mut self, up: u32) {
         let mut wanted = vec![Vec::new(); RECORDERS];
         for slice @ (channel, number) in self.all() {
-            let Copies { owners, holders } = self.slices[channel][number];
+            let copies @ Copies { owners, holders, .. } = self.slices[channel][number];
             if owners == holders {
                 continue;
             }
             self.release(slice, up);
             for at in members(owners & !holders & up) {
                 let (view, start_ms) = (self.view(at, slice, up), number as u64 * self.slice_ms);
-                let absence =
-                    self.rosters[channel].stands_in(&self.machines[at].node, start_ms, REPLICAS);
+                let absence = self.rosters[channel].stands_in(
+                    &self.machines[at].node,
+                    start_ms,
+                    copies.width(),
+                );
                 if view.pace(self.is_recent(number), absence) != Pace::Wait {
                     wanted[at].push(view);
                 }
@@ -333,8 +409,13 @@ impl World {
             while self.machines[at].free_at_ms <= self.now_ms
                 && let Some(slice @ (channel, number)) = self.machines[at].queue.pop_front()
             {
-                if number >= self.first && self.slices[channel][number].holders & up != 0 {
-                    self.slices[channel][number].holders |= 1 << at;
+                let copies = self.slices[channel][number];
+                if number >= self.first
+                    && copies.strength(up) > 0
+                    && (copies.owners & !copies.holders) >> at & 1 == 1
+                {
+                    self.slices[channel][number].give_to(at);
+                    // To rebuild a shard, as much is read as for a copy. One that moves is timed the same.
                     self.machines[at].free_at_ms += self.slice_ms / SPEED;
                     self.report.old_copies += usize::from(!self.is_recent(number));
                     self.release(slice, up);
@@ -348,8 +429,15 @@ impl World {
 mod tests {
     use super::*;
 
-    const CALM: Scenario =
-        Scenario { seed: 1, channels: 1, days: 4, zones: 3, dead_disks: 0, loses_zone: false };
+    const CALM: Scenario = Scenario {
+        seed: 1,
+        channels: 1,
+        days: 4,
+        zones: 3,
+        dead_disks: 0,
+        loses_zone: false,
+        has_parity: false,
+    };
 
     #[test]
     fn reboots_copy_nothing_old() {
@@ -366,5 +454,7 @@ mod tests {
         let report = run(stormy);
         assert!(report.old_copies > 0 && (report.lost, report.misplaced) == (0, 0), "{report:?}");
         assert!(run(Scenario { zones: 0, ..stormy }).lost > 20);
+        let coded = run(Scenario { has_parity: true, dead_disks: 0, ..stormy });
+        assert!(coded.old_copies > 0 && coded.lost == 0, "{coded:?}");
     }
 }

@@ -1,7 +1,7 @@
 //! A seeded network that runs the node's own keeper, on a channel and its recordings. Machines restart, die, leave
 //! and come, disks hang and rot, and the network splits. Each has its own roster, and every answer takes time.
 //!
-//! An accident never takes a last copy, so any loss is the keeper's.
+//! With an odd seed, old units become shards, under a parity that is changed now and then. An accident never takes a last copy, so any loss is the keeper's.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -13,12 +13,15 @@ use hindcast_proto::{
     basics::{
         clock::Uptime,
         id::{ChannelId, NodeId},
+        piece::Piece,
     },
     recording::{
-        keeper::{Action, Event, Following, Keeper, Proof, Safety, Unit},
+        keeper::{Action, Chore, Event, Following, Keeper, Proof, Safety, Task, Unit},
         placement::Offer,
         roster::{GRACE_MS, HEARTBEAT_MS, Profile},
+        shards::{Code, Shard},
     },
+    records::parity::Parity,
 };
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IteratorRandom};
 
@@ -60,6 +63,8 @@ struct Machine {
     hang_ms: (u64, u64),
     is_leaving: bool,
     held: BTreeMap<Key, u64>,
+    /// A shard's generation is the parts that it was cut from.
+    shards: BTreeSet<(Key, Shard)>,
     /// Copies that it believes in, and that are no good.
     rotten: BTreeSet<Key>,
     keepers: Vec<Keeper>,
@@ -68,11 +73,37 @@ struct Machine {
     shape: u64,
 }
 
+impl Machine {
+    fn shards_of(&self, key: Key) -> Vec<Shard> {
+        self.shards.iter().filter(|it| it.0 == key).map(|it| it.1).collect()
+    }
+
+    fn count_shards(&mut self, key: Key) {
+        let shards = self.shards_of(key).into_iter().map(|it| (it, true)).collect();
+        self.keepers[key.0].set_shards(key.1, shards);
+    }
+
+    fn keys(&self) -> BTreeSet<Key> {
+        self.held.keys().copied().chain(self.shards.iter().map(|it| it.0)).collect()
+    }
+}
+
+/// The parts that some shards give back.
+fn decoded(shards: impl Iterator<Item = Shard>) -> u64 {
+    let shards = BTreeSet::from_iter(shards);
+    let is_enough = |code: &Code| {
+        shards.iter().filter(|it| it.code == *code).count() >= code.parity.data.into()
+    };
+    shards.iter().map(|it| it.code).filter(is_enough).fold(0, |all, it| all | it.generation)
+}
+
 struct World {
     fault: Option<Fault>,
     random: StdRng,
     ids: [ChannelId; COLLECTIONS],
     replicas: u8,
+    parity: Option<Parity>,
+    has_parity: bool,
     now_ms: u64,
     heals_at_ms: u64,
     machines: BTreeMap<NodeId, Machine>,
@@ -86,8 +117,20 @@ pub fn run(seed: u64, fault: Option<Fault>) -> Result<u64, String> {
     let (ids, replicas) =
         ([(); COLLECTIONS].map(|()| ChannelId(random.random())), random.random_range(1..=3));
     let (machines, units, trace) = Default::default();
-    let mut world =
-        World { fault, random, ids, replicas, now_ms: 0, heals_at_ms: 0, machines, units, trace };
+    let mut world = World {
+        fault,
+        random,
+        ids,
+        replicas,
+        parity: None,
+        has_parity: seed % 2 == 1,
+        now_ms: 0,
+        heals_at_ms: 0,
+        machines,
+        units,
+        trace,
+    };
+    world.choose_parity();
     (0..world.random.random_range(4..8)).for_each(|_| world.add_machine());
     while world.now_ms < END_MS {
         if world.now_ms < STORM_MS {
@@ -136,7 +179,24 @@ impl World {
             .machines
             .iter()
             .filter(|(node, it)| Some(**node) != except && !it.rotten.contains(&key));
-        others.filter_map(|(_, it)| it.held.get(&key)).fold(0, |all, it| all | it)
+        let others = Vec::from_iter(others.map(|(_, it)| it));
+        let shards = others.iter().flat_map(|it| it.shards_of(key));
+        others.iter().filter_map(|it| it.held.get(&key)).fold(decoded(shards), |all, it| all | it)
+    }
+
+    /// The parts of a unit that a machine can get from the shards within its reach.
+    fn decodable(&self, node: &NodeId, key: Key) -> u64 {
+        let others = self
+            .machines
+            .iter()
+            .filter(|(other, it)| self.reaches(node, other) && !it.rotten.contains(&key));
+        decoded(others.flat_map(|(_, it)| it.shards_of(key)))
+    }
+
+    fn choose_parity(&mut self) {
+        let choices = [None, Some((2, 1)), Some((2, 1)), Some((2, 2)), Some((3, 2))];
+        let choice = choices.into_iter().filter(|_| self.has_parity).choose(&mut self.random);
+        self.parity = choice.flatten().map(|(data, spare)| Parity { data, spare });
     }
 
     fn start(&mut self, node: NodeId) {
@@ -145,12 +205,13 @@ impl World {
         let machine = self.machine(node);
         (machine.keepers, machine.pending, machine.shape) =
             (keepers.into(), vec![None; COLLECTIONS], 0);
+        machine.keys().into_iter().for_each(|key| machine.count_shards(key));
     }
 
     fn add_machine(&mut self) {
         let (node, zone, side) =
             (NodeId(self.random.random()), self.random.random_range(0..3), self.random.random());
-        let (held, rotten, keepers, pending) = Default::default();
+        let (held, shards, rotten, keepers, pending) = Default::default();
         let new = Machine {
             zone,
             side,
@@ -158,6 +219,7 @@ impl World {
             hang_ms: (0, 0),
             is_leaving: false,
             held,
+            shards,
             rotten,
             keepers,
             pending,
@@ -207,8 +269,8 @@ impl World {
             .any(|(_, it)| it.contains(&node));
         let is_spare = |key: &Key| !is_relied_on && self.sound(*key, Some(node)) == self.units[key];
         let (spares, held) = (
-            Vec::from_iter(self.machines[&node].held.keys().copied().filter(is_spare)),
-            self.machines[&node].held.len(),
+            Vec::from_iter(self.machines[&node].keys().into_iter().filter(is_spare)),
+            self.machines[&node].keys().len(),
         );
         match self.random.random_range(0..200) {
             0 => self.add_machine(),
@@ -228,6 +290,7 @@ impl World {
                 let key = spares.into_iter().choose(&mut self.random);
                 self.machine(node).rotten.extend(key);
             }
+            30 => self.choose_parity(),
             _ => {}
         }
     }
@@ -237,6 +300,8 @@ impl World {
         let machine = self.machine(node);
         if machine.rotten.remove(&key) {
             machine.held.remove(&key);
+            machine.shards.retain(|it| it.0 != key);
+            machine.count_shards(key);
             machine.keepers[key.0].note_change(key.1);
         }
         machine.held.get(&key).copied().unwrap_or(0)
@@ -254,6 +319,7 @@ impl World {
             digest: *parts,
             held: self.machines[node].held.get(key).copied(),
             is_recent: key.0 == 0 && key.1 + 60_000 > self.now_ms,
+            generation: Some(*parts),
             ..Unit::default()
         };
         self.units.range((collection, from)..=(collection, u64::MAX)).map(unit).collect()
@@ -280,8 +346,10 @@ impl World {
                 .filter(|it| self.reaches(&node, it))
                 .map(|it| (*it, self.offer(it))),
         );
+        let sharding = self.parity.map(|it| (it, self.now_ms.saturating_sub(60_000)));
         let (now, replicas, fault, machine) =
             (self.now(), self.replicas, self.fault, self.machine(node));
+        machine.keepers.iter_mut().for_each(|it| _ = it.set_sharding(sharding));
         let (channel, items) = machine.keepers.split_first_mut().unwrap();
         heard.into_iter().for_each(|(other, said)| _ = channel.hear(other, said, now));
         channel.change_roster(now, |it| it.expire_and_wait(now, GRACE_MS, SETTLE_MS));
@@ -318,10 +386,16 @@ impl World {
             };
             if let Some(action) = self.machine(node).keepers[collection].handle(event, now) {
                 (node, self.now_ms, format!("{action:?}")).hash(&mut self.trace);
-                let tested = if let Action::Test { nodes, .. } = &action {
-                    nodes.clone()
-                } else {
-                    Vec::new()
+                let tested = match &action {
+                    Action::Test { nodes, .. } => nodes.clone(),
+                    Action::Shards(Chore::Test(_, stripe)) => {
+                        stripe.holders.iter().map(|it| it.0).collect()
+                    }
+                    // A further drop can follow from the same test.
+                    Action::Release(_) | Action::Shards(Chore::Discard(..)) if self.has_parity => {
+                        self.machines.keys().copied().collect()
+                    }
+                    _ => Vec::new(),
                 };
                 let event = self.carry_out(node, collection, action);
                 self.machine(node).pending[collection] = Some((event, tested));
@@ -329,7 +403,7 @@ impl World {
         }
         let (machine, is_hasty) = (&self.machines[&node], self.fault == Some(Fault::EarlyLeave));
         if machine.is_leaving
-            && machine.held.keys().all(|(collection, _)| is_hasty && *collection > 0)
+            && machine.keys().iter().all(|(collection, _)| is_hasty && *collection > 0)
         {
             self.machines.remove(&node);
         }
@@ -375,7 +449,9 @@ impl World {
                 if is_released {
                     let machine = self.machine(node);
                     machine.held.remove(&key);
-                    machine.rotten.remove(&key);
+                    if machine.shards_of(key).is_empty() {
+                        machine.rotten.remove(&key);
+                    }
                     machine.keepers[collection].note_change(key.1);
                 }
                 Event::Moved(is_released)
@@ -383,16 +459,14 @@ impl World {
             Action::Pull { mut jobs, .. } => {
                 let mut has_moved = false;
                 jobs.truncate(if self.is_hung(&node) { 0 } else { 3 });
-                for (key, holder) in jobs
-                    .iter()
-                    .flat_map(|job| job.holders.iter().map(|it| ((collection, job.unit), *it)))
-                {
-                    let new = if self.reaches(&node, &holder) {
-                        self.read(holder, key) & !self.read(node, key)
-                    } else {
-                        0
-                    };
-                    if new != 0 {
+                for job in jobs {
+                    let key = (collection, job.unit);
+                    let mut new = if job.is_coded { self.decodable(&node, key) } else { 0 };
+                    for holder in job.holders {
+                        new |=
+                            if self.reaches(&node, &holder) { self.read(holder, key) } else { 0 };
+                    }
+                    if new & !self.read(node, key) != 0 {
                         *self.machine(node).held.entry(key).or_default() |= new;
                         self.machine(node).keepers[collection].note_change(key.1);
                         has_moved = true;
@@ -400,7 +474,80 @@ impl World {
                 }
                 Event::Moved(has_moved)
             }
+            Action::Shards(chore) => self.do_chore(node, collection, chore),
         }
+    }
+
+    fn do_chore(&mut self, node: NodeId, collection: usize, chore: Chore) -> Event {
+        match chore {
+            Chore::Test(unit, stripe) => {
+                let key = (collection, unit);
+                let test = |(other, number): (NodeId, u8)| {
+                    if !self.reaches(&node, &other) {
+                        return Proof::Open;
+                    } else if self.fault == Some(Fault::NoProof) {
+                        return Proof::Given;
+                    }
+                    self.read(other, key);
+                    let has_it = self.machines[&other]
+                        .shards
+                        .contains(&(key, Shard { code: stripe.code, number }));
+                    if has_it { Proof::Given } else { Proof::Failed }
+                };
+                Event::Tested(stripe.holders.iter().copied().map(test).collect())
+            }
+            _ if self.is_hung(&node) => Event::Moved(false),
+            Chore::Discard(unit, shard) => {
+                let machine = self.machine(node);
+                machine.shards.remove(&((collection, unit), shard));
+                machine.count_shards((collection, unit));
+                Event::Moved(true)
+            }
+            Chore::Make(tasks) => {
+                let mut has_made = false;
+                for Task { unit, generation, parity, number, copies, .. } in
+                    tasks.into_iter().take(3)
+                {
+                    let (key, code) =
+                        ((collection, unit), Code { table: Piece::of(&[]), generation, parity });
+                    self.read(node, key);
+                    let (mut parts, shard) = (self.decodable(&node, key), Shard { code, number });
+                    for holder in copies {
+                        parts |=
+                            if self.reaches(&node, &holder) { self.read(holder, key) } else { 0 };
+                    }
+                    if parts & generation == generation {
+                        has_made |= self.machine(node).shards.insert((key, shard));
+                        self.machine(node).count_shards(key);
+                    }
+                }
+                Event::Moved(has_made)
+            }
+        }
+    }
+
+    /// Whether a unit has each of its shards on a sound machine of its own, and whether it must have them, with no copy.
+    fn sharded(&self, key: Key, healthy: &[NodeId]) -> (bool, bool) {
+        let Some(parity) = self.parity else { return (false, false) };
+        let code = Code { table: Piece::of(&[]), generation: self.units[&key], parity };
+        let held = Vec::from_iter(
+            healthy
+                .iter()
+                .map(|it| (self.machines[it].zone, self.machines[it].shards_of(key)))
+                .filter(|it| !it.1.is_empty()),
+        );
+        let all = BTreeSet::from_iter(held.iter().flat_map(|it| &it.1));
+        let is_complete = held.len() == usize::from(parity.total())
+            && all.len() == held.len()
+            && all.iter().all(|it| it.code == code);
+        let room = |zone| {
+            healthy
+                .iter()
+                .filter(|it| self.machines[*it].zone == zone)
+                .count()
+                .min(parity.spare.into())
+        };
+        (is_complete, (0..3).map(room).sum::<usize>() >= parity.total().into())
     }
 
     /// In the end every unit has just its copies on sound machines, in as many zones as can be, and its holders know that.
@@ -417,6 +564,13 @@ impl World {
             let holders = Vec::from_iter(
                 healthy.iter().copied().filter(|it| self.machines[it].held.get(key) == Some(parts)),
             );
+            match self.sharded(*key, &healthy) {
+                (true, must) if !must || holders.is_empty() => continue,
+                (_, true) => {
+                    return Err(format!("{key:?} is not just in its shards of {:?}", self.parity));
+                }
+                _ => {}
+            }
             let wanted = [healthy.len(), zones(&healthy)].map(|it| it.min(self.replicas.into()));
             if [holders.len(), zones(&holders)] != wanted {
                 return Err(format!(

@@ -244,6 +244,7 @@ impl World {
                         whole: held,
                         closed: true,
                         replicas,
+                        ..Default::default()
                     };
                     concerns.entry(*node).or_default().push(slice);
                 }

@@ -32,6 +32,9 @@ const RETRY_MS: u64 = 5000;
 /// The headers of this much of the newest video stay whatever happens, as a source goes on from them.
 const END_MS: u64 = 300_000;
 
+/// However soon video is to become shards or to go into a bucket, a slice has ended for this long before that.
+const YOUNGEST_MS: u64 = 15_000;
+
 /// The slices whose headers were asked for.
 pub(super) struct Uses {
     policy: Arc<Policy>,
@@ -172,8 +175,11 @@ impl State {
 
     /// Slices before this are old enough for a summary.
     pub(crate) fn old_before_ms(&self) -> u64 {
-        let end_ms = self.recorded().map_or(0, |span| span.end).min(self.time_ms());
-        self.slice_of(end_ms.saturating_sub(RECENT_MS))
+        let in_bucket = self.policy.bucket.as_ref().map(|it| it.after.as_millis() as u64);
+        let sooner = in_bucket.into_iter().chain(self.settings().sharding.map(|it| it.after_ms));
+        self.slice_of(
+            self.time_ms().saturating_sub(sooner.fold(RECENT_MS, u64::min).max(YOUNGEST_MS)),
+        )
     }
 
     /// Whether this node has heard all that there is of a span. It has, unless it is a viewer that

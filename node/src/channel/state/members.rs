@@ -1,5 +1,6 @@
 //! Who records a channel, and what this node offers. The keeper has the roster.
 
+use hindcast_proto::records::parity::Sharding;
 use hindcast_proto::{
     basics::{clock::Uptime, id::NodeId},
     recording::{
@@ -21,6 +22,11 @@ impl State {
     /// The same, once it has been told of all that has changed.
     pub(crate) fn keeper_mut(&mut self) -> &mut Keeper {
         self.keeper.set_rules(self.settings().replicas, self.is_leaving());
+        let before =
+            |it: Sharding| (it.parity, self.slice_of(self.time_ms().saturating_sub(it.after_ms)));
+        if self.keeper.set_sharding(self.settings().sharding.map(before)) {
+            self.notify();
+        }
         self.ledger
             .changes
             .since(&mut self.told_of)

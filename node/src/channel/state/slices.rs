@@ -25,12 +25,13 @@ impl State {
         self.slice_of(self.now_ms().saturating_sub(LIVE_SPAN_MS))
     }
 
-    fn held_unit(&self, (slice_ms, tally): (u64, Tally)) -> Unit {
+    pub(crate) fn held_unit(&self, (slice_ms, tally): (u64, Tally)) -> Unit {
         Unit {
             number: slice_ms,
             digest: tally.digest,
             held: (tally.held_segments > 0).then_some(tally.held_digest),
             is_unreadable: !self.health.can_read(slice_ms),
+            generation: self.ledger.generation(slice_ms),
             ..Unit::default()
         }
     }
@@ -46,7 +47,7 @@ impl State {
             || self.key.is_some()
             || self.aside.has_misdated();
         let mut units = self.held_units(from_ms..u64::MAX);
-        units.retain(|it| is_concerned || it.held.is_some());
+        units.retain(|it| is_concerned || it.held.is_some() || self.has_shards(it.number));
         let (now_ms, time_ms, live_from) = (self.now_ms(), self.time_ms(), self.live_from());
         let is_fed = self.was_fed_within(LATE_MS);
         for unit in &mut units {
@@ -55,7 +56,7 @@ impl State {
                 (is_fed && end_ms + LATE_MS > now_ms, unit.number >= live_from);
             unit.is_recent = end_ms + RECENT_MS > time_ms;
             unit.is_pinned = unit.held.is_some()
-                && !self.keeper.owns(unit.number)
+                && !self.keeper.keeps_copy(unit)
                 && match self.keeps_spare(unit.number) {
                     true => self.relieved.get(&unit.number) == unit.held.as_ref(),
                     false => !matches!(
@@ -69,9 +70,30 @@ impl State {
 
     /// Whether a slice is as it was when its copies were counted.
     pub(crate) fn is_unchanged(&self, unit: &Unit) -> bool {
-        self.ledger
-            .tally(unit.number)
-            .is_some_and(|it| (it.digest, Some(it.held_digest)) == (unit.digest, unit.held))
+        let now = self.ledger.tally(unit.number).map(|it| self.held_unit((unit.number, it)));
+        now.is_some_and(|it| {
+            (it.digest, it.held, it.generation) == (unit.digest, unit.held, unit.generation)
+        })
+    }
+
+    fn has_shards(&self, slice_ms: u64) -> bool {
+        !self.keeper.shards(slice_ms).is_empty()
+    }
+
+    /// What this node is to have of a slice, and has yet to fetch.
+    pub(crate) fn lacking_bytes(&mut self, slice: (u64, Tally)) -> u64 {
+        let (unit, tally, data) = (
+            self.held_unit(slice),
+            slice.1,
+            self.settings().sharding.map_or(1, |it| it.parity.data),
+        );
+        let keeper = self.keeper_mut();
+        match keeper.is_in_shards(&unit) {
+            true => u64::from(keeper.lacks_shard(&unit)) * tally.bytes / u64::from(data),
+            false => {
+                u64::from(keeper.owns(unit.number)) * tally.bytes.saturating_sub(tally.held_bytes)
+            }
+        }
     }
 
     /// Whether a slice that is handed over is set aside, and not deleted: on a node that retires, and
@@ -88,7 +110,8 @@ impl State {
     pub(crate) fn is_relieved(&self) -> bool {
         let mut slices = self.ledger.slices(0..u64::MAX);
         slices.all(|(at, it)| {
-            it.held_segments == 0 || self.relieved.get(&at) == Some(&it.held_digest)
+            !self.has_shards(at)
+                && (it.held_segments == 0 || self.relieved.get(&at) == Some(&it.held_digest))
         })
     }
 
@@ -151,7 +174,10 @@ impl State {
     }
 
     fn decline_from(&mut self, future_ms: u64, is_wanting: impl Fn(&Tally) -> bool) {
-        let past = self.ledger.slices(0..self.live_from()).filter(|(_, tally)| is_wanting(tally));
+        let past = self
+            .ledger
+            .slices(0..self.live_from())
+            .filter(|(at, tally)| is_wanting(tally) && !self.has_shards(*at));
         let mut spans = Vec::from_iter(past.map(|(at, _)| self.span_of(at)));
         spans.push(future_ms..u64::MAX);
         self.change_offer(|offer| spans.into_iter().for_each(|span| offer.decline(span)));

@@ -205,6 +205,8 @@ impl State {
         }
         let obeyed = self.horizon.pruned();
         self.horizon.obey(&self.rulings, &self.descriptor);
+        // Time alone makes a slice old enough for shards.
+        self.keeper_mut();
         if self.horizon.pruned() != obeyed {
             self.drop_displaced();
         }

@@ -17,6 +17,7 @@ use crate::{
     http::{JsonBody, Parameters, Routes},
     operate::{Checkup, Maintenance, NodeReport},
     transfer::{Traffic, Usage},
+    upkeep::DiskWatch,
 };
 
 const LEAST_RATE: u64 = 8000;
@@ -28,6 +29,7 @@ pub(crate) struct NodeRoutes {
     node_report: Arc<NodeReport>,
     checkup: Arc<Checkup>,
     maintenance: Arc<Maintenance>,
+    disks: Arc<DiskWatch>,
 }
 
 type Handles = State<Arc<NodeRoutes>>;
@@ -39,6 +41,7 @@ impl NodeRoutes {
             .routes(routes!(checkup))
             .routes(routes!(set_rates))
             .routes(routes!(maintenance))
+            .routes(routes!(disks, change_disk))
             .routes(routes!(report))
             .with_state(self)
     }
@@ -93,6 +96,22 @@ async fn maintenance(
 ) -> Result<Json<api::Maintenance>> {
     let Json(request) = request?;
     handles.maintenance.set(&request).await.map(Json)
+}
+
+/// The disks that video is kept on
+#[utoipa::path(get, path = "/disks", responses((status = OK, body = Vec<api::Disk>)))]
+async fn disks(State(handles): Handles) -> Json<Vec<api::Disk>> {
+    Json(handles.disks.report())
+}
+
+/// Take a disk into use, or begin to empty one
+#[utoipa::path(post, path = "/disks", request_body = api::DiskChange, responses((status = OK, body = Vec<api::Disk>)))]
+async fn change_disk(
+    State(handles): Handles,
+    request: JsonBody<api::DiskChange>,
+) -> Result<Json<Vec<api::Disk>>> {
+    handles.disks.change(request?.0).await?;
+    Ok(Json(handles.disks.report()))
 }
 
 #[derive(Deserialize, IntoParams)]

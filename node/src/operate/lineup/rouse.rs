@@ -4,6 +4,7 @@ use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use derive_new::new;
 use futures::{StreamExt, future::join_all, stream};
+use hindcast_proto::records::parity::Choice;
 use hindcast_proto::{
     basics::{id::ChannelId, limits, link::Link},
     exchange::wire::{Papers, ask},
@@ -125,6 +126,8 @@ impl Rouser {
             name: it.name.clone(),
             window_ms: Some(settings.window_ms),
             replicas: Some(settings.replicas),
+            parity: settings.sharding.map(|it| Choice(Some(it.parity))),
+            parity_after_ms: settings.sharding.map(|it| it.after_ms),
             slice_ms: Some(settings.slice_ms),
             public: whole.is_public(),
             closed: whole.is_closed(),

@@ -14,7 +14,10 @@ use bytes::Bytes;
 use derive_new::new;
 pub(crate) use head::{Head, HeadPackets};
 use hindcast_proto::{
-    basics::id::{ChannelId, Hash},
+    basics::{
+        id::{ChannelId, Hash},
+        piece::Piece,
+    },
     exchange::transfer::{Assembly, Urgency},
     records::header::Header,
 };
@@ -31,6 +34,7 @@ use super::{
     ask::Asker,
     cache::{BySize, Key, SharedCache, segment_cache},
     lanes::{Lanes, Place},
+    shards::{Sharded, Shards, Whereabouts},
     traffic::Traffic,
 };
 use crate::{
@@ -83,6 +87,7 @@ pub(crate) struct Fetcher {
     lanes: Lanes,
     asker: Arc<Asker>,
     cache: SharedCache,
+    pub shards: Arc<Shards>,
     #[new(value = "segment_cache(UNFINISHED_BYTES, BySize)")]
     unfinished: Cache<Key, Assembly, BySize>,
     #[new(value = "[(); 2].map(|()| Semaphore::new(FETCHES_AT_ONCE))")]
@@ -163,6 +168,17 @@ impl Fetcher {
             let urgency = if is_live { Urgency::Live } else { Urgency::Past };
             let _fetch = is_live.then(|| channel.live.fetches.clone());
             let _permit = self.permits[urgency as usize].acquire().await;
+            let (piece, coded) =
+                (Piece { hash: header.hash, size: header.size }, coded(channel, header));
+            if let Some(at) = &coded {
+                let map = Box::pin(self.shards.map(at)).await;
+                if map.is_readable()
+                    && !map.has_copy
+                    && let Some(video) = Box::pin(self.shards.piece(at, piece)).await
+                {
+                    return Ok(video);
+                }
+            }
             // Before the first peer is asked, as the wait would otherwise count against it.
             self.traffic.download.pass(header.size, urgency).await;
             channel.live.relay().fetched = Some((uptime(), header.start_ms));
@@ -191,6 +207,11 @@ impl Fetcher {
                 drop(race);
                 // A try that brought some of it does not count.
                 attempt = if draft.bytes() > had_bytes { 1 } else { attempt + 1 };
+            }
+            if let Some(at) = &coded
+                && let Some(video) = Box::pin(self.shards.piece(at, piece)).await
+            {
+                return Ok(video);
             }
             channel.stored_segment(header.start_ms, header.hash).await.ok_or(())
         };
@@ -227,6 +248,19 @@ impl Fetcher {
         race.holders.enter(holders.clone(), &holders);
         race.run(false, &mut None).await
     }
+}
+
+/// Where to look for shards of a segment's slice, if it can have any.
+fn coded(channel: &Arc<Channel>, header: &Header) -> Option<Whereabouts> {
+    let slice_ms = {
+        let state = channel.state();
+        let slice_ms = state.slice_of(header.start_ms);
+        let is_old = slice_ms < state.old_before_ms()
+            || state.ledger().summary(slice_ms).is_some()
+            || state.ledger().tally(slice_ms).is_none();
+        (state.descriptor().has_had_parity() && is_old).then_some(slice_ms)?
+    };
+    Some(channel.whereabouts(slice_ms))
 }
 
 /// Gives each segment of a slice another first choice, so that read-ahead draws on all holders.

@@ -10,7 +10,7 @@ use super::Swarms;
 use crate::{
     base::clock::{since, uptime},
     net,
-    vod::item::Item,
+    vod::{coded, item::Item},
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -42,10 +42,11 @@ impl Swarms {
             keepers.iter().for_each(|it| self.meet(&item, net::peer_id(it)));
             let work = async {
                 tokio::select! {
-                    () = self.clone().exchange(item.clone()) => {}
-                    () = self.clone().pull(item.clone()) => {}
-                    () = self.until_idle(&item) => {}
-                }
+                                    () = self.clone().exchange(item.clone()) => {}
+                                    () = self.clone().pull(item.clone()) => {}
+                                    () = coded::rebuild(&item, &self.shares.shards) => {}
+                () = self.until_idle(&item) => {}
+                                }
             };
             Box::pin(work).await;
         }

@@ -99,6 +99,8 @@ pub struct Hello {
     pub listing: Listing,
     /// The time on the channel's clock.
     pub now_ms: u64,
+    /// Whether any slice has a summary. If none has, the asker spares itself comparing those.
+    pub has_summaries: bool,
     /// The node that last led as source.
     pub source: Option<NodeId>,
     /// The roster.

@@ -118,9 +118,12 @@ requests! {
         insist: bool,
     } -> (u8, Vec<Part>) where Watch of channel;
     /// Have this channel tuned by the first of its sources. A node that reaches none says `NotFound`. Any need but
-/// a viewer's, and a wish in another's name, take the right to record.
-Video Tune { channel: ChannelId, wish: Wish } -> Tuning where Watch of channel;
-/// This is what I have of an item; what have you?
+    /// a viewer's, and a wish in another's name, take the right to record.
+    Video Tune { channel: ChannelId, wish: Wish } -> Tuning where Watch of channel;
+    /// Read me a range of a cell or of a table from your disk, of any shard that you have of a unit.
+    Video Cell { id: ChannelId, unit: u64, piece: Piece, span: ops::Range<u32>, urgency: Urgency }
+        -> Chunk where Watch of id;
+    /// This is what I have of an item; what have you?
     Video Swarm(ItemId, Box<Standing>) -> Box<Standing> where Watch of 0;
 
     /// Which of the channels that you have joined may I watch?

@@ -81,6 +81,7 @@ impl Request {
     pub fn video_bytes(&self) -> Option<u32> {
         match self {
             Self::Forward(it) => Some(it.piece.size),
+            Self::Cell(it) => Some(it.span.len() as u32),
             Self::Range(ask::Range { span, .. }) | Self::Prove(ask::Prove { span, .. }) => {
                 Some(span.len() as u32)
             }
@@ -92,7 +93,9 @@ impl Request {
 impl Answer {
     pub fn video_mut(&mut self) -> Option<&mut Bytes> {
         match self {
-            Self::Range(it) | Self::Forward(it) | Self::Prove(it) => Some(&mut it.video),
+            Self::Range(it) | Self::Forward(it) | Self::Prove(it) | Self::Cell(it) => {
+                Some(&mut it.video)
+            }
             _ => None,
         }
     }

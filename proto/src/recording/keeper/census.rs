@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Answers, Proof, Replica, Unit};
+use super::{Answers, Claim, Holding, Proof, Replica, Stowage, Stripe, Unit};
 use crate::basics::{clock::Uptime, id::NodeId};
 
 /// A member that cannot prove this many copies that it claims is given no units by this node.
@@ -19,6 +19,10 @@ struct Count {
     holders: Box<[NodeId]>,
     /// Some of those are about to drop it.
     has_spares: bool,
+    /// A holder that has it in a bucket, where each audit would be paid for.
+    stowed: Option<Box<NodeId>>,
+    /// The strongest of its present generation.
+    stripe: Option<Box<Stripe>>,
 }
 
 pub(super) struct Census {
@@ -51,8 +55,23 @@ impl Census {
         Some(count.holders.iter().filter(move |it| !self.unproven.contains_key(&(**it, unit))))
     }
 
+    /// With the shards that have failed a test.
+    pub(super) fn stripe(&self, unit: &Unit) -> Option<&Stripe> {
+        let stripe = self.counts.get(&unit.number)?.stripe.as_deref();
+        stripe.filter(|it| Some(it.code.generation) == unit.generation)
+    }
+
+    pub(super) fn is_trusted(&self, node: &NodeId, unit: u64) -> bool {
+        !self.is_unproven(&(*node, unit)) && !self.is_discredited(node)
+    }
+
     pub(super) fn was_counted(&self, unit: u64) -> bool {
         self.counts.contains_key(&unit)
+    }
+
+    /// Whether the last count was of the unit as it is, and found nothing that is about to go.
+    pub(super) fn is_tidy(&self, unit: &Unit) -> bool {
+        self.counts.get(&unit.number).is_some_and(|it| it.digest == unit.digest && !it.has_spares)
     }
 
     /// Whether all these have been found to hold it, and no copy is about to go.
@@ -64,37 +83,52 @@ impl Census {
         let holds = |node| {
             self.holders(unit.number, unit.digest).is_some_and(|mut all| all.any(|it| it == node))
         };
-        self.counts.get(&unit.number).is_some_and(|it| it.digest == unit.digest && !it.has_spares)
-            && nodes.all(holds)
+        self.is_tidy(unit) && nodes.all(holds)
     }
 
     /// What the members that have answered hold of a unit. A copy that has failed a test is not whole.
-    pub(super) fn count(&mut self, unit: &Unit, answers: &Answers) -> Vec<Replica> {
+    /// Nor is one in a bucket that another is kept in, such as this node's `own`.
+    pub(super) fn count(
+        &mut self,
+        unit: &Unit,
+        answers: &Answers,
+        own: Option<Stowage>,
+        shards: &[Holding],
+    ) -> Vec<Replica> {
+        let (mut buckets, mut stowed) = (Vec::from_iter(own.filter(|it| it.is_there)), None);
         let (mut replicas, mut holders, mut has_spares) = (Vec::new(), Vec::new(), false);
         for (node, claims) in answers {
-            let claim =
-                claims.binary_search_by_key(&unit.number, |it| it.unit).ok().map(|at| claims[at]);
+            let claim = Claim::copy_of(claims, unit.number);
             // Where a part is lost for good, an owner that has all the rest has enough.
             let is_enough =
                 claim.is_some_and(|it| it.digest == unit.digest || Some(it.digest) == unit.held);
             let key = (*node, unit.number);
+            let has_shard = || shards.iter().any(|it| it.node == *node && it.is_whole);
             match self.unproven.get_mut(&key) {
-                Some((_, is_claimed)) if is_enough => *is_claimed = true,
+                Some((_, is_claimed)) if is_enough || has_shard() => *is_claimed = true,
                 // It has noticed, and is counted again once it has fetched what it lost.
                 _ => drop(self.unproven.remove(&key)),
             }
             let Some(claim) = claim else { continue };
-            let whole =
-                is_enough && !self.unproven.contains_key(&key) && !self.is_discredited(node);
+            let bucket = claim.stowage.filter(|it| it.is_there && claim.keeping);
+            let whole = is_enough
+                && self.is_trusted(node, unit.number)
+                && bucket.is_none_or(|it| !buckets.contains(&it));
+            buckets.extend(bucket);
+            stowed = stowed.or(bucket.map(|_| Box::new(*node)));
             if whole && claim.digest == unit.digest {
                 holders.push(*node);
                 has_spares |= !claim.keeping;
             }
             replicas.push(Replica { node: *node, whole, keeping: claim.keeping });
         }
+        let stripe = Stripe::all(shards.iter().filter(|it| it.is_whole)).into_iter();
+        let stripe = stripe.filter(|it| Some(it.code.generation) == unit.generation);
+        let stripe = stripe.max_by_key(|it| (it.is_complete(), it.strength())).map(Box::new);
+        has_spares |= shards.iter().any(|it| !it.keeping);
         self.counts.insert(
             unit.number,
-            Count { digest: unit.digest, holders: holders.into(), has_spares },
+            Count { digest: unit.digest, holders: holders.into(), has_spares, stowed, stripe },
         );
         replicas
     }
@@ -112,9 +146,11 @@ impl Census {
     pub(super) fn audit(&mut self, suspect: Option<NodeId>, at: Uptime) {
         let (skipped, turn) = (self.draw(self.counts.len()), self.draw(usize::MAX));
         let copy = |(unit, count): (&u64, &Count)| {
-            let node = suspect
-                .or_else(|| count.holders.get(turn % count.holders.len().max(1)).copied())?;
-            (count.holders.contains(&node) && !self.unproven.contains_key(&(node, *unit)))
+            let copies = count.holders.iter().filter(|it| count.stowed.as_deref() != Some(it));
+            let shards = count.stripe.iter().flat_map(|it| &it.holders).map(|(node, _)| node);
+            let all = Vec::from_iter(copies.chain(shards).copied());
+            let node = suspect.or_else(|| all.get(turn % all.len().max(1)).copied())?;
+            (all.contains(&node) && !self.unproven.contains_key(&(node, *unit)))
                 .then_some((at, node, *unit))
         };
         self.audit = self.counts.iter().skip(skipped).chain(&self.counts).find_map(copy);

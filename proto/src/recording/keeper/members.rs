@@ -50,6 +50,7 @@ impl Keeper {
     /// Has every unit placed anew.
     pub fn replace(&mut self) {
         self.owners.clear();
+        self.coded.replace();
         self.agenda.note_change(0);
     }
 

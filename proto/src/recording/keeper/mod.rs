@@ -3,13 +3,17 @@
 //! A keeper has no IO. It takes an [`Event`] and the time, and gives an [`Action`], whose outcome is the next
 //! event. When it gives none, its driver waits for [`Keeper::deadline`]. Such a run of actions is a *round*:
 //! the keeper asks who holds the units that are unsettled, has the copies proven that let it drop its
-//! own, drops those, and fetches what it lacks.
+//! own, drops those, and fetches what it lacks. An old unit may be kept as shards in place of copies, by the same steps.
 
 mod agenda;
+mod bucket;
 mod census;
+mod chores;
+mod coded;
 mod members;
 mod round;
 mod rules;
+mod stripe;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -18,13 +22,17 @@ use std::{
 };
 
 use agenda::Agenda;
+pub use bucket::{Stowage, Stowing};
 use census::Census;
+pub use chores::{Chore, Task};
+use coded::Coded;
 pub use members::Following;
 use round::Round;
 pub use rules::{Pace, Plan, Replica, Rules, View};
 use serde::{Deserialize, Serialize};
+pub use stripe::{Holding, Stripe};
 
-use super::{placement::Offer, roster::Roster};
+use super::{placement::Offer, roster::Roster, shards::Shard};
 use crate::basics::{
     clock::Uptime,
     id::{ChannelId, NodeId},
@@ -48,6 +56,8 @@ pub struct Unit {
     pub is_recent: bool,
     /// It stays even if others have all its copies.
     pub is_pinned: bool,
+    /// Names its contents, once they are final. Only then can it become shards.
+    pub generation: Option<u64>,
 }
 
 impl Unit {
@@ -56,14 +66,31 @@ impl Unit {
     }
 }
 
-/// What a member says that it holds of one unit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// What a member says that it holds of one unit: a copy, or one shard.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Claim {
     pub unit: u64,
-    /// [`Unit::held`].
+    /// [`Unit::held`], for a copy.
     pub digest: u64,
-    /// It is not about to drop the unit.
+    /// It is not about to drop that.
     pub keeping: bool,
+    /// For a copy, if the member has a bucket.
+    pub stowage: Option<Stowage>,
+    /// The shard, and whether it has all of that.
+    pub shard: Option<(Shard, bool)>,
+}
+
+impl Claim {
+    /// Those of one unit, among some that are in order.
+    pub fn of(claims: &[Self], unit: u64) -> impl Iterator<Item = &Self> {
+        claims[claims.partition_point(|it| it.unit < unit)..]
+            .iter()
+            .take_while(move |it| it.unit == unit)
+    }
+
+    pub fn copy_of(claims: &[Self], unit: u64) -> Option<Self> {
+        Self::of(claims, unit).find(|it| it.shard.is_none()).copied()
+    }
 }
 
 /// The members that have answered a survey, each with its claims in order.
@@ -84,18 +111,30 @@ pub struct Job {
     pub pace: Pace,
     /// With none, it may be with a member that only others can reach.
     pub holders: Vec<NodeId>,
+    /// Shards have video of it too.
+    pub is_coded: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Action {
     /// Ask these members for their claims.
-    Survey { nodes: Vec<NodeId>, units: Range<u64> },
+    Survey {
+        nodes: Vec<NodeId>,
+        units: Range<u64>,
+    },
     /// Have each of these prove its copy.
-    Test { unit: u64, nodes: Vec<NodeId> },
+    Test {
+        unit: u64,
+        nodes: Vec<NodeId>,
+    },
     /// Delete it, unless it has changed or has become this node's own again.
     Release(Unit),
     /// Fetch from the first on, for a few seconds. Unless it is hurried, that lasts until something has come.
-    Pull { jobs: Vec<Job>, is_hurried: bool },
+    Pull {
+        jobs: Vec<Job>,
+        is_hurried: bool,
+    },
+    Shards(Chore),
 }
 
 #[derive(Clone, Debug)]
@@ -135,6 +174,8 @@ pub struct Keeper {
     waiting: BTreeSet<u64>,
     agenda: Agenda,
     round: Option<Round>,
+    coded: Coded,
+    bucket: Option<bucket::Bucket>,
 }
 
 impl Keeper {
@@ -158,6 +199,8 @@ impl Keeper {
             waiting,
             agenda: Agenda::new(now, recount_ms, luck),
             round,
+            coded: Coded::default(),
+            bucket: None,
         }
     }
 
@@ -187,6 +230,7 @@ impl Keeper {
     pub fn forget_before(&mut self, unit: u64) {
         self.owners = self.owners.split_off(&unit);
         self.waiting = self.waiting.split_off(&unit);
+        self.coded.forget_before(unit);
         self.census.forget_before(unit);
         self.agenda.forget_before(unit);
     }
@@ -207,12 +251,21 @@ impl Keeper {
 
     /// What this node answers a survey with. With `keeps_all` it drops nothing, whoever owns it.
     pub fn claims(&mut self, units: impl IntoIterator<Item = Unit>, keeps_all: bool) -> Vec<Claim> {
-        let claim = |it: Unit| {
-            let digest = it.held.filter(|_| !it.is_unreadable)?;
-            let keeping = keeps_all || !self.rules.leaving && self.owns(it.number);
-            Some(Claim { unit: it.number, digest, keeping })
-        };
-        units.into_iter().filter_map(claim).collect()
+        let mut claims = Vec::new();
+        for it in units {
+            if let Some(digest) = it.held.filter(|_| self.can_read(&it)) {
+                let keeping = keeps_all || !self.rules.leaving && self.keeps_copy(&it);
+                let (unit, stowage) = (it.number, self.stowage(it.number));
+                claims.push(Claim { unit, digest, keeping, stowage, shard: None });
+            }
+            claims.extend(self.shard_claims(&it));
+        }
+        claims
+    }
+
+    /// Whether this node's copy is whole and within reach.
+    pub fn has_copy(&self, unit: &Unit) -> bool {
+        unit.is_whole() && self.can_read(unit)
     }
 
     /// Has one copy tested, of those that were counted.
@@ -225,13 +278,15 @@ impl Keeper {
         self.census.holders(unit, digest)
     }
 
-    /// The whole copies of a unit on this node and on members that are there, as far as is known.
+    /// The whole copies of a unit on this node and on members that are there, as far as is known, or as many as
+    /// its shards are worth.
     pub fn copies(&self, unit: &Unit) -> Option<usize> {
         let others = match self.holders(unit.number, unit.digest) {
             Some(nodes) => nodes.filter(|it| self.roster.placement().offer(it).is_some()).count(),
             None => self.roster.members().all(|(node, ..)| node == self.rules.node).then_some(0)?,
         };
-        Some(others + usize::from(unit.is_whole() && !unit.is_unreadable))
+        let is_there = |it: &NodeId| self.roster.placement().offer(it).is_some();
+        Some((others + usize::from(self.has_copy(unit))).max(self.worth(unit, is_there)))
     }
 
     /// By the last count, of which only the members count that `is_there` names.
@@ -240,17 +295,20 @@ impl Keeper {
         let others = self.holders(unit.number, unit.digest).into_iter().flatten().copied();
         let others =
             others.filter(|it| self.roster.placement().offer(it).is_some() && is_there(it));
-        let own = (unit.is_whole() && !unit.is_unreadable).then_some(self.rules.node);
+        let own = self.has_copy(unit).then_some(self.rules.node);
         let holders = Vec::from_iter(others.chain(own));
         let wanted = (owners.len() + self.roster.absent().count()).min(self.rules.replicas.into());
         let is_spread = self.roster.zones_of(holders.iter().copied())
             >= self.roster.zones_of(owners.iter().copied());
-        match holders.len() {
+        let in_copies = match holders.len() {
             0 => Safety::Lost,
             copies if copies < owners.len() || !is_spread => Safety::Short,
             copies if copies < wanted => Safety::Placed,
             _ => Safety::Safe,
-        }
+        };
+        let stripe =
+            self.stripe(unit, |it| self.roster.placement().offer(it).is_some() && is_there(it));
+        in_copies.max(stripe.map_or(Safety::Lost, |it| it.safety()))
     }
 
     /// The copies that there can be with the recorders that there are.
@@ -277,8 +335,13 @@ impl Keeper {
 
     /// Counts the copies of some units by the answers to a survey, and says how each stands.
     pub fn count(&mut self, units: &[Unit], answers: &Answers) -> Vec<View> {
-        let view =
-            |unit: &Unit| View { replicas: self.census.count(unit, answers), ..self.view(unit) };
+        let view = |unit: &Unit| {
+            let own = [(self.rules.node, self.shard_claims(unit))];
+            let shards = Holding::all(unit.number, answers.iter().chain(&own));
+            let stowage = self.stowage(unit.number).filter(|_| self.keeps_copy(unit));
+            let replicas = self.census.count(unit, answers, stowage, &shards);
+            View { replicas, shards, worth: self.worth(unit, |_| true), ..self.view(unit) }
+        };
         units.iter().map(view).collect()
     }
 
@@ -290,7 +353,7 @@ impl Keeper {
             held: unit.held.is_some(),
             whole: unit.is_whole(),
             closed: !unit.is_open || self.rules.leaving,
-            replicas: Vec::new(),
+            ..View::default()
         }
     }
 }

@@ -2,16 +2,15 @@
 
 use std::collections::{BTreeSet, VecDeque};
 
-use super::{Action, Answers, Event, Job, Keeper, Pace, Proof, Unit, View};
+use super::{
+    Action, Answers, Chore, Event, Job, Keeper, Pace, Proof, Task, Unit, View, chores::Test,
+};
 use crate::basics::{clock::Uptime, id::NodeId};
 
 /// What a round has counted is trusted for this long, once it has released something.
 const RELEASING_MS: u64 = 3000;
 /// Besides the owners, so many members are asked about a unit that is not where it should be.
 const OTHERS: usize = 32;
-
-/// A unit, some of its holders, and what is released if all prove their copies.
-type Test = (u64, Vec<NodeId>, Option<Unit>);
 
 #[derive(Default)]
 pub(super) struct Round {
@@ -21,7 +20,12 @@ pub(super) struct Round {
     /// The test that is under way, and those to come.
     tested: Option<Test>,
     tests: VecDeque<Test>,
+    /// What the last test has let go.
+    surplus: Vec<Action>,
+    /// Of the placement by which the tests were planned.
+    revision: u64,
     pulls: VecDeque<Vec<Job>>,
+    tasks: Vec<Task>,
     has_moved: bool,
     has_news: bool,
 }
@@ -39,7 +43,10 @@ impl Keeper {
                 self.plan(&mut round, &answers, now);
                 None
             }
-            Event::Tested(proofs) => self.judge(&mut round, &proofs, now),
+            Event::Tested(proofs) => {
+                self.judge(&mut round, &proofs, now);
+                None
+            }
             Event::Moved(has_moved) => {
                 round.has_moved |= has_moved;
                 None
@@ -57,18 +64,25 @@ impl Keeper {
     fn due_test(&mut self, units: &[Unit], now: Uptime) -> Option<Test> {
         let (_, node, number) = self.census.next_test().filter(|(at, ..)| *at <= now)?;
         let is_counted = |it: &&Unit| self.holders(number, it.digest).is_some();
-        let is_current = units.iter().find(|it| it.number == number).filter(is_counted).is_some();
-        if !is_current
-            || !(self.census.is_unproven(&(node, number)) || self.owners(number).contains(&node))
-        {
-            self.census.skip_test((node, number));
-            return None;
+        let unit = units.iter().find(|it| it.number == number).filter(is_counted);
+        let mut stripe = unit.and_then(|it| self.census.stripe(it)).cloned();
+        stripe.iter_mut().for_each(|it| it.holders.retain(|it| it.0 == node));
+        match stripe.filter(|it| !it.holders.is_empty()) {
+            _ if unit.is_none() || node == self.rules.node => {}
+            Some(stripe) => return Some(Test::of_shards(number, stripe, Vec::new())),
+            None if self.census.is_unproven(&(node, number))
+                || self.owners(number).contains(&node) =>
+            {
+                return Some(Test::of_copies(number, vec![node], Vec::new()));
+            }
+            None => {}
         }
-        Some((number, vec![node], None))
+        self.census.skip_test((node, number));
+        None
     }
 
     fn lacks(&mut self, unit: &Unit) -> bool {
-        !unit.is_whole() && !unit.is_live && self.owns(unit.number)
+        !unit.is_whole() && !unit.is_live && self.owns(unit.number) && !self.is_in_shards(unit)
     }
 
     fn is_spare(&mut self, unit: &Unit) -> bool {
@@ -81,6 +95,9 @@ impl Keeper {
 
     /// Whether neither this node nor any other has anything to do about it.
     fn is_settled(&mut self, unit: &Unit) -> bool {
+        if let Some(is_settled) = self.are_shards_settled(unit) {
+            return is_settled;
+        }
         let (node, owners) = (self.rules.node, self.owners(unit.number).to_vec());
         let is_alone = self.parent.is_none() && self.roster.members().all(|(it, ..)| it == node);
         let is_counted =
@@ -105,7 +122,8 @@ impl Keeper {
                 continue;
             }
             nodes.extend(self.owners(unit.number));
-            others = others.max(if self.lacks(unit) {
+            nodes.extend(self.shard_owners(unit));
+            others = others.max(if self.lacks(unit) || self.lacks_shard(unit) {
                 usize::MAX
             } else {
                 OTHERS * usize::from(self.census.was_counted(unit.number))
@@ -121,12 +139,12 @@ impl Keeper {
 
     fn plan(&mut self, round: &mut Round, answers: &Answers, now: Uptime) {
         let counts = |keeper: &Self| {
-            Vec::from_iter(
-                round
-                    .units
-                    .iter()
-                    .map(|it| keeper.holders(it.number, it.digest).map(Iterator::count)),
-            )
+            Vec::from_iter(round.units.iter().map(|it| {
+                (
+                    keeper.holders(it.number, it.digest).map(Iterator::count),
+                    keeper.census.stripe(it).map(|it| it.holders.len()),
+                )
+            }))
         };
         let before = counts(self);
         let views = self.count(&round.units, answers);
@@ -136,10 +154,18 @@ impl Keeper {
             return;
         }
         let (rules, mut due, mut paces) = (self.rules, Vec::<View>::new(), Vec::new());
+        let mut tasks = Vec::new();
+        round.revision = self.coded.revision;
         for (unit, view) in round.units.iter().zip(views) {
+            let (task, test) = self.plan_shards(unit, &view);
+            round.tests.extend(test);
             let absence = self.roster.stands_in(&rules.node, unit.number, rules.replicas);
             let pace = self.lacks(unit).then(|| view.pace(unit.is_recent, absence));
             self.waiting.remove(&unit.number);
+            match task {
+                Some(task) if task.pace == Pace::Wait => _ = self.waiting.insert(unit.number),
+                task => tasks.extend(task.map(|it| (view.urgency(), it))),
+            }
             if pace == Some(Pace::Wait) {
                 self.waiting.insert(unit.number);
             } else if pace.is_some() || self.is_spare(unit) {
@@ -150,10 +176,22 @@ impl Keeper {
         let (plan, place) =
             (rules.plan(&due), |unit: &u64| due.binary_search_by_key(unit, |it| it.unit).ok());
         let spares = plan.release.iter().filter_map(place);
-        round
-            .tests
-            .extend(spares.map(|at| (due[at].unit, due[at].owners.clone(), Some(paces[at].0))));
-        let job = |at: usize, holders| Job { unit: due[at].unit, pace: paces[at].1, holders };
+        let test = |at: usize| {
+            Test::of_copies(
+                due[at].unit,
+                due[at].owners.clone(),
+                vec![Action::Release(paces[at].0)],
+            )
+        };
+        round.tests.extend(spares.map(test));
+        tasks.sort_by_key(|it| it.0);
+        round.tasks = tasks.into_iter().map(|it| it.1).collect();
+        let job = |at: usize, holders| Job {
+            unit: due[at].unit,
+            pace: paces[at].1,
+            holders,
+            is_coded: !due[at].shards.is_empty(),
+        };
         let direct = plan
             .pull
             .iter()
@@ -174,14 +212,18 @@ impl Keeper {
             .collect();
     }
 
-    fn judge(&mut self, round: &mut Round, proofs: &[Proof], now: Uptime) -> Option<Action> {
-        let (unit, nodes, spare) = round.tested.take()?;
-        nodes
-            .iter()
-            .zip(proofs)
-            .for_each(|(node, proof)| self.note_proof(*node, unit, *proof, now));
+    fn judge(&mut self, round: &mut Round, proofs: &[Proof], now: Uptime) {
+        let Some(Test { unit, nodes, stripe, mut surplus }) = round.tested.take() else { return };
+        let own = self.rules.node;
+        for (node, proof) in nodes.iter().zip(proofs).filter(|it| *it.0 != own) {
+            self.note_proof(*node, unit, *proof, now);
+        }
         let is_proven = proofs.len() == nodes.len() && proofs.iter().all(|it| *it == Proof::Given);
-        spare.filter(|_| is_proven && !self.owns(unit)).map(Action::Release)
+        surplus.retain(|action| match action {
+            Action::Release(unit) if stripe.is_none() => is_proven && !self.owns(unit.number),
+            _ => is_proven && round.revision == self.coded.revision,
+        });
+        round.surplus = surplus;
     }
 
     /// Time alone closes a unit that is open or live, and frees a slice that is pinned, so those are looked at again too.
@@ -206,12 +248,20 @@ impl Keeper {
 
 impl Round {
     fn next(&mut self, now: Uptime) -> Option<Action> {
+        if let Some(action) = self.surplus.pop() {
+            return Some(action);
+        }
         let is_stale = self.has_moved && now.since(self.began) > RELEASING_MS;
         self.tested = self.tests.pop_front().filter(|_| !is_stale);
-        if let Some((unit, nodes, _)) = self.tested.clone() {
-            return Some(Action::Test { unit, nodes });
+        if let Some(test) = &self.tested {
+            return Some(test.action());
+        } else if let Some(jobs) = self.pulls.pop_front() {
+            return Some(Action::Pull {
+                is_hurried: self.has_moved || jobs[0].holders.is_empty(),
+                jobs,
+            });
         }
-        let jobs = self.pulls.pop_front()?;
-        Some(Action::Pull { is_hurried: self.has_moved || jobs[0].holders.is_empty(), jobs })
+        let tasks = std::mem::take(&mut self.tasks);
+        (!tasks.is_empty()).then_some(Action::Shards(Chore::Make(tasks)))
     }
 }

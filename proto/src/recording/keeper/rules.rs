@@ -1,5 +1,6 @@
 //! What a member does about its units: which it copies, in what order, and which it may drop.
 
+use super::Holding;
 use crate::{
     basics::id::{Hash, NodeId},
     recording::roster::Absence,
@@ -31,6 +32,9 @@ pub struct View {
     pub closed: bool,
     /// Who else holds some of it, as far as they answered.
     pub replicas: Vec<Replica>,
+    /// The shards that they and this node hold, and how many copies those are worth.
+    pub shards: Vec<Holding>,
+    pub worth: usize,
 }
 
 /// How one node decides.
@@ -67,10 +71,17 @@ pub enum Pace {
 }
 
 impl View {
+    /// The least comes first.
+    pub(super) fn urgency(&self) -> (usize, std::cmp::Reverse<u64>) {
+        let copies = self.replicas.iter().filter(|it| it.whole).count();
+        (copies.max(self.worth), std::cmp::Reverse(self.unit))
+    }
+
     /// Most absences are restarts, so old video waits for its owner, unless one more failure would
     /// lose it. `absence` is that of the recorder that this node would stand in for.
     pub fn pace(&self, is_recent: bool, absence: Option<Absence>) -> Pace {
-        let is_last = self.replicas.iter().filter(|it| it.whole && it.keeping).count() <= 1;
+        let is_last =
+            self.replicas.iter().filter(|it| it.whole && it.keeping).count().max(self.worth) <= 1;
         match absence {
             Some(absence) if !is_last && (absence.is_planned || !is_recent) => Pace::Wait,
             _ if is_recent => Pace::Quick,
@@ -108,12 +119,9 @@ impl Rules {
     /// A spare unit goes only when every owner holds it and says that it is keeping it. Without
     /// the second half, two nodes with different rosters could each drop in favour of the other.
     pub fn plan(&self, units: &[View]) -> Plan {
-        let mut pulls: Vec<&View> =
-            units.iter().filter(|view| self.lacks(view) && !view.replicas.is_empty()).collect();
-        pulls.sort_by_key(|view| {
-            let copies = view.replicas.iter().filter(|replica| replica.whole).count();
-            (copies, std::cmp::Reverse(view.unit))
-        });
+        let can_come = |view: &View| !view.replicas.is_empty() || !view.shards.is_empty();
+        let mut pulls = Vec::from_iter(units.iter().filter(|it| self.lacks(it) && can_come(it)));
+        pulls.sort_by_key(|view| view.urgency());
         let confirmed = |view: &View| {
             let safe = |node| Replica { node, whole: true, keeping: true };
             view.owners.iter().all(|owner| view.replicas.contains(&safe(*owner)))
@@ -139,7 +147,7 @@ mod tests {
         let replica = |number: &u64| Replica { node: node(*number), whole: true, keeping: true };
         let owners = owners.iter().copied().map(node).collect();
         let replicas = holders.iter().map(replica).collect();
-        View { unit, owners, held, whole: held, closed: true, replicas }
+        View { unit, owners, held, whole: held, closed: true, replicas, ..View::default() }
     }
 
     #[test]

@@ -30,6 +30,12 @@ impl Ledger {
         self.entries.range(ordered(span)).filter_map(|(_, entry)| entry.summary.as_deref())
     }
 
+    /// The tag of a slice's summary, if that stands for all its video.
+    pub fn generation(&self, slice_ms: u64) -> Option<u64> {
+        let entry = self.entries.get(&slice_ms).filter(|it| it.loose.count == 0)?;
+        entry.summary.as_ref().map(|it| it.tag())
+    }
+
     /// Whether a summary stands for a header.
     pub fn covers(&self, header: &Header) -> bool {
         self.entries.get(&self.grid.slice_of(header.start_ms)).is_some_and(|it| it.covers(header))
@@ -46,6 +52,7 @@ impl Ledger {
         let entry = self.entries.entry(slice_ms).or_default();
         entry.shown = if is_shown { Shown::All } else { Shown::No };
         entry.summary = Some(summary.into());
+        self.changes.note(slice_ms);
         self.recount(slice_ms);
         true
     }

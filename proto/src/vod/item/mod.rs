@@ -14,10 +14,11 @@ use bytes::Bytes;
 pub use layout::{Layout, Limits};
 use serde::{Deserialize, Serialize};
 
+pub use crate::basics::piece::Piece;
 use crate::{
     basics::{
         codec,
-        id::{ChannelId, Hash},
+        id::ChannelId,
         limits::{LAYERS, PIECES, SEGMENT_BYTES, TIME_MS, UNITS},
         signed::{PublicKey, Record, SecretKey, Signed},
         text::{self, Invalid},
@@ -38,22 +39,6 @@ const BASE_UTILITY: f64 = 1000.0;
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the item's video is not in the format that its manifest names")]
 pub struct Malformed;
-
-/// Bytes that are fetched and checked as one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Piece {
-    /// Their hash.
-    pub hash: Hash,
-    /// Their size.
-    pub size: u32,
-}
-
-impl Piece {
-    /// Describes bytes.
-    pub fn of(bytes: &[u8]) -> Self {
-        Self { hash: Hash::of(bytes), size: bytes.len() as u32 }
-    }
-}
 
 /// Cuts one layer of a unit into pieces of nearly equal size.
 pub fn pieces(part: &Bytes) -> impl Iterator<Item = Bytes> {

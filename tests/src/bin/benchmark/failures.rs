@@ -134,7 +134,7 @@ pub(crate) fn soak() {
 
 pub(crate) fn accidents() {
     assert!(accidents::can_run(), "the accident test needs root, namespaces and loop devices");
-    for payloads in ["sled", "files"] {
+    for payloads in ["sled", "files", "archive"] {
         let runs: Vec<_> = (1..=200).map(|seed| (seed, payloads)).collect();
         let at_once = 7 * std::thread::available_parallelism().map_or(1, usize::from);
         let failures = accidents::failures(&runs, at_once);

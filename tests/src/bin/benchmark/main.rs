@@ -14,12 +14,13 @@ mod links;
 mod live;
 mod load;
 mod mediamtx;
+mod old_video;
 mod release;
 mod scale;
 mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 42] = [
+const BENCHMARKS: [(&str, fn()); 44] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -58,6 +59,8 @@ const BENCHMARKS: [(&str, fn()); 42] = [
     ("months", archive::months),
     ("lineup", lineup::lineup),
     ("packs", archive::packs),
+    ("parity", old_video::parity),
+    ("bucket", old_video::bucket),
     ("zapping", accounts::zapping),
     ("first-frame", accounts::first_frame),
     ("backups", accounts::backups),

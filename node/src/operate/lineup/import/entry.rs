@@ -37,6 +37,8 @@ pub(super) fn options(
     let new = api::Publish {
         window_ms: given.window_ms.or(old.window_ms),
         replicas: given.replicas.or(old.replicas),
+        parity: given.parity.or(old.parity),
+        parity_after_ms: given.parity_after_ms.or(old.parity_after_ms),
         slice_ms: given.slice_ms.or(old.slice_ms),
         longest_ms: given.longest_ms.or(old.longest_ms),
         program: given.program,
@@ -51,6 +53,10 @@ pub(super) fn options(
         replicas: given
             .replicas
             .filter(|it| !is_declared || last.is_some() && old.replicas != Some(*it)),
+        parity: given.parity.filter(|it| !is_declared || last.is_some() && old.parity != Some(*it)),
+        parity_after_ms: given
+            .parity_after_ms
+            .filter(|it| !is_declared || last.is_some() && old.parity_after_ms != Some(*it)),
         slice_ms: given.slice_ms,
         public: new.public && (if is_declared { !was_public } else { given.public }),
         closed: !new.public && (given.closed || was_public),
@@ -75,6 +81,11 @@ pub(super) fn is_set(channel: &Channel, request: &api::Publish) -> bool {
         (request.replicas.map(u64::from), settings.replicas.into()),
     ];
     pairs.iter().all(|(given, is)| given.is_none_or(|it| it == *is))
+        && request.parity.is_none_or(|it| it.0 == settings.sharding.map(|it| it.parity))
+        && request
+            .parity_after_ms
+            .zip(settings.sharding)
+            .is_none_or(|(given, is)| given == is.after_ms)
         && request.is_public().is_none_or(|it| it == channel.gate.is_public())
 }
 
