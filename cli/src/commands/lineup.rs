@@ -151,7 +151,7 @@ fn account(it: &api::Account) -> String {
         |limit| format!("allows {limit} at a time, {how}"),
     );
     let end = it.expires_ms.map_or(String::new(), |end_ms| match output::time(end_ms) {
-        time if end_ms < crate::options::times::system_ms() => {
+        time if end_ms < crate::options::system_ms() => {
             format!(" It ended at {time}, so its channels will not play until it is renewed.")
         }
         time => format!(" It ends at {time}."),

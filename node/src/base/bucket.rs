@@ -170,7 +170,8 @@ impl Bucket {
         match (&outcome, access) {
             (Ok(_), _) => record.faults[access as usize] = None,
             (Err(error @ Failure::Refused(_)), _) | (Err(error), Access::Write) => {
-                if record.faults[access as usize].replace(error.to_string()).is_none() {
+                let earlier = record.faults[access as usize].replace(error.to_string());
+                if earlier.is_none() {
                     tracing::warn!("the bucket {} fails: {error}", self.url);
                 }
             }

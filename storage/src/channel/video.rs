@@ -321,7 +321,8 @@ impl ChannelStore {
         };
         match disk.run(Work::Write, discard) {
             Err(_) if !disk.allows(Work::Write) => {
-                Ok(stored.open().cloned().into_iter().for_each(|it| disk.abandon(it)))
+                stored.open().cloned().into_iter().for_each(|it| disk.abandon(it));
+                Ok(())
             }
             discarded => discarded,
         }

@@ -293,12 +293,13 @@ impl Disks {
             let is_empty = it.known.id.is_none() || it.disk.space.own.used_bytes() == 0;
             it.known.is_omitted && if is_there { is_empty } else { it.known.is_drained }
         };
-        let is_any = self.entries.lock().iter_mut().any(is_done);
-        is_any
-            .then(|| {
-                self.change(|_| Ok(self.entries.lock().extract_if(.., is_done).for_each(drop)))
-            })
-            .unwrap_or(Ok(()))
+        if !self.entries.lock().iter_mut().any(is_done) {
+            return Ok(());
+        }
+        self.change(|_| {
+            self.entries.lock().extract_if(.., is_done).for_each(drop);
+            Ok(())
+        })
     }
 
     /// The data folder first.
