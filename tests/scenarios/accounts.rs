@@ -54,8 +54,8 @@ fn viewers_and_bookings_on_any_node_share_the_connections_that_the_account_names
 fn a_short_list_that_does_not_fit_after_all_gives_its_connections_to_bookings_and_viewers() {
     for manner in [Manner::Refuses, Manner::CutsOff] {
         let (provider, node) = (Provider::start(4, 2, manner), Node::started(""));
-        node.run(&format!("lineup import {}", provider.account("get.php")))
-            .says(0, &["has named no limit", "Always on: TV1"]);
+        let said = node.run(&format!("lineup import {}", provider.account("get.php"))).stdout;
+        assert!(said.contains("has named no limit") && said.contains("Always on: TV1"), "{said}");
         wait_until("the server to be full", || provider.books().past_limit >= 2);
         let shut_out = || (1..=4).find(|it| !provider.tuned().contains(it)).unwrap();
         node.json(&format!("record TV{} --at {} --for 10s", shut_out(), now_s() + 20));

@@ -38,17 +38,18 @@ pub(crate) fn weighed_cache<K: Eq + Hash, V: Clone, W: Weighter<K, V> + Clone>(
 }
 
 /// A cache's value, which is made once for all who ask. The work ends with its asker only while it is young.
-pub(crate) async fn made_once<K, V, W>(
+pub(crate) fn made_once<K, V, W>(
     tasks: &Tasks,
     (cache, key): (&Arc<Cache<K, V, W>>, K),
     make: impl Future<Output = Result<V>> + Send + 'static,
-) -> Result<V>
+) -> impl Future<Output = Result<V>>
 where
     K: Eq + Hash + Clone + Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
     W: Weighter<K, V> + Clone + Send + Sync + 'static,
 {
-    let (cache, began, (_stays, left)) = (cache.clone(), OnceLock::new(), oneshot::channel::<()>());
+    let make = Box::pin(make);
+    let (cache, began, (stays, left)) = (cache.clone(), OnceLock::new(), oneshot::channel::<()>());
     let work = async move {
         let make = async {
             began.get_or_init(Instant::now);
@@ -63,7 +64,10 @@ where
             true = is_unwanted => Err(Error::Unavailable("nobody waits for this".into())),
         }
     };
-    tasks.whole(work).await
+    async move {
+        let _stays = stays;
+        tasks.whole(work).await
+    }
 }
 
 /// What peers last answered. However many users ask, the peers are asked once in a while.

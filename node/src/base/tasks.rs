@@ -37,7 +37,7 @@ impl Tasks {
         &self,
         task: impl Future<Output = T> + Send + 'static,
     ) -> JoinHandle<Option<T>> {
-        self.spawn_to_end(self.stop.clone().run_until_cancelled_owned(task))
+        self.spawn_to_end(self.stop.clone().run_until_cancelled_owned(Box::pin(task)))
     }
 
     /// Runs a task that a stop waits for, and does not cut short.
@@ -58,8 +58,11 @@ impl Tasks {
     }
 
     /// `None` if the group is stopped first.
-    pub(crate) async fn until_stopped<T>(&self, work: impl Future<Output = T>) -> Option<T> {
-        self.stop.run_until_cancelled(work).await
+    pub(crate) fn until_stopped<T>(
+        &self,
+        work: impl Future<Output = T>,
+    ) -> impl Future<Output = Option<T>> {
+        self.stop.run_until_cancelled(Box::pin(work))
     }
 
     pub(crate) fn stop(&self) {

@@ -19,8 +19,7 @@ pub(super) struct Gauges {
     pub lost_datagrams: u64,
     /// Why the source is not delivering.
     pub fault: Option<String>,
-    /// The fault that it had when it was last given up, and when that was.
-    pub last_fault: Option<(Uptime, String)>,
+
     /// What the recording does not have as the source has it.
     pub warning: Option<String>,
     /// When the source last could not be had for a stretch, and how long that was.
@@ -49,9 +48,10 @@ impl Gauges {
     }
 
     pub(super) fn note_closing(&mut self) {
+        // That of a feed which never came is still the latest news of it.
+        self.fault.take_if(|_| self.media_at.is_some());
         (self.tuned_at, self.data_at, self.media_at, self.cutter_since) = (None, None, None, None);
-        (self.last_fault, self.bit_rate) =
-            (self.fault.take().map(|it| (crate::base::clock::uptime(), it)), 0);
+        self.bit_rate = 0;
     }
 
     /// How long the feed can be without packets before it counts as silent.

@@ -220,7 +220,7 @@ impl Running {
     }
 
     pub(crate) fn warning(&self) -> Option<String> {
-        let (current, is_flowing) = (self.current(), self.is_flowing());
+        let (current, is_flowing, is_idle) = (self.current(), self.is_flowing(), self.is_idle());
         let gauges = self.gauges();
         let backup = (gauges.line > 0 && gauges.has_failed_over && is_flowing).then(|| {
             format!(
@@ -252,13 +252,10 @@ impl Running {
                 if rate > 1.0 { "fast" } else { "slow" }
             )
         });
-        let failed = gauges
-            .last_fault
-            .as_ref()
-            .filter(|(at, _)| since(*at) < RUSHED_MS && gauges.tuned_at.is_none());
-        let failed = failed.map(|(_, fault)| {
-            format!("the feed from {current} failed when it was last tuned: {fault}")
-        });
+        let failed =
+            gauges.fault.as_ref().filter(|_| is_idle).map(|fault| {
+                format!("the feed from {current} failed when it was last tuned: {fault}")
+            });
         [backup, failed, rushed, gap, blind, clock, gauges.warning.clone()]
             .into_iter()
             .flatten()
