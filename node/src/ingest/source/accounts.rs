@@ -103,7 +103,10 @@ impl Accounts {
         };
         let (choice, wishes) = Default::default();
         let is_own = !is_on_demand && !is_inherited && limits.values().all(Option::is_none);
-        Seat { id, terms, is_own, budgets, choice, channels: Arc::downgrade(channels), wishes }
+        let seat =
+            Seat { id, terms, is_own, budgets, choice, channels: Arc::downgrade(channels), wishes };
+        seat.review();
+        seat
     }
 }
 

@@ -219,20 +219,20 @@ pub(in crate::ingest) async fn run(
                         .for_each(|it| it.note_end(was_refused));
                     (from, failed) = ((at + 1) % lines.len(), (failed + 1) % lines.len());
                     // A feed that is waited for takes no turn behind the others of its server.
-                    let hurry = async {
-                        match seat {
-                            _ if has_backup => {}
-                            Some(seat) => seat.awaited().await,
-                            None => pending().await,
-                        }
+                    let awaited = async || match seat {
+                        Some(seat) => seat.awaited().await,
+                        None => pending().await,
                     };
-                    if failed == 0 {
-                        let caller = &lines[0].caller;
-                        tokio::select! {
-                            biased;
-                            () = hurry => caller.pause().await,
-                            () = caller.wait() => {}
+                    let caller = &mut lines[0].caller;
+                    match failed {
+                        0 if has_backup || awaited().now_or_never().is_some() => {
+                            caller.pause().await
                         }
+                        0 => tokio::select! {
+                            () = caller.wait() => {}
+                            () = awaited() => caller.begin_anew(),
+                        },
+                        _ => {}
                     }
                 }
                 Some(_) => return,

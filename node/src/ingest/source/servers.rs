@@ -70,6 +70,11 @@ impl Caller {
         self.server.rules.lock().note_failure(&mut self.conduct, why, until, uptime());
     }
 
+    /// Its next tries come as soon as after a first failure.
+    pub(super) fn begin_anew(&mut self) {
+        self.conduct = Conduct::default();
+    }
+
     /// Returns when the feed may try again, with no regard to the others.
     pub(super) async fn pause(&self) {
         sleep(Duration::from_millis(self.conduct.lone_wait_ms())).await;
