@@ -47,8 +47,8 @@ pub(crate) struct Space {
     pub own: Quota,
     all: Arc<Quota>,
     reserve_bytes: Option<u64>,
-    /// What was free when the disk was last asked, and its size.
-    asked: [AtomicU64; 2],
+    /// What was free when the disk was last asked, its size, and its file system.
+    asked: [AtomicU64; 3],
     admitting: parking_lot::Mutex<()>,
 }
 
@@ -98,7 +98,17 @@ impl Space {
         let stats = fs4::statvfs(&self.root).at(&self.root)?;
         self.asked[0].store(stats.available_space(), Relaxed);
         self.asked[1].store(stats.total_space(), Relaxed);
+        #[cfg(unix)]
+        self.asked[2].store(
+            std::os::unix::fs::MetadataExt::dev(&self.root.metadata().at(&self.root)?),
+            Relaxed,
+        );
         Ok(())
+    }
+
+    /// The same for folders that share their free space.
+    pub(crate) fn device(&self) -> u64 {
+        self.asked[2].load(Relaxed)
     }
 
     pub(crate) fn free_bytes(&self) -> u64 {

@@ -153,7 +153,7 @@ fn a_wrong_place_deletes_nothing_and_objects_of_others_are_never_touched() {
         (&right, "left alone"),
         ("", "start the node with its --s3"),
     ] {
-        node.kill();
+        node.stop();
         node.options = options.into();
         node.start();
         node.wait_for_warning(words);
@@ -169,6 +169,8 @@ fn a_wrong_place_deletes_nothing_and_objects_of_others_are_never_touched() {
     wait_until("its own objects to go", || s3.names().len() == others.len());
     assert!(others.iter().all(|it| s3.names().contains(it)));
     Node::new("").run("node --check --s3 video/tv").says(2, &["s3://BUCKET/PREFIX"]);
+    node.environment[0].1 = "http://me:word@127.0.0.1:1".into();
+    node.run("node --check --s3 s3://video/tv").says(2, &["no user or password"]);
 }
 
 #[test]

@@ -79,6 +79,11 @@ fn parity_waits_for_recorders_and_is_turned_on_changed_and_turned_off() {
     wait_for_shards(&nodes, "2+2");
     nodes[0].json("channel news --parity 3+1");
     wait_for_shards(&nodes, "3+1");
+    assert!(
+        list(&nodes[0].json("slices news"))
+            .iter()
+            .all(|it| it["copies"] == 2 && it["is_short"] == false)
+    );
     judge::assert_same(&file, nodes[2].replay("news"));
 
     nodes[0].json("channel news --parity off");
@@ -181,6 +186,9 @@ fn a_recording_becomes_shards_stays_safe_and_plays_with_a_recorder_dead() {
     };
     wait_until("shards alone, which are safe", || {
         nodes.iter().all(is_coded) && nodes[1].json("recordings")[0]["safe"] == true
+    });
+    wait_until("nothing to fetch", || {
+        nodes.iter().all(|it| it.json(&format!("vod show {item}"))["backlog_bytes"] == 0)
     });
     let link = text(&nodes[0].json(&format!("vod show {item}"))["link"]);
     nodes.pop();

@@ -74,6 +74,17 @@ fn video_spreads_by_room_and_a_disk_is_added_moved_and_drained_while_the_node_ru
     node.start();
     judge::assert_same(&file, node.replay("news"));
     node.json(&format!("vod get {item} -o item.ts"));
+    ["--add data", "--drain d", "--add d", "--drain data"]
+        .iter()
+        .for_each(|it| drop(node.json(&format!("disks {it}"))));
+    assert_eq!(
+        (state(&node, "data"), pack_bytes(&node.path("data/channels"))),
+        ("drained".into(), 0)
+    );
+    fs::rename(node.path("d"), node.path("gone")).unwrap();
+    node.wait_for_warning("is away");
+    node.run("disks --drain d").says(0, &["given up"]);
+    node.wait_for_warning("no other recorder to fetch that from");
     node.run("disks --drain nowhere").says(1, &["none of this node's disks"]);
 }
 
@@ -187,6 +198,15 @@ fn a_data_folder_that_has_been_in_use_is_not_made_anew() {
     fs::rename(node.path("data"), node.path("away")).unwrap();
     node.run(&format!("node {} --data-mark mark", node.listen_options()))
         .says(1, &["has been in use", "mount its disk"]);
+    let mut other = Node::new(&format!("--data-mark {}", node.path("mark").display()));
+    other.start();
+    let again =
+        |mark: &str| node.run(&format!("node {} --data-mark {mark}", node.listen_options()));
+    again("mark").says(1, &["has been in use"]);
+    fs::write(node.path("notes"), "mine").unwrap();
+    again("notes").says(1, &["another file"]);
+    again("data/mark").says(1, &["outside"]);
+    assert_eq!(fs::read(node.path("notes")).unwrap(), b"mine");
     fs::remove_file(node.path("mark")).unwrap();
     node.start();
 }

@@ -1,6 +1,6 @@
 use anyhow::Result;
 use hindcast_node::api;
-use hindcast_proto::basics::units::Length;
+use hindcast_proto::basics::units::{Length, Size};
 
 use crate::{options::Global, output, session};
 
@@ -29,8 +29,16 @@ pub(super) fn summary(channel: &api::Channel) -> String {
         (_, Some(role)) => role.clone(),
         (_, None) => "not joined".into(),
     };
+    let parity = channel.parity.as_ref().map_or(String::new(), |parity| {
+        format!(
+            "\n  Parity    {parity} after {}, slices in shards: {}, here: {}",
+            Length(channel.parity_after_ms.unwrap_or(0)),
+            channel.slices_in_shards,
+            Size(channel.shard_bytes)
+        )
+    });
     format!(
-        "{} ({}, {role}, {})\n  Recorded  {} in a window of {}",
+        "{} ({}, {role}, {})\n  Recorded  {} in a window of {}{parity}",
         channel.name,
         match (channel.live, channel.on_demand) {
             (true, _) => "live",

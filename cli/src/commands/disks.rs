@@ -25,9 +25,18 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     if let Some(DiskSpec { path, size_bytes }) = spec {
         let path = std::path::absolute(path)?;
         let request = api::DiskChange { path: path.display().to_string(), size_bytes, drain };
+        if disks.iter().any(|it| drain && path == it.path && it.state == "away") {
+            output::note(
+                "That disk is away, so it is given up, and nothing is moved. If it comes back, `hindcast disks --add` takes its video up again.",
+            );
+        }
         disks = client.call(client.post(&["disks"]).json(&request)).await?;
-        let is_left =
-            |it: &&api::Disk| drain && path == it.path && it.used_bytes > 0 && it.state != "away";
+        let is_left = |it: &&api::Disk| {
+            drain
+                && path == it.path
+                && it.used_bytes > 0
+                && !["away", "drained"].contains(&&*it.state)
+        };
         if let Some(disk) = disks.iter().find(is_left) {
             output::note(format!(
                 "Moving {}. The node goes on with that if you press Ctrl-C.",

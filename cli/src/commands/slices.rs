@@ -130,10 +130,10 @@ fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: u
     lines.push(format!(
         "\n█ held{partly}{stowed}{shards}  · not held, or no answer  (blank: off air)"
     ));
-    let short = slices.iter().filter(|slice| slice.copies < channel.replicas.into()).count();
+    let short = slices.iter().filter(|slice| slice.is_short).count();
     let lost = slices.iter().filter(|slice| slice.copies == 0).count();
     lines.push(match (short, channel.replicas) {
-        (0, replicas) if coded > 0 => format!("Every slice has {replicas} or more copies, or shards that are worth as many. In shards: {coded}."),
+        (0, replicas) if coded > 0 => format!("Every slice has {replicas} or more copies, or all its shards. In shards: {coded}."),
 (0, replicas) => format!("Every slice has {replicas} or more copies."),
         (_, replicas) => format!("Slices with fewer than {replicas} copies: {short}. With no whole copy within reach: {lost}."),
     });
@@ -146,7 +146,7 @@ mod tests {
 
     #[test]
     fn the_picture_shows_holders_gaps_and_shortage() {
-        let slice = |number: u64, holders: &[&str]| serde_json::json!({ "start_ms": number * 1000, "end_ms": number * 1000 + 1000, "holders": holders, "copies": holders.len() });
+        let slice = |number: u64, holders: &[&str]| serde_json::json!({ "start_ms": number * 1000, "end_ms": number * 1000 + 1000, "holders": holders, "copies": holders.len(), "is_short": holders.len() < 2 });
         let slices = serde_json::json!([slice(0, &["a", "b"]), slice(1, &["b"]), slice(3, &[])]);
         let slices: Vec<api::Slice> = serde_json::from_value(slices).unwrap();
         let channel =

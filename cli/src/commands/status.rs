@@ -74,14 +74,6 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             channel.zones.map(|it| format!(", zones: {it}")).unwrap_or_default(),
             channel.sources
         ));
-        lines.extend(channel.parity.as_ref().map(|parity| {
-            let after = Length(channel.parity_after_ms.unwrap_or(0));
-            format!(
-                "  Parity    {parity} after {after}, slices in shards: {}, here: {}",
-                channel.slices_in_shards,
-                Size(channel.shard_bytes)
-            )
-        }));
         lines.push(format!(
             "  Here      {}{}{}",
             Size(channel.stored_bytes),
@@ -103,19 +95,15 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
 
 /// Where video is, if not just in the data folder.
 fn places(status: &api::Status) -> [Option<String>; 2] {
-    let (in_use, room) = (
-        status.disks.iter().filter(|it| it.state == "in_use").count(),
-        status.disks.iter().map(|it| it.room_bytes).sum(),
-    );
+    let in_use = status.disks.iter().filter(|it| it.state == "in_use").count();
     let disks = format!(
-        "Disks       {in_use} of {} in use, with room for {}; `hindcast disks` lists them",
-        status.disks.len(),
-        Size(room)
+        "Disks       {in_use} of {} in use; `hindcast disks` lists them",
+        status.disks.len()
     );
     let bucket = |it: &api::Bucket| {
         let (size, after) = (Size(it.stored_bytes), Length(it.after_ms));
         format!(
-            "Bucket      {size} in {}, from the age of {after}; {} requests in the last day",
+            "Bucket      {size} in {}, from the age of {after}; requests in the last day: {}",
             it.url, it.requests_per_day
         )
     };
@@ -199,6 +187,8 @@ fn upkeep(status: &api::Status) -> [Option<String>; 5] {
 
 fn repair(repair: &api::Repair) -> String {
     let rate = (repair.bit_rate > 0).then(|| format!(" at {}", Rate(repair.bit_rate)));
+    let left = (repair.left_ms >= 1000)
+        .then(|| format!(", about {} left", Length(repair.left_ms).rounded()));
     let waiting = (repair.waiting_bytes > 0).then(|| {
         format!(
             "; {} of it waits up to {} for a recorder to come back",
@@ -207,11 +197,11 @@ fn repair(repair: &api::Repair) -> String {
         )
     });
     format!(
-        "Repair      {} copied, {} to go{}, about {} left{}",
+        "Repair      {} copied, {} to go{}{}{}",
         Size(repair.done_bytes),
         Size(repair.left_bytes),
         rate.unwrap_or_default(),
-        Length(repair.left_ms).rounded(),
+        left.unwrap_or_default(),
         waiting.unwrap_or_default()
     )
 }

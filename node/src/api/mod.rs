@@ -341,8 +341,10 @@ forms! {
         pub parity: Option<String>,
         /// Those that are whole and within reach.
         pub shards: Vec<Shard>,
-        /// How many copies it has, or its shards are worth. With all its shards, that is at least the channel's `replicas`.
+        /// How many holders would have to fail for it to be lost. With all its shards, that is M + 1.
         pub copies: usize,
+        /// Whether it has neither the channel's `replicas` nor all its shards.
+        pub is_short: bool,
     }
 
     /// Makes a node a source of a channel, or records a file into one.

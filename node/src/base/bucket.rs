@@ -76,7 +76,18 @@ impl From<object_store::Error> for Failure {
         let text = error.to_string();
         match error {
             object_store::Error::NotFound { .. } if !text.contains("NoSuchBucket") => Self::Missing,
-            _ => Self::Refused(one_line(&text, 400)),
+            // The server's own words come last.
+            _ => Self::Refused(
+                match ["Code", "Message"]
+                    .map(|it| Some(text.split_once(&format!("<{it}>"))?.1.split_once('<')?.0))
+                {
+                    [Some(code), message] => one_line(
+                        &format!("it answers {code}. {}", message.unwrap_or_default()),
+                        400,
+                    ),
+                    _ => one_line(&text, 400),
+                },
+            ),
         }
     }
 }
@@ -133,6 +144,12 @@ impl Bucket {
                     .ok_or_else(|| invalid("AWS_ENDPOINT_URL must begin with https:// or http://"))
             })
             .transpose()?;
+        // The library puts the URL into its errors.
+        if server.as_ref().is_some_and(|it| !it.username().is_empty() || it.password().is_some()) {
+            return Err(invalid(
+                "AWS_ENDPOINT_URL must have no user or password; the keys have variables of their own",
+            ));
+        }
         let client = builder
             .with_bucket_name(name)
             .with_allow_http(server.as_ref().is_some_and(|it| it.scheme() == "http"))

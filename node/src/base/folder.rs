@@ -136,12 +136,30 @@ pub(crate) fn token(records: &Records, data: &Path, name: &str) -> Result<String
     secret(records, &data.join(name), parse)
 }
 
+/// The first line of a mark. Each further one is a data folder that has been in use.
+const MARK: &str = "# Data folders of Hindcast that have been in use\n";
+
+/// What a mark has, and the line of a data folder. A file that is something else is refused, and so never written over.
+fn read_mark(mark: &Path, data: &Path) -> Result<(String, String)> {
+    let invalid = |why: &dyn std::fmt::Display| {
+        Error::Invalid(format!("--data-mark: {}: {why}", mark.display()))
+    };
+    let [own, data] = [mark, data].map(|it| std::path::absolute(it).unwrap_or(it.into()));
+    let text = match std::fs::read_to_string(mark) {
+        _ if own.starts_with(&data) => Err(invalid(&"it must be outside the data folder")),
+        Ok(text) if text.starts_with(MARK) => Ok(text),
+        Ok(_) => Err(invalid(&"it is another file; name one that does not exist yet")),
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(MARK.into()),
+        Err(error) => Err(invalid(&error)),
+    };
+    Ok((text?, format!("{:?}", data.components().collect::<std::path::PathBuf>())))
+}
+
 /// Refuses a data folder that a mark says has been in use, and that has nothing now, as when its disk is not mounted.
 pub(crate) fn check_mark(mark: &Path, data: &Path) -> Result<()> {
-    let is_marked = std::fs::read(mark).is_ok_and(|it| it == data.as_os_str().as_encoded_bytes());
-    match is_marked
-        && !["format", "format.copy", "identity"].iter().any(|it| data.join(it).exists())
-    {
+    let (text, line) = read_mark(mark, data)?;
+    let is_empty = !["format", "format.copy", "identity"].iter().any(|it| data.join(it).exists());
+    match is_empty && text.lines().any(|it| it == line) {
         true => Err(Error::Conflict(format!(
             "the data folder {} has been in use, and is empty now; mount its disk, or delete {} to begin anew",
             data.display(),
@@ -149,4 +167,12 @@ pub(crate) fn check_mark(mark: &Path, data: &Path) -> Result<()> {
         ))),
         false => Ok(()),
     }
+}
+
+pub(crate) fn write_mark(mark: &Path, data: &Path) -> Result<()> {
+    let (text, line) = read_mark(mark, data)?;
+    if text.lines().all(|it| it != line) {
+        hindcast_storage::write_private(mark, format!("{}\n{line}\n", text.trim_end()).as_bytes())?;
+    }
+    Ok(())
 }

@@ -65,7 +65,7 @@ impl Node {
         let key = folder::identity(store.records(), &config.data)?;
         let name = key.public().to_peer_id().to_string();
         if let Some(mark) = &config.data_mark {
-            write_private(mark, config.data.as_os_str().as_encoded_bytes())
+            folder::write_mark(mark, &config.data)
                 .unwrap_or_else(|error| tracing::warn!("--data-mark: {error}"));
         }
         declare_disks(&store, &name, &config).await?;

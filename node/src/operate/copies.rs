@@ -3,7 +3,10 @@
 use std::collections::BTreeMap;
 
 use hindcast_proto::{
-    basics::{id::NodeId, units::Length},
+    basics::{
+        id::NodeId,
+        units::{Length, Size},
+    },
     recording::roster::Misfit,
 };
 use hindcast_storage::Role;
@@ -32,12 +35,15 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
     let (slices, replicas): (Vec<_>, usize) =
         (state.ledger().slices(0..u64::MAX).collect(), state.settings().replicas.into());
     let is_zoned = state.recorders().any(|node| state.roster().zone(&node).is_some());
-    let (mut all, mut unplaced) = (Copies::default(), 0);
+    let (mut all, mut unplaced, mut lost_bytes) = (Copies::default(), 0, 0);
     for (slice_ms, tally) in slices {
         let (lacking, unit) =
             (state.lacking_bytes((slice_ms, tally)), state.held_unit((slice_ms, tally)));
         let is_there = |it: &NodeId| state.roster().placement().offer(it).is_some();
-        let stripe = state.keeper().stripe(&unit, is_there).filter(|it| it.strength() > 0);
+        let stripe = state
+            .keeper()
+            .stripe(&unit, is_there)
+            .filter(|it| it.strength() > 0 || !tally.is_whole());
         all.in_shards += usize::from(stripe.is_some());
         all.short_of_shards += usize::from(stripe.as_ref().is_some_and(|it| !it.is_complete()));
         if let Some((_, Some(misfit))) = state.keeper_mut().place(slice_ms) {
@@ -49,6 +55,7 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
             all.short_of_zones += usize::from(owners.len() > state.roster().zones_of(owners));
         }
         all.backlog_bytes += lacking;
+        lost_bytes += u64::from(slice_ms < state.old_before_ms()) * lacking;
         all.waiting_bytes += u64::from(state.keeper().waiting().contains(&slice_ms)) * lacking;
     }
     all.recorders = state.recorders().count();
@@ -68,8 +75,8 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
     };
     let warnings = [
         shortage.filter(|_| !is_alone && state.role() != Some(Role::Viewer)),
-        repairing(state),
-        maintenance(state).or_else(|| zones(state, &all)),
+        (all.recorders == 1 && lost_bytes > 0).then(|| format!("{} of its video is missing here, and there is no other recorder to fetch that from", Size(lost_bytes))),
+repairing(state), maintenance(state).or_else(|| zones(state, &all)),
         unproven(state),
         parity(state, &all),
     ];
@@ -158,7 +165,8 @@ fn unproven(state: &State) -> Option<String> {
 
 /// Says why video that is old enough stays in copies, or else that shards are missing.
 fn parity(state: &State, copies: &Copies) -> Option<String> {
-    let parity = state.settings().sharding?.parity;
+    let (sharding, window_ms) = (state.settings().sharding?, state.settings().window_ms);
+    let parity = sharding.parity;
     let (total, spare) = (parity.total(), parity.spare);
     let misfit =
         copies.misfits.first_key_value().map(|it| *it.0).or(state.roster().misfit(0, parity));
@@ -175,6 +183,10 @@ fn parity(state: &State, copies: &Copies) -> Option<String> {
             "old video stays in copies, as there are too few zones for parity {parity}: no zone may have more than {spare} of the {total} shards, \
              which takes {} zones with recorders enough",
             total.div_ceil(spare)
+        )),
+        None if sharding.after_ms >= window_ms => Some(format!(
+            "only its recordings become shards, as --parity-after {} is not within its window",
+            Length(sharding.after_ms)
         )),
         None => (copies.short_of_shards > 0).then(|| {
             format!("{} fewer than {total} shards for now", slices(copies.short_of_shards))

@@ -191,7 +191,7 @@ impl Metrics {
         // The oldest slice may expire on one node while it is counted on another.
         let settled =
             state.span_of(state.window_start_ms()).end..state.now_ms().saturating_sub(COPYING_MS);
-        let all = older.chain(rows.into_iter().map(|row| (row.span, row.copies)));
+        let all = older.chain(rows.into_iter().map(|row| (row.span, row.worth)));
         let counts: Vec<usize> = all
             .filter(|(span, _)| settled.start <= span.start && span.end <= settled.end)
             .map(|it| it.1)

@@ -30,8 +30,10 @@ pub(super) struct Row {
     owners: Vec<NodeId>,
     in_bucket: Vec<NodeId>,
     stripe: Option<Stripe>,
-    /// Or as many as its shards are worth.
-    pub copies: usize,
+    /// How many holders would have to fail for it to be lost.
+    copies: usize,
+    /// The same, but that a whole set of shards counts as all the copies that were asked for.
+    pub worth: usize,
 }
 
 /// The slices that start within a span, and who holds all of each. Every member is asked now.
@@ -91,7 +93,8 @@ pub(super) async fn rows(channel: &Arc<Channel>, span: Range<u64>) -> Vec<Row> {
             holders: copies.into_keys().collect(),
             owners,
             in_bucket: stowed.into_iter().map(|it| it.0).collect(),
-            copies: count.max(stripe.as_ref().map_or(0, |it| it.worth(state.settings().replicas))),
+            copies: count.max(stripe.as_ref().map_or(0, Stripe::strength)),
+            worth: count.max(stripe.as_ref().map_or(0, |it| it.worth(state.settings().replicas))),
             stripe,
         }
     };
@@ -116,9 +119,9 @@ pub(crate) async fn slices(
     };
     let describe = |group: &[Row]| {
         let owned = |row: &Row| row.owners.iter().filter(|it| row.holders.contains(it)).count();
-        let worst = group.iter().min_by_key(|it| {
-            (it.copies.min(it.owners.len()), owned(it), it.holders == it.owners)
-        })?;
+        let worst = group
+            .iter()
+            .min_by_key(|it| (it.worth.min(it.owners.len()), owned(it), it.holders == it.owners))?;
         let shards = BTreeSet::from_iter(
             worst.stripe.iter().flat_map(|it| &it.holders).map(|it| (it.1, it.0)),
         );
@@ -140,6 +143,7 @@ pub(crate) async fn slices(
                 })
                 .collect(),
             copies: worst.copies,
+            is_short: worst.worth < channel.state().settings().replicas.into(),
         })
     };
     rows.chunks(if is_short { rows.len().div_ceil(ROWS).max(1) } else { 1 })

@@ -30,15 +30,20 @@ pub(crate) struct DiskWatch {
     /// Why the last pass could not move all.
     #[new(default)]
     fault: Mutex<Option<String>>,
+    /// The revision of the disks at which a pass last found nothing to move.
+    #[new(default)]
+    tidy_at: Mutex<Option<u64>>,
 }
 
 impl DiskWatch {
     pub(crate) fn report(&self) -> Vec<api::Disk> {
         let fault = self.fault.lock().clone();
+        let is_tidy = *self.tidy_at.lock() == Some(self.store.disks().revision());
         let describe = |it: hindcast_storage::DiskReport| api::Disk {
             path: it.spec.path.display().to_string(),
             state: match it.state {
                 DiskState::InUse => "in_use",
+                DiskState::Draining if it.is_home && is_tidy => "drained",
                 DiskState::Draining => "draining",
                 DiskState::Drained => "drained",
                 DiskState::ReadOnly => "read_only",
@@ -126,6 +131,7 @@ impl DiskWatch {
                         .for_each(|it| self.stores.expect(it));
                 }
                 has_moved = self.pass(&mut fault).await;
+                *self.tidy_at.lock() = revision.filter(|_| !has_moved && fault.is_none());
                 *self.fault.lock() = fault.as_ref().map(StoreError::to_string);
             }
             match (has_moved, fault) {

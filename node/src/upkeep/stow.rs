@@ -89,6 +89,9 @@ impl Stower {
 
     pub(crate) async fn run(self: Arc<Self>) {
         let Some(bucket) = self.policy.bucket.clone() else { return };
+        *self.finding.lock() =
+            Some("the objects are being listed, so some video may not play yet".into())
+                .filter(|_| self.stowed_bytes().1 == 0);
         let (mut listed, mut decided, mut failed_reads, mut rest) =
             (None, Decided::new(), 0, PAUSES[0]);
         loop {

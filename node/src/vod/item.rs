@@ -14,7 +14,7 @@ use hindcast_proto::{
         id::NodeId,
         signed::{SecretKey, Signed},
     },
-    recording::keeper::Keeper,
+    recording::keeper::{Keeper, Unit},
     vod::{
         catalogue::Entry,
         item::{Card, ItemId, Layout, Manifest, Piece},
@@ -225,15 +225,20 @@ impl Item {
 
     /// The pieces that the node is to keep, here or not.
     pub(super) fn backlog(&self, state: &mut State) -> Vec<Range<u32>> {
-        let layers = |(block, _): (u64, _)| {
+        let units = self.units(state, 0..u64::MAX);
+        let layers = |unit: &Unit| {
             let layers = match state.custody.interest {
                 Interest::Layers(layers) => layers.into(),
-                Interest::Share if state.keeper.owns(block) => self.layout.layers(),
+                Interest::Share
+                    if state.keeper.owns(unit.number) && !state.keeper.is_in_shards(unit) =>
+                {
+                    self.layout.layers()
+                }
                 _ => 0,
             };
-            self.block_runs(block).take(layers)
+            self.block_runs(unit.number).take(layers)
         };
-        self.layout.blocks().flat_map(layers).collect()
+        units.iter().flat_map(layers).collect()
     }
 
     /// The runs with pieces that are to be fetched, besides those for players, in order.

@@ -11,7 +11,7 @@
  * @typedef {Outline & { now_ms: number, window_ms: number, spans: [number, number][], programmes: Programme[],
  *   slow_link: SlowLink | null }} Channel
  * @typedef {{ start_ms: number, end_ms: number, bytes: number, holders: string[], owners: string[], in_bucket: string[],
- *   parity: string | null, shards: { number: number, holder: string }[], copies: number }} Slice
+ *   parity: string | null, shards: { number: number, holder: string }[], copies: number, is_short: boolean }} Slice
  * @typedef {{ series: string, episode: string, synopsis: string, genre: string, language: string,
  *   originator: string, released: string, minimum_age: number | null }} Metadata
  * @typedef {{ id: string, title: string, duration_ms: number, peers: number, grid: string[],

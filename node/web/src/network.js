@@ -58,13 +58,13 @@ export function drawNetwork({ own, peers, source, replicas, slices }, isLive) {
   });
 
   const closed = slices.filter((slice) => slice !== growing);
-  const copies = lane(closed, span, (it) => (it.copies >= replicas ? "held" : it.copies > 0 ? "due" : "lost"));
+  const copies = lane(closed, span, (it) => (!it.is_short ? "held" : it.copies > 0 ? "due" : "lost"));
   byId("map").replaceChildren(...rows, make("span", { className: "quiet" }, "All copies"), copies);
   drawTicks(byId("map-ticks"), span);
 
-  const short = closed.filter((slice) => slice.copies < replicas).length;
+  const short = closed.filter((slice) => slice.is_short).length;
   const wanted = replicas === 1 ? "1 copy" : `${replicas} copies`;
-  const health = short > 0 ? `${short} of ${closed.length} slices are short of ${wanted}` : `Every slice has ${wanted}${closed.some((it) => it.parity) ? ", or shards that are worth as many" : ""}`;
+  const health = short > 0 ? `${short} of ${closed.length} slices are short of ${wanted}` : `Every slice has ${wanted}${closed.some((it) => it.parity) ? ", or all its shards" : ""}`;
   write("health", closed.length > 0 ? health : "");
   byId("health").classList.toggle("short", short > 0);
   write("peer-count", `${peers.length} ${peers.length === 1 ? "peer" : "peers"} connected`);

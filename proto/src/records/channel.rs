@@ -50,8 +50,10 @@ impl Settings {
             format!("--window must be from 1s to {}", Length(WINDOW_MS))
         } else if self.window_ms / self.slice_ms > WINDOW_SLICES {
             format!("a window holds at most {} slices; use a longer --slice", WINDOW_SLICES)
-        } else if self.sharding.is_some_and(|it| !it.parity.is_sound() || it.after_ms > WINDOW_MS) {
-            format!("--parity must be like 4+2, and --parity-after at most {}", Length(WINDOW_MS))
+        } else if self.sharding.is_some_and(|it| !it.parity.is_sound()) {
+            "--parity must be like 4+2".into()
+        } else if self.sharding.is_some_and(|it| it.after_ms > WINDOW_MS) {
+            format!("--parity-after must be at most {}", Length(WINDOW_MS))
         } else {
             return Ok(());
         };

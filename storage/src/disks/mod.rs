@@ -52,6 +52,8 @@ pub struct DiskReport {
     pub spec: DiskSpec,
     pub state: DiskState,
     pub fault: Option<String>,
+    /// The data folder has more than video, so it is never empty.
+    pub is_home: bool,
     pub used_bytes: u64,
     /// What it can still take of copies.
     pub room_bytes: u64,
@@ -341,7 +343,7 @@ impl Disks {
             let room_bytes =
                 if state == DiskState::InUse { disk.space.left_bytes(Priority::Copy) } else { 0 };
 
-            DiskReport { spec, state, fault, used_bytes, room_bytes }
+            DiskReport { spec, state, fault, is_home: disk.id.is_none(), used_bytes, room_bytes }
         };
         let (takers, entries) = (self.takers(), self.entries.lock());
         let is_given_up = |it: &&Entry| {

@@ -1,9 +1,9 @@
 //! Which disk takes a new slice, and how much room there is on all.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use super::{Disk, Disks, Entry, Work};
-use crate::{Priority, Result};
+use crate::{Priority, Result, space::Space};
 
 impl Disks {
     /// The disks that are meant for video, whether or not they work.
@@ -72,15 +72,25 @@ impl Disks {
         self.quota.used_bytes()
     }
 
+    /// Adds up what each disk has of the free space above its reserve. That of a file system counts once.
+    fn total(&self, part: impl Fn(&Space) -> u64) -> u64 {
+        let mut all = BTreeMap::<_, u64>::new();
+        for Disk { space, .. } in self.working(Priority::Copy).iter().map(|it| &**it) {
+            let sum = all.entry(space.device()).or_default();
+            *sum = sum
+                .saturating_add(part(space))
+                .min(space.free_bytes().saturating_sub(space.reserve_bytes()));
+        }
+        all.values().sum()
+    }
+
     /// The free space above the reserves.
     pub fn spare_bytes(&self) -> u64 {
-        let spare = |it: &Arc<Disk>| it.space.free_bytes().saturating_sub(it.space.reserve_bytes());
-        self.working(Priority::Copy).iter().map(spare).sum()
+        self.total(Space::free_bytes)
     }
 
     pub(crate) fn room_bytes(&self) -> u64 {
-        let left: u64 =
-            self.working(Priority::Copy).iter().map(|it| it.space.left_bytes(Priority::Copy)).sum();
+        let left = self.total(|it| it.left_bytes(Priority::Copy));
         (self.used_bytes() + left).min(self.quota.allowed_bytes(Priority::Copy))
     }
 

@@ -361,9 +361,12 @@ impl World {
     fn check_copies(&self) -> Result<(), String> {
         let slices = self.door(2).get("channels/news/slices").ok_or("node 2 lists no slices")?;
         let short = slices.as_array().unwrap().iter().find(|it| {
-            (1..3).contains(
-                &it["copies"].as_u64().unwrap_or(it["holders"].as_array().unwrap().len() as u64),
-            )
+            it["is_short"] != false
+                && (1..3).contains(
+                    &it["copies"]
+                        .as_u64()
+                        .unwrap_or(it["holders"].as_array().unwrap().len() as u64),
+                )
         });
         let recorders = self.channel(2)?["recorders"].clone();
         (recorders == MACHINES).then_some(()).ok_or(format!("there are {recorders} recorders"))?;

@@ -17,6 +17,7 @@ mod mediamtx;
 mod old_video;
 mod release;
 mod scale;
+mod seaweed;
 mod sources;
 mod viewing;
 

@@ -11,7 +11,7 @@ use hindcast_tests::{
 
 use crate::{
     gauges::{bytes_in, film, node_cpu_s, quantile, quiet, timed},
-    report,
+    report, seaweed,
 };
 
 const LENGTH_S: u64 = 600;
@@ -69,9 +69,17 @@ pub(crate) fn parity() {
     let before_s = cpu_s(&nodes);
     nodes[0].json("channel shards --parity 4+2");
     wait_until("shards", || is_placed(&nodes, "shards", "shards", 6));
-    println!(
-        "| CPU of all eight nodes to turn 1 GB into shards, with their transfers and proofs | {:.2} s | | |",
-        (cpu_s(&nodes) - before_s) / video * 1e9
+    let own_s = (cpu_s(&nodes) - before_s) / video * 1e9;
+    let file = film(LENGTH_S as u32 / 20);
+    let other_s =
+        seaweed::encode_cpu_s(&file, nodes.len()) / file.metadata().unwrap().len() as f64 * 1e9;
+    report(
+        &format!(
+            "CPU of eight servers to turn 1 GB into shards and spread those, over SeaweedFS's ({own_s:.1} s, {other_s:.1} s)"
+        ),
+        own_s / other_s,
+        0.7,
+        "",
     );
     let folder = format!("data/channels/{}", text(&nodes[0].named("shards")["id"]));
     report(
