@@ -35,9 +35,7 @@ fn months(seed: u64) {
         "| Kept as | Zones | Dead disks | A third lost | Reboots | Slices | Lost | Old slices or shards made |\n|---|---|---|---|---|---|---|---|"
     );
     let storms = [(3, 0, false), (3, 6, true), (0, 6, true)];
-    for (has_parity, (zones, dead_disks, loses_zone)) in
-        [false, true].into_iter().flat_map(|it| storms.map(|storm| (it, storm)))
-    {
+    let row = |has_parity: bool, (zones, dead_disks, loses_zone)| {
         let it = archive::run(archive::Scenario {
             seed,
             channels: 50,
@@ -50,11 +48,17 @@ fn months(seed: u64) {
         assert_eq!(it.misplaced, 0, "repair did not finish");
         let kind = if has_parity { "4+2" } else { "3 copies" };
         let third = if loses_zone { "yes" } else { "no" };
-        println!(
+        format!(
             "| {kind} | {zones} | {dead_disks} | {third} | {} | {} | {} | {} |",
             it.reboots, it.slices, it.lost, it.old_copies
-        );
-    }
+        )
+    };
+    std::thread::scope(|scope| {
+        let rows = [false, true].map(|it| storms.map(|storm| scope.spawn(move || row(it, storm))));
+        rows.into_iter()
+            .flatten()
+            .for_each(|it| println!("{}", it.join().expect("a run has failed")));
+    });
 }
 
 fn pickers(seed: u64) {

@@ -94,6 +94,16 @@ impl Copies {
         self.shards.iter_mut().flatten().for_each(|it| *it &= !machines);
     }
 
+    /// Of two owners that have one number, one is to have another.
+    fn renumber(&mut self) {
+        for holders in self.shards.into_iter().flatten() {
+            let owners = holders & self.owners;
+            if let doubles @ 1.. = owners & owners.wrapping_sub(1) {
+                self.take_from(doubles);
+            }
+        }
+    }
+
     /// A new holder takes a number that no owner has.
     fn give_to(&mut self, at: usize) {
         self.holders |= 1 << at;
@@ -372,6 +382,7 @@ impl World {
     fn plan(&mut self, up: u32) {
         let mut wanted = vec![Vec::new(); RECORDERS];
         for slice @ (channel, number) in self.all() {
+            self.slices[channel][number].renumber();
             let copies @ Copies { owners, holders, .. } = self.slices[channel][number];
             if owners == holders {
                 continue;
@@ -455,6 +466,6 @@ mod tests {
         assert!(report.old_copies > 0 && (report.lost, report.misplaced) == (0, 0), "{report:?}");
         assert!(run(Scenario { zones: 0, ..stormy }).lost > 20);
         let coded = run(Scenario { has_parity: true, dead_disks: 0, ..stormy });
-        assert!(coded.old_copies > 0 && coded.lost == 0, "{coded:?}");
+        assert!(coded.old_copies > 0 && (coded.lost, coded.misplaced) == (0, 0), "{coded:?}");
     }
 }
