@@ -9,12 +9,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use crate::{
-    Disks, Object, Records, Subject,
-    inventory::Holdings,
-    migrate::Folder,
-    volume::{Database, OpenDatabases, Payloads, Volume},
-};
+use crate::{Disks, Object, Records, Subject, inventory::Holdings};
 
 /// The segments of resting slices whose places are in memory, and for how long after their last use.
 const TABLE_SEGMENTS: usize = 1 << 20;
@@ -42,31 +37,6 @@ impl Shared {
     /// The file that says that a folder was deleted while some of it was out of reach.
     pub(crate) fn tombstone(&self, subject: Subject) -> PathBuf {
         self.disks.home.path.join("deleted").join(subject.to_string())
-    }
-}
-
-/// Makes the volumes of one disk.
-pub(crate) struct Volumes {
-    payloads: Payloads,
-    open: Arc<OpenDatabases>,
-}
-
-impl Volumes {
-    pub(crate) fn new(payloads: Payloads) -> Self {
-        Self { payloads, open: Arc::default() }
-    }
-
-    pub(crate) fn at(&self, path: PathBuf) -> Box<dyn Volume> {
-        let database = Database::new(path.clone(), self.open.clone());
-        // What the folder has outranks the setting, which may have changed since.
-        let has_other = || match self.payloads {
-            Payloads::Sled => !Folder(path.clone()).is_absent(),
-            Payloads::Files => !database.is_absent(),
-        };
-        match (self.payloads == Payloads::Sled) != (path.exists() && has_other()) {
-            true => Box::new(database),
-            false => Box::new(Folder(path)),
-        }
     }
 }
 

@@ -215,9 +215,9 @@ async fn import(global: &Global, args: Import) -> Result<()> {
         let problems: Vec<_> = listed.iter().filter_map(|it| it.problem.as_ref()).collect();
         output::warn(lineup.notices.iter().chain(problems.iter().copied()).take(LISTED));
         output::warn((!stopped.is_empty()).then(|| {
-    let names = some_of(stopped.iter().map(|it| format!("`{}`", it.name)));
-    format!("no longer listed: {names}. The feed of each stops, and its video stays until it expires")
-}));
+            let names = some_of(stopped.iter().map(|it| format!("`{}`", it.name)));
+            format!("no longer listed: {names}. The feed of each stops, and its video stays until it expires")
+        }));
         output::result(global, &listed, summary(&lineup, args.dry_run));
         if !problems.is_empty() && !stays {
             bail!(Exit::InPart(format!(

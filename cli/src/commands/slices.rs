@@ -134,7 +134,7 @@ fn picture(channel: &api::Channel, slices: &[api::Slice], own_id: &str, width: u
     let lost = slices.iter().filter(|slice| slice.copies == 0).count();
     lines.push(match (short, channel.replicas) {
         (0, replicas) if coded > 0 => format!("Every slice has {replicas} or more copies, or all its shards. In shards: {coded}."),
-(0, replicas) => format!("Every slice has {replicas} or more copies."),
+        (0, replicas) => format!("Every slice has {replicas} or more copies."),
         (_, replicas) => format!("Slices with fewer than {replicas} copies: {short}. With no whole copy within reach: {lost}."),
     });
     lines.join("\n")

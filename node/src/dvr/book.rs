@@ -264,13 +264,13 @@ impl Desk {
         );
         if own().any(|it| it.is_series_open || it.next().is_some_and(|it| it.span.end > now_ms)) {
             notices.extend(match channel.source_count() {
-        0 => Some(format!("`{}` has no source, so it is recorded only if one runs by then", channel.name)),
-        1 => Some(format!(
-            "`{}` has one source, so it is recorded only if that machine runs; another that joins a link from `hindcast invite --source` stands by",
-            channel.name
-        )),
-        _ => None,
-    });
+                0 => Some(format!("`{}` has no source, so it is recorded only if one runs by then", channel.name)),
+                1 => Some(format!(
+                    "`{}` has one source, so it is recorded only if that machine runs; another that joins a link from `hindcast invite --source` stands by",
+                    channel.name
+                )),
+                _ => None,
+            });
         }
         Ok(api::Recording { id: slot.id(), notices, ..shown })
     }

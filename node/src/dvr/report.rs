@@ -81,9 +81,9 @@ fn notices(channel: &Channel, recording: &Recording, state: State) -> Vec<String
         all.push(match (spell(first_ms), recording.slot.episode) {
             (time, 0) => format!("the guide now has it at {time}; book it again to record that"),
             (time, _) if first_ms < recording.not_before_ms => {
-    format!("its broadcast at {time} clashes with other bookings, so this repeat is recorded")
-}
-(time, _) => format!("its repeat at {time} is skipped{}", more.unwrap_or_default()),
+                format!("its broadcast at {time} clashes with other bookings, so this repeat is recorded")
+            }
+            (time, _) => format!("its repeat at {time} is skipped{}", more.unwrap_or_default()),
         });
     }
     if recording.next().is_some() && !channel.with_diary(Diary::has_room) {

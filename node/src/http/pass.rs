@@ -72,11 +72,11 @@ impl Pass {
         let viewer = BuildHasherDefault::<DefaultHasher>::default().hash_one(player);
         let is_own = |it: &str| guard::is_same(it, &site.viewing_token);
         let person = tokens.into_iter().flatten().find(|it| Viewer::id_of(it).is_some() && !is_own(it)).map(|token| {
-        let found = site.viewers.find(token).map(|it| (it.author == site.net.node, Arc::new(it)));
-        found.map(|(is_own, it)| (it, is_own)).ok_or(Error::Unauthorised(
-            "that viewer has been removed, or this node has not heard of it yet; see `hindcast viewer list`".into(),
-        ))
-    });
+            let found = site.viewers.find(token).map(|it| (it.author == site.net.node, Arc::new(it)));
+            found.map(|(is_own, it)| (it, is_own)).ok_or(Error::Unauthorised(
+                "that viewer has been removed, or this node has not heard of it yet; see `hindcast viewer list`".into(),
+            ))
+        });
         let has_token = tokens.into_iter().flatten().any(is_own)
             || tokens[1].is_some_and(|it| guard::is_same(it, &site.endpoint.token));
         Ok(Self {
@@ -90,12 +90,12 @@ impl Pass {
 
     pub(super) fn check_trust(&self) -> Result<()> {
         match &self.person {
-        _ if self.is_trusted => Ok(()),
-        Some(_) => Err(Error::Forbidden("this viewer's token does not open that".into())),
-        None => Err(Error::Unauthorised(
-            "the viewing token is missing or wrong; add ?token=TOKEN to the URL. `hindcast token` on the node prints it".into(),
-        )),
-    }
+            _ if self.is_trusted => Ok(()),
+            Some(_) => Err(Error::Forbidden("this viewer's token does not open that".into())),
+            None => Err(Error::Unauthorised(
+                "the viewing token is missing or wrong; add ?token=TOKEN to the URL. `hindcast token` on the node prints it".into(),
+            )),
+        }
     }
 
     pub(super) fn check_booking(&self) -> Result<()> {

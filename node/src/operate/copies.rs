@@ -75,8 +75,11 @@ pub(super) fn count(state: &mut State, is_alone: bool) -> Copies {
     };
     let warnings = [
         shortage.filter(|_| !is_alone && state.role() != Some(Role::Viewer)),
-        (all.recorders == 1 && lost_bytes > 0).then(|| format!("{} of its video is missing here, and there is no other recorder to fetch that from", Size(lost_bytes))),
-repairing(state), maintenance(state).or_else(|| zones(state, &all)),
+        (all.recorders == 1 && lost_bytes > 0).then(|| {
+            format!("{} of its video is missing here, and there is no other recorder to fetch that from", Size(lost_bytes))
+        }),
+        repairing(state),
+        maintenance(state).or_else(|| zones(state, &all)),
         unproven(state),
         parity(state, &all),
     ];

@@ -142,7 +142,7 @@ impl Revocations {
                 let was_over = !known.is_active();
                 let Known { subject, invitation, is_usual } = known;
                 let notices = [
- was_over.then(|| "that invitation had already ended".into()),
+                    was_over.then(|| "that invitation had already ended".into()),
                     is_usual.then(|| format!("{} has a new {} from now on", subject.words(), invitation.name)),
                     (invitation.right == Right::Source).then(|| {
                         "a node that has fetched a channel's key by it keeps that, and can let itself in again".into()

@@ -33,7 +33,7 @@ use crate::{
 };
 
 /// The least and the most between passes that have nothing to do. Looking takes no more than a part of the time.
-const PAUSES: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(60)];
+const PAUSES: [Duration; 2] = [Duration::from_secs(2), Duration::from_secs(15)];
 const IDLE_PARTS: u32 = 200;
 /// A pass uploads for so long, and then deletes and lists again.
 const PASS: Duration = Duration::from_secs(30);
@@ -132,7 +132,7 @@ impl Stower {
                 }
             }
             rest = match bucket.fault() {
-                Some(_) => (2 * rest).min(PAUSES[1] / 4),
+                Some(_) => (2 * rest).min(PAUSES[1]),
                 None if has_moved => PAUSES[0] / 20,
                 None => (began.elapsed() * IDLE_PARTS).clamp(
                     PAUSES[0],
@@ -199,9 +199,9 @@ impl Stower {
         let roster = folder.with_keeper(|it| it.roster().digest());
         let digest = codec::digest(&(
             roster,
-            Vec::from_iter(
-                units.iter().map(|it| (it.number, it.held, stowed.get(&it.number).map(|it| it.1))),
-            ),
+            Vec::from_iter(units.iter().map(|it| {
+                (it.number, it.held, folder.store.stowed_bytes(it.number).map(|it| it.1))
+            })),
         ));
         if decided
             .get(&folder.id)

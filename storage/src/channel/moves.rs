@@ -23,6 +23,7 @@ use crate::{
     index::Rest,
     inventory::{Holdings, Inventory, Spot},
     pack::{self, Label},
+    slice::SliceFolder,
 };
 
 /// So much shares a sync.
@@ -174,7 +175,8 @@ impl ChannelStore {
     ) -> Result<Holdings> {
         let (own, path) = (to.clone(), draft.to_owned());
         let new = Arc::new(to.run(Work::Write, move || {
-            files::create_private_folder(&path).map(|()| own.slice(path, Holdings::default()))
+            files::create_private_folder(&path)
+                .map(|()| SliceFolder::new(own, path, Holdings::default()))
         })?);
         let (mut labels, mut batch, mut bytes) = (labels.into_iter().peekable(), Vec::new(), 0);
         while let Some(label) = labels.next() {

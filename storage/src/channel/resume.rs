@@ -217,7 +217,7 @@ pub(super) fn wake(
     if !disk.allows(Work::Write) {
         let read = move || {
             Ok(inventory::read(&folder)?.unwrap_or_default())
-                .map(|it| (own.slice(folder, it.holdings.clone()), it))
+                .map(|it| (SliceFolder::new(own, folder, it.holdings.clone()), it))
         };
         return disk.run(Work::Read, read);
     }
@@ -242,7 +242,10 @@ pub(super) fn open(
     clues: &Clues,
 ) -> (SliceFolder, Inventory) {
     if !folder.exists() {
-        return (disk.slice(folder.into(), Holdings::default()), Inventory::default());
+        return (
+            SliceFolder::new(disk.clone(), folder.into(), Holdings::default()),
+            Inventory::default(),
+        );
     }
     let (in_index, known, channel) = (&clues.in_index, &clues.known, clues.channel.as_ref());
     let path = inventory::path(folder);
@@ -252,7 +255,7 @@ pub(super) fn open(
                 holdings.apply(&Line::Held(*hash, *size));
             }
         }
-        disk.slice(folder.into(), holdings)
+        SliceFolder::new(disk.clone(), folder.into(), holdings)
     };
     let read = inventory::read(folder).and_then(|found| Ok((found, pack::length(folder)?)));
     let (is_absent, mut found, pack_bytes) = match read {

@@ -16,13 +16,10 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::marker::Marker;
+use super::{marker::Marker, volumes::Volumes};
 use crate::{
     Error, Result,
     files::{self, At},
-    inventory::Holdings,
-    shared::Volumes,
-    slice::SliceFolder,
     space::Space,
 };
 
@@ -59,7 +56,7 @@ pub(crate) struct Disk {
     pub id: Option<u64>,
     pub path: PathBuf,
     pub space: Arc<Space>,
-    volumes: Volumes,
+    pub volumes: Volumes,
     condition: Mutex<Condition>,
     trying: Mutex<()>,
     /// Changes whenever it may have slices that are not known. No two disks ever have the same.
@@ -112,11 +109,6 @@ impl Disk {
         let condition = Mutex::new(Condition { health, was_seen: false, stuck: Vec::new() });
         let (epoch, trying) = ((revision.fetch_add(1, Relaxed) + 1).into(), Mutex::new(()));
         Arc::new(Self { id, path: path.into(), space, volumes, condition, trying, epoch, revision })
-    }
-
-    /// It reads the folder.
-    pub(crate) fn slice(self: &Arc<Self>, path: PathBuf, held: Holdings) -> SliceFolder {
-        SliceFolder::new(self.clone(), path.clone(), self.volumes.at(path), held)
     }
 
     pub(crate) fn health(&self) -> Health {

@@ -5,6 +5,7 @@
 mod disk;
 mod marker;
 mod room;
+mod volumes;
 
 use std::{
     path::{Path, PathBuf},
@@ -19,11 +20,11 @@ use hindcast_proto::basics::codec;
 use marker::Marker;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use volumes::Volumes;
 
 use crate::{
     Error, Limits, Payloads, Priority, Records, Result,
     records::decode,
-    shared::Volumes,
     space::{Quota, Space},
 };
 

@@ -56,12 +56,9 @@ struct Work {
 }
 
 impl SliceFolder {
-    pub(crate) fn new(
-        disk: Arc<Disk>,
-        path: PathBuf,
-        volume: Box<dyn Volume>,
-        held: Holdings,
-    ) -> Self {
+    /// It reads the folder.
+    pub(crate) fn new(disk: Arc<Disk>, path: PathBuf, held: Holdings) -> Self {
+        let volume = disk.volumes.at(path.clone());
         let share = disk.space.share();
         share.measure(&path);
         let has_volume = AtomicBool::new(!volume.is_absent());

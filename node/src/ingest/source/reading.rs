@@ -150,10 +150,10 @@ impl Line {
             };
             self.reader.progress = Progress::default();
             let is_well = tokio::select! {
-                            is_well = is_well => is_well,
-                            _ = self.reader.read(door, &input) => false,
-            Some(()) = revocation => false,
-                        };
+                is_well = is_well => is_well,
+                _ = self.reader.read(door, &input) => false,
+                Some(()) = revocation => false,
+            };
             self.reader.progress = Progress::default();
             if is_well {
                 return;

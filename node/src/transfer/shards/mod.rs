@@ -39,7 +39,7 @@ use crate::{
 /// Who holds what is believed for this long.
 const MAP_LIFE: Duration = Duration::from_secs(5);
 const SURVEY_DEADLINE: Duration = Duration::from_secs(3);
-/// Once a unit can be read, the other members get this much longer to answer, and the time so far again.
+/// Once a unit can be read, the other members that are connected get this much longer to answer, and the time so far again.
 const GRACE: Duration = Duration::from_millis(30);
 /// A cell is rebuilt once its holder has sent nothing for this long, and two round trips.
 const HEAD_START: Duration = Duration::from_millis(300);
@@ -100,14 +100,10 @@ impl Shards {
         let ask = async |node: NodeId| {
             let request =
                 ask::Holdings { id: at.id, units: at.unit..at.unit + 1, offer: at.offer.clone() };
-            Some((
-                node,
-                self.net.request(net::peer_id(&node), request, SURVEY_DEADLINE).await.ok()?.0,
-            ))
+            (node, self.net.request(net::peer_id(&node), request, SURVEY_DEADLINE).await)
         };
-        let mut asked = FuturesUnordered::from_iter(
-            at.nodes.iter().copied().filter(|it| *it != self.net.node).map(&ask),
-        );
+        let mut silent = Vec::from_iter(at.nodes.iter().copied().filter(|it| *it != self.net.node));
+        let mut asked = FuturesUnordered::from_iter(silent.iter().copied().map(&ask));
         let own = at.store.iter().flat_map(|it| it.shards(at.unit..at.unit + 1));
         let own = own.map(|(unit, shard)| Claim { unit, shard: Some(shard), ..Claim::default() });
         let (began, mut answers) =
@@ -121,6 +117,12 @@ impl Shards {
             });
             let map = Map { stripes, has_copy };
             if map.has_copy || map.is_readable() {
+                let is_near = |it: &NodeId| {
+                    self.net.peers().prospect(&net::peer_id(it)) == Prospect::Connected
+                };
+                if !silent.iter().any(is_near) {
+                    return map;
+                }
                 end = end.min(began + 2 * began.elapsed() + GRACE);
             }
             if map.stripes.iter().any(Stripe::is_complete) {
@@ -128,7 +130,10 @@ impl Shards {
             }
             tokio::select! {
                 answer = asked.next() => match answer {
-                    Some(answer) => answers.extend(answer),
+                    Some((node, answer)) => {
+                        silent.retain(|it| *it != node);
+                        answers.extend(answer.map(|it| (node, it.0)));
+                    }
                     None => return map,
                 },
                 () = sleep_until(end) => return map,
@@ -255,17 +260,17 @@ impl Shards {
             }
             let mut is_awaited = |place| waiting.extract_if(.., |it| *it == place).count();
             tokio::select! {
-                            biased;
-                            answer = asked.next() => match answer {
-                                Some((place, Some(bytes))) => {
-            is_awaited(place);
-            got.push((place, bytes));
+                biased;
+                answer = asked.next() => match answer {
+                    Some((place, Some(bytes))) => {
+                        is_awaited(place);
+                        got.push((place, bytes));
+                    }
+                    Some((place, None)) => due = is_awaited(place),
+                    None => break,
+                },
+                Some(place) = stalls.next() => due = is_awaited(place),
             }
-                                Some((place, None)) => due = is_awaited(place),
-                                None => break,
-                            },
-                            Some(place) = stalls.next() => due = is_awaited(place),
-                        }
         }
         got
     }

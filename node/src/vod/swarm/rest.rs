@@ -42,11 +42,11 @@ impl Swarms {
             keepers.iter().for_each(|it| self.meet(&item, net::peer_id(it)));
             let work = async {
                 tokio::select! {
-                                    () = self.clone().exchange(item.clone()) => {}
-                                    () = self.clone().pull(item.clone()) => {}
-                                    () = coded::rebuild(&item, &self.shares.shards) => {}
-                () = self.until_idle(&item) => {}
-                                }
+                    () = self.clone().exchange(item.clone()) => {}
+                    () = self.clone().pull(item.clone()) => {}
+                    () = coded::rebuild(&item, &self.shares.shards) => {}
+                    () = self.until_idle(&item) => {}
+                }
             };
             Box::pin(work).await;
         }

@@ -103,29 +103,32 @@ pub(crate) fn zapping() {
     });
 }
 
-/// Both players begin at the same moment of the stream, so they wait for the same keyframe.
+/// Both players begin at the same moment of the stream, so they wait for the same keyframe. One that first studies the
+/// stream can do that meanwhile at the account, but a node sends nothing before the keyframe.
 pub(crate) fn first_frame() {
     let provider = Provider::playing(&video(), 40, 8, Manner::Tells);
     let nodes = network(&provider, 2);
-    let wait_s = |url: String| {
+    let wait_s = |url: String, study_ms: u32| {
         let arguments = format!(
-            "-v fatal -max_error_rate 1 -analyzeduration 500k -i {url} -an -frames:v 1 -f null -"
+            "-v fatal -max_error_rate 1 -analyzeduration {study_ms}k -i {url} -an -frames:v 1 -f null -"
         );
         timed(|| drop(Outcome::of(&mut command("ffmpeg", &arguments)).ok()))
     };
-    for (place, what) in ["the source", "another node"].into_iter().enumerate() {
+    for (study_ms, (place, what)) in
+        [1, 500].into_iter().flat_map(|it| [(it, (0, "the source")), (it, (1, "another node"))])
+    {
         let more_s = |number: usize| {
             sleep(Duration::from_millis(1300 + 170 * number as u64 % 2000));
             scope(|scope| {
-                let direct = scope.spawn(|| wait_s(provider.url(40)));
-                wait_s(format!("{}/channels/TV{number}/mpegts", nodes[place].http))
+                let direct = scope.spawn(|| wait_s(provider.url(40), study_ms));
+                wait_s(format!("{}/channels/TV{number}/mpegts", nodes[place].http), study_ms)
                     - direct.join().unwrap()
             })
         };
         let mut all = Vec::from_iter((1..16).map(|it| more_s(it + 16 * place)));
         report(
             &format!(
-                "From tuning to the first frame on {what}, more than from the account itself; the median of 15"
+                "From tuning to the first frame on {what}, more than from the account itself, with {study_ms} ms of analysis; the median of 15"
             ),
             quantile(&mut all, 0.5),
             0.3,

@@ -39,9 +39,14 @@ pub(crate) fn encode_cpu_s(file: &Path, servers: usize) -> f64 {
     let mut shell = weed(format!("shell -master {master}")).stdin(Stdio::piped()).spawn().unwrap();
     shell.stdin.take().unwrap().write_all(b"lock; ec.encode -volumeId 1; unlock\n").unwrap();
     shell.wait().unwrap();
-    let names =
-        (0..servers).flat_map(|it| fs::read_dir(folder.path().join(it.to_string())).unwrap());
-    let names = Vec::from_iter(names.map(|it| it.unwrap().file_name()));
-    assert!(names.contains(&"1.ec13".into()) && !names.contains(&"1.dat".into()), "{names:?}");
+    let files = (0..servers)
+        .flat_map(|it| fs::read_dir(folder.path().join(it.to_string())).unwrap())
+        .map(Result::unwrap);
+    let is_shard = |it: &fs::DirEntry| it.file_name().to_string_lossy().starts_with("1.ec");
+    let bytes: u64 = files.filter(is_shard).map(|it| it.metadata().unwrap().len()).sum();
+    assert!(
+        bytes >= file.metadata().unwrap().len() * 14 / 10,
+        "SeaweedFS has only {bytes} bytes in shards"
+    );
     cpu_s() - before_s
 }
