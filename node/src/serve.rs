@@ -5,7 +5,6 @@ use std::{sync::Arc, time::Instant};
 use bytes::Bytes;
 use derive_new::new;
 use futures::{StreamExt, stream};
-use hindcast_proto::recording::budget::{Need, Wish};
 use hindcast_proto::{
     basics::{
         id::{ChannelId, NodeId},
@@ -14,9 +13,11 @@ use hindcast_proto::{
     exchange::{
         transfer::{Siblings, Urgency},
         wire::{
-            Answer, Ask, Chunk, Denial, Heartbeat, Hello, Member, Remark, Request, Response, ask,
+            Answer, Ask, Chunk, Denial, Heartbeat, Hello, Member, Remark, Request, Response, Word,
+            ask,
         },
     },
+    recording::budget::{Need, Wish},
 };
 use libp2p::PeerId;
 use tokio::sync::mpsc;
@@ -25,6 +26,7 @@ use crate::{
     access::Gates,
     base::{
         clock::{self, since},
+        opening::Opening,
         tasks::{Tasks, blocking},
     },
     channel::{self, Channel, clocks},
@@ -38,6 +40,9 @@ use crate::{
     vod::{Library, News, Swarms, Uploader},
 };
 
+/// A new member introduces itself once. So many of a peer's introductions wait for channels that are still being opened.
+const EARLY_WORDS: usize = 64;
+
 #[derive(new)]
 pub(crate) struct Server {
     net: Net,
@@ -50,6 +55,7 @@ pub(crate) struct Server {
     uploader: Arc<Uploader>,
     swarms: Arc<Swarms>,
     presence: Arc<Presence>,
+    opening: Arc<Opening>,
     clerks: Arc<Clerks>,
 }
 
@@ -82,15 +88,35 @@ impl Server {
 
     /// Each channel hears only those that may watch it.
     async fn listen(&self, via: (PeerId, NodeId), mut asked: Asked) {
-        while let Some(remark) = asked.remark().await {
-            match remark {
-                Remark::Beat(beat) => self.presence.hear(via, &beat),
-                Remark::Word(id, word) => {
-                    if let Some(channel) = self.channels.get(&id) {
-                        channel::hear(&channel, via, word).await;
+        let hear = async |id, word| match self.channels.get(&id) {
+            Some(channel) => {
+                channel::hear(&channel, via, word).await;
+                None
+            }
+            None => Some((id, word)),
+        };
+        let (early, mut waiting) = mpsc::channel(EARLY_WORDS);
+        let listen = async {
+            while let Some(remark) = asked.remark().await {
+                match remark {
+                    Remark::Beat(beat) => self.presence.hear(via, &beat),
+                    Remark::Word(id, word) => {
+                        if let Some(unheard @ (_, Word::Here { .. })) = hear(id, word).await {
+                            let _ = early.try_send(unheard);
+                        }
                     }
                 }
             }
+        };
+        let catch_up = async {
+            while let Some((id, word)) = waiting.recv().await {
+                self.opening.channels().await;
+                hear(id, word).await;
+            }
+        };
+        tokio::select! {
+            () = listen => {}
+            () = catch_up => {}
         }
     }
 

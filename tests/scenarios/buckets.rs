@@ -40,11 +40,11 @@ fn any_bucket_takes_old_video_and_recordings_and_a_new_machine_finds_them_with_t
     wait_until("only the manifest on disk", || {
         files_named(&node.path("data/items"), "pack").len() == 1
     });
-    assert!(
+    wait_until("the map to know", || {
         list(&node.json("slices news"))
             .iter()
             .all(|it| it["in_bucket"] == it["holders"] && it["copies"] == 1)
-    );
+    });
     judge::assert_same(&file, node.replay("news"));
     let (names, status) = (s3.names(), node.status()["bucket"].clone());
     assert!(

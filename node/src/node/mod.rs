@@ -107,8 +107,8 @@ impl Node {
         let node = Self { config, tasks, net, site, parts: parts.into(), shortcut };
 
         let Self { config, tasks, net, site, parts, shortcut } = &node;
-        tasks.spawn(parts.server.clone().run(events));
         let folders = parts.list()?;
+        tasks.spawn(parts.server.clone().run(events));
         parts.declarations.set(config);
         parts.declared_lineups.set(config);
         let (resuming, group, grants) = (parts.clone(), tasks.clone(), config.grants.clone());

@@ -255,7 +255,7 @@ impl Parts {
         let clerks = build!(Clerks(news, lineups, rouser, publishers, viewer_desk, takes));
         let server = build!(Server(
             net, tasks, channels, gates, live_tree, giver, library, uploader, swarms, presence,
-            clerks
+            opening, clerks
         ));
         let timeshift = build!(http::TimeshiftRoutes(
             segment_times,

@@ -196,12 +196,21 @@ impl Stower {
             decided.remove(&folder.id);
             return false;
         };
+        // What has gained video since it went there comes back, and goes again as a whole.
+        let is_mixed = |key: &u64| {
+            stowed
+                .get(key)
+                .zip(folder.store.stowed_bytes(*key))
+                .is_some_and(|(all, there)| there.1 < all.1)
+        };
+        let mixed = BTreeSet::from_iter(stowed.keys().copied().filter(is_mixed));
         let roster = folder.with_keeper(|it| it.roster().digest());
         let digest = codec::digest(&(
             roster,
-            Vec::from_iter(units.iter().map(|it| {
-                (it.number, it.held, folder.store.stowed_bytes(it.number).map(|it| it.1))
-            })),
+            &mixed,
+            Vec::from_iter(
+                units.iter().map(|it| (it.number, it.held, stowed.get(&it.number).map(|it| it.1))),
+            ),
         ));
         if decided
             .get(&folder.id)
@@ -245,16 +254,12 @@ impl Stower {
         let (end, mut has_moved, mut is_open) = (Instant::now() + PASS, false, false);
         for unit in &units {
             let key = unit.number;
-            // What has gained video since it went there comes back, and goes again as a whole.
-            let is_mixed = stowed
-                .get(&key)
-                .is_some_and(|it| folder.store.stowed_bytes(key).is_some_and(|now| now.1 < it.1));
             let done = match (
                 folder.with_keeper(|it| it.stowing(unit, &answers)),
                 stowed.contains_key(&key),
             ) {
                 (Some(Stowing::Bucket), false) => self.upload(bucket, folder, key).await,
-                (stowing, true) if is_mixed || stowing == Some(Stowing::Disk) => {
+                (stowing, true) if mixed.contains(&key) || stowing == Some(Stowing::Disk) => {
                     self.recall(folder, key).await
                 }
                 (stowing, is_stowed) => {

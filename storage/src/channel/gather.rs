@@ -192,8 +192,9 @@ impl ChannelStore {
                     "is taken up later, as its slice has just gone".into(),
                 )
             })?;
+            let noted = slice.disk.clone().run(Work::Write, move || slice.note(lines));
             self.note_change(key);
-            slice.disk.clone().run(Work::Write, move || slice.note(lines))?;
+            noted?;
         }
         Ok(())
     }

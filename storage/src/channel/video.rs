@@ -241,8 +241,10 @@ impl ChannelStore {
         };
         let lines = Vec::from_iter(slice.holdings().spots.iter().filter_map(lost));
         lines.iter().for_each(|line| slice.holdings().apply(line));
+        let noted = slice.disk.clone().run(Work::Write, move || slice.note(lines));
+        // Whoever learns of it reads the folder.
         self.note_change(key);
-        slice.disk.clone().run(Work::Write, move || slice.note(lines))
+        noted
     }
 
     /// Begins to check a slice, at whatever pace the caller likes. What is in the bucket is left out.
