@@ -594,6 +594,8 @@ mod tests {
 
     #[test]
     fn the_keeper_loses_nothing_and_a_seed_repeats_its_run() {
+        // In this one, a recorder leaves with a copy of what is in shards, and too few zones stay.
+        run(227, None).unwrap();
         let runs = Vec::from_iter((0..100).map(|seed| run(seed, None).unwrap()));
         assert!(runs[7] == run(7, None).unwrap() && BTreeSet::from_iter(&runs).len() == runs.len());
     }

@@ -220,7 +220,9 @@ impl Keeper {
             return (None, None);
         };
         let mut surplus = self.discards(unit, own.map(|(_, number)| Shard { code, number }));
-        let is_spare = !wish.is_crowded && view.held && view.closed && !unit.is_pinned;
+        // Nobody makes a copy of what is in shards, so one that leaves cannot wait for zones enough.
+        let is_spare =
+            (!wish.is_crowded || self.rules.leaving) && view.held && view.closed && !unit.is_pinned;
         surplus.extend(is_spare.then_some(Action::Release(*unit)));
         (
             None,
