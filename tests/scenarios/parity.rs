@@ -190,7 +190,7 @@ fn a_recording_becomes_shards_stays_safe_and_plays_with_a_recorder_dead() {
     wait_until("nothing to fetch", || {
         nodes.iter().all(|it| it.json(&format!("vod show {item}"))["backlog_bytes"] == 0)
     });
-    let link = text(&nodes[1].json(&format!("vod show {item}"))["link"]);
+    let link = text(&nodes[0].json(&format!("vod show {item}"))["link"]);
     nodes.pop();
     let all = frames(&Node::new(""), &link);
     assert!(all.len() >= judge::video(feed::long(100)).len());

@@ -28,10 +28,15 @@ impl Gate {
     /// With the key, the usual ticket. Otherwise one that this node was given, narrowed to this subject.
     pub(crate) fn ticket(self: &Arc<Self>, right: Right) -> Option<Ticket> {
         let (lineage, keyring) = (self.lineage(), &self.hall.keyring);
-        if let Some(key) = self.secret() {
-            let is_revoked =
-                |holder: &_| lineage.0.iter().any(|it| it.revoked_ms(holder).is_some());
-            return Some(Ticket::usual((self.id, key), right, is_revoked));
+        let is_revoked = |holder: &_| lineage.0.iter().any(|it| it.revoked_ms(holder).is_some());
+        let usual = |it: &Self| Some(Ticket::usual((it.id, it.secret()?), right, is_revoked));
+        if let Some(own) = usual(self) {
+            return Some(own);
+        }
+        // A channel's source has no ticket to a recording that another node has made.
+        let channel = self.wholes.read().channel.clone();
+        if let Some(wider) = channel.and_then(|it| usual(&it)) {
+            return wider.narrow((self.id, self.key), right);
         }
         // Whoever sees a subject of an earlier format can work the secret of a vouched invitation out.
         let is_vouched = |it: &Ticket| {
