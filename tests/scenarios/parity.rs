@@ -1,12 +1,13 @@
 //! Old video as shards, in place of copies.
 
-use std::{collections::BTreeSet, fs, os::unix::fs::FileExt, path::PathBuf};
+use std::{collections::BTreeSet, fs, io::Read, os::unix::fs::FileExt, path::PathBuf};
 
 use hindcast_tests::{
     cluster::{Node, files_named, list, pack_bytes, recorders, text},
     feed::{self, Sender},
     judge, now_s, wait_for, wait_until,
 };
+use rustix::process::Signal;
 
 const QUICK: &str = "--grace 6s --settle 0s";
 
@@ -108,21 +109,43 @@ fn with_too_few_zones_video_stays_in_copies() {
 fn a_wrong_shard_is_never_played_and_is_named_and_made_again() {
     let (file, nodes) = cluster(3, "--parity 2+1", "--scrub 5s");
     wait_for_shards(&nodes, "2+1");
-    let spoil = |node: &Node| {
-        for pack in files_named(&node.path("data/channels"), "pack") {
-            let file = fs::File::options().write(true).open(pack).unwrap();
-            file.write_all_at(&[0xaa; 64], file.metadata().unwrap().len() - 5000).unwrap();
-        }
+    let packs = |node: &Node| files_named(&node.path("data/channels"), "pack");
+    let spoil = |pack: PathBuf| {
+        let mut file = fs::File::options().read(true).write(true).open(pack).unwrap();
+        file.write_all_at(&[0xaa; 64], file.metadata().unwrap().len() - 5000).unwrap();
+        let mut bytes = Vec::new();
+        file.read_to_end(&mut bytes).unwrap();
+        bytes
     };
-    for at in 0..3 {
-        spoil(&nodes[at]);
+    for node in &nodes {
+        let spoilt = Vec::from_iter(packs(node).into_iter().map(spoil));
         judge::assert_same(&file, Node::new("").replay(&nodes[0].link()));
-        let slices = nodes[0].holders().len();
-        wait_until("each to be named", || {
-            nodes[at].warnings().matches("was found wrong").count() >= slices
+        // A shard is named before it is made again, and the next may go wrong only after that.
+        wait_until("each to be made again", || {
+            let now = Vec::from_iter(packs(node).into_iter().flat_map(fs::read));
+            now.len() == spoilt.len() && now.iter().all(|it| !spoilt.contains(it))
         });
+        assert!(node.warnings().matches("was found wrong").count() >= spoilt.len());
         wait_for_shards(&nodes, "2+1");
     }
+}
+
+#[test]
+fn a_wrong_shard_is_rebuilt_with_one_whose_holder_answers_late() {
+    let (file, nodes) = cluster(3, "--parity 2+1", "");
+    wait_for_shards(&nodes, "2+1");
+    let first = list(&nodes[0].json("slices news")[0]["shards"]);
+    let holder = |at: usize| nodes.iter().find(|it| first[at]["holder"] == *it.id).unwrap();
+    let pack = &files_named(&holder(0).path("data/channels"), "pack")[0];
+    let pack = fs::File::options().write(true).open(pack).unwrap();
+    pack.write_all_at(&[0xaa; 64], pack.metadata().unwrap().len() - 5000).unwrap();
+    holder(2).signal(Signal::STOP);
+    std::thread::scope(|scope| {
+        let replay = scope.spawn(|| holder(0).replay("news"));
+        holder(0).wait_for_warning("was found wrong");
+        holder(2).signal(Signal::CONT);
+        judge::assert_same(&file, replay.join().unwrap());
+    });
 }
 
 #[test]

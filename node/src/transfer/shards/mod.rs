@@ -68,6 +68,7 @@ pub(crate) struct Map {
     /// The strongest first. Shards that are not whole are among them.
     stripes: Vec<Stripe>,
     pub has_copy: bool,
+    is_hasty: bool,
 }
 
 impl Map {
@@ -90,13 +91,19 @@ pub(crate) struct Shards {
 
 impl Shards {
     pub(crate) async fn map(&self, at: &Whereabouts) -> Arc<Map> {
+        self.map_by(at, true).await
+    }
+
+    async fn map_by(&self, at: &Whereabouts, is_hasty: bool) -> Arc<Map> {
         let key = (at.id, at.unit);
         self.maps.remove_if(&key, |(when, _)| when.elapsed() > MAP_LIFE);
-        let survey = self.survey(at).map(|map| Ok::<_, ()>((Instant::now(), Arc::new(map))));
+        let survey =
+            self.survey(at, is_hasty).map(|map| Ok::<_, ()>((Instant::now(), Arc::new(map))));
         self.maps.get_or_insert_async(&key, survey).await.map(|it| it.1).unwrap_or_default()
     }
 
-    async fn survey(&self, at: &Whereabouts) -> Map {
+    /// A hasty survey ends soon after it has found enough to read from.
+    async fn survey(&self, at: &Whereabouts, is_hasty: bool) -> Map {
         let ask = async |node: NodeId| {
             let request =
                 ask::Holdings { id: at.id, units: at.unit..at.unit + 1, offer: at.offer.clone() };
@@ -115,8 +122,8 @@ impl Shards {
             let has_copy = answers.iter().any(|(_, it)| {
                 Claim::copy_of(it, at.unit).is_some_and(|it| it.digest == at.digest)
             });
-            let map = Map { stripes, has_copy };
-            if map.has_copy || map.is_readable() {
+            let map = Map { stripes, has_copy, is_hasty };
+            if is_hasty && (map.has_copy || map.is_readable()) {
                 let is_near = |it: &NodeId| {
                     self.net.peers().prospect(&net::peer_id(it)) == Prospect::Connected
                 };
@@ -143,15 +150,19 @@ impl Shards {
 
     /// A segment or a piece, checked against its hash.
     pub(crate) async fn piece(&self, at: &Whereabouts, piece: Piece) -> Option<Bytes> {
-        for _ in 0..2 {
-            let map = self.map(at).await;
+        // Another reader's hasty survey can take the place of one of these.
+        for is_hasty in [true, false, false] {
+            let map = self.map_by(at, is_hasty).await;
             for stripe in &map.stripes {
                 if let Some(video) = self.piece_of(at, stripe, piece).await {
                     return Some(video);
                 }
             }
-            // The shards may have moved.
+            // The shards may have moved, or one is wrong and the member with a spare has yet to answer.
             self.maps.remove_if(&(at.id, at.unit), |it| Arc::ptr_eq(&it.1, &map));
+            if !is_hasty && !map.is_hasty {
+                break;
+            }
         }
         None
     }
