@@ -308,6 +308,10 @@ pub(crate) fn load(global: &Global, flags: &NodeOptions) -> Result<Settings> {
     }
     Layer::of_environment(|name| std::env::var(name).ok())?.apply(&mut settings)?;
     flags.apply(&mut settings.config);
+    let Config { s3, s3_after, data, .. } = &settings.config;
+    if s3.is_none() && *s3_after != Config::new(data.clone()).s3_after {
+        bail!(Exit::Usage("--s3-after needs --s3, which names the bucket".into()));
+    }
     settings.log = settings.log.under(global);
     for path in &global.grant {
         settings.config.grants.push(read_grant(path)?);

@@ -37,6 +37,9 @@ impl Marker {
         if root.join("identity").exists() {
             return Err(Error::Disk(root.into(), "is another node's data folder".into()));
         }
+        if root.parent().is_some_and(|it| !it.is_dir()) {
+            return Err(Error::Disk(root.into(), "is in a folder that does not exist".into()));
+        }
         files::create_private_folder(root)?;
         let text = format!("disk {:016x} of node {}\n", self.disk, self.node);
         FILES.iter().try_for_each(|it| files::write_private(&root.join(it), text.as_bytes()))
