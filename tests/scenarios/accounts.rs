@@ -33,6 +33,9 @@ fn viewers_and_bookings_on_any_node_share_the_connections_that_the_account_names
     let refusal = watch(&other, "TV3").err().unwrap();
     assert!(refusal.contains(" 503 ") && refusal.contains("`TV1` is being watched"), "{refusal}");
     assert_eq!(provider.tuned(), [1, 2]);
+    wait_until("the account's line", || {
+        other.run("status").stdout.contains("2 of 2 connections in use, for 12 channels: TV1, TV2")
+    });
     drop((first, _same, _shared));
 
     other.json(&format!("record TV9 --at {} --for 10s", now_s() + 10));
@@ -64,6 +67,21 @@ fn a_short_list_that_does_not_fit_after_all_gives_its_connections_to_bookings_an
         let wanted = shut_out();
         let _viewer = wait_for("it to play", || watch(&node, &format!("TV{wanted}")).ok());
         wait_until("it to be tuned", || provider.tuned().contains(&wanted));
+    }
+}
+
+#[test]
+fn a_channel_that_is_refused_for_its_own_reasons_takes_no_other_off_the_air() {
+    let (provider, node) = (Provider::start(3, 9, Manner::Refuses), Node::started(""));
+    provider.books().unpaid.insert(3);
+    node.json(&format!("lineup import {}", provider.account("get.php")));
+    wait_until("video", || ["TV1", "TV2"].iter().all(|it| node.named(it)["newest_ms"].is_u64()));
+    assert!(watch(&node, "TV3").is_err());
+    node.json("record TV3 --at now --for 6s");
+    wait_until("it to fail", || node.json("recordings")[0]["state"] == "failed");
+    for name in ["TV1", "TV2"] {
+        let replay = node.json(&format!("replay {name} --at start -o all.ts"));
+        assert_eq!(replay["off_air"], serde_json::json!([]));
     }
 }
 
@@ -106,6 +124,7 @@ fn a_viewer_comes_before_what_is_always_on_and_a_clash_is_told_when_it_is_booked
     let notices =
         |at_s| node.json(&format!("record TV4 --at {at_s} --for 30m"))["notices"].to_string();
     assert!(notices(at_s + 600).contains("clashes") && !notices(at_s + 1800).contains("clashes"));
+    assert!(node.json("recordings")[0]["notices"].to_string().contains("clashes"));
     assert_eq!(provider.books().past_limit, 0);
 }
 

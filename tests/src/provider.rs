@@ -35,6 +35,8 @@ pub struct Books {
     /// These channels are not found, and those send nothing.
     pub dead: BTreeSet<usize>,
     pub stalled: BTreeSet<usize>,
+    /// These are not part of the account, and are refused as a full server refuses.
+    pub unpaid: BTreeSet<usize>,
     /// These have catch-up.
     pub archived: BTreeSet<usize>,
     /// Its guide.
@@ -213,6 +215,9 @@ impl Server {
     ) -> io::Result<()> {
         let mut books = self.books();
         books.requests += 1;
+        if books.unpaid.contains(&channel) {
+            return server::reply(stream, "403 Forbidden", &[]);
+        }
         if books.open.len() >= self.limit {
             books.past_limit += 1;
             if self.manner != Manner::CutsOff {

@@ -56,6 +56,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         ),
     ];
     lines.extend(places(&status).into_iter().chain(upkeep(&status)).flatten());
+    lines.extend(status.accounts.iter().map(account));
     lines.extend(status.notes.iter().map(|note| format!("Note        {note}")));
     lines.extend(status.warnings.iter().map(|warning| format!("Warning     {warning}")));
     let is_summed_up =
@@ -91,6 +92,12 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     }
     output::result(global, &status, lines.join("\n"));
     Ok(())
+}
+
+fn account(api::AccountUse { connections, channels, tuned }: &api::AccountUse) -> String {
+    let limit = connections.map(|it| format!(" of {it}")).unwrap_or_default();
+    let names = if tuned.is_empty() { String::new() } else { format!(": {}", some_of(tuned)) };
+    format!("Account     {}{limit} connections in use, for {channels} channels{names}", tuned.len())
 }
 
 /// Where video is, if not just in the data folder.

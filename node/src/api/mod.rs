@@ -94,8 +94,20 @@ forms! {
         pub notes: Vec<String>,
         /// How many further channels its line-ups list, which are made when they are first wanted.
         pub asleep: usize,
+        /// The accounts that its channels come from.
+        pub accounts: Vec<AccountUse>,
         /// The channels that it has joined.
         pub channels: Vec<Channel>,
+    }
+
+    /// A server with a limit on its connections.
+    pub struct AccountUse {
+        /// The limit, if it is known.
+        pub connections: Option<u16>,
+        /// How many of the joined channels come from it.
+        pub channels: usize,
+        /// The names of those that have a connection.
+        pub tuned: Vec<String>,
     }
 
     /// One thing that `hindcast doctor` looks at.

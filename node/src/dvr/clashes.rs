@@ -6,6 +6,7 @@ use hindcast_proto::recording::budget;
 
 use super::book::Desk;
 use crate::{
+    api,
     base::{clock::spell, tasks::every},
     channel::Channel,
 };
@@ -13,6 +14,8 @@ use crate::{
 const PERIOD: Duration = Duration::from_secs(2);
 /// A broadcast that ended longer ago is in no booking's way.
 const PAST_MS: u64 = 15 * 86_400_000;
+/// So many of the next recordings are looked at for a list.
+const NOTED: usize = 200;
 
 impl Desk {
     /// The channels that have bookings, by their account and its limit.
@@ -79,6 +82,16 @@ impl Desk {
             spell(at_ms),
             if may_know { names.join(", ") } else { "other channels".into() }
         ))
+    }
+
+    /// Adds to each recording that is still to come what it clashes with.
+    pub(crate) fn note_clashes(&self, all: &mut [api::Recording]) {
+        let open = all.iter_mut().filter(|it| matches!(&*it.state, "waiting" | "recording"));
+        for it in open.take(NOTED) {
+            let channel = it.channel_id.parse().ok().and_then(|id| self.channels.get(&id));
+            let span = it.start_ms..it.end_ms;
+            it.notices.extend(channel.and_then(|channel| self.clash(&channel, &span, true)));
+        }
     }
 
     /// Follows the changes of diaries and guides.

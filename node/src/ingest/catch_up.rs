@@ -8,6 +8,7 @@ use hindcast_proto::{
     basics::{clock::Uptime, id::ChannelId},
     formats::xtream::{Login, Standing},
     media::{self, Cutter, Left, Segment, TICKS_PER_MS},
+    recording::bookings::LEAST_HOLE_MS,
 };
 use parking_lot::Mutex;
 
@@ -29,8 +30,6 @@ use crate::{
     transfer::Fetcher,
 };
 
-/// A shorter hole is a seam.
-const LEAST_MS: u64 = 1000;
 /// A live stream is later than its catch-up by up to this much, so the frames at a gap's ends are looked for that far.
 const SEARCH_MS: u64 = 60_000;
 /// One request is for no more than this, as some servers send no faster than it plays.
@@ -129,12 +128,12 @@ fn first_gap(channel: &Channel, span: Range<u64>) -> Option<Range<u64>> {
     }));
     let mut from_ms = span.start.max(state.window_start_ms());
     for header in state.ledger().sketch(from_ms..span.end) {
-        if header.start_ms >= from_ms + LEAST_MS {
+        if header.start_ms >= from_ms + LEAST_HOLE_MS {
             return Some(from_ms..header.start_ms);
         }
         from_ms = from_ms.max(header.end_ms());
     }
-    (end_ms >= from_ms + LEAST_MS).then_some(from_ms..end_ms)
+    (end_ms >= from_ms + LEAST_HOLE_MS).then_some(from_ms..end_ms)
 }
 
 /// The sources of a feed that are streams of an Xtream server, each with its place.

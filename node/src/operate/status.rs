@@ -1,6 +1,6 @@
 //! Describes the node for the API.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use derive_new::new;
 use hindcast_storage::Store;
@@ -95,12 +95,26 @@ impl NodeReport {
                 self.subscriptions.warnings(),
             ]
             .concat(),
+            accounts: self.accounts(),
             asleep: self.channels.asleep().count(),
             payloads: self.store.payloads().to_string(),
             disk_bytes: self.store.disk_bytes(),
             channels,
             ..status
         }
+    }
+
+    fn accounts(&self) -> Vec<api::AccountUse> {
+        let mut all = BTreeMap::<u64, api::AccountUse>::new();
+        for channel in self.channels.joined() {
+            let listing = channel.state().listing();
+            let Some(terms) = listing.terms else { continue };
+            let account = all.entry(terms.account).or_default();
+            (account.connections, account.channels) = (terms.connections, account.channels + 1);
+            account.tuned.extend(listing.live.then(|| channel.name.clone()));
+        }
+        all.values_mut().for_each(|it| it.tuned.sort());
+        all.into_values().filter(|it| it.connections.is_some() || it.channels > 1).collect()
     }
 
     /// One machine is a normal way to start.

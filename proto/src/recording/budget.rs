@@ -70,6 +70,8 @@ struct Lesson {
     at: Uptime,
     /// The channel that was refused, unless one was cut off.
     refused: Option<ChannelId>,
+    /// It may have been refused for reasons of its own, and no [witness](Budget::witness) has told yet.
+    is_in_doubt: bool,
 }
 
 #[derive(Default)]
@@ -98,7 +100,7 @@ impl Budget {
             };
             match need {
                 Need::Booking => false,
-                Need::Always => self.seats.values().any(is_helped),
+                Need::Always => !it.is_in_doubt && self.seats.values().any(is_helped),
                 _ => is_fresh(now),
             }
         };
@@ -110,14 +112,12 @@ impl Budget {
         self.seats.values().filter(|it| it.opened_at.is_some()).count()
     }
 
-    /// Returns whether that is news.
-    pub fn set_need(&mut self, id: ChannelId, need: Option<Need>, now: Uptime) -> bool {
+    pub fn set_need(&mut self, id: ChannelId, need: Option<Need>, now: Uptime) {
         let seat = self.seats.entry(id).or_insert(Seat { need: None, since: now, opened_at: None });
         seat.since = if need > seat.need { now } else { seat.since };
-        let is_news = std::mem::replace(&mut seat.need, need) != need;
+        seat.need = need;
         self.barred.take_if(|it| *it == id && need <= Some(Need::Always));
         self.seats.retain(|_, it| it.need.is_some() || it.opened_at.is_some());
-        is_news
     }
 
     /// The channels that are to have a connection. Of equal needs, one that has its connection keeps it.
@@ -167,6 +167,23 @@ impl Budget {
         self.seats.retain(|_, it| it.need.is_some() || it.opened_at.is_some());
     }
 
+    /// The channel that is to try a second connection, before one that is always on gives way to one that was refused.
+    /// If the server allows that, it has room.
+    pub fn witness(&self) -> Option<ChannelId> {
+        self.learnt.filter(|it| it.is_in_doubt)?;
+        let is_on = |seat: &Seat| seat.need == Some(Need::Always) && seat.opened_at.is_some();
+        self.seats.iter().find(|(_, seat)| is_on(seat)).map(|(id, _)| *id)
+    }
+
+    pub fn note_witness(&mut self, has_room: bool, now: Uptime) {
+        if let Some(lesson) = self.learnt.take_if(|it| it.is_in_doubt) {
+            match has_room {
+                true => self.barred = lesson.refused,
+                false => self.learnt = Some(Lesson { is_in_doubt: false, at: now, ..lesson }),
+            }
+        }
+    }
+
     /// Learns from a connection that the server has refused, or has ended after it had flowed, and gives it back.
     pub fn note_end(&mut self, id: &ChannelId, was_refused: bool, now: Uptime) {
         let own = self.seats.get(id).and_then(|it| it.opened_at);
@@ -196,6 +213,7 @@ impl Budget {
                     connections: open,
                     at: now,
                     refused: was_refused.then_some(*id),
+                    is_in_doubt: was_refused && self.stated.is_none(),
                 });
             }
         }
@@ -327,19 +345,31 @@ mod tests {
     }
 
     /// Two channels are on, and a third is refused: first by itself, and then for a booking.
-    fn refused_booking() -> Budget {
+    fn refused_booking(has_room: bool) -> Budget {
         let mut budget = Budget::default();
         assert!([1, 2].iter().all(|it| tune(&mut budget, *it, Need::Always, 0)));
         for (need, at_ms) in [(Need::Always, 0), (Need::Booking, 5000)] {
             assert!(budget.is_entitled(&id(2), Uptime(at_ms)) && tune(&mut budget, 3, need, at_ms));
             budget.note_end(&id(3), true, Uptime(at_ms));
         }
+        assert_eq!((budget.witness(), budget.entitled(Uptime(5000)).len()), (Some(id(1)), 3));
+        budget.note_witness(has_room, Uptime(5000));
         budget
     }
 
     #[test]
+    fn a_channel_that_is_refused_while_the_server_has_room_takes_no_other_off() {
+        let mut budget = refused_booking(true);
+        for at_ms in [6000, 9 * LEARNT_MS] {
+            assert!(tune(&mut budget, 3, Need::Booking, at_ms));
+            budget.note_end(&id(3), true, Uptime(at_ms));
+            assert_eq!((budget.witness(), budget.entitled(Uptime(at_ms)).len()), (None, 3));
+        }
+    }
+
+    #[test]
     fn what_is_always_on_gives_way_to_a_booking_that_is_refused_and_only_while_that_lasts() {
-        let (mut budget, now) = (refused_booking(), Uptime(5000));
+        let (mut budget, now) = (refused_booking(false), Uptime(5000));
         assert_eq!(budget.entitled(now), [(id(3), Need::Booking), (id(1), Need::Always)]);
         budget.set_need(id(3), Some(Need::Always), now);
         assert_eq!(budget.entitled(now).len(), 3);
@@ -347,7 +377,7 @@ mod tests {
 
     #[test]
     fn a_channel_that_is_refused_with_a_connection_free_stops_nothing_else() {
-        let mut budget = refused_booking();
+        let mut budget = refused_booking(false);
         budget.give_back(&id(2), Uptime(5000));
         for at_ms in [5000 + OWN_FAULT_MS, 9 * LEARNT_MS] {
             assert!(tune(&mut budget, 3, Need::Booking, at_ms));

@@ -292,7 +292,7 @@ impl Reply {
         let advice = match self.status.as_u16() {
             200..300 => return Ok(self),
             401 | 403 => {
-                "check the password or token in the URL, any headers that the server wants, and that the account is not in use elsewhere"
+                "check the password or token in the URL, any headers that the server wants, and that the account has a connection free (see --connections)"
             }
             429 | 458 | 509 => "check that the account is not in use elsewhere",
             500.. => "the fault is at the server",

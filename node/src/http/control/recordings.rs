@@ -44,7 +44,9 @@ impl RecordingRoutes {
 /// The recordings of the joined channels
 #[utoipa::path(get, path = "/recordings", responses((status = OK, body = Vec<api::Recording>)))]
 async fn recordings(State(handles): Handles) -> Json<Vec<api::Recording>> {
-    Json(handles.takes.list(&handles.channels.joined()).await)
+    let mut all = handles.takes.list(&handles.channels.joined()).await;
+    handles.desk.note_clashes(&mut all);
+    Json(all)
 }
 
 /// Book a time, a programme or a series

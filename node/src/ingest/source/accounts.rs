@@ -291,6 +291,17 @@ impl Connection<'_> {
         }
     }
 
+    /// Whenever the account is to show whether it has room, tries a second connection.
+    pub(super) async fn bear_witness<F: Future<Output = bool>>(&self, flows: impl Fn() -> F) {
+        loop {
+            sleep(TICK).await;
+            if self.budget().witness() == Some(self.id) {
+                let has_room = flows().await;
+                self.budget().note_witness(has_room, uptime());
+            }
+        }
+    }
+
     pub(super) fn note_end(self, was_refused: bool) {
         self.budget().note_end(&self.id, was_refused, uptime());
     }

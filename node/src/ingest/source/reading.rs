@@ -56,6 +56,32 @@ impl Reader {
         };
         opened.read(&mut self.progress, input).await
     }
+
+    fn twin(&self) -> Self {
+        let (source, programme) = (self.source.clone(), self.programme);
+        Self { source, programme, opened: None, progress: Progress::default() }
+    }
+
+    /// Whether a connection of its own sends for so long. What it sends is thrown away.
+    async fn flows_for(&self, door: &Arc<Door>, length: Duration) -> bool {
+        let ((queue, mut reads), mut twin) = (mpsc::channel(1), self.twin());
+        let input = Input::new(queue, Arc::default(), Default::default());
+        let is_well = async {
+            let mut since = None;
+            while let Ok(Some(read)) = timeout(2 * PATIENCE[0], reads.recv()).await {
+                if matches!(read, Read::Bytes(_))
+                    && since.get_or_insert_with(Instant::now).elapsed() >= length
+                {
+                    return true;
+                }
+            }
+            false
+        };
+        tokio::select! {
+            is_well = is_well => is_well,
+            _ = Box::pin(twin.read(door, &input)) => false,
+        }
+    }
 }
 
 impl Line {
@@ -119,7 +145,7 @@ impl Line {
         Sequel::Retry { was_refused, has_flowed }
     }
 
-    /// Returns once the source sends again. What it sends meanwhile is thrown away.
+    /// Returns once the source sends again.
     async fn recover(&mut self, door: &Arc<Door>, seat: Option<&Seat>) {
         loop {
             sleep(TRIAL[0]).await;
@@ -135,23 +161,8 @@ impl Line {
                 Some(())
             };
             self.caller.open().await;
-            let (queue, mut reads) = mpsc::channel(1);
-            let input = Input::new(queue, Arc::default(), Default::default());
-            let is_well = async {
-                let mut since = None;
-                while let Ok(Some(read)) = timeout(2 * PATIENCE[0], reads.recv()).await {
-                    if matches!(read, Read::Bytes(_))
-                        && since.get_or_insert_with(Instant::now).elapsed() > TRIAL[1]
-                    {
-                        return true;
-                    }
-                }
-                false
-            };
-            self.reader.progress = Progress::default();
             let is_well = tokio::select! {
-                is_well = is_well => is_well,
-                _ = self.reader.read(door, &input) => false,
+                is_well = self.reader.flows_for(door, TRIAL[1]) => is_well,
                 Some(()) = revocation => false,
             };
             self.reader.progress = Progress::default();
@@ -189,9 +200,14 @@ pub(in crate::ingest) async fn run(
                 first.filter(|_| from > 0)?.recover(&door, seat).await;
                 Some(())
             };
+            let twin = line.reader.twin();
             let revocation = async {
-                connection.as_ref()?.revoked().await;
-                Some(())
+                let (connection, flows) =
+                    (connection.as_ref()?, || twin.flows_for(&door, Duration::ZERO));
+                tokio::select! {
+                    () = connection.revoked() => Some(()),
+                    () = connection.bear_witness(flows) => None,
+                }
             };
             let follow = async {
                 loop {

@@ -17,6 +17,8 @@ mod tests;
 
 pub use countdown::Countdowns;
 pub use diary::{Diary, Full, PAGES};
-pub use notes::{Amendment, Booking, Line, Note, Removal, Slot, Stage, Step, Take, What};
+pub use notes::{
+    Amendment, Booking, LEAST_HOLE_MS, Line, Note, Removal, Slot, Stage, Step, Take, What,
+};
 pub use plan::{Airing, Recording, Removed, State, plan};
 pub use surplus::surplus;

@@ -18,8 +18,10 @@ const LONGEST_MS: u64 = 86_400_000;
 const PADDING_MS: u64 = 3 * 3_600_000;
 pub(super) const OTHERS: usize = 32;
 const GAPS: usize = 16;
-/// A shorter hole is a seam, or comes of rounding.
+/// Times that differ by less come of rounding.
 pub(super) const LEAST_GAP_MS: u64 = 1000;
+/// A shorter hole within video is a seam: every break in a stream leaves 90 ms.
+pub const LEAST_HOLE_MS: u64 = 200;
 
 /// A title on one line, and short enough for a diary.
 pub(super) fn short(title: &str) -> String {
@@ -188,9 +190,13 @@ impl Take {
         let starts = covered.iter().map(|it| it.start).chain([u64::MAX]);
         let holes =
             ends.zip(starts).map(|(from, to)| from.max(self.aired.start)..to.min(self.aired.end));
-        self.gaps = holes
-            .filter(|it| it.end >= it.start + if covered.is_empty() { 1 } else { LEAST_GAP_MS })
-            .collect();
+        let least_ms =
+            |it: &Range<u64>| match it.start == self.aired.start || it.end == self.aired.end {
+                _ if covered.is_empty() => 1,
+                true => LEAST_GAP_MS,
+                false => LEAST_HOLE_MS,
+            };
+        self.gaps = holes.filter(|it| it.end >= it.start + least_ms(it)).collect();
         self.missing_ms = self.gaps.iter().map(|it| it.end - it.start).sum();
         if let Some(end) = self.gaps.last().map(|it| it.end).filter(|_| self.gaps.len() > GAPS) {
             self.gaps.truncate(GAPS);
@@ -205,7 +211,7 @@ impl Take {
 
     /// Whether so much more video makes a take worth making again.
     pub fn is_improved_by(&self, missing_ms: u64) -> bool {
-        missing_ms + LEAST_GAP_MS <= self.missing_ms
+        missing_ms + LEAST_HOLE_MS <= self.missing_ms
     }
 
     /// The lower the better. Of two that are as whole, the later attempt wins, as that was made
@@ -213,7 +219,7 @@ impl Take {
     pub(super) fn rank(&self) -> impl Ord + use<> {
         (
             self.failure.is_some(),
-            self.missing_ms / LEAST_GAP_MS,
+            self.missing_ms / LEAST_HOLE_MS,
             std::cmp::Reverse(self.attempt),
             self.made_ms,
             self.key.0,
