@@ -155,6 +155,20 @@ pub(crate) fn bar(label: &str, total: u64, tail: &str) -> ProgressBar {
 
 pub(crate) const BYTES: &str = "{decimal_bytes} of {decimal_total_bytes}, {eta} left";
 
+/// Says what an answer does not speak for, unless that is nothing.
+pub(crate) fn uncovered(all: &[api::Uncovered]) -> Option<String> {
+    let names = all.iter().map(|it| match &it.recording {
+        Some(title) => format!("the recording \"{title}\" of `{}`", it.channel),
+        None => format!("`{}` from {}", it.channel, stretch(it.start_ms, it.end_ms)),
+    });
+    (!all.is_empty()).then(|| {
+        format!(
+            "no node within reach has logged this yet, so it is left out: {}",
+            hindcast_proto::basics::text::some_of(names)
+        )
+    })
+}
+
 /// Rows in columns under their headings.
 pub(crate) fn table<const N: usize>(
     headings: [&str; N],

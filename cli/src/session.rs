@@ -236,6 +236,19 @@ impl Session {
         }
     }
 
+    /// Asks one thing about a channel, of the running node or else of a viewer.
+    pub(crate) async fn ask<T>(
+        global: &Global,
+        channel: &str,
+        work: impl AsyncFnOnce(&Client) -> Result<T>,
+    ) -> Result<T> {
+        let (mut signals, session) = (Signals::catch()?, Self::viewer(global, channel, &[]).await?);
+        session
+            .run(&mut signals, work)
+            .await?
+            .ok_or_else(|| anyhow::anyhow!("interrupted before the end"))
+    }
+
     /// The running node, or else a viewer that lasts as long as the command and stores nothing.
     pub(crate) async fn viewer(
         global: &Global,

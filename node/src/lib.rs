@@ -14,6 +14,7 @@ mod operate;
 mod catalogue;
 mod convert;
 mod dvr;
+mod logbook;
 mod upkeep;
 
 mod ingest;

@@ -136,7 +136,7 @@ impl Rig {
             target_s: 6,
             discontinuity: false,
             independent: true,
-            cut_short: false,
+            making: hindcast_proto::records::header::Making::Live,
         };
         (self.key.sign(&self.channel.id, header), bytes.into())
     }

@@ -32,9 +32,10 @@ use crate::{
     channel::{self, Channel, clocks},
     dvr::Takes,
     keeping,
+    logbook::Answerer,
     membership::{Channels, Presence},
     net::{self, Asked, CONTROL_DEADLINE, Event, Incoming, Net},
-    operate::{Lineups, Publishers, Rouser, ViewerDesk},
+    operate::{Alerts, Lineups, Publishers, Purger, Rouser, ViewerDesk},
     record,
     transfer::{Giver, LiveTree, Order},
     vod::{Library, News, Swarms, Uploader},
@@ -68,6 +69,9 @@ pub(crate) struct Clerks {
     publishers: Arc<Publishers>,
     viewers: Arc<ViewerDesk>,
     takes: Arc<Takes>,
+    answerer: Arc<Answerer>,
+    alerts: Arc<Alerts>,
+    purger: Arc<Purger>,
 }
 
 impl Server {
@@ -270,6 +274,17 @@ impl Server {
                 .seed(),
             ),
 
+            Request::Inquire(ask::Inquire(id, inquiry)) => {
+                let inquiry = found(Some(*inquiry).filter(|it| it.is_sound()))?;
+                Answer::Inquire(self.clerks.answerer.answer(&channel(id)?, inquiry).await.into())
+            }
+            Request::Posted(it) => Answer::Posted(found(self.clerks.alerts.has_posted(&it))?),
+            Request::Obeyed(it) => {
+                // Its asker may have an order that this node lacks.
+                channel(it.0)?.nudge(peer);
+                Answer::Obeyed(self.clerks.purger.obeyed(&*channel(it.0)?))
+            }
+
             Request::Holdings(it) => Answer::Holdings(match channel(it.id) {
                 Ok(channel) => (record::claims(&channel, it.units), None),
                 Err(_) => item(it.id)?.claims(node, it.units, it.offer),
@@ -315,6 +330,8 @@ impl Server {
             listing: state.listing(),
             now_ms: state.time_ms(),
             has_summaries: state.ledger().summaries(0..u64::MAX).next().is_some(),
+            rulings: state.rulings().digest(),
+            has_splices: state.has_splices(),
             source: state.source(),
             members: Vec::new(),
             books,

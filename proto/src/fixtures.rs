@@ -41,7 +41,7 @@ pub(crate) fn plain(start_ms: u64, duration_ms: u32, term: u64) -> Header {
         target_s: 6,
         discontinuity: false,
         independent: true,
-        cut_short: false,
+        making: crate::records::header::Making::Live,
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 
+use crate::logbook::{Inquiry, Topic};
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
 use proptest::prelude::*;
@@ -230,6 +231,17 @@ fn requests() -> Vec<Request> {
         Request::Sheet(ask::Sheet { lineup: channel, revision: 1, number: 2 }),
         Request::Wake(ask::Wake { lineup: channel, channel, is_made: true }),
         Request::Viewers(ask::Viewers(vec![viewer()], 1)),
+        Request::Inquire(ask::Inquire(
+            channel,
+            Box::new(Inquiry {
+                topic: Topic::Lines,
+                span: 1..2,
+                slices: vec![1..2, 3..4],
+                recordings: vec![channel],
+            }),
+        )),
+        Request::Posted(ask::Posted { channel, alert: 7, span: 1..2 }),
+        Request::Obeyed(ask::Obeyed(channel)),
     ]
 }
 
@@ -342,6 +354,8 @@ fn responses() -> Vec<Response> {
         Ok(Answer::Sheet(sheet())),
         Ok(Answer::Channels(vec![listing.clone()])),
         Ok(Answer::Hello(Box::new(Hello {
+            rulings: 7,
+            has_splices: true,
             listing,
             now_ms: 3,
             has_summaries: true,
@@ -434,6 +448,7 @@ fn widened() -> crate::basics::signed::Signed<crate::records::channel::Descripto
         replicas: 3,
         slice_ms: 1_800_000,
         sharding: None,
+        is_monitored: false,
     };
     descriptor().revise_from(&key(), settings, Some(7)).unwrap()
 }

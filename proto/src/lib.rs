@@ -9,6 +9,7 @@ pub mod formats;
 
 pub mod exchange;
 
+pub mod logbook;
 pub mod vod;
 
 pub mod recording;

@@ -216,8 +216,8 @@ impl Index {
     }
 
     /// Forgets the headers and the summaries before a time.
-    pub(crate) fn remove_before(&self, time_ms: u64) -> Result<()> {
-        self.with(|db| remove(db, &[HEADER, SUMMARY], 0..time_ms, |_| true))
+    pub(crate) fn remove_within(&self, span: std::ops::Range<u64>) -> Result<()> {
+        self.with(|db| remove(db, &[HEADER, SUMMARY], span, |_| true))
     }
 
     /// Forgets what is on disk of a slice.

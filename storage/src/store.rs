@@ -159,6 +159,12 @@ impl Store {
         self.records().read(&self.place("keys", id), parse)
     }
 
+    /// Deletes the key of a channel that is deleted, so that its name is free for a new one.
+    pub fn forget_key(&self, id: &ChannelId) -> Result<()> {
+        let path = self.place("keys", id);
+        [files::suffixed(&path, COPY), path].iter().try_for_each(|it| files::remove_file(it))
+    }
+
     /// The key that this node has for a channel of this name, joined or left.
     pub fn key_named(&self, name: &str) -> Result<Option<KeyFile>> {
         let mut keys = self.ids("keys")?.into_iter().filter_map(|id| self.key(&id).ok()?);

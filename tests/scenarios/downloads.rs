@@ -274,7 +274,8 @@ fn an_import_plays_as_its_file_did_or_says_what_is_changed() {
     );
     Outcome::of(command("ffmpeg", &odd).current_dir(node.path(""))).ok();
     let (said, replay) = import(&node, "odd", &node.path("odd.mkv"));
-    assert!(["mjpeg", "pcm_s16le", "subrip"].iter().all(|it| said.contains(it)), "{said}");
+    assert!(["mjpeg", "pcm_s16le"].iter().all(|it| said.contains(it)), "{said}");
+    assert_eq!(judge::subtitles(&replay), ["Hello"]);
     assert!(judge::pictures(&replay).len() == 150 && judge::sound_s(&replay, 0) > 5.7);
 }
 

@@ -24,7 +24,7 @@ fn cluster(count: usize, options: &str, node_options: &str) -> (PathBuf, Vec<Nod
 
 /// Waits until every slice has its shards on its owners, and there is nothing else.
 #[track_caller]
-fn wait_for_shards(nodes: &[Node], parity: &str) {
+pub(crate) fn wait_for_shards(nodes: &[Node], parity: &str) {
     let total: usize = parity.split('+').map(|it| it.parse::<usize>().unwrap()).sum();
     wait_until("shards alone", || {
         let slices = list(&nodes[0].json("slices news"));

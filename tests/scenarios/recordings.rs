@@ -227,7 +227,7 @@ fn a_recording_that_is_deleted_while_it_is_on_is_restored_whole_after_the_window
 }
 
 #[test]
-fn gaps_are_named_and_filled_when_their_video_comes_and_mistakes_are_refused() {
+fn gaps_are_named_no_import_changes_a_finished_recording_and_mistakes_are_refused() {
     let (node, start_s) = (Node::started(""), now_s() - 300);
     let part = |first: u32| {
         node.import(&feed::counting(first, 10, ""), &format!("--at {}", start_s + u64::from(first)))
@@ -239,8 +239,9 @@ fn gaps_are_named_and_filled_when_their_video_comes_and_mistakes_are_refused() {
     assert_eq!((list(&gaps).len(), seconds("start_ms"), seconds("end_ms")), (1, 10, 20));
     assert!(node.run("recordings").stdout.contains("Lacks 10s from"));
     part(10);
-    assert_eq!(pictures(&node, &once(&node, &booked, "done")).len(), 30 * 25);
-    wait_until("one item", || node.titles("") == ["Film"]);
+    let later = node.json(&format!("record news --at {start_s} --for 29s --title Later"));
+    assert_eq!(pictures(&node, &once(&node, &later, "done")).len(), 30 * 25);
+    assert_eq!(pictures(&node, &once(&node, &booked, "partial")).len(), 20 * 25);
     assert_eq!(
         node.json(&format!("record news --at {start_s} --for 30s --title Film"))["id"],
         booked["id"]

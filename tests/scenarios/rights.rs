@@ -1,5 +1,6 @@
 //! What a bare peer gets with no right, with each right, and with one that has ended.
 
+use hindcast_proto::logbook::{Inquiry, Topic};
 use hindcast_proto::{basics::id::NodeId, recording::budget::Wish};
 use std::collections::BTreeSet;
 
@@ -53,6 +54,9 @@ fn needs(request: &Request) -> Option<Right> {
         | Roll(_)
         | Sheet(_)
         | Wake(_)
+        | Inquire(..)
+        | Posted { .. }
+        | Obeyed(_)
         | Contents(..) => Some(Right::Watch),
         Prove { .. } | Note(..) => Some(Right::Record),
         Key(_) => Some(Right::Source),
@@ -116,6 +120,17 @@ fn requests([channel, item, lineup, publisher]: [ChannelId; 4]) -> Vec<Request> 
         Request::Roll(ask::Roll(lineup)),
         Request::Sheet(ask::Sheet { lineup, revision: 0, number: 0 }),
         Request::Wake(ask::Wake { lineup, channel, is_made: false }),
+        Request::Inquire(ask::Inquire(
+            channel,
+            Box::new(Inquiry {
+                topic: Topic::Lines,
+                span: 0..1,
+                slices: Vec::new(),
+                recordings: Vec::new(),
+            }),
+        )),
+        Request::Posted(ask::Posted { channel, alert: 0, span: 0..1 }),
+        Request::Obeyed(ask::Obeyed(channel)),
         Request::Viewers(ask::Viewers(Vec::new(), 0)),
     ]
 }

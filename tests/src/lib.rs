@@ -20,6 +20,7 @@ pub mod s3;
 pub mod server;
 pub mod simulator;
 pub mod studio;
+pub mod subtitled;
 
 use std::{
     process::{Child, Command, Stdio},

@@ -57,3 +57,29 @@ pub fn serve_folder(folder: PathBuf, target: &'static str) -> SocketAddr {
         _ => reply_with_file(stream, &folder.join(&path[1..])),
     })
 }
+
+/// A receiver of webhooks.
+pub struct Inbox {
+    pub url: String,
+    posts: std::sync::Arc<std::sync::Mutex<Vec<serde_json::Value>>>,
+}
+
+impl Inbox {
+    pub fn open() -> Self {
+        let posts = std::sync::Arc::<std::sync::Mutex<Vec<_>>>::default();
+        let taken = posts.clone();
+        let address = serve(move |_, head, stream| {
+            let length = head.lines().find_map(|it| it.strip_prefix("content-length:")).unwrap();
+            let mut body = vec![0; length.trim().parse().unwrap()];
+            io::Read::read_exact(stream, &mut body)?;
+            taken.lock().unwrap().push(serde_json::from_slice(&body)?);
+            reply(stream, "204 No Content", &[])
+        });
+        Self { url: format!("http://{address}/"), posts }
+    }
+
+    /// The posts of one event so far.
+    pub fn of(&self, event: &str) -> Vec<serde_json::Value> {
+        self.posts.lock().unwrap().iter().filter(|it| it["event"] == event).cloned().collect()
+    }
+}

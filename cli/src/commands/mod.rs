@@ -6,9 +6,12 @@ mod clock;
 mod demo;
 mod disks;
 mod doctor;
+mod erase;
+mod events;
 mod feed;
 mod grant;
 mod guide;
+mod hold;
 mod identity;
 mod import;
 mod invite;
@@ -16,6 +19,7 @@ mod join;
 mod key;
 mod leave;
 mod lineup;
+mod loudness;
 mod maintenance;
 mod manual;
 mod node;
@@ -27,9 +31,12 @@ mod recordings;
 mod replay;
 mod report;
 mod revoke;
+mod search;
 mod slices;
 mod status;
+mod subtitles;
 mod unpublish;
+mod verify;
 mod viewer;
 mod vod;
 mod watch;
@@ -66,9 +73,21 @@ pub(crate) enum Command {
     Record(record::Args),
     /// List what is booked and recorded, or cancel it
     Recordings(recordings::Args),
+    /// Find what was said, in subtitles and guides
+    Search(search::Args),
+    /// List when a channel was off air, imported, in a break, black, frozen or silent
+    Events(events::Args),
+    /// Measure a stretch of a monitored channel by EBU R128
+    Loudness(loudness::Args),
+    /// Check a clip against its proof, with no node
+    Verify(verify::Args),
+    /// Keep a stretch whatever the window, or list or release those that are kept
+    Hold(hold::Args),
+    /// Remove a stretch from every node, for good
+    Erase(erase::Args),
     /// Show a channel's programme guide, or attach one
     Guide(guide::Args),
-    /// Change a channel's window, its copies, or who may watch it
+    /// Change a channel's window, its copies or who may watch it, or delete it
     Channel(channel::Args),
     /// List the channels of this node and its peers, with their links
     Channels,
@@ -135,6 +154,12 @@ impl Command {
             Self::Watch(args) => watch::run(global, args).await,
             Self::Record(args) => record::run(global, args).await,
             Self::Recordings(args) => recordings::run(global, args).await,
+            Self::Search(args) => search::run(global, args).await,
+            Self::Events(args) => events::run(global, args).await,
+            Self::Loudness(args) => loudness::run(global, args).await,
+            Self::Hold(args) => hold::run(global, args).await,
+            Self::Erase(args) => erase::run(global, args).await,
+            Self::Verify(args) => verify::run(global, &args),
             Self::Guide(args) => guide::run(global, args).await,
             Self::Channel(args) => channel::run(global, args).await,
             Self::Channels => channels::run(global).await,

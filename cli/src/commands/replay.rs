@@ -15,14 +15,14 @@ use hindcast_proto::basics::{limits, units::Size};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
-use super::watch;
+use super::{subtitles, verify, watch};
 use crate::{
     Exit,
     client::Client,
     options::{Global, Stretch},
     output,
     session::{Session, Signals},
-    sink::Sink,
+    sink::{self, Sink},
 };
 
 const LINE_BYTES: usize = 4096;
@@ -34,12 +34,18 @@ pub(crate) struct Args {
     channel: String,
     #[command(flatten)]
     stretch: Stretch,
-    /// Write to a file, which stops at the live edge, or to -, which follows it. It is MPEG-TS unless the name ends in .mp4, .mov or .mkv [default: play as `watch` does]
+    /// Write to a file, which stops at the live edge, or to -, which follows it. It is MPEG-TS unless the name ends in .mp4, .mov or .mkv, or for the subtitles alone in .vtt or .srt [default: play as `watch` does]
     #[arg(short, long, value_name = "FILE|-")]
     output: Option<PathBuf>,
     /// Save the video on this node that has lost its time to another source's, which `status` names
     #[arg(long, requires = "output")]
     set_aside: bool,
+    /// Write the segments exactly as they were signed, and FILE.proof, which `hindcast verify` checks
+    #[arg(long, requires = "output", conflicts_with = "set_aside")]
+    proof: bool,
+    /// The subtitles to write to a .vtt or .srt, such as de [default: the first]
+    #[arg(long, value_name = "CODE", requires = "output")]
+    language: Option<String>,
     /// With no node running: a member to find the channel through; may be repeated
     #[arg(long, value_name = "MULTIADDR", value_parser = crate::settings::peer)]
     peer: Vec<Multiaddr>,
@@ -58,6 +64,9 @@ struct Summary {
     bytes: u64,
     off_air: Vec<Span>,
     missing: Vec<Span>,
+    erased: Vec<Span>,
+    #[serde(skip)]
+    proof: Vec<u8>,
 }
 
 pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
@@ -77,6 +86,21 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         return watch::play(global, &args, &request).await;
     };
 
+    if args.proof && (is_stdout || sink::is_remuxed(path) || subtitles::is_srt(path).is_some()) {
+        bail!(Exit::Usage(
+            "a proof is of the bytes that were signed, so write to a FILE.ts".into()
+        ));
+    }
+    match subtitles::is_srt(path) {
+        Some(srt) => {
+            let request = api::Transcript { stretch: request, language: args.language, srt };
+            return subtitles::save(global, &args.channel, &request, path).await;
+        }
+        None if args.language.is_some() => {
+            bail!(Exit::Usage("--language is for a FILE.vtt or a FILE.srt".into()))
+        }
+        None => request.proof = args.proof,
+    }
     let (mut signals, mut summary, mut sink) = (Signals::catch()?, Summary::default(), None);
     let session = Session::viewer(global, &args.channel, &args.peer).await?;
     let finished = session
@@ -97,6 +121,11 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         .start_ms
         .zip(summary.end_ms.filter(|_| is_kept))
         .map(|(start_ms, end_ms)| output::stretch(start_ms, end_ms));
+    let mut proof = String::new();
+    if args.proof && written.is_some() {
+        output::write(&verify::proof_of(path), &summary.proof)?;
+        proof = format!(" Its proof is {}.", verify::proof_of(path).display());
+    }
     match &written {
         _ if is_stdout => {}
         Some(written) => {
@@ -105,7 +134,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             output::result(
                 global,
                 &summary,
-                format_args!("Wrote {written} to {}: {}.", path.display(), Size(size)),
+                format_args!("Wrote {written} to {}: {}.{proof}", path.display(), Size(size)),
             );
         }
         _ if global.json => output::result(global, &summary, ""),
@@ -124,6 +153,7 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
         (Some(()), None) if request.set_aside => bail!(
             "this node has set nothing of that stretch aside; `hindcast status` warns on those that have"
         ),
+        (Some(()), None) if !summary.erased.is_empty() => bail!("all of that stretch was erased"),
         (Some(()), None) => {
             bail!("nothing was recorded in that stretch; `hindcast slices` shows what was")
         }
@@ -201,6 +231,16 @@ async fn copy(
                     summary.missing.push(Span { start_ms, end_ms });
                 }
             },
+            Happening::Proof => summary.proof.extend(video.iter().flatten()),
+            Happening::Erased | Happening::Expired => {
+                let is_erased = event.event == Happening::Erased;
+                let (how, stretch) = (
+                    if is_erased { "was erased" } else { "has left the window" },
+                    output::stretch(start_ms, end_ms),
+                );
+                bar.suspend(|| output::note(format_args!("The video from {stretch} {how}.")));
+                summary.erased.extend(is_erased.then_some(Span { start_ms, end_ms }));
+            }
             Happening::Waiting => output::note(format_args!(
                 "The source has been off air since {}. Waiting for it.",
                 output::time(start_ms)

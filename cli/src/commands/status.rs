@@ -87,6 +87,8 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
                 relay.hops, relay.followers
             )
         }));
+        lines
+            .extend(channel.log.as_ref().filter(|it| channel.monitor || it.behind_ms > 0).map(log));
         lines.extend(channel.feed.as_ref().map(feed));
         lines.extend(channel.warnings.iter().map(|warning| format!("  Warning   {warning}")));
     }
@@ -228,6 +230,19 @@ fn reach(status: &api::Status) -> String {
     let carried =
         (status.circuits > 0).then(|| format!("; relaying {} connections", status.circuits));
     format!("{}{own}{}", relayed.unwrap_or_default(), carried.unwrap_or_default())
+}
+
+fn log(log: &api::LogProgress) -> String {
+    let behind = log
+        .behind_from_ms
+        .map(|it| format!("{} to go, from {} on", Length(log.behind_ms), output::time(it)));
+    let facts = [behind.unwrap_or("up to date".into())]
+        .into_iter()
+        .chain(log.faults.iter().map(|it| format!("now {it}")));
+    format!(
+        "  Log       {}",
+        Vec::from_iter(facts.chain(log.lufs.map(|it| format!("{it:.1} LUFS")))).join(", ")
+    )
 }
 
 fn feed(feed: &api::Feed) -> String {

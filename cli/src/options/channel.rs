@@ -114,6 +114,9 @@ pub(crate) struct Keeping {
     /// The age at which video becomes shards [default: 1d]
     #[arg(long, value_name = "LENGTH")]
     parity_after: Option<Length>,
+    /// Also log black, frozen, silent and loudness, which takes ffmpeg on each recorder [default for a new channel: false]
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    monitor: Option<bool>,
     /// The span of a slice [default: follows the window, from 30s for a day to 30m for 90d]
     #[arg(long, value_name = "LENGTH")]
     slice: Option<Length>,
@@ -172,6 +175,7 @@ impl Keeping {
             replicas: self.replicas,
             parity: self.parity,
             parity_after_ms: self.parity_after.map(|length| length.0),
+            monitor: self.monitor,
             slice_ms: self.slice.map(|length| length.0),
             program: self.program,
             closed: self.audience.closed,

@@ -43,6 +43,12 @@ impl Stretch {
         };
         Ok(request)
     }
+
+    /// The same, for what needs an end. `--to now` is one.
+    pub(crate) fn bounded_request(&self) -> Result<api::Replay> {
+        let request = self.request()?;
+        Ok(api::Replay { to_ms: request.to_ms.or(self.to.map(|_| system_ms())), ..request })
+    }
 }
 
 /// Where to start viewing.
@@ -71,7 +77,7 @@ pub(crate) struct Start {
     /// Start this long ago: 90, 90s, 15m, 1h30m or 01:30:00
     #[arg(long, value_name = "LENGTH")]
     ago: Option<Length>,
-    /// Start at this time: 20:15, "2026-12-21 20:15", RFC 3339, Unix seconds, start or now
+    /// Start at this time: 20:15, "last tuesday 20:00", "2026-12-21 20:15", RFC 3339, Unix seconds, start or now
     #[arg(long, value_name = "TIME", value_parser = moment)]
     at: Option<Moment>,
 }

@@ -200,6 +200,8 @@ impl Layer {
             let value = match text.trim().parse::<Value>() {
                 _ if !is_list => text.into(),
                 Ok(list @ Value::Array(_)) => list,
+                // A phrase has spaces of its own.
+                _ if key == "alert" => vec![text].into(),
                 _ => text.split_whitespace().collect::<Vec<_>>().into(),
             };
             Some((key, value))
@@ -311,6 +313,9 @@ pub(crate) fn load(global: &Global, flags: &NodeOptions) -> Result<Settings> {
     let Config { s3, s3_after, data, .. } = &settings.config;
     if s3.is_none() && *s3_after != Config::new(data.clone()).s3_after {
         bail!(Exit::Usage("--s3-after needs --s3, which names the bucket".into()));
+    }
+    if settings.config.webhooks.urls.is_empty() && !settings.config.webhooks.alerts.is_empty() {
+        bail!(Exit::Usage("--alert needs --webhook, which names where to post it".into()));
     }
     settings.log = settings.log.under(global);
     for path in &global.grant {

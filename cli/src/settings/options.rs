@@ -126,6 +126,9 @@ pub(crate) struct NodeOptions {
     /// Sign each of those with this secret, in the header Hindcast-Signature
     #[arg(long, value_name = "TEXT", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     webhook_secret: Option<String>,
+    /// POST the event text.matched when a channel's subtitles have this phrase; may be repeated
+    #[arg(long, value_name = "PHRASE", value_parser = alert)]
+    alert: Vec<String>,
 }
 
 impl NodeOptions {
@@ -187,6 +190,7 @@ impl NodeOptions {
             self.library.as_ref().map(|it| Some(std::path::absolute(it).unwrap_or(it.clone()))),
         );
         set(&mut config.webhooks.urls, list(&self.webhook));
+        set(&mut config.webhooks.alerts, list(&self.alert));
         set(&mut config.webhooks.secret, self.webhook_secret.clone().map(Some));
     }
 }
@@ -283,4 +287,10 @@ fn grace(text: &str) -> Result<Length, String> {
 fn webhook(text: &str) -> Result<String, &'static str> {
     let is_web = reqwest::Url::parse(text).is_ok_and(|it| matches!(it.scheme(), "http" | "https"));
     is_web.then(|| text.into()).ok_or("write a URL that begins with http:// or https://")
+}
+
+fn alert(text: &str) -> Result<String, String> {
+    hindcast_proto::logbook::Query::phrase(text)
+        .map(|_| text.trim().into())
+        .map_err(|it| it.to_string())
 }

@@ -13,6 +13,7 @@ use anyhow::{Context, Result};
 use bytes::Bytes;
 pub(crate) use player::Player;
 use remux::Remuxer;
+pub(crate) use remux::is_remuxed;
 use tokio::{
     io::{AsyncWrite, AsyncWriteExt},
     task::block_in_place,

@@ -21,10 +21,15 @@ fn extension(path: &Path) -> String {
     path.extension().unwrap_or_default().to_string_lossy().to_lowercase()
 }
 
+/// Whether the name asks for another container than the recorded one.
+pub(crate) fn is_remuxed(path: &Path) -> bool {
+    EXTENSIONS.contains(&&*extension(path))
+}
+
 impl Remuxer {
     /// `None` if the name asks for no other container.
     pub(super) async fn for_path(path: &Path) -> Result<Option<Self>> {
-        if !EXTENSIONS.contains(&&*extension(path)) {
+        if !is_remuxed(path) {
             return Ok(None);
         }
         let path = std::path::absolute(path)?;

@@ -8,6 +8,7 @@ mod dvr;
 mod items;
 mod keeping;
 mod limits;
+mod logbook;
 mod upkeep;
 
 pub use access::*;
@@ -17,6 +18,7 @@ use hindcast_proto::records::parity::Choice;
 pub use items::*;
 pub use keeping::*;
 pub(crate) use limits::LimitsForm;
+pub use logbook::*;
 use serde::{Deserialize, Serialize};
 pub use upkeep::*;
 
@@ -159,6 +161,10 @@ forms! {
         pub parity: Option<String>,
         /// From what age.
         pub parity_after_ms: Option<u64>,
+        /// Whether black, frozen, silent and loudness are logged.
+        pub monitor: bool,
+        /// How far this node has got with its log.
+        pub log: Option<LogProgress>,
         /// The slices that are in shards, as far as this node has counted.
         pub slices_in_shards: usize,
         /// Those of them that lack a shard.
@@ -390,6 +396,9 @@ forms! {
         /// From what age.
         #[serde(skip_serializing_if = "Option::is_none")]
         pub parity_after_ms: Option<u64>,
+        /// Whether to log black, frozen, silent and loudness.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pub monitor: Option<bool>,
         /// The span of a slice.
         pub slice_ms: Option<u64>,
         /// The programme to record, where the stream has several.
@@ -453,6 +462,9 @@ forms! {
         /// For a replay: the video on this node that has lost its time to another source's, in place of the channel's.
         #[serde(skip_serializing_if = "std::ops::Not::not")]
         pub set_aside: bool,
+        /// For a replay: the segments exactly as they were signed, with the lines of their proof.
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        pub proof: bool,
     }
 }
 
@@ -544,6 +556,12 @@ pub enum Happening {
     OffAir,
     /// Video was recorded in this stretch, but no peer can supply it.
     Missing,
+    /// The video of this stretch was erased.
+    Erased,
+    /// This stretch lies between a hold and the window.
+    Expired,
+    /// A line of the proof follows, in place of video.
+    Proof,
     /// The replay is at the live edge, and the channel is off air.
     Waiting,
     /// The last line of a replay that was not cut off.

@@ -248,6 +248,8 @@ pub struct Webhooks {
     pub urls: Vec<String>,
     /// With one, each request has an HMAC-SHA256 of its body.
     pub secret: Option<String>,
+    /// The phrases that are posted when a channel's subtitles have them.
+    pub alerts: Vec<String>,
 }
 
 impl Webhooks {

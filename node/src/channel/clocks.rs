@@ -57,22 +57,29 @@ pub(super) fn lead_ms(state: &State, time_ms: u64, asked_at: Uptime) -> i64 {
     time_ms.min(hindcast_proto::basics::limits::TIME_MS) as i64 - then_ms as i64
 }
 
-/// Takes in a member's rulings, and its time if that is better. `None` if it does not say.
-pub(super) async fn consult(channel: &Channel, peer: PeerId) -> Option<Sample> {
+/// Takes in a member's rulings, and returns the rest of its reading.
+pub(super) async fn hear_rulings(channel: &Channel, peer: PeerId) -> Option<Reading> {
     let (descriptor, rulings) = {
         let state = channel.state();
         (state.descriptor.clone(), state.rulings.digest())
     };
-    let (request, asked_at) = (ask::Clock { channel: channel.id, rulings }, uptime());
-    let reading = channel.net.request(peer, request, DEADLINE).await.ok()?;
+    let request = ask::Clock { channel: channel.id, rulings };
+    let mut reading = channel.net.request(peer, request, DEADLINE).await.ok()?;
     if reading.rulings.as_ref().is_some_and(|it| !it.is_authentic(&descriptor)) {
         channel.net.ban(peer, "a forged ruling").await;
         return None;
     }
     let mut state = channel.state();
-    if reading.rulings.is_some_and(|rulings| state.hear_rulings(rulings)) {
+    if reading.rulings.take().is_some_and(|rulings| state.hear_rulings(rulings)) {
         state.expect_news();
     }
+    Some(*reading)
+}
+
+/// The same, and takes its time if that is better. `None` if it does not say.
+pub(super) async fn consult(channel: &Channel, peer: PeerId) -> Option<Sample> {
+    let asked_at = uptime();
+    let (reading, mut state) = (hear_rulings(channel, peer).await?, channel.state());
     // This node may have been frozen while the answer waited.
     (since(asked_at) <= DEADLINE.as_millis() as u64).then_some(())?;
     let sample = |state: &State| Sample {

@@ -59,6 +59,8 @@ pub(crate) struct Purpose {
     pub slot: Slot,
     /// It was cancelled or deleted, and can be restored.
     pub is_removed: bool,
+    /// It has video that is erased, and is being replaced.
+    pub is_tainted: bool,
 }
 
 /// While it lasts, peers are told that this node is making a recording.
@@ -79,7 +81,8 @@ impl State {
         let within = |it: hindcast_proto::records::header::Header| {
             it.end_ms().min(take.aired.end).saturating_sub(it.start_ms.max(take.aired.start))
         };
-        let covered_ms: u64 = self.ledger.sketch(take.aired.clone()).map(within).sum();
+        let covered_ms: u64 =
+            self.ledger.sketch(take.aired.clone()).filter(|it| take.may_have(it)).map(within).sum();
         take.is_improved_by((take.aired.end - take.aired.start).saturating_sub(covered_ms))
     }
 }
@@ -220,9 +223,15 @@ impl Channel {
             let put_off = self.bookings.put_off.lock().clone();
             plan.iter_mut()
                 .for_each(|it| it.not_before_ms = put_off.get(&it.slot).copied().unwrap_or(0));
+            let rulings = &self.state().rulings.clone();
             let items = plan.iter().flat_map(|it| {
-                let purpose = Purpose { slot: it.slot, is_removed: it.removed.is_some() };
-                it.takes().map(move |(take, _)| (take.item(), purpose))
+                let (slot, is_removed) = (it.slot, it.removed.is_some());
+                it.takes().map(move |(take, _)| {
+                    (
+                        take.item(),
+                        Purpose { slot, is_removed, is_tainted: take.is_tainted(rulings) },
+                    )
+                })
             });
             *self.bookings.items.lock() = items.collect();
             self.bookings.plan.send_replace(Arc::new(plan));

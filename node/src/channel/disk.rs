@@ -7,6 +7,7 @@ use std::{collections::HashSet, ops::Range, sync::Arc};
 use bytes::Bytes;
 use hindcast_proto::{
     basics::{id::Hash, signed::Signed},
+    media::text::Trace,
     recording::{
         retention::{Elsewhere, Need, Verdict},
         roster::Acquaintance,
@@ -167,6 +168,12 @@ impl Channel {
         .await
     }
 
+    /// Whether the rulings that it knows are on disk.
+    pub(crate) fn has_saved_rulings(&self) -> bool {
+        let digest = self.state().rulings.digest();
+        self.saved_rulings.try_lock().is_some_and(|it| *it == digest)
+    }
+
     pub(crate) async fn flush(self: &Arc<Self>) {
         self.complain(self.save_window().await.map(drop));
         self.flush_index().await;
@@ -265,6 +272,9 @@ impl Channel {
                 .map(|(it, bytes)| Video::segment(it, bytes.clone()).sealed_if(is_old))
                 .collect();
             store.put_all(slice_ms, videos, origin.priority())?;
+            for (header, video) in &segments {
+                channel.policy.traces.insert((channel.id, header.hash), Trace::of(video).into());
+            }
             let (mut state, mut displaced) = (channel.state(), Vec::new());
             for (header, _) in &segments {
                 state.ledger.hold(slice_ms, header.hash);
@@ -393,15 +403,17 @@ impl Channel {
         why.is_some()
     }
 
-    /// Takes headers out of the index: those before a time, and some others.
+    /// Takes headers out of the index: those before a time that are not held, and some others.
     pub(crate) async fn forget_headers(
         self: &Arc<Self>,
         before_ms: u64,
         others: Vec<Signed<Header>>,
     ) {
         self.index_headers().await;
+        let spans = self.state().unheld_before(before_ms);
         let forgotten = self.on_store(Work::Long, move |_, store| {
-            store.put_headers(&[], &others).and_then(|()| store.expire_headers(before_ms))
+            store.put_headers(&[], &others)?;
+            spans.into_iter().try_for_each(|it| store.expire_headers(it))
         });
         self.complain(forgotten.await);
     }

@@ -9,6 +9,7 @@ mod compare;
 mod demand;
 mod diary;
 mod disk;
+mod erase;
 mod fold;
 mod gossip;
 
@@ -78,6 +79,9 @@ pub(crate) trait Intake: Send + Sync {
     fn seniority(&self) -> Option<u64>;
     /// Notes what a member needs the channel for, as a peer or this node says. `None` if it does not bring the feed.
     fn tune(&self, wish: Wish, via: NodeId) -> Option<Tuning>;
+    /// Its picture has been black or frozen for a while.
+    fn note_blank(&self);
+
     /// Another source brings the feed.
     fn forget_wishes(&self);
 }

@@ -7,19 +7,36 @@ use std::{
 
 use bytes::Bytes;
 use hindcast_proto::{
-    basics::{clock::Uptime, id::Hash},
+    basics::{
+        clock::Uptime,
+        id::{ChannelId, Hash},
+    },
+    media::text::Trace,
     recording::{placement::Offer, roster::Profile},
 };
 use hindcast_storage::{ChannelStore, Error as StoreError};
 use parking_lot::Mutex;
+use quick_cache::{Weighter, sync::Cache};
 use tokio::sync::Notify;
 
 use crate::base::{
     bucket::{Bucket, Failure},
+    cache::weighed_cache,
     clock::{since, uptime},
     config::Config,
     disk::{Disk, Work},
 };
+
+const TRACES_BYTES: u64 = 16 << 20;
+
+#[derive(Clone)]
+pub(crate) struct BySize;
+
+impl<K> Weighter<K, Arc<Trace>> for BySize {
+    fn weight(&self, _: &K, trace: &Arc<Trace>) -> u64 {
+        trace.bytes() as u64
+    }
+}
 
 pub(crate) struct Policy {
     /// How long a silent recorder stays on the roster, and how long its old slices wait for it.
@@ -38,6 +55,8 @@ pub(crate) struct Policy {
     pub disk: Arc<Disk>,
     pub bucket: Option<Arc<Bucket>>,
     quota_bytes: Option<u64>,
+    /// Of segments that have been stored, and are not yet logged.
+    pub traces: Cache<(ChannelId, Hash), Arc<Trace>, BySize>,
     /// This node has something new to tell the members of some channel.
     pub stirred: Notify,
 }
@@ -62,6 +81,7 @@ impl Policy {
             disk,
             bucket,
             quota_bytes,
+            traces: weighed_cache(TRACES_BYTES, 1024, BySize),
             stirred,
         }
     }

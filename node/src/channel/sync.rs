@@ -79,10 +79,19 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
     let node = net::node_id(&peer);
     node.into_iter().for_each(|node| channel.note_informant(node));
     let now = uptime();
-    let (is_new, is_due) = {
-        let state = channel.state();
-        (state.role.is_none() && !state.is_greeted(), state.is_due_to_consult())
+    let (is_new, is_due, has_news) = {
+        let mut state = channel.state();
+        state.has_splices |= hello.has_splices;
+        let has_news = ![0, state.rulings.digest()].contains(&hello.rulings);
+        (
+            state.role.is_none() && !state.is_greeted(),
+            has_news || state.is_due_to_consult(),
+            has_news,
+        )
     };
+    if is_new && has_news {
+        clocks::hear_rulings(channel, peer).await;
+    }
     // Before the headers, which would displace those that this node stamped by a wrong clock.
     let has_told = !is_new && is_due && clocks::consult(channel, peer).await.is_some();
     let recorded = hello.listing.recorded.unwrap_or_default();
@@ -114,7 +123,7 @@ pub(crate) async fn absorb(channel: &Arc<Channel>, peer: PeerId, hello: Hello) -
     let (from_ms, is_hasty) = {
         let state = channel.state();
         (
-            state.window_start_ms,
+            state.floor_ms(),
             state.known.is_some() && state.role.is_none() && since(state.opened_at) < STAY_MS,
         )
     };

@@ -55,6 +55,10 @@ pub(crate) struct Mp4Clips {
 }
 
 impl Mp4Clips {
+    pub(crate) fn forget_all(&self) {
+        self.made.clear();
+    }
+
     /// `size` is that of the stretch as MPEG-TS.
     pub(crate) async fn get(
         self: &Arc<Self>,

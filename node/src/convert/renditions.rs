@@ -62,6 +62,11 @@ impl Renditions {
         self.conversions > 0 && self.encoder.is_installed().await
     }
 
+    pub(crate) fn forget_all(&self) {
+        self.segments.clear();
+        self.stills.clear();
+    }
+
     pub(crate) async fn contents(&self, reel: &Reel) -> Result<Contents> {
         let read = async {
             let bytes = reel.bytes().await?;

@@ -9,6 +9,7 @@ use hindcast_proto::{
     basics::{
         clock::Uptime,
         signed::{SecretKey, Signed},
+        spans,
     },
     media::{Lineup, Segment, TICKS_PER_MS},
     recording::bookings::{Airing, Line, Recording, Slot, Stage, Take},
@@ -27,7 +28,7 @@ use crate::{
     },
     channel::{self, Channel},
     ingest::CatchUp,
-    replay::{End, Grain, Reader},
+    replay::{End, Grain, Reader, SEAM_MS},
     vod::{Draft, Publisher},
 };
 
@@ -35,7 +36,7 @@ use crate::{
 const PAUSES: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(10)];
 /// So many recorders take turns before all the others may.
 const TURNS: u8 = 8;
-const TURN_MS: u64 = 3000;
+pub(super) const TURN_MS: u64 = 3000;
 /// With no video up to its end, a recording is due this long after that.
 const LATE_MS: u64 = 10_000;
 /// A node that has just started has this long to meet the others, which may have made it long ago.
@@ -65,6 +66,8 @@ struct Job {
     airing: Airing,
     /// The take that it is to be better than.
     rival: Option<Take>,
+    /// The best that there is of the same time, be it lost or failed.
+    earlier: Option<Take>,
 }
 
 /// Since when a job is due, and how long after that it is tried next.
@@ -75,12 +78,19 @@ struct Wait {
 }
 
 /// How many recorders come before this node in making a recording, if it is one.
-fn turn(channel: &Channel, slot: Slot) -> Option<u64> {
+pub(super) fn turn(channel: &Channel, slot: Slot) -> Option<u64> {
     let state = channel.state();
     let order = state.roster().placement().owners(slot.number() >> 20, TURNS);
     let place = order.iter().position(|it| *it == state.node()).unwrap_or(order.len());
     (state.role() == Some(Role::Recorder) && channel.policy.disk.fault().is_none())
         .then_some(place as u64)
+}
+
+/// Whether a take may have the segment at a time, if it is to replace an earlier one.
+fn may_have(channel: &Channel, earlier: Option<&Take>, start_ms: u64) -> bool {
+    earlier.is_none_or(|take| {
+        channel.state().timeline().get(start_ms).is_some_and(|it| take.may_have(it))
+    })
 }
 
 fn metadata(channel: &Channel, airing: &Airing, recording: &Recording) -> Metadata {
@@ -111,18 +121,22 @@ impl Maker {
                 || state.time_ms() >= it.span.end + LATE_MS
         };
         let (best, stage) = recording.takes().next().filter(|_| !recording.is_gone()).unzip();
+        let job = |airing: Airing, rival: Option<&Signed<Take>>| {
+            let earlier = best.filter(|it| spans::common(&it.span, &airing.span).is_some());
+            let [rival, earlier] = [rival, earlier].map(|it| it.map(|it| (**it).clone()));
+            Job { airing, rival, earlier }
+        };
         let job = match (recording.next().filter(|it| is_over(it)), best) {
-            (Some(airing), _) => Job {
-                airing: airing.clone(),
-                rival: best.filter(|it| it.failure.is_none()).map(|it| (**it).clone()),
-            },
+            // What is left of that comes first.
+            _ if recording.takes().any(|(it, _)| it.is_tainted(state.rulings())) => return None,
+            (Some(airing), _) => job(airing.clone(), best.filter(|it| it.failure.is_none())),
             // Its maker has gone before anybody had a copy.
             (_, Some(best)) if stage < Some(Stage::Safe) && self.takes.is_lost(best) => {
                 let mut others = recording.takes().filter(|(it, _)| !self.takes.is_lost(it));
-                others.next().is_none().then(|| Job { airing: best.airing(), rival: None })?
+                others.next().is_none().then(|| job(best.airing(), None))?
             }
             (_, Some(best)) if can_catch_up || state.has_more_than(best) => {
-                Job { airing: best.airing(), rival: Some((**best).clone()) }
+                job(best.airing(), Some(best))
             }
             _ => return None,
         };
@@ -242,6 +256,7 @@ impl Maker {
             let mut events = Box::pin(events.filter(|it| {
                 std::future::ready(
                     it.event == Happening::Video
+                        && may_have(channel, Some(take), it.start_ms)
                         && take.is_improved_by(take.missing_ms.saturating_sub(within(it))),
                 )
             }));
@@ -259,11 +274,11 @@ impl Maker {
         job: &Job,
         is_patient: bool,
     ) -> Result<()> {
-        let Job { airing, rival } = job;
+        let Job { airing, rival, .. } = job;
         channel::refresh(channel, Duration::from_secs(3)).await;
-        let (may_move, epoch) = {
+        let (may_move, rulings) = {
             let state = channel.state();
-            (state.may_move(), state.rulings().epoch())
+            (state.may_move(), state.rulings().clone())
         };
         if is_patient && may_move {
             return Err(Error::Unavailable("the channel's time is not settled".into()));
@@ -291,14 +306,15 @@ impl Maker {
             &api::NewItem { title: Some(title), replicas, description, ..Default::default() },
         )
         .await?;
-        let covered = self.copy(channel, &airing.span, &mut draft, is_patient).await?;
+        let covered = self.copy(channel, job, &mut draft, is_patient).await?;
         let mut take = recording.begin(airing, draft.key().public(), channel.state().now_ms());
         take.cover(&covered);
+        take.heed(&rulings, Vec::new());
         channel.confer().await;
         let is_no_better = rival
             .as_ref()
             .is_some_and(|it| it.aired == take.aired && !it.is_improved_by(take.missing_ms));
-        let has_moved = channel.state().rulings().epoch() != epoch;
+        let has_moved = channel.state().rulings().digest() != rulings.digest();
         if is_no_better || has_moved || !self.is_wanted(channel, recording, job) {
             return Ok(());
         } else if take.missing_ms >= airing.aired.end - airing.aired.start {
@@ -311,12 +327,20 @@ impl Maker {
                 )
                 .await;
         }
+        self.publish(channel, draft, take).await
+    }
+
+    pub(super) async fn publish(
+        &self,
+        channel: &Arc<Channel>,
+        draft: Draft,
+        take: Take,
+    ) -> Result<()> {
         // The diary comes first, so that no crash leaves an item which it does not know.
         self.gates.adopt(take.key, &channel.gate);
         let note = self
             .scribe
             .sign(channel, Line::Take(draft.key().sign(&channel.id, take).into(), Stage::Made));
-
         channel.add_notes(vec![note.clone()]).await?;
         draft.sign_segments().await?;
         channel.tell(note).await;
@@ -327,7 +351,7 @@ impl Maker {
     async fn copy(
         &self,
         channel: &Arc<Channel>,
-        span: &Range<u64>,
+        Job { airing: Airing { span, .. }, earlier, .. }: &Job,
         draft: &mut Draft,
         is_patient: bool,
     ) -> Result<Vec<Range<u64>>> {
@@ -344,14 +368,16 @@ impl Maker {
                     "no peer can supply the video at {}",
                     spell(start_ms)
                 )));
-            } else if event != Happening::Video {
+            } else if event != Happening::Video || !may_have(channel, earlier.as_ref(), start_ms) {
                 continue;
             }
             let has_changed = tracks.push(&passage.video);
             let mut segment = Segment::new(passage.video, (end_ms - start_ms) * TICKS_PER_MS);
             segment.independent =
                 channel.state().timeline().get(start_ms).is_none_or(|it| it.independent);
-            segment.discontinuity = passage.after_break || has_changed;
+            segment.discontinuity = passage.after_break
+                || has_changed
+                || covered.last().is_some_and(|it| it.end + SEAM_MS < start_ms);
             draft.gather(segment).await?;
             match covered.last_mut().filter(|it| it.end >= start_ms) {
                 Some(last) => last.end = end_ms,

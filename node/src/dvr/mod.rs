@@ -4,6 +4,7 @@
 mod book;
 mod clashes;
 mod countdown;
+mod expunge;
 mod find;
 mod make;
 mod media_folder;
@@ -13,6 +14,7 @@ mod scribe;
 mod takes;
 
 pub(crate) use book::Desk;
+pub(crate) use expunge::Expunger;
 pub(crate) use make::Maker;
 pub(crate) use media_folder::MediaFolder;
 pub(crate) use report::{describe, warnings};

@@ -201,6 +201,10 @@ impl Takes {
 
     /// Drops the takes that others have taken the place of, once those are found to have their copies.
     async fn drop_surplus(&self, channel: &Arc<Channel>, recordings: &[Recording]) -> Result<()> {
+        // A take with erased video outranks the one that is to replace it.
+        if channel.takes().iter().any(|it| channel.purpose_of(it).is_some_and(|it| it.is_tainted)) {
+            return Ok(());
+        }
         'takes: for (take, heirs) in bookings::surplus(recordings) {
             for heir in heirs.iter().filter(|it| it.failure.is_none()) {
                 if self.safety(heir).await < Safety::Safe {

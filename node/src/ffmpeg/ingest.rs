@@ -1,7 +1,8 @@
 //! The command lines that bring other containers and protocols into MPEG-TS.
 
-use std::{ffi::OsString, ops::Range, path::Path};
+use std::{ffi::OsString, ops::Range, path::Path, time::Duration};
 
+use hindcast_proto::{formats::origin::cues, media::remux::Cue};
 use serde_json::Value;
 
 use super::{
@@ -9,12 +10,18 @@ use super::{
     plan::Plan,
     probe::probe,
 };
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 
 /// ffmpeg's own deadline for the network, in microseconds.
 const NETWORK_STALL: &str = "15000000";
 /// The formats that name no other file.
 const CONTAINERS: &str = "-protocol_whitelist file -format_whitelist aac,aiff,asf,avi,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,wav";
+
+/// ffmpeg's MPEG-TS begins at 1.4 s.
+const FIRST_TICKS: i64 = 126_000;
+const SUBTITLES_BYTES: u64 = 16 << 20;
+/// It takes reading the whole file.
+const SUBTITLES_DEADLINE: Duration = Duration::from_secs(1800);
 
 /// What ffmpeg reads, and how.
 #[derive(Clone)]
@@ -78,6 +85,19 @@ pub(crate) fn remux(input: &Input, plan: &Plan) -> Arguments {
         .words(&format!("{} {} -i", input.options, plan.reading))
         .one(&input.url)
         .words(&format!("{} {live} -f mpegts pipe:1", plan.options))
+}
+
+/// The cues of one track of a file, in the times that [`remux`] gives its video.
+pub(crate) async fn subtitles(input: &Input, track: u64) -> Result<Vec<Cue>> {
+    let arguments = Arguments::of("ffmpeg", &format!("-nostdin -v error {} -i", input.options));
+    let child = arguments
+        .one(&input.url)
+        .words(&format!("-map 0:{track} -f webvtt pipe:1"))
+        .start()
+        .await?;
+    let text =
+        child.finish(&[], SUBTITLES_BYTES, SUBTITLES_DEADLINE).await.map_err(Error::Invalid)?;
+    Ok(cues::read(&text, FIRST_TICKS).unwrap_or_default())
 }
 
 /// A list of one URL. That is no argument, because every user of the machine can read those.

@@ -1,5 +1,6 @@
 //! Decides for each track of a container whether it is copied into MPEG-TS, converted or left out.
 
+use hindcast_proto::formats::origin::language;
 use serde_json::Value;
 
 use super::probe::{number, tracks};
@@ -54,6 +55,8 @@ pub(crate) struct Plan {
     pub notes: Vec<String>,
     /// The file's length, if its picture is encoded anew, which takes too long to do twice.
     pub encoded_ms: Option<u64>,
+    /// The tracks of a file that are subtitles as text, each with its language.
+    pub texts: Vec<(u64, Option<[u8; 3]>)>,
 }
 
 fn codec(track: &Value) -> String {
@@ -132,6 +135,14 @@ impl Plan {
             let how = match &*codec(track) {
                 "dvb_subtitle" | "dvb_teletext" => "copy",
                 "dvd_subtitle" | "hdmv_pgs_subtitle" | "xsub" => "dvbsub",
+                "subrip" | "srt" | "ass" | "ssa" | "mov_text" | "webvtt" | "text" if !is_live => {
+                    let language = track["tags"]["language"]
+                        .as_str()
+                        .filter(|it| *it != "und")
+                        .and_then(language::code);
+                    plan.texts.extend(track["index"].as_u64().map(|it| (it, language)));
+                    continue;
+                }
                 other => {
                     plan.notes.push(format!(
                         "MPEG-TS has no place for subtitles in {other}, so they are left out"

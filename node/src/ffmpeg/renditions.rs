@@ -10,7 +10,7 @@ use hindcast_proto::{
 use super::arguments::Arguments;
 
 /// From 6.1 on, ffmpeg fails at its end if most of a track did not decode, as subtitles may not.
-const INPUT: &str = "-nostdin -v error -max_error_rate 1 -copyts -protocol_whitelist pipe -fpsprobesize 0 -analyzeduration 300000 -f mpegts -i pipe:0";
+pub(super) const INPUT: &str = "-nostdin -v error -max_error_rate 1 -copyts -protocol_whitelist pipe -fpsprobesize 0 -analyzeduration 300000 -f mpegts -i pipe:0";
 const STILL_LINES: u16 = 270;
 
 /// An encoder of H.264: its last filter, and its options.

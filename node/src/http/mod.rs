@@ -29,8 +29,8 @@ use axum::{
 };
 pub(crate) use control::{
     CatalogueRoutes, ChannelRoutes, GrantRoutes, GuideRoutes, ItemRoutes, KeepingRoutes,
-    ListRoutes, NodeRoutes, RecordingRoutes, SourceRoutes, SubscriptionRoutes, ViewerRoutes,
-    ViewingRoutes,
+    ListRoutes, LogbookRoutes, NodeRoutes, OrderRoutes, RecordingRoutes, SourceRoutes,
+    SubscriptionRoutes, ViewerRoutes, ViewingRoutes,
 };
 use hyper::{
     server::conn::http1,
@@ -42,7 +42,7 @@ use hyper_util::{
 };
 pub(crate) use monitoring::MonitoringRoutes;
 pub(crate) use playback::{
-    BookingRoutes, BrowserRoutes, EdgeRoutes, LineupRoutes, OnDemandRoutes, PageRoutes,
+    BookingRoutes, BrowserRoutes, EdgeRoutes, LineupRoutes, OnDemandRoutes, PageRoutes, Playlists,
     TimeshiftRoutes,
 };
 pub(crate) use protocols::{AtomRoutes, PpspRoutes, Television, WebSeedRoutes};

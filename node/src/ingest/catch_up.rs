@@ -5,10 +5,11 @@ use std::{collections::HashMap, ops::Range, sync::Arc};
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    basics::{clock::Uptime, id::ChannelId},
+    basics::{clock::Uptime, id::ChannelId, spans},
     formats::xtream::{Login, Standing},
     media::{self, Cutter, Left, Segment, TICKS_PER_MS},
     recording::bookings::LEAST_HOLE_MS,
+    records::header::Making,
 };
 use parking_lot::Mutex;
 
@@ -126,14 +127,13 @@ fn first_gap(channel: &Channel, span: Range<u64>) -> Option<Range<u64>> {
     } else {
         0
     }));
-    let mut from_ms = span.start.max(state.window_start_ms());
-    for header in state.ledger().sketch(from_ms..span.end) {
-        if header.start_ms >= from_ms + LEAST_HOLE_MS {
-            return Some(from_ms..header.start_ms);
-        }
-        from_ms = from_ms.max(header.end_ms());
-    }
-    (end_ms >= from_ms + LEAST_HOLE_MS).then_some(from_ms..end_ms)
+    let from_ms = span.start.max(state.window_start_ms());
+    let recorded = state.ledger().sketch(from_ms..span.end).map(|it| it.span());
+    let taken = spans::join(recorded.chain(state.rulings().erased()), 0);
+    let end_ms = taken.iter().map(|it| it.start).filter(|it| *it < span.end).fold(end_ms, u64::max);
+    spans::around(&taken, from_ms..end_ms.max(from_ms))
+        .into_iter()
+        .find(|it| it.end - it.start >= LEAST_HOLE_MS)
 }
 
 /// The sources of a feed that are streams of an Xtream server, each with its place.
@@ -232,7 +232,7 @@ impl CatchUp {
         let target_s = channel.state().timeline().newest().map(|it| it.target_s);
         target_s.into_iter().for_each(|it| cutter.set_target(it));
         let published = Published { channel: channel.clone(), notices: Vec::new() };
-        let mut writer = Writer::new(published, gap.start, target_s);
+        let mut writer = Writer::new(published, Making::CaughtUp, gap.start, target_s);
         let mut fitter =
             Fitter { gap, sides, at_ms, is_aligned: false, held: Vec::new(), has_met_end: false };
         let mut reading =

@@ -35,6 +35,8 @@ pub(super) struct Gauges {
     pub line: usize,
     /// That is so because an earlier one has failed.
     pub has_failed_over: bool,
+    /// Its picture is black or frozen, and its reader has yet to hear of that.
+    pub is_blank: bool,
     /// For a feed that is tuned as it is needed: when it was, if it is now.
     pub tuned_at: Option<Uptime>,
     /// When a segment last came too fast to be given its time.
@@ -43,7 +45,7 @@ pub(super) struct Gauges {
 
 impl Gauges {
     pub(super) fn note_opening(&mut self, line: usize, has_failed_over: bool, is_tuned: bool) {
-        (self.line, self.has_failed_over) = (line, has_failed_over);
+        (self.line, self.has_failed_over, self.is_blank) = (line, has_failed_over, false);
         self.tuned_at = self.tuned_at.or(is_tuned.then(crate::base::clock::uptime));
     }
 

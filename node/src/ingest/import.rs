@@ -6,10 +6,10 @@ use bytes::Bytes;
 use derive_new::new;
 use futures::{Stream, StreamExt};
 use hindcast_proto::{
-    basics::{signed::Signed, units::Length},
+    basics::{signed::Signed, spans, units::Length},
     media::{Cutter, Problem, Segment},
     recording::stamp::{self, Arrival, Stamper},
-    records::header::Header,
+    records::header::{Header, Making},
 };
 use hindcast_storage::{Priority, Store};
 use tokio::time::{Instant, sleep, timeout};
@@ -41,14 +41,15 @@ const BATCH_BYTES: usize = 4 << 20;
 /// The free stretch of a timeline that an import goes into.
 struct FreeStretch {
     span: Range<u64>,
-    /// Recorded video follows it, or live video will.
-    is_bounded: bool,
+    /// What follows it, unless that is the future.
+    bound: Option<&'static str>,
 }
 
 pub(super) struct Writer {
     channel: Arc<Channel>,
     notices: Vec<String>,
     stamper: Stamper,
+    making: Making,
     batch: Vec<(Signed<Header>, Bytes)>,
     /// How much more it takes.
     room_bytes: usize,
@@ -160,14 +161,17 @@ impl Importer {
 
 fn free_stretch(channel: Option<&Channel>, start_ms: u64) -> FreeStretch {
     let Some(state) = channel.map(Channel::state) else {
-        return FreeStretch { span: start_ms..clock::system_ms() + FUTURE_MS, is_bounded: false };
+        return FreeStretch { span: start_ms..clock::system_ms() + FUTURE_MS, bound: None };
     };
     let later = state.ledger().sketch(start_ms..u64::MAX).next().map(|header| header.start_ms);
     let bound = later.or(state.listing().live.then(|| state.now_ms().saturating_sub(FUTURE_MS)));
-    FreeStretch {
-        span: start_ms..bound.unwrap_or(state.now_ms() + FUTURE_MS),
-        is_bounded: bound.is_some(),
-    }
+    let erased = spans::within(&state.rulings().erased(), start_ms..u64::MAX).next();
+    let bounds = [
+        bound.map(|it| (it, "the channel's video")),
+        erased.map(|it| (it.start, "an erased stretch")),
+    ];
+    let (end_ms, bound) = bounds.into_iter().flatten().min().unzip();
+    FreeStretch { span: start_ms..end_ms.unwrap_or(state.now_ms() + FUTURE_MS), bound }
 }
 
 impl FreeStretch {
@@ -176,12 +180,12 @@ impl FreeStretch {
             return Ok(());
         }
         let (start, end) = (spell(self.span.start), spell(end_ms));
-        match self.is_bounded {
-            true => Err(Error::Conflict(format!(
-                "from {start} to {end} the file would overlap the channel's video at {}; import it into a free stretch",
+        match self.bound {
+            Some(bound) => Err(Error::Conflict(format!(
+                "from {start} to {end} the file would overlap {bound} at {}; import it into a free stretch",
                 spell(self.span.end.max(self.span.start))
             ))),
-            false => Err(Error::Invalid(format!(
+            None => Err(Error::Invalid(format!(
                 "from {start} the file would end in the future, at {end}; start it earlier with --ago or --at"
             ))),
         }
@@ -197,11 +201,12 @@ impl Writer {
     ) -> Result<Self> {
         let _admin = importer.channels.admin.lock().await;
         let (published, _) = claim.settle(&importer.claims).await?;
-        Ok(Self::new(published, start_ms, target_s))
+        Ok(Self::new(published, Making::Imported, start_ms, target_s))
     }
 
     pub(super) fn new(
         Published { channel, notices }: Published,
+        making: Making,
         start_ms: u64,
         target_s: Option<u8>,
     ) -> Self {
@@ -217,12 +222,23 @@ impl Writer {
             }
         };
         let (batch, done) = (Vec::new(), start_ms..start_ms);
-        Self { channel, notices, stamper, batch, room_bytes: 0, done, noticed: Instant::now() }
+        Self {
+            channel,
+            notices,
+            stamper,
+            making,
+            batch,
+            room_bytes: 0,
+            done,
+            noticed: Instant::now(),
+        }
     }
 
     pub(super) async fn write(&mut self, importer: &Importer, segment: Segment) -> Result<()> {
-        let (channel, header) =
-            (self.channel.clone(), self.stamper.stamp(&segment, Arrival::Stored));
+        let (channel, header) = (
+            self.channel.clone(),
+            Header { making: self.making, ..self.stamper.stamp(&segment, Arrival::Stored) },
+        );
         free_stretch(Some(&channel), header.start_ms).admit(header.end_ms())?;
         let key = channel
             .state()

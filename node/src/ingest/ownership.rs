@@ -285,5 +285,6 @@ pub(super) fn settings(channel: Option<&Descriptor>, request: &api::Publish) -> 
         replicas: request.replicas.unwrap_or(current.replicas),
         slice_ms: request.slice_ms.filter(is_change).unwrap_or(suitable_ms),
         sharding: parity.map(|parity| Sharding { parity, after_ms }),
+        is_monitored: request.monitor.unwrap_or(current.is_monitored),
     }
 }

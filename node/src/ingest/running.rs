@@ -54,6 +54,10 @@ impl Intake for Running {
         self.gauges().leading
     }
 
+    fn note_blank(&self) {
+        self.gauges().is_blank = true;
+    }
+
     fn has_ended(&self) -> bool {
         self.ended.is_cancelled()
     }

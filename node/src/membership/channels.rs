@@ -90,6 +90,11 @@ impl Channels {
 
     /// The joined channels, in the order that they were joined.
     pub(crate) fn joined(&self) -> Vec<Arc<Channel>> {
+        self.memberships().into_iter().filter(|it| !it.state().is_deleted()).collect()
+    }
+
+    /// With those that are deleted. The node stays a member of those, to tell the members that were off.
+    pub(crate) fn memberships(&self) -> Vec<Arc<Channel>> {
         let mut channels = self.all();
         channels.retain(|channel| channel.state().role().is_some());
         channels.sort_by_cached_key(|channel| (channel.joined_ms(), channel.id));

@@ -162,6 +162,12 @@ impl Directory {
             },
         };
         channel.gate.check_own(&channel.name)?;
+        if channel.state().is_deleted() {
+            return Err(Error::NotFound(format!(
+                "`{}` was deleted by its publisher",
+                channel.name
+            )));
+        }
         channel.note_use();
         Ok(channel)
     }

@@ -95,6 +95,15 @@ impl Enrolment {
         let (stored, has_bookings) =
             (channel.stored_bytes() + channel.recordings_bytes(), channel.has_bookings());
         let is_alone = channel.state().recorders().all(|node| node == self.net.node);
+        if is_alone
+            && how != Parting::Undeclared
+            && stored > 0
+            && channel.state().rulings().holds().next().is_some()
+        {
+            return Err(Error::Conflict(format!(
+                "this node is the only recorder of `{name}` within reach, and some of that is held; see `hindcast hold --list`"
+            )));
+        }
         if how == Parting::Forced || stored == 0 && !has_bookings && is_alone {
             return self.forget(channel, Remains::Deleted).await;
         }

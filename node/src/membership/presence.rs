@@ -106,7 +106,7 @@ impl Presence {
         let mut beats = BTreeMap::from_iter(
             sessions.keys().filter(|it| invited.contains(it)).map(|it| (*it, self.own_beat())),
         );
-        for channel in self.channels.joined().into_iter().filter(|_| is_for_all) {
+        for channel in self.channels.memberships().into_iter().filter(|_| is_for_all) {
             let digest = std::cell::LazyCell::new(|| channel.digest());
             for (node, is_joined) in channel.listeners() {
                 let beat = beats.entry(node).or_insert_with(|| self.own_beat());

@@ -179,7 +179,9 @@ impl Node {
         let _ = timeout(PEERS_DEADLINE, save_peers(net, &config.data, "")).await;
         tasks.stop();
         let flushed = futures::future::join_all(channels.iter().map(|channel| channel.flush()));
-        let ended = async { tokio::join!(tasks.wait(), flushed, parts.usage.save()) };
+        let ended = async {
+            tokio::join!(tasks.wait(), flushed, parts.usage.save(), parts.bookkeeper.commit())
+        };
         let _ = timeout(TASKS_DEADLINE, ended).await;
         match channels.iter().map(|it| it.abandon_unwritten()).sum() {
             0 => Ok(()),

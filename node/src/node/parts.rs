@@ -7,7 +7,7 @@ use hindcast_proto::{
     basics::{id::ChannelId, limits, signed::SecretKey},
     formats::ppsp,
 };
-use hindcast_storage::Store;
+use hindcast_storage::{Logbook, Store};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -20,18 +20,20 @@ use crate::{
         tasks::Tasks,
     },
     catalogue::{Clips, Enclosures, Site, Subjects, Subscriptions, Tracker},
-    channel::{Channel, Policy},
+    channel::Policy,
     convert::{Mp4Clips, Renditions},
-    dvr::{Desk, Maker, MediaFolder, Scribe, Takes},
+    dvr::{Desk, Expunger, Maker, MediaFolder, Scribe, Takes},
     http::{self, Audiences},
     ingest::{CatchUp, Claims, Door, Guides, Importer, Ingest},
     keeping::Driver,
+    logbook::{Answerer, Bookkeeper, Inquirer, Logger, RecordingLogger},
     membership::{Channels, Directory, Enrolment, Presence, Room, Shelf, Sleepers},
     net::{Net, Searches},
     operate::{
-        self, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups, Events, Grants,
-        Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics, NodeReport, PeerReport,
-        Publishers, Revocations, Rouser, UpkeepReport, ViewerDesk, Webhooks,
+        self, Alerts, Caches, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups,
+        Events, Grants, Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics,
+        NodeReport, Orders, PeerReport, Publishers, Purger, Revocations, Rouser, UpkeepReport,
+        ViewerDesk, Webhooks,
     },
     record::{Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, RepairProgress, Spares},
     replay::{Reader, Watches},
@@ -63,6 +65,7 @@ pub(super) struct Parts {
     pub server: Arc<Server>,
     pub opening: Arc<Opening>,
     pub store: Arc<Store>,
+    pub bookkeeper: Arc<Bookkeeper>,
     disk_watch: Arc<DiskWatch>,
     stower: Arc<Stower>,
     shelf: Arc<Shelf>,
@@ -85,6 +88,7 @@ pub(super) struct Parts {
     publishers: Arc<Publishers>,
     webhooks: Arc<Webhooks>,
     events: Arc<Events>,
+    alerts: Arc<Alerts>,
 }
 
 impl Parts {
@@ -100,7 +104,7 @@ impl Parts {
         let (seek_times, segment_times) = (operate::seconds(), operate::seconds());
 
         // net, access and membership
-        let (opened, to_start) = mpsc::channel(limits::CHANNELS);
+        let (opened, mut to_start) = mpsc::channel(limits::CHANNELS);
         let opening = Arc::new(Opening::default());
         let searches = build!(Searches(net, seeds));
         let gates = build!(Gates(net, store, policy.disk));
@@ -182,7 +186,15 @@ impl Parts {
         let desk = build!(Desk(channels, scribe));
         let takes = build!(Takes(net, tasks, opening, gates, library, shares, opener, scribe));
         let maker = build!(Maker(gates, reader, publisher, scribe, takes, catch_up));
+        let expunger = build!(Expunger(maker, takes, scribe, opener, publisher));
         let media_folder = build!(MediaFolder(config.library, store, data, channels, opener));
+
+        // logbook
+        let bookkeeper = build!(Bookkeeper(Arc::new(Logbook::new(store)), channels, opening));
+        let logger = build!(Logger(bookkeeper, fetcher));
+        let recording_logger = build!(RecordingLogger(bookkeeper, library));
+        let answerer = build!(Answerer(bookkeeper, logger));
+        let inquirer = build!(Inquirer(net, answerer));
 
         // upkeep
         let auditor = build!(Auditor(channels, library, scrub_period));
@@ -226,13 +238,25 @@ impl Parts {
         let declared_lineups = build!(DeclaredLineups(lineups, list_importer));
         let webhooks = build!(Webhooks(config.webhooks));
         let events = build!(Events(net, channels, ingest, webhooks));
+        let alerts = build!(Alerts(net, tasks, config.webhooks, site, channels, inquirer, events));
+        let caches = build!(Caches(fetcher, renditions, mp4_clips));
+        let purger = build!(Purger(
+            tasks, store, opening, channels, enrolment, ingest, library, bookkeeper, caches
+        ));
+        let orders = build!(Orders(net, channels, purger));
         let grants = build!(Grants(net, gates, channels, directory, library, lineups, publishers));
         let invitations = build!(Invitations(store, data, gates, grants));
         let revocations = build!(Revocations(channels, library, grants, invitations));
         let channel_report =
-            build!(ChannelReport(net, channels, gates, directory, fetcher, ingest));
-        let configured =
-            build!(Configured(declarations, declared_lineups, publishers, webhooks, media_folder));
+            build!(ChannelReport(net, channels, gates, directory, fetcher, ingest, logger));
+        let configured = build!(Configured(
+            declarations,
+            declared_lineups,
+            publishers,
+            webhooks,
+            media_folder,
+            bookkeeper
+        ));
         let peer_report = build!(PeerReport(net, gates, traffic));
         let node_report = build!(NodeReport(
             net,
@@ -252,11 +276,23 @@ impl Parts {
         let metrics = build!(Metrics(store, channels, seek_times, segment_times, node_report));
 
         // serve and http
-        let clerks = build!(Clerks(news, lineups, rouser, publishers, viewer_desk, takes));
+        let clerks = build!(Clerks(
+            news,
+            lineups,
+            rouser,
+            publishers,
+            viewer_desk,
+            takes,
+            answerer,
+            alerts,
+            purger
+        ));
         let server = build!(Server(
             net, tasks, channels, gates, live_tree, giver, library, uploader, swarms, presence,
             opening, clerks
         ));
+        let playlists = build!(http::Playlists(inquirer));
+        let logbook = build!(http::LogbookRoutes(site, channels, directory, inquirer));
         let timeshift = build!(http::TimeshiftRoutes(
             segment_times,
             directory,
@@ -264,7 +300,8 @@ impl Parts {
             fetcher,
             reader,
             renditions,
-            mp4_clips
+            mp4_clips,
+            playlists
         ));
         let television = build!(http::Television(site, channels, directory, lineups, timeshift));
         let ppsp = build!(http::PpspRoutes(usage, fetcher, site, subjects, tracker));
@@ -344,12 +381,17 @@ impl Parts {
                 build!(http::ListRoutes(tasks, lineups, list_importer)).routes(),
                 build!(http::RecordingRoutes(tasks, channels, joiner, desk, takes)).routes(),
                 build!(http::ViewerRoutes(tasks, viewer_desk)).routes(),
+                logbook.clone().routes(),
+                build!(http::OrderRoutes(tasks, directory, orders)).routes(),
                 ppsp.clone().control(),
             ],
             playback: vec![
                 timeshift.routes(),
                 build!(http::EdgeRoutes(directory, usage)).routes(),
-                build!(http::BrowserRoutes(directory, usage, fetcher, opener, renditions)).routes(),
+                build!(http::BrowserRoutes(
+                    directory, usage, fetcher, opener, renditions, playlists
+                ))
+                .routes(),
                 build!(http::LineupRoutes(channels, site, channel_report)).routes(),
                 build!(http::OnDemandRoutes(opener, downloads, site, mp4_clips)).routes(),
                 build!(http::AtomRoutes(
@@ -361,6 +403,7 @@ impl Parts {
                     channel_report
                 ))
                 .routes(),
+                logbook.playback(),
                 ppsp.clone().playback(),
                 monitoring.clone().guarded(),
                 build!(http::BookingRoutes(tasks, channels, directory, joiner, desk, takes))
@@ -387,7 +430,20 @@ impl Parts {
         };
 
         tasks.spawn(policy.disk.clone().guard());
-        tasks.spawn(start_channels(to_start, live_tree.clone(), recorder, maker, takes));
+        tasks.spawn(bookkeeper.clone().run());
+        // The work of the upper floors on each channel that is opened, joined or only played.
+        tasks.spawn(async move {
+            while let Some(channel) = to_start.recv().await {
+                channel.tasks.spawn(maker.clone().run(channel.clone()));
+                channel.tasks.spawn(takes.clone().run(channel.clone()));
+                channel.tasks.spawn(expunger.clone().run(channel.clone()));
+                channel.tasks.spawn(live_tree.clone().follow(channel.clone()));
+                channel.tasks.spawn(recording_logger.clone().run(channel.clone()));
+                channel.tasks.spawn(purger.clone().run(channel.clone()));
+                recorder.start(&channel);
+                logger.start(&channel);
+            }
+        });
         tasks.spawn(presence.run());
         tasks.spawn(viewer_desk.run());
         tasks.spawn(desk.run());
@@ -424,6 +480,8 @@ impl Parts {
             declared_lineups,
             webhooks,
             events,
+            alerts,
+            bookkeeper,
         };
         (parts, routes)
     }
@@ -463,23 +521,8 @@ impl Parts {
         tasks.spawn(self.media_folder.clone().run());
         self.webhooks.start(tasks);
         tasks.spawn(self.events.clone().run());
+        tasks.spawn(self.alerts.clone().run());
         tasks.spawn(self.shelf.clone().run());
         tasks.spawn(self.usage.clone().run());
-    }
-}
-
-/// Starts the work of the upper floors on each channel that is opened, joined or only played.
-async fn start_channels(
-    mut opened: mpsc::Receiver<Arc<Channel>>,
-    live_tree: Arc<LiveTree>,
-    recorder: Arc<Recorder>,
-    maker: Arc<Maker>,
-    takes: Arc<Takes>,
-) {
-    while let Some(channel) = opened.recv().await {
-        channel.tasks.spawn(maker.clone().run(channel.clone()));
-        channel.tasks.spawn(takes.clone().run(channel.clone()));
-        channel.tasks.spawn(live_tree.clone().follow(channel.clone()));
-        recorder.start(&channel);
     }
 }

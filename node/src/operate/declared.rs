@@ -66,6 +66,7 @@ struct Named {
     replicas: Option<u8>,
     parity: Option<Choice>,
     parity_after_ms: Option<u64>,
+    monitor: Option<bool>,
     is_public: bool,
 }
 
@@ -187,6 +188,7 @@ impl Declarations {
             replicas: request.replicas,
             parity: request.parity,
             parity_after_ms: request.parity_after_ms,
+            monitor: request.monitor,
             is_public: request.is_public() == Some(true),
         };
         let here = self.directory.joined(&request.name).ok();
@@ -203,6 +205,7 @@ impl Declarations {
             changes.parity = now.parity.filter(|_| now.parity != last.parity);
             changes.parity_after_ms =
                 now.parity_after_ms.filter(|_| now.parity_after_ms != last.parity_after_ms);
+            changes.monitor = now.monitor.filter(|_| now.monitor != last.monitor);
             changes.public = now.is_public && !last.is_public;
             changes.closed |= last.is_public && !now.is_public;
         }

@@ -63,7 +63,7 @@ pub(crate) struct Events {
 }
 
 impl Events {
-    fn send(&self, event: &str, channel: Option<&Channel>, mut more: Value) {
+    pub(super) fn send(&self, event: &str, channel: Option<&Channel>, mut more: Value) {
         let id = format!("{:032x}", rand::random::<u128>());
         let fields = [
             ("event", json!(event)),

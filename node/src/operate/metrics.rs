@@ -107,6 +107,22 @@ const CHANNEL: [Figure<api::Channel>; 10] = [
     }),
 ];
 
+fn has_fault(log: &api::LogProgress, kind: &str) -> Option<f64> {
+    Some(log.faults.iter().any(|it| it == kind).into())
+}
+
+const LOG: [Figure<api::LogProgress>; 1] =
+    [("channel_log_behind_seconds", "Video on this node that it has yet to log", |it| {
+        Some(it.behind_ms as f64 / 1000.0)
+    })];
+
+const SIGNAL: [Figure<api::LogProgress>; 4] = [
+    ("channel_black", "Whether the newest picture here is black", |it| has_fault(it, "black")),
+    ("channel_frozen", "Whether it is frozen", |it| has_fault(it, "frozen")),
+    ("channel_silent", "Whether the newest sound is silent", |it| has_fault(it, "silent")),
+    ("channel_loudness_lufs", "The loudness of that", |it| it.lufs),
+];
+
 const FEED: [Figure<api::Feed>; 7] = [
     ("feed_up", "Whether the feed arrives and can be recorded", |it| {
         (it.state != "ended").then(|| {
@@ -237,6 +253,16 @@ impl Metrics {
             &Vec::from_iter(status.disks.iter().map(|it| (vec![("path", it.path.clone())], it))),
         );
         add(&mut registry, &CHANNEL, &channels);
+        for (figures, is_for_all) in [(&LOG[..], true), (&SIGNAL, false)] {
+            let own = channels.iter().filter(|(_, it)| is_for_all || it.monitor);
+            add(
+                &mut registry,
+                figures,
+                &Vec::from_iter(
+                    own.filter_map(|(labels, it)| Some((labels.clone(), it.log.as_ref()?))),
+                ),
+            );
+        }
         add(&mut registry, &FEED, &feeds.collect::<Vec<_>>());
         add(&mut registry, &COPIES, &counts.collect::<Vec<_>>());
         registry.register(

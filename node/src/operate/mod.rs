@@ -1,5 +1,6 @@
 //! What an operator asks of a node as a whole: joining, declared channels, grants and reports.
 
+mod alerts;
 mod capacity;
 mod checkup;
 mod copies;
@@ -11,8 +12,10 @@ mod join;
 mod lineup;
 mod maintenance;
 mod metrics;
+mod orders;
 mod peers;
 mod publishers;
+mod purge;
 mod report;
 mod revocations;
 mod slices;
@@ -21,6 +24,7 @@ mod upkeep;
 mod viewers;
 mod webhooks;
 
+pub(crate) use alerts::Alerts;
 pub(crate) use checkup::Checkup;
 pub(crate) use declared::Declarations;
 pub(crate) use events::Events;
@@ -30,8 +34,10 @@ pub(crate) use join::Joiner;
 pub(crate) use lineup::{Being, DeclaredLineups, Lineups, ListImporter, Rouser, Tuned, stations};
 pub(crate) use maintenance::Maintenance;
 pub(crate) use metrics::{Metrics, seconds};
+pub(crate) use orders::Orders;
 pub(crate) use peers::PeerReport;
 pub(crate) use publishers::Publishers;
+pub(crate) use purge::{Caches, Purger};
 pub(crate) use report::{ChannelReport, guide, programmes_of};
 pub(crate) use revocations::Revocations;
 pub(crate) use slices::slices;

@@ -21,6 +21,7 @@ use crate::{
     channel::{Channel, Programmes, State},
     dvr,
     ingest::{self, Ingest},
+    logbook::Logger,
     membership::{Channels, Directory},
     net::Net,
     transfer::Fetcher,
@@ -38,6 +39,7 @@ pub(crate) struct ChannelReport {
     directory: Arc<Directory>,
     fetcher: Arc<Fetcher>,
     ingest: Arc<Ingest>,
+    logger: Arc<Logger>,
 }
 
 impl ChannelReport {
@@ -71,7 +73,8 @@ impl ChannelReport {
     pub(crate) async fn channels(&self) -> Vec<api::Channel> {
         let mut listings = self.directory.listed().await;
         let mut open = self.channels.joined();
-        open.extend(self.channels.all().into_iter().filter(|it| it.state().role().is_none()));
+        let is_played = |state: &State| state.role().is_none() && !state.is_deleted();
+        open.extend(self.channels.all().into_iter().filter(|it| is_played(&it.state())));
         listings.retain(|id, _| open.iter().all(|channel| channel.id != *id));
         let others = listings.into_iter().map(|(id, (listing, peer))| {
             let link = self.net.link(id, vec![peer]).to_string();
@@ -104,6 +107,7 @@ impl ChannelReport {
         let (set_aside_bytes, slow_link) =
             (channel.set_aside_bytes(), self.fetcher.slow_link(channel));
         let (unwritten, sources) = (channel.unwritten_warnings(), channel.source_count());
+        let (log, behind) = self.logger.report(channel);
         let mut state = channel.state();
         let copies = copies::count(&mut state, is_alone);
         let role = state.role().map(|role| match role {
@@ -130,6 +134,7 @@ impl ChannelReport {
                 .into_iter()
                 .chain(held)
                 .chain(unwritten)
+                .chain(behind)
                 .chain(copies.warnings)
                 .chain(warning.flatten()))
             .chain(warnings(&state, feed.as_ref()))
@@ -139,6 +144,7 @@ impl ChannelReport {
             )
             .collect(),
             feed,
+            log,
             relay,
             slow_link,
             now_ms: Some(state.time_ms()),
@@ -196,6 +202,7 @@ fn outline(id: ChannelId, listing: &Listing, Links { link, watch_link }: Links) 
         replicas: settings.replicas,
         parity: settings.sharding.map(|it| it.parity.to_string()),
         parity_after_ms: settings.sharding.map(|it| it.after_ms),
+        monitor: settings.is_monitored,
         slice_ms: settings.slice_ms,
         ..api::Channel::default()
     }

@@ -21,6 +21,7 @@ use crate::{
     catalogue::{Site, Subscriptions},
     channel::Channel,
     dvr::MediaFolder,
+    logbook::Bookkeeper,
     membership::{Channels, Shelf},
     net::Net,
     vod::{ItemReport, Library},
@@ -37,11 +38,12 @@ pub(crate) struct Configured {
     publishers: Arc<Publishers>,
     webhooks: Arc<Webhooks>,
     media_folder: Arc<MediaFolder>,
+    bookkeeper: Arc<Bookkeeper>,
 }
 
 impl Configured {
     fn warnings(&self) -> Vec<String> {
-        let Self { declarations, lineups, publishers, webhooks, media_folder } = self;
+        let Self { declarations, lineups, publishers, webhooks, media_folder, bookkeeper } = self;
         [
             declarations.unmet(),
             declarations.differences(),
@@ -49,6 +51,7 @@ impl Configured {
             publishers.warnings(),
             webhooks.warnings(),
             media_folder.warnings(),
+            Vec::from_iter(bookkeeper.warning()),
         ]
         .concat()
     }

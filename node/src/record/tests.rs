@@ -18,8 +18,13 @@ use crate::{
     rig::{Rig, Video, give, until},
 };
 
-const SETTINGS: Settings =
-    Settings { window_ms: 600_000, replicas: 2, slice_ms: 10_000, sharding: None };
+const SETTINGS: Settings = Settings {
+    window_ms: 600_000,
+    replicas: 2,
+    slice_ms: 10_000,
+    sharding: None,
+    is_monitored: false,
+};
 const MINUTE: Duration = Duration::from_secs(60);
 
 /// A recorder, and a segment in each of some slices. It has their headers.

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use hindcast_proto::{
+    basics::spans,
     exchange::live::{Log, Mark, Part},
     records::header::Header,
 };
@@ -131,6 +132,30 @@ impl Cursor {
         }))
     }
 
+    /// Passes over a gap up to a time, or over as much of it as has one cause.
+    fn skip(&mut self, event: Happening, to_ms: u64, end_ms: u64) -> Step {
+        let (state, from_ms) = (self.channel.state(), self.time_ms);
+        let causes = [
+            (Happening::Erased, state.rulings().erased()),
+            (Happening::Expired, state.unheld_before(state.window_start_ms())),
+        ];
+        let first = |(cause, set): &(Happening, Vec<_>)| {
+            Some((*cause, spans::within(set, from_ms..to_ms).next()?))
+        };
+        // A reader that the window has passed is told so by its watch.
+        let known =
+            causes.iter().take(if state.floor_ms() < from_ms { 2 } else { 1 }).filter_map(first);
+        let (event, to_ms) = match known.min_by_key(|(_, it)| it.start) {
+            Some((cause, span)) if span.start <= from_ms + SEAM_MS => (cause, span.end),
+            Some((_, span)) => (Happening::OffAir, span.start),
+            None => (event, to_ms),
+        };
+        // The numbers of the next segment do not show what else is missing.
+        self.last.iter_mut().for_each(|it| it.seq = u64::MAX - 1);
+        self.time_ms = to_ms;
+        Step::Ready(Passage::note(event, from_ms, to_ms.min(end_ms)))
+    }
+
     async fn wait(&mut self) {
         let parts = async { self.parts.as_mut()?.changed().await.ok() };
         tokio::select! {
@@ -212,20 +237,13 @@ impl Cursor {
                     let was_off_air =
                         header.discontinuity && !self.last.as_ref().is_some_and(skips);
                     let event = if was_off_air { Happening::OffAir } else { Happening::Missing };
-                    let from_ms = std::mem::replace(&mut self.time_ms, header.start_ms);
-                    return Some(Step::Ready(Passage::note(
-                        event,
-                        from_ms,
-                        header.start_ms.min(end_ms),
-                    )));
+                    return Some(self.skip(event, header.start_ms, end_ms));
                 }
                 None if is_over => {
-                    let from_ms = std::mem::replace(&mut self.time_ms, end_ms);
                     let falls_short = matches!(self.end, End::At(_))
-                        && from_ms + ROUNDING_MS < end_ms.min(now_ms);
-                    return falls_short.then(|| {
-                        Step::Ready(Passage::note(Happening::OffAir, from_ms, end_ms.min(now_ms)))
-                    });
+                        && self.time_ms + ROUNDING_MS < end_ms.min(now_ms);
+                    return falls_short
+                        .then(|| self.skip(Happening::OffAir, end_ms.min(now_ms), end_ms));
                 }
 
                 None if !is_live && self.said_waiting != Some(is_ousted) => {

@@ -2,6 +2,7 @@
 
 mod cursor;
 mod displaced;
+mod proof;
 mod reader;
 mod stretch;
 mod watch;
@@ -11,8 +12,9 @@ use std::time::Duration;
 use bytes::Bytes;
 pub(crate) use cursor::{End, LONGEST_GOP_MS, SEAM_MS};
 pub(crate) use displaced::displaced;
+pub(crate) use proof::proven;
 pub(crate) use reader::{Grain, Reader};
-pub(crate) use stretch::{live_start, stretch, window};
+pub(crate) use stretch::{live_start, period, stretch, window};
 pub(crate) use watch::Watches;
 
 use crate::api::{Happening, ReplayEvent};

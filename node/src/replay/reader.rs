@@ -39,6 +39,8 @@ const AHEAD_SEGMENTS: u32 = 8;
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Grain {
     Segments,
+    /// Segments as they were signed, with no word to players of their joins.
+    Exact,
     /// Live video comes in parts, if the stretch has no end.
     Frames,
     /// That, and each segment as it arrives.
@@ -65,7 +67,7 @@ impl Reader {
         let size = channel.state().timeline().seek(from_ms).map(|header| header.size);
         let mut seek = size.map(|_| (std::time::Instant::now(), self.seek_times.clone()));
         let ahead = (AHEAD_BYTES / size.unwrap_or(1)).clamp(2, AHEAD_SEGMENTS) as usize;
-        let takes_parts = grain != Grain::Segments && end == End::Never;
+        let takes_parts = matches!(grain, Grain::Frames | Grain::Packets) && end == End::Never;
         let cursor = Cursor::new(channel.clone(), from_ms, end, takes_parts);
         let steps = stream::unfold(cursor, |mut cursor| async {
             cursor.next().await.map(|step| (step, cursor))
@@ -188,7 +190,9 @@ impl Reading {
         self.after_break |= is_break && (sent_bytes == 0 || !is_video);
         if is_video {
             passage.after_break = std::mem::take(&mut self.after_break);
-            passage.video = self.joiner.pass(passage.video, passage.after_break);
+            if self.grain != Grain::Exact {
+                passage.video = self.joiner.pass(passage.video, passage.after_break);
+            }
             passage.event.bytes = passage.video.len();
         }
         self.has_begun = true;

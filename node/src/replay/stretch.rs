@@ -2,7 +2,10 @@
 
 use std::{ops::Range, sync::Arc};
 
-use hindcast_proto::basics::units::{Length, Moment};
+use hindcast_proto::basics::{
+    limits::TIME_MS,
+    units::{Length, Moment},
+};
 
 use super::{REFRESH_PATIENCE, ROUNDING_MS};
 use crate::{
@@ -46,6 +49,26 @@ pub(crate) async fn stretch(
         ))),
         end_ms => Ok((from_ms, end_ms)),
     }
+}
+
+/// The times that a request names, whether or not they have video. With no start or no end, it is open there.
+pub(crate) async fn period(channel: &Arc<Channel>, request: &api::Replay) -> Result<Range<u64>> {
+    if request.programme.is_some() {
+        let (from_ms, end_ms) = stretch(channel, request, Moment::Start).await?;
+        return Ok(from_ms..end_ms.unwrap_or(TIME_MS));
+    }
+    let state = channel.state();
+    let given_ms = request.at_ms.or(request.ago_ms.map(|it| state.now_ms().saturating_sub(it)));
+    let first_ms = given_ms.or(state.recorded().map(|it| it.start)).unwrap_or(0);
+    let end_ms = request.to_ms.or(request.for_ms.map(|it| first_ms.saturating_add(it)));
+    Some(given_ms.unwrap_or(0)..end_ms.unwrap_or(TIME_MS).min(TIME_MS))
+        .filter(|it| !it.is_empty())
+        .ok_or_else(|| {
+            Error::Invalid(format!(
+                "the stretch would not end after its start at {}",
+                spell(first_ms)
+            ))
+        })
 }
 
 /// A programme's times. If it began before the oldest video, it starts there.

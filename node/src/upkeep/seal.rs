@@ -50,7 +50,7 @@ impl Sealer {
         }
         let (from_ms, before_ms) = {
             let state = channel.state();
-            (state.window_start_ms(), state.slice_of(state.time_ms().saturating_sub(age_ms)))
+            (state.floor_ms(), state.slice_of(state.time_ms().saturating_sub(age_ms)))
         };
         let mut slices = folder.store.unsealed(before_ms);
         slices.retain(|(at, _)| *at >= from_ms && channel.state().health().can_read(*at));

@@ -23,7 +23,7 @@ impl Library {
     }
 
     pub(super) fn is_shown(&self, id: &ItemId) -> bool {
-        self.purpose_of(id).is_none_or(|it| !it.is_removed)
+        self.purpose_of(id).is_none_or(|it| !it.is_removed && !it.is_tainted)
     }
 
     /// The items that users and peers find in lists.
@@ -32,6 +32,9 @@ impl Library {
     }
 
     pub(crate) fn check_shown(&self, id: &ItemId) -> Result<()> {
+        if self.purpose_of(id).is_some_and(|it| it.is_tainted) {
+            return Err(Error::NotFound("some of that recording is erased; `hindcast recordings` names the item with the rest".into()));
+        }
         self.purpose_of(id).filter(|it| it.is_removed).map_or(Ok(()), |it| {
             Err(Error::NotFound(format!(
                 "that recording was deleted; `hindcast recordings --restore {}` brings it back",

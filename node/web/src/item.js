@@ -66,10 +66,11 @@ export function drawItem({ id, title, duration_ms, layers, grid, peers, metadata
 
 /**
  * @param {Item} item
+ * @param {number} start In seconds.
  * @param {AbortSignal} signal Ends it.
  * @returns {Promise<void>}
  */
-export async function playItem(item, signal) {
+export async function playItem(item, start, signal) {
   drawTracks("item-", null, () => undefined);
   /** @type {Tracks | null} */
   const tracks = await ask(`items/${item.id}/tracks?can=${can}`).catch(() => null);
@@ -83,7 +84,7 @@ export async function playItem(item, signal) {
   if (signal.aborted) return;
   signal.addEventListener("abort", () => playing.abort());
   drawTracks("item-", tracks, () => open(byId("item-video", HTMLVideoElement).currentTime));
-  open(0);
+  open(start);
 }
 
 /**

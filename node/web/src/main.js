@@ -81,9 +81,10 @@ function openChannel(name, start) {
 
 /**
  * @param {string} name
+ * @param {number} start In milliseconds from the item's beginning.
  * @returns {void}
  */
-function openItem(name) {
+function openItem(name, start) {
   const view = replaceView(name);
   let isPlaying = false;
   /** @type {(item: Item) => void} */
@@ -91,7 +92,7 @@ function openItem(name) {
     view.id = item.id;
     show("item", item.title);
     drawItem(item);
-    if (!isPlaying) playItem(item, view.end.signal);
+    if (!isPlaying) playItem(item, start / 1000, view.end.signal);
     isPlaying = true;
   };
   poll(`items/${encodeURIComponent(name)}`, GRID_PERIOD_MS, view.end.signal, update, showRefusal);
@@ -102,7 +103,7 @@ function route() {
   const address = new URLSearchParams(location.hash.slice(1));
   const [item, start] = [address.get("item"), Number(address.get("at")) * 1000 || null];
   const name = address.get("channel") ?? (channels?.find((channel) => channel.live) ?? channels?.[0])?.id;
-  if (item !== null) openItem(item);
+  if (item !== null) openItem(item, start ?? 0);
   else if (name !== undefined && open?.player && open.id === name) open.player.seek(start);
   else if (name !== undefined) openChannel(name, start);
   // Playing an item makes the node fetch it, so that waits for a click.

@@ -89,3 +89,7 @@ pub(crate) const CORRECTIONS: usize = 32;
 pub(crate) const CORRECTED_TERMS: usize = 4096;
 /// The latest time, in the year 9892. Keeps sums of times far from overflow.
 pub const TIME_MS: u64 = 250_000_000_000_000;
+/// A channel's holds and erasures.
+pub const ORDERS: usize = 2048;
+/// The hits of one search.
+pub const HITS: usize = 2000;

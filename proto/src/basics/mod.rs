@@ -10,6 +10,7 @@ pub mod link;
 pub mod omissions;
 pub mod piece;
 pub mod signed;
+pub mod spans;
 pub mod text;
 pub mod units;
 pub(crate) mod xml;

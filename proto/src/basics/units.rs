@@ -157,7 +157,8 @@ pub enum Moment {
 }
 
 impl Moment {
-    /// Reads RFC 3339, `2026-12-21 20:15`, `20:15` (the latest such), `tomorrow 20:15`, Unix seconds, `start` or `now`.
+    /// Reads RFC 3339, `2026-12-21 20:15`, `20:15` or `tuesday 8pm` (the latest such), `last tuesday 20:15`,
+    /// `next tuesday 20:15`, `tomorrow 20:15`, Unix seconds, `start` or `now`.
     pub fn parse(text: &str, now_ms: u64, zone: &TimeZone) -> Result<Self, ParseError> {
         let text = text.trim();
         let time = match (&*text.to_lowercase(), text.parse::<f64>()) {
@@ -180,32 +181,55 @@ impl Moment {
     }
 }
 
+const WEEKDAYS: [&str; 7] =
+    ["monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"];
+
 fn civil(text: &str, now: Timestamp, zone: &TimeZone) -> Result<DateTime, ParseError> {
     if let Ok(date_time) = text.parse::<DateTime>() {
         return Ok(date_time);
     }
-    let (day, clock) = text.split_once(' ').unwrap_or_default();
-    let day = ["yesterday", "today", "tomorrow"].iter().position(|it| it.eq_ignore_ascii_case(day));
-    let text = if day.is_some() { clock.trim_start() } else { text };
-    let padded = if text.find(':') == Some(1) { format!("0{text}") } else { text.into() };
-    let time =
-        padded.parse::<Time>().ok().filter(|_| !text.contains(['+', '-'])).ok_or_else(|| {
-            ParseError(
-                "write a time like 20:15, \"2026-12-21 20:15\", 2026-12-21T20:15:00Z, \
-             Unix seconds, start or now"
-                    .into(),
-            )
-        })?;
     let today = zone.to_datetime(now).date();
-    if let Some(day) = day {
-        return Ok([today.yesterday(), Ok(today), today.tomorrow()][day]
-            .clone()
-            .unwrap_or(today)
-            .to_datetime(time));
-    }
+    let (text, fault) = (text.to_lowercase(), || {
+        ParseError(
+            "write a time like 20:15, \"last tuesday 20:00\", \"2026-12-21 20:15\", \
+             2026-12-21T20:15:00Z, Unix seconds, start or now"
+                .into(),
+        )
+    });
+    let mut words = Vec::from_iter(text.split([' ', ',']).filter(|it| !["", "at"].contains(it)));
+    let way = ["last", "next"].into_iter().find(|it| words.first() == Some(it));
+    words.drain(..usize::from(way.is_some()));
+    let named = |names: &[&str]| {
+        let word = words.first().filter(|it| it.len() >= 3)?;
+        names.iter().position(|it| it.starts_with(word)).map(|it| it as i8)
+    };
+    let (near, weekday) = (named(&["yesterday", "today", "tomorrow"]), named(&WEEKDAYS));
+    let has_day = near.or(weekday).is_some();
+    let time = match &words[usize::from(has_day)..] {
+        [] if has_day => Time::midnight(),
+        words => time_of_day(&words.concat()).ok_or_else(fault)?,
+    };
     let has_come =
         zone.to_ambiguous_timestamp(today.to_datetime(time)).earlier().is_ok_and(|at| at <= now);
-    Ok(if has_come { today } else { today.yesterday().unwrap_or(today) }.to_datetime(time))
+    let ahead = weekday.map(|it| (it - today.weekday().to_monday_zero_offset()).rem_euclid(7));
+    let days = match (way, ahead, near) {
+        (None, _, Some(near)) => near - 1,
+        (None, None, _) => -i8::from(!has_come),
+        (None, Some(0), _) if has_come => 0,
+        (Some("next"), Some(ahead), _) => (ahead + 6) % 7 + 1,
+        (_, Some(ahead), _) => ahead - 7,
+        _ => return Err(fault()),
+    };
+    Ok(today.saturating_add(jiff::Span::new().days(days)).to_datetime(time))
+}
+
+/// `20:15`, `8:15pm` or `8pm`.
+fn time_of_day(text: &str) -> Option<Time> {
+    if text.ends_with('m') {
+        return ["%I:%M%p", "%I%p"].iter().find_map(|it| Time::strptime(it, text).ok());
+    }
+    let padded = if text.find(':') == Some(1) { format!("0{text}") } else { text.into() };
+    padded.parse().ok().filter(|_| !text.contains(['+', '-']))
 }
 
 fn local(time: DateTime, zone: &TimeZone) -> Result<Timestamp, ParseError> {
@@ -227,6 +251,11 @@ fn local(time: DateTime, zone: &TimeZone) -> Result<Timestamp, ParseError> {
     )))
 }
 
+/// A time in a file of subtitles.
+pub(crate) fn cue_time(ms: u64) -> String {
+    format!("{:02}:{:02}:{:02}.{:03}", ms / 3_600_000, ms / 60_000 % 60, ms / 1000 % 60, ms % 1000)
+}
+
 /// Unix milliseconds as a timestamp.
 pub fn timestamp(time_ms: u64) -> Timestamp {
     Timestamp::from_millisecond(time_ms.min(TIME_MS) as i64).unwrap_or(Timestamp::MAX)
@@ -244,6 +273,29 @@ pub fn spell(time_ms: u64, zone: &TimeZone) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn days_of_the_week() {
+        let at = |text: &str| Moment::parse(text, 0, &TimeZone::UTC).unwrap();
+        let Moment::At(tuesday_noon) = at("2026-12-22 12:00") else { panic!() };
+        for (text, meant) in [
+            ("last tuesday 20:00", "15 20:00"),
+            ("Last Tuesday 9:00", "15 09:00"),
+            ("tuesday 9:00", "22 09:00"),
+            ("tue 20:00", "15 20:00"),
+            ("last Monday, at 8:15 pm", "21 20:15"),
+            ("next tuesday 8pm", "29 20:00"),
+            ("next wed 12am", "23 00:00"),
+            ("last friday", "18 00:00"),
+            ("yesterday at 20:00", "21 20:00"),
+        ] {
+            let parsed = Moment::parse(text, tuesday_noon, &TimeZone::UTC);
+            assert_eq!(parsed, Ok(at(&format!("2026-12-{meant}"))), "{text}");
+        }
+        for text in ["last", "last 20:00", "last today 20:00", "t 20:00", "tuesday 13pm"] {
+            assert!(Moment::parse(text, tuesday_noon, &TimeZone::UTC).is_err(), "{text}");
+        }
+    }
 
     #[test]
     fn lengths() {

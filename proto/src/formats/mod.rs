@@ -16,6 +16,7 @@ pub mod ppsp;
 pub mod rtmp;
 pub mod rtp;
 pub mod srt;
+pub mod subtitles;
 pub mod syndication;
 #[cfg(test)]
 mod tests;

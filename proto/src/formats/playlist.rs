@@ -6,6 +6,7 @@ use std::{fmt::Write, ops::Range};
 
 use crate::{
     basics::units,
+    logbook::Break,
     records::{header::Header, timeline::Timeline},
 };
 
@@ -139,6 +140,28 @@ pub fn render_numbered(
     }
     if matches!(kind, Kind::Finite | Kind::Ended) {
         text += "#EXT-X-ENDLIST\n";
+    }
+    text
+}
+
+/// A playlist with a date range for each break, before its first segment.
+pub fn with_breaks(mut text: String, breaks: &[Break]) -> String {
+    let range = |it: &Break| {
+        let (start_ms, start) = (it.start_ms, units::timestamp(it.start_ms));
+        // A later playlist may add to a range, and must change nothing that an earlier one has said.
+        let name = if it.is_ended { "DURATION" } else { "PLANNED-DURATION" };
+        let length =
+            it.end_ms.map(|end_ms| format!(",{name}={:.3}", (end_ms - start_ms) as f64 / 1000.0));
+        let cue = (!it.section.is_empty())
+            .then(|| format!(",SCTE35-OUT=0x{}", data_encoding::HEXUPPER.encode(&it.section)));
+        let [length, cue] = [length, cue].map(Option::unwrap_or_default);
+        format!(
+            "#EXT-X-DATERANGE:ID=\"splice-{}-{start_ms}\",START-DATE=\"{start:.3}\"{length}{cue}\n",
+            it.id
+        )
+    };
+    if let Some(at) = text.find("#EXT-X-PROGRAM-DATE-TIME") {
+        text.insert_str(at, &breaks.iter().map(range).collect::<String>());
     }
     text
 }

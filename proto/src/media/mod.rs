@@ -32,6 +32,7 @@ pub(crate) mod target;
 mod temporal;
 #[cfg(test)]
 mod tests;
+pub mod text;
 #[cfg(test)]
 mod track_tests;
 mod tuner;

@@ -4,6 +4,9 @@ use super::packet::{Packet, SIZE, SYNC};
 
 const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_MPEG_2);
 
+/// That of SCTE 35, which has no flag to say that it is current.
+const SPLICE_TABLE: u8 = 0xfc;
+
 /// A current section whose checksum holds.
 pub(super) struct Section(Vec<u8>);
 
@@ -21,6 +24,10 @@ impl Section {
     pub(super) fn in_packets(packets: &[[u8; SIZE]]) -> Option<Self> {
         let mut gatherer = Gatherer::default();
         packets.iter().find_map(|packet| gatherer.push(Packet(packet)).into_iter().next())
+    }
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.0
     }
 
     pub(super) fn table(&self) -> u8 {
@@ -90,6 +97,12 @@ pub(super) fn descriptors(mut bytes: &[u8]) -> impl Iterator<Item = (u8, &[u8])>
     })
 }
 
+/// The code of a language, at the start of a descriptor.
+pub(super) fn language(bytes: &[u8]) -> Option<[u8; 3]> {
+    let code = bytes.first_chunk::<3>()?.map(|it| it.to_ascii_lowercase());
+    Some(code).filter(|it| it.iter().all(u8::is_ascii_lowercase) && it != b"und")
+}
+
 /// Gathers the sections of one PID. Holds at most one section, which is under 4 KiB.
 #[derive(Default)]
 pub(super) struct Gatherer {
@@ -123,7 +136,10 @@ impl Gatherer {
                 [0xff, ..] => return self.partial.clear(),
                 [_, high, low, ..] if self.partial.len() >= 3 + length(high, low) => {
                     let bytes: Vec<u8> = self.partial.drain(..3 + length(high, low)).collect();
-                    if bytes.len() >= 12 && bytes[5] & 1 == 1 && CRC.checksum(&bytes) == 0 {
+                    if bytes.len() >= 12
+                        && (bytes[5] & 1 == 1 || bytes[0] == SPLICE_TABLE)
+                        && CRC.checksum(&bytes) == 0
+                    {
                         sections.push(Section(bytes));
                     }
                 }

@@ -1,5 +1,5 @@
-//! What a channel's key has ruled besides its settings: corrections of its time, and the last order
-//! to prune. Members merge these as they meet.
+//! What a channel's key has ruled besides its settings: corrections of its time, the last order
+//! to prune, holds and erasures. Members merge these as they meet.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,10 +10,16 @@ use super::{
 use crate::{
     basics::{
         latest::{Latest, Revision},
-        limits::{CORRECTED_TERMS, CORRECTIONS, TIME_MS},
+        limits::{CORRECTED_TERMS, CORRECTIONS, ORDERS, TIME_MS},
         signed::{Record, SecretKey, Signed},
+        spans::{self, Span},
     },
-    records::{channel::Descriptor, header::Header, summary::Summary},
+    records::{
+        channel::Descriptor,
+        header::Header,
+        order::{Order, Verb},
+        summary::Summary,
+    },
 };
 
 /// An order to delete what is set aside.
@@ -61,12 +67,16 @@ pub struct Rulings {
     /// In the order that they were made.
     corrections: Latest<Signed<Correction>>,
     prune: Latest<Signed<Prune>>,
+    orders: Latest<Signed<Order>>,
 }
 
 impl Rulings {
     /// Differs between two that differ, and is 0 where there are none.
     pub fn digest(&self) -> u64 {
-        self.corrections.digest().wrapping_add(self.prune.digest())
+        self.corrections
+            .digest()
+            .wrapping_add(self.prune.digest())
+            .wrapping_add(self.orders.digest())
     }
 
     /// The number of the last correction, or 0.
@@ -79,6 +89,8 @@ impl Rulings {
         self.corrections.len() <= CORRECTIONS
             && self.corrections.values().all(|it| channel.vouches_for(it))
             && self.prune.values().all(|it| channel.vouches_for(it))
+            && self.orders.len() <= 2 * ORDERS
+            && self.orders.values().all(|it| channel.vouches_for(it))
     }
 
     /// Takes in authentic rulings. Returns whether any was new.
@@ -88,6 +100,8 @@ impl Rulings {
         let excess = Vec::from_iter(self.corrections.keys().rev().skip(CORRECTIONS).copied());
         excess.iter().for_each(|it| _ = self.corrections.remove(it));
         self.prune.merge(&other.prune, 1, |_| true);
+        // Two sources may each have given the last that there was room for.
+        self.orders.merge(&other.orders, 2 * ORDERS, |_| true);
         self.digest() != before
     }
 
@@ -140,15 +154,79 @@ impl Rulings {
         Some(right).filter(|right| *right != (term, time_ms))
     }
 
-    /// Whether any of a summary's headers has a wrong stamp.
+    /// Whether any of a summary's headers has a wrong stamp, or is erased.
     pub fn voids(&self, summary: &Summary) -> bool {
-        summary.runs.iter().any(|run| self.corrected(run.term, run.span.end - 1).is_some())
+        summary.runs.iter().any(|run| {
+            self.corrected(run.term, run.span.end - 1).is_some() || self.erases(run.term, &run.span)
+        })
     }
 
     /// The header as it should have been, if its stamp was wrong.
     pub fn redated(&self, header: &Header) -> Option<Header> {
         let (term, start_ms) = self.corrected(header.term, header.start_ms)?;
         Some(Header { term, start_ms, ..header.clone() })
+    }
+}
+
+/// Holds and erasures.
+impl Rulings {
+    /// With the holds that were released.
+    pub fn orders(&self) -> impl Iterator<Item = &Signed<Order>> {
+        self.orders.values()
+    }
+
+    /// Returns false if there is no room for it.
+    pub fn give(&mut self, key: &SecretKey, channel: &Descriptor, order: Order) -> bool {
+        self.orders.put_within(key.sign(&channel.id(), order), ORDERS)
+    }
+
+    /// The holds that stand, each with where its video is now.
+    pub fn holds(&self) -> impl Iterator<Item = (&Signed<Order>, Span)> {
+        self.orders().filter_map(|it| {
+            let Verb::Hold { term, released_ms: None } = it.verb else { return None };
+            let start_ms = self.corrected(term, it.span.start).map_or(it.span.start, |it| it.1);
+            Some((it, start_ms..start_ms.saturating_add(it.span.end - it.span.start)))
+        })
+    }
+
+    pub fn erasures(&self) -> impl Iterator<Item = &Signed<Order>> {
+        self.orders().filter(|it| !it.is_hold())
+    }
+
+    /// The times that are erased, as a set.
+    pub fn erased(&self) -> Vec<Span> {
+        spans::join(self.erasures().map(|it| it.span.clone()), 0)
+    }
+
+    /// Differs between sets of erasures that reach into a span, and is 0 where none does.
+    pub fn erasures_digest(&self, span: &Span) -> u64 {
+        let near = self.erasures().filter(|it| spans::common(&it.span, span).is_some());
+        near.map(Signed::fingerprint).fold(0, u64::wrapping_add)
+    }
+
+    pub fn is_deleted(&self) -> bool {
+        self.orders().any(|it| it.verb == Verb::Delete) && self.holds().next().is_none()
+    }
+
+    /// Video that was stamped by a wrong clock is erased by either of its times.
+    pub fn is_erased(&self, header: &Header) -> bool {
+        let is_erased = |it: &Header| self.erases(it.term, &it.span());
+        is_erased(header) || self.redated(header).as_ref().is_some_and(is_erased)
+    }
+
+    /// Whether any of the video that was stamped in a term for a span is erased. A source that has not heard of a
+    /// hold can erase what that holds, which then takes effect on its release.
+    fn erases(&self, term: u64, span: &Span) -> bool {
+        let applies = |order: &Signed<Order>| {
+            let Some(part) = spans::common(&order.span, span) else { return false };
+            let earlier = self.holds().filter(|(hold, _)| hold.at_ms <= order.at_ms);
+            let is_spared = match order.verb {
+                Verb::Erase { term: bound, epoch } => epoch != self.epoch() && term >= bound,
+                _ => false,
+            };
+            !is_spared && !spans::around(&spans::join(earlier.map(|it| it.1), 0), part).is_empty()
+        };
+        self.erasures().any(applies)
     }
 }
 
@@ -170,6 +248,25 @@ mod tests {
         rulings.correct(&key(), &descriptor(), shift(99, 10_000, -8000), 7);
         let (term, time_ms) = rulings.corrected(7, 5000).unwrap();
         assert_eq!((time_ms, rulings.corrected(term, time_ms)), (6000, None));
+    }
+
+    #[test]
+    fn an_erasure_waits_for_an_earlier_hold_and_spares_what_a_corrected_clock_records_there() {
+        let order = |id, span, verb| Order { id, span, reason: "x".into(), at_ms: id, verb };
+        let hold = |released_ms| order(1, 0..20, Verb::Hold { term: 5, released_ms });
+        let mut rulings = Rulings::default();
+        for order in [hold(None), order(2, 10..30, Verb::Erase { term: 6, epoch: 0 })] {
+            assert!(rulings.give(&key(), &descriptor(), order));
+        }
+        let (before, erased) = (rulings.clone(), |it: &Rulings, term| {
+            [0..10, 10..20, 20..30, 30..40].map(|span| it.erases(term, &span))
+        });
+        assert_eq!(erased(&rulings, 9), [false, false, true, false]);
+        rulings.give(&key(), &descriptor(), hold(Some(3)));
+        assert!(!rulings.merge(before) && rulings.holds().next().is_none());
+        assert_eq!(erased(&rulings, 9), [false, true, true, false]);
+        rulings.correct(&key(), &descriptor(), shift(7, 5000, -4990), 7);
+        assert_eq!([erased(&rulings, 5)[1], erased(&rulings, 9)[1]], [true, false]);
     }
 
     #[test]

@@ -7,7 +7,7 @@ pub use crate::media::target::target_for_longest;
 use crate::{
     basics::limits::LEAD_MS,
     media::{Segment, TICKS_PER_MS, target::target_for_first},
-    records::header::{self, FIRST_BREAK, FIRST_SEQ, Header},
+    records::header::{self, FIRST_BREAK, FIRST_SEQ, Header, Making},
 };
 
 /// Stamps this close to the clock are left alone, so jitter does not change durations.
@@ -142,7 +142,7 @@ impl Stamper {
             target_s,
             discontinuity,
             independent: segment.independent,
-            cut_short: segment.cut_short,
+            making: if segment.cut_short { Making::CutShort } else { Making::Live },
         };
         next.seq += u64::from(next.seq != 0);
         next.start_ms = header.end_ms();

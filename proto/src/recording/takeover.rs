@@ -80,7 +80,7 @@ pub fn align(timeline: &Timeline, kept: &[&Segment]) -> Option<(Range<usize>, Ve
         timeline.starting(shared.end_ms()..u64::MAX).map(|it| &**it).collect();
     let place = at + 1..at + 1 + short.len();
     let pairs: Vec<_> = short.into_iter().zip(kept.get(place.clone())?.iter().copied()).collect();
-    (pairs.last()?.0.cut_short).then(|| media::recut(&pairs))?.map(|parts| (place, parts))
+    (pairs.last()?.0.is_cut_short()).then(|| media::recut(&pairs))?.map(|parts| (place, parts))
 }
 
 /// Where no kept segment is in the timeline, they may still share frames with its `newest`, as when
@@ -112,7 +112,7 @@ pub fn join(timeline: &Timeline, kept: &[&Segment]) -> Join {
 
     // A segment that was cut short and could not be aligned is replaced with the whole one.
     let mut unshared = timeline.starting(shared.end_ms()..u64::MAX).rev();
-    let last = unshared.find(|header| !header.cut_short).map_or(shared, |it| &**it);
+    let last = unshared.find(|header| !header.is_cut_short()).map_or(shared, |it| &**it);
 
     // Segments after the shared one differ if the leader's feed lost packets. Skip as much time.
     let mut time_ms = shared.end_ms();

@@ -5,6 +5,7 @@ use std::{fmt, str::FromStr};
 use serde::{
     Deserialize, Deserializer, Serialize, Serializer,
     de::{self, SeqAccess, Visitor},
+    ser::SerializeTuple,
 };
 
 use super::{
@@ -31,11 +32,19 @@ pub struct Settings {
     pub slice_ms: u64,
     /// How old video is kept, if not in copies.
     pub sharding: Option<Sharding>,
+    /// Whether its holders decode it, to log black, frozen, silent and loudness.
+    pub is_monitored: bool,
 }
 
 impl Default for Settings {
     fn default() -> Self {
-        Self { window_ms: 2 * 3_600_000, replicas: 3, slice_ms: 30_000, sharding: None }
+        Self {
+            window_ms: 2 * 3_600_000,
+            replicas: 3,
+            slice_ms: 30_000,
+            sharding: None,
+            is_monitored: false,
+        }
     }
 }
 
@@ -101,31 +110,41 @@ const LONG: u64 = 1 << 61;
 
 /// The channel has had parity. What it has now follows those.
 const SHARDED: u64 = 1 << 60;
+/// The channel has been monitored. Whether it is now comes last.
+const MONITORED: u64 = 1 << 59;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Revision {
     number: u64,
     eras: Vec<Era>,
     sharding: Option<Sharding>,
+    is_monitored: bool,
 }
 
 impl Revision {
     /// A mark that is once set stays, or the number would go down.
-    fn new(number: u64, eras: Vec<Era>, sharding: Option<Sharding>) -> Self {
-        let marks = [(LONG, !eras.is_empty()), (SHARDED, sharding.is_some())];
+    fn new(number: u64, eras: Vec<Era>, Settings { sharding, is_monitored, .. }: Settings) -> Self {
+        let marks =
+            [(LONG, !eras.is_empty()), (SHARDED, sharding.is_some()), (MONITORED, is_monitored)];
         let number = marks.iter().filter(|it| it.1).fold(number | CLOSED, |all, it| all | it.0);
-        Self { number, eras, sharding }
+        Self { number, eras, sharding, is_monitored }
     }
 }
 
 impl Serialize for Revision {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match (self.number & LONG, self.number & SHARDED) {
-            (0, 0) => (self.number,).serialize(serializer),
-            (_, 0) => (self.number, &self.eras).serialize(serializer),
-            (0, _) => (self.number, self.sharding).serialize(serializer),
-            _ => (self.number, &self.eras, self.sharding).serialize(serializer),
+        let mut fields = serializer.serialize_tuple(4)?;
+        fields.serialize_element(&self.number)?;
+        if self.number & LONG != 0 {
+            fields.serialize_element(&self.eras)?;
         }
+        if self.number & SHARDED != 0 {
+            fields.serialize_element(&self.sharding)?;
+        }
+        if self.number & MONITORED != 0 {
+            fields.serialize_element(&self.is_monitored)?;
+        }
+        fields.end()
     }
 }
 
@@ -150,10 +169,12 @@ impl<'de> Deserialize<'de> for Revision {
                     0 => None,
                     _ => fields.next_element()?.ok_or_else(|| short(2))?,
                 };
-                Ok(Revision { number, eras, sharding })
+                let is_monitored =
+                    number & MONITORED != 0 && fields.next_element()?.ok_or_else(|| short(3))?;
+                Ok(Revision { number, eras, sharding, is_monitored })
             }
         }
-        deserializer.deserialize_tuple(3, Fields)
+        deserializer.deserialize_tuple(4, Fields)
     }
 }
 
@@ -185,8 +206,8 @@ impl Descriptor {
     ) -> Result<Signed<Self>, Invalid> {
         check_name(name)?;
         settings.check()?;
-        let Settings { window_ms, replicas, slice_ms, sharding } = settings;
-        let (name, revision) = (name.into(), Revision::new(0, Vec::new(), sharding));
+        let Settings { window_ms, replicas, slice_ms, .. } = settings;
+        let (name, revision) = (name.into(), Revision::new(0, Vec::new(), settings));
         let descriptor = Self { key: key.public(), name, revision, window_ms, replicas, slice_ms };
         Ok(key.sign(&descriptor.id(), descriptor))
     }
@@ -215,15 +236,19 @@ impl Descriptor {
                 )));
             }
         }
-        let Settings { window_ms, replicas, slice_ms, sharding } = settings;
+        let Settings { window_ms, replicas, slice_ms, .. } = settings;
         let number = self.revision.number.saturating_add(1) & !PUBLIC;
-        let revision = Revision::new(number, grid.eras, sharding);
+        let revision = Revision::new(number, grid.eras, settings);
         Ok(key.sign(&self.id(), Self { revision, window_ms, replicas, slice_ms, ..self.clone() }))
     }
 
     /// Whether any of its video can be in shards.
     pub fn has_had_parity(&self) -> bool {
         self.revision.number & SHARDED != 0
+    }
+
+    pub fn has_been_monitored(&self) -> bool {
+        self.revision.number & MONITORED != 0
     }
 
     /// The length that new slices are to have with a window. It changes only once it is far too short.
@@ -269,7 +294,8 @@ impl Descriptor {
     /// The channel's settings.
     pub fn settings(&self) -> Settings {
         let Self { window_ms, replicas, slice_ms, .. } = *self;
-        Settings { window_ms, replicas, slice_ms, sharding: self.revision.sharding }
+        let Revision { sharding, is_monitored, .. } = self.revision;
+        Settings { window_ms, replicas, slice_ms, sharding, is_monitored }
     }
 
     /// Whether a record is within its limits and was signed for this channel by its key.

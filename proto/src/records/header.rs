@@ -38,14 +38,42 @@ pub struct Header {
     pub discontinuity: bool,
     /// It starts on a random-access point. Only a stall or an overlong GOP makes one that does not.
     pub independent: bool,
-    /// It was closed because the feed fell silent, so a standby may have a longer one.
-    pub cut_short: bool,
+    pub making: Making,
+}
+
+/// How a segment came to be. Formats 1 and 2 have the first two, as a boolean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Making {
+    Live,
+    /// Live, and closed because the feed fell silent, so a standby may have a longer one.
+    CutShort,
+    /// From a file.
+    Imported,
+    /// From the catch-up of the account that the channel comes from.
+    CaughtUp,
 }
 
 impl Header {
     /// When it ends.
     pub fn end_ms(&self) -> u64 {
         self.start_ms.saturating_add(self.duration_ms.into())
+    }
+
+    pub fn span(&self) -> std::ops::Range<u64> {
+        self.start_ms..self.end_ms()
+    }
+
+    pub fn is_cut_short(&self) -> bool {
+        self.making == Making::CutShort
+    }
+
+    /// Whether it was not recorded live. Of formats 1 and 2, that shows only where it has no number.
+    pub fn is_imported(&self) -> bool {
+        self.seq == 0 || matches!(self.making, Making::Imported | Making::CaughtUp)
+    }
+
+    pub fn is_from_file(&self) -> bool {
+        self.is_imported() && self.making != Making::CaughtUp
     }
 
     /// Whether `bytes` are this segment.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::header::Header;
+use super::header::{Header, Making};
 use crate::basics::{
     codec,
     id::{self, Hash},
@@ -130,7 +130,7 @@ impl Summary {
             target_s: self.target_s,
             discontinuity: true,
             independent: true,
-            cut_short: false,
+            making: Making::Live,
         })
     }
 }

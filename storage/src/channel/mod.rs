@@ -1,5 +1,6 @@
 //! All that is stored for one channel.
 
+mod erase;
 mod gather;
 mod moves;
 mod resume;
@@ -12,6 +13,7 @@ mod video;
 use std::path::Path;
 use std::{collections::HashSet, path::PathBuf, sync::Arc};
 
+pub use erase::Erased;
 use hindcast_proto::{
     basics::{codec, id::Hash, signed::Signed},
     exchange::wire::Papers,
@@ -306,7 +308,8 @@ impl ChannelStore {
 
     /// What the channel's key has ruled.
     pub fn rulings(&self) -> Result<Rulings> {
-        self.read("rulings").map(Option::unwrap_or_default)
+        let path = self.path.join("rulings");
+        self.shared.records.read(&path, migrate::rulings::decode).map(Option::unwrap_or_default)
     }
 
     /// Remembers the recorders.
@@ -378,9 +381,9 @@ impl ChannelStore {
         })
     }
 
-    /// Forgets the headers and the summaries that start before a time.
-    pub fn expire_headers(&self, horizon_ms: u64) -> Result<()> {
-        self.index()?.remove_before(horizon_ms)
+    /// Forgets the headers and the summaries that start within a span.
+    pub fn expire_headers(&self, span: std::ops::Range<u64>) -> Result<()> {
+        self.index()?.remove_within(span)
     }
 
     /// Returns once all headers are on disk. It does nothing if none has changed.

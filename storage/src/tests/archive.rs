@@ -141,7 +141,7 @@ fn an_index_that_is_mostly_waste_is_written_anew() {
         channel
             .put_headers(&Vec::from_iter((round * 500..round * 500 + 500).map(at)), &[])
             .unwrap();
-        channel.expire_headers(round * 500 * 2000).unwrap();
+        channel.expire_headers(0..round * 500 * 2000).unwrap();
         channel.flush().unwrap();
     }
     drop((store, channel));

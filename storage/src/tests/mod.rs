@@ -227,7 +227,7 @@ fn header(number: u64) -> Signed<Header> {
         target_s: 6,
         discontinuity: false,
         independent: true,
-        cut_short: false,
+        making: hindcast_proto::records::header::Making::Live,
     };
     SecretKey::from_seed([1; 32]).sign(&descriptor().id(), header)
 }

@@ -79,7 +79,7 @@ impl Drop for Uses {
 }
 
 impl State {
-    /// Whether a summary's headers have wrong stamps, or its slice is no longer one.
+    /// Whether a summary's headers have wrong stamps or are erased, or its slice is no longer one.
     pub(crate) fn is_void(&self, summary: &Summary) -> bool {
         self.rulings.voids(summary)
             || self.ledger.grid().span_of(summary.span.start) != summary.span
@@ -91,7 +91,7 @@ impl State {
         if self.is_void(&summary) {
             self.aside.add_void(summary);
             return true;
-        } else if slice_ms >= self.window_start_ms {
+        } else if self.plays(slice_ms) {
             let is_news = self.ledger.summarise(summary);
             self.revision = self.revision.wrapping_add(is_news.into());
             return is_news;
@@ -189,12 +189,12 @@ impl State {
         let reach = |end_ms: u64, it: &Range<u64>| {
             if it.start <= end_ms { end_ms.max(it.end) } else { end_ms }
         };
-        known.iter().fold(span.start.max(self.window_start_ms), reach) >= span.end
+        known.iter().fold(span.start.max(self.floor_ms()), reach) >= span.end
     }
 
     /// Notes that a span was compared with a peer.
     pub(crate) fn note_known(&mut self, span: Range<u64>) {
-        if span.start <= self.window_start_ms && span.end == u64::MAX {
+        if span.start <= self.floor_ms() && span.end == u64::MAX {
             self.known = None;
         } else if !self.knows(&span)
             && let Some(known) = &mut self.known

@@ -46,6 +46,10 @@ impl State {
         self.window_start_ms
     }
 
+    pub(crate) fn has_splices(&self) -> bool {
+        self.has_splices
+    }
+
     pub(crate) fn rulings(&self) -> &Rulings {
         &self.rulings
     }

@@ -5,6 +5,7 @@ mod archive;
 mod facts;
 mod health;
 mod members;
+mod orders;
 mod slices;
 mod time;
 mod window;
@@ -66,8 +67,11 @@ pub(crate) struct State {
     pub(super) ledger: Ledger,
     /// Differs after every change of the timeline, and from that of an earlier opening.
     pub(super) revision: u64,
-    /// Slices before this do not play.
+    /// Slices before this do not play, but for those that are held, which are this set of times.
     pub(super) window_start_ms: u64,
+    held: Vec<Range<u64>>,
+    /// Whether the channel is known to have cues for breaks.
+    pub(super) has_splices: bool,
     pub(super) horizon: Horizon,
     pub(super) aside: Aside,
     pub(super) rulings: Rulings,
@@ -137,6 +141,8 @@ impl State {
             ledger,
             revision: rand::random(),
             window_start_ms: 0,
+            held: Vec::new(),
+            has_splices: false,
             horizon: Horizon::new(belief, None),
             aside: Aside::default(),
             rulings: Rulings::default(),
@@ -324,12 +330,16 @@ impl State {
         is_later
     }
 
-    /// Forgets what is known of the slices before the window.
-    pub(super) fn forget_before(&mut self, start_ms: u64) {
-        self.change_offer(|offer| offer.accept_until(start_ms));
-        self.keeper.forget_before(start_ms);
-        self.relieved = self.relieved.split_off(&start_ms);
-        self.misnumbered_ms.take_if(|at| *at < start_ms);
+    /// Forgets what is known of slices that no longer play.
+    pub(super) fn forget(&mut self, slices: Range<u64>) {
+        self.ledger.expire(slices.clone());
+        self.keeper.forget(&slices);
+        self.misnumbered_ms.take_if(|at| slices.contains(at));
+        self.relieved.extract_if(slices, |_, _| true).for_each(drop);
+    }
+
+    pub(crate) fn note_splices(&mut self) {
+        self.has_splices = true;
     }
 
     pub(crate) fn is_leaving(&self) -> bool {

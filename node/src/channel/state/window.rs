@@ -100,9 +100,11 @@ impl State {
 
     /// Puts a header where it belongs. Returns those that it displaced, or `None` if it is no news.
     pub(crate) fn file(&mut self, header: Signed<Header>) -> Option<Vec<Signed<Header>>> {
-        if self.rulings.redated(&header).is_some() {
+        if self.rulings.is_erased(&header) {
+            None
+        } else if self.rulings.redated(&header).is_some() {
             self.aside.add_misdated(header).then(Vec::new)
-        } else if header.start_ms >= self.window_start_ms {
+        } else if self.plays(header.start_ms) {
             if self.timeline().contains(&header) || self.ledger.covers(&header) {
                 return None;
             }
@@ -212,22 +214,25 @@ impl State {
         }
         let start_ms = self.slice_of(belief.start_ms());
         let last_ms = std::mem::replace(&mut self.window_start_ms, start_ms);
-        let moving: Vec<Signed<Header>> = match start_ms < last_ms {
-            true => self.aside.hidden.extract(|header| header.start_ms >= start_ms),
-            false => self
-                .timeline()
-                .starting(0..start_ms)
-                .filter(|it| !self.ledger.covers(it))
-                .cloned()
-                .collect(),
-        };
-        let summaries: Vec<Signed<Summary>> = match start_ms < last_ms {
-            true => self.aside.summaries.split_off(&start_ms).into_values().collect(),
-            false => self.ledger.summaries(0..start_ms).cloned().collect(),
-        };
-        if start_ms != last_ms {
-            self.ledger.expire(start_ms);
-            self.forget_before(start_ms);
+        let held = self.slices_under_holds();
+        let has_other_holds = std::mem::replace(&mut self.held, held) != self.held;
+        let (mut moving, mut summaries) =
+            (Vec::<Signed<Header>>::new(), Vec::<Signed<Summary>>::new());
+        if start_ms < last_ms || has_other_holds {
+            // What still does not play is set aside again.
+            moving = self.aside.hidden.extract(|_| true);
+            summaries.extend(std::mem::take(&mut self.aside.summaries).into_values());
+        }
+        if start_ms != last_ms || has_other_holds {
+            for span in self.unheld_before(start_ms) {
+                let loose =
+                    self.timeline().starting(span.clone()).filter(|it| !self.ledger.covers(it));
+                moving.extend(loose.cloned());
+                summaries.extend(self.ledger.summaries(span.clone()).cloned());
+                self.forget(span);
+            }
+            let floor_ms = self.floor_ms();
+            self.change_offer(|offer| offer.accept_until(floor_ms));
             self.revision = self.revision.wrapping_add(1);
             self.notify();
         }
@@ -254,6 +259,11 @@ impl State {
             self.aside.summaries.extract_if(.., |_, it| self.rulings.voids(it)).map(|(_, it)| it),
         );
         void.into_iter().for_each(|summary| self.aside.add_void(summary));
+        let is_erased = |it: &Header| self.rulings.is_erased(it);
+        self.ledger.extract(is_erased);
+        self.aside.hidden.extract(is_erased);
+        self.aside.misdated.retain(|_, it| !is_erased(it));
+        self.aside.displaced.retain(|_, it| !is_erased(it));
         let is_misdated = |header: &Header| self.rulings.redated(header).is_some();
         let misdated = [self.ledger.extract(is_misdated), self.aside.hidden.extract(is_misdated)];
         for header in misdated.into_iter().flatten() {
@@ -277,7 +287,8 @@ impl State {
         let is_in_timeline = self.ledger.tally(slice_ms).is_some()
             || self.aside.summaries.contains_key(&slice_ms)
             || self.aside.hidden.starting(span.clone()).next().is_some();
-        self.horizon.judge(&Stored { span, is_in_timeline, misdated, elsewhere }, need)
+        let is_held = self.is_held(slice_ms);
+        self.horizon.judge(&Stored { span, is_in_timeline, is_held, misdated, elsewhere }, need)
     }
 
     /// Gives up all that is set aside. Returns whether this node has the key, and has ordered that for all.
@@ -349,9 +360,10 @@ impl State {
     fn landing(&self, old: &Header) -> Option<Landing> {
         let trimmed = || Header { term: self.rulings.unused_term(old.term as u16), ..old.clone() };
         let right = self.rulings.redated(old).unwrap_or_else(trimmed);
-        let is_hidden = right.start_ms < self.window_start_ms;
+        let is_hidden = !self.plays(right.start_ms);
         let timeline = if is_hidden { &self.aside.hidden } else { self.timeline() };
-        (right.start_ms >= self.kept_from_ms()).then(|| correction::land(timeline, &right))
+        (!is_hidden || right.start_ms >= self.kept_from_ms())
+            .then(|| correction::land(timeline, &right))
     }
 
     /// The gaps that misdated video may belong in, if other video has its time.
@@ -425,7 +437,8 @@ impl State {
     /// The slices in the window of which this node has video but no header.
     pub(crate) fn unlisted_slices(&self) -> usize {
         let is_unlisted = |at: &u64| {
-            *at >= self.window_start_ms
+            self.plays(*at)
+                && self.rulings.erasures_digest(&self.span_of(*at)) == 0
                 && self.ledger.tally(*at).is_none()
                 && !self.aside.has_misdated_in(self.span_of(*at))
         };

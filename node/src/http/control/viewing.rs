@@ -74,6 +74,7 @@ async fn replay(
             if request.from_start { 0 } else { from_ms }..end_ms.unwrap_or(u64::MAX),
         )
         .boxed(),
+        false if request.proof => replay::proven(&handles.reader, &channel, from_ms, end).boxed(),
         false => handles.reader.play(&channel, from_ms, end, grain).boxed(),
     };
     let passages = note(Happening::Start).chain(video).chain(last);

@@ -45,8 +45,7 @@ pub(crate) struct BrowserRoutes {
     fetcher: Arc<Fetcher>,
     opener: Arc<Opener>,
     renditions: Arc<Renditions>,
-    #[new(default)]
-    playlists: Playlists,
+    playlists: Arc<Playlists>,
 }
 
 type Handles = State<Arc<BrowserRoutes>>;

@@ -17,4 +17,5 @@ pub(crate) use lineup::LineupRoutes;
 pub(super) use lineup::{entry, xmltv};
 pub(crate) use on_demand::OnDemandRoutes;
 pub(crate) use page::{PageRoutes, files};
+pub(crate) use playlists::Playlists;
 pub(crate) use timeshift::{Shift, TimeshiftRoutes};

@@ -10,6 +10,7 @@ use bytes::Bytes;
 use hindcast_proto::{
     basics::id::ChannelId,
     formats::playlist::{self, Kind},
+    logbook::Break,
     records::header::Header,
 };
 use quick_cache::{Weighter, sync::Cache};
@@ -21,6 +22,7 @@ use crate::{
         body::{accepts_gzip, gzip},
         pass::Pass,
     },
+    logbook::Inquirer,
 };
 
 pub(super) const PLAYLIST: &str = "application/vnd.apple.mpegurl";
@@ -48,6 +50,7 @@ struct Key {
     numbers: Option<(u64, u64)>,
     /// What each URL ends in, from its extension on.
     ending: String,
+    breaks: Arc<[Break]>,
 }
 
 #[derive(Clone)]
@@ -68,22 +71,27 @@ impl Weighter<Key, Rendered> for BySize {
 }
 
 pub(crate) struct Playlists {
+    inquirer: Arc<Inquirer>,
     /// Each is replaced when its timeline has changed.
     rendered: Cache<Key, Rendered, BySize>,
     /// The last segment that each sliding playlist had, with its numbers there.
     pub(super) slid: Cache<(ChannelId, u64, Range<u64>), Header>,
 }
 
-impl Default for Playlists {
-    fn default() -> Self {
-        Self { rendered: weighed_cache(CACHE_BYTES, 1024, BySize), slid: Cache::new(SLIDING) }
+impl Playlists {
+    pub(crate) fn new(inquirer: Arc<Inquirer>) -> Self {
+        Self {
+            inquirer,
+            rendered: weighed_cache(CACHE_BYTES, 1024, BySize),
+            slid: Cache::new(SLIDING),
+        }
     }
 }
 
 fn render(revision: u64, headers: &[Header], key: &Key) -> Rendered {
     let numbers = key.numbers.or(headers.last().map(|it| (it.seq, it.breaks))).unwrap_or_default();
     let text = playlist::render_numbered(&headers.iter().collect::<Vec<_>>(), key.kind, numbers);
-    let text = playlist::with_ending(&text, &key.ending);
+    let text = playlist::with_ending(&playlist::with_breaks(text, &key.breaks), &key.ending);
     let compressed =
         (key.may_compress && text.len() >= LEAST_COMPRESSED).then(|| gzip(&text)).flatten();
     Rendered {
@@ -101,12 +109,14 @@ pub(super) async fn respond(
     pass: &Pass,
     request: &HeaderMap,
 ) -> Response {
+    let breaks = playlists.inquirer.breaks(channel, span.clone()).await;
     let (key, cache) = (
         Key {
             channel: channel.id,
             span,
             kind,
             may_compress: accepts_gzip(request),
+            breaks,
             numbers,
             ending: format!("{extension}{}", pass.suffix('?')),
         },

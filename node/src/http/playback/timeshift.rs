@@ -65,8 +65,7 @@ pub(crate) struct TimeshiftRoutes {
     reader: Arc<Reader>,
     renditions: Arc<Renditions>,
     clips: Arc<Mp4Clips>,
-    #[new(default)]
-    playlists: Playlists,
+    playlists: Arc<Playlists>,
 }
 
 type Handles = State<Arc<TimeshiftRoutes>>;
@@ -426,7 +425,7 @@ pub(super) async fn start(
             .is_some()
             && from_ms < first.start_ms
         {
-            return Some(from_ms.max(state.window_start_ms()));
+            return Some(from_ms.max(state.floor_ms()));
         }
         end_ms.is_none_or(|end_ms| end_ms > first.start_ms.max(from_ms)).then_some(first.start_ms)
     };

@@ -3,7 +3,7 @@
 use std::{future::pending, sync::Arc, time::Duration};
 
 use futures::FutureExt;
-use hindcast_proto::recording::manners::Failure;
+use hindcast_proto::{media::Cutter, recording::manners::Failure};
 use tokio::{
     sync::mpsc,
     time::{Instant, sleep, timeout},
@@ -13,6 +13,7 @@ use super::{
     Door, Ending, Input, Opened, Outcome, Progress, Read, SOONEST_RETRY, Seat, Source,
     servers::Caller,
 };
+use crate::ffmpeg;
 
 const CUT_OFF: &str = "its server ends it whenever another channel connects, so the account seems to allow fewer \
     connections than it has channels here; record fewer of them";
@@ -22,10 +23,14 @@ const PATIENCE: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(2)]
 /// While a backup is read, the first source is tried this often, and is well once it has sent for that long.
 const TRIAL: [Duration; 2] = [Duration::from_secs(10), Duration::from_secs(3)];
 
+const SAMPLE_BYTES: usize = 32 << 20;
+
 /// One of a feed's sources.
 pub(in crate::ingest) struct Line {
     reader: Reader,
     caller: Caller,
+    /// It was left for its picture, so it is well only once that moves.
+    was_blank: bool,
 }
 
 struct Reader {
@@ -62,24 +67,25 @@ impl Reader {
         Self { source, programme, opened: None, progress: Progress::default() }
     }
 
-    /// Whether a connection of its own sends for so long. What it sends is thrown away.
-    async fn flows_for(&self, door: &Arc<Door>, length: Duration) -> bool {
+    /// Reads a connection of its own. If that sends for so long, it returns the start of what has come.
+    async fn sample(&self, door: &Arc<Door>, length: Duration) -> Option<Vec<u8>> {
         let ((queue, mut reads), mut twin) = (mpsc::channel(1), self.twin());
         let input = Input::new(queue, Arc::default(), Default::default());
-        let is_well = async {
-            let mut since = None;
-            while let Ok(Some(read)) = timeout(2 * PATIENCE[0], reads.recv()).await {
-                if matches!(read, Read::Bytes(_))
-                    && since.get_or_insert_with(Instant::now).elapsed() >= length
-                {
-                    return true;
+        let sample = async {
+            let (mut since, mut sample) = (None, Vec::new());
+            loop {
+                if let Read::Bytes(bytes) = timeout(2 * PATIENCE[0], reads.recv()).await.ok()?? {
+                    sample
+                        .extend_from_slice(&bytes[..bytes.len().min(SAMPLE_BYTES - sample.len())]);
+                    if since.get_or_insert_with(Instant::now).elapsed() >= length {
+                        return Some(sample);
+                    }
                 }
             }
-            false
         };
         tokio::select! {
-            is_well = is_well => is_well,
-            _ = Box::pin(twin.read(door, &input)) => false,
+            sample = sample => sample,
+            _ = Box::pin(twin.read(door, &input)) => None,
         }
     }
 }
@@ -91,12 +97,17 @@ impl Line {
         opened: Option<Opened>,
         caller: Caller,
     ) -> Self {
-        Self { reader: Reader { source, programme, opened, progress: Progress::default() }, caller }
+        Self {
+            reader: Reader { source, programme, opened, progress: Progress::default() },
+            caller,
+            was_blank: false,
+        }
     }
 
     /// Reads one connection. Where there is another source, it ends one that is silent.
     async fn read(&mut self, door: &Arc<Door>, input: &Input, has_backup: bool) -> Sequel {
-        let (Self { reader, caller }, mut has_flowed) = (self, false);
+        let (Self { reader, caller, was_blank }, mut has_flowed) = (self, false);
+        *was_blank = false;
         caller.open().await;
         let watch = async {
             let first = timeout(if has_backup { PATIENCE[0] } else { Duration::MAX }, input.flow());
@@ -107,7 +118,12 @@ impl Line {
             if !has_backup {
                 pending::<()>().await;
             }
-            while has_flowed && input.flows_within(PATIENCE[1]).await {}
+            while has_flowed && input.flows_within(PATIENCE[1]).await {
+                if input.gauges().is_blank {
+                    *was_blank = true;
+                    return Err("its picture is black or frozen".into());
+                }
+            }
             Err("it has stalled".into())
         };
         let outcome = tokio::select! {
@@ -161,12 +177,29 @@ impl Line {
                 Some(())
             };
             self.caller.open().await;
-            let is_well = tokio::select! {
-                is_well = self.reader.flows_for(door, TRIAL[1]) => is_well,
-                Some(()) = revocation => false,
+            let sample = tokio::select! {
+                sample = self.reader.sample(door, TRIAL[1] * if self.was_blank { 3 } else { 1 }) => sample,
+                Some(()) = revocation => None,
             };
+            drop(errand);
             self.reader.progress = Progress::default();
-            if is_well {
+            let Some(sample) = sample else { continue };
+            let mut cutter = Cutter::new(self.reader.programme);
+            let video = || {
+                Vec::from_iter(
+                    [cutter.push(&sample), cutter.flush()]
+                        .concat()
+                        .into_iter()
+                        .flat_map(|it| it.bytes),
+                )
+            };
+            let video = self.was_blank.then(video);
+            if match &video {
+                Some(video) => {
+                    ffmpeg::pictures(video, 0..60_000).await.is_ok_and(|it| it.is_moving())
+                }
+                None => true,
+            } {
                 return;
             }
         }
@@ -202,8 +235,9 @@ pub(in crate::ingest) async fn run(
             };
             let twin = line.reader.twin();
             let revocation = async {
-                let (connection, flows) =
-                    (connection.as_ref()?, || twin.flows_for(&door, Duration::ZERO));
+                let (connection, flows) = (connection.as_ref()?, || {
+                    twin.sample(&door, Duration::ZERO).map(|it| it.is_some())
+                });
                 tokio::select! {
                     () = connection.revoked() => Some(()),
                     () = connection.bear_witness(flows) => None,

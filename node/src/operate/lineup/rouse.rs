@@ -128,6 +128,7 @@ impl Rouser {
             replicas: Some(settings.replicas),
             parity: settings.sharding.map(|it| Choice(Some(it.parity))),
             parity_after_ms: settings.sharding.map(|it| it.after_ms),
+            monitor: Some(settings.is_monitored),
             slice_ms: Some(settings.slice_ms),
             public: whole.is_public(),
             closed: whole.is_closed(),

@@ -171,7 +171,7 @@ impl Player {
 
     fn take(&mut self, passage: Passage) {
         let ReplayEvent { event, start_ms, end_ms, .. } = passage.event;
-        let has_expired = end_ms <= self.watch.channel.state().window_start_ms();
+        let has_expired = !self.watch.channel.state().plays(end_ms.saturating_sub(1));
         let was_missing = std::mem::replace(&mut self.was_missing, event == Happening::Missing);
         match event {
             Happening::Video => {
@@ -196,6 +196,11 @@ impl Player {
             }
             Happening::OffAir => {
                 self.watch.note(format!("The source was off air until {}.", spell(end_ms)));
+            }
+            Happening::Erased | Happening::Expired => {
+                let how =
+                    if event == Happening::Erased { "was erased" } else { "has left the window" };
+                self.watch.note(format!("The video until {} {how}.", spell(end_ms)));
             }
             Happening::Waiting => self.watch.note("The source is off air. Waiting for it.".into()),
             _ => {}

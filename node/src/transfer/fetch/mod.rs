@@ -111,6 +111,12 @@ impl Fetcher {
         self.cache.0.insert((channel, hash), video);
     }
 
+    /// Lets go of all that is in memory, of any channel or item.
+    pub(crate) fn forget_all(&self) {
+        self.cache.0.clear();
+        self.unfinished.clear();
+    }
+
     /// Lets go of a segment that is stored, unless somebody is watching.
     pub(crate) fn forget_unwatched(&self, channel: &Channel, hash: Hash) {
         if !channel.live.is_wanted() {

@@ -57,14 +57,14 @@ impl Writer {
         let span = from_ms.clamp(header.start_ms, header.end_ms())..header.end_ms();
         let parts = self.sign(&rest, span, header.independent, Some(header));
         self.sent.clear();
-        self.was_cut_short = header.cut_short;
+        self.was_cut_short = header.is_cut_short();
         parts
     }
 
     /// Signs nothing of a segment that nobody wants in parts.
     pub fn skip(&mut self, header: &Header) {
         self.sent.clear();
-        self.was_cut_short = header.cut_short;
+        self.was_cut_short = header.is_cut_short();
         // So that the next part does not seem to follow the last.
         self.next.number += 1;
     }

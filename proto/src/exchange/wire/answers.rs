@@ -101,6 +101,10 @@ pub struct Hello {
     pub now_ms: u64,
     /// Whether any slice has a summary. If none has, the asker spares itself comparing those.
     pub has_summaries: bool,
+    /// The digest of its rulings, which the asker needs before the timeline.
+    pub rulings: u64,
+    /// Whether the channel has cues for breaks. If not, the asker spares itself asking for those.
+    pub has_splices: bool,
     /// The node that last led as source.
     pub source: Option<NodeId>,
     /// The roster.

@@ -17,6 +17,7 @@ use crate::{
         live::{Mark, Part},
         transfer::Urgency,
     },
+    logbook::{Findings, Inquiry},
     recording::{
         bookings,
         budget::{Tuning, Wish},
@@ -186,6 +187,13 @@ requests! {
     Records Contents(ChannelId, u64, u64) -> (Vec<(ChannelId, Signed<Consent>)>, Vec<Book>) where Watch of 0;
     /// Send me the seed of this channel's or line-up's secret key.
     Records Key(ChannelId) -> [u8; 32] where Source of 0;
+
+    /// What do your pages of this channel say?
+    Records Inquire(ChannelId, Box<Inquiry>) -> Box<Findings> where Watch of 0;
+    /// Have you posted this alert for a time within a span? With no such alert, say `NotFound`.
+    Records Posted { channel: ChannelId, alert: u64, span: ops::Range<u64> } -> bool where Watch of channel;
+    /// Which of this channel's holds and erasures have you on disk, and carried out? By their fingerprints.
+    Records Obeyed(ChannelId) -> Vec<u64> where Watch of 0;
 
     /// Which units of a channel or an item do you hold, and what do you offer for the item?
     Keeping Holdings {

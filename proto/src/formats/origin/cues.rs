@@ -30,7 +30,7 @@ pub(super) fn plain(marked: &str) -> String {
 }
 
 /// `None` if it is neither. `shift` is added to the times.
-pub(super) fn read(bytes: &[u8], shift: i64) -> Option<Vec<Cue>> {
+pub fn read(bytes: &[u8], shift: i64) -> Option<Vec<Cue>> {
     let text = decode(bytes).replace("\r\n", "\n").replace('\r', "\n");
     let mut cues =
         if text.trim_start().starts_with("WEBVTT") { web_vtt(&text) } else { ttml(bytes)? };

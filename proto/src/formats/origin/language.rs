@@ -9,7 +9,7 @@ const CODES: &str = "afafr amamh arara azaze bebel bgbul bnben bsbos cacat csces
     ththa tktuk tltgl trtur ukukr ururd uzuzb vivie xhxho yoyor zhzho zuzul";
 
 /// From a tag such as `de` or `pt-BR`.
-pub(super) fn code(tag: &str) -> Option<[u8; 3]> {
+pub fn code(tag: &str) -> Option<[u8; 3]> {
     let first = tag.split(['-', '_']).next()?.to_ascii_lowercase();
     let three = match first.len() {
         2 => CODES.split(' ').find_map(|it| it.strip_prefix(&*first))?,

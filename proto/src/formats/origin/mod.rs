@@ -1,12 +1,12 @@
 //! What other servers describe their streams with: HLS, DASH, and lists that point at a stream.
 
 mod content;
-mod cues;
+pub mod cues;
 mod cursor;
 mod dash;
 mod dash_pieces;
 mod hls;
-pub(super) mod language;
+pub mod language;
 mod pointer;
 #[cfg(test)]
 mod tests;

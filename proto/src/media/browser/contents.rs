@@ -14,10 +14,11 @@ use crate::media::{
     programme::{Kind, Track},
     section,
     temporal::frames,
+    text::{Text, Trace},
     tuner::Tuner,
 };
 
-/// Of sounds, and of subtitles.
+/// Of sounds.
 const TRACKS: usize = 16;
 
 /// The kinds of picture that a browser decodes beyond H.264 with 8 bits and 4:2:0.
@@ -73,23 +74,6 @@ pub struct Sound {
     pub is_empty: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TextKind {
-    /// A teletext page: its magazine from 0 to 7, and its number.
-    Page(u8, u8),
-    /// CEA-608 in the picture.
-    Captions,
-    /// DVB subtitles, which are pictures.
-    Drawn,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Text {
-    pub pid: u16,
-    pub kind: TextKind,
-    pub language: Option<[u8; 3]>,
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Contents {
     /// There is none if it is named and empty.
@@ -98,11 +82,6 @@ pub struct Contents {
     pub texts: Vec<Text>,
     /// When the frames of the main track are shown, in ticks. It does not wrap.
     pub span: Range<u64>,
-}
-
-fn language(bytes: &[u8]) -> Option<[u8; 3]> {
-    let code = bytes.first_chunk::<3>()?.map(|it| it.to_ascii_lowercase());
-    Some(code).filter(|it| it.iter().all(u8::is_ascii_lowercase) && it != b"und")
 }
 
 /// Interlaced pictures have none, as browsers show those with combs.
@@ -144,7 +123,7 @@ impl Contents {
             if kind == Kind::Audio && contents.sounds.len() < TRACKS {
                 let language = section::descriptors(descriptors)
                     .find(|(tag, _)| *tag == 0x0a)
-                    .and_then(|(_, it)| language(it));
+                    .and_then(|(_, it)| section::language(it));
                 let first = crate::media::packet::packets(segment)
                     .filter(|it| it.pid() == pid)
                     .find_map(|it| it.pes());
@@ -158,28 +137,8 @@ impl Contents {
                     is_empty: first.is_none(),
                 });
             }
-            for (tag, body) in section::descriptors(descriptors) {
-                let pages = body
-                    .as_chunks::<5>()
-                    .0
-                    .iter()
-                    .filter(|it| tag == 0x56 && matches!(it[3] >> 3, 2 | 5));
-                contents.texts.extend(pages.map(|it| Text {
-                    pid,
-                    kind: TextKind::Page(it[3] & 7, it[4]),
-                    language: language(it),
-                }));
-                contents.texts.extend((tag == 0x59).then(|| Text {
-                    pid,
-                    kind: TextKind::Drawn,
-                    language: language(body),
-                }));
-            }
         }
-        // Captions come and go, so they stand last, where they move no other.
-        contents.texts.sort_by_key(|it| it.kind == TextKind::Captions);
-        contents.texts.truncate(TRACKS);
-        contents
+        Self { texts: Trace::of(segment).texts, ..contents }
     }
 
     fn read_main(&mut self, segment: &[u8], main: Track) {
@@ -196,8 +155,5 @@ impl Contents {
         let (size, label) = (facts::picture(syntax, data), label(syntax, data));
         self.picture =
             Some(Picture { pid: main.pid, codec: main.codec, size, label, is_open: start < 0 });
-        if frames.iter().take(8).any(|(.., it)| super::captions::pairs(it).next().is_some()) {
-            self.texts.push(Text { pid: main.pid, kind: TextKind::Captions, language: None });
-        }
     }
 }

@@ -1,26 +1,26 @@
 //! The subtitles of one segment as WebVTT.
 
+use crate::basics::units::cue_time;
 use bytes::Bytes;
 
-use super::{Contents, Text, TextKind, captions, pages};
-use crate::media::{TICKS_PER_MS, packet::ticks_between};
+use super::Contents;
+use crate::media::{
+    TICKS_PER_MS,
+    packet::ticks_between,
+    text::{Reader, Text, Trace},
+};
 
 fn clock(ticks: u64) -> String {
-    let ms = ticks / TICKS_PER_MS;
-    format!("{:02}:{:02}:{:02}.{:03}", ms / 3_600_000, ms / 60_000 % 60, ms / 1000 % 60, ms % 1000)
+    cue_time(ticks / TICKS_PER_MS)
 }
 
 /// The last of `segments` has the contents. Those before it hold what is still shown as it begins.
 pub fn web_vtt(segments: &[Bytes], contents: &Contents, text: Option<&Text>) -> String {
-    let main =
-        contents.picture.as_ref().map(|it| it.pid).or(contents.sounds.first().map(|it| it.pid));
-    let mut changes = match text.map(|it| (it.pid, it.kind)) {
-        Some((pid, TextKind::Page(magazine, page))) => {
-            pages::changes(segments, [pid, main.unwrap_or(pid)], (magazine, page))
-        }
-        Some((pid, TextKind::Captions)) => captions::changes(segments, pid),
-        _ => Vec::new(),
+    let read = |mut reader: Reader| {
+        Vec::from_iter(segments.iter().flat_map(|it| reader.read(&Trace::of(it))))
     };
+    let changes = text.map(Reader::new).map(read).unwrap_or_default();
+    let mut changes = Vec::from_iter(changes.into_iter().map(|it| (it.time, it.text)));
     changes.dedup_by(|later, earlier| later.1 == earlier.1);
     let span = &contents.span;
     let within = |time: u64| {

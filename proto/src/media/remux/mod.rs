@@ -13,6 +13,7 @@ mod order;
 mod pace;
 mod packed;
 mod samples;
+mod subtitler;
 pub(super) mod teletext;
 #[cfg(test)]
 mod tests;
@@ -30,6 +31,7 @@ pub use pace::Pace;
 pub use packed::Packed;
 pub use samples::Secret;
 pub(crate) use samples::{decrypt_packed, decrypt_stream};
+pub use subtitler::Subtitler;
 pub use teletext::Cue;
 pub use writer::{Frame, Writer};
 

@@ -1,7 +1,9 @@
 //! Writes subtitles as teletext (EN 300 706 and EN 300 472), the one form of text that players look
-//! for in MPEG-TS.
+//! for in MPEG-TS. Teletext has few letters, so the exact text goes with it, in stuffing that players skip.
 
 use std::ops::Range;
+
+use icu_normalizer::DecomposingNormalizerBorrowed;
 
 use crate::media::mux::{Packer, Wrapping};
 
@@ -11,7 +13,10 @@ const COLUMNS: usize = 40;
 /// A row begins with three control codes and ends with two.
 const LETTERS: usize = 35;
 const ROWS: usize = 6;
-const LINE_BYTES: usize = 46;
+pub(crate) const LINE_BYTES: usize = 46;
+/// How a unit of stuffing with a part of the exact text begins, and how much of that a page has.
+pub(crate) const EXACT: [u8; 6] = *b"\xff\x2cutf8";
+pub(crate) const EXACT_BYTES: usize = 2000;
 /// EN 300 472 fixes the size of the PES header.
 const PADDING: usize = 31;
 const HAMMING: [u8; 16] = [
@@ -49,12 +54,62 @@ pub struct Cue {
     pub text: String,
 }
 
-impl Cue {
-    /// Whether teletext has its letters. Others are spelt with Latin ones.
-    pub fn is_latin(&self) -> bool {
-        self.text.chars().all(|it| {
-            !it.is_alphabetic() || it < '\u{250}' || ('\u{1e00}'..'\u{1f00}').contains(&it)
-        })
+/// A basic set with other letters than Latin ones.
+pub(crate) struct Alphabet {
+    /// Its group and its national option.
+    pub set: u8,
+    /// Those from 0x40 on, and that of 0x26.
+    letters: &'static str,
+    extra: char,
+}
+
+pub(crate) const ALPHABETS: [Alphabet; 4] = [
+    Alphabet {
+        set: 0x24,
+        letters: "ЮАБЦДЕФГХИЙКЛМНОПЯРСТУЖВЬЪЗШЭЩЧЫюабцдефгхийклмнопярстужвьъзшэщч",
+        extra: 'ы',
+    },
+    Alphabet {
+        set: 0x25,
+        letters: "ЮАБЦДЕФГХИЙКЛМНОПЯРСТУЖВЬІЗШЄЩЧЇюабцдефгхийклмнопярстужвьізшєщч",
+        extra: 'ї',
+    },
+    Alphabet {
+        set: 0x20,
+        letters: "ЧАБЦДЕФГХИЈКЛМНОПЌРСТУВЃЉЊЗЋЖЂШЏчабцдефгхијклмнопќрстувѓљњзћжђш",
+        extra: '&',
+    },
+    Alphabet {
+        set: 0x37,
+        letters: "ΐΑΒΓΔΕΖΗΘΙΚΛΜΝΞΟΠΡ’ΣΤΥΦΧΨΩΪΫάέήίΰαβγδεζηθικλμνξοπρςστυφχψωϊϋόύώ",
+        extra: '&',
+    },
+];
+
+impl Alphabet {
+    pub(crate) fn letter(&self, code: u8) -> Option<char> {
+        if code == b'&' {
+            Some(self.extra)
+        } else {
+            self.letters.chars().nth(code.checked_sub(0x40)?.into())
+        }
+    }
+
+    /// A letter with a mark that the set lacks is written without it.
+    fn code(&self, letter: char) -> Option<u8> {
+        let find = |letter: char| (b'&'..0x7f).find(|it| self.letter(*it) == Some(letter));
+        let bare =
+            || DecomposingNormalizerBorrowed::new_nfd().normalize_iter([letter].into_iter()).next();
+        find(letter).or_else(|| find(bare()?))
+    }
+
+    /// The first that has all the letters of a text, or else all but those that it has with no mark.
+    fn of(text: &str) -> Option<&'static Self> {
+        let letters = || text.chars().filter(|it| it.is_alphabetic());
+        let has = |set: &Self, letter| set.code(letter).and_then(|it| set.letter(it));
+        letters().next()?;
+        (ALPHABETS.iter().find(|set| letters().all(|it| has(set, it) == Some(it))))
+            .or_else(|| ALPHABETS.iter().find(|set| letters().all(|it| has(set, it).is_some())))
     }
 }
 
@@ -87,7 +142,16 @@ fn cells(letter: char) -> Vec<Cell> {
 }
 
 /// Breaks text into rows, between words where it can.
-fn rows(text: &str) -> Vec<Vec<Cell>> {
+fn rows(text: &str, alphabet: Option<&Alphabet>) -> Vec<Vec<Cell>> {
+    let cells = |letter: char| match alphabet {
+        Some(set) if let Some(code) = set.code(letter) => vec![(code, None)],
+        Some(set) => Vec::from_iter(
+            cells(letter)
+                .into_iter()
+                .map(|(code, _)| (if set.letter(code).is_some() { b' ' } else { code }, None)),
+        ),
+        None => cells(letter),
+    };
     let mut rows = Vec::new();
     for line in text.lines().filter(|line| !line.trim().is_empty()) {
         let cells: Vec<Cell> = line.trim().chars().take(ROWS * LETTERS).flat_map(cells).collect();
@@ -131,19 +195,26 @@ fn line(out: &mut Vec<u8>, row: u8, body: impl IntoIterator<Item = u8>) {
 }
 
 /// A page's header, which erases it, marks it as subtitles, and is not shown.
-fn header(out: &mut Vec<u8>, page: u8) {
+fn header(out: &mut Vec<u8>, page: u8, set: u8) {
+    let last = 1 | (set & 7).reverse_bits() >> 4;
     line(
         out,
         0,
-        [page & 15, page >> 4, 0, 8, 0, 8, 3, 1].map(|nibble| HAMMING[usize::from(nibble)]),
+        [page & 15, page >> 4, 0, 8, 0, 8, 3, last].map(|nibble| HAMMING[usize::from(nibble)]),
     );
 }
 
 /// Writes the page anew with this text, which may be none.
 pub(super) fn write(packer: &mut Packer, out: &mut Vec<u8>, (pid, time): (u16, u64), text: &str) {
+    let alphabet = Alphabet::of(text);
     let (rows, mut data, mut lines, mut triplets) =
-        (rows(text), vec![0x10], Vec::new(), Vec::new());
-    header(&mut data, PAGE);
+        (rows(text, alphabet), vec![0x10], Vec::new(), Vec::new());
+    header(&mut data, PAGE, alphabet.map_or(0, |it| it.set));
+    if let Some(Alphabet { set, .. }) = alphabet {
+        let rest = std::iter::repeat(triplet(0, 0, 0));
+        let all = [triplet(0, set << 1 & 31, set >> 4)].into_iter().chain(rest);
+        line(&mut data, 28, std::iter::once(HAMMING[0]).chain(all.flatten()));
+    }
     for (row, cells) in (24 - 2 * rows.len() as u8..).step_by(2).zip(&rows) {
         let margin = (LETTERS - cells.len()) / 2;
         // Double height and the start of a box, and after the text its end.
@@ -164,8 +235,12 @@ pub(super) fn write(packer: &mut Packer, out: &mut Vec<u8>, (pid, time): (u16, u
         line(&mut data, 26, std::iter::once(code).chain(all.flatten()));
     }
     data.extend(lines);
+    let exact = if text.is_ascii() { "" } else { &text[..text.floor_char_boundary(EXACT_BYTES)] };
+    for part in exact.as_bytes().chunks(LINE_BYTES - EXACT.len()) {
+        data.extend(EXACT.iter().chain(part).chain(std::iter::repeat(&0)).take(LINE_BYTES));
+    }
     // A page is shown when the next one begins.
-    header(&mut data, 0xff);
+    header(&mut data, 0xff, 0);
     while (data.len() / LINE_BYTES) % 4 != 3 {
         data.extend([0xff, LINE_BYTES as u8 - 2].into_iter().chain([0xff; LINE_BYTES - 2]));
     }

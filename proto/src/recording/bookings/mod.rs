@@ -8,6 +8,7 @@
 mod broadcast;
 mod countdown;
 mod diary;
+mod erasure;
 mod notes;
 mod plan;
 mod series;

@@ -196,12 +196,17 @@ impl Take {
                 true => LEAST_GAP_MS,
                 false => LEAST_HOLE_MS,
             };
-        self.gaps = holes.filter(|it| it.end >= it.start + least_ms(it)).collect();
-        self.missing_ms = self.gaps.iter().map(|it| it.end - it.start).sum();
-        if let Some(end) = self.gaps.last().map(|it| it.end).filter(|_| self.gaps.len() > GAPS) {
-            self.gaps.truncate(GAPS);
-            self.gaps[GAPS - 1].end = end;
+        let gaps = Vec::from_iter(holes.filter(|it| it.end >= it.start + least_ms(it)));
+        self.missing_ms = gaps.iter().map(|it| it.end - it.start).sum();
+        self.set_gaps(gaps);
+    }
+
+    pub(super) fn set_gaps(&mut self, mut gaps: Vec<Range<u64>>) {
+        if let Some(end) = gaps.last().map(|it| it.end).filter(|_| gaps.len() > GAPS) {
+            gaps.truncate(GAPS);
+            gaps[GAPS - 1].end = end;
         }
+        self.gaps = gaps;
     }
 
     pub fn fail(&mut self, why: &str) {

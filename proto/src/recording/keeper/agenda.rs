@@ -71,8 +71,8 @@ impl Agenda {
         };
     }
 
-    pub(super) fn forget_before(&mut self, unit: u64) {
-        self.unsettled = self.unsettled.split_off(&unit);
+    pub(super) fn forget(&mut self, units: &std::ops::Range<u64>) {
+        self.unsettled.extract_if(units.clone(), |_, _| true).for_each(drop);
     }
 
     pub(super) fn deadline(&self, test: Option<Uptime>) -> Uptime {

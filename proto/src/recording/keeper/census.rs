@@ -45,9 +45,9 @@ impl Census {
         (self.luck >> 33) as usize % bound.max(1)
     }
 
-    pub(super) fn forget_before(&mut self, unit: u64) {
-        self.counts = self.counts.split_off(&unit);
-        self.unproven.retain(|(_, at), _| *at >= unit);
+    pub(super) fn forget(&mut self, units: &std::ops::Range<u64>) {
+        self.counts.extract_if(units.clone(), |_, _| true).for_each(drop);
+        self.unproven.retain(|(_, at), _| !units.contains(at));
     }
 
     pub(super) fn holders(&self, unit: u64, digest: u64) -> Option<impl Iterator<Item = &NodeId>> {

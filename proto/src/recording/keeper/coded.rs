@@ -42,8 +42,8 @@ impl Coded {
         self.revision += 1;
     }
 
-    pub(super) fn forget_before(&mut self, unit: u64) {
-        self.places = self.places.split_off(&unit);
+    pub(super) fn forget(&mut self, units: &std::ops::Range<u64>) {
+        self.places.extract_if(units.clone(), |_, _| true).for_each(drop);
     }
 }
 

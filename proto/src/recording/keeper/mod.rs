@@ -227,12 +227,12 @@ impl Keeper {
     }
 
     /// Forgets the units before this one, which have expired.
-    pub fn forget_before(&mut self, unit: u64) {
-        self.owners = self.owners.split_off(&unit);
-        self.waiting = self.waiting.split_off(&unit);
-        self.coded.forget_before(unit);
-        self.census.forget_before(unit);
-        self.agenda.forget_before(unit);
+    pub fn forget(&mut self, units: &std::ops::Range<u64>) {
+        self.owners.extract_if(units.clone(), |_, _| true).for_each(drop);
+        self.waiting.extract_if(units.clone(), |_| true).for_each(drop);
+        self.coded.forget(units);
+        self.census.forget(units);
+        self.agenda.forget(units);
     }
 
     /// When it next wants [`Event::Due`].

@@ -158,6 +158,8 @@ pub struct Stored {
     pub span: Range<u64>,
     /// The timeline has segments in it.
     pub is_in_timeline: bool,
+    /// The channel's key has put a hold on some of it.
+    pub is_held: bool,
     /// It has video with wrong stamps.
     pub misdated: Option<Misdated>,
     /// Its other copies.
@@ -295,7 +297,9 @@ impl Horizon {
     /// The one rule for deleting a channel's video.
     pub fn judge(&self, slice: &Stored, need: Need) -> Verdict {
         let unless = |goes: bool, why| if goes { Verdict::Go(why) } else { Verdict::SetAside };
-        if slice.span.end <= self.time_ms() {
+        if slice.is_held && slice.elsewhere != Elsewhere::AllCopies {
+            return Verdict::Keep;
+        } else if slice.span.end <= self.time_ms() && !slice.is_held {
             return Verdict::Go("expired");
         }
         match (slice.misdated, self.misdated) {
@@ -308,7 +312,7 @@ impl Horizon {
             }
             _ => {}
         }
-        if slice.span.end <= self.belief.start_ms() {
+        if slice.span.end <= self.belief.start_ms() && !slice.is_held {
             return unless(need > Need::None, "was set aside, and makes room");
         }
         match slice.elsewhere {

@@ -18,7 +18,7 @@ fn belief(now_ms: u64, window_ms: u64) -> Belief {
 
 fn slice(end_ms: u64, elsewhere: Elsewhere) -> Stored {
     let span = end_ms.saturating_sub(SLICE)..end_ms;
-    Stored { span, is_in_timeline: true, misdated: None, elsewhere }
+    Stored { span, is_in_timeline: true, is_held: false, misdated: None, elsewhere }
 }
 
 fn goes(horizon: &Horizon, slice: &Stored, need: Need) -> bool {

@@ -52,6 +52,11 @@ impl Tally {
         (self.held_segments, self.held_digest) == (self.segments, self.digest)
     }
 
+    /// The digest of some segments.
+    pub fn digest_of<'a>(headers: impl Iterator<Item = &'a Header>) -> u64 {
+        headers.map(|it| id::prefix(&it.hash.0)).fold(0, u64::wrapping_add)
+    }
+
     fn add(&mut self, header: &Header) {
         self.segments += 1;
         self.bytes += u64::from(header.size);
@@ -171,11 +176,11 @@ impl Ledger {
         Some(displaced)
     }
 
-    /// Forgets the headers and summaries before a time. Video stays on the books until
+    /// Forgets the headers and summaries of some slices. Video stays on the books until
     /// [`Ledger::set_held`].
-    pub fn expire(&mut self, horizon_ms: u64) {
-        self.timeline.expire(horizon_ms);
-        self.entries = self.entries.split_off(&horizon_ms);
+    pub fn expire(&mut self, slices: Range<u64>) {
+        self.timeline.extract_within(slices.clone(), |_| true);
+        self.entries.extract_if(slices, |_, _| true).for_each(drop);
     }
 
     /// As [`Timeline::extract`].

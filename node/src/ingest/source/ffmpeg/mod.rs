@@ -9,7 +9,8 @@ use std::{sync::Arc, time::Duration};
 use bytes::{Bytes, BytesMut};
 pub(crate) use foreign::UNCONFINED;
 pub(super) use foreign::{Foreign, SCHEMES};
-use futures::StreamExt;
+use futures::{StreamExt, future::OptionFuture};
+use hindcast_proto::media::remux::Subtitler;
 use parking_lot::Mutex;
 pub(super) use piped::pipe;
 pub(super) use sound::Converter;
@@ -45,8 +46,9 @@ pub(crate) struct Remuxer {
     child: Child,
     output: ChildStdout,
     said: Arc<Mutex<Said>>,
-    listener: AbortOnDropHandle<()>,
+    listener: Option<AbortOnDropHandle<()>>,
     stall: Duration,
+    subtitler: Option<Box<Subtitler>>,
     pub(super) plan: Plan,
 }
 
@@ -58,7 +60,17 @@ impl Remuxer {
             input = input.with_long_look();
             facts = input.probe(&[]).await?;
         }
-        Self::file_as(&input, Plan::of(&facts, false)?).await
+        let (mut plan, mut tracks) = (Plan::of(&facts, false)?, Vec::new());
+        for (track, language) in plan.texts.clone() {
+            match ffmpeg::subtitles(&input, track).await {
+                Ok(cues) => tracks.push((language, cues)),
+                Err(why) => plan
+                    .notes
+                    .push(format!("some subtitles cannot be read, and are left out: {why}")),
+            }
+        }
+        let subtitler = (!tracks.is_empty()).then(|| Subtitler::new(tracks).into());
+        Ok(Self { subtitler, ..Self::file_as(&input, plan).await? })
     }
 
     pub(crate) async fn file_as(input: &ffmpeg::Input, plan: Plan) -> Result<Self> {
@@ -85,18 +97,41 @@ impl Remuxer {
             // After an overlong line the rest is thrown away, or the child would block.
             let _ = tokio::io::copy(&mut lines.into_inner(), &mut tokio::io::sink()).await;
         }));
-        Ok(Self { child, output, said, listener, stall: STALL, plan })
+        Ok(Self {
+            child,
+            output,
+            said,
+            listener: Some(listener),
+            stall: STALL,
+            subtitler: None,
+            plan,
+        })
     }
 
     /// The next bytes, or `None` once the input has ended as it should.
     pub(crate) async fn read(&mut self) -> Result<Option<Bytes>> {
+        loop {
+            let bytes = self.read_plain().await?;
+            let Some(subtitler) = &mut self.subtitler else { return Ok(bytes) };
+            let subtitled = subtitler.push(bytes.as_deref());
+            if bytes.is_none() || !subtitled.is_empty() {
+                return Ok(Some(subtitled.into()).filter(|it: &Bytes| !it.is_empty()));
+            }
+        }
+    }
+
+    async fn read_plain(&mut self) -> Result<Option<Bytes>> {
         let mut buffer = BytesMut::with_capacity(READ_BYTES);
         match timeout(self.stall, self.output.read_buf(&mut buffer)).await {
             Ok(Ok(1..)) => return Ok(Some(buffer.freeze())),
             Ok(_) => {}
             Err(_) => return Err(Error::Unavailable("ffmpeg gives no data".into())),
         }
-        let ended = async { tokio::join!(self.child.process.wait(), &mut self.listener).0 };
+        let ended = async {
+            // The end is read a second time after the last of the subtitles.
+            let heard = async { OptionFuture::from(self.listener.take()).await };
+            tokio::join!(self.child.process.wait(), heard).0
+        };
         match timeout(EXIT_DEADLINE, ended).await {
             Ok(Ok(status)) if status.success() => Ok(None),
             _ => Err(Error::Invalid(match self.said.lock().error.take() {

@@ -47,7 +47,6 @@ pub(super) struct Follower {
     variant: usize,
     broken: usize,
     failures: u32,
-    has_foreign_letters: bool,
 }
 
 impl Follower {
@@ -271,7 +270,7 @@ impl Follower {
             is_break.then_some(Merged::Break)
         };
         let all = mark.into_iter().chain([Merged::Bytes(unpacked.packets)]);
-        self.has_foreign_letters |= unpacked.cues.iter().any(|it| !it.is_latin());
+
         let longest = self
             .lanes
             .iter()
@@ -306,10 +305,6 @@ impl Follower {
         warnings.extend(
             (self.variant > 0)
                 .then(|| "its best variant cannot be had, so a lesser one is recorded".into()),
-        );
-        warnings.extend(
-            self.has_foreign_letters
-                .then(|| "its subtitles are recorded as teletext, in Latin letters".into()),
         );
         for lane in &self.lanes {
             warnings.extend(

@@ -39,6 +39,7 @@ pub(super) fn options(
         replicas: given.replicas.or(old.replicas),
         parity: given.parity.or(old.parity),
         parity_after_ms: given.parity_after_ms.or(old.parity_after_ms),
+        monitor: given.monitor.or(old.monitor),
         slice_ms: given.slice_ms.or(old.slice_ms),
         longest_ms: given.longest_ms.or(old.longest_ms),
         program: given.program,
@@ -57,6 +58,9 @@ pub(super) fn options(
         parity_after_ms: given
             .parity_after_ms
             .filter(|it| !is_declared || last.is_some() && old.parity_after_ms != Some(*it)),
+        monitor: given
+            .monitor
+            .filter(|it| !is_declared || last.is_some() && old.monitor != Some(*it)),
         slice_ms: given.slice_ms,
         public: new.public && (if is_declared { !was_public } else { given.public }),
         closed: !new.public && (given.closed || was_public),
@@ -86,6 +90,7 @@ pub(super) fn is_set(channel: &Channel, request: &api::Publish) -> bool {
             .parity_after_ms
             .zip(settings.sharding)
             .is_none_or(|(given, is)| given == is.after_ms)
+        && request.monitor.is_none_or(|it| it == settings.is_monitored)
         && request.is_public().is_none_or(|it| it == channel.gate.is_public())
 }
 

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bytes::Bytes;
-
-use crate::media::{packet::ticks_between, temporal::frames};
+use super::Change;
 
 const MARK: &[u8] = b"GA94\x03";
 /// Captions come before a frame's first slice.
@@ -17,24 +15,36 @@ const EXTENDED: &str = "ÁÉÓÚÜü‘¡*’—©℠•“”ÀÂÇÈÊËëÎÏ
 /// The row that each code of an address stands for.
 const ROWS: [u8; 16] = [11, 11, 1, 2, 3, 4, 12, 13, 14, 15, 5, 6, 7, 8, 9, 10];
 
-/// The pairs of bytes that a frame has for the first field.
-pub(super) fn pairs(frame: &[u8]) -> impl Iterator<Item = [u8; 2]> {
-    let head = &frame[..frame.len().min(HEAD_BYTES)];
-    let after = head
-        .windows(MARK.len())
-        .position(|it| it == MARK)
-        .map_or(&[][..], |at| &head[at + MARK.len()..]);
-    let (count, all) = (after.first().map_or(0, |it| it & 31), after.get(2..).unwrap_or_default());
-    all.as_chunks()
-        .0
-        .iter()
-        .take(count.into())
-        .filter(|[kind, _, _]| kind & 7 == 4)
-        .map(|[_, a, b]| [a & 0x7f, b & 0x7f])
+/// The start of a frame, as its packets come.
+#[derive(Default)]
+pub(super) struct Head {
+    bytes: Vec<u8>,
+    is_wanted: bool,
 }
 
-#[derive(Default)]
-struct Screen {
+impl Head {
+    pub(super) fn begin(&mut self) {
+        self.bytes.clear();
+        self.is_wanted = true;
+    }
+
+    /// The pairs of bytes that the frame has for the first field, once they have all come.
+    pub(super) fn push(&mut self, payload: &[u8]) -> Option<impl Iterator<Item = [u8; 2]>> {
+        self.is_wanted.then_some(())?;
+        // Captions that have begun in the last packet are found again.
+        let from = self.bytes.len().saturating_sub(MARK.len() + 2 + 3 * 31);
+        self.bytes.extend(payload);
+        self.is_wanted = self.bytes.len() < HEAD_BYTES;
+        let after =
+            &self.bytes[from..][memchr::memmem::find(&self.bytes[from..], MARK)? + MARK.len()..];
+        let all = after.get(2..2 + 3 * usize::from(after.first()? & 31))?.as_chunks().0.iter();
+        self.is_wanted = false;
+        Some(all.filter(|[kind, _, _]| kind & 7 == 4).map(|[_, a, b]| [a & 0x7f, b & 0x7f]))
+    }
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Screen {
     /// What is shown, and what is being made ready.
     memories: [BTreeMap<u8, String>; 2],
     /// Letters go to the screen as they come. Until a command says so, they may be of a caption that pops on.
@@ -100,26 +110,10 @@ impl Screen {
         }
     }
 
-    fn text(&self) -> String {
-        self.memories[0]
-            .values()
-            .map(|it| it.trim())
-            .filter(|it| !it.is_empty())
-            .collect::<Vec<_>>()
-            .join("\n")
+    /// Reads the pairs of one frame.
+    pub(super) fn change(&mut self, time: u64, pairs: impl Iterator<Item = [u8; 2]>) -> Change {
+        pairs.for_each(|it| self.read(it));
+        let rows = self.memories[0].values().map(|it| it.trim()).filter(|it| !it.is_empty());
+        Change { time, text: Vec::from_iter(rows).join("\n"), is_typed: self.is_direct }
     }
-}
-
-/// Each time at which the captions change, and their text from then on.
-pub(super) fn changes(segments: &[Bytes], pid: u16) -> Vec<(u64, String)> {
-    let all = segments.iter().flat_map(|it| frames(it, pid));
-    let mut all: Vec<(u64, Vec<[u8; 2]>)> =
-        all.map(|(_, pts, data)| (pts, pairs(&data).collect())).collect();
-    let (first, mut screen) = (all.first().map_or(0, |it| it.0), Screen::default());
-    all.sort_by_key(|(pts, _)| ticks_between(first, *pts));
-    let after = |(time, pairs): (u64, Vec<[u8; 2]>)| {
-        pairs.into_iter().for_each(|it| screen.read(it));
-        (time, screen.text())
-    };
-    all.into_iter().map(after).collect()
 }
