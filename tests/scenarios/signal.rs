@@ -22,19 +22,18 @@ fn faulty() -> PathBuf {
     ))
 }
 
-/// Each event's kind, and its start and end in seconds from `start_s`.
-pub(crate) fn events(node: &Node, start_s: u64) -> Vec<(String, [f64; 2])> {
+/// A kind, with a start and an end in seconds.
+type Event = (String, [f64; 2]);
+
+/// Those of `news`, counted from `start_s`.
+pub(crate) fn events(node: &Node, start_s: u64) -> Vec<Event> {
     let second = |it: &serde_json::Value| it.as_f64().unwrap() / 1000.0 - start_s as f64;
     let all = list(&node.json("events news"));
     all.iter().map(|it| (text(&it["kind"]), [&it["start_ms"], &it["end_ms"]].map(second))).collect()
 }
 
-pub(crate) fn is_near(
-    seen: &[(String, [f64; 2])],
-    expected: &[(&str, [u32; 2])],
-    within_s: f64,
-) -> bool {
-    let is_same = |((kind, span), (name, times)): (&(String, [f64; 2]), &(&str, [u32; 2]))| {
+pub(crate) fn is_near(seen: &[Event], expected: &[(&str, [u32; 2])], within_s: f64) -> bool {
+    let is_same = |((kind, span), (name, times)): (&Event, &(&str, [u32; 2]))| {
         kind == name && (0..2).all(|it| (span[it] - f64::from(times[it])).abs() <= within_s)
     };
     seen.len() == expected.len() && seen.iter().zip(expected).all(is_same)
@@ -60,7 +59,7 @@ fn black_frozen_silent_and_loudness_are_logged_over_slices_and_holders() {
     let summary = Outcome::of(&mut command("ffmpeg", &measure)).ok().stderr;
     for (label, field, within) in [
         (" I:", "integrated_lufs", 0.2),
-        (" LRA:", "range_lu", 1.0),
+        (" LRA:", "range_lu", 0.5),
         (" Peak:", "true_peak_dbtp", 0.2),
     ] {
         let theirs: f64 = summary
@@ -106,16 +105,21 @@ fn breaks_imports_and_times_off_air_are_logged_with_no_option() {
 
 #[test]
 fn a_monitored_source_that_turns_black_is_told_of_and_changes_to_its_backup() {
-    let inbox = Inbox::open();
-    let (node, spare) = (Node::started(&format!("--webhook {}", inbox.url)), free_address());
-    let (port, _) = node.publish(&format!("--from udp://{spare} --monitor --slice 4s"));
+    let (inbox, spare) = (Inbox::open(), free_address());
     let dark = feed::tv(200, "-vf drawbox=t=fill:c=black:enable='gt(t,6)'");
-    let _first = feed::broadcast(&dark, port);
-    let _second = feed::broadcast(&feed::counting(500, 300, ""), spare);
+    let (slides, node) =
+        (feed::counting(500, 300, ""), Node::started(&format!("--webhook {}", inbox.url)));
+    let (port, _) = node.publish(&format!("--from udp://{spare} --monitor --slice 4s"));
+    let _encoders = [feed::broadcast(&dark, port), feed::broadcast(&slides, spare)];
     let began = wait_for("the webhook", || inbox.of("signal.began").pop());
     assert_eq!(began["kind"], "black");
     node.wait_for_warning("so its backup");
     wait_until("its end", || inbox.of("signal.ended").iter().any(|it| it["kind"] == "black"));
+    assert_eq!(
+        inbox.of("signal.began").len(),
+        1,
+        "pictures that change each second are not frozen"
+    );
     let metrics = String::from_utf8(node.get("/metrics").ok()).unwrap();
     assert!(
         ["channel_black", "channel_loudness_lufs", "channel_log_behind_seconds"]

@@ -87,8 +87,7 @@ pub fn roll_up(seconds: u32, cues: &[Cue]) -> PathBuf {
 /// A section with its length and its check, as a packet.
 fn section(pid: u16, counter: u8, mut bytes: Vec<u8>) -> Vec<u8> {
     bytes[2] = bytes.len() as u8 + 1;
-    let step = |crc: u32, _| (crc << 1) ^ if crc >> 31 == 1 { 0x04c1_1db7 } else { 0 };
-    let crc = bytes.iter().fold(!0, |crc, it| (0..8).fold(crc ^ (u32::from(*it) << 24), step));
+    let crc = crc::Crc::<u32>::new(&crc::CRC_32_MPEG_2).checksum(&bytes);
     let mut packet =
         [&[0x47, 0x40 | (pid >> 8) as u8, pid as u8, counter, 0][..], &bytes, &crc.to_be_bytes()]
             .concat();
@@ -98,7 +97,7 @@ fn section(pid: u16, counter: u8, mut bytes: Vec<u8>) -> Vec<u8> {
 
 /// MPEG-TS from ffmpeg, with a break of some seconds that is announced at its start.
 pub fn with_break(video: &Path, seconds: std::ops::Range<u64>) -> PathBuf {
-    let (plain, mut stream, mut is_told) = (fs::read(video).unwrap(), Vec::new(), false);
+    let (plain, mut stream, mut tables) = (fs::read(video).unwrap(), Vec::new(), 0);
     let first = plain.chunks(188).find_map(crate::player::picture_ticks).unwrap();
     let ticks = |it: u64| [&[0xfe][..], &(it as u32).to_be_bytes()].concat();
     for packet in plain.chunks(188) {
@@ -108,7 +107,8 @@ pub fn with_break(video: &Path, seconds: std::ops::Range<u64>) -> PathBuf {
         }
         let table = [&packet[5..4 + usize::from(packet[7])], &[0x86, 0xe2, 0, 0xf0, 0]].concat();
         stream.extend(section(0x1000, packet[3], table));
-        if !std::mem::replace(&mut is_told, true) {
+        tables += 1;
+        if tables == 3 {
             let head =
                 [0xfc, 0x30, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xf0, 20, 5, 0, 0, 0, 7, 0x7f, 0xef];
             let [at, length] =

@@ -22,13 +22,16 @@ const DEADLINES: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(30
 /// A request has room for so many spans, and so many items.
 const ASKED: [usize; 2] = [1500, 500];
 
+/// With when they were asked for.
+type Breaks = (Instant, Arc<[Break]>);
+
 #[derive(new)]
 pub(crate) struct Inquirer {
     net: Net,
     answerer: Arc<Answerer>,
     /// The breaks of the spans that playlists have of late been asked for.
     #[new(value = "Cache::new(256)")]
-    pub(super) breaks: Cache<(ChannelId, Span), (Instant, Arc<[Break]>)>,
+    pub(super) breaks: Cache<(ChannelId, Span), Breaks>,
 }
 
 impl Inquirer {

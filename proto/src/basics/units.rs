@@ -292,7 +292,7 @@ mod tests {
             let parsed = Moment::parse(text, tuesday_noon, &TimeZone::UTC);
             assert_eq!(parsed, Ok(at(&format!("2026-12-{meant}"))), "{text}");
         }
-        for text in ["last", "last 20:00", "last today 20:00", "t 20:00", "tuesday 13pm"] {
+        for text in ["last", "last 20:00", "last today 20:00", "s 20:00", "tuesday 13pm"] {
             assert!(Moment::parse(text, tuesday_noon, &TimeZone::UTC).is_err(), "{text}");
         }
     }

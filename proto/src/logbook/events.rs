@@ -7,10 +7,8 @@ use crate::{
     media::text::{Splice, Way},
 };
 
-/// Two stretches of one kind with no more between them are one.
-const REACH_MS: u64 = 700;
 /// A cue is sent several times, and its time differs by rounding, or by that much if it is for at once.
-const REPEATS_MS: [u64; 2] = [50, 10_000];
+const REPEATS_MS: [u64; 2] = [15, 10_000];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Kind {
@@ -41,6 +39,15 @@ impl Kind {
             _ => 0,
         }
     }
+
+    /// Two stretches with no more between them are one. A picture that has changed once was not frozen throughout.
+    fn reach_ms(self) -> u64 {
+        match self {
+            Self::OffAir => 0,
+            Self::Frozen => 100,
+            _ => 700,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,7 +60,7 @@ impl Event {
     /// Adds a stretch to some, as a part of the last of its kind if it goes on from that.
     pub fn note(all: &mut Vec<Self>, kind: Kind, span: Span) {
         let is_near = |it: &&mut Self| {
-            span.start <= it.span.end + REACH_MS && it.span.start <= span.end + REACH_MS
+            span.start.max(it.span.start) <= span.end.min(it.span.end) + kind.reach_ms()
         };
         match all.iter_mut().rfind(|it| it.kind == kind).filter(is_near) {
             Some(last) => last.span = last.span.start.min(span.start)..last.span.end.max(span.end),
@@ -66,10 +73,7 @@ impl Event {
         all.sort_by_key(|it| it.kind);
         let judge = |run: &[Self]| {
             let kind = run[0].kind;
-            let joined = spans::join(
-                run.iter().map(|it| it.span.clone()),
-                if kind == Kind::OffAir { 0 } else { REACH_MS },
-            );
+            let joined = spans::join(run.iter().map(|it| it.span.clone()), kind.reach_ms());
             joined
                 .into_iter()
                 .filter(move |it| it.end - it.start >= kind.least_ms())

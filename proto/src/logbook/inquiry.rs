@@ -131,7 +131,8 @@ impl Findings {
         }
         let text_bytes: usize =
             self.tracks.iter().flat_map(|it| &it.lines).map(|it| 24 + it.text.len()).sum();
-        self.events.len() + self.splices.len() < MOST && text_bytes < TEXT_BYTES
+        self.events.len() + self.splices.len() + self.levels.runs() < MOST
+            && text_bytes < TEXT_BYTES
     }
 
     /// Puts the hits in order, each once. A line that two pages have is whole in the later.

@@ -1,7 +1,7 @@
 //! Loudness by EBU R128. `ebur128` measures each 100 ms. The gates are applied here, to counts that several holders
 //! can add up, as that crate keeps its own to itself.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 
 use ebur128::{EbuR128, Mode};
 use serde::{Deserialize, Serialize};
@@ -102,9 +102,27 @@ impl Sound {
 pub struct Levels {
     counts: [BTreeMap<i16, u32>; 2],
     peak: Option<i16>,
-    /// The energies of the last blocks, as their bits.
-    #[serde(skip)]
-    recent: VecDeque<u64>,
+    /// A window that reaches from one run of sound into the next is counted last, as the two may have other holders.
+    rims: Vec<Rim>,
+}
+
+/// When a run of sound begins, and its blocks from the newest to the oldest, but for those in its middle.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Rim {
+    start_ms: u64,
+    blocks: Vec<i16>,
+}
+
+/// Counts the windows that end with the last of some blocks, if their length is wanted.
+fn count(counts: &mut [BTreeMap<i16, u32>; 2], blocks: &[i16], is_wanted: impl Fn(usize) -> bool) {
+    for (counts, window) in
+        counts.iter_mut().zip(WINDOWS).filter(|it| it.1 <= blocks.len() && is_wanted(it.1))
+    {
+        let mean =
+            blocks.iter().rev().take(window).map(|it| energy(*it)).sum::<f64>() / window as f64;
+        let count = counts.entry(level(10.0 * mean.log10()).max(ABSOLUTE_GATE - 1)).or_default();
+        *count = count.saturating_add(1);
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -119,22 +137,41 @@ impl Levels {
     /// Counts what some sound has within a span. Sounds come the newest first.
     pub fn add(&mut self, sound: &Sound, span: &Span) {
         let blocks = Vec::from_iter(sound.each().filter(|(it, _)| span.contains(&it.start)));
-        for (_, [loudness, peak]) in blocks.into_iter().rev() {
-            self.peak = self.peak.max(Some(peak));
-            self.recent.truncate(WINDOWS[1] - 1);
-            self.recent.push_front(energy(loudness).to_bits());
-            for (counts, window) in
-                self.counts.iter_mut().zip(WINDOWS).filter(|(_, it)| *it <= self.recent.len())
-            {
-                let mean =
-                    self.recent.iter().take(window).map(|it| f64::from_bits(*it)).sum::<f64>()
-                        / window as f64;
-                *counts.entry(level(10.0 * mean.log10()).max(ABSOLUTE_GATE - 1)).or_default() += 1;
+        for (block, [loudness, peak]) in blocks.into_iter().rev() {
+            if self.rims.last().is_none_or(|it| it.start_ms.abs_diff(block.end) > 2 * BLOCK_MS) {
+                self.rims.push(Rim { start_ms: 0, blocks: Vec::new() });
+            }
+            let Some(rim) = self.rims.last_mut() else { return };
+            (self.peak, rim.start_ms) = (self.peak.max(Some(peak)), block.start);
+            rim.blocks.push(loudness);
+            count(&mut self.counts, &rim.blocks, |_| true);
+            if rim.blocks.len() > 2 * WINDOWS[1] {
+                rim.blocks.remove(WINDOWS[1]);
             }
         }
     }
 
+    pub(super) fn runs(&self) -> usize {
+        self.rims.len()
+    }
+
+    /// With the windows between the runs.
+    fn all_counts(&self) -> [BTreeMap<i16, u32>; 2] {
+        let (mut counts, mut rims, mut blocks) =
+            (self.counts.clone(), Vec::from_iter(&self.rims), Vec::new());
+        rims.sort_by_key(|it| std::cmp::Reverse(it.start_ms));
+        for rim in rims {
+            blocks.drain(..blocks.len().saturating_sub(WINDOWS[1]));
+            for (before, block) in rim.blocks.iter().enumerate() {
+                blocks.push(*block);
+                count(&mut counts, &blocks, |window| window > before + 1);
+            }
+        }
+        counts
+    }
+
     pub(super) fn merge(&mut self, other: Self) {
+        self.rims.extend(other.rims);
         self.peak = self.peak.max(other.peak);
         for (own, others) in self.counts.iter_mut().zip(other.counts) {
             for (level, count) in others {
@@ -157,7 +194,7 @@ impl Levels {
             mean(counts, ABSOLUTE_GATE)
                 .map_or(i16::MAX, |it| level(it - below_lu).max(ABSOLUTE_GATE))
         };
-        let [momentary, short] = &self.counts;
+        let [momentary, short] = &self.all_counts();
         let loud = short.range(gate(short, 20.0)..);
         let count: u64 = loud.clone().map(|it| u64::from(*it.1)).sum();
         let at = |part: f64| {

@@ -42,7 +42,10 @@ fn check_one(door: &Door, request: &Value) -> Result<Value, String> {
         ([recording], []) if recording["state"] == "failed" && due.is_empty() => Ok(Value::Null),
         ([recording], [item]) if recording["item"] == item["id"] && recording["safe"] == true => {
             let kept = frames(door, item["id"].as_str().unwrap())?;
-            (kept == due)
+            // An erasure takes a few seconds more out of a recording.
+            let is_cut = request["title"] == "past"
+                && door.get("erasures").is_some_and(|it| it[0].is_object());
+            (kept == due || is_cut && !kept.is_empty() && due.starts_with(&kept))
                 .then(|| item["id"].clone())
                 .ok_or(format!("{recording} has {kept:?}, and the channel {due:?}"))
         }

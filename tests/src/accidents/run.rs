@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeSet,
     net::UdpSocket,
+    ops::Range,
     sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     thread::sleep,
     time::{Duration, Instant},
@@ -32,6 +33,8 @@ const WINDOWS_S: [u64; 2] = [600, 18_000];
 /// in the middle of the window, and the rest is the live feed.
 const EXPIRING_S: u64 = 6;
 const PAST_S: u64 = 26;
+/// With every third seed, the first of those are held, and these are erased amid the accidents.
+const ERASED_S: Range<u64> = 16..20;
 const TICK: Duration = Duration::from_millis(100);
 
 struct World {
@@ -48,6 +51,15 @@ struct World {
     /// In an archive, every machine has two disks and two share this. With half the seeds, old video becomes shards.
     bucket: Option<S3>,
     parity: Option<&'static str>,
+    orders: Option<Orders>,
+}
+
+/// A hold and an erasure.
+struct Orders {
+    /// The erasure's request, and when it is first made.
+    erasure: (Value, u64),
+    erased_frames: Vec<u64>,
+    is_taken: bool,
 }
 
 /// Runs inside namespaces of its own. The error says what was lost.
@@ -80,6 +92,7 @@ pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
         link: Value::Null,
         parity: (bucket.is_some() && seed / 2 % 2 == 1).then_some("2+2"),
         bucket,
+        orders: None,
     };
     let (film, accidents) = (Sender::new(&super::film()), plan::pick(seed, world.bucket.is_some()));
     accidents.iter().for_each(|it| println!("{it:?}"));
@@ -88,6 +101,9 @@ pub fn run(seed: u64, payloads: &str) -> Result<(), String> {
     let outcome = world.set_up(&film).and_then(|past_s| {
         if released.is_some() {
             world.upgrade(Duration::from_millis(seed * 37 % 1000))?;
+        }
+        if seed % 3 == 1 {
+            world.hold(seed)?;
         }
         let booked = bookings::requests((past_s - right_window_s / 2) * 1000, now_s() * 1000);
         for (number, request) in booked.iter().enumerate() {
@@ -183,6 +199,47 @@ impl World {
         Ok(imported_s)
     }
 
+    /// Holds what is about to expire, and plans the erasure.
+    fn hold(&mut self, seed: u64) -> Result<(), String> {
+        let segments = witness::replay(&self.door(0), "from_start=true");
+        let order = |part_s: Range<u64>| {
+            // The film's first picture is at 1.4 s, and a segment has 2 s.
+            let is_inside = |it: &&(u64, Vec<u64>)| {
+                it.1.first().is_some_and(|it| part_s.contains(&(it / 5).saturating_sub(1)))
+            };
+            let all = Vec::from_iter(segments.iter().filter(is_inside));
+            let (first, last) = all.first().zip(all.last()).ok_or("no past")?;
+            let body = json!({ "stretch": { "at_ms": first.0, "to_ms": last.0 + 500 }, "reason": "A test" });
+            Ok::<_, String>((body, Vec::from_iter(all.iter().flat_map(|it| it.1.clone()))))
+        };
+        let ((hold, _), (erasure, erased_frames)) = (order(0..EXPIRING_S)?, order(ERASED_S)?);
+        self.post(0, "channels/news/hold", hold)?;
+        self.orders = Some(Orders {
+            erasure: (erasure, seed * 7919 % LENGTH_MS),
+            erased_frames,
+            is_taken: false,
+        });
+        Ok(())
+    }
+
+    /// Asks each source in turn, until one has taken the erasure.
+    fn erase(&mut self, now_ms: u64) {
+        let doors = [0, 1].map(|at| self.door(at));
+        if let Some(orders) =
+            self.orders.as_mut().filter(|it| !it.is_taken && it.erasure.1 <= now_ms)
+        {
+            orders.is_taken = doors.iter().any(|door| {
+                door.bytes(
+                    door.request(Method::POST, "channels/news/erase")
+                        .json(&orders.erasure.0)
+                        .timeout(5 * TICK),
+                );
+                let listed = door.bytes(door.request(Method::GET, "erasures").timeout(5 * TICK));
+                listed.is_some_and(|it| it != b"[]")
+            });
+        }
+    }
+
     /// Starts the build under test on the folders of format 1, and cuts the power while it migrates them.
     fn upgrade(&mut self, cut_after: Duration) -> Result<(), String> {
         // Format 1 does not sync all that it has written.
@@ -246,6 +303,7 @@ impl World {
                 }
                 self.machines.iter_mut().for_each(Machine::tend);
                 self.publish_window();
+                self.erase(started.elapsed().as_millis() as u64);
                 sleep(TICK);
             }
             is_over.store(true, Relaxed);
@@ -377,7 +435,8 @@ impl World {
     fn check_video(&self) -> Result<usize, String> {
         let mut owed: BTreeSet<u64> = self.acknowledged.0.lock().unwrap().keys().copied().collect();
         // The film's first picture is at 1.4 s.
-        owed.retain(|frame| *frame > (EXPIRING_S + 2) * 5);
+        let erased = self.orders.as_ref().map(|it| &it.erased_frames);
+        owed.retain(|frame| erased.map_or(*frame > (EXPIRING_S + 2) * 5, |it| !it.contains(frame)));
         for number in 0..MACHINES {
             let segments = witness::replay(&self.door(number), "from_start=true");
             let played: Vec<u64> = segments.iter().flat_map(|(_, frames)| frames.clone()).collect();
@@ -388,6 +447,12 @@ impl World {
                 let (count, all) = (lost.len(), owed.len());
                 return Err(format!(
                     "{outline:?}\nnode {number} has lost {count} of {all} frames, from {first} to {last}"
+                ));
+            } else if let Some(frame) =
+                played.iter().find(|it| erased.is_some_and(|all| all.contains(it)))
+            {
+                return Err(format!(
+                    "{outline:?}\nnode {number} plays frame {frame}, which is erased"
                 ));
             } else if let Some(pair) = played.windows(2).find(|pair| pair[0] >= pair[1]) {
                 return Err(format!(
@@ -417,6 +482,20 @@ impl World {
             self.machines.iter_mut().for_each(Machine::tend);
             self.publish_window();
             sleep(5 * TICK);
+        }
+        if let Some(orders) = &self.orders {
+            // The one source that had it may have got an old backup since.
+            let erasure = orders.erasure.0.clone();
+            self.until(|it| {
+                let all = it.door(0).get("erasures").unwrap_or_default();
+                if all[0].is_null() {
+                    it.door(0).post("channels/news/erase", &erasure);
+                }
+                let count = all[0]["confirmed"].as_array().map(Vec::len);
+                (count == Some(MACHINES))
+                    .then_some(())
+                    .ok_or(format!("an erasure is not confirmed: {all}"))
+            })?;
         }
         self.until(|it| it.check_video().and_then(|_| it.check_copies()))?;
         let doors: Vec<Door> = (0..MACHINES).map(|at| self.door(at)).collect();

@@ -19,13 +19,16 @@ fn clock(text: &str) -> Option<u64> {
     Some((seconds * SECOND as f64).round().min(1e17) as u64)
 }
 
-/// A cue's text without its markup.
+/// A cue's text without its markup. People, and ffmpeg, also write a bare `<`.
 pub(super) fn plain(marked: &str) -> String {
-    let bare: String = marked
-        .split('<')
-        .enumerate()
-        .map(|(at, part)| if at == 0 { part } else { part.split_once('>').map_or("", |it| it.1) })
-        .collect();
+    let mut parts = marked.split('<');
+    let mut bare = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        match part.split_once('>').filter(|_| !part.starts_with([' ', '='])) {
+            Some((_, rest)) => bare.push_str(rest),
+            None => bare.extend(["<", part]),
+        }
+    }
     html_escape::decode_html_entities(&bare).chars().take(LETTERS).collect()
 }
 

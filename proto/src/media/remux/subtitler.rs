@@ -3,7 +3,10 @@
 use std::collections::VecDeque;
 
 use super::{Cue, Merged, Merger, Role, SECOND};
-use crate::media::{Cutter, Segment};
+use crate::media::{
+    Cutter, Segment,
+    packet::{self, ticks_between},
+};
 
 /// Cues are handed on this long before they are due.
 const AHEAD_TICKS: u64 = 20 * SECOND;
@@ -14,6 +17,15 @@ pub struct Subtitler {
     merger: Merger,
     cues: Vec<VecDeque<Cue>>,
     passed_ticks: u64,
+    /// ffmpeg delays a video by as much as its first picture is decoded ahead of its time.
+    delay_ticks: Option<u64>,
+}
+
+fn delay_ticks(video: &[u8]) -> u64 {
+    let pictures = packet::packets(video).filter_map(|it| it.pes());
+    let delays =
+        pictures.filter_map(|it| Some(ticks_between(it.decode_time()?, it.presentation_time()?)));
+    delays.take(4).find(|it| *it > 0).map_or(0, i64::unsigned_abs)
 }
 
 impl Subtitler {
@@ -26,7 +38,7 @@ impl Subtitler {
             cues.into()
         };
         let cues = tracks.into_iter().map(in_order).collect();
-        Self { cutter: Cutter::new(None), merger, cues, passed_ticks: 0 }
+        Self { cutter: Cutter::new(None), merger, cues, passed_ticks: 0, delay_ticks: None }
     }
 
     /// Takes the next bytes, or `None` at the end.
@@ -38,10 +50,15 @@ impl Subtitler {
         };
         for Segment { bytes, ticks, gap_ticks, .. } in segments {
             self.passed_ticks += ticks + gap_ticks;
+            let delay = *self.delay_ticks.get_or_insert_with(|| delay_ticks(&bytes));
             for (lane, cues) in (1..).zip(&mut self.cues) {
                 let due =
                     cues.partition_point(|it| it.span.start < self.passed_ticks + AHEAD_TICKS);
-                self.merger.push_cues(lane, cues.drain(..due).collect());
+                let delayed = |it: Cue| Cue {
+                    span: it.span.start.saturating_add(delay)..it.span.end.saturating_add(delay),
+                    ..it
+                };
+                self.merger.push_cues(lane, cues.drain(..due).map(delayed).collect());
             }
             self.merger.push(0, Merged::Bytes(bytes.into()));
             for merged in self.merger.take(0, u64::MAX) {

@@ -13,6 +13,7 @@ mod lineup;
 mod links;
 mod live;
 mod load;
+mod logbook;
 mod mediamtx;
 mod old_video;
 mod release;
@@ -21,7 +22,7 @@ mod seaweed;
 mod sources;
 mod viewing;
 
-const BENCHMARKS: [(&str, fn()); 44] = [
+const BENCHMARKS: [(&str, fn()); 48] = [
     ("repair", failures::repair),
     ("frozen", failures::frozen),
     ("takeover", failures::takeover),
@@ -66,6 +67,10 @@ const BENCHMARKS: [(&str, fn()); 44] = [
     ("first-frame", accounts::first_frame),
     ("backups", accounts::backups),
     ("asleep", accounts::asleep),
+    ("search", logbook::search),
+    ("alerts", logbook::alerts),
+    ("subtitles", logbook::subtitles),
+    ("monitor", logbook::monitor),
 ];
 
 /// Prints a figure that should be no more than its target.

@@ -17,7 +17,7 @@ use crate::{failures::first_byte_s, gauges::quantile, live, report};
 /// Longer than the grace after which recorders take a silent one's share.
 const STEP_S: u32 = 25;
 
-fn last_release() -> PathBuf {
+pub(crate) fn last_release() -> PathBuf {
     std::env::var_os("LAST_RELEASE").expect("tests/bench sets LAST_RELEASE").into()
 }
 
