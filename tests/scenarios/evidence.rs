@@ -272,6 +272,59 @@ fn a_deleted_channel_leaves_every_node_and_its_name_is_free() {
     assert_eq!(source.pictures().len(), 150);
 }
 
+#[test]
+fn no_erasure_is_confirmed_while_a_library_has_its_video_and_a_confirmation_outlasts_its_node() {
+    let (source, start_s) = (Node::started("--grace 6s --settle 0s"), (now_s() - 300) / 2 * 2);
+    let link = source.import(&feed::long(60), &format!("--at {start_s}"));
+    let mut other = recorders(1, &link, "--library media").remove(0);
+    for (title, at_s) in [("First", start_s + 10), ("Second", start_s + 40)] {
+        source.json(&format!("record news --at {at_s} --for 4s --title {title}"));
+        wait_until("its file", || {
+            !files_named(&other.path("media"), &format!("{title}.ts")).is_empty()
+        });
+    }
+    let all_confirm = |count: usize| {
+        wait_until("all to confirm", || {
+            list(&source.json("erase --list"))
+                .get(count - 1)
+                .is_some_and(|it| list(&it["confirmed"]).len() == 2)
+        });
+    };
+    source.json(&format!("erase news --at {start_s} --for 20s --reason Ruling --yes"));
+    all_confirm(1);
+    assert_eq!(files_named(&other.path("media"), "*.ts").len(), 1);
+
+    other.kill();
+    wait_until("the roster to let it go", || source.channel()["recorders"] == 1);
+    let deleted = source.json("channel news --delete --yes");
+    assert_eq!(
+        (&deleted["pending"], list(&source.json("erase --list")[0]["confirmed"]).len()),
+        (&json!([other.id]), 2)
+    );
+    other.start();
+    all_confirm(2);
+    assert!(
+        files_named(&other.path("media"), "*").is_empty()
+            && !has(&other.get("/playlist.m3u").ok(), b"news")
+    );
+}
+
+#[test]
+fn an_erasure_up_to_the_present_takes_the_open_segment_too_and_recording_goes_on() {
+    let (file, node) = (feed::counting(500, 300, ""), Node::started(""));
+    let _encoder = feed::broadcast(&file, node.publish("").0);
+    wait_until("video", || node.recorded_ms() > 7000);
+    let held = node.json("hold news --ago 1h --for 59m57s --reason Court");
+    assert_eq!(held["start_ms"], node.channel()["oldest_ms"]);
+    node.json(&format!("hold --release {}", text(&held["id"])));
+    let now = now_s() + 1;
+    let erased =
+        node.json(&format!("erase news --at {} --to {now} --reason Ruling --yes", now - 3));
+    let end_ms = erased["end_ms"].as_u64().unwrap();
+    assert!(end_ms >= now * 1000, "{erased}");
+    wait_until("more video", || node.channel()["newest_ms"].as_u64() > Some(end_ms + 3000));
+}
+
 /// Runs the commands of the manual's page as they stand.
 #[test]
 fn a_regulators_request_is_answered_as_the_manual_says() {

@@ -114,11 +114,12 @@ fn subtitles_are_shown_found_and_saved_in_their_own_letters() {
         "مساء الخير يا قاهرة",
         "東京は今日も雨です",
         "1 < 2 & so on",
+        "뉴스입니다",
     ];
     let cues = Vec::from_iter((1..).map(|it| it * 2000).zip(lines));
     let node = Node::started("");
-    node.import(&subtitled::film(&feed::tv(14, ""), &cues), "--ago 5m --slice 4s");
-    for (query, line) in ["αθηνα", "МОСКВА", "الخير", "今日", "so"].into_iter().zip(lines)
+    node.import(&subtitled::film(&feed::tv(16, ""), &cues), "--ago 5m --slice 4s");
+    for (query, line) in ["αθηνα", "МОСКВА", "الخير", "今日", "so", "뉴스"].into_iter().zip(lines)
     {
         assert_eq!(wait_for(query, || search(&node, query).pop())["text"], line);
     }
@@ -128,7 +129,7 @@ fn subtitles_are_shown_found_and_saved_in_their_own_letters() {
         node.json(&format!("replay news --at start -o {name}"));
         let mut read = hindcast_tests::command("ffmpeg", "-v error -i");
         let srt = Outcome::of(read.arg(node.path(name)).args(["-f", "srt", "-"])).ok().stdout;
-        let srt = srt.replace('\u{2060}', "");
+
         let texts = Vec::from_iter(srt.lines().skip(2).step_by(4).map(str::trim));
         assert!(texts == lines && srt.contains("\n00:00:0"), "{srt}");
         let start: f64 = srt.lines().nth(1).unwrap()[6..12].replace(',', ".").parse().unwrap();

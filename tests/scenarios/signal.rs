@@ -113,7 +113,7 @@ fn a_monitored_source_that_turns_black_is_told_of_and_changes_to_its_backup() {
     let _encoders = [feed::broadcast(&dark, port), feed::broadcast(&slides, spare)];
     let began = wait_for("the webhook", || inbox.of("signal.began").pop());
     assert_eq!(began["kind"], "black");
-    node.wait_for_warning("so its backup");
+    node.wait_for_warning("is black or frozen, so its backup");
     wait_until("its end", || inbox.of("signal.ended").iter().any(|it| it["kind"] == "black"));
     assert_eq!(
         inbox.of("signal.began").len(),

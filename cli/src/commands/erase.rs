@@ -72,14 +72,17 @@ pub(super) async fn order(
         let plan: api::Order =
             client.call(post(&api::NewOrder { dry_run: true, ..request.clone() })).await?;
         let recordings = (!plan.recordings.is_empty()).then(|| {
-            format!(" It is also taken out of these recordings: {}.", some_of(&plan.recordings))
+            format!(
+                " These recordings have some of it, and lose that too: {}.",
+                some_of(&plan.recordings)
+            )
         });
         output::note(format_args!(
             "This erases {} on every node, and nothing brings it back.{}",
             subject(&plan),
             recordings.unwrap_or_default()
         ));
-        output::note("Type yes to go on.");
+        output::note("Items from `vod keep` and saved files are not changed. Type yes to go on.");
         let answer = tokio::task::spawn_blocking(|| std::io::stdin().lines().next()).await?;
         if !answer.transpose()?.is_some_and(|it| ["y", "yes"].contains(&&*it.trim().to_lowercase()))
         {

@@ -4,7 +4,7 @@ use hindcast_node::api;
 use crate::{
     options::{Global, Stretch},
     output,
-    session::Session,
+    session::{self, Session},
 };
 
 #[derive(clap::Args)]
@@ -38,13 +38,26 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
             .iter_mut()
             .for_each(|it| it.link = it.link.replacen('#', &format!("?token={token}#"), 1));
     }
+    // A viewer that was started for this command has ended, and its page with it.
+    for hit in found.hits.iter_mut().filter(|_| session::running(global).is_err()) {
+        let link =
+            request.channels.iter().find(|it| it.contains(&hit.channel_id)).map_or(first, |it| it);
+        hit.link = format!("hindcast watch {link} --at {}", hit.time_ms / 1000);
+    }
     let line = |it: &api::Hit| {
         let source =
             if it.source == "subtitles" { String::new() } else { format!(" ({})", it.source) };
         format!("{}  {}{source}  {}\n  {}", output::time(it.time_ms), it.channel, it.text, it.link)
     };
     let text = Vec::from_iter(found.hits.iter().map(line)).join("\n");
-    output::result(global, &found.hits, if text.is_empty() { "Nothing found." } else { &text });
+    let is_misread = request.query.contains('*')
+        || request.query.split(' ').any(|it| ["or", "not"].contains(&it));
+    let nothing = if is_misread {
+        "Nothing found. Whole words count, and AND, OR and NOT take capitals."
+    } else {
+        "Nothing found."
+    };
+    output::result(global, &found.hits, if text.is_empty() { nothing } else { &text });
     let more = format!(
         "these are only the newest {}; raise --limit, or search a stretch",
         found.hits.len()

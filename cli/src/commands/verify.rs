@@ -71,6 +71,11 @@ fn testify(path: &Path) -> Result<Testimony> {
 }
 
 pub(super) fn run(global: &Global, Args { file, channel }: &Args) -> Result<()> {
+    let file = &if file.extension().is_some_and(|it| it == "proof") {
+        file.with_extension("")
+    } else {
+        file.clone()
+    };
     let it = testify(file).map_err(|why| anyhow!("{} is not verified: {why:#}", file.display()))?;
     let (id, name, span) = (it.channel.id(), it.channel.name(), it.span());
     if channel.is_some_and(|wanted| wanted != id) {

@@ -1,5 +1,5 @@
 //! Writes finished recordings into the folder of a media server. It deletes only what it has written there and
-//! nobody has changed since, and only when the diary says that the recording has ended.
+//! nobody has changed since, and only when the diary says that the recording has ended, or it has erased video.
 
 #[cfg(unix)]
 use std::os::unix::fs::PermissionsExt;
@@ -15,7 +15,7 @@ use std::{
 use derive_new::new;
 use futures::TryStreamExt;
 use hindcast_proto::{
-    basics::{clock::Uptime, units::timestamp},
+    basics::{clock::Uptime, id::ChannelId, units::timestamp},
     formats::nfo::{self, Filing},
     recording::bookings::{Recording, Take},
 };
@@ -75,6 +75,9 @@ pub(crate) struct MediaFolder {
     /// By the recording's id: when it last failed, and why.
     #[new(default)]
     faults: Mutex<BTreeMap<String, (Uptime, String)>>,
+    /// For each channel, the digest of the erasures that no file has anything of.
+    #[new(default)]
+    cleared: Mutex<BTreeMap<ChannelId, u64>>,
 }
 
 fn stamp(file: &fs::Metadata) -> io::Result<(u64, SystemTime)> {
@@ -163,6 +166,22 @@ fn year(channel: &Channel, take: &Take) -> Option<u16> {
     marks.year.or_else(|| marks.first_aired.get(..4)?.parse().ok())
 }
 
+fn erasures(channel: &Channel) -> u64 {
+    channel.state().rulings().erasures_digest(&(0..u64::MAX))
+}
+
+/// Whether a file may have erased video. One whose take the diary has forgotten is judged by those that replace it.
+fn is_erased(channel: &Channel, recording: &Recording, filed: &Filed) -> bool {
+    let (takes, state) = (
+        Vec::from_iter(recording.takes().map(|it| it.0).chain(recording.dropped())),
+        channel.state(),
+    );
+    let touches = |it: &Take| state.rulings().erasures_digest(&it.span) != 0;
+    let own = takes.iter().find(|it| it.item().to_string() == filed.item);
+    own.map_or(takes.iter().any(|it| touches(it)), |it| it.is_tainted(state.rulings()))
+        || state.is_deleted()
+}
+
 impl MediaFolder {
     pub(crate) fn warnings(&self) -> Vec<String> {
         let faults = self.faults.lock();
@@ -170,6 +189,13 @@ impl MediaFolder {
             format!("the library lacks {} changes, which are tried again: {why}", faults.len())
         };
         faults.values().take(1).map(warning).collect()
+    }
+
+    pub(crate) fn has_erased(&self, channel: &Channel) -> bool {
+        let erasures = erasures(channel);
+        self.root.is_none()
+            || !channel.is_stored()
+            || self.cleared.lock().get(&channel.id) == Some(&erasures)
     }
 
     async fn in_folder<T: Send + 'static>(
@@ -276,14 +302,15 @@ impl MediaFolder {
         self.note(all, (root, id), Some(filed)).await
     }
 
-    /// A file that the user has moved or deleted is not written again.
+    /// A file that the user has moved or deleted is not written again. Returns whether nothing more is to be done.
     async fn tend(
         &self,
         all: &mut Shelves,
         root: &Path,
         channel: &Channel,
         recording: &Recording,
-    ) -> Result<()> {
+    ) -> Result<bool> {
+        let rulings = channel.state().rulings().clone();
         let (id, has_ended) =
             (recording.slot.id(), recording.is_gone() || recording.removed.is_some());
         let filed = all.get(root).and_then(|it| it.get(&id)).cloned();
@@ -292,16 +319,18 @@ impl MediaFolder {
         };
         match (recording.result().filter(|it| it.failure.is_none() && !is_filed(it)), filed.clone())
         {
-            (_, Some(filed)) if has_ended => {
+            (_, Some(filed)) if has_ended || is_erased(channel, recording, &filed) => {
                 // A disk that is not mounted has no files either.
                 Self::in_folder(root, move |root| {
                     fs::metadata(root).and_then(|_| remove(root, &filed))
                 })
                 .await?;
-                self.note(all, (root, &id), None).await
+                self.note(all, (root, &id), None).await.map(|()| false)
             }
-            (Some(take), _) if !has_ended => self.write(all, (root, &id), channel, take).await,
-            _ => Ok(()),
+            (Some(take), _) if !has_ended && !take.is_tainted(&rulings) => {
+                self.write(all, (root, &id), channel, take).await.map(|()| true)
+            }
+            _ => Ok(true),
         }
     }
 
@@ -353,23 +382,29 @@ impl MediaFolder {
                 opened = self.note_outcome("", self.open(root).await);
             }
             let Some(all) = &mut opened else { continue };
-            for channel in self.channels.joined() {
-                let (recordings, has_faults) =
-                    (channel.recordings(), !self.faults.lock().is_empty());
-                if seen
-                    .insert(channel.id, recordings.clone())
-                    .is_some_and(|it| Arc::ptr_eq(&it, &recordings))
-                    && !has_faults
+            for channel in self.channels.memberships() {
+                let (erasures, recordings) = (erasures(&channel), channel.recordings());
+                let is_seen =
+                    seen.remove(&channel.id).is_some_and(|it| Arc::ptr_eq(&it, &recordings));
+                let (mut is_settled, mut is_clear) = (true, true);
+                for recording in
+                    recordings.iter().filter(|_| !is_seen || !self.has_erased(&channel))
                 {
-                    continue;
-                }
-                for recording in recordings.iter() {
                     let id = recording.slot.id();
-                    if self.faults.lock().get(&id).is_none_or(|(at, _)| since(*at) > RETRY_MS) {
-                        self.note_outcome(&id, self.tend(all, root, &channel, recording).await);
-                    }
+                    let is_due =
+                        self.faults.lock().get(&id).is_none_or(|(at, _)| since(*at) > RETRY_MS);
+                    is_settled &= is_due
+                        && self.note_outcome(&id, self.tend(all, root, &channel, recording).await)
+                            == Some(true);
+                    is_clear &= all
+                        .get(root)
+                        .and_then(|it| it.get(&id))
+                        .is_none_or(|it| !is_erased(&channel, recording, it));
                 }
+                self.cleared.lock().extend(is_clear.then_some((channel.id, erasures)));
+                seen.extend(is_settled.then_some((channel.id, recordings)));
             }
+            self.cleared.lock().retain(|id, _| self.channels.get(id).is_some());
             seen.retain(|id, _| self.channels.get(id).is_some());
         }
     }

@@ -39,7 +39,7 @@ pub(crate) async fn pictures(video: &[u8], span: Span) -> Result<Pictures> {
         let thumbnails = decode(&format!("-skip_frame {skipped}"), &output, video).await?;
         Ok(Pictures::new(&thumbnails, video, span.clone()))
     };
-    match look("nokey", "").await {
+    match look("nokey -skip_loop_filter all", "").await {
         Ok(pictures) if pictures.is_in_doubt() => look("noref", DENSE).await,
         outcome => outcome,
     }
@@ -47,5 +47,6 @@ pub(crate) async fn pictures(video: &[u8], span: Span) -> Result<Pictures> {
 
 /// One track of sound, as a Sun audio file of floats.
 pub(crate) async fn samples(video: &[u8], pid: u16) -> Result<Vec<u8>> {
-    decode("-skip_frame nokey", &format!("-map 0:i:{pid} -c:a pcm_f32be -f au"), video).await
+    // ffmpeg would otherwise decode some pictures, to learn their format.
+    decode("-skip_frame:v all", &format!("-map 0:i:{pid} -c:a pcm_f32be -f au"), video).await
 }

@@ -37,6 +37,8 @@ pub(super) struct Gauges {
     pub has_failed_over: bool,
     /// Its picture is black or frozen, and its reader has yet to hear of that.
     pub is_blank: bool,
+    /// That is why its first source was left.
+    pub was_blank: bool,
     /// For a feed that is tuned as it is needed: when it was, if it is now.
     pub tuned_at: Option<Uptime>,
     /// When a segment last came too fast to be given its time.

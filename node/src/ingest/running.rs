@@ -228,8 +228,10 @@ impl Running {
         let gauges = self.gauges();
         let backup = (gauges.line > 0 && gauges.has_failed_over && is_flowing).then(|| {
             format!(
-                "the feed from {} has failed, so its backup {} from {current} is recorded",
-                self.source, gauges.line
+                "the feed from {} {}, so its backup {} from {current} is recorded",
+                self.source,
+                if gauges.was_blank { "is black or frozen" } else { "has failed" },
+                gauges.line
             )
         });
         let rushed = gauges.rushed_at.filter(|at| since(*at) < RUSHED_MS).map(|_| {

@@ -35,6 +35,11 @@ pub(crate) struct Inquirer {
 }
 
 impl Inquirer {
+    /// How far this node itself has analysed the signal.
+    pub(crate) fn analysed_until_ms(&self, channel: &Channel) -> u64 {
+        self.answerer.logger.reached(channel, part(&Topic::Faults)).1
+    }
+
     /// Waits for so long at most while this node is logging some of the span itself.
     pub(super) async fn inquire(
         &self,

@@ -156,9 +156,7 @@ impl Inquirer {
         channel: &Arc<Channel>,
         stretch: &api::Replay,
     ) -> Result<api::Loudness> {
-        let (from_ms, end_ms) = replay::stretch(channel, stretch, Moment::Start).await?;
-        let (span, name) =
-            (from_ms..end_ms.unwrap_or(channel.state().now_ms()).max(from_ms), &channel.name);
+        let (span, name) = (replay::period(channel, stretch).await?, &channel.name);
         let (findings, uncovered) = self.inquire(channel, Topic::Levels, span, PATIENCE).await;
         let logbook::Loudness { integrated_lufs, range_lu, true_peak_dbtp } = findings.levels.loudness().ok_or_else(|| {
             Error::NotFound(match (uncovered.is_empty(), channel.state().settings().is_monitored) {

@@ -241,9 +241,18 @@ impl Parts {
         let alerts = build!(Alerts(net, tasks, config.webhooks, site, channels, inquirer, events));
         let caches = build!(Caches(fetcher, renditions, mp4_clips));
         let purger = build!(Purger(
-            tasks, store, opening, channels, enrolment, ingest, library, bookkeeper, caches
+            tasks,
+            store,
+            opening,
+            channels,
+            enrolment,
+            ingest,
+            library,
+            bookkeeper,
+            caches,
+            media_folder
         ));
-        let orders = build!(Orders(net, channels, purger));
+        let orders = build!(Orders(net, data, channels, purger));
         let grants = build!(Grants(net, gates, channels, directory, library, lineups, publishers));
         let invitations = build!(Invitations(store, data, gates, grants));
         let revocations = build!(Revocations(channels, library, grants, invitations));

@@ -35,8 +35,8 @@ const TICK: Duration = Duration::from_millis(500);
 const SIGNAL_TICKS: u64 = 4;
 /// So much of the newest video is looked at, which makes up for a holder that answers late.
 const RECENT_MS: u64 = 60_000;
-/// A fault that has not grown for this long, while video has come, is over.
-const OVER_MS: u64 = 25_000;
+/// A fault is over once this node has analysed so much after it, or else once so much video has come.
+const OVER_MS: [u64; 2] = [4000, 25_000];
 /// Two nodes put the same line, and the same fault, no further apart than this.
 const SAME_MS: [u64; 2] = [500, 3000];
 /// A node that comes before this one gets so many pauses to post it.
@@ -171,12 +171,17 @@ impl Alerts {
         }
         // The start of one that began before the span is not its own.
         let wide = span.start.saturating_sub(RECENT_MS)..span.end;
+        let analysed_ms = self.inquirer.analysed_until_ms(&channel);
         for it in self.inquirer.events(&channel, wide, Duration::ZERO).await.events {
             let Some(kind) = KINDS.into_iter().find(|kind| kind.name() == it.kind) else {
                 continue;
             };
             let is_over = it.end_ms > it.start_ms
-                && it.end_ms + if kind == Kind::Splice { 0 } else { OVER_MS } < end_ms;
+                && if kind == Kind::Splice {
+                    it.end_ms < end_ms
+                } else {
+                    it.end_ms + OVER_MS[0] < analysed_ms || it.end_ms + OVER_MS[1] < end_ms
+                };
             let times = [Some(it.start_ms), is_over.then_some(it.end_ms)];
             for (event, at_ms) in SIGNAL.into_iter().zip(times) {
                 if let Some(at_ms) = at_ms.filter(|it| *it > span.start.max(since_ms)) {

@@ -1,21 +1,27 @@
 //! Gives holds and erasures, and asks the members whether they have obeyed.
 
-use std::{collections::BTreeSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use derive_new::new;
 use futures::future::join_all;
 use hindcast_proto::{
     basics::{
-        id::NodeId,
-        limits::{ORDERS, TIME_MS},
+        codec,
+        id::{ChannelId, NodeId},
+        limits::{ORDERS, ROSTER, TIME_MS},
         signed::Signed,
         spans::{self, Span},
         text::one_line,
-        units::Moment,
     },
     exchange::wire::ask,
     records::order::{Order, REASON_CHARS, Verb},
 };
+use hindcast_storage::write_private;
 use tokio::time::{Instant, sleep};
 
 use super::purge::Purger;
@@ -24,6 +30,7 @@ use crate::{
     base::{
         clock::spell,
         error::{Error, Result},
+        tasks::blocking,
     },
     channel::{self, Channel},
     membership::Channels,
@@ -36,15 +43,26 @@ const DEADLINES: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(30
 /// An end that is no further in the future comes of rounding.
 const ROUNDING_MS: u64 = 5000;
 
+/// The open segment ends within this.
+const SEGMENT_DEADLINE: Duration = Duration::from_secs(35);
+/// For each channel and each of its recorders, the orders that it has last confirmed. So one that is off neither
+/// loses a confirmation, nor drops out of the report.
+const FILE: &str = "confirmations";
+
+type Confirmations = BTreeMap<ChannelId, BTreeMap<NodeId, Vec<u64>>>;
+
 #[derive(new)]
 pub(crate) struct Orders {
     net: Net,
+    data: PathBuf,
     channels: Arc<Channels>,
     purger: Arc<Purger>,
+    #[new(default)]
+    noting: tokio::sync::Mutex<()>,
 }
 
-/// Each member with the orders that it has obeyed, unless it does not answer.
-type Obedience = Vec<(NodeId, Option<Vec<u64>>)>;
+/// Each member with the orders that it has obeyed, and whether it says so now.
+type Obedience = Vec<(NodeId, Vec<u64>, bool)>;
 
 fn describe(channel: &Channel, order: &Order) -> api::Order {
     let is_cut = |it: &&hindcast_proto::recording::bookings::Recording| {
@@ -77,10 +95,8 @@ fn describe(channel: &Channel, order: &Order) -> api::Order {
 
 fn with_obedience(channel: &Channel, order: &Signed<Order>, members: &Obedience) -> api::Order {
     let ids = |has_obeyed: bool| {
-        let own = members.iter().filter(|(_, it)| {
-            it.as_ref().is_some_and(|it| it.contains(&order.fingerprint())) == has_obeyed
-        });
-        own.map(|(node, _)| net::peer_id(node).to_string()).collect()
+        let own = members.iter().filter(|it| it.1.contains(&order.fingerprint()) == has_obeyed);
+        own.map(|it| net::peer_id(&it.0).to_string()).collect()
     };
     api::Order { confirmed: ids(true), pending: ids(false), ..describe(channel, order) }
 }
@@ -109,6 +125,25 @@ async fn in_segments(channel: &Arc<Channel>, span: Span, from_keyframe: bool) ->
         ..at(span.end - 1).map_or(span.end, |it| it.end_ms())
 }
 
+/// The segment that is still being cut can have some of a stretch.
+async fn wait_for_video(channel: &Channel, end_ms: u64) -> Result<()> {
+    let is_coming = || {
+        let state = channel.state();
+        state.is_on_air() && state.recorded().is_some_and(|it| it.end < end_ms)
+    };
+    let end = Instant::now() + SEGMENT_DEADLINE;
+    while is_coming() {
+        if Instant::now() > end {
+            return Err(Error::Unavailable(
+                "the end of that stretch is still being recorded; nothing is erased, so try again"
+                    .into(),
+            ));
+        }
+        sleep(Duration::from_millis(100)).await;
+    }
+    Ok(())
+}
+
 fn order(channel: &Channel, span: Span, reason: &str, verb: Verb) -> Result<Order> {
     let text = one_line(reason, REASON_CHARS + 1);
     if !(1..=REASON_CHARS).contains(&text.chars().count()) {
@@ -134,19 +169,25 @@ fn order(channel: &Channel, span: Span, reason: &str, verb: Verb) -> Result<Orde
 impl Orders {
     /// The recorders, whether or not they are there, and every other member that is.
     async fn obedience(&self, channel: &Channel) -> Obedience {
-        let mut nodes =
-            BTreeSet::from_iter(channel.listeners().into_iter().filter(|it| it.1).map(|it| it.0));
+        let (_in_order, path) = (self.noting.lock().await, self.data.join(FILE));
+        let read = {
+            let path = path.clone();
+            move || codec::decode::<Confirmations>(&std::fs::read(path).ok()?).ok()
+        };
+        let mut all = blocking(read).await.unwrap_or_default();
+        let before = all.get(&channel.id).cloned().unwrap_or_default();
+        let mut known = before.clone();
         {
             let state = channel.state();
-            nodes.extend(
-                state
-                    .roster()
-                    .members()
-                    .map(|it| it.0)
-                    .chain(state.roster().absent().map(|it| it.0))
-                    .chain([self.net.node]),
-            );
+            for node in state.recorders().chain(state.roster().absent().map(|it| it.0)) {
+                if known.len() < ROSTER {
+                    known.entry(node).or_default();
+                }
+            }
         }
+        let listeners = channel.listeners().into_iter().filter(|it| it.1).map(|it| it.0);
+        let nodes =
+            BTreeSet::from_iter(listeners.chain(known.keys().copied()).chain([self.net.node]));
         let ask = async |node: NodeId| match net::peer_id(&node) {
             _ if node == self.net.node => (node, Some(self.purger.obeyed(channel))),
             peer if self.net.peers().prospect(&peer) == Prospect::Down => (node, None),
@@ -154,7 +195,21 @@ impl Orders {
                 (node, self.net.request(peer, ask::Obeyed(channel.id), DEADLINES[0]).await.ok())
             }
         };
-        join_all(nodes.into_iter().map(&ask)).await
+        let mut members = Obedience::new();
+        for (node, answer) in join_all(nodes.into_iter().map(&ask)).await {
+            let has_answered = answer.is_some();
+            let mut obeyed = answer.or(known.get(&node).cloned()).unwrap_or_default();
+            obeyed.truncate(ORDERS);
+            known.entry(node).and_modify(|it| it.clone_from(&obeyed));
+            members.push((node, obeyed, has_answered));
+        }
+        if known != before && self.channels.policy.disk.fault().is_none() {
+            all.insert(channel.id, known);
+            all.retain(|id, _| self.channels.get(id).is_some());
+            let written = blocking(move || write_private(&path, &codec::encode(&all))).await;
+            written.unwrap_or_else(|error| tracing::warn!("{error}"));
+        }
+        members
     }
 
     /// Signs it, and waits for the members that answer.
@@ -180,7 +235,7 @@ impl Orders {
         };
         loop {
             let members = self.obedience(channel).await;
-            if members.iter().flat_map(|it| &it.1).all(|it| it.contains(&signed.fingerprint()))
+            if members.iter().all(|it| !it.2 || it.1.contains(&signed.fingerprint()))
                 || Instant::now() > end
             {
                 return Ok(api::Order {
@@ -198,15 +253,18 @@ impl Orders {
         request: &api::NewOrder,
     ) -> Result<api::Order> {
         prepare(channel).await?;
-        let (from_ms, end_ms) = replay::stretch(channel, &request.stretch, Moment::Start).await?;
-        let end_ms =
-            end_ms.ok_or(Error::Invalid("give the hold an end, with --for or --to".into()))?;
-        let span = in_segments(channel, from_ms..end_ms.min(TIME_MS), true).await;
+        let span = replay::period(channel, &request.stretch).await?;
+        if span.end == TIME_MS {
+            return Err(Error::Invalid("give the hold an end, with --for or --to".into()));
+        }
+        channel.learn(span.clone()).await;
+        let oldest_ms = channel.state().recorded().map_or(0, |it| it.start).min(span.end - 1);
+        let span = in_segments(channel, span.start.max(oldest_ms)..span.end, true).await;
         let first = channel.state().ledger().sketch(span.clone()).next();
         let term = first
             .ok_or_else(|| {
                 Error::NotFound(format!(
-                    "that stretch has no video: {}",
+                    "that stretch has no video to hold, and a recording needs no hold to stay: {}",
                     replay::window(&channel.state())
                 ))
             })?
@@ -259,18 +317,16 @@ impl Orders {
                 "give the erasure a start, and an end with --for or --to".into(),
             ));
         }
+        if span.end > channel.state().now_ms() + ROUNDING_MS {
+            return Err(Error::Invalid(format!(
+                "that stretch ends in the future, at {}; only the past can be erased",
+                spell(span.end)
+            )));
+        }
+        wait_for_video(channel, span.end).await?;
         let (verb, has_video) = {
             let (recordings, state) = (channel.recordings(), channel.state());
-            if span.end > state.now_ms() + ROUNDING_MS {
-                return Err(Error::Invalid(format!(
-                    "that stretch ends in the future, at {}; only the past can be erased",
-                    spell(span.end)
-                )));
-            }
-            // The segment that is being cut is not erased with it.
-            span.end = span.end.min(
-                state.recorded().filter(|_| state.is_on_air()).map_or(state.now_ms(), |it| it.end),
-            );
+            span.end = span.end.min(state.now_ms().max(state.recorded().map_or(0, |it| it.end)));
             let mut takes = recordings.iter().flat_map(|it| it.takes());
             let has_video = !span.is_empty()
                 && (state.ledger().sketch(span.clone()).next().is_some()

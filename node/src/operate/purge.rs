@@ -15,6 +15,7 @@ use crate::{
     base::{error::Result, opening::Opening, tasks::Tasks},
     channel::Channel,
     convert::{Mp4Clips, Renditions},
+    dvr::MediaFolder,
     ingest::Ingest,
     logbook::Bookkeeper,
     membership::{Channels, Enrolment, Remains},
@@ -44,6 +45,7 @@ pub(crate) struct Purger {
     library: Arc<Library>,
     bookkeeper: Arc<Bookkeeper>,
     caches: Arc<Caches>,
+    media_folder: Arc<MediaFolder>,
     /// For each channel, the digest of the erasures that are carried out.
     #[new(default)]
     done: Mutex<HashMap<ChannelId, u64>>,
@@ -154,6 +156,7 @@ impl Purger {
         let has_object = self.store.litter().iter().any(|it| subjects.contains(&it.subject.id));
         // A disk that is away still has its share.
         Ok(is_done
+            && self.media_folder.has_erased(channel)
             && !has_take
             && !has_object
             && self.store.disks().reports().iter().all(|it| it.fault.is_none()))

@@ -23,6 +23,7 @@ pub fn write(lines: &[Line], span: &Span, is_srt: bool) -> String {
                 let text = text
                     .replace("-->", "--\u{2060}>")
                     .replace('<', "<\u{2060}")
+                    .replace("<\u{2060} ", "< ")
                     .replace("{\\", "{\u{2060}\\");
                 format!("{number}\n{}\n{text}\n\n", times.replace('.', ","))
             }

@@ -27,6 +27,8 @@ pub fn words(text: &str) -> Vec<String> {
             ..'\u{250}' => {
                 spaced += &deunicode::deunicode_char(letter).unwrap_or(" ").to_lowercase()
             }
+            // Korean joins endings to its words, so each syllable counts as one. These letters begin one.
+            '\u{1100}'..='\u{115f}' => spaced.extend([' ', letter]),
             _ if stands_alone(letter) => spaced.extend([' ', letter, ' ']),
             _ => spaced.push(letter),
         }

@@ -131,6 +131,9 @@ impl Line {
             outcome = watch => outcome,
             outcome = reader.read(door, input) => outcome,
         };
+        if input.gauges().line == 0 {
+            input.gauges().was_blank = *was_blank;
+        }
         if input.flow().now_or_never().is_some() && !std::mem::replace(&mut has_flowed, true) {
             caller.note_flow();
         }

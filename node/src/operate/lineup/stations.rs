@@ -96,6 +96,7 @@ pub(crate) fn stations(channels: &Channels) -> Vec<Tuned> {
     let open = channels
         .all()
         .into_iter()
+        .filter(|it| !it.state().is_deleted())
         .filter(|it| it.is_stored() || channels.sleepers.get(&it.id).is_none());
     let mut all = Vec::from_iter(open.map(awake).chain(channels.asleep().map(asleep)));
     all.retain(|it| it.station.number.0 > 0);
