@@ -35,7 +35,7 @@ use crate::{
     logbook::Answerer,
     membership::{Channels, Presence},
     net::{self, Asked, CONTROL_DEADLINE, Event, Incoming, Net},
-    operate::{Alerts, Lineups, Publishers, Purger, Rouser, ViewerDesk},
+    operate::{Alerts, Cluster, Lineups, Publishers, Purger, Rouser, ViewerDesk},
     record,
     transfer::{Giver, LiveTree, Order},
     vod::{Library, News, Swarms, Uploader},
@@ -72,6 +72,7 @@ pub(crate) struct Clerks {
     answerer: Arc<Answerer>,
     alerts: Arc<Alerts>,
     purger: Arc<Purger>,
+    cluster: Arc<Cluster>,
 }
 
 impl Server {
@@ -304,6 +305,9 @@ impl Server {
             }
             Request::Shortfall(it) => {
                 Answer::Shortfall(found(self.clerks.takes.shortfall(&*channel(it.0)?))?)
+            }
+            Request::Describe(it) => {
+                Answer::Describe(found(self.clerks.cluster.answer(&node, it))?.into())
             }
             Request::Withdraw(it) => {
                 self.net.forget(peer, it.0).await;

@@ -242,6 +242,7 @@ fn requests() -> Vec<Request> {
         )),
         Request::Posted(ask::Posted { channel, alert: 7, span: 1..2 }),
         Request::Obeyed(ask::Obeyed(channel)),
+        Request::Describe(ask::Describe(channel, vec![(node(1), 5)])),
     ]
 }
 

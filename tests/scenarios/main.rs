@@ -10,6 +10,7 @@ mod buckets;
 mod cameras;
 mod catalogue;
 mod clocks;
+mod cluster;
 mod config;
 mod conversions;
 mod copies;

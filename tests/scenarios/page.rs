@@ -1,10 +1,16 @@
 //! The web page in headless Chromium. The steps are in `node/web/tests`.
 
+use std::{
+    io::{BufRead, BufReader},
+    process::Stdio,
+};
+
 use hindcast_tests::{
-    Outcome,
-    cluster::{Node, recorders},
+    Outcome, Process,
+    cluster::{Node, list, recorders},
     feed, now_s,
     studio::{Studio, browser, xmltv},
+    subtitled, wait_until,
 };
 
 #[test]
@@ -61,4 +67,73 @@ fn a_viewer_jumps_between_days_whose_tracks_differ() {
         node.import(&feed::counting(200 + 100 * day, 20, options), &format!("--at {at_s}"));
     }
     Outcome::of(&mut browser("far.js", &format!("{} {start_s}", node.http))).ok();
+}
+
+/// Runs a script, whose steps have deadlines of their own, and hands on each line that it prints.
+fn converse(script: &str, arguments: &str, mut hear: impl FnMut(&str)) {
+    let mut running =
+        Process::spawn(browser(script, arguments).stdout(Stdio::piped()).stderr(Stdio::piped()));
+    BufReader::new(running.0.stdout.take().unwrap()).lines().for_each(|it| hear(&it.unwrap()));
+    let complaint = std::io::read_to_string(running.0.stderr.take().unwrap()).unwrap();
+    assert_eq!(running.wait(), Some(0), "{complaint}");
+}
+
+#[test]
+fn the_player_says_what_its_picture_shows() {
+    let studio = Studio::new("", "");
+    converse("truth.js", &format!("{} {}", studio.source.http, studio.start_s), |_| ());
+}
+
+#[test]
+fn the_picture_goes_on_where_it_was_when_its_node_is_back() {
+    let (mut node, start_s) = (Node::new(""), now_s() - 600);
+    let options =
+        format!("node --listen {} --http {}", node.multiaddr(), free_address_on_localhost());
+    node.start_with(&options);
+    node.import(&feed::counting(0, 200, ""), &format!("--at {start_s}"));
+    converse("outage.js", &format!("{} {start_s}", node.http), |line| match line {
+        "stop" => node.kill(),
+        _ => drop(node.start_with(&options)),
+    });
+}
+
+/// The browser reaches no other address, and the port must outlast a restart. The system hands out none that is so low.
+fn free_address_on_localhost() -> String {
+    let mut addresses =
+        (30_000..32_000).map(|port| format!("127.0.0.1:{}", port + std::process::id() % 700));
+    addresses.find(|it| std::net::TcpListener::bind(it).is_ok()).unwrap()
+}
+
+#[test]
+fn a_phone_searches_reads_along_skips_a_break_and_rewinds_a_wall() {
+    let (node, start_s) = (Node::started(""), (now_s() - 180) / 60 * 60);
+    let lines = Vec::from_iter((1..=40).map(|it| format!("&lt;b&gt;Harbour {it}")));
+    let cues = Vec::from_iter((1..).map(|it| it * 2000).zip(lines.iter().map(|it| &**it)));
+    node.import(&subtitled::film(&feed::counting(0, 120, ""), &cues), &format!("--at {start_s}"));
+    let late = subtitled::with_break(&feed::counting(300, 120, ""), 6..40);
+    node.json(&format!("import late {} --at {start_s}", late.display()));
+    std::fs::write(
+        node.path("guide.xml"),
+        xmltv(start_s, &[(0, "Weather"), (1800, "Film"), (9000, "End")]),
+    )
+    .unwrap();
+    node.json("guide news --from guide.xml");
+    wait_until("the index", || list(&node.json("search harbour")).len() == 40);
+    converse("views.js", &format!("{} {start_s}", node.http), |_| ());
+}
+
+#[test]
+fn an_operator_sets_an_empty_node_up_and_looks_after_it() {
+    let (node, mut other) = (Node::started("--name <b>cellar"), Node::started("--name attic"));
+    let _encoder = feed::broadcast(&feed::counting(500, 300, ""), node.feed_address());
+    let token = std::fs::read_to_string(node.path("data/token")).unwrap();
+    converse(
+        "operator.js",
+        &format!("{} {token} udp://{}", node.http, node.feed_address()),
+        |line| match line {
+            "die" => other.kill(),
+            link => drop(other.json(&format!("join {link}"))),
+        },
+    );
+    assert_eq!(node.channel()["window_ms"], 3 * 3_600_000);
 }

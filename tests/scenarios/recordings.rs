@@ -282,8 +282,22 @@ fn booked_video_outlasts_the_window_and_a_closed_channel_gives_a_closed_item() {
 fn a_viewer_books_from_the_pages_guide_and_plays_the_recording() {
     let (node, start_s) = (Node::started(""), now_s() - 300);
     node.import(&feed::counting(0, 200, ""), &format!("--at {start_s}"));
-    attach(&node, start_s, &[(60..80, "&lt;i&gt;Quiz", "Final"), (900..1800, "Late", "")]);
-    Outcome::of(&mut browser("bookings.js", &node.http)).ok();
-    let states = list(&node.json("recordings")).into_iter().map(|it| text(&it["state"]));
-    assert_eq!(Vec::from_iter(states), ["cancelled", "done"]);
+    node.import(&feed::counting(0, 10, ""), &format!("--at {}", start_s + 270));
+    let programmes = [
+        (60..80, "&lt;i&gt;Quiz", "Final"),
+        (220..240, "Void", ""),
+        (900..2700, "Late", ""),
+        (2700..3600, "Soap", ""),
+        (3600..4000, "Film", ""),
+    ];
+    attach(&node, start_s, &programmes);
+    let token = fs::read_to_string(node.path("data/token")).unwrap();
+    Outcome::of(&mut browser("bookings.js", &format!("{} {token}", node.http))).ok();
+    let states = list(&node.json("recordings"))
+        .into_iter()
+        .map(|it| (text(&it["title"]), text(&it["state"])));
+    assert_eq!(
+        json!(BTreeMap::from_iter(states)),
+        json!({ "<i>Quiz": "done", "Void": "failed", "Late": "waiting", "Soap": "cancelled", "Film": "waiting" })
+    );
 }

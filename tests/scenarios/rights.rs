@@ -58,7 +58,7 @@ fn needs(request: &Request) -> Option<Right> {
         | Posted { .. }
         | Obeyed(_)
         | Contents(..) => Some(Right::Watch),
-        Prove { .. } | Note(..) => Some(Right::Record),
+        Prove { .. } | Note(..) | Describe(..) => Some(Right::Record),
         Key(_) => Some(Right::Source),
     }
 }
@@ -131,6 +131,7 @@ fn requests([channel, item, lineup, publisher]: [ChannelId; 4]) -> Vec<Request> 
         )),
         Request::Posted(ask::Posted { channel, alert: 0, span: 0..1 }),
         Request::Obeyed(ask::Obeyed(channel)),
+        Request::Describe(ask::Describe(channel, Vec::new())),
         Request::Viewers(ask::Viewers(Vec::new(), 0)),
     ]
 }

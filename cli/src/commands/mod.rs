@@ -3,6 +3,7 @@
 mod channel;
 mod channels;
 mod clock;
+mod cluster;
 mod demo;
 mod disks;
 mod doctor;
@@ -103,6 +104,10 @@ pub(crate) enum Command {
     Prune(prune::Args),
     /// Tell the other recorders that this node will be away, so that they do not copy its slices
     Maintenance(maintenance::Args),
+    /// List every recorder, present or away
+    Cluster,
+    /// Say that a recorder is gone for good, so that repair starts now
+    Retire(cluster::Retire),
     /// Publish, watch and seed video on demand
     #[command(subcommand)]
     Vod(Box<vod::Command>),
@@ -169,6 +174,8 @@ impl Command {
             Self::Clock(args) => clock::run(global, args).await,
             Self::Prune(args) => prune::run(global, args).await,
             Self::Maintenance(args) => maintenance::run(global, args).await,
+            Self::Cluster => cluster::run(global).await,
+            Self::Retire(args) => cluster::retire(global, args).await,
             Self::Vod(command) => command.run(global).await,
             Self::Feed(command) => command.run(global).await,
             Self::Report(args) => report::run(global, args).await,

@@ -27,6 +27,9 @@ pub(crate) struct Args {
     /// A channel to record, as a link, an id or a name, or a line-up's link; may be repeated
     #[arg(long, value_name = "CHANNEL", value_parser = settings::channel)]
     join: Vec<String>,
+    /// What the other recorders call this node [default: the host's name]
+    #[arg(long)]
+    name: Option<String>,
     /// Check the configuration, and start nothing
     #[arg(long)]
     check: bool,
@@ -37,6 +40,7 @@ impl Args {
         let load = || {
             let mut settings = settings::load(global, &self.node)?;
             settings.config.join = self.join.clone();
+            settings.config.name = self.name.clone().or(settings.config.name);
             settings.config.check()?;
             Ok(settings)
         };

@@ -32,6 +32,8 @@ struct Keys {
     #[command(flatten)]
     node: NodeOptions,
     #[arg(long)]
+    name: Option<String>,
+    #[arg(long)]
     data: Option<PathBuf>,
     #[arg(long, value_parser = log::level)]
     log: Option<String>,
@@ -228,6 +230,7 @@ impl Layer {
             *path = locate(&folder, path);
         }
         keys.node.apply(config);
+        config.name = keys.name.or(config.name.take());
         (log.level, log.format) =
             (keys.log.or(log.level.take()), keys.log_format.unwrap_or(log.format));
         if !keys.grant.is_empty() {

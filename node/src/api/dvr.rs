@@ -154,6 +154,10 @@ super::forms! {
         pub series: bool,
         /// How many episodes of that are kept.
         pub keep: Option<u16>,
+        /// Its padding at the start.
+        pub before_ms: u64,
+        /// That at the end.
+        pub after_ms: u64,
         /// The id of its item, once there is one.
         #[serde(skip_serializing_if = "Option::is_none")]
         pub item: Option<String>,

@@ -4,6 +4,7 @@
 
 mod access;
 mod catalogue;
+mod cluster;
 mod dvr;
 mod items;
 mod keeping;
@@ -13,6 +14,7 @@ mod upkeep;
 
 pub use access::*;
 pub use catalogue::*;
+pub use cluster::*;
 pub use dvr::*;
 use hindcast_proto::records::parity::Choice;
 pub use items::*;

@@ -98,6 +98,8 @@ pub struct Config {
     pub settle: Duration,
     /// The most bits a second at which old slices are copied to this node.
     pub repair_rate: u64,
+    /// What the other recorders call it. By default, the host's name.
+    pub name: Option<String>,
     /// What may fail together with this node. A slice's copies go to different zones.
     pub zone: Option<String>,
     /// The age at which video in sled is sealed into a pack.
@@ -148,6 +150,7 @@ impl Config {
             grace: Duration::from_millis(GRACE_MS),
             settle: Duration::from_millis(SETTLE_MS),
             repair_rate: 400_000_000,
+            name: None,
             zone: None,
             seal_after: Duration::from_millis(RECENT_MS),
             scrub_period: Duration::from_secs(7 * 86_400),
@@ -156,6 +159,7 @@ impl Config {
     }
 
     pub(crate) fn check_settings(&self) -> Result<()> {
+        self.name.as_deref().map(hindcast_proto::recording::census::check_name).transpose()?;
         self.zone.as_deref().map(check_zone).transpose()?;
         self.webhooks.locations()?;
         self.bucket("node")?;
@@ -201,6 +205,7 @@ impl Config {
             ("cache", self.cache_bytes != other.cache_bytes),
             ("grace", self.grace != other.grace),
             ("settle", self.settle != other.settle),
+            ("name", self.name != other.name),
             ("zone", self.zone != other.zone),
             ("seal_after", self.seal_after != other.seal_after),
             ("scrub", self.scrub_period != other.scrub_period),

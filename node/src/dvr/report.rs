@@ -46,6 +46,8 @@ pub(crate) fn describe(channel: &Channel, recording: &Recording) -> api::Recordi
         .into(),
         series: recording.is_series_open,
         keep: recording.keep,
+        before_ms: recording.padding_ms[0],
+        after_ms: recording.padding_ms[1],
         item: result.filter(|it| it.failure.is_none()).map(|it| it.item().to_string()),
         safe: recording.takes().any(|(take, stage)| {
             Some(take) == result

@@ -108,7 +108,11 @@ pub(crate) fn routes(site: &Arc<Site>, opening: Arc<Opening>, audiences: Audienc
     let pass = middleware::from_fn_with_state(site.clone(), pass::check);
     let (routes, description) = Routes::new()
         .nest(API, merge(audiences.control).fallback(unknown).layer(token))
-        .merge(merge(audiences.playback).layer(pass))
+        .merge(
+            merge(audiences.playback)
+                .layer(pass)
+                .layer(middleware::from_fn(playback::ask_for_token)),
+        )
         .merge(merge(audiences.open))
         .split_for_parts();
     let description = (

@@ -174,6 +174,22 @@ impl Inquirer {
         })
     }
 
+    /// What is known just now of one language, or else of the first.
+    pub(crate) async fn lines(
+        &self,
+        channel: &Arc<Channel>,
+        span: Span,
+        wanted: Option<&str>,
+    ) -> Vec<logbook::Line> {
+        let (findings, _) = self.inquire(channel, Topic::Lines, span.clone(), Duration::ZERO).await;
+        let (tracks, wanted) =
+            (findings.languages(), wanted.and_then(language::code).map(language::tag));
+        let track = tracks.iter().find(|it| it.1.map(language::tag) == wanted).or(tracks.first());
+        let mut lines = track.map(|it| findings.lines(*it)).unwrap_or_default();
+        lines.retain(|it| span.start < it.end_ms && it.start_ms < span.end);
+        lines
+    }
+
     pub(crate) async fn subtitles(
         &self,
         channel: &Arc<Channel>,

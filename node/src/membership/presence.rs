@@ -61,6 +61,10 @@ impl Presence {
         self.partners.lock().clone()
     }
 
+    pub(crate) fn dismiss(&self, node: NodeId) {
+        self.partners.lock().dismiss(&[node]);
+    }
+
     /// Wakes when they change, or the roster of some channel does, or a connection or a right.
     pub(crate) fn watch(&self) -> watch::Receiver<()> {
         self.reshaped.subscribe()

@@ -30,10 +30,10 @@ use crate::{
     membership::{Channels, Directory, Enrolment, Presence, Room, Shelf, Sleepers},
     net::{Net, Searches},
     operate::{
-        self, Alerts, Caches, ChannelReport, Checkup, Configured, Declarations, DeclaredLineups,
-        Events, Grants, Invitations, Joiner, Lineups, ListImporter, Maintenance, Metrics,
-        NodeReport, Orders, PeerReport, Publishers, Purger, Revocations, Rouser, UpkeepReport,
-        ViewerDesk, Webhooks,
+        self, Alerts, Caches, ChannelReport, Checkup, Cluster, Configured, Declarations,
+        DeclaredLineups, Events, Grants, Invitations, Joiner, Lineups, ListImporter, Maintenance,
+        Metrics, NodeReport, Orders, PeerReport, Publishers, Purger, Revocations, Rouser,
+        UpkeepReport, ViewerDesk, Webhooks,
     },
     record::{Copier, Expiry, Newest, Puller, Recorder, Recovery, Redater, RepairProgress, Spares},
     replay::{Reader, Watches},
@@ -281,6 +281,16 @@ impl Parts {
             upkeep_report,
             peer_report
         ));
+        let cluster = build!(Cluster(
+            net,
+            data,
+            config.name,
+            opening,
+            channels,
+            presence,
+            library,
+            node_report
+        ));
         let checkup = build!(Checkup(net, store, seeds, listen, channel_report, node_report));
         let metrics = build!(Metrics(store, channels, seek_times, segment_times, node_report));
 
@@ -294,7 +304,8 @@ impl Parts {
             takes,
             answerer,
             alerts,
-            purger
+            purger,
+            cluster
         ));
         let server = build!(Server(
             net, tasks, channels, gates, live_tree, giver, library, uploader, swarms, presence,
@@ -331,7 +342,8 @@ impl Parts {
                     node_report,
                     checkup,
                     maintenance,
-                    disk_watch
+                    disk_watch,
+                    cluster
                 ))
                 .routes(),
                 build!(http::ChannelRoutes(
@@ -454,6 +466,7 @@ impl Parts {
             }
         });
         tasks.spawn(presence.run());
+        tasks.spawn(cluster.run());
         tasks.spawn(viewer_desk.run());
         tasks.spawn(desk.run());
         let parts = Self {

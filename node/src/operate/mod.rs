@@ -3,6 +3,7 @@
 mod alerts;
 mod capacity;
 mod checkup;
+mod cluster;
 mod copies;
 mod declared;
 mod events;
@@ -26,6 +27,7 @@ mod webhooks;
 
 pub(crate) use alerts::Alerts;
 pub(crate) use checkup::Checkup;
+pub(crate) use cluster::Cluster;
 pub(crate) use declared::Declarations;
 pub(crate) use events::Events;
 pub(crate) use grants::Grants;

@@ -41,6 +41,10 @@ export class Deck {
   /** The moment that was asked for or shown last. Null is live. @type {number | null} */
   #wanted = null;
   #turn = 0;
+  /** Live was asked for, and the viewer has not paused since. */
+  #isFollowing = false;
+  /** What the ids of its lists of tracks begin with, if it has any. @type {string | null} */
+  #lists;
   /** The link is too slow for the recording, or the browser has failed on it. */
   #needsRenditions = false;
 
@@ -49,10 +53,11 @@ export class Deck {
    * @param {() => Channel} channel
    * @param {() => void} play
    * @param {AbortSignal} signal Ends it.
+   * @param {string | null} lists
    */
-  constructor(video, channel, play, signal) {
-    [this.#video, this.#channel, this.#play, this.#signal] = [video, channel, play, signal];
-    drawTracks("", null, () => undefined);
+  constructor(video, channel, play, signal, lists) {
+    [this.#video, this.#channel, this.#play, this.#signal, this.#lists] = [video, channel, play, signal, lists];
+    if (lists !== null) drawTracks(lists, null, () => undefined);
     const timer = setInterval(() => video.paused || this.#check(), CHECK_MS);
     video.addEventListener("ended", () => this.#goOn(), { signal });
     video.addEventListener("timeupdate", () => video.seeking || (this.#wanted = this.#moment()), { signal });
@@ -65,7 +70,7 @@ export class Deck {
    * @returns {Promise<void>}
    */
   async start(time) {
-    this.#wanted = time;
+    [this.#wanted, this.#isFollowing] = [time, time === null];
     [this.#create] = await Promise.all([chooseEngine(), this.#learn(time)]);
     this.#open(this.#wanted, true);
   }
@@ -75,11 +80,31 @@ export class Deck {
    * @returns {void}
    */
   seek(time) {
-    this.#wanted = time;
+    [this.#wanted, this.#isFollowing] = [time, time === null];
     if (!this.#reel) return;
     if (this.#isSame(this.#choose(time))) this.engine?.seek(time);
     else this.#open(time, !this.#video.paused);
     this.#check(time);
+  }
+
+  /** @returns {boolean} */
+  isLive() {
+    return this.#isFollowing && this.engine?.isAtEdge() === true;
+  }
+
+  /** @returns {void} */
+  pause() {
+    this.#isFollowing = false;
+    this.#video.pause();
+  }
+
+  /**
+   * The node answers. If it had stopped, this goes on from the same picture, or from live.
+   * @param {boolean} wasLost
+   * @returns {void}
+   */
+  mend(wasLost) {
+    if (this.#reel && (wasLost || this.engine?.isCut?.())) this.#open(this.#isFollowing ? null : this.#moment(), !this.#video.paused);
   }
 
   /**
@@ -93,7 +118,7 @@ export class Deck {
   /** @returns {number | null} */
   #moment() {
     const time = this.engine?.time() ?? null;
-    return time === null ? this.#wanted : this.engine?.isAtEdge() ? null : time;
+    return time === null ? this.#wanted : this.isLive() ? null : time;
   }
 
   /**
@@ -106,7 +131,7 @@ export class Deck {
     const tracks = await ask(`channels/${this.#channel().id}/tracks?can=${can}${at}`).catch(() => this.tracks);
     if (turn !== this.#turn || this.#signal.aborted) return false;
     this.tracks = tracks;
-    drawTracks("", tracks, () => this.#open(this.#moment(), !this.#video.paused));
+    if (this.#lists !== null) drawTracks(this.#lists, tracks, () => this.#open(this.#moment(), !this.#video.paused));
     return true;
   }
 

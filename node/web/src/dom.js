@@ -38,10 +38,11 @@ const drawn = new WeakMap();
  * @param {Element} parent
  * @param {T[]} items
  * @param {(item: T) => Node} build
+ * @param {(item: T) => unknown} [looks] All that an item shows, where that is not the item itself.
  * @returns {void}
  */
-export function fill(parent, items, build) {
-  const key = JSON.stringify(items);
+export function fill(parent, items, build, looks) {
+  const key = JSON.stringify(looks ? items.map(looks) : items);
   if (drawn.get(parent) === key) return;
   drawn.set(parent, key);
   const stops = () => [.../** @type {NodeListOf<HTMLElement>} */ (parent.querySelectorAll("a, button"))];
@@ -172,4 +173,13 @@ export function drawTicks(axis, span) {
  */
 export function rate(bitRate) {
   return `${Math.floor(bitRate / 1000)} kbit/s`;
+}
+
+/**
+ * @param {number} bytes
+ * @returns {string}
+ */
+export function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log10(Math.max(1, bytes)) / 3));
+  return `${Number((bytes / 1000 ** power).toPrecision(2))} ${["B", "kB", "MB", "GB", "TB"][power]}`;
 }

@@ -21,6 +21,7 @@ import { FIRST_S, growingLoader } from "./growing.js";
  * @property {(time: number | null) => void} seek With null, to live.
  * @property {() => SlowLink | null} slowLink The link from the node, if that is slower than the video.
  * @property {() => string} trouble Why no video comes, in the node's words.
+ * @property {() => boolean} [isCut] It has lost the node, and loads no more.
  * @property {(next: Reel) => Handover | undefined} [handOver] Before `stop`, if the next player can go on with its buffers.
  * @property {() => void} stop
  * @typedef {import("hls.js").AttachMediaSourceData} Handover
@@ -135,7 +136,7 @@ function withHlsJs(Hls, video, reel, start, onUnplayable, handover) {
   const hls = new Hls({ pLoader, fragLoadPolicy, timelineOffset, maxMaxBufferLength, lowLatencyMode: isQuick, liveSyncOnStallIncrease: isQuick ? 0.2 : 1, ...SETTINGS });
   /** @type {import("hls.js").LevelDetails | undefined} */
   let list;
-  let [isStarted, retry, recoveries, trouble] = [false, 0, 0, ""];
+  let [isStarted, isCut, retry, recoveries, trouble] = [false, false, 0, 0, ""];
   const attached = new Promise((resolve) => hls.once(Hls.Events.MEDIA_ATTACHED, resolve));
   const lag = () => SEGMENTS_BACK * (list?.averagetargetduration ?? 0);
 
@@ -193,6 +194,8 @@ function withHlsJs(Hls, video, reel, start, onUnplayable, handover) {
     if (trouble.includes("--conversions")) return onUnplayable(trouble);
     // It has read ahead into other codecs. Left to itself, it would begin again and again.
     if (!reel.query && UNDECODED.includes(details)) return onUnplayable();
+    // A node that comes back may number its playlist anew, so what is buffered plays out, and the deck then opens it again.
+    if (type === Hls.ErrorTypes.NETWORK_ERROR && [0, 502].includes(error.response?.code ?? -1)) return (isCut = true), hls.stopLoad();
     if (!fatal) return;
     if (type !== Hls.ErrorTypes.NETWORK_ERROR) return recoveries++ < 2 ? hls.recoverMediaError() : onUnplayable();
     // Video that no peer can supply is passed over.
@@ -218,6 +221,7 @@ function withHlsJs(Hls, video, reel, start, onUnplayable, handover) {
     isAtEdge: () => !isArchive && list !== undefined && list.edge - video.currentTime < 2 * lag(),
     reachS: () => (isGrowing ? FIRST_S : Infinity),
     trouble: () => trouble,
+    isCut: () => isCut,
     slowLink() {
       /** @type {(key: keyof (typeof loads)[0]) => number} */
       const sum = (key) => loads.reduce((total, it) => total + it[key], 0);

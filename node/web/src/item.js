@@ -59,8 +59,8 @@ export function drawItem({ id, title, duration_ms, layers, grid, peers, metadata
   const files = attachments.map((it) => ({ ...it, href: withToken(`vod/${id}/files/${encodeURIComponent(it.name)}`) }));
   const poster = files.find((it) => it.role === "image")?.href ?? "";
   if (video.getAttribute("poster") !== poster) video.setAttribute("poster", poster);
-  const downloads = files.filter((it) => it.role === "file");
-  fill(byId("item-files"), downloads, ({ name, href }) => make("a", { className: "button", href, download: name }, name));
+  const downloads = [{ label: "Download", name: `${title}.mp4`, href: withToken(`vod/${id}/video.mp4`) }, ...files.filter((it) => it.role === "file").map((it) => ({ ...it, label: it.name }))];
+  fill(byId("item-files"), downloads, ({ label, name, href }) => make("a", { className: "button", href, download: name }, label));
   write("item-peers", `${peers} ${peers === 1 ? "peer" : "peers"}`);
 }
 

@@ -1,62 +1,78 @@
-// Shows what the address names, as `#channel=ID&at=UNIX_SECONDS` or `#item=ID`, or else the first.
+// Shows the view that the address names: `#channel=ID&at=UNIX_SECONDS`, `#item=ID&at=SECONDS`, `#wall=ID,ID`, `#guide`,
+// `#recordings`, `#search=WORDS` or `#network`. Any other shows the first channel.
 
-import { drawChannels } from "./channels.js";
+import { why } from "./ask.js";
+import { RECORDINGS, noteRecordings } from "./booking.js";
+import { drawChannels, listed, startChannels } from "./channels.js";
 import { Refusal, poll, withToken } from "./data.js";
 import { byId, write } from "./dom.js";
-import { startGuide } from "./guide.js";
+import { openGuide } from "./guide.js";
 import { drawItem, drawItems, playItem } from "./item.js";
-import { drawNetwork } from "./network.js";
+import { drawMap } from "./map.js";
+import { openNetwork } from "./network.js";
 import { Player } from "./player.js";
-import { startRecordings } from "./recordings.js";
+import { openRecordings } from "./recordings.js";
+import { openSearch } from "./search.js";
+import { openWall } from "./wall.js";
 
 /** @import { Channel, Item, Network, Outline } from "./data.js" */
 /** @typedef {{ id: string, player?: Player, end: AbortController }} View */
 
 const PERIOD_MS = 2000;
 const GRID_PERIOD_MS = 500;
+const VIEWS = ["watch", "wall", "guide", "recordings", "search", "network", "token"];
 
 /** @type {Outline[] | undefined} */
 let channels;
 /** @type {Item[]} */
 let items = [];
-/** @type {View | undefined} */
+/** Undefined while the address needs the lists. @type {View | undefined} */
 let open;
 
 /**
+ * @param {string} name
+ * @param {string} [id] That of its channel or its item.
+ * @returns {View}
+ */
+function replaceView(name, id = "") {
+  open?.end.abort();
+  for (const it of VIEWS) byId(`view-${it}`).hidden = it !== name;
+  for (const tab of byId("tabs").children) tab.ariaCurrent = tab.id === `tab-${name}` ? "page" : null;
+  document.title = `${name.replace(/^./, (it) => it.toUpperCase())} · Hindcast`;
+  return (open = { id, end: new AbortController() });
+}
+
+/**
  * Shows a channel, an item, or a sentence in their place.
- * @param {"channel" | "item" | "empty"} part
- * @param {string} text
+ * @param {"channel" | "item" | "empty" | "first"} part
+ * @param {string} [text]
  * @returns {void}
  */
-function show(part, text) {
-  for (const id of ["channel", "item", "empty"]) byId(id).hidden = id !== part;
+function show(part, text = "") {
+  for (const id of ["channel", "item", "empty", "first"]) byId(id).hidden = id !== part;
   if (part === "empty") write("empty", text);
-  else document.title = `${text} · Hindcast`;
+  else if (text) document.title = `${text} · Hindcast`;
   drawLists();
 }
 
 /** @returns {void} */
 function drawLists() {
+  if (byId("view-watch").hidden) return;
   drawChannels(channels ?? [], open?.id ?? null);
   drawItems(items, open?.id ?? null);
 }
 
 /**
  * @param {unknown} error
- * @returns {void}
+ * @returns {boolean} Whether it was for want of a token.
  */
-function showRefusal(error) {
-  if (error instanceof Refusal) show("empty", error.message);
-}
-
-/**
- * @param {string} id
- * @returns {View}
- */
-function replaceView(id) {
-  open?.end.abort();
-  scrollTo(0, 0);
-  return (open = { id, end: new AbortController() });
+function askForToken(error) {
+  const isWanted = error instanceof Refusal && error.status === 401;
+  if (!isWanted || !byId("view-token").hidden) return isWanted;
+  replaceView("token");
+  write("token-note", new URLSearchParams(location.search).has("token") ? "That token is wrong, or is no longer good." : "");
+  byId("token").focus();
+  return true;
 }
 
 /**
@@ -65,18 +81,20 @@ function replaceView(id) {
  * @returns {void}
  */
 function openChannel(name, start) {
-  const view = replaceView(name);
+  const view = replaceView("watch", name);
   const [path, signal] = [`channels/${encodeURIComponent(name)}`, view.end.signal];
   let isLive = false;
   /** @type {(channel: Channel) => void} */
   const update = (channel) => {
     [view.id, isLive] = [channel.id, channel.live];
+    byId("tab-watch", HTMLAnchorElement).href = `#channel=${channel.id}`;
     show("channel", channel.name);
     if (view.player) view.player.update(channel);
     else view.player = new Player(channel, start, signal);
   };
-  poll(path, PERIOD_MS, signal, update, showRefusal);
-  poll(`${path}/network`, PERIOD_MS, signal, (/** @type {Network} */ network) => drawNetwork(network, isLive));
+  show("empty", "Opening…");
+  poll(path, PERIOD_MS, signal, update, (error) => askForToken(error) || (view.player ? view.player.lose(why(error)) : show("empty", why(error))));
+  poll(`${path}/network`, PERIOD_MS, signal, (/** @type {Network} */ network) => drawMap(network, isLive), () => write("health", ""));
 }
 
 /**
@@ -85,7 +103,7 @@ function openChannel(name, start) {
  * @returns {void}
  */
 function openItem(name, start) {
-  const view = replaceView(name);
+  const view = replaceView("watch", name);
   let isPlaying = false;
   /** @type {(item: Item) => void} */
   const update = (item) => {
@@ -95,25 +113,37 @@ function openItem(name, start) {
     if (!isPlaying) playItem(item, start / 1000, view.end.signal);
     isPlaying = true;
   };
-  poll(`items/${encodeURIComponent(name)}`, GRID_PERIOD_MS, view.end.signal, update, showRefusal);
+  show("empty", "Opening…");
+  poll(`items/${encodeURIComponent(name)}`, GRID_PERIOD_MS, view.end.signal, update, (error) => askForToken(error) || (error instanceof Refusal && show("empty", why(error))));
 }
 
 /** @returns {void} */
 function route() {
   const address = new URLSearchParams(location.hash.slice(1));
-  const [item, start] = [address.get("item"), Number(address.get("at")) * 1000 || null];
+  const [item, wall, start] = [address.get("item"), address.get("wall"), Number(address.get("at")) * 1000 || null];
   const name = address.get("channel") ?? (channels?.find((channel) => channel.live) ?? channels?.[0])?.id;
-  if (item !== null) openItem(item, start ?? 0);
+  /** @type {(name: string) => AbortSignal} */
+  const view = (name) => replaceView(name).end.signal;
+  scrollTo(0, 0);
+  if (address.has("guide")) openGuide(view("guide"));
+  else if (address.has("recordings")) openRecordings(view("recordings"));
+  else if (address.has("search")) openSearch(address.get("search") ?? "", view("search"));
+  else if (address.has("network")) openNetwork(view("network"));
+  else if (wall || (wall !== null && channels?.length)) openWall(wall ? wall.split(",") : listed(channels ?? []), view("wall"));
+  else if (item !== null) openItem(item, start ?? 0);
   else if (name !== undefined && open?.player && open.id === name) open.player.seek(start);
   else if (name !== undefined) openChannel(name, start);
-  // Playing an item makes the node fetch it, so that waits for a click.
-  else if (items.length > 0) show("empty", "Choose something to watch.");
-  else if (channels) show("empty", "This node has no channels yet. Make one with “hindcast publish”, or add one with “hindcast join”.");
+  else {
+    replaceView("watch");
+    open = undefined;
+    // Playing an item makes the node fetch it, so that waits for a click.
+    if (channels && items.length === 0) show("first");
+    else show("empty", channels ? "Choose something to watch." : "Opening…");
+  }
 }
 
 /** @returns {void} */
 function onLists() {
-  byId("offline").hidden = true;
   if (!open) route();
   drawLists();
 }
@@ -130,11 +160,23 @@ function search() {
 
 const { signal } = new AbortController();
 byId("skip").onclick = () => byId(byId("item").hidden ? "play" : "item-video").focus();
+byId("view-token").onsubmit = (event) => {
+  event.preventDefault();
+  location.search = `token=${encodeURIComponent(byId("token", HTMLInputElement).value.trim())}`;
+};
 addEventListener("hashchange", route);
+// A link to the address that is open already changes nothing by itself.
+addEventListener("click", ({ target, defaultPrevented }) => !defaultPrevented && target instanceof Element && target.closest("a")?.href === location.href && route());
+startChannels(drawLists);
 route();
-poll("channels", PERIOD_MS, signal, (/** @type {Outline[]} */ list) => ((channels = list), onLists()), () => (byId("offline").hidden = false));
+poll(
+  "channels",
+  PERIOD_MS,
+  signal,
+  (/** @type {Outline[]} */ list) => ((channels = list), write("offline", ""), onLists()),
+  (error) => write("offline", askForToken(error) ? "" : `${why(error)} Trying again…`),
+);
+poll(RECORDINGS, 2 * PERIOD_MS, signal, noteRecordings);
 byId("search").oninput = search;
 search();
-startGuide();
-startRecordings(signal);
 byId("lineup", HTMLAnchorElement).href = withToken("playlist.m3u");

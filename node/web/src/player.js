@@ -4,6 +4,7 @@ import { drawProgrammes } from "./channels.js";
 import { withToken } from "./data.js";
 import { Deck } from "./deck.js";
 import { byId, clock, length, local, make, rate, write } from "./dom.js";
+import { Logbook } from "./logbook.js";
 import { Scrubber } from "./scrubber.js";
 
 /** @import { Channel } from "./data.js" */
@@ -39,6 +40,10 @@ export class Player {
   /** @type {[number | null, number | null]} */
   #marks = [null, null];
   #note = { text: "", until: 0 };
+  /** Why the node does not describe the channel. */
+  #loss = "";
+  /** @type {Logbook} */
+  #logbook;
 
   /**
    * @param {Channel} channel
@@ -48,7 +53,12 @@ export class Player {
   constructor(channel, start, signal) {
     [this.#channel, this.#time, this.#signal] = [channel, start, signal];
     this.#scrubber = new Scrubber((time) => this.#move(time), (time) => this.seek(time), signal);
-    this.#deck = new Deck(this.#video, () => this.#channel, () => this.#play(), signal);
+    this.#deck = new Deck(this.#video, () => this.#channel, () => this.#play(), signal, "");
+    this.#logbook = new Logbook(channel.id, () => ({ time: this.#shown(), hasText: Boolean(this.#deck.tracks?.texts.length) }), (time) => this.seek(time), signal);
+    // Live video begins with a keyframe, and the next can be seconds away.
+    if (start === null && channel.live) this.#video.poster = withToken(`channels/${channel.id}/preview.jpg?at=${channel.newest_ms}`);
+    this.#video.addEventListener("loadeddata", () => this.#video.removeAttribute("poster"), { signal });
+    signal.addEventListener("abort", () => this.#video.removeAttribute("poster"));
     this.#listen();
     const timer = setInterval(() => this.#draw(), REDRAW_MS);
     signal.addEventListener("abort", () => clearInterval(timer));
@@ -61,8 +71,18 @@ export class Player {
    */
   update(channel) {
     [this.#channel, this.#heardAt] = [channel, performance.now()];
+    this.#deck.mend(this.#loss !== "");
+    this.#loss = "";
     if (channel.oldest_ms !== null && !this.#isStarting) this.#start();
     this.#draw();
+  }
+
+  /**
+   * @param {string} why
+   * @returns {void}
+   */
+  lose(why) {
+    this.#loss = why;
   }
 
   /**
@@ -82,7 +102,14 @@ export class Player {
   #move(time) {
     const wasPlaying = !this.#video.paused || this.#video.ended;
     this.#say("", 0);
-    this.#time = this.#reachable(time);
+    let reached = this.#reachable(time);
+    // Live is no moment to pause at.
+    if (reached === null && !wasPlaying && time !== null) {
+      reached = (this.#channel.newest_ms ?? 0) - EDGE_MS;
+      this.#say("There is no newer video yet.");
+      if (reached <= this.#shown()) return this.#draw();
+    }
+    this.#time = reached;
     this.#deck.seek(this.#time);
     // A browser's own player pauses when it is given another playlist.
     if (wasPlaying) this.#play();
@@ -137,7 +164,7 @@ export class Player {
   /** @returns {void} */
   #toggle() {
     const { oldest_ms, now_ms, window_ms } = this.#channel;
-    if (!this.#video.paused) return this.#video.pause();
+    if (!this.#video.paused) return (this.#time = this.#deck.engine?.time() ?? this.#shown()), this.#deck.pause();
     if (this.#shown() >= (oldest_ms ?? 0)) return this.#deck.canResume() ? void this.#play() : this.seek(this.#shown());
     // Anything older would expire while it plays.
     const oldest = Math.max(oldest_ms ?? 0, now_ms - window_ms + EDGE_MS);
@@ -177,6 +204,37 @@ export class Player {
     this.#draw();
   }
 
+  /** @returns {unknown} */
+  #fillScreen() {
+    // An iPhone gives its screen to a video alone.
+    if (!document.fullscreenEnabled) return Reflect.get(this.#video, "webkitEnterFullscreen")?.call(this.#video);
+    return document.fullscreenElement ? document.exitFullscreen() : byId("player").requestFullscreen();
+  }
+
+  /**
+   * @param {string} text As a date picker has it, which is to the minute.
+   * @returns {void}
+   */
+  #goToDate(text) {
+    const [time, { oldest_ms, now_ms }] = [new Date(text).getTime(), this.#channel];
+    if (time > now_ms) this.#say(`${clock(time, false)} is still to come.`);
+    else if (oldest_ms !== null && time < oldest_ms - 60_000) this.#say(`There is no video of ${clock(time, false)}. The oldest is from ${clock(oldest_ms)}.`);
+    else this.#move(time);
+  }
+
+  /**
+   * Says so when the picture has played over a gap.
+   * @param {number} from
+   * @param {number} to
+   * @returns {void}
+   */
+  #noteGap(from, to) {
+    const { spans } = this.#channel;
+    const at = spans.findLastIndex(([start]) => start <= to + 100);
+    const [[, end = 0] = [], [start = 0] = []] = [spans[at - 1], spans[at]];
+    if (from < start - 100 && Math.abs(from - end) < 3000 && to < start + 3000) this.#say(`There is no video from ${clock(end)} to ${clock(start)}, so ${length(start - end)} are left out.`);
+  }
+
   /** @returns {void} */
   #listen() {
     const [video, options] = [this.#video, { signal: this.#signal }];
@@ -186,18 +244,19 @@ export class Player {
       ["video", [], () => this.#toggle()],
       ["live", ["l", "end"], () => this.seek(null)],
       ["mute", ["m"], () => (video.muted = !video.muted)],
-      ["full", ["f"], () => (document.fullscreenElement ? document.exitFullscreen() : byId("player").requestFullscreen())],
+      ["full", ["f"], () => this.#fillScreen()],
       ["zoom-in", ["+", "="], () => this.#scrubber.zoom(1 / 4)],
       ["zoom-out", ["-"], () => this.#scrubber.zoom(4)],
       ["moment", [], () => this.#copyLink()],
       ["clip", [], () => this.#saveClip()],
       ["mark-in", ["i"], () => this.#mark(0)],
       ["mark-out", ["o"], () => this.#mark(1)],
+      ["unmark", ["x"], () => ((this.#marks = [null, null]), this.#draw())],
     ];
     for (const [id, , action] of actions) {
       byId(id).addEventListener("click", (event) => void (event.preventDefault(), action()), options);
     }
-    for (const button of document.querySelectorAll("[data-skip]")) {
+    for (const button of byId("player").querySelectorAll("[data-skip]")) {
       button.addEventListener("click", () => this.#skip(Number(button.getAttribute("data-skip"))), options);
     }
     const [speed, date] = [byId("speed", HTMLSelectElement), byId("date", HTMLInputElement)];
@@ -208,7 +267,7 @@ export class Player {
     const goToDate = () => {
       clearTimeout(typing);
       typing = 0;
-      if (date.value && date.validity.valid) this.#move(new Date(date.value).getTime());
+      if (date.value >= "2000") this.#goToDate(date.value);
     };
     date.addEventListener("change", () => (clearTimeout(typing), (typing = setTimeout(goToDate, TYPING_MS))), options);
     date.addEventListener("blur", () => typing && goToDate(), options);
@@ -216,12 +275,13 @@ export class Player {
     document.addEventListener("click", ({ detail, target }) => {
       if (detail > 0 && target instanceof Element) target.closest("button")?.blur();
     }, options);
-    byId("full").hidden = !document.fullscreenEnabled;
+    byId("full").hidden = !document.fullscreenEnabled && !("webkitEnterFullscreen" in video);
     document.addEventListener("keydown", (event) => {
       const isPressing = event.key === " " && event.target instanceof Element && event.target.matches("button, summary");
-      const isTyping = event.target instanceof Element && event.target.matches("select, input:not([type=range]), dialog, dialog *");
-      if (event.ctrlKey || event.metaKey || event.altKey || isPressing || isTyping) return;
       const step = { ArrowLeft: -1, ArrowRight: 1 }[event.key];
+      // A list keeps its letters, and the arrows up and down.
+      const isTyping = event.target instanceof Element && event.target.matches(`input:not([type=range]), dialog, dialog *${step ? "" : ", select"}`);
+      if (event.ctrlKey || event.metaKey || event.altKey || isPressing || isTyping) return;
       const action = step ? () => this.#skip(step * (event.shiftKey ? 60 : 10)) : actions.find(([, keys]) => keys.includes(event.key.toLowerCase()))?.[2];
       if (action) event.preventDefault();
       action?.();
@@ -254,6 +314,7 @@ export class Player {
   /** @returns {string} */
   #message() {
     const { live, on_demand, newest_ms } = this.#channel;
+    if (this.#loss) return `${this.#loss} Trying again…`;
     if (this.#deck.isRefused) return "This browser cannot play the channel.";
     if (performance.now() < this.#note.until) return this.#note.text;
     if (on_demand && !live && this.#shown() > (newest_ms ?? 0) - 2000) return this.#deck.refusal || this.#deck.engine?.trouble() || "Tuning…";
@@ -270,15 +331,22 @@ export class Player {
   #draw() {
     const [channel, video] = [this.#channel, this.#video];
     // While it is paused, the playlist can slide away from under the picture.
+    const before = this.#shown();
     if (!video.paused) this.#time = this.#deck.engine?.time() ?? this.#time;
+    this.#noteGap(before, this.#shown());
     const [time, now] = [this.#shown(), channel.now_ms + performance.now() - this.#heardAt];
-    const isLive = channel.live && !video.paused && this.#deck.engine?.isAtEdge() === true;
-    if (isLive && video.playbackRate > 1) this.#setSpeed(1);
+    const isLive = channel.live && !video.paused && !this.#loss && this.#deck.isLive();
+    if (channel.live && !video.paused && video.playbackRate > 1 && (isLive || time > (channel.newest_ms ?? 0) - EDGE_MS / 2)) {
+      this.#setSpeed(1);
+      if (!isLive) this.seek(null);
+      return this.#say("This is live, which plays no faster.");
+    }
     const [from, to] = [this.#marks[0] ?? time, this.#marks[1] ?? time];
     /** @type {Span | null} */
     const stretch = this.#marks.some(Boolean) ? [Math.min(from, to), Math.max(from, to)] : null;
 
-    this.#scrubber.draw(channel, now, time, stretch);
+    this.#scrubber.draw(channel, now, time, stretch, this.#logbook.events);
+    this.#logbook.draw(time);
     drawProgrammes(channel, time, (start) => this.seek(start));
     const programme = channel.programmes.find((it) => it.start_ms <= time && time < it.end_ms);
     write("name", channel.name);
@@ -311,6 +379,8 @@ export class Player {
       const href = withToken(`channels/${this.#channel.id}/archive-${start}-${seconds}.${kind}`);
       Object.assign(byId(id), { hidden: stretch === null, href, download: `${name}.${kind}` });
     }
-    write("download", `Download ${length(seconds * 1000)}`);
+    const videoMs = this.#channel.spans.reduce((sum, span) => sum + Math.max(0, Math.min(to, span[1]) - Math.max(from, span[0])), 0);
+    byId("unmark").hidden = stretch === null;
+    write("download", `Download ${length(videoMs)}`);
   }
 }

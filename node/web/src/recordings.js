@@ -1,93 +1,108 @@
-// Books programmes from the guide, and lists the recordings.
+// The view of the recordings, by series.
 
-import { ask, poll } from "./data.js";
+import { action, agree, sentence, tell } from "./ask.js";
+import { changeSeries, news, recordings, refresh } from "./booking.js";
+import { ask, isSignedIn, json, operate, withToken } from "./data.js";
 import { byId, clock, fill, length, make, write } from "./dom.js";
 
-/** @import { Programme, Recording } from "./data.js" */
+/** @import { Recording } from "./data.js" */
 
-const PERIOD_MS = 3000;
-/** @type {Record<string, string>} */
-const STATES = { waiting: "Booked", recording: "Recording", done: "Recorded", partial: "Has gaps", failed: "Failed" };
+/** In the order in which they are listed. @type {Record<string, string>} */
+const STATES = { done: "Recorded", partial: "Has gaps", recording: "Recording", waiting: "Booked", failed: "Failed", cancelled: "Cancelled", deleted: "Deleted" };
+
+/** @type {(it: Recording) => number} */
+const rank = ({ state }) => Math.max(1, Object.keys(STATES).indexOf(state));
+/** @type {(text: string, title: string, work: () => Promise<unknown>) => HTMLElement} */
+const button = (text, title, work) => make("button", { ariaLabel: `${text}: ${title}`, onclick: action(work) }, text);
 
 /**
- * @param {Programme} programme
- * @returns {string}
+ * @param {string} id
+ * @returns {Promise<void>}
  */
-export function episode({ season, episode, episode_title }) {
-  return [season && `Season ${season}`, episode && `Episode ${episode}`, episode_title].filter(Boolean).join(" · ");
+async function restore(id) {
+  /** @type {Recording} */
+  const { title, notices = [] } = await ask(`recordings/${id}/restore`, json({}));
+  tell([`Restored “${title}”.`, ...notices]);
+  await refresh();
 }
 
 /**
- * @param {Promise<unknown>} change
- * @param {string} id Where a refusal is shown.
- * @returns {Promise<boolean>} Whether it was taken.
+ * @param {string} done
+ * @param {Promise<Recording>} removal
+ * @returns {Promise<void>}
  */
-async function attempt(change, id) {
-  const refusal = await change.then(() => "", (error) => `That did not work: ${error.message}.`);
-  write(id, refusal);
-  await ask("recordings").then((/** @type {Recording[]} */ all) => draw(all), () => undefined);
-  return refusal === "";
+async function remove(done, removal) {
+  const { id, title, notices = [] } = await removal;
+  tell([`${done} “${title}”.`, ...notices], action(() => restore(id)));
+  await refresh();
 }
 
+/** @type {(id: string) => Promise<void>} */
+const cancel = (id) => remove("Cancelled", ask(`recordings/${id}`, { method: "DELETE" }));
+
 /**
- * A button that offers to record a programme.
- * @param {{ id: string, name: string }} channel
- * @param {Programme} programme
- * @returns {HTMLButtonElement}
+ * @param {Recording} recording
+ * @returns {Promise<void>}
  */
-export function recordButton({ id: channel, name }, programme) {
-  const [dialog, form] = [byId("booking", HTMLDialogElement), byId("booking-form", HTMLFormElement)];
-  /** @type {(event: SubmitEvent) => Promise<void>} */
-  const book = async (event) => {
-    const kind = event.submitter?.getAttribute("value");
-    if (kind === "close") return;
-    event.preventDefault();
-    const [before = 0, after = 0, keep] = ["before", "after", "keep"].map((id) => byId(id, HTMLInputElement).valueAsNumber || 0);
-    const series = kind === "series";
-    const request = { channel, programme: programme.title, at_ms: programme.start_ms, series, keep: (series && keep) || null, before_ms: before * 60_000, after_ms: after * 60_000 };
-    const options = { method: "POST", headers: { "content-type": "application/json" }, body: JSON.stringify(request) };
-    if (await attempt(ask("recordings", options), "booking-note")) dialog.close();
-  };
-  const onclick = () => {
-    write("booking-title", programme.title);
-    write("booking-facts", [name, clock(programme.start_ms, false), length(programme.end_ms - programme.start_ms), episode(programme), ...(programme.categories ?? [])].filter(Boolean).join(" · "));
-    write("booking-about", programme.description);
-    write("booking-note", "");
-    form.onsubmit = book;
-    dialog.showModal();
-  };
-  return make("button", { className: "record", title: "Record", ariaLabel: `Record: ${programme.title}`, onclick }, "●");
+async function discard({ id, title }) {
+  if (!isSignedIn()) return tell(["Only the operator can delete a recording. Sign in under Network first."]);
+  if (await agree(`Delete “${title}” on every node? It can be restored for 7 days.`, "Delete")) await remove("Deleted", operate(`recordings/${id}?delete=true`, { method: "DELETE" }));
 }
 
 /**
  * @param {Recording} recording
  * @returns {HTMLElement}
  */
-function row({ id, booking, title, episode, channel, start_ms, state, series, item, gaps }) {
-  /** @type {(text: string, id: string) => HTMLElement} */
-  const cancel = (text, id) => make("button", { ariaLabel: `${text}: ${title}`, onclick: () => attempt(ask(`recordings/${id}`, { method: "DELETE" }), "recordings-note") }, text);
+function row(recording) {
+  const { id, title, episode, channel, start_ms, state, series, item, gaps, problem, notices = [], restorable_until_ms } = recording;
   const missing = state === "partial" ? gaps.map((it) => `${length(it.end_ms - it.start_ms)} missing at ${clock(it.start_ms)}`) : [];
-  const about = [STATES[state], channel, start_ms ? clock(start_ms, false) : "no episode is listed yet", episode, ...missing].filter(Boolean).join(" · ");
+  const about = [STATES[state] ?? state, channel, start_ms ? clock(start_ms, false) : "no episode is listed yet", episode, ...missing].filter(Boolean).join(" · ");
+  const remarks = [problem ?? [], notices].flat().map((it) => make("small", { className: "remark" }, sentence(it)));
   const name = item ? make("a", { href: `#item=${item}` }, title) : make("b", {}, title);
   const isOpen = start_ms > 0 && (state === "waiting" || state === "recording");
-  return make("li", {}, make("span", {}, name, make("small", { className: "quiet" }, about)), isOpen ? cancel(series ? "Skip" : "Cancel", id) : "", series ? cancel("End the series", booking) : "");
+  const buttons = [
+    item && make("a", { className: "button", ariaLabel: `Download: ${title}`, href: withToken(`vod/${item}/video.mp4`), download: `${title}.mp4` }, "Download"),
+    isOpen && button(series ? "Skip" : "Cancel", title, () => cancel(id)),
+    restorable_until_ms && button("Restore", title, () => restore(id)),
+    (item || state === "failed") && button("Delete", title, () => discard(recording)),
+  ];
+  return make("li", {}, make("span", {}, name, make("small", { className: "quiet" }, about), ...remarks), ...buttons.filter((it) => it instanceof HTMLElement));
 }
 
 /**
- * What is to come stands first, and then the latest.
- * @param {Recording[]} all
- * @returns {void}
+ * @param {Recording[]} all Those of one booking.
+ * @returns {HTMLElement}
  */
-function draw(all) {
-  const waiting = all.filter((it) => it.state === "waiting");
-  byId("recordings-card").hidden = all.length === 0;
-  fill(byId("recordings"), [...waiting, ...all.filter((it) => it.state !== "waiting").reverse()], row);
+function group(all) {
+  const open = all.find((it) => it.series);
+  const rows = make("ul", { className: "rows" }, ...all.map(row));
+  if (!open) return make("section", { className: "card" }, all.length > 1 ? make("h3", {}, all[0]?.title ?? "") : "", rows);
+  const name = make("h3", {}, open.title, make("small", { className: "quiet" }, open.keep ? `Series · keeps the last ${open.keep}` : "Series · keeps all"));
+  const buttons = [button("Change", open.title, async () => changeSeries(open)), button("End the series", open.title, () => cancel(open.booking))];
+  return make("section", { className: "card" }, make("div", { className: "row head" }, name, ...buttons), rows);
 }
 
 /**
- * @param {AbortSignal} signal
+ * What is finished stands first, with the latest at the top, and then what comes next.
  * @returns {void}
  */
-export function startRecordings(signal) {
-  poll("recordings", PERIOD_MS, signal, draw);
+function draw() {
+  const order = (/** @type {Recording} */ it) => (it.state === "waiting" ? it.start_ms : -it.start_ms);
+  const all = (recordings ?? []).toSorted((one, other) => rank(one) - rank(other) || order(one) - order(other));
+  /** @type {Map<string, Recording[]>} */
+  const groups = new Map();
+  // How long one can be restored counts down, which is no reason to draw it again.
+  for (const it of all) groups.set(it.booking, [...(groups.get(it.booking) ?? []), { ...it, restorable_until_ms: it.restorable_until_ms && 1 }]);
+  write("recordings-note", recordings?.length === 0 ? "Nothing is recorded or booked. Choose a programme in the guide, and press its ring." : "");
+  fill(byId("recordings"), [...groups.values()], group);
+}
+
+/**
+ * @param {AbortSignal} signal Ends it.
+ * @returns {void}
+ */
+export function openRecordings(signal) {
+  news.addEventListener("change", draw, { signal });
+  draw();
+  refresh();
 }

@@ -3,7 +3,7 @@
 import { withToken } from "./data.js";
 import { byId, clock, drawTicks, fill, make, markCurrent, percent, place } from "./dom.js";
 
-/** @import { Channel } from "./data.js" */
+/** @import { Channel, Incident } from "./data.js" */
 /** @import { Span } from "./dom.js" */
 
 const NARROWEST_MS = 30_000;
@@ -18,6 +18,8 @@ export class Scrubber {
   #stillUrl = "";
   #stillTimer = 0;
   #isDragging = false;
+  /** @type {Incident[]} */
+  #events = [];
   /** How much time it spans. Null is the whole window. @type {number | null} */
   #width = null;
   /** @type {Channel | undefined} */
@@ -94,7 +96,8 @@ export class Scrubber {
     const at = percent(time, this.#span);
     const isGap = !this.#channel?.spans.some(([from, to]) => from - 1000 <= time && time <= to + 5000);
     this.#hover.hidden = false;
-    byId("hover-text").textContent = `${clock(time)}${isGap ? " · off air" : ""}`;
+    const kinds = this.#events.filter((it) => it.start_ms <= time && time <= it.end_ms).map((it) => (it.kind === "splice" ? "break" : it.kind));
+    byId("hover-text").textContent = [clock(time), ...(isGap && !kinds.includes("erased") ? ["off air"] : kinds)].join(" · ");
     this.#stillUrl = withToken(`channels/${this.#channel?.id}/${Math.floor(time / 1000)}-preview.jpg`);
     if (isGap) this.#still.hidden = true;
     else if (this.#stillTimer === 0) this.#stillTimer = setTimeout(() => ((this.#stillTimer = 0), this.#fetchStill()), STILL_DELAY_MS);
@@ -107,12 +110,13 @@ export class Scrubber {
    * @param {number} now
    * @param {number} time What is being shown.
    * @param {Span | null} stretch What is marked.
+   * @param {Incident[]} events
    * @returns {void}
    */
-  draw(channel, now, time, stretch) {
+  draw(channel, now, time, stretch, events) {
     if (this.#isDragging) return;
     const span = this.#view([channel.oldest_ms ?? now - 60_000, now], time);
-    [this.#channel, this.#span] = [channel, span];
+    [this.#channel, this.#span, this.#events] = [channel, span, events];
     const seconds = { min: Math.floor(span[0] / 1000), max: Math.ceil(span[1] / 1000), value: Math.round(time / 1000) };
     Object.assign(this.#slider, seconds, { ariaValueText: clock(time) });
     byId("thumb").style.left = `${percent(time, span)}%`;
@@ -123,6 +127,8 @@ export class Scrubber {
     const spans = channel.spans.map((it) => /** @type {Span} */ (channel.live && it === last ? [it[0], now] : it));
     const bars = spans.filter(([from, to]) => to > span[0] && from < span[1]).map((it) => place(make("i", {}), it, span));
     byId("spans").replaceChildren(...bars);
+    const marked = events.filter((it) => it.kind !== "imported" && it.end_ms >= span[0] && it.start_ms < span[1]);
+    byId("events").replaceChildren(...marked.map((it) => place(make("i", { className: `is-${it.kind}` }), [it.start_ms, it.end_ms], span)));
     place(byId("stretch"), stretch ?? [0, 0], span).hidden = stretch === null;
 
     const shown = channel.programmes.filter((it) => it.end_ms > span[0] && it.start_ms < span[1]);

@@ -30,7 +30,7 @@ const chosen = {};
  * @param {string} [value]
  * @returns {string | null}
  */
-function choice(kind, value) {
+export function choice(kind, value) {
   if (value !== undefined) chosen[kind] = value;
   try {
     if (value !== undefined) localStorage.setItem(kind, value);

@@ -5,6 +5,8 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { delimiter, join } from "node:path";
 
+import axe from "axe-core";
+
 // Today's Playwright sends commands that Firefox's long-term release does not know.
 const { chromium, firefox } = await import(process.env.FIREFOX ? process.env.OLDER_PLAYWRIGHT : "playwright-core");
 
@@ -54,8 +56,7 @@ export async function withPage(options, steps) {
     await page.addInitScript(() => {
       const canvas = new OffscreenCanvas(10, 1).getContext("2d", { willReadFrequently: true });
       canvas.imageSmoothingEnabled = false;
-      window.second = () => {
-        const video = document.querySelector("video");
+      window.second = (video = document.querySelector("video")) => {
         if (video.readyState < 2) return -1;
         canvas.drawImage(video, 0, 0, 10, 1);
         const { data } = canvas.getImageData(0, 0, 10, 1);
@@ -80,6 +81,14 @@ export async function shows(page, least, most = 999) {
     if (least <= second && second <= most) return second;
     assert(Date.now() < deadline, `the picture shows ${second}, not ${least} to ${most}`);
   }
+}
+
+/** Fails on what axe-core finds serious in the view that is open. Subtitles are the channel's to give. */
+export async function assertAccessible(page) {
+  await page.evaluate(axe.source);
+  const { violations } = await page.evaluate(() => window.axe.run({ preload: false, rules: { "video-caption": { enabled: false } } }));
+  const serious = violations.filter((it) => ["serious", "critical"].includes(it.impact));
+  assert.deepEqual(serious.map((it) => `${it.id}: ${it.nodes.slice(0, 4).map((node) => node.target)}`), []);
 }
 
 /** Clicks the scrub bar at a time in Unix seconds. */

@@ -19,7 +19,7 @@ await withPage({}, async (page) => {
   assert.match(await page.locator("#item-video").getAttribute("poster"), /poster\.png$/);
 
   // Going to attached HTML saves it, and shows nothing.
-  const [download, url] = [page.waitForEvent("download"), await page.locator("#item-files a").evaluate((it) => it.href)];
+  const [download, url] = [page.waitForEvent("download"), await page.getByRole("link", { name: "extra.html" }).evaluate((it) => it.href)];
   await assert.rejects(page.goto(url));
   assert.equal((await download).suggestedFilename(), "extra.html");
 });

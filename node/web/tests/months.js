@@ -37,8 +37,8 @@ await withPage({ viewport: { width: 1280, height: 900 } }, async (page) => {
   await page.selectOption("#speed", "2");
   assert.equal(await page.$eval("video", (video) => video.playbackRate), 2);
 
-  await page.getByText("Guide of all channels").click();
-  await page.getByLabel("Search the programmes").pressSequentially("film");
+  await page.click("#tab-search");
+  await page.getByLabel("Search titles and spoken words").pressSequentially("film");
   await page.locator("#found").getByRole("link", { name: "<i>Late Film" }).click();
   await shows(page, 90, 119);
   await Promise.all([hearsGerman(), page.reload()]);

@@ -4,6 +4,7 @@ pub mod bookings;
 pub mod budget;
 pub mod burst;
 pub mod capacity;
+pub mod census;
 pub mod correction;
 pub mod damper;
 pub mod keeper;

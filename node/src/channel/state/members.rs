@@ -120,6 +120,11 @@ impl State {
         self.change_roster(|it| it.dismiss(&nodes));
     }
 
+    /// Waits no longer for a recorder.
+    pub(crate) fn dismiss(&mut self, node: NodeId) {
+        self.change_roster(|it| it.dismiss(&[node]));
+    }
+
     fn settled_at(&self) -> Uptime {
         Uptime(uptime().0 + self.policy.patience_ms()[1])
     }

@@ -1,13 +1,14 @@
 //! The routes of what was on air: searches, events, loudness and subtitles.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Extension, Json, Router,
     extract::{Path, Query, State},
-    routing::post,
+    routing::{get, post},
 };
 use derive_new::new;
+use hindcast_proto::{basics::limits::TIME_MS, logbook::Line};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use crate::{
@@ -42,7 +43,12 @@ impl LogbookRoutes {
 
     /// For the page, in the channels that its viewer may watch.
     pub(crate) fn playback(self: Arc<Self>) -> Routes {
-        Router::new().route("/page/search", post(search_as_viewer)).with_state(self).into()
+        Router::new()
+            .route("/page/search", post(search_as_viewer))
+            .route("/page/channels/{channel}/events", get(events_as_viewer))
+            .route("/page/channels/{channel}/lines", get(lines))
+            .with_state(self)
+            .into()
     }
 
     fn all(&self) -> Vec<Arc<Channel>> {
@@ -84,6 +90,45 @@ async fn search_as_viewer(
     };
     channels.retain(|it| is_named(it) && pass.check_channel(it).is_ok());
     handles.inquirer.search(channels, &request, "").await.map(Json)
+}
+
+/// The scrub bar has room for so many events.
+const MARKS: usize = 500;
+/// The page gets the lines of so long at a time.
+const LINES_MS: u64 = 600_000;
+
+#[derive(serde::Deserialize)]
+struct Shown {
+    from: u64,
+    to: u64,
+    language: Option<String>,
+}
+
+/// The newest, without the reasons of orders.
+async fn events_as_viewer(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(channel): Path<String>,
+    shown: Parameters<Shown>,
+) -> Result<Json<Vec<api::Event>>> {
+    let (shown, channel) = (shown?, pass.open_channel(&handles.directory, &channel).await?);
+    let span = shown.from.min(TIME_MS)..shown.to.clamp(shown.from.min(TIME_MS), TIME_MS);
+    let mut all = handles.inquirer.events(&channel, span.clone(), Duration::ZERO).await.events;
+    all.retain(|it| it.kind != "off_air" && span.start <= it.end_ms && it.start_ms <= span.end);
+    all.drain(..all.len().saturating_sub(MARKS));
+    Ok(Json(all.into_iter().map(|it| api::Event { reason: None, ..it }).collect()))
+}
+
+async fn lines(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(channel): Path<String>,
+    shown: Parameters<Shown>,
+) -> Result<Json<Vec<Line>>> {
+    let (shown, channel) = (shown?, pass.open_channel(&handles.directory, &channel).await?);
+    let from_ms = shown.from.min(TIME_MS);
+    let span = from_ms..shown.to.clamp(from_ms, from_ms + LINES_MS);
+    Ok(Json(handles.inquirer.lines(&channel, span, shown.language.as_deref()).await))
 }
 
 /// The log of a channel's signal

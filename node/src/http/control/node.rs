@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use axum::{
     Json,
-    extract::{Query, State},
+    extract::{Path, Query, State},
 };
 use derive_new::new;
 use serde::Deserialize;
@@ -15,7 +15,7 @@ use crate::{
     api,
     base::error::{Error, Result},
     http::{JsonBody, Parameters, Routes},
-    operate::{Checkup, Maintenance, NodeReport},
+    operate::{Checkup, Cluster, Maintenance, NodeReport},
     transfer::{Traffic, Usage},
     upkeep::DiskWatch,
 };
@@ -30,6 +30,7 @@ pub(crate) struct NodeRoutes {
     checkup: Arc<Checkup>,
     maintenance: Arc<Maintenance>,
     disks: Arc<DiskWatch>,
+    cluster: Arc<Cluster>,
 }
 
 type Handles = State<Arc<NodeRoutes>>;
@@ -39,6 +40,8 @@ impl NodeRoutes {
         OpenApiRouter::new()
             .routes(routes!(status))
             .routes(routes!(checkup))
+            .routes(routes!(cluster))
+            .routes(routes!(retire))
             .routes(routes!(set_rates))
             .routes(routes!(maintenance))
             .routes(routes!(disks, change_disk))
@@ -57,6 +60,23 @@ async fn status(State(handles): Handles) -> Json<api::Status> {
 #[utoipa::path(get, path = "/checkup", responses((status = OK, body = Vec<api::Check>)))]
 async fn checkup(State(handles): Handles) -> Json<Vec<api::Check>> {
     Json(handles.checkup.run().await)
+}
+
+/// The recorders, present or away
+#[utoipa::path(get, path = "/cluster", responses((status = OK, body = Vec<api::Member>)))]
+async fn cluster(State(handles): Handles) -> Json<Vec<api::Member>> {
+    Json(handles.cluster.list().await)
+}
+
+/// Say that a recorder is gone for good, so that repair starts now
+#[utoipa::path(
+    post,
+    path = "/cluster/{node}/retire",
+    params(("node" = String, Path, description = "A name or a peer id")),
+    responses((status = OK, body = api::Member)),
+)]
+async fn retire(State(handles): Handles, Path(node): Path<String>) -> Result<Json<api::Member>> {
+    handles.cluster.retire(&node).await.map(Json)
 }
 
 /// Limit video traffic with peers

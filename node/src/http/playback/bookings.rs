@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{
     Extension, Json, Router,
     extract::{Path, State},
-    routing::{delete, get},
+    routing::{delete, get, post},
 };
 use derive_new::new;
 
@@ -14,7 +14,7 @@ use crate::{
     base::{error::Result, tasks::Tasks},
     dvr::{Desk, Takes},
     http::{
-        JsonBody, Routes,
+        JsonBody, Parameters, Routes,
         pass::{Pass, refuse_link},
     },
     membership::{Channels, Directory},
@@ -38,28 +38,41 @@ impl BookingRoutes {
         Router::new()
             .route("/page/recordings", get(list).post(book))
             .route("/page/recordings/{id}", delete(cancel))
+            .route("/page/recordings/{id}/restore", post(restore))
             .with_state(self)
             .into()
     }
 }
 
+#[derive(serde::Deserialize)]
+struct Wanted {
+    /// Also those that can be restored, for whoever may do that.
+    #[serde(default)]
+    removed: bool,
+}
+
+/// A problem can name a path.
+fn without_paths(problem: String) -> String {
+    Vec::from_iter(problem.split(' ').map(|it| if it.contains('/') { "…" } else { it })).join(" ")
+}
+
 async fn list(
     State(handles): Handles,
     Extension(pass): Extension<Pass>,
-) -> Json<Vec<api::Recording>> {
-    let mut channels = handles.channels.joined();
+    wanted: Parameters<Wanted>,
+) -> Result<Json<Vec<api::Recording>>> {
+    let (mut channels, has_removed) =
+        (handles.channels.joined(), wanted?.removed && pass.check_booking().is_ok());
     channels.retain(|it| pass.check_channel(it).is_ok());
-    // A problem can name a path.
-    Json(
-        handles
-            .takes
-            .list(&channels)
-            .await
-            .into_iter()
-            .filter(|it| it.removed_by.is_none())
-            .map(|it| api::Recording { problem: None, ..it })
-            .collect(),
-    )
+    let all = handles
+        .takes
+        .list(&channels)
+        .await
+        .into_iter()
+        .filter(|it| has_removed || it.removed_by.is_none());
+    Ok(Json(
+        all.map(|it| api::Recording { problem: it.problem.map(without_paths), ..it }).collect(),
+    ))
 }
 
 /// Another site's page cannot send JSON without CORS, which these routes never grant.
@@ -97,4 +110,15 @@ async fn cancel(
         .clone()
         .whole(async move { handles.desk.cancel(&id, false).await.map(Json) })
         .await
+}
+
+async fn restore(
+    State(handles): Handles,
+    Extension(pass): Extension<Pass>,
+    Path(id): Path<String>,
+    json: JsonBody<serde::de::IgnoredAny>,
+) -> Result<Json<api::Recording>> {
+    pass.check_booking().and(json.map(drop).map_err(Into::into))?;
+    pass.check_channel(&*handles.desk.channel_of(&id)?)?;
+    handles.tasks.clone().whole(async move { handles.desk.restore(&id).await.map(Json) }).await
 }

@@ -16,6 +16,6 @@ pub(crate) use edge::EdgeRoutes;
 pub(crate) use lineup::LineupRoutes;
 pub(super) use lineup::{entry, xmltv};
 pub(crate) use on_demand::OnDemandRoutes;
-pub(crate) use page::{PageRoutes, files};
+pub(crate) use page::{PageRoutes, ask_for_token, files};
 pub(crate) use playlists::Playlists;
 pub(crate) use timeshift::{Shift, TimeshiftRoutes};

@@ -8,15 +8,16 @@ use std::{
 
 use axum::{
     Extension, Json, Router,
-    extract::{Path, State},
-    http::{HeaderMap, header},
-    response::IntoResponse,
+    extract::{Path, Request, State},
+    http::{HeaderMap, StatusCode, header},
+    middleware::Next,
+    response::{IntoResponse, Response},
     routing::get,
 };
 use bytes::Bytes;
 use derive_new::new;
 use hindcast_proto::{
-    basics::{id::ChannelId, text::fold},
+    basics::{id::ChannelId, limits::HITS, text::fold},
     formats::master::language_tag,
     media::{
         Lineup,
@@ -40,7 +41,7 @@ use crate::{
     },
     membership::{Channels, Directory},
     net::{self, Net},
-    operate::{self, Being, ChannelReport, Tuned},
+    operate::{self, ChannelReport, Tuned},
     replay::SEAM_MS,
     transfer::Fetcher,
     vod::{ItemReport, Opener},
@@ -50,30 +51,42 @@ macro_rules! files {
     ($($name:literal),*) => { [$((concat!("/page/", $name), include_str!(concat!("../../../web/src/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 17] = files!(
+const FILES: [(&str, &str); 24] = files!(
     "style.css",
     "icon.svg",
     "main.js",
+    "ask.js",
+    "booking.js",
+    "channels.js",
     "data.js",
     "deck.js",
     "dom.js",
-    "channels.js",
     "engine.js",
     "feeder.js",
     "growing.js",
     "guide.js",
-    "tracks.js",
     "item.js",
+    "logbook.js",
+    "map.js",
     "network.js",
     "player.js",
     "recordings.js",
-    "scrubber.js"
+    "scrubber.js",
+    "search.js",
+    "setup.js",
+    "tracks.js",
+    "wall.js"
 );
 const INDEX: &str = include_str!("../../../web/src/index.html");
 /// Empty unless the build found it installed.
 const HLS_JS: &str = include_str!(concat!(env!("OUT_DIR"), "/hls.js"));
 const POLICY: &str =
     "default-src 'self'; media-src 'self' blob:; worker-src blob:; base-uri 'none'";
+
+const PAGE: ([(header::HeaderName, &str); 2], &str) = (
+    [(header::CONTENT_TYPE, "text/html; charset=utf-8"), (header::CONTENT_SECURITY_POLICY, POLICY)],
+    INDEX,
+);
 
 /// However many pages are open, a channel's members are asked what they hold no more often,
 /// and those of a long channel a tenth as often.
@@ -82,9 +95,6 @@ const SURVEY_LIFE: Duration = Duration::from_secs(1);
 const GUIDE_AHEAD_MS: u64 = 6 * 3_600_000;
 /// The scrub bar has room for this many stretches, and programmes.
 const MARKS: usize = 500;
-/// The guide and its search give this many programmes of a channel, those nearest to the present.
-const LISTED: usize = 50;
-
 type Surveys = Arc<quick_cache::sync::Cache<ChannelId, Arc<Recent<Value>>>>;
 
 #[derive(new)]
@@ -103,12 +113,8 @@ type Handles = State<Arc<PageRoutes>>;
 
 impl PageRoutes {
     pub(crate) fn routes(self: Arc<Self>) -> Routes {
-        let head = [
-            (header::CONTENT_TYPE, "text/html; charset=utf-8"),
-            (header::CONTENT_SECURITY_POLICY, POLICY),
-        ];
         Router::new()
-            .route("/", get((head, INDEX)))
+            .route("/", get(PAGE))
             .route("/page/channels", get(channels))
             .route("/page/channels/{channel}", get(channel))
             .route("/page/channels/{channel}/codecs", get(codecs))
@@ -135,6 +141,17 @@ impl PageRoutes {
         json!({
             "own": self.net.local.to_string(), "peers": peers, "source": source, "replicas": replicas, "slices": slices,
         })
+    }
+}
+
+/// Whoever opens the page with no token, or a wrong one, gets it all the same, and it then asks for one.
+pub(crate) async fn ask_for_token(request: Request, next: Next) -> Response {
+    let (is_page, response) = (request.uri().path() == "/", next.run(request).await);
+    match is_page && response.status() == StatusCode::UNAUTHORIZED {
+        true => {
+            (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], PAGE).into_response()
+        }
+        false => response,
     }
 }
 
@@ -223,7 +240,9 @@ async fn channels(State(handles): Handles, Extension(pass): Extension<Pass>) -> 
         } else {
             it.name().into()
         };
-        outline(api::Channel { name, ..channel })
+        let mut value = outline(api::Channel { name, ..channel });
+        value["group"] = json!(it.station.group);
+        value
     };
     Json(handles.channel_report.shown().iter().filter(|it| pass.may_list(it)).map(titled).collect())
 }
@@ -310,23 +329,23 @@ struct Sought {
     to: u64,
     #[serde(default)]
     search: String,
+    /// Of channels, or in a search of programmes, those nearest to the present first.
+    limit: Option<usize>,
 }
 
-/// The programmes of each open channel within a span, and with some words in their titles.
+/// The programmes of channels within a span, and with some words in their titles. It says whether there are more.
 async fn guide(
     State(handles): Handles,
     Extension(pass): Extension<Pass>,
     sought: Parameters<Sought>,
-) -> Result<Json<Vec<Value>>> {
+) -> Result<Json<Value>> {
     let (sought, mut all) = (sought?, operate::stations(&handles.channels));
-    let words = fold(&sought.search);
-    // Thousands of rows would be of no use, so a channel that is asleep shows only in a search.
-    all.retain(|it| {
-        pass.may_list(it) && (matches!(it.being, Being::Awake(_)) || !words.trim().is_empty())
-    });
+    let (words, limit) = (fold(&sought.search), sought.limit.unwrap_or(usize::MAX).min(HITS));
+    all.retain(|it| pass.may_list(it));
     all.sort_by_cached_key(|it| {
         (!it.is_listed, it.is_listed.then_some(it.station.number), it.station.title.clone())
     });
+    let is_search = !words.trim().is_empty();
     let row = move |tuned: &Tuned| {
         let (now_ms, recorded) = tuned.times();
         let is_sought = |it: &Programme| {
@@ -337,12 +356,38 @@ async fn guide(
         let mut programmes =
             operate::programmes_of(&tuned.programmes(&handles.channels), is_sought);
         programmes.sort_by_key(|it| it.start_ms.abs_diff(now_ms));
-        programmes.truncate(LISTED);
-        programmes.sort_by_key(|it| it.start_ms);
-        let oldest_ms = recorded.map(|it| it.start);
-        (!programmes.is_empty()).then(|| json!({ "id": tuned.id.to_string(), "name": tuned.station.title, "oldest_ms": oldest_ms, "programmes": programmes }))
+        programmes.truncate(if is_search { limit + 1 } else { MARKS });
+        let channel = json!({
+            "id": tuned.id.to_string(), "name": tuned.station.title, "oldest_ms": recorded.map(|it| it.start),
+            "number": tuned.is_listed.then(|| tuned.station.number.to_string()),
+        });
+        (!programmes.is_empty()).then_some((channel, programmes, now_ms))
     };
-    Ok(Json(blocking(move || all.iter().filter_map(row).collect()).await))
+    let gather = move || {
+        let mut found = Vec::new();
+        for (channel, mut programmes, now_ms) in all.iter().filter_map(row) {
+            if is_search {
+                found.extend(
+                    programmes
+                        .into_iter()
+                        .map(|it| (it.start_ms.abs_diff(now_ms), channel.clone(), vec![it])),
+                );
+                found.sort_by_key(|it| it.0);
+                found.truncate(limit + 1);
+            } else if found.len() > limit {
+                break;
+            } else {
+                programmes.sort_by_key(|it| it.start_ms);
+                found.push((0, channel, programmes));
+            }
+        }
+        let more = found.len() > limit;
+        let rows = found.into_iter().take(limit).map(
+            |(_, channel, programmes)| json!({ "channel": channel, "programmes": programmes }),
+        );
+        json!({ "rows": Vec::from_iter(rows), "more": more })
+    };
+    Ok(Json(blocking(gather).await))
 }
 
 /// The codecs of the live video.

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{Chunk, Listing, Question, Reading, Service, Standing, answers};
 use crate::{
     basics::{
-        id::{ChannelId, DhtKey},
+        id::{ChannelId, DhtKey, NodeId},
         signed::Signed,
     },
     exchange::{
@@ -21,6 +21,7 @@ use crate::{
     recording::{
         bookings,
         budget::{Tuning, Wish},
+        census::Portrait,
         keeper::Claim,
         placement::Offer,
     },
@@ -207,6 +208,9 @@ requests! {
         -> Chunk where Record of channel;
     /// Which of a channel's recordings lack copies, as you count them?
     Keeping Shortfall(ChannelId) -> Vec<ItemId> where Watch of 0;
+    /// Who are you, and how are you? These recorders were retired so long ago. If you do not record the channel, say
+    /// `NotFound`.
+    Keeping Describe(ChannelId, Vec<(NodeId, u64)>) -> Box<Portrait> where Record of 0;
     /// Forget my provider records under these keys. Kademlia has no message for that.
     Keeping Withdraw(Vec<DhtKey>) -> ();
 }

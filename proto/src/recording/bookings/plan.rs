@@ -67,6 +67,8 @@ pub struct Recording {
     pub title: String,
     /// How many episodes of its series are kept.
     pub keep: Option<u16>,
+    /// Before and after.
+    pub padding_ms: [u64; 2],
     /// Its booking stands.
     pub is_booked: bool,
     /// Its series still takes new episodes.
@@ -103,6 +105,7 @@ impl Recording {
             slot,
             title: title.into(),
             keep: None,
+            padding_ms: [0; 2],
             is_booked: false,
             is_series_open: false,
             removed: None,
@@ -459,6 +462,7 @@ pub fn plan(
         }
         for (_, it) in all.range_mut(own) {
             (it.is_booked, it.keep, it.is_series_open) = (true, options.keep(), is_series);
+            it.padding_ms = options.padding_ms;
         }
     }
     for note in diary.notes() {
