@@ -270,6 +270,9 @@ fn a_deleted_channel_leaves_every_node_and_its_name_is_free() {
         (json!([]), &json!("Closed"))
     );
     assert_eq!(source.pictures().len(), 150);
+    let late = Node::started("");
+    late.json(&format!("join {}", text(&source.json("invite --record")["link"])));
+    assert!(!late.warnings().contains("deleted") && late.pictures().len() == 150);
 }
 
 #[test]

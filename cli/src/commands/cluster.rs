@@ -12,7 +12,8 @@ const SAME_MS: u64 = 1000;
 #[derive(clap::Args)]
 pub(crate) struct Retire {
     /// Its name or its peer id, as `hindcast cluster` lists them
-    node: String,
+    #[arg(value_name = "NODE")]
+    recorder: String,
 }
 
 fn row(it: &api::Member) -> [String; 9] {
@@ -61,7 +62,7 @@ pub(super) async fn run(global: &Global) -> Result<()> {
 
 pub(super) async fn retire(global: &Global, args: Retire) -> Result<()> {
     let client = session::running(global)?;
-    let it: api::Member = client.call(client.post(&["cluster", &args.node, "retire"])).await?;
+    let it: api::Member = client.call(client.post(&["cluster", &args.recorder, "retire"])).await?;
     let text = format!(
         "Retired `{}`. Its video is now copied from the other recorders. If it comes back, it records again.",
         it.name

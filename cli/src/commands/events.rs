@@ -51,9 +51,10 @@ pub(super) async fn run(global: &Global, args: Args) -> Result<()> {
     };
     let log: api::Log = Session::ask(global, &args.channel, ask).await?;
     let row = |it: &api::Event| {
-        let length = (it.end_ms > it.start_ms)
-            .then(|| Length((it.end_ms - it.start_ms) / 100 * 100).to_string())
-            .unwrap_or_default();
+        let length = match it.end_ms.saturating_sub(it.start_ms) {
+            0 => String::new(),
+            length_ms => Length(length_ms / 100 * 100).to_string(),
+        };
         let why = it
             .reason
             .as_ref()

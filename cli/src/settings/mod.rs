@@ -128,7 +128,10 @@ fn sections<T: Parser>(
     let read = |(number, table): (usize, &Table)| {
         let at = |key: &str| lines.at(Some((name, number)), key);
         let is_general = |key: &&String| {
-            Keys::command().get_arguments().any(|arg| table::key(arg) == table::fold(key))
+            let has = |command: clap::Command| {
+                command.get_arguments().any(|arg| table::key(arg) == table::fold(key))
+            };
+            has(Keys::command()) && !has(T::command())
         };
         if let Some(key) = table.keys().find(is_general) {
             bail!("{}`{key}` is no key of a {what}; move it above the first [[{name}]]", at(key));

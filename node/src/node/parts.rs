@@ -252,7 +252,7 @@ impl Parts {
             caches,
             media_folder
         ));
-        let orders = build!(Orders(net, data, channels, purger));
+
         let grants = build!(Grants(net, gates, channels, directory, library, lineups, publishers));
         let invitations = build!(Invitations(store, data, gates, grants));
         let revocations = build!(Revocations(channels, library, grants, invitations));
@@ -291,6 +291,7 @@ impl Parts {
             library,
             node_report
         ));
+        let orders = build!(Orders(net, data, channels, purger, cluster));
         let checkup = build!(Checkup(net, store, seeds, listen, channel_report, node_report));
         let metrics = build!(Metrics(store, channels, seek_times, segment_times, node_report));
 

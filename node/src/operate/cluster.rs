@@ -20,7 +20,7 @@ use hindcast_proto::{
 use hindcast_storage::{Role, write_private};
 use parking_lot::Mutex;
 
-use super::NodeReport;
+use super::status::NodeReport;
 use crate::{
     api,
     base::{
@@ -29,6 +29,7 @@ use crate::{
         opening::Opening,
         tasks::{blocking, every},
     },
+    channel::Channel,
     membership::{Channels, Presence},
     net::{self, Net},
     vod::Library,
@@ -76,9 +77,7 @@ impl Cluster {
             }
             _ => status.warnings,
         };
-        for channel in status.channels.iter().filter(|it| !hidden.contains(&it.id)) {
-            warnings.extend(channel.warnings.iter().map(|it| format!("`{}`: {it}", channel.name)));
-        }
+        warnings.extend(grouped(status.channels.iter().filter(|it| !hidden.contains(&it.id))));
         if warnings.len() > WARNINGS[0] {
             let more = warnings.drain(WARNINGS[0] - 1..).count();
             warnings.push(format!("`hindcast status` there has {more} more"));
@@ -161,6 +160,14 @@ impl Cluster {
             Err(_) => {}
         }
         None
+    }
+
+    /// The recorders that are not connected, and may have some of a channel, however long ago they went.
+    pub(super) fn away_from(&self, channel: &Channel) -> Vec<NodeId> {
+        let (sessions, mut all) =
+            (self.net.peers().sessions(), Vec::from_iter(self.census.lock().0.keys().copied()));
+        all.retain(|it| !sessions.contains_key(it) && channel.gate.may_record(it));
+        all
     }
 
     /// Those on the rosters, and those that were.
@@ -268,7 +275,7 @@ impl Cluster {
         loop {
             tick.tick().await;
             let (rostered, sessions) = (self.rostered(), self.net.peers().sessions());
-            let joined = self.channels.joined();
+            let joined = self.channels.memberships();
             let concerns = |node: &NodeId, id: &ChannelId| {
                 rostered.contains_key(node)
                     || joined.iter().any(|it| it.id == *id && !it.gate.is_revoked(node))
@@ -313,6 +320,21 @@ impl Cluster {
             }
         }
     }
+}
+
+/// Warnings that differ only in their numbers are given once.
+fn grouped<'a>(channels: impl Iterator<Item = &'a api::Channel>) -> impl Iterator<Item = String> {
+    let mut kinds = BTreeMap::<String, (&str, &str, usize)>::new();
+    for (channel, warning) in
+        channels.flat_map(|channel| channel.warnings.iter().map(move |it| (channel, it)))
+    {
+        let kind = warning.replace(&channel.name, "").replace(|it: char| it.is_ascii_digit(), "");
+        kinds.entry(kind).or_insert((&channel.name, warning, 0)).2 += 1;
+    }
+    kinds.into_values().map(|(name, warning, count)| match count {
+        1 => format!("`{name}`: {warning}"),
+        _ => format!("`{name}` and {} more like it: {warning}", count - 1),
+    })
 }
 
 fn describe(node: &NodeId, it: Portrait, clock_ahead_ms: Option<i64>) -> api::Member {

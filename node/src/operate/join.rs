@@ -47,6 +47,10 @@ pub(crate) struct Joiner {
 }
 
 impl Joiner {
+    pub(super) fn is_deleted(&self, id: &ChannelId) -> bool {
+        self.channels.get(id).is_some_and(|it| it.state().is_deleted())
+    }
+
     pub(crate) async fn resume_all(self: &Arc<Self>, ids: Vec<ChannelId>, opening: &Opening) {
         let _admin = self.channels.admin.lock().await;
         let resume = |id| async move {

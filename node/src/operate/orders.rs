@@ -24,7 +24,7 @@ use hindcast_proto::{
 use hindcast_storage::write_private;
 use tokio::time::{Instant, sleep};
 
-use super::purge::Purger;
+use super::{cluster::Cluster, purge::Purger};
 use crate::{
     api,
     base::{
@@ -57,6 +57,7 @@ pub(crate) struct Orders {
     data: PathBuf,
     channels: Arc<Channels>,
     purger: Arc<Purger>,
+    cluster: Arc<Cluster>,
     #[new(default)]
     noting: tokio::sync::Mutex<()>,
 }
@@ -178,8 +179,10 @@ impl Orders {
         let before = all.get(&channel.id).cloned().unwrap_or_default();
         let mut known = before.clone();
         {
-            let state = channel.state();
-            for node in state.recorders().chain(state.roster().absent().map(|it| it.0)) {
+            let (former, state) = (self.cluster.away_from(channel), channel.state());
+            for node in
+                state.recorders().chain(state.roster().absent().map(|it| it.0)).chain(former)
+            {
                 if known.len() < ROSTER {
                     known.entry(node).or_default();
                 }

@@ -259,7 +259,12 @@ impl Publishers {
         match kind {
             Kind::Channel => {
                 let role = if no_record { Role::Viewer } else { Role::Recorder };
-                self.joiner.join(&link.to_string(), role).await?.confer().await;
+                match self.joiner.join(&link.to_string(), role).await {
+                    Err(_) if self.joiner.is_deleted(&link.channel) => {}
+                    joined => {
+                        joined?.confer().await;
+                    }
+                }
             }
             Kind::Lineup => {
                 let link = Link { scope: Scope::Lineup, ..link };

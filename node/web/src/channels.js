@@ -128,7 +128,7 @@ export function drawProgrammes({ id, name: channelName, programmes, now_ms, olde
     const label = isWhole ? "From the start" : "What is left";
     const name = isNext
       ? make("span", { title: description }, title, make("small", { className: "quiet" }, " · next"))
-      : make("button", { className: "title", title: [label, description].filter(Boolean).join(" · "), onclick: () => (seek(start_ms), byId("player").scrollIntoView({ block: "nearest" })), ariaLabel: `${label}: ${title}` }, `▸ ${title}`);
+      : make("button", { className: "title", title: [label, description].filter(Boolean).join(" · "), onclick: () => (seek(start_ms), scrollTo(0, 0)), ariaLabel: `${label}: ${title}` }, `▸ ${title}`);
     const start = make("time", {}, clock(start_ms, false));
     return make("li", {}, start, name, recordButton({ id, name: channelName }, programme));
   });

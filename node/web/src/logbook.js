@@ -13,6 +13,18 @@ const ROUNDS = 4;
 const EVENTS_MS = 12 * 3_600_000;
 const LINES_MS = { before: 120_000, after: 60_000 };
 
+/**
+ * Rows that come together are one cue.
+ * @param {Line[]} lines
+ * @returns {Line[]}
+ */
+function cues(lines) {
+  /** @type {Map<number, Line>} */
+  const all = new Map();
+  for (const it of lines) all.set(it.start_ms, { ...it, text: [all.get(it.start_ms)?.text ?? [], it.text].flat().join(" ") });
+  return [...all.values()];
+}
+
 export class Logbook {
   /** @type {Incident[]} */
   events = [];
@@ -47,7 +59,7 @@ export class Logbook {
       /** @type {(before: number, after: number) => string} */
       const span = (before, after) => `from=${Math.max(0, Math.floor(time - before))}&to=${Math.floor(time + after)}`;
       const language = encodeURIComponent(choice("text")?.split(" ")[0] ?? "");
-      this.#lines = hasText ? await ask(`${path}/lines?${span(LINES_MS.before, LINES_MS.after)}&language=${language}`).catch(() => this.#lines) : [];
+      this.#lines = hasText ? await ask(`${path}/lines?${span(LINES_MS.before, LINES_MS.after)}&language=${language}`).then((all) => cues(/** @type {Line[]} */ (all)), () => this.#lines) : [];
       if (round % ROUNDS === 0 || Math.abs(time - last) > EVENTS_MS / 2) this.events = await ask(`${path}/events?${span(EVENTS_MS, EVENTS_MS)}`).catch(() => this.events);
       last = time;
     }

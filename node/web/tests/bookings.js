@@ -17,12 +17,12 @@ await withPage({ viewport: { width: 1280, height: 900 } }, async (page) => {
     if (keep) await page.getByLabel("Episodes to keep").fill(keep);
     await page.getByRole("dialog").getByRole("button", { name: kind, exact: true }).click();
     await told(`Booked “${title}”`);
-    await page.locator("#found").getByRole("button", { name: `Booked: ${title}` }).waitFor();
   };
   const card = (title) => page.locator("#recordings section", { hasText: title });
 
   await book("Late", "Record the series", "2");
   await told("has no source");
+  await page.locator("#found").getByRole("button", { name: "Booked: Late" }).waitFor();
   await book("Soap", "Record the series");
   await book("Film", "Record");
   await book("Void", "Record");

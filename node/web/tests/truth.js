@@ -10,7 +10,7 @@ const minute = (second) => new Date(second * 1000).toISOString().slice(0, 16);
 
 await withPage({ viewport: { width: 1280, height: 900 } }, async (page) => {
   const says = (text) => page.locator("#message", { hasText: text }).waitFor();
-  const press = (name) => page.getByRole("button", { name, exact: true }).click();
+  const press = (name) => page.getByRole("button", { name }).click();
   /** Lets the page be drawn anew for longer than the node takes to describe the channel again. */
   const hearTwice = async () => {
     for (let count = 0; count < 2; count++) await page.waitForResponse((it) => /page\/channels\/\w+$/.test(it.url()));

@@ -81,7 +81,8 @@ fn signal(mut fields: Fields<'_>) -> Option<Vec<Cue>> {
 
 /// `now` is the time of the picture that it came with.
 pub(super) fn read(section: &[u8], now: u64) -> Vec<Splice> {
-    let Some((head @ [0xfc, _, _, _, ..0x80, ..], rest)) = section.split_first_chunk::<14>() else {
+    let Some((head @ [0xfc, _, _, _, 0..0x80, ..], rest)) = section.split_first_chunk::<14>()
+    else {
         return Vec::new();
     };
     let cues = match head[13] {

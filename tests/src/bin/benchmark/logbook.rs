@@ -102,7 +102,8 @@ pub(crate) fn search() {
             }
         }
     }
-    book.commit().and(Ok(file.flush().unwrap())).unwrap();
+    book.commit().unwrap();
+    file.flush().unwrap();
     let (text_bytes, own_bytes) =
         (bytes_in(&path, "-sb"), bytes_in(&folder.path().join("data/logbook"), "-sB1"));
     report(
