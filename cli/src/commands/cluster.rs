@@ -64,7 +64,7 @@ pub(super) async fn retire(global: &Global, args: Retire) -> Result<()> {
     let client = session::running(global)?;
     let it: api::Member = client.call(client.post(&["cluster", &args.recorder, "retire"])).await?;
     let text = format!(
-        "Retired `{}`. Its video is now copied from the other recorders. If it comes back, it records again.",
+        "Retired `{}`. What the other recorders have of its video is now copied, and `hindcast status` warns of any that it alone had. If it comes back, it records again.",
         it.name
     );
     output::result(global, &it, text);

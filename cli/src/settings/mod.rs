@@ -233,7 +233,7 @@ impl Layer {
             *path = locate(&folder, path);
         }
         keys.node.apply(config);
-        config.name = keys.name.or(config.name.take());
+        config.name = keys.name.filter(|it| !it.is_empty()).or(config.name.take());
         (log.level, log.format) =
             (keys.log.or(log.level.take()), keys.log_format.unwrap_or(log.format));
         if !keys.grant.is_empty() {

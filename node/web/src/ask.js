@@ -3,7 +3,7 @@
 import { byId, write } from "./dom.js";
 
 /**
- * It stays until it is closed, or until there is more to tell.
+ * It stays until it is closed, there is more to tell, or the view changes. The next key press can undo.
  * @param {(string | undefined)[]} sentences The page's own, and the node's notices.
  * @param {() => unknown} [undo]
  * @returns {void}
@@ -13,6 +13,7 @@ export function tell(sentences, undo) {
   byId("told").hidden = false;
   Object.assign(byId("undo"), { hidden: !undo, onclick: () => ((byId("told").hidden = true), undo?.()) });
   byId("told-close").onclick = () => (byId("told").hidden = true);
+  if (undo) byId("undo").focus();
 }
 
 /**

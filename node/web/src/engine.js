@@ -53,6 +53,7 @@ const APART_S = 100;
 /** Each handover makes the element's timeline longer, up to this. */
 const LONGEST_S = 200_000;
 const RETRY_MS = 2000;
+const PASS_MS = 100;
 const SCRIPT_DEADLINE_MS = 10_000;
 
 /** It is there if the node was built with it, and the browser can run it. @type {Promise<HlsJs | undefined>} */
@@ -196,6 +197,12 @@ function withHlsJs(Hls, video, reel, start, onUnplayable, handover) {
     if (!reel.query && UNDECODED.includes(details)) return onUnplayable();
     // A node that comes back may number its playlist anew, so what is buffered plays out, and the deck then opens it again.
     if (type === Hls.ErrorTypes.NETWORK_ERROR && [0, 502].includes(error.response?.code ?? -1)) return (isCut = true), hls.stopLoad();
+    // Before its first picture, hls.js would take a segment that fails as a reason to go to live.
+    if (frag && trouble && !isQuick && video.readyState < 2 && error.response?.code === 503) {
+      hls.stopLoad();
+      clearTimeout(retry);
+      return (retry = setTimeout(() => hls.startLoad(frag.end + 0.01 - timelineOffset), PASS_MS));
+    }
     if (!fatal) return;
     if (type !== Hls.ErrorTypes.NETWORK_ERROR) return recoveries++ < 2 ? hls.recoverMediaError() : onUnplayable();
     // Video that no peer can supply is passed over.

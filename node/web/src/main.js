@@ -36,6 +36,7 @@ let open;
  */
 function replaceView(name, id = "") {
   open?.end.abort();
+  byId("told").hidden = true;
   for (const it of VIEWS) byId(`view-${it}`).hidden = it !== name;
   for (const tab of byId("tabs").children) tab.ariaCurrent = tab.id === `tab-${name}` ? "page" : null;
   document.title = `${name.replace(/^./, (it) => it.toUpperCase())} · Hindcast`;

@@ -21,11 +21,11 @@ const remarks = (all) => all.map((it) => make("small", { className: "remark" }, 
  * @param {Member} member
  * @returns {string[]}
  */
-function facts({ state, is_own, version, zone, disks, stored_bytes, room_bytes, clock_ahead_ms, seen_ms, awaited_until_ms }) {
+function facts({ peer_id, state, is_own, version, zone, disks, stored_bytes, room_bytes, clock_ahead_ms, seen_ms, awaited_until_ms }) {
   const apart = Math.abs(clock_ahead_ms ?? 0) >= 1000 && `its clock is ${length(Math.abs(clock_ahead_ms ?? 0))} ${(clock_ahead_ms ?? 0) > 0 ? "ahead" : "behind"}`;
   const all = [sentence(state).slice(0, -1), is_own && "this node", seen_ms && `last heard ${clock(seen_ms, false)}`, awaited_until_ms && `its old video waits until ${clock(awaited_until_ms, false)}`];
   const kept = version ? [`version ${version}`, zone && `zone ${zone}`, `${size(stored_bytes)} of video on ${disks} ${disks === 1 ? "disk" : "disks"}`, `${size(room_bytes)} free`] : [];
-  return [...all, ...kept, apart].filter((it) => typeof it === "string");
+  return [...all, ...kept, apart, `…${peer_id.slice(-6)}`].filter((it) => typeof it === "string");
 }
 
 /**
@@ -37,7 +37,7 @@ function drawMembers(members) {
   const row = (member) => {
     const { name, peer_id, warnings, clock_ahead_ms } = member;
     const retire = action(async () => {
-      if (!(await agree(`Is “${name}” gone for good? Its video is then copied from the other recorders at once.`, "Retire"))) return;
+      if (!(await agree(`Is “${name}” gone for good? What the other recorders have of its video is then copied at once. What it alone had cannot be.`, "Retire"))) return;
       await operate(`cluster/${peer_id}/retire`, json({}));
       tell([`Retired “${name}”.`]);
     });
@@ -85,7 +85,7 @@ function drawChannels({ channels, asleep }, showMap) {
     /** @type {(text: string, onclick: () => void) => HTMLElement} */
     const button = (text, onclick) => make("button", { ariaLabel: `${text}: ${channel.name}`, onclick }, text);
     const text = make("span", {}, make("a", { href: `#channel=${channel.id}` }, channel.name), make("small", { className: "quiet" }, about), ...remarks(troubles));
-    return make("li", {}, text, button("Copies", () => showMap(channel.id)), button("Window", () => offerWindow(channel)));
+    return make("li", {}, text, button("Map", () => showMap(channel.id)), button("Change the window", () => offerWindow(channel)));
   };
   fill(byId("feeds"), all.slice(0, LISTED), row, (it) => [it.channel.id, it.about, it.troubles]);
   byId("channel-filter").hidden = channels.length < 8;

@@ -42,6 +42,8 @@ export class Player {
   #note = { text: "", until: 0 };
   /** Why the node does not describe the channel. */
   #loss = "";
+  /** Some video has failed to come since the last seek. */
+  #hasMissed = false;
   /** @type {Logbook} */
   #logbook;
 
@@ -103,6 +105,7 @@ export class Player {
     const wasPlaying = !this.#video.paused || this.#video.ended;
     this.#say("", 0);
     let reached = this.#reachable(time);
+    this.#hasMissed = false;
     // Live is no moment to pause at.
     if (reached === null && !wasPlaying && time !== null) {
       reached = (this.#channel.newest_ms ?? 0) - EDGE_MS;
@@ -223,7 +226,7 @@ export class Player {
   }
 
   /**
-   * Says so when the picture has played over a gap.
+   * Says so when the picture has played over a gap, or over video that nobody could supply.
    * @param {number} from
    * @param {number} to
    * @returns {void}
@@ -232,6 +235,8 @@ export class Player {
     const { spans } = this.#channel;
     const at = spans.findLastIndex(([start]) => start <= to + 100);
     const [[, end = 0] = [], [start = 0] = []] = [spans[at - 1], spans[at]];
+    this.#hasMissed ||= Boolean(this.#deck.engine?.trouble());
+    if (this.#hasMissed && to - from > 3000) this.#say(`No recorder within reach has the video from ${clock(from)} to ${clock(to)}, so that is left out.`);
     if (from < start - 100 && Math.abs(from - end) < 3000 && to < start + 3000) this.#say(`There is no video from ${clock(end)} to ${clock(start)}, so ${length(start - end)} are left out.`);
   }
 
@@ -318,7 +323,7 @@ export class Player {
     if (this.#deck.isRefused) return "This browser cannot play the channel.";
     if (performance.now() < this.#note.until) return this.#note.text;
     if (on_demand && !live && this.#shown() > (newest_ms ?? 0) - 2000) return this.#deck.refusal || this.#deck.engine?.trouble() || "Tuning…";
-    if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives.";
+    if (newest_ms === null) return "Nothing is recorded yet. It plays here as soon as the feed arrives, and Network shows the operator why that has not.";
     if (!live && this.#shown() > newest_ms - 2000) return `The channel has been off air since ${clock(newest_ms)}.`;
     const trouble = this.#deck.refusal || this.#deck.engine?.trouble();
     if (trouble) return `No video comes: ${trouble}.`;

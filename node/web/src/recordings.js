@@ -10,6 +10,9 @@ import { byId, clock, fill, length, make, write } from "./dom.js";
 /** In the order in which they are listed. @type {Record<string, string>} */
 const STATES = { done: "Recorded", partial: "Has gaps", recording: "Recording", waiting: "Booked", failed: "Failed", cancelled: "Cancelled", deleted: "Deleted" };
 
+/** The episodes after so many that are to come are folded away. */
+const SOON = 2;
+
 /** @type {(it: Recording) => number} */
 const rank = ({ state }) => Math.max(1, Object.keys(STATES).indexOf(state));
 /** @type {(text: string, title: string, work: () => Promise<unknown>) => HTMLElement} */
@@ -37,8 +40,16 @@ async function remove(done, removal) {
   await refresh();
 }
 
-/** @type {(id: string) => Promise<void>} */
-const cancel = (id) => remove("Cancelled", ask(`recordings/${id}`, { method: "DELETE" }));
+/**
+ * @param {string} done
+ * @param {string} id
+ * @returns {Promise<void>}
+ */
+async function cancel(done, id) {
+  const running = recordings?.find((it) => it.state === "recording" && [it.id, it.booking].includes(id));
+  if (running && !(await agree(`“${running.title}” is being recorded. Stop that now? It keeps what has been on.`, "Stop"))) return;
+  await remove(done, ask(`recordings/${id}`, { method: "DELETE" }));
+}
 
 /**
  * @param {Recording} recording
@@ -56,13 +67,14 @@ async function discard({ id, title }) {
 function row(recording) {
   const { id, title, episode, channel, start_ms, state, series, item, gaps, problem, notices = [], restorable_until_ms } = recording;
   const missing = state === "partial" ? gaps.map((it) => `${length(it.end_ms - it.start_ms)} missing at ${clock(it.start_ms)}`) : [];
-  const about = [STATES[state] ?? state, channel, start_ms ? clock(start_ms, false) : "no episode is listed yet", episode, ...missing].filter(Boolean).join(" · ");
+  const aired = clock(start_ms + recording.before_ms, false);
+  const about = [STATES[state] ?? state, channel, start_ms ? aired : series && "no episode is listed yet", episode, ...missing].filter(Boolean).join(" · ");
   const remarks = [problem ?? [], notices].flat().map((it) => make("small", { className: "remark" }, sentence(it)));
   const name = item ? make("a", { href: `#item=${item}` }, title) : make("b", {}, title);
   const isOpen = start_ms > 0 && (state === "waiting" || state === "recording");
   const buttons = [
     item && make("a", { className: "button", ariaLabel: `Download: ${title}`, href: withToken(`vod/${item}/video.mp4`), download: `${title}.mp4` }, "Download"),
-    isOpen && button(series ? "Skip" : "Cancel", title, () => cancel(id)),
+    isOpen && (series ? button("Skip", `${title}, ${aired}`, () => cancel(`Skipped the episode at ${aired} of`, id)) : button("Cancel", title, () => cancel("Cancelled", id))),
     restorable_until_ms && button("Restore", title, () => restore(id)),
     (item || state === "failed") && button("Delete", title, () => discard(recording)),
   ];
@@ -75,11 +87,17 @@ function row(recording) {
  */
 function group(all) {
   const open = all.find((it) => it.series);
-  const rows = make("ul", { className: "rows" }, ...all.map(row));
-  if (!open) return make("section", { className: "card" }, all.length > 1 ? make("h3", {}, all[0]?.title ?? "") : "", rows);
+  const said = new Set();
+  const once = all.map((it) => ({ ...it, notices: it.notices?.filter((notice) => !said.has(notice) && said.add(notice)) }));
+  const later = once.filter((it) => it.state === "waiting").slice(SOON);
+  /** @type {(some: Recording[]) => HTMLElement} */
+  const list = (some) => make("ul", { className: "rows" }, ...some.map(row));
+  const folded = later.length > 0 ? make("details", {}, make("summary", {}, `${later.length} more ${later.length === 1 ? "is" : "are"} booked`), list(later)) : "";
+  const rows = list(once.filter((it) => !later.includes(it)));
+  if (!open) return make("section", { className: "card" }, all.length > 1 ? make("h3", {}, all[0]?.title ?? "") : "", rows, folded);
   const name = make("h3", {}, open.title, make("small", { className: "quiet" }, open.keep ? `Series · keeps the last ${open.keep}` : "Series · keeps all"));
-  const buttons = [button("Change", open.title, async () => changeSeries(open)), button("End the series", open.title, () => cancel(open.booking))];
-  return make("section", { className: "card" }, make("div", { className: "row head" }, name, ...buttons), rows);
+  const buttons = [button("Change", open.title, async () => changeSeries(open)), button("End the series", open.title, () => cancel("Ended the series", open.booking))];
+  return make("section", { className: "card" }, make("div", { className: "row head" }, name, ...buttons), rows, folded);
 }
 
 /**

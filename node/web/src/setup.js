@@ -4,7 +4,7 @@ import { action, agree, sentence, tell, why } from "./ask.js";
 import { json, operate, poll } from "./data.js";
 import { byId, clock, fill, make } from "./dom.js";
 
-/** @import { Invitation, Viewer } from "./data.js" */
+/** @import { Invitation, Status, Viewer } from "./data.js" */
 /** @typedef {{ notices?: string[] }} Noted */
 
 const PERIOD_MS = 5000;
@@ -103,17 +103,22 @@ async function drawGuests() {
  */
 export function openSetup(signal) {
   onSubmit("add-channel", async (fields) => {
+    /** @type {Status} */
+    const { channels } = await operate("status");
+    const name = text(fields, "name");
+    const isOld = channels.some((it) => it.name === name);
+    if (isOld && !(await agree(`There is a channel “${name}”. Give it this feed in place of its own? Its video and its window stay.`, "Replace the feed"))) throw new Error("nothing is changed");
     /** @type {Noted & { id: string, name: string, push_url?: string }} */
-    const channel = await operate("publish", json({ name: text(fields, "name"), source: text(fields, "source"), window_ms: windowOf(fields) }), IMPORT_MS);
+    const channel = await operate("publish", json({ name, source: text(fields, "source"), window_ms: isOld ? null : windowOf(fields) }), IMPORT_MS);
     const push = channel.push_url ? secret("Have the encoder send to", channel.push_url) : "";
-    return [make("a", { href: `#channel=${channel.id}` }, `Watch “${channel.name}”`), push, ...notices(channel)];
+    return [make("a", { href: `#channel=${channel.id}` }, `Watch “${channel.name}”`), " Its row above shows how its feed is.", push, ...notices(channel)];
   });
   onSubmit("add-list", async (fields) => {
     /** @type {Noted & { channels: { title: string, problem?: string }[] }} */
     const list = await operate("lineups", json({ source: text(fields, "source"), guide: text(fields, "guide") || null, only: patterns(fields) }), IMPORT_MS);
     const problems = list.channels.filter((it) => it.problem).map((it) => `${it.title}: ${it.problem}`);
     const rest = problems.length > 8 ? [`${problems.length - 8} more have a problem`] : [];
-    return [make("a", { href: "#watch" }, `Watch its ${list.channels.length} channels`), ...notices({ notices: [...(list.notices ?? []), ...problems.slice(0, 8), ...rest] })];
+    return [make("a", { href: "#watch" }, list.channels.length === 1 ? "Watch its channel" : `Watch its ${list.channels.length} channels`), ...notices({ notices: [...(list.notices ?? []), ...problems.slice(0, 8), ...rest] })];
   });
   onSubmit("add-invitation", async (fields) => {
     const right = text(fields, "right");

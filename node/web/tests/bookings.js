@@ -49,7 +49,7 @@ await withPage({ viewport: { width: 1280, height: 900 } }, async (page) => {
   await press("Change the series");
   await card("Late").getByText("keeps the last 5").waitFor();
   await press("End the series: Soap");
-  await told("Cancelled “Soap”");
+  await told("Ended the series “Soap”");
 
   await press("Delete: <i>Quiz");
   await told("Only the operator");

@@ -26,15 +26,19 @@ await withPage({ viewport: { width: 1280, height: 900 } }, async (page) => {
   await page.getByRole("link", { name: "Watch “news”" }).click();
   await shows(page, 500);
   await page.click("#tab-network");
-  await press("Window: news");
+  await press("Change the window: news");
   await send("window-form", { count: "3" });
   await page.locator("#feeds", { hasText: "kept for 3 h" }).waitFor();
+
+  await send("add-channel", { name: "news", source: "udp://127.0.0.1:9" });
+  await press("No");
+  await page.locator("#add-channel output", { hasText: "Nothing is changed" }).waitFor();
 
   await page.locator("#add-invitation select").selectOption("record");
   await send("add-invitation", { name: "upstairs" });
   console.log(await page.locator("#add-invitation output input").inputValue());
   await page.locator("#members li", { hasText: "attic" }).getByText("Present").waitFor();
-  await press("Copies: news");
+  await press("Map: news");
   await page.locator("#map", { hasText: "attic" }).waitFor();
   await send("add-viewer", { name: "child" });
   const address = await page.locator("#add-viewer output input").inputValue();
