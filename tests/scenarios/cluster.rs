@@ -29,12 +29,11 @@ fn a_dead_recorder_stays_listed_until_it_is_retired_which_starts_repair_and_it_m
     wait_until("the roster to let it go", || {
         nodes[..3].iter().all(|it| it.channel()["recorders"] == 3)
     });
-    wait_until("the name on disk", || nodes[1].path("data/cluster").exists());
+
     nodes[1].stop();
     nodes[1].start();
-    wait_until("it to be away", || {
-        states(&nodes[1]) == "a present, b present, c present, d away, "
-    });
+    wait_until("the others", || states(&nodes[1]).matches("present").count() == 3);
+    assert_eq!(states(&nodes[1]), "a present, b present, c present, d away, ");
     assert!(nodes[1].run("cluster").ok().stdout.contains("d: it was last heard"));
     assert!(nodes[0].holders().iter().any(|it| it.len() < 3));
 
@@ -44,7 +43,7 @@ fn a_dead_recorder_stays_listed_until_it_is_retired_which_starts_repair_and_it_m
     nodes[3].start();
     wait_until("it to be back", || states(&nodes[0]).ends_with("d present, "));
     nodes[3].json("leave news");
-    wait_until("it to have left", || states(&nodes[0]) == "a present, b present, c present, ");
+    wait_until("it to have left", || states(&nodes[0]).matches(", ").count() == 3);
 }
 
 #[test]

@@ -100,7 +100,10 @@ fn the_picture_goes_on_where_it_was_when_its_node_is_back() {
 #[test]
 fn the_page_says_so_when_the_only_copy_is_lost() {
     let (mut source, viewer) = (Node::started(""), Node::started(""));
-    viewer.json(&format!("join {} --no-record", source.import(&feed::counting(0, 20, ""), "--ago 5m --replicas 1")));
+    viewer.json(&format!(
+        "join {} --no-record",
+        source.import(&feed::counting(0, 20, ""), "--ago 5m --replicas 1")
+    ));
     converse("loss.js", &viewer.http, |_| source.kill());
 }
 

@@ -11,6 +11,10 @@ fn downloaded(nodes: &[Node]) -> Vec<u64> {
     nodes.iter().map(|node| node.count("downloaded_bytes")).collect()
 }
 
+fn has_no_channel(node: &Node) -> bool {
+    std::fs::read_dir(node.path("data/channels")).unwrap().next().is_none()
+}
+
 #[test]
 fn four_of_six_recorders_die_in_pairs_and_every_frame_still_replays() {
     let (file, source) = (feed::long(600), Node::started("--grace 6s"));
@@ -74,7 +78,7 @@ fn a_leaver_hands_over_the_only_copies_before_it_drops_them() {
     for leaver in [&source, &others[0]] {
         leaver.json("leave news");
         assert_eq!(leaver.status()["channels"], serde_json::json!([]));
-        assert!(leaver.disk_bytes() < 100_000);
+        assert!(has_no_channel(leaver));
     }
     judge::assert_same(&file, others[1].replay("news"));
 }
@@ -88,7 +92,7 @@ fn a_leaver_whose_disk_is_slow_to_delete_leaves_no_folder_behind() {
     source.wait_until_settled(2);
     faults.set(Fault::Deletions, 3000);
     let said = leaver.run("leave news").ok().stderr;
-    assert!(!said.contains("has left") && leaver.disk_bytes() < 100_000, "{said}");
+    assert!(!said.contains("has left") && has_no_channel(&leaver), "{said}");
     judge::assert_same(&file, source.replay("news"));
 }
 

@@ -98,7 +98,7 @@ fn roll_up_captions_give_one_hit() {
         (7000, "MORE AT TEN"),
     ];
     node.import(&subtitled::roll_up(12, &cues), &format!("--at {start_s} --slice 4s"));
-    wait_until("the last line", || search(&node, "ten").len() == 1);
+    wait_until("the index", || node.run("search ten").ok().stderr.is_empty());
     assert_eq!(seconds(&node, "\"harbour bridge\"", start_s), [1]);
     assert_eq!(
         search(&node, "closed").iter().map(|it| text(&it["text"])).collect::<Vec<_>>(),
@@ -145,7 +145,7 @@ fn a_recording_is_found_after_the_window_has_passed() {
     node.import(&feed::long(4), "--ago 20s");
     node.json(&format!("record news --at {start_s} --for 30s --title Late"));
     wait_until("the recording", || node.json("recordings")[0]["state"] == "done");
-    assert_eq!(search(&node, "master").len(), 1);
+    wait_until("one hit for both", || search(&node, "master").len() == 1);
     node.json("channel news --window 1m");
     let hit = wait_for("the recording's hit", || {
         node.run("prune news");

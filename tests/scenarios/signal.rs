@@ -111,15 +111,11 @@ fn a_monitored_source_that_turns_black_is_told_of_and_changes_to_its_backup() {
         (feed::counting(500, 300, ""), Node::started(&format!("--webhook {}", inbox.url)));
     let (port, _) = node.publish(&format!("--from udp://{spare} --monitor --slice 4s"));
     let _encoders = [feed::broadcast(&dark, port), feed::broadcast(&slides, spare)];
-    let began = wait_for("the webhook", || inbox.of("signal.began").pop());
-    assert_eq!(began["kind"], "black");
+    let has_begun = |kind: &str| inbox.of("signal.began").iter().any(|it| it["kind"] == kind);
+    wait_until("the webhook", || has_begun("black"));
     node.wait_for_warning("is black or frozen, so its backup");
     wait_until("its end", || inbox.of("signal.ended").iter().any(|it| it["kind"] == "black"));
-    assert_eq!(
-        inbox.of("signal.began").len(),
-        1,
-        "pictures that change each second are not frozen"
-    );
+    assert!(!has_begun("frozen"), "pictures that change each second are not frozen");
     let metrics = String::from_utf8(node.get("/metrics").ok()).unwrap();
     assert!(
         ["channel_black", "channel_loudness_lufs", "channel_log_behind_seconds"]

@@ -31,7 +31,7 @@ use crate::{
         opening::Opening,
         tasks::Tasks,
     },
-    channel::Channel,
+    channel::{self, Channel},
     net::{CONTROL_DEADLINE, Net},
     vod::{Library, Opener, Shares},
 };
@@ -201,17 +201,25 @@ impl Takes {
 
     /// Drops the takes that others have taken the place of, once those are found to have their copies.
     async fn drop_surplus(&self, channel: &Arc<Channel>, recordings: &[Recording]) -> Result<()> {
-        // A take with erased video outranks the one that is to replace it.
-        if channel.takes().iter().any(|it| channel.purpose_of(it).is_some_and(|it| it.is_tainted)) {
-            return Ok(());
-        }
+        let is_tainted = |takes: &[&Signed<Take>]| {
+            takes.iter().any(|it| it.is_tainted(channel.state().rulings()))
+        };
         'takes: for (take, heirs) in bookings::surplus(recordings) {
             for heir in heirs.iter().filter(|it| it.failure.is_none()) {
                 if self.safety(heir).await < Safety::Safe {
                     continue 'takes;
                 }
             }
-            self.advance(channel, take, Stage::Dropped).await?;
+            // A take with erased video outranks the one that is to replace it, and that can come ahead of the erasure.
+            if heirs.iter().any(|it| it.slot == take.slot && it.attempt < take.attempt)
+                && !is_tainted(&heirs)
+            {
+                channel.state().expect_news();
+                channel::refresh(channel, CONTROL_DEADLINE).await;
+            }
+            if !is_tainted(&heirs) {
+                self.advance(channel, take, Stage::Dropped).await?;
+            }
         }
         Ok(())
     }

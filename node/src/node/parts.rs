@@ -89,6 +89,7 @@ pub(super) struct Parts {
     webhooks: Arc<Webhooks>,
     events: Arc<Events>,
     alerts: Arc<Alerts>,
+    cluster: Arc<Cluster>,
 }
 
 impl Parts {
@@ -106,6 +107,8 @@ impl Parts {
         // net, access and membership
         let (opened, mut to_start) = mpsc::channel(limits::CHANNELS);
         let opening = Arc::new(Opening::default());
+        // Until the folders are listed, no task may take them for open.
+        opening.change(|left| left.channels = 1);
         let searches = build!(Searches(net, seeds));
         let gates = build!(Gates(net, store, policy.disk));
         let (calling, calls) = mpsc::channel(64);
@@ -281,16 +284,9 @@ impl Parts {
             upkeep_report,
             peer_report
         ));
-        let cluster = build!(Cluster(
-            net,
-            data,
-            config.name,
-            opening,
-            channels,
-            presence,
-            library,
-            node_report
-        ));
+        let cluster =
+            build!(Cluster(net, data, config.name, channels, presence, library, node_report));
+        cluster.resume();
         let orders = build!(Orders(net, data, channels, purger, cluster));
         let checkup = build!(Checkup(net, store, seeds, listen, channel_report, node_report));
         let metrics = build!(Metrics(store, channels, seek_times, segment_times, node_report));
@@ -467,7 +463,7 @@ impl Parts {
             }
         });
         tasks.spawn(presence.run());
-        tasks.spawn(cluster.run());
+
         tasks.spawn(viewer_desk.run());
         tasks.spawn(desk.run());
         let parts = Self {
@@ -504,6 +500,7 @@ impl Parts {
             webhooks,
             events,
             alerts,
+            cluster,
             bookkeeper,
         };
         (parts, routes)
@@ -545,6 +542,7 @@ impl Parts {
         self.webhooks.start(tasks);
         tasks.spawn(self.events.clone().run());
         tasks.spawn(self.alerts.clone().run());
+        tasks.spawn(self.cluster.clone().run());
         tasks.spawn(self.shelf.clone().run());
         tasks.spawn(self.usage.clone().run());
     }

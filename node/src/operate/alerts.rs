@@ -39,9 +39,9 @@ const RECENT_MS: u64 = 60_000;
 const OVER_MS: [u64; 2] = [4000, 25_000];
 /// Two nodes put the same line, and the same fault, no further apart than this.
 const SAME_MS: [u64; 2] = [500, 3000];
-/// A node that comes before this one gets so many pauses to post it.
+/// Each node that comes before this one gets so many pauses to post it.
 const TURNS: (usize, Duration) = (6, Duration::from_millis(500));
-const DEADLINE: Duration = Duration::from_secs(1);
+const DEADLINE: Duration = Duration::from_secs(3);
 const REMEMBERED: usize = 4096;
 const CHANNELS_AT_ONCE: usize = 16;
 const SIGNAL: [&str; 2] = ["signal.began", "signal.ended"];
@@ -121,11 +121,12 @@ impl Alerts {
             Some((node, self.net.request(peer, request, DEADLINE).await.ok()?))
         };
         let mut is_posted = false;
-        for _ in 0..TURNS.0 {
+        for turn in 1.. {
             let members = channel.listeners().into_iter().filter(|it| it.1).map(|it| it.0);
             let others = Vec::from_iter(join_all(members.map(&ask)).await.into_iter().flatten());
             is_posted = others.iter().any(|it| it.1);
-            if is_posted || others.iter().all(|it| it.0 > self.net.node) {
+            if is_posted || turn > TURNS.0 * others.iter().filter(|it| it.0 < self.net.node).count()
+            {
                 break;
             }
             tokio::time::sleep(TURNS.1).await;

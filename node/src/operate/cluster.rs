@@ -26,7 +26,6 @@ use crate::{
     base::{
         clock::{since, system_ms, uptime},
         error::{Error, Result},
-        opening::Opening,
         tasks::{blocking, every},
     },
     channel::Channel,
@@ -50,13 +49,16 @@ pub(crate) struct Cluster {
     net: Net,
     data: PathBuf,
     name: Option<String>,
-    opening: Arc<Opening>,
+
     channels: Arc<Channels>,
     presence: Arc<Presence>,
     library: Arc<Library>,
     report: Arc<NodeReport>,
     #[new(default)]
     census: Mutex<Census>,
+    /// The outline of that on disk.
+    #[new(default)]
+    saved: tokio::sync::Mutex<Vec<(NodeId, String, bool)>>,
 }
 
 impl Cluster {
@@ -156,7 +158,10 @@ impl Cluster {
                 self.census.lock().hear(node, channel, *portrait, system_ms());
                 return Some(ahead_ms);
             }
-            Err(net::Failure::Denied(Denial::NotFound)) => drop(self.census.lock().0.remove(&node)),
+            // One that has left no longer knows the channel, or this node's right to it.
+            Err(net::Failure::Denied(Denial::NotFound | Denial::Refused(..))) => {
+                drop(self.census.lock().0.remove(&node))
+            }
             Err(_) => {}
         }
         None
@@ -183,6 +188,7 @@ impl Cluster {
         let (all, rostered) = (self.everybody(), self.rostered());
         let clocks =
             join_all(Vec::from_iter(all.iter().map(|(node, it)| self.ask(*node, it.0)))).await;
+        let _ = self.save(false).await;
         let (census, sessions) = (self.census.lock().clone(), self.net.peers().sessions());
         let own =
             api::Member { is_own: true, ..describe(&self.net.node, self.portrait(None), Some(0)) };
@@ -250,7 +256,7 @@ impl Cluster {
         let channel = channel.ok_or(Error::NotFound(format!("`{}` has just left", member.name)))?;
         channel.gate.check_own_recording(&channel.name)?;
         self.take_retirement(*node, channel.id, system_ms());
-        self.save().await?;
+        self.save(false).await?;
         join_all(Vec::from_iter(
             all.iter().filter(|it| it.0 != node).map(|(node, it)| self.ask(*node, it.0)),
         ))
@@ -258,20 +264,27 @@ impl Cluster {
         Ok(api::Member { state: "retired".into(), awaited_until_ms: None, ..member.clone() })
     }
 
-    async fn save(&self) -> Result<()> {
-        let (path, bytes) = (self.data.join(FILE), codec::encode(&*self.census.lock()));
-        Ok(blocking(move || write_private(&path, &bytes)).await?)
+    pub(crate) fn resume(&self) {
+        let stored =
+            std::fs::read(self.data.join(FILE)).ok().and_then(|it| codec::decode(&it).ok());
+        *self.census.lock() = stored.unwrap_or_default();
+    }
+
+    /// Unless it is due, only if a recorder or its name has changed.
+    async fn save(&self, is_due: bool) -> Result<()> {
+        let mut saved = self.saved.lock().await;
+        let (path, census) = (self.data.join(FILE), self.census.lock().clone());
+        let outline = census.outline();
+        if (is_due || outline != *saved) && self.channels.policy.disk.fault().is_none() {
+            blocking(move || write_private(&path, &codec::encode(&census))).await?;
+            *saved = outline;
+        }
+        Ok(())
     }
 
     /// A recorder is asked only when it connects, joins or leaves, so a quiet network stays quiet.
     pub(crate) async fn run(self: Arc<Self>) {
-        let path = self.data.join(FILE);
-        let stored =
-            blocking(move || codec::decode::<Census>(&std::fs::read(path).ok()?).ok()).await;
-        self.census.lock().0.extend(stored.unwrap_or_default().0);
-        self.opening.channels().await;
-        let (mut tick, mut asked, mut saved) =
-            (every(TICK), BTreeMap::new(), (self.census.lock().outline(), Vec::new()));
+        let (mut tick, mut asked, mut connected) = (every(TICK), BTreeMap::new(), Vec::new());
         loop {
             tick.tick().await;
             let (rostered, sessions) = (self.rostered(), self.net.peers().sessions());
@@ -298,7 +311,7 @@ impl Cluster {
                 asked.insert(*node, basis) != Some(basis)
             });
             join_all(Vec::from_iter(due.iter().map(|(node, it)| self.ask(*node, it.0)))).await;
-            let now = {
+            let before = {
                 let (partners, mut census) = (self.presence.partners(), self.census.lock());
                 for (node, _, at) in partners.members() {
                     census
@@ -306,18 +319,13 @@ impl Cluster {
                         .entry(node)
                         .and_modify(|it| it.seen_ms = system_ms().saturating_sub(since(at)));
                 }
-                (
-                    census.outline(),
-                    Vec::from_iter(sessions.into_keys().filter(|it| census.0.contains_key(it))),
+                std::mem::replace(
+                    &mut connected,
+                    Vec::from_iter(census.0.keys().filter(|it| sessions.contains_key(it)).copied()),
                 )
             };
-            // One that connects changes nothing that a restart would miss.
-            let is_changed = now.0 != saved.0 || saved.1.iter().any(|it| !now.1.contains(it));
-            if !is_changed
-                || self.channels.policy.disk.fault().is_none() && self.save().await.is_ok()
-            {
-                saved = now;
-            }
+            // When one was last heard is written once it has gone.
+            let _ = self.save(before.iter().any(|it| !connected.contains(it))).await;
         }
     }
 }

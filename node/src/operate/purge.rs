@@ -75,7 +75,7 @@ impl Purger {
     pub(crate) async fn run(self: Arc<Self>, channel: Arc<Channel>) {
         let (mut alarm, mut known, mut is_swept, mut clean) =
             (channel.alarm(), 0, false, HashSet::new());
-        let mut pause = None;
+        let (mut pause, mut has_failed) = (None, false);
         loop {
             let wanted = digest(&channel);
             if std::mem::replace(&mut known, wanted) != wanted {
@@ -87,9 +87,8 @@ impl Purger {
                 self.opening.all().await;
                 let outcome = Box::pin(self.purge(&channel, &mut clean, &mut is_swept)).await;
                 let is_done = outcome.as_ref().is_ok_and(|it| *it);
-                if let Some(error) =
-                    outcome.err().filter(|it| channel.state().is_news(&it.to_string()))
-                {
+                let had_failed = std::mem::replace(&mut has_failed, outcome.is_err());
+                if let Some(error) = outcome.err().filter(|_| !had_failed) {
                     tracing::error!(
                         channel = channel.name,
                         "an erasure cannot be carried out yet: {error}"
