@@ -39,7 +39,8 @@ pub(crate) async fn pictures(video: &[u8], span: Span) -> Result<Pictures> {
         let thumbnails = decode(&format!("-skip_frame {skipped}"), &output, video).await?;
         Ok(Pictures::new(&thumbnails, video, span.clone()))
     };
-    match look("nokey -skip_loop_filter all", "").await {
+    // A look at the formats would decode some frames twice. Where that is needed, no frame comes, which is a doubt.
+    match look("nokey -skip_loop_filter all -nofind_stream_info", "").await {
         Ok(pictures) if pictures.is_in_doubt() => look("noref", DENSE).await,
         outcome => outcome,
     }
